@@ -1,0 +1,81 @@
+"""The numbers that a model is built on, as they leave the formula layer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Names:
+    """What the columns and variables of a design are called."""
+
+    response: str
+    fixed: tuple[str, ...]
+    random: tuple[str, ...]
+    #: Sizes of the diagonal blocks of ``D``, in the order of ``random``.
+    blocks: tuple[int, ...]
+    #: Position of the random intercept in ``random``, whatever it is called.
+    random_intercept: int | None
+    #: Each fixed term with the positions of its columns in ``fixed``.
+    terms: tuple[tuple[str, tuple[int, ...]], ...]
+    group: str
+    #: None where time is the order of a subject's rows.
+    time: str | None
+    #: "days" for dates and durations, "levels" for an ordered categorical, else "".
+    time_unit: str
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The complete rows of a table, in the user's order.
+
+    Of the table's ``len(index)`` rows, ``n`` are complete. Subjects are those
+    with a complete row.
+    """
+
+    #: (n,), or None where the response was not asked for.
+    endog: NDArray[np.float64] | None
+    exog: NDArray[np.float64]  # (n, p)
+    exog_re: NDArray[np.float64]  # (n, q)
+    #: (n,) position of each row's subject in ``labels``.
+    codes: NDArray[np.intp]
+    #: The user's own group labels, sorted where they can be.
+    labels: pd.Index
+    #: (n,) time, or the row's position among all rows of its subject, from 0.
+    time: NDArray[np.float64]
+    #: (len(labels),) rows of each subject in the table, incomplete ones included.
+    row_counts: NDArray[np.intp]
+    #: The index of the whole table.
+    index: pd.Index
+    #: (len(index),) True for the complete rows.
+    complete: NDArray[np.bool_]
+
+
+class Encoder(Protocol):
+    """Turns further tables into matrices as the fitted one was. Can be pickled."""
+
+    def fixed(self, data: Any) -> tuple[NDArray[np.float64], pd.Index]:
+        """Return ``X`` for every row (NaN where incomplete) and the index."""
+
+    def random(self, data: Any) -> NDArray[np.float64]:
+        """Return ``Z`` for every row (NaN where incomplete)."""
+
+    def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
+        """Return the complete rows; ``time=False`` needs no time column."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """A table's rows, their names, and the means to read more like them."""
+
+    rows: Rows
+    names: Names
+    encoder: Encoder
+    #: The whole formula as the user wrote it and its fixed part; None for arrays.
+    formula: str | None
+    fixed_formula: str | None
