@@ -28,6 +28,10 @@ class Names:
     time: str | None
     #: "days" for dates and durations, "levels" for an ordered categorical, else "".
     time_unit: str
+    #: Where times are dates, the ISO date of time 0: the first fitted day.
+    time_origin: str | None = None
+    #: Where time is an ordered categorical, the level at each of 0, 1, 2, ...
+    time_levels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

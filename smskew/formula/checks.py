@@ -1,0 +1,147 @@
+"""Refuse data that cannot be fitted, naming the cause."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.formula.columns import Column, Mask, factorize
+from smskew.formula.design import Names, Rows
+from smskew.formula.matrix import Array
+from smskew.formula.messages import MissingValuesError, count_rows, listing, warn
+from smskew.formula.rank import find_dependence
+
+_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
+_NEARLY_A_NUMBER = re.compile(r"[\s<>=~$+-]*[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*")
+#: Up to this many, numerals in text are likely to be meant as labels.
+_FEW_LEVELS = 12
+
+
+def drops_missing(missing: str) -> bool:
+    """Read the ``missing`` argument. MixedLM's "none" would only fail later."""
+    if missing not in ("drop", "raise", "none"):
+        raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+    return missing == "drop"
+
+
+def check_missing(masks: Mapping[str, Mask], complete: Mask, *, drop: bool) -> None:
+    """Refuse missing values if they may not be dropped, or leave nothing."""
+    if len(complete) == 0:
+        raise ValueError("The data have no rows to fit.")
+    if not masks:
+        return
+    error = ValueError if drop else MissingValuesError
+    if empty := [name for name, mask in masks.items() if mask.all()]:
+        raise error(
+            f"All values of {listing(empty)} are missing. Fill it in, or leave it out "
+            "of the model."
+        )
+    counts = ", ".join(f"{k!r} ({count_rows(int(v.sum()))})" for k, v in masks.items())
+    if not drop:
+        raise error(
+            f"Values are missing in {counts}. Pass missing='drop' to leave those rows "
+            "out."
+        )
+    if not complete.any():
+        raise error(f"No row is complete: values are missing in {counts}.")
+
+
+def check_finite(name: str, values: Array, index: pd.Index, complete: Mask) -> None:
+    """Refuse infinite values, given for the complete rows of ``index``."""
+    rows = np.isinf(values).reshape(len(values), -1).any(axis=1)
+    if rows.any():
+        raise ValueError(
+            f"{name!r} is infinite in {count_rows(int(rows.sum()))}, at index "
+            f"{listing(index[complete][rows].tolist(), 3)}. Correct those values, or "
+            "set them to NaN to have the rows dropped."
+        )
+
+
+def check_numeric_response(name: str, column: Column) -> None:
+    """Refuse a response that is not made of numbers."""
+    check_numeric(f"The response {name!r}", column)
+
+
+def check_numeric(subject: str, column: Column) -> None:
+    """Refuse anything but numbers, showing the cells that are in the way."""
+    if column.kind in ("number", "bool", "frame"):
+        return
+    if column.kind not in ("text", "category"):
+        raise ValueError(f"{subject} holds {column.kind}s. Convert it to numbers.")
+    cells = factorize(column.values)[1].tolist()
+    awkward = [cell for cell in cells if not _NUMBER.fullmatch(str(cell))]
+    held = "text" if column.kind == "text" else "categories"
+    raise ValueError(
+        f"{subject} must be numeric, but holds {held} such as "
+        f"{listing((awkward or cells)[:3])}. Correct any entries that are not "
+        "numbers, and convert it with pd.to_numeric."
+    )
+
+
+def warn_of_numeric_text(name: str, column: Column) -> None:
+    """Warn of a covariate that one stray entry has probably turned into text."""
+    if column.kind != "text" or len(column.values.categories) <= _FEW_LEVELS:
+        return
+    cells: list[Any] = factorize(column.values)[1].tolist()
+    numeric = sum(bool(_NEARLY_A_NUMBER.fullmatch(str(cell))) for cell in cells)
+    if len(cells) > _FEW_LEVELS and numeric >= 0.8 * len(cells):
+        warn(
+            f"{name!r} looks numeric but is stored as text, so it becomes dummies for "
+            f"{len(cells)} categories. Convert it with pd.to_numeric, or wrap it in "
+            "C(...) if categories are meant."
+        )
+
+
+def check_fit(rows: Rows, names: Names) -> None:
+    """Refuse rows from which the model cannot be estimated."""
+    _check_groups(rows, names.group)
+    if rows.endog is not None and _is_constant(rows.endog):
+        raise ValueError(
+            f"The response {names.response!r} is constant ({rows.endog[0]:g} in every "
+            "row used), so there is no variation to model."
+        )
+    _check_rank(rows.exog, names.fixed, "fixed")
+    _check_rank(rows.exog_re, names.random, "random")
+
+
+def _is_constant(values: Array) -> bool:
+    low, high = values.min(), values.max()
+    return bool(high - low <= 4 * np.spacing(max(abs(low), abs(high))))
+
+
+def _check_groups(rows: Rows, group: str) -> None:
+    if len(rows.labels) == 1:
+        raise ValueError(
+            f"{group!r} has only one group ({listing(rows.labels.tolist())}) among the "
+            "complete rows. Random effects need at least two; check the group column."
+        )
+    if len(rows.labels) == len(rows.codes):
+        raise ValueError(
+            f"Every group in {group!r} has only one row, so random effects cannot be "
+            "told from errors. Check the group column, and that the data have one "
+            "row for each observation."
+        )
+
+
+def _check_rank(matrix: Array, names: Sequence[str], part: str) -> None:
+    if len(matrix) < len(names):
+        raise ValueError(
+            f"The {len(names)} {part} effects ({listing(names)}) are collinear, as "
+            f"there are only {len(matrix)} complete rows. Use fewer terms."
+        )
+    if (dependence := find_dependence(matrix)) is None:
+        return
+    column, others = dependence
+    problem = "is zero in every row used"
+    if others:
+        problem = f"is a linear combination of {listing(names[i] for i in others)}"
+    raise ValueError(
+        f"The {part} effects are collinear: {names[column]!r} {problem}. Remove one "
+        "of the terms involved."
+        + " A random term has an intercept unless it begins with '0 +'."
+        * (part == "random" and names.count("Intercept") > 1)
+    )

@@ -1,0 +1,187 @@
+"""Bring a column of any storage type to one of a few kinds, with a missing mask."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+Kind = Literal[
+    "number", "bool", "text", "category", "date", "duration", "period", "frame"
+]
+Mask = NDArray[np.bool_]
+
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's values, which may be a view of the user's and are only read.
+
+    Numbers and booleans are a numpy array, text and categories a Categorical, and
+    dates, durations and periods the pandas Index of that type.
+    """
+
+    kind: Kind
+    values: Any
+    #: (n,), or None where nothing is missing.
+    missing: Mask | None = None
+    #: False where some value may be infinite.
+    finite: bool = True
+
+    def take(self, keep: Mask | None) -> Column:
+        """Return the rows in ``keep``, none of which is missing; None keeps all."""
+        if keep is None:
+            return self
+        return replace(self, values=self.values[keep], missing=None)
+
+    def for_engine(self) -> Any:
+        """Return a copy such as the code in a formula expects to be handed."""
+        if self.kind == "frame":
+            return self.values.reset_index(drop=True)
+        if self.values.ndim > 1:
+            return self.values.copy()
+        if self.kind == "text":
+            return pd.Series(np.asarray(self.values, dtype=object), dtype=object)
+        return pd.Series(self.values, copy=True)
+
+
+def read_column(values: Any) -> Column:
+    """Classify a Series, or a matrix of numbers."""
+    if isinstance(values, pd.DataFrame):
+        return Column("frame", values)
+    if isinstance(values, np.ndarray):
+        return _floats(np.ma.filled(values.astype(float), np.nan))
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        return _numbers(values.to_numpy(), None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Column("category", values.array, _mask(values.array.codes < 0))
+    if isinstance(dtype, pd.PeriodDtype):
+        return _times("period", pd.PeriodIndex(values))
+    if isinstance(dtype, pd.SparseDtype):
+        return read_column(values.sparse.to_dense())
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "fiubU":
+        arrow = values.array.__arrow_array__()
+        return read_column(arrow.to_pandas(date_as_object=False))
+    if dtype.kind in "fiub":
+        return _nullable(values)
+    if dtype.kind == "M":
+        return _times("date", pd.DatetimeIndex(values))
+    if dtype.kind == "m":
+        return _times("duration", pd.TimedeltaIndex(values))
+    return _objects(values)
+
+
+def factorize(values: Any) -> tuple[NDArray[np.intp], pd.Index]:
+    """Return codes (-1 for missing) and the values in use, sorted if they can be."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        categorical = getattr(values, "array", values)
+        codes, used = drop_unused(categorical.codes, len(categorical.categories))
+        return codes, categorical.categories[used]
+    codes, uniques = pd.factorize(values)
+    levels = pd.Index(uniques, tupleize_cols=False)
+    if levels.is_monotonic_increasing:
+        return codes, levels
+    order = _sort_order(levels)
+    rank = np.full(len(levels) + 1, -1)
+    rank[order] = np.arange(len(levels))
+    return rank[codes], levels.take(order)
+
+
+def drop_unused(codes: NDArray[Any], size: int) -> tuple[NDArray[np.intp], Mask]:
+    """Renumber codes below ``size`` without gaps, and flag those that were in use."""
+    codes = codes.astype(np.intp)
+    # The spare last entry takes the -1 of missing values.
+    used = np.zeros(size + 1, dtype=bool)
+    used[codes] = True
+    if used[:-1].all():
+        return codes, used[:-1]
+    return np.append(np.cumsum(used[:-1]) - 1, -1)[codes], used[:-1]
+
+
+def complete_rows(masks: Iterable[Mask | None], n: int) -> Mask:
+    """Return True for each of ``n`` rows that no mask calls missing."""
+    complete = np.ones(n, dtype=bool)
+    for mask in masks:
+        if mask is not None:
+            complete &= ~mask
+    return complete
+
+
+def _sort_order(levels: pd.Index) -> NDArray[np.intp]:
+    try:
+        return np.asarray(levels.argsort())
+    except TypeError:
+        # Any fixed order will do for mixed types, so long as it is not the rows'.
+        keys = [
+            (type(v).__name__, v if isinstance(v, int | float) else str(v))
+            for v in levels
+        ]
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+def _mask(missing: Any) -> Mask | None:
+    return np.asarray(missing) if missing.any() else None
+
+
+def _floats(values: NDArray[np.float64], missing: Mask | None = None) -> Column:
+    if np.isfinite(values).all():
+        return Column("number", values, missing)
+    nan = np.isnan(values)
+    rows = nan if nan.ndim == 1 else nan.any(axis=1)
+    return Column("number", values, _mask(rows), not np.isinf(values).any())
+
+
+def _numbers(values: NDArray[Any], missing: Mask | None) -> Column:
+    if values.dtype.kind == "b":
+        return Column("bool", values, missing)
+    if values.dtype.kind == "f":
+        return _floats(values.astype(np.float64, copy=False))
+    # Narrow or unsigned integers would wrap around in I(age**2) or I(age - 50).
+    if values.dtype != np.int64 and int(values.max(initial=0)) < 2**63:
+        values = values.astype(np.int64)
+    return Column("number", values, missing)
+
+
+def _nullable(values: pd.Series) -> Column:
+    if values.dtype.kind == "f":
+        return _floats(values.to_numpy(dtype=np.float64, na_value=np.nan))
+    dtype = np.dtype(values.dtype.numpy_dtype)
+    filled = values.to_numpy(dtype=dtype, na_value=dtype.type(0).item())
+    return _numbers(filled, _mask(values.isna()))
+
+
+def _times(kind: Kind, values: pd.Index) -> Column:
+    return Column(kind, values, _mask(values.isna()))
+
+
+def _objects(values: pd.Series) -> Column:
+    """Classify by what the cells hold, looking at each distinct value once."""
+    try:
+        codes, levels = factorize(values)
+    except TypeError as error:
+        raise ValueError(
+            f"Column {values.name!r} must hold one number or label in each row "
+            f"({error})."
+        ) from error
+    missing = _mask(codes < 0)
+    cells = levels.to_numpy(dtype=object)
+    held = pd.api.types.infer_dtype(cells)
+    if held in ("boolean", "integer"):
+        exact = np.array([*cells, cells[0]])
+        if exact.dtype != object:
+            return _numbers(exact[codes], missing)
+    if held in _NUMBERS:
+        return _floats(np.append(cells.astype(float), np.nan)[codes])
+    if held in ("date", "datetime", "datetime64"):
+        zones = {getattr(cell, "tzinfo", None) for cell in cells}
+        return read_column(pd.to_datetime(values, utc=len(zones) > 1))
+    if held in ("timedelta", "timedelta64"):
+        return read_column(pd.to_timedelta(values))
+    dtype = pd.CategoricalDtype(pd.Index(cells, dtype=object, tupleize_cols=False))
+    return Column("text", pd.Categorical.from_codes(codes, dtype=dtype), missing)

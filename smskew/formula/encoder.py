@@ -1,0 +1,158 @@
+"""Read new tables as the fitted one was read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.formula.checks import check_numeric
+from smskew.formula.columns import Column, factorize
+from smskew.formula.design import Rows
+from smskew.formula.inputs import Inputs
+from smskew.formula.matrix import Array, Coding, Columns
+from smskew.formula.table import Table
+from smskew.formula.times import Clock
+
+
+@dataclass(frozen=True)
+class Part:
+    """The response, the fixed part or one random term, as it was fitted."""
+
+    variables: tuple[str, ...]
+    coding: Coding
+
+    def build(self, columns: Columns, n: int) -> Array:
+        """Return the matrix of ``n`` complete rows."""
+        if n == 0:
+            return np.empty((0, len(self.coding.header.names)))
+        return self.coding.build({name: columns[name] for name in self.variables}, n)
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """What a column held when the model was fitted."""
+
+    kind: str
+    categories: tuple[Any, ...] = ()
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, column: Column) -> ColumnType:
+        """Record the type of a fitted column."""
+        if column.kind != "category":
+            return cls(column.kind)
+        values = column.values
+        return cls("category", tuple(values.categories.tolist()), bool(values.ordered))
+
+    def conform(self, name: str, column: Column) -> Column:
+        """Give a new column this type, so that code in the formula sees no change."""
+        if self.kind == "category":
+            return Column("category", self._categorical(column.values))
+        if self.kind not in ("number", "bool"):
+            return column
+        if column.kind == "category" and column.values.categories.dtype.kind in "fiub":
+            column = Column("number", np.asarray(column.values))
+        check_numeric(f"As in the fitted data, {name!r}", column)
+        if self.kind == "number":
+            is_bool = column.kind == "bool"
+            return Column("number", column.values.astype(int)) if is_bool else column
+        if not np.isin(column.values, (0, 1)).all():
+            raise ValueError(f"As in the fitted data, {name!r} must be True or False.")
+        return Column("bool", column.values.astype(bool))
+
+    def _categorical(self, values: Any) -> pd.Categorical:
+        # Unseen values are kept, to be refused by the factor that has no column
+        # for them.
+        codes, seen = factorize(values)
+        levels = list(dict.fromkeys([*self.categories, *seen.tolist()]))
+        position = {level: i for i, level in enumerate(levels)}
+        codes = np.array([position[level] for level in seen.tolist()])[codes]
+        categories = pd.Index(levels, tupleize_cols=False)
+        return pd.Categorical.from_codes(codes, categories, self.ordered)
+
+
+@dataclass(frozen=True)
+class TableEncoder:
+    """Turns further tables into matrices as the fitted one was."""
+
+    #: None where the model was built without a response.
+    response: Part | None
+    fixed_part: Part
+    random_parts: tuple[Part, ...]
+    types: Mapping[str, ColumnType]
+    group: tuple[str, ...]
+    clock: Clock | None
+    #: For each column that stands in for an array, the argument that gave it.
+    stand_ins: Mapping[str, str]
+
+    def fixed(self, data: Any) -> tuple[Array, pd.Index]:
+        """Return ``X`` for every row (NaN where incomplete) and the index."""
+        table = Table(data)
+        return self._every_row(table, [self.fixed_part]), table.index
+
+    def random(self, data: Any) -> Array:
+        """Return ``Z`` for every row (NaN where incomplete)."""
+        return self._every_row(Table(data), self.random_parts)
+
+    def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
+        """Return the complete rows; ``time=False`` needs no time column."""
+        parts = [self.fixed_part, *self.random_parts]
+        if response:
+            if self.response is None:
+                raise ValueError("The model was built without a response to read.")
+            parts.append(self.response)
+        table = Table(data)
+        clock = self.clock if time else None
+        time_name = None if clock is None else clock.name
+        self._check_stand_ins(table, [*self.group, time_name])
+        inputs = Inputs.read(table, _variables(parts), self.group, time_name)
+        inputs, matrices = self._build(inputs, parts)
+        endog = matrices.pop()[:, 0] if response else None
+        return inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock)
+
+    def _check_stand_ins(self, table: Table, needed: Sequence[str | None]) -> None:
+        for name, argument in self.stand_ins.items():
+            if name in needed and not table.has(name):
+                raise ValueError(
+                    f"The model was given {argument} as an array, so a new table "
+                    f"must supply its values in a column {name!r}."
+                )
+
+    def _every_row(self, table: Table, parts: Sequence[Part]) -> Array:
+        inputs, matrices = self._build(Inputs.read(table, _variables(parts)), parts)
+        matrix = side_by_side(matrices)
+        if inputs.keep is None:
+            return matrix
+        padded = np.full((len(table), matrix.shape[1]), np.nan)
+        padded[inputs.keep] = matrix
+        return padded
+
+    def _build(
+        self, inputs: Inputs, parts: Sequence[Part]
+    ) -> tuple[Inputs, list[Array]]:
+        """Return the parts' matrices, without rows that a transform left undefined."""
+        n = inputs.n
+        columns = inputs.complete_columns() if n else {}
+        columns = {k: self.types[k].conform(k, v) for k, v in columns.items()}
+        matrices = [part.build(columns, n) for part in parts]
+        undefined = {}
+        for part, matrix in zip(parts, matrices, strict=True):
+            undefined.update(inputs.undefined(matrix, part.coding.header.names))
+        if not undefined:
+            return inputs, matrices
+        reduced = inputs.without(undefined)
+        keep = reduced.complete[inputs.complete]
+        return reduced, [matrix[keep] for matrix in matrices]
+
+
+def side_by_side(matrices: Sequence[Array]) -> Array:
+    """Join matrices of the same rows, without copying a single one."""
+    return matrices[0] if len(matrices) == 1 else np.hstack(matrices)
+
+
+def _variables(parts: Sequence[Part]) -> list[str]:
+    return [name for part in parts for name in part.variables]

@@ -1,0 +1,168 @@
+"""Formulas as formulaic reads them. Imported only when that engine is needed."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.transforms import TRANSFORMS
+
+from smskew.formula.matrix import (
+    Array,
+    Columns,
+    Header,
+    evaluation_failed,
+    not_a_covariate,
+    statsmodels_order,
+    unseen_levels,
+)
+from smskew.formula.namespace import KeptVariables
+from smskew.formula.variables import Factor
+
+
+@dataclass(frozen=True)
+class FormulaicCoding:
+    """A matrix made by a formulaic ``ModelSpec``."""
+
+    header: Header
+    text: str
+    spec: Any
+    #: The position among the spec's columns of each of ours.
+    order: tuple[int, ...]
+    #: The levels of each column that is a factor as it stands.
+    levels: Mapping[str, tuple[Any, ...]]
+    variables: KeptVariables
+
+    def build(self, columns: Columns, n: int) -> Array:
+        """Return the matrix of ``n`` rows, none of which has a missing input."""
+        inputs = {name: column.for_engine() for name, column in columns.items()}
+        for name, levels in self.levels.items():
+            known = set(levels)
+            if unseen := [v for v in inputs[name].unique().tolist() if v not in known]:
+                raise unseen_levels(name, unseen, levels)
+            inputs[name] = inputs[name].astype("category")
+        frame = _materialize(self.spec, self.text, inputs, columns, n, self.variables)
+        return _to_array(frame, self.order, n)
+
+
+class FormulaicTerms:
+    """The right-hand side of a formula, parsed by formulaic."""
+
+    builtins: Mapping[str, Any] = TRANSFORMS
+
+    def __init__(self, text: str, ordering: str) -> None:
+        self._text = text
+        self._legacy = ordering == "legacy"
+        parser = DefaultFormulaParser(
+            feature_flags=DefaultFormulaParser.FeatureFlags.NONE
+        )
+        order: Any = "none" if self._legacy else ordering
+        try:
+            formula: Any = formulaic.Formula(text, _parser=parser, _ordering=order)
+        except (FormulaicError, SyntaxError) as error:
+            raise ValueError(f"formulaic cannot read {text!r}: {error}") from error
+        self._terms = list(formula)
+        self._spec = formulaic.ModelSpec(
+            formula=formulaic.Formula(self._terms) if self._legacy else formula,  # type: ignore[arg-type]
+            output="pandas",
+        )
+        self.factors = [
+            Factor(factor.expr, is_name=factor.eval_method.value == "lookup")
+            for term in self._terms
+            for factor in _factors(term)
+        ]
+
+    def learn(
+        self, columns: Columns, n: int, variables: KeptVariables
+    ) -> tuple[FormulaicCoding, Array]:
+        """Return the coding that these rows give, and their matrix."""
+        # A fresh state each time, since formulaic fills in the one that it is given.
+        blank = self._spec.update(transform_state={}, encoder_state={})
+        inputs = self._inputs(columns)
+        frame = _materialize(blank, self._text, inputs, columns, n, variables)
+        spec = frame.model_spec
+        contrasts = {f.expr: state for f, state in spec.factor_contrasts.items()}
+        terms = self._terms
+        if self._legacy:
+            terms = statsmodels_order(terms, _codes, lambda code: code not in contrasts)
+        at = spec.term_indices
+        order = tuple(position for term in terms for position in at[term])
+        header = Header.of(
+            (str(t) if t.degree else "Intercept", [spec.column_names[i] for i in at[t]])
+            for t in terms
+        )
+        levels = {
+            name: tuple(contrasts[factor.code].levels)
+            for factor in self.factors
+            if factor.code in contrasts and (name := factor.column()) in columns
+        }
+        coding = FormulaicCoding(header, self._text, spec, order, levels, variables)
+        return coding, _to_array(frame, order, n)
+
+    def _inputs(self, columns: Columns) -> dict[str, Any]:
+        """Return the columns, without unused levels in those that become dummies."""
+        inputs = {name: column.for_engine() for name, column in columns.items()}
+        for factor in self.factors:
+            bare = factor.column()
+            if bare in columns and columns[bare].kind in ("date", "duration", "period"):
+                raise not_a_covariate(factor.code)
+            if bare is None and not factor.code.startswith("C("):
+                continue
+            for name in factor.references().values:
+                if name in columns and columns[name].kind == "category":
+                    inputs[name] = inputs[name].cat.remove_unused_categories()
+        return inputs
+
+
+def _factors(term: Any) -> list[Any]:
+    return [factor for factor in term.factors if factor.eval_method.value != "literal"]
+
+
+def _codes(term: Any) -> list[str]:
+    return [factor.expr for factor in _factors(term)]
+
+
+def _materialize(
+    spec: Any,
+    text: str,
+    inputs: Mapping[str, Any],
+    columns: Columns,
+    n: int,
+    variables: KeptVariables,
+) -> Any:
+    series = {name: values for name, values in inputs.items() if values.ndim == 1}
+    matrices = {name: values for name, values in inputs.items() if values.ndim > 1}
+    data = pd.DataFrame(series, index=pd.RangeIndex(n), copy=False)
+    context = variables.as_dict() | matrices
+    with warnings.catch_warnings():
+        # Left as a warning, an unseen category would be coded as the reference level.
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            return spec.get_model_matrix(data, context=context)
+        except DataMismatchWarning as warning:
+            found = str(warning).partition("{")[2].rpartition("}")[0]
+            raise ValueError(
+                f"A factor in {text!r} has the category {found}, which is not among "
+                "the model's levels. Correct or drop those rows."
+            ) from None
+        except (FormulaicError, ValueError, TypeError) as error:
+            raise evaluation_failed(text, error, columns) from error
+
+
+def _to_array(frame: Any, order: tuple[int, ...], n: int) -> Array:
+    """Return all ``n`` rows, with NaN for those in which a transform gave none."""
+    matrix = np.full((n, len(order)), np.nan, order="F")
+    rows = slice(None) if len(frame) == n else frame.index.to_numpy()
+    for target, position in zip(matrix.T, order, strict=True):
+        values = frame.iloc[:, position]
+        if values.dtype.kind in "mM":
+            raise not_a_covariate(values.name)
+        target[rows] = values.to_numpy(dtype=float)
+    return matrix

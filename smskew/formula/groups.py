@@ -1,0 +1,168 @@
+"""Subjects: their labels, their rows, and their match with those of a fit."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from smskew.formula.columns import Mask, drop_unused, factorize
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The subject of every row in a table, complete or not."""
+
+    #: (n,) position in ``labels``, or -1 where the group is missing.
+    codes: NDArray[np.intp]
+    labels: pd.Index
+
+    @property
+    def missing(self) -> Mask | None:
+        """The rows that belong to no subject; None if there are none."""
+        missing = self.codes < 0
+        return missing if missing.any() else None
+
+    def restrict(
+        self, keep: Mask | None
+    ) -> tuple[NDArray[np.intp], pd.Index, NDArray[np.intp]]:
+        """Return the codes of kept rows, their labels, and their subjects' sizes."""
+        size = len(self.labels)
+        if keep is None:
+            return self.codes, self.labels, np.bincount(self.codes, minlength=size)
+        counts = np.bincount(self.codes + 1, minlength=size + 1)[1:]
+        codes, used = drop_unused(self.codes[keep], size)
+        return codes, self.labels[used], counts[used]
+
+    def positions(self) -> NDArray[np.float64]:
+        """Return each row's position among the rows of its subject."""
+        codes = self.codes + 1
+        counts = np.bincount(codes)
+        rows = np.arange(len(codes))
+        within = rows - np.repeat(np.cumsum(counts) - counts, counts)
+        if (codes[1:] >= codes[:-1]).all():
+            return within.astype(float)
+        # Sorting subject and row as one number is much faster than a stable argsort.
+        order = np.sort(codes.astype(np.int64) * len(rows) + rows) % len(rows)
+        positions = np.empty(len(rows))
+        positions[order] = within
+        return positions
+
+
+def read_groups(columns: Sequence[pd.Series], names: Sequence[str]) -> Grouping:
+    """Identify subjects by one column, or by the combination of several."""
+    parts = [
+        _read_one(values, name) for values, name in zip(columns, names, strict=True)
+    ]
+    if len(parts) == 1:
+        return Grouping(parts[0].codes, parts[0].labels.rename(names[0]))
+    present = np.logical_and.reduce([part.codes >= 0 for part in parts])
+    combined = np.zeros(present.sum(), dtype=np.intp)
+    for part in parts:
+        # Renumbering at each step keeps the product from overflowing.
+        combined, distinct = factorize(
+            combined * len(part.labels) + part.codes[present]
+        )
+    codes = np.full(len(present), -1, dtype=np.intp)
+    codes[present] = combined
+    example = np.empty(len(distinct), dtype=np.intp)
+    example[combined] = np.flatnonzero(present)
+    labels = pd.MultiIndex(
+        levels=[part.labels for part in parts],
+        codes=[part.codes[example] for part in parts],
+        names=names,
+    )
+    return Grouping(codes, labels)
+
+
+def match_labels(new: pd.Index, known: pd.Index) -> NDArray[np.intp]:
+    """Find subjects among those that are already known.
+
+    Parameters
+    ----------
+    new : Index
+        The labels to look for.
+    known : Index
+        Distinct labels.
+
+    Returns
+    -------
+    ndarray
+        The position in ``known`` of each of ``new``, or -1 for a new subject.
+
+    Raises
+    ------
+    ValueError
+        If a label matches only after a change of type, as "7" does 7. Numbers match
+        by value, so 7.0 is 7.
+    """
+    # Python's equality is used because that of pandas parses text as dates.
+    ours, theirs = known.tolist(), new.tolist()
+    position = {label: i for i, label in enumerate(ours)}
+    found = np.array([position.get(label, -1) for label in theirs], dtype=np.intp)
+    unmatched = [theirs[i] for i in np.flatnonzero(found < 0)]
+    types = {_type_of(label) for label in ours + unmatched} if unmatched else set()
+    if len(types) > 1:
+        _refuse_retyped(unmatched, ours)
+    return found
+
+
+def _read_one(values: Any, name: str) -> Grouping:
+    if values.ndim != 1:
+        raise ValueError(f"The groups {name!r} must be one column of labels.")
+    try:
+        codes, labels = factorize(values)
+    except TypeError as error:
+        raise ValueError(
+            f"The groups {name!r} must hold one label in each row ({error})."
+        ) from error
+    if not isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "fiub":
+        labels = pd.Index(labels.to_numpy(dtype=labels.dtype.numpy_dtype))
+    elif isinstance(labels.dtype, pd.ArrowDtype):
+        labels = pd.Index(labels.tolist())
+    if labels.dtype.kind == "f" and labels.hasnans:
+        # Nullable and Arrow floats can hold a NaN that they do not count as missing.
+        return _read_one(np.append(labels.to_numpy(), np.nan)[codes], name)
+    return Grouping(codes, labels)
+
+
+def _refuse_retyped(unmatched: list[Any], known: list[Any]) -> None:
+    lookalikes = {_untyped(label): label for label in known}
+    for label in unmatched:
+        twin = lookalikes.get(_untyped(label))
+        if twin is not None and _type_of(twin) != _type_of(label):
+            raise ValueError(
+                f"Subject {label!r} is not among the known ones, but {twin!r} is. "
+                "Give the group column the type that it had in the fitted data."
+            )
+
+
+def _type_of(label: Any) -> Hashable:
+    if isinstance(label, tuple):
+        return tuple(_type_of(part) for part in label)
+    if isinstance(label, str):
+        return "text"
+    if isinstance(label, datetime.datetime):
+        return "local time" if label.tzinfo is None else "zoned time"
+    return "number" if isinstance(label, numbers.Number) else type(label)
+
+
+def _untyped(label: Any) -> Hashable:
+    """Return what is left of a label when its type is forgotten."""
+    if isinstance(label, tuple):
+        return tuple(_untyped(part) for part in label)
+    if isinstance(label, datetime.datetime):
+        label = label.replace(tzinfo=None)
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        return text.strip().replace("T", " ").removesuffix(" 00:00:00")
+    return number if number.is_finite() else text

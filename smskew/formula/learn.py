@@ -1,0 +1,108 @@
+"""Learn a design from the complete rows of a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from smskew.formula.checks import check_fit, check_missing
+from smskew.formula.columns import Mask
+from smskew.formula.design import Names, Rows
+from smskew.formula.encoder import ColumnType, Part, TableEncoder, side_by_side
+from smskew.formula.inputs import Inputs
+from smskew.formula.matrix import Array, Source
+from smskew.formula.messages import listing
+from smskew.formula.table import Table
+from smskew.formula.times import Clock
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Where in a table each piece of a model is to be found."""
+
+    response: Source | None
+    fixed: Source
+    random: tuple[Source, ...]
+    #: For each random term, whether its terms are blocks of their own.
+    split: tuple[bool, ...]
+    group: tuple[str, ...]
+    time: str | None
+    #: For each column that stands in for an array, the argument that gave it.
+    stand_ins: Mapping[str, str]
+    intercept_name: str = "Intercept"
+
+
+def learn(plan: Plan, table: Table, *, drop: bool) -> tuple[Rows, Names, TableEncoder]:
+    """Read a table to be fitted, and check that it can be."""
+    sources = [plan.fixed, *plan.random, *filter(None, [plan.response])]
+    variables = [name for source in sources for name in source.variables]
+    inputs = Inputs.read(table, variables, plan.group, plan.time)
+    inputs, parts, matrices = _learn_parts(sources, inputs, drop)
+    response, endog = None, None
+    if plan.response is not None:
+        response, endog = parts.pop(), matrices.pop()[:, 0]
+    clock = None
+    if plan.time is not None and inputs.time is not None:
+        clock = Clock.learn(plan.time, inputs.time.take(inputs.keep))
+    types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
+    encoder = TableEncoder(
+        response, parts[0], tuple(parts[1:]), types, plan.group, clock, plan.stand_ins
+    )
+    rows = inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock)
+    names = _names(plan, encoder, rows)
+    check_fit(rows, names)
+    return rows, names, encoder
+
+
+def _learn_parts(
+    sources: Sequence[Source], inputs: Inputs, drop: bool
+) -> tuple[Inputs, list[Part], list[Array]]:
+    """Learn every part, and once more if transforms leave some rows undefined."""
+    for _ in range(2):
+        check_missing(inputs.masks, inputs.complete, drop=drop)
+        columns, n = inputs.complete_columns(), inputs.n
+        parts, matrices = [], []
+        undefined: dict[str, Mask] = {}
+        for source in sources:
+            coding, matrix = source.learn({k: columns[k] for k in source.variables}, n)
+            parts.append(Part(source.variables, coding))
+            matrices.append(matrix)
+            undefined.update(inputs.undefined(matrix, coding.header.names))
+        if not undefined:
+            return inputs, parts, matrices
+        inputs = inputs.without(undefined)
+    raise ValueError(
+        f"{listing(undefined)} has new missing values whenever rows are dropped, so it "
+        "depends on other rows, as a lag does. Compute it as a column first."
+    )
+
+
+def _names(plan: Plan, encoder: TableEncoder, rows: Rows) -> Names:
+    random: list[str] = []
+    blocks: list[int] = []
+    for part, split in zip(encoder.random_parts, plan.split, strict=True):
+        header = part.coding.header
+        if not header.names:
+            raise ValueError(
+                "A random term has no effects in it. For a random intercept, write "
+                "'1', as in (1 | id)."
+            )
+        random.extend(header.names)
+        sizes = [len(columns) for _, columns in header.terms if columns]
+        blocks.extend(sizes if split else [len(header.names)])
+    ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
+    fixed = encoder.fixed_part.coding.header
+    response, clock = encoder.response, encoder.clock
+    return Names(
+        response="y" if response is None else response.coding.header.names[0],
+        fixed=fixed.names,
+        random=tuple(plan.intercept_name if n == "Intercept" else n for n in random),
+        blocks=tuple(blocks),
+        random_intercept=next(ones, None),
+        terms=fixed.terms,
+        group=":".join(plan.group),
+        time=plan.time,
+        time_unit="" if clock is None else clock.unit,
+        time_origin=None if clock is None else clock.first_day,
+        time_levels=() if clock is None else tuple(map(str, clock.levels)),
+    )

@@ -1,0 +1,106 @@
+"""What every way of making a matrix from columns has in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smskew.formula.columns import Column
+from smskew.formula.messages import listing
+
+Array = NDArray[np.float64]
+Columns = Mapping[str, Column]
+Term = TypeVar("Term")
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of a matrix's columns, and the terms that they come from."""
+
+    names: tuple[str, ...]
+    terms: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @classmethod
+    def of(cls, terms: Iterable[tuple[str, Sequence[str]]]) -> Header:
+        """Number the columns of terms, each given with its columns' names."""
+        names: list[str] = []
+        positions = []
+        for term, columns in terms:
+            start = len(names)
+            names.extend(columns)
+            positions.append((term, tuple(range(start, len(names)))))
+        return cls(tuple(names), tuple(positions))
+
+
+class Coding(Protocol):
+    """Makes a matrix with the levels and transforms of a fit. Can be pickled."""
+
+    @property
+    def header(self) -> Header:
+        """The names of the columns."""
+
+    def build(self, columns: Columns, n: int) -> Array:
+        """Return the matrix of ``n`` rows, none of which has a missing input."""
+
+
+class Source(Protocol):
+    """A description of a matrix that has yet to meet its data."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+
+    def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
+        """Return the coding that these rows give, and their matrix."""
+
+
+def statsmodels_order(
+    terms: Iterable[Term],
+    factors: Callable[[Term], Sequence[Hashable]],
+    is_numeric: Callable[[Any], bool],
+) -> list[Term]:
+    """Order terms as patsy does, and as statsmodels makes formulaic do.
+
+    Terms with the same numeric factors stand together, lowest degree first. Those
+    with none lead, and the others follow in order of appearance.
+    """
+    buckets: dict[frozenset[Hashable], list[Term]] = {frozenset(): []}
+    for term in terms:
+        numeric = frozenset(filter(is_numeric, factors(term)))
+        buckets.setdefault(numeric, []).append(term)
+    return [
+        term
+        for bucket in buckets.values()
+        for term in sorted(bucket, key=lambda term: len(factors(term)))
+    ]
+
+
+def unseen_levels(factor: str, unseen: Iterable[Any], levels: Any) -> ValueError:
+    """Return the error for categories that have no column."""
+    return ValueError(
+        f"{factor!r} has the category {listing(unseen)}, which is not among the "
+        f"model's levels ({listing(levels, 10)}). Correct or drop those rows."
+    )
+
+
+def evaluation_failed(code: str, error: BaseException, columns: Columns) -> ValueError:
+    """Return the error for code in a formula that raised."""
+    text = [name for name, c in columns.items() if c.kind == "text" and name in code]
+    hint = f" Note that {listing(text)} holds text, not numbers." if text else ""
+    return ValueError(
+        f"Could not evaluate {code!r} in the formula: {type(error).__name__}: "
+        f"{str(error).rstrip('.')}.{hint}"
+    )
+
+
+def not_a_covariate(factor: str) -> ValueError:
+    """Return the error for dates or durations used as they are."""
+    return ValueError(
+        f"{factor!r} holds dates or durations, which have no unit as a covariate. "
+        "Convert it to a number, as (date - start).dt.days does, or write "
+        f"C({factor}) for one effect per value."
+    )
