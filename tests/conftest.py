@@ -1,0 +1,27 @@
+"""Fixtures for the whole suite."""
+
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """Load a data set that cannot be shipped, from the folder named by SMSKEW_DATA.
+
+    ``shared_data("tumor")`` reads ``tumor.csv`` as a new DataFrame, and a name
+    that ends in ``.json`` is parsed as such. Without the variable the test skips.
+    """
+    folder = os.environ.get("SMSKEW_DATA")
+    if not folder:
+        pytest.skip("set SMSKEW_DATA to the folder that holds the papers' data sets")
+
+    def load(name):
+        if name.endswith(".json"):
+            return json.loads(Path(folder, name).read_text(encoding="utf-8"))
+        return pd.read_csv(Path(folder, f"{name}.csv"))
+
+    return load
