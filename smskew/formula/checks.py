@@ -61,11 +61,6 @@ def check_finite(name: str, values: Array, index: pd.Index, complete: Mask) -> N
         )
 
 
-def check_numeric_response(name: str, column: Column) -> None:
-    """Refuse a response that is not made of numbers."""
-    check_numeric(f"The response {name!r}", column)
-
-
 def check_numeric(subject: str, column: Column) -> None:
     """Refuse anything but numbers, showing the cells that are in the way."""
     if column.kind in ("number", "bool", "frame"):
@@ -106,6 +101,10 @@ def check_fit(rows: Rows, names: Names) -> None:
         )
     _check_rank(rows.exog, names.fixed, "fixed")
     _check_rank(rows.exog_re, names.random, "random")
+    for part in (names.fixed, names.random):
+        if len(set(part)) < len(part):
+            twice = next(name for name in part if part.count(name) > 1)
+            raise ValueError(f"Two effects are called {twice!r}. Rename that column.")
 
 
 def _is_constant(values: Array) -> bool:
@@ -139,9 +138,9 @@ def _check_rank(matrix: Array, names: Sequence[str], part: str) -> None:
     problem = "is zero in every row used"
     if others:
         problem = f"is a linear combination of {listing(names[i] for i in others)}"
+    advice = "Remove one of the terms involved."
+    if part == "random" and names.count("Intercept") > 1:
+        advice += " A random term has an intercept unless it begins with '0 +'."
     raise ValueError(
-        f"The {part} effects are collinear: {names[column]!r} {problem}. Remove one "
-        "of the terms involved."
-        + " A random term has an intercept unless it begins with '0 +'."
-        * (part == "random" and names.count("Intercept") > 1)
+        f"The {part} effects are collinear: {names[column]!r} {problem}. {advice}"
     )

@@ -66,8 +66,7 @@ def read_column(values: Any) -> Column:
     if isinstance(dtype, pd.SparseDtype):
         return read_column(values.sparse.to_dense())
     if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "fiubU":
-        arrow = values.array.__arrow_array__()
-        return read_column(arrow.to_pandas(date_as_object=False))
+        return read_column(_from_arrow(values))
     if dtype.kind in "fiub":
         return _nullable(values)
     if dtype.kind == "M":
@@ -82,15 +81,21 @@ def factorize(values: Any) -> tuple[NDArray[np.intp], pd.Index]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         categorical = getattr(values, "array", values)
         codes, used = drop_unused(categorical.codes, len(categorical.categories))
-        return codes, categorical.categories[used]
+        levels = categorical.categories
+        return codes, levels if used.all() else levels[used]
+    if values.dtype == np.int64 and len(values):
+        # Ids are mostly dense integers, which need neither hashing nor sorting.
+        integers = np.asarray(values)
+        low, high = int(integers.min()), int(integers.max())
+        if high - low < 4 * len(integers):
+            codes, used = drop_unused(integers - low, high - low + 1)
+            return codes, pd.Index(np.flatnonzero(used) + low)
     codes, uniques = pd.factorize(values)
     levels = pd.Index(uniques, tupleize_cols=False)
     if levels.is_monotonic_increasing:
         return codes, levels
     order = _sort_order(levels)
-    rank = np.full(len(levels) + 1, -1)
-    rank[order] = np.arange(len(levels))
-    return rank[codes], levels.take(order)
+    return _renumber(codes, order), levels.take(order)
 
 
 def drop_unused(codes: NDArray[Any], size: int) -> tuple[NDArray[np.intp], Mask]:
@@ -113,7 +118,13 @@ def complete_rows(masks: Iterable[Mask | None], n: int) -> Mask:
     return complete
 
 
-def _sort_order(levels: pd.Index) -> NDArray[np.intp]:
+def _renumber(codes: NDArray[np.intp], order: NDArray[np.intp]) -> NDArray[np.intp]:
+    rank = np.full(len(order) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return rank[codes]
+
+
+def _sort_order(levels: Any) -> NDArray[np.intp]:
     try:
         return np.asarray(levels.argsort())
     except TypeError:
@@ -156,6 +167,14 @@ def _nullable(values: pd.Series) -> Column:
     return _numbers(filled, _mask(values.isna()))
 
 
+def _from_arrow(values: pd.Series) -> pd.Series:
+    converted = values.array.__arrow_array__().to_pandas(date_as_object=False)
+    if isinstance(converted.dtype, pd.CategoricalDtype) and not converted.cat.ordered:
+        # Such a dictionary is only compression, and its order is that of the rows.
+        converted = converted.astype(object)
+    return converted.rename(values.name)
+
+
 def _times(kind: Kind, values: pd.Index) -> Column:
     return Column(kind, values, _mask(values.isna()))
 
@@ -163,14 +182,14 @@ def _times(kind: Kind, values: pd.Index) -> Column:
 def _objects(values: pd.Series) -> Column:
     """Classify by what the cells hold, looking at each distinct value once."""
     try:
-        codes, levels = factorize(values)
+        codes, uniques = values.array.factorize()
     except TypeError as error:
         raise ValueError(
             f"Column {values.name!r} must hold one number or label in each row "
             f"({error})."
         ) from error
     missing = _mask(codes < 0)
-    cells = levels.to_numpy(dtype=object)
+    cells = np.asarray(uniques, dtype=object)
     held = pd.api.types.infer_dtype(cells)
     if held in ("boolean", "integer"):
         exact = np.array([*cells, cells[0]])
@@ -183,5 +202,7 @@ def _objects(values: pd.Series) -> Column:
         return read_column(pd.to_datetime(values, utc=len(zones) > 1))
     if held in ("timedelta", "timedelta64"):
         return read_column(pd.to_timedelta(values))
-    dtype = pd.CategoricalDtype(pd.Index(cells, dtype=object, tupleize_cols=False))
-    return Column("text", pd.Categorical.from_codes(codes, dtype=dtype), missing)
+    order = _sort_order(cells)
+    levels = pd.Index(cells[order], dtype=object, tupleize_cols=False)
+    text = pd.Categorical.from_codes(_renumber(codes, order), levels)
+    return Column("text", text, missing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -24,7 +25,15 @@ from smskew.formula.matrix import (
     unseen_levels,
 )
 from smskew.formula.namespace import KeptVariables
+from smskew.formula.syntax import column_name
 from smskew.formula.variables import Factor
+
+_MARKED = re.compile(r"C\((`[^`]*`|Q\('[^']*'\)|[\w.]+)[,)]")
+_TIMES = ("date", "duration", "period")
+
+#: For each of our columns, its position among formulaic's, and whether it comes from
+#: code, which unlike a complete column may give NaN.
+Layout = tuple[tuple[int, bool], ...]
 
 
 @dataclass(frozen=True)
@@ -34,9 +43,8 @@ class FormulaicCoding:
     header: Header
     text: str
     spec: Any
-    #: The position among the spec's columns of each of ours.
-    order: tuple[int, ...]
-    #: The levels of each column that is a factor as it stands.
+    layout: Layout
+    #: The levels of each column that is a factor, bare or inside ``C()``.
     levels: Mapping[str, tuple[Any, ...]]
     variables: KeptVariables
 
@@ -47,9 +55,10 @@ class FormulaicCoding:
             known = set(levels)
             if unseen := [v for v in inputs[name].unique().tolist() if v not in known]:
                 raise unseen_levels(name, unseen, levels)
-            inputs[name] = inputs[name].astype("category")
+            if columns[name].kind == "category":
+                inputs[name] = inputs[name].cat.set_categories(list(levels))
         frame = _materialize(self.spec, self.text, inputs, columns, n, self.variables)
-        return _to_array(frame, self.order, n)
+        return _to_array(frame, self.layout, n)
 
 
 class FormulaicTerms:
@@ -69,10 +78,8 @@ class FormulaicTerms:
         except (FormulaicError, SyntaxError) as error:
             raise ValueError(f"formulaic cannot read {text!r}: {error}") from error
         self._terms = list(formula)
-        self._spec = formulaic.ModelSpec(
-            formula=formulaic.Formula(self._terms) if self._legacy else formula,  # type: ignore[arg-type]
-            output="pandas",
-        )
+        # Redundant dummies are settled in order of degree, whatever the order shown.
+        self._formula = formulaic.Formula(self._terms) if self._legacy else formula
         self.factors = [
             Factor(factor.expr, is_name=factor.eval_method.value == "lookup")
             for term in self._terms
@@ -83,8 +90,7 @@ class FormulaicTerms:
         self, columns: Columns, n: int, variables: KeptVariables
     ) -> tuple[FormulaicCoding, Array]:
         """Return the coding that these rows give, and their matrix."""
-        # A fresh state each time, since formulaic fills in the one that it is given.
-        blank = self._spec.update(transform_state={}, encoder_state={})
+        blank = formulaic.ModelSpec(formula=self._formula, output="pandas")
         inputs = self._inputs(columns)
         frame = _materialize(blank, self._text, inputs, columns, n, variables)
         spec = frame.model_spec
@@ -93,7 +99,7 @@ class FormulaicTerms:
         if self._legacy:
             terms = statsmodels_order(terms, _codes, lambda code: code not in contrasts)
         at = spec.term_indices
-        order = tuple(position for term in terms for position in at[term])
+        layout = tuple((i, _is_computed(term)) for term in terms for i in at[term])
         header = Header.of(
             (str(t) if t.degree else "Intercept", [spec.column_names[i] for i in at[t]])
             for t in terms
@@ -101,24 +107,28 @@ class FormulaicTerms:
         levels = {
             name: tuple(contrasts[factor.code].levels)
             for factor in self.factors
-            if factor.code in contrasts and (name := factor.column()) in columns
+            if factor.code in contrasts and (name := _coded_column(factor)) in columns
         }
-        coding = FormulaicCoding(header, self._text, spec, order, levels, variables)
-        return coding, _to_array(frame, order, n)
+        coding = FormulaicCoding(header, self._text, spec, layout, levels, variables)
+        return coding, _to_array(frame, layout, n)
 
     def _inputs(self, columns: Columns) -> dict[str, Any]:
         """Return the columns, without unused levels in those that become dummies."""
         inputs = {name: column.for_engine() for name, column in columns.items()}
         for factor in self.factors:
-            bare = factor.column()
-            if bare in columns and columns[bare].kind in ("date", "duration", "period"):
-                raise not_a_covariate(factor.code)
-            if bare is None and not factor.code.startswith("C("):
+            if (name := _coded_column(factor)) not in columns:
                 continue
-            for name in factor.references().values:
-                if name in columns and columns[name].kind == "category":
-                    inputs[name] = inputs[name].cat.remove_unused_categories()
+            if columns[name].kind == "category":
+                inputs[name] = inputs[name].cat.remove_unused_categories()
+            elif factor.column() and columns[name].kind in _TIMES:
+                raise not_a_covariate(factor.code)
         return inputs
+
+
+def _coded_column(factor: Factor) -> str:
+    """Return the column that is the factor, bare or inside ``C()``; else ""."""
+    marked = _MARKED.match(factor.code)
+    return factor.column() or (marked and column_name(marked[1])) or ""
 
 
 def _factors(term: Any) -> list[Any]:
@@ -127,6 +137,10 @@ def _factors(term: Any) -> list[Any]:
 
 def _codes(term: Any) -> list[str]:
     return [factor.expr for factor in _factors(term)]
+
+
+def _is_computed(term: Any) -> bool:
+    return any(factor.eval_method.value == "python" for factor in term.factors)
 
 
 def _materialize(
@@ -156,13 +170,14 @@ def _materialize(
             raise evaluation_failed(text, error, columns) from error
 
 
-def _to_array(frame: Any, order: tuple[int, ...], n: int) -> Array:
-    """Return all ``n`` rows, with NaN for those in which a transform gave none."""
-    matrix = np.full((n, len(order)), np.nan, order="F")
+def _to_array(frame: Any, layout: Layout, n: int) -> Array:
+    """Return all ``n`` rows. Those that formulaic dropped get NaN where it arose."""
+    matrix = np.empty((n, len(layout)), order="F")
     rows = slice(None) if len(frame) == n else frame.index.to_numpy()
-    for target, position in zip(matrix.T, order, strict=True):
+    for target, (position, is_computed) in zip(matrix.T, layout, strict=True):
         values = frame.iloc[:, position]
         if values.dtype.kind in "mM":
             raise not_a_covariate(values.name)
+        target[:] = np.nan if is_computed else 0.0
         target[rows] = values.to_numpy(dtype=float)
     return matrix

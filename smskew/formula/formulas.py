@@ -151,18 +151,21 @@ def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) 
     name = getattr(given, "name", None)
     name = name if isinstance(name, str) and name else argument
     # data["t"] / 12 is still called "t", but a new table's "t" is not in its units.
-    while name in table and not _same(table[name], values):
+    while table.has(name) and not _same(table[name], values):
         name = f"{name}_" if name.startswith(argument) else argument
-    if name not in table:
+    if not table.has(name):
         stand_ins[name] = argument
-    table.attach(name, values)
+        table.attach(name, values)
     return name
 
 
 def _same(column: Any, values: Any) -> bool:
+    """Whether the table's own column can take the place of an array."""
     if column.shape != values.shape or column.ndim != 1:
         return False
     if column.dtype != values.dtype:
+        if any(getattr(side.dtype, "ordered", False) for side in (column, values)):
+            return False
         column, values = column.astype(object), values.astype(object)
     return bool(column.array.equals(values.array))
 

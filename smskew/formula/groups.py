@@ -50,9 +50,13 @@ class Grouping:
         if (codes[1:] >= codes[:-1]).all():
             return within.astype(float)
         # Sorting subject and row as one number is much faster than a stable argsort.
-        order = np.sort(codes.astype(np.int64) * len(rows) + rows) % len(rows)
+        bits = len(rows).bit_length()
+        keys = codes.astype(np.int64, copy=False) << bits
+        keys |= rows
+        keys.sort()
+        keys &= (1 << bits) - 1
         positions = np.empty(len(rows))
-        positions[order] = within
+        positions[keys] = within
         return positions
 
 
@@ -151,7 +155,7 @@ def _type_of(label: Any) -> Hashable:
         return "text"
     if isinstance(label, datetime.datetime):
         return "local time" if label.tzinfo is None else "zoned time"
-    return "number" if isinstance(label, numbers.Number) else type(label)
+    return "number" if isinstance(label, numbers.Number) else type(label).__name__
 
 
 def _untyped(label: Any) -> Hashable:

@@ -7,6 +7,8 @@ is 0.9999998.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from smskew.formula.matrix import Array
@@ -77,12 +79,14 @@ def _triangle(matrix: Array) -> Array:
     work -= correction
     triangle = np.zeros((p, p))
     for start in range(0, n, _CHUNK):
-        stacked = np.vstack([triangle, work[start : start + _CHUNK]])
-        triangle = np.linalg.qr(stacked, mode="r")
-    stacked = np.vstack([np.sqrt(n) * (means + correction), triangle])
-    triangle = np.linalg.qr(stacked, mode="r")
+        triangle = _absorb(triangle, work[start : start + _CHUNK])
+    triangle = _absorb(triangle, np.sqrt(n) * (means + correction))
     lengths = np.linalg.norm(triangle, axis=0)
     return triangle / np.where(lengths > 0, lengths, 1.0)
+
+
+def _absorb(triangle: Array, rows: Array) -> Any:
+    return np.linalg.qr(np.vstack([rows, triangle]), mode="r")
 
 
 def _first_dependent(triangle: Array) -> tuple[int, list[int]] | None:
@@ -97,4 +101,4 @@ def _first_dependent(triangle: Array) -> tuple[int, list[int]] | None:
         middle = (full + deficient) // 2
         full, deficient = (full, middle) if is_singular(middle) else (middle, deficient)
     weights = np.abs(np.linalg.solve(triangle[:full, :full], triangle[:full, full]))
-    return full, np.flatnonzero(weights > 1e-9 * weights.max(initial=0.0)).tolist()
+    return full, np.flatnonzero(weights > 10 * _ROUNDING * weights.sum()).tolist()

@@ -68,6 +68,12 @@ def split_formula(formula: str) -> Parts:
         raise ValueError(f"The formula {formula!r} has more than one '~'.")
     if not right:
         raise ValueError(f"The formula {formula!r} has no right-hand side.")
+    response = "".join(left)
+    if any(match[0] in ("+", "-") for match in _outermost(response)):
+        # The engines would read "y - baseline" as y, with a term taken away.
+        raise ValueError(
+            f"The response must be one column. For arithmetic, write I({response})."
+        )
     fixed, random, groups = [], [], []
     for sign, term in _summands(right):
         if not _has_bar(term):
@@ -77,7 +83,7 @@ def split_formula(formula: str) -> Parts:
         random.append(effects)
         groups.append(group)
     text = " ".join(fixed).removeprefix("+ ") or "1"
-    return Parts("".join(left), text, tuple(random), _common_group(groups))
+    return Parts(response, text, tuple(random), _common_group(groups))
 
 
 def split_re_formula(re_formula: str) -> RandomTerm:

@@ -58,12 +58,15 @@ class Table:
 
     def fits(self, values: Any) -> bool:
         """Whether ``values`` has an entry for each row, before or after the subset."""
-        is_array = isinstance(values, list) or len(getattr(values, "shape", ())) > 0
+        shape = getattr(values, "shape", None)
+        is_array = isinstance(values, list) or (
+            isinstance(shape, tuple) and shape != ()
+        )
         return is_array and len(values) in (len(self), len(self._whole_index))
 
     def align(self, values: Any, label: str) -> Any:
         """Return the entries of an outside array that belong to our rows."""
-        values = as_series(values) if not _is_indexed(values) else values
+        values = as_series(values)
         if len(values) == len(self._whole_index):
             return self._select(values)
         if len(values) == len(self):
@@ -75,14 +78,8 @@ class Table:
 
     def check_order(self, values: Any, label: str) -> None:
         """Warn of a Series that holds our rows in another order."""
-        ours = self._whole_index
-        if not _is_indexed(values) or values.index.equals(ours):
-            return
-        if len(values) == len(ours) and set(values.index) == set(ours):
-            warn(
-                f"{label} has the index of the data in another order. It is matched "
-                "to the rows by position; reindex it first to match it by label."
-            )
+        if is_indexed(values):
+            check_index_order(values.index, self._whole_index, label)
 
     def attach(self, name: Hashable, values: Any) -> None:
         """Add an aligned array as a column, leaving the user's data alone."""
@@ -98,7 +95,7 @@ class Table:
         if near:
             match = known[near[0]]
             advice = f"Did you mean {match!r}?"
-            if not str(match).isidentifier():
+            if not (str(match).isidentifier() and str(match).isascii()):
                 advice += f" In a formula, write it as Q({match!r})."
         return ValueError(f"The table has no column {name!r}. {advice}")
 
@@ -110,12 +107,12 @@ class Table:
 
 def as_series(values: Any) -> Any:
     """Return one-dimensional values as a Series, and a matrix as it is."""
-    if _is_indexed(values):
+    if is_indexed(values):
         return values
     if _library(values) == "polars" and len(values.shape) == 1:
         return _from_polars(values)
     if _library(values) == "pyarrow":
-        return values.to_pandas(integer_object_nulls=True)
+        return pd.Series(pd.arrays.ArrowExtensionArray(values))
     if isinstance(values, list | tuple) and values and isinstance(values[0], list):
         values = np.array(values)
     if len(getattr(values, "shape", ())) > 1:
@@ -123,7 +120,17 @@ def as_series(values: Any) -> Any:
     return pd.Series(values, copy=False)
 
 
-def _is_indexed(values: Any) -> bool:
+def check_index_order(index: pd.Index, ours: pd.Index, label: str) -> None:
+    """Warn where matching by position and matching by label would disagree."""
+    if len(index) == len(ours) and not index.equals(ours) and set(index) == set(ours):
+        warn(
+            f"{label} has the index of the data in another order. It is matched to "
+            "the rows by position; reindex it first to match it by label."
+        )
+
+
+def is_indexed(values: Any) -> bool:
+    """Whether the values carry a pandas index."""
     return isinstance(values, pd.Series | pd.DataFrame)
 
 
@@ -174,7 +181,7 @@ def _open_mapping(data: Mapping[Any, Any]) -> tuple[Any, list[Hashable], pd.Inde
         found = ", ".join(f"{name!r} has {n}" for n, name in lengths.items())
         raise ValueError(f"The columns must have the same number of rows: {found}.")
     n = next(iter(lengths), 1)
-    indexes = {k: v.index for k, v in arrays.items() if _is_indexed(v)}
+    indexes = {k: v.index for k, v in arrays.items() if is_indexed(v)}
     first, index = next(iter(indexes.items()), (None, pd.RangeIndex(n)))
     for name, other in indexes.items():
         if not other.equals(index):

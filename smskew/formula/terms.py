@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import statsmodels.formula
 
-from smskew.formula.checks import check_numeric_response, warn_of_numeric_text
+from smskew.formula.checks import check_numeric, warn_of_numeric_text
 from smskew.formula.matrix import Array, Coding, Columns
+from smskew.formula.messages import listing
 from smskew.formula.namespace import KeptVariables
 from smskew.formula.plain import learn_plain, numeric_coding, plain_terms
+from smskew.formula.syntax import column_name
 from smskew.formula.table import Table
 from smskew.formula.variables import Factor, resolve
 
@@ -67,7 +69,8 @@ class Terms:
             factors = [Factor(name, is_name=True) for t in self._plain for name in t]
         self.variables, kept = resolve(factors, table, namespace, provided)
         self._kept = KeptVariables(kept)
-        self._bare = {name: None for f in factors if (name := f.column()) is not None}
+        bare = {factor.column() for factor in factors}
+        self._bare = [name for name in self.variables if name in bare]
 
     @cached_property
     def _parsed(self) -> PatsyTerms | FormulaicTerms:
@@ -97,20 +100,18 @@ class Response(Terms):
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
         """Return the coding that these rows give, and their one column."""
-        for name in self._bare:
-            check_numeric_response(name, columns[name])
+        for bare in self._bare:
+            check_numeric(f"The response {bare!r}", columns[bare])
+        name = column_name(self._written)
         coding: Coding
-        if (
-            self._plain == [self.variables]
-            and columns[self.variables[0]].values.ndim == 1
-            and len(self.variables) == 1
-        ):
-            coding = numeric_coding(self.variables, self.variables)
+        if name is not None and name in self._bare and columns[name].values.ndim == 1:
+            # No engine is needed, and patsy would make two dummies of a boolean.
+            coding = numeric_coding((self._written,), (name,))
             return coding, coding.build(columns, n)
         coding, matrix = super().learn(columns, n)
-        if matrix.shape[1] != 1 or not self.variables:
+        if matrix.shape[1] != 1:
             raise ValueError(
-                f"The response {self._written!r} must be one column of numbers, but "
-                f"gives {matrix.shape[1]} columns. Write arithmetic inside I(...)."
+                f"The response {self._written!r} must give one column of numbers, "
+                f"but gives {listing(coding.header.names, 3) or 'none'}."
             )
         return coding, matrix

@@ -97,7 +97,7 @@ def resolve(
 
 def _attach(name: str, table: Table, namespace: Mapping[str, Any]) -> bool:
     values = namespace.get(name)
-    if isinstance(values, type) or not table.fits(values):
+    if not table.fits(values):
         return False
     table.check_order(values, repr(name))
     table.attach(name, table.align(values, repr(name)))
