@@ -1,0 +1,40 @@
+"""Linear mixed models with skewed or heavy-tailed effects and serial correlation."""
+
+from smskew import datasets
+from smskew.api import mixedlm, simulate
+from smskew.correlation import AR, ARMA, CAR1, DEC, CompoundSymmetry
+from smskew.families import (
+    ContaminatedNormal,
+    Normal,
+    SkewContaminatedNormal,
+    SkewNormal,
+    SkewSlash,
+    SkewT,
+    Slash,
+    StudentT,
+)
+from smskew.model import SkewMixedLM
+from smskew.results import SkewMixedLMResults
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AR",
+    "ARMA",
+    "CAR1",
+    "DEC",
+    "CompoundSymmetry",
+    "ContaminatedNormal",
+    "Normal",
+    "SkewContaminatedNormal",
+    "SkewMixedLM",
+    "SkewMixedLMResults",
+    "SkewNormal",
+    "SkewSlash",
+    "SkewT",
+    "Slash",
+    "StudentT",
+    "datasets",
+    "mixedlm",
+    "simulate",
+]

@@ -1,0 +1,107 @@
+"""Functions that start from a formula."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import Any
+
+import pandas as pd
+
+from smskew.formula import caller_namespace, from_formula
+from smskew.model import SkewMixedLM
+from smskew.problem import Options, Problem
+
+
+def mixedlm(
+    formula: str,
+    data: Any,
+    re_formula: str | None = None,
+    *,
+    eval_env: Any = None,
+    **options: Any,
+) -> SkewMixedLM:
+    """Build a model as ``statsmodels.formula.api.mixedlm`` does.
+
+    Parameters
+    ----------
+    formula : str
+        The response and the fixed terms.
+    data : DataFrame
+        One row for each observation.
+    re_formula : str, optional
+        The random terms. By default, an intercept.
+    eval_env : int or dict, optional
+        Where names that are not columns are found. By default, the caller.
+    **options
+        ``groups``, and the other arguments of :meth:`SkewMixedLM.from_formula`.
+
+    Returns
+    -------
+    SkewMixedLM
+    """
+    return SkewMixedLM.from_formula(
+        formula, data, re_formula, eval_env=caller_namespace(eval_env, 1), **options
+    )
+
+
+def simulate(
+    formula: str,
+    data: Any,
+    *,
+    fe_params: Any,
+    dispersion_re: Any,
+    scale: float,
+    delta_re: Any = None,
+    skew_re: Any = None,
+    tail_params: Any = None,
+    corr_params: Any = None,
+    nsim: int | None = None,
+    rng: Any = None,
+    eval_env: Any = None,
+    **options: Any,
+) -> pd.Series | pd.DataFrame:
+    """Draw responses for a planned study, which needs no response column.
+
+    Parameters
+    ----------
+    formula : str
+        As for :meth:`SkewMixedLM.from_formula`.
+    data : DataFrame
+        The covariates, groups and times.
+    fe_params, dispersion_re, scale, delta_re, skew_re, tail_params, corr_params
+        As for :meth:`SkewMixedLM.make_params`.
+    nsim : int, optional
+        The number of data sets. By default one, as a Series.
+    rng : int or Generator, optional
+        The source of randomness.
+    eval_env : int or dict, optional
+        Where names that are not columns are found. By default, the caller.
+    **options
+        The other arguments of :meth:`SkewMixedLM.from_formula`.
+
+    Returns
+    -------
+    Series or DataFrame
+        On the index of the complete rows, with a column for each data set.
+    """
+    chosen = Options(
+        **{f.name: options.pop(f.name) for f in fields(Options) if f.name in options}
+    )
+    design = from_formula(
+        formula,
+        data,
+        namespace=caller_namespace(eval_env, 1),
+        response=False,
+        **options,
+    )
+    model = SkewMixedLM._of(Problem.build(design, chosen))
+    params = model.make_params(
+        fe_params=fe_params,
+        dispersion_re=dispersion_re,
+        scale=scale,
+        delta_re=delta_re,
+        skew_re=skew_re,
+        tail_params=tail_params,
+        corr_params=corr_params,
+    )
+    return model.simulate(params, nsim, rng)

@@ -1,0 +1,31 @@
+"""What tails and correlation structures tell the rest of the package."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from smskew.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter's label and range."""
+
+    name: str
+    lower: float = -math.inf
+    upper: float = math.inf
+    #: Whether a Wald test of zero is valid: not on an edge or a singular point.
+    testable: bool = False
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A boundary that a component is close to."""
+
+    #: The component's search coordinates, moved onto the boundary.
+    coordinates: Array
+    #: The parameters that are pinned there.
+    names: tuple[str, ...]
+    #: What it means, for the summary.
+    note: str

@@ -1,0 +1,85 @@
+"""Empirical Bayes random effects and weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.conditional.evidence import Evidence
+from smskew.families import unpack
+from smskew.likelihood import forms_at
+from smskew.numerics.arrays import Array, outer
+from smskew.panel import Chunk, Panel
+from smskew.parameters import Point, Specification
+
+
+@dataclass(frozen=True)
+class EffectsGivenData:
+    """The pieces of the conditioning formula for ``b``, in scaled units over σ."""
+
+    centre: Array  # Γw, (q, N), without the centring shift
+    dispersion: Array  # Ω = Γ − ΓAΓ, (q, q, N)
+    loading: Array  # k, (q, N)
+    n: Array
+    m: Array
+    a: Array
+
+    @classmethod
+    def of(cls, spec: Specification, chunk: Chunk, point: Point) -> EffectsGivenData:
+        """For the subjects of one chunk."""
+        forms, prior = forms_at(spec, chunk, point), point.dispersion
+        explained = np.einsum("ab,bcn->acn", prior, prior @ forms.precision)
+        loading, a = np.zeros_like(forms.w), forms.skew_argument
+        if forms.loading is not None and forms.overlap is not None:
+            loading = (point.skew[:, None] - prior @ forms.loading[: spec.q]) / np.sqrt(
+                1 - forms.overlap
+            )
+        return cls(
+            prior @ forms.w,
+            prior[..., None] - explained,
+            loading,
+            chunk.observed.sum(axis=0),
+            forms.mahalanobis,
+            np.zeros_like(forms.mahalanobis) if a is None else a,
+        )
+
+
+def evidence(
+    spec: Specification, point: Point, n: Array, m: Array, a: Array
+) -> Evidence:
+    """The three numbers with the model's tail."""
+    return Evidence(spec.tail, unpack(point.tail), n, m, a if spec.skewed else None)
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Each subject's posterior, in the user's units and the order of the labels."""
+
+    mean: Array  # (subjects, q)
+    covariance: Array  # (subjects, q, q)
+    weight: Array  # (subjects,)
+
+
+def random_effects(spec: Specification, panel: Panel, point: Point) -> Effects:
+    """``E(b|y)``, ``cov(b|y)`` and ``E(u|y)``."""
+    units = spec.scaling.effects * point.sigma
+    means, covariances, weights = [], [], []
+    for chunk in panel.chunks:
+        given = EffectsGivenData.of(spec, chunk, point)
+        known = evidence(spec, point, given.n, given.m, given.a)
+        loading = units @ given.loading
+        means.append(
+            units @ (given.centre - point.coefficients[: spec.q, None])
+            + known.shift(loading)
+        )
+        dispersion = np.einsum("ab,bcn->acn", units, units @ given.dispersion)
+        dispersion = (dispersion + dispersion.swapaxes(0, 1)) / 2
+        covariances.append(known.covariance(dispersion, outer(loading, loading)))
+        weights.append(known.weight())
+    return Effects(
+        *(
+            np.moveaxis(panel.by_subject(p), -1, 0)
+            for p in (means, covariances, weights)
+        )
+    )

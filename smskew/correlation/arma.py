@@ -1,0 +1,274 @@
+"""Autoregressive and moving-average errors on a grid of times.
+
+The errors follow ``ε_t = Σ φ_j ε_(t−j) + η_t + Σ θ_j η_(t−j)``, scaled to unit
+variance. Both polynomials are parameterised by partial autocorrelations
+(Barndorff-Nielsen and Schou's map, as in Lin, 2008), so every point of the search
+is stationary and invertible.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import partial
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from smskew.component import Edge, Parameter
+from smskew.correlation.factors import BandedFactor, Factor, Factoriser
+from smskew.correlation.structure import Correlation
+from smskew.correlation.times import Times, off_grid
+from smskew.numerics.arrays import Array
+
+#: Keeps the matrices invertible when the data ask for a unit root.
+_LARGEST = 1 - 1e-9
+
+
+def _predictors(partials: Array) -> Array:
+    """Durbin and Levinson's recursion: row ``k`` predicts from ``k`` earlier values."""
+    order = partials.shape[-1]
+    table = np.zeros((*partials.shape[:-1], order + 1, order))
+    for k in range(order):
+        last = table[..., k, :k]
+        table[..., k + 1, :k] = last - partials[..., k, None] * last[..., ::-1]
+        table[..., k + 1, k] = partials[..., k]
+    return table
+
+
+def _partials(coefficients: Array) -> Array:
+    """Run the recursion backwards."""
+    partials = np.array(coefficients, dtype=float)
+    for k in range(partials.shape[-1] - 1, 0, -1):
+        last, rest = partials[..., k, None], partials[..., :k]
+        partials[..., :k] = (rest + last * rest[..., ::-1]) / np.maximum(
+            1 - last**2, 1e-300
+        )
+    return partials
+
+
+def _autocorrelations(partials: Array, lags: Array) -> Array:
+    """Of an autoregression at whole lags, by repeated squaring of its companion."""
+    order = partials.shape[-1]
+    if order == 0:
+        return np.broadcast_to(lags == 0, partials.shape[:-1] + lags.shape).astype(
+            float
+        )
+    if order == 1:
+        return partials**lags
+    table = _predictors(partials)
+    start = np.ones((*partials.shape[:-1], order))  # Lags order − 1 down to 0.
+    for k in range(1, order):
+        start[..., -1 - k] = (table[..., k, :k] * start[..., -k:]).sum(axis=-1)
+    power = np.concatenate([table[..., -1:, :], table[..., 2:, :]], axis=-2)
+    power[..., 1:, :] = np.eye(order)[:-1]
+    state = np.repeat(start[..., None], len(lags), axis=-1)
+    for bit in range(int(lags.max(initial=0)).bit_length()):
+        state = np.where((lags >> bit) & 1, power @ state, state)
+        power = power @ power
+    return state[..., -1, :]
+
+
+def _order(value: object, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(
+            f"The order {name} must be a whole number of at least {least}; got "
+            f"{value!r}. For independent errors use correlation=None."
+        )
+    return int(value)
+
+
+class ARMA(Correlation):
+    """Autoregressive moving-average errors.
+
+    Parameters
+    ----------
+    p, q : int
+        The autoregressive and moving-average orders. The coefficients are named
+        ``ar.L1``, ... and ``ma.L1``, ..., with statsmodels' signs.
+    step : float or Timedelta, optional
+        The time from one lag to the next. By default, the greatest common divisor
+        of the gaps within subjects. A missed visit is a gap of several steps.
+    """
+
+    def __init__(
+        self, p: int, q: int, step: float | pd.Timedelta | None = None
+    ) -> None:
+        self.q = _order(q, "q", 0)
+        self.p = _order(p, "p", 0 if self.q else 1)
+        self._step_is_duration = not (
+            step is None or isinstance(step, Real)
+        ) or isinstance(step, np.timedelta64)
+        if self._step_is_duration:
+            step = pd.Timedelta(step) / pd.Timedelta(days=1)
+        if step is not None and not 0 < step < np.inf:
+            raise ValueError(f"step must be positive; got {step!r}.")
+        self.step: float | None = None if step is None else float(step)
+        self._typical_steps = 1.0
+
+    def __repr__(self) -> str:
+        return f"ARMA({self.p}, {self.q})"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return tuple(
+            Parameter(
+                f"{part}.L{j}", -math.comb(order, j), math.comb(order, j), testable=True
+            )
+            for part, order in (("ar", self.p), ("ma", self.q))
+            for j in range(1, order + 1)
+        )
+
+    def describe(self, time: str) -> str:
+        return f"{self!r} in {time}, step {self.step:.6g}"
+
+    def _adapt(self, times: Times) -> None:
+        if self._step_is_duration and times.unit != "days":
+            raise ValueError(
+                "step is a duration, but time= is not a column of dates or durations."
+            )
+        self.step = self.step or times.common_step(repr(self))
+        self._typical_steps = max(times.typical_gap / self.step, 1.0)
+
+    def check(self, times: Times) -> None:
+        wrong = times.later[
+            self.unreachable(times.gaps) | (times.gaps < self._step / 2)
+        ]
+        if len(wrong):
+            times.require_distinct(repr(self))
+            row = wrong[0]
+            raise ValueError(
+                f"{self!r} has a step of {self.step:.6g}, but "
+                f"{times.who(times.subject[row])} has rows at "
+                f"{times.when(times.values[row - 1])} and "
+                f"{times.when(times.values[row])}, not a whole number of steps apart. "
+                "Give a smaller step=, or use CAR1()."
+            )
+        super().check(times)
+
+    @property
+    def _step(self) -> float:
+        return self.step or 1.0
+
+    def unreachable(self, lags: Array) -> Array:
+        return off_grid(lags, self._step)
+
+    def _split(self, x: Array) -> tuple[Array, Array]:
+        # The likelihood is stationary at a unit root of the moving average, so sin fits.
+        return _LARGEST * np.tanh(x[..., : self.p]), np.sin(x[..., self.p :])
+
+    def values(self, x: Array) -> Array:
+        ar, ma = (_predictors(partials)[..., -1, :] for partials in self._split(x))
+        return np.concatenate([ar, -ma], axis=-1)
+
+    def coordinates(self, values: Array) -> Array:
+        ar, ma = _partials(values[..., : self.p]), _partials(-values[..., self.p :])
+        inside = np.clip(ar / _LARGEST, -1 + 1e-16, 1 - 1e-16)
+        ar = np.where(np.abs(ar) < 1, np.arctanh(inside), np.nan)
+        ma = np.where(np.abs(ma) < 1 + 1e-12, np.arcsin(np.clip(ma, -1, 1)), np.nan)
+        return np.concatenate([ar, ma], axis=-1)
+
+    def starts(self) -> Array:
+        # Wide gaps hide the sign of φ, and near-cancelling roots give ARMA many peaks.
+        levels = [0.2, 0.85] + [-0.5] * (self._typical_steps > 1 or self.q > 0)
+        rows = []
+        for level, moving in itertools.product(
+            levels, [0.5, -0.5] if self.q else [0.0]
+        ):
+            x = np.zeros(self.p + self.q)
+            x[self.p : self.p + 1] = moving
+            if self.p:
+                x[0] = np.sign(level) * np.arctanh(
+                    abs(level) ** (1 / self._typical_steps)
+                )
+            rows.append(tuple(x))
+        return np.array(list(dict.fromkeys(rows)))
+
+    def edge(self, x: Array) -> Edge | None:
+        ar, ma = self._split(x)
+        names = [parameter.name for parameter in self.parameters]
+        if (1 - np.abs(ar) ** self._typical_steps < 1e-5).any():
+            note = (
+                "The autoregression is at a unit root: the errors wander like a random "
+                "walk, and their marginal dispersion (scale) has no meaning."
+            )
+            return Edge(x, (names[int(np.abs(ar).argmax())],), note)
+        close = np.flatnonzero(np.abs(ma) > 0.999)
+        if len(close):
+            moved = x.copy()
+            moved[self.p + close] = np.sign(ma[close]) * np.pi / 2
+            note = "The moving average is at a unit root, the edge of invertibility."
+            return Edge(moved, tuple(names[self.p + j] for j in close), note)
+        return None
+
+    def at_lags(self, x: Array, lags: Array) -> Array:
+        ar, ma = self._split(x)
+        steps = np.rint(lags / self._step).astype(np.int64)
+        if not self.q:
+            return _autocorrelations(ar, steps)
+        # A moving average of an autoregression: filter its autocorrelations.
+        theta = np.insert(-_predictors(ma)[..., -1, :], 0, 1.0, axis=-1)
+        shifts = np.arange(-self.q, self.q + 1)
+        products = [
+            (theta[..., k:] * theta[..., : self.q + 1 - k]).sum(axis=-1)
+            for k in np.abs(shifts)
+        ]
+        needed = np.abs(np.append(steps, 0) + shifts[:, None])
+        distinct, place = np.unique(needed, return_inverse=True)
+        inner = _autocorrelations(ar, distinct)[..., place.reshape(needed.shape)]
+        covariance = (np.stack(products, axis=-1)[..., None] * inner).sum(axis=-2)
+        return covariance[..., :-1] / covariance[..., -1:]
+
+    def _lags(self, times: Array) -> Array:
+        steps = np.rint(np.diff(times, axis=0, prepend=times[:1]) / self._step)
+        return steps.cumsum(axis=0) * self._step
+
+    def needs_dense(self, times: Times) -> Array:
+        dense = np.full(len(times.labels), self.q > 0)
+        if self.p > 1:
+            dense[times.subject[times.later[times.gaps > 1.5 * self._step]]] = True
+        return dense
+
+    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        if dense:
+            return super().factoriser(times, observed, dense)
+        steps = np.rint(np.diff(times, axis=0, prepend=times[:1]) / self._step)
+        if (steps > 1).any():
+            distinct, place = np.unique(np.maximum(steps, 1), return_inverse=True)
+            return partial(self._markov, distinct, place.reshape(steps.shape), observed)
+        return partial(self._recursion, observed)
+
+    def _markov(self, steps: Array, place: Array, observed: Array, x: Array) -> Factor:
+        """AR(1) keeps its recursion across gaps."""
+        link = np.take(self._split(x)[0] ** steps, place, axis=-1)
+        link[..., 0, :] = 0
+        return BandedFactor([link], 1 - link**2, observed)
+
+    def _recursion(self, observed: Array, x: Array) -> Factor:
+        partials = self._split(x)[0]
+        known = np.minimum(np.arange(len(observed)), self.p)
+        table = _predictors(partials)[..., known, :]
+        variance = np.ones((*x.shape[:-1], self.p + 1))
+        variance[..., 1:] = np.cumprod(1 - partials**2, axis=-1)
+        coefficients = [table[..., j, None] for j in range(self.p)]
+        return BandedFactor(coefficients, variance[..., known, None], observed)
+
+
+class AR(ARMA):
+    """Autoregressive errors.
+
+    Parameters
+    ----------
+    p : int
+        The order. The coefficients are named ``ar.L1``, ``ar.L2``, ...
+    step : float or Timedelta, optional
+        The time from one lag to the next. By default, the greatest common divisor
+        of the gaps within subjects. A missed visit is a gap of several steps.
+    """
+
+    def __init__(self, p: int = 1, step: float | pd.Timedelta | None = None) -> None:
+        super().__init__(p, 0, step)
+
+    def __repr__(self) -> str:
+        return f"AR({self.p})"

@@ -1,0 +1,164 @@
+"""Correlations that decay in continuous time.
+
+The search works with the correlation at a gap taken from the data, so that the
+unit of time does not matter to it. Users see ρ for one unit of time.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from smskew.component import Edge, Parameter
+from smskew.correlation.factors import BandedFactor, Factor, Factoriser
+from smskew.correlation.structure import Correlation
+from smskew.correlation.times import Times
+from smskew.numerics.arrays import Array
+
+_NO_CORRELATION = (
+    "rho is zero: the data give no sign of positive serial correlation, and "
+    "independent errors fit as well."
+)
+_NO_DECAY = (
+    "rho is at one: the errors wander like a random walk, and their marginal "
+    "dispersion (scale) has no meaning."
+)
+#: Keeps the matrices invertible when the data ask for no decay at all.
+_SLOWEST = 1e-12
+
+
+def _rate(x: Array) -> Array:
+    """``−log ρ`` for ``ρ = tanh²x``, which makes ρ = 0 an ordinary point."""
+    return np.log1p(1 / (np.sinh(x) ** 2 + 1e-300)) + _SLOWEST
+
+
+def _coordinate(rate: Array) -> Array:
+    excess = np.clip(rate - _SLOWEST, 1e-300, 700)
+    return np.where(rate > 0, np.arcsinh(np.expm1(excess) ** -0.5), np.nan)
+
+
+def _log(rho: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(rho)
+
+
+class CAR1(Correlation):
+    """Continuous-time AR(1) errors, with correlation ``rho ** lag``.
+
+    The times may be irregular. ``rho`` is the correlation over one unit of time
+    (one day, for dates).
+    """
+
+    _shortest = _typical = 1.0
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("rho", 0.0, 1.0),)
+
+    def describe(self, time: str) -> str:
+        return f"continuous-time AR(1) in {time}"
+
+    def _adapt(self, times: Times) -> None:
+        # Measured at the shortest gap, every correlation is smooth at ρ = 0.
+        self._typical = times.typical_gap
+        self._shortest = float(times.gaps.min(initial=self._typical))
+
+    def values(self, x: Array) -> Array:
+        return np.where(x == 0, 0.0, np.exp(-_rate(x) / self._shortest))
+
+    def coordinates(self, values: Array) -> Array:
+        return _coordinate(-_log(values) * self._shortest)
+
+    def starts(self) -> Array:
+        rates = -np.log([0.2, 0.85]) * self._shortest / self._typical
+        if self._typical > 4 * self._shortest:
+            rates = np.append(rates, np.sqrt(self._shortest / self._typical) * 2)
+        return _coordinate(rates[:, None])
+
+    def edge(self, x: Array) -> Edge | None:
+        if abs(x[0]) < 0.05:
+            return Edge(np.zeros(1), ("rho",), _NO_CORRELATION)
+        if _rate(x)[0] * self._typical / self._shortest < 1e-5:
+            return Edge(x, ("rho",), _NO_DECAY)
+        return None
+
+    def at_lags(self, x: Array, lags: Array) -> Array:
+        return np.exp(-_rate(x) * lags / self._shortest)
+
+    def needs_dense(self, times: Times) -> Array:
+        return np.zeros(len(times.labels), dtype=bool)
+
+    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        gaps = np.diff(times, axis=0, prepend=-np.inf) / self._shortest
+        gaps[~observed] = np.inf
+        if (gaps == gaps[:, :1]).all():
+            gaps = gaps[:, :1]
+        return partial(self._markov, gaps, observed)
+
+    def _markov(self, gaps: Array, observed: Array, x: Array) -> Factor:
+        decay = np.expm1(-_rate(x)[..., None] * gaps)
+        return BandedFactor([1 + decay], -decay * (2 + decay), observed)
+
+
+class DEC(Correlation):
+    """Damped exponential errors, with correlation ``rho ** (lag ** power)``.
+
+    ``power`` runs from 0 (compound symmetry) through 1 (:class:`CAR1`) to 2, past
+    which the function is no correlation. The times may be irregular.
+    """
+
+    _typical = 1.0
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return Parameter("rho", 0.0, 1.0), Parameter("power", 0.0, 2.0)
+
+    def describe(self, time: str) -> str:
+        return f"damped exponential in {time}"
+
+    def _adapt(self, times: Times) -> None:
+        self._typical = times.typical_gap
+
+    def _split(self, x: Array) -> tuple[Array, Array]:
+        return _rate(x[..., :1]), 2 * np.sin(x[..., 1:]) ** 2
+
+    def values(self, x: Array) -> Array:
+        rate, power = self._split(x)
+        rho = np.where(x[..., :1] == 0, 0.0, np.exp(-rate / self._typical**power))
+        return np.concatenate([rho, power], axis=-1)
+
+    def coordinates(self, values: Array) -> Array:
+        rho, power = values[..., :1], values[..., 1:]
+        power = np.where((power >= 0) & (power <= 2), power, np.nan)
+        first = _coordinate(-_log(rho) * self._typical**power)
+        return np.concatenate([first, np.arcsin(np.sqrt(power / 2))], axis=-1)
+
+    def starts(self) -> Array:
+        rho, power = np.array([[0.2, 1.0], [0.85, 1.0], [0.7, 0.3], [0.4, 1.7]]).T
+        return np.column_stack(
+            [_coordinate(-np.log(rho)), np.arcsin(np.sqrt(power / 2))]
+        )
+
+    def edge(self, x: Array) -> Edge | None:
+        rate, power = self._split(x)
+        if abs(x[0]) < 1e-3:
+            return Edge(np.array([0.0, np.pi / 4]), ("rho", "power"), _NO_CORRELATION)
+        if power[0] < 1e-3:
+            note = (
+                "power is zero: the correlation does not decay, as in compound "
+                "symmetry."
+            )
+            return Edge(np.array([x[0], 0.0]), ("power",), note)
+        if power[0] > 2 - 1e-3:
+            note = (
+                "power is at its limit of 2, the smoothest decay that is a correlation."
+            )
+            return Edge(np.array([x[0], np.pi / 2]), ("power",), note)
+        if rate[0] < 1e-5:
+            return Edge(x, ("rho",), _NO_DECAY)
+        return None
+
+    def at_lags(self, x: Array, lags: Array) -> Array:
+        rate, power = self._split(x)
+        return np.exp(-rate * (lags / self._typical) ** power * (lags > 0))

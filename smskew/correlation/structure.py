@@ -1,0 +1,136 @@
+"""The interface of a correlation structure for a subject's errors.
+
+A structure is a correlation as a function of the lag. That is enough for the
+generic factor, a dense Cholesky factor for each distinct pattern of times. A
+structure with a recursion overrides ``factoriser`` to whiten in linear time.
+"""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from typing import ClassVar, TypeVar
+
+import numpy as np
+
+from smskew.component import Edge, Parameter
+from smskew.correlation.factors import DenseFactor, Factor, Factoriser
+from smskew.correlation.times import Times
+from smskew.numerics.arrays import Array, cholesky
+
+#: The most rows that one subject may have where dense matrices are needed.
+DENSE_LIMIT = 1000
+
+Self = TypeVar("Self", bound="Correlation")
+
+
+class Correlation(ABC):
+    """A correlation structure.
+
+    Methods take unconstrained search coordinates ``x`` of shape ``(..., r)``, and
+    are called on the copy that ``bind`` returns.
+    """
+
+    #: Whether the correlation depends on when the rows were observed.
+    uses_time: ClassVar[bool] = True
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that users see."""
+
+    @abstractmethod
+    def values(self, x: Array) -> Array:
+        """Those parameters, (..., r)."""
+
+    @abstractmethod
+    def coordinates(self, values: Array) -> Array:
+        """The inverse of ``values``; NaN for values that are no correlation."""
+
+    @abstractmethod
+    def starts(self) -> Array:
+        """Coordinates from which to search, (starts, r), weak correlation first."""
+
+    @abstractmethod
+    def at_lags(self, x: Array, lags: Array) -> Array:
+        """The correlation of two different rows at each lag, (..., len(lags))."""
+
+    @abstractmethod
+    def describe(self, time: str) -> str:
+        """The structure in words, given the words for the time variable."""
+
+    def _adapt(self, times: Times) -> None:  # noqa: B027
+        """Take from the fitted times whatever the coordinates depend on."""
+
+    def edge(self, x: Array) -> Edge | None:
+        """The boundary that the parameters are close to, if any."""
+        return None
+
+    def bind(self: Self, times: Times) -> Self:
+        """A copy that is adapted to the fitted times."""
+        if self.uses_time:
+            times.require_distinct(repr(self))
+        bound = copy.copy(self)
+        bound._adapt(times)
+        return bound
+
+    def check(self, times: Times) -> None:
+        """Refuse observed times that this structure cannot take."""
+        if self.uses_time:
+            times.require_distinct(repr(self))
+        sizes = np.where(self.needs_dense(times), times.sizes, 0)
+        if sizes.max(initial=0) > DENSE_LIMIT:
+            raise ValueError(
+                f"{self!r} needs a dense matrix for {times.who(sizes.argmax())}, which "
+                f"has {sizes.max():,} rows; the limit is {DENSE_LIMIT:,} rows per "
+                "subject. CAR1(), AR(1), and AR(p) without gaps take series of any "
+                "length."
+            )
+
+    def unreachable(self, lags: Array) -> Array:
+        """Whether the correlation is undefined at each lag."""
+        return np.zeros(lags.shape, dtype=bool)
+
+    def needs_dense(self, times: Times) -> Array:
+        """For each subject, whether its factor is a dense matrix."""
+        return np.ones(len(times.labels), dtype=bool)
+
+    def _lags(self, times: Array) -> Array:
+        """Times since each subject's first row, (n, N), free of rounding noise."""
+        return times - times[0]
+
+    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
+        return _DenseFactoriser(self, np.where(observed, self._lags(times), -1.0))
+
+
+class _DenseFactoriser:
+    """Finds the distinct time patterns and lags once."""
+
+    def __init__(self, structure: Correlation, times: Array) -> None:
+        size = len(times)
+        keys = np.ascontiguousarray(times.T).view(np.dtype((np.void, 8 * size))).ravel()
+        _, first, self.pattern = np.unique(keys, return_index=True, return_inverse=True)
+        patterns = times[:, first]
+        real = patterns >= 0
+        pairs = real[:, None] & real & ~np.eye(size, dtype=bool)[..., None]
+        self.lags, place = np.unique(
+            np.abs(patterns[:, None] - patterns)[pairs], return_inverse=True
+        )
+        # Entries of the table [0, 1, correlations...]: padding is the identity.
+        self.entries = np.repeat(
+            np.eye(size, dtype=np.int32)[..., None], len(first), -1
+        )
+        self.entries[pairs] = place + 2
+        self.structure = structure
+
+    def __call__(self, x: Array) -> Factor:
+        table = np.zeros((*x.shape[:-1], len(self.lags) + 2))
+        table[..., 1] = 1
+        table[..., 2:] = self.structure.at_lags(x, self.lags)
+        return DenseFactor(
+            cholesky(np.take(table, self.entries, axis=-1)), self.pattern
+        )

@@ -1,0 +1,83 @@
+"""The contaminated normal tail: ``u = γ`` with probability ν, else 1."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.component import Edge, Parameter
+from smskew.families.normal import log_normal_kernel, mills_ratio
+from smskew.families.tail import Moments, Tail, Values
+from smskew.numerics.arrays import Array
+
+
+def _components(
+    n: Array, m: Array, a: Array | None, values: Values
+) -> tuple[Array, Array]:
+    """Logs of the wide and the narrow component's parts of the kernel."""
+    nu, gamma = values
+    wide = log_normal_kernel(gamma * m, None if a is None else np.sqrt(gamma) * a)
+    with np.errstate(divide="ignore"):
+        share, rest = np.log(nu), np.log1p(-nu)
+    return share + n / 2 * np.log(gamma) + wide, rest + log_normal_kernel(m, a)
+
+
+@dataclass(frozen=True)
+class ContaminatedTail(Tail):
+    """Two-point weights. The coordinates give ``ν = sin²x`` and ``γ = exp(−|x|)``."""
+
+    fixed: tuple[float | None, ...] = (None, None)
+
+    name = "contaminated-normal"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return Parameter("nu", 0.0, 1.0), Parameter("gamma", 0.0, 1.0)
+
+    def check(self, parameter: Parameter, value: float) -> None:
+        if (parameter.name, value) != ("nu", 0):
+            super().check(parameter, value)
+
+    def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
+        return np.logaddexp(*_components(n, m, a, values))
+
+    def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
+        gamma = values[1]
+        wide, narrow = _components(n, m, a, values)
+        base = np.logaddexp(wide, narrow)
+        wide, narrow = np.exp(wide - base), np.exp(narrow - base)
+        weights = gamma * wide + narrow, gamma**2 * wide + narrow
+        if a is None:
+            return Moments(base, *weights)
+        wide = wide * np.sqrt(gamma) * mills_ratio(np.sqrt(gamma) * a)
+        narrow = narrow * mills_ratio(a)
+        return Moments(base, *weights, wide + narrow, gamma * wide + narrow)
+
+    def log_unit(self, values: Values) -> Array:
+        nu, gamma = values
+        return nu * np.log(gamma)
+
+    def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
+        nu, gamma = values
+        return np.where(rng.random(size) < nu, gamma, 1.0)
+
+    def _value(self, position: int, coordinate: Array) -> Array:
+        return np.exp(-np.abs(coordinate)) if position else np.sin(coordinate) ** 2
+
+    def _coordinate(self, position: int, value: Array) -> Array:
+        return -np.log(value) if position else np.arcsin(np.sqrt(value))
+
+    def _starts(self) -> list[tuple[float, ...]]:
+        return [(0.25, 0.3), (0.05, 0.08), (0.8, 0.3)]
+
+    def edge(self, coordinates: Array) -> Edge | None:
+        nu, gamma = self.values(coordinates)
+        if not self.free or nu * (1 - nu) * np.log(gamma) ** 2 > 1e-3:
+            return None
+        return Edge(
+            np.zeros(len(self.free)),
+            tuple(self.parameters[j].name for j in self.free),
+            "The contamination is at the normal limit: the data give no sign of a "
+            "second, wider component, and a normal tail fits as well.",
+        )

@@ -1,0 +1,202 @@
+"""Families as users name them: a tail, with or without skewness."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import dataclass, replace
+from numbers import Real
+
+from smskew.families.contaminated import ContaminatedTail
+from smskew.families.normal import NormalTail
+from smskew.families.power import NORMAL_LIMIT
+from smskew.families.slash import SlashTail
+from smskew.families.student import StudentTail
+from smskew.families.tail import Tail
+
+
+@dataclass(frozen=True, repr=False)
+class Family:
+    """A distribution for the random effects or the errors.
+
+    Use a subclass, such as :class:`SkewT`, or a name, such as ``"skew-t"``.
+    """
+
+    tail: Tail
+    skewed: bool
+
+    @property
+    def name(self) -> str:
+        """The name that ``re_family`` takes."""
+        return f"skew-{self.tail.name}" if self.skewed else self.tail.name
+
+    def __repr__(self) -> str:
+        pairs = zip(self.tail.parameters, self.tail.fixed, strict=True)
+        held = ", ".join(f"{p.name}={v:g}" for p, v in pairs if v is not None)
+        return f"{_BY_NAME.get(self.name, Family).__name__}({held})"
+
+
+def _held(**values: float | None) -> tuple[float | None, ...]:
+    for name, value in values.items():
+        if value is not None and not isinstance(value, Real):
+            raise TypeError(
+                f"{name} must be a number, or None to estimate it; got {value!r}."
+            )
+    return tuple(
+        None if v is None else min(float(v), NORMAL_LIMIT) for v in values.values()
+    )
+
+
+class Normal(Family):
+    """The normal family, as in ``MixedLM``."""
+
+    def __init__(self) -> None:
+        super().__init__(NormalTail(), skewed=False)
+
+
+class SkewNormal(Family):
+    """Azzalini's skew-normal family."""
+
+    def __init__(self) -> None:
+        super().__init__(NormalTail(), skewed=True)
+
+
+class StudentT(Family):
+    """The t family.
+
+    Parameters
+    ----------
+    nu : float, optional
+        Degrees of freedom, held at this value. Estimated by default.
+    """
+
+    def __init__(self, nu: float | None = None) -> None:
+        super().__init__(StudentTail(_held(nu=nu)), skewed=False)
+
+
+class SkewT(Family):
+    """The skew-t family.
+
+    Parameters
+    ----------
+    nu : float, optional
+        Degrees of freedom, held at this value. Estimated by default. Centring
+        needs ``nu > 1``.
+    """
+
+    def __init__(self, nu: float | None = None) -> None:
+        super().__init__(StudentTail(_held(nu=nu)), skewed=True)
+
+
+class Slash(Family):
+    """The slash family.
+
+    Parameters
+    ----------
+    nu : float, optional
+        Shape of the Beta(nu, 1) weight, held at this value. Estimated by default.
+    """
+
+    def __init__(self, nu: float | None = None) -> None:
+        super().__init__(SlashTail(_held(nu=nu)), skewed=False)
+
+
+class SkewSlash(Family):
+    """The skew-slash family.
+
+    Parameters
+    ----------
+    nu : float, optional
+        Shape of the Beta(nu, 1) weight, held at this value. Estimated by default.
+        Centring needs ``nu > 0.5``.
+    """
+
+    def __init__(self, nu: float | None = None) -> None:
+        super().__init__(SlashTail(_held(nu=nu)), skewed=True)
+
+
+class ContaminatedNormal(Family):
+    """The contaminated normal family.
+
+    Parameters
+    ----------
+    nu : float, optional
+        The share of subjects in the wider component. Estimated by default.
+    gamma : float, optional
+        What their dispersion is divided by, between 0 and 1. Estimated by default.
+    """
+
+    def __init__(self, nu: float | None = None, gamma: float | None = None) -> None:
+        super().__init__(ContaminatedTail(_held(nu=nu, gamma=gamma)), skewed=False)
+
+
+class SkewContaminatedNormal(Family):
+    """The skewed contaminated normal family.
+
+    Parameters
+    ----------
+    nu : float, optional
+        The share of subjects in the wider component. Estimated by default.
+    gamma : float, optional
+        What their dispersion is divided by, between 0 and 1. Estimated by default.
+    """
+
+    def __init__(self, nu: float | None = None, gamma: float | None = None) -> None:
+        super().__init__(ContaminatedTail(_held(nu=nu, gamma=gamma)), skewed=True)
+
+
+_BY_NAME = {
+    kind().name: kind
+    for kind in (
+        Normal,
+        StudentT,
+        Slash,
+        ContaminatedNormal,
+        SkewNormal,
+        SkewT,
+        SkewSlash,
+        SkewContaminatedNormal,
+    )
+}
+
+
+def _as_family(family: Family | str, argument: str) -> Family:
+    if isinstance(family, Family):
+        return family
+    choices = ", ".join(f'"{name}"' for name in _BY_NAME)
+    if not isinstance(family, str):
+        raise TypeError(
+            f"{argument} must be an object such as SkewT(nu=4) or one of {choices}; "
+            f"got {family!r}."
+        )
+    if family not in _BY_NAME:
+        near = difflib.get_close_matches(family.lower(), _BY_NAME, n=1)
+        hint = f' Did you mean "{near[0]}"?' if near else ""
+        raise ValueError(
+            f'Unknown {argument} "{family}".{hint} The choices are {choices}.'
+        )
+    return _BY_NAME[family]()
+
+
+def pair_families(
+    re_family: Family | str, error_family: Family | str | None
+) -> tuple[Family, Family]:
+    """The families of the effects and the errors, which share one tail."""
+    effects = _as_family(re_family, "re_family")
+    tail = effects.tail
+    if error_family is not None:
+        errors = _as_family(error_family, "error_family")
+        if errors.skewed or errors.tail.name != tail.name:
+            nearest = Family(errors.tail, effects.skewed or errors.skewed).name
+            raise ValueError(
+                f'"{effects.name}" random effects with "{errors.name}" errors are not '
+                "supported: the errors are symmetric and share the effects' tail. The "
+                f'nearest model is re_family="{nearest}" with error_family left out.'
+            )
+        pairs = list(zip(tail.fixed, errors.tail.fixed, strict=True))
+        if any(None not in pair and pair[0] != pair[1] for pair in pairs):
+            raise ValueError(
+                f"re_family={effects!r} and error_family={errors!r} share one tail, "
+                "so they cannot hold its parameters at different values."
+            )
+        tail = replace(tail, fixed=tuple(b if a is None else a for a, b in pairs))
+    return Family(tail, effects.skewed), Family(tail, skewed=False)

@@ -1,0 +1,56 @@
+"""The normal tail: ``u = 1``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from smskew.component import Parameter
+from smskew.families.tail import HALF_NORMAL_MEAN, Moments, Tail, Values
+from smskew.numerics.arrays import Array
+from smskew.numerics.special import LOG_2
+
+
+def log_normal_kernel(m: Array, a: Array | None) -> Array:
+    """``log(exp(−m/2) · 2Φ(a))``."""
+    return -m / 2 if a is None else LOG_2 + special.log_ndtr(a) - m / 2
+
+
+def mills_ratio(a: Array) -> Array:
+    """``φ(a)/Φ(a)``."""
+    return HALF_NORMAL_MEAN / special.erfcx(-a / np.sqrt(2))
+
+
+@dataclass(frozen=True)
+class NormalTail(Tail):
+    """No weight and no parameters."""
+
+    name = "normal"
+    is_normal = True
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return ()
+
+    def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
+        return log_normal_kernel(m, a)
+
+    def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
+        ones = np.ones_like(m)
+        mills = None if a is None else mills_ratio(a)
+        return Moments(log_normal_kernel(m, a), ones, ones, mills, mills)
+
+    def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
+        return np.ones(size)
+
+    def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
+        ones = np.ones(len(n))
+        return ones, ones, np.zeros((0, len(n))), np.zeros((0, 0, len(n)))
+
+    def symmetric_quantile(self, p: Array, n: Array, m: Array, values: Values) -> Array:
+        return special.ndtri(p) + np.zeros_like(m)
+
+    def _starts(self) -> list[tuple[float, ...]]:
+        return [()]

@@ -1,0 +1,84 @@
+"""What the t and slash tails share: one parameter ν, normal as it grows.
+
+The search coordinate ``x`` sets ``1/ν`` in proportion to ``|sin x|`` to some power.
+The normal limit and the floor of ν are then ordinary stationary points.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from smskew.component import Edge, Parameter
+from smskew.families.tail import Tail
+from smskew.numerics.arrays import Array
+
+#: The ν that stands for the normal limit. A finite number keeps ``params`` usable
+#: in contrasts, where zero times infinity would spoil every other entry.
+NORMAL_LIMIT = 1e8
+
+
+@dataclass(frozen=True)
+class PowerTail(Tail):
+    """A tail whose moments exist below the order ``ν · moments_per_nu``."""
+
+    fixed: tuple[float | None, ...] = (None,)
+
+    largest = NORMAL_LIMIT
+    moments_per_nu: ClassVar[float]
+    #: The power of |sin x| that makes the log-likelihood quadratic in x at 0.
+    sine_power: ClassVar[int]
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter("nu", 1 / self.moments_per_nu if self.needs_mean else 0.0),)
+
+    @property
+    def floor(self) -> float:
+        """The smallest ν searched; towards zero the likelihood can be unbounded."""
+        return (1.01 if self.needs_mean else 0.25) / self.moments_per_nu
+
+    @property
+    def _span(self) -> float:
+        return 1 / self.floor - 1 / NORMAL_LIMIT
+
+    @property
+    def _stretch(self) -> float:
+        """Makes the coordinate a power of 1/ν, whatever the floor, while it is small."""
+        return float(self._span ** (1 / self.sine_power))
+
+    def _value(self, position: int, coordinate: Array) -> Array:
+        share = np.abs(np.sin(coordinate / self._stretch)) ** self.sine_power
+        return 1 / (1 / NORMAL_LIMIT + self._span * share)
+
+    def _coordinate(self, position: int, value: Array) -> Array:
+        share = np.clip((1 / value - 1 / NORMAL_LIMIT) / self._span, 0, 1)
+        return self._stretch * np.arcsin(share ** (1 / self.sine_power))
+
+    def _starts(self) -> list[tuple[float, ...]]:
+        return [(order / self.moments_per_nu,) for order in (6.0, 2.0)]
+
+    def edge(self, coordinates: Array) -> Edge | None:
+        if not self.free:
+            return None
+        (nu,) = self.values(coordinates)
+        if nu > 200:
+            note = (
+                f"nu is at the normal limit (shown as {NORMAL_LIMIT:.0e}): the data "
+                "give no sign of heavy tails, and a normal tail fits as well."
+            )
+            return Edge(np.zeros(1), ("nu",), note)
+        if nu < 1.001 * self.floor:
+            note = (
+                f"nu is at its floor of {self.floor:g}: the data ask for heavier tails "
+                "still."
+            )
+            if self.needs_mean:
+                note += (
+                    " A mean barely exists there, so centred fixed effects that share "
+                    "a column with a random effect say little; use center=False."
+                )
+            return Edge(np.full(1, self._stretch * np.pi / 2), ("nu",), note)
+        return None

@@ -1,0 +1,88 @@
+"""The slash tail: ``u ~ Beta(ν, 1)``.
+
+With ``s = ν + n/2``, the kernel is ``ν ∫₀¹ u^(s−1) exp(−um/2) · 2Φ(√u·a) du``: an
+incomplete gamma function without skewness, and a quadrature with it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from smskew.families.power import PowerTail
+from smskew.families.tail import Moments, Values
+from smskew.numerics.arrays import Array
+from smskew.numerics.special import LOG_2, log_truncated_gamma
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+#: The window ends where the log integrand has fallen this far from its peak.
+_DEPTH = 26.0
+
+
+def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
+    """Log of the integral, then nodes ``u`` and their shares of it, (..., nodes).
+
+    In ``t = −log u`` the integrand is close to ``exp(−st − rate·e^(−t))``. For an
+    outlying subject that is a spike far from zero, so the nodes are laid about
+    its peak, and spread by sinh to reach the end of its exponential tail.
+    """
+    s, m, a = s[..., None], m[..., None], a[..., None]
+    negative = np.minimum(a, 0)
+    rate = (m + negative**2) / 2
+    peak = np.log(np.maximum(rate / s, 1))
+    curvature = np.minimum(rate, s)
+    slope = s - curvature
+    depth = _DEPTH + np.log1p(-negative)
+    reach = np.sqrt(2 * depth / s) + depth / s
+    before = np.minimum(peak, np.log1p(reach))
+    after = 1 / np.maximum(1 / reach, slope / depth)
+    width = 3 / (1 + slope + np.sqrt(curvature))
+    low, high = -np.arcsinh(before / width), np.arcsinh(after / width)
+    half = (high - low) / 2
+    z = low + half * (_NODES + 1)
+    offset = np.sinh(z)
+    t = peak + width * offset
+    root = np.exp(-t / 2)
+    u = root * root
+    log_height = special.log_ndtr(a * root) - s * t - m / 2 * u
+    top = log_height.max(axis=-1, keepdims=True)
+    mass = np.exp(log_height - top) * np.sqrt(1 + offset**2) * _WEIGHTS
+    total = mass.sum(axis=-1, keepdims=True)
+    return (top + np.log(total * half * width))[..., 0], u, mass / total
+
+
+@dataclass(frozen=True)
+class SlashTail(PowerTail):
+    """Beta weights."""
+
+    name = "slash"
+    moments_per_nu = 2.0
+    sine_power = 1  # The variance of log u is 1/ν².
+
+    def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
+        (nu,) = values
+        exists = nu + n / 2 > 0
+        s = np.where(exists, nu + n / 2, 1.0)
+        if a is None:
+            finite = np.log(nu / s) + log_truncated_gamma(s, m / 2)
+        else:
+            finite = LOG_2 + np.log(nu) + _quadrature(s, m, a)[0]
+        return np.where(exists, finite, np.inf)
+
+    def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
+        if a is None:
+            return super().moments(n, m, a, values)
+        (nu,) = values
+        log_integral, u, share = _quadrature(nu + n / 2, m, a)
+        base = LOG_2 + np.log(nu) + log_integral
+        share *= u
+        mills = (self.mills_moment(j, n, m, a, values, base) for j in (0.5, 1.5))
+        return Moments(base, share.sum(axis=-1), (share * u).sum(axis=-1), *mills)
+
+    def log_unit(self, values: Values) -> Array:
+        return -1 / values[0]
+
+    def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
+        return np.exp(-rng.standard_exponential(size) / values[0])

@@ -1,0 +1,81 @@
+"""The t tail: ``u ~ Gamma(ν/2, rate ν/2)``.
+
+With ``s = ν + n`` and ``T`` Student's distribution function,
+
+    K = Γ(s/2)/Γ(ν/2) · (ν/2)^(−n/2) · (1 + m/ν)^(−s/2) · 2T_s(a·√(s/(ν + m)))
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from smskew.families.power import PowerTail
+from smskew.families.tail import NORMAL_PENALTY_E2, Moments, Values, shape_penalty
+from smskew.numerics.arrays import Array
+from smskew.numerics.special import LOG_2, log_gamma_ratio, t_logcdf, t_logpdf
+
+
+@dataclass(frozen=True)
+class StudentTail(PowerTail):
+    """Gamma weights."""
+
+    name = "t"
+    moments_per_nu = 1.0
+    sine_power = 2
+
+    def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
+        (nu,) = values
+        exists = nu + n > 0
+        if not exists.all():
+            finite = self.log_kernel(np.where(exists, n, 0), m, a, values)
+            return np.where(exists, finite, np.inf)
+        symmetric = log_gamma_ratio(nu / 2, n / 2) - (nu + n) / 2 * np.log1p(m / nu)
+        if a is None:
+            return symmetric
+        return symmetric + LOG_2 + t_logcdf(nu + n, a * np.sqrt((nu + n) / (nu + m)))
+
+    def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
+        # Integration by parts gives every moment from one distribution function.
+        (nu,) = values
+        df, rate = nu + n, nu + m
+        symmetric = self.log_kernel(n, m, None, values)
+        if a is None:
+            weight = df / rate
+            return Moments(symmetric, weight, weight * (df + 2) / rate)
+        root = np.sqrt(df / rate)
+        log_cdf = t_logcdf(df, a * root)
+        mills = root * np.exp(t_logpdf(df, a * root) - log_cdf)
+        weighted_mills = mills * (df + 1) / (rate + a * a)
+        weight = (df + a * mills) / rate
+        squared = ((df + 2) * weight + a * weighted_mills) / rate
+        return Moments(
+            symmetric + LOG_2 + log_cdf, weight, squared, mills, weighted_mills
+        )
+
+    def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
+        (nu,) = values
+        return rng.gamma(nu / 2, 2 / nu, size)
+
+    def symmetric_quantile(self, p: Array, n: Array, m: Array, values: Values) -> Array:
+        (nu,) = values
+        return special.stdtrit(nu + n, p) * np.sqrt((nu + m) / (nu + n))
+
+    def skew_penalty(self, shape_squared: Array, values: Values) -> Array:
+        (nu,) = values
+        e1 = (nu + 2) * (nu + 3) / (3 * (nu + 1) ** 2)
+        e2 = NORMAL_PENALTY_E2 * (1 + 4 / (nu + np.euler_gamma))
+        return shape_penalty(shape_squared, e1, e2)
+
+    def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
+        # Lin (2008), appendix A.
+        (nu,) = values
+        df = nu + n
+        shrink = df / (df + 2)
+        cross = 2 / (df * (df + 2))
+        trigamma = special.polygamma(1, nu / 2) - special.polygamma(1, df / 2)
+        own = trigamma / 4 - n * (df + 4) / (2 * nu * df * (df + 2))
+        t = len(self.free)
+        return shrink, shrink, -cross[None][:t], own[None, None][:t, :t]

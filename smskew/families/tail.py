@@ -1,0 +1,232 @@
+"""The interface of a tail: the law of a subject's weight ``u``.
+
+Given ``u``, a subject's ``n`` responses are skew-normal with their dispersion
+divided by ``u``. With ``m`` the Mahalanobis distance and ``a`` the skew argument,
+the density depends on the tail only through the kernel
+
+    K(n, m, a) = E[ u^(n/2) exp(−um/2) · 2Φ(√u·a) ]
+
+(Lachos, Dey and Cancho, 2009). Every posterior moment of ``u`` is a ratio of
+kernels, so a new tail needs to supply no more than ``log_kernel``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar, TypeAlias
+
+import numpy as np
+
+from smskew.component import Edge, Parameter
+from smskew.numerics.arrays import Array
+
+#: One array for each of a tail's parameters, fixed ones included.
+Values: TypeAlias = Sequence[Array]
+
+HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
+#: The constant e₂ of Azzalini and Arellano-Valle (2013) for the skew-normal.
+NORMAL_PENALTY_E2 = 0.2854166
+
+
+def shape_penalty(shape_squared: Array, e1: Array | float, e2: Array | float) -> Array:
+    """``c₁ log(1 + c₂ λ'λ)`` with ``c₁ = 1/(4e₂)`` and ``c₂ = e₂/e₁``."""
+    return np.log1p(e2 / e1 * shape_squared) / (4 * e2)
+
+
+def unpack(values: Array) -> Values:
+    """One array for each parameter, from parameters on the last axis."""
+    return [values[..., j] for j in range(values.shape[-1])]
+
+
+@dataclass(frozen=True)
+class Moments:
+    """``log K`` and the moments given ``y`` that make up its derivatives.
+
+    With ``R = φ(√u·a)/Φ(√u·a)``; the last two are None without skewness.
+    """
+
+    log_kernel: Array
+    weight: Array  # E(u)
+    weight_squared: Array  # E(u²)
+    mills: Array | None = None  # E(√u·R)
+    weighted_mills: Array | None = None  # E(u√u·R)
+
+
+@dataclass(frozen=True)
+class Tail(ABC):
+    """The law of the weight. Array arguments broadcast against each other."""
+
+    #: The value at which each parameter is held, or None to estimate it.
+    fixed: tuple[float | None, ...] = ()
+    #: Whether E(u^(−½)) must exist, as centring a skewed family requires.
+    needs_mean: bool = False
+
+    name: ClassVar[str]
+    #: Whether ``u`` is always one.
+    is_normal: ClassVar[bool] = False
+    #: A parameter above this, infinity included, is taken as this.
+    largest: ClassVar[float] = np.inf
+
+    def __post_init__(self) -> None:
+        for parameter, value in zip(self.parameters, self.fixed, strict=True):
+            if value is not None:
+                self.check(parameter, value)
+
+    def check(self, parameter: Parameter, value: float) -> None:
+        """Refuse a value outside a parameter's range."""
+        if parameter.lower < value <= parameter.upper:
+            return
+        limits = f"be above {parameter.lower:g}"
+        if np.isfinite(parameter.upper):
+            limits = f"lie between {parameter.lower:g} and {parameter.upper:g}"
+        elif self.needs_mean:
+            limits += (
+                " for the mean that centring removes to exist (or use center=False)"
+            )
+        raise ValueError(
+            f"{parameter.name} of the {self.name} tail must {limits}; got {value:g}."
+        )
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """All the parameters, fixed ones included."""
+
+    @abstractmethod
+    def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
+        """``log K``; ``a=None`` means no skewness. +inf where ``K`` diverges."""
+
+    @abstractmethod
+    def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
+        """Draw weights."""
+
+    def _value(self, position: int, coordinate: Array) -> Array:
+        """One parameter from its unconstrained coordinate; by default, its log."""
+        return np.exp(coordinate)
+
+    def _coordinate(self, position: int, value: Array) -> Array:
+        """The inverse of ``_value``."""
+        return np.log(value)
+
+    @abstractmethod
+    def _starts(self) -> list[tuple[float, ...]]:
+        """Parameter values from which to search, the most ordinary first."""
+
+    def edge(self, coordinates: Array) -> Edge | None:
+        """The boundary that the free parameters are close to, if any."""
+        return None
+
+    def log_unit(self, values: Values) -> Array | float:
+        """The log of a typical weight.
+
+        The search measures ``u`` in this unit, so that a change of tail is not
+        mostly a change of scale.
+        """
+        return 0.0
+
+    def skew_penalty(self, shape_squared: Array, values: Values) -> Array:
+        """Azzalini and Arellano-Valle's (2013) penalty on ``λ'λ``.
+
+        They give constants for the normal and t tails. Others take the normal's.
+        """
+        return shape_penalty(shape_squared, 1 / 3, NORMAL_PENALTY_E2)
+
+    def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
+        """Constants of the expected information, where they have a closed form.
+
+        They are ``E(w²m)/n`` and ``E(w²m²)/(n(n+2))`` with ``w = E(u|y)``, then for
+        the free parameters ``E(score·wm)/n``, (t, N), and ``E(score·score')``,
+        (t, t, N).
+        """
+        raise ValueError(
+            f'cov_type="expected" has no closed form for the {self.name} tail. '
+            'Use "observed" or "sandwich".'
+        )
+
+    def symmetric_quantile(
+        self, p: Array, n: Array, m: Array, values: Values
+    ) -> Array | None:
+        """Quantiles of ``N(0, 1)/√u`` given ``y``, if there is a closed form."""
+        return None
+
+    @property
+    def free(self) -> list[int]:
+        """Positions of the estimated parameters."""
+        return [j for j, value in enumerate(self.fixed) if value is None]
+
+    def with_mean(self) -> Tail:
+        """This tail, restricted to where a skewed variable has a mean."""
+        return replace(self, needs_mean=True)
+
+    def complete(self, free_values: Array) -> Array:
+        """Join the free values, (..., t), and the fixed ones on the last axis."""
+        values = np.empty((*free_values.shape[:-1], len(self.fixed)))
+        values[...] = [np.nan if value is None else value for value in self.fixed]
+        values[..., self.free] = free_values
+        return values
+
+    def values(self, coordinates: Array) -> Array:
+        """All the parameters, on the last axis, at search coordinates (..., t)."""
+        values = self.complete(coordinates)
+        for j in self.free:
+            values[..., j] = self._value(j, values[..., j])
+        return values
+
+    def coordinates(self, values: Array) -> Array:
+        """The inverse of ``values``."""
+        coordinates = values[..., self.free]
+        for place, j in enumerate(self.free):
+            coordinates[..., place] = self._coordinate(j, values[..., j])
+        return coordinates
+
+    def starts(self) -> Array:
+        """Distinct values of all the parameters from which to search."""
+        distinct = dict.fromkeys(
+            tuple(row[j] for j in self.free) for row in self._starts()
+        )
+        return self.complete(np.array(list(distinct)))
+
+    def prior_moment(self, power: float, values: Values) -> Array:
+        """``E(u^power)``; inf where it does not exist."""
+        return np.exp(self.log_kernel(np.array(2 * power), np.zeros(()), None, values))
+
+    def skew_mean(self, values: Values) -> Array:
+        """``E(T/√u)`` for a half-normal ``T``: the mean of ``b`` is this times Δ."""
+        return HALF_NORMAL_MEAN * self.prior_moment(-0.5, values)
+
+    def moment(
+        self,
+        power: float,
+        n: Array,
+        m: Array,
+        a: Array | None,
+        values: Values,
+        log_kernel: Array,
+    ) -> Array:
+        """``E(u^power | y)``, given ``log K``."""
+        return np.exp(self.log_kernel(n + 2 * power, m, a, values) - log_kernel)
+
+    def mills_moment(
+        self,
+        power: float,
+        n: Array,
+        m: Array,
+        a: Array,
+        values: Values,
+        log_kernel: Array,
+    ) -> Array:
+        """``E(u^power · R | y)``, given ``log K``."""
+        return HALF_NORMAL_MEAN * self.moment(
+            power, n, m + a * a, None, values, log_kernel
+        )
+
+    def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
+        """All that two derivatives of ``log K`` need. Override it for speed."""
+        base = self.log_kernel(n, m, a, values)
+        first, second = (self.moment(j, n, m, a, values, base) for j in (1, 2))
+        if a is None:
+            return Moments(base, first, second)
+        mills = (self.mills_moment(j, n, m, a, values, base) for j in (0.5, 1.5))
+        return Moments(base, first, second, *mills)

@@ -1,0 +1,168 @@
+"""Quadratic forms in ``P = V⁻¹``, by q×q algebra that never inverts ``D``.
+
+With σ divided out, ``V = ZΓZ' + C``. Whiten the columns ``F = [Z X y]`` by ``C`` and
+split them into ``Q·U``, their part in the span of ``Z``, and the rest ``W``. If ``R``
+is the ``Z`` block of ``U`` and ``LL' = I + RΓR'``, then
+
+    F'PF = W'W + T'T,    T = L⁻¹U,    log|V| = log|C| + log|LL'|.
+
+Both terms are positive, so nothing cancels however large ``Γ`` is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import cast
+
+import numpy as np
+
+from smskew.numerics.arrays import (
+    Array,
+    apply_transposed,
+    cholesky,
+    diagonal,
+    dot,
+    gram,
+    outer,
+    solve_lower,
+)
+from smskew.panel import Chunk
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """Whitened columns, split about the span of ``Z``."""
+
+    along: Array  # U, (..., q, k, N)
+    within: Array  # W without its zero Z block, (..., rows, k − q, N)
+    logdet: Array | float  # log|C|
+
+
+@dataclass(frozen=True)
+class Forms:
+    """What the likelihood and its derivatives need, with ``d = ZΔ/σ``.
+
+    Every array has the same leading axes, or ones that broadcast to them.
+    """
+
+    logdet: Array  # log|V|, (..., N)
+    mahalanobis: Array  # e'Pe, (..., N)
+    along: Array  # T, (..., q, k, N)
+    within: Array  # W, (..., rows, k − q, N)
+    residual: Array  # F'Pe, (..., k, N)
+    cross: Array  # Z'PF, (..., q, k, N)
+    loading: Array | None  # F'Pd, (..., k, N)
+    alignment: Array | None  # d'Pe, (..., N)
+    overlap: Array | None  # d'Pd, (..., N)
+
+    @property
+    def q(self) -> int:
+        return int(self.cross.shape[-3])
+
+    @property
+    def w(self) -> Array:
+        """``Z'Pe``."""
+        return self.residual[..., : self.q, :]
+
+    @property
+    def precision(self) -> Array:
+        """``A = Z'PZ``."""
+        return self.cross[..., : self.q, :]
+
+    @property
+    def skew_argument(self) -> Array | None:
+        """``a = d'Pe/√(1 − d'Pd)``."""
+        if self.alignment is None or self.overlap is None:
+            return None
+        return self.alignment / np.sqrt(1 - self.overlap)
+
+    def centre(self) -> Forms:
+        """From axes (B, S, ...), the first of the ``S`` points."""
+        parts = (getattr(self, field.name) for field in fields(self))
+        return Forms(*(None if part is None else part[:, 0] for part in parts))  # type: ignore[arg-type]
+
+    def weighted_gram(self, weights: Array) -> Array:
+        """``Σ weight·F'PF`` over subjects, (..., k, k)."""
+        total = _weighted_gram(self.along, weights)
+        total[..., self.q :, self.q :] += _weighted_gram(self.within, weights)
+        return total
+
+
+def _weighted_gram(rows: Array, weights: Array) -> Array:
+    weighted = rows * weights[..., None, None, :]
+    if rows.shape[-3] * rows.shape[-2] <= 4 * rows.shape[-1]:
+        return (weighted @ rows.swapaxes(-1, -2)).sum(axis=-3)
+    left, right = (
+        a.swapaxes(-3, -2).reshape(*a.shape[:-3], a.shape[-2], -1)
+        for a in (weighted, rows)
+    )
+    return left @ right.swapaxes(-1, -2)
+
+
+def _split(columns: Array, q: int) -> tuple[Array, Array]:
+    """Modified Gram-Schmidt, which stays accurate when ``Z`` lacks full rank."""
+    along = np.zeros((*columns.shape[:-3], q, *columns.shape[-2:]))
+    for j in range(q):
+        z, rest = columns[..., 0, :], columns[..., 1:, :]
+        along[..., j, j, :] = length = np.sqrt(dot(z, z))
+        unit = z / np.maximum(length, 1e-100)[..., None, :]
+        along[..., j, j + 1 :, :] = projection = apply_transposed(rest, unit)
+        columns = outer(unit, projection)
+        np.subtract(rest, columns, out=columns)
+    return along, columns
+
+
+def reduce(chunk: Chunk, correlation: Array) -> Reduced:
+    """Whiten and split a chunk, at coordinates (..., r). Done once if r is 0."""
+    if chunk.structure is not None:
+        factor = chunk.factor(correlation)
+        return Reduced(*_split(factor.whiten(chunk.columns), chunk.q), factor.logdet())
+    if "reduced" not in chunk.memo:
+        along, within = _split(chunk.columns, chunk.q)
+        if len(within) > 3 * within.shape[1]:  # Only W'W matters, so shorten W.
+            triangles = np.linalg.qr(np.moveaxis(within, -1, 0), mode="r")
+            within = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
+        chunk.memo["reduced"] = along, within
+    along, within = cast("tuple[Array, Array]", chunk.memo["reduced"])
+    batch = (None,) * (correlation.ndim - 1)
+    return Reduced(along[batch], within[batch], 0.0)
+
+
+def _combine(columns: Array, coefficients: Array) -> Array:
+    """(..., rows, k, N), (..., k) -> (..., rows, N)."""
+    return (coefficients[..., None, None, :] @ columns)[..., 0, :]
+
+
+def solve(
+    reduced: Reduced, coefficients: Array, dispersion: Array, skew: Array | None
+) -> Forms:
+    """The forms at a ``Point``'s coefficients, dispersion and skew."""
+    q = dispersion.shape[-1]
+    root = reduced.along[..., :q, :]
+    inner = np.einsum("...acn,...bcn->...abn", dispersion[..., None, :, :] @ root, root)
+    inner += np.eye(q)[..., None]
+    lower = cholesky(inner)
+    along = solve_lower(lower, reduced.along)
+    between = _combine(along, coefficients)
+    within = _combine(reduced.within, coefficients[..., q:])
+    residual = apply_transposed(along, between)
+    residual[..., q:, :] += apply_transposed(reduced.within, within)
+    loading = alignment = overlap = None
+    if skew is not None:
+        d = _combine(along[..., :q, :], skew)
+        loading, alignment, overlap = (
+            apply_transposed(along, d),
+            dot(d, between),
+            dot(d, d),
+        )
+    return Forms(
+        reduced.logdet + 2 * np.log(diagonal(lower)).sum(axis=-2),
+        dot(between, between) + dot(within, within),
+        along,
+        reduced.within,
+        residual,
+        gram(along[..., :q, :], along),
+        loading,
+        alignment,
+        overlap,
+    )

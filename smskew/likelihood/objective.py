@@ -1,0 +1,188 @@
+"""The log-likelihood as a function of a chart's coordinates, for a batch of points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smskew.likelihood.density import forms_at, log_constant, log_density
+from smskew.likelihood.derivatives import ChunkDerivatives, TailStencil
+from smskew.likelihood.forms import reduce, solve
+from smskew.likelihood.restricted import Restriction
+from smskew.numerics.arrays import Array
+from smskew.numerics.stencil import Stencil
+from smskew.panel import Chunk, Panel
+from smskew.parameters import Chart, Point, Specification
+
+#: A batch is split so that no array grows much past this many numbers.
+_BATCH_CELLS = 1 << 19
+
+
+def total_loglike(
+    spec: Specification, panel: Panel, points: Point, reml: bool
+) -> Array:
+    """The log-likelihood, restricted if asked, at a batch of points, (B,)."""
+    total, restriction = np.zeros((len(points), 1)), Restriction(spec)
+    points = points[:, None]
+    for chunk in panel.chunks:
+        forms = forms_at(spec, chunk, points)
+        total += log_density(spec, chunk, points, forms).sum(axis=-1)
+        if reml:
+            restriction.add(forms)
+    if reml:
+        total += restriction.value(points.coefficients[:, 0, -1])
+    return total[:, 0]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The objective at ``B`` points: −inf, with no slope, where it is undefined."""
+
+    x: Array  # (B, size)
+    value: Array  # (B,)
+    gradient: Array  # (B, size)
+    hessian: Array  # (B, size, size)
+
+    def __getitem__(self, which: slice | Array) -> Evaluation:
+        return Evaluation(
+            self.x[which], self.value[which], self.gradient[which], self.hessian[which]
+        )
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The log-likelihood, restricted if asked, less the chart's penalty."""
+
+    chart: Chart
+    panel: Panel
+    reml: bool = False
+
+    def on(self, chart: Chart) -> Objective:
+        """The same data in other coordinates."""
+        return replace(self, chart=chart)
+
+    def _batches(self, x: Array, points_each: int) -> list[Array]:
+        cells = points_each * max(chunk.cells for chunk in self.panel.chunks)
+        size = max(_BATCH_CELLS // cells, 1)
+        return [x[start : start + size] for start in range(0, len(x), size)]
+
+    def value(self, x: Array) -> Array:
+        """The objective alone: (B, size) -> (B,)."""
+        with np.errstate(all="ignore"):
+            value = np.concatenate([self._value(part) for part in self._batches(x, 1)])
+        return np.where(np.isfinite(value), value, -np.inf)
+
+    def _value(self, x: Array) -> Array:
+        total = total_loglike(
+            self.chart.spec, self.panel, self.chart.decode(x), self.reml
+        )
+        return total - self.chart.penalty(x[:, self.chart.inner])
+
+    def evaluate(self, x: Array) -> Evaluation:
+        """The objective with its gradient and Hessian."""
+        r = self.chart.spec.n_correlation
+        with np.errstate(all="ignore"):
+            parts = [self._evaluate(part) for part in self._batches(x, 1 + r + r * r)]
+            value, gradient, hessian = map(np.concatenate, zip(*parts, strict=True))
+            undefined = ~np.isfinite(value + hessian.sum(axis=(1, 2)))
+        if undefined.any():
+            value[undefined], gradient[undefined], hessian[undefined] = (
+                -np.inf,
+                0.0,
+                0.0,
+            )
+        return Evaluation(x, value, gradient, hessian)
+
+    def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        spec, local = self.chart.spec, _Expansion(self.chart, x)
+        size = local.jacobian.shape[-1]
+        gradient, hessian = np.zeros((len(x), size)), np.zeros((len(x), size, size))
+        last, rows, precision = spec.q + spec.p, self.panel.n_rows, local.precision
+        value = rows * log_constant(spec, precision)
+        gradient[:, last], hessian[:, last, last] = (
+            rows / precision,
+            -rows / precision**2,
+        )
+        restriction = Restriction(spec)
+        for _, terms in local.terms(self.panel):
+            slope, curvature = terms.totals()
+            value += terms.value()
+            gradient += slope
+            hessian += curvature
+            if self.reml:
+                restriction.add(terms.forms)
+        if self.reml:
+            value += restriction.value(precision)[:, 0]
+            restriction.add_derivatives(precision, local.correlation, gradient, hessian)
+        return local.chain(value, gradient, hessian)
+
+    def scores(self, x: Array) -> Array:
+        """Each subject's gradient of its log density at one point, (subjects, size)."""
+        spec, parts = self.chart.spec, []
+        with np.errstate(all="ignore"):
+            local = _Expansion(self.chart, x[None])
+            for chunk, terms in local.terms(self.panel):
+                scores = terms.scores()[0]
+                scores[spec.q + spec.p] += chunk.sizes / local.precision
+                parts.append(local.jacobian[0] @ scores)
+        return self.panel.by_subject(parts).T
+
+
+class _Expansion:
+    """A chart to second order about ``B`` points: the link to the natural vector."""
+
+    def __init__(self, chart: Chart, x: Array) -> None:
+        spec, steps = chart.spec, chart.steps(x)
+        self.chart = chart
+        self.inner, tail, self.correlation = (
+            Stencil(x[:, part], steps[:, part])
+            for part in (chart.inner, chart.tail, chart.correlation)
+        )
+        self.tail = TailStencil(spec.tail, tail, *chart.tail_at(tail.points()))
+        self.correlation_points = chart.correlation_at(self.correlation.points())
+
+        points = self.inner.points()
+        coefficients, dispersion, skew = chart.algebra(points)
+        self.penalty = chart.penalty(points) + np.zeros(points.shape[:2])
+        parts = [coefficients, dispersion.reshape(*points.shape[:2], -1)]
+        self.algebra = np.concatenate([*parts, skew] if spec.skewed else parts, axis=-1)
+        self.coefficients, self.dispersion = coefficients[:, :1], dispersion[:, :1]
+        self.coefficients[:, 0, spec.q : spec.q + chart.n_linear] += x[
+            :, : chart.n_linear
+        ]
+        self.skew = skew[:, :1] if spec.skewed else None
+        self.precision = self.coefficients[:, 0, -1]
+
+        width, direct = self.algebra.shape[-1], chart.size - chart.tail.start
+        self.jacobian = np.zeros((len(x), chart.size, width + direct))
+        self.jacobian[:, : chart.n_linear, spec.q : spec.q + chart.n_linear] = np.eye(
+            chart.n_linear
+        )
+        self.jacobian[:, chart.inner, :width] = self.inner.first(self.algebra)
+        self.jacobian[:, chart.tail.start :, width:] = np.eye(direct)
+
+    def terms(self, panel: Panel) -> Iterator[tuple[Chunk, ChunkDerivatives]]:
+        for chunk in panel.chunks:
+            reduced = reduce(chunk, self.correlation_points)
+            forms = solve(reduced, self.coefficients, self.dispersion, self.skew)
+            yield (
+                chunk,
+                ChunkDerivatives(chunk.sizes, forms, self.tail, self.correlation),
+            )
+
+    def chain(
+        self, value: Array, gradient: Array, hessian: Array
+    ) -> tuple[Array, Array, Array]:
+        """From the natural vector to the chart's coordinates, penalty included."""
+        inner, rise = self.chart.inner, self.algebra - self.algebra[:, :1]
+        bend = (rise @ gradient[:, : rise.shape[-1], None])[..., 0] - self.penalty
+        hessian = self.jacobian @ hessian @ self.jacobian.swapaxes(1, 2)
+        hessian[:, inner, inner] += self.inner.second(bend)
+        gradient = (self.jacobian @ gradient[..., None])[..., 0]
+        gradient[:, inner] -= self.inner.first(self.penalty)
+        return value - self.penalty[:, 0], gradient, hessian

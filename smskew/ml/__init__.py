@@ -1,0 +1,5 @@
+"""Estimation by maximum likelihood."""
+
+from smskew.ml.fit import Fit, Settings, fit
+
+__all__ = ["Fit", "Settings", "fit"]

@@ -1,0 +1,95 @@
+"""The ECME algorithm of Lin (2008) and Lin and Lee (2008), for every family.
+
+The weight ``u`` and the skewing variable ``T`` are the missing data. With σ divided
+out, the residual is ``e = d·T + N(0, Ψ/u)`` given them, where ``Ψ = V − dd'`` and
+``Ψ⁻¹ = P + Pdd'P/(1 − d'Pd)``. Each iteration has three parts, and none can lower
+the log-likelihood:
+
+E     ``E(u|y)`` and ``E(uT|y)``;
+CM    β and σ in closed form, from the expected complete log-likelihood;
+CML   one safeguarded Newton step in the rest, on the actual log-likelihood.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from smskew.families import unpack
+from smskew.likelihood import Evaluation, Objective, forms_at
+from smskew.ml.newton import Monitor, Quadratic, local_model
+from smskew.numerics.arrays import Array
+from smskew.parameters import Point, SearchChart
+
+
+def ecme(
+    objective: Objective, x: Array, maxiter: int, monitor: Monitor, gain: float = 1e-8
+) -> Array:
+    """Iterate from ``x`` until Newton's method could add less than ``gain``."""
+    chart = objective.chart
+    assert isinstance(chart, SearchChart)
+    head = slice(0, chart.spec.p + 1)
+    for _ in range(maxiter):
+        x = x.copy()
+        x[head] = chart.encode(_maximise_expectation(objective, chart.decode(x)))[head]
+        at = objective.evaluate(x[None])
+        x, value = _newton_step(objective, chart, at, slice(head.stop, None))
+        monitor(value)
+        model = local_model(objective, at)
+        if model.concave[0] and model.gain[0] < gain:
+            break
+    return x
+
+
+def _maximise_expectation(objective: Objective, point: Point) -> Point:
+    """Maximise ``n log h − ½c'Gc + l'c`` over the coefficients ``c`` of ``X`` and ``y``."""
+    spec, width = objective.chart.spec, len(point.coefficients)
+    gram, linear = np.zeros((width, width)), np.zeros(width)
+    for chunk in objective.panel.chunks:
+        forms = forms_at(spec, chunk, point)
+        a = forms.skew_argument
+        moments = spec.tail.moments(
+            chunk.sizes, forms.mahalanobis, a, unpack(point.tail)
+        )
+        gram += forms.weighted_gram(moments.weight)
+        if forms.loading is not None and forms.overlap is not None:
+            loading = forms.loading / np.sqrt(1 - forms.overlap)
+            gram += loading * moments.weight @ loading.T
+            linear += loading @ (a * moments.weight + moments.mills)
+    q = spec.q
+    linear = (linear - gram[:, :q] @ point.coefficients[:q])[q:]
+    gram = gram[q:, q:]
+    base, slope = np.linalg.solve(
+        gram[:-1, :-1], np.column_stack([linear[:-1], gram[:-1, -1]])
+    ).T
+    square, plain = (
+        gram[-1, -1] - gram[-1, :-1] @ slope,
+        linear[-1] - gram[-1, :-1] @ base,
+    )
+    rows = objective.panel.n_rows - spec.p * objective.reml
+    precision = (plain + np.sqrt(plain**2 + 4 * square * rows)) / (2 * square)
+    return replace(
+        point,
+        coefficients=np.r_[point.coefficients[:q], base - precision * slope, precision],
+    )
+
+
+def _newton_step(
+    objective: Objective, chart: SearchChart, at: Evaluation, part: slice
+) -> tuple[Array, float]:
+    """A step in some coordinates, halved until the log-likelihood rises."""
+    within = Evaluation(
+        at.x[:, part], at.value, at.gradient[:, part], at.hessian[:, part, part]
+    )
+    model = Quadratic.of(within, chart.sizes(at.x)[:, part], objective.panel.n_subjects)
+    radius = np.ones(1)
+    for _ in range(20):
+        move, length, _ = model.step(radius)
+        x = at.x.copy()
+        x[:, part] += move
+        value = objective.value(x)[0]
+        if value > at.value[0]:
+            return x[0], float(value)
+        radius = np.maximum(length / 2, 1e-12)
+    return at.x[0], float(at.value[0])

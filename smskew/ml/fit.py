@@ -1,0 +1,220 @@
+"""Maximum likelihood from end to end: search, boundary, verdict, covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from smskew.likelihood import Evaluation, Objective
+from smskew.ml.boundary import find_boundary
+from smskew.ml.information import check_cov_type, covariance
+from smskew.ml.methods import METHODS, NEWTON_STEPS, method_names
+from smskew.ml.newton import local_model
+from smskew.ml.search import Peaks, Search
+from smskew.numerics.arrays import Array
+from smskew.parameters import Point, SearchChart
+from smskew.problem import Problem
+from smskew.progress import Progress
+
+#: A fit has converged when Newton's method could add less than this.
+_CONVERGED = 1e-5
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of ``fit``."""
+
+    reml: bool = False
+    method: str | Sequence[str] | None = "auto"
+    penalized: bool = False
+    cov_type: str = "observed"
+    maxiter: int | None = None
+    progress: bool | None = None
+
+    def check(self, problem: Problem) -> None:
+        """Refuse what cannot be done, before any work."""
+        spec = problem.spec
+        if problem.design.rows.endog is None:
+            raise ValueError("This model has no response to fit.")
+        if self.reml and (spec.skewed or not spec.tail.is_normal):
+            raise ValueError(
+                f'reml=True needs re_family="normal", not "{problem.re_family.name}". '
+                "REML integrates the fixed effects out, which has a closed form only "
+                "when the responses are normal. Use reml=False."
+            )
+        if self.maxiter is not None and not (
+            isinstance(self.maxiter, Integral) and self.maxiter >= 0
+        ):
+            raise ValueError(
+                f"maxiter must be a whole number, 0 or more; got {self.maxiter!r}."
+            )
+        method_names(self.method)
+        check_cov_type(self.cov_type, spec, problem.panel)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Estimates, and what is known about them."""
+
+    point: Point
+    llf: float
+    covariance: Array
+    settings: Settings
+    #: None for parameters that were given rather than estimated.
+    converged: bool | None = None
+    #: Why not, and what to try.
+    failure: str = ""
+    #: What sits on a boundary, each with a note.
+    boundaries: dict[str, str] = field(default_factory=dict)
+    unidentified: tuple[str, ...] = ()
+    record: dict[str, Any] = field(default_factory=dict)
+
+
+def fit(
+    problem: Problem,
+    settings: Settings,
+    start: Point | None = None,
+    *,
+    warm: bool = False,
+) -> Fit:
+    """Find the maximum. With ``warm``, only climb from the given batch of starts."""
+    settings.check(problem)
+    with Progress("Fitting", settings.progress) as progress, np.errstate(all="ignore"):
+        run = _Run(problem, settings, progress)
+        names = ["auto"] if warm else method_names(settings.method)
+        for name in names:
+            result = (
+                run.by_search(start, warm)
+                if name == "auto"
+                else run.by_method(name, start)
+            )
+            if result.converged:
+                break
+            start = result.point[None]
+    return result
+
+
+class _Run:
+    def __init__(
+        self, problem: Problem, settings: Settings, progress: Progress
+    ) -> None:
+        self.problem, self.settings, self.progress = problem, settings, progress
+        self.search = Search(
+            settings.reml, settings.penalized, NEWTON_STEPS, self._monitor
+        )
+        self.path: list[float] = []
+        self.highest = -np.inf
+
+    def _monitor(self, value: float) -> None:
+        self.path.append(value)
+        self.progress.advance(remark=f"log-likelihood {value:.3f}")
+
+    def by_search(self, start: Point | None, warm: bool) -> Fit:
+        problem, search = self.problem, self.search
+        if self.settings.maxiter is not None:
+            search = replace(search, maxiter=self.settings.maxiter)
+        if warm and start is not None:
+            peaks = search.climb(problem.spec, problem.panel, start)
+        else:
+            peaks = search.run(problem.spec, problem.panel, start)
+        record = {
+            "method": "auto",
+            "iterations": peaks.iterations,
+            **_search_record(peaks),
+        }
+        return self._finish(peaks.objective, peaks.ends[:1], record)
+
+    def by_method(self, name: str, start: Point | None) -> Fit:
+        """A local algorithm, from the given start or else the search's best one."""
+        problem, record = self.problem, {}
+        if start is None:
+            peaks = self.search.run(problem.spec, problem.panel)
+            start, self.highest, record = (
+                peaks.starts,
+                peaks.ends.value[0],
+                _search_record(peaks),
+            )
+        objective = self.search.objective(problem.spec, problem.panel, start[0])
+        assert isinstance(objective.chart, SearchChart)
+        x = objective.chart.encode(start[0])
+        self.path = [float(objective.value(x[None])[0])]
+        x = METHODS[name](objective, x, self.settings.maxiter, self._monitor)
+        record |= {
+            "method": name,
+            "iterations": len(self.path) - 1,
+            "llf_path": np.array(self.path),
+        }
+        return self._finish(objective, objective.evaluate(x[None]), record)
+
+    def _finish(
+        self, objective: Objective, at: Evaluation, record: dict[str, Any]
+    ) -> Fit:
+        if not np.isfinite(at.value[0]):
+            raise ValueError(
+                "The log-likelihood is not finite at any starting value. The random "
+                "effects may fit the response exactly, leaving no error variance."
+            )
+        chart, layout = objective.chart, self.problem.layout
+        boundary = find_boundary(objective, layout, at.x[0], at.value[0])
+        if boundary.notes:
+            at = objective.evaluate(boundary.x[None])
+        model = local_model(objective, at)
+        gain, concave = float(model.gain[0]), bool(model.concave[0])
+        x, value = at.x[0], at.value[0]
+        if concave and gain < 1e-8 and not boundary.notes:  # One more step comes free.
+            x = x + model.step(np.full(1, 1e-4))[0][0]
+        failure = self._failure(gain, concave, value, record["method"])
+        errors = covariance(
+            objective, at, layout, boundary.pinned, self.settings.cov_type
+        )
+        penalty = float(chart.penalty(at.x[0, chart.inner]))
+        record |= {
+            "converged": not failure,
+            "gain": gain,
+            "concave": concave,
+            "penalty": penalty,
+        }
+        return Fit(
+            chart.decode(x),
+            float(value + penalty),
+            errors.matrix if concave else np.full_like(errors.matrix, np.nan),
+            self.settings,
+            not failure,
+            failure,
+            boundary.notes,
+            tuple(layout.names[j] for j in errors.unidentified if not failure),
+            record,
+        )
+
+    def _failure(self, gain: float, concave: bool, value: float, method: str) -> str:
+        if not concave:
+            reason = "the search stopped where the log-likelihood still curves upwards"
+        elif not gain < _CONVERGED:
+            reason = (
+                "the gradient is not zero (the log-likelihood could rise by about "
+                f"{gain:.2g})"
+            )
+        elif value < self.highest - 1e-3:
+            reason = (
+                f"this local maximum is {self.highest - value:.3g} below the highest"
+            )
+        else:
+            return ""
+        remedies = ['method="auto"'] if method != "auto" else []
+        remedies += ["a larger maxiter"] if self.settings.maxiter is not None else []
+        remedies += [
+            "fewer random effects",
+            "a simpler correlation or fixed tail parameters",
+        ]
+        return f"The fit did not converge: {reason}. Try {', '.join(remedies)}."
+
+
+def _search_record(peaks: Peaks) -> dict[str, Any]:
+    return {
+        "starts": peaks.n_starts,
+        "peaks": peaks.ends.value[np.isfinite(peaks.ends.value)],
+    }

@@ -1,0 +1,114 @@
+"""The local algorithms that ``fit(method=...)`` can name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from smskew.likelihood import Objective
+from smskew.ml.ecme import ecme
+from smskew.ml.newton import Monitor, climb, local_model
+from smskew.numerics.arrays import Array
+
+#: From a start, within a number of iterations (None for the default), to the end.
+Method = Callable[[Objective, Array, int | None, Monitor], Array]
+
+NEWTON_STEPS = 200
+_ECME_STEPS, _HYBRID_STEPS = 5000, 25
+
+
+def _limit(maxiter: int | None, default: int) -> int:
+    return default if maxiter is None else maxiter
+
+
+def _newton(
+    objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
+) -> Array:
+    return climb(objective, x[None], _limit(maxiter, NEWTON_STEPS), monitor).ends.x[0]
+
+
+def _ecme(
+    objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
+) -> Array:
+    return ecme(objective, x, _limit(maxiter, _ECME_STEPS), monitor)
+
+
+def _hybrid(
+    objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
+) -> Array:
+    steps = min(_limit(maxiter, _HYBRID_STEPS), _HYBRID_STEPS)
+    return _newton(
+        objective, ecme(objective, x, steps, monitor, gain=0.05), maxiter, monitor
+    )
+
+
+def _scipy(
+    name: str,
+    options: dict[str, Any],
+    objective: Objective,
+    x: Array,
+    maxiter: int | None,
+    monitor: Monitor,
+) -> Array:
+    """One of scipy's minimisers, on axes along which the start's curvature is about one."""
+    model = local_model(objective, objective.evaluate(x[None]))
+    curvature = np.maximum(
+        np.abs(model.curvature[0]), 1e-2 * objective.panel.n_subjects
+    )
+    basis = model.scales[0][:, None] * model.axes[0] / np.sqrt(curvature)
+    uses_gradient = "gtol" in options
+
+    def loss(z: Array) -> Any:
+        if not uses_gradient:
+            return min(-objective.value((x + basis @ z)[None])[0], 1e300)
+        at = objective.evaluate((x + basis @ z)[None])
+        return min(-at.value[0], 1e300), -at.gradient[0] @ basis
+
+    options = {**options, "maxiter": _limit(maxiter, 2000 * len(x))}
+    if name == "Nelder-Mead":
+        options["initial_simplex"] = np.vstack([np.zeros(len(x)), np.eye(len(x))])
+    with np.errstate(all="ignore"):
+        result = optimize.minimize(
+            loss,
+            np.zeros(len(x)),
+            method=name,
+            jac=uses_gradient or None,
+            options=options,
+            callback=lambda intermediate_result: monitor(
+                -float(intermediate_result.fun)
+            ),
+        )
+    return x + basis @ result.x
+
+
+METHODS: dict[str, Method] = {
+    "newton": _newton,
+    "ecme": _ecme,
+    "hybrid": _hybrid,
+    "bfgs": partial(_scipy, "BFGS", {"gtol": 1e-5}),
+    "lbfgs": partial(_scipy, "L-BFGS-B", {"gtol": 1e-5, "ftol": 1e-15}),
+    "cg": partial(_scipy, "CG", {"gtol": 1e-5}),
+    "powell": partial(_scipy, "Powell", {"xtol": 1e-4, "ftol": 1e-13}),
+    "nm": partial(
+        _scipy, "Nelder-Mead", {"xatol": 1e-4, "fatol": 1e-9, "adaptive": True}
+    ),
+}
+
+
+def method_names(method: str | Sequence[str] | None) -> list[str]:
+    """The algorithms to try in turn."""
+    names = (
+        [method or "auto"]
+        if method is None or isinstance(method, str)
+        else list(method)
+    )
+    choices = ["auto", *METHODS]
+    if not names or any(str(name).lower() not in choices for name in names):
+        raise ValueError(
+            f"method must be one of {choices}, or a list of them; got {method!r}."
+        )
+    return [name.lower() for name in names]

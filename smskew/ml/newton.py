@@ -1,0 +1,157 @@
+"""Newton's method in a trust region, from a batch of starts at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.likelihood import Evaluation, Objective
+from smskew.numerics.arrays import Array
+from smskew.parameters import SearchChart
+
+#: Curvature per subject, in the scaled coordinates, that counts as none.
+FLAT = 1e-7
+#: The gain in log-likelihood left on the table by the best start, and by the others.
+FINE, COARSE = 1e-10, 1e-3
+_SHIFTS = np.append(0.0, 2.0 ** np.arange(-24, 0.5, 0.5))
+
+#: Called after each step with the best value so far.
+Monitor = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Local models of the objective, on the axes of their curvature.
+
+    Coordinates are scaled so that a unit step changes a subject's log density by
+    about one, or is a coordinate's typical size, whichever is the shorter.
+    """
+
+    scales: Array  # (B, size)
+    axes: Array  # (B, size, size)
+    curvature: Array  # (B, size), ascending; positive at a maximum
+    slope: Array  # (B, size)
+    flat: float
+
+    @classmethod
+    def of(cls, at: Evaluation, sizes: Array, subjects: int) -> Quadratic:
+        diagonal = np.abs(np.diagonal(at.hessian, axis1=1, axis2=2))
+        scales = 1 / np.maximum(np.sqrt(diagonal / subjects), 1 / sizes)
+        curvature, axes = np.linalg.eigh(
+            -at.hessian * scales[:, :, None] * scales[:, None, :]
+        )
+        slope = ((at.gradient * scales)[:, None] @ axes)[:, 0]
+        return cls(scales, axes, curvature, slope, FLAT * subjects)
+
+    @property
+    def gain(self) -> Array:
+        """What a full Newton step would add."""
+        return (self.slope**2 / np.maximum(np.abs(self.curvature), self.flat)).sum(
+            axis=1
+        ) / 2
+
+    @property
+    def concave(self) -> Array:
+        """Whether no direction curves upwards beyond numerical noise."""
+        return self.curvature[:, 0] > -10 * self.flat
+
+    def step(self, radius: Array) -> tuple[Array, Array, Array]:
+        """The best step within a radius, its scaled length and its predicted gain."""
+        shifted = (
+            self.curvature
+            - np.minimum(self.curvature[:, :1], 0) * ~self.concave[:, None]
+        )
+        shifted = np.maximum(shifted, self.flat)
+        enough = np.sqrt((self.slope**2).sum(axis=1)) / radius
+        trials = self.slope[:, None] / (
+            shifted[:, None] + (enough[:, None] * _SHIFTS)[..., None]
+        )
+        squared = (trials**2).sum(axis=2)
+        chosen = (
+            np.arange(len(radius)),
+            (squared <= 1.001 * radius[:, None] ** 2).argmax(axis=1),
+        )
+        step = trials[chosen]
+        # At a saddle the slope is no guide: spend what is left on the upward axis.
+        spare = np.maximum(radius**2 - squared[chosen], 0) * ~self.concave
+        step[:, 0] = np.copysign(np.sqrt(step[:, 0] ** 2 + spare), step[:, 0])
+        predicted = (step * (self.slope - self.curvature * step / 2)).sum(axis=1)
+        move = self.scales * (self.axes @ step[..., None])[..., 0]
+        return move, np.sqrt((step**2).sum(axis=1)), predicted
+
+
+def local_model(objective: Objective, at: Evaluation) -> Quadratic:
+    """The quadratic models at evaluated points."""
+    assert isinstance(objective.chart, SearchChart)
+    return Quadratic.of(at, objective.chart.sizes(at.x), objective.panel.n_subjects)
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Where each start ended, in the order of the starts."""
+
+    ends: Evaluation
+    iterations: Array
+
+    @property
+    def ranking(self) -> Array:
+        return np.argsort(-self.ends.value, kind="stable")
+
+
+def climb(
+    objective: Objective,
+    starts: Array,
+    maxiter: int,
+    monitor: Monitor,
+    *,
+    tolerance: float = FINE,
+    margin: float = 1.0,
+) -> Climb:
+    """Climb from each start, (B, size).
+
+    Only the leader is taken to ``tolerance``. A start is dropped once it is near a
+    peak that lies more than ``margin`` below the leader.
+    """
+    best = objective.evaluate(starts.copy())
+    noise = 1e-14 * objective.panel.n_rows
+    tolerance = max(tolerance, 10 * noise)
+    radius = np.ones(len(starts))
+    iterations = np.zeros(len(starts), dtype=int)
+    alive = np.isfinite(best.value)
+    for _ in range(maxiter):
+        if not alive.any():
+            break
+        active = np.flatnonzero(alive)
+        value, lead = best.value[active], best.value.argmax()
+        model = local_model(objective, best[active])
+        gain, top = model.gain, best.value[lead]
+        settled = gain < np.where(active == lead, tolerance, max(tolerance, COARSE))
+        hopeless = value + 20 * gain + margin < top
+        going = ~(model.concave & (settled | hopeless)) & (radius[active] > 1e-7)
+        if not going.any():
+            break
+        move, length, predicted = (part[going] for part in model.step(radius[active]))
+        # A start that has only settled stays in the list, in case it takes the lead.
+        alive[active[model.concave & hopeless]] = False
+        active = active[going]
+        trial = objective.evaluate(best.x[active] + move)
+        iterations[active] += 1
+        achieved = trial.value - best.value[active]
+        radius[active] = _next_radius(
+            radius[active], length, achieved, predicted, noise
+        )
+        better = achieved > -noise
+        for name in ("x", "value", "gradient", "hessian"):
+            getattr(best, name)[active[better]] = getattr(trial, name)[better]
+        monitor(float(best.value.max()))
+    return Climb(best, iterations)
+
+
+def _next_radius(
+    radius: Array, length: Array, achieved: Array, predicted: Array, noise: float
+) -> Array:
+    ratio = achieved / np.maximum(predicted, noise)
+    grown = np.where(ratio > 0.7, np.clip(2.5 * length, radius, 1e3), radius)
+    return np.where(ratio < 0.15, length / 3, grown)

@@ -1,0 +1,368 @@
+"""The model class: takes the user's arguments and hands over to an estimator."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
+
+from smskew import formula as formulas
+from smskew import ml
+from smskew.correlation import Correlation
+from smskew.families import Family
+from smskew.likelihood import Evaluation, Objective, subject_loglike
+from smskew.numerics.arrays import Array
+from smskew.parameters import Estimates
+from smskew.parameters.given import assemble
+from smskew.problem import Options, Problem
+from smskew.results import SkewMixedLMResults
+from smskew.results.prediction import population_mean
+from smskew.results.wording import not_identified
+from smskew.simulation import labelled_responses
+
+
+class SkewMixedLM(LikelihoodModel):
+    """A linear mixed model with skewed or heavy-tailed effects and serial correlation.
+
+    For each subject, ``y = Xβ + Zb + ε``. Most users start from :meth:`from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The fixed design ``X``. No intercept is added.
+    groups : array_like
+        Each row's subject.
+    exog_re : array_like, optional
+        The random design ``Z``. By default, an intercept.
+    re_family : str or Family
+        "normal", "t", "slash" or "contaminated-normal", or one of these after
+        "skew-". An object such as ``SkewT(nu=4)`` holds tail parameters fixed.
+    error_family : str or Family, optional
+        By default the symmetric partner of ``re_family``, sharing its weight.
+    correlation : Correlation, optional
+        ``AR(p)``, ``ARMA(p, q)``, ``CAR1()``, ``DEC()`` or ``CompoundSymmetry()``.
+    time : array_like, optional
+        When each row was observed. By default, the order of a subject's rows.
+    center : bool
+        Shift skewed effects to mean zero, so that β is the population mean.
+    skew_terms : list of str, optional
+        The random effects whose λ is estimated. By default, all.
+    missing : {"drop", "raise"}
+        What to do with rows that have a missing value.
+
+    Attributes
+    ----------
+    param_names : list of str
+        The labels of ``params``.
+    group_labels : Index
+        The subjects, in the order of every per-subject result.
+    formula : str
+        The fixed part of the formula, which is what other tools can parse.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        exog_re: Any = None,
+        *,
+        re_family: Family | str = "skew-normal",
+        error_family: Family | str | None = None,
+        correlation: Correlation | None = None,
+        time: Any = None,
+        center: bool = True,
+        skew_terms: Sequence[str] | None = None,
+        missing: str = "drop",
+    ) -> None:
+        options = Options(re_family, error_family, correlation, center, skew_terms)
+        design = formulas.from_arrays(
+            endog, exog, groups, exog_re, time=time, missing=missing
+        )
+        self._adopt(Problem.build(design, options))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        re_formula: str | None = None,
+        *,
+        groups: Any = None,
+        re_family: Family | str = "skew-normal",
+        error_family: Family | str | None = None,
+        correlation: Correlation | None = None,
+        time: Any = None,
+        center: bool = True,
+        skew_terms: Sequence[str] | None = None,
+        missing: str = "drop",
+        subset: Any = None,
+        engine: str | None = None,
+        eval_env: Any = None,
+    ) -> SkewMixedLM:
+        """Build a model from a formula such as ``"y ~ x + t + (1 + t | id)"``.
+
+        Parameters
+        ----------
+        formula : str
+            The response, the fixed terms, and random terms as lme4 writes them,
+            all on one grouping factor.
+        data : DataFrame
+            One row for each observation.
+        re_formula : str, optional
+            With ``groups``, the random terms in ``MixedLM``'s spelling.
+        groups : str or array_like, optional
+            The subjects, for a formula without random terms.
+        re_family, error_family, correlation, center, skew_terms, missing
+            As for the class.
+        time : str or array_like, optional
+            The time column. By default, the order of a subject's rows.
+        subset : array_like, optional
+            The rows to use, as a mask or index labels.
+        engine : {"patsy", "formulaic"}, optional
+            By default, the one that statsmodels is set to.
+        eval_env : int or dict, optional
+            Where names that are not columns are found. By default, the caller.
+
+        Returns
+        -------
+        SkewMixedLM
+        """
+        options = Options(re_family, error_family, correlation, center, skew_terms)
+        design = formulas.from_formula(
+            formula,
+            data,
+            groups=groups,
+            re_formula=re_formula,
+            time=time,
+            subset=subset,
+            missing=missing,
+            engine=engine,
+            namespace=formulas.caller_namespace(eval_env, 1),
+        )
+        return cls._of(Problem.build(design, options))
+
+    @classmethod
+    def _of(cls, problem: Problem) -> SkewMixedLM:
+        model = cls.__new__(cls)
+        model._adopt(problem)
+        return model
+
+    def _adopt(self, problem: Problem) -> None:
+        design, rows, names = problem.design, problem.design.rows, problem.design.names
+        endog = np.full(len(rows.codes), np.nan) if rows.endog is None else rows.endog
+        LikelihoodModel.__init__(self, endog, rows.exog, hasconst=False)
+        self._problem = problem
+        self.data.ynames, self.data.xnames = names.response, list(names.fixed)
+        self.data.param_names = self.param_names = list(problem.layout.names)
+        self.k_constant = int(bool({"Intercept", "const"} & set(names.fixed)))
+        self.exog_re, self.group_labels = rows.exog_re, rows.labels
+        self.nobs, self.n_groups = len(rows.codes), len(rows.labels)
+        self.k_fe, self.k_re = problem.spec.p, problem.spec.q
+        self.re_family, self.error_family = problem.re_family, problem.error_family
+        self.correlation, self.center = problem.spec.structure, problem.spec.center
+        self.reml = False
+        if design.fixed_formula is not None:
+            self.formula = design.fixed_formula
+
+    @property
+    def groups(self) -> Array:
+        """The subject of each fitted row."""
+        return np.asarray(self.group_labels)[self._problem.design.rows.codes]
+
+    def fit(
+        self,
+        start_params: Any = None,
+        reml: bool = False,
+        method: str | Sequence[str] | None = "auto",
+        penalized: bool = False,
+        cov_type: str = "observed",
+        *,
+        maxiter: int | None = None,
+        progress: bool | None = None,
+    ) -> SkewMixedLMResults:
+        """Fit by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Values for ``params``. "auto" adds them to its own starts; any other
+            method climbs from them alone.
+        reml : bool
+            Restricted maximum likelihood, for the normal family.
+        method : str or list of str
+            "auto" runs Newton's method from many starts. "ecme", "hybrid",
+            "newton", "bfgs", "lbfgs", "cg", "powell" and "nm" climb from the start
+            that "auto" finds best. A list is tried in turn until one converges.
+        penalized : bool
+            Keep λ finite by the penalty of Azzalini and Arellano-Valle (2013).
+        cov_type : {"observed", "sandwich", "expected"}
+            The source of the standard errors. "expected" is for the symmetric
+            normal and t families.
+        maxiter : int, optional
+            The most iterations from any one start.
+        progress : bool, optional
+            Show progress. By default, only once a fit has run for five seconds.
+
+        Returns
+        -------
+        SkewMixedLMResults
+        """
+        start = (
+            None
+            if start_params is None
+            else self._problem.layout.point(start_params)[None]
+        )
+        settings = ml.Settings(
+            bool(reml), method, bool(penalized), cov_type, maxiter, progress
+        )
+        fit = ml.fit(self._problem, settings, start)
+        if fit.failure:
+            warnings.warn(fit.failure, ConvergenceWarning, stacklevel=2)
+        elif fit.unidentified:
+            warnings.warn(
+                not_identified(fit.unidentified), SpecificationWarning, stacklevel=2
+            )
+        model = self
+        if (
+            settings.reml != self.reml
+        ):  # So that results.model.loglike gives results.llf.
+            model = copy.copy(self)
+            model.reml = settings.reml
+        return SkewMixedLMResults(model, self._problem, fit)
+
+    def make_params(
+        self,
+        *,
+        fe_params: Any,
+        dispersion_re: Any,
+        scale: float,
+        delta_re: Any = None,
+        skew_re: Any = None,
+        tail_params: Any = None,
+        corr_params: Any = None,
+    ) -> pd.Series:
+        """Put parameters together as a checked ``params`` vector.
+
+        Parameters
+        ----------
+        fe_params, dispersion_re, scale, tail_params, corr_params
+            As the results' attributes of the same names.
+        delta_re, skew_re : array_like, optional
+            The skewness as Δ or as λ, for every random effect. By default, none.
+
+        Returns
+        -------
+        Series
+        """
+        pieces = (
+            fe_params,
+            dispersion_re,
+            scale,
+            delta_re,
+            skew_re,
+            tail_params,
+            corr_params,
+        )
+        return pd.Series(
+            assemble(self._problem.layout, *pieces), index=self.param_names
+        )
+
+    def at(self, params: Any) -> SkewMixedLMResults:
+        """Results at given parameters, for effects and forecasts without a fit.
+
+        Parameters
+        ----------
+        params : array_like
+            See :meth:`make_params`.
+
+        Returns
+        -------
+        SkewMixedLMResults
+            Without standard errors.
+        """
+        point, size = self._problem.layout.point(params), len(self.param_names)
+        llf = self._problem.loglike(point, self.reml)
+        fit = ml.Fit(point, llf, np.full((size, size), np.nan), ml.Settings(self.reml))
+        return SkewMixedLMResults(self, self._problem, fit)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at ``params``; restricted for the model of a REML fit."""
+        return self._problem.loglike(self._problem.layout.point(params), self.reml)
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Each subject's log density at ``params``."""
+        problem = self._problem
+        return subject_loglike(
+            problem.spec, problem.panel, problem.layout.point(params)
+        )
+
+    def _objective(self, params: Any) -> tuple[Objective, Array]:
+        layout = self._problem.layout
+        layout.point(params)
+        return Objective(layout, self._problem.panel, self.reml), layout.vector(params)
+
+    def _derivatives(self, params: Any) -> Evaluation:
+        objective, x = self._objective(params)
+        at = objective.evaluate(x[None])
+        if not np.isfinite(at.value[0]):
+            raise ValueError(
+                "The log-likelihood has no two-sided derivatives at this edge of its "
+                "parameters."
+            )
+        return at
+
+    def score(self, params: Any) -> Array:
+        """The gradient of :meth:`loglike`."""
+        return self._derivatives(params).gradient[0]
+
+    def score_obs(self, params: Any) -> Array:
+        """The gradient of each subject's log density, (subjects, parameters)."""
+        objective, x = self._objective(params)
+        return objective.scores(x)
+
+    def hessian(self, params: Any) -> Array:
+        """The Hessian of :meth:`loglike`."""
+        return self._derivatives(params).hessian[0]
+
+    def information(self, params: Any) -> Array:
+        """The observed information: minus the Hessian."""
+        return -self.hessian(params)
+
+    def predict(self, params: Any, exog: Any = None) -> pd.Series | Array:
+        """The population mean at ``params``, for new rows or the fitted ones."""
+        problem = self._problem
+        return population_mean(
+            problem, Estimates.at(problem.spec, problem.layout.point(params)), exog
+        )
+
+    def simulate(
+        self, params: Any, nsim: int | None = None, rng: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw responses at the model's rows from given parameters.
+
+        Parameters
+        ----------
+        params : array_like
+            See :meth:`make_params`.
+        nsim : int, optional
+            The number of data sets. By default one, as a Series.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of the model's rows, with a column for each data set.
+        """
+        return labelled_responses(
+            self._problem, self._problem.layout.point(params), nsim, rng
+        )

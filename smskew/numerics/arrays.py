@@ -1,0 +1,96 @@
+"""Array types, and algebra on stacks of small matrices.
+
+A stack has shape ``(..., rows, columns, N)``. With the ``N`` matrices on the last
+axis, every operation runs over long contiguous vectors, which for tiny matrices
+is several times faster than one LAPACK call each.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Indices: TypeAlias = NDArray[np.intp]
+
+_LAPACK_FROM = 32
+
+
+def dot(x: Array, y: Array) -> Array:
+    """Inner products: (..., a, N), (..., a, N) -> (..., N)."""
+    return np.einsum("...an,...an->...n", x, y)
+
+
+def apply(matrix: Array, x: Array) -> Array:
+    """``matrix @ x``: (..., a, b, N), (..., b, N) -> (..., a, N)."""
+    return np.einsum("...abn,...bn->...an", matrix, x)
+
+
+def apply_transposed(matrix: Array, x: Array) -> Array:
+    """``matrix.T @ x``: (..., a, b, N), (..., a, N) -> (..., b, N)."""
+    return np.einsum("...abn,...an->...bn", matrix, x)
+
+
+def gram(x: Array, y: Array) -> Array:
+    """``x.T @ y``: (..., a, b, N), (..., a, c, N) -> (..., b, c, N)."""
+    return np.einsum("...abn,...acn->...bcn", x, y)
+
+
+def outer(x: Array, y: Array) -> Array:
+    """Outer products: (..., a, N), (..., b, N) -> (..., a, b, N)."""
+    return x[..., :, None, :] * y[..., None, :, :]
+
+
+def merge(stack: Array) -> Array:
+    """Flatten each matrix by rows: (..., a, b, N) -> (..., a·b, N)."""
+    *batch, rows, columns, size = stack.shape
+    return stack.reshape(*batch, rows * columns, size)
+
+
+def cholesky(stack: Array) -> Array:
+    """Lower factors of a stack; NaN where a matrix is not positive definite."""
+    size = stack.shape[-2]
+    if size >= _LAPACK_FROM:
+        return np.moveaxis(_lapack_cholesky(np.moveaxis(stack, -1, -3)), -3, -1)
+    lower = np.zeros_like(stack)
+    for j in range(size):
+        column = stack[..., j:, j, :]
+        if j:
+            column = column - apply(lower[..., j:, :j, :], lower[..., j, :j, :])
+        lower[..., j:, j, :] = column / np.sqrt(column[..., :1, :])
+    return lower
+
+
+def _lapack_cholesky(matrices: Array) -> Array:
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full_like(matrices, np.nan)
+        return np.stack([_lapack_cholesky(part) for part in matrices])
+
+
+def solve_lower(lower: Array, right: Array) -> Array:
+    """Solve ``lower @ x = right``: (..., a, a, N), (..., a, b, N) -> (..., a, b, N)."""
+    reciprocal = 1 / diagonal(lower)[..., None, :]
+    x = right * reciprocal
+    for j in range(1, lower.shape[-2]):
+        known = lower[..., j, :j, :] * reciprocal[..., j, :, :]
+        x[..., j, :, :] -= apply_transposed(x[..., :j, :, :], known)
+    return x
+
+
+def diagonal(stack: Array) -> Array:
+    """Diagonals: (..., a, a, N) -> (..., a, N)."""
+    return merge(stack)[..., :: stack.shape[-2] + 1, :]
+
+
+def semidefinite_factor(matrix: Array) -> Array:
+    """A lower triangular ``L`` with ``LL' = matrix``, which may be singular."""
+    values, vectors = np.linalg.eigh(matrix)
+    root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    lower = np.linalg.qr(root.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    signs = np.where(np.diagonal(lower, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
+    return lower * signs[..., None, :]

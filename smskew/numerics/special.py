@@ -1,0 +1,63 @@
+"""Special functions on the log scale, where scipy's overflow or underflow."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from smskew.numerics.arrays import Array
+
+LOG_2 = float(np.log(2))
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def log_gamma_ratio(x: Array, h: Array | float) -> Array:
+    """``log Γ(x + h) − log Γ(x) − h log x``, accurate as it tends to 0 for large x."""
+    direct = special.gammaln(x + h) - special.gammaln(x) - h * np.log(x)
+    large = np.minimum(x, x + h) > 30
+    if not large.any():
+        return direct
+    x = np.where(large, x, 30 + np.abs(h))
+    series = (x + h - 0.5) * np.log1p(h / x) - h + _stirling(x + h) - _stirling(x)
+    return np.where(large, series, direct)
+
+
+def _stirling(x: Array) -> Array:
+    r = 1 / (x * x)
+    return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / x
+
+
+def t_logpdf(df: Array, x: Array) -> Array:
+    """Log density of Student's t."""
+    return (
+        log_gamma_ratio(df / 2, 0.5) - (LOG_2PI + (df + 1) * np.log1p(x * x / df)) / 2
+    )
+
+
+def t_logcdf(df: Array, x: Array) -> Array:
+    """Log distribution function of Student's t, however far into the left tail."""
+    cdf = special.stdtr(df, x)
+    result = np.log(np.maximum(cdf, 1e-290))
+    lost = cdf < 1e-290
+    if lost.any():
+        df, x = (np.broadcast_to(v, cdf.shape)[lost] for v in (df, x))
+        # The series is ₂F₁(½, 1; df/2 + 1; −df/x²). Here |x| > 36, so six terms do.
+        term, series = np.ones_like(x), np.ones_like(x)
+        for k in range(6):
+            term = term * -(k + 0.5) / (df / 2 + 1 + k) * df / (x * x)
+            series += term
+        result[lost] = t_logpdf(df, x) + np.log(series * (1 / -x - x / df))
+    return result
+
+
+def log_truncated_gamma(s: Array, x: Array) -> Array:
+    """``log(s ∫₀¹ u^(s−1) exp(−xu) du)`` for s > 0 and x ≥ 0."""
+    s, x = np.broadcast_arrays(s, x)
+    result = np.full(s.shape, np.nan)
+    low, high = x < s, x >= s
+    result[low] = np.log(special.hyp1f1(1.0, s[low] + 1, x[low])) - x[low]
+    s, x = s[high], x[high]
+    result[high] = (
+        special.gammaln(s + 1) + np.log(special.gammainc(s, x)) - s * np.log(x)
+    )
+    return result

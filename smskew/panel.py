@@ -1,0 +1,206 @@
+"""Scaled rows, sorted by subject and time and packed for vector arithmetic.
+
+Subjects of similar size share a chunk, an array with the subject as its last
+axis and zeros below each subject's last row. Everything computed from the data
+is a loop over chunks, never over subjects, and a chunk is small enough to stay
+in the processor's cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from smskew.correlation import Correlation, Factor, Factoriser, Times
+from smskew.formula import Names, Rows
+from smskew.numerics.arrays import Array, Indices
+from smskew.scaling import Scaling
+
+#: The most subjects, and the most numbers, in a chunk.
+_SUBJECTS = 4096
+_CELLS = 1 << 18
+#: Padding that is always cheaper than another chunk, in rows.
+_FREE_PADDING = 2000
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """``N`` subjects of at most ``n`` rows."""
+
+    columns: Array  # (n, q + p + 1, N): Z, X, y
+    times: Array  # (n, N); the last time is repeated below the last row
+    rows: Indices  # (n, N) position of each row in the user's order
+    observed: Array  # (n, N)
+    subjects: Indices  # (N,)
+    #: Rows per subject: (N,), or (1,) if they all have the same number.
+    sizes: Indices
+    q: int
+    structure: Correlation | None
+    dense: bool
+
+    @cached_property
+    def _factoriser(self) -> Factoriser:
+        assert self.structure is not None
+        return self.structure.factoriser(self.times, self.observed, self.dense)
+
+    def factor(self, coordinates: Array) -> Factor:
+        """The square root of the errors' correlation at the given coordinates."""
+        return self._factoriser(coordinates)
+
+    @cached_property
+    def memo(self) -> dict[str, object]:
+        """Room for what other modules derive from this chunk alone."""
+        return {}
+
+    @property
+    def cells(self) -> int:
+        """The size of the largest array that one evaluation needs."""
+        n, width, count = self.columns.shape
+        return max(n, self.q + 1) * count * max(width, self.q**2, n * self.dense)
+
+    def take(self, which: Indices) -> Chunk:
+        """The chunk of the subjects at these positions, which may repeat."""
+        return replace(
+            self,
+            columns=self.columns.take(which, axis=-1),
+            times=self.times.take(which, axis=-1),
+            rows=self.rows.take(which, axis=-1),
+            observed=self.observed.take(which, axis=-1),
+            subjects=self.subjects[which],
+            sizes=self.sizes if len(self.sizes) == 1 else self.sizes[which],
+        )
+
+
+@dataclass(frozen=True)
+class Panel:
+    """All the chunks of a data set."""
+
+    chunks: tuple[Chunk, ...]
+
+    @classmethod
+    def build(
+        cls,
+        rows: Rows,
+        order: Indices,
+        times: Times,
+        scaling: Scaling,
+        structure: Correlation | None,
+    ) -> Panel:
+        """Pack ``rows``, given the ``order`` and ``times`` from :func:`sort_rows`."""
+        dense = np.zeros(len(times.labels), dtype=bool)
+        if structure is not None:
+            structure.check(times)
+            dense = structure.needs_dense(times)
+        columns = scaling.columns(rows)
+        starts = np.cumsum(times.sizes) - times.sizes
+        chunks = []
+        for subjects in _partition(times.sizes, dense, len(columns)):
+            sizes = times.sizes[subjects]
+            level = np.arange(sizes[0])[:, None]
+            balanced = sizes[0] == sizes[-1]
+            place = order[starts[subjects] + np.minimum(level, sizes - 1)]
+            observed = level < sizes
+            packed = columns.take(place, axis=1).swapaxes(0, 1)
+            packed = packed if balanced else packed * observed[:, None]
+            chunks.append(
+                Chunk(
+                    np.ascontiguousarray(packed),
+                    rows.time[place],
+                    place,
+                    observed,
+                    subjects,
+                    sizes[:1] if balanced else sizes,
+                    len(scaling.random),
+                    structure,
+                    bool(dense[subjects[0]]),
+                )
+            )
+        return cls(tuple(chunks))
+
+    @cached_property
+    def n_subjects(self) -> int:
+        return sum(len(chunk.subjects) for chunk in self.chunks)
+
+    @cached_property
+    def n_rows(self) -> int:
+        return sum(int(np.count_nonzero(chunk.observed)) for chunk in self.chunks)
+
+    def by_subject(self, parts: list[Array]) -> Array:
+        """Join one (..., N) array for each chunk, in the order of the labels."""
+        result = np.empty((*parts[0].shape[:-1], self.n_subjects))
+        for chunk, part in zip(self.chunks, parts, strict=True):
+            result[..., chunk.subjects] = part
+        return result
+
+    def by_row(self, parts: list[Array]) -> Array:
+        """Join one (n, k, N) array for each chunk into (rows, k), in the user's order."""
+        result = np.empty((self.n_rows, parts[0].shape[1]))
+        for chunk, part in zip(self.chunks, parts, strict=True):
+            result[chunk.rows[chunk.observed]] = part.swapaxes(1, 2)[chunk.observed]
+        return result
+
+    def thinned(self, share: float) -> Panel:
+        """A reproducible sample of about this share of the subjects."""
+        rng = np.random.default_rng(0)
+        pieces: list[list[Chunk]] = []
+        for chunk in self.chunks:
+            count = len(chunk.subjects)
+            piece = chunk.take(
+                np.sort(rng.permutation(count)[: int(np.ceil(share * count))])
+            )
+            if pieces and _can_join(pieces[-1], piece):
+                pieces[-1].append(piece)
+            else:
+                pieces.append([piece])
+        return Panel(tuple(_join(group) for group in pieces))
+
+
+def sort_rows(rows: Rows, names: Names) -> tuple[Indices, Times]:
+    """The order of the rows by subject and time, and the times in that order."""
+    jump = np.diff(rows.codes)
+    if ((jump > 0) | ((jump == 0) & (np.diff(rows.time) >= 0))).all():
+        order, time, codes = np.arange(len(rows.codes)), rows.time, rows.codes
+    else:
+        order = np.lexsort((rows.time, rows.codes))
+        time, codes = rows.time[order], rows.codes[order]
+    return order, Times(
+        time, codes, rows.labels, names.group, names.time, names.time_unit
+    )
+
+
+def _partition(sizes: Indices, dense: Array, width: int) -> Iterator[Indices]:
+    """Subjects for each chunk, largest first, so that padding stays small."""
+    for flag in (False, True):
+        members = np.flatnonzero(dense == flag)
+        members = members[np.argsort(-sizes[members], kind="stable")]
+        while len(members):
+            n = int(sizes[members[0]])
+            room = min(
+                _SUBJECTS, max(_CELLS // (n * max(width, n * flag)), 1 if flag else 32)
+            )
+            filled = np.cumsum(sizes[members[:room]])
+            padding = n * np.arange(1, len(filled) + 1) - filled
+            count = int(np.count_nonzero(padding <= _FREE_PADDING + filled / 4))
+            yield members[:count]
+            members = members[count:]
+
+
+def _can_join(group: list[Chunk], piece: Chunk) -> bool:
+    return (
+        (len(group[0].columns), group[0].dense) == (len(piece.columns), piece.dense)
+        and sum(len(chunk.subjects) for chunk in group) + len(piece.subjects)
+        <= _SUBJECTS
+        and sum(chunk.cells for chunk in group) + piece.cells <= _CELLS
+    )
+
+
+def _join(group: list[Chunk]) -> Chunk:
+    fields = {
+        name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
+        for name in ("columns", "times", "rows", "observed", "subjects")
+    }
+    sizes = fields["observed"].sum(axis=0)
+    return replace(group[0], **fields, sizes=sizes[:1] if np.ptp(sizes) == 0 else sizes)

@@ -1,0 +1,163 @@
+"""Coordinates in which the likelihood is differentiated."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from smskew.families import HALF_NORMAL_MEAN, unpack
+from smskew.numerics.arrays import Array
+from smskew.numerics.stencil import STEP
+from smskew.parameters.effects import BallSkew, effect_coordinates
+from smskew.parameters.specification import Point, Specification
+
+
+class Chart(ABC):
+    """A smooth map from a vector ``x``, (..., size), to the model's parameters.
+
+    ``x`` is laid out as ``[linear | middle | tail | correlation]``. The linear
+    coordinates, if any, are simply added to the coefficients of ``X``. The
+    ``inner`` ones, middle and tail, set the other coefficients, ``D`` and ``Δ``.
+    """
+
+    def __init__(self, spec: Specification, n_linear: int) -> None:
+        self.spec = spec
+        self.n_linear = n_linear
+        end = spec.p + len(spec.entries[0]) + len(spec.skew_terms) + 1 + spec.n_tail
+        self.size = end + spec.n_correlation
+        self.inner = slice(n_linear, end)
+        self.tail = slice(end - spec.n_tail, end)
+        self.correlation = slice(end, self.size)
+
+    @abstractmethod
+    def steps(self, x: Array) -> Array:
+        """Steps for finite differences."""
+
+    @abstractmethod
+    def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
+        """A ``Point``'s coefficients, dispersion and skew, in this chart's weight unit."""
+
+    @abstractmethod
+    def tail_at(self, x: Array) -> tuple[Array, Array]:
+        """From tail coordinates, all the tail's parameters and the log weight unit."""
+
+    @abstractmethod
+    def correlation_at(self, x: Array) -> Array:
+        """From correlation coordinates, those of the structure."""
+
+    def penalty(self, inner: Array) -> Array | float:
+        """What is subtracted from the log-likelihood."""
+        return 0.0
+
+    def decode(self, x: Array) -> Point:
+        """The parameters at ``x``."""
+        coefficients, dispersion, skew = self.algebra(x[..., self.inner])
+        coefficients[..., self.spec.q : self.spec.q + self.n_linear] += x[
+            ..., : self.n_linear
+        ]
+        tail, log_unit = self.tail_at(x[..., self.tail])
+        coefficients *= np.exp(-log_unit / 2)[..., None]
+        return Point(
+            coefficients,
+            dispersion,
+            skew,
+            tail,
+            self.correlation_at(x[..., self.correlation]),
+        )
+
+
+class SearchChart(Chart):
+    """Unconstrained coordinates, in which every boundary is an ordinary point.
+
+    The middle is 1/σ and then the effects' coordinates. The linear part is
+    ``−(β − origin)/σ``: in these two a normal regression is concave (Olsen's
+    parameterisation). Whether or not the model is centred, this β is the one for
+    effects shifted by ``−√(2/π)Δ``, which keeps it nearly independent of Δ and ν.
+    """
+
+    def __init__(
+        self, spec: Specification, origin: Array, *, penalized: bool = False
+    ) -> None:
+        super().__init__(spec, spec.p)
+        self.origin = origin
+        self.penalized = penalized and spec.skewed
+        self.effects = effect_coordinates(spec, by_angle=self.penalized)
+        self.effect_slice = slice(spec.p + 1, self.tail.start)
+
+    @classmethod
+    def about(
+        cls, spec: Specification, point: Point, *, penalized: bool = False
+    ) -> SearchChart:
+        """The chart whose origin is one point's β."""
+        coefficients = point.coefficients
+        surplus = HALF_NORMAL_MEAN * point.skew - coefficients[: spec.q]
+        origin = (
+            spec.scaling.overlap @ surplus - coefficients[spec.q : -1]
+        ) * point.sigma
+        return cls(spec, origin, penalized=penalized)
+
+    def sizes(self, x: Array) -> Array:
+        """How much each coordinate must change to matter, at the most."""
+        sizes = np.ones_like(x)
+        sizes[..., self.spec.p] = np.abs(x[..., self.spec.p])
+        sizes[..., self.effect_slice] = self.effects.sizes(x[..., self.effect_slice])
+        sizes[..., : self.spec.p] = 100 * sizes[..., self.effect_slice].max(
+            axis=-1, keepdims=True
+        )
+        return sizes
+
+    def steps(self, x: Array) -> Array:
+        return STEP * self.sizes(x)
+
+    def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
+        spec, end = self.spec, 1 + self.effects.size
+        dispersion, skew = self.effects.decode(inner[..., 1:end])
+        coefficients = np.zeros((*inner.shape[:-1], spec.q + spec.p + 1))
+        coefficients[..., -1] = inner[..., 0]
+        coefficients[..., spec.q : -1] = inner[..., :1] * -self.origin
+        if spec.skewed:
+            mean: Array | float = 0.0
+            if spec.center:
+                tail, log_unit = self.tail_at(inner[..., end:])
+                mean = (spec.tail.skew_mean(unpack(tail)) * np.exp(log_unit / 2))[
+                    ..., None
+                ]
+            coefficients[..., : spec.q] = mean * skew
+            coefficients[..., spec.q : -1] += (
+                (HALF_NORMAL_MEAN - mean) * skew @ spec.scaling.overlap.T
+            )
+        return coefficients, dispersion, skew
+
+    def tail_at(self, x: Array) -> tuple[Array, Array]:
+        values = self.spec.tail.values(x)
+        return values, self.spec.tail.log_unit(unpack(values)) + np.zeros(x.shape[:-1])
+
+    def correlation_at(self, x: Array) -> Array:
+        return x
+
+    def penalty(self, inner: Array) -> Array | float:
+        if not (self.penalized and isinstance(self.effects, BallSkew)):
+            return 0.0
+        end = 1 + self.effects.size
+        shape_squared = np.tan(self.effects.angle(inner[..., 1:end])) ** 2
+        values = unpack(self.spec.tail.values(inner[..., end:]))
+        return self.spec.tail.skew_penalty(shape_squared, values)
+
+    def encode(self, point: Point) -> Array:
+        """The coordinates of a point, or of a valid one nearby with the same location."""
+        spec = self.spec
+        x = np.zeros((*point.coefficients.shape[:-1], self.size))
+        x[..., self.tail] = spec.tail.coordinates(point.tail)
+        x[..., self.correlation] = point.correlation
+        x[..., self.effect_slice] = self.effects.encode(point.dispersion, point.skew)
+        wanted = (
+            point.coefficients
+            * np.exp(self.tail_at(x[..., self.tail])[1] / 2)[..., None]
+        )
+        x[..., spec.p] = wanted[..., -1]
+        missing = wanted - self.algebra(x[..., self.inner])[0]
+        x[..., : spec.p] = (
+            missing[..., spec.q : -1] + missing[..., : spec.q] @ spec.scaling.overlap.T
+        )
+        return x

@@ -1,0 +1,115 @@
+"""Parameters in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.families import unpack
+from smskew.numerics.arrays import Array
+from smskew.parameters.effects import block_factor, symmetric_loading
+from smskew.parameters.specification import Point, Specification
+
+#: λ is infinite when 1 − Δ'D⁻¹Δ, which is 1/(1 + λ'λ), is rounding error.
+_ON_THE_SPHERE = 1e-9
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """β, D, Δ, σ², and the tail's and the correlation's parameters.
+
+    The arrays may have leading batch axes.
+    """
+
+    fixed: Array
+    dispersion: Array
+    delta: Array
+    scale: Array
+    tail: Array
+    correlation: Array
+
+    @classmethod
+    def at(cls, spec: Specification, point: Point) -> Estimates:
+        """Undo the scaling."""
+        scaling = spec.scaling
+        sigma = (scaling.spread * point.sigma)[..., None]
+        dispersion = scaling.random @ point.dispersion @ scaling.random.T
+        correlation = point.correlation
+        return cls(
+            scaling.offset
+            - sigma * point.coefficients[..., spec.q : -1] @ scaling.fixed.T,
+            sigma[..., None] ** 2 * (dispersion + dispersion.swapaxes(-1, -2)) / 2,
+            sigma * point.skew @ scaling.random.T,
+            sigma[..., 0] ** 2,
+            point.tail,
+            correlation
+            if spec.structure is None
+            else spec.structure.values(correlation),
+        )
+
+    def point(self, spec: Specification) -> Point:
+        """Apply the scaling."""
+        scaling, root = spec.scaling, spec.scaling.random_root
+        sigma = np.sqrt(self.scale)[..., None]
+        skew = self.delta @ root.T / sigma
+        shift = np.zeros_like(skew)
+        if spec.skewed and spec.center:
+            shift = spec.tail.skew_mean(unpack(self.tail))[..., None] * skew
+        fixed = (scaling.offset - self.fixed) @ scaling.fixed_root.T
+        return Point(
+            np.concatenate([shift, fixed / sigma, scaling.spread / sigma], axis=-1),
+            root @ self.dispersion @ root.T / sigma[..., None] ** 2,
+            skew,
+            self.tail,
+            self.correlation
+            if spec.structure is None
+            else spec.structure.coordinates(self.correlation),
+        )
+
+
+def symmetric_root(dispersion: Array) -> Array:
+    """``D^½``, accurate even where the effects' units differ by many powers of ten."""
+    spread = np.sqrt(np.abs(np.diagonal(dispersion, axis1=-2, axis2=-1)))[..., None]
+    safe = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(dispersion / safe / safe.swapaxes(-1, -2))
+    factor = spread * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    left, _, right = np.linalg.svd(factor)
+    return factor @ (left @ right).swapaxes(-1, -2)
+
+
+def skew_direction(spec: Specification, point: Point) -> Array:
+    """``D^(−½)Δ = λ/√(1 + λ'λ)`` in the user's units, (q,), for one point."""
+    direction = np.zeros(spec.q)
+    if spec.skewed:
+        terms = list(spec.skew_terms)
+        loading = symmetric_loading(spec, block_factor(spec, point.dispersion))
+        direction[terms] = np.linalg.pinv(loading[:, terms], rcond=1e-7) @ point.skew
+    return direction
+
+
+def shape(spec: Specification, point: Point) -> Array:
+    """λ, (q,): ±inf on the boundary, in the direction in which it diverges."""
+    direction = skew_direction(spec, point)
+    slack = 1 - direction @ direction
+    if slack > _ON_THE_SPHERE:
+        return direction / np.sqrt(slack)
+    return np.where(np.abs(direction) > 1e-12, np.copysign(np.inf, direction), 0.0)
+
+
+def true_covariances(spec: Specification, estimates: Estimates) -> tuple[Array, Array]:
+    """The covariance of ``b`` and the variance of an error; inf where none exists."""
+    values = unpack(estimates.tail)
+    inflation = spec.tail.prior_moment(-1.0, values) + np.zeros_like(estimates.scale)
+    dispersion, delta = estimates.dispersion, estimates.delta
+    if not np.isfinite(inflation).all():
+        spread = np.diagonal(dispersion, axis1=-2, axis2=-1) > 0
+        return np.where(
+            spread[..., None] & spread[..., None, :], np.inf, 0.0
+        ), inflation
+    mean = spec.tail.skew_mean(values)[..., None] * delta
+    covariance = (
+        inflation[..., None, None] * dispersion
+        - mean[..., :, None] * mean[..., None, :]
+    )
+    return covariance, inflation * estimates.scale

@@ -1,0 +1,132 @@
+"""Parameters that a user states piece by piece."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.numerics.arrays import Array
+from smskew.parameters.estimates import Estimates, symmetric_root
+from smskew.parameters.layout import Layout
+
+
+def assemble(
+    layout: Layout,
+    fe_params: Any,
+    dispersion_re: Any,
+    scale: float,
+    delta_re: Any,
+    skew_re: Any,
+    tail_params: Any,
+    corr_params: Any,
+) -> Array:
+    """The checked vector of free parameters."""
+    spec = layout.spec
+    dispersion = _dispersion(layout, dispersion_re)
+    structure = () if spec.structure is None else spec.structure.parameters
+    estimates = Estimates(
+        _vector("fe_params", fe_params, layout.names[layout.fixed]),
+        dispersion,
+        _delta(layout, dispersion, delta_re, skew_re),
+        np.array(float(scale)),
+        _tail(layout, tail_params),
+        _vector(
+            "corr_params", corr_params, [parameter.name for parameter in structure]
+        ),
+    )
+    x = layout.vector(layout.pack(estimates))
+    layout.point(x)
+    implied = layout.unpack(x).delta
+    if (np.abs(implied - estimates.delta) > 1e-6 * np.sqrt(np.diag(dispersion))).any():
+        free = [layout.random[j] for j in spec.skew_terms]
+        raise ValueError(
+            f"This model's lambda is free only for {free}, and the skewness given "
+            "needs it elsewhere. Choose a skewed re_family or other skew_terms."
+        )
+    return x
+
+
+def _is_labelled(values: Any) -> bool:
+    return isinstance(values, Mapping) or (
+        isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex)
+    )
+
+
+def _vector(argument: str, values: Any, names: Sequence[str]) -> Array:
+    if _is_labelled(values):
+        if set(values.keys()) != set(names):
+            raise ValueError(
+                f"{argument} needs the labels {list(names)}; got {list(values.keys())}."
+            )
+        values = [values[name] for name in names]
+    vector = np.atleast_1d(np.array([] if values is None else values, dtype=float))
+    if vector.shape != (len(names),):
+        raise ValueError(
+            f"{argument} needs one value for each of {list(names)}; got {values!r}."
+        )
+    return vector
+
+
+def _dispersion(layout: Layout, values: Any) -> Array:
+    names = list(layout.random)
+    if isinstance(values, pd.DataFrame) and set(values.index) == set(
+        values.columns
+    ) == set(names):
+        values = values.loc[names, names]
+    matrix = np.atleast_2d(np.array(values, dtype=float))
+    if matrix.shape != (len(names),) * 2 or not np.allclose(
+        matrix, matrix.T, atol=0, equal_nan=True
+    ):
+        raise ValueError(
+            f"dispersion_re must be a symmetric matrix with a row for each of {names}."
+        )
+    if matrix[~layout.spec.pattern].any():
+        raise ValueError(
+            "dispersion_re must be zero between effects that the formula keeps "
+            "uncorrelated."
+        )
+    return matrix
+
+
+def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:
+    if delta is not None and shape is not None:
+        raise ValueError(
+            "Give delta_re or skew_re, not both: each determines the other."
+        )
+    if delta is not None:
+        return _vector("delta_re", delta, layout.random)
+    if shape is None:
+        return np.zeros(len(dispersion))
+    shape = _vector("skew_re", shape, layout.random)
+    if not np.isfinite(shape).all():
+        raise ValueError(
+            "An infinite skew_re does not determine the skewness; give delta_re."
+        )
+    return symmetric_root(dispersion) @ shape / np.sqrt(1 + shape @ shape)
+
+
+def _tail(layout: Layout, values: Any) -> Array:
+    """The free parameters alone, or all of them if the fixed ones agree."""
+    tail = layout.spec.tail
+    names = [parameter.name for parameter in tail.parameters]
+    count = (
+        0
+        if values is None
+        else len(values)
+        if _is_labelled(values)
+        else np.size(values)
+    )
+    if count != len(names):
+        return tail.complete(
+            _vector("tail_params", values, [names[j] for j in tail.free])
+        )
+    full = _vector("tail_params", values, names)
+    for name, held, value in zip(names, tail.fixed, full, strict=True):
+        if held is not None and held != value:
+            raise ValueError(
+                f"The family holds {name} at {held:g}, but tail_params gives {value:g}."
+            )
+    return full

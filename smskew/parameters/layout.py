@@ -1,0 +1,200 @@
+"""The labelled vector of free parameters that users see as ``params``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.component import Parameter
+from smskew.families import unpack
+from smskew.numerics.arrays import Array
+from smskew.numerics.stencil import STEP
+from smskew.parameters.chart import Chart
+from smskew.parameters.estimates import Estimates, symmetric_root
+from smskew.parameters.specification import Point, Specification
+
+
+class Layout(Chart):
+    """β, the free entries of ``D``, ``Δ``, σ², then the tail and the correlation.
+
+    It is also a chart, so that the score and Hessian can be had in these units.
+    """
+
+    def __init__(
+        self, spec: Specification, fixed: Sequence[str], random: Sequence[str]
+    ) -> None:
+        super().__init__(spec, n_linear=0)
+        self.random = tuple(random)
+        self.fixed = slice(0, spec.p)
+        self.dispersion = slice(spec.p, spec.p + len(spec.entries[0]))
+        self.delta = slice(self.dispersion.stop, self.tail.start - 1)
+        self.scale = self.tail.start - 1
+        self.parameters = _distinct(
+            [Parameter(n, testable=True) for n in fixed], self._others()
+        )
+        self.names = [parameter.name for parameter in self.parameters]
+
+    def _others(self) -> list[Parameter]:
+        spec = self.spec
+        effects = ["".join(name.split()) for name in self.random]
+        others = [
+            Parameter(f"D.{effects[i]}", 0.0)
+            if i == j
+            else Parameter(f"D.{effects[j]}.{effects[i]}", testable=True)
+            for i, j in zip(*spec.entries, strict=True)
+        ]
+        others += [Parameter(f"delta.{effects[j]}") for j in spec.skew_terms]
+        others.append(Parameter("scale", 0.0))
+        others += [spec.tail.parameters[j] for j in spec.tail.free]
+        return others + (
+            [] if spec.structure is None else list(spec.structure.parameters)
+        )
+
+    def pack(self, estimates: Estimates) -> Array:
+        """The vector of free parameters."""
+        rows, columns = self.spec.entries
+        parts = [
+            estimates.fixed,
+            estimates.dispersion[..., rows, columns],
+            estimates.delta[..., list(self.spec.skew_terms)],
+            estimates.scale[..., None],
+            estimates.tail[..., self.spec.tail.free],
+            estimates.correlation,
+        ]
+        return np.concatenate(parts, axis=-1)
+
+    def unpack(self, x: Array) -> Estimates:
+        """The inverse of ``pack``."""
+        spec, terms = self.spec, list(self.spec.skew_terms)
+        rows, columns = spec.entries
+        dispersion = np.zeros((*x.shape[:-1], spec.q, spec.q))
+        dispersion[..., rows, columns] = dispersion[..., columns, rows] = x[
+            ..., self.dispersion
+        ]
+        delta = np.zeros(dispersion.shape[:-1])
+        if spec.splits_a_block:  # The other entries follow from λ = 0 there.
+            loading = symmetric_root(dispersion)[..., terms]
+            weights = np.linalg.pinv(loading[..., terms, :]) @ x[..., self.delta, None]
+            delta = (loading @ weights)[..., 0]
+        delta[..., terms] = x[..., self.delta]
+        tail = spec.tail.complete(x[..., self.tail])
+        return Estimates(
+            x[..., self.fixed],
+            dispersion,
+            delta,
+            x[..., self.scale],
+            tail,
+            x[..., self.correlation],
+        )
+
+    def vector(self, params: Any) -> Array:
+        """A user's parameters in order: by label if they have labels."""
+        if isinstance(params, Mapping) or (
+            isinstance(params, pd.Series)
+            and not isinstance(params.index, pd.RangeIndex)
+        ):
+            given = list(params.keys())
+            wrong = {
+                "missing": [name for name in self.names if name not in given],
+                "unknown": [name for name in given if name not in self.names],
+            }
+            if any(wrong.values()):
+                found = "; ".join(
+                    f"{kind}: {names}" for kind, names in wrong.items() if names
+                )
+                raise ValueError(
+                    f"The parameters' labels do not fit this model ({found})."
+                )
+            params = [params[name] for name in self.names]
+        x = np.array(params, dtype=float)
+        if x.shape != (self.size,):
+            raise ValueError(
+                f"This model has {self.size} parameters, {self.names}; got shape "
+                f"{x.shape}."
+            )
+        x[self.tail] = np.minimum(x[self.tail], self.spec.tail.largest)
+        return x
+
+    def point(self, params: Any) -> Point:
+        """A user's parameters, checked and scaled."""
+        x, spec = self.vector(params), self.spec
+        for name, value in zip(self.names, x, strict=True):
+            if not np.isfinite(value):
+                raise ValueError(f"The parameter {name} must be finite; got {value}.")
+        if x[self.scale] <= 0:
+            raise ValueError(f"scale must be positive; got {x[self.scale]:g}.")
+        for j, value in zip(spec.tail.free, x[self.tail], strict=True):
+            spec.tail.check(spec.tail.parameters[j], value)
+        point = self.unpack(x).point(spec)
+        if np.isnan(point.correlation).any():
+            values = dict(
+                zip(
+                    self.names[self.correlation],
+                    x[self.correlation].tolist(),
+                    strict=True,
+                )
+            )
+            raise ValueError(
+                f"{values} is not a valid, stationary {spec.structure!r} correlation."
+            )
+        rounding = 1e-6 * np.abs(point.dispersion).max()
+        if np.linalg.eigvalsh(point.dispersion)[0] < -rounding:
+            raise ValueError(
+                "The dispersion D of the random effects must be positive semi-definite."
+            )
+        if (
+            np.linalg.eigvalsh(point.dispersion - np.outer(point.skew, point.skew))[0]
+            < -rounding
+        ):
+            raise ValueError(
+                "delta is too large for D: D - delta delta' must be positive "
+                "semi-definite."
+            )
+        return point
+
+    def steps(self, x: Array) -> Array:
+        spec, estimates = self.spec, self.unpack(x)
+        sigma = np.sqrt(estimates.scale)[..., None]
+        floor = 1e-3 * sigma**2 * (spec.scaling.random**2).sum(axis=1)
+        spread = np.sqrt(np.diagonal(estimates.dispersion, axis1=-2, axis2=-1) + floor)
+        lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).T
+        sizes = np.minimum(x - lower, upper - x)
+        sizes[..., self.fixed] = sigma * np.linalg.norm(spec.scaling.fixed, axis=1)
+        sizes[..., self.dispersion] = (
+            spread[..., spec.entries[0]] * spread[..., spec.entries[1]]
+        )
+        sizes[..., self.delta] = spread[..., list(spec.skew_terms)]
+        return STEP * sizes
+
+    def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
+        point = self.unpack(inner).point(replace(self.spec, structure=None))
+        return point.coefficients, point.dispersion, point.skew
+
+    def tail_at(self, x: Array) -> tuple[Array, Array]:
+        return self.spec.tail.complete(x), np.zeros(x.shape[:-1])
+
+    def correlation_at(self, x: Array) -> Array:
+        return x if self.spec.structure is None else self.spec.structure.coordinates(x)
+
+    def effect_mean(self, estimates: Estimates) -> Array:
+        """E(b), (q,); NaN if the tail is too heavy for it to exist."""
+        if self.spec.center or not estimates.delta.any():
+            return np.zeros(self.spec.q)
+        mean = self.spec.tail.skew_mean(unpack(estimates.tail))
+        return np.where(np.isfinite(mean), mean, np.nan) * estimates.delta
+
+
+def _distinct(fixed: list[Parameter], others: list[Parameter]) -> tuple[Parameter, ...]:
+    """Our labels give way, by a trailing underscore, to a column of the same name."""
+    taken = {parameter.name for parameter in fixed}
+    for parameter in others:
+        name = parameter.name
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        fixed.append(replace(parameter, name=name))
+    return tuple(fixed)

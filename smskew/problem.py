@@ -1,0 +1,125 @@
+"""A design and a choice of model, made ready for any estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import pandas as pd
+
+from smskew.correlation import Correlation
+from smskew.families import Family, pair_families
+from smskew.formula import Design, Names, Rows
+from smskew.likelihood import total_loglike
+from smskew.panel import Panel, sort_rows
+from smskew.parameters import Layout, Point, Specification
+from smskew.scaling import Scaling
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choice of model, as given."""
+
+    re_family: Family | str = "skew-normal"
+    error_family: Family | str | None = None
+    correlation: Correlation | None = None
+    center: bool = True
+    skew_terms: Sequence[str] | str | None = None
+
+    def __post_init__(self) -> None:
+        pair_families(self.re_family, self.error_family)
+        if not (self.correlation is None or isinstance(self.correlation, Correlation)):
+            raise TypeError(
+                "correlation must be None or an object such as AR(1), ARMA(1, 1), "
+                f"CAR1(), DEC() or CompoundSymmetry(); got {self.correlation!r}."
+            )
+        if self.center not in (True, False):
+            raise TypeError(f"center must be True or False; got {self.center!r}.")
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The data in scaled chunks, the form of the model, and its labels."""
+
+    design: Design
+    options: Options
+    re_family: Family
+    error_family: Family
+    layout: Layout
+    panel: Panel
+
+    @classmethod
+    def build(cls, design: Design, options: Options) -> Problem:
+        """Check the options against the data, and prepare both."""
+        rows, names = design.rows, design.names
+        effects, errors = pair_families(options.re_family, options.error_family)
+        tail = (
+            effects.tail.with_mean()
+            if effects.skewed and options.center
+            else effects.tail
+        )
+        terms = _skew_terms(options.skew_terms, effects, names)
+        order, times = sort_rows(rows, names)
+        structure = (
+            None if options.correlation is None else options.correlation.bind(times)
+        )
+        scaling = Scaling.of(rows, names.blocks)
+        spec = Specification(
+            scaling, names.blocks, terms, bool(options.center), tail, structure
+        )
+        panel = Panel.build(rows, order, times, scaling, structure)
+        return cls(
+            design,
+            options,
+            effects,
+            errors,
+            Layout(spec, names.fixed, names.random),
+            panel,
+        )
+
+    @property
+    def spec(self) -> Specification:
+        return self.layout.spec
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The user's index of the fitted rows."""
+        rows = self.design.rows
+        return rows.index if rows.complete.all() else rows.index[rows.complete]
+
+    def loglike(self, point: Point, reml: bool = False) -> float:
+        """The log-likelihood of the fitted rows at one point."""
+        return float(total_loglike(self.spec, self.panel, point[None], reml)[0])
+
+    def panel_of(self, rows: Rows) -> Panel:
+        """Other rows, scaled and packed as the fitted ones are."""
+        order, times = sort_rows(rows, self.design.names)
+        return Panel.build(rows, order, times, self.spec.scaling, self.spec.structure)
+
+
+def _skew_terms(
+    wanted: Sequence[str] | str | None, family: Family, names: Names
+) -> tuple[int, ...]:
+    if wanted is None:
+        return tuple(range(len(names.random))) if family.skewed else ()
+    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not family.skewed:
+        raise ValueError(
+            f'skew_terms needs a skewed re_family, and "{family.name}" is symmetric.'
+        )
+    if not wanted:
+        raise ValueError(
+            "skew_terms is empty. For no skewness at all use "
+            f're_family="{family.tail.name}".'
+        )
+    places = {name: j for j, name in enumerate(names.random)}
+    if names.random_intercept is not None:
+        places.setdefault("Intercept", names.random_intercept)
+    for name in wanted:
+        if name not in places:
+            raise ValueError(
+                f"skew_terms names {name!r}, which is not among the random effects "
+                f"{list(names.random)}."
+            )
+    return tuple(sorted({places[name] for name in wanted}))

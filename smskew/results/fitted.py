@@ -1,0 +1,290 @@
+"""The results of a fit by maximum likelihood."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults
+
+from smskew.ml import Fit
+from smskew.numerics.arrays import Array
+from smskew.problem import Problem
+from smskew.results.contrasts import Hypothesis, sandwiched
+from smskew.results.intervals import wald_intervals
+from smskew.results.prediction import Predictions
+from smskew.results.report import Report
+from smskew.results.summary import summarise
+
+
+class SkewMixedLMResults(Predictions, LikelihoodModelResults):
+    """A fitted :class:`SkewMixedLM`.
+
+    Attributes
+    ----------
+    params : Series
+        Every free parameter in the data's units, fixed effects first.
+    scale : float
+        σ², the marginal dispersion of an error.
+    converged : bool
+        Whether the gradient is zero and the curvature is that of a maximum.
+    at_boundary : tuple of str
+        What sits on a boundary: ``"skew_re"``, ``"dispersion_re"``, or the name of a
+        tail or correlation parameter.
+    unidentified : tuple of str
+        The parameters that the data cannot tell apart. They have no standard errors.
+    mle_retvals : dict
+        The record of the search: ``method``, ``iterations``, the number of ``starts``,
+        the heights reached from them (``peaks``), the ``gain`` that another Newton
+        step would bring, and for a named method the ``llf_path``.
+    """
+
+    def __init__(self, model: Any, problem: Problem, fit: Fit) -> None:
+        self._problem, self._fit, self._point = problem, fit, fit.point
+        params = pd.Series(
+            problem.layout.pack(self._estimates), index=problem.layout.names
+        )
+        super().__init__(
+            model, params, fit.covariance, scale=float(self._estimates.scale)
+        )
+        self.nobs, self.n_groups = problem.panel.n_rows, problem.panel.n_subjects
+        self.k_fe, self.k_re = problem.spec.p, problem.spec.q
+        self.df_modelwc = self.k_fe
+        self.df_resid = self.nobs - self.k_fe
+        self.reml = fit.settings.reml
+        self.method = "REML" if self.reml else "ML"
+        self.cov_type = fit.settings.cov_type
+        self.converged = bool(fit.converged)
+        self.at_boundary = tuple(fit.boundaries)
+        self.unidentified = fit.unidentified
+        self.mle_retvals = dict(fit.record)
+
+    def _by_parameter(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self.params.index)
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood with all its constants; restricted under REML."""
+        # Through ``params`` it agrees with ``model.loglike`` to the last digit, unless
+        # extreme units have cost the reported parameters their precision.
+        try:
+            direct = self._problem.loglike(
+                self._problem.layout.point(self.params.to_numpy()), self.reml
+            )
+        except ValueError:
+            return self._fit.llf
+        return direct if abs(direct - self._fit.llf) < 1e-7 else self._fit.llf
+
+    def _criterion(self, cost: float) -> float:
+        return np.nan if self.reml else float(-2 * self.llf + cost * len(self.params))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; NaN under REML, as in ``MixedLM``."""
+        return self._criterion(2.0)
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, by the number of observations; NaN under REML."""
+        return self._criterion(np.log(self.nobs))
+
+    @property
+    def hqic(self) -> float:
+        """Hannan and Quinn's criterion, by the number of observations; NaN under REML."""
+        return self._criterion(2 * np.log(np.log(self.nobs)))
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for a parameter that is pinned to a boundary."""
+        return self._by_parameter(np.sqrt(np.diag(self._fit.covariance)))
+
+    @cached_property
+    def bse_fe(self) -> pd.Series:
+        """The standard errors of the fixed effects."""
+        return self.bse.iloc[: self.k_fe]
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``."""
+        return self.params / self.bse
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values, NaN where a Wald test of zero is invalid.
+
+        That is so for variances and tail parameters, whose null is on a boundary,
+        and for Δ, at whose null the information is singular or nearly so.
+        """
+        layout = self._problem.layout
+        valid = np.array([parameter.testable for parameter in layout.parameters])
+        if {"dispersion_re", "skew_re"} & set(self.at_boundary):
+            valid[layout.dispersion] = False
+        return self._by_parameter(
+            np.where(valid, 2 * special.ndtr(-np.abs(self.tvalues.to_numpy())), np.nan)
+        )
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Wald intervals, formed on an unrestricted scale and mapped back.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level.
+        cols : array_like of int, optional
+            The positions of the parameters wanted.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        lower, upper = np.array(
+            [(p.lower, p.upper) for p in self._problem.layout.parameters]
+        ).T
+        limits = wald_intervals(
+            self.params.to_numpy(), self.bse.to_numpy(), lower, upper, alpha
+        )
+        table = pd.DataFrame(limits, index=self.params.index)
+        return table if cols is None else table.iloc[np.atleast_1d(cols)]
+
+    def _covariance(self, cov_p: Any) -> Array:
+        return self._fit.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of ``params``, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give ``r_matrix @ cov @ other.T``; ``other`` defaults to ``r_matrix``.
+        column : int or array_like of int, optional
+            The positions of the parameters wanted.
+        scale : float, optional
+            A multiplier.
+        cov_p : array_like, optional
+            A covariance to use instead of the fitted one.
+
+        Returns
+        -------
+        DataFrame or ndarray
+        """
+        covariance = self._covariance(cov_p) * (1.0 if scale is None else scale)
+        if r_matrix is not None:
+            return sandwiched(
+                np.asarray(r_matrix),
+                covariance,
+                np.asarray(r_matrix if other is None else other),
+            )
+        table = pd.DataFrame(
+            covariance, index=self.params.index, columns=self.params.index
+        )
+        return table if column is None else table.iloc[column, column]
+
+    def _hypothesis(self, r_matrix: Any) -> Hypothesis:
+        return Hypothesis.parse(r_matrix, self._problem.layout.names, self.k_fe)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear constraints one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"t = 0.25, ar.L1 = 0"``, a matrix over all the parameters or
+            over the fixed effects, or a matrix and its right-hand side.
+        cov_p : array_like, optional
+            A covariance to use instead of the fitted one.
+        use_t : bool, optional
+            Refer to a t distribution on ``df_resid`` instead of the normal.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        hypothesis = self._hypothesis(r_matrix)
+        return hypothesis.t_test(
+            self.params.to_numpy(), self._covariance(cov_p), self.df_resid, bool(use_t)
+        )
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        use_f: bool | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """Test linear constraints jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for :meth:`t_test`.
+        cov_p : array_like, optional
+            A covariance to use instead of the fitted one.
+        use_f : bool, optional
+            Refer to an F distribution on ``df_resid`` instead of the chi-square.
+        scalar : bool
+            False gives the statistic as a 1×1 array.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        value, df = self._hypothesis(r_matrix).chi_square(
+            self.params.to_numpy(), self._covariance(cov_p)
+        )
+        statistic = np.array([[value]]) if scalar is False else value
+        if use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+        return ContrastResults(
+            chi2=statistic,
+            df_denom=df,
+            statistic=statistic,
+            distribution="chi2",
+            distargs=(df,),
+        )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
+        """:meth:`wald_test` with an F distribution on ``df_resid``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for :meth:`t_test`.
+        cov_p : array_like, optional
+            A covariance to use instead of the fitted one.
+
+        Returns
+        -------
+        ContrastResults
+        """
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
+        """Summarise the fit for a report.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        title : str, optional
+            Replaces the default title.
+
+        Returns
+        -------
+        Summary
+            With ``as_text``, ``as_html`` and ``as_latex``.
+        """
+        return summarise(self, self._problem, self._fit, alpha, title)

@@ -1,0 +1,39 @@
+"""Wald intervals that respect a parameter's range."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from smskew.numerics.arrays import Array
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a level that is no probability."""
+    if not 0 < alpha < 1:
+        raise ValueError(
+            f"alpha must lie between 0 and 1 (0.05 for 95%); got {alpha!r}."
+        )
+
+
+def wald_intervals(
+    values: Array, errors: Array, lower: Array, upper: Array, alpha: float
+) -> Array:
+    """Intervals, (k, 2), formed on an unrestricted scale and mapped back.
+
+    That scale is the log above one limit, and the logit between two (for a
+    correlation, Fisher's z).
+    """
+    check_alpha(alpha)
+    values, lower, upper = values[:, None], lower[:, None], upper[:, None]
+    reach = special.ndtri(alpha / 2) * errors[:, None] * np.array([1.0, -1.0])
+    with np.errstate(all="ignore"):
+        above, width = values - lower, upper - lower
+        by_log = lower + above * np.exp(reach / above)
+        logit = special.logit(above / width) + reach * width / (
+            above * (upper - values)
+        )
+        by_logit = lower + width * special.expit(logit)
+    return np.where(
+        np.isinf(lower), values + reach, np.where(np.isinf(upper), by_log, by_logit)
+    )

@@ -1,0 +1,213 @@
+"""Effects, fitted values, forecasts and simulations, labelled."""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew import conditional
+from smskew.conditional import Effects
+from smskew.numerics.arrays import Array
+from smskew.parameters import Estimates
+from smskew.problem import Problem
+from smskew.results.estimates import LabelledEstimates
+from smskew.results.intervals import check_alpha
+from smskew.simulation import labelled_responses
+
+_NO_MEAN = (
+    "The tail is so heavy that skewed random effects have no mean, so the population "
+    "mean is NaN. The intervals from forecast() still hold."
+)
+
+
+def population_mean(
+    problem: Problem, estimates: Estimates, data: Any
+) -> pd.Series | Array:
+    """``Xβ + Z·E(b)`` for a table, or for the fitted rows if it is None."""
+    design, shift = problem.design, problem.layout.effect_mean(estimates)
+    exog, index = (
+        (design.rows.exog, problem.index)
+        if data is None
+        else design.encoder.fixed(data)
+    )
+    mean = exog @ estimates.fixed
+    if shift.any():
+        mean += (
+            design.rows.exog_re if data is None else design.encoder.random(data)
+        ) @ shift
+    if np.isnan(shift).any():
+        warnings.warn(_NO_MEAN, RuntimeWarning, stacklevel=3)
+    return mean if isinstance(data, np.ndarray | list) else pd.Series(mean, index=index)
+
+
+class Predictions(LabelledEstimates):
+    """What a results class says about subjects and new rows."""
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return conditional.random_effects(
+            self._problem.spec, self._problem.panel, self._point
+        )
+
+    @cached_property
+    def random_effects_frame(self) -> pd.DataFrame:
+        """E(b given y), with a row for each subject."""
+        design = self._problem.design
+        return pd.DataFrame(
+            self._effects.mean, design.rows.labels, list(design.names.random), copy=True
+        )
+
+    @cached_property
+    def random_effects(self) -> dict[Any, pd.Series]:
+        """E(b given y), by group label."""
+        names = pd.Index(self._problem.design.names.random)
+        pairs = zip(
+            self._problem.design.rows.labels, self._effects.mean.copy(), strict=True
+        )
+        return {label: pd.Series(mean, names, copy=False) for label, mean in pairs}
+
+    @cached_property
+    def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
+        """The covariance of b given y, by group label."""
+        names = pd.Index(self._problem.design.names.random)
+        pairs = zip(
+            self._problem.design.rows.labels,
+            self._effects.covariance.copy(),
+            strict=True,
+        )
+        return {
+            label: pd.DataFrame(cov, names, names, copy=False) for label, cov in pairs
+        }
+
+    @cached_property
+    def subject_weights(self) -> pd.Series:
+        """E(u given y), by group label. A small weight marks an outlying subject."""
+        return pd.Series(
+            self._effects.weight,
+            self._problem.design.rows.labels,
+            name="weight",
+            copy=True,
+        )
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """``Xβ + Z·E(b given y)`` for the fitted rows."""
+        rows = self._problem.design.rows
+        own = np.einsum("nq,nq->n", rows.exog_re, self._effects.mean[rows.codes])
+        return pd.Series(
+            rows.exog @ self._estimates.fixed + own, index=self._problem.index
+        )
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """The response less ``fittedvalues``."""
+        return self._problem.design.rows.endog - self.fittedvalues
+
+    def predict(
+        self, exog: Any = None, conditional: bool = False, transform: bool = True
+    ) -> pd.Series | Array:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New rows. By default, the fitted ones.
+        conditional : bool
+            False gives the population mean, as in ``MixedLM``, and needs no groups.
+            True gives the mean of :meth:`forecast`, or ``fittedvalues`` if there
+            are no new rows.
+        transform : bool
+            False takes ``exog`` to be the fixed design matrix itself.
+
+        Returns
+        -------
+        Series or ndarray
+            One value for each row, NaN where an input is missing.
+        """
+        if exog is not None and not transform:
+            if conditional or self._problem.layout.effect_mean(self._estimates).any():
+                raise ValueError(
+                    "transform=False gives only the fixed design, but this prediction "
+                    "needs the random one too. Pass a table with the formula's columns."
+                )
+            return (
+                exog if isinstance(exog, pd.DataFrame) else np.atleast_2d(exog)
+            ) @ self._estimates.fixed
+        if not conditional:
+            return population_mean(self._problem, self._estimates, exog)
+        if exog is None:
+            return self.fittedvalues.copy()
+        ahead = self._forecast(exog, None)
+        return ahead.frame({"mean": ahead.mean()})["mean"].rename(None)
+
+    def _forecast(self, new: Any, history: Any) -> conditional.Forecast:
+        return conditional.forecast(self._problem, self._point, new, history)
+
+    def forecast(
+        self, new: Any, history: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Forecast further responses, given each subject's observed rows.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Rows with the covariates, the group and, under serial correlation, the
+            time. Without a time column they follow each subject's own rows.
+        history : DataFrame, optional
+            Observed rows, response included, for new or known subjects. They stand
+            in place of those subjects' fitted rows, and nothing is refitted.
+        alpha : float
+            The interval leaves out ``alpha/2`` on each side.
+
+        Returns
+        -------
+        DataFrame
+            On ``new``'s index: the ``mean``, the standard deviation ``se``, and the
+            quantiles ``lower`` and ``upper`` of the conditional distribution. A
+            subject without rows gets the marginal one.
+
+        Notes
+        -----
+        The parameters are taken as known. Under serial correlation, the forecast
+        at a time that was observed is that observation.
+        """
+        check_alpha(alpha)
+        ahead = self._forecast(new, history)
+        lower, upper = ahead.quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
+        if np.isnan(lower).any():
+            message = (
+                "Some intervals are NaN: their distributions could not be integrated "
+                "accurately."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return ahead.frame(
+            {
+                "mean": ahead.mean(),
+                "se": ahead.standard_deviation(),
+                "lower": lower,
+                "upper": upper,
+            }
+        )
+
+    def simulate(
+        self, nsim: int | None = None, rng: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw new responses, with new random effects, at the fitted rows.
+
+        Parameters
+        ----------
+        nsim : int, optional
+            The number of data sets. By default one, as a Series.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of the fitted rows, with a column for each data set.
+        """
+        return labelled_responses(self._problem, self._point, nsim, rng)

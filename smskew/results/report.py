@@ -1,0 +1,162 @@
+"""A statsmodels ``Summary`` of headed tables, as text, HTML and LaTeX."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary2 import Summary
+
+_WIDTH = 78
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+}
+
+
+def number(value: float) -> str:
+    """Four decimals for ordinary sizes, four digits otherwise; blank for NaN."""
+    if np.isnan(value):
+        return ""
+    if value == 0 or 1e-3 <= abs(value) < 1e6:
+        return f"{value + 0.0:.4f}"
+    return f"{value:.3e}"
+
+
+def probability(value: float) -> str:
+    """A p-value; blank for NaN."""
+    return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _latex(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+class Report(Summary):
+    """A title, paragraphs on the model, tables of text, and notes."""
+
+    def __init__(self, title: str, preamble: list[str]) -> None:
+        super().__init__()
+        self.title = title
+        self.preamble = preamble
+
+    def add_facts(self, left: dict[str, str], right: dict[str, str]) -> None:
+        """Add two columns of named figures."""
+        columns = [
+            pd.DataFrame([(f"{k}:", v) for k, v in side.items()])
+            for side in (left, right)
+        ]
+        table = pd.concat(columns, axis=1, ignore_index=True).fillna("")
+        self.add_df(table, index=False, header=False, align="l")
+
+    def add_section(self, heading: str, table: pd.DataFrame) -> None:
+        """Add a table, less its blank columns."""
+        if len(table):
+            self.add_df(table.loc[:, (table != "").any()])
+            self.settings[-1]["heading"] = heading
+
+    def _grids(self) -> list[tuple[list[list[str]], bool, str]]:
+        """For each table: its cells, whether the first row heads it, and alignments."""
+        grids = []
+        for table, settings in zip(self.tables, self.settings, strict=True):
+            cells = [[str(cell) for cell in row] for row in table.to_numpy()]
+            labels = [str(column) for column in table.columns]
+            aligns = settings["align"] * len(labels)
+            if settings["index"]:
+                cells = [
+                    [str(name), *row]
+                    for name, row in zip(table.index, cells, strict=True)
+                ]
+                labels, aligns = [settings.get("heading", ""), *labels], "l" + aligns
+            grids.append(
+                (
+                    [labels, *cells] if settings["header"] else cells,
+                    settings["header"],
+                    aligns,
+                )
+            )
+        return grids
+
+    def as_text(self) -> str:
+        """The report as plain text."""
+        grids = self._grids()
+        widths = [
+            [max(map(len, column)) for column in zip(*cells, strict=True)]
+            for cells, _, _ in grids
+        ]
+        total = max(_WIDTH, *(sum(w) + 2 * len(w) - 2 for w in widths))
+        lines = [self.title.center(total), "=" * total]
+        lines += [
+            textwrap.fill(text, total, subsequent_indent="  ") for text in self.preamble
+        ]
+        for (cells, headed, aligns), sizes in zip(grids, widths, strict=True):
+            lines.append("-" * total)
+            spare = total - sum(sizes)
+            gap = (
+                min(spare // max(len(sizes) - 1, 1), 4)
+                if headed
+                else spare // len(sizes)
+            )
+            sizes[0] += (spare - gap * (len(sizes) - 1)) * headed
+            for row in cells:
+                padded = (
+                    c.ljust(w) if a == "l" else c.rjust(w)
+                    for c, w, a in zip(row, sizes, aligns, strict=True)
+                )
+                lines.append((" " * gap).join(padded))
+        lines.append("=" * total)
+        lines += [
+            textwrap.fill(f"* {note}", total, subsequent_indent="  ")
+            for note in self.extra_txt
+        ]
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        """The report as HTML."""
+        lines = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
+        lines += [f"<p>{html.escape(text)}</p>" for text in self.preamble]
+        for cells, headed, aligns in self._grids():
+            lines.append('<table class="simpletable">')
+            for place, row in enumerate(cells):
+                tag = "th" if headed and place == 0 else "td"
+                sides = ("left" if a == "l" else "right" for a in aligns)
+                parts = (
+                    f'<{tag} style="text-align: {s}">{html.escape(c)}</{tag}>'
+                    for c, s in zip(row, sides, strict=True)
+                )
+                lines.append(f"<tr>{''.join(parts)}</tr>")
+            lines.append("</table>")
+        return "\n".join(
+            lines + [f"<p>{html.escape(note)}</p>" for note in self.extra_txt]
+        )
+
+    def as_latex(self, label: str = "") -> str:
+        """The report as a LaTeX table, which needs no packages."""
+        lines = [r"\begin{table}", rf"\caption{{{_latex(self.title)}}}"]
+        lines += [rf"\label{{{label}}}"] if label else []
+        lines += [
+            r"\small",
+            *(_latex(text) + r"\par" for text in self.preamble),
+            r"\begin{center}",
+        ]
+        for cells, headed, aligns in self._grids():
+            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
+            rows[0] += r" \hline" * headed
+            lines += [
+                rf"\begin{{tabular}}{{{aligns}}}",
+                r"\hline",
+                *rows,
+                r"\hline",
+                r"\end{tabular}\par\medskip",
+            ]
+        lines += [r"\end{center}", *(_latex(note) + r"\par" for note in self.extra_txt)]
+        return "\n".join([*lines, r"\end{table}"])

@@ -1,0 +1,55 @@
+"""Draws of the response, by the model's own construction."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.families import unpack
+from smskew.numerics.arrays import Array, semidefinite_factor
+from smskew.parameters import Point
+from smskew.problem import Problem
+
+
+def draw_responses(
+    problem: Problem, point: Point, count: int, rng: np.random.Generator
+) -> Array:
+    """New subjects at the fitted rows' covariates and times, (rows, count)."""
+    spec, parts = problem.spec, []
+    root = semidefinite_factor(point.dispersion - np.outer(point.skew, point.skew))
+    for chunk in problem.panel.chunks:
+        n, _, subjects = chunk.columns.shape
+        weight = spec.tail.sample(rng, count * subjects, unpack(point.tail)).reshape(
+            count, subjects
+        )
+        effects = np.tensordot(root, rng.standard_normal((spec.q, count, subjects)), 1)
+        effects += point.skew[:, None, None] * np.abs(
+            rng.standard_normal((count, subjects))
+        )
+        errors = rng.standard_normal((n, count, subjects)) * chunk.observed[:, None]
+        if chunk.structure is not None:
+            errors = chunk.factor(point.correlation).colour(errors)
+        errors += np.einsum("nqs,qcs->ncs", chunk.columns[:, : spec.q], effects)
+        location = -point.coefficients[:-1] @ chunk.columns[:, :-1]
+        parts.append(location[:, None] + errors / np.sqrt(weight))
+    scaled = problem.panel.by_row(parts) * point.sigma
+    return (problem.design.rows.exog @ spec.scaling.offset)[
+        :, None
+    ] + spec.scaling.spread * scaled
+
+
+def labelled_responses(
+    problem: Problem, point: Point, nsim: int | None, rng: Any
+) -> pd.Series | pd.DataFrame:
+    """Draws on the index of the fitted rows: a Series, or ``nsim`` columns."""
+    if nsim is not None and not (isinstance(nsim, Integral) and nsim >= 1):
+        raise ValueError(f"nsim must be a positive whole number or None; got {nsim!r}.")
+    draws = draw_responses(problem, point, nsim or 1, np.random.default_rng(rng))
+    if nsim is None:
+        return pd.Series(
+            draws[:, 0], index=problem.index, name=problem.design.names.response
+        )
+    return pd.DataFrame(draws, index=problem.index)
