@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -136,7 +137,7 @@ class Panel:
         return result
 
     def by_row(self, parts: list[Array]) -> Array:
-        """Join one (n, k, N) array for each chunk into (rows, k), in the user's order."""
+        """Join each chunk's (n, k, N) array into (rows, k), in the user's order."""
         result = np.empty((self.n_rows, parts[0].shape[1]))
         for chunk, part in zip(self.chunks, parts, strict=True):
             result[chunk.rows[chunk.observed]] = part.swapaxes(1, 2)[chunk.observed]
@@ -166,9 +167,7 @@ def sort_rows(rows: Rows, names: Names) -> tuple[Indices, Times]:
     else:
         order = np.lexsort((rows.time, rows.codes))
         time, codes = rows.time[order], rows.codes[order]
-    return order, Times(
-        time, codes, rows.labels, names.group, names.time, names.time_unit
-    )
+    return order, Times(time, codes, rows.labels, names)
 
 
 def _partition(sizes: Indices, dense: Array, width: int) -> Iterator[Indices]:
@@ -198,7 +197,7 @@ def _can_join(group: list[Chunk], piece: Chunk) -> bool:
 
 
 def _join(group: list[Chunk]) -> Chunk:
-    fields = {
+    fields: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
         for name in ("columns", "times", "rows", "observed", "subjects")
     }

@@ -71,7 +71,7 @@ class Evidence:
         return np.where(exists | (dispersion == 0), result, np.inf)
 
     def quantiles(self, slant: Array, probabilities: Array) -> Array:
-        """Of ``(x − centre)/√Ω`` for a scalar ``x``, (M, len), with ``slant = k/√Ω``."""
+        """Of ``(x − centre)/√Ω`` for a scalar ``x``, (M, len); ``slant`` is k/√Ω."""
         if self.a is None:
             closed = self.tail.symmetric_quantile(
                 probabilities, self.n[:, None], self.m[:, None], self.values
@@ -92,7 +92,7 @@ class Evidence:
         ]
 
     def _integrate(self, cases: Array, probabilities: Array) -> Array:
-        """The density of one more row is the ratio of the kernels with and without it."""
+        """One more row's density is the ratio of the kernels with and without it."""
         n, m, a, slant, log_kernel, weight = cases.T[..., None]
         # The mean and spread at a typical weight put the bulk of the density near ±1.
         root = np.sqrt(weight)

@@ -168,7 +168,7 @@ class _Builder:
             label = self.rows.labels[self.rows.codes[rows[stray.argmax()]]]
             raise ValueError(
                 f"{names.group}={label} cannot be forecast at "
-                f"{names.time}={time[stray.argmax()]:.10g}: that is off the grid of "
+                f"{names.when(time[stray.argmax()])}: that is off the grid of "
                 f"its rows ({structure.describe(str(names.time))}). Fit with CAR1(), "
                 "which takes any times, or with a smaller step=."
             )

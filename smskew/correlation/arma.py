@@ -124,7 +124,7 @@ class ARMA(Correlation):
         return f"{self!r} in {time}, step {self.step:.6g}"
 
     def _adapt(self, times: Times) -> None:
-        if self._step_is_duration and times.unit != "days":
+        if self._step_is_duration and times.names.time_unit != "days":
             raise ValueError(
                 "step is a duration, but time= is not a column of dates or durations."
             )
@@ -141,9 +141,9 @@ class ARMA(Correlation):
             raise ValueError(
                 f"{self!r} has a step of {self.step:.6g}, but "
                 f"{times.who(times.subject[row])} has rows at "
-                f"{times.when(times.values[row - 1])} and "
-                f"{times.when(times.values[row])}, not a whole number of steps apart. "
-                "Give a smaller step=, or use CAR1()."
+                f"{times.names.when(times.values[row - 1])} and "
+                f"{times.names.when(times.values[row])}, not a whole number of steps "
+                "apart. Give a smaller step=, or use CAR1()."
             )
         super().check(times)
 
@@ -155,7 +155,7 @@ class ARMA(Correlation):
         return off_grid(lags, self._step)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
-        # The likelihood is stationary at a unit root of the moving average, so sin fits.
+        # A moving average can have its maximum at a unit root, which sin reaches.
         return _LARGEST * np.tanh(x[..., : self.p]), np.sin(x[..., self.p :])
 
     def values(self, x: Array) -> Array:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from smskew.formula import Names
 from smskew.numerics.arrays import Array, Indices
 
 #: How far from a whole number of steps a gap may be, in steps.
@@ -23,11 +24,8 @@ class Times:
 
     values: Array
     subject: Indices
-    #: For messages: the subjects' labels, and the names of the two variables.
     labels: pd.Index
-    group_name: str
-    name: str | None
-    unit: str
+    names: Names
 
     @cached_property
     def later(self) -> Indices:
@@ -51,12 +49,7 @@ class Times:
 
     def who(self, subject: int | np.integer) -> str:
         """A subject as messages name it."""
-        return f"{self.group_name}={self.labels[subject]}"
-
-    def when(self, value: float) -> str:
-        """A time as messages name it."""
-        unit = f" (in {self.unit})" if self.unit else ""
-        return f"{self.name or 'position'}={value:.10g}{unit}"
+        return f"{self.names.group}={self.labels[subject]}"
 
     def require_distinct(self, structure: str) -> None:
         """Refuse two rows of a subject at one time, up to rounding."""
@@ -67,13 +60,13 @@ class Times:
             raise ValueError(
                 f"{structure} needs distinct times within a subject, but "
                 f"{self.who(self.subject[row])} has two rows at "
-                f"{self.when(self.values[row])}. Average or drop the repeats, or use "
-                "independent errors."
+                f"{self.names.when(self.values[row])}. Average or drop the repeats, or "
+                "use independent errors."
             )
 
     def common_step(self, structure: str) -> float:
         """The largest step of which every gap is a multiple."""
-        if self.name is None or not len(self.gaps):
+        if self.names.time is None or not len(self.gaps):
             return 1.0
         gaps = pd.unique(self.gaps)
         shortest = gaps.min()
@@ -85,10 +78,10 @@ class Times:
             if not off_grid(gaps, step).any():
                 return float(f"{step:.12g}")
         raise ValueError(
-            f"{structure} needs times on a regular grid, but the gaps in '{self.name}' "
-            f"(from {shortest:.6g} to {gaps.max():.6g}) have no common step. Use "
-            "CAR1(), which takes any times; or give step=; or leave time= out to use "
-            "the order of each subject's rows."
+            f"{structure} needs times on a regular grid, but the gaps in "
+            f"'{self.names.time}' (from {shortest:.6g} to {gaps.max():.6g}) have no "
+            "common step. Use CAR1(), which takes any times; or give step=; or leave "
+            "time= out to use the order of each subject's rows."
         )
 
 

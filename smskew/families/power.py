@@ -46,7 +46,7 @@ class PowerTail(Tail):
 
     @property
     def _stretch(self) -> float:
-        """Makes the coordinate a power of 1/ν, whatever the floor, while it is small."""
+        """Makes a small coordinate a power of 1/ν, whatever the floor."""
         return float(self._span ** (1 / self.sine_power))
 
     def _value(self, position: int, coordinate: Array) -> Array:

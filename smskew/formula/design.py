@@ -33,6 +33,16 @@ class Names:
     #: Where time is an ordered categorical, the level at each of 0, 1, 2, ...
     time_levels: tuple[str, ...] = ()
 
+    def when(self, value: float) -> str:
+        """A time as messages name it."""
+        shown = f"{value:.10g}" + " days" * (self.time_unit == "days")
+        if self.time_levels:
+            shown = self.time_levels[int(value)]
+        elif self.time_origin is not None:
+            moment = pd.Timestamp(self.time_origin) + pd.Timedelta(days=value)
+            shown = str(moment.round("s")).removesuffix(" 00:00:00")
+        return f"{self.time or 'position'}={shown}"
+
 
 @dataclass(frozen=True)
 class Rows:

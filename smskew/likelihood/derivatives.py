@@ -77,9 +77,10 @@ class ChunkDerivatives:
         self.tail, self.correlation = tail.stencil, correlation
         self.moments = tail.moments(n, self.centre)
         self.weights = Weights(-self.moments.weight[:, :1] / 2)
-        if self.moments.mills is not None and forms.overlap is not None:
+        a = self.centre.skew_argument
+        if not (a is None or self.moments.mills is None or forms.overlap is None):
             self.slack = 1 - forms.overlap[:, :1]
-            self.a = forms.alignment[:, :1] / np.sqrt(self.slack)  # type: ignore[index]
+            self.a = a[:, None]
             # The derivatives of a in s and in r.
             self.a_s, self.a_r = self.slack**-0.5, self.a / (2 * self.slack)
             mills = self.moments.mills[:, :1]
@@ -93,9 +94,15 @@ class ChunkDerivatives:
     def _linearised(self) -> Array:
         """The log-likelihood to first order in the four numbers, (B, S, N)."""
         forms, weights = self.forms, self.weights
-        pairs = [(-0.5, forms.logdet), (weights.m, forms.mahalanobis)]
-        pairs += [(weights.s, forms.alignment), (weights.r, forms.overlap)]  # type: ignore[list-item]
-        return sum(w * (v - v[:, :1]) for w, v in pairs if v is not None)  # type: ignore[return-value,operator]
+        total = (forms.logdet[:, :1] - forms.logdet) / 2
+        for weight, number in (
+            (weights.m, forms.mahalanobis),
+            (weights.s, forms.alignment),
+            (weights.r, forms.overlap),
+        ):
+            if number is not None:
+                total += weight * (number - number[:, :1])
+        return total
 
     def scores(self) -> Array:
         """Each subject's gradient, (B, K, N)."""
@@ -185,7 +192,7 @@ def add_cross(hessian: Array, rows: slice, columns: slice, block: Array) -> None
 
 
 def _pull_back(forms: Forms, weights: Weights) -> Array:
-    """The gradient in the coefficients, ``Γ`` and ``δ`` at fixed weights, (B, S, K, N)."""
+    """The gradient in the coefficients, Γ and δ at fixed weights, (B, S, K, N)."""
     q, w = forms.q, forms.w
     of_coefficients = 2 * weights.m[:, :, None] * forms.residual
     of_dispersion = forms.precision + outer(of_coefficients[..., :q, :], w)

@@ -11,7 +11,7 @@ Both terms are positive, so nothing cancels however large ``Γ`` is.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -25,6 +25,7 @@ from smskew.numerics.arrays import (
     gram,
     outer,
     solve_lower,
+    upper_factor,
 )
 from smskew.panel import Chunk
 
@@ -78,8 +79,8 @@ class Forms:
 
     def centre(self) -> Forms:
         """From axes (B, S, ...), the first of the ``S`` points."""
-        parts = (getattr(self, field.name) for field in fields(self))
-        return Forms(*(None if part is None else part[:, 0] for part in parts))  # type: ignore[arg-type]
+        parts = vars(self).items()
+        return replace(self, **{k: v[:, 0] for k, v in parts if v is not None})
 
     def weighted_gram(self, weights: Array) -> Array:
         """``Σ weight·F'PF`` over subjects, (..., k, k)."""
@@ -120,7 +121,7 @@ def reduce(chunk: Chunk, correlation: Array) -> Reduced:
     if "reduced" not in chunk.memo:
         along, within = _split(chunk.columns, chunk.q)
         if len(within) > 3 * within.shape[1]:  # Only W'W matters, so shorten W.
-            triangles = np.linalg.qr(np.moveaxis(within, -1, 0), mode="r")
+            triangles = upper_factor(np.moveaxis(within, -1, 0))
             within = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
         chunk.memo["reduced"] = along, within
     along, within = cast("tuple[Array, Array]", chunk.memo["reduced"])

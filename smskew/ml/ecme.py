@@ -43,7 +43,7 @@ def ecme(
 
 
 def _maximise_expectation(objective: Objective, point: Point) -> Point:
-    """Maximise ``n log h − ½c'Gc + l'c`` over the coefficients ``c`` of ``X`` and ``y``."""
+    """Maximise ``n log h − ½c'Gc + l'c`` over the coefficients ``c`` of X and y."""
     spec, width = objective.chart.spec, len(point.coefficients)
     gram, linear = np.zeros((width, width)), np.zeros(width)
     for chunk in objective.panel.chunks:

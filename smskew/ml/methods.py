@@ -54,7 +54,7 @@ def _scipy(
     maxiter: int | None,
     monitor: Monitor,
 ) -> Array:
-    """One of scipy's minimisers, on axes along which the start's curvature is about one."""
+    """One of scipy's minimisers, on axes that give the start unit curvature."""
     model = local_model(objective, objective.evaluate(x[None]))
     curvature = np.maximum(
         np.abs(model.curvature[0]), 1e-2 * objective.panel.n_subjects

@@ -87,7 +87,7 @@ def _rough_fit(spec: Specification, panel: Panel, correlation: Array) -> Point:
 
 
 def _least_squares(gram: Array) -> Array:
-    """−β from the Gram matrix of ``[X y]``; a sample of subjects may leave it singular."""
+    """−β from the Gram matrix of ``[X y]``, which a sample may leave singular."""
     normal = gram[:, :-1, :-1]
     ridge = (
         1e-14

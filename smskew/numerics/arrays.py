@@ -87,10 +87,15 @@ def diagonal(stack: Array) -> Array:
     return merge(stack)[..., :: stack.shape[-2] + 1, :]
 
 
+def upper_factor(matrices: Array) -> Array:
+    """``R`` of the QR decomposition of (..., rows, columns)."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
 def semidefinite_factor(matrix: Array) -> Array:
     """A lower triangular ``L`` with ``LL' = matrix``, which may be singular."""
     values, vectors = np.linalg.eigh(matrix)
     root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
-    lower = np.linalg.qr(root.swapaxes(-1, -2), mode="r").swapaxes(-1, -2)
+    lower = upper_factor(root.swapaxes(-1, -2)).swapaxes(-1, -2)
     signs = np.where(np.diagonal(lower, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
     return lower * signs[..., None, :]

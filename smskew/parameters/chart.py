@@ -36,7 +36,7 @@ class Chart(ABC):
 
     @abstractmethod
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
-        """A ``Point``'s coefficients, dispersion and skew, in this chart's weight unit."""
+        """A ``Point``'s coefficients, dispersion and skew, in the weight's unit."""
 
     @abstractmethod
     def tail_at(self, x: Array) -> tuple[Array, Array]:
@@ -145,7 +145,7 @@ class SearchChart(Chart):
         return self.spec.tail.skew_penalty(shape_squared, values)
 
     def encode(self, point: Point) -> Array:
-        """The coordinates of a point, or of a valid one nearby with the same location."""
+        """The coordinates of a point, or of a valid one nearby at its location."""
         spec = self.spec
         x = np.zeros((*point.coefficients.shape[:-1], self.size))
         x[..., self.tail] = spec.tail.coordinates(point.tail)

@@ -36,7 +36,7 @@ class Hypothesis:
 
     @classmethod
     def parse(cls, given: Any, names: list[str], n_fixed: int) -> Hypothesis:
-        """From text, or a matrix over all parameters or (as in MixedLM) the fixed effects."""
+        """From text, or a matrix over all the parameters or the fixed effects."""
         if isinstance(given, tuple) and all(isinstance(part, str) for part in given):
             given = list(given)
         textual = isinstance(given, str | dict) or (

@@ -46,7 +46,7 @@ class LabelledEstimates:
 
     @cached_property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance of the random effects; inf if the tail is too heavy for one."""
+        """The covariance of the random effects; inf if there is none."""
         return self._by_effect(true_covariances(self._problem.spec, self._estimates)[0])
 
     @cached_property

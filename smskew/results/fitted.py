@@ -94,7 +94,7 @@ class SkewMixedLMResults(Predictions, LikelihoodModelResults):
 
     @property
     def hqic(self) -> float:
-        """Hannan and Quinn's criterion, by the number of observations; NaN under REML."""
+        """The Hannan-Quinn criterion, by the number of rows; NaN under REML."""
         return self._criterion(2 * np.log(np.log(self.nobs)))
 
     @cached_property

@@ -38,7 +38,7 @@ def probability(value: float) -> str:
 
 
 def _latex(text: str) -> str:
-    return text.translate(str.maketrans(_LATEX))
+    return "".join(_LATEX.get(character, character) for character in text)
 
 
 class Report(Summary):

@@ -53,8 +53,9 @@ def not_identified(names: tuple[str, ...]) -> str:
     """What it means that the likelihood is flat along these parameters."""
     return (
         f"Not identifiable from these data: {', '.join(names)}. Other values fit "
-        "equally well, so these have no standard errors and should not be reported; "
-        "the rest stand. Usually the random effects already imply the errors' "
-        "correlation (a random intercept is compound symmetry), or subjects have too "
-        "few rows for the model. Drop one of the overlapping parts."
+        "equally well, so these have no standard errors, and neither they nor the "
+        "predicted random effects should be reported. Usually the random effects "
+        "already imply the errors' correlation (a random intercept is compound "
+        "symmetry), or subjects have too few rows for the model. Drop one of the "
+        "overlapping parts."
     )
