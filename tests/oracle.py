@@ -54,6 +54,7 @@ def _distances(times):
 _NEGLIGIBLE = 60.0  # how far below its peak a log integrand is cut off
 _OUTER_RULE = special.roots_legendre(160)
 _INNER_RULE = special.roots_legendre(64)
+_MOMENT_RULE = special.roots_legendre(600)  # a moment that barely exists decays slowly
 
 
 def quadrature(log_integrand, lower, upper, rule):
@@ -86,7 +87,7 @@ class Weight:
     nu: float = np.nan
     gamma: float = np.nan
 
-    def integrate(self, log_function):
+    def integrate(self, log_function, rule=_OUTER_RULE):
         """Return values of ``u`` and the logs of their shares of E[function(u)]."""
         if self.tail == "normal":
             u = np.ones(1)
@@ -98,7 +99,7 @@ class Weight:
             lambda s: self._log_density_of_log(s) + log_function(np.exp(s)),
             -300.0,
             {"t": 7.0, "slash": 0.0}[self.tail],
-            _OUTER_RULE,
+            rule,
         )
         return np.exp(log_u), shares
 
@@ -109,7 +110,8 @@ class Weight:
         return half * (np.log(half) + s - np.exp(s)) - special.gammaln(half)
 
     def moment(self, power):
-        return np.exp(self.integrate(lambda u: power * np.log(u))[1]).sum()
+        _, shares = self.integrate(lambda u: power * np.log(u), _MOMENT_RULE)
+        return np.exp(shares).sum()
 
     def draw(self, size, rng):
         if self.tail == "t":
