@@ -42,6 +42,23 @@ class ContaminatedTail(Tail):
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
         return np.logaddexp(*_components(n, m, a, values))
 
+    def mills_moment(
+        self,
+        power: float,
+        n: Array,
+        m: Array,
+        a: Array,
+        values: Values,
+        log_kernel: Array,
+    ) -> Array:
+        gamma = values[1]
+        wide, narrow = (
+            np.exp(part - log_kernel) for part in _components(n, m, a, values)
+        )
+        return wide * gamma**power * mills_ratio(
+            np.sqrt(gamma) * a
+        ) + narrow * mills_ratio(a)
+
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
         gamma = values[1]
         wide, narrow = _components(n, m, a, values)

@@ -37,6 +37,18 @@ class NormalTail(Tail):
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
         return log_normal_kernel(m, a)
 
+    def mills_moment(
+        self,
+        power: float,
+        n: Array,
+        m: Array,
+        a: Array,
+        values: Values,
+        log_kernel: Array,
+    ) -> Array:
+        # A difference of log kernels would lose digits for an outlying subject.
+        return mills_ratio(a)
+
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
         ones = np.ones_like(m)
         mills = None if a is None else mills_ratio(a)
