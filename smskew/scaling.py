@@ -3,7 +3,7 @@
     X = X_user·T_x,    Z = Z_user·T_z,    y = (y_user − X_user·β₀)/s
 
 ``X``, and each block of ``Z``, has orthogonal columns with a mean square of one.
-``β₀`` is the least-squares fit and ``s`` the spread about it. The search therefore
+``β₀`` is a rough regression and ``s`` the spread about it. The search therefore
 sees the same problem whatever the units and origins of the data.
 """
 
@@ -31,6 +31,36 @@ def _orthogonalising_root(matrix: Array) -> Array:
     return root * np.sign(np.diag(root))[:, None]
 
 
+def _rough_regression(exog: Array, endog: Array) -> tuple[Array, float]:
+    """Coefficients on orthonormal columns, and the spread about them.
+
+    Least squares will do, unless gross outliers drag it so far from the other rows
+    that these would lose their digits. Those outliers are then weighted down.
+    """
+    count = len(endog)
+    coefficients, residual = np.zeros(exog.shape[1]), endog
+    for _ in range(2):  # The second pass removes the rounding of the first.
+        coefficients += residual @ exog / count
+        residual = endog - exog @ coefficients
+    spread = float(np.sqrt(residual @ residual / count))
+    if spread <= 1e-13 * np.abs(endog).max():
+        raise ValueError(
+            "The fixed effects fit the response exactly, so there is no variation "
+            "left to model. Is the response among the covariates?"
+        )
+    some = slice(None, None, 1 + count // 2000)
+    for _ in range(30):
+        typical = 1.5 * float(np.median(np.abs(residual[some])))
+        if not 1e-13 * np.median(np.abs(endog[some])) < typical < spread / 2:
+            break
+        weighted = exog.T / (1 + (residual / typical / 2) ** 2)
+        coefficients += np.linalg.lstsq(
+            weighted @ exog, weighted @ residual, rcond=1e-10
+        )[0]
+        residual, spread = endog - exog @ coefficients, typical
+    return coefficients, spread
+
+
 @dataclass(frozen=True)
 class Scaling:
     """The change of variables, with the inverse of each ``T`` as its ``root``."""
@@ -55,17 +85,8 @@ class Scaling:
         exog = rows.exog @ fixed
         offset, spread = np.zeros(p), 1.0
         if rows.endog is not None:
-            residual = rows.endog
-            for _ in range(2):  # The second pass removes the rounding of the first.
-                step = residual @ exog / count
-                offset += fixed @ step
-                residual = residual - exog @ step
-            spread = float(np.sqrt(residual @ residual / count))
-            if spread <= 1e-13 * np.abs(rows.endog).max():
-                raise ValueError(
-                    "The fixed effects fit the response exactly, so there is no "
-                    "variation left to model. Is the response among the covariates?"
-                )
+            step, spread = _rough_regression(exog, rows.endog)
+            offset = fixed @ step
         overlap = exog.T @ rows.exog_re @ random / count
         return cls(fixed, fixed_root, random, random_root, offset, spread, overlap)
 

@@ -30,6 +30,7 @@ class ContaminatedTail(Tail):
     fixed: tuple[float | None, ...] = (None, None)
 
     name = "contaminated-normal"
+    _severe_starts = ((0.7, 0.08), (0.93, 0.04))
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -85,8 +86,12 @@ class ContaminatedTail(Tail):
     def _coordinate(self, position: int, value: Array) -> Array:
         return -np.log(value) if position else np.arcsin(np.sqrt(value))
 
-    def _starts(self) -> list[tuple[float, ...]]:
-        return [(0.25, 0.3), (0.05, 0.08), (0.8, 0.3)]
+    def _starts(self, distances: Array) -> list[tuple[float, ...]]:
+        starts: list[tuple[float, ...]] = [(0.25, 0.3), (0.05, 0.08), (0.8, 0.3)]
+        if distances.max() > 30:  # Gross outliers need a component of their own.
+            wild = distances > np.sqrt(distances.max())
+            starts.append((min(wild.mean(), 0.5), 1 / distances[wild].mean()))
+        return starts
 
     def edge(self, coordinates: Array) -> Edge | None:
         nu, gamma = self.values(coordinates)

@@ -64,5 +64,5 @@ class NormalTail(Tail):
     def symmetric_quantile(self, p: Array, n: Array, m: Array, values: Values) -> Array:
         return special.ndtri(p) + np.zeros_like(m)
 
-    def _starts(self) -> list[tuple[float, ...]]:
+    def _starts(self, distances: Array) -> list[tuple[float, ...]]:
         return [()]

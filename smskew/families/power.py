@@ -57,7 +57,7 @@ class PowerTail(Tail):
         share = np.clip((1 / value - 1 / NORMAL_LIMIT) / self._span, 0, 1)
         return self._stretch * np.arcsin(share ** (1 / self.sine_power))
 
-    def _starts(self) -> list[tuple[float, ...]]:
+    def _starts(self, distances: Array) -> list[tuple[float, ...]]:
         return [(order / self.moments_per_nu,) for order in (6.0, 2.0)]
 
     def edge(self, coordinates: Array) -> Edge | None:

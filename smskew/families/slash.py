@@ -60,6 +60,7 @@ class SlashTail(PowerTail):
     name = "slash"
     moments_per_nu = 2.0
     sine_power = 1  # The variance of log u is 1/ν².
+    _severe_starts = ((0.6,),)
 
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
         (nu,) = values

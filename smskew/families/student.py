@@ -25,6 +25,7 @@ class StudentTail(PowerTail):
     name = "t"
     moments_per_nu = 1.0
     sine_power = 2
+    _severe_starts = ((1.2,),)
 
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
         (nu,) = values

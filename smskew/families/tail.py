@@ -68,6 +68,7 @@ class Tail(ABC):
     is_normal: ClassVar[bool] = False
     #: A parameter above this, infinity included, is taken as this.
     largest: ClassVar[float] = np.inf
+    _severe_starts: ClassVar[Sequence[tuple[float, ...]]] = ((),)
 
     def __post_init__(self) -> None:
         for parameter, value in zip(self.parameters, self.fixed, strict=True):
@@ -111,8 +112,8 @@ class Tail(ABC):
         return np.log(value)
 
     @abstractmethod
-    def _starts(self) -> list[tuple[float, ...]]:
-        """Parameter values from which to search, the most ordinary first."""
+    def _starts(self, distances: Array) -> list[tuple[float, ...]]:
+        """Values from which to search, given a rough ``m/n`` for each subject."""
 
     def edge(self, coordinates: Array) -> Edge | None:
         """The boundary that the free parameters are close to, if any."""
@@ -181,12 +182,17 @@ class Tail(ABC):
             coordinates[..., place] = self._coordinate(j, values[..., j])
         return coordinates
 
-    def starts(self) -> Array:
-        """Distinct values of all the parameters from which to search."""
-        distinct = dict.fromkeys(
-            tuple(row[j] for j in self.free) for row in self._starts()
-        )
-        return self.complete(np.array(list(distinct)))
+    def starts(self, distances: Array) -> Array:
+        """Values of all the parameters from which to search, (starts, parameters)."""
+        return self._distinct(self._starts(distances))
+
+    def severe_starts(self) -> Array:
+        """Like ``starts``, but heavy enough to disown most subjects."""
+        return self._distinct(self._severe_starts)
+
+    def _distinct(self, rows: Sequence[tuple[float, ...]]) -> Array:
+        free = dict.fromkeys(tuple(row[j] for j in self.free) for row in rows)
+        return self.complete(np.array(list(free)))
 
     def prior_moment(self, power: float, values: Values) -> Array:
         """``E(u^power)``; inf where it does not exist."""

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from smskew.likelihood import Evaluation, Objective
-from smskew.ml.boundary import find_boundary
+from smskew.ml.boundary import Boundary, find_boundary
 from smskew.ml.information import check_cov_type, covariance
 from smskew.ml.methods import METHODS, NEWTON_STEPS, method_names
 from smskew.ml.newton import local_model
@@ -159,10 +159,12 @@ class _Run:
                 "effects may fit the response exactly, leaving no error variance."
             )
         chart, layout = objective.chart, self.problem.layout
-        boundary = find_boundary(objective, layout, at.x[0], at.value[0])
+        model, boundary = local_model(objective, at), Boundary(at.x[0])
+        if model.gain[0] < 100 * _CONVERGED:
+            boundary = find_boundary(objective, layout, at.x[0], at.value[0])
         if boundary.notes:
             at = objective.evaluate(boundary.x[None])
-        model = local_model(objective, at)
+            model = local_model(objective, at)
         gain, concave = float(model.gain[0]), bool(model.concave[0])
         x, value = at.x[0], at.value[0]
         if concave and gain < 1e-8 and not boundary.notes:  # One more step comes free.
@@ -171,7 +173,7 @@ class _Run:
         errors = covariance(
             objective, at, layout, boundary.pinned, self.settings.cov_type
         )
-        penalty = float(chart.penalty(at.x[0, chart.inner]))
+        penalty = float(chart.penalty(x[chart.inner]))
         record |= {
             "converged": not failure,
             "gain": gain,

@@ -43,7 +43,7 @@ def check_cov_type(cov_type: str, spec: Specification, panel: Panel) -> None:
             'cov_type="expected" has no closed form for a skewed family. '
             'Use "observed" or "sandwich".'
         )
-    spec.tail.elliptical_information(np.ones(1), unpack(spec.tail.starts()[0]))
+    spec.tail.elliptical_information(np.ones(1), unpack(spec.tail.severe_starts()[0]))
     longest = max(len(chunk.columns) for chunk in panel.chunks)
     if longest > DENSE_LIMIT:
         raise ValueError(

@@ -120,7 +120,13 @@ def climb(
     radius = np.ones(len(starts))
     iterations = np.zeros(len(starts), dtype=int)
     alive = np.isfinite(best.value)
-    for _ in range(maxiter):
+    earlier = best.value.copy()
+    for iteration in range(maxiter):
+        if iteration % 10 == 9:  # Drop those that crawl too far behind to catch up.
+            with np.errstate(invalid="ignore"):
+                reach = best.value + 20 * (best.value - earlier) + margin
+            alive &= reach >= best.value.max()
+            earlier = best.value.copy()
         if not alive.any():
             break
         active = np.flatnonzero(alive)

@@ -13,8 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smskew.likelihood import Evaluation, Objective
-from smskew.ml.newton import COARSE, FINE, Monitor, climb
-from smskew.ml.starts import skewed_starts, symmetric_starts
+from smskew.ml.newton import COARSE, FINE, Monitor, climb, local_model
+from smskew.ml.skew_starts import Seed
+from smskew.ml.starts import core_starts, symmetric_starts, with_tails
+from smskew.numerics.arrays import Array
 from smskew.panel import Panel
 from smskew.parameters import Point, SearchChart, Specification
 
@@ -22,6 +24,23 @@ from smskew.parameters import Point, SearchChart, Specification
 _SAMPLE, _GROWTH = 1000, 10
 #: A peak this far below the best is not followed into a richer model or more data.
 _MARGIN = 8.0
+#: How far towards the edge of the skewed family most starts lie.
+_REACH = 0.88
+#: With no more subjects than this, a handful of them can raise a peak of their own.
+_FEW = 120
+
+
+def _spikes(objective: Objective, ends: Evaluation, sigma: float) -> Array:
+    """Which climbs ran off towards σ = 0 without reaching a peak.
+
+    A mixture's likelihood is infinite where its narrow part fits a few subjects
+    exactly. That is no estimate, so the highest proper peak is preferred.
+    """
+    collapsed = ~(objective.chart.decode(ends.x).sigma > 1e-3 * sigma)
+    if not collapsed.any():
+        return collapsed
+    local = local_model(objective, ends)
+    return collapsed & ~(local.concave & (local.gain < 1e-6))
 
 
 @dataclass(frozen=True)
@@ -76,6 +95,9 @@ class Search:
             objective, x, self.maxiter, self.monitor, tolerance=tolerance, margin=margin
         )
         order = result.ranking
+        spikes = _spikes(objective, result.ends, starts.sigma[0])
+        if spikes[order[0]] and not spikes.all():
+            return self.climb(spec, panel, starts[~spikes], tolerance)
         with np.errstate(invalid="ignore"):
             order = order[
                 np.append(True, -np.diff(result.ends.value[order]) > 5 * COARSE)
@@ -94,15 +116,58 @@ class Search:
         extras = [] if extra is None else [extra]
         if panel.n_subjects > 2 * _SAMPLE:
             return self._through_a_sample(spec, panel, extras, tolerance)
-        starts = symmetric_starts(spec.symmetric(), panel)
-        if not spec.skewed:
-            return self.climb(spec, panel, Point.join([starts, *extras]), tolerance)
-        symmetric = self.climb(spec.symmetric(), panel, starts, COARSE)
-        seeds = symmetric.points(3)
-        count = 4 * len(spec.skew_terms)
-        skewed = [skewed_starts(spec, seeds[j], count) for j in range(len(seeds))]
-        peaks = self.climb(spec, panel, Point.join(skewed + extras), tolerance)
+        if spec.skewed:
+            return self._skewed(spec, panel, extras, tolerance)
+        return self._symmetric(spec, panel, extras, tolerance)
+
+    def _symmetric(
+        self, spec: Specification, panel: Panel, extras: list[Point], tolerance: float
+    ) -> Peaks:
+        starts = Point.join([symmetric_starts(spec, panel), *extras])
+        if spec.tail.is_normal or panel.n_subjects > _FEW:
+            return self.climb(spec, panel, starts, tolerance)
+        peaks = self.climb(spec, panel, starts, COARSE)
+        return self._again(
+            peaks, [core_starts(spec, panel, peaks.points(1)[0])], tolerance
+        )
+
+    def _skewed(
+        self, spec: Specification, panel: Panel, extras: list[Point], tolerance: float
+    ) -> Peaks:
+        symmetric = self._symmetric(spec.symmetric(), panel, [], COARSE)
+        seeds, starts, few = symmetric.points(4), [], panel.n_subjects <= _FEW
+        count = len(spec.skew_terms) * (6 if few else 4)
+        for j in range(len(seeds)):
+            seed, share = Seed(spec, panel, seeds[j]), count // 2 if j else count
+            starts += [
+                seed.moment_starts(share, _REACH),
+                seed.edge_starts(max(share // 2, 1)),
+            ]
+        peaks = self.climb(spec, panel, Point.join(starts + extras), tolerance)
+        best, more = peaks.points(1), []
+        if few and spec.n_tail > 1:  # Skewness can change which mixture is best.
+            tails = [spec.tail.starts(np.ones(1)), spec.tail.severe_starts()]
+            more.append(with_tails(spec, best, np.concatenate(tails)))
+        if few and len(spec.skew_terms) > 2:  # One round cannot cover the sphere.
+            more.append(Seed(spec, panel, best[0]).moment_starts(2 * count, 0.97))
+        if more:
+            peaks = self._again(peaks, more, tolerance)
         return replace(peaks, skew_gain=peaks.ends.value[0] - symmetric.ends.value[0])
+
+    def _again(self, peaks: Peaks, starts: list[Point], tolerance: float) -> Peaks:
+        """A second round, with the first one's peaks among its starts."""
+        spec, panel = peaks.objective.chart.spec, peaks.objective.panel
+        again = self.climb(
+            spec, panel, Point.join([peaks.points(4), *starts]), tolerance
+        )
+        # The record should lead back to a start, not to a peak that was carried over.
+        first = (
+            again if again.ends.value[0] > peaks.ends.value[0] + 5 * COARSE else peaks
+        )
+        count = peaks.n_starts + sum(map(len, starts))
+        return replace(
+            again, starts=first.starts, iterations=first.iterations, n_starts=count
+        )
 
     def _through_a_sample(
         self, spec: Specification, panel: Panel, extras: list[Point], tolerance: float
@@ -114,9 +179,9 @@ class Search:
         )
         starts = sample.points(3)
         if sample.skew_gain < 2 * _MARGIN:  # The sample could not tell the direction.
+            seed = Seed(spec, sample.objective.panel, starts[0])
             fresh = [
-                skewed_starts(spec, starts[0], 4 * len(spec.skew_terms), r)
-                for r in (0.5, 0.8)
+                seed.moment_starts(4 * len(spec.skew_terms), r) for r in (0.5, 0.8)
             ]
             starts = self._best(spec, panel, Point.join([starts, *fresh]), 2)
         peaks = self.climb(spec, panel, Point.join([starts, *extras]), tolerance)

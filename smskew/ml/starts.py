@@ -1,21 +1,20 @@
-"""Where the search begins."""
+"""Starts for a symmetric family."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
-from smskew.families import HALF_NORMAL_MEAN, unpack
+from smskew.families import unpack
+from smskew.likelihood import forms_at
 from smskew.likelihood.forms import reduce, solve
 from smskew.numerics.arrays import Array, dot
 from smskew.panel import Panel
 from smskew.parameters import Point, Specification
-from smskew.parameters.effects import block_factor, symmetric_loading
 
-#: How far towards the edge of the skew-normal family a start lies, from 0 to 1.
-_REACH = 0.9
+#: The degrees of freedom of the weights in a rough fit: ordinary, and for a core.
+_ORDINARY, _SEVERE = 4.0, 0.5
 
 
 def symmetric_starts(spec: Specification, panel: Panel) -> Point:
@@ -23,33 +22,97 @@ def symmetric_starts(spec: Specification, panel: Panel) -> Point:
     correlation = (
         np.zeros((1, 0)) if spec.structure is None else spec.structure.starts()
     )
-    rough = _rough_fit(spec, panel, correlation)
-    return with_tails(spec, rough, spec.tail.starts())
+    if spec.tail.is_normal:
+        weights = np.ones((len(correlation), panel.n_subjects))
+        return _rough_fit(spec, panel, correlation, weights, None)
+    # The scaling's own regression is already free of gross outliers.
+    distance = np.concatenate(
+        [(c.columns[:, -1] ** 2).sum(axis=0) for c in panel.chunks]
+    )
+    weights = _weights(
+        np.tile(distance, (len(correlation), 1)), _sizes(panel), _ORDINARY
+    )
+    rough = _rough_fit(spec, panel, correlation, weights, _ORDINARY)
+    distance = np.concatenate(
+        [forms_at(spec, c, rough[0]).mahalanobis for c in panel.chunks]
+    )
+    return with_tails(spec, rough, spec.tail.starts(distance / _sizes(panel)))
+
+
+def core_starts(spec: Specification, panel: Panel, peak: Point) -> Point:
+    """Fits to cores of like subjects, with tails that can disown the rest.
+
+    A heavy tail can explain few subjects in more than one way, according to which
+    of them it takes to be typical. The cores here are the subjects that the peak
+    fits best, and those that pull β the same way.
+    """
+    forms = [forms_at(spec, chunk, peak) for chunk in panel.chunks]
+    distance, pull = (
+        np.concatenate([getattr(f, name) for f in forms], axis=-1)
+        for name in ("mahalanobis", "residual")
+    )
+    sizes = _sizes(panel)
+    scores = [distance / sizes]
+    if spec.p:
+        information = sum(f.weighted_gram(np.ones_like(f.logdet)) for f in forms)
+        values, vectors = np.linalg.eigh(
+            np.asarray(information)[spec.q : -1, spec.q : -1]
+        )
+        pull = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T @ pull[
+            spec.q : -1
+        ]
+        axes = np.linalg.eigh(pull @ pull.T)[1][:, -2:].T @ pull
+        scores += [*axes, *-axes]
+    cores = [score <= np.quantile(score, 0.4) for score in scores]
+    cores += [scores[0] <= np.quantile(scores[0], share) for share in (0.15, 0.0)]
+    weights = np.array(cores) + 1e-4
+    rough = _rough_fit(
+        spec, panel, np.tile(peak.correlation, (len(cores), 1)), weights, _SEVERE
+    )
+    return with_tails(spec, rough, spec.tail.severe_starts())
+
+
+def _sizes(panel: Panel) -> Array:
+    return np.concatenate([chunk.observed.sum(axis=0) for chunk in panel.chunks])
+
+
+def _weights(distance: Array, sizes: Array, df: float) -> Array:
+    """A t model's weights, with the median distance as its scale."""
+    typical = np.median(distance / sizes, axis=1, keepdims=True) + 1e-100
+    return (df + sizes) / (df + distance / typical)
 
 
 def with_tails(spec: Specification, points: Point, tails: Array) -> Point:
     """Every point with every tail, each keeping the spread of a typical subject."""
     points = points[np.repeat(np.arange(len(points)), len(tails))]
     tails = np.tile(tails, (len(points) // len(tails), 1))
-    change = spec.tail.log_unit(unpack(points.tail)) - spec.tail.log_unit(unpack(tails))
-    stretch = np.exp((change + np.zeros(len(tails))) / 2)[:, None]
-    return replace(points, coefficients=points.coefficients * stretch, tail=tails)
+    change = -spec.tail.log_unit(unpack(tails)) + np.zeros(len(tails))
+    if points.tail.size:
+        change += spec.tail.log_unit(unpack(points.tail))
+    stretch = np.exp(change / 2)
+    return replace(
+        points, coefficients=points.coefficients * stretch[:, None], tail=tails
+    )
 
 
-def _rough_fit(spec: Specification, panel: Panel, correlation: Array) -> Point:
-    """A few rounds of reweighted least squares and EM, from a generous ``D``.
+def _rough_fit(
+    spec: Specification,
+    panel: Panel,
+    correlation: Array,
+    weights: Array,
+    df: float | None,
+) -> Point:
+    """A few rounds of weighted least squares and EM, from a generous ``D``.
 
-    With a heavy tail the weights and a median keep outlying subjects out of it.
+    ``weights`` is (B, subjects). Given ``df``, they are renewed in each round.
     """
-    q, batch = spec.q, len(correlation)
+    q, batch, sizes = spec.q, len(correlation), _sizes(panel)
     reduced = [reduce(chunk, correlation) for chunk in panel.chunks]
-    sizes = np.concatenate([chunk.observed.sum(axis=0) for chunk in panel.chunks])
     bounds = np.cumsum([len(chunk.subjects) for chunk in panel.chunks])[:-1]
     coefficients = np.zeros((batch, q + spec.p + 1))
     coefficients[:, -1] = 1
     dispersion = np.tile(10 * np.eye(q), (batch, 1, 1))
-    weights = np.ones((batch, len(sizes)))
-    for _ in range(2 if spec.tail.is_normal else 4):
+    for _ in range(3 if df == _ORDINARY else 2):
         forms = [solve(part, coefficients, dispersion, None) for part in reduced]
         gram = sum(
             f.weighted_gram(u)
@@ -61,6 +124,8 @@ def _rough_fit(spec: Specification, panel: Panel, correlation: Array) -> Point:
             np.concatenate([getattr(f, name) for f in forms], axis=-1)
             for name in ("mahalanobis", "w", "precision")
         )
+        if df is not None:
+            weights = _weights(distance, sizes, df)
         effects = dispersion @ w
         # The residual sum of squares about each subject's own line, and its freedom.
         residual = np.maximum(distance - dot(w, effects), 1e-12 * distance)
@@ -68,20 +133,14 @@ def _rough_fit(spec: Specification, panel: Panel, correlation: Array) -> Point:
             sizes - np.einsum("bij,bijn->bn", dispersion, precision), 1e-9
         )
         scale = (weights * residual).sum(axis=1) / freedom.sum(axis=1)
-        if not spec.tail.is_normal:
-            typical = np.median(distance / sizes, axis=1, keepdims=True) + 1e-300
-            weights = (4 + sizes) / (4 + distance / typical)
-            scale = (weights * residual).sum(axis=1) / freedom.sum(axis=1)
         spread = (weights[:, None] * effects) @ effects.swapaxes(1, 2) / len(sizes)
         doubt = dispersion - dispersion @ precision.mean(axis=-1) @ dispersion
         dispersion = (spread / scale[:, None, None] + doubt / 4) * spec.pattern
-    normal = np.tile(spec.tail.values(np.zeros(spec.n_tail)), (batch, 1))
-    stretch = np.exp(-(spec.tail.log_unit(unpack(normal)) + np.log(scale)) / 2)
     return Point(
-        coefficients * stretch[:, None],
+        coefficients / np.sqrt(scale)[:, None],
         dispersion,
         np.zeros((batch, q)),
-        normal,
+        np.zeros((batch, 0)),
         correlation,
     )
 
@@ -95,47 +154,3 @@ def _least_squares(gram: Array) -> Array:
         * np.eye(normal.shape[1])
     )
     return -np.linalg.solve(normal + ridge, gram[:, :-1, -1:])[..., 0]
-
-
-@cache
-def directions(dimension: int, count: int) -> Array:
-    """About ``count`` well-spread unit vectors, in opposite pairs."""
-    if dimension == 1:
-        half = np.ones((1, 1))
-    elif dimension == 2:
-        angles = np.arange(count // 2) * 2 * np.pi / count
-        half = np.column_stack([np.cos(angles), np.sin(angles)])
-    else:  # The axes, then whichever of a fixed cloud is farthest from those taken.
-        cloud = np.random.default_rng(0).standard_normal((50 * count, dimension))
-        cloud /= np.linalg.norm(cloud, axis=1, keepdims=True)
-        half = np.eye(dimension)
-        while 2 * len(half) < count:
-            half = np.vstack([half, cloud[np.abs(cloud @ half.T).max(axis=1).argmin()]])
-    return np.vstack([half, -half])
-
-
-def skewed_starts(
-    spec: Specification, seed: Point, count: int, reach: float = _REACH
-) -> Point:
-    """Skew one fit in many directions, keeping its effects' mean and covariance."""
-    mean = HALF_NORMAL_MEAN
-    covariance = (
-        seed.dispersion - mean**2 * np.outer(seed.skew, seed.skew)
-    ) * spec.pattern
-    # Skewness can show in a direction where a symmetric fit finds no variance.
-    lower = block_factor(spec, covariance + 0.03 * np.eye(spec.q))
-    if spec.splits_a_block:
-        lower = symmetric_loading(spec, lower)
-    units = directions(len(spec.skew_terms), count)
-    skew = reach / np.sqrt(1 - mean**2) * units @ lower[:, list(spec.skew_terms)].T
-    dispersion = lower @ lower.T + mean**2 * skew[:, :, None] * skew[:, None, :]
-    dispersion = dispersion * spec.pattern
-    # Dropping the entries between blocks can leave Δ too long for D.
-    length = np.sqrt(
-        (skew * np.linalg.solve(dispersion, skew[..., None])[..., 0]).sum(axis=1)
-    )
-    skew *= np.minimum(1, 0.98 / length)[:, None]
-    points = seed[None][np.zeros(len(skew), dtype=int)]
-    unit = np.exp(-spec.tail.log_unit(unpack(seed.tail)) / 2)
-    points.coefficients[:, : spec.q] += mean * unit * (skew - seed.skew)
-    return replace(points, dispersion=dispersion, skew=skew)

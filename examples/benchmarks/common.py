@@ -1,0 +1,111 @@
+"""Timing, the yardstick, and the simulated study that the benchmarks share."""
+
+import argparse
+import os
+import platform
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+
+import smskew
+
+T = TypeVar("T")
+
+#: MixedLM's fit of Framingham on the machine where skewlmm was timed, in seconds.
+RECORDED_YARDSTICK = 0.654
+FORMULA = "chol ~ sex + age + t + (1 + t | id)"
+
+
+def data_folder(description: str | None) -> Path:
+    """The folder with the papers' data, from the command line or SMSKEW_DATA."""
+    parser = argparse.ArgumentParser(description=description)
+    default = os.environ.get("SMSKEW_DATA")
+    parser.add_argument(
+        "data", type=Path, nargs="?" if default else None, default=default
+    )
+    return parser.parse_args().data
+
+
+def timed(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
+    """The median time of a few runs, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds)), result
+
+
+def fit(
+    formula: str, data: pd.DataFrame, **options: object
+) -> smskew.SkewMixedLMResults:
+    """From the formula to a result with its standard errors."""
+    result = smskew.mixedlm(formula, data, **options).fit(progress=False)
+    assert result.converged
+    assert np.isfinite(result.bse_fe).all()
+    return result
+
+
+def yardstick(folder: Path) -> tuple[float, float]:
+    """MixedLM's time and log-likelihood on Framingham; prints the machine too."""
+    data = pd.read_csv(folder / "framingham.csv")
+
+    def work() -> float:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model = smf.mixedlm(
+                "chol ~ sex + age + t", data, groups="id", re_formula="1 + t"
+            )
+            return model.fit(reml=False).llf
+
+    seconds, llf = timed(work)
+    print(f"{platform.machine()}, {os.cpu_count()} cores; yardstick {seconds:.3f} s\n")
+    return seconds, llf
+
+
+def study(
+    subjects: int, rows: int = 6, *, skewed: bool = True, irregular: bool = False
+) -> pd.DataFrame:
+    """Data like Framingham's: skew-t with AR(1) errors, or else plain normal."""
+    rng = np.random.default_rng(0)
+    visits = np.tile(np.arange(rows, dtype=float), (subjects, 1))
+    if irregular:
+        visits += rng.uniform(-0.4, 0.4, visits.shape)
+    data = pd.DataFrame(
+        {
+            "id": np.repeat(np.arange(subjects), rows),
+            "sex": np.repeat(rng.integers(0, 2, subjects), rows),
+            "age": np.repeat(rng.uniform(30, 60, subjects), rows),
+            "visit": visits.ravel(),
+            "t": visits.ravel() / (rows - 1) - 0.5,
+        }
+    )
+    if irregular:
+        data = data[rng.random(len(data)) < 0.8]
+    truth = {"re_family": "normal"}
+    if skewed:
+        truth = {
+            "re_family": "skew-t",
+            "skew_re": [3, -1],
+            "tail_params": 6,
+            "correlation": smskew.CAR1(),
+            "corr_params": 0.4,
+        }
+    return data.assign(
+        chol=smskew.simulate(
+            FORMULA,
+            data,
+            time="visit",
+            fe_params=[1.6, -0.06, 0.018, 0.28],
+            dispersion_re=[[0.2, 0.02], [0.02, 0.04]],
+            scale=0.04,
+            rng=rng,
+            **truth,
+        )
+    )

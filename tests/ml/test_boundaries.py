@@ -1,0 +1,240 @@
+"""Boundaries are ordinary results. Any warning fails a test."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.numdiff import approx_hess3
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
+
+import smskew
+
+SLEEP = "Reaction ~ Days + (Days | Subject)"
+
+
+def panel(effects, errors):
+    """``y = 1 + 2t`` plus intercepts and slopes, (N, 2), and errors, (N, 5)."""
+    t = np.arange(5.0) - 2
+    y = 1 + 2 * t + effects[:, :1] + effects[:, 1:] * t + errors
+    return pd.DataFrame(
+        {"id": np.repeat(np.arange(len(y)), 5), "t": np.tile(t, len(y)), "y": y.ravel()}
+    )
+
+
+def light_tails(rng):
+    errors = rng.normal(size=(60, 5))
+    return panel(
+        rng.uniform(-2, 2, (60, 2)), errors / errors.std(axis=1, keepdims=True)
+    )
+
+
+def no_effects(rng):
+    errors = rng.normal(size=(60, 5))
+    return panel(np.zeros((60, 2)), errors - 0.7 * errors.mean(axis=1, keepdims=True))
+
+
+def rank_one(rng):
+    errors, t = rng.normal(size=(60, 5)), np.arange(5.0) - 2
+    errors -= 0.8 * (np.outer(errors @ t / 10, t) + errors.mean(axis=1, keepdims=True))
+    return panel(rng.normal(size=(60, 1)) * [2, 1], errors)
+
+
+def wild(rng, spread=2.0):
+    scale = np.exp(spread * rng.normal(size=(80, 1)))
+    return panel(
+        rng.exponential(size=(80, 2)) * scale, rng.normal(size=(80, 5)) * scale
+    )
+
+
+def alternating(rng):
+    return panel(rng.normal(size=(60, 2)), np.diff(rng.normal(size=(60, 6))))
+
+
+CASES = {
+    "t at the normal limit": (light_tails, "t |", {"re_family": "t"}, "nu"),
+    "slash at the normal limit": (light_tails, "t |", {"re_family": "slash"}, "nu"),
+    "skew-t at the normal limit": (light_tails, "t |", {"re_family": "skew-t"}, "nu"),
+    "no contamination": (
+        light_tails,
+        "t |",
+        {"re_family": "contaminated-normal"},
+        "gamma",
+    ),
+    "skew-t at its floor": (wild, "t |", {"re_family": "skew-t"}, "nu"),
+    "skew-slash at its floor": (wild, "t |", {"re_family": "skew-slash"}, "nu"),
+    "t at its floor": (lambda rng: wild(rng, 4.5), "1 |", {"re_family": "t"}, "nu"),
+    "zero variance": (no_effects, "1 |", {"re_family": "normal"}, "dispersion_re"),
+    "zero skewed variance": (no_effects, "1 |", {"center": False}, "dispersion_re"),
+    "one zero block": (no_effects, "t ||", {}, "dispersion_re"),
+    "rank one": (rank_one, "t |", {"re_family": "normal"}, "dispersion_re"),
+    "rank one, skewed": (rank_one, "t |", {}, "skew_re"),
+    "rank one, one lambda": (
+        rank_one,
+        "t |",
+        {"skew_terms": ["Intercept"]},
+        "dispersion_re",
+    ),
+    "no positive correlation": (
+        alternating,
+        "t |",
+        {"re_family": "normal", "correlation": smskew.CAR1()},
+        "rho",
+    ),
+    "no damped correlation": (
+        alternating,
+        "t |",
+        {"re_family": "normal", "correlation": smskew.DEC()},
+        "rho",
+    ),
+}
+
+
+def assert_usable(result, data, name, time="t"):
+    assert result.converged
+    assert name in result.at_boundary
+    assert not result.unidentified
+    assert np.isfinite(result.params).all()
+    assert (result.bse_fe > 0).all()
+    assert np.isfinite(result.wald_test(f"{time} = 0").pvalue)
+    assert np.isfinite(result.random_effects_frame).all(axis=None)
+    ahead = result.forecast(data.iloc[:3].assign(**{time: 11}))
+    assert np.isfinite(ahead).all(axis=None)
+    assert (ahead.lower < ahead.upper).all()
+    assert "* Boundary: " in result.summary().as_text()
+    assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_boundary_fit_is_usable(name):
+    make, random, options, edge = CASES[name]
+    data = make(np.random.default_rng(3))
+    assert_usable(
+        smskew.mixedlm(f"y ~ t + ({random} id)", data, **options).fit(), data, edge
+    )
+
+
+@pytest.mark.parametrize("family", ["t", "slash", "contaminated-normal"])
+def test_the_normal_limit_gives_the_normal_fit(family):
+    data = light_tails(np.random.default_rng(3))
+    normal, heavy = (
+        smskew.mixedlm("y ~ t + (t | id)", data, re_family=f).fit()
+        for f in ("normal", family)
+    )
+    assert heavy.llf == pytest.approx(normal.llf, abs=1e-5)
+    np.testing.assert_allclose(heavy.bse[normal.bse.index], normal.bse, rtol=1e-4)
+    assert heavy.bse[heavy.tail_params.index].isna().all()
+
+
+def test_a_zero_variance_gives_least_squares():
+    data = no_effects(np.random.default_rng(3))
+    result = smskew.mixedlm("y ~ t + (1 | id)", data, center=False).fit()
+    design = result.model.exog
+    np.testing.assert_allclose(
+        result.bse_fe**2,
+        result.scale * np.diag(np.linalg.inv(design.T @ design)),
+        rtol=1e-5,
+    )
+    assert result.params["D.Intercept"] == result.skew_re["Intercept"] == 0
+
+
+def test_infinite_skewness_has_the_standard_errors_of_its_face():
+    data = smskew.datasets.load_sleepstudy()
+    result = smskew.mixedlm(SLEEP, data).fit()
+    assert_usable(result, data, "skew_re", "Days")
+    assert np.isinf(result.skew_re).all()
+
+    def on_the_face(x):
+        dispersion = np.outer(x[2:4], x[2:4]) + np.outer(x[4:6], x[4:6])
+        params = result.model.make_params(
+            fe_params=x[:2], dispersion_re=dispersion, delta_re=x[2:4], scale=x[6]
+        )
+        return result.model.loglike(params)
+
+    values, vectors = np.linalg.eigh(
+        result.dispersion_re - np.outer(result.delta_re, result.delta_re)
+    )
+    x = np.r_[
+        result.fe_params,
+        result.delta_re,
+        vectors[:, 1] * np.sqrt(values[1]),
+        result.scale,
+    ]
+    errors = np.sqrt(np.diag(np.linalg.inv(-approx_hess3(x, on_the_face, 1e-2))))
+    np.testing.assert_allclose(result.bse_fe, errors[:2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["skew-normal", "skew-t", "skew-slash"])
+@pytest.mark.parametrize("random", ["Days |", "Days ||", "1 |"])
+def test_the_penalty_keeps_lambda_finite(family, random):
+    model = smskew.mixedlm(
+        f"Reaction ~ Days + ({random} Subject)",
+        smskew.datasets.load_sleepstudy(),
+        re_family=family,
+    )
+    result = model.fit(penalized=True)
+    assert result.converged
+    assert np.isfinite(result.skew_re).all()
+    assert result.llf == model.loglike(result.params) <= model.fit().llf
+    assert np.isfinite(result.bse_fe).all()
+
+
+def test_the_penalized_fit_maximises_the_penalized_likelihood():
+    model = smskew.mixedlm(
+        "chol ~ sex + age + t + (1 + t | id)", smskew.datasets.load_cholesterol()
+    )
+    result = model.fit(penalized=True)
+
+    def penalized(params):
+        shape = model.at(params).skew_re
+        return model.loglike(params) - 0.875913 * np.log1p(0.85625 * shape @ shape)
+
+    assert "penalized ML" in result.summary().as_text()
+    for name in result.params.index:
+        step = 1e-4 * result.bse[name] * (result.params.index == name)
+        assert (
+            abs(penalized(result.params + step) - penalized(result.params - step))
+            / 2e-4
+            < 1e-3
+        )
+
+
+@pytest.mark.parametrize("family", ["normal", "skew-t"])
+def test_compound_symmetry_beside_an_intercept_is_reported(family):
+    data = smskew.datasets.load_sleepstudy()
+    plain = smskew.mixedlm(
+        "Reaction ~ Days + (1 | Subject)", data, re_family="normal"
+    ).fit()
+    with pytest.warns(SpecificationWarning, match="Not identifiable.*rho") as caught:
+        result = smskew.mixedlm(
+            "Reaction ~ Days + (1 | Subject)",
+            data,
+            re_family=family,
+            correlation=smskew.CompoundSymmetry(),
+        ).fit()
+    assert len(caught) == 1
+    assert np.isnan(result.bse[["rho", "scale", "D.Intercept"]]).all()
+    assert "Not identifiable" in result.summary().as_text()
+    if family == "normal":
+        assert result.llf == pytest.approx(plain.llf)
+        np.testing.assert_allclose(result.bse_fe, plain.bse_fe, rtol=1e-5)
+
+
+def test_two_rows_cannot_tell_ar1_from_an_intercept():
+    data = smskew.datasets.load_sleepstudy().query("Days in (4, 5)")
+    with pytest.warns(SpecificationWarning, match="ar.L1"):
+        smskew.mixedlm(
+            "Reaction ~ Days + (1 | Subject)",
+            data,
+            re_family="normal",
+            correlation=smskew.AR(1),
+        ).fit()
+
+
+def test_stopping_early_warns_once_and_says_so():
+    model = smskew.mixedlm(SLEEP, smskew.datasets.load_sleepstudy(), re_family="skew-t")
+    with pytest.warns(ConvergenceWarning, match="a larger maxiter") as caught:
+        result = model.fit(maxiter=1)
+    assert len(caught) == 1
+    assert not result.converged
+    text = result.summary().as_text()
+    assert "did not converge" in text
+    assert "P>|z|" not in text

@@ -1,0 +1,118 @@
+"""The default fit reaches the highest known peak."""
+
+import numpy as np
+import pytest
+
+import smskew
+from scenarios import Scenario
+from smskew.ml import search
+
+STRUCTURES = {
+    None: None,
+    "ar1": smskew.AR(1),
+    "ar2": smskew.AR(2),
+    "car1": smskew.CAR1(),
+    "dec": smskew.DEC(),
+}
+
+
+@pytest.mark.parametrize("number", range(43))
+def test_best_known_optima(shared_data, number):
+    case = shared_data("optima.json")[number]
+    result = smskew.mixedlm(
+        f"{case['fixed']} + ({case['random']} | id)",
+        shared_data(case["data"]),
+        re_family=case["family"],
+        correlation=STRUCTURES[case["correlation"]],
+        time=case["time"],
+    ).fit()
+    assert result.llf > case["llf"] - 0.01
+    assert result.converged
+    assert not result.unidentified
+    assert np.isfinite(result.bse_fe).all()
+    np.testing.assert_allclose(
+        result.fe_params[list(case["fe_params"])],
+        list(case["fe_params"].values()),
+        rtol=2e-3,
+        atol=1e-4,
+    )
+    if result.delta_re.any():
+        assert ("skew_re" in result.at_boundary) == case["skew_at_boundary"]
+
+
+@pytest.mark.parametrize("family", ["skew-normal", "skew-t", "contaminated-normal"])
+@pytest.mark.parametrize("random", ["1 |", "age |", "age ||", "age + I(age ** 2) |"])
+def test_no_random_start_does_better(family, random):
+    data = smskew.datasets.load_orthodont()
+    model = smskew.mixedlm(
+        f"distance ~ age + Sex + ({random} Subject)", data, re_family=family
+    )
+    result, rng = model.fit(), np.random.default_rng(0)
+    for _ in range(6):
+        start = model.make_params(
+            fe_params=result.fe_params + result.bse_fe * rng.normal(size=3),
+            dispersion_re=np.diag(
+                [4, 0.03, 1e-4][: model.k_re] * rng.uniform(0.2, 3, model.k_re)
+            ),
+            scale=rng.uniform(0.5, 4),
+            skew_re=rng.normal(0, 3, model.k_re) * family.startswith("skew"),
+            tail_params=rng.uniform(2, 20)
+            if family == "skew-t"
+            else rng.uniform(0.05, 0.9, len(result.tail_params)),
+        )
+        assert model.fit(start, method="newton").llf < result.llf + 1e-3
+
+
+@pytest.mark.parametrize(
+    ("truth", "family"),
+    [("skew-t", "skew-t"), ("normal", "skew-normal"), ("t", "contaminated-normal")],
+)
+def test_searching_through_samples_finds_the_same_peak(truth, family, monkeypatch):
+    scenario = Scenario(
+        truth, "ar1", attended={i: range(1 + i % 6) for i in range(900)}
+    )
+    model = smskew.mixedlm(
+        scenario.formula, scenario.data, **scenario.options | {"re_family": family}
+    )
+    direct = model.fit()
+    monkeypatch.setattr(search, "_SAMPLE", 150)
+    assert model.fit().llf == pytest.approx(direct.llf, abs=1e-4)
+
+
+def test_a_spike_is_not_reported_as_the_maximum():
+    """A mixture's likelihood is infinite where it fits one-row subjects exactly."""
+    scenario = Scenario(
+        "normal",
+        effects="intercept",
+        attended={i: range(1 + 4 * (i % 2)) for i in range(16)},
+    )
+    for seed in range(8):
+        data = scenario.with_response(scenario.table(scenario.attended), seed)
+        result = smskew.mixedlm(
+            scenario.formula, data, re_family="contaminated-normal"
+        ).fit()
+        assert result.converged
+        assert result.scale > 1e-6
+
+
+@pytest.mark.parametrize("size", [1e2, 1e4, 1e7])
+@pytest.mark.parametrize("family", ["t", "skew-t", "skew-slash", "contaminated-normal"])
+def test_a_gross_outlier_leaves_a_heavy_tailed_fit_standing(family, size):
+    data = smskew.datasets.load_cholesterol()
+    formula = "chol ~ sex + age + t + (1 + t | id)"
+    clean = smskew.mixedlm(formula, data, re_family=family).fit()
+    data.loc[data.index[7], "chol"] *= size
+    result = smskew.mixedlm(formula, data, re_family=family).fit()
+    assert result.converged
+    assert result.subject_weights.idxmin() == data.id.iloc[7]
+    slopes = ["sex", "age"]
+    assert (abs(result.params - clean.params) < 1.5 * result.bse)[slopes].all()
+
+
+def test_the_search_is_deterministic():
+    model = smskew.mixedlm(
+        "Reaction ~ Days + (Days | Subject)",
+        smskew.datasets.load_sleepstudy(),
+        re_family="skew-t",
+    )
+    assert model.fit().params.equals(model.fit().params)
