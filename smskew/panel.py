@@ -143,6 +143,20 @@ class Panel:
             result[chunk.rows[chunk.observed]] = part.swapaxes(1, 2)[chunk.observed]
         return result
 
+    def whitened(self, correlation: Array) -> Panel:
+        """The data with independent errors, given the correlation's coordinates."""
+        return Panel(
+            tuple(
+                replace(
+                    c,
+                    columns=c.factor(correlation).whiten(c.columns),
+                    structure=None,
+                    dense=False,
+                )
+                for c in self.chunks
+            )
+        )
+
     def thinned(self, share: float) -> Panel:
         """A reproducible sample of about this share of the subjects."""
         rng = np.random.default_rng(0)

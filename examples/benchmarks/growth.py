@@ -62,7 +62,8 @@ def measure(
 
 def series(title: str, cases: dict[str, tuple]) -> None:
     print(
-        f"\n{title:40}{'seconds':>9}{'ratio':>7}{'fit MB':>8}{'ratio':>7}{'process MB':>12}{'gain':>8}"
+        f"\n{title:40}{'seconds':>9}{'ratio':>7}{'fit MB':>8}"
+        f"{'ratio':>7}{'process MB':>12}{'gain':>8}"
     )
     last = [np.nan, np.nan]
     for name, case in cases.items():
@@ -70,7 +71,8 @@ def series(title: str, cases: dict[str, tuple]) -> None:
             seconds, memory, process, gain = pool.apply(measure, case)
         line = (
             "  "
-            f"{name:38}{seconds:9.2f}{seconds / last[0]:7.1f}{memory:8.0f}{memory / last[1]:7.1f}{process:12.0f}{gain:8.0e}"
+            f"{name:38}{seconds:9.2f}{seconds / last[0]:7.1f}{memory:8.0f}"
+            f"{memory / last[1]:7.1f}{process:12.0f}{gain:8.0e}"
         )
         print(line.replace("nan", "   "), flush=True)
         last = [seconds, memory]

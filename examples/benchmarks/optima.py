@@ -49,7 +49,8 @@ def main() -> None:
         )
         rows[case["name"]] = seconds, gap, theirs / seconds, result.llf
         print(
-            f"{case['name']:38}{1e3 * seconds:7.0f}{gap:10.4f}{theirs:11.1f}{their_gap:10.4f}{theirs / seconds:8.0f}"
+            f"{case['name']:38}{1e3 * seconds:7.0f}{gap:10.4f}"
+            f"{theirs:11.1f}{their_gap:10.4f}{theirs / seconds:8.0f}"
         )
     seconds, gaps, ratios, _ = np.array(list(rows.values())).T
     print(f"\nwithin 0.01 of the best known: {(gaps > -0.01).sum()} of {len(gaps)}")

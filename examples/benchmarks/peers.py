@@ -65,7 +65,8 @@ def main() -> None:
         }.items():
             seconds, result = timed(work, 1 if "skew-t" in name else 5)
             print(
-                f"{name:24}{seconds:9.2f}{unit / seconds:12.1f}{result.llf - llf:11.4f}",
+                f"{name:24}{seconds:9.2f}{unit / seconds:12.1f}"
+                f"{result.llf - llf:11.4f}",
                 flush=True,
             )
 

@@ -30,6 +30,13 @@ _REACH = 0.88
 _FEW = 120
 
 
+def _is_costly(spec: Specification, panel: Panel) -> bool:
+    """Whether whitening is most of the work, and the data pin the correlation down."""
+    many_starts = spec.skewed or not spec.tail.is_normal
+    large = panel.n_rows > 40 * panel.n_subjects or panel.n_rows * spec.p > 50_000
+    return spec.structure is not None and many_starts and large
+
+
 def _spikes(objective: Objective, ends: Evaluation, sigma: float) -> Array:
     """Which climbs ran off towards σ = 0 without reaching a peak.
 
@@ -56,9 +63,9 @@ class Peaks:
     #: How far the best lies above the best symmetric fit.
     skew_gain: float = np.inf
 
-    def points(self, most: int) -> Point:
+    def points(self, most: int, margin: float = _MARGIN) -> Point:
         """The best few that are within the margin."""
-        close = self.ends.value > self.ends.value[0] - _MARGIN
+        close = self.ends.value > self.ends.value[0] - margin
         return self.objective.chart.decode(self.ends.x[close][:most])
 
 
@@ -116,6 +123,8 @@ class Search:
         extras = [] if extra is None else [extra]
         if panel.n_subjects > 2 * _SAMPLE:
             return self._through_a_sample(spec, panel, extras, tolerance)
+        if _is_costly(spec, panel):
+            return self._with_correlation_held(spec, panel, extras, tolerance)
         if spec.skewed:
             return self._skewed(spec, panel, extras, tolerance)
         return self._symmetric(spec, panel, extras, tolerance)
@@ -168,6 +177,26 @@ class Search:
         return replace(
             again, starts=first.starts, iterations=first.iterations, n_starts=count
         )
+
+    def _with_correlation_held(
+        self, spec: Specification, panel: Panel, extras: list[Point], tolerance: float
+    ) -> Peaks:
+        """Settle the correlation first, search the whitened data, then free it."""
+        symmetric, found = spec.symmetric(), []
+        rough = symmetric_starts(symmetric, panel)
+        first = np.unique(rough.correlation, axis=0, return_index=True)[1]
+        settled = self.climb(symmetric, panel, rough[np.sort(first)], COARSE)
+        for correlation in settled.points(2).correlation:
+            held = self._search(
+                replace(spec, structure=None), panel.whitened(correlation), None, COARSE
+            )
+            points = held.points(3, margin=2.0)
+            found.append(
+                replace(points, correlation=np.tile(correlation, (len(points), 1)))
+            )
+        peaks = self.climb(spec, panel, Point.join(found + extras), tolerance)
+        gain = peaks.ends.value[0] - settled.ends.value[0] if spec.skewed else np.inf
+        return replace(peaks, skew_gain=gain, n_starts=held.n_starts + len(first))
 
     def _through_a_sample(
         self, spec: Specification, panel: Panel, extras: list[Point], tolerance: float

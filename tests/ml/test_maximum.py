@@ -79,6 +79,16 @@ def test_searching_through_samples_finds_the_same_peak(truth, family, monkeypatc
     assert model.fit().llf == pytest.approx(direct.llf, abs=1e-4)
 
 
+@pytest.mark.parametrize("structure", ["ar3", "car1"])
+def test_holding_the_correlation_finds_the_same_peak(structure, monkeypatch):
+    scenario = Scenario("skew-t", structure, attended={i: range(45) for i in range(12)})
+    model = smskew.mixedlm(scenario.formula, scenario.data, **scenario.options)
+    assert search._is_costly(model._problem.spec, model._problem.panel)
+    held = model.fit()
+    monkeypatch.setattr(search, "_is_costly", lambda spec, panel: False)
+    assert model.fit().llf == pytest.approx(held.llf, abs=1e-4)
+
+
 def test_a_spike_is_not_reported_as_the_maximum():
     """A mixture's likelihood is infinite where it fits one-row subjects exactly."""
     scenario = Scenario(
