@@ -1,0 +1,1 @@
+"""Checks of a fitted model: residuals, distances, influence and normality."""

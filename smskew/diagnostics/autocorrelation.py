@@ -1,0 +1,188 @@
+"""The autocorrelation of decorrelated residuals, with simulated bands.
+
+At each lag it is the mean product of residuals that far apart in time, over their
+mean square. A subject's terms are weighted as the tail weights its sum of squares,
+or else one wild subject would decide every lag.
+
+The bands are quantiles of the same statistic on data drawn from the model. A fit
+absorbs part of any autocorrelation, so the observed statistic varies less than
+those draws do. To first order, maximum likelihood removes the statistic's regression
+on the score, so that regression is removed from the draws in place of refitting them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.conditional.evidence import Evidence
+from smskew.diagnostics.residuals import decorrelate
+from smskew.families import unpack
+from smskew.likelihood import Objective
+from smskew.ml import Fit
+from smskew.numerics.arrays import Array
+from smskew.panel import Chunk, Panel, sort_rows
+from smskew.parameters import Point, SearchChart
+from smskew.problem import Problem
+from smskew.simulation import draw_responses
+
+_DEFAULT_LAGS = 10
+#: The most numbers in one batch of simulated data.
+_CELLS = 1 << 19
+
+
+@dataclass(frozen=True)
+class Lags:
+    """Lags 1 to ``count``, each ``step`` long."""
+
+    step: float
+    count: int
+
+    @classmethod
+    def of(cls, problem: Problem, max_lag: int | None) -> Lags:
+        """Steps of the times' grid, or of their median gap if it is not a coarse one."""
+        times = sort_rows(problem.design.rows, problem.design.names)[1]
+        gaps = times.gaps[times.gaps > 1e-9 * times.gaps.max(initial=0)]
+        if not len(gaps):
+            raise ValueError(
+                "An autocorrelation needs a subject with rows at two different times."
+            )
+        step = float(np.median(gaps))
+        if len(gaps) == len(times.gaps):
+            with suppress(ValueError):
+                grid = times.common_step("")
+                step = grid if step < 3.5 * grid else step
+        span = max((c.times[-1] - c.times[0]).max() for c in problem.panel.chunks)
+        return cls(step, int(max_lag or min(round(span / step), _DEFAULT_LAGS)))
+
+    def pairs(self, chunk: Chunk) -> Iterator[tuple[int, Array]]:
+        """For rows 1, 2, ... apart, the lag of each pair; 0 for a pair to skip."""
+        for apart in range(1, len(chunk.times)):
+            lag = np.floor(
+                (chunk.times[apart:] - chunk.times[:-apart]) / self.step + 0.5 + 1e-9
+            )
+            near = chunk.observed[apart:] & (lag <= self.count)
+            if not near.any():
+                return
+            yield apart, np.where(near, lag, 0).astype(np.intp)
+
+    def sums(self, chunk: Chunk, values: Array) -> Array:
+        """Sums of products at lags 0 to ``count``: (n, sets, N) -> (sets, count + 1)."""
+        sets, width = values.shape[1], self.count + 1
+        total, first = np.zeros((sets, width)), width * np.arange(sets)[:, None]
+        for apart, lag in self.pairs(chunk):
+            products = values[apart:] * values[:-apart]
+            bins = (first + lag[:, None]).ravel()
+            total += np.bincount(bins, products.ravel(), total.size).reshape(
+                sets, width
+            )
+        total[:, 0] = (values**2).sum(axis=(0, 2))
+        return total
+
+
+def residual_acf(
+    problem: Problem, fit: Fit, max_lag: int | None, alpha: float, nsim: int, rng: Any
+) -> pd.DataFrame:
+    """By lag: the time it spans, its pairs, the autocorrelation and the band."""
+    _check(max_lag, alpha, nsim)
+    lags, chunks = Lags.of(problem, max_lag), problem.panel.chunks
+    pairs = np.sum([lags.sums(c, c.observed[:, None] * 1.0)[0] for c in chunks], axis=0)
+    own = [chunk.columns[:, -1:] for chunk in chunks]
+    observed = _statistic(problem, fit.point, lags, pairs, own)[0]
+    draws, scores = [], []
+    for responses in _simulations(problem, fit.point, nsim, np.random.default_rng(rng)):
+        draws.append(_statistic(problem, fit.point, lags, pairs, responses))
+        if fit.converged is not None:
+            scores.append(_scores(problem, fit.point, responses))
+    null = np.concatenate(draws)
+    if scores:
+        null = _without_regression(null, np.concatenate(scores))
+    lower, upper = np.quantile(
+        null, [alpha / 2, 1 - alpha / 2], axis=0, method="weibull"
+    )
+    index = pd.RangeIndex(1, lags.count + 1, name="lag")
+    table = pd.DataFrame({"acf": observed, "lower": lower, "upper": upper}, index)
+    table.loc[pairs[1:] == 0] = np.nan
+    table.insert(0, "pairs", pairs[1:].astype(int))
+    table.insert(0, "time", index.to_numpy() * lags.step)
+    return table
+
+
+def _check(max_lag: int | None, alpha: float, nsim: int) -> None:
+    if max_lag is not None and not (isinstance(max_lag, Integral) and max_lag >= 1):
+        raise ValueError(
+            f"max_lag must be a positive whole number or None; got {max_lag!r}."
+        )
+    fewest = max(int(np.ceil(2 / alpha)) - 1, 99)
+    if not (isinstance(nsim, Integral) and nsim >= fewest):
+        raise ValueError(
+            f"nsim must be a whole number, at least {fewest} for alpha={alpha:g}; got "
+            f"{nsim!r}."
+        )
+
+
+def _statistic(
+    problem: Problem, point: Point, lags: Lags, pairs: Array, responses: list[Array]
+) -> Array:
+    """(sets, lags), from each chunk's scaled responses, (n, sets, N)."""
+    spec, sums = problem.spec, []
+    for chunk, part in zip(problem.panel.chunks, responses, strict=True):
+        values = decorrelate(spec, chunk, point, part)
+        n, m = chunk.observed.sum(axis=0), (values**2).sum(axis=0)
+        weight = Evidence(spec.tail, unpack(point.tail), n, m, None).weight()
+        sums.append(lags.sums(chunk, values * np.sqrt(weight)))
+    means = np.sum(sums, axis=0) / np.maximum(pairs, 1)
+    return means[:, 1:] / means[:, :1]
+
+
+def _simulations(
+    problem: Problem, point: Point, nsim: int, rng: np.random.Generator
+) -> Iterator[list[Array]]:
+    """Batches of scaled responses, with one (n, sets, N) array for each chunk."""
+    scaling, chunks = problem.spec.scaling, problem.panel.chunks
+    offset = (problem.design.rows.exog @ scaling.offset)[:, None]
+    points = (1 + problem.spec.n_correlation) ** 2
+    size = max(_CELLS // (points * sum(chunk.cells for chunk in chunks)), 1)
+    for start in range(0, nsim, size):
+        draws = draw_responses(problem, point, min(size, nsim - start), rng)
+        draws = (draws - offset) / scaling.spread
+        yield [draws[c.rows].swapaxes(1, 2) * c.observed[:, None] for c in chunks]
+
+
+def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
+    """The score of each set of responses for all but the fixed effects, (sets, k).
+
+    The fixed effects barely move an autocorrelation, and there may be more of them
+    than a regression on the simulations could bear.
+    """
+    chart = SearchChart.about(problem.spec, point)
+    x, totals = chart.encode(point), []
+    for chunk, part in zip(problem.panel.chunks, responses, strict=True):
+        n, sets, count = part.shape
+        copies = chunk.take(np.tile(np.arange(count), sets))
+        copies.columns[:, -1] = part.reshape(n, -1)
+        panel = Panel((replace(copies, subjects=np.arange(sets * count)),))
+        scores = Objective(chart, panel).scores(x)[:, problem.spec.p :]
+        totals.append(scores.reshape(sets, count, -1).sum(axis=1))
+    return np.sum(totals, axis=0) * chart.sizes(x)[problem.spec.p :]
+
+
+def _without_regression(draws: Array, scores: Array) -> Array:
+    """The draws less their regression on the scores, with their mean kept."""
+    basis, lengths, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
+    # A parameter on a boundary is not free to move, and its score is rounding error.
+    basis = basis[:, lengths > 1e-5 * lengths[0]]
+    freedom = len(draws) - 1 - basis.shape[1]
+    if freedom < len(draws) / 2:
+        raise ValueError(
+            f"This model needs nsim of at least {2 * scores.shape[1] + 2}."
+        )
+    mean = draws.mean(axis=0)
+    rest = draws - mean - basis @ (basis.T @ draws)
+    return mean + rest * np.sqrt((len(draws) - 1) / freedom)

@@ -1,0 +1,73 @@
+"""The fitted distribution of one or two random effects.
+
+Any margin of ``b`` stays in the family, with its part of ``D`` and ``Δ``. In whitened
+coordinates ``w``, turned so that the first points along the skewness, its density is
+``(2π)^(−k/2)·K(k, w'w, αw₁)``.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.families import Tail, Values, unpack
+from smskew.numerics.arrays import Array
+from smskew.numerics.special import LOG_2PI
+from smskew.parameters import Point, Specification
+
+
+@dataclass(frozen=True)
+class EffectLaw:
+    """``b = location + root·w``; the root has a column for each dimension of ``w``."""
+
+    tail: Tail
+    values: Values
+    location: Array
+    root: Array
+    #: The length of the whitened Δ: 1 where λ is infinite.
+    delta: float
+
+    @classmethod
+    def of(cls, spec: Specification, point: Point, which: list[int]) -> EffectLaw:
+        """For the effects at these positions, in the user's units."""
+        units = (spec.scaling.effects * point.sigma)[which]
+        sizes = np.linalg.norm(units, axis=1, keepdims=True)
+        scaled = units / sizes
+        values, vectors = np.linalg.eigh(scaled @ point.dispersion @ scaled.T)
+        kept = values > 1e-12 * max(values[-1], 1.0)
+        root = vectors[:, kept] * np.sqrt(values[kept])
+        delta = scaled @ point.skew @ root / values[kept]
+        if delta.any():
+            turn, length = np.linalg.qr(delta[:, None], mode="complete")
+            root = root @ turn * np.sign(length[0, 0])
+        return cls(
+            spec.tail,
+            unpack(point.tail),
+            -units @ point.coefficients[: spec.q],
+            sizes * root,
+            min(float(np.linalg.norm(delta)), 1.0),
+        )
+
+    @property
+    def rank(self) -> int:
+        return int(self.root.shape[1])
+
+    def effects(self, white: Array) -> Array:
+        """``b`` at ``w``, (..., rank)."""
+        return self.location + white @ self.root.T
+
+    def log_density(self, white: Array) -> Array:
+        """Of ``w``, (..., rank)."""
+        slant = self.delta / np.sqrt(max(1 - self.delta**2, 1e-12))
+        a = slant * white[..., 0] if self.delta else None
+        m = (white**2).sum(axis=-1)
+        kernel = self.tail.log_kernel(np.array(self.rank), m, a, self.values)
+        return kernel - self.rank * LOG_2PI / 2
+
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Draws of ``w``, (size, rank)."""
+        white = rng.standard_normal((size, self.rank))
+        white[:, 0] *= np.sqrt(1 - self.delta**2)
+        white[:, 0] += self.delta * np.abs(rng.standard_normal(size))
+        return white / np.sqrt(self.tail.sample(rng, size, self.values))[:, None]

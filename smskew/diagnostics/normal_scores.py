@@ -1,0 +1,169 @@
+"""Effects and residuals that are independent standard normal under the model.
+
+Predicted effects are shrunk by amounts that differ between subjects, and residuals
+are correlated, so neither is a sample to which a test of normality applies. Three
+exact steps make one, for any family:
+
+1. Whiten the errors, and rotate a subject's rows so that the first ``r`` span ``ZD^½``
+   and the others are contrasts of errors alone. Whiten the first ``r`` as well.
+2. Under skewness, only the coordinate ``t`` along the whitened ``ZΔ`` is skewed. Given
+   the squared length ``m`` of the others, its density is
+   ``K(n, m + t², αt)/(√(2π)·K(n − 1, m))``. Replace it by its normal score.
+3. The others are spherical, with ``m ~ χ²/u``. Stretch them to the chi-square
+   quantile of ``m``.
+
+For a normal family, the last two steps change nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from smskew.diagnostics.distances import survival
+from smskew.diagnostics.residuals import whiten_errors
+from smskew.families import Tail, Values, unpack
+from smskew.numerics.arrays import (
+    Array,
+    apply_transposed,
+    cholesky,
+    dot,
+    outer,
+    solve_lower,
+)
+from smskew.numerics.special import LOG_2, LOG_2PI
+from smskew.panel import Chunk
+from smskew.parameters import Point, Specification
+from smskew.problem import Problem
+
+# A double-exponential rule on (0, ∞), for sharp edges and power-law tails alike.
+_GRID = np.arange(-3.5, 4.8, 1 / 12)
+_NODES = np.exp(np.pi / 2 * np.sinh(_GRID))
+_LOG_WEIGHTS = np.log(_NODES * np.pi / 2 * np.cosh(_GRID) / 12)
+
+
+@dataclass(frozen=True)
+class NormalScores:
+    """Samples that are standard normal if the model holds."""
+
+    #: The random effects that vary freely, in order.
+    names: list[str]
+    #: (subjects, r): each given the earlier ones. NaN without the rows to show all.
+    effects: Array
+    #: Contrasts of errors: one for each row, less ``r`` or so for each subject.
+    residuals: Array
+
+
+def normal_scores(problem: Problem, point: Point) -> NormalScores:
+    """The scores of the fitted rows."""
+    spec, panel = problem.spec, problem.panel
+    root, free = free_effects(spec, point)
+    parts = [_chunk_scores(spec, chunk, point, root, free) for chunk in panel.chunks]
+    return NormalScores(
+        [problem.design.names.random[j] for j in free],
+        panel.by_subject([effects for effects, _ in parts]).T,
+        np.concatenate([residuals for _, residuals in parts]),
+    )
+
+
+def free_effects(spec: Specification, point: Point) -> tuple[Array, list[int]]:
+    """A root of ``D/σ²``, (q, rank), and the first effects that together have its rank."""
+    values, vectors = np.linalg.eigh(point.dispersion)
+    kept = values > 1e-12 * max(values[-1], 1.0)
+    root = vectors[:, kept] * np.sqrt(values[kept])
+    units = spec.scaling.random
+    directions = units / np.linalg.norm(units, axis=1, keepdims=True) @ vectors[:, kept]
+    free: list[int] = []
+    for j in range(spec.q if kept.any() else 0):
+        if np.linalg.matrix_rank(directions[[*free, j]], tol=1e-10) > len(free):
+            free.append(j)
+    return root, free
+
+
+def _chunk_scores(
+    spec: Specification, chunk: Chunk, point: Point, root: Array, free: list[int]
+) -> tuple[Array, Array]:
+    r, n = len(free), chunk.observed.sum(axis=0)
+    residual = (point.coefficients @ chunk.columns)[:, None]
+    columns = np.concatenate([root.T @ chunk.columns[:, : spec.q], residual], axis=1)
+    columns = whiten_errors(chunk, point, columns)
+    columns, rank = _rotate(
+        np.pad(columns, [(0, max(r - len(columns), 0)), (0, 0), (0, 0)])
+    )
+    row = np.arange(len(columns))[:, None]
+    white = columns[:, -1].copy()
+    top = columns[:r] * (row[:r] < rank)[:, None]
+    spread = np.einsum("acn,bcn->abn", top[:, :r], top[:, :r]) + np.eye(r)[..., None]
+    top = solve_lower(cholesky(spread), top)
+    white[:r] = np.where(row[:r] < rank, top[:, -1], white[:r])
+    loading = np.zeros_like(white)
+    loading[:r] = np.linalg.lstsq(root, point.skew, rcond=None)[0] @ top[:, :r]
+    white = _to_normal(spec.tail, unpack(point.tail), n, white, loading)
+    # Each predicted effect is a linear function of white[:r]; make them orthonormal.
+    weights = (spec.scaling.random @ root)[free] @ top[:, :r]
+    basis, triangle = np.linalg.qr(np.moveaxis(weights, -1, 0))
+    basis = basis * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
+    effects = apply_transposed(np.moveaxis(basis, 0, -1), white[:r])
+    return np.where(rank == r, effects, np.nan), white.T[((row >= rank) & (row < n)).T]
+
+
+def _rotate(columns: Array) -> tuple[Array, Array]:
+    """Reflect (n, r + 1, N) until the first ``r`` columns fill only ``rank`` rows."""
+    row = np.arange(len(columns))[:, None]
+    rank = np.zeros(columns.shape[-1], dtype=np.intp)
+    for j in range(columns.shape[1] - 1):
+        whole = columns[:, j]
+        normal = whole * (row >= rank)
+        length = np.sqrt(dot(normal, normal))
+        new = length > 1e-9 * np.sqrt(dot(whole, whole))
+        pivot = row == rank
+        normal += pivot * np.copysign(length, dot(normal, pivot))
+        normal *= new / np.sqrt(np.where(new, dot(normal, normal), 1.0))
+        columns = columns - 2 * outer(normal, apply_transposed(columns, normal))
+        rank += new
+    return columns, rank
+
+
+def _to_normal(
+    tail: Tail, values: Values, n: Array, white: Array, loading: Array
+) -> Array:
+    """Steps 2 and 3, for residuals and skew loadings of shape (rows, N)."""
+    length = np.sqrt(dot(loading, loading))
+    skewed = length > 1e-12
+    direction = loading * skewed / np.maximum(length, 1e-12)
+    along = dot(direction, white)
+    rest = white - direction * along
+    others = n - skewed
+    m = dot(rest, rest) * (others > 0)
+    if not tail.is_normal:
+        beyond = np.maximum(survival(tail, values, others, m), 1e-300)
+        target = special.chdtri(np.maximum(others, 1), beyond) * (others > 0)
+        rest *= np.sqrt(target / np.where(m > 0, m, np.inf))
+    if not skewed.any():
+        return rest
+    slant = length / np.sqrt(np.maximum(1 - length**2, 1e-16))
+    return rest + direction * _skewed_score(tail, values, others, m, along, slant)
+
+
+def _skewed_score(
+    tail: Tail, values: Values, n: Array, m: Array, t: Array, slant: Array
+) -> Array:
+    """The normal score of ``t``, given ``n`` other coordinates of squared length ``m``."""
+    base = tail.log_kernel(n, m, None, values)
+    scale = np.exp((base - tail.log_kernel(n + 2, m, None, values)) / 2)
+    short, symmetric = np.full((2, len(t)), -np.inf)
+    for node, log_weight in zip(_NODES, _LOG_WEIGHTS, strict=True):
+        s = np.abs(t) + scale * node
+        short, symmetric = (
+            np.logaddexp(
+                total, log_weight + tail.log_kernel(n + 1, m + s * s, a, values)
+            )
+            for total, a in ((short, -slant * s), (symmetric, None))
+        )
+    # The two tails beyond ±t add up to twice the symmetric one, so the long tail
+    # needs no integral across the edge at zero.
+    long = symmetric + LOG_2 + np.log1p(-np.exp(short - symmetric) / 2)
+    mass = np.where(t < 0, short, long) + np.log(scale) - base - LOG_2PI / 2
+    return np.where(t < 0, 1.0, -1.0) * special.ndtri_exp(np.minimum(mass, -1e-16))

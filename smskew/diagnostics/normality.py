@@ -1,0 +1,67 @@
+"""Mardia's and Shapiro and Wilk's tests, on a fit's normal scores.
+
+Mardia's (1970) statistics are referred to the chi-square and the normal with their
+exact finite-sample moments (Mardia, 1974).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from smskew.diagnostics.normal_scores import NormalScores
+from smskew.numerics.arrays import Array
+
+#: The smallest sample that is tested, and the largest for which Shapiro and Wilk's
+#: p-value is known.
+_FEWEST, _MOST = 8, 5000
+
+#: The statistic, its degrees of freedom, the p-value and the sample size.
+Outcome = tuple[float, float, float, int]
+
+
+def mardia(sample: Array) -> tuple[Outcome, Outcome]:
+    """The chi-square test of skewness and the two-sided z test of kurtosis, of (n, r)."""
+    n, r = sample.shape
+    if r == 0 or n < max(_FEWEST, r + 2):
+        return (np.nan, np.nan, np.nan, n), (np.nan, np.nan, np.nan, n)
+    white = np.linalg.qr(sample - sample.mean(axis=0))[0] * np.sqrt(n)
+    third = np.einsum("na,nb,nc->abc", white, white, white) / n
+    factor = (r + 1) * (n + 1) * (n + 3) / (6 * ((n + 1) * (r + 1) - 6))
+    skewness, df = factor * (third**2).sum(), r * (r + 1) * (r + 2) / 6
+    excess = np.mean((white**2).sum(axis=1) ** 2) - r * (r + 2) * (n - 1) / (n + 1)
+    variance = 8 * r * (r + 2) * (n - 3) * (n - r - 1) * (n - r + 1)
+    z = excess / np.sqrt(variance / ((n + 1) ** 2 * (n + 3) * (n + 5)))
+    return (
+        (skewness, df, special.chdtrc(df, skewness), n),
+        (z, np.nan, 2 * special.ndtr(-abs(z)), n),
+    )
+
+
+def shapiro(sample: Array) -> Outcome:
+    """Shapiro and Wilk's test, on a fixed random subset of a large sample."""
+    if len(sample) < _FEWEST:
+        return np.nan, np.nan, np.nan, len(sample)
+    if len(sample) > _MOST:
+        sample = np.random.default_rng(0).choice(sample, _MOST, replace=False)
+    statistic, pvalue = stats.shapiro(sample)
+    return statistic, np.nan, pvalue, len(sample)
+
+
+def normality_table(scores: NormalScores) -> pd.DataFrame:
+    """All the tests, by sample and test."""
+    effects = scores.effects[~np.isnan(scores.effects).any(axis=1)]
+    samples = {
+        "effects": (effects, [f"Shapiro-Wilk: {name}" for name in scores.names]),
+        "residuals": (scores.residuals[:, None], ["Shapiro-Wilk"]),
+    }
+    rows = {}
+    for label, (sample, names) in samples.items():
+        rows[label, "Mardia skewness"], rows[label, "Mardia kurtosis"] = mardia(sample)
+        for name, column in zip(names, sample.T, strict=True):
+            rows[label, name] = shapiro(column)
+    index = pd.MultiIndex.from_tuples(list(rows), names=["sample", "test"])
+    return pd.DataFrame(
+        list(rows.values()), index, ["statistic", "df", "pvalue", "nobs"]
+    )

@@ -1,0 +1,47 @@
+"""The response's variance in three parts.
+
+They are those of Nakagawa and Schielzeth (2013). For random slopes, the effects' part
+is the mean of ``z'cov(b)z`` over the rows (Johnson, 2014).
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.parameters import Estimates
+from smskew.parameters.estimates import true_covariances
+from smskew.problem import Problem
+
+
+@dataclass(frozen=True)
+class VarianceParts:
+    """Of the population mean over the rows, the random effects and the errors."""
+
+    fixed: float
+    random: float
+    error: float
+
+    @classmethod
+    def of(cls, problem: Problem, estimates: Estimates) -> VarianceParts:
+        """The parts; NaN, with a warning, if the response has no variance."""
+        rows = problem.design.rows
+        covariance, error = true_covariances(problem.spec, estimates)
+        if not np.isfinite(error):
+            warnings.warn(
+                "The tail is so heavy that the response has no variance, so shares "
+                "of it are NaN. dispersion_re and scale still describe the spread.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+            return cls(np.nan, np.nan, np.nan)
+        z = rows.exog_re
+        mean = rows.exog @ estimates.fixed + z @ problem.layout.effect_mean(estimates)
+        random = (z @ covariance * z).sum() / len(z)
+        return cls(float(mean.var(ddof=1)), float(random), float(error))
+
+    @property
+    def total(self) -> float:
+        return self.fixed + self.random + self.error

@@ -1,0 +1,92 @@
+"""The horizontal axis of a trajectory, in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from smskew.formula import Design, Rows, match_labels
+from smskew.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Abscissa:
+    """A column of the design, or for None the time or the order of the rows."""
+
+    design: Design
+    column: str | None
+
+    @classmethod
+    def of(cls, design: Design, x: str | None) -> Abscissa:
+        names = design.names
+        if x is None or x == names.time:
+            return cls(design, None)
+        known = list(dict.fromkeys(names.fixed + names.random))
+        if x not in known:
+            raise ValueError(
+                f"x must be the model's time or one of its columns {known}; got {x!r}."
+            )
+        return cls(design, x)
+
+    @property
+    def label(self) -> str:
+        names = self.design.names
+        if self.column is not None or names.time is None:
+            return self.column or "Row within subject"
+        in_days = names.time_unit == "days" and names.time_origin is None
+        return names.time + " (days)" * in_days
+
+    def values(self, rows: Rows) -> Array:
+        """For the fitted rows, or for new ones, which follow them."""
+        names, fitted = self.design.names, self.design.rows
+        if self.column is not None:
+            if self.column in names.fixed:
+                return rows.exog[:, names.fixed.index(self.column)]
+            return rows.exog_re[:, names.random.index(self.column)]
+        if names.time_origin is not None:
+            elapsed = np.rint(rows.time * 86_400e6).astype("timedelta64[us]")
+            return np.datetime64(names.time_origin) + elapsed
+        if names.time is not None:
+            return rows.time
+        if rows is fitted:
+            return rows.time + 1
+        subject = match_labels(rows.labels, fitted.labels)[rows.codes]
+        return rows.time + 1 + np.where(subject >= 0, fitted.row_counts[subject], 0)
+
+    def format(self, ax: Axes) -> None:
+        """Ticks that read as the user's own times do."""
+        from matplotlib import dates, ticker
+
+        names = self.design.names
+        if self.column is not None:
+            return
+        if names.time_origin is not None:
+            locator = dates.AutoDateLocator(minticks=2, maxticks=6)
+            ax.xaxis.set_major_locator(locator)
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        elif names.time is None or names.time_levels or self._frequency:
+            ax.xaxis.set_major_locator(
+                ticker.MaxNLocator(3 if self._frequency else 6, integer=True)
+            )
+            ax.xaxis.set_major_formatter(lambda value, _: self._tick(round(value)))
+
+    @property
+    def _frequency(self) -> str:
+        """That of a time column of periods, else empty."""
+        clock = getattr(self.design.encoder, "clock", None)
+        return "" if clock is None else clock.held.partition("periods of frequency ")[2]
+
+    def _tick(self, value: int) -> str:
+        levels = self.design.names.time_levels
+        if levels:
+            later = f"+{value - len(levels) + 1}" if value > 0 else ""
+            return levels[value] if 0 <= value < len(levels) else later
+        return str(
+            pd.Period(ordinal=value, freq=self._frequency) if self._frequency else value
+        )

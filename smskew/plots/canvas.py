@@ -1,0 +1,75 @@
+"""Figures and axes, with matplotlib imported on first use."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+DATA, MODEL, ALERT, GUIDE = "#1f5c99", "#222222", "#c8401e", "#8c8c8c"
+
+
+def _new_figure(size: tuple[float, float] | None = None) -> Figure:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. In a clone of smskew, install it with "
+            'pip install ".[plot]".'
+        ) from error
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def figure_and_axes(ax: Axes | None = None) -> tuple[Figure, Axes]:
+    """The given axes and their figure, or new ones."""
+    if ax is None:
+        ax = _new_figure().add_subplot()
+    return ax.figure.figure, ax  # The second step leaves a subfigure.
+
+
+def figure_and_panels(
+    fig: Figure | None,
+    count: int,
+    columns: int = 3,
+    size: tuple[float, float] = (4.0, 3.4),
+    share: bool = False,
+) -> tuple[Figure, list[Axes]]:
+    """``count`` axes in a grid, on the given figure or a new one."""
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    if fig is None:
+        fig = _new_figure((max(size[0] * columns, 5.5), max(size[1] * rows, 4.0)))
+    grid = fig.subplots(rows, columns, squeeze=False, sharex=share, sharey=share)
+    panels = list(grid.flat)
+    for place in range(count, len(panels)):
+        panels[place].remove()
+        panels[place - columns].tick_params(labelbottom=True)
+    return fig, panels[:count]
+
+
+def axes_for(
+    ax: Any, fig: Figure | None, count: int, what: str
+) -> tuple[Figure, list[Axes]]:
+    """Panels for a plot that may need one or several."""
+    if ax is None:
+        return figure_and_panels(fig, count)
+    if count > 1:
+        raise ValueError(
+            f"This plot has {count} panels, and ax holds one. Pass fig instead, or "
+            f"choose {what}."
+        )
+    return figure_and_axes(ax)[0], [ax]
+
+
+def remark(ax: Axes, text: str) -> None:
+    """Say why a panel has nothing to show."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+
+
+def legend(ax: Axes, location: str = "best") -> None:
+    """A small legend."""
+    ax.legend(loc=location, fontsize="small", framealpha=0.8, edgecolor="none")

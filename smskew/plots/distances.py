@@ -1,0 +1,173 @@
+"""Plots of the subjects' Mahalanobis distances and weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from smskew.diagnostics.distances import critical_distance
+from smskew.families import unpack
+from smskew.numerics.arrays import Array
+from smskew.parameters import Point
+from smskew.plots.canvas import ALERT, DATA, GUIDE, MODEL, figure_and_axes, legend
+from smskew.plots.envelope import envelope, percent
+from smskew.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_NAMED = 10
+#: Offsets for a name, in points, in order of preference.
+_OFFSETS = [(x, y) for y in (5, -7, 15, -17, 25, 35, 45, 55) for x in (4, -4)]
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """The table of distances, with the outliers flagged and the positions to name."""
+
+    table: pd.DataFrame
+    flagged: Array
+    named: Array
+    alpha: float
+
+    @classmethod
+    def of(
+        cls, table: pd.DataFrame, outliers: pd.DataFrame, alpha: float, label: int
+    ) -> Subjects:
+        if not (isinstance(label, Integral) and label >= 0):
+            raise ValueError(f"label must be a whole number, 0 or more; got {label!r}.")
+        order = np.lexsort((-table["distance"], table["pvalue"]))
+        count = max(int(label), min(len(outliers), _MOST_NAMED))
+        return cls(table, table.index.isin(outliers.index), order[:count], alpha)
+
+    def draw(self, x: Array, y: Array, ax: Axes) -> None:
+        """Points, with the outliers in another colour and shape."""
+        usual, flagged = ~self.flagged, self.flagged
+        ax.plot(x[usual], y[usual], "o", color=DATA, markersize=4, alpha=0.7, mew=0)
+        if flagged.any():
+            ax.plot(
+                x[flagged],
+                y[flagged],
+                "D",
+                color=ALERT,
+                markersize=4.5,
+                label=f"Outlier (Holm, {self.alpha:g})",
+            )
+        ax.margins(0.08)
+        ax.autoscale_view()
+        self._name(x, y, ax)
+
+    def _name(self, x: Array, y: Array, ax: Axes) -> None:
+        """Put each name in the first place that the earlier ones leave free."""
+        taken: list[Array] = []
+        for i in self.named:
+            text = str(self.table.index[i])
+            point = ax.transData.transform((x[i], y[i])) * 72 / ax.figure.dpi
+            width = 5.5 * len(text)
+            for offset in _OFFSETS:
+                box = np.r_[point + offset + (np.sign(offset[0]) * width / 2, 0), width]
+                if all(
+                    abs(box[0] - b[0]) > (width + b[2]) / 2 or abs(box[1] - b[1]) > 9
+                    for b in taken
+                ):
+                    break
+            taken.append(box)
+            ax.annotate(
+                text,
+                (x[i], y[i]),
+                offset,
+                textcoords="offset points",
+                fontsize="small",
+                ha="left" if offset[0] > 0 else "right",
+                va="center",
+            )
+
+
+def _needs_log(distance: Array) -> bool:
+    return bool(distance.max() > 25 * np.median(distance))
+
+
+def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
+    """The sorted probabilities of the distances against those of a uniform sample."""
+    fig, ax = figure_and_axes(ax)
+    places, (lower, middle, upper) = envelope(len(table), alpha)
+    ax.fill_between(
+        middle,
+        lower,
+        upper,
+        color=GUIDE,
+        alpha=0.3,
+        linewidth=0,
+        label=f"{percent(alpha)} pointwise envelope",
+    )
+    ax.plot([0, 1], [0, 1], color=MODEL, linewidth=0.8)
+    ax.plot(
+        middle,
+        np.sort(1 - table["pvalue"].to_numpy())[places],
+        ".",
+        color=DATA,
+        markersize=5,
+    )
+    ax.set(
+        title="Healy's plot",
+        xlabel="Uniform quantile",
+        ylabel="Fitted probability of a smaller distance",
+    )
+    legend(ax, "upper left")
+    return fig
+
+
+def distances(
+    problem: Problem, point: Point, subjects: Subjects, ax: Axes | None
+) -> Figure:
+    """Distances in the order of the labels, under the limit for each one's rows."""
+    fig, ax = figure_and_axes(ax)
+    rows, distance = (subjects.table[name].to_numpy() for name in ("rows", "distance"))
+    level, place = subjects.alpha / len(rows), np.arange(1, len(rows) + 1)
+    limit = critical_distance(problem.spec.tail, unpack(point.tail), rows, level)
+    ax.hlines(
+        limit,
+        place - 0.5,
+        place + 0.5,
+        colors=GUIDE,
+        label=f"Bonferroni limit ({subjects.alpha:g})",
+    )
+    if _needs_log(np.append(distance, limit.max())):
+        ax.set_yscale("log")
+    ax.set(
+        title="Distances",
+        xlabel=f"Subject, in order of {problem.design.names.group}",
+        ylabel="Squared Mahalanobis distance",
+    )
+    ax.locator_params(axis="x", integer=True)
+    subjects.draw(place, distance, ax)
+    legend(ax)
+    return fig
+
+
+def weights(subjects: Subjects, ax: Axes | None) -> Figure:
+    """Weights against the distance per row, on which they mostly depend."""
+    fig, ax = figure_and_axes(ax)
+    table = subjects.table
+    per_row, weight = (
+        (table["distance"] / table["rows"]).to_numpy(),
+        table["weight"].to_numpy(),
+    )
+    if _needs_log(per_row):
+        ax.set_xscale("log")
+    equal = np.ptp(weight) < 1e-4
+    ax.set(
+        title="Weights (all equal: the tail is normal)" if equal else "Weights",
+        xlabel="Squared Mahalanobis distance per row",
+        ylabel="Weight, E(u | y)",
+        ylim=(0, 1.12 * weight.max()),
+    )
+    subjects.draw(per_row, weight, ax)
+    if subjects.flagged.any():
+        legend(ax)
+    return fig

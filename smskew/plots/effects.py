@@ -1,0 +1,175 @@
+"""Plots of the predicted random effects against their fitted distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from smskew.diagnostics.effect_law import EffectLaw
+from smskew.diagnostics.normal_scores import NormalScores, normal_scores
+from smskew.numerics.arrays import Array
+from smskew.parameters import Point
+from smskew.plots import residuals
+from smskew.plots.canvas import DATA, MODEL, axes_for, legend, remark
+from smskew.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: The share of the distribution inside each contour, outermost first.
+_SHARES = {0.95: ":", 0.8: "--", 0.5: "-"}
+_DRAWS = 40_000
+
+
+def plot(
+    problem: Problem,
+    point: Point,
+    predicted: Array,
+    kind: str,
+    terms: Sequence[str] | str | None,
+    ax: Axes | None,
+    fig: Figure | None,
+) -> Figure:
+    """A panel for each effect, or for each pair of them."""
+    if kind not in ("hist", "qq", "scatter"):
+        raise ValueError(f'kind must be "hist", "qq" or "scatter"; got {kind!r}.')
+    names = problem.design.names.random
+    chosen = _positions(terms, names)
+    groups = [list(g) for g in combinations(chosen, 2 if kind == "scatter" else 1)]
+    if not groups:
+        raise ValueError('kind="scatter" needs two random effects. Use "hist" or "qq".')
+    fig, axes = axes_for(ax, fig, len(groups), "fewer effects with terms=")
+    scores = normal_scores(problem, point) if kind == "qq" else None
+    for group, panel in zip(groups, axes, strict=True):
+        if scores is not None:
+            quantiles(scores, names[group[0]], 0.05, panel)
+            continue
+        draw = _histogram if kind == "hist" else _scatter
+        draw(EffectLaw.of(problem.spec, point, group), predicted[:, group], panel)
+        labels = [f"Random effect: {names[j]}" for j in group] + ["Density"]
+        panel.set(xlabel=labels[0], ylabel=labels[1])
+    return fig
+
+
+def _positions(terms: Sequence[str] | str | None, names: tuple[str, ...]) -> list[int]:
+    wanted = (
+        names if terms is None else [terms] if isinstance(terms, str) else list(terms)
+    )
+    if not wanted or any(name not in names for name in wanted):
+        raise ValueError(
+            f"terms must be among the random effects {list(names)}; got {terms!r}."
+        )
+    return [names.index(name) for name in wanted]
+
+
+def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
+    """The Q-Q plot of one effect, given those before it."""
+    title = f"Random effect: {name}"
+    if name not in scores.names:
+        ax.set_title(title)
+        remark(ax, "No variation of its own:\nD is singular")
+        return
+    place = scores.names.index(name)
+    if place:
+        title += f", given {', '.join(scores.names[:place])}"
+    values = scores.effects[:, place]
+    residuals.quantiles(values[~np.isnan(values)], title, alpha, ax)
+
+
+def _span(law: EffectLaw, white: Array) -> Array:
+    """Values of a one-dimensional law that cover its bulk and the given ones, (k, 1)."""
+    bulk = np.quantile(law.draw(_DRAWS, np.random.default_rng(0)), [0.005, 0.5, 0.995])
+    # A very heavy tail would otherwise squeeze the data into a sliver.
+    ends = np.append(np.clip(bulk, white.min() - 3, white.max() + 3), white)
+    return np.linspace(ends.min() - 0.2, ends.max() + 0.2, 800)[:, None]
+
+
+def _whiten(law: EffectLaw, predicted: Array) -> Array:
+    return (predicted - law.location) @ np.linalg.pinv(law.root).T
+
+
+def _histogram(law: EffectLaw, predicted: Array, ax: Axes) -> None:
+    if not law.rank:
+        remark(ax, "The fitted variance is zero")
+        return
+    bins = int(np.clip(2 * np.sqrt(len(predicted)) - 2, 5, 60))
+    ax.hist(
+        predicted[:, 0],
+        bins,
+        density=True,
+        color=DATA,
+        alpha=0.55,
+        edgecolor="white",
+        linewidth=0.5,
+        label="Predicted (shrunk)",
+    )
+    white = _span(law, _whiten(law, predicted))
+    density = np.exp(law.log_density(white)) / abs(law.root[0, 0])
+    ax.plot(law.effects(white)[:, 0], density, color=MODEL, label="Fitted density")
+    ax.margins(y=0.2)
+    legend(ax)
+
+
+def _scatter(law: EffectLaw, predicted: Array, ax: Axes) -> None:
+    if not law.rank:
+        remark(ax, "The fitted variances are zero")
+        return
+    ax.use_sticky_edges = False
+    ax.plot(
+        *predicted.T,
+        "o",
+        color=DATA,
+        markersize=4,
+        alpha=0.7,
+        mew=0,
+        label="Predicted (shrunk)",
+    )
+    if law.rank == 1:
+        line = law.effects(_span(law, _whiten(law, predicted))[[0, -1]])
+        ax.plot(
+            *line.T, color=MODEL, linewidth=0.8, label="Fitted support (D is singular)"
+        )
+    else:
+        _contours(law, ax)
+    legend(ax)
+
+
+def _contours(law: EffectLaw, ax: Axes) -> None:
+    """Regions of highest density, on a grid that is finest along a sharp edge."""
+    draws = law.draw(_DRAWS, np.random.default_rng(0))
+    heights = law.log_density(draws)
+    levels = np.quantile(heights, [1 - share for share in _SHARES])
+    inside = draws[heights >= levels[0]]
+    side = (
+        np.sinh(np.linspace(-1, 1, 241) * np.arcsinh(1.2 * np.abs(inside).max() / 0.05))
+        * 0.05
+    )
+    white = np.stack(np.meshgrid(side, side), axis=-1)
+    height = np.maximum(law.log_density(white), levels[0] - 20)
+    ax.update_datalim(law.effects(1.03 * inside))
+    ax.autoscale_view()
+    limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+    x, y = np.moveaxis(law.effects(white), -1, 0)
+    ax.contour(
+        x,
+        y,
+        height,
+        levels,
+        colors=MODEL,
+        linewidths=1,
+        linestyles=list(_SHARES.values()),
+    )
+    for share, style in reversed(_SHARES.items()):
+        ax.plot(
+            [],
+            [],
+            style,
+            color=MODEL,
+            linewidth=1,
+            label=f"{share:.0%} of fitted density",
+        )
+    ax.set(**limits)

@@ -1,0 +1,102 @@
+"""Plots of residuals."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from smskew.formula import Names
+from smskew.numerics.arrays import Array
+from smskew.plots.canvas import (
+    ALERT,
+    DATA,
+    GUIDE,
+    MODEL,
+    figure_and_axes,
+    legend,
+    remark,
+)
+from smskew.plots.envelope import envelope, percent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def against_fitted(fitted: pd.Series, resid: pd.Series, names: Names, ax: Axes) -> None:
+    """Conditional residuals against fitted values."""
+    opacity = float(np.clip(15 / np.sqrt(len(resid)), 0.1, 0.8))
+    ax.plot(
+        fitted.to_numpy(),
+        resid.to_numpy(),
+        ".",
+        color=DATA,
+        alpha=opacity,
+        mew=0,
+        rasterized=len(resid) > 5000,
+    )
+    ax.axhline(0, color=MODEL, linewidth=0.8)
+    ax.set(
+        title="Residuals",
+        xlabel=f"Fitted {names.response}",
+        ylabel="Conditional residual",
+    )
+
+
+def quantiles(scores: Array, title: str, alpha: float, ax: Axes) -> None:
+    """A Q-Q plot of scores that are standard normal under the model."""
+    ax.set_title(title)
+    if not len(scores):
+        remark(ax, "Too few rows per subject")
+        return
+    places, limits = envelope(len(scores), alpha)
+    lower, middle, upper = special.ndtri(limits)
+    ax.fill_between(
+        middle,
+        lower,
+        upper,
+        color=GUIDE,
+        alpha=0.3,
+        linewidth=0,
+        label=f"{percent(alpha)} pointwise envelope",
+    )
+    ax.plot(middle, middle, color=MODEL, linewidth=0.8)
+    ax.plot(middle, np.sort(scores)[places], ".", color=DATA, markersize=5)
+    ax.set(xlabel="Normal quantile", ylabel="Normal score under the fitted family")
+    legend(ax, "upper left")
+
+
+def autocorrelation(
+    table: pd.DataFrame, names: Names, alpha: float, ax: Axes | None
+) -> Figure:
+    """Stems over each lag's band."""
+    fig, ax = figure_and_axes(ax)
+    step, shown = table["time"].iloc[0], table.dropna()
+    outside = (shown["acf"] < shown["lower"]) | (shown["acf"] > shown["upper"])
+    colours = np.where(outside, ALERT, DATA).tolist()
+    ax.use_sticky_edges = False
+    ax.bar(
+        shown.index,
+        shown["upper"] - shown["lower"],
+        0.8,
+        shown["lower"],
+        color=GUIDE,
+        alpha=0.3,
+        label=f"{percent(alpha)} pointwise band",
+    )
+    ax.axhline(0, color=MODEL, linewidth=0.8)
+    ax.vlines(shown.index, 0, shown["acf"], colors=colours)
+    ax.scatter(shown.index, shown["acf"], s=22, c=colours, zorder=3)
+    unit = f"{step:.3g} {'days' if names.time_unit == 'days' else f'in {names.time}'}"
+    ax.set(
+        title="Residual autocorrelation",
+        xlabel="Lag, in rows" if names.time is None else f"Lag, in steps of {unit}",
+        ylabel="Autocorrelation",
+        xticks=table.index[:: 1 + len(table) // 16],
+    )
+    ax.margins(y=0.15)
+    legend(ax)
+    return fig

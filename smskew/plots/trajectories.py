@@ -1,0 +1,225 @@
+"""Subjects' data over time, with their fits and forecasts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.conditional import forecast_rows
+from smskew.formula import Rows, match_labels
+from smskew.numerics.arrays import Array
+from smskew.parameters import Estimates, Point
+from smskew.plots.abscissa import Abscissa
+from smskew.plots.canvas import (
+    ALERT,
+    DATA,
+    GUIDE,
+    figure_and_axes,
+    figure_and_panels,
+)
+from smskew.plots.envelope import percent
+from smskew.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The fitted rows and any new ones, ready to be drawn for any subject."""
+
+    problem: Problem
+    point: Point
+    abscissa: Abscissa
+    #: For each fitted row: x, the data, the subject's fit and the population's.
+    past: pd.DataFrame
+    new: Rows | None
+
+    @classmethod
+    def of(
+        cls, problem: Problem, point: Point, fitted: pd.Series, new: Any, x: str | None
+    ) -> Curves:
+        design, structure = problem.design, problem.spec.structure
+        abscissa, rows = Abscissa.of(design, x), design.rows
+        estimates = Estimates.at(problem.spec, point)
+        mean = rows.exog @ estimates.fixed + rows.exog_re @ problem.layout.effect_mean(
+            estimates
+        )
+        past = pd.DataFrame(
+            {
+                "x": abscissa.values(rows),
+                "y": rows.endog,
+                "fit": fitted.to_numpy(),
+                "mean": mean,
+            }
+        )
+        if new is not None:
+            timed = abscissa.column is None or (
+                structure is not None and structure.uses_time
+            )
+            new = design.encoder.rows(new, response=False, time=timed)
+        return cls(problem, point, abscissa, past, new)
+
+    def choose(self, subjects: Any, most: int) -> list[Any]:
+        """The labels asked for, or a spread of them by mean response."""
+        rows = self.problem.design.rows
+        if subjects is None:
+            labels = rows.labels if self.new is None else self.new.labels
+            means = np.bincount(rows.codes, self.past["y"]) / np.bincount(rows.codes)
+            level = np.append(means, np.inf)[match_labels(labels, rows.labels)]
+            picks = np.linspace(0, len(labels) - 1, min(most, len(labels)))
+            subjects = labels[
+                np.argsort(level, kind="stable")[np.rint(picks).astype(int)]
+            ]
+        single = isinstance(subjects, tuple) and subjects in rows.labels
+        chosen = (
+            [subjects]
+            if single or not pd.api.types.is_list_like(subjects)
+            else list(subjects)
+        )
+        if not chosen:
+            raise ValueError("There are no subjects to plot.")
+        for label in chosen:
+            if not (
+                _own(rows, label).any()
+                or (self.new is not None and _own(self.new, label).any())
+            ):
+                raise ValueError(
+                    "There are no rows with "
+                    f"{self.problem.design.names.group}={label!r}."
+                )
+        return chosen
+
+    def observed(self, label: Any) -> pd.DataFrame:
+        """One subject's fitted rows, in order of x."""
+        return self.past[_own(self.problem.design.rows, label)].sort_values("x")
+
+    def ahead(self, label: Any, alpha: float) -> pd.DataFrame | None:
+        """One subject's forecasts, in order of x."""
+        if self.new is None or not (own := _own(self.new, label)).any():
+            return None
+        fields = ("exog", "exog_re", "codes", "time")
+        rows = replace(
+            self.new, **{name: getattr(self.new, name)[own] for name in fields}
+        )
+        source = self.problem.design.rows, self.problem.panel
+        forecast = forecast_rows(self.problem, self.point, rows, [source])
+        lower, upper = forecast.quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
+        columns = {
+            "x": self.abscissa.values(rows),
+            "mean": forecast.mean(),
+            "lower": lower,
+            "upper": upper,
+        }
+        return pd.DataFrame(columns).sort_values("x")
+
+
+def _own(rows: Rows, label: Any) -> Array:
+    return (
+        rows.codes
+        == match_labels(pd.Index([label], tupleize_cols=False), rows.labels)[0]
+    )
+
+
+def plot(
+    curves: Curves, subjects: Any, alpha: float, ax: Axes | None, fig: Figure | None
+) -> Figure:
+    """All subjects on the given axes, or else a panel for each."""
+    if ax is None:
+        return _panels(curves, curves.choose(subjects, 12), alpha, fig)
+    names, handles = curves.problem.design.names, []
+    for number, label in enumerate(curves.choose(subjects, 6)):
+        colour = f"C{number % 10}"
+        _draw(
+            curves.observed(label),
+            curves.ahead(label, alpha),
+            alpha,
+            ax,
+            colour,
+            colour,
+        )
+        handles += ax.plot([], [], "o-", color=colour, markersize=3.5, label=str(label))
+    ax.set(xlabel=curves.abscissa.label, ylabel=names.response)
+    curves.abscissa.format(ax)
+    if len(handles) <= 10:  # Beyond that the colours repeat.
+        ax.legend(handles=handles, title=names.group, fontsize="small", ncols=2)
+    return figure_and_axes(ax)[0]
+
+
+def _panels(
+    curves: Curves, labels: list[Any], alpha: float, fig: Figure | None
+) -> Figure:
+    names, entries = curves.problem.design.names, {}
+    fig, axes = figure_and_panels(fig, len(labels), 4, (2.7, 2.3), share=True)
+    for label, ax in zip(labels, axes, strict=True):
+        past = curves.observed(label)
+        _draw(past, curves.ahead(label, alpha), alpha, ax, DATA, ALERT)
+        if past["mean"].notna().any():
+            ax.plot(
+                past["x"],
+                past["mean"],
+                "--",
+                color=GUIDE,
+                zorder=1,
+                label="Population mean",
+            )
+        ax.set_title(f"{names.group} = {label}", fontsize="medium")
+        curves.abscissa.format(ax)
+        handles, texts = ax.get_legend_handles_labels()
+        entries.update(zip(texts, handles, strict=True))
+    fig.supxlabel(curves.abscissa.label, fontsize="medium")
+    fig.supylabel(names.response, fontsize="medium")
+    fig.legend(
+        entries.values(),
+        entries.keys(),
+        loc="outside upper center",
+        ncols=5 if len(axes) > 2 else 3,
+        frameon=False,
+        fontsize="small",
+    )
+    return fig
+
+
+def _draw(
+    past: pd.DataFrame,
+    ahead: pd.DataFrame | None,
+    alpha: float,
+    ax: Axes,
+    colour: str,
+    future: str,
+) -> None:
+    if len(past):
+        ax.plot(
+            past["x"], past["y"], "o", color=colour, markersize=3.5, label="Observed"
+        )
+        ax.plot(
+            past["x"],
+            past["fit"],
+            "-" if len(past) > 1 else "_",
+            color=colour,
+            label="Subject's fit",
+        )
+    if ahead is None:
+        return
+    band = {
+        "color": future,
+        "alpha": 0.2,
+        "label": f"{percent(alpha)} forecast interval",
+    }
+    ax.plot(
+        ahead["x"],
+        ahead["mean"],
+        "x-",
+        color=future,
+        markersize=4,
+        linewidth=1,
+        label="Forecast",
+    )
+    if ahead["x"].nunique() > 1:
+        ax.fill_between(ahead["x"], ahead["lower"], ahead["upper"], linewidth=0, **band)
+    else:
+        ax.vlines(ahead["x"], ahead["lower"], ahead["upper"], linewidth=6, **band)

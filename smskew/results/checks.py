@@ -1,0 +1,201 @@
+"""Diagnostics of a fit, labelled."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from smskew.diagnostics.autocorrelation import residual_acf
+from smskew.diagnostics.distances import distance_table, outlier_table
+from smskew.diagnostics.influence import influence_table
+from smskew.diagnostics.normal_scores import normal_scores
+from smskew.diagnostics.normality import normality_table
+from smskew.diagnostics.residuals import decorrelated_residuals
+from smskew.diagnostics.variance import VarianceParts
+from smskew.ml import Fit
+from smskew.numerics.intervals import check_alpha
+from smskew.results.prediction import Predictions, population_mean
+
+
+class Checks(Predictions):
+    """What a results class says about how well its model fits."""
+
+    _fit: Fit
+
+    def residuals(self, kind: str = "conditional") -> pd.Series:
+        """Residuals of the fitted rows.
+
+        Parameters
+        ----------
+        kind : {"conditional", "marginal", "decorrelated"}
+            The response less ``fittedvalues``; less the population mean; or the
+            latter with the correlation of a subject's rows removed, in time order.
+
+        Returns
+        -------
+        Series
+            In the order of the fitted rows, on their index.
+
+        Notes
+        -----
+        Under the model, decorrelated residuals are uncorrelated, with mean zero and
+        variance ``var_resid / scale``, which is 1 for a normal tail. If no variance
+        exists they are whitened by the dispersion, and if no mean exists they are
+        measured from the location.
+        """
+        problem = self._problem
+        if kind == "conditional":
+            return self.resid.copy()
+        if kind == "marginal":
+            return problem.design.rows.endog - population_mean(
+                problem, self._estimates, None
+            )
+        if kind == "decorrelated":
+            return pd.Series(
+                decorrelated_residuals(problem, self._point), problem.index
+            )
+        raise ValueError(
+            f'kind must be "conditional", "marginal" or "decorrelated"; got {kind!r}.'
+        )
+
+    def mahalanobis(self) -> pd.DataFrame:
+        """Each subject's squared Mahalanobis distance from its location.
+
+        Returns
+        -------
+        DataFrame
+            By group label: the number of ``rows``, the ``distance``, the ``pvalue``
+            (the chance of a larger distance under the fitted family) and the
+            ``weight``, E(u given y).
+
+        Notes
+        -----
+        With or without skewness, the distance is chi-square on ``rows`` degrees of
+        freedom divided by the weight u: ``rows`` times F(rows, ν) for a t tail. The
+        parameters are taken as known.
+        """
+        return distance_table(self._problem, self._point)
+
+    def outliers(
+        self, alpha: float = 0.05, method: str | None = "holm"
+    ) -> pd.DataFrame:
+        """The subjects that are too distant even for the fitted family.
+
+        Parameters
+        ----------
+        alpha : float
+            By default, the chance of listing any subject at all if the model holds.
+        method : str or None
+            The adjustment for testing every subject: Holm's, another that statsmodels'
+            ``multipletests`` knows, such as ``"fdr_bh"``, or None for none.
+
+        Returns
+        -------
+        DataFrame
+            Their rows of :meth:`mahalanobis`, with ``pvalue_adjusted``, the most
+            extreme first.
+        """
+        check_alpha(alpha)
+        return outlier_table(self.mahalanobis(), alpha, method)
+
+    def residual_acf(
+        self,
+        max_lag: int | None = None,
+        alpha: float = 0.05,
+        nsim: int = 999,
+        rng: Any = None,
+    ) -> pd.DataFrame:
+        """The autocorrelation that the model leaves in the decorrelated residuals.
+
+        Parameters
+        ----------
+        max_lag : int, optional
+            The last lag. By default the longest in the data, up to 10.
+        alpha : float
+            One minus the level of the band at each lag.
+        nsim : int
+            The number of data sets simulated for the bands. None is refitted.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        DataFrame
+            By lag: the ``time`` that it spans, the number of ``pairs`` of rows, the
+            ``acf``, and the band from ``lower`` to ``upper``. NaN without pairs.
+
+        Notes
+        -----
+        Lags count steps of time, so a missed visit is a gap. Irregular times are
+        rounded to multiples of their median gap. Under a heavy tail, distant
+        subjects are weighted down. The bands allow for the family, the gaps and, to
+        first order, the estimation of the parameters.
+        """
+        check_alpha(alpha)
+        return residual_acf(self._problem, self._fit, max_lag, alpha, nsim, rng)
+
+    def influence(self) -> pd.DataFrame:
+        """How leaving out each subject would move the estimates, without refits.
+
+        Returns
+        -------
+        DataFrame
+            By group label: Cook's distance for all the parameters (``cooks_d``) and
+            for the fixed effects (``cooks_d_fe``), and for each parameter
+            ``change.<name>``, the estimate without the subject less that with it.
+
+        Notes
+        -----
+        The change is one Newton step with the observed information of all subjects.
+        Cook's distance is its squared length in that metric over the number of
+        parameters. It understates the change for a subject that holds much of the
+        information, and it keeps to any boundary that the fit is on.
+        """
+        return influence_table(self._problem, self._fit)
+
+    def normality_tests(self) -> pd.DataFrame:
+        """Test the shape of the random effects and of the errors.
+
+        The tests are applied to standardised effects and to contrasts of errors,
+        both transformed to be independent standard normal under the fitted family.
+        So they test normality for a normal fit, and otherwise that family's fit.
+
+        Returns
+        -------
+        DataFrame
+            By sample and test: the ``statistic`` (a chi-square on ``df`` for Mardia's
+            skewness, a z value for his kurtosis, and Shapiro and Wilk's W), the
+            ``pvalue`` and the sample size ``nobs``. NaN for fewer than 8 values.
+
+        Notes
+        -----
+        The p-values do not allow for estimated skewness or tail parameters, which
+        makes them too large for such a family. Each effect is taken given those
+        before it. Effects that a singular ``D`` determines are left out, and so are
+        subjects with too few rows to show all the others. Shapiro and Wilk's test
+        takes a fixed random subset of 5,000 values from a larger sample.
+        """
+        return normality_table(normal_scores(self._problem, self._point))
+
+    @property
+    def icc(self) -> float:
+        """The random effects' share of the variance about the population mean.
+
+        With random slopes, their variance is averaged over the fitted rows. It is
+        NaN, with a warning, if the tail is too heavy for a variance.
+        """
+        parts = VarianceParts.of(self._problem, self._estimates)
+        return parts.random / (parts.random + parts.error)
+
+    @property
+    def rsquared_marginal(self) -> float:
+        """The population mean's share of the variance; NaN if there is no variance."""
+        parts = VarianceParts.of(self._problem, self._estimates)
+        return parts.fixed / parts.total
+
+    @property
+    def rsquared_conditional(self) -> float:
+        """The share of fixed and random effects together; NaN if there is no variance."""
+        parts = VarianceParts.of(self._problem, self._estimates)
+        return 1 - parts.error / parts.total
