@@ -1,7 +1,7 @@
 """Linear mixed models with skewed or heavy-tailed effects and serial correlation."""
 
 from smskew import datasets
-from smskew.api import mixedlm, simulate
+from smskew.api import compare, mixedlm, simulate
 from smskew.correlation import AR, ARMA, CAR1, DEC, CompoundSymmetry
 from smskew.families import (
     ContaminatedNormal,
@@ -34,6 +34,7 @@ __all__ = [
     "SkewT",
     "Slash",
     "StudentT",
+    "compare",
     "datasets",
     "mixedlm",
     "simulate",

@@ -1,13 +1,16 @@
-"""Functions that start from a formula."""
+"""The functions of the top-level namespace."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
 import pandas as pd
 
 from smskew.formula import caller_namespace, from_formula
+from smskew.inference.fits import Fitted
+from smskew.inference.ranking import distinct, model_name, rank
 from smskew.model import SkewMixedLM
 from smskew.problem import Options, Problem
 
@@ -105,3 +108,36 @@ def simulate(
         corr_params=corr_params,
     )
     return model.simulate(params, nsim, rng)
+
+
+def compare(
+    *results: Any, names: Sequence[str] | None = None, sort_by: str | None = None
+) -> pd.DataFrame:
+    """Rank fits of the same rows by information criteria.
+
+    Parameters
+    ----------
+    *results : SkewMixedLMResults or MixedLMResults
+        The fits, or one list of them, or one dict of them by name.
+    names : list of str, optional
+        A name for each. By default, its family and correlation.
+    sort_by : {"aic", "bic", "hqic", "llf"}, optional
+        The criterion that orders the table. By default, AIC.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, the best first, and any that did not converge last.
+    """
+    given: Any = results
+    if len(results) == 1 and isinstance(results[0], Mapping | list | tuple):
+        (given,) = results
+    if isinstance(given, Mapping):
+        names, given = names or list(given), list(given.values())
+    if not given:
+        raise ValueError("compare needs at least one fit.")
+    if names is not None and not len(names) == len(set(names)) == len(given):
+        raise ValueError(f"names must give each of the {len(given)} fits its own name.")
+    fits = [Fitted.of(each) for each in given]
+    names = names or distinct([model_name(each.problem) for each in fits])
+    return rank(dict(zip(names, fits, strict=True)), sort_by or "aic")

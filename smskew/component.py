@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from enum import Enum, auto
 
 from smskew.numerics.arrays import Array
 
@@ -17,6 +18,8 @@ class Parameter:
     upper: float = math.inf
     #: Whether a Wald test of zero is valid: not on an edge or a singular point.
     testable: bool = False
+    #: Whether the likelihood is better behaved in the reciprocal, as it is for ν.
+    reciprocal: bool = False
 
 
 @dataclass(frozen=True)
@@ -29,3 +32,13 @@ class Edge:
     names: tuple[str, ...]
     #: What it means, for the summary.
     note: str
+
+
+class Nesting(Enum):
+    """Where a simpler component lies within a richer one."""
+
+    REGULAR = auto()
+    #: One parameter is at the end of its range.
+    BOUNDARY = auto()
+    #: Some parameter of the richer one has no effect there.
+    UNIDENTIFIED = auto()

@@ -16,6 +16,9 @@ from smskew import formula as formulas
 from smskew import ml
 from smskew.correlation import Correlation
 from smskew.families import Family
+from smskew.inference.grid import Grid, fit_grid
+from smskew.inference.ranking import check_criterion, rank
+from smskew.inference.refit import report_failures
 from smskew.likelihood import Evaluation, Objective, subject_loglike
 from smskew.numerics.arrays import Array
 from smskew.parameters import Estimates
@@ -238,6 +241,45 @@ class SkewMixedLM(LikelihoodModel):
             model = copy.copy(self)
             model.reml = settings.reml
         return SkewMixedLMResults(model, self._problem, fit)
+
+    def fit_grid(
+        self,
+        families: Any = None,
+        correlations: Any = None,
+        sort_by: str = "aic",
+        *,
+        rng: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Grid:
+        """Fit and rank every pairing of some families and structures.
+
+        Parameters
+        ----------
+        families : list, optional
+            Names or family objects. By default, all eight.
+        correlations : list, optional
+            Structures, with None for independent errors. By default, this model's.
+        sort_by : {"aic", "bic", "hqic", "llf"}
+            The criterion that orders the table.
+        rng, n_jobs, progress
+            As for :meth:`SkewMixedLMResults.bootstrap`; nothing here is random.
+
+        Returns
+        -------
+        Grid
+            With the ``table``, the ``results`` by name, and the ``best`` of them.
+        """
+        check_criterion(sort_by)
+        fits, failures = fit_grid(
+            self._problem, families, correlations, n_jobs, progress
+        )
+        report_failures(list(failures.values()), len(fits | failures), "are marked", 3)
+        results = {
+            name: SkewMixedLMResults(self._of(each.problem), each.problem, each.fit)
+            for name, each in fits.items()
+        }
+        return Grid(rank(fits, sort_by), results, failures)
 
     def make_params(
         self,

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from smskew.correlation import Correlation, Factor, Factoriser, Times
+from smskew.correlation import Factor, Factoriser, Times, Whitening
 from smskew.formula import Names, Rows
 from smskew.numerics.arrays import Array, Indices
 from smskew.scaling import Scaling
@@ -39,7 +39,7 @@ class Chunk:
     #: Rows per subject: (N,), or (1,) if they all have the same number.
     sizes: Indices
     q: int
-    structure: Correlation | None
+    structure: Whitening | None
     dense: bool
 
     @cached_property
@@ -88,7 +88,7 @@ class Panel:
         order: Indices,
         times: Times,
         scaling: Scaling,
-        structure: Correlation | None,
+        structure: Whitening | None,
     ) -> Panel:
         """Pack ``rows``, given the ``order`` and ``times`` from :func:`sort_rows`."""
         dense = np.zeros(len(times.labels), dtype=bool)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import pandas as pd
 
@@ -91,6 +92,15 @@ class Problem:
     def loglike(self, point: Point, reml: bool = False) -> float:
         """The log-likelihood of the fitted rows at one point."""
         return float(total_loglike(self.spec, self.panel, point[None], reml)[0])
+
+    def with_rows(self, rows: Rows) -> Problem:
+        """The same model, in the same scaled units, for other rows."""
+        design = replace(self.design, rows=rows)
+        return replace(self, design=design, panel=self.panel_of(rows))
+
+    def portable(self) -> Problem:
+        """Without the encoder, whose formula may use functions that do not pickle."""
+        return replace(self, design=replace(self.design, encoder=cast(Any, None)))
 
     def panel_of(self, rows: Rows) -> Panel:
         """Other rows, scaled and packed as the fitted ones are."""

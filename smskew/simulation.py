@@ -10,35 +10,43 @@ import pandas as pd
 
 from smskew.families import unpack
 from smskew.numerics.arrays import Array, semidefinite_factor
-from smskew.parameters import Point
+from smskew.panel import Chunk
+from smskew.parameters import Point, Specification
 from smskew.problem import Problem
+
+
+def draw_chunk(
+    spec: Specification,
+    chunk: Chunk,
+    point: Point,
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Scaled responses of new subjects with a chunk's design, (n, count, N)."""
+    n, _, subjects = chunk.columns.shape
+    shape = count, subjects
+    weight = spec.tail.sample(rng, count * subjects, unpack(point.tail)).reshape(shape)
+    root = semidefinite_factor(point.dispersion - np.outer(point.skew, point.skew))
+    effects = np.tensordot(root, rng.standard_normal((spec.q, *shape)), 1)
+    effects += point.skew[:, None, None] * np.abs(rng.standard_normal(shape))
+    errors = rng.standard_normal((n, *shape)) * chunk.observed[:, None]
+    if chunk.structure is not None:
+        errors = chunk.factor(point.correlation).colour(errors)
+    errors += np.einsum("nqs,qcs->ncs", chunk.columns[:, : spec.q], effects)
+    location = -point.coefficients[:-1] @ chunk.columns[:, :-1]
+    return (location[:, None] + errors / np.sqrt(weight)) * point.sigma
 
 
 def draw_responses(
     problem: Problem, point: Point, count: int, rng: np.random.Generator
 ) -> Array:
     """New subjects at the fitted rows' covariates and times, (rows, count)."""
-    spec, parts = problem.spec, []
-    root = semidefinite_factor(point.dispersion - np.outer(point.skew, point.skew))
-    for chunk in problem.panel.chunks:
-        n, _, subjects = chunk.columns.shape
-        weight = spec.tail.sample(rng, count * subjects, unpack(point.tail)).reshape(
-            count, subjects
-        )
-        effects = np.tensordot(root, rng.standard_normal((spec.q, count, subjects)), 1)
-        effects += point.skew[:, None, None] * np.abs(
-            rng.standard_normal((count, subjects))
-        )
-        errors = rng.standard_normal((n, count, subjects)) * chunk.observed[:, None]
-        if chunk.structure is not None:
-            errors = chunk.factor(point.correlation).colour(errors)
-        errors += np.einsum("nqs,qcs->ncs", chunk.columns[:, : spec.q], effects)
-        location = -point.coefficients[:-1] @ chunk.columns[:, :-1]
-        parts.append(location[:, None] + errors / np.sqrt(weight))
-    scaled = problem.panel.by_row(parts) * point.sigma
-    return (problem.design.rows.exog @ spec.scaling.offset)[
-        :, None
-    ] + spec.scaling.spread * scaled
+    spec, panel = problem.spec, problem.panel
+    scaled = panel.by_row(
+        [draw_chunk(spec, c, point, count, rng) for c in panel.chunks]
+    )
+    offset = problem.design.rows.exog @ spec.scaling.offset
+    return offset[:, None] + spec.scaling.spread * scaled
 
 
 def labelled_responses(

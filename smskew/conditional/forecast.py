@@ -61,16 +61,22 @@ class Forecast:
         return pd.DataFrame(table, index=self.rows.index, columns=list(columns))
 
 
-def forecast(problem: Problem, point: Point, new: Any, history: Any = None) -> Forecast:
-    """Condition on a subject's rows in ``history``, or else on its fitted rows."""
+def read_tables(
+    problem: Problem, new: Any, history: Any
+) -> tuple[Rows, list[tuple[Rows, Panel]]]:
+    """The new rows, and the sources of observed ones: ``history``, then the fit's."""
     structure, encoder = problem.spec.structure, problem.design.encoder
     timed = structure is not None and structure.uses_time
-    rows = encoder.rows(new, response=False, time=timed)
     sources = [(problem.design.rows, problem.panel)]
     if history is not None:
         observed = encoder.rows(history, response=True, time=timed)
         sources.insert(0, (observed, problem.panel_of(observed)))
-    return forecast_rows(problem, point, rows, sources)
+    return encoder.rows(new, response=False, time=timed), sources
+
+
+def forecast(problem: Problem, point: Point, new: Any, history: Any = None) -> Forecast:
+    """Condition on a subject's rows in ``history``, or else on its fitted rows."""
+    return forecast_rows(problem, point, *read_tables(problem, new, history))
 
 
 def forecast_rows(
@@ -157,7 +163,7 @@ class _Builder:
     def _error_regression(self, chunk: Chunk, rows: Indices, time: Array) -> Array:
         """``c'C⁻¹[Z X y c]`` for each new row's correlations ``c``, (k + 1, rows)."""
         structure, x, names = (
-            chunk.structure,
+            self.spec.structure,
             self.point.correlation,
             self.problem.design.names,
         )

@@ -4,7 +4,7 @@ from smskew.correlation.arma import AR, ARMA
 from smskew.correlation.continuous import CAR1, DEC
 from smskew.correlation.exchangeable import CompoundSymmetry
 from smskew.correlation.factors import Factor, Factoriser
-from smskew.correlation.structure import DENSE_LIMIT, Correlation
+from smskew.correlation.structure import DENSE_LIMIT, Correlation, Whitening
 from smskew.correlation.times import Times
 
 __all__ = [
@@ -18,4 +18,5 @@ __all__ = [
     "Factor",
     "Factoriser",
     "Times",
+    "Whitening",
 ]

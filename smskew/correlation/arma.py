@@ -16,7 +16,7 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
-from smskew.component import Edge, Parameter
+from smskew.component import Edge, Nesting, Parameter
 from smskew.correlation.factors import BandedFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
 from smskew.correlation.times import Times, off_grid
@@ -122,6 +122,19 @@ class ARMA(Correlation):
 
     def describe(self, time: str) -> str:
         return f"{self!r} in {time}, step {self.step:.6g}"
+
+    def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        p = q = 0
+        if smaller is not None:
+            if not (
+                isinstance(smaller, ARMA) and np.isclose(smaller._step, self._step)
+            ):
+                return None
+            p, q = smaller.p, smaller.q
+        if p > self.p or q > self.q:
+            return None
+        # With both orders raised, a root common to the two polynomials cancels.
+        return Nesting.UNIDENTIFIED if p < self.p and q < self.q else Nesting.REGULAR
 
     def _adapt(self, times: Times) -> None:
         if self._step_is_duration and times.names.time_unit != "days":

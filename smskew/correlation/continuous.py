@@ -10,7 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from smskew.component import Edge, Parameter
+from smskew.component import Edge, Nesting, Parameter
+from smskew.correlation.arma import ARMA
+from smskew.correlation.exchangeable import CompoundSymmetry
 from smskew.correlation.factors import BandedFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
 from smskew.correlation.times import Times
@@ -58,6 +60,9 @@ class CAR1(Correlation):
 
     def describe(self, time: str) -> str:
         return f"continuous-time AR(1) in {time}"
+
+    def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        return Nesting.BOUNDARY if smaller is None else super().nesting(smaller)
 
     def _adapt(self, times: Times) -> None:
         # Measured at the shortest gap, every correlation is smooth at ρ = 0.
@@ -116,6 +121,14 @@ class DEC(Correlation):
 
     def describe(self, time: str) -> str:
         return f"damped exponential in {time}"
+
+    def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        if smaller is None:
+            return Nesting.UNIDENTIFIED
+        if isinstance(smaller, CompoundSymmetry):
+            return Nesting.BOUNDARY
+        is_ar1 = isinstance(smaller, ARMA) and (smaller.p, smaller.q) == (1, 0)
+        return Nesting.REGULAR if is_ar1 or isinstance(smaller, CAR1 | DEC) else None
 
     def _adapt(self, times: Times) -> None:
         self._typical = times.typical_gap

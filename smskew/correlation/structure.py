@@ -13,7 +13,7 @@ from typing import ClassVar, TypeVar
 
 import numpy as np
 
-from smskew.component import Edge, Parameter
+from smskew.component import Edge, Nesting, Parameter
 from smskew.correlation.factors import DenseFactor, Factor, Factoriser
 from smskew.correlation.times import Times
 from smskew.numerics.arrays import Array, cholesky
@@ -24,7 +24,28 @@ DENSE_LIMIT = 1000
 Self = TypeVar("Self", bound="Correlation")
 
 
-class Correlation(ABC):
+class Whitening(ABC):
+    """As much of a structure as the likelihood needs."""
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that users see."""
+
+    @abstractmethod
+    def check(self, times: Times) -> None:
+        """Refuse observed times that this structure cannot take."""
+
+    @abstractmethod
+    def needs_dense(self, times: Times) -> Array:
+        """For each subject, whether its factor is a dense matrix."""
+
+    @abstractmethod
+    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
+
+
+class Correlation(Whitening):
     """A correlation structure.
 
     Methods take unconstrained search coordinates ``x`` of shape ``(..., r)``, and
@@ -36,11 +57,6 @@ class Correlation(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
-
-    @property
-    @abstractmethod
-    def parameters(self) -> tuple[Parameter, ...]:
-        """The parameters that users see."""
 
     @abstractmethod
     def values(self, x: Array) -> Array:
@@ -62,12 +78,17 @@ class Correlation(ABC):
     def describe(self, time: str) -> str:
         """The structure in words, given the words for the time variable."""
 
-    def _adapt(self, times: Times) -> None:  # noqa: B027
+    def _adapt(self, times: Times) -> None:
         """Take from the fitted times whatever the coordinates depend on."""
 
     def edge(self, x: Array) -> Edge | None:
         """The boundary that the parameters are close to, if any."""
         return None
+
+    def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        """How another structure, or independence, is a special case of this one."""
+        same = smaller is None or type(smaller) is type(self)
+        return Nesting.REGULAR if same else None
 
     def bind(self: Self, times: Times) -> Self:
         """A copy that is adapted to the fitted times."""
@@ -78,7 +99,6 @@ class Correlation(ABC):
         return bound
 
     def check(self, times: Times) -> None:
-        """Refuse observed times that this structure cannot take."""
         if self.uses_time:
             times.require_distinct(repr(self))
         sizes = np.where(self.needs_dense(times), times.sizes, 0)
@@ -95,7 +115,6 @@ class Correlation(ABC):
         return np.zeros(lags.shape, dtype=bool)
 
     def needs_dense(self, times: Times) -> Array:
-        """For each subject, whether its factor is a dense matrix."""
         return np.ones(len(times.labels), dtype=bool)
 
     def _lags(self, times: Array) -> Array:
@@ -103,7 +122,6 @@ class Correlation(ABC):
         return times - times[0]
 
     def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
-        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
         return _DenseFactoriser(self, np.where(observed, self._lags(times), -1.0))
 
 

@@ -1,6 +1,7 @@
 """Distributions of the random effects and errors: a skew part times a tail."""
 
 from smskew.families.family import (
+    FAMILY_NAMES,
     ContaminatedNormal,
     Family,
     Normal,
@@ -15,6 +16,7 @@ from smskew.families.family import (
 from smskew.families.tail import HALF_NORMAL_MEAN, Moments, Tail, Values, unpack
 
 __all__ = [
+    "FAMILY_NAMES",
     "HALF_NORMAL_MEAN",
     "ContaminatedNormal",
     "Family",

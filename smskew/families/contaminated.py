@@ -80,6 +80,22 @@ class ContaminatedTail(Tail):
         nu, gamma = values
         return np.where(rng.random(size) < nu, gamma, 1.0)
 
+    def sample_symmetric(
+        self, rng: np.random.Generator, n: Array, m: Array, values: Values
+    ) -> Array:
+        return self.sample_posterior(rng, n, m, None, values)
+
+    def sample_posterior(
+        self,
+        rng: np.random.Generator,
+        n: Array,
+        m: Array,
+        a: Array | None,
+        values: Values,
+    ) -> Array:
+        wide, narrow = _components(n, m, a, values)
+        return np.where(rng.logistic(size=m.shape) < wide - narrow, values[1], 1.0)
+
     def _value(self, position: int, coordinate: Array) -> Array:
         return np.exp(-np.abs(coordinate)) if position else np.sin(coordinate) ** 2
 

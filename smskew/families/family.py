@@ -157,6 +157,7 @@ _BY_NAME = {
         SkewContaminatedNormal,
     )
 }
+FAMILY_NAMES = tuple(_BY_NAME)
 
 
 def _as_family(family: Family | str, argument: str) -> Family:

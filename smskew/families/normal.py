@@ -57,6 +57,21 @@ class NormalTail(Tail):
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         return np.ones(size)
 
+    def sample_symmetric(
+        self, rng: np.random.Generator, n: Array, m: Array, values: Values
+    ) -> Array:
+        return np.ones_like(m)
+
+    def sample_posterior(
+        self,
+        rng: np.random.Generator,
+        n: Array,
+        m: Array,
+        a: Array | None,
+        values: Values,
+    ) -> Array:
+        return np.ones_like(m)
+
     def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
         ones = np.ones(len(n))
         return ones, ones, np.zeros((0, len(n))), np.zeros((0, 0, len(n)))

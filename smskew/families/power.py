@@ -33,7 +33,8 @@ class PowerTail(Tail):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (Parameter("nu", 1 / self.moments_per_nu if self.needs_mean else 0.0),)
+        lower = 1 / self.moments_per_nu if self.needs_mean else 0.0
+        return (Parameter("nu", lower, reciprocal=True),)
 
     @property
     def floor(self) -> float:

@@ -14,6 +14,7 @@ from scipy import special
 from smskew.families.power import PowerTail
 from smskew.families.tail import Moments, Values
 from smskew.numerics.arrays import Array
+from smskew.numerics.draws import truncated_gamma
 from smskew.numerics.special import LOG_2, log_truncated_gamma
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
@@ -87,3 +88,8 @@ class SlashTail(PowerTail):
 
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         return np.exp(-rng.standard_exponential(size) / values[0])
+
+    def sample_symmetric(
+        self, rng: np.random.Generator, n: Array, m: Array, values: Values
+    ) -> Array:
+        return truncated_gamma(rng, values[0] + n / 2, m / 2)

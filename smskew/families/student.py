@@ -60,6 +60,12 @@ class StudentTail(PowerTail):
         (nu,) = values
         return rng.gamma(nu / 2, 2 / nu, size)
 
+    def sample_symmetric(
+        self, rng: np.random.Generator, n: Array, m: Array, values: Values
+    ) -> Array:
+        (nu,) = values
+        return rng.standard_gamma((nu + n) / 2, m.shape) * 2 / (nu + m)
+
     def symmetric_quantile(self, p: Array, n: Array, m: Array, values: Values) -> Array:
         (nu,) = values
         return special.stdtrit(nu + n, p) * np.sqrt((nu + m) / (nu + n))

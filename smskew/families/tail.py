@@ -18,9 +18,11 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, TypeAlias
 
 import numpy as np
+from scipy import special
 
-from smskew.component import Edge, Parameter
-from smskew.numerics.arrays import Array
+from smskew.component import Edge, Nesting, Parameter
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.draws import by_rejection
 
 #: One array for each of a tail's parameters, fixed ones included.
 Values: TypeAlias = Sequence[Array]
@@ -103,6 +105,36 @@ class Tail(ABC):
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         """Draw weights."""
 
+    @abstractmethod
+    def sample_symmetric(
+        self, rng: np.random.Generator, n: Array, m: Array, values: Values
+    ) -> Array:
+        """Draw ``u`` given ``y`` without skewness, one for each entry of ``m``."""
+
+    def sample_posterior(
+        self,
+        rng: np.random.Generator,
+        n: Array,
+        m: Array,
+        a: Array | None,
+        values: Values,
+    ) -> Array:
+        """Draw ``u`` given ``y``, one for each entry of ``m``."""
+        if a is None:
+            return self.sample_symmetric(rng, n, m, values)
+        n, a, *rest = (v.ravel() for v in np.broadcast_arrays(n, a, *values))
+        # For negative a, most of Φ(√u·a) is a Gaussian factor that joins m.
+        distance = m.ravel() + np.minimum(a, 0) ** 2
+
+        def propose(i: Indices) -> tuple[Array, Array]:
+            u = self.sample_symmetric(rng, n[i], distance[i], [v[i] for v in rest])
+            x = np.sqrt(u) * a[i]
+            return u, np.where(
+                x > 0, special.ndtr(x), special.erfcx(np.abs(x) / 2**0.5)
+            )
+
+        return by_rejection(rng, len(a), propose).reshape(m.shape)
+
     def _value(self, position: int, coordinate: Array) -> Array:
         """One parameter from its unconstrained coordinate; by default, its log."""
         return np.exp(coordinate)
@@ -118,6 +150,16 @@ class Tail(ABC):
     def edge(self, coordinates: Array) -> Edge | None:
         """The boundary that the free parameters are close to, if any."""
         return None
+
+    def nesting(self, smaller: Tail) -> Nesting | None:
+        """How another tail is a special case of this one, if it is."""
+        if smaller.name == self.name:
+            pairs = zip(self.fixed, smaller.fixed, strict=True)
+            agree = all(mine in (None, theirs) for mine, theirs in pairs)
+            return Nesting.REGULAR if agree else None
+        if not (smaller.is_normal and self.free):
+            return None
+        return Nesting.BOUNDARY if len(self.free) == 1 else Nesting.UNIDENTIFIED
 
     def log_unit(self, values: Values) -> Array | float:
         """The log of a typical weight.
@@ -135,16 +177,13 @@ class Tail(ABC):
         return shape_penalty(shape_squared, 1 / 3, NORMAL_PENALTY_E2)
 
     def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
-        """Constants of the expected information, where they have a closed form.
+        """Constants of the expected information, or () without a closed form.
 
         They are ``E(w²m)/n`` and ``E(w²m²)/(n(n+2))`` with ``w = E(u|y)``, then for
         the free parameters ``E(score·wm)/n``, (t, N), and ``E(score·score')``,
         (t, t, N).
         """
-        raise ValueError(
-            f'cov_type="expected" has no closed form for the {self.name} tail. '
-            'Use "observed" or "sandwich".'
-        )
+        return ()
 
     def symmetric_quantile(
         self, p: Array, n: Array, m: Array, values: Values

@@ -78,20 +78,14 @@ def fit(
     problem: Problem,
     settings: Settings,
     start: Point | None = None,
-    *,
-    warm: bool = False,
 ) -> Fit:
-    """Find the maximum. With ``warm``, only climb from the given batch of starts."""
+    """Find the maximum; ``start`` is a batch of points."""
     settings.check(problem)
     with Progress("Fitting", settings.progress) as progress, np.errstate(all="ignore"):
         run = _Run(problem, settings, progress)
-        names = ["auto"] if warm else method_names(settings.method)
-        for name in names:
-            result = (
-                run.by_search(start, warm)
-                if name == "auto"
-                else run.by_method(name, start)
-            )
+        for name in method_names(settings.method):
+            auto = name == "auto"
+            result = run.by_search(start) if auto else run.by_method(name, start)
             if result.converged:
                 break
             start = result.point[None]
@@ -113,14 +107,11 @@ class _Run:
         self.path.append(value)
         self.progress.advance(remark=f"log-likelihood {value:.3f}")
 
-    def by_search(self, start: Point | None, warm: bool) -> Fit:
+    def by_search(self, start: Point | None) -> Fit:
         problem, search = self.problem, self.search
         if self.settings.maxiter is not None:
             search = replace(search, maxiter=self.settings.maxiter)
-        if warm and start is not None:
-            peaks = search.climb(problem.spec, problem.panel, start)
-        else:
-            peaks = search.run(problem.spec, problem.panel, start)
+        peaks = search.run(problem.spec, problem.panel, start)
         record = {
             "method": "auto",
             "iterations": peaks.iterations,

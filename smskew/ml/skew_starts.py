@@ -82,7 +82,8 @@ class Seed:
         cloud = np.linalg.solve(self.lower, self.effects)[list(self.spec.skew_terms)]
         units = directions(len(cloud), 64 * len(cloud))
         depth = -(units @ cloud).min(axis=1)
-        order, chosen = np.argsort(depth), []
+        order = np.argsort(depth)
+        chosen: list[int] = []
         while len(order) and len(chosen) < count:
             chosen.append(order[0])
             order = order[units[order] @ units[order[0]] < 0.97]

@@ -8,6 +8,7 @@ much smaller than another's.
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +25,22 @@ def sandwiched(left: Array, covariance: Array, right: Array) -> Array:
     unknown = np.isnan(covariance)
     product = left @ np.where(unknown, 0.0, covariance) @ right.T
     return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, product)
+
+
+def term_constraints(
+    terms: Sequence[tuple[str, Sequence[int]]],
+    width: int,
+    skip_single: bool,
+    combine: Sequence[str],
+) -> list[tuple[str, Array]]:
+    """For each term, and each set of combined ones, the rows that pick its columns."""
+    chosen = [(name, list(at)) for name, at in terms if len(at) > skip_single]
+    for part in combine:
+        columns = [j for name, at in terms if part in name for j in at]
+        if not columns:
+            raise ValueError(f"No fixed term's name contains {part!r}.")
+        chosen.append((part, columns))
+    return [(name, np.eye(width)[columns]) for name, columns in chosen]
 
 
 @dataclass(frozen=True)

@@ -9,19 +9,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from smskew.inference.ranking import criteria
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import wald_intervals
 from smskew.problem import Problem
-from smskew.results.contrasts import Hypothesis, sandwiched
-from smskew.results.intervals import wald_intervals
-from smskew.results.prediction import Predictions
+from smskew.results.contrasts import Hypothesis, sandwiched, term_constraints
+from smskew.results.inference import Inference
+from smskew.results.plotting import Plotting
 from smskew.results.report import Report
 from smskew.results.summary import summarise
 
 
-class SkewMixedLMResults(Predictions, LikelihoodModelResults):
+class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
     """A fitted :class:`SkewMixedLM`.
 
     Attributes
@@ -79,23 +81,24 @@ class SkewMixedLMResults(Predictions, LikelihoodModelResults):
             return self._fit.llf
         return direct if abs(direct - self._fit.llf) < 1e-7 else self._fit.llf
 
-    def _criterion(self, cost: float) -> float:
-        return np.nan if self.reml else float(-2 * self.llf + cost * len(self.params))
+    def _criterion(self, name: str) -> float:
+        values = criteria(self.llf, len(self.params), self.nobs)
+        return np.nan if self.reml else values[name]
 
     @property
     def aic(self) -> float:
         """Akaike's criterion; NaN under REML, as in ``MixedLM``."""
-        return self._criterion(2.0)
+        return self._criterion("aic")
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, by the number of observations; NaN under REML."""
-        return self._criterion(np.log(self.nobs))
+        return self._criterion("bic")
 
     @property
     def hqic(self) -> float:
         """The Hannan-Quinn criterion, by the number of rows; NaN under REML."""
-        return self._criterion(2 * np.log(np.log(self.nobs)))
+        return self._criterion("hqic")
 
     @cached_property
     def bse(self) -> pd.Series:
@@ -271,6 +274,41 @@ class SkewMixedLMResults(Predictions, LikelihoodModelResults):
         ContrastResults
         """
         return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """Test each fixed term, all its columns at once.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of tuple, optional
+            Further tests, each a name and a constraint as for :meth:`t_test`.
+        combine_terms : list of str, optional
+            Also test together all the terms whose names contain each of these.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds numbers.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
+        """
+        terms = self._problem.design.names.terms
+        tests = term_constraints(terms, self.k_fe, skip_single, combine_terms or [])
+        names, rows = [], []
+        for name, constraint in [*tests, *(extra_constraints or [])]:
+            test = self.wald_test(constraint)
+            names.append(name)
+            rows.append((test.statistic, float(test.pvalue), int(test.df_denom)))
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
         """Summarise the fit for a report.

@@ -12,10 +12,10 @@ import pandas as pd
 from smskew import conditional
 from smskew.conditional import Effects
 from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import check_alpha
 from smskew.parameters import Estimates
 from smskew.problem import Problem
 from smskew.results.estimates import LabelledEstimates
-from smskew.results.intervals import check_alpha
 from smskew.simulation import labelled_responses
 
 _NO_MEAN = (

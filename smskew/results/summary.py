@@ -9,11 +9,11 @@ import pandas as pd
 
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import wald_intervals
 from smskew.numerics.stencil import Stencil
 from smskew.parameters.estimates import true_covariances
 from smskew.problem import Problem
 from smskew.results.contrasts import sandwiched
-from smskew.results.intervals import wald_intervals
 from smskew.results.report import Report, number, probability
 from smskew.results.wording import model_in_words, not_identified, sample_facts
 

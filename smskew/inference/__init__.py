@@ -1,0 +1,1 @@
+"""Tests, comparisons, profiles and resampling."""

@@ -1,0 +1,172 @@
+"""The parametric and the by-subject bootstrap."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.conditional.mixture import averaged_forecast
+from smskew.formula import Rows
+from smskew.inference.refit import refit, report_failures, require_estimates
+from smskew.ml import Fit
+from smskew.numerics.intervals import check_alpha
+from smskew.parallel import run_tasks, seeds
+from smskew.parameters import Estimates, Point
+from smskew.problem import Problem
+from smskew.rows import take_subjects
+from smskew.simulation import draw_responses
+
+KINDS = ("parametric", "subject")
+
+
+def simulated_rows(
+    problem: Problem, point: Point, seed: np.random.SeedSequence
+) -> Rows:
+    """The fitted rows with a response drawn from the model."""
+    endog = draw_responses(problem, point, 1, np.random.default_rng(seed))[:, 0]
+    return replace(problem.design.rows, endog=endog)
+
+
+def check_count(count: Any, name: str) -> None:
+    """Refuse a number of replicates that gives no distribution."""
+    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 2:
+        raise ValueError(
+            f"{name} must be a number of replicates, 2 or more; got {count!r}."
+        )
+
+
+def _replicate(
+    problem: Problem, fit: Fit, kind: str, seed: np.random.SeedSequence
+) -> Fit | str:
+    if kind == "parametric":
+        return refit(problem, fit, simulated_rows(problem, fit.point, seed))
+    count = problem.panel.n_subjects
+    subjects = np.random.default_rng(seed).integers(count, size=count)
+    return refit(problem, fit, take_subjects(problem.design.rows, subjects))
+
+
+def bootstrap(
+    problem: Problem,
+    fit: Fit,
+    nboot: int,
+    kind: str,
+    rng: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Bootstrap:
+    """Refit the model to ``nboot`` simulated or resampled data sets."""
+    require_estimates(fit, "A bootstrap")
+    check_count(nboot, "nboot")
+    if kind not in KINDS:
+        raise ValueError(f"kind must be one of {KINDS}; got {kind!r}.")
+    *streams, spare = seeds(rng, nboot + 1)
+    work = partial(_replicate, problem.portable(), fit, kind)
+    outcomes = run_tasks(work, streams, "Bootstrap", n_jobs, progress)
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if len(failures) > nboot - 2:
+        raise ValueError(
+            f"{len(failures)} of {nboot} refits failed. The first: {failures[0]}"
+        )
+    report_failures(failures, nboot)
+    return Bootstrap(problem, fit, kind, outcomes, spare)
+
+
+class Bootstrap:
+    """Estimates from bootstrap replicates.
+
+    Attributes
+    ----------
+    params : DataFrame
+        A row for each replicate that was fitted, by its number.
+    n_failed : int
+        The replicates that could not be fitted, and are left out.
+    failures : Series
+        The reason for each of those, by its number.
+    boundary_share : Series
+        How often each boundary was reached.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        fit: Fit,
+        kind: str,
+        outcomes: list[Fit | str],
+        seed: np.random.SeedSequence,
+    ) -> None:
+        self._problem, self._seed, self.kind = problem, seed, kind
+        fits = {j: o for j, o in enumerate(outcomes) if isinstance(o, Fit)}
+        reasons = {j: o for j, o in enumerate(outcomes) if isinstance(o, str)}
+        self.failures, self.n_failed = pd.Series(reasons, dtype=object), len(reasons)
+        self._points = Point.join([each.point[None] for each in fits.values()])
+        layout = problem.layout
+        values = layout.pack(Estimates.at(problem.spec, self._points))
+        # A parameter that a replicate does not identify has an arbitrary value there.
+        loose = [np.isin(layout.names, each.unidentified) for each in fits.values()]
+        self.params = pd.DataFrame(
+            np.where(loose, np.nan, values), list(fits), layout.names
+        )
+        self._estimates = layout.pack(Estimates.at(problem.spec, fit.point))
+        reached = [name for each in fits.values() for name in each.boundaries]
+        self.boundary_share = pd.Series(reached, dtype=object).value_counts() / len(
+            fits
+        )
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviation of each parameter over the replicates."""
+        return self.params.std()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Percentile intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        check_alpha(alpha)
+        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(
+            [0, 1], axis=1
+        )
+
+    def forecast(
+        self, new: Any, history: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Forecast with the uncertainty of the estimates included.
+
+        The forecast given each subject's real rows is averaged over the replicates'
+        parameters.
+
+        Parameters
+        ----------
+        new, history, alpha
+            As for :meth:`SkewMixedLMResults.forecast`.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``se``, ``lower`` and ``upper``.
+        """
+        check_alpha(alpha)
+        return averaged_forecast(
+            self._problem, self._points, new, history, alpha, self._seed
+        )
+
+    def __repr__(self) -> str:
+        table = self.conf_int().set_axis(["[0.025", "0.975]"], axis=1)
+        table.insert(0, "Std.Err.", self.bse)
+        table.insert(0, "Estimate", self._estimates)
+        kind = "Parametric" if self.kind == "parametric" else "By-subject"
+        title = f"{kind} bootstrap: {len(self.params)} refits, {self.n_failed} failed"
+        return f"{title}\n{table.to_string(float_format='{:.4g}'.format)}"

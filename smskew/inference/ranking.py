@@ -1,0 +1,65 @@
+"""Tables that rank fits by information criteria."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.inference.fits import Fitted, require_comparable
+from smskew.problem import Problem
+
+CRITERIA = ("aic", "bic", "hqic", "llf")
+
+
+def criteria(llf: float, n_params: int, nobs: int) -> dict[str, float]:
+    """AIC, BIC and Hannan and Quinn's, the last two by the number of rows."""
+    costs = {"aic": 2, "bic": np.log(nobs), "hqic": 2 * np.log(np.log(nobs))}
+    return {name: float(cost * n_params - 2 * llf) for name, cost in costs.items()}
+
+
+def model_name(problem: Problem) -> str:
+    """The family, with any held parameters, and the correlation."""
+    family, structure = problem.re_family, problem.spec.structure
+    held = any(value is not None for value in family.tail.fixed)
+    name = repr(family) if held else family.name
+    return name if structure is None else f"{name}, {structure!r}"
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """Number the names that repeat, by their position."""
+    counts = Counter(names)
+    return [f"{n} ({j + 1})" if counts[n] > 1 else n for j, n in enumerate(names)]
+
+
+def check_criterion(sort_by: str, choices: Sequence[str] = CRITERIA) -> None:
+    """Refuse an unknown criterion."""
+    if sort_by not in choices:
+        raise ValueError(f"sort_by must be one of {tuple(choices)}; got {sort_by!r}.")
+
+
+def rank(fits: Mapping[Any, Fitted], sort_by: str) -> pd.DataFrame:
+    """One row for each fit, the best first."""
+    check_criterion(sort_by)
+    first, rows = next(iter(fits.values())), {}
+    for name, each in fits.items():
+        require_comparable(first, each)
+        fit = each.fit
+        rows[name] = {
+            "n_params": each.n_params,
+            "llf": fit.llf,
+            **criteria(fit.llf, each.n_params, each.problem.panel.n_rows),
+            "converged": bool(fit.converged),
+            "at_boundary": ", ".join(fit.boundaries),
+            "unidentified": ", ".join(fit.unidentified),
+        }
+    table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
+    loss = -table["llf"] if sort_by == "llf" else table[sort_by]
+    # A fit that did not converge may be on its way to infinity, so it never wins.
+    best = loss[table["converged"]].min() if table["converged"].any() else loss.min()
+    table.insert(5, f"d_{sort_by}", loss - best)
+    table = table.iloc[np.lexsort((loss, ~table["converged"]))]
+    return table if table["unidentified"].any() else table.drop(columns="unidentified")

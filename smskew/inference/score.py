@@ -1,0 +1,113 @@
+"""What the score tests share: their result, and the efficient information."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from smskew.numerics.arrays import Array
+from smskew.panel import Panel
+from smskew.parameters import Point, Specification
+from smskew.simulation import draw_chunk
+
+#: Where the information has no closed form: the subjects simulated to estimate
+#: it, unless they would have more rows than this.
+_SUBJECTS, _ROWS = 20_000, 1_000_000
+
+
+@dataclass(frozen=True, repr=False)
+class ScoreTest:
+    """The result of a score test.
+
+    Attributes
+    ----------
+    statistic : float
+        A chi-square on ``df`` degrees of freedom, or for a one-sided test a z value.
+    df : int
+    pvalue : float
+    zvalues : Series
+        The signed, standardised score of each parameter tested, on its own.
+    reliable : bool
+        False if the data break an assumption of the test. The notes say which.
+    notes : tuple of str
+    """
+
+    title: str
+    statistic: float
+    df: int
+    pvalue: float
+    zvalues: pd.Series
+    one_sided: bool = False
+    reliable: bool = True
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        name = "z" if self.one_sided else f"chi2({self.df})"
+        side = " (one-sided)" * self.one_sided
+        lines = [
+            self.title,
+            f"{name} = {self.statistic:.3f}, p = {self.pvalue:.4g}{side}",
+        ]
+        if not self.one_sided:
+            lines += [f"  {label}: z = {z:.3f}" for label, z in self.zvalues.items()]
+        return "\n".join(lines + [textwrap.fill(note, 78) for note in self.notes])
+
+
+def _inverse(information: Array, least: float) -> tuple[Array, int]:
+    """A generalised inverse that ignores units, and the rank."""
+    spread = np.sqrt(np.maximum(np.diag(information), 0))
+    spread = np.where(spread > 0, spread, np.inf)
+    values, vectors = np.linalg.eigh(information / np.outer(spread, spread))
+    root = (
+        vectors[:, values > least] / np.sqrt(values[values > least]) / spread[:, None]
+    )
+    return root @ root.T, root.shape[1]
+
+
+def efficient(score: Array, information: Array, tested: Array) -> tuple[Array, Array]:
+    """The score and information of some parameters, less what the rest explain."""
+    rest = np.delete(np.arange(len(score)), tested)
+    inverse, _ = _inverse(information[np.ix_(rest, rest)], 1e-10)
+    slopes = information[np.ix_(tested, rest)] @ inverse
+    own = (
+        information[np.ix_(tested, tested)] - slopes @ information[np.ix_(rest, tested)]
+    )
+    return score[tested] - slopes @ score[rest], own
+
+
+def without_pinned(information: Array, sizes: Array, subjects: int) -> Array:
+    """Blank the coordinates that sit on a boundary, whose scores are rounding noise."""
+    live = np.diag(information) * sizes**2 > 1e-9 * subjects
+    return information * np.outer(live, live)
+
+
+def chi_square(score: Array, information: Array) -> tuple[float, int, Array]:
+    """The statistic, its degrees of freedom, and each score's z value."""
+    inverse, rank = _inverse(information, 1e-11)
+    return float(score @ inverse @ score), rank, score / np.sqrt(np.diag(information))
+
+
+def simulated_information(
+    spec: Specification, panel: Panel, point: Point, scores: Callable[[Panel], Array]
+) -> Array:
+    """The variance of the total score over copies of the data drawn at ``point``.
+
+    The seed is fixed, so a test gives the same answer each time.
+    """
+    rng, total = np.random.default_rng(0), np.zeros(())
+    copies = int(np.ceil(min(_SUBJECTS / panel.n_subjects, _ROWS / panel.n_rows)))
+    for chunk in panel.chunks:
+        count = len(chunk.subjects)
+        at_once = max(min(2048 // count, 2**18 // chunk.cells), 1)
+        for done in range(0, copies, at_once):
+            these = min(at_once, copies - done)
+            copy = chunk.take(np.tile(np.arange(count), these))
+            draws = draw_chunk(spec, chunk, point, these, rng)
+            copy.columns[:, -1] = draws.reshape(len(draws), -1)
+            each = scores(Panel((replace(copy, subjects=np.arange(these * count)),)))
+            total = total + each.T @ each
+    return total / copies

@@ -1,0 +1,97 @@
+"""The score test for serial correlation, or for more of it than was fitted."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from smskew.correlation import AR, ARMA, Whitening
+from smskew.correlation.filtered import Filtered
+from smskew.inference.score import (
+    ScoreTest,
+    chi_square,
+    efficient,
+    simulated_information,
+    without_pinned,
+)
+from smskew.likelihood import Objective
+from smskew.ml.expected import expected_information, why_no_closed_form
+from smskew.panel import Panel, sort_rows
+from smskew.parameters import Point, SearchChart
+from smskew.problem import Problem
+
+#: Past this many rows per subject, simulation is cheaper than the dense closed form.
+_LONG = 200
+
+
+def correlation_test(problem: Problem, point: Point, order: int | None) -> ScoreTest:
+    """Against an autoregression of the given order; by default, one lag more."""
+    null = problem.spec.structure
+    fitted = null.p if isinstance(null, ARMA) else 0
+    order = fitted + 1 if order is None else order
+    if not isinstance(order, Integral) or order <= fitted:
+        raise ValueError(
+            "order is the autoregressive order of the alternative, so it must be a "
+            f"whole number above {fitted}; got {order!r}."
+        )
+    structure, panel, words = _alternative(problem, order)
+    # The new partial autocorrelations are zero, and follow any fitted ones.
+    place = fitted if isinstance(structure, ARMA) else len(point.correlation)
+    extended = np.insert(point.correlation, place, np.zeros(order - fitted))
+    point = replace(point, correlation=extended)
+    spec = replace(problem.spec, structure=structure)
+    chart = SearchChart.about(spec, point)
+    x = chart.encode(point)
+    tested = chart.correlation.start + place + np.arange(order - fitted)
+
+    if why_no_closed_form(spec, panel) or panel.n_rows > _LONG * panel.n_subjects:
+        information = simulated_information(
+            spec, panel, point, lambda data: Objective(chart, data).scores(x)
+        )
+    else:
+        information = expected_information(chart, panel, x)
+    total = Objective(chart, panel).scores(x).sum(axis=0)
+    information = without_pinned(information, chart.sizes(x), panel.n_subjects)
+    score, own = efficient(total, information, tested)
+    if np.linalg.eigvalsh(own)[0] < 1e-7 * panel.n_subjects:
+        raise ValueError(
+            f"These data cannot tell {words} from the fitted model: subjects have too "
+            "few rows, or the random effects already imply that correlation."
+        )
+    statistic, df, zvalues = chi_square(score, own)
+    return ScoreTest(
+        f"Score test for serial correlation ({null or 'none'} against {words})",
+        statistic,
+        df,
+        float(special.chdtrc(df, statistic)),
+        pd.Series(zvalues, index=[f"lag {j + 1}" for j in range(fitted, order)]),
+    )
+
+
+def _alternative(problem: Problem, order: int) -> tuple[Whitening, Panel, str]:
+    """An autoregression in time where the times allow one, or else in row order."""
+    rows, null, scaling = (
+        problem.design.rows,
+        problem.spec.structure,
+        problem.spec.scaling,
+    )
+    ordering, times = sort_rows(rows, problem.design.names)
+    if null is None or isinstance(null, ARMA):
+        step, q = (None, 0) if null is None else (null.step, null.q)
+        try:
+            richer = (ARMA(order, q, step) if q else AR(order, step)).bind(times)
+            return (
+                richer,
+                Panel.build(rows, ordering, times, scaling, richer),
+                repr(richer),
+            )
+        except ValueError:  # No grid, repeated times, or series too long for it.
+            pass
+    lags = order - (null.p if isinstance(null, ARMA) else 0)
+    filtered = Filtered(null, lags)
+    words = f"AR({lags}) in row order" + " in what it leaves" * (null is not None)
+    return filtered, Panel.build(rows, ordering, times, scaling, filtered), words

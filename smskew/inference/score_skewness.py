@@ -1,0 +1,124 @@
+"""The score test for skewness of the random effects.
+
+Write ``w = Z'V⁻¹e`` and ``A = Z'V⁻¹Z`` for each subject.
+
+With a heavy tail, the score for Δ is ``Σ E(√u|y)·w`` and that for β is
+``Σ E(u|y)·X'V⁻¹e``, so the usual efficient score applies (Lin and Lee, 2008, eq. 12).
+
+With a normal tail both weights are one. The score for Δ is then a score for β,
+zero at the fit, and that statistic is 0/0. The first derivative that carries
+information is the third:
+
+    s_k = Σ (w_k³ − 3 A_kk w_k)/6,    I_kl = Σ A_kl³/6.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from smskew.families import Tail, Values, unpack
+from smskew.inference.score import ScoreTest, chi_square, efficient
+from smskew.inference.score_tails import tails_test
+from smskew.likelihood import Forms, forms_at
+from smskew.numerics.arrays import Array, diagonal
+from smskew.parameters import Point
+from smskew.problem import Problem
+
+_UNRELIABLE = (
+    "Unreliable here: the tails are heavier than normal (p = {:.2g}), which alone "
+    'makes this test reject far too often. Fit re_family="t" and test that fit.'
+)
+
+
+def skewness_test(problem: Problem, point: Point) -> ScoreTest:
+    """At the fit of a symmetric family."""
+    spec, values = problem.spec, unpack(point.tail)
+    if spec.skewed:
+        raise ValueError(
+            "The score test for skewness starts from the symmetric fit. Fit "
+            f're_family="{spec.tail.name}" and call it there, or use compare_lr_test.'
+        )
+    mean, square = (float(spec.tail.prior_moment(j, values)) for j in (1, 2))
+    notes, reliable = [], True
+    if square / mean**2 < 1 + 1e-6:
+        score, information = _third_order(problem, point, mean)
+        notes.append("The third-order score is used, since the first is always zero.")
+        if not spec.tail.is_normal:
+            notes.append("The fitted tail is at its normal limit.")
+        elif (heavy := tails_test(problem, point).pvalue) < 0.05:
+            notes.append(_UNRELIABLE.format(heavy))
+            reliable = False
+    else:
+        score, information = _first_order(problem, point)
+    statistic, df, zvalues = chi_square(score, information)
+    return ScoreTest(
+        f"Score test for skewness of the random effects ({spec.tail.name} null)",
+        statistic,
+        df,
+        float(special.chdtrc(df, statistic)),
+        pd.Series(zvalues, index=list(problem.design.names.random)),
+        reliable=reliable,
+        notes=tuple(notes),
+    )
+
+
+def _third_order(problem: Problem, point: Point, weight: float) -> tuple[Array, Array]:
+    spec, root = problem.spec, problem.spec.scaling.random_root
+    score, information = np.zeros(spec.q), np.zeros((spec.q, spec.q))
+    for chunk in problem.panel.chunks:
+        forms = forms_at(spec, chunk, point)
+        # The cubes are those of the user's own effects, not of the scaled ones.
+        w = root.T @ forms.w * np.sqrt(weight)
+        precision = np.einsum("ba,bcn->acn", root, root.T @ forms.precision)
+        score += (w**3 - 3 * diagonal(precision) * w).sum(axis=-1) / 6
+        information += (precision**3).sum(axis=-1) / 6
+    return score, information
+
+
+def _weights(tail: Tail, values: Values, n: Array, m: Array) -> tuple[Array, Array]:
+    """``log K``, and ``E(√u|y)`` stacked on ``E(u|y)``."""
+    log_kernel = tail.log_kernel(n, m, None, values)
+    moments = [tail.moment(power, n, m, None, values, log_kernel) for power in (0.5, 1)]
+    return log_kernel, np.array(moments)
+
+
+def _weight_products(tail: Tail, values: Values, n: int) -> Array:
+    """``E(g·g'·m)/n`` for the two weights ``g``, by the trapezoid rule in ``log m``."""
+    z = np.linspace(-1, 1, 1601) * np.arcsinh(150 * np.sqrt(n))
+    log_m = np.log(n) + np.sinh(z) * 2 / np.sqrt(n)
+    m = np.exp(log_m)
+    log_kernel, weights = _weights(tail, values, np.array([n]), m)
+    log_mass = log_kernel + n / 2 * log_m
+    mass = np.exp(log_mass - log_mass.max()) * np.cosh(z)
+    return weights * (m * mass) @ weights.T / (n * mass.sum())
+
+
+def _first_order(problem: Problem, point: Point) -> tuple[Array, Array]:
+    spec, values, q = problem.spec, unpack(point.tail), problem.spec.q
+    # Centring moves the location too, which matters only if X does not span Z.
+    shift = float(spec.tail.prior_moment(-0.5, values)) if spec.center else 0.0
+    centring = np.array([[1.0, -shift if np.isfinite(shift) else 0.0], [0.0, 1.0]])
+    kind = np.repeat([0, 1], [q, spec.p])  # Which weight each of [Z X] takes.
+    score, information = np.zeros(len(kind)), np.zeros((len(kind), len(kind)))
+    for chunk in problem.panel.chunks:
+        forms, sizes = forms_at(spec, chunk, point), chunk.observed.sum(axis=0)
+        weights = centring @ _weights(spec.tail, values, sizes, forms.mahalanobis)[1]
+        score += (weights[kind] * forms.residual[:-1]).sum(axis=-1)
+        distinct, place = np.unique(sizes, return_inverse=True)
+        products = np.array([_weight_products(spec.tail, values, n) for n in distinct])
+        information += _information(
+            forms, (centring @ products @ centring.T)[place], kind
+        )
+    score, information = efficient(score, information, np.arange(q))
+    root = spec.scaling.random_root
+    return root.T @ score, root.T @ information @ root
+
+
+def _information(forms: Forms, products: Array, kind: Array) -> Array:
+    """Each block of ``Σ F'PF`` with its own weights, from products (N, 2, 2)."""
+    grams = [
+        forms.weighted_gram(products[:, i, j]) for i, j in ((0, 0), (0, 1), (1, 1))
+    ]
+    return np.choose(kind[:, None] + kind, [gram[:-1, :-1] for gram in grams])

@@ -1,0 +1,143 @@
+"""Forecasts of rows that were held out (Lin, 2008; Lin and Lee, 2008)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+
+from smskew.conditional import forecast_rows
+from smskew.inference.refit import refit, report_failures, require_estimates
+from smskew.ml import Fit
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.intervals import check_alpha
+from smskew.panel import sort_rows
+from smskew.parallel import run_tasks
+from smskew.problem import Problem
+from smskew.rows import take_rows
+
+
+@dataclass(frozen=True, repr=False)
+class Validation:
+    """How well held-out rows were forecast.
+
+    Attributes
+    ----------
+    forecasts : DataFrame
+        For each held-out row, on the user's index: ``group``, ``horizon`` (1 for the
+        first row held out), ``observed``, ``mean``, ``lower`` and ``upper``.
+    n_skipped : int
+        Subjects with too few rows to hold any out.
+    n_failed : int
+        Subjects left out because their refit failed.
+    """
+
+    forecasts: pd.DataFrame
+    alpha: float
+    n_skipped: int
+    n_failed: int
+
+    def _losses(self) -> pd.DataFrame:
+        observed, lower, upper = (
+            self.forecasts[c] for c in ("observed", "lower", "upper")
+        )
+        error = (observed - self.forecasts["mean"]).abs()
+        columns = {"msd": error**2, "mad": error, "mard": error / observed.abs()}
+        return pd.DataFrame({**columns, "coverage": observed.between(lower, upper)})
+
+    @property
+    def msd(self) -> float:
+        """The mean squared deviation."""
+        return float(self._losses()["msd"].mean())
+
+    @property
+    def mad(self) -> float:
+        """The mean absolute deviation."""
+        return float(self._losses()["mad"].mean())
+
+    @property
+    def mard(self) -> float:
+        """The mean absolute deviation relative to the observed value."""
+        return float(self._losses()["mard"].mean())
+
+    @property
+    def coverage(self) -> float:
+        """The share of held-out values inside their intervals."""
+        return float(self._losses()["coverage"].mean())
+
+    @property
+    def by_horizon(self) -> pd.DataFrame:
+        """The four figures for each number of rows ahead."""
+        horizon = self.forecasts["horizon"].to_numpy()
+        return self._losses().groupby(horizon).mean().rename_axis("horizon")
+
+    def __repr__(self) -> str:
+        table = self.by_horizon
+        table.loc["all"] = self._losses().mean()
+        return (
+            f"Forecasts of {len(self.forecasts)} held-out rows, with "
+            f"{100 * (1 - self.alpha):g}% intervals ({self.n_skipped} subjects too "
+            f"short, {self.n_failed} failed refits)\n"
+            + table.to_string(float_format="{:.4g}".format)
+        )
+
+
+def _forecast(problem: Problem, fit: Fit, alpha: float, held: Indices) -> Array | str:
+    """Mean and limits for some rows, from a fit to all the others."""
+    rows = problem.design.rows
+    kept = take_rows(rows, np.delete(np.arange(len(rows.codes)), held))
+    # The held-out rows already know their places in their subjects' series.
+    training = problem.with_rows(replace(kept, row_counts=0 * kept.row_counts))
+    outcome = refit(training, fit)
+    if isinstance(outcome, str):
+        return outcome
+    sources = [(training.design.rows, training.panel)]
+    ahead = forecast_rows(training, outcome.point, take_rows(rows, held), sources)
+    return np.c_[ahead.mean(), ahead.quantiles(np.array([alpha / 2, 1 - alpha / 2]))]
+
+
+def validate(
+    problem: Problem,
+    fit: Fit,
+    k: int,
+    per_subject: bool,
+    alpha: float,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Validation:
+    """Hold out each subject's last ``k`` rows, all at once or one subject at a time."""
+    require_estimates(fit, "Validation")
+    check_alpha(alpha)
+    rows = problem.design.rows
+    order, times = sort_rows(rows, problem.design.names)
+    if not isinstance(k, Integral) or not 0 < k < times.sizes.max():
+        raise ValueError(
+            f"k must be a whole number from 1 to {times.sizes.max() - 1}, so that a "
+            f"subject keeps a row to forecast from; got {k!r}."
+        )
+    ends = np.cumsum(times.sizes)[times.sizes > k]
+    held = order[ends[:, None] - k + np.arange(k)]
+    tasks = list(held) if per_subject else [held.ravel()]
+    work = partial(_forecast, problem.portable(), fit, alpha)
+    outcomes = run_tasks(work, tasks, "Validation", n_jobs, progress)
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if len(failures) == len(tasks):
+        raise ValueError(
+            f"The model cannot be fitted without those rows. {failures[0]}"
+        )
+    report_failures(failures, len(tasks))
+
+    done = [
+        (t, o) for t, o in zip(tasks, outcomes, strict=True) if not isinstance(o, str)
+    ]
+    which, values = map(np.concatenate, zip(*done, strict=True))
+    assert rows.endog is not None
+    table = pd.DataFrame(values, problem.index[which], ["mean", "lower", "upper"])
+    table.insert(0, "observed", rows.endog[which])
+    table.insert(0, "horizon", np.arange(len(which)) % k + 1)
+    table.insert(0, "group", rows.labels[rows.codes[which]].to_numpy())
+    skipped = len(times.sizes) - len(ends)
+    return Validation(table.iloc[np.argsort(which)], alpha, skipped, len(failures))

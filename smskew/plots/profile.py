@@ -1,0 +1,45 @@
+"""A profile log-likelihood with its interval."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from smskew.numerics.arrays import Array
+from smskew.plots.canvas import figure_and_axes
+
+#: On a log axis, values past this are as good as infinite.
+_FAR = 1000.0
+
+
+def plot_profile(
+    name: str,
+    curve: tuple[Array, Array],
+    peak: tuple[float, float],
+    limits: tuple[float, float],
+    alpha: float,
+    logarithmic: bool,
+    ax: Any,
+) -> Any:
+    """Draw values and heights, the peak, and the level that sets the limits."""
+    figure, ax = figure_and_axes(ax)
+    values, heights = curve
+    shown = values <= (max(_FAR, 10 * values[0]) if logarithmic else np.inf)
+    ax.plot(values[shown], heights[shown], color="C0")
+    if peak[0] <= values[shown].max():
+        ax.plot(*peak, "o", color="C0")
+    label = f"{100 * (1 - alpha):g}% interval: {limits[0]:.4g} to {limits[1]:.4g}"
+    level = peak[1] - special.ndtri(alpha / 2) ** 2 / 2
+    ax.axhline(level, color="0.4", linestyle="--", linewidth=1, label=label)
+    for limit in filter(np.isfinite, limits):
+        ax.axvline(limit, color="0.7", linewidth=1)
+    if logarithmic:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+        if values[shown].max() < 30 * values[0]:
+            ax.xaxis.set_minor_formatter("{x:g}")
+    ax.set(xlabel=name, ylabel="Profile log-likelihood")
+    ax.legend(loc="lower center")
+    return figure
