@@ -46,7 +46,7 @@ class Lags:
 
     @classmethod
     def of(cls, problem: Problem, max_lag: int | None) -> Lags:
-        """Steps of the times' grid, or of their median gap if it is not a coarse one."""
+        """Steps of the times' grid; without a coarse grid, of their median gap."""
         times = sort_rows(problem.design.rows, problem.design.names)[1]
         gaps = times.gaps[times.gaps > 1e-9 * times.gaps.max(initial=0)]
         if not len(gaps):
@@ -73,7 +73,7 @@ class Lags:
             yield apart, np.where(near, lag, 0).astype(np.intp)
 
     def sums(self, chunk: Chunk, values: Array) -> Array:
-        """Sums of products at lags 0 to ``count``: (n, sets, N) -> (sets, count + 1)."""
+        """Sums of products by lag, from 0: (n, sets, N) -> (sets, count + 1)."""
         sets, width = values.shape[1], self.count + 1
         total, first = np.zeros((sets, width)), width * np.arange(sets)[:, None]
         for apart, lag in self.pairs(chunk):

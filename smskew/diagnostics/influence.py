@@ -1,4 +1,4 @@
-"""One-step case deletion, by subject (Cook, 1986).
+"""One-step case deletion, by subject.
 
 Without subject ``i`` the score at the estimate is ``−sᵢ``, so one Newton step with the
 full information ``H`` moves the estimate by ``−H⁻¹sᵢ``. The step is taken in the
@@ -38,9 +38,9 @@ def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
     unidentified = np.isin(layout.names, fit.unidentified)
     pinned = np.isnan(np.diag(fit.covariance)) & ~unidentified
     root = _covariance_root(objective, x, layout, pinned)
-    scores = objective.scores(x) @ root
-    # Each subject takes an equal share of REML's term or the penalty away with it.
-    steps = scores.mean(axis=0) - scores
+    steps = -objective.scores(x) @ root
+    if settings.reml:  # A subject takes an equal share of REML's own term with it.
+        steps -= steps.mean(axis=0)
     loadings = _jacobian(layout, chart, x) @ root
     changes = steps @ loadings.T
     changes[:, pinned], changes[:, unidentified] = 0.0, np.nan

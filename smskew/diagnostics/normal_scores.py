@@ -69,7 +69,7 @@ def normal_scores(problem: Problem, point: Point) -> NormalScores:
 
 
 def free_effects(spec: Specification, point: Point) -> tuple[Array, list[int]]:
-    """A root of ``D/σ²``, (q, rank), and the first effects that together have its rank."""
+    """A root of ``D/σ²``, (q, rank), and the first effects that span it."""
     values, vectors = np.linalg.eigh(point.dispersion)
     kept = values > 1e-12 * max(values[-1], 1.0)
     root = vectors[:, kept] * np.sqrt(values[kept])
@@ -150,7 +150,7 @@ def _to_normal(
 def _skewed_score(
     tail: Tail, values: Values, n: Array, m: Array, t: Array, slant: Array
 ) -> Array:
-    """The normal score of ``t``, given ``n`` other coordinates of squared length ``m``."""
+    """The normal score of ``t``, given ``n`` others of squared length ``m``."""
     base = tail.log_kernel(n, m, None, values)
     scale = np.exp((base - tail.log_kernel(n + 2, m, None, values)) / 2)
     short, symmetric = np.full((2, len(t)), -np.inf)

@@ -22,7 +22,7 @@ Outcome = tuple[float, float, float, int]
 
 
 def mardia(sample: Array) -> tuple[Outcome, Outcome]:
-    """The chi-square test of skewness and the two-sided z test of kurtosis, of (n, r)."""
+    """A chi-square test of skewness and a two-sided z test of kurtosis; (n, r)."""
     n, r = sample.shape
     if r == 0 or n < max(_FEWEST, r + 2):
         return (np.nan, np.nan, np.nan, n), (np.nan, np.nan, np.nan, n)

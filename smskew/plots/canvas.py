@@ -72,4 +72,23 @@ def remark(ax: Axes, text: str) -> None:
 
 def legend(ax: Axes, location: str = "best") -> None:
     """A small legend."""
-    ax.legend(loc=location, fontsize="small", framealpha=0.8, edgecolor="none")
+    ax.legend(loc=location, fontsize="small", framealpha=0.8, edgecolor="0.8")
+
+
+def legend_above(ax: Axes, columns: int = 2, **options: Any) -> None:
+    """A small legend in a strip of its own, for a plot with no empty corner."""
+    ax.autoscale_view()
+    entries = len(options.get("handles") or ax.get_legend_handles_labels()[0])
+    lines = math.ceil(entries / columns) + ("title" in options)
+    top = (
+        (ax.transScale + ax.transLimits).inverted().transform((0, 1.03 + 0.09 * lines))
+    )
+    ax.set_ylim(top=top[1])
+    ax.legend(
+        loc="upper center",
+        ncols=columns,
+        fontsize="small",
+        edgecolor="0.8",
+        columnspacing=1,
+        **options,
+    )

@@ -13,7 +13,15 @@ from smskew.diagnostics.distances import critical_distance
 from smskew.families import unpack
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
-from smskew.plots.canvas import ALERT, DATA, GUIDE, MODEL, figure_and_axes, legend
+from smskew.plots.canvas import (
+    ALERT,
+    DATA,
+    GUIDE,
+    MODEL,
+    figure_and_axes,
+    legend,
+    legend_above,
+)
 from smskew.plots.envelope import envelope, percent
 from smskew.problem import Problem
 
@@ -58,28 +66,27 @@ class Subjects:
                 markersize=4.5,
                 label=f"Outlier (Holm, {self.alpha:g})",
             )
-        ax.margins(0.08)
+        ax.margins(x=0.12, y=0.06)
         ax.autoscale_view()
-        self._name(x, y, ax)
 
-    def _name(self, x: Array, y: Array, ax: Axes) -> None:
-        """Put each name in the first place that the earlier ones leave free."""
-        taken: list[Array] = []
-        for i in self.named:
-            text = str(self.table.index[i])
-            point = ax.transData.transform((x[i], y[i])) * 72 / ax.figure.dpi
-            width = 5.5 * len(text)
+    def name(self, x: Array, y: Array, ax: Axes) -> None:
+        """Put each name in the first place clear of other names and named points."""
+        places = np.column_stack([x, y])[self.named]
+        points = ax.transData.transform(places) * 72 / ax.figure.dpi
+        taken = np.column_stack([points, np.zeros(len(points))])  # centres and widths
+        for label, place, point in zip(
+            self.table.index[self.named], places, points, strict=True
+        ):
+            width = 5.5 * len(str(label))
             for offset in _OFFSETS:
-                box = np.r_[point + offset + (np.sign(offset[0]) * width / 2, 0), width]
-                if all(
-                    abs(box[0] - b[0]) > (width + b[2]) / 2 or abs(box[1] - b[1]) > 9
-                    for b in taken
-                ):
+                centre = point + offset + (np.sign(offset[0]) * width / 2, 0)
+                across, up = np.abs(taken[:, :2] - centre).T
+                if ((across > (width + taken[:, 2]) / 2 + 2) | (up > 9)).all():
                     break
-            taken.append(box)
+            taken = np.vstack([taken, [*centre, width]])
             ax.annotate(
-                text,
-                (x[i], y[i]),
+                str(label),
+                tuple(place),
                 offset,
                 textcoords="offset points",
                 fontsize="small",
@@ -125,28 +132,26 @@ def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
 def distances(
     problem: Problem, point: Point, subjects: Subjects, ax: Axes | None
 ) -> Figure:
-    """Distances in the order of the labels, under the limit for each one's rows."""
+    """Distances in order of the subjects' rows, so that their limit is a staircase."""
     fig, ax = figure_and_axes(ax)
     rows, distance = (subjects.table[name].to_numpy() for name in ("rows", "distance"))
-    level, place = subjects.alpha / len(rows), np.arange(1, len(rows) + 1)
-    limit = critical_distance(problem.spec.tail, unpack(point.tail), rows, level)
-    ax.hlines(
-        limit,
-        place - 0.5,
-        place + 0.5,
-        colors=GUIDE,
-        label=f"Bonferroni limit ({subjects.alpha:g})",
-    )
-    if _needs_log(np.append(distance, limit.max())):
+    place = 1 + np.argsort(np.argsort(rows, kind="stable"))
+    sizes, counts = np.unique(rows, return_counts=True)
+    level = subjects.alpha / len(rows)
+    limits = critical_distance(problem.spec.tail, unpack(point.tail), sizes, level)
+    edges = 0.5 + np.append(0, np.cumsum(counts))
+    ax.stairs(limits, edges, baseline=None, color=GUIDE, label="Bonferroni limit")
+    if _needs_log(np.append(distance, limits.max())):
         ax.set_yscale("log")
     ax.set(
         title="Distances",
-        xlabel=f"Subject, in order of {problem.design.names.group}",
+        xlabel="Subject" + ", by number of rows" * (len(sizes) > 1),
         ylabel="Squared Mahalanobis distance",
+        xticks=[],
     )
-    ax.locator_params(axis="x", integer=True)
     subjects.draw(place, distance, ax)
-    legend(ax)
+    legend_above(ax)
+    subjects.name(place, distance, ax)
     return fig
 
 
@@ -168,6 +173,7 @@ def weights(subjects: Subjects, ax: Axes | None) -> Figure:
         ylim=(0, 1.12 * weight.max()),
     )
     subjects.draw(per_row, weight, ax)
+    subjects.name(per_row, weight, ax)
     if subjects.flagged.any():
         legend(ax)
     return fig

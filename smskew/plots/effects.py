@@ -13,7 +13,7 @@ from smskew.diagnostics.normal_scores import NormalScores, normal_scores
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.plots import residuals
-from smskew.plots.canvas import DATA, MODEL, axes_for, legend, remark
+from smskew.plots.canvas import DATA, MODEL, axes_for, legend, legend_above, remark
 from smskew.problem import Problem
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
 
 
 def _span(law: EffectLaw, white: Array) -> Array:
-    """Values of a one-dimensional law that cover its bulk and the given ones, (k, 1)."""
+    """A grid, (k, 1), over a one-dimensional law's bulk and the given values."""
     bulk = np.quantile(law.draw(_DRAWS, np.random.default_rng(0)), [0.005, 0.5, 0.995])
     # A very heavy tail would otherwise squeeze the data into a sliver.
     ends = np.append(np.clip(bulk, white.min() - 3, white.max() + 3), white)
@@ -135,7 +135,7 @@ def _scatter(law: EffectLaw, predicted: Array, ax: Axes) -> None:
         )
     else:
         _contours(law, ax)
-    legend(ax)
+    legend_above(ax)
 
 
 def _contours(law: EffectLaw, ax: Axes) -> None:
@@ -170,6 +170,6 @@ def _contours(law: EffectLaw, ax: Axes) -> None:
             style,
             color=MODEL,
             linewidth=1,
-            label=f"{share:.0%} of fitted density",
+            label=f"Fitted {share:.0%} region",
         )
     ax.set(**limits)

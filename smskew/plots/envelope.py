@@ -11,7 +11,7 @@ _MOST_POINTS = 2000
 
 
 def envelope(count: int, alpha: float) -> tuple[Array, Array]:
-    """The positions to draw in a sorted sample, and their lower, middle and upper values.
+    """Positions to draw in a sorted sample, and their lower, middle and upper values.
 
     A large sample is thinned in its middle, where the points would merge anyway.
     """

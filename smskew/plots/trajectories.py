@@ -19,6 +19,7 @@ from smskew.plots.canvas import (
     GUIDE,
     figure_and_axes,
     figure_and_panels,
+    legend_above,
 )
 from smskew.plots.envelope import percent
 from smskew.problem import Problem
@@ -146,14 +147,15 @@ def plot(
     ax.set(xlabel=curves.abscissa.label, ylabel=names.response)
     curves.abscissa.format(ax)
     if len(handles) <= 10:  # Beyond that the colours repeat.
-        ax.legend(handles=handles, title=names.group, fontsize="small", ncols=2)
+        legend_above(ax, 3, handles=handles, title=names.group)
     return figure_and_axes(ax)[0]
 
 
 def _panels(
     curves: Curves, labels: list[Any], alpha: float, fig: Figure | None
 ) -> Figure:
-    names, entries = curves.problem.design.names, {}
+    names = curves.problem.design.names
+    entries: dict[str, Any] = {}
     fig, axes = figure_and_panels(fig, len(labels), 4, (2.7, 2.3), share=True)
     for label, ax in zip(labels, axes, strict=True):
         past = curves.observed(label)

@@ -196,6 +196,6 @@ class Checks(Predictions):
 
     @property
     def rsquared_conditional(self) -> float:
-        """The share of fixed and random effects together; NaN if there is no variance."""
+        """The fixed and random effects' share of the variance; NaN if there is none."""
         parts = VarianceParts.of(self._problem, self._estimates)
         return 1 - parts.error / parts.total

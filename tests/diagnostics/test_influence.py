@@ -1,13 +1,14 @@
 """One-step deletion against the dense formula and real refits."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import smskew
 from scenarios import Scenario
 
-DATA = smskew.datasets.load_cholesterol()
+DATA = smskew.datasets.load_cholesterol().query("id <= 150")
 
 
 def fit(data, settings=None, **options):
@@ -41,21 +42,23 @@ def test_interior_fit_matches_the_formula_in_the_users_units():
     ("family", "settings", "boundary"),
     [
         ("normal", {"reml": True}, ()),
-        ("skew-t", {}, ("skew_re",)),
+        ("skew-normal", {}, ("skew_re",)),
         ("skew-t", {"penalized": True}, ()),
     ],
 )
 def test_changes_match_refits(family, settings, boundary):
-    res = fit(DATA, settings, re_family=family)
+    # The error of one step falls as 1/subjects, so copies make the check a sharp one.
+    data = pd.concat(DATA.assign(id=DATA["id"] + 1000 * copy) for copy in range(4))
+    res = fit(data, settings, re_family=family)
     assert res.at_boundary == boundary
     table = res.influence()
-    for label in table.cooks_d_fe.nlargest(10).index[::3]:
+    for label in table.cooks_d_fe.loc[:150].nlargest(4).index[::3]:
         real = (
-            fit(DATA[DATA["id"] != label], settings, re_family=family).params
+            fit(data[data["id"] != label], settings, re_family=family).params
             - res.params
         ) / res.bse
         step = table.filter(like="change.").loc[label].to_numpy() / res.bse
-        assert np.linalg.norm(step - real) < 0.25 * np.linalg.norm(real)
+        assert np.linalg.norm(step - real) < 0.1 * np.linalg.norm(real)
 
 
 def test_a_pinned_parameter_does_not_move():

@@ -47,12 +47,12 @@ def scores_of(res):
 )
 def test_scores_and_pvalues_have_their_reference_laws(name):
     scenario = SCENARIOS[name]
-    res = scenario.results(many_subjects(scenario, 250))
+    res = scenario.results(many_subjects(scenario, 400))
     scores, rank = scores_of(res), np.linalg.matrix_rank(scenario.truth.dispersion_re)
     sizes = np.array([len(visits) for visits in ATTENDED.values()])
     effects = scores.effects[~np.isnan(scores.effects[:, 0])]
-    assert effects.shape == (250 * (sizes >= rank).sum(), rank)
-    assert len(scores.residuals) == 250 * np.maximum(sizes - rank, 0).sum()
+    assert effects.shape == (400 * (sizes >= rank).sum(), rank)
+    assert len(scores.residuals) == 400 * np.maximum(sizes - rank, 0).sum()
     for sample in (*effects.T, scores.residuals):
         assert stats.kstest(sample, "norm").pvalue > 1e-3
     assert stats.kstest((effects**2).sum(axis=1), stats.chi2(rank).cdf).pvalue > 1e-3
