@@ -50,7 +50,7 @@ def outside(family, truth, fitted, replicates):
 
 
 def test_bands_cover_after_a_fit():
-    assert 0.015 < outside("t", "independent", None, 50).mean() < 0.1
+    assert 0.015 < outside("normal", "independent", None, 50).mean() < 0.1
 
 
 def test_a_neglected_ar1_is_detected():

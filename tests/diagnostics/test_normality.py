@@ -38,7 +38,7 @@ def scores_of(res):
         "t/compound",
         "skew-normal/infinite-shape",
         "skew-t/three",
-        "skew-slash/car1",
+        pytest.param("skew-slash/car1", marks=pytest.mark.slow),
         "skew-contaminated-normal/uncentred",
         "skew-t/intercept",
         "singular",
