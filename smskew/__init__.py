@@ -2,6 +2,7 @@
 
 from smskew import datasets
 from smskew.api import compare, mixedlm, simulate
+from smskew.bayes import Priors
 from smskew.correlation import AR, ARMA, CAR1, DEC, CompoundSymmetry
 from smskew.families import (
     ContaminatedNormal,
@@ -14,7 +15,7 @@ from smskew.families import (
     StudentT,
 )
 from smskew.model import SkewMixedLM
-from smskew.results import SkewMixedLMResults
+from smskew.results import SkewMixedLMPosterior, SkewMixedLMResults
 
 __version__ = "0.1.0"
 
@@ -26,8 +27,10 @@ __all__ = [
     "CompoundSymmetry",
     "ContaminatedNormal",
     "Normal",
+    "Priors",
     "SkewContaminatedNormal",
     "SkewMixedLM",
+    "SkewMixedLMPosterior",
     "SkewMixedLMResults",
     "SkewNormal",
     "SkewSlash",

@@ -10,9 +10,10 @@ import pandas as pd
 
 from smskew.formula import caller_namespace, from_formula
 from smskew.inference.fits import Fitted
-from smskew.inference.ranking import distinct, model_name, rank
+from smskew.inference.ranking import distinct, model_name, rank, rank_posteriors
 from smskew.model import SkewMixedLM
 from smskew.problem import Options, Problem
+from smskew.results import SkewMixedLMPosterior
 
 
 def mixedlm(
@@ -113,16 +114,17 @@ def simulate(
 def compare(
     *results: Any, names: Sequence[str] | None = None, sort_by: str | None = None
 ) -> pd.DataFrame:
-    """Rank fits of the same rows by information criteria.
+    """Rank fits, or posteriors, of the same rows by information criteria.
 
     Parameters
     ----------
-    *results : SkewMixedLMResults or MixedLMResults
+    *results : SkewMixedLMResults, MixedLMResults or SkewMixedLMPosterior
         The fits, or one list of them, or one dict of them by name.
     names : list of str, optional
         A name for each. By default, its family and correlation.
-    sort_by : {"aic", "bic", "hqic", "llf"}, optional
-        The criterion that orders the table. By default, AIC.
+    sort_by : str, optional
+        The criterion that orders the table: "aic" (the default), "bic", "hqic" or
+        "llf"; for posteriors "waic" (the default) or another of their ``criteria()``.
 
     Returns
     -------
@@ -138,6 +140,15 @@ def compare(
         raise ValueError("compare needs at least one fit.")
     if names is not None and not len(names) == len(set(names)) == len(given):
         raise ValueError(f"names must give each of the {len(given)} fits its own name.")
+    sampled = [isinstance(each, SkewMixedLMPosterior) for each in given]
+    if all(sampled):
+        names = names or distinct([model_name(each._problem) for each in given])
+        return rank_posteriors(dict(zip(names, given, strict=True)), sort_by or "waic")
+    if any(sampled):
+        raise ValueError(
+            "Posteriors and maximum-likelihood fits have different criteria, so "
+            "compare each kind on its own."
+        )
     fits = [Fitted.of(each) for each in given]
     names = names or distinct([model_name(each.problem) for each in fits])
     return rank(dict(zip(names, fits, strict=True)), sort_by or "aic")

@@ -12,8 +12,10 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
+from smskew import bayes, ml
 from smskew import formula as formulas
-from smskew import ml
+from smskew.bayes import Priors
+from smskew.bayes.convergence import poor_mixing
 from smskew.correlation import Correlation
 from smskew.families import Family
 from smskew.inference.grid import Grid, fit_grid
@@ -24,7 +26,8 @@ from smskew.numerics.arrays import Array
 from smskew.parameters import Estimates
 from smskew.parameters.given import assemble
 from smskew.problem import Options, Problem
-from smskew.results import SkewMixedLMResults
+from smskew.results import SkewMixedLMPosterior, SkewMixedLMResults
+from smskew.results.posterior_summary import interruption
 from smskew.results.prediction import population_mean
 from smskew.results.wording import not_identified
 from smskew.simulation import labelled_responses
@@ -241,6 +244,59 @@ class SkewMixedLM(LikelihoodModel):
             model = copy.copy(self)
             model.reml = settings.reml
         return SkewMixedLMResults(model, self._problem, fit)
+
+    def sample(
+        self,
+        draws: int = 1000,
+        warmup: int = 50,
+        chains: int = 4,
+        thin: int = 1,
+        priors: Priors | None = None,
+        rng: Any = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> SkewMixedLMPosterior:
+        """Draw from the posterior.
+
+        Ctrl-C returns the draws made so far, marked as ``interrupted``.
+
+        Parameters
+        ----------
+        draws : int
+            The draws kept from each chain.
+        warmup : int
+            The draws discarded first. Few are needed, since the sampler is tuned
+            before the chains start.
+        chains : int
+            The number of chains, each from its own dispersed start.
+        thin : int
+            Make this many draws for each one kept.
+        priors : Priors, optional
+            By default, weakly informative ones that follow the data's scale.
+        rng : int or Generator, optional
+            The source of randomness. The draws do not depend on ``n_jobs``.
+        n_jobs : int, optional
+            Processes to run the chains in, as in joblib; -1 for all.
+        progress : bool, optional
+            Show a progress bar. By default, only after five seconds.
+
+        Returns
+        -------
+        SkewMixedLMPosterior
+        """
+        if not isinstance(priors, Priors | None):
+            raise TypeError(f"priors must be a smskew.Priors; got {priors!r}.")
+        plan = bayes.Plan(draws, warmup, chains, thin)
+        sample = bayes.sample(
+            self._problem, plan, priors or Priors(), rng, n_jobs, progress
+        )
+        posterior = SkewMixedLMPosterior(self, self._problem, sample)
+        if (
+            trouble
+            := f"{interruption(sample)} {poor_mixing(posterior.diagnostics)}".strip()
+        ):
+            warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
+        return posterior
 
     def fit_grid(
         self,

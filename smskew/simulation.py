@@ -49,15 +49,25 @@ def draw_responses(
     return offset[:, None] + spec.scaling.spread * scaled
 
 
+def check_nsim(nsim: int | None, name: str = "nsim") -> int:
+    """The number asked for; one for None."""
+    if nsim is not None and not (isinstance(nsim, Integral) and nsim >= 1):
+        raise ValueError(f"{name} must be a positive whole number; got {nsim!r}.")
+    return nsim or 1
+
+
+def label_draws(
+    problem: Problem, draws: Array, nsim: int | None
+) -> pd.Series | pd.DataFrame:
+    """On the index of the fitted rows: a Series, or ``nsim`` columns."""
+    if nsim is None:
+        return pd.Series(draws[:, 0], problem.index, name=problem.design.names.response)
+    return pd.DataFrame(draws, index=problem.index)
+
+
 def labelled_responses(
     problem: Problem, point: Point, nsim: int | None, rng: Any
 ) -> pd.Series | pd.DataFrame:
-    """Draws on the index of the fitted rows: a Series, or ``nsim`` columns."""
-    if nsim is not None and not (isinstance(nsim, Integral) and nsim >= 1):
-        raise ValueError(f"nsim must be a positive whole number or None; got {nsim!r}.")
-    draws = draw_responses(problem, point, nsim or 1, np.random.default_rng(rng))
-    if nsim is None:
-        return pd.Series(
-            draws[:, 0], index=problem.index, name=problem.design.names.response
-        )
-    return pd.DataFrame(draws, index=problem.index)
+    """Draws of new subjects, labelled."""
+    draws = draw_responses(problem, point, check_nsim(nsim), np.random.default_rng(rng))
+    return label_draws(problem, draws, nsim)

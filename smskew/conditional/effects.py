@@ -58,13 +58,14 @@ class Effects:
 
     mean: Array  # (subjects, q)
     covariance: Array  # (subjects, q, q)
-    weight: Array  # (subjects,)
+    weight: Array  # E(u|y), (subjects,)
+    inflation: Array  # E(1/u|y), (subjects,)
 
 
 def random_effects(spec: Specification, panel: Panel, point: Point) -> Effects:
     """``E(b|y)``, ``cov(b|y)`` and ``E(u|y)``."""
     units = spec.scaling.effects * point.sigma
-    means, covariances, weights = [], [], []
+    means, covariances, weights, inflations = [], [], [], []
     for chunk in panel.chunks:
         given = EffectsGivenData.of(spec, chunk, point)
         known = evidence(spec, point, given.n, given.m, given.a)
@@ -77,9 +78,6 @@ def random_effects(spec: Specification, panel: Panel, point: Point) -> Effects:
         dispersion = (dispersion + dispersion.swapaxes(0, 1)) / 2
         covariances.append(known.covariance(dispersion, outer(loading, loading)))
         weights.append(known.weight())
-    return Effects(
-        *(
-            np.moveaxis(panel.by_subject(p), -1, 0)
-            for p in (means, covariances, weights)
-        )
-    )
+        inflations.append(known.inflation)
+    parts = means, covariances, weights, inflations
+    return Effects(*(np.moveaxis(panel.by_subject(part), -1, 0) for part in parts))

@@ -48,6 +48,11 @@ class Evidence:
         )
 
     @cached_property
+    def inflation(self) -> Array:
+        """``E(1/u | y)``."""
+        return self.weight(-1.0)
+
+    @cached_property
     def pull(self) -> Array:
         """``E(N/√u | y)``."""
         if self.a is None:
@@ -62,9 +67,8 @@ class Evidence:
 
     def covariance(self, dispersion: Array, loading_product: Array) -> Array:
         """The covariance, from entries of Ω and of ``kk'``, (..., M)."""
-        inflation = self.weight(-1.0)
-        exists = np.isfinite(inflation)
-        result = dispersion * np.where(exists, inflation, 1.0)
+        exists = np.isfinite(self.inflation)
+        result = dispersion * np.where(exists, self.inflation, 1.0)
         if self.a is not None:
             pull = np.where(exists, self.pull, 0.0)
             result -= loading_product * pull * (self.a + pull)

@@ -24,6 +24,17 @@ from smskew.rows import take_rows
 _COMPONENTS, _ROWS = 4000, 500
 
 
+def averaged_mean(problem: Problem, points: Point, new: Any) -> pd.Series:
+    """The forecast's mean alone, over a batch of points."""
+    rows, sources = read_tables(problem, new, None)
+    each = (
+        forecast_rows(problem, points[j], rows, sources) for j in range(len(points))
+    )
+    mean = np.full(len(rows.index), np.nan)
+    mean[rows.complete] = sum(forecast.mean() for forecast in each) / len(points)
+    return pd.Series(mean, index=rows.index)
+
+
 def averaged_forecast(
     problem: Problem, points: Point, new: Any, history: Any, alpha: float, rng: Any
 ) -> pd.DataFrame:

@@ -92,6 +92,8 @@ class ARMA(Correlation):
         of the gaps within subjects. A missed visit is a gap of several steps.
     """
 
+    default_prior = "uniform partial autocorrelations"
+
     def __init__(
         self, p: int, q: int, step: float | pd.Timedelta | None = None
     ) -> None:
@@ -181,6 +183,13 @@ class ARMA(Correlation):
         ar = np.where(np.abs(ar) < 1, np.arctanh(inside), np.nan)
         ma = np.where(np.abs(ma) < 1 + 1e-12, np.arcsin(np.clip(ma, -1, 1)), np.nan)
         return np.concatenate([ar, ma], axis=-1)
+
+    def from_cube(self, unit: Array) -> Array:
+        ar, ma = np.split(2 * unit - 1, [self.p], axis=-1)
+        return np.concatenate([np.arctanh(ar), np.arcsin(ma)], axis=-1)
+
+    def to_cube(self, x: Array) -> Array:
+        return (np.concatenate(self._split(x), axis=-1) + 1) / 2
 
     def starts(self) -> Array:
         # Wide gaps hide the sign of φ, and near-cancelling roots give ARMA many peaks.

@@ -52,6 +52,7 @@ class CAR1(Correlation):
     (one day, for dates).
     """
 
+    default_prior = "uniform correlation at the median gap"
     _shortest = _typical = 1.0
 
     @property
@@ -74,6 +75,12 @@ class CAR1(Correlation):
 
     def coordinates(self, values: Array) -> Array:
         return _coordinate(-_log(values) * self._shortest)
+
+    def from_cube(self, unit: Array) -> Array:
+        return _coordinate(-_log(unit) * self._shortest / self._typical)
+
+    def to_cube(self, x: Array) -> Array:
+        return np.exp(-_rate(x) * self._typical / self._shortest)
 
     def starts(self) -> Array:
         rates = -np.log([0.2, 0.85]) * self._shortest / self._typical
@@ -113,6 +120,7 @@ class DEC(Correlation):
     which the function is no correlation. The times may be irregular.
     """
 
+    default_prior = "uniform correlation at the median gap, uniform power"
     _typical = 1.0
 
     @property
@@ -147,10 +155,17 @@ class DEC(Correlation):
         first = _coordinate(-_log(rho) * self._typical**power)
         return np.concatenate([first, np.arcsin(np.sqrt(power / 2))], axis=-1)
 
+    def from_cube(self, unit: Array) -> Array:
+        first, second = _coordinate(-_log(unit[..., 0])), np.arcsin(unit[..., 1] ** 0.5)
+        return np.stack([first, second], axis=-1)
+
+    def to_cube(self, x: Array) -> Array:
+        rate, power = self._split(x)
+        return np.concatenate([np.exp(-rate), power / 2], axis=-1)
+
     def starts(self) -> Array:
-        rho, power = np.array([[0.2, 1.0], [0.85, 1.0], [0.7, 0.3], [0.4, 1.7]]).T
-        return np.column_stack(
-            [_coordinate(-np.log(rho)), np.arcsin(np.sqrt(power / 2))]
+        return self.from_cube(
+            np.array([[0.2, 0.5], [0.85, 0.5], [0.7, 0.15], [0.4, 0.85]])
         )
 
     def edge(self, x: Array) -> Edge | None:

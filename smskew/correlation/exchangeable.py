@@ -41,6 +41,12 @@ class CompoundSymmetry(Correlation):
         x = special.logit((values - self._lower) / (1 - self._lower)) / 2
         return np.where(np.isfinite(x), x, np.nan)
 
+    def from_cube(self, unit: Array) -> Array:
+        return special.logit(unit) / 2
+
+    def to_cube(self, x: Array) -> Array:
+        return special.expit(2 * x)
+
     def starts(self) -> Array:
         return self.coordinates(np.array([[0.1], [0.7]]))
 

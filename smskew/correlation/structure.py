@@ -54,6 +54,8 @@ class Correlation(Whitening):
 
     #: Whether the correlation depends on when the rows were observed.
     uses_time: ClassVar[bool] = True
+    #: In words, the prior that is uniform on the cube of ``from_cube``.
+    default_prior: ClassVar[str] = "uniform"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -65,6 +67,14 @@ class Correlation(Whitening):
     @abstractmethod
     def coordinates(self, values: Array) -> Array:
         """The inverse of ``values``; NaN for values that are no correlation."""
+
+    @abstractmethod
+    def from_cube(self, unit: Array) -> Array:
+        """Coordinates from the unit cube, which holds each valid correlation once."""
+
+    @abstractmethod
+    def to_cube(self, x: Array) -> Array:
+        """The inverse of ``from_cube``."""
 
     @abstractmethod
     def starts(self) -> Array:

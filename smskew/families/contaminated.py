@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -31,6 +32,10 @@ class ContaminatedTail(Tail):
 
     name = "contaminated-normal"
     _severe_starts = ((0.7, 0.08), (0.93, 0.04))
+    # No contamination is a whole ridge (ν = 0, ν = 1 or γ = 1), flat at its corners.
+    _escapes = tuple(
+        product((0.003, 0.02, 0.1, 0.3, 0.6, 0.9, 0.98), (0.1, 0.3, 0.55, 0.75, 0.9))
+    )
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -7,9 +7,10 @@ The normal limit and the floor of ν are then ordinary stationary points.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+from scipy import stats
 
 from smskew.component import Edge, Parameter
 from smskew.families.tail import Tail
@@ -60,6 +61,13 @@ class PowerTail(Tail):
 
     def _starts(self, distances: Array) -> list[tuple[float, ...]]:
         return [(order / self.moments_per_nu,) for order in (6.0, 2.0)]
+
+    def default_priors(self, estimate: Array) -> list[Any]:
+        # Above where the variance exists, unless the data come close to that.
+        lower = 2 / self.moments_per_nu
+        if estimate[0] < 1.6 * lower:
+            lower = self.parameters[0].lower
+        return [stats.gamma(2, loc=lower, scale=10 / self.moments_per_nu)]
 
     def edge(self, coordinates: Array) -> Edge | None:
         if not self.free:

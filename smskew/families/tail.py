@@ -15,10 +15,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from smskew.component import Edge, Nesting, Parameter
 from smskew.numerics.arrays import Array, Indices
@@ -71,6 +71,7 @@ class Tail(ABC):
     #: A parameter above this, infinity included, is taken as this.
     largest: ClassVar[float] = np.inf
     _severe_starts: ClassVar[Sequence[tuple[float, ...]]] = ((),)
+    _escapes: ClassVar[Sequence[tuple[float, ...]]] = ()
 
     def __post_init__(self) -> None:
         for parameter, value in zip(self.parameters, self.fixed, strict=True):
@@ -161,6 +162,10 @@ class Tail(ABC):
             return None
         return Nesting.BOUNDARY if len(self.free) == 1 else Nesting.UNIDENTIFIED
 
+    def default_priors(self, estimate: Array) -> list[Any]:
+        """A scipy distribution for each parameter, given the ML estimates."""
+        return [stats.uniform(p.lower, p.upper - p.lower) for p in self.parameters]
+
     def log_unit(self, values: Values) -> Array | float:
         """The log of a typical weight.
 
@@ -228,6 +233,10 @@ class Tail(ABC):
     def severe_starts(self) -> Array:
         """Like ``starts``, but heavy enough to disown most subjects."""
         return self._distinct(self._severe_starts)
+
+    def escapes(self) -> Array:
+        """Values to screen at an edge that is too flat for Newton's method to leave."""
+        return self._distinct(self._escapes) if self._escapes else np.zeros((0, 0))
 
     def _distinct(self, rows: Sequence[tuple[float, ...]]) -> Array:
         free = dict.fromkeys(tuple(row[j] for j in self.free) for row in rows)

@@ -50,13 +50,7 @@ class _Pulled(Objective):
         slope, tension = stencil.first(values), self.spring.tension(values[:, :1])
         bend = tension[..., None] * stencil.second(values)
         bend += self.spring.stiffness * slope[:, :, None] * slope[:, None, :]
-        usable = np.isfinite(bend).all(axis=(1, 2))
-        return Evaluation(
-            x,
-            np.where(usable, at.value - self.spring.energy(values[:, 0]), -np.inf),
-            at.gradient - np.nan_to_num(tension * slope),
-            at.hessian - np.nan_to_num(bend),
-        )
+        return at.plus(-self.spring.energy(values[:, 0]), -tension * slope, -bend)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.inference.fits import Fitted, require_comparable
+from smskew.inference.fits import Fitted, require_comparable, require_same_rows
 from smskew.problem import Problem
 
 CRITERIA = ("aic", "bic", "hqic", "llf")
@@ -39,6 +39,21 @@ def check_criterion(sort_by: str, choices: Sequence[str] = CRITERIA) -> None:
     """Refuse an unknown criterion."""
     if sort_by not in choices:
         raise ValueError(f"sort_by must be one of {tuple(choices)}; got {sort_by!r}.")
+
+
+def rank_posteriors(posteriors: Mapping[Any, Any], sort_by: str) -> pd.DataFrame:
+    """One row for each posterior, the best first."""
+    first = next(iter(posteriors.values()))
+    check_criterion(sort_by, list(first.criteria().index))
+    for each in posteriors.values():
+        require_same_rows(first._problem, each._problem)
+    names = pd.Index(list(posteriors), name="model")
+    table = pd.DataFrame([each.criteria() for each in posteriors.values()], index=names)
+    table.insert(0, "n_params", [len(each.params) for each in posteriors.values()])
+    loss = -table["lpml"] if sort_by == "lpml" else table[sort_by]
+    table[f"d_{sort_by}"] = loss - loss.min()
+    table["converged"] = [each.converged for each in posteriors.values()]
+    return table.iloc[np.argsort(loss.to_numpy(), kind="stable")]
 
 
 def rank(fits: Mapping[Any, Fitted], sort_by: str) -> pd.DataFrame:

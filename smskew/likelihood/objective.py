@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -53,6 +53,16 @@ class Evaluation:
     def __len__(self) -> int:
         return len(self.x)
 
+    def plus(self, value: Array, gradient: Array, hessian: Array) -> Evaluation:
+        """With another term added."""
+        usable = np.isfinite(value + hessian.sum(axis=(1, 2)))
+        return Evaluation(
+            self.x,
+            np.where(usable, self.value + value, -np.inf),
+            np.where(usable[:, None], self.gradient + gradient, 0.0),
+            np.where(usable[:, None, None], self.hessian + hessian, 0.0),
+        )
+
 
 @dataclass(frozen=True)
 class Objective:
@@ -61,10 +71,6 @@ class Objective:
     chart: Chart
     panel: Panel
     reml: bool = False
-
-    def on(self, chart: Chart) -> Objective:
-        """The same data in other coordinates."""
-        return replace(self, chart=chart)
 
     def _batches(self, x: Array, points_each: int) -> list[Array]:
         cells = points_each * max(chunk.cells for chunk in self.panel.chunks)

@@ -86,9 +86,9 @@ class _Finder:
 
     def _singular_dispersion(self) -> None:
         spec, notes = self.chart.spec, []
-        for end, size in zip(np.cumsum(spec.blocks), spec.blocks, strict=True):
-            block = np.arange(end - size, end)
-            lost = 0
+        for part in spec.block_slices:
+            block = np.arange(spec.q)[part]
+            size, lost = len(block), 0
             while lost < size and self._try_dropping(block, lost + 1):
                 lost += 1
             names = " and ".join(self.layout.random[j] for j in block)

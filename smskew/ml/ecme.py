@@ -1,9 +1,7 @@
 """The ECME algorithm of Lin (2008) and Lin and Lee (2008), for every family.
 
-The weight ``u`` and the skewing variable ``T`` are the missing data. With σ divided
-out, the residual is ``e = d·T + N(0, Ψ/u)`` given them, where ``Ψ = V − dd'`` and
-``Ψ⁻¹ = P + Pdd'P/(1 − d'Pd)``. Each iteration has three parts, and none can lower
-the log-likelihood:
+The weight ``u`` and the skewing variable ``T`` are the missing data. Each iteration has
+three parts, and none can lower the log-likelihood:
 
 E     ``E(u|y)`` and ``E(uT|y)``;
 CM    β and σ in closed form, from the expected complete log-likelihood;
@@ -18,6 +16,7 @@ import numpy as np
 
 from smskew.families import unpack
 from smskew.likelihood import Evaluation, Objective, forms_at
+from smskew.likelihood.augmented import complete_quadratic
 from smskew.ml.newton import Monitor, Quadratic, local_model
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point, SearchChart
@@ -52,11 +51,9 @@ def _maximise_expectation(objective: Objective, point: Point) -> Point:
         moments = spec.tail.moments(
             chunk.sizes, forms.mahalanobis, a, unpack(point.tail)
         )
-        gram += forms.weighted_gram(moments.weight)
-        if forms.loading is not None and forms.overlap is not None:
-            loading = forms.loading / np.sqrt(1 - forms.overlap)
-            gram += loading * moments.weight @ loading.T
-            linear += loading @ (a * moments.weight + moments.mills)
+        product = None if a is None else a * moments.weight + moments.mills
+        square, plain = complete_quadratic(forms, moments.weight, product)
+        gram, linear = gram + square, linear + plain
     q = spec.q
     linear = (linear - gram[:, :q] @ point.coefficients[:q])[q:]
     gram = gram[q:, q:]

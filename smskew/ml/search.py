@@ -122,12 +122,19 @@ class Search:
     ) -> Peaks:
         extras = [] if extra is None else [extra]
         if panel.n_subjects > 2 * _SAMPLE:
-            return self._through_a_sample(spec, panel, extras, tolerance)
-        if _is_costly(spec, panel):
-            return self._with_correlation_held(spec, panel, extras, tolerance)
-        if spec.skewed:
-            return self._skewed(spec, panel, extras, tolerance)
-        return self._symmetric(spec, panel, extras, tolerance)
+            stage = self._through_a_sample
+        elif _is_costly(spec, panel):
+            stage = self._with_correlation_held
+        else:
+            stage = self._skewed if spec.skewed else self._symmetric
+        peaks = stage(spec, panel, extras, tolerance)
+        best, escapes = peaks.points(1), spec.tail.escapes()
+        if not (escapes.size and spec.tail.edge(spec.tail.coordinates(best.tail[0]))):
+            return peaks
+        starts = self._best(spec, panel, with_tails(spec, best, escapes), 3)
+        return replace(
+            self._again(peaks, [starts], tolerance), skew_gain=peaks.skew_gain
+        )
 
     def _symmetric(
         self, spec: Specification, panel: Panel, extras: list[Point], tolerance: float
@@ -156,7 +163,7 @@ class Search:
         best, more = peaks.points(1), []
         if few and spec.n_tail > 1:  # Skewness can change which mixture is best.
             tails = [spec.tail.starts(np.ones(1)), spec.tail.severe_starts()]
-            more.append(with_tails(spec, best, np.concatenate(tails)))
+            more.append(with_tails(spec, peaks.points(3, 2.0), np.concatenate(tails)))
         if few and len(spec.skew_terms) > 2:  # One round cannot cover the sphere.
             more.append(Seed(spec, panel, best[0]).moment_starts(2 * count, 0.97))
         if more:

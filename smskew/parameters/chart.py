@@ -92,9 +92,8 @@ class SearchChart(Chart):
         """The chart whose origin is one point's β."""
         coefficients = point.coefficients
         surplus = HALF_NORMAL_MEAN * point.skew - coefficients[: spec.q]
-        origin = (
-            spec.scaling.overlap @ surplus - coefficients[spec.q : -1]
-        ) * point.sigma
+        location = spec.scaling.overlap @ surplus - coefficients[spec.q : -1]
+        origin = location * point.sigma
         return cls(spec, origin, penalized=penalized)
 
     def sizes(self, x: Array) -> Array:
@@ -102,31 +101,30 @@ class SearchChart(Chart):
         sizes = np.ones_like(x)
         sizes[..., self.spec.p] = np.abs(x[..., self.spec.p])
         sizes[..., self.effect_slice] = self.effects.sizes(x[..., self.effect_slice])
-        sizes[..., : self.spec.p] = 100 * sizes[..., self.effect_slice].max(
-            axis=-1, keepdims=True
-        )
+        widest = sizes[..., self.effect_slice].max(axis=-1, keepdims=True)
+        sizes[..., : self.spec.p] = 100 * widest
         return sizes
 
     def steps(self, x: Array) -> Array:
         return STEP * self.sizes(x)
 
+    def scale_and_effects(self, inner: Array) -> tuple[Array, Array, Array]:
+        """1/σ, D/σ² and Δ/σ."""
+        effects = inner[..., 1 : 1 + self.effects.size]
+        return inner[..., 0], *self.effects.decode(effects)
+
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
-        spec, end = self.spec, 1 + self.effects.size
-        dispersion, skew = self.effects.decode(inner[..., 1:end])
+        spec, (precision, dispersion, skew) = self.spec, self.scale_and_effects(inner)
         coefficients = np.zeros((*inner.shape[:-1], spec.q + spec.p + 1))
-        coefficients[..., -1] = inner[..., 0]
-        coefficients[..., spec.q : -1] = inner[..., :1] * -self.origin
+        coefficients[..., -1] = precision
+        coefficients[..., spec.q : -1] = precision[..., None] * -self.origin
+        if spec.skewed and spec.center:
+            tail, log_unit = self.tail_at(inner[..., 1 + self.effects.size :])
+            mean = spec.tail.skew_mean(unpack(tail)) * np.exp(log_unit / 2)
+            coefficients[..., : spec.q] = mean[..., None] * skew
         if spec.skewed:
-            mean: Array | float = 0.0
-            if spec.center:
-                tail, log_unit = self.tail_at(inner[..., end:])
-                mean = (spec.tail.skew_mean(unpack(tail)) * np.exp(log_unit / 2))[
-                    ..., None
-                ]
-            coefficients[..., : spec.q] = mean * skew
-            coefficients[..., spec.q : -1] += (
-                (HALF_NORMAL_MEAN - mean) * skew @ spec.scaling.overlap.T
-            )
+            surplus = HALF_NORMAL_MEAN * skew - coefficients[..., : spec.q]
+            coefficients[..., spec.q : -1] += surplus @ spec.scaling.overlap.T
         return coefficients, dispersion, skew
 
     def tail_at(self, x: Array) -> tuple[Array, Array]:
@@ -151,13 +149,14 @@ class SearchChart(Chart):
         x[..., self.tail] = spec.tail.coordinates(point.tail)
         x[..., self.correlation] = point.correlation
         x[..., self.effect_slice] = self.effects.encode(point.dispersion, point.skew)
-        wanted = (
-            point.coefficients
-            * np.exp(self.tail_at(x[..., self.tail])[1] / 2)[..., None]
-        )
+        root_unit = np.exp(self.tail_at(x[..., self.tail])[1] / 2)
+        wanted = point.coefficients * root_unit[..., None]
         x[..., spec.p] = wanted[..., -1]
-        missing = wanted - self.algebra(x[..., self.inner])[0]
-        x[..., : spec.p] = (
-            missing[..., spec.q : -1] + missing[..., : spec.q] @ spec.scaling.overlap.T
-        )
+        return self.with_location(x, wanted)
+
+    def with_location(self, x: Array, coefficients: Array) -> Array:
+        """Set the linear part of ``x`` to give these coefficients' location."""
+        spec, missing = self.spec, coefficients - self.algebra(x[..., self.inner])[0]
+        absorbed = missing[..., : spec.q] @ spec.scaling.overlap.T
+        x[..., : spec.p] = missing[..., spec.q : -1] + absorbed
         return x

@@ -31,9 +31,10 @@ def block_factor(spec: Specification, dispersion: Array) -> Array:
         return np.linalg.cholesky(dispersion)
     except np.linalg.LinAlgError:
         lower = np.zeros_like(dispersion)
-        for end, size in zip(np.cumsum(spec.blocks), spec.blocks, strict=True):
-            part = (..., slice(end - size, end), slice(end - size, end))
-            lower[part] = semidefinite_factor(dispersion[part])
+        for block in spec.block_slices:
+            lower[..., block, block] = semidefinite_factor(
+                dispersion[..., block, block]
+            )
         return lower
 
 

@@ -78,38 +78,30 @@ def symmetric_root(dispersion: Array) -> Array:
     return factor @ (left @ right).swapaxes(-1, -2)
 
 
-def skew_direction(spec: Specification, point: Point) -> Array:
-    """``D^(−½)Δ = λ/√(1 + λ'λ)`` in the user's units, (q,), for one point."""
-    direction = np.zeros(spec.q)
+def shape(spec: Specification, point: Point) -> Array:
+    """λ, (..., q): ±inf on the boundary, in the direction in which it diverges."""
+    direction = np.zeros_like(point.skew)  # D^(−½)Δ in the user's units
     if spec.skewed:
         terms = list(spec.skew_terms)
         loading = symmetric_loading(spec, block_factor(spec, point.dispersion))
-        direction[terms] = np.linalg.pinv(loading[:, terms], rcond=1e-7) @ point.skew
-    return direction
-
-
-def shape(spec: Specification, point: Point) -> Array:
-    """λ, (q,): ±inf on the boundary, in the direction in which it diverges."""
-    direction = skew_direction(spec, point)
-    slack = 1 - direction @ direction
-    if slack > _ON_THE_SPHERE:
-        return direction / np.sqrt(slack)
-    return np.where(np.abs(direction) > 1e-12, np.copysign(np.inf, direction), 0.0)
+        inverse = np.linalg.pinv(loading[..., terms], rcond=1e-7)
+        direction[..., terms] = (inverse @ point.skew[..., None])[..., 0]
+    slack = 1 - (direction**2).sum(axis=-1, keepdims=True)
+    limit = np.where(np.abs(direction) > 1e-12, np.copysign(np.inf, direction), 0.0)
+    inside = direction / np.sqrt(np.maximum(slack, _ON_THE_SPHERE))
+    return np.where(slack > _ON_THE_SPHERE, inside, limit)
 
 
 def true_covariances(spec: Specification, estimates: Estimates) -> tuple[Array, Array]:
     """The covariance of ``b`` and the variance of an error; inf where none exists."""
-    values = unpack(estimates.tail)
+    values, dispersion = unpack(estimates.tail), estimates.dispersion
     inflation = spec.tail.prior_moment(-1.0, values) + np.zeros_like(estimates.scale)
-    dispersion, delta = estimates.dispersion, estimates.delta
-    if not np.isfinite(inflation).all():
-        spread = np.diagonal(dispersion, axis1=-2, axis2=-1) > 0
-        return np.where(
-            spread[..., None] & spread[..., None, :], np.inf, 0.0
-        ), inflation
-    mean = spec.tail.skew_mean(values)[..., None] * delta
-    covariance = (
-        inflation[..., None, None] * dispersion
-        - mean[..., :, None] * mean[..., None, :]
-    )
-    return covariance, inflation * estimates.scale
+    factor = inflation[..., None, None]
+    with np.errstate(invalid="ignore"):
+        mean = spec.tail.skew_mean(values)[..., None] * estimates.delta
+        covariance = factor * dispersion - mean[..., :, None] * mean[..., None, :]
+    varies = np.diagonal(dispersion, axis1=-2, axis2=-1) > 0
+    undefined = np.where(varies[..., None] & varies[..., None, :], np.inf, 0.0)
+    return np.where(
+        np.isinf(factor), undefined, covariance
+    ), inflation * estimates.scale

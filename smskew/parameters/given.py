@@ -28,12 +28,12 @@ def assemble(
     dispersion = _dispersion(layout, dispersion_re)
     structure = () if spec.structure is None else spec.structure.parameters
     estimates = Estimates(
-        _vector("fe_params", fe_params, layout.names[layout.fixed]),
+        labelled_vector("fe_params", fe_params, layout.names[layout.fixed]),
         dispersion,
         _delta(layout, dispersion, delta_re, skew_re),
         np.array(float(scale)),
         _tail(layout, tail_params),
-        _vector(
+        labelled_vector(
             "corr_params", corr_params, [parameter.name for parameter in structure]
         ),
     )
@@ -55,7 +55,8 @@ def _is_labelled(values: Any) -> bool:
     )
 
 
-def _vector(argument: str, values: Any, names: Sequence[str]) -> Array:
+def labelled_vector(argument: str, values: Any, names: Sequence[str]) -> Array:
+    """One number for each name, given by label or in order."""
     if _is_labelled(values):
         if set(values.keys()) != set(names):
             raise ValueError(
@@ -97,10 +98,10 @@ def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:
             "Give delta_re or skew_re, not both: each determines the other."
         )
     if delta is not None:
-        return _vector("delta_re", delta, layout.random)
+        return labelled_vector("delta_re", delta, layout.random)
     if shape is None:
         return np.zeros(len(dispersion))
-    shape = _vector("skew_re", shape, layout.random)
+    shape = labelled_vector("skew_re", shape, layout.random)
     if not np.isfinite(shape).all():
         raise ValueError(
             "An infinite skew_re does not determine the skewness; give delta_re."
@@ -121,9 +122,9 @@ def _tail(layout: Layout, values: Any) -> Array:
     )
     if count != len(names):
         return tail.complete(
-            _vector("tail_params", values, [names[j] for j in tail.free])
+            labelled_vector("tail_params", values, [names[j] for j in tail.free])
         )
-    full = _vector("tail_params", values, names)
+    full = labelled_vector("tail_params", values, names)
     for name, held, value in zip(names, tail.fixed, full, strict=True):
         if held is not None and held != value:
             raise ValueError(

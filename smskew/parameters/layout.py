@@ -181,11 +181,11 @@ class Layout(Chart):
         return x if self.spec.structure is None else self.spec.structure.coordinates(x)
 
     def effect_mean(self, estimates: Estimates) -> Array:
-        """E(b), (q,); NaN if the tail is too heavy for it to exist."""
+        """E(b), (..., q); NaN if the tail is too heavy for it to exist."""
         if self.spec.center or not estimates.delta.any():
-            return np.zeros(self.spec.q)
+            return np.zeros_like(estimates.delta)
         mean = self.spec.tail.skew_mean(unpack(estimates.tail))
-        return np.where(np.isfinite(mean), mean, np.nan) * estimates.delta
+        return np.where(np.isfinite(mean), mean, np.nan)[..., None] * estimates.delta
 
 
 def _distinct(fixed: list[Parameter], others: list[Parameter]) -> tuple[Parameter, ...]:

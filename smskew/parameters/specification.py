@@ -49,6 +49,14 @@ class Specification:
         return 0 if self.structure is None else len(self.structure.parameters)
 
     @cached_property
+    def block_slices(self) -> list[slice]:
+        """Where each block lies among the effects."""
+        ends = np.cumsum(self.blocks).tolist()
+        return [
+            slice(end - size, end) for end, size in zip(ends, self.blocks, strict=True)
+        ]
+
+    @cached_property
     def pattern(self) -> Array:
         """Which entries of D are free, (q, q)."""
         block = np.repeat(np.arange(len(self.blocks)), self.blocks)

@@ -1,5 +1,6 @@
 """Result classes and summaries: they label and delegate."""
 
 from smskew.results.fitted import SkewMixedLMResults
+from smskew.results.posterior import SkewMixedLMPosterior
 
-__all__ = ["SkewMixedLMResults"]
+__all__ = ["SkewMixedLMPosterior", "SkewMixedLMResults"]

@@ -24,6 +24,18 @@ class LabelledEstimates:
     def _estimates(self) -> Estimates:
         return Estimates.at(self._problem.spec, self._point)
 
+    @cached_property
+    def _covariances(self) -> tuple[Array, Array]:
+        return true_covariances(self._problem.spec, self._estimates)
+
+    @cached_property
+    def _shape(self) -> Array:
+        return shape(self._problem.spec, self._point)
+
+    @cached_property
+    def _effect_mean(self) -> Array:
+        return self._problem.layout.effect_mean(self._estimates)
+
     def _by_effect(self, values: Array) -> pd.Series | pd.DataFrame:
         names = list(self._problem.design.names.random)
         if values.ndim == 1:
@@ -47,12 +59,12 @@ class LabelledEstimates:
     @cached_property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects; inf if there is none."""
-        return self._by_effect(true_covariances(self._problem.spec, self._estimates)[0])
+        return self._by_effect(self._covariances[0])
 
     @cached_property
     def var_resid(self) -> float:
         """The variance of an error; inf if the tail is too heavy for one."""
-        return float(true_covariances(self._problem.spec, self._estimates)[1])
+        return float(self._covariances[1])
 
     @cached_property
     def delta_re(self) -> pd.Series:
@@ -62,7 +74,7 @@ class LabelledEstimates:
     @cached_property
     def skew_re(self) -> pd.Series:
         """The shape λ of the random effects; ±inf on the boundary."""
-        return self._by_effect(shape(self._problem.spec, self._point))
+        return self._by_effect(self._shape)
 
     @property
     def delta_error(self) -> float:

@@ -25,20 +25,15 @@ _NO_MEAN = (
 
 
 def population_mean(
-    problem: Problem, estimates: Estimates, data: Any
+    problem: Problem, estimates: Estimates, data: Any, shift: Array | None = None
 ) -> pd.Series | Array:
     """``Xβ + Z·E(b)`` for a table, or for the fitted rows if it is None."""
-    design, shift = problem.design, problem.layout.effect_mean(estimates)
-    exog, index = (
-        (design.rows.exog, problem.index)
-        if data is None
-        else design.encoder.fixed(data)
-    )
+    rows, encoder = problem.design.rows, problem.design.encoder
+    shift = problem.layout.effect_mean(estimates) if shift is None else shift
+    exog, index = (rows.exog, problem.index) if data is None else encoder.fixed(data)
     mean = exog @ estimates.fixed
     if shift.any():
-        mean += (
-            design.rows.exog_re if data is None else design.encoder.random(data)
-        ) @ shift
+        mean += (rows.exog_re if data is None else encoder.random(data)) @ shift
     if np.isnan(shift).any():
         warnings.warn(_NO_MEAN, RuntimeWarning, stacklevel=3)
     return mean if isinstance(data, np.ndarray | list) else pd.Series(mean, index=index)
@@ -129,7 +124,7 @@ class Predictions(LabelledEstimates):
             One value for each row, NaN where an input is missing.
         """
         if exog is not None and not transform:
-            if conditional or self._problem.layout.effect_mean(self._estimates).any():
+            if conditional or self._effect_mean.any():
                 raise ValueError(
                     "transform=False gives only the fixed design, but this prediction "
                     "needs the random one too. Pass a table with the formula's columns."
@@ -138,14 +133,16 @@ class Predictions(LabelledEstimates):
                 exog if isinstance(exog, pd.DataFrame) else np.atleast_2d(exog)
             ) @ self._estimates.fixed
         if not conditional:
-            return population_mean(self._problem, self._estimates, exog)
+            return population_mean(
+                self._problem, self._estimates, exog, self._effect_mean
+            )
         if exog is None:
             return self.fittedvalues.copy()
-        ahead = self._forecast(exog, None)
-        return ahead.frame({"mean": ahead.mean()})["mean"].rename(None)
+        return self._conditional_mean(exog)
 
-    def _forecast(self, new: Any, history: Any) -> conditional.Forecast:
-        return conditional.forecast(self._problem, self._point, new, history)
+    def _conditional_mean(self, new: Any) -> pd.Series:
+        ahead = conditional.forecast(self._problem, self._point, new)
+        return ahead.frame({"mean": ahead.mean()})["mean"].rename(None)
 
     def forecast(
         self, new: Any, history: Any = None, alpha: float = 0.05
@@ -176,7 +173,7 @@ class Predictions(LabelledEstimates):
         at a time that was observed is that observation.
         """
         check_alpha(alpha)
-        ahead = self._forecast(new, history)
+        ahead = conditional.forecast(self._problem, self._point, new, history)
         lower, upper = ahead.quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
         if np.isnan(lower).any():
             message = (

@@ -58,10 +58,10 @@ class Report(Summary):
         table = pd.concat(columns, axis=1, ignore_index=True).fillna("")
         self.add_df(table, index=False, header=False, align="l")
 
-    def add_section(self, heading: str, table: pd.DataFrame) -> None:
+    def add_section(self, heading: str, table: pd.DataFrame, align: str = "r") -> None:
         """Add a table, less its blank columns."""
         if len(table):
-            self.add_df(table.loc[:, (table != "").any()])
+            self.add_df(table.loc[:, (table != "").any()], align=align)
             self.settings[-1]["heading"] = heading
 
     def _grids(self) -> list[tuple[list[list[str]], bool, str]]:

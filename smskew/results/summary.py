@@ -11,11 +11,17 @@ from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import wald_intervals
 from smskew.numerics.stencil import Stencil
-from smskew.parameters.estimates import true_covariances
 from smskew.problem import Problem
 from smskew.results.contrasts import sandwiched
 from smskew.results.report import Report, number, probability
-from smskew.results.wording import model_in_words, not_identified, sample_facts
+from smskew.results.spreads import Spreads
+from smskew.results.wording import (
+    family_notes,
+    model_in_words,
+    not_identified,
+    sample_facts,
+    with_held_tails,
+)
 
 _INFORMATION = {
     "observed": "the observed information",
@@ -46,7 +52,7 @@ def summarise(
     report.add_section(
         "Skewness", untested.iloc[layout.delta].assign(**{"lambda": shapes})
     )
-    report.add_section("Tails", _tail_table(untested.iloc[layout.tail], problem))
+    report.add_section("Tails", with_held_tails(untested.iloc[layout.tail], problem))
     report.add_section("Serial correlation", table.iloc[layout.correlation])
     for note in _notes(results, problem, fit):
         report.add_text(note)
@@ -94,23 +100,9 @@ def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
         list(results.params.index), results.params, results.bse, limits, alpha
     )
     pvalues = results.pvalues if results.converged else results.pvalues * np.nan
-    table.insert(
-        2,
-        "z",
-        [
-            "" if np.isnan(p) else f"{z:.3f}"
-            for z, p in zip(results.tvalues, pvalues, strict=True)
-        ],
-    )
+    zvalues = results.tvalues.map("{:.3f}".format).where(pvalues.notna(), "")
+    table.insert(2, "z", list(zvalues))
     table.insert(3, "P>|z|", [probability(p) for p in pvalues])
-    return table
-
-
-def _tail_table(estimated: pd.DataFrame, problem: Problem) -> pd.DataFrame:
-    tail, table = problem.spec.tail, estimated.copy()
-    for parameter, value in zip(tail.parameters, tail.fixed, strict=True):
-        if value is not None:
-            table.loc[f"{parameter.name} (fixed)"] = [number(value), "", "", ""]
     return table
 
 
@@ -118,45 +110,19 @@ def _spread_table(
     results: Any, problem: Problem, fit: Fit, alpha: float
 ) -> pd.DataFrame:
     """True standard deviations and correlations, with errors by the delta method."""
-    spec, layout, effects = problem.spec, problem.layout, problem.design.names.random
-    rows, columns = np.tril_indices(spec.q, -1)
-    # One skewing variable correlates skewed effects even across blocks.
-    linked = spec.pattern[rows, columns] | (
-        results.delta_re.to_numpy()[[rows, columns]] != 0
-    ).all(axis=0)
-    rows, columns = rows[linked], columns[linked]
-
-    def spreads(params: Array) -> Array:
-        covariance, variance = true_covariances(spec, layout.unpack(params))
-        sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-        correlation = covariance[..., rows, columns] / (
-            sd[..., rows] * sd[..., columns]
-        )
-        return np.concatenate([sd, correlation, np.sqrt(variance)[..., None]], axis=-1)
-
-    x = results.params.to_numpy()[None]
-    held = np.diag(fit.covariance).copy()
-    held = (
-        np.isnan(held)
-        & ~np.isin(layout.names, fit.unidentified)
-        & bool(np.isfinite(held).any())
-    )
+    layout, spreads, x = problem.layout, Spreads(problem), results.params.to_numpy()
+    unknown = np.isnan(np.diag(fit.covariance))
+    pinned = unknown & ~np.isin(layout.names, fit.unidentified) & ~unknown.all()
     with np.errstate(all="ignore"):
-        values = spreads(x[0])
-        stencil = Stencil(x, np.where(held, 1e-300, layout.steps(x)))
-        slopes = np.where(
-            held, 0.0, stencil.first(spreads(stencil.points(cross=False)))[0].T
-        )
+        values = spreads.at(results._estimates)
+        stencil = Stencil(x[None], np.where(pinned, 1e-300, layout.steps(x[None])))
+        around = spreads.at(layout.unpack(stencil.points(cross=False)))
+        slopes = np.where(pinned, 0.0, stencil.first(around)[0].T)
         errors = np.sqrt(np.diag(sandwiched(slopes, fit.covariance, slopes)))
-    lower = np.r_[np.zeros(spec.q), -np.ones(len(rows)), 0.0]
-    upper = np.where(lower < 0, 1.0, np.inf)
+    lower, upper = spreads.lower, spreads.upper
     errors[~((values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9))] = np.nan
-    names = [f"sd({name})" for name in effects]
-    names += [
-        f"corr({effects[j]}, {effects[i]})" for i, j in zip(rows, columns, strict=True)
-    ]
     limits = wald_intervals(values, errors, lower, upper, alpha)
-    return _table([*names, "sd(error)"], values, errors, limits, alpha)
+    return _table(spreads.names, values, errors, limits, alpha)
 
 
 def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
@@ -166,21 +132,7 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     notes = [f"{fit.failure} Do not report these numbers."] if fit.failure else []
     notes += [not_identified(fit.unidentified)] if fit.unidentified else []
     notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
-    if np.isinf(results.var_resid):
-        notes.append(
-            "The tail is too heavy for variances to exist; read the dispersions "
-            "instead."
-        )
-    elif spec.skewed or not spec.tail.is_normal:
-        notes.append(
-            "sd and corr describe the distributions themselves. D and scale are their "
-            "dispersion parameters, which are not variances in this family."
-        )
-    if spec.skewed and not spec.center:
-        notes.append(
-            "The effects are not centred, so the fixed effects are locations, not "
-            "population means."
-        )
+    notes += family_notes(problem, results.var_resid)
     source = f"Standard errors come from {_INFORMATION[fit.settings.cov_type]}"
     source += ", and take the boundary as given." if fit.boundaries else "."
     omitted = ["variances"] + ["skewness"] * spec.skewed + ["tails"] * bool(spec.n_tail)

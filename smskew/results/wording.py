@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from smskew.problem import Problem
+from smskew.results.report import number
 
 
 def model_in_words(problem: Problem) -> list[str]:
@@ -59,3 +61,34 @@ def not_identified(names: tuple[str, ...]) -> str:
         "symmetry), or subjects have too few rows for the model. Drop one of the "
         "overlapping parts."
     )
+
+
+def with_held_tails(estimated: pd.DataFrame, problem: Problem) -> pd.DataFrame:
+    """A table of tail parameters, with a row for each that was held fixed."""
+    tail, table = problem.spec.tail, estimated.copy()
+    for parameter, value in zip(tail.parameters, tail.fixed, strict=True):
+        if value is not None:
+            blanks = [""] * (table.shape[1] - 1)
+            table.loc[f"{parameter.name} (fixed)"] = [number(value), *blanks]
+    return table
+
+
+def family_notes(problem: Problem, var_resid: float) -> list[str]:
+    """How to read the numbers of a family that is not normal."""
+    spec, notes = problem.spec, []
+    if np.isinf(var_resid):
+        notes.append(
+            "The tail is too heavy for variances to exist; read the dispersions "
+            "instead."
+        )
+    elif spec.skewed or not spec.tail.is_normal:
+        notes.append(
+            "sd and corr describe the distributions themselves. D and scale are their "
+            "dispersion parameters, which are not variances in this family."
+        )
+    if spec.skewed and not spec.center:
+        notes.append(
+            "The effects are not centred, so the fixed effects are locations, not "
+            "population means."
+        )
+    return notes

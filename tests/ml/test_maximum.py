@@ -89,6 +89,21 @@ def test_holding_the_correlation_finds_the_same_peak(structure, monkeypatch):
     assert model.fit().llf == pytest.approx(held.llf, abs=1e-4)
 
 
+def test_a_contaminated_fit_does_not_rest_in_the_normal_corner():
+    data, formula = (
+        smskew.datasets.load_milk(),
+        "protein ~ Time + I(Time ** 2) + Diet + (Time | Cow)",
+    )
+    free, held = (
+        smskew.mixedlm(
+            formula, data, re_family=smskew.ContaminatedNormal(*values)
+        ).fit()
+        for values in [(), (0.12, 0.72)]
+    )
+    assert free.llf >= held.llf
+    assert not free.at_boundary
+
+
 def test_a_spike_is_not_reported_as_the_maximum():
     """A mixture's likelihood is infinite where it fits one-row subjects exactly."""
     scenario = Scenario(

@@ -1,0 +1,50 @@
+"""R-hat and effective sample sizes, from ArviZ's statistics package."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from smskew.numerics.arrays import Array
+
+#: The thresholds of Vehtari et al. (2021).
+_R_HAT, _ESS = 1.01, 400
+
+
+def diagnose(draws: Array, names: Sequence[str]) -> pd.DataFrame:
+    """From (chains, draws, parameters). One chain is judged by its two halves."""
+    from arviz_stats.base import array_stats  # Slow to import.
+
+    draws = np.moveaxis(draws, -1, 0)
+    draws = (draws - draws[:, :1, :1]) / (
+        np.ptp(draws, axis=(1, 2), keepdims=True) + 1e-300
+    )
+    half = draws.shape[-1] // 2
+    split = draws if draws.shape[1] > 1 else draws[..., : 2 * half].reshape(-1, 2, half)
+    with np.errstate(all="ignore"):
+        columns = {
+            "r_hat": array_stats.rhat(split) if split.shape[-1] >= 4 else np.nan,
+            "ess_bulk": array_stats.ess(draws, method="bulk"),
+            "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
+        }
+    return pd.DataFrame(columns, index=list(names))
+
+
+def poor_mixing(diagnostics: pd.DataFrame) -> str:
+    """What is wrong and what to do about it; empty if nothing is."""
+    least = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
+    bad = ~((diagnostics["r_hat"] < _R_HAT) & (least > _ESS))
+    if not bad.any():
+        return ""
+    names = list(diagnostics.index[bad])
+    shown = ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+    factor = np.ceil(np.clip(np.nan_to_num(1.5 * _ESS / least.min(), nan=10), 2, 1000))
+    return (
+        f"The chains have not mixed well enough for {shown} (largest R-hat "
+        f"{diagnostics['r_hat'].max():.3f}, smallest effective sample size "
+        f"{least.min():.0f}; they should be under {_R_HAT} and over {_ESS}). Take "
+        f"{factor:.0f} times as many draws. If that does not help, the data say little "
+        "about these parameters: simplify the model or give them tighter priors."
+    )

@@ -1,0 +1,166 @@
+"""A model's complete prior: the user's choices and the defaults, in scaled units.
+
+In those units the response has spread one about a rough regression, and the
+columns of ``X`` and ``Z`` are orthogonal with a mean square of one. The defaults are
+constants there, which is how they follow the data's units and origins.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from smskew.bayes.laws import Gaussian, HuangWand, InverseWishart, Scalar
+from smskew.bayes.priors import Priors
+from smskew.component import Parameter
+from smskew.numerics.arrays import Array
+from smskew.parameters import Layout, Specification
+from smskew.parameters.given import labelled_vector
+
+#: The default standard deviations of β and of Δ, in units of the response's spread.
+_FIXED_SD, _DELTA_SD = 10.0, 1.5
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Independent priors on the pieces of a model."""
+
+    fixed: Gaussian
+    #: None if the model is symmetric, or if ``D^(−½)Δ`` is uniform in its ball instead.
+    delta: Gaussian | None
+    #: For each block: of ``D − ΔΔ'`` if there is a ``delta``, or else of ``D``.
+    dispersion: tuple[InverseWishart | HuangWand, ...]
+    #: For σ² in the user's units.
+    scale: Scalar
+    tail: tuple[Scalar, ...]
+    #: By position. If empty, the prior is uniform on the structure's own unit cube.
+    correlation: Mapping[int, Scalar]
+    #: Each piece in words.
+    described: Mapping[str, str]
+
+
+def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prior:
+    """Check the user's priors against the model, and fill in the rest."""
+    spec, scaling = layout.spec, layout.spec.scaling
+    unit, words = scaling.spread, {}
+    free_skew = spec.skewed and len(spec.blocks) == 1 and not spec.splits_a_block
+
+    fixed = Gaussian(np.zeros(spec.p), np.eye(spec.p) / _FIXED_SD)
+    words["fixed effects"] = f"normal about a rough fit, sd {_FIXED_SD * unit:.4g} *"
+    if priors.fixed is not None:
+        names = layout.names[layout.fixed]
+        mean, sd, words["fixed effects"] = _normal("fixed", priors.fixed, names)
+        centre = scaling.fixed_root @ (mean - scaling.offset) / unit
+        fixed = Gaussian(centre, unit * scaling.fixed / sd[:, None])
+
+    target = "D - delta delta'" if free_skew else "D"
+    dispersion, words[target] = _dispersion(priors.dispersion, spec)
+
+    delta = None
+    if priors.delta is not None:
+        if not free_skew:
+            raise ValueError(
+                "A prior on delta needs a skewed family with one block of random "
+                "effects and no skew_terms. Otherwise D bounds delta, which is uniform "
+                "within those bounds."
+            )
+        mean, sd, words["delta"] = _normal("delta", priors.delta, layout.random)
+        delta = Gaussian(
+            scaling.random_root @ mean / unit, scaling.effects / sd[:, None]
+        )
+    elif free_skew:
+        delta = Gaussian(np.zeros(spec.q), np.eye(spec.q) / _DELTA_SD)
+        words["delta"] = f"normal, mean 0, sd {_DELTA_SD * unit:.4g} *"
+    elif spec.skewed:
+        words["delta"] = "uniform over the values that D allows"
+
+    # The square of a half-t variable with three degrees of freedom.
+    default = stats.f(1, 3, scale=unit**2)
+    scale = Scalar.within(priors.scale or default, Parameter("scale", 0.0))
+    words["scale"] = (
+        str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
+    )
+
+    free = [spec.tail.parameters[j] for j in spec.tail.free]
+    defaults = spec.tail.default_priors(tail_estimate)
+    chosen = {p.name: defaults[j] for p, j in zip(free, spec.tail.free, strict=True)}
+    tail = _scalars("tail", chosen | dict(priors.tail), free)
+    words |= {free[j].name: str(law) for j, law in tail.items()}
+
+    serial = () if spec.structure is None else spec.structure.parameters
+    correlation = _scalars("correlation", priors.correlation, serial)
+    if correlation:
+        words |= {
+            p.name: str(correlation.get(j, "uniform")) for j, p in enumerate(serial)
+        }
+    elif spec.structure is not None:
+        words["correlation"] = spec.structure.default_prior
+    return Prior(
+        fixed, delta, dispersion, scale, tuple(tail.values()), correlation, words
+    )
+
+
+def _normal(
+    argument: str, given: tuple[Any, Any], names: Sequence[str]
+) -> tuple[Array, Array, str]:
+    mean, sd = (
+        labelled_vector(
+            f"The prior {argument}", [v] * len(names) if np.isscalar(v) else v, names
+        )
+        for v in given
+    )
+    if not (np.isfinite([mean, sd]).all() and (sd > 0).all()):
+        raise ValueError(f"The prior {argument} needs finite means and positive sds.")
+    shown = [_numbers(v[:1] if len(set(v)) == 1 else v) for v in (mean, sd)]
+    return mean, sd, f"normal, mean {shown[0]}, sd {shown[1]}"
+
+
+def _numbers(values: Array) -> str:
+    text = ", ".join(f"{value:.4g}" for value in np.ravel(values))
+    return text if np.size(values) == 1 else f"({text})"
+
+
+def _dispersion(
+    given: tuple[float, Any] | None, spec: Specification
+) -> tuple[tuple[InverseWishart | HuangWand, ...], str]:
+    if given is None:
+        words = f"Huang-Wand, sds half-t(2), scale {spec.scaling.spread:.4g} *"
+        return (HuangWand(),) * len(spec.blocks), words
+    df, scale = float(given[0]), np.asarray(given[1], dtype=float)
+    words = f"inverse Wishart, df {df:g}, scale {_numbers(scale)}" + " I" * (
+        scale.ndim == 0
+    )
+    scale = scale * np.eye(spec.q) if scale.ndim == 0 else scale
+    proper = scale.shape == (spec.q, spec.q) and np.allclose(scale, scale.T)
+    if not (proper and np.linalg.eigvalsh(scale)[0] > 0 and df > max(spec.blocks) - 1):
+        raise ValueError(
+            f"The prior dispersion needs df above {max(spec.blocks) - 1} and a "
+            f"positive scale: a number, or a positive definite {spec.q}x{spec.q} "
+            "matrix."
+        )
+    root = spec.scaling.random_root / spec.scaling.spread
+    scale = root @ scale @ root.T
+    return tuple(
+        InverseWishart(df, scale[block, block]) for block in spec.block_slices
+    ), words
+
+
+def _scalars(
+    argument: str, given: Mapping[str, Any], parameters: Sequence[Parameter]
+) -> dict[int, Scalar]:
+    names = [parameter.name for parameter in parameters]
+    for name in given:
+        if name not in names:
+            raise ValueError(
+                f"The prior {argument} names {name!r}, but this model's free "
+                f"{argument} parameters are {names}."
+            )
+    return {
+        j: Scalar.within(given[parameter.name], parameter)
+        for j, parameter in enumerate(parameters)
+        if parameter.name in given
+    }

@@ -1,0 +1,107 @@
+"""Priors as users state them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from smskew.families import Family, pair_families
+
+#: The priors of Lachos, Dey and Cancho (2009, section 5), as scipy's arguments.
+_LACHOS_TAILS: dict[str, dict[str, tuple[str, tuple[float, ...]]]] = {
+    "normal": {},
+    "t": {"nu": ("expon", (3, 10))},
+    "slash": {"nu": ("gamma", (0.01, 0, 1000))},
+    "contaminated-normal": {"nu": ("uniform", (0, 1)), "gamma": ("uniform", (0, 1))},
+}
+
+
+@dataclass(frozen=True)
+class Priors:
+    """Priors for :meth:`SkewMixedLM.sample`, in the data's units.
+
+    Whatever is left out gets a weakly informative default that follows the scale
+    of the data, so that a change of units changes nothing else.
+
+    Parameters
+    ----------
+    fixed : tuple, optional
+        ``(mean, sd)`` of independent normals for the fixed effects. Each is a
+        number, or has an entry for every effect.
+    delta : tuple, optional
+        The same for Δ. Only for one block of random effects with every λ free.
+    dispersion : tuple, optional
+        ``(df, scale)`` of an inverse Wishart for ``D − ΔΔ'``; a number as the scale
+        multiplies the identity. With several blocks or with ``skew_terms``, it is
+        for each block of ``D``.
+    scale : scipy distribution, optional
+        For σ², such as ``stats.invgamma(0.1, scale=0.01)``.
+    tail, correlation : dict, optional
+        A scipy distribution for each parameter named, such as
+        ``{"nu": stats.expon(loc=3, scale=10)}``. It is cut to the parameter's range.
+    """
+
+    fixed: tuple[Any, Any] | None = None
+    delta: tuple[Any, Any] | None = None
+    dispersion: tuple[float, Any] | None = None
+    scale: Any = None
+    tail: Mapping[str, Any] = field(default_factory=dict)
+    correlation: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        forms = {
+            "fixed": "(mean, sd)",
+            "delta": "(mean, sd)",
+            "dispersion": "(df, scale)",
+        }
+        for name, form in forms.items():
+            given = getattr(self, name)
+            if not (given is None or (isinstance(given, tuple) and len(given) == 2)):
+                raise TypeError(
+                    f"The prior {name} must be a tuple {form}; got {given!r}."
+                )
+        for name in ("tail", "correlation"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise TypeError(f"{name} must be a dict of priors by parameter name.")
+        scalars = {"scale": self.scale, **self.tail, **self.correlation}
+        for name, law in scalars.items():
+            frozen = isinstance(getattr(law, "dist", None), stats.rv_continuous)
+            if not (frozen or (law is None and name == "scale")):
+                raise TypeError(
+                    f"The prior for {name} must be a continuous scipy distribution "
+                    "with its arguments, such as stats.gamma(2, scale=10); got "
+                    f"{law!r}."
+                )
+
+    @classmethod
+    def lachos(cls, re_family: Family | str, q: int = 2) -> Priors:
+        """The priors of Lachos, Dey and Cancho (2009), chosen for Framingham's units.
+
+        Parameters
+        ----------
+        re_family : str or Family
+            The model's family.
+        q : int
+            The number of random effects. The inverse Wishart has ``q + 1`` degrees
+            of freedom.
+
+        Returns
+        -------
+        Priors
+        """
+        family, vague = pair_families(re_family, None)[0], (0.0, float(np.sqrt(1000)))
+        free = [family.tail.parameters[j].name for j in family.tail.free]
+        tails = _LACHOS_TAILS[family.tail.name]
+        return cls(
+            fixed=vague,
+            delta=vague if family.skewed else None,
+            dispersion=(q + 1, 0.01),
+            scale=stats.invgamma(0.1, scale=0.01),
+            tail={
+                name: getattr(stats, tails[name][0])(*tails[name][1]) for name in free
+            },
+        )

@@ -1,0 +1,214 @@
+"""A mixture of t distributions that imitates the posterior.
+
+It starts as the Laplace approximation at each mode, and is refitted to weighted
+draws from itself (adaptive importance sampling) before any chain runs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from smskew.bayes.target import Target
+from smskew.ml.newton import climb, local_model
+from smskew.numerics.arrays import Array
+
+#: The fewest and most rounds of fitting, and the draws in each.
+_ROUNDS, _BATCH = (4, 12), 800
+_MOST_COMPONENTS, _MOST_PATCHES = 6, 8
+#: The ratio of the posterior to the proposal above which a place gets a patch.
+_TOLERABLE = 12.0
+#: With more subjects than this, the posterior is close to normal about each mode.
+MANY_SUBJECTS = 2000
+#: The share of independent draws that proposals are worth, at which fitting stops.
+_GOOD_ENOUGH = 0.25
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """``G`` multivariate t components in ``d`` dimensions."""
+
+    weights: Array  # (G,)
+    means: Array  # (G, d)
+    roots: Array  # (G, d, d), lower Cholesky factors of the scale matrices
+
+    @property
+    def df(self) -> float:
+        """Heavy tails guard against sticking, but cost more the more dimensions."""
+        return max(7.0, self.means.shape[1] / 2)
+
+    @cached_property
+    def _inverse_roots(self) -> Array:
+        return np.linalg.inv(self.roots)
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Of the whole, with the components taken as normal."""
+        offsets = self.means - self.weights @ self.means
+        within = np.einsum("g,gab,gcb->ac", self.weights, self.roots, self.roots)
+        return within + offsets.T * self.weights @ offsets
+
+    def draw(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
+        """(count, d); ``spread`` widens each component."""
+        which = rng.choice(len(self.weights), count, p=self.weights)
+        z = rng.standard_normal((count, self.means.shape[1]))
+        z *= spread * np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
+        for g, root in enumerate(self.roots):
+            z[which == g] = z[which == g] @ root.T
+        return self.means[which] + z
+
+    def components(self, x: Array) -> Array:
+        """Log of weight times density, (G, count), up to a constant set by ``d``."""
+        z = (x - self.means[:, None]) @ self._inverse_roots.swapaxes(1, 2)
+        volume = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        falloff = (self.df + x.shape[1]) / 2 * np.log1p((z**2).sum(axis=2) / self.df)
+        return (np.log(self.weights) - volume)[:, None] - falloff
+
+    def log_density(self, x: Array) -> Array:
+        return np.logaddexp.reduce(self.components(x), axis=0)
+
+    def guarded(self, groups: list[slice]) -> Mixture:
+        """With wide components over the whole, for whatever the rest have missed.
+
+        One is a little wider in every coordinate. The others are much wider in one
+        group each, since a long tail or a small mode seldom involves them all.
+        """
+        size = self.means.shape[1]
+        wide = [self.covariance * (1 + 1.5 / np.sqrt(size)) ** 2]
+        for group in groups:
+            wide.append(self.covariance.copy())
+            wide[-1][group, group] += np.diag(8 * np.diag(self.covariance)[group])
+        shares = np.full(len(wide), 0.06)
+        return Mixture(
+            np.append((1 - shares.sum()) * self.weights, shares),
+            np.vstack([self.means, np.tile(self.weights @ self.means, (len(wide), 1))]),
+            np.concatenate([self.roots, np.linalg.cholesky(wide)]),
+        )
+
+    def joined(self, other: Mixture, share: float) -> Mixture:
+        """With another mixture taking this share."""
+        return Mixture(
+            np.append((1 - share) * self.weights, share * other.weights),
+            np.vstack([self.means, other.means]),
+            np.concatenate([self.roots, other.roots]),
+        )
+
+
+def laplace(target: Target, starts: Array) -> Mixture:
+    """A component at each distinct mode reached from the starts."""
+    with np.errstate(all="ignore"):
+        result = climb(
+            target, starts, 100, lambda value: None, tolerance=1e-4, margin=8.0
+        )
+    ends = result.ends[result.ranking]
+    if not np.isfinite(ends.value[0]):
+        raise ValueError(
+            "The posterior density is zero at the maximum-likelihood estimates and "
+            "around them. Does a prior rule out the values that the data favour?"
+        )
+    ends = ends[ends.value > ends.value[0] - 8]
+    ends = ends[np.append(True, -np.diff(ends.value) > 0.01)]
+    model = local_model(target, ends)
+    axes = model.scales[:, :, None] * model.axes
+    axes /= np.sqrt(np.maximum(np.abs(model.curvature), 0.3))[:, None]
+    weights = special.softmax((ends.value - ends.value[0]) / 3)
+    return Mixture(weights, ends.x, np.linalg.cholesky(axes @ axes.swapaxes(1, 2)))
+
+
+def _effective(weights: Array) -> float:
+    return float(1 / (weights @ weights))
+
+
+def _tempered(log_weights: Array, least: float) -> Array:
+    """Weights flattened just enough to leave this many effective draws."""
+    power = 1.0
+    while (
+        _effective(weights := special.softmax(power * log_weights)) < least
+        and power > 1e-3
+    ):
+        power *= 0.85
+    return weights
+
+
+def _refit(
+    x: Array, weights: Array, last: Mixture, rng: np.random.Generator
+) -> Mixture:
+    """EM on weighted draws, with each scale matrix shrunk towards the whole's."""
+    d, effective = x.shape[1], _effective(weights)
+    count = int(np.clip(effective / (d * (d + 8) / 2), 1, _MOST_COMPONENTS))
+    doubt = d * max(d / 4, 1)
+    trust = effective / (effective + doubt)
+    centre = trust * weights @ x + (1 - trust) * last.weights @ last.means
+    whole = (
+        trust * (x - centre).T * weights @ (x - centre) + (1 - trust) * last.covariance
+    )
+    root = np.linalg.cholesky(whole)
+    if count == 1:
+        return Mixture(np.ones(1), centre[None], root[None])
+    seeds = x[rng.choice(len(x), count, replace=False, p=weights)]
+    mixture = Mixture(
+        np.full(count, 1 / count), (seeds + centre) / 2, np.tile(root, (count, 1, 1))
+    )
+    for _ in range(12):
+        shares = special.softmax(mixture.components(x), axis=0) * weights + 1e-300
+        mass = shares.sum(axis=1)
+        means = shares @ x / mass[:, None]
+        offsets = x - means[:, None]
+        scatter = effective * (offsets * shares[..., None]).swapaxes(1, 2) @ offsets
+        scales = (scatter + d / 2 * whole) / (effective * mass + d / 2)[:, None, None]
+        mixture = Mixture(
+            (mass + 0.01) / (1 + 0.01 * count), means, np.linalg.cholesky(0.9 * scales)
+        )
+    return mixture
+
+
+def _patched(proposal: Mixture, x: Array, heights: Array, level: float) -> Mixture:
+    """With small components where draws show the posterior far above the proposal.
+
+    A chain that reaches such a place stays for as long as the ratio is large.
+    ``level`` is the log of the posterior's integral, on the proposal's scale.
+    """
+    ratios = heights - proposal.log_density(x) - level
+    root = 0.7 * np.linalg.cholesky(proposal.covariance)
+    for _ in range(_MOST_PATCHES):
+        worst = ratios.argmax()
+        if ratios[worst] < np.log(_TOLERABLE):
+            break
+        patch = Mixture(np.ones(1), x[worst][None], root[None])
+        proposal = proposal.joined(patch, 0.025)
+        ratios = -np.logaddexp(
+            -ratios, patch.log_density(x) + np.log(0.025) + level - heights
+        )
+    return proposal
+
+
+def adapt(
+    target: Target, start: Mixture, rng: np.random.Generator, tick: Callable[[], None]
+) -> tuple[Mixture, float]:
+    """The fitted proposal, and what a draw from it is worth, from 0 to 1."""
+    groups, fitted, used, worths = target.chart.awkward, start, [], []
+    x, heights = np.zeros((0, target.chart.size)), np.zeros(0)
+    proposal = start.guarded(groups)
+    # The Laplace approximation improves with the subjects, as each round costs more.
+    least, most = _ROUNDS if target.panel.n_subjects <= MANY_SUBJECTS else (1, 4)
+    while len(used) < least or (len(used) < most and worths[-1] < _GOOD_ENOUGH):
+        new = proposal.draw(rng, _BATCH)
+        values = target.value(new)
+        ratios = special.softmax(values - proposal.log_density(new))
+        used.append(proposal)
+        worths.append(_effective(ratios) / _BATCH)
+        tick()
+        possible = np.isfinite(values)
+        x, heights = np.vstack([x, new[possible]]), np.append(heights, values[possible])
+        pooled = np.logaddexp.reduce([each.log_density(x) for each in used], axis=0)
+        ratios = heights - pooled + np.log(len(used))
+        fitted = _refit(x, _tempered(ratios, len(x) / 10), fitted, rng)
+        # The modes stay in, because a small one is easily lost in the refitting.
+        proposal = fitted.joined(start, 0.1).guarded(groups)
+        level = np.logaddexp.reduce(ratios) - np.log(_BATCH * len(used))
+        proposal = _patched(proposal, x, heights, level)
+    return proposal, float(np.median(worths[-3:]))

@@ -1,0 +1,181 @@
+"""Draws beyond the parameters', pictures of the chains, and the way to ArviZ."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.bayes import Sample, averages
+from smskew.conditional.draws import draw_effects, draw_replicate
+from smskew.numerics.arrays import Array
+from smskew.parameters import Point
+from smskew.plots import chains
+from smskew.problem import Problem
+from smskew.simulation import check_nsim, draw_responses, label_draws
+
+#: Unless told otherwise, ``to_arviz`` thins to this many log-likelihoods.
+_MOST_CELLS = 10_000_000
+
+
+class PosteriorDraws:
+    """What a posterior draws and exports."""
+
+    _problem: Problem
+    _sample: Sample
+    _points: Point
+    draws: pd.DataFrame
+
+    def _chosen(self, nsim: int | None, rng: np.random.Generator) -> list[Point]:
+        count, available = check_nsim(nsim), len(self._points)
+        return [
+            self._points[j]
+            for j in rng.choice(available, count, replace=count > available)
+        ]
+
+    def simulate(
+        self, nsim: int | None = None, rng: Any = None, conditional: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """Draw from the posterior predictive distribution at the fitted rows.
+
+        Parameters
+        ----------
+        nsim : int, optional
+            The number of data sets, each from its own draw of the parameters. By
+            default one, as a Series.
+        rng : int or Generator, optional
+            The source of randomness.
+        conditional : bool
+            False draws new subjects. True keeps each subject's own effects and
+            weight, drawn from their posterior, and draws new errors.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of the fitted rows, with a column for each data set.
+        """
+        rng, problem = np.random.default_rng(rng), self._problem
+        columns = [
+            draw_replicate(problem, point, rng)
+            if conditional
+            else draw_responses(problem, point, 1, rng)
+            for point in self._chosen(nsim, rng)
+        ]
+        return label_draws(problem, np.column_stack(columns), nsim)
+
+    def effect_draws(self, nsim: int = 200, rng: Any = None) -> pd.DataFrame:
+        """Draw every subject's random effects and weight from their posterior.
+
+        Parameters
+        ----------
+        nsim : int
+            The number of draws.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by draw and group, with a column for each effect and ``weight``.
+        """
+        rng, design = np.random.default_rng(rng), self._problem.design
+        values = [
+            draw_effects(self._problem, point, rng) for point in self._chosen(nsim, rng)
+        ]
+        levels = [range(len(values)), design.rows.labels.to_flat_index()]
+        index = pd.MultiIndex.from_product(levels, names=["draw", "group"])
+        return pd.DataFrame(np.vstack(values), index, [*design.names.random, "weight"])
+
+    def to_arviz(self, thin: int | None = None) -> Any:
+        """The draws in ArviZ's form, ready for its ``loo`` and ``compare``.
+
+        Parameters
+        ----------
+        thin : int, optional
+            Keep every ``thin``-th draw. By default all, unless that would be more
+            than ten million log-likelihoods.
+
+        Returns
+        -------
+        InferenceData or DataTree
+            Its ``log_likelihood`` holds each subject's marginal one, so ``loo``
+            leaves out one subject at a time.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError(
+                "to_arviz needs ArviZ. In a clone of smskew, install it with pip "
+                'install ".[arviz]".'
+            ) from error
+        design, (n_chains, count) = (
+            self._problem.design,
+            self._sample.points.sigma.shape,
+        )
+        if thin is None:
+            thin = -(-n_chains * count * len(design.rows.labels) // _MOST_CELLS)
+        kept = np.arange(n_chains * count).reshape(n_chains, count)[
+            :, :: check_nsim(thin, "thin")
+        ]
+        batches = averages.loglike_batches(self._problem, self._points[kept.ravel()])
+        loglike: Array = np.concatenate(list(batches)).reshape(*kept.shape, -1)
+        name, labels = "subject_loglike", design.rows.labels.to_flat_index()
+        groups = {
+            "posterior": {
+                key: values.to_numpy()[kept] for key, values in self.draws.items()
+            },
+            "log_likelihood": {name: loglike},
+        }
+        subjects = labels.map(str) if labels.dtype == object else np.asarray(labels)
+        axes = {"coords": {"subject": list(subjects)}, "dims": {name: ["subject"]}}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **axes)
+        return arviz.from_dict(groups, **axes)
+
+    def _columns(self, names: Sequence[str] | str | None) -> pd.DataFrame:
+        names = [names] if isinstance(names, str) else list(names or self.draws.columns)
+        for name in names:
+            if name not in self.draws:
+                raise ValueError(
+                    f"There is no parameter {name!r}; there are {list(self.draws)}."
+                )
+        return self.draws[names]
+
+    def plot_trace(
+        self, names: Sequence[str] | str | None = None, ax: Any = None, fig: Any = None
+    ) -> Any:
+        """Draw each chain's path.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Labels of ``params``. By default, all.
+        ax : Axes, optional
+            Where to draw one parameter.
+        fig : Figure, optional
+            Where to draw several.
+
+        Returns
+        -------
+        Figure
+        """
+        return chains.plot_trace(self._columns(names), ax, fig)
+
+    def plot_density(
+        self, names: Sequence[str] | str | None = None, ax: Any = None, fig: Any = None
+    ) -> Any:
+        """Draw each chain's density over the 95% credible interval.
+
+        Parameters
+        ----------
+        names, ax, fig
+            As for :meth:`plot_trace`.
+
+        Returns
+        -------
+        Figure
+        """
+        draws = self._columns(names)
+        return chains.plot_density(draws, draws.quantile([0.025, 0.975]).T, ax, fig)

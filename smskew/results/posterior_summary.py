@@ -1,0 +1,103 @@
+"""What the summary of a posterior says."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.bayes import Sample
+from smskew.bayes.convergence import poor_mixing
+from smskew.numerics.intervals import check_alpha
+from smskew.parameters import Estimates
+from smskew.problem import Problem
+from smskew.results.report import Report, number
+from smskew.results.spreads import Spreads
+from smskew.results.wording import (
+    family_notes,
+    model_in_words,
+    sample_facts,
+    with_held_tails,
+)
+
+
+def _table(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    finite = np.isfinite(draws).all()
+    with np.errstate(invalid="ignore"):
+        columns = {
+            "Mean": draws.mean(skipna=False),
+            "Std.Dev.": draws.std().where(finite),
+        }
+        for label, level in (
+            (f"[{alpha / 2:g}", alpha / 2),
+            (f"{1 - alpha / 2:g}]", 1 - alpha / 2),
+        ):
+            columns[label] = draws.quantile(
+                level, interpolation="linear" if finite.all() else "nearest"
+            )
+    return pd.DataFrame(
+        {label: values.map(number) for label, values in columns.items()}
+    )
+
+
+def summarise_posterior(
+    posterior: Any, problem: Problem, sample: Sample, alpha: float, title: str | None
+) -> Report:
+    """The summary of a posterior object."""
+    check_alpha(alpha)
+    layout, diagnostics = problem.layout, posterior.diagnostics
+    report = Report(
+        title or "Skew Mixed Linear Model Posterior", model_in_words(problem)
+    )
+    chains, count = sample.points.sigma.shape
+    criteria = posterior.criteria()
+    facts = {
+        "Chains x draws": f"{chains} x {count}",
+        "Warm-up, thinning": f"{sample.plan.warmup}, {sample.plan.thin}",
+    }
+    facts |= {name.upper(): f"{criteria[name]:.2f}" for name in ("dic", "waic", "lpml")}
+    report.add_facts(
+        sample_facts(problem),
+        facts | {"Converged": "Yes" if posterior.converged else "No"},
+    )
+
+    table = _table(posterior.draws, alpha)
+    table["R-hat"] = diagnostics["r_hat"].map("{:.3f}".format)
+    table["ESS"] = (
+        diagnostics[["ess_bulk", "ess_tail"]].min(axis=1).map("{:.0f}".format)
+    )
+    spreads = Spreads(problem)
+    with np.errstate(invalid="ignore"):
+        values = spreads.at(Estimates.at(problem.spec, sample.points))
+    derived = pd.DataFrame(values.reshape(chains * count, -1), columns=spreads.names)
+    report.add_section("Fixed effects", table.iloc[layout.fixed])
+    report.add_section("Random effects and error", _table(derived, alpha))
+    report.add_section("Dispersion", table.iloc[np.r_[layout.dispersion, layout.scale]])
+    report.add_section("Skewness", table.iloc[layout.delta])
+    report.add_section("Tails", with_held_tails(table.iloc[layout.tail], problem))
+    report.add_section("Serial correlation", table.iloc[layout.correlation])
+    described = sample.prior.described
+    report.add_section(
+        "Priors", pd.DataFrame({"": list(described.values())}, list(described)), "l"
+    )
+
+    notes = [interruption(sample), poor_mixing(diagnostics)]
+    notes += family_notes(problem, posterior.var_resid)
+    if any(text.endswith("*") for text in described.values()):
+        notes.append(
+            "A prior marked * is in units of the response, for the coefficients of "
+            "columns made orthogonal with a mean square of one."
+        )
+    for note in filter(None, notes):
+        report.add_text(note)
+    return report
+
+
+def interruption(sample: Sample) -> str:
+    """That sampling was stopped, if it was."""
+    made = sample.points.sigma.shape[1]
+    text = (
+        f"Sampling was interrupted after {made} of {sample.plan.draws} draws per chain."
+    )
+    return text * sample.interrupted

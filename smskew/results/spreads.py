@@ -1,0 +1,41 @@
+"""The true standard deviations and correlations that a summary shows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smskew.numerics.arrays import Array
+from smskew.parameters import Estimates
+from smskew.parameters.estimates import true_covariances
+from smskew.problem import Problem
+
+
+class Spreads:
+    """Each effect's sd, their correlations, then the error's sd."""
+
+    def __init__(self, problem: Problem) -> None:
+        spec, effects = problem.spec, problem.design.names.random
+        # One skewing variable correlates skewed effects even across blocks.
+        skewed = spec.pattern[list(spec.skew_terms)].any(axis=0)
+        linked = np.tril(spec.pattern | np.outer(skewed, skewed), -1)
+        self._spec, (self._rows, self._columns) = spec, np.nonzero(linked)
+        self.names = [f"sd({name})" for name in effects]
+        self.names += [
+            f"corr({effects[j]}, {effects[i]})" for i, j in np.argwhere(linked)
+        ]
+        self.names.append("sd(error)")
+        self.lower = np.r_[np.zeros(spec.q), -np.ones(len(self._rows)), 0.0]
+        self.upper = np.where(self.lower < 0, 1.0, np.inf)
+
+    def at(self, estimates: Estimates) -> Array:
+        """The values, on the last axis."""
+        covariance, variance = true_covariances(self._spec, estimates)
+        sd, rows, columns = (
+            np.sqrt(np.diagonal(covariance, 0, -2, -1)),
+            self._rows,
+            self._columns,
+        )
+        correlation = covariance[..., rows, columns] / (
+            sd[..., rows] * sd[..., columns]
+        )
+        return np.concatenate([sd, correlation, np.sqrt(variance)[..., None]], axis=-1)
