@@ -41,11 +41,11 @@ class Predictive:
 
     @classmethod
     def of(cls, problem: Problem, points: Point) -> Predictive:
-        count, reference = len(points), None
+        count = len(points)
+        reference = next(loglike_batches(problem, points[:1]))[0]
         first = second = np.zeros(())
         up = down = np.array(-np.inf)
         for values in loglike_batches(problem, points):
-            reference = values[0] if reference is None else reference
             first = first + (values - reference).sum(axis=0) / count
             second = second + ((values - reference) ** 2).sum(axis=0) / count
             up = np.logaddexp(up, np.logaddexp.reduce(values, axis=0))

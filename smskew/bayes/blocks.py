@@ -24,6 +24,8 @@ from smskew.numerics.draws import positive_normal
 
 #: The points tried in one local move.
 _NEIGHBOURS = 8
+#: The spread of the skewness proposed afresh, in its coordinates.
+_SKEW_SPREAD = 1.5
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,20 @@ def local_block(
     )
     points = x + (noise - noise[0]) @ steps.T
     return points[np.argmax(target.value(points) + rng.gumbel(size=len(points)))]
+
+
+def skewness_block(rng: np.random.Generator, target: Target, x: Array) -> Array:
+    """Choose among the current skewness and others from all round, the rest fixed.
+
+    The other coordinates hold the effects' mean and covariance, so this one move
+    can cross between modes that skew in different directions.
+    """
+    own, points = target.chart.direction, np.tile(x, (2 * _NEIGHBOURS, 1))
+    points[1:, own] = _SKEW_SPREAD * rng.standard_normal(points[1:, own].shape)
+    weights = (
+        target.value(points) + ((points[:, own] / _SKEW_SPREAD) ** 2).sum(axis=1) / 2
+    )
+    return points[np.argmax(weights + rng.gumbel(size=len(points)))]
 
 
 def independence_block(

@@ -42,13 +42,14 @@ class SamplingChart(SearchChart):
         self._diagonal = np.equal(*spec.entries)
         self._factor = slice(1, 1 + len(self._diagonal))
         self._direction = slice(self._factor.stop, 1 + self.effects.size)
+        #: Where ``v`` lies in ``x``.
+        self.direction = slice(spec.p + self._factor.stop, self.tail.start)
 
     @property
     def awkward(self) -> list[slice]:
         """Groups of coordinates whose posterior can be far from normal."""
-        inner = self._factor, self._direction
-        groups = [slice(self.spec.p + g.start, self.spec.p + g.stop) for g in inner]
-        groups.append(slice(self.tail.start, self.size))
+        factor = slice(self.spec.p + 1, self.direction.start)
+        groups = [factor, self.direction, slice(self.tail.start, self.size)]
         return [group for group in groups if group.stop > group.start]
 
     def _lower(self, inner: Array) -> Array:
@@ -134,7 +135,7 @@ class SamplingChart(SearchChart):
         )
 
     def inside(self, point: Point) -> Array:
-        """The coordinates of a point, moved well off any boundary, as a start."""
+        """A batch of points, moved off every boundary and into the prior's range."""
         spread = point.dispersion + 0.02 * np.eye(self.spec.q)
         tail = point.tail.copy()
         for place, law in zip(self.spec.tail.free, self.prior.tail, strict=True):
@@ -145,6 +146,13 @@ class SamplingChart(SearchChart):
             replace(point, dispersion=spread, skew=0.97 * point.skew, tail=tail)
         )
         x[..., self.correlation] = np.clip(x[..., self.correlation], -4, 8)
+        if self.prior.correlation:
+            shape = 2000, self.spec.n_correlation
+            cloud = np.random.default_rng(0).logistic(size=shape)
+            cloud = cloud[np.isfinite(self._of_correlation(cloud))]
+            for row in x[:, self.correlation]:
+                if len(cloud) and not np.isfinite(self._of_correlation(row)):
+                    row[:] = cloud[((cloud - row) ** 2).sum(axis=1).argmin()]
         scale = self.prior.scale
         if scale.lower > 0 or scale.upper < np.inf:
             unit = self.spec.scaling.spread**2 * np.exp(

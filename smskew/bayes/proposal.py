@@ -21,7 +21,7 @@ from smskew.numerics.arrays import Array
 _ROUNDS, _BATCH = (4, 12), 800
 _MOST_COMPONENTS, _MOST_PATCHES = 6, 8
 #: The ratio of the posterior to the proposal above which a place gets a patch.
-_TOLERABLE = 12.0
+_TOLERABLE = 8.0
 #: With more subjects than this, the posterior is close to normal about each mode.
 MANY_SUBJECTS = 2000
 #: The share of independent draws that proposals are worth, at which fitting stops.
@@ -190,7 +190,9 @@ def adapt(
     target: Target, start: Mixture, rng: np.random.Generator, tick: Callable[[], None]
 ) -> tuple[Mixture, float]:
     """The fitted proposal, and what a draw from it is worth, from 0 to 1."""
-    groups, fitted, used, worths = target.chart.awkward, start, [], []
+    groups, fitted = target.chart.awkward, start
+    used: list[Mixture] = []
+    worths: list[float] = []
     x, heights = np.zeros((0, target.chart.size)), np.zeros(0)
     proposal = start.guarded(groups)
     # The Laplace approximation improves with the subjects, as each round costs more.

@@ -24,8 +24,8 @@ from smskew.parameters import Point, SearchChart
 from smskew.problem import Problem
 from smskew.progress import Progress
 
-#: Rows of data that one draw may evaluate, and that one stretch of a chain may.
-_DRAW_BUDGET, _STRETCH_BUDGET = 200_000, 4_000_000
+#: Rows of data that one draw evaluates at the least and the most, and one stretch.
+_FREE_ROWS, _DRAW_BUDGET, _STRETCH_BUDGET = 3000, 200_000, 4_000_000
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,16 @@ class Kernel:
         target, path = self.target, []
         steps = blocks.local_steps(self.proposal, target.chart.spec.p)
         size = min(self.draws_per_cycle, 2) if warming else self.draws_per_cycle
+        jumps = target.chart.spec.skewed and target.panel.n_subjects <= MANY_SUBJECTS
         with np.errstate(all="ignore"):
             for done in range(0, count, size):
                 x = blocks.fixed_block(
                     rng, target, x, blocks.latent_block(rng, target, x)
                 )
-                x = blocks.local_block(rng, target, x, steps)
+                if jumps and done // size % 2:
+                    x = blocks.skewness_block(rng, target, x)
+                else:
+                    x = blocks.local_block(rng, target, x, steps)
                 path.append(
                     blocks.independence_block(
                         rng,
@@ -126,10 +130,10 @@ def prepare(
             )
         modes = laplace(target, chart.inside(peaks))
         proposal, efficiency = adapt(target, modes, rng, tick)
+    # On small data a batch costs little more than one proposal does.
+    wanted = max(1.8 / efficiency, _FREE_ROWS / panel.n_rows)
     tries = int(
-        np.clip(
-            np.ceil(1.8 / efficiency), 2, np.clip(_DRAW_BUDGET // panel.n_rows, 2, 48)
-        )
+        np.clip(np.ceil(wanted), 2, np.clip(_DRAW_BUDGET // panel.n_rows, 2, 24))
     )
     return Kernel(target, proposal, tries, 5 if tries * efficiency > 0.8 else 2)
 

@@ -17,7 +17,8 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.draws import truncated_gamma
 from smskew.numerics.special import LOG_2, log_truncated_gamma
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+#: The fine rule is needed only for a small ``s``, whose integrand has a long tail.
+_COARSE, _FINE = (np.polynomial.legendre.leggauss(size) for size in (28, 40))
 #: The window ends where the log integrand has fallen this far from its peak.
 _DEPTH = 26.0
 
@@ -29,6 +30,7 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
     outlying subject that is a spike far from zero, so the nodes are laid about
     its peak, and spread by sinh to reach the end of its exponential tail.
     """
+    nodes, weights = _COARSE if (s >= 2.3).all() else _FINE
     s, m, a = s[..., None], m[..., None], a[..., None]
     negative = np.minimum(a, 0)
     rate = (m + negative**2) / 2
@@ -42,14 +44,18 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
     width = 3 / (1 + slope + np.sqrt(curvature))
     low, high = -np.arcsinh(before / width), np.arcsinh(after / width)
     half = (high - low) / 2
-    z = low + half * (_NODES + 1)
-    offset = np.sinh(z)
-    t = peak + width * offset
+    growth = np.exp(low + half * (nodes + 1))
+    t = peak + width / 2 * (growth - 1 / growth)
     root = np.exp(-t / 2)
     u = root * root
-    log_height = special.log_ndtr(a * root) - s * t - m / 2 * u
-    top = log_height.max(axis=-1, keepdims=True)
-    mass = np.exp(log_height - top) * np.sqrt(1 + offset**2) * _WEIGHTS
+    log_height, stretch = -s * t - m / 2 * u, (growth + 1 / growth) * (weights / 2)
+    if (a > -20).all():  # Φ cannot underflow, and is twice as fast as its log.
+        stretch *= special.ndtr(a * root)
+        top = -s * peak - m / 2 * np.exp(-peak)
+    else:
+        log_height += special.log_ndtr(a * root)
+        top = log_height.max(axis=-1, keepdims=True)
+    mass = np.exp(log_height - top) * stretch
     total = mass.sum(axis=-1, keepdims=True)
     return (top + np.log(total * half * width))[..., 0], u, mass / total
 

@@ -32,7 +32,10 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     """Against an autoregression of the given order; by default, one lag more."""
     null = problem.spec.structure
     fitted = null.p if isinstance(null, ARMA) else 0
-    order = fitted + 1 if order is None else order
+    if order is None:
+        # A decay in continuous time has already absorbed most of the first lag.
+        decays = null is not None and null.uses_time and not isinstance(null, ARMA)
+        order = fitted + 1 + decays
     if not isinstance(order, Integral) or order <= fitted:
         raise ValueError(
             "order is the autoregressive order of the alternative, so it must be a "

@@ -28,7 +28,8 @@ def plot_density(draws: pd.DataFrame, limits: pd.DataFrame, ax: Any, fig: Any) -
     figure, panels = axes_for(ax, fig, draws.shape[1], "one parameter")
     for name, panel in zip(draws.columns, panels, strict=True):
         # Within the draws' own range, so that no curve crosses a parameter's limit.
-        grid = np.linspace(*draws[name].quantile([0.001, 0.999]), 200)
+        low, high = draws[name].quantile([0.001, 0.999])
+        grid = np.linspace(low, high, 200)
         for chain, values in draws[name].groupby(level="chain"):
             if np.ptp(values.to_numpy()):
                 panel.plot(

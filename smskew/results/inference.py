@@ -48,9 +48,9 @@ class Inference:
         Parameters
         ----------
         order : int, optional
-            The autoregressive order of the alternative. By default 1, or one more
-            than a fitted AR or ARMA has. After any other structure, or for times
-            on no grid, the lags count rows.
+            The autoregressive order of the alternative. By default 1, one more
+            than a fitted AR or ARMA has, or 2 after CAR1 and DEC. After those two,
+            or for times on no grid, the lags count rows.
 
         Returns
         -------

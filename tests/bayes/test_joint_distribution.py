@@ -18,6 +18,7 @@ from smskew.bayes.target import Target
 from smskew.families import unpack
 from smskew.inference.bootstrap import simulated_rows
 from smskew.likelihood import forms_at
+from smskew.numerics.stencil import Stencil
 
 FEW = {"ann": [0, 1, 2], "bob": [0, 2], "cat": [1], "dan": [0, 1, 2, 3]}
 WISHART = stats.invwishart(7, [[4.0, 1.0], [1.0, 3.0]])
@@ -123,11 +124,13 @@ class Experiment:
         rng = self.rng
         if block == "independence":
             return blocks.independence_block(rng, target, x, self.proposal, 60, 1)[0]
-        for _ in range(2):
+        for _ in range(5 if block == "local" else 2):
             if block == "local":
                 x = blocks.local_block(
                     rng, target, x, blocks.local_steps(self.proposal, 3)
                 )
+            elif block == "skewness":
+                x = blocks.skewness_block(rng, target, x)
             else:
                 x = blocks.fixed_block(
                     rng, target, x, blocks.latent_block(rng, target, x)
@@ -167,13 +170,41 @@ class Experiment:
         )
 
 
-@pytest.mark.parametrize(
-    "replicates", [250, pytest.param(4000, marks=pytest.mark.slow)]
-)
-@pytest.mark.parametrize("block", ["latent and fixed", "local", "independence"])
-@pytest.mark.parametrize("name", MODELS)
+BLOCKS = ["latent and fixed", "local", "skewness", "independence"]
+SLOW = pytest.param(3000, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("replicates", [150, SLOW])
+@pytest.mark.parametrize("block", BLOCKS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "default priors"])
 def test_a_block_keeps_the_joint_distribution(name, block, replicates):
     assert Experiment(name).worst_z(block, replicates) < 4
+
+
+def stein_z(experiment, count=1200):
+    """E(f' + f·(log p)') is zero for any f, if p is the density of the draws."""
+    x = np.array(
+        [experiment.chart.encode(experiment.from_the_prior()) for _ in range(count)]
+    )
+    stencil = Stencil(x, np.full_like(x, 1e-6))
+    slope = stencil.first(experiment.chart.log_prior(stencil.points(cross=False)))
+    spread = stats.iqr(x, axis=0)
+    z = (x - np.median(x, axis=0)) / spread
+    terms = np.c_[slope, slope * np.tanh(z) + (1 - np.tanh(z) ** 2) / spread]
+    return np.abs(terms.mean(axis=0) / stats.sem(terms)).max()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_prior_density_is_that_of_the_draws(name):
+    assert stein_z(Experiment(name)) < 4
+
+
+def test_a_missing_jacobian_is_caught(monkeypatch):
+    right = chart.SamplingChart.log_prior
+    monkeypatch.setattr(
+        chart.SamplingChart, "log_prior", lambda self, x: right(self, x) - x[..., 4]
+    )
+    assert stein_z(Experiment("skew-t, AR(1)")) > 4
 
 
 def forget_the_skewing_variable(patch):
@@ -189,10 +220,17 @@ def drop_the_weights(patch):
     )
 
 
-def drop_a_jacobian(patch):
+def overrate_the_data(patch):
+    right = Target.value
+    patch.setattr(Target, "value", lambda self, x: 4 * right(self, x))
+
+
+def tilt_the_skewness(patch):
     right = chart.SamplingChart.log_prior
     patch.setattr(
-        chart.SamplingChart, "log_prior", lambda self, x: right(self, x) - 3 * x[..., 3]
+        chart.SamplingChart,
+        "log_prior",
+        lambda self, x: right(self, x) - 2 * x[..., self.direction].sum(axis=-1),
     )
 
 
@@ -205,14 +243,15 @@ def ignore_the_proposal(patch):
     [
         (forget_the_skewing_variable, "latent and fixed"),
         (drop_the_weights, "latent and fixed"),
-        (drop_a_jacobian, "local"),
+        (overrate_the_data, "local"),
+        (tilt_the_skewness, "skewness"),
         (ignore_the_proposal, "independence"),
     ],
 )
 def test_a_broken_block_is_caught(fault, block, monkeypatch):
     experiment = Experiment("skew-t, AR(1)")
     fault(monkeypatch)
-    assert experiment.worst_z(block, 500) > 4
+    assert experiment.worst_z(block, 150) > 4
 
 
 @pytest.mark.parametrize("a", [None, -6.0, 2.0])

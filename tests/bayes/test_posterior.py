@@ -311,11 +311,11 @@ def test_nothing_is_kept_for_each_subject_and_draw():
     data["y"] = rng.normal(size=10_000)[data.id] + rng.normal(size=20_000)
     model = smskew.mixedlm("y ~ 1 + (1 | id)", data, re_family="normal")
     tracemalloc.start()
-    found = model.sample(500, rng=0)
+    found = model.sample(300, 10, rng=0)
     assert np.isfinite(found.cpo).all()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 10_000 * 2000 * 8 / 2
+    assert peak < 10_000 * 1200 * 8 / 2
 
 
 def test_a_pickled_posterior_forecasts(short):
