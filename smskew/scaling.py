@@ -54,9 +54,8 @@ def _rough_regression(exog: Array, endog: Array) -> tuple[Array, float]:
         if not 1e-13 * np.median(np.abs(endog[some])) < typical < spread / 2:
             break
         weighted = exog.T / (1 + (residual / typical / 2) ** 2)
-        coefficients += np.linalg.lstsq(
-            weighted @ exog, weighted @ residual, rcond=1e-10
-        )[0]
+        step = np.linalg.lstsq(weighted @ exog, weighted @ residual, rcond=1e-10)[0]
+        coefficients += step
         residual, spread = endog - exog @ coefficients, typical
     return coefficients, spread
 

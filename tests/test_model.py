@@ -140,6 +140,17 @@ def test_bad_arguments_are_refused(data, options, fit, message):
         smskew.mixedlm(FORMULA, data, **options).fit(**fit)
 
 
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+def test_a_term_that_pools_rows_warns_on_new_data(data, engine):
+    pooled, stateful = (
+        smskew.mixedlm(f"Reaction ~ {term} + (1 | Subject)", data, engine=engine).fit()
+        for term in ("I(Days - Days.mean())", "center(Days)")
+    )
+    np.testing.assert_allclose(stateful.predict(data[:2]), pooled.predict()[:2])
+    with pytest.warns(UserWarning, match="depends on the other rows.*center"):
+        pooled.predict(data[:2])
+
+
 def test_an_exact_fit_is_refused(data):
     with pytest.raises(ValueError, match="fit the response exactly"):
         smskew.mixedlm(FORMULA, data.assign(Reaction=3 * data.Days + 1))

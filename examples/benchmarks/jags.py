@@ -37,7 +37,8 @@ MODEL = """model {
   for (i in 1:N) {
     WEIGHT
     skewing[i] ~ dnorm(0, u[i]) T(0,)
-    b[i, 1:2] ~ dmnorm(delta * skewing[i], u[i] * Q)
+    z[i, 1:2] ~ dmnorm(c(0, 0), Q)
+    b[i, 1:2] <- delta * skewing[i] + z[i, ] / sqrt(u[i])
   }
   for (k in 1:4) { beta[k] ~ dnorm(0, 0.001) }
   for (k in 1:2) { delta[k] ~ dnorm(0, 0.001) }
@@ -47,7 +48,8 @@ MODEL = """model {
   rest <- inverse(Q)
   params <- c(beta, rest[1, 1] + delta[1]^2, rest[1, 2] + delta[1] * delta[2],
               rest[2, 2] + delta[2]^2, delta, 1 / precision EXTRA)
-}"""
+}
+"""
 SCRIPT = f"""
 suppressMessages(library(rjags))
 paths <- commandArgs(TRUE)

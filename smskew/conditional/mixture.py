@@ -75,9 +75,8 @@ def _components(
     mean = forecast.centre * ones
     if a is not None:
         mean += forecast.loading * (positive_normal(rng, root * a) / root - a)
-    return mean, np.sqrt(
-        np.maximum(forecast.dispersion - forecast.loading**2, 0)
-    ) / root
+    rest = np.maximum(forecast.dispersion - forecast.loading**2, 0)
+    return mean, np.sqrt(rest) / root
 
 
 def _quantiles(

@@ -41,9 +41,8 @@ class Filtered(Whitening):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (
-            () if self.base is None else self.base.parameters
-        ) + self.extra.parameters
+        own = () if self.base is None else self.base.parameters
+        return own + self.extra.parameters
 
     def check(self, times: Times) -> None:
         """The base has passed its own check."""

@@ -35,6 +35,8 @@ from smskew.simulation import draw_responses
 _DEFAULT_LAGS = 10
 #: The most numbers in one batch of simulated data.
 _CELLS = 1 << 19
+#: The rows simulated in all, unless the user says how many data sets.
+_SIMULATED_ROWS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -87,9 +89,18 @@ class Lags:
 
 
 def residual_acf(
-    problem: Problem, fit: Fit, max_lag: int | None, alpha: float, nsim: int, rng: Any
+    problem: Problem,
+    fit: Fit,
+    max_lag: int | None,
+    alpha: float,
+    nsim: int | None,
+    rng: Any,
 ) -> pd.DataFrame:
     """By lag: the time it spans, its pairs, the autocorrelation and the band."""
+    if nsim is None:
+        affordable = min(_SIMULATED_ROWS // problem.panel.n_rows, 999)
+        others = problem.layout.size - problem.spec.p
+        nsim = max(affordable, _fewest(alpha), 2 * others + 2)
     _check(max_lag, alpha, nsim)
     lags, chunks = Lags.of(problem, max_lag), problem.panel.chunks
     pairs = np.sum([lags.sums(c, c.observed[:, None] * 1.0)[0] for c in chunks], axis=0)
@@ -114,12 +125,16 @@ def residual_acf(
     return table
 
 
+def _fewest(alpha: float) -> int:
+    return max(int(np.ceil(2 / alpha)) - 1, 99)
+
+
 def _check(max_lag: int | None, alpha: float, nsim: int) -> None:
     if max_lag is not None and not (isinstance(max_lag, Integral) and max_lag >= 1):
         raise ValueError(
             f"max_lag must be a positive whole number or None; got {max_lag!r}."
         )
-    fewest = max(int(np.ceil(2 / alpha)) - 1, 99)
+    fewest = _fewest(alpha)
     if not (isinstance(nsim, Integral) and nsim >= fewest):
         raise ValueError(
             f"nsim must be a whole number, at least {fewest} for alpha={alpha:g}; got "

@@ -61,9 +61,8 @@ class ContaminatedTail(Tail):
         wide, narrow = (
             np.exp(part - log_kernel) for part in _components(n, m, a, values)
         )
-        return wide * gamma**power * mills_ratio(
-            np.sqrt(gamma) * a
-        ) + narrow * mills_ratio(a)
+        wide = wide * gamma**power * mills_ratio(np.sqrt(gamma) * a)
+        return wide + narrow * mills_ratio(a)
 
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
         gamma = values[1]

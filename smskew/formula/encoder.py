@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.formula.checks import check_numeric
 from smskew.formula.columns import Column, factorize
 from smskew.formula.design import Rows
 from smskew.formula.inputs import Inputs
 from smskew.formula.matrix import Array, Coding, Columns
+from smskew.formula.messages import listing
 from smskew.formula.table import Table
 from smskew.formula.times import Clock
 
@@ -24,11 +27,22 @@ class Part:
 
     variables: tuple[str, ...]
     coding: Coding
+    #: Columns whose value in one row depends on the other rows.
+    pooled: tuple[str, ...] = ()
 
     def build(self, columns: Columns, n: int) -> Array:
         """Return the matrix of ``n`` complete rows."""
         if n == 0:
             return np.empty((0, len(self.coding.header.names)))
+        if self.pooled:
+            warnings.warn(
+                f"{listing(self.pooled)} depends on the other rows of its table, so "
+                "here it does not mean what it meant in the fit. Use center() or "
+                "standardize(), which remember the fitted data, or compute it as a "
+                "column.",
+                ValueWarning,
+                stacklevel=2,
+            )
         return self.coding.build({name: columns[name] for name in self.variables}, n)
 
 

@@ -14,7 +14,7 @@ from smskew.conditional.mixture import averaged_forecast
 from smskew.formula import Rows
 from smskew.inference.refit import refit, report_failures, require_estimates
 from smskew.ml import Fit
-from smskew.numerics.intervals import check_alpha
+from smskew.numerics.intervals import check_alpha, percentile_intervals
 from smskew.parallel import run_tasks, seeds
 from smskew.parameters import Estimates, Point
 from smskew.problem import Problem
@@ -135,10 +135,7 @@ class Bootstrap:
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        check_alpha(alpha)
-        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(
-            [0, 1], axis=1
-        )
+        return percentile_intervals(self.params, alpha)
 
     def forecast(
         self, new: Any, history: Any = None, alpha: float = 0.05

@@ -74,9 +74,8 @@ class _Reference:
         tail = special.chdtrc(self.df, statistic)
         if self.boundaries:
             # Exact for one boundary (Self and Liang), an upper bound for more.
-            tail = (
-                tail + (special.chdtrc(self.df - 1, statistic) if self.df > 1 else 0)
-            ) / 2
+            fewer = special.chdtrc(self.df - 1, statistic) if self.df > 1 else 0.0
+            tail = (tail + fewer) / 2
         # The statistic is then the largest squared z of a cubic form over directions,
         # whose correlation is cos³. The tube formula gives this multiple of the tail.
         return float(min(tail * 3 ** (max(self.singular - 1, 0) / 2), 1.0))
@@ -112,9 +111,10 @@ def _in_step(full: Problem, null: Problem) -> bool:
 def _reference(full: Problem, null: Problem) -> _Reference:
     """Refuse models that are not nested."""
     big, small = full.spec, null.spec
-    tail, serial = big.tail.nesting(small.tail), Nesting.REGULAR
-    if big.structure is not None:
-        serial = big.structure.nesting(small.structure)  # type: ignore[assignment]
+    tail = big.tail.nesting(small.tail)
+    serial = (
+        big.structure.nesting(small.structure) if big.structure else Nesting.REGULAR
+    )
     within = {
         "tail": tail is not None,
         "correlation": serial is not None and small.n_correlation <= big.n_correlation,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,120 +13,16 @@ import pandas as pd
 from scipy import interpolate, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from smskew.inference.pinning import Knot, pin
+from smskew.inference.pinning import Knot
 from smskew.inference.refit import require_estimates
+from smskew.inference.walker import Walker
 from smskew.ml import Fit
-from smskew.ml.methods import NEWTON_STEPS
-from smskew.ml.search import Search
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha
-from smskew.numerics.stencil import STEP
 from smskew.parallel import run_tasks
-from smskew.parameters import Estimates, SearchChart
+from smskew.parameters import Estimates
 from smskew.plots.profile import plot_profile
 from smskew.problem import Problem
-
-#: The spacing of the knots, in the signed root of the deviance.
-_SPACING = 0.5
-
-
-class _Walker:
-    """Follows one parameter's profile outwards from the estimate.
-
-    Positions are offsets from the estimate, in the parameter or in its reciprocal.
-    """
-
-    def __init__(self, problem: Problem, fit: Fit, place: int) -> None:
-        spec, layout, settings = problem.spec, problem.layout, fit.settings
-        self.layout, self.place, self.parameter = (
-            layout,
-            place,
-            layout.parameters[place],
-        )
-        search = Search(
-            settings.reml, settings.penalized, NEWTON_STEPS, lambda value: None
-        )
-        self.objective = search.objective(spec, problem.panel, fit.point)
-        chart = self.objective.chart
-        assert isinstance(chart, SearchChart)
-        x = chart.encode(fit.point)
-        self.top = Knot(0.0, float(self.objective.value(x[None])[0]), 0.0, x)
-        # A lower peak can overtake this one as the parameter moves.
-        with np.errstate(all="ignore"):
-            rivals = search.run(spec, problem.panel, fit.point[None]).points(
-                5, margin=5.0
-            )
-        self.rivals = chart.encode(rivals)[1:]
-
-        params = layout.pack(Estimates.at(spec, fit.point))
-        self.estimate = float(params[place])
-        self.origin = 0.0
-        self.origin = float(self.reading(x))
-        error = np.sqrt(fit.covariance[place, place])
-        if self.parameter.reciprocal:
-            self.step = _SPACING * min(
-                np.nan_to_num(error / self.estimate**2, nan=0.03), 0.1
-            )
-        else:
-            guess = 0.1 * layout.steps(params)[place] / STEP or 0.1
-            self.step = _SPACING * (error if error > 0 else guess)
-
-    def reading(self, x: Array) -> Array:
-        spec = self.layout.spec
-        # A large constant in β would cost the differences their digits.
-        spec = replace(spec, scaling=replace(spec.scaling, offset=np.zeros(spec.p)))
-        value = self.layout.pack(Estimates.at(spec, self.objective.chart.decode(x)))
-        value = value[..., self.place]
-        return (-1 / value if self.parameter.reciprocal else value) - self.origin
-
-    def position(self, value: float) -> float:
-        if self.parameter.reciprocal:
-            return 1 / self.estimate - (1 / value if value else np.inf)
-        return value - self.estimate
-
-    def _pin(self, near: Knot, target: float, accuracy: float) -> Knot:
-        return pin(self.objective, self.reading, near, target, self.rivals, accuracy)
-
-    def _root(self, knot: Knot) -> float:
-        return float(np.sqrt(2 * max(self.top.height - knot.height, 0)))
-
-    def walk(self, side: int, root: float) -> list[Knot]:
-        """Knots until the deviance is past ``root²`` for good, or the range ends."""
-        end = self.position(self.parameter.upper if side > 0 else self.parameter.lower)
-        last_peak = (side * self.reading(self.rivals)).max(initial=0)
-        knots, step = [self.top], self.step
-        for _ in range(80):
-            last = knots[-1]
-            room = side * (end - last.value)
-            if room <= 1e-4 * min(abs(end), self.step):
-                break
-            move = min(step, 0.9 * room)
-            knot = self._pin(last, last.value + side * move, 0.2)
-            if side * (knot.value - last.value) < 0.05 * move:
-                break  # The parameter can go no further.
-            rise = abs(self._root(knot) - self._root(last))
-            step = move * np.clip(_SPACING / max(rise, 1e-9), 0.2, 3)
-            if rise < 2.5 * _SPACING:
-                knots.append(knot)
-                if self._root(knot) > root and side * knot.value > last_peak:
-                    break
-        return knots[1:]
-
-    def visit(self, positions: Sequence[float]) -> list[Knot]:
-        """Knots exactly at positions on one side, the nearest first."""
-        knots = [self.top]
-        for target in positions:
-            near = knots[-1]
-            for _ in range(20):  # Long strides are broken up, to stay on the ridge.
-                stride = 4 * self.step + abs(near.value)
-                if abs(target - near.value) <= stride:
-                    break
-                near = self._pin(near, near.value + np.sign(target) * stride, 0.2)
-            close = abs(target - near.value) < 1e-9 * self.step
-            knot = near if close else self._pin(near, target, 1e-5)
-            reached = abs(knot.value - target) < 1e-3 * self.step
-            knots.append(replace(knot, converged=knot.converged and reached))
-        return knots[1:]
 
 
 @dataclass(frozen=True, repr=False)
@@ -237,14 +133,14 @@ def _half(
     task: tuple[int, int],
 ) -> tuple[Knot, list[Knot], float]:
     """The top, one side's knots, and the end of the range if it was reached."""
-    walker, side = _Walker(problem, fit, task[0]), task[1]
+    walker, side = Walker(problem, fit, task[0]), task[1]
     if values is not None:
         positions = [walker.position(value) for value in values]
         ordered = sorted((p for p in positions if side * p > 0), key=abs)
         return walker.top, walker.visit(ordered), np.nan
     root = -special.ndtri(min(alpha, 0.01) / 2)
     knots = walker.walk(side, root)
-    open_ended = not knots or (knots[-1].converged and walker._root(knots[-1]) <= root)
+    open_ended = not knots or (knots[-1].converged and walker.root(knots[-1]) <= root)
     end = walker.parameter.upper if side > 0 else walker.parameter.lower
     return walker.top, knots, end if open_ended else np.nan
 

@@ -151,18 +151,16 @@ class ChunkDerivatives:
         if moments.mills is not None and moments.weighted_mills is not None:
             mills, weighted = moments.mills[:, :1], moments.weighted_mills[:, :1]
             of_a = self.a_s * of_s + self.a_r * of_r
-            half = (weight * mills - weighted) / 2 * of_m - (
-                self.a * weighted + mills**2
-            ) / 2 * of_a
+            half = (weight * mills - weighted) / 2 * of_m
+            half -= (self.a * weighted + mills**2) / 2 * of_a
             bend = (
                 mills / (2 * self.slack) * of_r
             )  # From the curvature of a in s and r.
             half += bend
             if self.tail.size:
                 half[:, tail] = self.tail.first(moments.mills)
-            product += of_a @ half.swapaxes(1, 2) + of_r @ (
-                self.a_r / 2 * bend
-            ).swapaxes(1, 2)
+            product += of_a @ half.swapaxes(1, 2)
+            product += of_r @ (self.a_r / 2 * bend).swapaxes(1, 2)
         return product + product.swapaxes(1, 2)
 
     def _jacobians(self, tail: slice, size: int) -> Array:
@@ -227,10 +225,8 @@ def _curvature(forms: Forms, weights: Weights, width: int) -> Array:
         pull += weights.s * v
         of_skew = weights.s * w + 2 * weights.r * v
         middle = outer(pull, w) + outer(of_skew, v)
-        weighted = merge(forms.cross) @ np.concatenate(
-            [weights.s, 2 * weights.r], 1
-        ).swapaxes(1, 2)
-        weighted = weighted.reshape(batch, q, k, 2)
+        both = np.concatenate([weights.s, 2 * weights.r], axis=1).swapaxes(1, 2)
+        weighted = (merge(forms.cross) @ both).reshape(batch, q, k, 2)
         add_cross(result, skew, first, weighted[..., 0])
         result[:, skew, skew] = weighted[:, :, :q, 1]
         add_cross(result, skew, entries, -_summed_outer(precision, of_skew))

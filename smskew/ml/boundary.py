@@ -123,9 +123,8 @@ class _Finder:
             (layout.dispersion, spec.entries[0]),
             (layout.delta, spec.skew_terms),
         ):
-            self.found.pinned += (
-                part.start + np.flatnonzero(np.isin(effect, block))
-            ).tolist()
+            places = part.start + np.flatnonzero(np.isin(effect, block))
+            self.found.pinned += places.tolist()
 
     def _infinite_skewness(self) -> None:
         dispersion, skew = self._effects()

@@ -57,9 +57,8 @@ def _maximise_expectation(objective: Objective, point: Point) -> Point:
     q = spec.q
     linear = (linear - gram[:, :q] @ point.coefficients[:q])[q:]
     gram = gram[q:, q:]
-    base, slope = np.linalg.solve(
-        gram[:-1, :-1], np.column_stack([linear[:-1], gram[:-1, -1]])
-    ).T
+    right = np.column_stack([linear[:-1], gram[:-1, -1]])
+    base, slope = np.linalg.solve(gram[:-1, :-1], right).T
     square, plain = (
         gram[-1, -1] - gram[-1, :-1] @ slope,
         linear[-1] - gram[-1, :-1] @ base,

@@ -17,7 +17,7 @@ from smskew.ml.newton import local_model
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import Stencil
 from smskew.panel import Panel
-from smskew.parameters import Estimates, Layout, Point, Specification
+from smskew.parameters import Layout, Specification
 
 COV_TYPES = ("observed", "sandwich", "expected")
 
@@ -41,6 +41,39 @@ def check_cov_type(cov_type: str, spec: Specification, panel: Panel) -> None:
         raise ValueError(f'cov_type="expected" {reason}. Use "observed" or "sandwich".')
 
 
+@dataclass(frozen=True)
+class Curvature:
+    """The inverse information, over the directions that are free and identified."""
+
+    #: ``RR'`` is that inverse in the search's coordinates, (size, directions).
+    root: Array
+    #: How ``params`` move along each column of the root.
+    loadings: Array
+    #: Positions of the parameters that move along a flat direction.
+    unidentified: list[int]
+
+    @classmethod
+    def of(
+        cls, objective: Objective, at: Evaluation, layout: Layout, pinned: list[int]
+    ) -> Curvature:
+        """At one evaluated point, with some of ``params`` held on their boundaries."""
+        chart, model = objective.chart, local_model(objective, at)
+        # In the search, 1/σ comes before D and Δ; in ``params``, σ² comes after them.
+        held = [j + (j < layout.scale) for j in pinned]
+        basis = np.delete(np.diag(model.scales[0]), held, axis=1)
+        values, vectors = np.linalg.eigh(-basis.T @ at.hessian[0] @ basis)
+        axes, firm = basis @ vectors, values > 10 * model.flat
+        stencil = Stencil(at.x, chart.steps(at.x))
+        around = layout.reading(chart.decode(stencil.points(cross=False)))
+        loadings = stencil.first(around)[0].T @ axes
+        lengths = np.linalg.norm(loadings, axis=1)
+        loose = np.linalg.norm(loadings[:, ~firm], axis=1) > 1e-3 * lengths
+        loose[pinned] = False
+        spread = values[firm] ** -0.5
+        unidentified = np.flatnonzero(loose).tolist()
+        return cls(axes[:, firm] * spread, loadings[:, firm] * spread, unidentified)
+
+
 def covariance(
     objective: Objective,
     at: Evaluation,
@@ -49,39 +82,15 @@ def covariance(
     cov_type: str,
 ) -> Covariance:
     """The covariance at one evaluated point."""
-    chart, x = objective.chart, at.x[0]
-    stencil = Stencil(at.x, chart.steps(at.x))
-    points = chart.decode(stencil.points(cross=False))
     if cov_type == "expected":
-        at = replace(at, hessian=-expected_information(chart, objective.panel, x)[None])
-    model = local_model(objective, at)
-    scales = model.scales[0]
-    # In the search, 1/σ comes before D and Δ; in ``params``, σ² comes after them.
-    free = np.delete(np.arange(chart.size), [j + (j < layout.scale) for j in pinned])
-    scaled = -at.hessian[0] * np.outer(scales, scales)
-    curvature, axes = np.linalg.eigh(scaled[np.ix_(free, free)])
-    axes = axes * scales[free, None]
-    firm = curvature > 10 * model.flat
-
-    loadings = _jacobian(layout, stencil, points)[:, free] @ axes
-    root = axes[:, firm] / np.sqrt(curvature[firm])
-    influence = loadings[:, firm] / np.sqrt(curvature[firm])
-    matrix = influence @ influence.T
+        information = expected_information(objective.chart, objective.panel, at.x[0])
+        at = replace(at, hessian=-information[None])
+    curvature = Curvature.of(objective, at, layout, pinned)
+    root = curvature.loadings
     if cov_type == "sandwich":
-        scores = objective.scores(x)[:, free] @ root
-        scores -= scores.mean(axis=0)  # They sum to zero only under plain ML.
-        matrix = influence @ (scores.T @ scores) @ influence.T
-    lengths = np.linalg.norm(loadings, axis=1)
-    loose = np.linalg.norm(loadings[:, ~firm], axis=1) > 1e-3 * lengths
-    loose[pinned] = False
-    unidentified = np.flatnonzero(loose).tolist()
-    matrix[pinned + unidentified] = matrix[:, pinned + unidentified] = np.nan
-    return Covariance((matrix + matrix.T) / 2, unidentified)
-
-
-def _jacobian(layout: Layout, stencil: Stencil, points: Point) -> Array:
-    """The derivative of ``params`` in the search's coordinates."""
-    spec = layout.spec
-    # A large constant in β would cost the differences their digits.
-    spec = replace(spec, scaling=replace(spec.scaling, offset=np.zeros(spec.p)))
-    return stencil.first(layout.pack(Estimates.at(spec, points)))[0].T
+        scores = objective.scores(at.x[0]) @ curvature.root
+        # The scores sum to zero only under plain maximum likelihood.
+        root = root @ (scores - scores.mean(axis=0)).T
+    matrix, unknown = root @ root.T, pinned + curvature.unidentified
+    matrix[unknown] = matrix[:, unknown] = np.nan
+    return Covariance(matrix, curvature.unidentified)

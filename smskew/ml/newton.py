@@ -48,9 +48,8 @@ class Quadratic:
     @property
     def gain(self) -> Array:
         """What a full Newton step would add."""
-        return (self.slope**2 / np.maximum(np.abs(self.curvature), self.flat)).sum(
-            axis=1
-        ) / 2
+        firmness = np.maximum(np.abs(self.curvature), self.flat)
+        return (self.slope**2 / firmness).sum(axis=1) / 2
 
     @property
     def concave(self) -> Array:

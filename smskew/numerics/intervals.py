@@ -1,8 +1,9 @@
-"""Wald intervals that respect a parameter's range."""
+"""Intervals from a standard error, or from draws."""
 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from smskew.numerics.arrays import Array
@@ -37,3 +38,9 @@ def wald_intervals(
     return np.where(
         np.isinf(lower), values + reach, np.where(np.isinf(upper), by_log, by_logit)
     )
+
+
+def percentile_intervals(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Each column's equal-tailed interval, in columns 0 and 1."""
+    check_alpha(alpha)
+    return draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)

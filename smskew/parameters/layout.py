@@ -54,6 +54,16 @@ class Layout(Chart):
             [] if spec.structure is None else list(spec.structure.parameters)
         )
 
+    @property
+    def ranges(self) -> Array:
+        """The lower and the upper limits, (2, size)."""
+        return np.array([(p.lower, p.upper) for p in self.parameters]).T
+
+    def reading(self, point: Point) -> Array:
+        """``params`` less β's constant part, which would blur small differences."""
+        scaling = replace(self.spec.scaling, offset=np.zeros(self.spec.p))
+        return self.pack(Estimates.at(replace(self.spec, scaling=scaling), point))
+
     def pack(self, estimates: Estimates) -> Array:
         """The vector of free parameters."""
         rows, columns = self.spec.entries
@@ -161,7 +171,7 @@ class Layout(Chart):
         sigma = np.sqrt(estimates.scale)[..., None]
         floor = 1e-3 * sigma**2 * (spec.scaling.random**2).sum(axis=1)
         spread = np.sqrt(np.diagonal(estimates.dispersion, axis1=-2, axis2=-1) + floor)
-        lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).T
+        lower, upper = self.ranges
         sizes = np.minimum(x - lower, upper - x)
         sizes[..., self.fixed] = sigma * np.linalg.norm(spec.scaling.fixed, axis=1)
         sizes[..., self.dispersion] = (

@@ -103,7 +103,7 @@ class Checks(Predictions):
         self,
         max_lag: int | None = None,
         alpha: float = 0.05,
-        nsim: int = 999,
+        nsim: int | None = None,
         rng: Any = None,
     ) -> pd.DataFrame:
         """The autocorrelation that the model leaves in the decorrelated residuals.
@@ -114,8 +114,9 @@ class Checks(Predictions):
             The last lag. By default the longest in the data, up to 10.
         alpha : float
             One minus the level of the band at each lag.
-        nsim : int
-            The number of data sets simulated for the bands. None is refitted.
+        nsim : int, optional
+            The number of data sets simulated for the bands, without refitting. By
+            default 999, falling to 99 for large data.
         rng : int or Generator, optional
             The source of randomness.
 

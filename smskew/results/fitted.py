@@ -145,9 +145,7 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        lower, upper = np.array(
-            [(p.lower, p.upper) for p in self._problem.layout.parameters]
-        ).T
+        lower, upper = self._problem.layout.ranges
         limits = wald_intervals(
             self.params.to_numpy(), self.bse.to_numpy(), lower, upper, alpha
         )

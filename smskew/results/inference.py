@@ -128,9 +128,8 @@ class Inference:
         Profile
             With ``table``, ``conf_int()`` and ``plot()``.
         """
-        return profiles(
-            self._problem, self._fit, [name], values, alpha, n_jobs, progress
-        )[0]
+        problem, fit = self._problem, self._fit
+        return profiles(problem, fit, [name], values, alpha, n_jobs, progress)[0]
 
     def profile_conf_int(
         self,

@@ -161,7 +161,7 @@ class Plotting(Checks):
         self,
         max_lag: int | None = None,
         alpha: float = 0.05,
-        nsim: int = 999,
+        nsim: int | None = None,
         rng: Any = None,
         ax: Axes | None = None,
     ) -> Figure:
@@ -184,7 +184,7 @@ class Plotting(Checks):
     def plot_diagnostics(
         self,
         alpha: float = 0.05,
-        nsim: int = 999,
+        nsim: int | None = None,
         rng: Any = None,
         fig: Figure | None = None,
     ) -> Figure:

@@ -13,7 +13,7 @@ from smskew.bayes.convergence import diagnose, poor_mixing
 from smskew.conditional import Effects
 from smskew.conditional.mixture import averaged_forecast, averaged_mean
 from smskew.numerics.arrays import Array
-from smskew.numerics.intervals import check_alpha
+from smskew.numerics.intervals import check_alpha, percentile_intervals
 from smskew.parameters import Estimates, Point
 from smskew.parameters.estimates import shape, true_covariances
 from smskew.problem import Problem
@@ -119,10 +119,7 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        check_alpha(alpha)
-        return self.draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(
-            [0, 1], axis=1
-        )
+        return percentile_intervals(self.draws, alpha)
 
     @cached_property
     def _predictive(self) -> averages.Predictive:

@@ -129,9 +129,8 @@ class Predictions(LabelledEstimates):
                     "transform=False gives only the fixed design, but this prediction "
                     "needs the random one too. Pass a table with the formula's columns."
                 )
-            return (
-                exog if isinstance(exog, pd.DataFrame) else np.atleast_2d(exog)
-            ) @ self._estimates.fixed
+            matrix = exog if isinstance(exog, pd.DataFrame) else np.atleast_2d(exog)
+            return matrix @ self._estimates.fixed
         if not conditional:
             return population_mean(
                 self._problem, self._estimates, exog, self._effect_mean
