@@ -116,7 +116,9 @@ def climb(
     best = objective.evaluate(starts.copy())
     noise = 1e-14 * objective.panel.n_rows
     tolerance = max(tolerance, 10 * noise)
-    radius = np.ones(len(starts))
+    # On large data the starts come from a sample of it, and so are already close.
+    subjects = objective.panel.n_subjects
+    radius = np.full(len(starts), 1.0 if subjects <= 2000 else 15 / np.sqrt(subjects))
     iterations = np.zeros(len(starts), dtype=int)
     alive = np.isfinite(best.value)
     earlier = best.value.copy()

@@ -159,6 +159,7 @@ class Search:
                 seed.moment_starts(share, _REACH),
                 seed.edge_starts(max(share // 2, 1)),
             ]
+            starts += [] if few else [seed.score_starts(2)]
         peaks = self.climb(spec, panel, Point.join(starts + extras), tolerance)
         best, more = peaks.points(1), []
         if few and spec.n_tail > 1:  # Skewness can change which mixture is best.
@@ -214,16 +215,18 @@ class Search:
             spec, panel.thinned(share), None, COARSE
         )
         starts = sample.points(3)
-        if sample.skew_gain < 2 * _MARGIN:  # The sample could not tell the direction.
-            seed = Seed(spec, sample.objective.panel, starts[0])
-            fresh = [
-                seed.moment_starts(4 * len(spec.skew_terms), r) for r in (0.5, 0.8)
-            ]
-            starts = self._best(spec, panel, Point.join([starts, *fresh]), 2)
-        peaks = self.climb(spec, panel, Point.join([starts, *extras]), tolerance)
-        if not spec.skewed:
-            return peaks
-        return replace(peaks, skew_gain=sample.skew_gain)
+        if sample.skew_gain > 3 * _MARGIN:
+            peaks = self.climb(spec, panel, Point.join([starts, *extras]), tolerance)
+            return replace(peaks, skew_gain=sample.skew_gain)
+        # The sample could not tell the direction of skewness, so ask these subjects.
+        level = Seed(spec, sample.objective.panel, starts[0]).moment_starts(2, 0.0)[:1]
+        symmetric = self.climb(spec.symmetric(), panel, level, 10 * COARSE)
+        seed = Seed(spec, panel, symmetric.points(1)[0])
+        fresh = [seed.score_starts(3), *extras]
+        if panel.n_subjects <= _GROWTH * _SAMPLE:
+            fresh += [starts[:1], seed.moment_starts(2 * len(spec.skew_terms), _REACH)]
+        peaks = self.climb(spec, panel, Point.join(fresh), tolerance)
+        return replace(peaks, skew_gain=peaks.ends.value[0] - symmetric.ends.value[0])
 
     def _best(
         self, spec: Specification, panel: Panel, points: Point, count: int

@@ -9,15 +9,19 @@ import numpy as np
 
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood import forms_at
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, merge
 from smskew.panel import Panel
 from smskew.parameters import Point, Specification
 from smskew.parameters.effects import block_factor, symmetric_loading
 
 #: The largest √(Δ'D⁻¹Δ) of a start; λ is infinite at 1.
 _NEAR_THE_EDGE = 0.998
-#: The share of the errors' noise that a start adds to the effects' covariance.
+#: The largest share of the errors' noise that a start adds to the effects.
 _NOISE = 0.25
+#: The longest Δ for effects of unit variance.
+_LONGEST = 1 / np.sqrt(1 - HALF_NORMAL_MEAN**2)
+#: The third cumulant of a half-normal variable.
+_THIRD_CUMULANT = HALF_NORMAL_MEAN * (4 / np.pi - 1)
 
 
 @cache
@@ -46,16 +50,19 @@ class Seed:
         self.spec, self.point = spec, point
         #: 1/√u for a typical subject.
         self.unit = np.exp(-spec.tail.log_unit(unpack(point.tail)) / 2)
-        forms = [forms_at(spec, chunk, point) for chunk in panel.chunks]
-        self.effects = point.dispersion @ np.concatenate([f.w for f in forms], axis=-1)
+        self.panel = panel
+        forms = (forms_at(spec, chunk, point) for chunk in panel.chunks)
+        parts = [(f.w, f.precision.sum(axis=-1)) for f in forms]
+        self.effects = point.dispersion @ np.concatenate([w for w, _ in parts], axis=-1)
         # Skewness can show in a direction where a symmetric fit finds no variance,
         # so add a share of what the errors leave unresolved.
-        precision = sum(f.precision.sum(axis=-1) for f in forms) / panel.n_subjects
+        precision = sum(total for _, total in parts) / panel.n_subjects
         values, vectors = np.linalg.eigh(np.linalg.pinv(precision) - point.dispersion)
         unresolved = vectors * np.clip(values, 1e-3, 10) @ vectors.T
+        noise = min(_NOISE, 4 / np.sqrt(panel.n_subjects))
         covariance = point.dispersion - _outer(HALF_NORMAL_MEAN * point.skew)
         self.lower = block_factor(
-            spec, (covariance + _NOISE * unresolved) * spec.pattern
+            spec, (covariance + noise * unresolved) * spec.pattern
         )
         if spec.splits_a_block:
             self.lower = symmetric_loading(spec, self.lower)
@@ -66,11 +73,42 @@ class Seed:
 
         A reach of 1 is the edge of the family.
         """
-        mean, units = HALF_NORMAL_MEAN, directions(self.free.shape[1], count)
-        skew = reach / np.sqrt(1 - mean**2) * units @ self.free.T
-        return self._starts(
-            mean * skew, skew, mean * self.unit * (skew - self.point.skew)
-        )
+        units = directions(self.free.shape[1], count)
+        return self._keeping_moments(reach * _LONGEST * units @ self.free.T)
+
+    def score_starts(self, count: int) -> Point:
+        """Skew a symmetric fit where the third moments of its effects point.
+
+        With many subjects and little skewness, a third cumulant κ along ``d`` adds
+        ``κS − κ²I/2`` to the log-likelihood, where ``S = Σ((d'w)³ − 3d'Ad·d'w)/6`` and
+        ``I = Σ(d'Ad)³/6``. That ranks many directions for the cost of one evaluation.
+        """
+        spec, point = self.spec.symmetric(), self.point
+        units = directions(self.free.shape[1], 32 * self.free.shape[1])
+        axes, values = units @ self.free.T, unpack(point.tail)
+        score, information = np.zeros((2, len(axes)))
+        for chunk in self.panel.chunks:
+            forms = forms_at(spec, chunk, point)
+            weight = spec.tail.moments(
+                chunk.sizes, forms.mahalanobis, None, values
+            ).weight
+            along = axes @ (forms.w * np.sqrt(weight))
+            variance = _outer(axes).reshape(len(axes), -1) @ merge(forms.precision)
+            score += (along * (along * along - 3 * variance)).sum(axis=1) / 6
+            information += (variance * variance * variance).sum(axis=1) / 6
+        largest = _THIRD_CUMULANT * (0.97 * _LONGEST) ** 3
+        cumulant = np.clip(score / information, 1e-3 * largest, largest)
+        gain = cumulant * (score - cumulant * information / 2)
+        chosen = _apart(units, np.argsort(-gain), count, 0.7)
+        chosen = [
+            j for j in chosen if gain[j] > min(gain.max() - 0.5, gain.max() * 0.7)
+        ]
+        length = np.cbrt(cumulant[chosen] / _THIRD_CUMULANT)
+        return self._keeping_moments(axes[chosen] * length[:, None])
+
+    def _keeping_moments(self, skew: Array) -> Point:
+        shift = HALF_NORMAL_MEAN * self.unit * (skew - self.point.skew)
+        return self._starts(HALF_NORMAL_MEAN * skew, skew, shift)
 
     def edge_starts(self, count: int) -> Point:
         """Give a symmetric fit a sharp edge, just outside its cloud of effects.
@@ -82,11 +120,7 @@ class Seed:
         cloud = np.linalg.solve(self.lower, self.effects)[list(self.spec.skew_terms)]
         units = directions(len(cloud), 64 * len(cloud))
         depth = -(units @ cloud).min(axis=1)
-        order = np.argsort(depth)
-        chosen: list[int] = []
-        while len(order) and len(chosen) < count:
-            chosen.append(order[0])
-            order = order[units[order] @ units[order[0]] < 0.97]
+        chosen = _apart(units, np.argsort(depth), count, 0.97)
         axes, depth = units[chosen] @ self.free.T, np.maximum(depth[chosen, None], 0)
         extra = depth / self.unit
         return self._starts(axes * extra, axes * np.hypot(1, extra), axes * depth)
@@ -102,6 +136,15 @@ class Seed:
         points = self.point[None][np.zeros(len(skew), dtype=int)]
         points.coefficients[:, : self.spec.q] += shift
         return replace(points, dispersion=dispersion, skew=skew)
+
+
+def _apart(units: Array, order: Array, count: int, cosine: float) -> list[int]:
+    """The first few in order, skipping any that is close to one already taken."""
+    chosen: list[int] = []
+    while len(order) and len(chosen) < count:
+        chosen.append(order[0])
+        order = order[units[order] @ units[order[0]] < cosine]
+    return chosen
 
 
 def _outer(vectors: Array) -> Array:

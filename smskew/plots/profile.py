@@ -37,9 +37,13 @@ def plot_profile(
         ax.axvline(limit, color="0.7", linewidth=1)
     if logarithmic:
         ax.set_xscale("log")
-        ax.xaxis.set_major_formatter("{x:g}")
-        if values[shown].max() < 30 * values[0]:
-            ax.xaxis.set_minor_formatter("{x:g}")
+        low, high = values[0], values[shown].max()
+        marks = [1, 2, 5] if high > 4 * low else np.arange(1, 10)
+        ticks = np.outer(10.0 ** np.arange(-1, 9), marks).ravel()
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        if len(ticks) > 1:
+            ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+            ax.minorticks_off()
     ax.set(xlabel=name, ylabel="Profile log-likelihood")
     ax.legend(loc="lower center")
     return figure

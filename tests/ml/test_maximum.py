@@ -1,6 +1,7 @@
 """The default fit reaches the highest known peak."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import smskew
@@ -102,6 +103,19 @@ def test_a_contaminated_fit_does_not_rest_in_the_normal_corner():
     )
     assert free.llf >= held.llf
     assert not free.at_boundary
+
+
+@pytest.mark.parametrize(("seed", "shape"), [(0, [0, 0]), (5, [0, 1.5]), (8, [0, 1.5])])
+def test_weak_skewness_in_large_data_is_found(seed, shape, monkeypatch):
+    data = pd.DataFrame({"id": np.repeat(range(6000), 4), "t": np.tile(range(4), 6000)})
+    truth = {"fe_params": [0, 1], "dispersion_re": [[1, 0.1], [0.1, 0.2]], "scale": 0.5}
+    data["y"] = smskew.simulate(
+        "~ t + (t | id)", data, skew_re=shape, rng=seed, **truth
+    )
+    model = smskew.mixedlm("y ~ t + (t | id)", data)
+    sampled = model.fit()
+    monkeypatch.setattr(search, "_SAMPLE", 6000)
+    assert sampled.llf > model.fit().llf - 0.01
 
 
 def test_a_spike_is_not_reported_as_the_maximum():
