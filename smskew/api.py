@@ -130,6 +130,8 @@ def compare(
     -------
     DataFrame
         A row for each fit, the best first, and any that did not converge last.
+        REML fits must have the same fixed effects, which makes their criteria
+        comparable with each other, though not with any other fit's.
     """
     given: Any = results
     if len(results) == 1 and isinstance(results[0], Mapping | list | tuple):

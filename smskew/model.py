@@ -10,7 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    SpecificationWarning,
+    ValueWarning,
+)
 
 from smskew import bayes, ml
 from smskew import formula as formulas
@@ -237,6 +241,8 @@ class SkewMixedLM(LikelihoodModel):
             warnings.warn(
                 not_identified(fit.unidentified), SpecificationWarning, stacklevel=2
             )
+        elif fit.caution:
+            warnings.warn(fit.caution, ValueWarning, stacklevel=2)
         model = self
         if (
             settings.reml != self.reml

@@ -44,7 +44,9 @@ def best_of_random_starts(model: smskew.SkewMixedLM, count: int) -> float:
         local = local_model(objective, ends)
         # A mixture's likelihood has infinite spikes where it fits a subject exactly.
         peak = local.concave & (local.gain < 0.01) & (ends.x[:, spec.p] < 1e4)
-        peak &= (chart.decode(ends.x).tail[:, 1:] > 1e-6).all(axis=1)
+        tails = chart.decode(ends.x).tail
+        peak &= (tails[:, 1:] > 1e-6).all(axis=1)
+        peak &= ~spec.tail.spurious(tails, model.n_groups)
     return float(ends.value[peak].max(initial=-np.inf))
 
 
@@ -69,7 +71,7 @@ def main() -> None:
             best[name] = best_of_random_starts(model, arguments.starts)
         gap = result.llf - best[name]
         best[name] = max(best[name], result.llf)
-        tally[model.k_re].append((gap > -0.01, gap > 0.01, result.converged, seconds))
+        tally[model.k_re].append((gap > -0.01, result.converged, seconds))
         if gap < -0.01 or not result.converged:
             print(
                 f"{name:78}{gap:9.3f}{'' if result.converged else '  not converged'}",
@@ -77,11 +79,11 @@ def main() -> None:
             )
         if known:
             known.write_text(json.dumps(best))
-    print("effects  models  within 0.01  higher  converged  median seconds")
+    print("effects  models  within 0.01  converged  median seconds")
     for effects, rows in sorted(tally.items()):
-        within, higher, converged, seconds = np.array(rows).T
+        within, converged, seconds = np.array(rows).T
         print(
-            f"{effects:7}{len(rows):8}{within.sum():13.0f}{higher.sum():8.0f}"
+            f"{effects:7}{len(rows):8}{within.sum():13.0f}"
             f"{converged.sum():11.0f}{np.median(seconds):16.3f}"
         )
 

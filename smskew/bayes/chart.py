@@ -1,7 +1,8 @@
 """Coordinates for sampling: one to one, unconstrained, and nearly normal a posteriori.
 
-The effects are described by a triangular factor ``L``, with its diagonal on the log
-scale, and a point ``z = v·tanh|v|/|v|`` of the unit ball. When Δ has its own prior,
+The effects are described by a triangular factor ``L``, through its rows' log lengths
+and Fisher's z of its partial correlations, and by a point ``z = v·tanh|v|/|v|`` of
+the unit ball. When Δ has its own prior,
 
     LL' = D − (2/π)ΔΔ',    Δ = Lz/√(1 − 2/π),
 
@@ -52,11 +53,21 @@ class SamplingChart(SearchChart):
         groups = [factor, self.direction, slice(self.tail.start, self.size)]
         return [group for group in groups if group.stop > group.start]
 
-    def _lower(self, inner: Array) -> Array:
+    def _rows(self, inner: Array) -> tuple[Array, Array, Array]:
+        """Log lengths, (..., q); Fisher's z's and their log sech, (..., q, q)."""
         entries, (rows, columns) = inner[..., self._factor], self.spec.entries
-        lower = np.zeros((*inner.shape[:-1], self.spec.q, self.spec.q))
-        lower[..., rows, columns] = np.where(self._diagonal, np.exp(entries), entries)
-        return lower
+        angles = np.zeros((*inner.shape[:-1], self.spec.q, self.spec.q))
+        angles[..., rows, columns] = np.where(self._diagonal, 0.0, entries)
+        return (
+            entries[..., self._diagonal],
+            angles,
+            np.log(2) - np.logaddexp(angles, -angles),
+        )
+
+    def _lower(self, inner: Array) -> Array:
+        lengths, angles, shrinkage = self._rows(inner)
+        left = np.exp(lengths[..., None] + shrinkage.cumsum(axis=-1) - shrinkage)
+        return left * (np.tanh(angles) + np.eye(self.spec.q))
 
     def _ball(self, inner: Array) -> tuple[Array, Array]:
         """``z`` and ``|v|``."""
@@ -96,9 +107,7 @@ class SamplingChart(SearchChart):
 
     def sizes(self, x: Array) -> Array:
         sizes, inner = np.ones_like(x), x[..., self.inner]
-        spreads = np.linalg.norm(self._lower(inner), axis=-1)
-        rows = np.where(self._diagonal, 1.0, spreads[..., self.spec.entries[0]])
-        sizes[..., self.inner][..., self._factor] = rows
+        spreads = np.exp(self._rows(inner)[0])
         relative = spreads.max(axis=-1, keepdims=True) * np.exp(-inner[..., :1])
         sizes[..., : self.spec.p] = 100 * (1 + relative)
         return sizes
@@ -121,8 +130,12 @@ class SamplingChart(SearchChart):
         if self.prior.delta is not None:
             square = square - _outer(HALF_NORMAL_MEAN * skew)
         lower, inner = block_factor(spec, square), x[..., self.inner]
-        entries = lower[..., spec.entries[0], spec.entries[1]]
-        entries[..., self._diagonal] = np.log(entries[..., self._diagonal])
+        # The length of each row from each column on.
+        left = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1)[..., ::-1])
+        rows, columns = spec.entries
+        rest = left[..., rows, np.minimum(columns + 1, rows)]
+        entries = np.arcsinh(lower[..., rows, columns] / rest)
+        entries[..., self._diagonal] = np.log(left[..., 0])
         inner[..., 0], inner[..., self._factor] = np.log(sigma), entries
         if spec.skewed:
             z = (np.linalg.pinv(self._loading(lower)) @ skew[..., None])[..., 0]
@@ -194,11 +207,15 @@ class SamplingChart(SearchChart):
     def _of_effects(self, inner: Array, log_unit: Array) -> Array:
         """The prior of the dispersion, and the Jacobian from ``L`` and ``v``."""
         spec, (z, radius) = self.spec, self._ball(inner)
-        logs = inner[..., self._factor][..., self._diagonal] + log_unit[..., None] / 2
+        lengths, _, shrinkage = self._rows(inner)
+        lengths = lengths + log_unit[..., None] / 2
+        logs = lengths + shrinkage.sum(axis=-1)  # of the diagonal of L
         lower = self._lower(inner) * np.exp(log_unit / 2)[..., None, None]
         root = _invert_lower(lower)
         inverse = root.swapaxes(-1, -2) @ root
-        total = (self._factor.stop - 1 - spec.q) * log_unit / 2
+        below = np.tril(spec.pattern, -1)
+        total = lengths @ (1 + below.sum(axis=1))
+        total = total + (shrinkage.cumsum(axis=-1) * below).sum(axis=(-2, -1))
         log_slack = -2 * (np.logaddexp(radius, -radius) - np.log(2))  # log(1 − |z|²)
         if spec.skewed:
             total += log_slack + (len(spec.skew_terms) - 1) * np.log(
@@ -216,7 +233,7 @@ class SamplingChart(SearchChart):
             total += law.log_density(
                 inverse[..., block, block], 2 * own.sum(axis=-1) + shrink
             )
-            total += own @ np.arange(own.shape[-1] + 1, 1, -1)
+            total += own @ np.arange(own.shape[-1], 0, -1)
         return total
 
     def _of_correlation(self, x: Array) -> Array:

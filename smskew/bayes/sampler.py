@@ -164,7 +164,9 @@ def sample(
     progress: bool | None,
 ) -> Sample:
     """Run the chains. An interrupt keeps the stretches that all of them finished."""
-    from joblib import Parallel, delayed  # Kept out of ``import smskew``.
+    # Both are slow to import. If the first is missing, fail before the work.
+    import arviz_stats  # noqa: F401
+    from joblib import Parallel, delayed
 
     if problem.design.rows.endog is None:
         raise ValueError("This model has no response to fit.")

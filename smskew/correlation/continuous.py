@@ -45,7 +45,24 @@ def _log(rho: Array) -> Array:
         return np.log(rho)
 
 
-class CAR1(Correlation):
+class _Decay(Correlation):
+    """A structure whose first parameter is the correlation over one unit of time."""
+
+    _typical = 1.0
+
+    def caution(self, x: Array) -> str:
+        rho, usual = self.values(x)[0], self.at_lags(x, np.array([self._typical]))[0]
+        if 1e-100 < rho < 1 - 1e-12 or not 1e-10 < usual < 1 - 1e-6:
+            return ""
+        return (
+            f"rho, the correlation over one unit of time, is too close to {rho:.0f} to "
+            f"be shown, since the median gap is {self._typical:.3g} units. The fit and "
+            f"its forecasts stand: rows that far apart have correlation {usual:.3f}. "
+            "To report rho, measure time in units closer to the gaps."
+        )
+
+
+class CAR1(_Decay):
     """Continuous-time AR(1) errors, with correlation ``rho ** lag``.
 
     The times may be irregular. ``rho`` is the correlation over one unit of time
@@ -53,7 +70,7 @@ class CAR1(Correlation):
     """
 
     default_prior = "uniform correlation at the median gap"
-    _shortest = _typical = 1.0
+    _shortest = 1.0
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -113,7 +130,7 @@ class CAR1(Correlation):
         return BandedFactor([1 + decay], -decay * (2 + decay), observed)
 
 
-class DEC(Correlation):
+class DEC(_Decay):
     """Damped exponential errors, with correlation ``rho ** (lag ** power)``.
 
     ``power`` runs from 0 (compound symmetry) through 1 (:class:`CAR1`) to 2, past
@@ -121,7 +138,6 @@ class DEC(Correlation):
     """
 
     default_prior = "uniform correlation at the median gap, uniform power"
-    _typical = 1.0
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -22,6 +22,7 @@ class CompoundSymmetry(Correlation):
     """
 
     uses_time = False
+    is_an_intercept = True
     _lower = -1.0
 
     @property
@@ -33,6 +34,8 @@ class CompoundSymmetry(Correlation):
 
     def _adapt(self, times: Times) -> None:
         self._lower = -1 / max(int(times.sizes.max()) - 1, 1)
+        if times.names.random_intercept is not None:
+            self._lower = 0.0  # Below it, a forecast could have a negative variance.
 
     def values(self, x: Array) -> Array:
         return self._lower + (1 - self._lower) * special.expit(2 * x)
@@ -51,12 +54,9 @@ class CompoundSymmetry(Correlation):
         return self.coordinates(np.array([[0.1], [0.7]]))
 
     def edge(self, x: Array) -> Edge | None:
-        if x[0] > -6:
+        if x[0] > -6 or self._lower == 0:
             return None
-        note = (
-            f"rho is at its lower limit of {self._lower:.4g}, set by the largest "
-            "subject."
-        )
+        note = f"rho is at its lower limit of {self._lower:.4g}."
         return Edge(x, ("rho",), note)
 
     def at_lags(self, x: Array, lags: Array) -> Array:

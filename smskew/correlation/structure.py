@@ -54,6 +54,8 @@ class Correlation(Whitening):
 
     #: Whether the correlation depends on when the rows were observed.
     uses_time: ClassVar[bool] = True
+    #: Whether it adds the same covariance as a random intercept does.
+    is_an_intercept: ClassVar[bool] = False
     #: In words, the prior that is uniform on the cube of ``from_cube``.
     default_prior: ClassVar[str] = "uniform"
 
@@ -94,6 +96,10 @@ class Correlation(Whitening):
     def edge(self, x: Array) -> Edge | None:
         """The boundary that the parameters are close to, if any."""
         return None
+
+    def caution(self, x: Array) -> str:
+        """Why the first parameter cannot be shown in the user's units, if it cannot."""
+        return ""
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
         """How another structure, or independence, is a special case of this one."""

@@ -113,6 +113,12 @@ class ContaminatedTail(Tail):
             starts.append((min(wild.mean(), 0.5), 1 / distances[wild].mean()))
         return starts
 
+    def spurious(self, values: Array, subjects: int) -> Array:
+        # Among many subjects, one or two always lie close to some line by chance.
+        narrow = (1 - values[..., 0]) * subjects
+        tight = (values[..., 1] < 0.05) & (self.fixed[1] is None)
+        return tight & (narrow < min(3.5, subjects / 2))
+
     def edge(self, coordinates: Array) -> Edge | None:
         nu, gamma = self.values(coordinates)
         if not self.free or nu * (1 - nu) * np.log(gamma) ** 2 > 1e-3:

@@ -152,6 +152,10 @@ class Tail(ABC):
         """The boundary that the free parameters are close to, if any."""
         return None
 
+    def spurious(self, values: Array, subjects: int) -> Array:
+        """Whether each peak, (..., parameters), is an accident of a subject or two."""
+        return np.zeros(values.shape[:-1], dtype=bool)
+
     def nesting(self, smaller: Tail) -> Nesting | None:
         """How another tail is a special case of this one, if it is."""
         if smaller.name == self.name:

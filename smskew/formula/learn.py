@@ -95,7 +95,8 @@ def _pooled(coding: Coding, columns: Columns, matrix: Array) -> tuple[str, ...]:
     except ValueError:  # New tables will then be refused with their own message.
         return ()
     rounding = 1e-9 * np.abs(np.nan_to_num(matrix[:1000])).max(axis=0)
-    same = ~(np.abs(alone - matrix[:count]) > rounding)
+    with np.errstate(invalid="ignore"):  # Infinite values are refused later.
+        same = ~(np.abs(alone - matrix[:count]) > rounding)
     return tuple(
         name for name, ok in zip(names, same.all(axis=0), strict=True) if not ok
     )

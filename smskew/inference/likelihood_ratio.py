@@ -108,6 +108,27 @@ def _in_step(full: Problem, null: Problem) -> bool:
     return bool(np.array_equal(np.asarray(one), np.asarray(other)))
 
 
+def _same_times(full: Problem, null: Problem) -> bool:
+    """Whether both order and space each subject's rows alike, where that matters."""
+    if null.spec.structure is None or not null.spec.structure.uses_time:
+        return True
+    codes, lags = full.design.rows.codes, []
+    for time in (full.design.rows.time, null.design.rows.time):
+        lags.append(time - (np.bincount(codes, time) / np.bincount(codes))[codes])
+    return _spans(lags[0][:, None], lags[1][:, None])
+
+
+def _skewness_within(full: Problem, null: Problem) -> bool:
+    if not null.spec.skewed:
+        return True
+    big, small = (
+        p.design.rows.exog_re[:, list(p.spec.skew_terms)] for p in (full, null)
+    )
+    shifted = full.spec.center != null.spec.center
+    absorbed = not shifted or _spans(full.design.rows.exog, null.design.rows.exog_re)
+    return absorbed and _spans(big, small)
+
+
 def _reference(full: Problem, null: Problem) -> _Reference:
     """Refuse models that are not nested."""
     big, small = full.spec, null.spec
@@ -118,7 +139,8 @@ def _reference(full: Problem, null: Problem) -> _Reference:
     within = {
         "tail": tail is not None,
         "correlation": serial is not None and small.n_correlation <= big.n_correlation,
-        "skewness": len(small.skew_terms) <= len(big.skew_terms),
+        "times": _same_times(full, null),
+        "skewness": _skewness_within(full, null),
         "fixed effects": _spans(full.design.rows.exog, null.design.rows.exog),
         "random effects": all(
             any(_spans(b, s) for b in _blocks(full)) for s in _blocks(null)

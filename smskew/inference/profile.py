@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smskew.inference.pinning import Knot
 from smskew.inference.refit import require_estimates
-from smskew.inference.walker import Walker
+from smskew.inference.walker import Axis, Walker
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha
@@ -49,12 +49,9 @@ class Profile:
     n_failed: int
     #: Position, height and slope at each knot, and the position's meaning.
     _knots: Array
-    _reciprocal: bool
+    _axis: Axis
     #: For each side, the end of the range if the profile ran into it, or else NaN.
     _ends: tuple[float, float]
-
-    def _value(self, position: Any) -> Any:
-        return _value(self.estimate, self._reciprocal, position)
 
     def _spline(self) -> Any:
         return interpolate.CubicHermiteSpline(*self._knots.T, extrapolate=False)
@@ -71,16 +68,21 @@ class Profile:
         -------
         tuple of float
             A limit is the end of the parameter's range if the profile stays high
-            up to there, and NaN if the profile was not computed far enough.
+            up to there, and NaN if the profile has no points close on either
+            side of it.
         """
         check_alpha(alpha)
         level = self.llf - special.ndtri(alpha / 2) ** 2 / 2
-        crossings = self._spline().solve(level) if len(self._knots) > 1 else []
-        lower, upper = (
-            self._ends[j] if self._knots[j, 1] > level else self._value(crossings[j])
-            for j in (0, -1)
-        )
-        return float(lower), float(upper)
+        return self._limit(0, level), self._limit(-1, level)
+
+    def _limit(self, side: int, level: float) -> float:
+        positions, heights, _ = self._knots.T
+        if heights[side] > level:
+            return float(self._ends[side])
+        crossing = self._spline().solve(level)[side]
+        after = np.clip(np.searchsorted(positions, crossing), 1, len(positions) - 1)
+        roots = np.sqrt(2 * np.maximum(self.llf - heights[after - 1 : after + 1], 0))
+        return float(self._axis.value(crossing)) if np.ptp(roots) < 1.3 else np.nan
 
     def plot(self, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the profile with its interval.
@@ -100,7 +102,7 @@ class Profile:
         fine = np.interp(
             np.linspace(0, len(positions) - 1, 400), range(len(positions)), positions
         )
-        curve = self._value(fine), self._spline()(fine)
+        curve = self._axis.value(fine), self._spline()(fine)
         limits = self.conf_int(alpha)
         return plot_profile(
             self.name,
@@ -108,7 +110,7 @@ class Profile:
             (self.estimate, self.llf),
             limits,
             alpha,
-            self._reciprocal,
+            self._axis.power < 0,
             ax,
         )
 
@@ -121,10 +123,6 @@ class Profile:
         )
 
 
-def _value(estimate: float, reciprocal: bool, position: Any) -> Any:
-    return 1 / (1 / estimate - position) if reciprocal else estimate + position
-
-
 def _half(
     problem: Problem,
     fit: Fit,
@@ -135,7 +133,7 @@ def _half(
     """The top, one side's knots, and the end of the range if it was reached."""
     walker, side = Walker(problem, fit, task[0]), task[1]
     if values is not None:
-        positions = [walker.position(value) for value in values]
+        positions = [walker.axis.position(value) for value in values]
         ordered = sorted((p for p in positions if side * p > 0), key=abs)
         return walker.top, walker.visit(ordered), np.nan
     root = -special.ndtri(min(alpha, 0.01) / 2)
@@ -186,6 +184,8 @@ def _place(problem: Problem, fit: Fit, name: str) -> int:
         raise ValueError(f"There is no free parameter {name!r}; there are {names}.")
     if name in fit.unidentified:
         raise ValueError(f"{name} is not identified, so its profile is flat.")
+    if fit.caution and names.index(name) == problem.layout.correlation.start:
+        raise ValueError(fit.caution)
     if fit.settings.reml and names.index(name) < problem.spec.p:
         raise ValueError(
             f"REML integrates the fixed effects out, so {name} has no profile. "
@@ -206,9 +206,10 @@ def _join(
         chord = (knots[near, 1] - top.height) / knots[near, 0]
         knots[end, 2] = 2 * chord - knots[near, 2]
     estimate = float(problem.layout.pack(Estimates.at(problem.spec, fit.point))[place])
+    axis = Axis.of(parameter, estimate)
     table = pd.DataFrame(
         {
-            "value": _value(estimate, parameter.reciprocal, knots[:, 0]),
+            "value": axis.value(knots[:, 0]),
             "llf": knots[:, 1],
             "deviance": 2 * (top.height - knots[:, 1]),
         }
@@ -221,6 +222,6 @@ def _join(
         table,
         failed,
         knots,
-        parameter.reciprocal,
+        axis,
         (lower, upper),
     )

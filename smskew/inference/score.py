@@ -87,6 +87,8 @@ def without_pinned(information: Array, sizes: Array, subjects: int) -> Array:
 
 def chi_square(score: Array, information: Array) -> tuple[float, int, Array]:
     """The statistic, its degrees of freedom, and each score's z value."""
+    if not (np.diag(information) > 0).all():
+        raise ValueError("These data carry no information for this test.")
     inverse, rank = _inverse(information, 1e-11)
     return float(score @ inverse @ score), rank, score / np.sqrt(np.diag(information))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
 
@@ -43,13 +44,15 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
         )
     structure, panel, words = _alternative(problem, order)
     # The new partial autocorrelations are zero, and follow any fitted ones.
+    added = len(structure.parameters) - len(point.correlation)
+    first = fitted if isinstance(structure, ARMA) else 0
     place = fitted if isinstance(structure, ARMA) else len(point.correlation)
-    extended = np.insert(point.correlation, place, np.zeros(order - fitted))
+    extended = np.insert(point.correlation, place, np.zeros(added))
     point = replace(point, correlation=extended)
     spec = replace(problem.spec, structure=structure)
     chart = SearchChart.about(spec, point)
     x = chart.encode(point)
-    tested = chart.correlation.start + place + np.arange(order - fitted)
+    tested = chart.correlation.start + place + np.arange(added)
 
     if why_no_closed_form(spec, panel) or panel.n_rows > _LONG * panel.n_subjects:
         information = simulated_information(
@@ -71,7 +74,7 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
         statistic,
         df,
         float(special.chdtrc(df, statistic)),
-        pd.Series(zvalues, index=[f"lag {j + 1}" for j in range(fitted, order)]),
+        pd.Series(zvalues, index=[f"lag {j + 1}" for j in range(first, first + added)]),
     )
 
 
@@ -85,16 +88,14 @@ def _alternative(problem: Problem, order: int) -> tuple[Whitening, Panel, str]:
     ordering, times = sort_rows(rows, problem.design.names)
     if null is None or isinstance(null, ARMA):
         step, q = (None, 0) if null is None else (null.step, null.q)
-        try:
+        with suppress(ValueError):  # No grid, repeated times, or too long a series.
             richer = (ARMA(order, q, step) if q else AR(order, step)).bind(times)
-            return (
-                richer,
-                Panel.build(rows, ordering, times, scaling, richer),
-                repr(richer),
-            )
-        except ValueError:  # No grid, repeated times, or series too long for it.
-            pass
-    lags = order - (null.p if isinstance(null, ARMA) else 0)
+            # Only rows one step apart carry a score, so the grid must be the visits'.
+            if times.typical_gap < 1.25 * (richer.step or 1.0):
+                panel = Panel.build(rows, ordering, times, scaling, richer)
+                return richer, panel, repr(richer)
+    # A fitted autoregression has absorbed most of the first lag, so add another.
+    lags = order - max(null.p - 1, 0) if isinstance(null, ARMA) else order
     filtered = Filtered(null, lags)
     words = f"AR({lags}) in row order" + " in what it leaves" * (null is not None)
     return filtered, Panel.build(rows, ordering, times, scaling, filtered), words

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from smskew.component import Parameter
 from smskew.inference.pinning import Knot, pin
 from smskew.ml import Fit
 from smskew.ml.methods import NEWTON_STEPS
@@ -20,11 +22,37 @@ from smskew.problem import Problem
 _SPACING = 0.5
 
 
-class Walker:
-    """Follows one parameter's profile outwards from the estimate.
+@dataclass(frozen=True)
+class Axis:
+    """Positions along a profile: a power of the parameter, less the estimate's."""
 
-    Positions are offsets from the estimate, in the parameter or in its reciprocal.
-    """
+    estimate: float
+    power: float
+
+    @classmethod
+    def of(cls, parameter: Parameter, estimate: float) -> Axis:
+        """A scale on which the profile is not far from a parabola."""
+        if parameter.reciprocal:
+            return cls(estimate, -1.0)
+        # A correlation per unit of time can be astronomically small.
+        tiny = (parameter.lower, parameter.upper) == (0, 1) and 0 < estimate < 1e-3
+        return cls(estimate, np.log(0.5) / np.log(estimate) if tiny else 1.0)
+
+    def raised(self, value: Any) -> Any:
+        """The power, increasing in the value."""
+        with np.errstate(divide="ignore"):
+            return np.sign(self.power) * np.power(value, self.power)
+
+    def position(self, value: float) -> float:
+        return float(self.raised(value) - self.raised(self.estimate))
+
+    def value(self, position: Any) -> Any:
+        raised = np.sign(self.power) * (position + self.raised(self.estimate))
+        return raised ** (1 / self.power)
+
+
+class Walker:
+    """Follows one parameter's profile outwards from the estimate."""
 
     def __init__(self, problem: Problem, fit: Fit, place: int) -> None:
         spec, layout, settings = problem.spec, problem.layout, fit.settings
@@ -44,13 +72,13 @@ class Walker:
         self.rivals = chart.encode(peaks.points(5, margin=5.0))[1:]
 
         params = layout.pack(Estimates.at(spec, fit.point))
-        self.estimate = float(params[place])
+        self.axis = axis = Axis.of(self.parameter, float(params[place]))
         self.origin = 0.0
         self.origin = float(self.reading(x))
         error = np.sqrt(fit.covariance[place, place])
-        if self.parameter.reciprocal:
-            spread = np.nan_to_num(error / self.estimate**2, nan=0.03)
-            self.step = _SPACING * min(spread, 0.1)
+        if axis.power != 1:
+            error *= abs(axis.power * axis.raised(axis.estimate) / axis.estimate)
+            self.step = _SPACING * min(np.nan_to_num(error, nan=0.03), 0.1)
         else:
             guess = 0.1 * layout.steps(params)[place] / STEP or 0.1
             self.step = _SPACING * (error if error > 0 else guess)
@@ -58,13 +86,7 @@ class Walker:
     def reading(self, x: Array) -> Array:
         """The position at search coordinates."""
         value = self.layout.reading(self.objective.chart.decode(x))[..., self.place]
-        return (-1 / value if self.parameter.reciprocal else value) - self.origin
-
-    def position(self, value: float) -> float:
-        """The position of a value of the parameter."""
-        if self.parameter.reciprocal:
-            return 1 / self.estimate - (1 / value if value else np.inf)
-        return value - self.estimate
+        return self.axis.raised(value) - self.origin
 
     def _pin(self, near: Knot, target: float, accuracy: float) -> Knot:
         return pin(self.objective, self.reading, near, target, self.rivals, accuracy)
@@ -75,7 +97,9 @@ class Walker:
 
     def walk(self, side: int, depth: float) -> list[Knot]:
         """Knots until the deviance is past ``depth²`` for good, or the range ends."""
-        end = self.position(self.parameter.upper if side > 0 else self.parameter.lower)
+        end = self.axis.position(
+            self.parameter.upper if side > 0 else self.parameter.lower
+        )
         last_peak = (side * self.reading(self.rivals)).max(initial=0)
         knots, step = [self.top], self.step
         for _ in range(80):
@@ -108,5 +132,8 @@ class Walker:
             close = abs(target - near.value) < 1e-9 * self.step
             knot = near if close else self._pin(near, target, 1e-5)
             reached = abs(knot.value - target) < 1e-3 * self.step
-            knots.append(replace(knot, converged=knot.converged and reached))
+            height = knot.height + knot.slope * (target - knot.value)
+            knots.append(
+                Knot(target, height, knot.slope, knot.x, knot.converged and reached)
+            )
         return knots[1:]

@@ -22,6 +22,10 @@ from smskew.progress import Progress
 
 #: A fit has converged when Newton's method could add less than this.
 _CONVERGED = 1e-5
+_EXACT = (
+    "The fit did not converge: the random effects fit the responses exactly, so the "
+    "error variance falls to zero. Try fewer random effects."
+)
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,8 @@ class Fit:
     #: What sits on a boundary, each with a note.
     boundaries: dict[str, str] = field(default_factory=dict)
     unidentified: tuple[str, ...] = ()
+    #: Why some estimate cannot be read as it stands; empty if all can.
+    caution: str = ""
     record: dict[str, Any] = field(default_factory=dict)
 
 
@@ -160,10 +166,18 @@ class _Run:
         x, value = at.x[0], at.value[0]
         if concave and gain < 1e-8 and not boundary.notes:  # One more step comes free.
             x = x + model.step(np.full(1, 1e-4))[0][0]
+        point = chart.decode(x)
         failure = self._failure(gain, concave, value, record["method"])
+        failure = _EXACT if point.sigma < 1e-10 else failure
         errors = covariance(
             objective, at, layout, boundary.pinned, self.settings.cov_type
         )
+        loose = [] if failure else sorted({*errors.unidentified, *self._confounded()})
+        structure, blank = chart.spec.structure, list(loose)
+        caution = "" if structure is None else structure.caution(point.correlation)
+        blank += [layout.correlation.start] * bool(caution)
+        matrix = errors.matrix if concave else np.full_like(errors.matrix, np.nan)
+        matrix[blank] = matrix[:, blank] = np.nan
         penalty = float(chart.penalty(x[chart.inner]))
         record |= {
             "converged": not failure,
@@ -172,16 +186,30 @@ class _Run:
             "penalty": penalty,
         }
         return Fit(
-            chart.decode(x),
+            point,
             float(value + penalty),
-            errors.matrix if concave else np.full_like(errors.matrix, np.nan),
+            matrix,
             self.settings,
             not failure,
             failure,
             boundary.notes,
-            tuple(layout.names[j] for j in errors.unidentified if not failure),
+            tuple(layout.names[j] for j in loose),
+            caution,
             record,
         )
+
+    def _confounded(self) -> list[int]:
+        """Parameters that trade off exactly, even where a boundary ends the ridge."""
+        spec, layout = self.problem.spec, self.problem.layout
+        intercept = self.problem.design.names.random_intercept
+        if intercept is None or not (spec.structure and spec.structure.is_an_intercept):
+            return []
+        own = np.flatnonzero((np.array(spec.entries) == intercept).all(axis=0))[0]
+        return [
+            layout.dispersion.start + int(own),
+            layout.scale,
+            layout.correlation.start,
+        ]
 
     def _failure(self, gain: float, concave: bool, value: float, method: str) -> str:
         if not concave:

@@ -38,16 +38,19 @@ def _is_costly(spec: Specification, panel: Panel) -> bool:
 
 
 def _spikes(objective: Objective, ends: Evaluation, sigma: float) -> Array:
-    """Which climbs ran off towards σ = 0 without reaching a peak.
+    """Which climbs ended on a spike, or ran off towards σ = 0.
 
     A mixture's likelihood is infinite where its narrow part fits a few subjects
-    exactly. That is no estimate, so the highest proper peak is preferred.
+    exactly, and very high where it nearly does. That is no estimate, so the highest
+    proper peak is preferred.
     """
-    collapsed = ~(objective.chart.decode(ends.x).sigma > 1e-3 * sigma)
-    if not collapsed.any():
-        return collapsed
-    local = local_model(objective, ends)
-    return collapsed & ~(local.concave & (local.gain < 1e-6))
+    points = objective.chart.decode(ends.x)
+    spikes = objective.chart.spec.tail.spurious(points.tail, objective.panel.n_subjects)
+    collapsed = ~(points.sigma > 1e-3 * sigma)
+    if collapsed.any():
+        local = local_model(objective, ends)
+        spikes |= collapsed & ~(local.concave & (local.gain < 1e-6))
+    return spikes
 
 
 @dataclass(frozen=True)
@@ -105,6 +108,12 @@ class Search:
         spikes = _spikes(objective, result.ends, starts.sigma[0])
         if spikes[order[0]] and not spikes.all():
             return self.climb(spec, panel, starts[~spikes], tolerance)
+        normal = spec.tail.values(np.zeros(spec.n_tail))
+        if spikes.all() and (starts.tail != normal).any():  # Only the edge is left.
+            return self.climb(
+                spec, panel, with_tails(spec, starts[:1], normal[None]), tolerance
+            )
+        order = order[spikes[order] == spikes[order[0]]]
         with np.errstate(invalid="ignore"):
             order = order[
                 np.append(True, -np.diff(result.ends.value[order]) > 5 * COARSE)

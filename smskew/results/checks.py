@@ -184,8 +184,11 @@ class Checks(Predictions):
         """The random effects' share of the variance about the population mean.
 
         With random slopes, their variance is averaged over the fitted rows. It is
-        NaN, with a warning, if the tail is too heavy for a variance.
+        NaN, with a warning, if the tail is too heavy for a variance, and NaN if the
+        two variances are not identified.
         """
+        if "scale" in self._fit.unidentified:
+            return float("nan")
         parts = VarianceParts.of(self._problem, self._estimates)
         return parts.random / (parts.random + parts.error)
 
@@ -198,5 +201,7 @@ class Checks(Predictions):
     @property
     def rsquared_conditional(self) -> float:
         """The fixed and random effects' share of the variance; NaN if there is none."""
+        if "scale" in self._fit.unidentified:
+            return float("nan")
         parts = VarianceParts.of(self._problem, self._estimates)
         return 1 - parts.error / parts.total

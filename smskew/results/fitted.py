@@ -55,7 +55,7 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         )
         self.nobs, self.n_groups = problem.panel.n_rows, problem.panel.n_subjects
         self.k_fe, self.k_re = problem.spec.p, problem.spec.q
-        self.df_modelwc = self.k_fe
+        self.df_modelwc, self.df_model = self.k_fe, self.k_fe - model.k_constant
         self.df_resid = self.nobs - self.k_fe
         self.reml = fit.settings.reml
         self.method = "REML" if self.reml else "ML"
@@ -137,8 +137,8 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         ----------
         alpha : float
             One minus the level.
-        cols : array_like of int, optional
-            The positions of the parameters wanted.
+        cols : array_like, optional
+            The labels or positions of the parameters wanted.
 
         Returns
         -------
@@ -150,7 +150,13 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
             self.params.to_numpy(), self.bse.to_numpy(), lower, upper, alpha
         )
         table = pd.DataFrame(limits, index=self.params.index)
-        return table if cols is None else table.iloc[np.atleast_1d(cols)]
+        return table if cols is None else table.iloc[self._places(np.atleast_1d(cols))]
+
+    def _places(self, wanted: Any) -> Any:
+        """Positions in ``params``, from labels or positions."""
+        if np.asarray(wanted).dtype.kind in "iu":
+            return wanted
+        return pd.Series(range(len(self.params)), self.params.index)[wanted]
 
     def _covariance(self, cov_p: Any) -> Array:
         return self._fit.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
@@ -169,8 +175,8 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         ----------
         r_matrix, other : array_like, optional
             Give ``r_matrix @ cov @ other.T``; ``other`` defaults to ``r_matrix``.
-        column : int or array_like of int, optional
-            The positions of the parameters wanted.
+        column : int, str or array_like, optional
+            The labels or positions of the parameters wanted.
         scale : float, optional
             A multiplier.
         cov_p : array_like, optional
@@ -190,7 +196,8 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         table = pd.DataFrame(
             covariance, index=self.params.index, columns=self.params.index
         )
-        return table if column is None else table.iloc[column, column]
+        places = slice(None) if column is None else self._places(column)
+        return table.iloc[places, places]
 
     def _hypothesis(self, r_matrix: Any) -> Hypothesis:
         return Hypothesis.parse(r_matrix, self._problem.layout.names, self.k_fe)

@@ -50,7 +50,7 @@ class Inference:
         order : int, optional
             The autoregressive order of the alternative. By default 1, one more
             than a fitted AR or ARMA has, or 2 after CAR1 and DEC. After those two,
-            or for times on no grid, the lags count rows.
+            or for irregular times, the lags count rows.
 
         Returns
         -------

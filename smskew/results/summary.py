@@ -131,6 +131,7 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
         return ["These parameters were given, not estimated."]
     notes = [f"{fit.failure} Do not report these numbers."] if fit.failure else []
     notes += [not_identified(fit.unidentified)] if fit.unidentified else []
+    notes += [fit.caution] if fit.caution else []
     notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
     notes += family_notes(problem, results.var_resid)
     source = f"Standard errors come from {_INFORMATION[fit.settings.cov_type]}"

@@ -5,6 +5,8 @@ prior, by code that shares nothing with the sampler's density, and the data from
 them. Running a block given those data must change the mean of no function of both.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -197,6 +199,31 @@ def stein_z(experiment, count=1200):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_prior_density_is_that_of_the_draws(name):
     assert stein_z(Experiment(name)) < 4
+
+
+def test_three_correlated_effects_have_their_prior():
+    model = Scenario("normal", effects="three", attended=FEW).model()
+    law, rng = stats.invwishart(6, np.eye(3) + 0.5), np.random.default_rng(0)
+    priors = smskew.Priors(
+        (0, 1), dispersion=(law.df, law.scale), scale=SCALARS["scale"]
+    )
+    layout = model._problem.layout
+
+    def from_the_prior():
+        scale = SCALARS["scale"].rvs(random_state=rng)
+        params = model.make_params(
+            fe_params=rng.normal(size=3),
+            dispersion_re=law.rvs(random_state=rng),
+            scale=scale,
+        )
+        return layout.point(params)
+
+    coordinates = chart.SamplingChart(
+        layout.spec, np.zeros(3), complete_prior(priors, layout, np.zeros(0))
+    )
+    assert (
+        stein_z(SimpleNamespace(chart=coordinates, from_the_prior=from_the_prior)) < 4
+    )
 
 
 def test_a_missing_jacobian_is_caught(monkeypatch):

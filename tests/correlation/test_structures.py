@@ -132,6 +132,7 @@ def test_a_forecast_off_the_grid_points_to_car1():
 
 @pytest.mark.parametrize("structure", [CAR1(), DEC()])
 @pytest.mark.parametrize("unit", [1e-6, 86400.0])
+@pytest.mark.filterwarnings("ignore:rho, the correlation over one unit")
 def test_the_unit_of_time_does_not_change_the_fit(structure, unit):
     data = smskew.datasets.load_sleepstudy()
     plain, rescaled = (

@@ -69,7 +69,8 @@ def test_coverage_study(family, truth, fitted):
 
 
 @pytest.mark.parametrize(
-    "arguments", [{"max_lag": 0}, {"nsim": 10}, {"alpha": 0}, {"alpha": 1e-4}]
+    "arguments",
+    [{"max_lag": 0}, {"nsim": 10}, {"alpha": 0}, {"alpha": 1e-4, "nsim": 999}],
 )
 def test_bad_arguments_are_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):

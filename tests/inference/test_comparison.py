@@ -105,6 +105,16 @@ def test_the_bootstrap_agrees_with_theory_on_a_boundary():
         ),
         ({"reml": True}, {"random": "1 |"}, "REML fit cannot be compared with an ML"),
         ({"random": "1 |"}, {}, "on the larger fit"),
+        (
+            {"family": "skew-t", "skew_terms": ["Intercept"]},
+            {"family": "skew-normal", "skew_terms": ["Days"]},
+            "see its skewness",
+        ),
+        (
+            {"family": "skew-t", "fixed": "1", "center": False},
+            {"family": "skew-normal", "fixed": "1"},
+            "see its skewness",
+        ),
         ({"family": "skew-t"}, {"family": "slash"}, "see its tail"),
         ({"family": "skew-t"}, {"correlation": AR(1)}, "see its correlation"),
         ({"family": "skew-t"}, {"fixed": "I(Days ** 2)"}, "see its fixed effects"),
@@ -114,6 +124,19 @@ def test_the_bootstrap_agrees_with_theory_on_a_boundary():
 def test_improper_comparisons_are_refused(larger, smaller, message):
     with pytest.raises(ValueError, match=message):
         fit(**larger).compare_lr_test(fit(**smaller))
+
+
+def test_correlations_in_different_times_are_not_nested():
+    data = DATA.assign(other=3 * DATA.Days % 10)
+    other = smskew.mixedlm(
+        "Reaction ~ Days + (Days | Subject)",
+        data,
+        re_family="normal",
+        correlation=AR(1),
+        time="other",
+    )
+    with pytest.raises(ValueError, match="see its times"):
+        fit(correlation=AR(2)).compare_lr_test(other.fit())
 
 
 def test_compare_ranks_fits_and_takes_mixedlms():

@@ -100,6 +100,28 @@ def test_every_parameter_has_an_interval(options):
     assert (result.params < limits[1]).all()
 
 
+def test_distant_values_give_no_interval():
+    result = smskew.mixedlm(FORMULA, DATA, re_family="t").fit()
+    assert np.isnan(result.profile("D.Days", [1, 500]).conf_int()).all()
+
+
+def test_the_interval_of_rho_follows_the_unit_of_time():
+    in_days, in_years = (
+        smskew.mixedlm(
+            FORMULA,
+            DATA.assign(when=DATA.Days / unit),
+            re_family="normal",
+            correlation=smskew.CAR1(),
+            time="when",
+        )
+        .fit()
+        .profile("rho")
+        .conf_int()
+        for unit in (1, 200)
+    )
+    np.testing.assert_allclose(np.power(in_years, 1 / 200), in_days, rtol=2e-3)
+
+
 def test_bad_requests_are_refused():
     result = smskew.mixedlm(FORMULA, DATA, re_family="normal").fit(reml=True)
     for arguments, message in [

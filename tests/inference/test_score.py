@@ -149,6 +149,20 @@ def test_lags_count_rows_when_time_has_no_grid():
     assert irregular.statistic == pytest.approx(by_row.statistic, rel=1e-6)
 
 
+def test_jittered_visits_keep_the_power_of_regular_ones():
+    data = smskew.datasets.load_sleepstudy()
+    data["when"] = 7 * data.Days + np.random.default_rng(0).integers(-3, 4, len(data))
+    regular, jittered = (
+        smskew.mixedlm(
+            "Reaction ~ Days + (Days | Subject)", data, re_family="normal", time=time
+        )
+        .fit()
+        .score_test_correlation()
+        for time in ("Days", "when")
+    )
+    assert jittered.statistic == pytest.approx(regular.statistic)
+
+
 def test_a_fit_at_the_normal_limit_takes_the_normal_test():
     scenario = Scenario("skew-normal", attended=SUBJECTS)
     normal, limit = (

@@ -6,7 +6,7 @@ from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 import smskew
-from extremes import alternating, light_tails, no_effects, rank_one, wild
+from extremes import alternating, light_tails, no_effects, panel, rank_one, wild
 
 SLEEP = "Reaction ~ Days + (Days | Subject)"
 
@@ -24,8 +24,20 @@ CASES = {
     "skew-t at its floor": (wild, "t |", {"re_family": "skew-t"}, "nu"),
     "skew-slash at its floor": (wild, "t |", {"re_family": "skew-slash"}, "nu"),
     "t at its floor": (lambda rng: wild(rng, 4.5), "1 |", {"re_family": "t"}, "nu"),
-    "zero variance": (no_effects, "1 |", {"re_family": "normal"}, "dispersion_re"),
-    "zero skewed variance": (no_effects, "1 |", {"center": False}, "dispersion_re"),
+    "zero variance": (
+        no_effects,
+        panel,
+        "1 |",
+        {"re_family": "normal"},
+        "dispersion_re",
+    ),
+    "zero skewed variance": (
+        no_effects,
+        panel,
+        "1 |",
+        {"center": False},
+        "dispersion_re",
+    ),
     "one zero block": (no_effects, "t ||", {}, "dispersion_re"),
     "rank one": (rank_one, "t |", {"re_family": "normal"}, "dispersion_re"),
     "rank one, skewed": (rank_one, "t |", {}, "skew_re"),
@@ -175,9 +187,40 @@ def test_compound_symmetry_beside_an_intercept_is_reported(family):
     assert len(caught) == 1
     assert np.isnan(result.bse[["rho", "scale", "D.Intercept"]]).all()
     assert "Not identifiable" in result.summary().as_text()
+    assert np.isnan(result.icc)
+    assert np.isfinite(result.forecast(data[:1])).all(axis=None)
     if family == "normal":
         assert result.llf == pytest.approx(plain.llf)
         np.testing.assert_allclose(result.bse_fe, plain.bse_fe, rtol=1e-5)
+
+
+def test_a_skewness_boundary_does_not_hide_compound_symmetry():
+    model = smskew.mixedlm(
+        SLEEP, smskew.datasets.load_sleepstudy(), correlation=smskew.CompoundSymmetry()
+    )
+    with pytest.warns(SpecificationWarning, match="rho"):
+        assert model.fit().converged
+
+
+def test_effects_that_fit_exactly_are_no_maximum():
+    data = panel(np.random.default_rng(0).normal(size=(20, 2)), np.zeros((20, 5)))
+    with pytest.warns(ConvergenceWarning, match="fit the responses exactly"):
+        assert (
+            not smskew.mixedlm("y ~ t + (t | id)", data, re_family="normal")
+            .fit()
+            .converged
+        )
+
+
+def test_a_rho_that_underflows_is_not_reported():
+    data = smskew.datasets.load_sleepstudy().assign(when=lambda d: d.Days / 2000)
+    model = smskew.mixedlm(
+        SLEEP, data, re_family="normal", correlation=smskew.CAR1(), time="when"
+    )
+    with pytest.warns(UserWarning, match=r"too close to 0.*correlation 0\.4"):
+        result = model.fit()
+    assert np.isnan(result.bse["rho"])
+    assert "closer to the gaps" in " ".join(result.summary().as_text().split())
 
 
 def test_two_rows_cannot_tell_ar1_from_an_intercept():

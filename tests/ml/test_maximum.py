@@ -118,6 +118,23 @@ def test_weak_skewness_in_large_data_is_found(seed, shape, monkeypatch):
     assert sampled.llf > model.fit().llf - 0.01
 
 
+def test_a_mixture_does_not_lean_on_one_lucky_subject():
+    """Such near-spikes made nominal 95% intervals cover half the time."""
+    data = pd.DataFrame({"id": np.repeat(range(20), 3), "t": np.tile(range(3), 20)})
+    truth = {"fe_params": [10, 0.5], "dispersion_re": 1, "scale": 1}
+    draws = smskew.simulate(
+        "~ t + (1 | id)", data, re_family="normal", nsim=30, rng=0, **truth
+    )
+    covered = 0
+    for j in draws:
+        model = smskew.mixedlm(
+            "y ~ t + (1 | id)", data.assign(y=draws[j]), re_family="contaminated-normal"
+        )
+        lower, upper = model.fit().conf_int().loc["t"]
+        covered += lower < 0.5 < upper
+    assert covered >= 24
+
+
 def test_a_spike_is_not_reported_as_the_maximum():
     """A mixture's likelihood is infinite where it fits one-row subjects exactly."""
     scenario = Scenario(

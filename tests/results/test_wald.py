@@ -95,6 +95,11 @@ def test_only_valid_p_values_are_given(result):
     )
 
 
+def test_parameters_can_be_picked_by_label(result):
+    assert result.cov_params(column="t") == pytest.approx(result.bse["t"] ** 2)
+    assert result.conf_int(cols=["nu", "t"]).equals(result.conf_int().loc[["nu", "t"]])
+
+
 def test_an_unknown_name_lists_the_known_ones(result):
     with pytest.raises(ValueError, match=r"The parameters are .*'ar\.L1'"):
         result.t_test("phi = 0")
