@@ -26,14 +26,12 @@ CASES = {
     "t at its floor": (lambda rng: wild(rng, 4.5), "1 |", {"re_family": "t"}, "nu"),
     "zero variance": (
         no_effects,
-        panel,
         "1 |",
         {"re_family": "normal"},
         "dispersion_re",
     ),
     "zero skewed variance": (
         no_effects,
-        panel,
         "1 |",
         {"center": False},
         "dispersion_re",
