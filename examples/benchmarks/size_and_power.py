@@ -91,7 +91,7 @@ CASES = [
     ),
     *(
         Case(f"AR(1): {family}", SERIAL, truth(family), serial(AR(1), 0.2))
-        for family in ("normal", "t", "contaminated-normal", "skew-normal", "skew-t")
+        for family in (*TAILS, "skew-normal", "skew-t")
     ),
     Case("AR(2): normal", SECOND, truth(), serial(AR(2), 0.1, 0.2)),
     *(
