@@ -21,17 +21,13 @@ from scipy import special
 from smskew.bayes.laws import log_logistic
 from smskew.bayes.prior import Prior
 from smskew.families import HALF_NORMAL_MEAN, unpack
-from smskew.numerics.arrays import Array, solve_lower
+from smskew.numerics.arrays import Array, self_outer, solve_lower
 from smskew.numerics.stencil import STEP, Stencil
 from smskew.parameters import Point, SearchChart, Specification
 from smskew.parameters.effects import block_factor, symmetric_loading
 
 #: The standard deviation of a half-normal variable.
 _HALF_SD = float(np.sqrt(1 - HALF_NORMAL_MEAN**2))
-
-
-def _outer(vector: Array) -> Array:
-    return vector[..., :, None] * vector[..., None, :]
 
 
 class SamplingChart(SearchChart):
@@ -87,7 +83,7 @@ class SamplingChart(SearchChart):
         skew = (self._loading(lower) @ self._ball(inner)[0][..., None])[..., 0]
         dispersion = lower @ lower.swapaxes(-1, -2)
         if self.prior.delta is not None:
-            dispersion += _outer(HALF_NORMAL_MEAN * skew)
+            dispersion += self_outer(HALF_NORMAL_MEAN * skew)
         return (
             precision,
             dispersion * precision[..., None, None] ** 2,
@@ -128,7 +124,7 @@ class SamplingChart(SearchChart):
         skew = point.skew * sigma[..., None]
         square = point.dispersion * sigma[..., None, None] ** 2
         if self.prior.delta is not None:
-            square = square - _outer(HALF_NORMAL_MEAN * skew)
+            square = square - self_outer(HALF_NORMAL_MEAN * skew)
         lower, inner = block_factor(spec, square), x[..., self.inner]
         # The length of each row from each column on.
         left = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1)[..., ::-1])
@@ -224,7 +220,7 @@ class SamplingChart(SearchChart):
         shrink = np.zeros_like(radius)
         if self.prior.delta is not None:  # D − ΔΔ' = L(I − zz')L'
             inverse += (
-                _outer((z[..., None, :] @ root)[..., 0, :])
+                self_outer((z[..., None, :] @ root)[..., 0, :])
                 / np.exp(log_slack)[..., None, None]
             )
             shrink, total = log_slack, total + logs.sum(axis=-1)

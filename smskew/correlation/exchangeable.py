@@ -18,7 +18,8 @@ class CompoundSymmetry(Correlation):
     """Errors with the same correlation ``rho`` between any two rows of a subject.
 
     ``rho`` may be negative, down to ``-1/(n - 1)`` for the largest subject. A random
-    intercept gives the same covariance, so the two cannot both be estimated.
+    intercept gives the same covariance, so the two cannot both be estimated;
+    beside one, ``rho`` is kept positive.
     """
 
     uses_time = False

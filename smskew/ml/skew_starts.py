@@ -9,7 +9,7 @@ import numpy as np
 
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood import forms_at
-from smskew.numerics.arrays import Array, merge
+from smskew.numerics.arrays import Array, merge, self_outer
 from smskew.panel import Panel
 from smskew.parameters import Point, Specification
 from smskew.parameters.effects import block_factor, symmetric_loading
@@ -60,7 +60,7 @@ class Seed:
         values, vectors = np.linalg.eigh(np.linalg.pinv(precision) - point.dispersion)
         unresolved = vectors * np.clip(values, 1e-3, 10) @ vectors.T
         noise = min(_NOISE, 4 / np.sqrt(panel.n_subjects))
-        covariance = point.dispersion - _outer(HALF_NORMAL_MEAN * point.skew)
+        covariance = point.dispersion - self_outer(HALF_NORMAL_MEAN * point.skew)
         self.lower = block_factor(
             spec, (covariance + noise * unresolved) * spec.pattern
         )
@@ -93,7 +93,7 @@ class Seed:
                 chunk.sizes, forms.mahalanobis, None, values
             ).weight
             along = axes @ (forms.w * np.sqrt(weight))
-            variance = _outer(axes).reshape(len(axes), -1) @ merge(forms.precision)
+            variance = self_outer(axes).reshape(len(axes), -1) @ merge(forms.precision)
             score += (along * (along * along - 3 * variance)).sum(axis=1) / 6
             information += (variance * variance * variance).sum(axis=1) / 6
         largest = _THIRD_CUMULANT * (0.97 * _LONGEST) ** 3
@@ -127,7 +127,7 @@ class Seed:
 
     def _starts(self, extra: Array, skew: Array, shift: Array) -> Point:
         """Copies with ``extra·extra'`` added to D and the location shifted down."""
-        dispersion = (self.lower @ self.lower.T + _outer(extra)) * self.spec.pattern
+        dispersion = (self.lower @ self.lower.T + self_outer(extra)) * self.spec.pattern
         # Dropping the entries between blocks can leave Δ too long for D.
         squared = (skew * np.linalg.solve(dispersion, skew[..., None])[..., 0]).sum(
             axis=1
@@ -145,7 +145,3 @@ def _apart(units: Array, order: Array, count: int, cosine: float) -> list[int]:
         chosen.append(order[0])
         order = order[units[order] @ units[order[0]] < cosine]
     return chosen
-
-
-def _outer(vectors: Array) -> Array:
-    return vectors[..., :, None] * vectors[..., None, :]

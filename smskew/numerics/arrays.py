@@ -43,6 +43,11 @@ def outer(x: Array, y: Array) -> Array:
     return x[..., :, None, :] * y[..., None, :, :]
 
 
+def self_outer(vectors: Array) -> Array:
+    """``xx'`` for vectors on the last axis: (..., a) -> (..., a, a)."""
+    return vectors[..., :, None] * vectors[..., None, :]
+
+
 def merge(stack: Array) -> Array:
     """Flatten each matrix by rows: (..., a, b, N) -> (..., a·b, N)."""
     *batch, rows, columns, size = stack.shape

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from smskew.numerics.arrays import Array, semidefinite_factor
+from smskew.numerics.arrays import Array, self_outer, semidefinite_factor
 from smskew.parameters.specification import Specification
 
 
@@ -19,10 +19,6 @@ def _apply(matrix: Array, vector: Array) -> Array:
 
 def _square(lower: Array) -> Array:
     return lower @ lower.swapaxes(-1, -2)
-
-
-def _outer(vector: Array) -> Array:
-    return vector[..., :, None] * vector[..., None, :]
 
 
 def block_factor(spec: Specification, dispersion: Array) -> Array:
@@ -84,10 +80,10 @@ class FreeSkew(EffectCoordinates):
 
     def decode(self, x: Array) -> tuple[Array, Array]:
         skew = x[..., self.n_factor :]
-        return _square(self._lower(x)) + _outer(skew), skew
+        return _square(self._lower(x)) + self_outer(skew), skew
 
     def encode(self, dispersion: Array, skew: Array) -> Array:
-        lower = block_factor(self.spec, dispersion - _outer(skew))
+        lower = block_factor(self.spec, dispersion - self_outer(skew))
         return np.concatenate([self._entries(lower), skew], axis=-1)
 
     def sizes(self, x: Array) -> Array:

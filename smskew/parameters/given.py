@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from smskew.numerics.arrays import Array
 from smskew.parameters.estimates import Estimates, symmetric_root
-from smskew.parameters.layout import Layout
+from smskew.parameters.layout import Layout, is_labelled
 
 
 def assemble(
@@ -49,15 +49,9 @@ def assemble(
     return x
 
 
-def _is_labelled(values: Any) -> bool:
-    return isinstance(values, Mapping) or (
-        isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex)
-    )
-
-
 def labelled_vector(argument: str, values: Any, names: Sequence[str]) -> Array:
     """One number for each name, given by label or in order."""
-    if _is_labelled(values):
+    if is_labelled(values):
         if set(values.keys()) != set(names):
             raise ValueError(
                 f"{argument} needs the labels {list(names)}; got {list(values.keys())}."
@@ -114,11 +108,7 @@ def _tail(layout: Layout, values: Any) -> Array:
     tail = layout.spec.tail
     names = [parameter.name for parameter in tail.parameters]
     count = (
-        0
-        if values is None
-        else len(values)
-        if _is_labelled(values)
-        else np.size(values)
+        0 if values is None else len(values) if is_labelled(values) else np.size(values)
     )
     if count != len(names):
         return tail.complete(

@@ -18,6 +18,13 @@ from smskew.parameters.estimates import Estimates, symmetric_root
 from smskew.parameters.specification import Point, Specification
 
 
+def is_labelled(values: Any) -> bool:
+    """Whether a user's values come with labels rather than by position."""
+    return isinstance(values, Mapping) or (
+        isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex)
+    )
+
+
 class Layout(Chart):
     """β, the free entries of ``D``, ``Δ``, σ², then the tail and the correlation.
 
@@ -103,10 +110,7 @@ class Layout(Chart):
 
     def vector(self, params: Any) -> Array:
         """A user's parameters in order: by label if they have labels."""
-        if isinstance(params, Mapping) or (
-            isinstance(params, pd.Series)
-            and not isinstance(params.index, pd.RangeIndex)
-        ):
+        if is_labelled(params):
             given = list(params.keys())
             wrong = {
                 "missing": [name for name in self.names if name not in given],

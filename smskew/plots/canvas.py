@@ -92,3 +92,8 @@ def legend_above(ax: Axes, columns: int = 2, **options: Any) -> None:
         columnspacing=1,
         **options,
     )
+
+
+def shade(ax: Axes, x: Any, lower: Any, upper: Any, label: str) -> None:
+    """A grey band behind the data."""
+    ax.fill_between(x, lower, upper, color=GUIDE, alpha=0.3, linewidth=0, label=label)

@@ -21,6 +21,7 @@ from smskew.plots.canvas import (
     figure_and_axes,
     legend,
     legend_above,
+    shade,
 )
 from smskew.plots.envelope import envelope, percent
 from smskew.problem import Problem
@@ -103,15 +104,7 @@ def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
     """The sorted probabilities of the distances against those of a uniform sample."""
     fig, ax = figure_and_axes(ax)
     places, (lower, middle, upper) = envelope(len(table), alpha)
-    ax.fill_between(
-        middle,
-        lower,
-        upper,
-        color=GUIDE,
-        alpha=0.3,
-        linewidth=0,
-        label=f"{percent(alpha)} pointwise envelope",
-    )
+    shade(ax, middle, lower, upper, f"{percent(alpha)} pointwise envelope")
     ax.plot([0, 1], [0, 1], color=MODEL, linewidth=0.8)
     ax.plot(
         middle,

@@ -18,6 +18,7 @@ from smskew.plots.canvas import (
     figure_and_axes,
     legend,
     remark,
+    shade,
 )
 from smskew.plots.envelope import envelope, percent
 
@@ -54,15 +55,7 @@ def quantiles(scores: Array, title: str, alpha: float, ax: Axes) -> None:
         return
     places, limits = envelope(len(scores), alpha)
     lower, middle, upper = special.ndtri(limits)
-    ax.fill_between(
-        middle,
-        lower,
-        upper,
-        color=GUIDE,
-        alpha=0.3,
-        linewidth=0,
-        label=f"{percent(alpha)} pointwise envelope",
-    )
+    shade(ax, middle, lower, upper, f"{percent(alpha)} pointwise envelope")
     ax.plot(middle, middle, color=MODEL, linewidth=0.8)
     ax.plot(middle, np.sort(scores)[places], ".", color=DATA, markersize=5)
     ax.set(xlabel="Normal quantile", ylabel="Normal score under the fitted family")
