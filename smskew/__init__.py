@@ -6,7 +6,9 @@ from smskew.bayes import Priors
 from smskew.correlation import AR, ARMA, CAR1, DEC, CompoundSymmetry
 from smskew.families import (
     ContaminatedNormal,
+    DirichletProcess,
     Normal,
+    SahuSkewNormal,
     SkewContaminatedNormal,
     SkewNormal,
     SkewSlash,
@@ -26,8 +28,10 @@ __all__ = [
     "DEC",
     "CompoundSymmetry",
     "ContaminatedNormal",
+    "DirichletProcess",
     "Normal",
     "Priors",
+    "SahuSkewNormal",
     "SkewContaminatedNormal",
     "SkewMixedLM",
     "SkewMixedLMPosterior",

@@ -57,6 +57,8 @@ def simulate(
     scale: float,
     delta_re: Any = None,
     skew_re: Any = None,
+    delta_error: float | None = None,
+    skew_error: float | None = None,
     tail_params: Any = None,
     corr_params: Any = None,
     nsim: int | None = None,
@@ -72,8 +74,10 @@ def simulate(
         As for :meth:`SkewMixedLM.from_formula`.
     data : DataFrame
         The covariates, groups and times.
-    fe_params, dispersion_re, scale, delta_re, skew_re, tail_params, corr_params
+    fe_params, dispersion_re, scale, tail_params, corr_params
         As for :meth:`SkewMixedLM.make_params`.
+    delta_re, skew_re, delta_error, skew_error
+        Likewise.
     nsim : int, optional
         The number of data sets. By default one, as a Series.
     rng : int or Generator, optional
@@ -105,6 +109,8 @@ def simulate(
         scale=scale,
         delta_re=delta_re,
         skew_re=skew_re,
+        delta_error=delta_error,
+        skew_error=skew_error,
         tail_params=tail_params,
         corr_params=corr_params,
     )

@@ -351,6 +351,8 @@ class SkewMixedLM(LikelihoodModel):
         scale: float,
         delta_re: Any = None,
         skew_re: Any = None,
+        delta_error: float | None = None,
+        skew_error: float | None = None,
         tail_params: Any = None,
         corr_params: Any = None,
     ) -> pd.Series:
@@ -362,23 +364,26 @@ class SkewMixedLM(LikelihoodModel):
             As the results' attributes of the same names.
         delta_re, skew_re : array_like, optional
             The skewness as Δ or as λ, for every random effect. By default, none.
+        delta_error, skew_error : float, optional
+            The same for the errors.
 
         Returns
         -------
         Series
         """
-        pieces = (
+        values = assemble(
+            self._problem.layout,
             fe_params,
             dispersion_re,
             scale,
-            delta_re,
-            skew_re,
-            tail_params,
-            corr_params,
+            delta_re=delta_re,
+            skew_re=skew_re,
+            delta_error=delta_error,
+            skew_error=skew_error,
+            tail_params=tail_params,
+            corr_params=corr_params,
         )
-        return pd.Series(
-            assemble(self._problem.layout, *pieces), index=self.param_names
-        )
+        return pd.Series(values, index=self.param_names)
 
     def at(self, params: Any) -> SkewMixedLMResults:
         """Results at given parameters, for effects and forecasts without a fit.

@@ -42,6 +42,15 @@ class Chunk:
     structure: Whitening | None
     dense: bool
 
+    @classmethod
+    def empty(cls, q: int, width: int) -> Chunk:
+        """One subject without rows."""
+        zero = np.zeros((1, 1), dtype=np.intp)
+        columns = np.zeros((1, width, 1))
+        return cls(
+            columns, 0.0 * zero, zero, zero > 0, zero[0], zero[0], q, None, False
+        )
+
     @cached_property
     def _factoriser(self) -> Factoriser:
         assert self.structure is not None

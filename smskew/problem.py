@@ -10,11 +10,12 @@ from typing import Any, cast
 import pandas as pd
 
 from smskew.correlation import Correlation
-from smskew.families import Family, pair_families
+from smskew.families import DirichletProcess, Family, pair_families, share_a_weight
 from smskew.formula import Design, Names, Rows
 from smskew.likelihood import total_loglike
 from smskew.panel import Panel, sort_rows
 from smskew.parameters import Layout, Point, Specification
+from smskew.parameters.errors import Errors
 from smskew.scaling import Scaling
 
 
@@ -29,11 +30,17 @@ class Options:
     skew_terms: Sequence[str] | str | None = None
 
     def __post_init__(self) -> None:
-        pair_families(self.re_family, self.error_family)
+        errors = pair_families(self.re_family, self.error_family)[1]
         if not (self.correlation is None or isinstance(self.correlation, Correlation)):
             raise TypeError(
                 "correlation must be None or an object such as AR(1), ARMA(1, 1), "
                 f"CAR1(), DEC() or CompoundSymmetry(); got {self.correlation!r}."
+            )
+        if errors.coordinatewise and self.correlation is not None:
+            raise ValueError(
+                f'"{errors.name}" errors are independent, so they take no correlation. '
+                f"Leave out correlation={self.correlation!r}, or keep it with "
+                'error_family="skew-normal".'
             )
         if self.center not in (True, False):
             raise TypeError(f"center must be True or False; got {self.center!r}.")
@@ -55,20 +62,27 @@ class Problem:
         """Check the options against the data, and prepare both."""
         rows, names = design.rows, design.names
         effects, errors = pair_families(options.re_family, options.error_family)
-        tail = (
-            effects.tail.with_mean()
-            if effects.skewed and options.center
-            else effects.tail
-        )
+        shared = share_a_weight(effects, errors)
+        tail = effects.tail if shared else effects.tail.without_errors()
+        if options.center and (effects.skewed or (shared and errors.skewed)):
+            tail = tail.with_mean()
         terms = _skew_terms(options.skew_terms, effects, names)
         order, times = sort_rows(rows, names)
         structure = (
             None if options.correlation is None else options.correlation.bind(times)
         )
         scaling = Scaling.of(rows, names.blocks)
-        spec = Specification(
-            scaling, names.blocks, terms, bool(options.center), tail, structure
-        )
+        center = bool(options.center)
+        spec = Specification(scaling, names.blocks, terms, center, tail, structure)
+        process = effects if isinstance(effects, DirichletProcess) else None
+        if process or effects.coordinatewise or errors.skewed or not shared:
+            constant = rows.exog.mean(axis=0) @ scaling.fixed
+            spec = replace(
+                spec,
+                errors=Errors.of(errors, shared, center, constant, times, structure),
+                coordinatewise=effects.coordinatewise,
+                process=process,
+            )
         panel = Panel.build(rows, order, times, scaling, structure)
         return cls(
             design,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +18,11 @@ _SOME = 400
 def mean_estimates(spec: Specification, points: Point) -> Estimates:
     """Posterior means in the user's units."""
     each = Estimates.at(spec, points)
-    means = Estimates(
-        *(np.asarray(getattr(each, f.name).mean(axis=0)) for f in fields(each))
-    )
+    parts = {k: v for k, v in vars(each).items() if v is not None}
+    means = Estimates(**{k: np.asarray(v.mean(axis=0)) for k, v in parts.items()})
+    if spec.errors is not None and means.errors is not None:
+        errors = spec.errors.complete(means.errors[spec.errors.free])
+        means = replace(means, errors=errors)
     return replace(means, tail=spec.tail.complete(means.tail[spec.tail.free]))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from smskew.conditional.evidence import Evidence
 from smskew.families import unpack
-from smskew.likelihood import forms_at
+from smskew.likelihood import forms_at, paired
 from smskew.numerics.arrays import Array, outer
 from smskew.panel import Chunk, Panel
 from smskew.parameters import Point, Specification
@@ -58,13 +58,15 @@ class Effects:
 
     mean: Array  # (subjects, q)
     covariance: Array  # (subjects, q, q)
-    weight: Array  # E(u|y), (subjects,)
-    inflation: Array  # E(1/u|y), (subjects,)
+    weight: Array  # E(u|y), (subjects,): the errors' unless their tail is normal
+    inflation: Array  # E(1/u|y) of the errors, (subjects,)
 
 
 def random_effects(spec: Specification, panel: Panel, point: Point) -> Effects:
     """``E(b|y)``, ``cov(b|y)`` and ``E(u|y)``."""
     units = spec.scaling.effects * point.sigma
+    if spec.errors is not None:
+        return _paired_effects(spec, panel, point, units)
     means, covariances, weights, inflations = [], [], [], []
     for chunk in panel.chunks:
         given = EffectsGivenData.of(spec, chunk, point)
@@ -81,3 +83,23 @@ def random_effects(spec: Specification, panel: Panel, point: Point) -> Effects:
         inflations.append(known.inflation)
     parts = means, covariances, weights, inflations
     return Effects(*(np.moveaxis(panel.by_subject(part), -1, 0) for part in parts))
+
+
+def _paired_effects(
+    spec: Specification, panel: Panel, point: Point, units: Array
+) -> Effects:
+    found = []
+    for chunk in panel.chunks:
+        subjects = paired.Subjects.of(spec, chunk, point[None])[0]
+        given = paired.integral(spec, subjects, paired.Want.MOMENTS)
+        endless = np.isinf(given.covariance)
+        covariance = np.einsum(
+            "ab,bcn,dc->adn", units, np.where(endless, 0, given.covariance), units
+        )
+        covariance = (covariance + covariance.swapaxes(0, 1)) / 2
+        mean = units @ (given.mean - point.coefficients[: spec.q, None])
+        found.append(
+            (mean, np.where(endless, np.inf, covariance), given.weight, given.inflation)
+        )
+    parts = (panel.by_subject(list(part)) for part in zip(*found, strict=True))
+    return Effects(*(np.moveaxis(part, -1, 0) for part in parts))

@@ -18,10 +18,9 @@ from functools import cached_property
 import numpy as np
 
 from smskew.families import Tail, Values
-from smskew.families.normal import mills_ratio
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.quantiles import quantiles
-from smskew.numerics.special import LOG_2PI
+from smskew.numerics.special import LOG_2PI, mills_ratio
 
 #: Densities integrated at a time, to bound memory.
 _BATCH = 256

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.conditional.forecast import Forecast, forecast_rows, read_tables
+from smskew.conditional.forecast import Forecast, forecast_rows
+from smskew.conditional.links import read_tables
 from smskew.numerics.arrays import Array
 from smskew.numerics.draws import positive_normal
 from smskew.parameters import Point

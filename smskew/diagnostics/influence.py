@@ -30,7 +30,7 @@ def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
     objective = Objective(chart, problem.panel, settings.reml)
     x = chart.encode(fit.point)
     unidentified = np.isin(layout.names, fit.unidentified)
-    pinned = np.isnan(np.diag(fit.covariance)) & ~unidentified
+    pinned = fit.pinned(layout.names)
     held = np.flatnonzero(pinned).tolist()
     curvature = Curvature.of(objective, objective.evaluate(x[None]), layout, held)
     steps, loadings = -objective.scores(x) @ curvature.root, curvature.loadings

@@ -1,27 +1,31 @@
 """Distributions of the random effects and errors: a skew part times a tail."""
 
+from smskew.families.dirichlet import DirichletProcess
 from smskew.families.family import (
     FAMILY_NAMES,
     ContaminatedNormal,
     Family,
     Normal,
+    SahuSkewNormal,
     SkewContaminatedNormal,
     SkewNormal,
     SkewSlash,
     SkewT,
     Slash,
     StudentT,
-    pair_families,
 )
+from smskew.families.pairing import pair_families, share_a_weight
 from smskew.families.tail import HALF_NORMAL_MEAN, Moments, Tail, Values, unpack
 
 __all__ = [
     "FAMILY_NAMES",
     "HALF_NORMAL_MEAN",
     "ContaminatedNormal",
+    "DirichletProcess",
     "Family",
     "Moments",
     "Normal",
+    "SahuSkewNormal",
     "SkewContaminatedNormal",
     "SkewNormal",
     "SkewSlash",
@@ -31,5 +35,6 @@ __all__ = [
     "Tail",
     "Values",
     "pair_families",
+    "share_a_weight",
     "unpack",
 ]

@@ -8,9 +8,13 @@ from itertools import product
 import numpy as np
 
 from smskew.component import Edge, Parameter
-from smskew.families.normal import log_normal_kernel, mills_ratio
+from smskew.families.normal import log_normal_kernel
 from smskew.families.tail import Moments, Tail, Values
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.special import mills_ratio
+
+#: Minus the log of the smallest γ for random effects alone.
+_FLOOR_AT = float(np.log(1e8))
 
 
 def _components(
@@ -31,6 +35,7 @@ class ContaminatedTail(Tail):
     fixed: tuple[float | None, ...] = (None, None)
 
     name = "contaminated-normal"
+    n_nodes = 2
     _severe_starts = ((0.7, 0.08), (0.93, 0.04))
     # No contamination is a whole ridge (ν = 0, ν = 1 or γ = 1), flat at its corners.
     _escapes = tuple(
@@ -80,6 +85,13 @@ class ContaminatedTail(Tail):
         nu, gamma = values
         return nu * np.log(gamma)
 
+    def weight_nodes(
+        self, n: Array, m: Array, values: Values, place: Indices
+    ) -> tuple[Array, Array]:
+        nu, gamma = values
+        with np.errstate(divide="ignore"):
+            return place * np.log(gamma), np.log(np.where(place, nu, 1 - nu))
+
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         nu, gamma = values
         return np.where(rng.random(size) < nu, gamma, 1.0)
@@ -113,6 +125,9 @@ class ContaminatedTail(Tail):
             starts.append((min(wild.mean(), 0.5), 1 / distances[wild].mean()))
         return starts
 
+    def without_errors(self) -> Tail:
+        return ContaminatedEffectsTail(self.fixed, self.needs_mean)
+
     def spurious(self, values: Array, subjects: int) -> Array:
         # Among many subjects, one or two always lie close to some line by chance.
         narrow = (1 - values[..., 0]) * subjects
@@ -128,4 +143,38 @@ class ContaminatedTail(Tail):
             tuple(self.parameters[j].name for j in self.free),
             "The contamination is at the normal limit: the data give no sign of a "
             "second, wider component, and a normal tail fits as well.",
+        )
+
+
+@dataclass(frozen=True)
+class ContaminatedEffectsTail(ContaminatedTail):
+    """For effects alone, whose narrow component can shrink to a point.
+
+    The likelihood stays finite there. The unit of the weight keeps the variance as it
+    is on the way, and γ has a floor.
+    """
+
+    def with_errors(self) -> Tail:
+        return ContaminatedTail(self.fixed, self.needs_mean)
+
+    def log_unit(self, values: Values) -> Array:
+        nu, gamma = values
+        return -np.log1p(nu * (1 / gamma - 1))
+
+    def _value(self, position: int, coordinate: Array) -> Array:
+        folded = _FLOOR_AT * np.sin(coordinate / _FLOOR_AT)
+        return super()._value(position, folded if position else coordinate)
+
+    def _coordinate(self, position: int, value: Array) -> Array:
+        x = super()._coordinate(position, value)
+        return _FLOOR_AT * np.arcsin(np.minimum(x / _FLOOR_AT, 1)) if position else x
+
+    def edge(self, coordinates: Array) -> Edge | None:
+        if self.fixed[1] is not None or self.values(coordinates)[1] > 1e-4:
+            return super().edge(coordinates)
+        return Edge(
+            np.append(coordinates[:-1], _FLOOR_AT * np.pi / 2),
+            ("gamma",),
+            "gamma is at its floor of 1e-08: the random effects vary only in a share "
+            "nu of the subjects, with the dispersion D/gamma.",
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 
 from smskew.families.contaminated import ContaminatedTail
@@ -23,11 +23,13 @@ class Family:
 
     tail: Tail
     skewed: bool
+    #: Whether each coordinate has a skewing variable of its own (Sahu et al., 2003).
+    coordinatewise: bool = False
 
     @property
     def name(self) -> str:
         """The name that ``re_family`` takes."""
-        return f"skew-{self.tail.name}" if self.skewed else self.tail.name
+        return "sahu-" * self.coordinatewise + "skew-" * self.skewed + self.tail.name
 
     def __repr__(self) -> str:
         pairs = zip(self.tail.parameters, self.tail.fixed, strict=True)
@@ -58,6 +60,16 @@ class SkewNormal(Family):
 
     def __init__(self) -> None:
         super().__init__(NormalTail(), skewed=True)
+
+
+class SahuSkewNormal(Family):
+    """The skew-normal family of Sahu, Dey and Branco (2003).
+
+    Each random effect, or each observation's error, is skewed independently.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(NormalTail(), skewed=True, coordinatewise=True)
 
 
 class StudentT(Family):
@@ -155,12 +167,17 @@ _BY_NAME = {
         SkewT,
         SkewSlash,
         SkewContaminatedNormal,
+        SahuSkewNormal,
     )
 }
-FAMILY_NAMES = tuple(_BY_NAME)
+#: The families of the effects whose likelihood is one kernel of the shared tail.
+FAMILY_NAMES = tuple(
+    name for name, kind in _BY_NAME.items() if not kind().coordinatewise
+)
 
 
-def _as_family(family: Family | str, argument: str) -> Family:
+def as_family(family: Family | str, argument: str) -> Family:
+    """The family that an argument names."""
     if isinstance(family, Family):
         return family
     choices = ", ".join(f'"{name}"' for name in _BY_NAME)
@@ -176,28 +193,3 @@ def _as_family(family: Family | str, argument: str) -> Family:
             f'Unknown {argument} "{family}".{hint} The choices are {choices}.'
         )
     return _BY_NAME[family]()
-
-
-def pair_families(
-    re_family: Family | str, error_family: Family | str | None
-) -> tuple[Family, Family]:
-    """The families of the effects and the errors, which share one tail."""
-    effects = _as_family(re_family, "re_family")
-    tail = effects.tail
-    if error_family is not None:
-        errors = _as_family(error_family, "error_family")
-        if errors.skewed or errors.tail.name != tail.name:
-            nearest = Family(errors.tail, effects.skewed or errors.skewed).name
-            raise ValueError(
-                f'"{effects.name}" random effects with "{errors.name}" errors are not '
-                "supported: the errors are symmetric and share the effects' tail. The "
-                f'nearest model is re_family="{nearest}" with error_family left out.'
-            )
-        pairs = list(zip(tail.fixed, errors.tail.fixed, strict=True))
-        if any(None not in pair and pair[0] != pair[1] for pair in pairs):
-            raise ValueError(
-                f"re_family={effects!r} and error_family={errors!r} share one tail, "
-                "so they cannot hold its parameters at different values."
-            )
-        tail = replace(tail, fixed=tuple(b if a is None else a for a, b in pairs))
-    return Family(tail, effects.skewed), Family(tail, skewed=False)

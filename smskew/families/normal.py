@@ -8,19 +8,14 @@ import numpy as np
 from scipy import special
 
 from smskew.component import Parameter
-from smskew.families.tail import HALF_NORMAL_MEAN, Moments, Tail, Values
-from smskew.numerics.arrays import Array
-from smskew.numerics.special import LOG_2
+from smskew.families.tail import Moments, Tail, Values
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.special import LOG_2, mills_ratio
 
 
 def log_normal_kernel(m: Array, a: Array | None) -> Array:
     """``log(exp(−m/2) · 2Φ(a))``."""
     return -m / 2 if a is None else LOG_2 + special.log_ndtr(a) - m / 2
-
-
-def mills_ratio(a: Array) -> Array:
-    """``φ(a)/Φ(a)``."""
-    return HALF_NORMAL_MEAN / special.erfcx(-a / np.sqrt(2))
 
 
 @dataclass(frozen=True)
@@ -29,6 +24,7 @@ class NormalTail(Tail):
 
     name = "normal"
     is_normal = True
+    n_nodes = 1
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -53,6 +49,12 @@ class NormalTail(Tail):
         ones = np.ones_like(m)
         mills = None if a is None else mills_ratio(a)
         return Moments(log_normal_kernel(m, a), ones, ones, mills, mills)
+
+    def weight_nodes(
+        self, n: Array, m: Array, values: Values, place: Indices
+    ) -> tuple[Array, Array]:
+        zeros = np.zeros((1, len(m)))
+        return zeros, zeros
 
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         return np.ones(size)

@@ -21,6 +21,14 @@ from smskew.numerics.arrays import Array
 NORMAL_LIMIT = 1e8
 
 
+def log_spacing(shape: Array) -> Array:
+    """The step in ``log u`` at which the trapezoid rule has a gamma kernel to 1e-9.
+
+    Its relative error is ``2|Γ(shape + 2πi/step)|/Γ(shape)``, whatever the rate.
+    """
+    return 2 * np.pi / (1 + np.sqrt(196 + 46 * shape))
+
+
 @dataclass(frozen=True)
 class PowerTail(Tail):
     """A tail whose moments exist below the order ``ν · moments_per_nu``."""

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from smskew.families.power import PowerTail
+from smskew.families.power import PowerTail, log_spacing
 from smskew.families.tail import Moments, Values
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import truncated_gamma
 from smskew.numerics.special import LOG_2, log_truncated_gamma
 
@@ -91,6 +91,20 @@ class SlashTail(PowerTail):
 
     def log_unit(self, values: Values) -> Array:
         return -1 / values[0]
+
+    def weight_nodes(
+        self, n: Array, m: Array, values: Values, place: Indices
+    ) -> tuple[Array, Array]:
+        # In −log u the nodes crowd doubly exponentially towards the edge at zero,
+        # spread geometrically from there, and end up evenly spaced.
+        (nu,) = values
+        shape, step = nu + n / 2, 0.25
+        width = log_spacing(shape) / step
+        x = place * step - 3.25
+        crowded = x - np.exp(-x) - np.log1p(shape * width)
+        t = width * np.logaddexp(0, crowded)
+        stretch = special.log_expit(crowded) + np.log1p(np.exp(-x))
+        return -t, np.log(nu * width * step) + stretch - nu * t
 
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         return np.exp(-rng.standard_exponential(size) / values[0])

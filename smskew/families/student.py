@@ -12,10 +12,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from smskew.families.power import PowerTail
+from smskew.families.power import PowerTail, log_spacing
 from smskew.families.tail import NORMAL_PENALTY_E2, Moments, Values, shape_penalty
-from smskew.numerics.arrays import Array
-from smskew.numerics.special import LOG_2, log_gamma_ratio, t_logcdf, t_logpdf
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.special import (
+    LOG_2,
+    log_gamma_peak,
+    log_gamma_ratio,
+    t_logcdf,
+    t_logpdf,
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +61,15 @@ class StudentTail(PowerTail):
         return Moments(
             symmetric + LOG_2 + log_cdf, weight, squared, mills, weighted_mills
         )
+
+    def weight_nodes(
+        self, n: Array, m: Array, values: Values, place: Indices
+    ) -> tuple[Array, Array]:
+        (nu,) = values
+        shape = (nu + n) / 2
+        step, top = log_spacing(shape), np.log1p(np.sqrt(54 / shape) + 27 / shape)
+        s = top + np.log1p((n - m) / (nu + m)) - place * step
+        return s, np.log(step) + log_gamma_peak(nu / 2) + nu / 2 * (s - np.expm1(s))
 
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         (nu,) = values

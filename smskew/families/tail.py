@@ -70,6 +70,8 @@ class Tail(ABC):
     is_normal: ClassVar[bool] = False
     #: A parameter above this, infinity included, is taken as this.
     largest: ClassVar[float] = np.inf
+    #: How many values ``u`` takes; None for a continuum.
+    n_nodes: ClassVar[int | None] = None
     _severe_starts: ClassVar[Sequence[tuple[float, ...]]] = ((),)
     _escapes: ClassVar[Sequence[tuple[float, ...]]] = ()
 
@@ -111,6 +113,17 @@ class Tail(ABC):
         self, rng: np.random.Generator, n: Array, m: Array, values: Values
     ) -> Array:
         """Draw ``u`` given ``y`` without skewness, one for each entry of ``m``."""
+
+    @abstractmethod
+    def weight_nodes(
+        self, n: Array, m: Array, values: Values, place: Indices
+    ) -> tuple[Array, Array]:
+        """A rule for the law of ``u``: its log at the nodes, and the log masses.
+
+        ``place``, (K, 1), counts nodes downwards from the largest ``u`` that matters.
+        The rule integrates ``u^(n/2) exp(−ur/2)`` to about 1e-9 for every ``r ≥ m``,
+        and so any mixture of these. A finite rule has ``n_nodes`` nodes.
+        """
 
     def sample_posterior(
         self,
@@ -208,6 +221,14 @@ class Tail(ABC):
     def with_mean(self) -> Tail:
         """This tail, restricted to where a skewed variable has a mean."""
         return replace(self, needs_mean=True)
+
+    def without_errors(self) -> Tail:
+        """This tail, for random effects whose errors do not share it."""
+        return self
+
+    def with_errors(self) -> Tail:
+        """The inverse of ``without_errors``."""
+        return self
 
     def complete(self, free_values: Array) -> Array:
         """Join the free values, (..., t), and the fixed ones on the last axis."""

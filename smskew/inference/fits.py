@@ -60,9 +60,7 @@ def _from_mixedlm(results: Any) -> Fitted:
         design = replace(design, names=replace(design.names, blocks=(1,) * q))
     problem = Problem.build(design, Options("normal"))
     pieces = np.asarray(results.fe_params), np.asarray(results.cov_re), results.scale
-    point = problem.layout.point(
-        assemble(problem.layout, *pieces, None, None, None, None)
-    )
+    point = problem.layout.point(assemble(problem.layout, *pieces))
     unknown = np.full((problem.layout.size,) * 2, np.nan)
     settings = Settings(reml=bool(results.reml))
     return Fitted(

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.families.normal import mills_ratio
 from smskew.inference.score import (
     ScoreTest,
     efficient,
@@ -21,6 +20,7 @@ from smskew.inference.score import (
 )
 from smskew.likelihood import Objective, forms_at
 from smskew.numerics.arrays import Array
+from smskew.numerics.special import mills_ratio
 from smskew.panel import Panel
 from smskew.parameters import Point, SearchChart, Specification
 from smskew.problem import Problem

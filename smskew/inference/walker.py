@@ -12,10 +12,11 @@ from smskew.component import Parameter
 from smskew.inference.pinning import Knot, pin
 from smskew.ml import Fit
 from smskew.ml.methods import NEWTON_STEPS
+from smskew.ml.paired_search import find_peaks
 from smskew.ml.search import Search
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import STEP
-from smskew.parameters import Estimates, SearchChart
+from smskew.parameters import Estimates
 from smskew.problem import Problem
 
 #: The spacing of the knots, in the signed root of the deviance.
@@ -61,14 +62,13 @@ class Walker:
         search = Search(
             settings.reml, settings.penalized, NEWTON_STEPS, lambda value: None
         )
-        self.objective = search.objective(spec, problem.panel, fit.point)
-        chart = self.objective.chart
-        assert isinstance(chart, SearchChart)
+        chart = search.chart(spec, fit.point)
+        self.objective = search.on(chart, problem.panel)
         x = chart.encode(fit.point)
         self.top = Knot(0.0, float(self.objective.value(x[None])[0]), 0.0, x)
         # A lower peak can overtake this one as the parameter moves.
         with np.errstate(all="ignore"):
-            peaks = search.run(spec, problem.panel, fit.point[None])
+            peaks = find_peaks(search, spec, problem.panel, fit.point[None])
         self.rivals = chart.encode(peaks.points(5, margin=5.0))[1:]
 
         params = layout.pack(Estimates.at(spec, fit.point))

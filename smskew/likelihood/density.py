@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from smskew.families import unpack
+from smskew.likelihood import paired
 from smskew.likelihood.forms import Forms, reduce, solve
 from smskew.numerics.arrays import Array
 from smskew.numerics.special import LOG_2PI
@@ -45,6 +46,10 @@ def log_density(spec: Specification, chunk: Chunk, point: Point, forms: Forms) -
 
 def subject_loglike(spec: Specification, panel: Panel, point: Point) -> Array:
     """Each subject's log density, (..., subjects), in the order of the labels."""
+    if spec.errors is not None:
+        single = point.coefficients.ndim == 1
+        density = paired.subject_density(spec, panel, point[None] if single else point)
+        return density[0] if single else density
     return panel.by_subject(
         [
             log_density(spec, chunk, point, forms_at(spec, chunk, point))

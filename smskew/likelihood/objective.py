@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smskew.likelihood import paired
 from smskew.likelihood.density import forms_at, log_constant, log_density
 from smskew.likelihood.derivatives import ChunkDerivatives, TailStencil
 from smskew.likelihood.forms import reduce, solve
@@ -18,12 +19,16 @@ from smskew.parameters import Chart, Point, Specification
 
 #: A batch is split so that no array grows much past this many numbers.
 _BATCH_CELLS = 1 << 19
+#: The step of a forward difference, as a share of the chart's central one.
+_HESSIAN_STEP = 0.1
 
 
 def total_loglike(
     spec: Specification, panel: Panel, points: Point, reml: bool
 ) -> Array:
     """The log-likelihood, restricted if asked, at a batch of points, (B,)."""
+    if spec.errors is not None:
+        return paired.subject_density(spec, panel, points).sum(axis=1)
     total, restriction = np.zeros((len(points), 1)), Restriction(spec)
     points = points[:, None]
     for chunk in panel.chunks:
@@ -45,6 +50,25 @@ class Evaluation:
     gradient: Array  # (B, size)
     hessian: Array  # (B, size, size)
 
+    @classmethod
+    def checked(
+        cls, x: Array, value: Array, gradient: Array, hessian: Array
+    ) -> Evaluation:
+        """With every point that has a number missing marked as undefined."""
+        usable = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
+        return cls(
+            x,
+            np.where(usable, value, -np.inf),
+            np.where(usable[:, None], gradient, 0.0),
+            np.where(usable[:, None, None], hessian, 0.0),
+        )
+
+    @classmethod
+    def join(cls, batches: list[Evaluation]) -> Evaluation:
+        """Concatenate batches."""
+        parts = zip(*(vars(batch).values() for batch in batches), strict=True)
+        return cls(*map(np.concatenate, parts))
+
     def __getitem__(self, which: slice | Array) -> Evaluation:
         return Evaluation(
             self.x[which], self.value[which], self.gradient[which], self.hessian[which]
@@ -55,13 +79,13 @@ class Evaluation:
 
     def plus(self, value: Array, gradient: Array, hessian: Array) -> Evaluation:
         """With another term added."""
-        usable = np.isfinite(value + hessian.sum(axis=(1, 2)))
-        return Evaluation(
-            self.x,
-            np.where(usable, self.value + value, -np.inf),
-            np.where(usable[:, None], self.gradient + gradient, 0.0),
-            np.where(usable[:, None, None], self.hessian + hessian, 0.0),
-        )
+        with np.errstate(invalid="ignore"):
+            return self.checked(
+                self.x,
+                self.value + value,
+                self.gradient + gradient,
+                self.hessian + hessian,
+            )
 
 
 @dataclass(frozen=True)
@@ -84,9 +108,10 @@ class Objective:
         return np.where(np.isfinite(value), value, -np.inf)
 
     def _value(self, x: Array) -> Array:
-        total = total_loglike(
-            self.chart.spec, self.panel, self.chart.decode(x), self.reml
-        )
+        spec, points = self.chart.spec, self.chart.decode(x)
+        if spec.skewed_rows and (np.abs(points.error_skew) > paired.SHARPEST).any():
+            return self.slope(x)[0]  # The same continuation as the gradient has.
+        total = total_loglike(spec, self.panel, points, self.reml)
         return total - self.chart.penalty(x[:, self.chart.inner])
 
     def evaluate(self, x: Array) -> Evaluation:
@@ -94,17 +119,43 @@ class Objective:
         r = self.chart.spec.n_correlation
         with np.errstate(all="ignore"):
             parts = [self._evaluate(part) for part in self._batches(x, 1 + r + r * r)]
-            value, gradient, hessian = map(np.concatenate, zip(*parts, strict=True))
-            undefined = ~np.isfinite(value + hessian.sum(axis=(1, 2)))
-        if undefined.any():
-            value[undefined], gradient[undefined], hessian[undefined] = (
-                -np.inf,
-                0.0,
-                0.0,
-            )
-        return Evaluation(x, value, gradient, hessian)
+            return Evaluation.checked(x, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def advance(self, origin: Evaluation, move: Array) -> Evaluation:
+        """:meth:`evaluate` at a step from points that were evaluated before."""
+        return self.evaluate(origin.x + move)
+
+    def slope(
+        self, x: Array, rule: paired.Method = paired.FINE
+    ) -> tuple[Array, Array, Array]:
+        """A paired model's objective and gradient, and its scores' sum of squares."""
+        chart, stencil = self.chart, Stencil(x, self.chart.steps(x))
+        around = stencil.points(cross=False)
+        penalty = chart.penalty(around[..., chart.inner]) + np.zeros(around.shape[:2])
+        value, gradient, squares = -penalty[:, 0], -stencil.first(penalty), np.zeros(1)
+        for density, scores in paired.subject_scores(chart, self.panel, x, rule):
+            value, gradient = value + density.sum(axis=1), gradient + scores.sum(axis=2)
+            squares = squares + scores @ scores.swapaxes(1, 2)
+        return value, gradient, squares
+
+    def by_differences(
+        self, x: Array, rule: paired.Method = paired.FINE
+    ) -> tuple[Array, Array, Array]:
+        """With the Hessian from forward differences of the gradient."""
+        steps, size = _HESSIAN_STEP * self.chart.steps(x), self.chart.size
+        around = x[:, None] + np.eye(size + 1, size, -1) * steps[:, None]
+        value, gradient, _ = self.slope(around.reshape(-1, size), rule)
+        gradient = gradient.reshape(around.shape)
+        hessian = (gradient[:, 1:] - gradient[:, :1]) / steps[..., None]
+        return (
+            value[:: size + 1],
+            gradient[:, 0],
+            (hessian + hessian.swapaxes(1, 2)) / 2,
+        )
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        if self.chart.spec.errors is not None:
+            return self.by_differences(x)
         spec, local = self.chart.spec, _Expansion(self.chart, x)
         size = local.jacobian.shape[-1]
         gradient, hessian = np.zeros((len(x), size)), np.zeros((len(x), size, size))
@@ -131,6 +182,9 @@ class Objective:
         """Each subject's gradient of its log density at one point, (subjects, size)."""
         spec, parts = self.chart.spec, []
         with np.errstate(all="ignore"):
+            if spec.errors is not None:
+                found = paired.subject_scores(self.chart, self.panel, x[None])
+                return self.panel.by_subject([scores[0] for _, scores in found]).T
             local = _Expansion(self.chart, x[None])
             for chunk, terms in local.terms(self.panel):
                 scores = terms.scores()[0]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smskew.component import Edge
+from smskew.families import Tail
 from smskew.likelihood import Objective
 from smskew.numerics.arrays import Array
 from smskew.parameters import Layout, SearchChart
@@ -18,6 +19,14 @@ _INFINITE_SKEWNESS = (
     "The skewness is at its limit (lambda is infinite): in one direction the random "
     "effects have a sharp edge, as a half-normal does. This is common and is the true "
     "maximum. Report delta, or use fit(penalized=True) for a finite lambda."
+)
+_SHARP_EFFECTS = (
+    "The skewness is at its limit (D - diag(delta)^2 is singular): some combination of "
+    "the random effects has no normal part. This is common and is the true maximum."
+)
+_SHARP_ERRORS = (
+    "The errors' skewness is at its limit (lambda is infinite): they have a sharp "
+    "edge, as a half-normal does, and may be more skewed than this family can be."
 )
 
 
@@ -53,8 +62,12 @@ class _Finder:
         self._singular_dispersion()
         if spec.skewed:
             self._infinite_skewness()
-        free = [spec.tail.parameters[j].name for j in spec.tail.free]
-        self._component(spec.tail.edge(self.found.x[chart.tail]), chart.tail, free)
+        self._tail(spec.tail, chart.tail)
+        if spec.skewed_errors:
+            self._sharp_errors(chart.errors.start)
+        if spec.own_tail is not None:
+            own = slice(chart.errors.start + spec.skewed_errors, chart.errors.stop)
+            self._tail(spec.own_tail, own)
         if spec.structure is not None:
             names = [parameter.name for parameter in spec.structure.parameters]
             edge = spec.structure.edge(self.found.x[chart.correlation])
@@ -68,6 +81,16 @@ class _Finder:
             return False
         self.found.x = x
         return True
+
+    def _tail(self, tail: Tail, part: slice) -> None:
+        free = [tail.parameters[j].name for j in tail.free]
+        self._component(tail.edge(self.found.x[part]), part, free)
+
+    def _sharp_errors(self, place: int) -> None:
+        sine = np.sin(self.found.x[place])
+        edge = np.array([np.copysign(np.pi / 2, sine)])
+        if abs(sine) > 0.95 and self._try(slice(place, place + 1), edge):
+            self.found.notes["skew_error"] = _SHARP_ERRORS
 
     def _component(self, edge: Edge | None, part: slice, names: list[str]) -> None:
         if edge is not None and self._try(part, edge.coordinates):
@@ -128,6 +151,11 @@ class _Finder:
 
     def _infinite_skewness(self) -> None:
         dispersion, skew = self._effects()
-        squared = skew @ np.linalg.pinv(dispersion, rcond=1e-13, hermitian=True) @ skew
+        loadings = self.chart.spec.loadings(skew)
+        inverse = np.linalg.pinv(dispersion, rcond=1e-13, hermitian=True)
+        squared = np.linalg.eigvalsh(loadings.T @ inverse @ loadings)[-1]
         if squared > 0.9 and self._try_effects(dispersion, skew / np.sqrt(squared)):
-            self.found.notes["skew_re"] = _INFINITE_SKEWNESS
+            several = loadings.shape[1] > 1
+            self.found.notes["skew_re"] = (
+                _SHARP_EFFECTS if several else _INFINITE_SKEWNESS
+            )

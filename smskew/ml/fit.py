@@ -9,19 +9,27 @@ from typing import Any
 
 import numpy as np
 
-from smskew.likelihood import Evaluation, Objective
+from smskew.likelihood import Evaluation, Objective, paired
 from smskew.ml.boundary import Boundary, find_boundary
 from smskew.ml.information import check_cov_type, covariance
 from smskew.ml.methods import METHODS, NEWTON_STEPS, method_names
 from smskew.ml.newton import local_model
+from smskew.ml.paired_search import find_peaks
 from smskew.ml.search import Peaks, Search
+from smskew.ml.support import check_fit
 from smskew.numerics.arrays import Array
-from smskew.parameters import Point, SearchChart
+from smskew.parameters import Point
 from smskew.problem import Problem
 from smskew.progress import Progress
 
 #: A fit has converged when Newton's method could add less than this.
 _CONVERGED = 1e-5
+#: The largest error in a subject's log density that an integral may have.
+_QUADRATURE = 1e-6
+_INACCURATE = (
+    "The integral over the random effects could not be checked to 1e-6 for every "
+    "subject, so the log-likelihood is in doubt. Use sample(), which needs none."
+)
 _EXACT = (
     "The fit did not converge: the random effects fit the responses exactly, so the "
     "error variance falls to zero. Try fewer random effects."
@@ -44,19 +52,13 @@ class Settings:
         spec = problem.spec
         if problem.design.rows.endog is None:
             raise ValueError("This model has no response to fit.")
-        if self.reml and (spec.skewed or not spec.tail.is_normal):
-            raise ValueError(
-                f'reml=True needs re_family="normal", not "{problem.re_family.name}". '
-                "REML integrates the fixed effects out, which has a closed form only "
-                "when the responses are normal. Use reml=False."
-            )
+        check_fit(problem, self.reml, self.penalized, method_names(self.method))
         if self.maxiter is not None and not (
             isinstance(self.maxiter, Integral) and self.maxiter >= 0
         ):
             raise ValueError(
                 f"maxiter must be a whole number, 0 or more; got {self.maxiter!r}."
             )
-        method_names(self.method)
         check_cov_type(self.cov_type, spec, problem.panel)
 
 
@@ -78,6 +80,15 @@ class Fit:
     #: Why some estimate cannot be read as it stands; empty if all can.
     caution: str = ""
     record: dict[str, Any] = field(default_factory=dict)
+    #: Positions of the parameters that a boundary holds; None if not recorded.
+    held: tuple[int, ...] | None = None
+
+    def pinned(self, names: Sequence[str]) -> Array:
+        """Whether each parameter is held by a boundary."""
+        if self.held is not None:
+            return np.isin(range(len(names)), self.held)
+        unknown = np.isnan(np.diag(self.covariance))
+        return unknown & ~np.isin(names, self.unidentified) & ~unknown.all()
 
 
 def fit(
@@ -117,7 +128,7 @@ class _Run:
         problem, search = self.problem, self.search
         if self.settings.maxiter is not None:
             search = replace(search, maxiter=self.settings.maxiter)
-        peaks = search.run(problem.spec, problem.panel, start)
+        peaks = find_peaks(search, problem.spec, problem.panel, start)
         record = {
             "method": "auto",
             "iterations": peaks.iterations,
@@ -129,15 +140,14 @@ class _Run:
         """A local algorithm, from the given start or else the search's best one."""
         problem, record = self.problem, {}
         if start is None:
-            peaks = self.search.run(problem.spec, problem.panel)
+            peaks = find_peaks(self.search, problem.spec, problem.panel)
             start, self.highest, record = (
                 peaks.starts,
                 peaks.ends.value[0],
                 _search_record(peaks),
             )
-        objective = self.search.objective(problem.spec, problem.panel, start[0])
-        assert isinstance(objective.chart, SearchChart)
-        x = objective.chart.encode(start[0])
+        chart = self.search.chart(problem.spec, start[0])
+        objective, x = self.search.on(chart, problem.panel), chart.encode(start[0])
         self.path = [float(objective.value(x[None])[0])]
         x = METHODS[name](objective, x, self.settings.maxiter, self._monitor)
         record |= {
@@ -159,7 +169,10 @@ class _Run:
         model, boundary = local_model(objective, at), Boundary(at.x[0])
         if model.gain[0] < 100 * _CONVERGED:
             boundary = find_boundary(objective, layout, at.x[0], at.value[0])
-        if boundary.notes:
+        moved = np.abs(boundary.x - at.x[0]) / model.scales[0]
+        if boundary.notes and chart.spec.skewed_rows and moved.max() < 1e-3:
+            at = replace(at, x=boundary.x[None])  # Another Hessian is costly.
+        elif boundary.notes:
             at = objective.evaluate(boundary.x[None])
             model = local_model(objective, at)
         gain, concave = float(model.gain[0]), bool(model.concave[0])
@@ -179,6 +192,11 @@ class _Run:
         matrix = errors.matrix if concave else np.full_like(errors.matrix, np.nan)
         matrix[blank] = matrix[:, blank] = np.nan
         penalty = float(chart.penalty(x[chart.inner]))
+        value += penalty
+        if chart.spec.skewed_rows:
+            value, record["quadrature_error"] = self._checked(point)
+            if not record["quadrature_error"] < _QUADRATURE:
+                failure = failure or _INACCURATE
         record |= {
             "converged": not failure,
             "gain": gain,
@@ -187,7 +205,7 @@ class _Run:
         }
         return Fit(
             point,
-            float(value + penalty),
+            float(value),
             matrix,
             self.settings,
             not failure,
@@ -196,7 +214,18 @@ class _Run:
             tuple(layout.names[j] for j in loose),
             caution,
             record,
+            tuple(boundary.pinned),
         )
+
+    def _checked(self, point: Point) -> tuple[float, float]:
+        """The log-likelihood, and the most that a finer rule changes a subject's."""
+        fine, finer = (
+            paired.subject_density(
+                self.problem.spec, self.problem.panel, point[None], rule
+            )
+            for rule in (paired.FINE, paired.CHECK)
+        )
+        return float(fine.sum()), float(np.abs(fine - finer).max())
 
     def _confounded(self) -> list[int]:
         """Parameters that trade off exactly, even where a boundary ends the ridge."""

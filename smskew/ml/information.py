@@ -37,7 +37,8 @@ def check_cov_type(cov_type: str, spec: Specification, panel: Panel) -> None:
         raise ValueError(f"cov_type must be one of {COV_TYPES}; got {cov_type!r}.")
     if cov_type != "expected":
         return
-    if reason := why_no_closed_form(spec, panel):
+    paired = "needs symmetric errors that share the effects' tail" * bool(spec.errors)
+    if reason := paired or why_no_closed_form(spec, panel):
         raise ValueError(f'cov_type="expected" {reason}. Use "observed" or "sandwich".')
 
 

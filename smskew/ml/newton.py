@@ -101,7 +101,7 @@ class Climb:
 
 def climb(
     objective: Objective,
-    starts: Array,
+    starts: Array | Evaluation,
     maxiter: int,
     monitor: Monitor,
     *,
@@ -113,7 +113,9 @@ def climb(
     Only the leader is taken to ``tolerance``. A start is dropped once it is near a
     peak that lies more than ``margin`` below the leader.
     """
-    best = objective.evaluate(starts.copy())
+    best = (
+        starts if isinstance(starts, Evaluation) else objective.evaluate(starts.copy())
+    )
     noise = 1e-14 * objective.panel.n_rows
     tolerance = max(tolerance, 10 * noise)
     # On large data the starts come from a sample of it, and so are already close.
@@ -143,7 +145,7 @@ def climb(
         # A start that has only settled stays in the list, in case it takes the lead.
         alive[active[model.concave & hopeless]] = False
         active = active[going]
-        trial = objective.evaluate(best.x[active] + move)
+        trial = objective.advance(best[active], move)
         iterations[active] += 1
         achieved = trial.value - best.value[active]
         radius[active] = _next_radius(

@@ -81,11 +81,13 @@ class Search:
     maxiter: int
     monitor: Monitor
 
-    def objective(self, spec: Specification, panel: Panel, about: Point) -> Objective:
-        """The function to maximise, in coordinates centred on a point."""
-        return Objective(
-            SearchChart.about(spec, about, penalized=self.penalized), panel, self.reml
-        )
+    def chart(self, spec: Specification, about: Point) -> SearchChart:
+        """Coordinates centred on a point."""
+        return SearchChart.about(spec, about, penalized=self.penalized)
+
+    def on(self, chart: SearchChart, panel: Panel) -> Objective:
+        """The function to maximise."""
+        return Objective(chart, panel, self.reml)
 
     def run(
         self, spec: Specification, panel: Panel, extra: Point | None = None
@@ -97,10 +99,10 @@ class Search:
         self, spec: Specification, panel: Panel, starts: Point, tolerance: float = FINE
     ) -> Peaks:
         """Climb from the given starts alone."""
-        objective = self.objective(spec, panel, starts[0])
-        assert isinstance(objective.chart, SearchChart)
+        chart = self.chart(spec, starts[0])
+        objective = self.on(chart, panel)
         margin = 1.0 if tolerance == FINE else _MARGIN
-        x = objective.chart.encode(starts)
+        x = chart.encode(starts)
         result = climb(
             objective, x, self.maxiter, self.monitor, tolerance=tolerance, margin=margin
         )
@@ -240,8 +242,6 @@ class Search:
     def _best(
         self, spec: Specification, panel: Panel, points: Point, count: int
     ) -> Point:
-        objective = self.objective(spec, panel, points[0])
-        assert isinstance(objective.chart, SearchChart)
-        return points[
-            np.argsort(-objective.value(objective.chart.encode(points)))[:count]
-        ]
+        chart = self.chart(spec, points[0])
+        heights = self.on(chart, panel).value(chart.encode(points))
+        return points[np.argsort(-heights)[:count]]

@@ -74,7 +74,22 @@ class Seed:
         A reach of 1 is the edge of the family.
         """
         units = directions(self.free.shape[1], count)
+        if self.spec.coordinatewise:
+            return self._coordinatewise(units, reach)
         return self._keeping_moments(reach * _LONGEST * units @ self.free.T)
+
+    def _coordinatewise(self, units: Array, reach: float) -> Point:
+        """The same with a skewing variable for each effect."""
+        axes = self.spec.scaling.random_root[:, list(self.spec.skew_terms)]
+        white = np.linalg.solve(self.lower, axes)
+        lengths = units[:, None] / np.linalg.norm(white, axis=0)
+        widest = np.linalg.norm(white * lengths, 2, axis=(1, 2), keepdims=True)
+        loadings = axes * lengths * reach * _LONGEST / widest
+        extra, skew = HALF_NORMAL_MEAN * loadings, loadings.sum(axis=-1)
+        points = self.point[None][np.zeros(len(skew), dtype=int)]
+        points.coefficients[:, : self.spec.q] += extra.sum(axis=-1)
+        dispersion = self.lower @ self.lower.T + extra @ extra.swapaxes(1, 2)
+        return replace(points, dispersion=dispersion, skew=skew)
 
     def score_starts(self, count: int) -> Point:
         """Skew a symmetric fit where the third moments of its effects point.

@@ -92,6 +92,21 @@ def diagonal(stack: Array) -> Array:
     return merge(stack)[..., :: stack.shape[-2] + 1, :]
 
 
+def symmetric_eigen(stack: Array) -> tuple[Array, Array]:
+    """Eigenvalues, (a, N), and eigenvectors as columns, (a, a, N), in no order."""
+    if len(stack) == 1:
+        return stack[0], np.ones_like(stack)
+    if len(stack) == 2:
+        (a, b), (_, c) = stack
+        angle, reach = np.arctan2(2 * b, a - c) / 2, np.hypot(2 * b, a - c)
+        cos, sin = np.cos(angle), np.sin(angle)
+        values = np.array([a + c + reach, a + c - reach]) / 2
+        return values, np.array([[cos, -sin], [sin, cos]])
+    usable = np.isfinite(stack).all(axis=(0, 1))
+    values, vectors = np.linalg.eigh(np.where(usable, stack, 0.0).T)
+    return np.where(usable, values.T, np.nan), np.moveaxis(vectors, 0, -1)
+
+
 def upper_factor(matrices: Array) -> Array:
     """``R`` of the QR decomposition of (..., rows, columns)."""
     return np.asarray(np.linalg.qr(matrices, mode="r"))

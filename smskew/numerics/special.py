@@ -11,6 +11,11 @@ LOG_2 = float(np.log(2))
 LOG_2PI = float(np.log(2 * np.pi))
 
 
+def mills_ratio(a: Array) -> Array:
+    """``φ(a)/Φ(a)``."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-a / np.sqrt(2))
+
+
 def log_gamma_ratio(x: Array, h: Array | float) -> Array:
     """``log Γ(x + h) − log Γ(x) − h log x``, accurate as it tends to 0 for large x."""
     direct = special.gammaln(x + h) - special.gammaln(x) - h * np.log(x)
@@ -20,6 +25,13 @@ def log_gamma_ratio(x: Array, h: Array | float) -> Array:
     x = np.where(large, x, 30 + np.abs(h))
     series = (x + h - 0.5) * np.log1p(h / x) - h + _stirling(x + h) - _stirling(x)
     return np.where(large, series, direct)
+
+
+def log_gamma_peak(x: Array) -> Array:
+    """``x log x − x − log Γ(x)``, without the cancellation for large x."""
+    large = np.maximum(x, 30)
+    series = (np.log(large) - LOG_2PI) / 2 - _stirling(large)
+    return np.where(x > 30, series, x * np.log(x) - x - special.gammaln(x))
 
 
 def _stirling(x: Array) -> Array:

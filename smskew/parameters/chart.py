@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from smskew.parameters.specification import Point, Specification
 class Chart(ABC):
     """A smooth map from a vector ``x``, (..., size), to the model's parameters.
 
-    ``x`` is laid out as ``[linear | middle | tail | correlation]``. The linear
+    ``x`` is ``[linear | middle | tail | errors | correlation]``. The linear
     coordinates, if any, are simply added to the coefficients of ``X``. The
     ``inner`` ones, middle and tail, set the other coefficients, ``D`` and ``Δ``.
     """
@@ -25,10 +26,15 @@ class Chart(ABC):
         self.spec = spec
         self.n_linear = n_linear
         end = spec.p + len(spec.entries[0]) + len(spec.skew_terms) + 1 + spec.n_tail
-        self.size = end + spec.n_correlation
+        self.size = end + spec.n_errors + spec.n_correlation
         self.inner = slice(n_linear, end)
         self.tail = slice(end - spec.n_tail, end)
-        self.correlation = slice(end, self.size)
+        self.correlation = slice(end + spec.n_errors, self.size)
+
+    @property
+    def errors(self) -> slice:
+        """Where the errors' skewness and own tail lie."""
+        return slice(self.tail.stop, self.correlation.start)
 
     @abstractmethod
     def steps(self, x: Array) -> Array:
@@ -108,6 +114,36 @@ class SearchChart(Chart):
     def steps(self, x: Array) -> Array:
         return STEP * self.sizes(x)
 
+    def decode(self, x: Array) -> Point:
+        point = super().decode(x)
+        if self.spec.errors is None:
+            return point
+        errors = self.spec.errors.values(x[..., self.errors])
+        factor, location = self._error_units(point.tail, errors)
+        coefficients = point.coefficients * factor[..., None]
+        coefficients[..., self.spec.q : -1] += location
+        return replace(
+            point,
+            coefficients=coefficients,
+            dispersion=point.dispersion * factor[..., None, None] ** 2,
+            skew=point.skew * factor[..., None],
+            errors=errors,
+        )
+
+    def _error_units(self, tail: Array, errors: Array) -> tuple[Array, Array]:
+        """A factor for 1/σ and a term for −β/σ.
+
+        With them, a change of either tail or of the errors' skewness leaves both
+        parts' typical spread, and the mean, about as they were.
+        """
+        spec, law = self.spec, self.spec.errors
+        assert law is not None
+        change = law.log_unit(errors)
+        if law.tail is not None:
+            change = change - spec.tail.log_unit(unpack(tail))
+        mean = law.typical_mean(errors) * (not spec.center)
+        return np.exp(-change / 2), mean[..., None] * law.constant
+
     def scale_and_effects(self, inner: Array) -> tuple[Array, Array, Array]:
         """1/σ, D/σ² and Δ/σ."""
         effects = inner[..., 1 : 1 + self.effects.size]
@@ -146,6 +182,17 @@ class SearchChart(Chart):
         """The coordinates of a point, or of a valid one nearby at its location."""
         spec = self.spec
         x = np.zeros((*point.coefficients.shape[:-1], self.size))
+        if spec.errors is not None and point.errors is not None:
+            x[..., self.errors] = spec.errors.coordinates(point.errors)
+            factor, location = self._error_units(point.tail, point.errors)
+            coefficients = point.coefficients.copy()
+            coefficients[..., spec.q : -1] -= location
+            point = replace(
+                point,
+                coefficients=coefficients / factor[..., None],
+                dispersion=point.dispersion / factor[..., None, None] ** 2,
+                skew=point.skew / factor[..., None],
+            )
         x[..., self.tail] = spec.tail.coordinates(point.tail)
         x[..., self.correlation] = point.correlation
         x[..., self.effect_slice] = self.effects.encode(point.dispersion, point.skew)

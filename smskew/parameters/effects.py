@@ -92,6 +92,25 @@ class FreeSkew(EffectCoordinates):
         ]
 
 
+class SahuSkew(FreeSkew):
+    """``D − diag(Δ)² = LL'``, and the length of each loading in the scaled effects."""
+
+    @property
+    def _axes(self) -> Array:
+        axes = self.spec.scaling.random_root[:, list(self.spec.skew_terms)]
+        return axes / np.linalg.norm(axes, axis=0)
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        loadings = self._axes * x[..., None, self.n_factor :]
+        return _square(self._lower(x)) + _square(loadings), loadings.sum(axis=-1)
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        loadings = self.spec.loadings(skew)
+        lower = block_factor(self.spec, dispersion - _square(loadings))
+        lengths = (loadings * self._axes).sum(axis=-2)
+        return np.concatenate([self._entries(lower), lengths], axis=-1)
+
+
 class BallSkew(EffectCoordinates):
     """``D = LL'`` and ``Δ = L·v·sin|v|/|v|``, so that ``|λ| = |tan|v||``."""
 
@@ -155,6 +174,8 @@ def effect_coordinates(
     """The best coordinates for a model; ``by_angle`` asks for a ``BallSkew``."""
     if not spec.skewed:
         return EffectCoordinates(spec)
+    if spec.coordinatewise:
+        return SahuSkew(spec)
     if spec.splits_a_block:
         return RootSkew(spec)
     return BallSkew(spec) if by_angle or len(spec.blocks) > 1 else FreeSkew(spec)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smskew.families import unpack
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, self_outer
 from smskew.parameters.effects import block_factor, symmetric_loading
 from smskew.parameters.specification import Point, Specification
 
@@ -28,6 +28,19 @@ class Estimates:
     scale: Array
     tail: Array
     correlation: Array
+    #: The errors' Δ, then their own tail's parameters.
+    errors: Array | None = None
+
+    @property
+    def delta_error(self) -> Array:
+        return np.zeros_like(self.scale) if self.errors is None else self.errors[..., 0]
+
+    @property
+    def tails(self) -> Array:
+        """The values of the specification's ``tail_parameters``."""
+        if self.errors is None:
+            return self.tail
+        return np.concatenate([self.tail, self.errors[..., 1:]], axis=-1)
 
     @classmethod
     def at(cls, spec: Specification, point: Point) -> Estimates:
@@ -46,6 +59,7 @@ class Estimates:
             correlation
             if spec.structure is None
             else spec.structure.values(correlation),
+            _rescaled(point.errors, sigma),
         )
 
     def point(self, spec: Specification) -> Point:
@@ -65,7 +79,14 @@ class Estimates:
             self.correlation
             if spec.structure is None
             else spec.structure.coordinates(self.correlation),
+            _rescaled(self.errors, 1 / sigma),
         )
+
+
+def _rescaled(errors: Array | None, factor: Array) -> Array | None:
+    if errors is None:
+        return None
+    return np.concatenate([errors[..., :1] * factor, errors[..., 1:]], axis=-1)
 
 
 def symmetric_root(dispersion: Array) -> Array:
@@ -79,14 +100,29 @@ def symmetric_root(dispersion: Array) -> Array:
 
 
 def shape(spec: Specification, point: Point) -> Array:
-    """λ, (..., q): ±inf on the boundary, in the direction in which it diverges."""
+    """λ, (..., q): ±inf on the boundary, in the direction in which it diverges.
+
+    With a skewing variable for each effect, it is the λ of that effect's own margin.
+    """
+    if spec.coordinatewise:
+        each = Estimates.at(spec, point)
+        return scalar_shape(each.delta, np.diagonal(each.dispersion, 0, -2, -1))
     direction = np.zeros_like(point.skew)  # D^(−½)Δ in the user's units
     if spec.skewed:
         terms = list(spec.skew_terms)
         loading = symmetric_loading(spec, block_factor(spec, point.dispersion))
         inverse = np.linalg.pinv(loading[..., terms], rcond=1e-7)
         direction[..., terms] = (inverse @ point.skew[..., None])[..., 0]
-    slack = 1 - (direction**2).sum(axis=-1, keepdims=True)
+    return _shape(direction, 1 - (direction**2).sum(axis=-1, keepdims=True))
+
+
+def scalar_shape(delta: Array, dispersion: Array) -> Array:
+    """The λ of one variable."""
+    direction = delta / np.sqrt(np.where(dispersion > 0, dispersion, np.inf))
+    return _shape(direction, 1 - direction**2)
+
+
+def _shape(direction: Array, slack: Array) -> Array:
     limit = np.where(np.abs(direction) > 1e-12, np.copysign(np.inf, direction), 0.0)
     inside = direction / np.sqrt(np.maximum(slack, _ON_THE_SPHERE))
     return np.where(slack > _ON_THE_SPHERE, inside, limit)
@@ -98,10 +134,21 @@ def true_covariances(spec: Specification, estimates: Estimates) -> tuple[Array, 
     inflation = spec.tail.prior_moment(-1.0, values) + np.zeros_like(estimates.scale)
     factor = inflation[..., None, None]
     with np.errstate(invalid="ignore"):
-        mean = spec.tail.skew_mean(values)[..., None] * estimates.delta
-        covariance = factor * dispersion - mean[..., :, None] * mean[..., None, :]
+        square = self_outer(spec.tail.skew_mean(values)[..., None] * estimates.delta)
+        square = square * np.eye(spec.q) if spec.coordinatewise else square
+        covariance = factor * dispersion - square
     varies = np.diagonal(dispersion, axis1=-2, axis2=-1) > 0
     undefined = np.where(varies[..., None] & varies[..., None, :], np.inf, 0.0)
-    return np.where(
-        np.isinf(factor), undefined, covariance
-    ), inflation * estimates.scale
+    covariance = np.where(np.isinf(factor), undefined, covariance)
+    return covariance, _error_variance(spec, estimates)
+
+
+def _error_variance(spec: Specification, estimates: Estimates) -> Array:
+    tail, values = spec.error_tail, spec.error_values(estimates.tail, estimates.errors)
+    share = tail.prior_moment(-1.0, values)
+    if spec.errors is not None and spec.errors.skewed:
+        ratio = estimates.delta_error / np.sqrt(estimates.scale)
+        squared = spec.errors.mean_square(ratio, spec.structure, estimates.correlation)
+        mean = np.where(np.isinf(share), 0.0, tail.skew_mean(values))
+        share = share - mean**2 * squared
+    return share * estimates.scale

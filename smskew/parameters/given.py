@@ -18,24 +18,30 @@ def assemble(
     fe_params: Any,
     dispersion_re: Any,
     scale: float,
-    delta_re: Any,
-    skew_re: Any,
-    tail_params: Any,
-    corr_params: Any,
+    *,
+    delta_re: Any = None,
+    skew_re: Any = None,
+    delta_error: float | None = None,
+    skew_error: float | None = None,
+    tail_params: Any = None,
+    corr_params: Any = None,
 ) -> Array:
     """The checked vector of free parameters."""
     spec = layout.spec
     dispersion = _dispersion(layout, dispersion_re)
     structure = () if spec.structure is None else spec.structure.parameters
+    tail, own = np.split(_tails(layout, tail_params), [len(spec.tail.fixed)])
+    skew = _delta_error(layout, float(scale), delta_error, skew_error)
     estimates = Estimates(
         labelled_vector("fe_params", fe_params, layout.names[layout.fixed]),
         dispersion,
         _delta(layout, dispersion, delta_re, skew_re),
         np.array(float(scale)),
-        _tail(layout, tail_params),
+        tail,
         labelled_vector(
             "corr_params", corr_params, [parameter.name for parameter in structure]
         ),
+        None if spec.errors is None else np.append(skew, own),
     )
     x = layout.vector(layout.pack(estimates))
     layout.point(x)
@@ -100,22 +106,42 @@ def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:
         raise ValueError(
             "An infinite skew_re does not determine the skewness; give delta_re."
         )
+    if layout.spec.coordinatewise:
+        return np.sqrt(np.abs(np.diag(dispersion))) * shape / np.hypot(1, shape)
     return symmetric_root(dispersion) @ shape / np.sqrt(1 + shape @ shape)
 
 
-def _tail(layout: Layout, values: Any) -> Array:
+def _delta_error(
+    layout: Layout, scale: float, delta: float | None, shape: float | None
+) -> float:
+    if delta is not None and shape is not None:
+        raise ValueError(
+            "Give delta_error or skew_error, not both: each determines the other."
+        )
+    if shape is not None:
+        delta = np.sqrt(abs(scale)) * np.sin(np.arctan(shape))
+    if delta and not layout.spec.skewed_errors:
+        raise ValueError(
+            "This model's errors are symmetric, so they take no skewness. Choose a "
+            'skewed error_family, such as "sahu-skew-normal".'
+        )
+    return float(delta or 0.0)
+
+
+def _tails(layout: Layout, values: Any) -> Array:
     """The free parameters alone, or all of them if the fixed ones agree."""
-    tail = layout.spec.tail
-    names = [parameter.name for parameter in tail.parameters]
+    fixed = layout.spec.held_tails
+    names = [parameter.name for parameter in layout.spec.tail_parameters]
     count = (
         0 if values is None else len(values) if is_labelled(values) else np.size(values)
     )
     if count != len(names):
-        return tail.complete(
-            labelled_vector("tail_params", values, [names[j] for j in tail.free])
-        )
+        full = np.array(fixed, dtype=float)
+        free = np.flatnonzero(np.isnan(full))
+        full[free] = labelled_vector("tail_params", values, [names[j] for j in free])
+        return full
     full = labelled_vector("tail_params", values, names)
-    for name, held, value in zip(names, tail.fixed, full, strict=True):
+    for name, held, value in zip(names, fixed, full, strict=True):
         if held is not None and held != value:
             raise ValueError(
                 f"The family holds {name} at {held:g}, but tail_params gives {value:g}."

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smskew.component import Parameter
-from smskew.families import unpack
+from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import STEP
 from smskew.parameters.chart import Chart
@@ -26,7 +26,8 @@ def is_labelled(values: Any) -> bool:
 
 
 class Layout(Chart):
-    """β, the free entries of ``D``, ``Δ``, σ², then the tail and the correlation.
+    """β, the free entries of ``D``, ``Δ``, σ², the tail, the errors' own parameters, then
+    the correlation.
 
     It is also a chart, so that the score and Hessian can be had in these units.
     """
@@ -56,10 +57,25 @@ class Layout(Chart):
         ]
         others += [Parameter(f"delta.{effects[j]}") for j in spec.skew_terms]
         others.append(Parameter("scale", 0.0))
-        others += [spec.tail.parameters[j] for j in spec.tail.free]
+        tails = zip(spec.tail_parameters, spec.held_tails, strict=True)
+        free = [parameter for parameter, held in tails if held is None]
+        skew = [Parameter("delta.error")] * spec.skewed_errors
+        others += free[: spec.n_tail] + skew + free[spec.n_tail :]
         return others + (
             [] if spec.structure is None else list(spec.structure.parameters)
         )
+
+    @property
+    def deltas(self) -> list[int]:
+        """Positions of the effects' Δ and the errors'."""
+        own = [self.errors.start] * self.spec.skewed_errors
+        return [*range(self.delta.start, self.delta.stop), *own]
+
+    @property
+    def tails(self) -> list[int]:
+        """Positions of both parts' free tail parameters."""
+        places = range(self.tail.start, self.errors.stop)
+        return [j for j in places if j not in self.deltas]
 
     @property
     def ranges(self) -> Array:
@@ -82,6 +98,8 @@ class Layout(Chart):
             estimates.tail[..., self.spec.tail.free],
             estimates.correlation,
         ]
+        if self.spec.errors is not None and estimates.errors is not None:
+            parts.insert(-1, estimates.errors[..., self.spec.errors.free])
         return np.concatenate(parts, axis=-1)
 
     def unpack(self, x: Array) -> Estimates:
@@ -106,7 +124,13 @@ class Layout(Chart):
             x[..., self.scale],
             tail,
             x[..., self.correlation],
+            None if spec.errors is None else spec.errors.complete(x[..., self.errors]),
         )
+
+    def decode(self, x: Array) -> Point:
+        if self.spec.errors is None:
+            return super().decode(x)
+        return self.unpack(x).point(self.spec)
 
     def vector(self, params: Any) -> Array:
         """A user's parameters in order: by label if they have labels."""
@@ -131,6 +155,8 @@ class Layout(Chart):
                 f"{x.shape}."
             )
         x[self.tail] = np.minimum(x[self.tail], self.spec.tail.largest)
+        own = self.tails[self.spec.n_tail :]
+        x[own] = np.minimum(x[own], self.spec.error_tail.largest)
         return x
 
     def point(self, params: Any) -> Point:
@@ -141,8 +167,14 @@ class Layout(Chart):
                 raise ValueError(f"The parameter {name} must be finite; got {value}.")
         if x[self.scale] <= 0:
             raise ValueError(f"scale must be positive; got {x[self.scale]:g}.")
-        for j, value in zip(spec.tail.free, x[self.tail], strict=True):
-            spec.tail.check(spec.tail.parameters[j], value)
+        tails = [spec.tail] * spec.n_tail + [spec.error_tail] * spec.n_errors
+        for tail, place in zip(tails, self.tails, strict=False):
+            tail.check(self.parameters[place], x[place])
+        if spec.skewed_errors and x[self.errors.start] ** 2 > x[self.scale] * 1.000001:
+            raise ValueError(
+                "delta.error is too large: its square cannot exceed scale, the total "
+                "dispersion of an error."
+            )
         point = self.unpack(x).point(spec)
         if np.isnan(point.correlation).any():
             values = dict(
@@ -160,13 +192,11 @@ class Layout(Chart):
             raise ValueError(
                 "The dispersion D of the random effects must be positive semi-definite."
             )
-        if (
-            np.linalg.eigvalsh(point.dispersion - np.outer(point.skew, point.skew))[0]
-            < -rounding
-        ):
+        loadings = spec.loadings(point.skew)
+        if np.linalg.eigvalsh(point.dispersion - loadings @ loadings.T)[0] < -rounding:
+            part = "diag(delta)^2" if spec.coordinatewise else "delta delta'"
             raise ValueError(
-                "delta is too large for D: D - delta delta' must be positive "
-                "semi-definite."
+                f"delta is too large for D: D - {part} must be positive semi-definite."
             )
         return point
 
@@ -182,6 +212,8 @@ class Layout(Chart):
             spread[..., spec.entries[0]] * spread[..., spec.entries[1]]
         )
         sizes[..., self.delta] = spread[..., list(spec.skew_terms)]
+        if spec.skewed_errors:
+            sizes[..., self.errors.start] = sigma[..., 0]
         return STEP * sizes
 
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
@@ -200,6 +232,11 @@ class Layout(Chart):
             return np.zeros_like(estimates.delta)
         mean = self.spec.tail.skew_mean(unpack(estimates.tail))
         return np.where(np.isfinite(mean), mean, np.nan)[..., None] * estimates.delta
+
+    def error_mean(self, estimates: Estimates) -> Array:
+        """The mean of a further row's error, which one skewing variable leaves at 0."""
+        shifted = self.spec.skewed_rows and not self.spec.center
+        return HALF_NORMAL_MEAN * estimates.delta_error * shifted
 
 
 def _distinct(fixed: list[Parameter], others: list[Parameter]) -> tuple[Parameter, ...]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from smskew.component import Parameter
 from smskew.correlation import Correlation
-from smskew.families import Tail
+from smskew.families import DirichletProcess, Tail, Values, unpack
 from smskew.numerics.arrays import Array
+from smskew.parameters.errors import Errors
 from smskew.scaling import Scaling
 
 
@@ -25,8 +27,16 @@ class Specification:
     #: The random effects whose λ is free; none for a symmetric family.
     skew_terms: tuple[int, ...]
     center: bool
+    #: The effects' tail.
     tail: Tail
     structure: Correlation | None
+    #: None where the likelihood is one kernel: symmetric errors that share the tail
+    #: of parametric effects, which have at most one skewing variable.
+    errors: Errors | None = None
+    #: Whether each skewed effect has a skewing variable of its own.
+    coordinatewise: bool = False
+    #: If given, the other fields describe its base rather than the effects.
+    process: DirichletProcess | None = None
 
     @property
     def p(self) -> int:
@@ -43,6 +53,68 @@ class Specification:
     @cached_property
     def n_tail(self) -> int:
         return len(self.tail.free)
+
+    @property
+    def n_errors(self) -> int:
+        """The errors' own free parameters, σ² and the correlation aside."""
+        return 0 if self.errors is None else self.errors.size
+
+    @property
+    def skewed_errors(self) -> bool:
+        return self.errors is not None and self.errors.skewed
+
+    @property
+    def skewed_rows(self) -> bool:
+        """Whether each observation's error has a skewing variable of its own."""
+        return self.errors is not None and self.errors.coordinatewise
+
+    @property
+    def own_tail(self) -> Tail | None:
+        """The errors' tail, unless they share the effects' weight."""
+        return None if self.errors is None else self.errors.tail
+
+    @property
+    def error_tail(self) -> Tail:
+        return self.own_tail or self.tail
+
+    def error_values(self, tail: Array, errors: Array | None) -> Values:
+        """The parameters of ``error_tail``, from a point's or estimates' fields."""
+        shared = errors is None or self.own_tail is None
+        return unpack(tail if shared or errors is None else errors[..., 1:])
+
+    @cached_property
+    def tail_parameters(self) -> tuple[Parameter, ...]:
+        """The effects' and then the errors' own, fixed ones included."""
+        first = self.tail.parameters
+        second = () if self.own_tail is None else self.own_tail.parameters
+        if not (first and second):
+            return first + second
+        return tuple(
+            replace(parameter, name=f"{parameter.name}.{part}")
+            for part, parameters in (("re", first), ("error", second))
+            for parameter in parameters
+        )
+
+    @property
+    def held_tails(self) -> tuple[float | None, ...]:
+        """The value at which each of ``tail_parameters`` is held, or None."""
+        return self.tail.fixed + (() if self.own_tail is None else self.own_tail.fixed)
+
+    @property
+    def n_skewing(self) -> int:
+        """The skewing variables of the effects."""
+        return len(self.skew_terms) if self.coordinatewise else int(self.skewed)
+
+    def loadings(self, skew: Array) -> Array:
+        """Each skewing variable's loading on the scaled effects, (..., q, n_skewing).
+
+        The columns add up to ``skew``.
+        """
+        if not self.coordinatewise:
+            return skew[..., None][..., : self.n_skewing]
+        terms = list(self.skew_terms)
+        delta = skew @ self.scaling.random[terms].T
+        return self.scaling.random_root[:, terms] * delta[..., None, :]
 
     @cached_property
     def n_correlation(self) -> int:
@@ -71,11 +143,13 @@ class Specification:
     def splits_a_block(self) -> bool:
         """Whether a skewed effect is correlated with one whose λ is held at zero."""
         skewed = list(self.skew_terms)
-        return int(self.pattern[skewed].any(axis=0).sum()) > len(skewed)
+        return not self.coordinatewise and int(
+            self.pattern[skewed].any(axis=0).sum()
+        ) > len(skewed)
 
     def symmetric(self) -> Specification:
-        """The same model without skewness."""
-        return replace(self, skew_terms=())
+        """The same model with symmetric effects."""
+        return replace(self, skew_terms=(), coordinatewise=False)
 
 
 @dataclass(frozen=True)
@@ -92,9 +166,11 @@ class Point:
     skew: Array  # (..., q): Δ/σ
     tail: Array  # (..., all tail parameters)
     correlation: Array  # (..., r), as the structure's coordinates
+    #: (..., 1 + t): the errors' Δ/σ, then their own tail's parameters.
+    errors: Array | None = None
 
     def __getitem__(self, which: Any) -> Point:
-        return Point(*(getattr(self, field.name)[which] for field in fields(self)))
+        return Point(**{k: v[which] for k, v in vars(self).items() if v is not None})
 
     def __len__(self) -> int:
         return len(self.coefficients)
@@ -104,10 +180,15 @@ class Point:
         """σ in the units of the scaled response."""
         return 1 / self.coefficients[..., -1]
 
+    @property
+    def error_skew(self) -> Array:
+        """The errors' Δ/σ."""
+        return 0 * self.sigma if self.errors is None else self.errors[..., 0]
+
     @staticmethod
     def join(batches: Sequence[Point]) -> Point:
         """Concatenate batches."""
-        names = [field.name for field in fields(Point)]
+        names = [name for name, v in vars(batches[0]).items() if v is not None]
         return Point(
-            *(np.concatenate([getattr(b, name) for b in batches]) for name in names)
+            **{k: np.concatenate([getattr(b, k) for b in batches]) for k in names}
         )

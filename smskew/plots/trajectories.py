@@ -47,9 +47,8 @@ class Curves:
         design, structure = problem.design, problem.spec.structure
         abscissa, rows = Abscissa.of(design, x), design.rows
         estimates = Estimates.at(problem.spec, point)
-        mean = rows.exog @ estimates.fixed + rows.exog_re @ problem.layout.effect_mean(
-            estimates
-        )
+        mean = rows.exog @ estimates.fixed + problem.layout.error_mean(estimates)
+        mean += rows.exog_re @ problem.layout.effect_mean(estimates)
         past = pd.DataFrame(
             {
                 "x": abscissa.values(rows),

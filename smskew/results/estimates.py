@@ -10,7 +10,7 @@ import pandas as pd
 from smskew.component import Parameter
 from smskew.numerics.arrays import Array
 from smskew.parameters import Estimates, Point
-from smskew.parameters.estimates import shape, true_covariances
+from smskew.parameters.estimates import scalar_shape, shape, true_covariances
 from smskew.problem import Problem
 
 
@@ -35,6 +35,14 @@ class LabelledEstimates:
     @cached_property
     def _effect_mean(self) -> Array:
         return self._problem.layout.effect_mean(self._estimates)
+
+    @cached_property
+    def _error_shape(self) -> Array:
+        return scalar_shape(self._estimates.delta_error, self._estimates.scale)
+
+    @property
+    def _error_mean(self) -> Array:
+        return self._problem.layout.error_mean(self._estimates)
 
     def _by_effect(self, values: Array) -> pd.Series | pd.DataFrame:
         names = list(self._problem.design.names.random)
@@ -78,18 +86,21 @@ class LabelledEstimates:
 
     @property
     def delta_error(self) -> float:
-        """The skewness Δ of the errors: zero, as they are symmetric."""
-        return 0.0
+        """The skewness Δ of the errors, in the response's units.
+
+        Where a subject's errors share a skewing variable, it is that of a single row.
+        """
+        return float(self._estimates.delta_error)
 
     @property
     def skew_error(self) -> float:
-        """The shape λ of the errors: zero, as they are symmetric."""
-        return 0.0
+        """The shape λ of the errors; ±inf on the boundary."""
+        return float(self._error_shape)
 
     @cached_property
     def tail_params(self) -> pd.Series:
-        """The tail's parameters, estimated or fixed."""
-        return _series(self._estimates.tail, self._problem.spec.tail.parameters)
+        """The tails' parameters, estimated or fixed."""
+        return _series(self._estimates.tails, self._problem.spec.tail_parameters)
 
     @cached_property
     def corr_params(self) -> pd.Series:

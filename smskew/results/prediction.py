@@ -11,6 +11,7 @@ import pandas as pd
 
 from smskew import conditional
 from smskew.conditional import Effects
+from smskew.conditional.links import on_table
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha
 from smskew.parameters import Estimates
@@ -31,7 +32,7 @@ def population_mean(
     rows, encoder = problem.design.rows, problem.design.encoder
     shift = problem.layout.effect_mean(estimates) if shift is None else shift
     exog, index = (rows.exog, problem.index) if data is None else encoder.fixed(data)
-    mean = exog @ estimates.fixed
+    mean = exog @ estimates.fixed + problem.layout.error_mean(estimates)
     if shift.any():
         mean += (rows.exog_re if data is None else encoder.random(data)) @ shift
     if np.isnan(shift).any():
@@ -90,12 +91,11 @@ class Predictions(LabelledEstimates):
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
-        """``Xβ + Z·E(b given y)`` for the fitted rows."""
+        """``Xβ + Z·E(b given y)``, and any mean of a further error, for the fitted rows."""
         rows = self._problem.design.rows
         own = np.einsum("nq,nq->n", rows.exog_re, self._effects.mean[rows.codes])
-        return pd.Series(
-            rows.exog @ self._estimates.fixed + own, index=self._problem.index
-        )
+        fixed = rows.exog @ self._estimates.fixed + self._error_mean
+        return pd.Series(fixed + own, index=self._problem.index)
 
     @cached_property
     def resid(self) -> pd.Series:
@@ -130,7 +130,7 @@ class Predictions(LabelledEstimates):
                     "needs the random one too. Pass a table with the formula's columns."
                 )
             matrix = exog if isinstance(exog, pd.DataFrame) else np.atleast_2d(exog)
-            return matrix @ self._estimates.fixed
+            return matrix @ self._estimates.fixed + self._error_mean
         if not conditional:
             return population_mean(
                 self._problem, self._estimates, exog, self._effect_mean
@@ -141,7 +141,7 @@ class Predictions(LabelledEstimates):
 
     def _conditional_mean(self, new: Any) -> pd.Series:
         ahead = conditional.forecast(self._problem, self._point, new)
-        return ahead.frame({"mean": ahead.mean()})["mean"].rename(None)
+        return on_table(ahead.rows, {"mean": ahead.mean()})["mean"].rename(None)
 
     def forecast(
         self, new: Any, history: Any = None, alpha: float = 0.05
@@ -180,13 +180,14 @@ class Predictions(LabelledEstimates):
                 "accurately."
             )
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return ahead.frame(
+        return on_table(
+            ahead.rows,
             {
                 "mean": ahead.mean(),
                 "se": ahead.standard_deviation(),
                 "lower": lower,
                 "upper": upper,
-            }
+            },
         )
 
     def simulate(

@@ -111,8 +111,7 @@ def _spread_table(
 ) -> pd.DataFrame:
     """True standard deviations and correlations, with errors by the delta method."""
     layout, spreads, x = problem.layout, Spreads(problem), results.params.to_numpy()
-    unknown = np.isnan(np.diag(fit.covariance))
-    pinned = unknown & ~np.isin(layout.names, fit.unidentified) & ~unknown.all()
+    pinned = fit.pinned(layout.names)
     with np.errstate(all="ignore"):
         values = spreads.at(results._estimates)
         stencil = Stencil(x[None], np.where(pinned, 1e-300, layout.steps(x[None])))

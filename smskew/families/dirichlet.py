@@ -1,0 +1,96 @@
+"""The Dirichlet process as a family of random effects."""
+
+from __future__ import annotations
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+from smskew.families.family import Family, as_family
+
+SAMPLERS = ("stick-breaking", "polya-urn")
+
+
+class DirichletProcess(Family):
+    """Random effects from an unknown, discrete distribution ``G ~ DP(M, base)``.
+
+    Only :meth:`SkewMixedLM.sample` fits it (Rikhtehgaran and Kazemi, 2013).
+
+    Parameters
+    ----------
+    base : {"normal", "sahu-skew-normal"}
+        The distribution of the atoms of ``G``. Its parameters are estimated.
+    concentration : float or scipy distribution, optional
+        ``M``: a number to hold it at, or a Gamma prior such as
+        ``stats.gamma(2, scale=1)``, which is the default. A larger ``M`` gives more
+        clusters.
+    sampler : {"stick-breaking", "polya-urn"}
+        Both have the same posterior. The first is faster, and the second needs no
+        truncation.
+    truncation : int
+        The number of sticks. Sampling warns if they are too few.
+    """
+
+    #: The value at which M is held, or None.
+    concentration: float | None
+    #: The shape and rate of M's prior.
+    gamma: tuple[float, float]
+    sampler: str
+    truncation: int
+
+    def __init__(
+        self,
+        base: Family | str = "normal",
+        concentration: Any = None,
+        sampler: str = "stick-breaking",
+        truncation: int = 100,
+    ) -> None:
+        atoms = as_family(base, "base")
+        if atoms.name not in ("normal", "sahu-skew-normal"):
+            raise ValueError(
+                f'base must be "normal" or "sahu-skew-normal"; got "{atoms.name}".'
+            )
+        if sampler not in SAMPLERS:
+            raise ValueError(f"sampler must be one of {SAMPLERS}; got {sampler!r}.")
+        if not (isinstance(truncation, Integral) and int(truncation) >= 2):
+            raise ValueError(
+                f"truncation must be a whole number, 2 or more; got {truncation!r}."
+            )
+        super().__init__(atoms.tail, atoms.skewed, atoms.coordinatewise)
+        self.concentration, self.gamma = _concentration(concentration)
+        self.sampler, self.truncation = sampler, int(truncation)
+
+    @property
+    def base(self) -> str:
+        """The name of the atoms' family."""
+        return super().name
+
+    @property
+    def name(self) -> str:
+        return f"Dirichlet process ({self.base} base)"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, DirichletProcess) and vars(self) == vars(other)
+
+    __hash__ = Family.__hash__
+
+    def __repr__(self) -> str:
+        held = self.concentration
+        given = "" if held is None else f", concentration={held:g}"
+        return f'DirichletProcess(base="{self.base}"{given})'
+
+
+def _concentration(given: Any) -> tuple[float | None, tuple[float, float]]:
+    default = 2.0, 1.0
+    if given is None:
+        return None, default
+    if isinstance(given, Real) and 0 < float(given) < math.inf:
+        return float(given), default
+    name = getattr(getattr(given, "dist", None), "name", None)
+    if name in ("gamma", "expon") and given.support()[0] == 0:
+        rate = float(given.mean() / given.var())
+        return None, (float(given.mean()) * rate, rate)
+    raise ValueError(
+        "concentration must be a positive number, or a Gamma prior such as "
+        f"scipy.stats.gamma(2, scale=1); got {given!r}."
+    )

@@ -1,0 +1,38 @@
+"""The families of the effects and of the errors, taken together."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from smskew.families.dirichlet import DirichletProcess
+from smskew.families.family import Family, as_family
+
+
+def share_a_weight(effects: Family, errors: Family) -> bool:
+    """Families with the same tail share one weight; others have one each."""
+    return effects.tail.name == errors.tail.name
+
+
+def pair_families(
+    re_family: Family | str, error_family: Family | str | None
+) -> tuple[Family, Family]:
+    """Both families, with any held parameters of a shared tail in common."""
+    effects = as_family(re_family, "re_family")
+    if error_family is None:
+        return effects, Family(effects.tail, skewed=False)
+    errors = as_family(error_family, "error_family")
+    if isinstance(errors, DirichletProcess):
+        raise ValueError(
+            "A Dirichlet process is a family of random effects only. Pass it as "
+            "re_family, with a parametric error_family."
+        )
+    if effects.tail.is_normal or not share_a_weight(effects, errors):
+        return effects, errors
+    pairs = list(zip(effects.tail.fixed, errors.tail.fixed, strict=True))
+    if any(None not in pair and pair[0] != pair[1] for pair in pairs):
+        raise ValueError(
+            f"re_family={effects!r} and error_family={errors!r} share one tail, "
+            "so they cannot hold its parameters at different values."
+        )
+    tail = replace(effects.tail, fixed=tuple(b if a is None else a for a, b in pairs))
+    return Family(tail, effects.skewed), Family(tail, errors.skewed)

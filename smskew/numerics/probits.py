@@ -1,0 +1,220 @@
+"""Integrals of a standard normal density times probit factors, in one or two axes.
+
+Expectation propagation finds where the mass lies. As ``|Φ(a + ib)| ≤ Φ(a)·exp(b²/2)``,
+the trapezoid rule with step ``h`` has a relative error of at most ``2·exp(−2π²/h²κ)``,
+where ``κ`` is one plus the factors' squared slopes. An axis that would need many such
+nodes is integrated by adaptive panels instead, which end at the steep factors' cliffs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from smskew.numerics.arrays import Array, Indices, apply, dot, outer
+from smskew.numerics.panels import Integrand, Rule, integrate, trapezoid
+from smskew.numerics.special import mills_ratio
+
+_MOST_SWEEPS = 30
+_COARSE = Rule(12, 0.03, 12.0)
+#: Φ is one above this.
+_PLATEAU = 5.5
+#: A factor with a greater slope is a step.
+_STEP = 3e8
+#: The numbers in one array of the integrand, for the processor's cache.
+_CELLS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Probits:
+    """Factors ``Φ(offset + slopes·y)`` that bound the integrand over ``φ(y)``."""
+
+    offsets: Array  # (J, M)
+    slopes: Array  # (J, q, M)
+    #: A place on the first axis, (M,), where the integrand bends within this width.
+    crease: Array
+    width: Array
+    #: +1 or −1 if the bend is a cliff with the mass above or below it; otherwise 0.
+    side: Array
+    #: For each axis, the squared slopes of all but that bend, (q, M).
+    steepness: Array
+
+    @cached_property
+    def _with_cliff(self) -> tuple[Array, Array]:
+        slopes = np.zeros_like(self.slopes[:1])
+        slopes[0, 0] = self.side / self.width
+        offset = np.where(self.side == 0, 40.0, -self.crease * slopes[0, 0])
+        return np.vstack([self.offsets, offset]), np.concatenate([self.slopes, slopes])
+
+    @cached_property
+    def normal(self) -> tuple[Array, Array]:
+        """The approximate mean, (q, M), and covariance, (q, q, M)."""
+        offsets, slopes = self._with_cliff
+        mean = np.zeros_like(slopes[0])
+        covariance = np.eye(len(mean))[..., None] + 0 * mean
+        precisions, pulls = np.zeros((2, *offsets.shape))
+        for _ in range(_MOST_SWEEPS):
+            before = mean
+            for j in range(len(offsets)):
+                link = apply(covariance, slopes[j])
+                variance, value = dot(slopes[j], link), dot(slopes[j], mean)
+                kept = np.maximum(1 - precisions[j] * variance, 1e-9)
+                wider, without = variance / kept, (value - pulls[j] * variance) / kept
+                z = (offsets[j] + without) / np.sqrt(1 + wider)
+                mills = mills_ratio(np.minimum(z, 30))
+                bend = np.clip(mills * (z + mills), 0, 1 - 1e-6) / (1 + wider)
+                rest = 1 - bend * wider
+                precision, pull = (
+                    bend / rest,
+                    (mills / np.sqrt(1 + wider) + bend * without) / rest,
+                )
+                change = precision - precisions[j]
+                gain = link / (1 + change * variance)
+                mean = mean + gain * (pull - pulls[j] - change * value)
+                covariance = covariance - outer(gain, link) * change
+                precisions[j], pulls[j] = precision, pull
+            if not (np.abs(mean - before) > 0.1).any():
+                break
+        return mean, covariance
+
+    def recentre(
+        self, height: Callable[[Indices, Array], Array], doubtful: Array
+    ) -> None:
+        """Move the approximate mean onto the true one, given the log integrand.
+
+        Far out, a product of factors can be a poor guide to where the mass is.
+        """
+        mean, which = self.normal[0], np.flatnonzero(doubtful)
+        for _ in range(_MOST_SWEEPS * bool(len(which))):
+            some = Probits(*(getattr(self, f.name)[..., which] for f in fields(self)))
+            vars(some)["normal"] = mean[:, which], self.normal[1][..., which]
+
+            def integrand(
+                i: Indices, y: Array, own: Indices = which
+            ) -> tuple[Array, Array]:
+                return height(own[i], y), y
+
+            start = height(which, mean[:, None, which])[0]
+            value, found = some.integrate(integrand, start, _COARSE)
+            move = np.where(np.isfinite(value), found - mean[:, which], 0.0)
+            mean[:, which] += move
+            which = which[(np.abs(move) > 1).any(axis=0)]
+            if not len(which):
+                return
+
+    def integrate(
+        self, integrand: Integrand, height: Array, rule: Rule
+    ) -> tuple[Array, Array]:
+        """Log integrals and means, given the log integrand at the approximate mean.
+
+        The integrand takes points, (q, K, P), of which only the last axis varies
+        within a panel.
+        """
+        mean, covariance = self.normal
+        line = _Line(rule, max(_CELLS // len(self.offsets) // rule.nodes, 1))
+        dead = np.sqrt(2 * (rule.depth + 2 - height))
+        spread = np.sqrt(np.maximum(covariance[0, 0], 1e-8))
+        near = np.abs(self.crease - mean[0]) < line.reach + _PLATEAU * self.width
+        steepness = self.steepness[0] + near / self.width**2
+        if len(mean) == 1:
+            edges = line.edges(self.offsets, self.slopes[:, 0], mean[0], dead)
+            return line.integrate(
+                lambda i, y: integrand(i, y[None]), edges, mean[0], spread, steepness
+            )
+        tilt = covariance[0, 1] / spread**2
+        narrow = np.sqrt(np.maximum(covariance[1, 1] - (tilt * spread) ** 2, 1e-8))
+
+        def across(i: Indices, first: Array) -> tuple[Array, Array]:
+            who, along = np.tile(i, len(first)), first.ravel()
+            centre = mean[1, who] + tilt[who] * (along - mean[0, who])
+            offsets = self.offsets[:, who] + self.slopes[:, 0, who] * along
+            edges = line.edges(offsets, self.slopes[:, 1, who], centre, dead[who])
+
+            def slice_of(j: Indices, y: Array) -> tuple[Array, Array]:
+                return integrand(who[j], np.stack([along[j] + 0 * y, y]))
+
+            typical = height[who] + np.log(narrow[who])
+            value, means = line.integrate(
+                slice_of, edges, centre, narrow[who], self.steepness[1, who], typical
+            )
+            return value.reshape(first.shape), means.reshape(len(means), *first.shape)
+
+        edges = self._outer_edges(line, dead)
+        return line.integrate(across, edges, mean[0], spread, steepness)
+
+    def _outer_edges(self, line: _Line, dead: Array) -> Array:
+        (offsets, slopes), centre = self._with_cliff, self.normal[0][0]
+        edges = line.edges(offsets[-1:], slopes[-1:, 0], centre, dead)
+        reach = _PLATEAU * self.width * (self.width > 1e-4) * np.array([[-1], [1]])
+        about = np.clip(self.crease + reach, edges[0], edges[3])
+        edges[1:3] = np.where((self.side == 0) & (self.width < 0.2), about, edges[1:3])
+        return edges
+
+
+@dataclass(frozen=True)
+class _Line:
+    """Integration along one axis."""
+
+    rule: Rule
+    block: int
+
+    @property
+    def reach(self) -> float:
+        """The integrand falls at least as fast as the normal, so it ends by here."""
+        return float(np.sqrt(2 * self.rule.depth)) + 0.3
+
+    def edges(self, offsets: Array, slopes: Array, centre: Array, dead: Array) -> Array:
+        """The ends of each range and the tops of the cliffs there, (4, P).
+
+        Nothing is left where a factor's argument is below ``−dead``.
+        """
+        ends, tops, heights = [], [], dead + offsets + slopes * centre
+        for sign in (1, -1):
+            steep = np.maximum(sign * slopes, 1e-12)
+            feet = np.where(steep > 1e-12, heights / steep, np.inf)
+            first = feet.argmin(axis=0)[None]
+            foot, slope = (np.take_along_axis(a, first, 0)[0] for a in (feet, steep))
+            top = np.where(slope > 8, foot - (dead + _PLATEAU) / slope, foot)
+            end = np.where(slope > _STEP, top, foot)  # Such a cliff holds no mass.
+            ends.append(centre - sign * np.clip(end, -self.reach, self.reach))
+            tops.append(centre - sign * top)
+        low, high = ends[0], np.maximum(*ends)
+        return np.array([low, *np.sort(np.clip(tops, low, high), axis=0), high])
+
+    def integrate(
+        self,
+        integrand: Integrand,
+        edges: Array,
+        centre: Array,
+        spread: Array,
+        steepness: Array,
+        negligible: Array | float = -np.inf,
+    ) -> tuple[Array, Array]:
+        steps = np.pi * np.sqrt(2 / self.rule.depth / (1 + steepness))
+        soft = steps > 1.3 * self.reach / self.rule.nodes
+        some, rest = np.flatnonzero(soft), np.flatnonzero(~soft)
+        parts, width = [], 2.5 * spread
+
+        def evenly(i: Indices, y: Array) -> tuple[Array, Array]:
+            return integrand(some[i], y)
+
+        def drawn_in(i: Indices, x: Array) -> tuple[Array, Array]:
+            i = rest[i]
+            heights, statistics = integrand(i, centre[i] + width[i] * np.sinh(x))
+            return heights + np.log(width[i] * np.cosh(x)), statistics
+
+        if len(some):
+            step = steps[some].min()
+            count = np.ceil(2 * self.reach / step - 1)
+            offsets = (np.arange(count) - (count - 1) / 2) * step
+            parts.append(trapezoid(evenly, centre[some], offsets, self.block))
+        if len(rest):
+            ends = np.arcsinh((edges - centre) / width)[:, rest]
+            least = np.broadcast_to(negligible, centre.shape)[rest]
+            parts.append(integrate(drawn_in, ends, self.rule, least, self.block))
+        order = np.argsort(np.concatenate([some, rest]))
+        value, means = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
+        return value[order], means[:, order]
