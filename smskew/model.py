@@ -310,6 +310,7 @@ class SkewMixedLM(LikelihoodModel):
         correlations: Any = None,
         sort_by: str = "aic",
         *,
+        error_families: Any = None,
         rng: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -319,11 +320,15 @@ class SkewMixedLM(LikelihoodModel):
         Parameters
         ----------
         families : list, optional
-            Names or family objects. By default, all eight.
+            Names or objects for the random effects. By default the four tails, each
+            with and without "skew-".
         correlations : list, optional
             Structures, with None for independent errors. By default, this model's.
         sort_by : {"aic", "bic", "hqic", "llf"}
             The criterion that orders the table.
+        error_families : list, optional
+            Families of the errors, with None for each family's symmetric partner. By
+            default None, unless this model's errors are not its effects' partner.
         rng, n_jobs, progress
             As for :meth:`SkewMixedLMResults.bootstrap`; nothing here is random.
 
@@ -334,7 +339,7 @@ class SkewMixedLM(LikelihoodModel):
         """
         check_criterion(sort_by)
         fits, failures = fit_grid(
-            self._problem, families, correlations, n_jobs, progress
+            self._problem, families, error_families, correlations, n_jobs, progress
         )
         report_failures(list(failures.values()), len(fits | failures), "are marked", 3)
         results = {

@@ -62,6 +62,7 @@ def _fit(problem: Problem) -> ml.Fit | str:
 def fit_grid(
     problem: Problem,
     families: Any,
+    error_families: Any,
     correlations: Any,
     n_jobs: int | None,
     progress: bool | None,

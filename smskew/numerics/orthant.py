@@ -63,7 +63,7 @@ def _far(h: Array, k: Array, rho: Array) -> Array:
 
 
 def _reach(growing: Array, shrinking: Array) -> Array:
-    """The ``d`` at which ``growing·e^(2d) + shrinking·e^(−2d)`` has risen by the depth."""
+    """Where ``growing·e^(2d) + shrinking·e^(−2d)`` has risen by the depth."""
     excess = shrinking + _DEPTH - growing
     root = np.sqrt(excess**2 + 4 * growing * _DEPTH)
     grown = np.where(

@@ -26,8 +26,7 @@ def is_labelled(values: Any) -> bool:
 
 
 class Layout(Chart):
-    """β, the free entries of ``D``, ``Δ``, σ², the tail, the errors' own parameters, then
-    the correlation.
+    """β, ``D``, ``Δ``, σ², the tail, the errors' own parameters, and the correlation.
 
     It is also a chart, so that the score and Hessian can be had in these units.
     """

@@ -91,7 +91,7 @@ class Predictions(LabelledEstimates):
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
-        """``Xβ + Z·E(b given y)``, and any mean of a further error, for the fitted rows."""
+        """``Xβ + Z·E(b given y)``, plus the mean of a further error."""
         rows = self._problem.design.rows
         own = np.einsum("nq,nq->n", rows.exog_re, self._effects.mean[rows.codes])
         fixed = rows.exog @ self._estimates.fixed + self._error_mean

@@ -107,7 +107,7 @@ def subject_density(
 
 
 def _natural(spec: Specification, points: Point) -> Array:
-    """What the kernels differentiate: coefficients, Γ, loadings, and the errors' Δ/σ."""
+    """What the kernels differentiate: coefficients, Γ, ``A`` and the errors' Δ/σ."""
     assert points.errors is not None
     batch = points.coefficients.shape[:-1]
     parts = points.dispersion, spec.loadings(points.skew), points.errors[..., :1]

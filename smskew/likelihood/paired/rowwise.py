@@ -114,7 +114,7 @@ class RowwiseKernel:
         self.subjects = replace(self.subjects, walls=walls)
 
     def _probits(self, centre: Array, lower: Array) -> Probits:
-        """The rows' Φs and the margins of Φ_s, and the crease where the first x is 0."""
+        """The rows' Φs, the margins of Φ_s, and the crease where the first x is 0."""
         (offset, slopes), walls = self.skewing, self.subjects.walls
         spread = np.sqrt(np.maximum(diagonal(self.doubt), _SLACK))
         rows = self.shape * self.errors[1]

@@ -13,7 +13,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, cast
+from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -31,8 +32,7 @@ class Want(Enum):
     MOMENTS = auto()
 
 
-def _absent() -> Any:
-    return field(default_factory=lambda: np.zeros(0))
+_ABSENT = partial(np.zeros, 0)
 
 
 @dataclass(frozen=True)
@@ -42,16 +42,16 @@ class Integral:
     value: Array
     #: Derivatives in ``e``, (n, M); Γ, (q, q, M); ``A``, (q, s, M); and the errors'
     #: loading on each row, (M,).
-    by_residual: Array = _absent()
-    by_dispersion: Array = _absent()
-    by_loadings: Array = _absent()
-    by_error: Array = _absent()
+    by_residual: Array = field(default_factory=_ABSENT)
+    by_dispersion: Array = field(default_factory=_ABSENT)
+    by_loadings: Array = field(default_factory=_ABSENT)
+    by_error: Array = field(default_factory=_ABSENT)
     #: Given ``e``: the effects' mean, (q, M), and covariance, (q, q, M); the heavy
     #: part's ``E(u)``; and the errors' ``E(1/u)``.
-    mean: Array = _absent()
-    covariance: Array = _absent()
-    weight: Array = _absent()
-    inflation: Array = _absent()
+    mean: Array = field(default_factory=_ABSENT)
+    covariance: Array = field(default_factory=_ABSENT)
+    weight: Array = field(default_factory=_ABSENT)
+    inflation: Array = field(default_factory=_ABSENT)
 
 
 @dataclass(frozen=True)
