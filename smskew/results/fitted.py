@@ -35,8 +35,8 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
     converged : bool
         Whether the gradient is zero and the curvature is that of a maximum.
     at_boundary : tuple of str
-        What sits on a boundary: ``"skew_re"``, ``"dispersion_re"``, or the name of a
-        tail or correlation parameter.
+        What sits on a boundary: ``"skew_re"``, ``"skew_error"``, ``"dispersion_re"``,
+        or the name of a tail or correlation parameter.
     unidentified : tuple of str
         The parameters that the data cannot tell apart. They have no standard errors.
     mle_retvals : dict

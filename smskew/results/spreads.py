@@ -17,6 +17,7 @@ class Spreads:
         spec, effects = problem.spec, problem.design.names.random
         # One skewing variable correlates skewed effects even across blocks.
         skewed = spec.pattern[list(spec.skew_terms)].any(axis=0)
+        skewed = skewed & (not spec.coordinatewise)
         linked = np.tril(spec.pattern | np.outer(skewed, skewed), -1)
         self._spec, (self._rows, self._columns) = spec, np.nonzero(linked)
         self.names = [f"sd({name})" for name in effects]

@@ -46,13 +46,13 @@ def summarise(
     report.add_section(
         "Dispersion", untested.iloc[np.r_[layout.dispersion, layout.scale]]
     )
-    shapes = [
-        number(value) for value in results.skew_re.iloc[list(problem.spec.skew_terms)]
-    ]
+    shapes = list(results.skew_re.iloc[list(problem.spec.skew_terms)])
+    shapes += [results.skew_error] * problem.spec.skewed_errors
+    skewness = untested.iloc[layout.deltas]
     report.add_section(
-        "Skewness", untested.iloc[layout.delta].assign(**{"lambda": shapes})
+        "Skewness", skewness.assign(**{"lambda": [number(v) for v in shapes]})
     )
-    report.add_section("Tails", with_held_tails(untested.iloc[layout.tail], problem))
+    report.add_section("Tails", with_held_tails(untested.iloc[layout.tails], problem))
     report.add_section("Serial correlation", table.iloc[layout.correlation])
     for note in _notes(results, problem, fit):
         report.add_text(note)
@@ -125,17 +125,18 @@ def _spread_table(
 
 
 def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
-    spec = problem.spec
+    layout = problem.layout
     if fit.converged is None:
         return ["These parameters were given, not estimated."]
     notes = [f"{fit.failure} Do not report these numbers."] if fit.failure else []
     notes += [not_identified(fit.unidentified)] if fit.unidentified else []
     notes += [fit.caution] if fit.caution else []
     notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
-    notes += family_notes(problem, results.var_resid)
+    notes += family_notes(problem, results.var_resid, results.cov_re)
     source = f"Standard errors come from {_INFORMATION[fit.settings.cov_type]}"
     source += ", and take the boundary as given." if fit.boundaries else "."
-    omitted = ["variances"] + ["skewness"] * spec.skewed + ["tails"] * bool(spec.n_tail)
+    omitted = ["variances"] + ["skewness"] * bool(layout.deltas)
+    omitted += ["tails"] * bool(layout.tails)
     listed = " or ".join(filter(None, [", ".join(omitted[:-1]), omitted[-1]]))
     return [
         *notes,

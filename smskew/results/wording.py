@@ -2,39 +2,83 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from smskew.families import DirichletProcess
+from smskew.parameters import Specification
 from smskew.problem import Problem
 from smskew.results.report import number
 
 
 def model_in_words(problem: Problem) -> list[str]:
     """One line each for the formula, the random effects and the errors."""
-    spec, design, names = problem.spec, problem.design, problem.design.names
-    effects = f"Random effects by {names.group}: {problem.re_family.name}"
-    if spec.skewed:
-        effects += ", centred at mean zero" if spec.center else ", not centred"
-        if len(spec.skew_terms) < spec.q:
-            effects += (
-                ", lambda free for "
-                f"{', '.join(names.random[j] for j in spec.skew_terms)} only"
-            )
-    if len(spec.blocks) > 1:
-        effects += f", in {len(spec.blocks)} blocks of the dispersion matrix"
-    time = "row order" if names.time is None else names.time
-    time += f" ({names.time_unit})" if names.time_unit else ""
-    errors = f"Errors: {problem.error_family.name}, "
-    if spec.structure is None:
-        errors += "independent" if spec.tail.is_normal else "uncorrelated"
-    else:
-        errors += spec.structure.describe(time)
-    if not spec.tail.is_normal:
-        errors += "; one weight per subject scales its effects and errors"
-    return [f"Formula: {design.formula}"] * (design.formula is not None) + [
-        effects + ".",
-        errors + ".",
+    formula = problem.design.formula
+    return [f"Formula: {formula}"] * (formula is not None) + [
+        f"{_effects_in_words(problem)}.",
+        f"{_errors_in_words(problem)}{_weights_in_words(problem.spec)}.",
     ]
+
+
+def _centring(spec: Specification) -> str:
+    return ", centred at mean zero" if spec.center else ", not centred"
+
+
+def _effects_in_words(problem: Problem) -> str:
+    spec, names = problem.spec, problem.design.names
+    text = f"Random effects by {names.group}: {problem.re_family.name}"
+    if spec.coordinatewise and spec.n_skewing > 1:
+        text += ", with a skewing variable for each effect"
+    if spec.skewed and spec.process is None:
+        text += _centring(spec)
+    if 0 < len(spec.skew_terms) < spec.q:
+        free = ", ".join(names.random[j] for j in spec.skew_terms)
+        text += f", lambda free for {free} only"
+    if len(spec.blocks) > 1:
+        text += f", in {len(spec.blocks)} blocks of the dispersion matrix"
+    return text if spec.process is None else text + _process_in_words(spec.process)
+
+
+def _process_in_words(process: DirichletProcess) -> str:
+    if process.concentration is None:
+        shape, rate = process.gamma
+        concentration = f"has a Gamma prior (shape {shape:g}, rate {rate:g})"
+    else:
+        concentration = f"is held at {process.concentration:g}"
+    sampler = "the Polya urn"
+    if process.sampler == "stick-breaking":
+        sampler = f"stick-breaking, truncated at {process.truncation} sticks"
+    return f"; the concentration {concentration}; sampled by {sampler}"
+
+
+def _errors_in_words(problem: Problem) -> str:
+    spec, names = problem.spec, problem.design.names
+    text = f"Errors: {problem.error_family.name}"
+    if spec.skewed_rows:
+        return f"{text}, skewed independently at each observation{_centring(spec)}"
+    if spec.skewed_errors:
+        text += f", with one skewing variable per subject{_centring(spec)}"
+    if spec.structure is not None:
+        time = "row order" if names.time is None else names.time
+        time += f" ({names.time_unit})" if names.time_unit else ""
+        return f"{text}, {spec.structure.describe(time)}"
+    if spec.skewed_errors:
+        return f"{text}, without serial correlation"
+    return f"{text}, {'independent' if spec.error_tail.is_normal else 'uncorrelated'}"
+
+
+def _weights_in_words(spec: Specification) -> str:
+    effects, errors = not spec.tail.is_normal, not spec.error_tail.is_normal
+    if effects and errors and spec.own_tail is not None:
+        return "; each subject has independent weights for its effects and its errors"
+    if effects and errors:
+        return "; one weight per subject scales its effects and errors"
+    if effects or errors:
+        part = "effects" if effects else "errors"
+        return f"; one weight per subject scales its {part} alone"
+    return ""
 
 
 def sample_facts(problem: Problem) -> dict[str, str]:
@@ -65,30 +109,67 @@ def not_identified(names: tuple[str, ...]) -> str:
 
 def with_held_tails(estimated: pd.DataFrame, problem: Problem) -> pd.DataFrame:
     """A table of tail parameters, with a row for each that was held fixed."""
-    tail, table = problem.spec.tail, estimated.copy()
-    for parameter, value in zip(tail.parameters, tail.fixed, strict=True):
+    spec, table = problem.spec, estimated.copy()
+    for parameter, value in zip(spec.tail_parameters, spec.held_tails, strict=True):
         if value is not None:
             blanks = [""] * (table.shape[1] - 1)
             table.loc[f"{parameter.name} (fixed)"] = [number(value), *blanks]
     return table
 
 
-def family_notes(problem: Problem, var_resid: float) -> list[str]:
+def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[str]:
     """How to read the numbers of a family that is not normal."""
-    spec, notes = problem.spec, []
-    if np.isinf(var_resid):
+    spec = problem.spec
+    notes = _variance_notes(spec, bool(np.isinf(np.asarray(cov_re)).any()), var_resid)
+    if spec.process is not None:
         notes.append(
+            "The random effects' parameters, sd and corr are those of the base "
+            "distribution, from which the clusters' values are drawn."
+        )
+    if spec.skewed_errors and not spec.skewed_rows:
+        notes.append(
+            "delta.error is that of a subject with a single row. More rows share the "
+            "skewing variable, so each is less skewed, and sd(error) is averaged over "
+            "the fitted rows."
+        )
+    parts = ["effects"] * (spec.skewed and spec.process is None)
+    parts += ["errors"] * spec.skewed_errors
+    if parts and not spec.center:
+        notes.append(
+            f"The {' and '.join(parts)} are not centred, so the fixed effects are "
+            "locations, not population means."
+        )
+    return notes
+
+
+def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> list[str]:
+    """``endless`` says that the effects have no variance."""
+    if np.isinf(var_resid) and (endless or spec.own_tail is None):
+        return [
             "The tail is too heavy for variances to exist; read the dispersions "
             "instead."
-        )
-    elif spec.skewed or not spec.tail.is_normal:
+        ]
+    notes, names = [], []
+    plain_effects = spec.tail.is_normal and not spec.skewed
+    plain_errors = spec.error_tail.is_normal and not spec.skewed_errors
+    for part, name, infinite, plain in (
+        ("effects", "D", endless, plain_effects),
+        ("errors", "scale", np.isinf(var_resid), plain_errors),
+    ):
+        if infinite:
+            notes.append(
+                f"The {part}' tail is too heavy for a variance to exist; read their "
+                f"dispersion, {name}, instead."
+            )
+        elif not plain:
+            names.append(name)
+    if names:
+        what = f"{names[0]} is a dispersion parameter, which is not a variance"
+        if len(names) > 1 or spec.errors is None:
+            what = (
+                "D and scale are their dispersion parameters, which are not variances"
+            )
         notes.append(
-            "sd and corr describe the distributions themselves. D and scale are their "
-            "dispersion parameters, which are not variances in this family."
-        )
-    if spec.skewed and not spec.center:
-        notes.append(
-            "The effects are not centred, so the fixed effects are locations, not "
-            "population means."
+            f"sd and corr describe the distributions themselves. {what} in this family."
         )
     return notes
