@@ -2,7 +2,8 @@
 
 At each lag it is the mean product of residuals that far apart in time, over their
 mean square. A subject's terms are weighted as the tail weights its sum of squares,
-or else one wild subject would decide every lag.
+or else one wild subject would decide every lag. With a tail on one part alone, the
+weight also sets how much of a subject's residuals is put down to its effects.
 
 The bands are quantiles of the same statistic on data drawn from the model. A fit
 absorbs part of any autocorrelation, so the observed statistic varies less than
@@ -22,13 +23,13 @@ import numpy as np
 import pandas as pd
 
 from smskew.conditional.evidence import Evidence
-from smskew.diagnostics.residuals import decorrelate
+from smskew.diagnostics.residuals import decorrelate, decorrelate_given
 from smskew.families import unpack
-from smskew.likelihood import Objective
+from smskew.likelihood import Objective, paired
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.panel import Chunk, Panel, sort_rows
-from smskew.parameters import Point, SearchChart
+from smskew.parameters import Point, SearchChart, Specification
 from smskew.problem import Problem
 from smskew.simulation import draw_responses
 
@@ -37,6 +38,8 @@ _DEFAULT_LAGS = 10
 _CELLS = 1 << 19
 #: The rows simulated in all, unless the user says how many data sets.
 _SIMULATED_ROWS = 2_000_000
+#: The same where each subject's score is an integral.
+_INTEGRATED_ROWS = 200_000
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,8 @@ def residual_acf(
 ) -> pd.DataFrame:
     """By lag: the time it spans, its pairs, the autocorrelation and the band."""
     if nsim is None:
-        affordable = min(_SIMULATED_ROWS // problem.panel.n_rows, 999)
+        budget = _SIMULATED_ROWS if problem.spec.errors is None else _INTEGRATED_ROWS
+        affordable = min(budget // problem.panel.n_rows, 999)
         others = problem.layout.size - problem.spec.p
         nsim = max(affordable, _fewest(alpha), 2 * others + 2)
     _check(max_lag, alpha, nsim)
@@ -146,14 +150,33 @@ def _statistic(
     problem: Problem, point: Point, lags: Lags, pairs: Array, responses: list[Array]
 ) -> Array:
     """(sets, lags), from each chunk's scaled responses, (n, sets, N)."""
-    spec, sums = problem.spec, []
-    for chunk, part in zip(problem.panel.chunks, responses, strict=True):
-        values = decorrelate(spec, chunk, point, part)
-        n, m = chunk.observed.sum(axis=0), (values**2).sum(axis=0)
-        weight = Evidence(spec.tail, unpack(point.tail), n, m, None).weight()
-        sums.append(lags.sums(chunk, values * np.sqrt(weight)))
+    sums = [
+        lags.sums(chunk, _weighted(problem.spec, chunk, point, part))
+        for chunk, part in zip(problem.panel.chunks, responses, strict=True)
+    ]
     means = np.sum(sums, axis=0) / np.maximum(pairs, 1)
     return means[:, 1:] / means[:, :1]
+
+
+def _weighted(spec: Specification, chunk: Chunk, point: Point, part: Array) -> Array:
+    """Decorrelated residuals, (n, sets, N), with distant subjects weighted down."""
+    if spec.own_tail is not None:
+        copies = _copies(chunk, part)
+        subjects = paired.Subjects.of(spec, copies, point[None])[0]
+        weight = paired.integral(spec, subjects, paired.Want.MOMENTS).weight
+        return decorrelate_given(spec, copies, point, weight).reshape(part.shape)
+    values = decorrelate(spec, chunk, point, part)
+    n, m = chunk.observed.sum(axis=0), (values**2).sum(axis=0)
+    weight = Evidence(spec.tail, unpack(point.tail), n, m, None).weight()
+    return values * np.sqrt(weight)
+
+
+def _copies(chunk: Chunk, responses: Array) -> Chunk:
+    """A subject for each set of each subject's responses, (n, sets, N)."""
+    n, sets, count = responses.shape
+    copies = chunk.take(np.tile(np.arange(count), sets))
+    copies.columns[:, -1] = responses.reshape(n, -1)
+    return replace(copies, subjects=np.arange(sets * count))
 
 
 def _simulations(
@@ -179,13 +202,17 @@ def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
     chart = SearchChart.about(problem.spec, point)
     x, totals = chart.encode(point), []
     for chunk, part in zip(problem.panel.chunks, responses, strict=True):
-        n, sets, count = part.shape
-        copies = chunk.take(np.tile(np.arange(count), sets))
-        copies.columns[:, -1] = part.reshape(n, -1)
-        panel = Panel((replace(copies, subjects=np.arange(sets * count)),))
-        scores = Objective(chart, panel).scores(x)[:, problem.spec.p :]
-        totals.append(scores.reshape(sets, count, -1).sum(axis=1))
-    return np.sum(totals, axis=0) * chart.sizes(x)[problem.spec.p :]
+        panel = Panel((_copies(chunk, part),))
+        if problem.spec.skewed_rows:  # Close scores serve a regression as well.
+            rule = paired.Propagation(1e-3)
+            with np.errstate(all="ignore"):
+                scores = next(paired.subject_scores(chart, panel, x[None], rule))[1][
+                    0
+                ].T
+        else:
+            scores = Objective(chart, panel).scores(x)
+        totals.append(scores.reshape(*part.shape[1:], -1).sum(axis=1))
+    return (np.sum(totals, axis=0) * chart.sizes(x))[:, problem.spec.p :]
 
 
 def _without_regression(draws: Array, scores: Array) -> Array:

@@ -7,7 +7,8 @@ and averaging it over ``u`` turns each term into the tail's kernel ``K``:
     P(m > x) = Σ (x/2)^(k/2) K(k, x)/Γ(k/2 + 1) + [n odd]·K(0, 0, a = −√x),
 
 over ``k = n − 2, n − 4, ... ≥ 0``. All terms are positive, so small p-values keep
-their digits.
+their digits. That holds for one skewing variable and a shared weight; other pairings
+are simulated.
 """
 
 from __future__ import annotations
@@ -16,11 +17,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.conditional.effects import evidence
+from smskew.conditional.effects import evidence, random_effects
+from smskew.diagnostics import simulated_distances
 from smskew.families import Tail, Values, unpack
 from smskew.likelihood import forms_at
 from smskew.numerics.arrays import Array
-from smskew.parameters import Point
+from smskew.panel import Chunk
+from smskew.parameters import Point, Specification
 from smskew.problem import Problem
 
 
@@ -49,23 +52,58 @@ def critical_distance(tail: Tail, values: Values, n: Array, alpha: float) -> Arr
     return np.exp(log_distance)[place]
 
 
-def distance_table(problem: Problem, point: Point) -> pd.DataFrame:
-    """Each subject's rows, distance, p-value and weight."""
-    spec, parts = problem.spec, []
-    for chunk in problem.panel.chunks:
-        forms = forms_at(spec, chunk, point)
-        n, m, a = chunk.observed.sum(axis=0), forms.mahalanobis, forms.skew_argument
-        weight = evidence(
-            spec, point, n, m, np.zeros_like(m) if a is None else a
-        ).weight()
-        parts.append(
-            np.stack([n, m, survival(spec.tail, unpack(point.tail), n, m), weight])
-        )
+def is_simulated(spec: Specification) -> bool:
+    """Whether the distance has another law than ``χ²ₙ/u``."""
+    several = spec.skewed_rows or spec.n_skewing + spec.skewed_errors > 1
+    return several or spec.own_tail is not None
+
+
+def limits(problem: Problem, point: Point, sizes: Array, level: float) -> Array:
+    """For each number of rows, the distance that has this chance to be exceeded."""
+    spec, panel = problem.spec, problem.panel
+    if not is_simulated(spec):
+        return critical_distance(spec.tail, unpack(point.tail), sizes, level)
+    pooled = simulated_distances.pooled_limit
+    return np.array([pooled(spec, panel, point, n, level) for n in sizes])
+
+
+def _shared(spec: Specification, chunk: Chunk, point: Point) -> Array:
+    forms = forms_at(spec, chunk, point)
+    n, m, a = chunk.observed.sum(axis=0), forms.mahalanobis, forms.skew_argument
+    weight = evidence(spec, point, n, m, np.zeros_like(m) if a is None else a).weight()
+    return np.stack([n, m, survival(spec.tail, unpack(point.tail), n, m), weight])
+
+
+def _paired(spec: Specification, chunk: Chunk, point: Point, level: float) -> Array:
+    n = chunk.observed.sum(axis=0)
+    m = simulated_distances.distances(spec, chunk, point, chunk.columns[:, -1:])[0]
+    if is_simulated(spec):
+        pvalue = simulated_distances.pvalues(spec, chunk, point, m, level)
+    else:
+        pvalue = special.chdtrc(n, m)
+    return np.stack([n, m, pvalue, np.ones_like(m)])
+
+
+def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.DataFrame:
+    """Each subject's rows, distance, p-value and weight.
+
+    Simulated p-values can go small enough to test all subjects at ``alpha``.
+    """
+    spec, panel = problem.spec, problem.panel
+    level = min(alpha, 0.05) / panel.n_subjects
+    parts = [
+        _shared(spec, c, point)
+        if spec.errors is None
+        else _paired(spec, c, point, level)
+        for c in panel.chunks
+    ]
     table = pd.DataFrame(
         problem.panel.by_subject(parts).T,
         problem.design.rows.labels,
         ["rows", "distance", "pvalue", "weight"],
     )
+    if spec.own_tail is not None:
+        table["weight"] = random_effects(spec, panel, point).weight
     return table.astype({"rows": int})
 
 

@@ -2,7 +2,8 @@
 
 Any margin of ``b`` stays in the family, with its part of ``D`` and ``Δ``. In whitened
 coordinates ``w``, turned so that the first points along the skewness, its density is
-``(2π)^(−k/2)·K(k, w'w, αw₁)``.
+``(2π)^(−k/2)·K(k, w'w, αw₁)``. Two effects with a skewing variable each, whose
+whitened loadings are ``G``, have the density ``4φ(w)·Φ₂(G'w; I − G'G)``.
 """
 
 from __future__ import annotations
@@ -12,9 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from smskew.families import Tail, Values, unpack
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, semidefinite_factor
+from smskew.numerics.orthant import log_orthant
 from smskew.numerics.special import LOG_2PI
 from smskew.parameters import Point, Specification
+
+#: The longest that a loading may be, so that an edge keeps a width.
+_SHARPEST = 1 - 1e-6
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class EffectLaw:
     root: Array
     #: The length of the whitened Δ: 1 where λ is infinite.
     delta: float
+    #: ``G``, if there are two skewing variables.
+    walls: Array | None = None
 
     @classmethod
     def of(cls, spec: Specification, point: Point, which: list[int]) -> EffectLaw:
@@ -41,12 +48,17 @@ class EffectLaw:
         if delta.any():
             turn, length = np.linalg.qr(delta[:, None], mode="complete")
             root = root @ turn * np.sign(length[0, 0])
+        walls, own = None, np.isin(spec.skew_terms, which)
+        if spec.coordinatewise and own.sum() == kept.sum() == 2:
+            walls = np.linalg.solve(root, scaled @ spec.loadings(point.skew)[:, own])
+            walls *= _SHARPEST / max(float(np.linalg.norm(walls, 2)), _SHARPEST)
         return cls(
             spec.tail,
             unpack(point.tail),
             -units @ point.coefficients[: spec.q],
             sizes * root,
             min(float(np.linalg.norm(delta)), 1.0),
+            walls,
         )
 
     @property
@@ -59,6 +71,11 @@ class EffectLaw:
 
     def log_density(self, white: Array) -> Array:
         """Of ``w``, (..., rank)."""
+        if self.walls is not None:
+            covariance = (np.eye(2) - self.walls.T @ self.walls)[..., None]
+            mean = (white @ self.walls).reshape(-1, 2).T
+            inside = log_orthant(mean, covariance, 0)[0].reshape(white.shape[:-1])
+            return inside + np.log(4) - (white**2).sum(axis=-1) / 2 - LOG_2PI
         slant = self.delta / np.sqrt(max(1 - self.delta**2, 1e-12))
         a = slant * white[..., 0] if self.delta else None
         m = (white**2).sum(axis=-1)
@@ -68,6 +85,10 @@ class EffectLaw:
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Draws of ``w``, (size, rank)."""
         white = rng.standard_normal((size, self.rank))
+        if self.walls is not None:
+            rest = semidefinite_factor(np.eye(2) - self.walls @ self.walls.T)
+            skewing = np.abs(rng.standard_normal((size, 2)))
+            return white @ rest.T + skewing @ self.walls.T
         white[:, 0] *= np.sqrt(1 - self.delta**2)
         white[:, 0] += self.delta * np.abs(rng.standard_normal(size))
         return white / np.sqrt(self.tail.sample(rng, size, self.values))[:, None]

@@ -13,6 +13,12 @@ exact steps make one, for any family:
    quantile of ``m``.
 
 For a normal family, the last two steps change nothing.
+
+Where the errors have a family of their own, the last two steps apply to the contrasts
+alone, with the errors' tail and skewness. The effects, and the contrasts of errors that
+are skewed row by row, have no such closed form. Each is replaced by the normal score
+of its rank among simulated values, which makes it standard normal, but independent
+only of other subjects' values.
 """
 
 from __future__ import annotations
@@ -23,7 +29,7 @@ import numpy as np
 from scipy import special
 
 from smskew.diagnostics.distances import survival
-from smskew.diagnostics.residuals import whiten_errors
+from smskew.diagnostics.residuals import error_loadings, from_location, whiten_errors
 from smskew.families import Tail, Values, unpack
 from smskew.numerics.arrays import (
     Array,
@@ -37,11 +43,14 @@ from smskew.numerics.special import LOG_2, LOG_2PI
 from smskew.panel import Chunk
 from smskew.parameters import Point, Specification
 from smskew.problem import Problem
+from smskew.simulation import draw_chunk
 
 # A double-exponential rule on (0, ∞), for sharp edges and power-law tails alike.
 _GRID = np.arange(-3.5, 4.8, 1 / 12)
 _NODES = np.exp(np.pi / 2 * np.sinh(_GRID))
 _LOG_WEIGHTS = np.log(_NODES * np.pi / 2 * np.cosh(_GRID) / 12)
+#: The rows simulated for ranks, and the most numbers in a batch of them.
+_SIMULATED_ROWS, _CELLS = 5_000_000, 1 << 19
 
 
 @dataclass(frozen=True)
@@ -54,17 +63,27 @@ class NormalScores:
     effects: Array
     #: Contrasts of errors: one for each row, less ``r`` or so for each subject.
     residuals: Array
+    #: Whether a subject's effects are independent of each other, and its contrasts.
+    independent_effects: bool = True
+    independent_residuals: bool = True
 
 
 def normal_scores(problem: Problem, point: Point) -> NormalScores:
     """The scores of the fitted rows."""
     spec, panel = problem.spec, problem.panel
     root, free = free_effects(spec, point)
-    parts = [_chunk_scores(spec, chunk, point, root, free) for chunk in panel.chunks]
+    if spec.errors is None:
+        parts = [_chunk_scores(spec, c, point, root) for c in panel.chunks]
+    else:
+        rng = np.random.default_rng(0)
+        count = int(np.clip(_SIMULATED_ROWS // panel.n_rows, 99, 1999))
+        parts = [_paired_scores(spec, c, point, count, rng) for c in panel.chunks]
     return NormalScores(
         [problem.design.names.random[j] for j in free],
         panel.by_subject([effects for effects, _ in parts]).T,
         np.concatenate([residuals for _, residuals in parts]),
+        spec.errors is None or len(free) < 2,
+        not spec.skewed_rows,
     )
 
 
@@ -82,38 +101,106 @@ def free_effects(spec: Specification, point: Point) -> tuple[Array, list[int]]:
     return root, free
 
 
+@dataclass(frozen=True)
+class _Rotated:
+    """Step 1, for ``k`` columns of residuals."""
+
+    white: Array  # (rows, k, N)
+    #: What ``ZD^½`` has become, (r, r, N), and the rows that it fills, (N,).
+    z: Array
+    rank: Array
+    #: Takes ``white[:r]`` to the standardised effects, (r, r, N).
+    basis: Array
+    #: Which rows are contrasts, (rows, N).
+    contrasts: Array
+
+    @classmethod
+    def of(
+        cls, spec: Specification, chunk: Chunk, point: Point, residuals: Array
+    ) -> _Rotated:
+        """For whitened residuals, (n, k, N)."""
+        root, free = free_effects(spec, point)
+        r = len(free)
+        z = whiten_errors(chunk, point, chunk.columns[:, : spec.q])
+        columns = np.concatenate([root.T @ z, residuals], axis=1)
+        columns = np.pad(columns, [(0, max(r - len(columns), 0)), (0, 0), (0, 0)])
+        columns, rank = _rotate(columns, r)
+        row, white = np.arange(len(columns))[:, None], columns[:, r:].copy()
+        filled = (row[:r] < rank)[:, None]
+        top = columns[:r] * filled
+        spread = np.einsum("acn,bcn->abn", top[:, :r], top[:, :r])
+        top = solve_lower(cholesky(spread + np.eye(r)[..., None]), top)
+        white[:r] = np.where(filled, top[:, r:], white[:r])
+        # The predicted effects are linear in white[:r]; make them orthonormal.
+        weights = (spec.scaling.random @ root)[free] @ top[:, :r]
+        basis, triangle = np.linalg.qr(np.moveaxis(weights, -1, 0))
+        basis = basis * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
+        contrasts = (row >= rank) & (row < chunk.observed.sum(axis=0))
+        return cls(white, top[:, :r], rank, np.moveaxis(basis, 0, -1), contrasts)
+
+    def effects(self, white: Array) -> Array:
+        """(rows, k, N) -> (r, k, N)."""
+        return np.einsum("abn,akn->bkn", self.basis, white[: len(self.z)])
+
+    def samples(self, effects: Array, white: Array) -> tuple[Array, Array]:
+        """The effects, (r, N), NaN without enough rows; and the contrasts, flat."""
+        complete = self.rank == len(self.z)
+        return np.where(complete, effects, np.nan), white.T[self.contrasts.T]
+
+
 def _chunk_scores(
-    spec: Specification, chunk: Chunk, point: Point, root: Array, free: list[int]
+    spec: Specification, chunk: Chunk, point: Point, root: Array
 ) -> tuple[Array, Array]:
-    r, n = len(free), chunk.observed.sum(axis=0)
-    residual = (point.coefficients @ chunk.columns)[:, None]
-    columns = np.concatenate([root.T @ chunk.columns[:, : spec.q], residual], axis=1)
-    columns = whiten_errors(chunk, point, columns)
-    columns, rank = _rotate(
-        np.pad(columns, [(0, max(r - len(columns), 0)), (0, 0), (0, 0)])
-    )
-    row = np.arange(len(columns))[:, None]
-    white = columns[:, -1].copy()
-    top = columns[:r] * (row[:r] < rank)[:, None]
-    spread = np.einsum("acn,bcn->abn", top[:, :r], top[:, :r]) + np.eye(r)[..., None]
-    top = solve_lower(cholesky(spread), top)
-    white[:r] = np.where(row[:r] < rank, top[:, -1], white[:r])
+    residuals = from_location(spec, chunk, point, chunk.columns[:, -1:])
+    turned = _Rotated.of(spec, chunk, point, residuals)
+    white, n = turned.white[:, 0], chunk.observed.sum(axis=0)
     loading = np.zeros_like(white)
-    loading[:r] = np.linalg.lstsq(root, point.skew, rcond=None)[0] @ top[:, :r]
+    skew = np.linalg.lstsq(root, point.skew, rcond=None)[0]
+    loading[: len(turned.z)] = skew @ turned.z
     white = _to_normal(spec.tail, unpack(point.tail), n, white, loading)
-    # Each predicted effect is a linear function of white[:r]; make them orthonormal.
-    weights = (spec.scaling.random @ root)[free] @ top[:, :r]
-    basis, triangle = np.linalg.qr(np.moveaxis(weights, -1, 0))
-    basis = basis * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
-    effects = apply_transposed(np.moveaxis(basis, 0, -1), white[:r])
-    return np.where(rank == r, effects, np.nan), white.T[((row >= rank) & (row < n)).T]
+    return turned.samples(turned.effects(white[:, None])[:, 0], white)
 
 
-def _rotate(columns: Array) -> tuple[Array, Array]:
-    """Reflect (n, r + 1, N) until the first ``r`` columns fill only ``rank`` rows."""
+def _paired_scores(
+    spec: Specification,
+    chunk: Chunk,
+    point: Point,
+    count: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array]:
+    """With ranks among ``count`` draws where there is no closed form."""
+
+    def turn(responses: Array) -> tuple[_Rotated, Array]:
+        residuals = from_location(spec, chunk, point, responses)
+        turned = _Rotated.of(spec, chunk, point, residuals)
+        return turned, np.concatenate([turned.effects(turned.white), turned.white])
+
+    turned, observed = turn(chunk.columns[:, -1:])
+    # A random place between its neighbours makes each rank exactly uniform.
+    below, size = rng.random(observed[:, 0].shape), max(_CELLS // observed.size, 1)
+    for done in range(0, count, size):
+        draws = draw_chunk(spec, chunk, point, min(size, count - done), rng)
+        below += (turn(draws)[1] < observed).sum(axis=1)
+    effects, white = np.split(special.ndtri(below / (count + 1)), [len(turned.z)])
+    if not spec.skewed_rows:
+        loadings = error_loadings(spec, chunk, point)[:, None]
+        loadings = _Rotated.of(spec, chunk, point, loadings).white[:, 0]
+        kept = turned.contrasts
+        white = _to_normal(
+            spec.error_tail,
+            spec.error_values(point.tail, point.errors),
+            kept.sum(axis=0),
+            turned.white[:, 0] * kept,
+            loadings * kept,
+        )
+    return turned.samples(effects, white)
+
+
+def _rotate(columns: Array, r: int) -> tuple[Array, Array]:
+    """Reflect (n, r + k, N) until the first ``r`` columns fill only ``rank`` rows."""
     row = np.arange(len(columns))[:, None]
     rank = np.zeros(columns.shape[-1], dtype=np.intp)
-    for j in range(columns.shape[1] - 1):
+    for j in range(r):
         whole = columns[:, j]
         normal = whole * (row >= rank)
         length = np.sqrt(dot(normal, normal))

@@ -56,11 +56,19 @@ def normality_table(scores: NormalScores) -> pd.DataFrame:
         "effects": (effects, [f"Shapiro-Wilk: {name}" for name in scores.names]),
         "residuals": (scores.residuals[:, None], ["Shapiro-Wilk"]),
     }
+    independent = {
+        "effects": scores.independent_effects,
+        "residuals": scores.independent_residuals,
+    }
     rows = {}
     for label, (sample, names) in samples.items():
         rows[label, "Mardia skewness"], rows[label, "Mardia kurtosis"] = mardia(sample)
         for name, column in zip(names, sample.T, strict=True):
             rows[label, name] = shapiro(column)
+    for (label, name), outcome in rows.items():
+        joint = label == "residuals" or name.startswith("Mardia")
+        if joint and not independent[label]:
+            rows[label, name] = np.nan, np.nan, np.nan, outcome[-1]
     index = pd.MultiIndex.from_tuples(list(rows), names=["sample", "test"])
     return pd.DataFrame(
         list(rows.values()), index, ["statistic", "df", "pvalue", "nobs"]

@@ -1,20 +1,26 @@
 """Decorrelated residuals.
 
-With ``κ = E(1/u)`` and ``μ = E(T/√u)``, a subject's responses have the mean
-``location + μZΔ`` and the covariance ``κσ²(ZΓ*Z' + C)``, where
+With ``κ = E(1/u)`` and ``μ = E(T/√u)`` for each part, the effects have the mean ``μΔ``
+and the covariance ``κD − μ²AA'``, where ``A`` holds their skew loadings. Whitened
+errors have the mean ``μg`` and the covariance ``κI − μ²gg'`` for their loadings
+``g``, of which only the diagonal is left if each row has its own skewing variable.
 
-    Γ* = (D − μ²ΔΔ'/κ)/σ².
-
-Decorrelating solves with the Cholesky factor of ``σ²(ZΓ*Z' + C)`` in time order. That
-is each row less its linear forecast from the earlier ones, which needs only running
-sums of q×q products. ``κ`` stays out, as it may be infinite.
+Decorrelating solves with the Cholesky factor of the responses' covariance in time
+order. That is each row less its linear forecast from the earlier ones, which needs only
+running sums of small products. The factor ``var_resid/σ²`` stays out, as it may be
+infinite.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from smskew.families import unpack
+from smskew.families import HALF_NORMAL_MEAN, unpack
+from smskew.likelihood.paired.subjects import (
+    error_direction,
+    error_loading,
+    error_shift,
+)
 from smskew.numerics.arrays import (
     Array,
     cholesky,
@@ -24,7 +30,8 @@ from smskew.numerics.arrays import (
     solve_lower,
 )
 from smskew.panel import Chunk
-from smskew.parameters import Point, Specification
+from smskew.parameters import Estimates, Point, Specification
+from smskew.parameters.estimates import true_covariances
 from smskew.problem import Problem
 
 
@@ -35,15 +42,39 @@ def whiten_errors(chunk: Chunk, point: Point, columns: Array) -> Array:
     return chunk.factor(point.correlation).whiten(columns)
 
 
-def _mean_and_root(spec: Specification, point: Point) -> tuple[Array, Array]:
-    """``μΔ/σ``, or zero if there is no mean, and a root of ``Γ*``."""
-    values = unpack(point.tail)
-    factor = spec.tail.skew_mean(values)
-    mean = point.skew * (factor if np.isfinite(factor) else 0.0)
-    inflation = spec.tail.prior_moment(-1.0, values)
-    return mean, semidefinite_factor(
-        point.dispersion - np.outer(mean, mean) / inflation
-    )
+def error_loadings(spec: Specification, chunk: Chunk, point: Point) -> Array:
+    """``g``: the whitened errors' skew loadings over σ, (n, N)."""
+    if not spec.skewed_errors:
+        return np.zeros(chunk.observed.shape)
+    loading = error_loading(spec, chunk, point.error_skew[None])
+    return error_direction(spec, chunk, point.correlation) * loading
+
+
+def from_location(
+    spec: Specification, chunk: Chunk, point: Point, responses: Array
+) -> Array:
+    """Scaled responses, (n, sets, N), less their location, over σ and whitened."""
+    offset = point.coefficients[:-1] @ chunk.columns[:, :-1]
+    residuals = responses * point.coefficients[-1] + offset[:, None]
+    residuals = whiten_errors(chunk, point, residuals * chunk.observed[:, None])
+    if spec.skewed_errors:
+        shift = error_loadings(spec, chunk, point) * error_shift(spec, point)
+        residuals = residuals + shift[:, None]
+    return residuals
+
+
+def error_means(problem: Problem, point: Point) -> Array:
+    """What the errors' mean at the fitted rows adds to that of a further row."""
+    spec, parts = problem.spec, []
+    if spec.center or spec.skewed_rows or not spec.skewed_errors:
+        return np.zeros(problem.panel.n_rows)
+    for chunk in problem.panel.chunks:
+        part = error_loadings(spec, chunk, point)[:, None]
+        if chunk.structure is not None:
+            part = chunk.factor(point.correlation).colour(part)
+        parts.append(part)
+    unit = HALF_NORMAL_MEAN * point.sigma * spec.scaling.spread
+    return unit * problem.panel.by_row(parts)[:, 0]
 
 
 def _sum_of_earlier(rows: Array) -> Array:
@@ -52,20 +83,70 @@ def _sum_of_earlier(rows: Array) -> Array:
     return total
 
 
+def innovations(z: Array, residuals: Array) -> Array:
+    """Solve (n, sets, N) with the Cholesky factor of ``I + zz'``, for z (n, q, N)."""
+    lower = cholesky(_sum_of_earlier(outer(z, z)) + np.eye(z.shape[1])[..., None])
+    gain = solve_lower(lower, z[:, :, None])[:, :, 0]
+    known = solve_lower(lower, _sum_of_earlier(outer(z, residuals)))
+    residuals = residuals - np.einsum("rqn,rqsn->rsn", gain, known)
+    return residuals / np.sqrt(1 + dot(gain, gain))[:, None]
+
+
+def _effect_moments(spec: Specification, point: Point) -> tuple[Array, Array]:
+    """The mean, or zero without one, and a root of the covariance over the errors' κ.
+
+    Where the two parts' variances have no ratio, their dispersions stand in.
+    """
+    values, loadings = unpack(point.tail), spec.loadings(point.skew)
+    factor = spec.tail.skew_mean(values)
+    loadings = loadings * (factor if np.isfinite(factor) else 0.0)
+    inflation = spec.tail.prior_moment(-1.0, values)
+    covariance = point.dispersion - loadings @ loadings.T / inflation
+    if spec.own_tail is not None:
+        own = spec.error_values(point.tail, point.errors)
+        ratio = inflation / spec.own_tail.prior_moment(-1.0, own)
+        covariance = covariance * (ratio if 0 < ratio < np.inf else 1.0)
+    return loadings.sum(axis=1), semidefinite_factor(covariance)
+
+
 def decorrelate(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
     """Decorrelated residuals of several sets of scaled responses, (n, sets, N)."""
-    mean, root = _mean_and_root(spec, point)
-    z = chunk.columns[:, : spec.q]
-    offset = point.coefficients[:-1] @ chunk.columns[:, :-1] - mean @ z
-    centred = responses * point.coefficients[-1] + offset[:, None]
-    z, errors = (whiten_errors(chunk, point, c) for c in (root.T @ z, centred))
-    lower = cholesky(_sum_of_earlier(outer(z, z)) + np.eye(spec.q)[..., None])
-    gain = solve_lower(lower, z[:, :, None])[:, :, 0]
-    known = solve_lower(lower, _sum_of_earlier(outer(z, errors)))
-    errors = errors - np.einsum("rqn,rqsn->rsn", gain, known)
-    return errors / np.sqrt(1 + dot(gain, gain))[:, None]
+    mean, root = _effect_moments(spec, point)
+    z = whiten_errors(chunk, point, chunk.columns[:, : spec.q])
+    centred = from_location(spec, chunk, point, responses) - (mean @ z)[:, None]
+    z = root.T @ z
+    if not spec.skewed_errors:
+        return innovations(z, centred)
+    means = HALF_NORMAL_MEAN * error_loadings(spec, chunk, point)[:, None]
+    estimates = Estimates.at(spec, point)
+    spread = np.sqrt(true_covariances(spec, estimates)[1] / estimates.scale)
+    if spec.skewed_rows:
+        return innovations(z / spread, centred - means)
+    return spread * _less_rank_one(innovations(z, np.hstack([means, centred - means])))
+
+
+def _less_rank_one(columns: Array) -> Array:
+    """Solve the columns after the first, g, with the Cholesky factor of I − gg'."""
+    g, residuals = columns[:, :1], columns[:, 1:]
+    left = 1 - _sum_of_earlier(g * g)
+    residuals = residuals + g * _sum_of_earlier(g * residuals) / left
+    return residuals / np.sqrt(1 - g * g / left)
+
+
+def decorrelate_given(
+    spec: Specification, chunk: Chunk, point: Point, weight: Array
+) -> Array:
+    """Standardised residuals, (n, N), given the weight of the one heavy part, (N,)."""
+    on_effects, on_errors = (1.0, weight) if spec.tail.is_normal else (weight, 1.0)
+    mean = HALF_NORMAL_MEAN * point.skew
+    root = semidefinite_factor(point.dispersion - np.outer(mean, mean))
+    z = whiten_errors(chunk, point, chunk.columns[:, : spec.q]) / np.sqrt(on_effects)
+    centred = from_location(spec, chunk, point, chunk.columns[:, -1:])
+    centred = centred - (mean @ z)[:, None]
+    unit = np.sqrt(on_errors)
+    return innovations(root.T @ z * unit, centred * unit)[:, 0]
 
 
 def decorrelated_residuals(problem: Problem, point: Point) -> Array:

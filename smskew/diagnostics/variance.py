@@ -29,7 +29,7 @@ class VarianceParts:
         """The parts; NaN, with a warning, if the response has no variance."""
         rows = problem.design.rows
         covariance, error = true_covariances(problem.spec, estimates)
-        if not np.isfinite(error):
+        if not (np.isfinite(error) and np.isfinite(covariance).all()):
             warnings.warn(
                 "The tail is so heavy that the response has no variance, so shares "
                 "of it are NaN. dispersion_re and scale still describe the spread.",

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from smskew.diagnostics.distances import critical_distance
-from smskew.families import unpack
+from smskew.diagnostics.distances import is_simulated, limits
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.plots.canvas import (
@@ -131,10 +130,11 @@ def distances(
     place = 1 + np.argsort(np.argsort(rows, kind="stable"))
     sizes, counts = np.unique(rows, return_counts=True)
     level = subjects.alpha / len(rows)
-    limits = critical_distance(problem.spec.tail, unpack(point.tail), sizes, level)
+    limit = limits(problem, point, sizes, level)
     edges = 0.5 + np.append(0, np.cumsum(counts))
-    ax.stairs(limits, edges, baseline=None, color=GUIDE, label="Bonferroni limit")
-    if _needs_log(np.append(distance, limits.max())):
+    label = "Bonferroni limit" + ", simulated" * is_simulated(problem.spec)
+    ax.stairs(limit, edges, baseline=None, color=GUIDE, label=label)
+    if _needs_log(np.append(distance, limit.max())):
         ax.set_yscale("log")
     ax.set(
         title="Distances",

@@ -11,7 +11,7 @@ from smskew.diagnostics.distances import distance_table, outlier_table
 from smskew.diagnostics.influence import influence_table
 from smskew.diagnostics.normal_scores import normal_scores
 from smskew.diagnostics.normality import normality_table
-from smskew.diagnostics.residuals import decorrelated_residuals
+from smskew.diagnostics.residuals import decorrelated_residuals, error_means
 from smskew.diagnostics.variance import VarianceParts
 from smskew.ml import Fit
 from smskew.numerics.intervals import check_alpha
@@ -40,17 +40,19 @@ class Checks(Predictions):
         Notes
         -----
         Under the model, decorrelated residuals are uncorrelated, with mean zero and
-        variance ``var_resid / scale``, which is 1 for a normal tail. If no variance
-        exists they are whitened by the dispersion, and if no mean exists they are
-        measured from the location.
+        variance ``var_resid / scale``, which is 1 for normal errors. If either part
+        has no variance they are whitened by the dispersion, and if no mean exists they
+        are measured from the location.
+
+        Uncentred "skew-normal" errors have a mean that depends on the subject's rows.
+        :meth:`predict` leaves it out; marginal residuals have it removed.
         """
         problem = self._problem
         if kind == "conditional":
             return self.resid.copy()
         if kind == "marginal":
-            return problem.design.rows.endog - population_mean(
-                problem, self._estimates, None
-            )
+            mean = population_mean(problem, self._estimates, None)
+            return problem.design.rows.endog - mean - error_means(problem, self._point)
         if kind == "decorrelated":
             return pd.Series(
                 decorrelated_residuals(problem, self._point), problem.index
@@ -74,6 +76,11 @@ class Checks(Predictions):
         With or without skewness, the distance is chi-square on ``rows`` degrees of
         freedom divided by the weight u: ``rows`` times F(rows, ν) for a t tail. The
         parameters are taken as known.
+
+        With several skewing variables, or a tail on one part alone, the p-values are
+        simulated with a fixed seed. They are good to about a tenth of their value down
+        to 0.001, and stop at about 1e-5, or lower for over 250 subjects. The weight is
+        that of the heavy-tailed part.
         """
         return distance_table(self._problem, self._point)
 
@@ -97,7 +104,9 @@ class Checks(Predictions):
             extreme first.
         """
         check_alpha(alpha)
-        return outlier_table(self.mahalanobis(), alpha, method)
+        return outlier_table(
+            distance_table(self._problem, self._point, alpha), alpha, method
+        )
 
     def residual_acf(
         self,
@@ -176,6 +185,11 @@ class Checks(Predictions):
         before it. Effects that a singular ``D`` determines are left out, and so are
         subjects with too few rows to show all the others. Shapiro and Wilk's test
         takes a fixed random subset of 5,000 values from a larger sample.
+
+        Where the errors have a family of their own, or the effects are Sahu's, some
+        scores come from simulated ranks, and are not independent within a subject.
+        The tests that need that are NaN: Mardia's for several effects, and all those
+        of "sahu-skew-normal" errors. Use the Q-Q plots of :meth:`plot_diagnostics`.
         """
         return normality_table(normal_scores(self._problem, self._point))
 

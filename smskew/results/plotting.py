@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from smskew.diagnostics.distances import distance_table, outlier_table
 from smskew.diagnostics.normal_scores import normal_scores
 from smskew.numerics.intervals import check_alpha
 from smskew.plots import canvas, distances, effects, residuals, trajectories
@@ -110,9 +111,10 @@ class Plotting(Checks):
         return distances.healy(self.mahalanobis(), alpha, ax)
 
     def _subjects(self, alpha: float, label: int) -> distances.Subjects:
-        return distances.Subjects.of(
-            self.mahalanobis(), self.outliers(alpha), alpha, label
-        )
+        check_alpha(alpha)
+        table = distance_table(self._problem, self._point, alpha)
+        outliers = outlier_table(table, alpha, "holm")
+        return distances.Subjects.of(table, outliers, alpha, label)
 
     def plot_distances(
         self, alpha: float = 0.05, label: int = 3, ax: Axes | None = None
@@ -123,6 +125,8 @@ class Plotting(Checks):
         ----------
         alpha : float
             As for :meth:`outliers`. The line is Bonferroni's limit, Holm's first step.
+            A simulated one is pooled over the subjects with as many rows, so a subject
+            near it may be marked on either side.
         label : int
             Name at least this many of the most extreme subjects. Outliers are named
             in any case, up to ten.
@@ -223,6 +227,7 @@ class Plotting(Checks):
             self.plot_residual_acf(None, alpha, nsim, rng, axes[3])
         else:
             canvas.remark(axes[3], "No subject has rows at two times")
-        self.plot_healy(alpha, axes[4])
-        self.plot_distances(alpha, ax=axes[5])
+        subjects = self._subjects(alpha, 3)
+        distances.healy(subjects.table, alpha, axes[4])
+        distances.distances(problem, self._point, subjects, axes[5])
         return fig

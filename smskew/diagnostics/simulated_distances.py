@@ -1,0 +1,93 @@
+"""The distance's reference distribution by simulation.
+
+With two skewing variables, or a weight on one part alone, ``e'V⁻¹e`` is not ``χ²ₙ/u``,
+and its law depends on the subject's design. Subjects with one design share their
+draws, and drawing goes on for those that few draws have exceeded (Besag and Clifford's
+sequential p-value). The seed is fixed, so the answer is the same each time.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smskew.diagnostics.residuals import from_location, innovations, whiten_errors
+from smskew.numerics.arrays import Array, Indices, semidefinite_factor
+from smskew.panel import Chunk, Panel
+from smskew.parameters import Point, Specification
+from smskew.simulation import draw_chunk
+
+#: The fewest draws for a design, and for each subject that has it.
+_FEWEST, _EACH = 2000, 50
+#: The exceedances that settle a p-value, to a tenth of itself.
+_ENOUGH = 100
+#: The draws that are expected beyond Bonferroni's limit, at the least.
+_BEYOND = 20
+#: The most numbers in a batch of draws.
+_CELLS = 1 << 19
+#: More than the log of any distance.
+_APART = 1000.0
+
+
+def distances(
+    spec: Specification, chunk: Chunk, point: Point, responses: Array
+) -> Array:
+    """``e'V⁻¹e`` for sets of scaled responses: (n, sets, N) -> (sets, N)."""
+    z = whiten_errors(chunk, point, chunk.columns[:, : spec.q])
+    z = semidefinite_factor(point.dispersion).T @ z
+    return (innovations(z, from_location(spec, chunk, point, responses)) ** 2).sum(0)
+
+
+def _draw(
+    spec: Specification, chunk: Chunk, point: Point, most: int, rng: np.random.Generator
+) -> Array:
+    """As many distances for each subject as fit in a batch, up to ``most``."""
+    count = min(most, max(_CELLS // (chunk.observed.size * spec.q), 1))
+    return distances(spec, chunk, point, draw_chunk(spec, chunk, point, count, rng))
+
+
+def _designs(chunk: Chunk) -> tuple[Indices, Indices]:
+    """A subject with each distinct design, and each subject's place among those."""
+    parts = [chunk.observed, *chunk.columns[:, : chunk.q].swapaxes(0, 1)]
+    parts += [chunk.times - chunk.times[0]] * (chunk.structure is not None)
+    _, first, place = np.unique(
+        np.vstack(parts), axis=1, return_index=True, return_inverse=True
+    )
+    return first, place.ravel()
+
+
+def pvalues(
+    spec: Specification, chunk: Chunk, point: Point, observed: Array, level: float
+) -> Array:
+    """The chance of a larger distance, (N,), resolved to well below ``level``."""
+    rng, (first, design) = np.random.default_rng(0), _designs(chunk)
+    fewest = np.maximum(_FEWEST, _EACH * np.bincount(design)[design])
+    exceeded, trials = np.zeros((2, len(observed)))
+    active, drawn, most = np.arange(len(observed)), 0, max(100_000, _BEYOND / level)
+    while len(active) and drawn < most:
+        wanted, place = np.unique(design[active], return_inverse=True)
+        draws = _draw(spec, chunk.take(first[wanted]), point, max(drawn, _FEWEST), rng)
+        # One sorted array holds each design's draws in a stretch of its own.
+        keys = np.sort(np.log1p(draws) + _APART * np.arange(len(wanted)), axis=None)
+        below = np.searchsorted(keys, np.log1p(observed[active]) + _APART * place)
+        exceeded[active] += len(draws) * (place + 1) - below
+        trials[active] = drawn = drawn + len(draws)
+        active = active[(exceeded[active] < _ENOUGH) | (drawn < fewest[active])]
+    return (1 + exceeded) / (1 + trials)
+
+
+def pooled_limit(
+    spec: Specification, panel: Panel, point: Point, n: int, level: float
+) -> float:
+    """The distance that a subject of ``n`` rows, picked at random, seldom exceeds."""
+    rng = np.random.default_rng(0)
+    members = [np.flatnonzero(c.observed.sum(axis=0) == n) for c in panel.chunks]
+    count = sum(map(len, members))
+    each = int(np.ceil(max(20_000, _BEYOND / level) / count))
+    kept, largest = max(round(level * each * count), 1), np.zeros(0)
+    for chunk, some in zip(panel.chunks, members, strict=True):
+        left, part = each * bool(len(some)), chunk.take(some)
+        while left:
+            draws = _draw(spec, part, point, left, rng)
+            largest = np.sort(np.append(largest, draws))[-kept:]
+            left -= len(draws)
+    return float(largest[0])
