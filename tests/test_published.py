@@ -84,6 +84,20 @@ def test_unrestricted_maximum_is_on_the_boundary(
     assert_allclose(res.model.loglike(res.params), res.llf, rtol=1e-10)
 
 
+def test_arellano_valle_model_2_is_not_the_maximum(framingham):
+    """The paper prints the stationary point λ = 0, which is Model 3."""
+    res = framingham(200, re_family="normal", error_family="skew-normal")
+    assert_allclose(res.llf, -160.9104, **CLOSE)
+    assert_allclose(res.skew_error, -1.237, rtol=0.02)
+
+
+def test_skew_normal_effects_and_errors(framingham):
+    res = framingham(200, re_family="skew-normal", error_family="skew-normal")
+    assert -151.8125 < res.llf < -151.8
+    assert_allclose(res.skew_error, -0.76, atol=0.05)
+    assert np.isfinite(res.bse_fe).all()
+
+
 def fit_tumours(data, order, family="t", **options):
     res = SkewMixedLM.from_formula(
         "logvol ~ k + (1 + k || id)",

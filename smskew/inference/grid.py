@@ -59,6 +59,33 @@ def _fit(problem: Problem) -> ml.Fit | str:
         return str(error)
 
 
+def _default_errors(problem: Problem) -> Family | str | None:
+    """The model's own errors, unless they are just its effects' partner."""
+    own = problem.spec.skewed_errors or problem.spec.own_tail is not None
+    return problem.options.error_family if own else None
+
+
+def _cell(
+    problem: Problem, family: Any, errors: Any, structure: Correlation | None
+) -> tuple[str, Problem | str]:
+    """A model's name, and the model or why its errors rule the correlation out."""
+    base, pair = problem.options, pair_families(family, errors)
+    options = replace(
+        base,
+        re_family=family,
+        error_family=errors,
+        correlation=None,
+        skew_terms=base.skew_terms if pair[0].skewed else None,
+    )
+    try:
+        options = replace(options, correlation=structure)
+    except ValueError as error:
+        name = model_name(Problem.build(problem.design, options))
+        return f"{name}, {structure!r}", str(error)
+    built = Problem.build(problem.design, options)
+    return model_name(built), built
+
+
 def fit_grid(
     problem: Problem,
     families: Any,
@@ -68,30 +95,31 @@ def fit_grid(
     progress: bool | None,
 ) -> tuple[dict[str, Fitted], dict[str, str]]:
     """The fits and the failures, by name. Bad options are refused before any fit."""
-    base, problems = problem.options, []
     families = FAMILY_NAMES if families is None else _listed(families)
-    structures = _listed(base.correlation if correlations is None else correlations)
-    for family, structure in itertools.product(families, structures):
-        terms = base.skew_terms if pair_families(family, None)[0].skewed else None
-        options = replace(
-            base,
-            re_family=family,
-            error_family=None,
-            correlation=structure,
-            skew_terms=terms,
-        )
-        problems.append(Problem.build(problem.design, options))
-    if not problems:
-        raise ValueError(
-            "The grid is empty: give at least one family and one correlation."
-        )
-    outcomes = run_tasks(
-        _fit, [p.portable() for p in problems], "Fitting", n_jobs, progress
+    errors = _listed(
+        _default_errors(problem) if error_families is None else error_families
     )
+    structures = _listed(
+        problem.options.correlation if correlations is None else correlations
+    )
+    cells = []
+    for family in families:
+        # None and a name can be the same errors.
+        unlike = {pair_families(family, each): each for each in errors}
+        for own, structure in itertools.product(unlike.values(), structures):
+            cells.append(_cell(problem, family, own, structure))
+    if not cells:
+        raise ValueError(
+            "The grid is empty: give at least one family of each part and one "
+            "correlation."
+        )
+    problems = [each.portable() for _, each in cells if isinstance(each, Problem)]
+    outcomes = iter(run_tasks(_fit, problems, "Fitting", n_jobs, progress))
     fits, failures = {}, {}
-    names = distinct([model_name(each) for each in problems])
-    for name, each, outcome in zip(names, problems, outcomes, strict=True):
-        if isinstance(outcome, ml.Fit):
+    names = distinct([name for name, _ in cells])
+    for name, (_, each) in zip(names, cells, strict=True):
+        outcome = next(outcomes) if isinstance(each, Problem) else each
+        if isinstance(outcome, ml.Fit) and isinstance(each, Problem):
             fits[name] = Fitted(each, outcome)
         if reason := outcome if isinstance(outcome, str) else outcome.failure:
             failures[name] = reason

@@ -17,6 +17,7 @@ from smskew.inference.fits import Fitted, require_comparable
 from smskew.inference.refit import refit, report_failures, require_estimates
 from smskew.numerics.arrays import Array
 from smskew.parallel import run_tasks, seeds
+from smskew.parameters import Specification
 from smskew.problem import Problem
 
 
@@ -64,9 +65,12 @@ class _Reference:
     df: int
     #: Parameters at the end of their range.
     boundaries: int
-    #: Skewness parameters added to a normal tail, where the information is singular.
+    #: The loadings of one skewing variable added to normal effects, whose direction
+    #: has no effect there. A variable with one loading is regular in its cube.
     singular: int
     unidentified: bool
+    #: Whether two skewing variables are added that can stand in for each other.
+    overlapping: bool = False
 
     def pvalue(self, statistic: float) -> float:
         if statistic <= 0:
@@ -88,7 +92,8 @@ class _Reference:
             text += ", enlarged for the unknown direction of skewness"
         if self.unidentified:
             return f"{text}; a rough guide only"
-        return text + "; conservative" * (self.boundaries > 1 or self.singular > 1)
+        bound = self.boundaries > 1 or self.singular > 1 or self.overlapping
+        return text + "; conservative" * bound
 
 
 def _spans(larger: Array, smaller: Array) -> bool:
@@ -126,13 +131,46 @@ def _skewness_within(full: Problem, null: Problem) -> bool:
     )
     shifted = full.spec.center != null.spec.center
     absorbed = not shifted or _spans(full.design.rows.exog, null.design.rows.exog_re)
+    if full.spec.coordinatewise:  # Each variable must load on one effect alone.
+        single = null.spec.coordinatewise or not null.spec.splits_a_block
+        single &= null.spec.n_skewing == small.shape[1]
+        matched = (any(_spans(b[:, None], s[:, None]) for b in big.T) for s in small.T)
+        return absorbed and single and all(matched)
+    if null.spec.coordinatewise:
+        # A λ held at zero still lets Δ spread to the effects correlated with this one.
+        alone = null.spec.pattern[null.spec.skew_terms[0]].sum() == 1
+        if null.spec.n_skewing > 1 or (full.spec.splits_a_block and not alone):
+            return False
     return absorbed and _spans(big, small)
+
+
+def _error_skewness_within(full: Problem, null: Problem) -> bool:
+    big, small = full.spec, null.spec
+    if small.errors is None or not small.skewed_errors:
+        return True
+    exog = full.design.rows.exog
+    level = len(small.errors.sizes) == 1 and small.structure is None
+    absorbed = big.center == small.center or (
+        level and _spans(exog, np.ones((len(exog), 1)))
+    )
+    return absorbed and big.skewed_errors and big.skewed_rows == small.skewed_rows
+
+
+def _tail_nesting(big: Specification, small: Specification) -> Nesting | None:
+    """A shared weight and a weight on one part meet only where both are normal."""
+    if big.own_tail is None:
+        apart = small.own_tail is not None
+        return None if apart else big.tail.nesting(small.tail)
+    parts = [big.tail.nesting(small.tail), big.own_tail.nesting(small.error_tail)]
+    if None in parts:
+        return None
+    return parts[1] if big.tail.is_normal else parts[0]
 
 
 def _reference(full: Problem, null: Problem) -> _Reference:
     """Refuse models that are not nested."""
     big, small = full.spec, null.spec
-    tail = big.tail.nesting(small.tail)
+    tail = _tail_nesting(big, small)
     serial = (
         big.structure.nesting(small.structure) if big.structure else Nesting.REGULAR
     )
@@ -141,6 +179,7 @@ def _reference(full: Problem, null: Problem) -> _Reference:
         "correlation": serial is not None and small.n_correlation <= big.n_correlation,
         "times": _same_times(full, null),
         "skewness": _skewness_within(full, null),
+        "errors' skewness": _error_skewness_within(full, null),
         "fixed effects": _spans(full.design.rows.exog, null.design.rows.exog),
         "random effects": all(
             any(_spans(b, s) for b in _blocks(full)) for s in _blocks(null)
@@ -156,11 +195,13 @@ def _reference(full: Problem, null: Problem) -> _Reference:
             "models that are not nested."
         )
     new_skew = len(big.skew_terms) if small.tail.is_normal and not small.skewed else 0
+    new_errors = big.skewed_errors and not (big.skewed_rows or small.skewed_errors)
     return _Reference(
         df,
         big.q - small.q + [tail, serial].count(Nesting.BOUNDARY),
-        new_skew,
+        0 if big.coordinatewise else new_skew,
         Nesting.UNIDENTIFIED in (tail, serial),
+        new_errors and new_skew > 0,
     )
 
 

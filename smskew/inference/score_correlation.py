@@ -31,6 +31,13 @@ _LONG = 200
 
 def correlation_test(problem: Problem, point: Point, order: int | None) -> ScoreTest:
     """Against an autoregression of the given order; by default, one lag more."""
+    if problem.spec.skewed_rows:
+        raise ValueError(
+            '"sahu-skew-normal" errors are independent, so no correlated alternative '
+            'contains them. Fit error_family="skew-normal" with and without '
+            "correlation=AR(1) and use compare_lr_test, or rank the fits with "
+            "smskew.compare. residual_acf() shows what this fit leaves."
+        )
     null = problem.spec.structure
     fitted = null.p if isinstance(null, ARMA) else 0
     if order is None:
@@ -54,7 +61,8 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     x = chart.encode(point)
     tested = chart.correlation.start + place + np.arange(added)
 
-    if why_no_closed_form(spec, panel) or panel.n_rows > _LONG * panel.n_subjects:
+    long = panel.n_rows > _LONG * panel.n_subjects
+    if spec.errors is not None or why_no_closed_form(spec, panel) or long:
         information = simulated_information(
             spec, panel, point, lambda data: Objective(chart, data).scores(x)
         )

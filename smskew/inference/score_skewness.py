@@ -35,6 +35,8 @@ _UNRELIABLE = (
 def skewness_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of a symmetric family."""
     spec, values = problem.spec, unpack(point.tail)
+    if spec.errors is not None:
+        raise ValueError(_instead(problem))
     if spec.skewed:
         raise ValueError(
             "The score test for skewness starts from the symmetric fit. Fit "
@@ -61,6 +63,18 @@ def skewness_test(problem: Problem, point: Point) -> ScoreTest:
         pd.Series(zvalues, index=list(problem.design.names.random)),
         reliable=reliable,
         notes=tuple(notes),
+    )
+
+
+def _instead(problem: Problem) -> str:
+    """Why there is no test where the errors have their own family, and what to do."""
+    spec, errors = problem.spec, problem.error_family.name
+    other = "skew-" * (not spec.skewed) + spec.tail.name
+    return (
+        "The score test for skewness needs symmetric effects and errors with one tail, "
+        f'not "{problem.re_family.name}" effects with "{errors}" errors. Fit '
+        f're_family="{other}" with error_family="{errors}", and call compare_lr_test '
+        "on the larger of the two fits."
     )
 
 

@@ -30,6 +30,8 @@ def tails_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of the normal or skew-normal family."""
     spec, panel = problem.spec, problem.panel
     name = "skew-" * spec.skewed
+    if spec.errors is not None:
+        raise ValueError(_instead(problem))
     if not spec.tail.is_normal:
         raise ValueError(
             f'The score test for tails starts from the fit of "{name}normal". Call it '
@@ -43,6 +45,24 @@ def tails_test(problem: Problem, point: Point) -> ScoreTest:
         float(special.ndtr(-z)),
         pd.Series({"1/nu": z}),
         one_sided=True,
+    )
+
+
+def _instead(problem: Problem) -> str:
+    """Why there is no test where the errors have their own family, and what to do."""
+    spec = problem.spec
+    null = f're_family="{"skew-" * spec.skewed}normal"'
+    remedy = f"Fit {null} with normal errors, and pass that to compare_lr_test."
+    if spec.own_tail is None:
+        remedy = (
+            f"fit() has no heavy-tailed form of this model. Fit {null} with normal and "
+            'with error_family="t" errors for compare_lr_test, and rank all three '
+            "with smskew.compare."
+        )
+    return (
+        "The score test for tails starts from normal or skew-normal effects with "
+        f'normal errors, not "{problem.re_family.name}" effects with '
+        f'"{problem.error_family.name}" errors. {remedy}'
     )
 
 

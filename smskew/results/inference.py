@@ -32,7 +32,8 @@ class Inference:
 
         With a normal tail this is a third-order score test, which heavy tails
         mislead; the result says when they do. With a heavy tail it is the usual
-        efficient score test.
+        efficient score test. The errors must be the effects' partner; otherwise use
+        :meth:`compare_lr_test`.
 
         Returns
         -------
@@ -61,6 +62,8 @@ class Inference:
 
     def score_test_tails(self) -> ScoreTest:
         """Test a normal or skew-normal fit against t tails, one-sided.
+
+        The errors must be normal; otherwise use :meth:`compare_lr_test`.
 
         Returns
         -------
