@@ -17,7 +17,7 @@ from smskew.families import (
     StudentT,
 )
 from smskew.model import SkewMixedLM
-from smskew.results import SkewMixedLMPosterior, SkewMixedLMResults
+from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
 
 __version__ = "0.1.0"
 
@@ -28,6 +28,7 @@ __all__ = [
     "DEC",
     "CompoundSymmetry",
     "ContaminatedNormal",
+    "DirichletPosterior",
     "DirichletProcess",
     "Normal",
     "Priors",

@@ -118,7 +118,10 @@ def simulate(
 
 
 def compare(
-    *results: Any, names: Sequence[str] | None = None, sort_by: str | None = None
+    *results: Any,
+    names: Sequence[str] | None = None,
+    sort_by: str | None = None,
+    conditional: bool | None = None,
 ) -> pd.DataFrame:
     """Rank fits, or posteriors, of the same rows by information criteria.
 
@@ -131,6 +134,9 @@ def compare(
     sort_by : str, optional
         The criterion that orders the table: "aic" (the default), "bic", "hqic" or
         "llf"; for posteriors "waic" (the default) or another of their ``criteria()``.
+    conditional : bool, optional
+        For posteriors: True takes every likelihood given the subjects' effects. That
+        is needed only if some of the models have no marginal one.
 
     Returns
     -------
@@ -151,11 +157,17 @@ def compare(
     sampled = [isinstance(each, SkewMixedLMPosterior) for each in given]
     if all(sampled):
         names = names or distinct([model_name(each._problem) for each in given])
-        return rank_posteriors(dict(zip(names, given, strict=True)), sort_by or "waic")
+        return rank_posteriors(
+            dict(zip(names, given, strict=True)), sort_by or "waic", conditional
+        )
     if any(sampled):
         raise ValueError(
             "Posteriors and maximum-likelihood fits have different criteria, so "
             "compare each kind on its own."
+        )
+    if conditional:
+        raise ValueError(
+            "conditional=True is for posteriors; a fit's criteria are marginal."
         )
     fits = [Fitted.of(each) for each in given]
     names = names or distinct([model_name(each.problem) for each in fits])

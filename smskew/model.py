@@ -19,7 +19,6 @@ from statsmodels.tools.sm_exceptions import (
 from smskew import bayes, ml
 from smskew import formula as formulas
 from smskew.bayes import Priors
-from smskew.bayes.convergence import poor_mixing
 from smskew.correlation import Correlation
 from smskew.families import Family
 from smskew.inference.grid import Grid, fit_grid
@@ -30,8 +29,7 @@ from smskew.numerics.arrays import Array
 from smskew.parameters import Estimates
 from smskew.parameters.given import assemble
 from smskew.problem import Options, Problem
-from smskew.results import SkewMixedLMPosterior, SkewMixedLMResults
-from smskew.results.posterior_summary import interruption
+from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
 from smskew.results.prediction import population_mean
 from smskew.results.wording import not_identified
 from smskew.simulation import labelled_responses
@@ -53,16 +51,20 @@ class SkewMixedLM(LikelihoodModel):
     exog_re : array_like, optional
         The random design ``Z``. By default, an intercept.
     re_family : str or Family
-        "normal", "t", "slash" or "contaminated-normal", or one of these after
-        "skew-". An object such as ``SkewT(nu=4)`` holds tail parameters fixed.
+        "normal", "t", "slash" or "contaminated-normal", one of these after "skew-", or
+        "sahu-skew-normal". An object such as ``SkewT(nu=4)`` holds tail parameters
+        fixed. A :class:`DirichletProcess` leaves the distribution unknown.
     error_family : str or Family, optional
-        By default the symmetric partner of ``re_family``, sharing its weight.
+        Any of those names. By default, the symmetric partner of ``re_family``. The same
+        tail shares one weight with the effects, and another has a weight of its own.
+        "skew-" errors have one skewing variable for each subject, and
+        "sahu-skew-normal" errors one for each observation.
     correlation : Correlation, optional
         ``AR(p)``, ``ARMA(p, q)``, ``CAR1()``, ``DEC()`` or ``CompoundSymmetry()``.
     time : array_like, optional
         When each row was observed. By default, the order of a subject's rows.
     center : bool
-        Shift skewed effects to mean zero, so that β is the population mean.
+        Shift skewed parts to mean zero, so that β is the population mean.
     skew_terms : list of str, optional
         The random effects whose λ is estimated. By default, all.
     missing : {"drop", "raise"}
@@ -289,6 +291,7 @@ class SkewMixedLM(LikelihoodModel):
         Returns
         -------
         SkewMixedLMPosterior
+            A :class:`DirichletPosterior` for a Dirichlet process.
         """
         if not isinstance(priors, Priors | None):
             raise TypeError(f"priors must be a smskew.Priors; got {priors!r}.")
@@ -296,11 +299,10 @@ class SkewMixedLM(LikelihoodModel):
         sample = bayes.sample(
             self._problem, plan, priors or Priors(), rng, n_jobs, progress
         )
-        posterior = SkewMixedLMPosterior(self, self._problem, sample)
-        if (
-            trouble
-            := f"{interruption(sample)} {poor_mixing(posterior.diagnostics)}".strip()
-        ):
+        process = self._problem.spec.process
+        kind = SkewMixedLMPosterior if process is None else DirichletPosterior
+        posterior = kind(self, self._problem, sample)
+        if trouble := " ".join(filter(None, posterior._warnings())):
             warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
         return posterior
 

@@ -86,6 +86,12 @@ def draw_responses(
 ) -> Array:
     """New subjects at the fitted rows' covariates and times, (rows, count)."""
     spec, panel = problem.spec, problem.panel
+    if spec.process is not None:
+        raise ValueError(
+            "The parameters do not determine a Dirichlet process's distribution. "
+            "Simulate from the posterior that sample() returns, or from "
+            f're_family="{spec.process.base}".'
+        )
     scaled = panel.by_row(
         [draw_chunk(spec, c, point, count, rng) for c in panel.chunks]
     )

@@ -1,7 +1,7 @@
 """Per-subject quantities, averaged over the draws of the parameters.
 
-Nothing per subject is stored while sampling. These passes take a few draws at a
-time and keep running sums, so memory does not grow with subjects times draws.
+These passes take a few draws at a time and keep running sums, so memory does not grow
+with subjects times draws.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ def loglike_batches(problem: Problem, points: Point) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class Predictive:
-    """For each subject, summaries over the draws of its marginal log-likelihood ℓ."""
+    """For each subject, summaries over the draws of its log-likelihood ℓ."""
 
     mean: Array  # E(ℓ)
     variance: Array
@@ -40,16 +40,19 @@ class Predictive:
     log_cpo: Array  # −log E(exp −ℓ)
 
     @classmethod
-    def of(cls, problem: Problem, points: Point) -> Predictive:
-        count = len(points)
-        reference = next(loglike_batches(problem, points[:1]))[0]
-        first = second = np.zeros(())
+    def of(cls, batches: Iterator[Array]) -> Predictive:
+        """From log-likelihoods, (a few draws, subjects) at a time."""
+        count, first, second = 0, np.zeros(()), np.zeros(())
         up = down = np.array(-np.inf)
-        for values in loglike_batches(problem, points):
-            first = first + (values - reference).sum(axis=0) / count
-            second = second + ((values - reference) ** 2).sum(axis=0) / count
+        for values in batches:
+            if not count:
+                reference = values[0]
+            count += len(values)
+            first = first + (values - reference).sum(axis=0)
+            second = second + ((values - reference) ** 2).sum(axis=0)
             up = np.logaddexp(up, np.logaddexp.reduce(values, axis=0))
             down = np.logaddexp(down, np.logaddexp.reduce(-values, axis=0))
+        first, second = first / count, second / count
         variance = (second - first**2) * count / (count - 1)
         return cls(
             reference + first, variance, up - np.log(count), np.log(count) - down

@@ -6,10 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from smskew.bayes.averages import Predictive, l_measure, spread_out
-from smskew.conditional.draws import draw_replicate
+from smskew.bayes.averages import Predictive, l_measure
+from smskew.bayes.subjects import Subjects
 from smskew.parameters import Estimates, Point, Specification
-from smskew.problem import Problem
 
 #: The draws used where each needs a pass over the rows.
 _SOME = 400
@@ -27,34 +26,63 @@ def mean_estimates(spec: Specification, points: Point) -> Estimates:
 
 
 def mean_point(spec: Specification, points: Point) -> Point:
-    """The plug-in of DIC: the posterior means of β, σ², ``D − ΔΔ'``, Δ and the tail."""
-    means, delta = mean_estimates(spec, points), Estimates.at(spec, points).delta
-    if len(spec.blocks) == 1 and not spec.splits_a_block:
-        spread = np.atleast_2d(np.cov(delta.T, ddof=0))
+    """The plug-in of DIC: the means of β, Δ, the tails and the parts' normal dispersions."""
+    means, each = mean_estimates(spec, points), Estimates.at(spec, points)
+    spread = np.atleast_2d(np.cov(each.delta.T, ddof=0))
+    if spec.coordinatewise:
+        means = replace(means, dispersion=means.dispersion - np.diag(np.diag(spread)))
+    elif len(spec.blocks) == 1 and not spec.splits_a_block:
         means = replace(means, dispersion=means.dispersion - spread)
+    means = replace(means, scale=means.scale - each.delta_error.var())
     # A mean of stationary coefficients need not be stationary; one of coordinates is.
     point = means.point(replace(spec, structure=None))
     return replace(point, correlation=points.correlation.mean(axis=0))
 
 
-def criteria(
-    problem: Problem, points: Point, predictive: Predictive, rng: np.random.Generator
+def likelihood_criteria(
+    subjects: Subjects, predictive: Predictive, conditional: bool
 ) -> dict[str, float]:
-    """All from the marginal likelihood, but for the last two."""
-    deviance, size = -2 * predictive.mean.sum(), problem.layout.size
-    endog, some = problem.design.rows.endog, spread_out(points, _SOME)
-    assert endog is not None
-    misses = (
-        np.abs(draw_replicate(problem, some[j], rng) - endog) for j in range(len(some))
-    )
-    with np.errstate(divide="ignore"):
-        rad = (sum(misses) / np.abs(endog)).sum() / len(some)
+    """DIC, EAIC, EBIC, LPML and WAIC, by subject.
+
+    Conditional ones count the effects as parameters. Given ``G``, the occupied atoms
+    and their weights count, and DIC plugs in the mean density (Celeux et al., 2006).
+    """
+    problem, spec = subjects.problem, subjects.spec
+    deviance, size = -2 * predictive.mean.sum(), float(problem.layout.size)
+    if conditional:
+        size += spec.q * problem.panel.n_subjects
+        fitted = subjects.plugged_in(mean_point(spec, subjects.draws.points))
+    elif subjects.sample.process is not None and spec.process is not None:
+        size += (spec.q + 1) * subjects.sample.process[..., 1].mean() - 1
+        fitted = predictive.log_mean.sum()
+    else:
+        fitted = problem.loglike(mean_point(spec, subjects.points))
     return {
-        "dic": 2 * deviance + 2 * problem.loglike(mean_point(problem.spec, points)),
+        "dic": 2 * deviance + 2 * fitted,
         "eaic": deviance + 2 * size,
         "ebic": deviance + size * np.log(problem.panel.n_rows),
         "lpml": predictive.log_cpo.sum(),
         "waic": -2 * (predictive.log_mean - predictive.variance).sum(),
-        "l_measure": l_measure(problem, some),
-        "rad": rad,
     }
+
+
+def replicate_criteria(subjects: Subjects) -> dict[str, float]:
+    """The L-measure and RAD, from replicates that share each subject's effects."""
+    problem, draws = subjects.problem, subjects.draws
+    endog, rng = (
+        problem.design.rows.endog,
+        np.random.default_rng(subjects.sample.seed.generate_state(2)),
+    )
+    assert endog is not None
+    some, misses, squares = (
+        range(0, len(draws), -(-len(draws) // _SOME)),
+        0 * endog,
+        0.0,
+    )
+    for j in some:
+        miss = np.abs(draws.responses(problem, j, rng) - endog)
+        misses, squares = misses + miss / len(some), squares + miss @ miss / len(some)
+    if subjects.spec.errors is None:
+        squares = l_measure(problem, subjects.some)
+    with np.errstate(divide="ignore"):
+        return {"l_measure": squares, "rad": (misses / np.abs(endog)).sum()}

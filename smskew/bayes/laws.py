@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from smskew.component import Parameter
+from smskew.families import Tail, unpack
 from smskew.numerics.arrays import Array
 
 
@@ -82,6 +84,15 @@ class Scalar:
         share = (value - self.lower) / (self.upper - self.lower)
         return special.logit(np.clip(share, 1e-12, 1 - 1e-12))
 
+    def inside(self, value: Array) -> Array:
+        """The nearest value that is well within the range."""
+        margin = min(self.upper - self.lower, self.lower or np.inf) / 20
+        if np.isinf(margin):
+            return value
+        return np.clip(
+            value, self.lower + margin * (self.lower > 0), self.upper - margin
+        )
+
     def log_density(self, x: Array) -> Array:
         """Of the coordinate."""
         stretch = x if np.isinf(self.upper) else log_logistic(x)
@@ -93,6 +104,15 @@ class Scalar:
         cut = (self.lower, self.upper) != tuple(self.law.support())
         limits = f" on ({self.lower:g}, {self.upper:g})" * cut
         return f"{self.law.dist.name}({', '.join(given)}){limits}"
+
+
+def values_at(tail: Tail, laws: Sequence[Scalar], x: Array) -> tuple[Array, Array]:
+    """All a tail's parameters, and its log unit, at the free ones' coordinates."""
+    free = np.empty_like(x)
+    for j, law in enumerate(laws):
+        free[..., j] = np.minimum(law.value(x[..., j]), tail.largest)
+    values = tail.complete(free)
+    return values, tail.log_unit(unpack(values)) + np.zeros(x.shape[:-1])
 
 
 def log_logistic(x: Array) -> Array:

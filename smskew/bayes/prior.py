@@ -34,20 +34,26 @@ class Prior:
     delta: Gaussian | None
     #: For each block: of ``D − ΔΔ'`` if there is a ``delta``, or else of ``D``.
     dispersion: tuple[InverseWishart | HuangWand, ...]
-    #: For σ² in the user's units.
+    #: For σ² in the user's units, less the errors' Δ².
     scale: Scalar
+    #: For the free parameters of the effects' tail, then of the errors' own.
     tail: tuple[Scalar, ...]
     #: By position. If empty, the prior is uniform on the structure's own unit cube.
     correlation: Mapping[int, Scalar]
     #: Each piece in words.
     described: Mapping[str, str]
+    delta_error: Gaussian | None = None
 
 
 def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prior:
-    """Check the user's priors against the model, and fill in the rest."""
+    """Check the user's priors against the model, and fill in the rest.
+
+    ``tail_estimate`` has a value for each of the specification's ``tail_parameters``.
+    """
     spec, scaling = layout.spec, layout.spec.scaling
     unit, words = scaling.spread, {}
     free_skew = spec.skewed and len(spec.blocks) == 1 and not spec.splits_a_block
+    free_skew |= spec.coordinatewise
 
     fixed = Gaussian(np.zeros(spec.p), np.eye(spec.p) / _FIXED_SD)
     words["fixed effects"] = f"normal about a rough fit, sd {_FIXED_SD * unit:.4g} *"
@@ -57,7 +63,8 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
         centre = scaling.fixed_root @ (mean - scaling.offset) / unit
         fixed = Gaussian(centre, unit * scaling.fixed / sd[:, None])
 
-    target = "D - delta delta'" if free_skew else "D"
+    part = "diag(delta)^2" if spec.coordinatewise else "delta delta'"
+    target = f"D - {part}" if free_skew else "D"
     dispersion, words[target] = _dispersion(priors.dispersion, spec)
 
     delta = None
@@ -73,7 +80,9 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
             scaling.random_root @ mean / unit, scaling.effects / sd[:, None]
         )
     elif free_skew:
-        delta = Gaussian(np.zeros(spec.q), np.eye(spec.q) / _DELTA_SD)
+        lengths = np.linalg.norm(scaling.random_root, axis=0)[:, None]
+        root = lengths * scaling.random if spec.coordinatewise else np.eye(spec.q)
+        delta = Gaussian(np.zeros(spec.q), root / _DELTA_SD)
         words["delta"] = f"normal, mean 0, sd {_DELTA_SD * unit:.4g} *"
     elif spec.skewed:
         words["delta"] = "uniform over the values that D allows"
@@ -81,13 +90,25 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     # The square of a half-t variable with three degrees of freedom.
     default = stats.f(1, 3, scale=unit**2)
     scale = Scalar.within(priors.scale or default, Parameter("scale", 0.0))
-    words["scale"] = (
+    words["scale" + " - delta.error^2" * spec.skewed_errors] = (
         str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
     )
+    delta_error = None
+    if spec.skewed_errors:
+        given = priors.delta_error or (0.0, _DELTA_SD * unit)
+        mean, sd, words["delta.error"] = _normal("delta_error", given, ["delta.error"])
+        delta_error = Gaussian(mean / unit, unit / sd[:, None])
+    elif priors.delta_error is not None:
+        raise ValueError("A prior on delta_error needs a skewed error_family.")
 
-    free = [spec.tail.parameters[j] for j in spec.tail.free]
-    defaults = spec.tail.default_priors(tail_estimate)
-    chosen = {p.name: defaults[j] for p, j in zip(free, spec.tail.free, strict=True)}
+    first = len(spec.tail.fixed)
+    defaults = spec.tail.default_priors(tail_estimate[:first])
+    defaults += (
+        spec.own_tail.default_priors(tail_estimate[first:]) if spec.own_tail else []
+    )
+    places = [j for j, held in enumerate(spec.held_tails) if held is None]
+    free = [spec.tail_parameters[j] for j in places]
+    chosen = {p.name: defaults[j] for p, j in zip(free, places, strict=True)}
     tail = _scalars("tail", chosen | dict(priors.tail), free)
     words |= {free[j].name: str(law) for j, law in tail.items()}
 
@@ -99,8 +120,19 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
         }
     elif spec.structure is not None:
         words["correlation"] = spec.structure.default_prior
+    if spec.process is not None and spec.process.concentration is None:
+        words["concentration"] = "gamma, shape {:g}, rate {:g}".format(
+            *spec.process.gamma
+        )
     return Prior(
-        fixed, delta, dispersion, scale, tuple(tail.values()), correlation, words
+        fixed,
+        delta,
+        dispersion,
+        scale,
+        tuple(tail.values()),
+        correlation,
+        words,
+        delta_error,
     )
 
 

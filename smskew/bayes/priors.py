@@ -33,16 +33,25 @@ class Priors:
         ``(mean, sd)`` of independent normals for the fixed effects. Each is a
         number, or has an entry for every effect.
     delta : tuple, optional
-        The same for Δ. Only for one block of random effects with every λ free.
+        The same for Δ. Only for Sahu's family, or for one block of random
+        effects with every λ free.
     dispersion : tuple, optional
         ``(df, scale)`` of an inverse Wishart for ``D − ΔΔ'``; a number as the scale
         multiplies the identity. With several blocks or with ``skew_terms``, it is
-        for each block of ``D``.
+        for each block of ``D``. In Sahu's family it is for ``D − diag(Δ)²``.
     scale : scipy distribution, optional
-        For σ², such as ``stats.invgamma(0.1, scale=0.01)``.
+        For σ², such as ``stats.invgamma(0.1, scale=0.01)``. With skewed errors it is
+        for their normal part, ``σ² − delta_error²``.
     tail, correlation : dict, optional
         A scipy distribution for each parameter named, such as
         ``{"nu": stats.expon(loc=3, scale=10)}``. It is cut to the parameter's range.
+    delta_error : tuple, optional
+        ``(mean, sd)`` of a normal for the errors' Δ.
+
+    Notes
+    -----
+    Under a :class:`DirichletProcess`, ``delta`` and ``dispersion`` describe the base,
+    and ``fixed`` the effects before the mean of ``G`` is added to them.
     """
 
     fixed: tuple[Any, Any] | None = None
@@ -51,11 +60,13 @@ class Priors:
     scale: Any = None
     tail: Mapping[str, Any] = field(default_factory=dict)
     correlation: Mapping[str, Any] = field(default_factory=dict)
+    delta_error: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         forms = {
             "fixed": "(mean, sd)",
             "delta": "(mean, sd)",
+            "delta_error": "(mean, sd)",
             "dispersion": "(df, scale)",
         }
         for name, form in forms.items():
@@ -104,4 +115,30 @@ class Priors:
             tail={
                 name: getattr(stats, tails[name][0])(*tails[name][1]) for name in free
             },
+        )
+
+    @classmethod
+    def rikhtehgaran(
+        cls, re_family: Family | str, error_family: Family | str | None = None
+    ) -> Priors:
+        """The priors of Rikhtehgaran and Kazemi (2013) for one random effect.
+
+        They were chosen for the units of the tax data.
+
+        Parameters
+        ----------
+        re_family, error_family : str or Family
+            The model's families.
+
+        Returns
+        -------
+        Priors
+        """
+        (effects, errors), vague = pair_families(re_family, error_family), (0.0, 10.0)
+        return cls(
+            fixed=vague,
+            delta=vague if effects.skewed else None,
+            dispersion=(0.02, 0.02),
+            scale=stats.invgamma(0.01, scale=0.01),
+            delta_error=vague if errors.skewed else None,
         )

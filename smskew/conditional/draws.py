@@ -1,16 +1,18 @@
-"""Draws of each subject's effects and weight, and of replicates that share them."""
+"""Exact draws of each subject's effects and weight, for a model with one kernel."""
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 
+from smskew.conditional.effect_draws import EffectDraws
 from smskew.conditional.effects import EffectsGivenData
 from smskew.families import unpack
 from smskew.numerics.arrays import Array, apply, cholesky, outer
 from smskew.numerics.draws import positive_normal
-from smskew.panel import Chunk
-from smskew.parameters import Estimates, Point, Specification
-from smskew.problem import Problem
+from smskew.panel import Chunk, Panel
+from smskew.parameters import Point, Specification
 
 
 def _draw(
@@ -29,27 +31,14 @@ def _draw(
     return given.centre + given.loading * skewing + noise, weight
 
 
-def draw_effects(problem: Problem, point: Point, rng: np.random.Generator) -> Array:
-    """``b`` in the user's units and then ``u``, given ``y``: (subjects, q + 1)."""
-    spec, parts = problem.spec, []
-    for chunk in problem.panel.chunks:
+def exact_draws(
+    spec: Specification, panel: Panel, points: Point, rng: np.random.Generator
+) -> EffectDraws:
+    """One draw at each of a batch of points."""
+    drawn = np.empty((len(points), spec.q + 1, panel.n_subjects))
+    for j, chunk in product(range(len(points)), panel.chunks):
+        point = points[j]
         effects, weight = _draw(spec, chunk, point, rng)
         effects = (effects - point.coefficients[: spec.q, None]) * point.sigma
-        parts.append(np.vstack([spec.scaling.effects @ effects, weight]))
-    return problem.panel.by_subject(parts).T
-
-
-def draw_replicate(problem: Problem, point: Point, rng: np.random.Generator) -> Array:
-    """The fitted rows again, with new errors about each subject's own effects."""
-    rows, spec, panel = problem.design.rows, problem.spec, problem.panel
-    drawn, errors = draw_effects(problem, point, rng)[rows.codes], []
-    for chunk in panel.chunks:
-        noise = (rng.standard_normal(chunk.observed.shape) * chunk.observed)[:, None]
-        errors.append(
-            noise
-            if chunk.structure is None
-            else chunk.factor(point.correlation).colour(noise)
-        )
-    estimates = Estimates.at(spec, point)
-    mean = rows.exog @ estimates.fixed + (rows.exog_re * drawn[:, :-1]).sum(axis=1)
-    return mean + panel.by_row(errors)[:, 0] * np.sqrt(estimates.scale / drawn[:, -1])
+        drawn[j][:, chunk.subjects] = np.vstack([effects, weight])
+    return EffectDraws(points, drawn[:, :-1], drawn[:, -1], drawn[:, -1])

@@ -1,20 +1,23 @@
 """Forecasts averaged over many values of the parameters.
 
-The mean and standard deviation are exact. For the quantiles, the weight and the
-skewing variable are drawn given ``y``, which leaves a mixture of normals.
+The mean and standard deviation are exact, unless the effects come as draws. For the
+quantiles, the latent variables are drawn given ``y``, which leaves a mixture of
+normals.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.conditional.forecast import Forecast, forecast_rows
-from smskew.conditional.links import read_tables
+from smskew.conditional.drawn_forecast import Mixture, drawn_forecast
+from smskew.conditional.effect_draws import EffectDraws
+from smskew.conditional.forecast import Forecast
+from smskew.conditional.links import NewRows, on_table, read_tables
+from smskew.conditional.paired_forecast import PairedForecast
 from smskew.numerics.arrays import Array
 from smskew.numerics.draws import positive_normal
 from smskew.parameters import Point
@@ -23,45 +26,70 @@ from smskew.rows import take_rows
 
 #: The fewest normal components in a row's mixture, and the rows handled at a time.
 _COMPONENTS, _ROWS = 4000, 500
-
-
-def averaged_mean(problem: Problem, points: Point, new: Any) -> pd.Series:
-    """The forecast's mean alone, over a batch of points."""
-    rows, sources = read_tables(problem, new, None)
-    each = (
-        forecast_rows(problem, points[j], rows, sources) for j in range(len(points))
-    )
-    mean = np.full(len(rows.index), np.nan)
-    mean[rows.complete] = sum(forecast.mean() for forecast in each) / len(points)
-    return pd.Series(mean, index=rows.index)
+#: The fewest draws of the effects, where each needs a short chain.
+_CHAINS = 400
 
 
 def averaged_forecast(
-    problem: Problem, points: Point, new: Any, history: Any, alpha: float, rng: Any
+    problem: Problem,
+    points: Point,
+    new: Any,
+    history: Any,
+    alpha: float | None,
+    rng: Any,
+    stored: EffectDraws | None = None,
 ) -> pd.DataFrame:
-    """``mean``, ``se``, ``lower`` and ``upper`` over a batch of points."""
+    """``mean``, ``se``, ``lower`` and ``upper`` over a batch of points.
+
+    Without ``alpha`` the limits are NaN. ``stored`` has the effects at those points.
+    """
     rows, sources = read_tables(problem, new, history)
-    rng, levels = np.random.default_rng(rng), [alpha / 2, 1 - alpha / 2]
-    table = np.full((len(rows.index), 4), np.nan)
+    rng, table = np.random.default_rng(rng), np.full((4, len(rows.codes)), np.nan)
     for start in range(0, len(rows.codes), _ROWS):
         which = np.arange(start, min(start + _ROWS, len(rows.codes)))
-        part = take_rows(rows, which)
-        ahead = [
-            forecast_rows(problem, points[j], part, sources) for j in range(len(points))
-        ]
-        means = np.array([f.mean() for f in ahead])
-        within = np.mean([f.standard_deviation() ** 2 for f in ahead], axis=0)
+        part = NewRows(problem, take_rows(rows, which), sources)
+        mixture = _mixture(part, points, stored, rng, alpha is not None)
+        within = mixture.variances.mean(axis=0)
         with np.errstate(invalid="ignore"):
-            spread = np.where(
-                np.isinf(within), np.inf, np.sqrt(within + means.var(axis=0))
+            total = np.where(
+                np.isinf(within), np.inf, within + mixture.means.var(axis=0)
             )
-        limits = _quantiles(ahead, levels, rng)
-        table[np.flatnonzero(rows.complete)[which]] = np.c_[
-            means.mean(axis=0), spread, limits
-        ]
-    return pd.DataFrame(
-        table, index=rows.index, columns=["mean", "se", "lower", "upper"]
+        table[:2, which] = mixture.means.mean(axis=0), np.sqrt(np.maximum(total, 0))
+        for row, level in enumerate(
+            [] if alpha is None else [alpha / 2, 1 - alpha / 2]
+        ):
+            table[2 + row, which] = normal_mixture_quantile(
+                mixture.centres, mixture.spreads, level
+            )
+    return on_table(
+        rows, dict(zip(("mean", "se", "lower", "upper"), table, strict=True))
     )
+
+
+def _mixture(
+    new: NewRows,
+    points: Point,
+    stored: EffectDraws | None,
+    rng: np.random.Generator,
+    limits: bool,
+) -> Mixture:
+    if stored is not None:
+        return drawn_forecast(new, points, stored, rng)
+    kind = Forecast.of if new.spec.errors is None else PairedForecast
+    count, moments, parts = -(-_COMPONENTS // len(points)), [], []
+    for j in range(len(points)):
+        ahead = kind(new, points[j])
+        moments.append((ahead.mean(), ahead.standard_deviation() ** 2))
+        if limits and isinstance(ahead, Forecast):
+            parts.append(_components(ahead, count, rng))
+    if limits and not parts:
+        drawn = drawn_forecast(
+            new, points[np.arange(max(len(points), _CHAINS)) % len(points)], None, rng
+        )
+        parts.append((drawn.centres, drawn.spreads))
+    means, variances = np.array(moments).swapaxes(0, 1)
+    centres, spreads = np.concatenate(parts, axis=1) if parts else (means, variances)
+    return Mixture(means, variances, centres, spreads)
 
 
 def _components(
@@ -78,15 +106,6 @@ def _components(
         mean += forecast.loading * (positive_normal(rng, root * a) / root - a)
     rest = np.maximum(forecast.dispersion - forecast.loading**2, 0)
     return mean, np.sqrt(rest) / root
-
-
-def _quantiles(
-    forecasts: Sequence[Forecast], levels: list[float], rng: np.random.Generator
-) -> Array:
-    count = -(-_COMPONENTS // len(forecasts))
-    parts = [_components(forecast, count, rng) for forecast in forecasts]
-    means, spreads = map(np.concatenate, zip(*parts, strict=True))
-    return np.column_stack([normal_mixture_quantile(means, spreads, p) for p in levels])
 
 
 def normal_mixture_quantile(means: Array, spreads: Array, level: float) -> Array:

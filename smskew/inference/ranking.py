@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smskew.families import Family, share_a_weight
 from smskew.inference.fits import Fitted, require_comparable, require_same_rows
 from smskew.problem import Problem
 
@@ -22,11 +23,18 @@ def criteria(llf: float, n_params: int, nobs: int) -> dict[str, float]:
 
 
 def model_name(problem: Problem) -> str:
-    """The family, with any held parameters, and the correlation."""
-    family, structure = problem.re_family, problem.spec.structure
-    held = any(value is not None for value in family.tail.fixed)
-    name = repr(family) if held else family.name
-    return name if structure is None else f"{name}, {structure!r}"
+    """The families, with any held parameters, and the correlation."""
+
+    def shown(family: Family) -> str:
+        held = any(value is not None for value in family.tail.fixed)
+        return repr(family) if held else family.name
+
+    effects, errors = problem.re_family, problem.error_family
+    parts = [shown(effects)]
+    if errors.skewed or not share_a_weight(effects, errors):
+        parts.append(f"{shown(errors)} errors")
+    structure = problem.spec.structure
+    return ", ".join(parts if structure is None else [*parts, repr(structure)])
 
 
 def distinct(names: Sequence[str]) -> list[str]:
@@ -41,14 +49,24 @@ def check_criterion(sort_by: str, choices: Sequence[str] = CRITERIA) -> None:
         raise ValueError(f"sort_by must be one of {tuple(choices)}; got {sort_by!r}.")
 
 
-def rank_posteriors(posteriors: Mapping[Any, Any], sort_by: str) -> pd.DataFrame:
+def rank_posteriors(
+    posteriors: Mapping[Any, Any], sort_by: str, conditional: bool | None
+) -> pd.DataFrame:
     """One row for each posterior, the best first."""
     first = next(iter(posteriors.values()))
-    check_criterion(sort_by, list(first.criteria().index))
     for each in posteriors.values():
         require_same_rows(first._problem, each._problem)
-    names = pd.Index(list(posteriors), name="model")
-    table = pd.DataFrame([each.criteria() for each in posteriors.values()], index=names)
+    given = [n for n, each in posteriors.items() if each.criteria_kind == "conditional"]
+    if not conditional and 0 < len(given) < len(posteriors):
+        raise ValueError(
+            f"The criteria of {given} are conditional on the random effects, and the "
+            "others' are marginal, so they cannot be compared. Use conditional=True "
+            "for conditional criteria of them all."
+        )
+    rows = [each.criteria(conditional) for each in posteriors.values()]
+    check_criterion(sort_by, list(rows[0].index))
+    table = pd.DataFrame(rows, index=pd.Index(list(posteriors), name="model"))
+    table.columns.name = "conditional on the effects" if given or conditional else None
     table.insert(0, "n_params", [len(each.params) for each in posteriors.values()])
     loss = -table["lpml"] if sort_by == "lpml" else table[sort_by]
     table[f"d_{sort_by}"] = loss - loss.min()

@@ -49,3 +49,9 @@ def positive_normal(rng: np.random.Generator, mean: Array) -> Array:
     """Normal variables with unit variance, cut off below at zero."""
     log_tail = special.log_ndtr(mean) - rng.standard_exponential(mean.shape)
     return np.maximum(mean - special.ndtri_exp(log_tail), 0)
+
+
+def categorical(rng: np.random.Generator, log_weights: Array) -> Indices:
+    """One row's position for each column, (C, N) -> (N,)."""
+    below = np.exp(log_weights - log_weights.max(axis=0)).cumsum(axis=0)
+    return (below < rng.random(below.shape[1]) * below[-1]).sum(axis=0)

@@ -1,6 +1,7 @@
 """Result classes and summaries: they label and delegate."""
 
+from smskew.results.dirichlet import DirichletPosterior
 from smskew.results.fitted import SkewMixedLMResults
 from smskew.results.posterior import SkewMixedLMPosterior
 
-__all__ = ["SkewMixedLMPosterior", "SkewMixedLMResults"]
+__all__ = ["DirichletPosterior", "SkewMixedLMPosterior", "SkewMixedLMResults"]

@@ -11,20 +11,17 @@ import pandas as pd
 from smskew.bayes import Sample, averages, criteria
 from smskew.bayes.convergence import diagnose, poor_mixing
 from smskew.conditional import Effects
-from smskew.conditional.mixture import averaged_forecast, averaged_mean
+from smskew.conditional.mixture import averaged_forecast
+from smskew.likelihood.paired import why_no_likelihood
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha, percentile_intervals
-from smskew.parameters import Estimates, Point
-from smskew.parameters.estimates import shape, true_covariances
+from smskew.parameters import Estimates
+from smskew.parameters.estimates import scalar_shape, shape, true_covariances
 from smskew.problem import Problem
 from smskew.results.posterior_draws import PosteriorDraws
-from smskew.results.posterior_summary import summarise_posterior
+from smskew.results.posterior_summary import interruption, summarise_posterior
 from smskew.results.prediction import Predictions
 from smskew.results.report import Report
-
-#: The draws over which effects and forecasts are averaged. Each contributes its
-#: exact conditional moments, so a few hundred leave little simulation error.
-_SOME = 400
 
 
 class SkewMixedLMPosterior(PosteriorDraws, Predictions):
@@ -51,16 +48,18 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
 
     def __init__(self, model: Any, problem: Problem, sample: Sample) -> None:
         self.model, self._problem, self._sample = model, problem, sample
-        chains, count = sample.points.sigma.shape
-        self._points = sample.points[np.divmod(np.arange(chains * count), count)]
-        layout = problem.layout
-        values = layout.pack(Estimates.at(problem.spec, self._points))
+        (chains, count), layout = sample.points.sigma.shape, problem.layout
+        self._points = self._subjects.points
         index = pd.MultiIndex.from_product(
             [range(chains), range(count)], names=["chain", "draw"]
         )
-        self.draws = pd.DataFrame(values, index, layout.names)
+        values = layout.pack(Estimates.at(problem.spec, self._points))
+        self.draws = pd.DataFrame(values, index, layout.names).assign(
+            **self._further_draws()
+        )
         self.params, self.bse = self.draws.mean(), self.draws.std()
-        self.diagnostics = diagnose(values.reshape(chains, count, -1), layout.names)
+        values = self.draws.to_numpy().reshape(chains, count, -1)
+        self.diagnostics = diagnose(values, list(self.draws))
         self.converged = not poor_mixing(self.diagnostics)
         self.interrupted = sample.interrupted
         self.priors = {
@@ -74,23 +73,37 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
     def _estimates(self) -> Estimates:
         return criteria.mean_estimates(self._problem.spec, self._points)
 
-    @property
-    def _some(self) -> Point:
-        return averages.spread_out(self._points, _SOME)
+    def _further_draws(self) -> dict[str, Array]:
+        """Parameters that only a posterior has."""
+        return {}
+
+    def _further_rows(self) -> tuple[str, pd.DataFrame]:
+        """A heading for the summary, and the draws to show under it."""
+        return "", pd.DataFrame()
+
+    def _warnings(self) -> list[str]:
+        return [interruption(self._sample), poor_mixing(self.diagnostics)]
+
+    @cached_property
+    def _population(self) -> Estimates:
+        """For each draw, parameters that give the effects' and errors' true moments."""
+        return Estimates.at(self._problem.spec, self._points)
 
     @cached_property
     def _effects(self) -> Effects:
-        return averages.averaged_effects(self._problem, self._some)
+        return self._subjects.effects()
+
+    @cached_property
+    def _error_shape(self) -> Array:
+        return scalar_shape(self._points.error_skew, np.ones(1)).mean()
 
     @cached_property
     def _effect_mean(self) -> Array:
-        each = Estimates.at(self._problem.spec, self._points)
-        return self._problem.layout.effect_mean(each).mean(axis=0)
+        return self._problem.layout.effect_mean(self._population).mean(axis=0)
 
     @cached_property
     def _covariances(self) -> tuple[Array, Array]:
-        spec = self._problem.spec
-        effects, errors = true_covariances(spec, Estimates.at(spec, self._points))
+        effects, errors = true_covariances(self._problem.spec, self._population)
         return effects.mean(axis=0), errors.mean(axis=0)
 
     @cached_property
@@ -121,9 +134,23 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
         """
         return percentile_intervals(self.draws, alpha)
 
+    @property
+    def criteria_kind(self) -> str:
+        """Whether the likelihood in ``criteria`` and ``cpo`` is "marginal" over the effects.
+
+        It is "conditional" on them where that integral is out of reach.
+        """
+        return "marginal" if self._subjects.has_marginal else "conditional"
+
     @cached_property
-    def _predictive(self) -> averages.Predictive:
-        return averages.Predictive.of(self._problem, self._points)
+    def _by_kind(self) -> dict[bool, averages.Predictive]:
+        return {}
+
+    def _predictive_of(self, conditional: bool) -> averages.Predictive:
+        if conditional not in self._by_kind:
+            batches = self._subjects.loglike(conditional)
+            self._by_kind[conditional] = averages.Predictive.of(batches)
+        return self._by_kind[conditional]
 
     @property
     def cpo(self) -> pd.Series:
@@ -134,28 +161,53 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
     def log_cpo(self) -> pd.Series:
         """The log of ``cpo``, which does not underflow for long series."""
         labels = self._problem.design.rows.labels
-        return pd.Series(self._predictive.log_cpo, labels, name="log_cpo", copy=True)
+        predictive = self._predictive_of(not self._subjects.has_marginal)
+        return pd.Series(predictive.log_cpo, labels, name="log_cpo", copy=True)
 
     @cached_property
-    def _criteria(self) -> dict[str, float]:
-        rng = np.random.default_rng(self._sample.seed)
-        return criteria.criteria(self._problem, self._points, self._predictive, rng)
+    def _of_replicates(self) -> dict[str, float]:
+        return criteria.replicate_criteria(self._subjects)
 
-    def criteria(self) -> pd.Series:
+    def _of_likelihood(self, conditional: bool) -> dict[str, float]:
+        predictive = self._predictive_of(conditional)
+        return criteria.likelihood_criteria(self._subjects, predictive, conditional)
+
+    def criteria(self, conditional: bool | None = None) -> pd.Series:
         """Criteria for choosing among models of the same rows.
+
+        Parameters
+        ----------
+        conditional : bool, optional
+            Whether the likelihood is that given each subject's effects. By default,
+            only if ``criteria_kind`` says that there is no other.
 
         Returns
         -------
         Series
-            ``dic``, ``eaic``, ``ebic``, ``lpml`` and ``waic`` come from the marginal
-            likelihood, by subject. ``l_measure`` and ``rad`` compare the responses
-            with replicates that share each subject's effects. Larger is better for
-            ``lpml``, and smaller for the rest.
+            Named "marginal" or "conditional", after the likelihood in ``dic``,
+            ``eaic``, ``ebic``, ``lpml`` and ``waic``; the two kinds cannot be
+            compared. ``l_measure`` and ``rad`` compare the responses with replicates
+            that share each subject's effects. Larger is better for ``lpml``, and
+            smaller for the rest.
         """
-        return pd.Series(self._criteria, dtype=float)
+        if conditional is False and not self._subjects.has_marginal:
+            raise ValueError(
+                "This model has no marginal criteria: "
+                f"{why_no_likelihood(self._problem.spec)}. Use conditional=True."
+            )
+        conditional = bool(conditional) or not self._subjects.has_marginal
+        values = self._of_likelihood(conditional) | self._of_replicates
+        name = "conditional" if conditional else "marginal"
+        return pd.Series(values, dtype=float, name=name)
+
+    def _averaged(self, new: Any, history: Any, alpha: float | None) -> pd.DataFrame:
+        sample, points = self._sample, self._subjects.some
+        return averaged_forecast(
+            self._problem, points, new, history, alpha, sample.seed, sample.effects
+        )
 
     def _conditional_mean(self, new: Any) -> pd.Series:
-        return averaged_mean(self._problem, self._some, new)
+        return self._averaged(new, None, None)["mean"].rename(None)
 
     def forecast(
         self, new: Any, history: Any = None, alpha: float = 0.05
@@ -175,9 +227,7 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
             few percent of ``se``, and are the same at each call.
         """
         check_alpha(alpha)
-        return averaged_forecast(
-            self._problem, self._some, new, history, alpha, self._sample.seed
-        )
+        return self._averaged(new, history, alpha)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
         """Summarise the posterior for a report.

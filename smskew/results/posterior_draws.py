@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smskew.bayes import Sample, averages
-from smskew.conditional.draws import draw_effects, draw_replicate
+from smskew.bayes import Sample
+from smskew.bayes.subjects import Subjects
+from smskew.conditional.effect_draws import EffectDraws
+from smskew.likelihood.paired import why_no_likelihood
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.plots import chains
@@ -20,6 +23,10 @@ from smskew.simulation import check_nsim, draw_responses, label_draws
 _MOST_CELLS = 10_000_000
 
 
+def _some_of(available: int, count: int, rng: np.random.Generator) -> Array:
+    return rng.choice(available, count, replace=count > available)
+
+
 class PosteriorDraws:
     """What a posterior draws and exports."""
 
@@ -28,12 +35,21 @@ class PosteriorDraws:
     _points: Point
     draws: pd.DataFrame
 
-    def _chosen(self, nsim: int | None, rng: np.random.Generator) -> list[Point]:
-        count, available = check_nsim(nsim), len(self._points)
-        return [
-            self._points[j]
-            for j in rng.choice(available, count, replace=count > available)
-        ]
+    @cached_property
+    def _subjects(self) -> Subjects:
+        return Subjects(self._problem, self._sample)
+
+    def _chosen(
+        self, nsim: int | None, rng: np.random.Generator
+    ) -> tuple[EffectDraws, Array]:
+        """Draws with every subject's effects, and positions among them."""
+        stored = self._sample.effects
+        places = _some_of(len(stored or self._points), check_nsim(nsim), rng)
+        if stored:
+            return stored, places
+        return self._subjects.draws_at(self._points[places], rng), np.arange(
+            len(places)
+        )
 
     def simulate(
         self, nsim: int | None = None, rng: Any = None, conditional: bool = False
@@ -57,12 +73,14 @@ class PosteriorDraws:
             On the index of the fitted rows, with a column for each data set.
         """
         rng, problem = np.random.default_rng(rng), self._problem
-        columns = [
-            draw_replicate(problem, point, rng)
-            if conditional
-            else draw_responses(problem, point, 1, rng)
-            for point in self._chosen(nsim, rng)
-        ]
+        if conditional or problem.spec.process:
+            draws, places = self._chosen(nsim, rng)
+            columns = [
+                draws.responses(problem, j, rng, not conditional) for j in places
+            ]
+        else:
+            places = _some_of(len(self._points), check_nsim(nsim), rng)
+            columns = [draw_responses(problem, self._points[j], 1, rng) for j in places]
         return label_draws(problem, np.column_stack(columns), nsim)
 
     def effect_draws(self, nsim: int = 200, rng: Any = None) -> pd.DataFrame:
@@ -78,15 +96,17 @@ class PosteriorDraws:
         Returns
         -------
         DataFrame
-            Indexed by draw and group, with a column for each effect and ``weight``.
+            Indexed by draw and group, with a column for each effect and ``weight``,
+            which is the errors' unless their tail is normal.
         """
         rng, design = np.random.default_rng(rng), self._problem.design
-        values = [
-            draw_effects(self._problem, point, rng) for point in self._chosen(nsim, rng)
-        ]
-        levels = [range(len(values)), design.rows.labels.to_flat_index()]
+        spec, (draws, places) = self._problem.spec, self._chosen(nsim, rng)
+        effects = spec.scaling.effects @ draws.effects[places]
+        columns = [*effects.swapaxes(0, 1), draws.shown_weight(spec)[places]]
+        levels = [range(len(places)), design.rows.labels.to_flat_index()]
         index = pd.MultiIndex.from_product(levels, names=["draw", "group"])
-        return pd.DataFrame(np.vstack(values), index, [*design.names.random, "weight"])
+        values = np.column_stack([column.ravel() for column in columns])
+        return pd.DataFrame(values, index, [*design.names.random, "weight"])
 
     def to_arviz(self, thin: int | None = None) -> Any:
         """The draws in ArviZ's form, ready for its ``loo`` and ``compare``.
@@ -101,7 +121,9 @@ class PosteriorDraws:
         -------
         InferenceData or DataTree
             Its ``log_likelihood`` holds each subject's marginal one, so ``loo``
-            leaves out one subject at a time.
+            leaves out one subject at a time. If that needs the draws of the effects or
+            of ``G``, only the draws that kept those are given. If ``criteria_kind`` is
+            "conditional", it is named ``conditional_loglike``.
         """
         try:
             import arviz
@@ -114,22 +136,37 @@ class PosteriorDraws:
             self._problem.design,
             self._sample.points.sigma.shape,
         )
-        if thin is None:
-            thin = -(-n_chains * count * len(design.rows.labels) // _MOST_CELLS)
-        kept = np.arange(n_chains * count).reshape(n_chains, count)[
-            :, :: check_nsim(thin, "thin")
-        ]
-        batches = averages.loglike_batches(self._problem, self._points[kept.ravel()])
-        loglike: Array = np.concatenate(list(batches)).reshape(*kept.shape, -1)
-        name, labels = "subject_loglike", design.rows.labels.to_flat_index()
+        subjects, stride = (
+            self._subjects,
+            None if thin is None else check_nsim(thin, "thin"),
+        )
+        kept = np.arange(n_chains * count).reshape(n_chains, count)
+        stored = self._sample.effects
+        if stored and why_no_likelihood(self._problem.spec):
+            kept = kept[:, :: self._sample.plan.stride(self._problem)]
+            loglike = np.concatenate(list(subjects.loglike(not subjects.has_marginal)))
+            loglike, kept = (
+                loglike.reshape(*kept.shape, -1)[:, ::stride],
+                kept[:, ::stride],
+            )
+        else:
+            kept = kept[
+                :, :: stride or -(-kept.size * len(design.rows.labels) // _MOST_CELLS)
+            ]
+            loglike = np.concatenate(
+                list(subjects.loglike_at(self._points[kept.ravel()]))
+            )
+            loglike = loglike.reshape(*kept.shape, -1)
+        name = "subject_loglike" if subjects.has_marginal else "conditional_loglike"
+        labels = design.rows.labels.to_flat_index()
         groups = {
             "posterior": {
                 key: values.to_numpy()[kept] for key, values in self.draws.items()
             },
             "log_likelihood": {name: loglike},
         }
-        subjects = labels.map(str) if labels.dtype == object else np.asarray(labels)
-        axes = {"coords": {"subject": list(subjects)}, "dims": {name: ["subject"]}}
+        shown = labels.map(str) if labels.dtype == object else np.asarray(labels)
+        axes = {"coords": {"subject": list(shown)}, "dims": {name: ["subject"]}}
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **axes)
         return arviz.from_dict(groups, **axes)

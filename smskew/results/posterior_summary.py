@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from smskew.bayes import Sample
-from smskew.bayes.convergence import poor_mixing
+from smskew.bayes.convergence import diagnose
 from smskew.numerics.intervals import check_alpha
-from smskew.parameters import Estimates
 from smskew.problem import Problem
 from smskew.results.report import Report, number
 from smskew.results.spreads import Spreads
@@ -19,6 +18,11 @@ from smskew.results.wording import (
     model_in_words,
     sample_facts,
     with_held_tails,
+)
+
+_CONDITIONAL = (
+    "The criteria are conditional on the random effects, so they cannot be compared "
+    "with marginal ones. Use compare(..., conditional=True)."
 )
 
 
@@ -41,6 +45,15 @@ def _table(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
     )
 
 
+def _mixing(diagnostics: pd.DataFrame) -> pd.DataFrame:
+    least = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1)
+    columns = {
+        "R-hat": diagnostics["r_hat"].map("{:.3f}".format),
+        "ESS": least.map("{:.0f}".format),
+    }
+    return pd.DataFrame(columns).replace("nan", "")
+
+
 def summarise_posterior(
     posterior: Any, problem: Problem, sample: Sample, alpha: float, title: str | None
 ) -> Report:
@@ -51,38 +64,42 @@ def summarise_posterior(
         title or "Skew Mixed Linear Model Posterior", model_in_words(problem)
     )
     chains, count = sample.points.sigma.shape
-    criteria = posterior.criteria()
+    conditional = posterior.criteria_kind == "conditional"
+    criteria = posterior._of_likelihood(conditional)
     facts = {
         "Chains x draws": f"{chains} x {count}",
         "Warm-up, thinning": f"{sample.plan.warmup}, {sample.plan.thin}",
     }
-    facts |= {name.upper(): f"{criteria[name]:.2f}" for name in ("dic", "waic", "lpml")}
+    facts |= {
+        name.upper() + " (conditional)" * conditional: f"{criteria[name]:.2f}"
+        for name in ("dic", "waic", "lpml")
+    }
     report.add_facts(
         sample_facts(problem),
         facts | {"Converged": "Yes" if posterior.converged else "No"},
     )
 
-    table = _table(posterior.draws, alpha)
-    table["R-hat"] = diagnostics["r_hat"].map("{:.3f}".format)
-    table["ESS"] = (
-        diagnostics[["ess_bulk", "ess_tail"]].min(axis=1).map("{:.0f}".format)
-    )
+    table = _table(posterior.draws, alpha).join(_mixing(diagnostics))
     spreads = Spreads(problem)
     with np.errstate(invalid="ignore"):
-        values = spreads.at(Estimates.at(problem.spec, sample.points))
-    derived = pd.DataFrame(values.reshape(chains * count, -1), columns=spreads.names)
+        values = spreads.at(posterior._population)
+    derived = pd.DataFrame(values, columns=spreads.names)
     report.add_section("Fixed effects", table.iloc[layout.fixed])
     report.add_section("Random effects and error", _table(derived, alpha))
     report.add_section("Dispersion", table.iloc[np.r_[layout.dispersion, layout.scale]])
-    report.add_section("Skewness", table.iloc[layout.delta])
-    report.add_section("Tails", with_held_tails(table.iloc[layout.tail], problem))
+    report.add_section("Skewness", table.iloc[layout.deltas])
+    report.add_section("Tails", with_held_tails(table.iloc[layout.tails], problem))
     report.add_section("Serial correlation", table.iloc[layout.correlation])
+    heading, further = posterior._further_rows()
+    if heading:
+        mixing = diagnose(further.to_numpy().reshape(chains, count, -1), list(further))
+        report.add_section(heading, _table(further, alpha).join(_mixing(mixing)))
     described = sample.prior.described
     report.add_section(
         "Priors", pd.DataFrame({"": list(described.values())}, list(described)), "l"
     )
 
-    notes = [interruption(sample), poor_mixing(diagnostics)]
+    notes = [*posterior._warnings(), _CONDITIONAL * conditional]
     notes += family_notes(problem, posterior.var_resid)
     if any(text.endswith("*") for text in described.values()):
         notes.append(

@@ -30,6 +30,8 @@ FINE, CHECK = Rule(26, 3e-5, 19.0), Rule(35, 1e-6, 24.0)
 #: Beyond this Δ/σ, where λ is 60, a row's edge is too sharp to take derivatives at.
 #: The search continues the log-likelihood linearly from there.
 SHARPEST = 60 / np.hypot(1, 60)
+#: The step back from there that shows how the gradient changes.
+_BACK = 1e-5
 #: The subjects, over all points, that are integrated at a time.
 _AT_ONCE = 2000
 
@@ -97,12 +99,16 @@ def _density(spec: Specification, chunk: Chunk, points: Point, rule: Method) -> 
     return np.concatenate(parts)
 
 
+def _require_likelihood(spec: Specification) -> None:
+    if reason := why_no_likelihood(spec):
+        raise ValueError(f"This model has no log-likelihood: {reason}. Use sample().")
+
+
 def subject_density(
     spec: Specification, panel: Panel, points: Point, rule: Method = FINE
 ) -> Array:
     """Log densities at a batch of points, (B, subjects)."""
-    if reason := why_no_likelihood(spec):
-        raise ValueError(f"This model has no log-likelihood: {reason}. Use sample().")
+    _require_likelihood(spec)
     return panel.by_subject([_density(spec, c, points, rule) for c in panel.chunks])
 
 
@@ -113,6 +119,22 @@ def _natural(spec: Specification, points: Point) -> Array:
     parts = points.dispersion, spec.loadings(points.skew), points.errors[..., :1]
     flat = (part.reshape(*batch, part.size // int(np.prod(batch))) for part in parts)
     return np.concatenate([points.coefficients, *flat], axis=-1)
+
+
+def _continued(
+    spec: Specification,
+    subjects: Subjects,
+    found: Integral,
+    beyond: Array,
+    rule: Method,
+) -> Integral:
+    """The gradient of the linear continuation, whose slope has a gradient too."""
+    inside = replace(subjects, loading=subjects.loading - _BACK * np.sign(beyond))
+    before, changed = integral(spec, inside, Want.GRADIENT, rule), {}
+    for name in ("by_residual", "by_dispersion", "by_loadings"):
+        edge = getattr(found, name)
+        changed[name] = edge + (edge - getattr(before, name)) * np.abs(beyond) / _BACK
+    return replace(found, **changed)
 
 
 def _natural_scores(
@@ -126,6 +148,8 @@ def _natural_scores(
         subjects = replace(subjects, loading=np.clip(loading, -SHARPEST, SHARPEST))
     found = integral(spec, subjects, Want.GRADIENT, rule)
     value = found.value + found.by_error * (loading - subjects.loading)
+    if (loading != subjects.loading).any():
+        found = _continued(spec, subjects, found, loading - subjects.loading, rule)
     shifted = dot(found.by_residual, subjects.direction).reshape(shape)
     by_ratio = found.by_error.reshape(shape) + shifted * error_shift(spec, points)
     if not spec.skewed_rows:
@@ -148,6 +172,7 @@ def subject_scores(
 
     Those in the tails' and the correlation's coordinates are central differences.
     """
+    _require_likelihood(chart.spec)
     spec, size, steps = chart.spec, chart.size, chart.steps(x)
     stencil = Stencil(x, steps)
     around = chart.decode(stencil.points(cross=False))

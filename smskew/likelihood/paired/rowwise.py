@@ -138,7 +138,10 @@ class RowwiseKernel:
         """The log integrand, then the errors, their Φs' arguments and logs, and T."""
         errors = _affine(*self.errors, i, y)
         argument = self.shape[i] * errors + self.padding[:, None, i]
-        logs = special.log_ndtr(argument)
+        if order or len(argument) > 40 or not argument.min(initial=0) > -25:
+            logs = special.log_ndtr(argument)
+        else:  # Twice as fast. The product underflows only where nothing is left.
+            logs = np.log(special.ndtr(argument).prod(axis=0, keepdims=True))
         skewing, doubt = _affine(*self.skewing, i, y), self.doubt[:, :, None, i]
         wall, psi, _ = log_orthant(skewing, doubt, order, self.bulk[i])
         if order:

@@ -1,0 +1,98 @@
+"""What the draws of a Dirichlet process say about its clusters and its shape."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.bayes.sampler import Sample
+from smskew.conditional.effect_draws import EffectDraws
+from smskew.numerics.arrays import Array
+from smskew.parameters import Specification
+from smskew.problem import Problem
+
+#: The truncation binds if more subjects than this would lie beyond it, on average.
+_BEYOND = 0.2
+
+
+@dataclass(frozen=True)
+class ProcessDraws:
+    """One entry for each draw, in the user's units."""
+
+    concentration: Array
+    clusters: Array
+    #: The weight of the last stick, which stands for all the later ones.
+    beyond: Array
+    #: What is left of ``G``'s mean where no fixed effect can hold it, and its covariance.
+    mean: Array
+    covariance: Array
+
+    @classmethod
+    def of(cls, spec: Specification, sample: Sample) -> ProcessDraws:
+        assert sample.process is not None
+        rows, units = np.vstack(list(sample.process)), spec.scaling.effects
+        mean, covariance = np.split(rows[:, 3:], [spec.q], axis=1)
+        covariance = units @ covariance.reshape(-1, spec.q, spec.q) @ units.T
+        mean = mean @ units.T
+        mean[:, mean.std(axis=0) ** 2 <= 1e-20 * np.diag(covariance.mean(axis=0))] = 0
+        return cls(rows[:, 0], rows[:, 1].astype(int), rows[:, 2], mean, covariance)
+
+
+def truncation_binds(problem: Problem, draws: ProcessDraws) -> str:
+    """That there were too few sticks, and how many to take; empty if there were not."""
+    process, subjects = problem.spec.process, problem.panel.n_subjects
+    if process is None or subjects * draws.beyond.mean() < _BEYOND:
+        return ""
+    # The weight beyond C sticks has the mean (M/(M + 1))^C.
+    enough = np.log(100 * subjects) / np.log1p(
+        1 / np.quantile(draws.concentration, 0.99)
+    )
+    return (
+        f"The truncation at {process.truncation} sticks binds: the last holds "
+        f"{draws.beyond.mean():.2%} of the weight, so the clusters are too few. Use "
+        f"truncation={int(max(enough, 2 * process.truncation))}, or "
+        'sampler="polya-urn", which has none.'
+    )
+
+
+def together(draws: EffectDraws) -> Array:
+    """The share of the draws in which each pair of subjects has one cluster."""
+    assert draws.labels is not None
+    total = np.zeros((draws.labels.shape[1],) * 2, dtype=np.int32)
+    for labels in draws.labels:
+        total += labels[:, None] == labels
+    return total / len(draws)
+
+
+def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.DataFrame:
+    """The distribution of ``units·b``."""
+    atoms = [units @ measure.atoms for measure in draws.measures]
+    weights = [measure.weights for measure in draws.measures]
+    ordered, shares = _sorted(
+        np.concatenate(atoms), np.concatenate(weights) / len(atoms)
+    )
+    low, left, right, high = np.interp([0.002, 0.25, 0.75, 0.998], shares[1:], ordered)
+    # Silverman's bandwidth, for as many points as there are draws.
+    width = (
+        max(0.9 * (right - left) / 1.34, (high - low) / 50, 1e-300) * len(atoms) ** -0.2
+    )
+    if values is None:
+        values = np.linspace(low - 3 * width, high + 3 * width, 400)
+    values = np.atleast_1d(np.asarray(values, dtype=float))
+    cdfs = []
+    for each in map(_sorted, atoms, weights):
+        cdfs.append(each[1][np.searchsorted(each[0], values, side="right")])
+    mass = np.diff(shares) / np.sqrt(2 * np.pi)
+    density = [np.exp(-(((ordered - v) / width) ** 2) / 2) @ mass for v in values]
+    lower, upper = np.quantile(cdfs, [alpha / 2, 1 - alpha / 2], axis=0)
+    columns = {"cdf": np.mean(cdfs, axis=0), "lower": lower, "upper": upper}
+    return pd.DataFrame(columns | {"density": np.array(density) / width}, index=values)
+
+
+def _sorted(atoms: Array, weights: Array) -> tuple[Array, Array]:
+    """The atoms in order, and the weight below each and then above all."""
+    order = np.argsort(atoms)
+    return atoms[order], np.minimum(np.append(0.0, weights[order].cumsum()), 1)

@@ -1,0 +1,142 @@
+"""The posterior of a model whose random effects follow a Dirichlet process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.bayes import clusters
+from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import check_alpha
+from smskew.parameters import Estimates
+from smskew.plots import measure
+from smskew.results.posterior import SkewMixedLMPosterior
+
+
+class DirichletPosterior(SkewMixedLMPosterior):
+    """Posterior draws under a :class:`DirichletProcess`.
+
+    The mean of ``G`` is moved into the fixed effects in every draw, so they are
+    population means and their intervals include its uncertainty. ``cov_re`` is the
+    covariance of ``G``. ``dispersion_re``, ``delta_re`` and ``skew_re`` describe the
+    base, which only the few atoms inform. ``params`` ends with ``concentration`` if
+    it is free.
+
+    Attributes
+    ----------
+    n_clusters : Series
+        The number of distinct effects among the subjects, by chain and draw.
+    """
+
+    @cached_property
+    def _process(self) -> clusters.ProcessDraws:
+        return clusters.ProcessDraws.of(self._problem.spec, self._sample)
+
+    def _further_draws(self) -> dict[str, Array]:
+        process, name = self._problem.spec.process, "concentration"
+        while name in self._problem.layout.names:
+            name += "_"
+        free = process is not None and process.concentration is None
+        return {name: self._process.concentration} if free else {}
+
+    @property
+    def n_clusters(self) -> pd.Series:
+        return pd.Series(self._process.clusters, self.draws.index, name="n_clusters")
+
+    @cached_property
+    def _population(self) -> Estimates:
+        each = Estimates.at(self._problem.spec, self._points)
+        return replace(each, dispersion=self._process.covariance, delta=0 * each.delta)
+
+    @cached_property
+    def _effect_mean(self) -> Array:
+        return self._process.mean.mean(axis=0)
+
+    def _warnings(self) -> list[str]:
+        binding = clusters.truncation_binds(self._problem, self._process)
+        return [*super()._warnings(), binding]
+
+    def coclustering(self) -> pd.DataFrame:
+        """The probability that two subjects have the same effects.
+
+        Returns
+        -------
+        DataFrame
+            Square, by group label.
+        """
+        labels = self._problem.design.rows.labels
+        return pd.DataFrame(clusters.together(self._subjects.draws), labels, labels)
+
+    def effect_distribution(
+        self, term: str | None = None, values: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The estimated distribution of one random effect.
+
+        Parameters
+        ----------
+        term : str, optional
+            The effect. By default, the first.
+        values : array_like, optional
+            Where to evaluate it. By default, a grid over its range.
+        alpha : float
+            One minus the probability inside the band at each value.
+
+        Returns
+        -------
+        DataFrame
+            By value: the posterior mean of the distribution function (``cdf``), its
+            ``lower`` and ``upper`` limits, and the ``density`` of a new subject's
+            effect, a little smoothed.
+        """
+        check_alpha(alpha)
+        names = self._problem.design.names.random
+        if term is not None and term not in names:
+            raise ValueError(
+                f"term must be among the random effects {list(names)}; got {term!r}."
+            )
+        place = 0 if term is None else names.index(term)
+        units = self._problem.spec.scaling.effects[place]
+        table = clusters.margin(self._subjects.draws, units, values, alpha)
+        return table.rename_axis(names[place])
+
+    def plot_effects(
+        self,
+        kind: str = "hist",
+        terms: Sequence[str] | str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        fig: Any = None,
+    ) -> Any:
+        """Plot the estimated distribution of the random effects.
+
+        Parameters
+        ----------
+        kind : {"hist", "cdf"}
+            Its density over a histogram of the predicted effects, or its distribution
+            function with a band.
+        terms : str or list of str, optional
+            The random effects to show. By default, all.
+        alpha : float
+            One minus the probability inside the band.
+        ax : Axes, optional
+            Axes for a plot of one panel.
+        fig : Figure, optional
+            An empty figure for the panels.
+
+        Returns
+        -------
+        Figure
+        """
+        predicted = self.random_effects_frame
+        names = [terms] if isinstance(terms, str) else list(terms or predicted.columns)
+        tables = [self.effect_distribution(name, alpha=alpha) for name in names]
+        return measure.plot(tables, predicted, kind, alpha, ax, fig)
+
+    def _further_rows(self) -> tuple[str, pd.DataFrame]:
+        columns = {**self._further_draws(), "clusters": self._process.clusters}
+        return "Dirichlet process", pd.DataFrame(columns, dtype=np.float64)

@@ -1,0 +1,335 @@
+"""The blocks that draw latent variables leave the joint distribution as it is.
+
+Parameters, latent variables and data are drawn from the model's definition, by dense
+matrices and no code of the sampler. Running a block given those data must change the
+mean of no function of them all (Geweke, 2004).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pairings import SAHU, Case, split
+from scipy import linalg, stats
+from scipy.special import gammaln
+
+import smskew
+from smskew import DirichletProcess
+from smskew.bayes.gibbs import chain as blocks
+from smskew.bayes.gibbs import dirichlet, partition
+from smskew.bayes.gibbs.chart import PartsChart
+from smskew.bayes.gibbs.kernel import first_moves
+from smskew.bayes.joint_chart import JointChart
+from smskew.bayes.prior import complete_prior
+from smskew.conditional import latent
+
+WISHART = stats.invwishart(8, [[5.0, 1.0, 0], [1.0, 4.0, 0], [0, 0, 4.0]])
+SCALE, RHO, CONCENTRATION = (
+    stats.invgamma(4, scale=2),
+    stats.beta(3, 2),
+    stats.gamma(3, scale=0.5),
+)
+TAILS = {
+    "normal": {},
+    "t": {"nu": stats.expon(2.5, 2)},
+    "slash": {"nu": stats.gamma(3, 0.8, 0.4)},
+    "contaminated-normal": {"nu": stats.beta(2, 4), "gamma": stats.beta(2, 4)},
+}
+FEW = {"sizes": (4, 3, 2, 1)}
+#: A case, and the process whose base its effects are.
+MODELS = {
+    "Sahu": (Case(SAHU, SAHU, q=3, center=False, **FEW), None),
+    "two tails": (Case("skew-t", "slash", serial=True, **FEW), None),
+    "two skewed tails": (
+        Case("skew-contaminated-normal", "skew-t", center=False, **FEW),
+        None,
+    ),
+    "shared": (Case("skew-t", "skew-t", q=1, serial=True, **FEW), None),
+    "sticks": (Case(SAHU, SAHU, q=1, **FEW), {"truncation": 30}),
+    "few sticks": (Case("normal", "t", serial=True, **FEW), {"truncation": 3}),
+    "urn": (Case(SAHU, "slash", **FEW), {"sampler": "polya-urn"}),
+}
+
+
+def weights(tail, values, rng, count):
+    if tail == "t":
+        return rng.gamma(values[0] / 2, 2 / values[0], count)
+    if tail == "slash":
+        return rng.beta(values[0], 1, count)
+    chance, small = values or (0.0, 1.0)
+    return np.where(rng.random(count) < chance, small, 1.0)
+
+
+def half_normal_mean(tail, values):
+    """E(T/√u)."""
+    if tail == "t":
+        factor = (
+            np.exp(gammaln((values[0] - 1) / 2) - gammaln(values[0] / 2))
+            * (values[0] / 2) ** 0.5
+        )
+    elif tail == "slash":
+        factor = values[0] / (values[0] - 0.5)
+    else:
+        chance, small = values or (0.0, 1.0)
+        factor = chance / small**0.5 + 1 - chance
+    return np.sqrt(2 / np.pi) * factor
+
+
+class Experiment:
+    def __init__(self, name):
+        (self.case, process), self.rng = MODELS[name], np.random.default_rng(0)
+        case, options = self.case, dict(self.case.options)
+        self.process = process and DirichletProcess(
+            case.effects, CONCENTRATION, **process
+        )
+        options["re_family"] = self.process or case.effects
+        self.model = smskew.mixedlm(case.formula, case.data, **options)
+        self.problem, self.spec = self.model._problem, self.model._problem.spec
+        self.tails = split(case.effects)[1], split(case.errors)[1]
+        self.shared = self.tails[0] == self.tails[1]
+        self.laws = [
+            law for t in self.tails[self.shared :] for law in TAILS[t].values()
+        ]
+        self.wishart = stats.invwishart(WISHART.df, WISHART.scale[: case.q, : case.q])
+        priors = smskew.Priors(
+            fixed=([3, 0], [1, 0.5]),
+            delta=(0.7, 1.0) if self.spec.skewed else None,
+            dispersion=(WISHART.df, self.wishart.scale),
+            scale=SCALE,
+            tail={
+                p.name: law
+                for p, law in zip(self.spec.tail_parameters, self.laws, strict=True)
+            },
+            correlation={"rho": RHO} if case.serial else {},
+            delta_error=(-0.5, 1.0) if self.spec.skewed_errors else None,
+        )
+        self.prior = complete_prior(priors, self.problem.layout, np.full(4, 9.0))
+        self.chart = PartsChart(self.spec, self.prior)
+        pilot = np.array([self.draw()[1].x for _ in range(60)])
+        self.centre, self.spread = (
+            np.median(pilot, axis=0),
+            stats.iqr(pilot, axis=0) / 1.35,
+        )
+        # References unlike the prior, so that an error in a ratio shows.
+        self.moves = {
+            name: replace(
+                move,
+                mean=(self.centre + 0.4 * self.spread)[move.places],
+                root=np.diag(0.8 * self.spread[move.places]),
+                angle=0.8,
+            )
+            for name, move in first_moves(self.chart, self.centre, 4).items()
+        }
+
+    def parameters(self):
+        rng, case = self.rng, self.case
+        delta = rng.normal(0.7, 1.0, case.q) * self.spec.skewed
+        loadings = np.diag(delta) if case.effects == SAHU else delta[:, None]
+        rest = np.atleast_2d(self.wishart.rvs(random_state=rng))
+        skew = rng.normal(-0.5, 1.0) * self.spec.skewed_errors
+        given = {
+            "fe_params": rng.normal([3, 0], [1, 0.5]),
+            "dispersion_re": rest + loadings @ loadings.T,
+            "delta_re": delta,
+            "scale": SCALE.rvs(random_state=rng) + skew**2,
+            "delta_error": skew,
+            "tail_params": [law.rvs(random_state=rng) for law in self.laws],
+            "corr_params": [RHO.rvs(random_state=rng)] * case.serial,
+        }
+        return given, loadings, rest
+
+    def partition(self):
+        """The concentration, and each subject's stick."""
+        concentration = CONCENTRATION.rvs(random_state=self.rng)
+        count = 200 if self.process.sampler == "polya-urn" else self.process.truncation
+        breaks = np.append(self.rng.beta(1, concentration, count - 1), 1)
+        sticks = breaks * np.cumprod(np.append(1, 1 - breaks[:-1]))
+        return concentration, self.rng.choice(count, 4, p=sticks)
+
+    def errors(self, rows, given, weight, values):
+        """One subject's, with its skewing variables."""
+        rng, n, scale, d = self.rng, len(rows), given["scale"], given["delta_error"]
+        times = rows["t"].to_numpy()
+        rho = given["corr_params"][0] if self.case.serial else 0.0
+        matrix = scale * rho ** np.abs(times[:, None] - times)
+        shape = d / np.sqrt(scale - d**2)
+        loadings = (
+            linalg.sqrtm(matrix).sum(axis=1)[:, None]
+            * shape
+            / np.sqrt(1 + n * shape**2)
+        )
+        loadings = d * np.eye(n) if self.case.errors == SAHU else loadings
+        t = np.abs(rng.standard_normal(loadings.shape[1])) / np.sqrt(weight)
+        noise = np.linalg.cholesky(
+            matrix - loadings @ loadings.T
+        ) @ rng.standard_normal(n)
+        mean = half_normal_mean(self.tails[1], values) * self.case.center
+        return loadings @ (t - mean) + noise / np.sqrt(weight), t
+
+    def draw(self):
+        """A panel and the state that made it. The subjects' sizes descend, as a chunk's do."""
+        rng, case, scaling = self.rng, self.case, self.spec.scaling
+        given, loadings, rest = self.parameters()
+        first = len(TAILS[self.tails[0]])
+        values = (
+            given["tail_params"][:first],
+            given["tail_params"][0 if self.shared else first :],
+        )
+        weight = weights(self.tails[0], values[0], rng, 4)
+        error_weight = (
+            weight if self.shared else weights(self.tails[1], values[1], rng, 4)
+        )
+        t = np.abs(rng.standard_normal((loadings.shape[1], 4))) / np.sqrt(weight)
+        mean = half_normal_mean(self.tails[0], values[0]) * case.center
+        atoms = loadings @ (t - mean) + np.linalg.cholesky(rest) @ rng.standard_normal(
+            (case.q, 4)
+        ) / np.sqrt(weight)
+        labels = np.arange(4)
+        if self.process:
+            concentration, sticks = self.partition()
+            places, labels = np.unique(sticks, return_inverse=True)
+        y, skewing = [], np.full((4 if case.errors == SAHU else 1, 4), 0.8)
+        for j, rows in case.data.groupby("id"):
+            errors, own = self.errors(rows, given, error_weight[j], values[1])
+            skewing[: len(own), j] = own
+            fixed = given["fe_params"][0] + given["fe_params"][1] * rows["t"].to_numpy()
+            y += list(fixed + case.z(rows) @ atoms[:, labels[j]] + errors)
+        panel = self.problem.panel_of(
+            replace(self.problem.design.rows, endog=np.array(y))
+        )
+        point = self.problem.layout.point(self.model.make_params(**given))
+        atoms, t = np.linalg.solve(scaling.effects, atoms), t[: self.spec.n_skewing]
+        fields = (
+            self.chart.encode(point),
+            latent.fixed_effects(self.spec, point),
+            latent.Latents(atoms[:, labels], t, weight, error_weight, [skewing]),
+        )
+        if not self.process:
+            return panel, blocks.State(*fields)
+        used = slice(len(places))
+        return panel, dirichlet.ClusteredState(
+            *fields, labels, atoms[:, used], t[:, used], concentration, places
+        )
+
+    def features(self, chain):
+        """Bounded functions of the parameters, the latent variables and their fit."""
+        state, law = chain.state, chain.setting.effects.law
+        latents, standard = state.latents, (state.x - self.centre) / self.spread
+        errors = chain.rows.errors(state.fixed, latents.effects)[0]
+        t = state.skewing[:, state.labels] if self.process else latents.skewing
+        white = np.linalg.solve(
+            law.root, latents.effects - law.shift[:, None] - law.loadings @ t
+        )
+        fixed = self.prior.fixed.root @ (state.fixed - self.prior.fixed.mean)
+        linear = np.r_[
+            standard, fixed, errors.mean(), white.mean(axis=1), t.mean(axis=1) - 1
+        ]
+        rest = [
+            (errors**2 * latents.error_weight).mean(),
+            (white**2 * latents.weight).mean() / 2,
+        ]
+        rest += [np.log(u).mean() for u in (latents.weight, latents.error_weight)]
+        if self.process:
+            clusters = state.atoms.shape[1]
+            rest += [
+                clusters - 2.5,
+                np.log(state.concentration),
+                state.labels[0] == state.labels[1],
+            ]
+            rest += [(clusters - 2.5) * np.log(state.concentration)]
+        return np.tanh(np.r_[linear, linear**2 / 2, rest])
+
+    def worst_z(self, block, replicates):
+        changes, kind = [], dirichlet.DirichletChain if self.process else blocks.Chain
+        for _ in range(replicates):
+            panel, state = self.draw()
+            chain = kind(self.chart, panel, self.moves, state, self.rng)
+            before = self.features(chain)
+            with np.errstate(all="ignore"):
+                for name in BLOCKS[block] * 2:
+                    getattr(chain, name)()
+            changes.append(self.features(chain) - before)
+        changes = np.array(changes)
+        moved = changes[:, changes.std(axis=0) > 1e-9]
+        assert (np.abs(moved).max(axis=1) > 0).mean() > 0.5
+        return np.abs(moved.mean(axis=0) / moved.std(axis=0)).max() * np.sqrt(
+            replicates
+        )
+
+
+#: A block that integrates latent variables out is followed by those that redraw them.
+BLOCKS = {
+    "effects": ["effects_block"],
+    "weights": ["weights_block", "effects_block"],
+    "errors": ["errors_block", "weights_block", "effects_block"],
+    "partition": ["partition_block"],
+    "sweep": ["sweep"],
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_sweep_keeps_the_joint_distribution(name):
+    assert Experiment(name).worst_z("sweep", 100) < 4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "block"),
+    [(n, b) for n in MODELS for b in BLOCKS if MODELS[n][1] or b != "partition"],
+)
+def test_each_block_at_length(name, block):
+    assert Experiment(name).worst_z(block, 2000) < 4
+
+
+FAULTS = {
+    "the skewing variable's integral": (
+        "Sahu",
+        (latent.effects.Skewing, "integral"),
+        lambda true: lambda *args: 3 * true(*args),
+    ),
+    "the errors' density": (
+        "two tails",
+        (latent.ErrorRows, "log_density"),
+        lambda true: lambda rows, *args: true(rows, *args) + rows.logdet / 2,
+    ),
+    "the concentration": (
+        "urn",
+        (partition, "draw_concentration"),
+        lambda true: lambda rng, process, m, k, n: true(rng, process, m, k + 2, n),
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_test_sees_a_fault(fault, monkeypatch):
+    name, (owner, attribute), broken = FAULTS[fault]
+    monkeypatch.setattr(owner, attribute, broken(getattr(owner, attribute)))
+    assert Experiment(name).worst_z("sweep", 100) > 4
+
+
+@pytest.mark.parametrize("name", ["Sahu", "two tails", "two skewed tails", "shared"])
+def test_the_marginal_samplers_prior_is_the_stated_one(name):
+    """Its density in the coordinates is the priors' product times the Jacobian."""
+    experiment = Experiment(name)
+    layout, case, chart = (
+        experiment.problem.layout,
+        experiment.case,
+        JointChart(experiment.spec, experiment.prior),
+    )
+    gaps = []
+    for _ in range(4):
+        given, _, rest = experiment.parameters()
+        x = chart.encode(layout.point(experiment.model.make_params(**given)))
+        steps = 1e-5 * np.eye(len(x))
+        up, down = (layout.reading(chart.decode(x + s)) for s in (steps, -steps))
+        stated = stats.norm([3, 0], [1, 0.5]).logpdf(given["fe_params"]).sum()
+        stated += experiment.wishart.logpdf(rest.squeeze())
+        stated += stats.norm(0.7).logpdf(given["delta_re"]).sum()
+        stated += SCALE.logpdf(given["scale"] - given["delta_error"] ** 2)
+        stated += stats.norm(-0.5).logpdf(given["delta_error"])
+        stated += sum(
+            map(lambda law, v: law.logpdf(v), experiment.laws, given["tail_params"])
+        )
+        stated += RHO.logpdf(given["corr_params"]).sum() * case.serial
+        gaps.append(chart.log_prior(x) - stated - np.linalg.slogdet(up - down)[1])
+    assert np.ptp(gaps) < 1e-5
