@@ -7,6 +7,7 @@ starts as well. Only the best peak gets its true Hessian.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -26,6 +27,8 @@ from smskew.parameters import Point, SearchChart, Specification
 _SAMPLE = 1000
 #: The angles, whose sines are the errors' skewness, that a search starts from.
 _ANGLES = (-0.9, 0.9)
+#: A skewness below this share of its range may have stalled on its way through zero.
+_STALLED = 0.2
 _ROUGH, _SMOOTH = paired.Propagation(1e-3), paired.Propagation(1e-7)
 
 
@@ -147,7 +150,11 @@ class _PairedSearch:
         fresh = replace(fine.evaluate(close.x), hessian=close.hessian)
         result = ascend(fine, fresh, tolerance=1e-8)
         best = result.ranking[:1]
-        top = ascend(objective, result.ends.x[best], tolerance=1e-7).ends
+        end = result.ends[best]
+        for x in self._across_zero(rough.chart, end.x[0]):
+            other = ascend(fine, x[None], tolerance=1e-8).ends
+            end = other if other.value[0] > end.value[0] else end
+        top = ascend(objective, end.x, tolerance=1e-7).ends
         others = np.delete(np.arange(len(peaks.ends)), best)
         return Peaks(
             objective,
@@ -157,12 +164,25 @@ class _PairedSearch:
             self.n_starts,
         )
 
+    def _across_zero(self, chart: SearchChart, x: Array) -> Iterator[Array]:
+        """Starts on both sides of each lone skewness that is close to zero.
+
+        The log-likelihood is cubic there, so a climb from the wrong side stops at zero.
+        """
+        spec, end, sizes = self.spec, chart.effect_slice.stop, chart.sizes(x)
+        places = [*range(end - spec.n_skewing, end)] * spec.coordinatewise
+        for j in places + [chart.errors.start] * spec.skewed_errors:
+            if abs(np.sin(x[j]) if j >= end else x[j]) < _STALLED * sizes[j]:
+                for side in (-2, 2):
+                    yield np.where(np.arange(len(x)) == j, side * _STALLED * sizes, x)
+
     def _symmetric_starts(self, panel: Panel) -> Point:
         spec, heavy = self.spec.symmetric(), self.heavy
         points = one_kernel_peaks(self.search, spec, panel).points(2)
-        starts = [
-            with_errors(spec, points, heavy.values(heavy.coordinates(points.tail)))
-        ]
+        coordinates = heavy.coordinates(points.tail)
+        starts = []
+        if not (heavy.free and heavy.edge(coordinates[0])):  # No climb leaves an edge.
+            starts.append(with_errors(spec, points, heavy.values(coordinates)))
         if heavy.free:  # The shared tail may owe its weight to the other part.
             tails = heavy.starts(np.ones(1))
             typical = points[np.zeros(len(tails), dtype=int)]
@@ -172,9 +192,6 @@ class _PairedSearch:
             starts += [
                 with_errors(spec, typical, tails),
                 with_errors(spec, plain, tails[:1]),
-            ]
-            starts = starts[
-                int(heavy.edge(heavy.coordinates(points.tail[0])) is not None) :
             ]
         return self._with_skewed_errors(spec, Point.join(starts), _ANGLES)
 
@@ -200,7 +217,8 @@ class _PairedSearch:
             best = self._off_the_limit(seeds[0])
             assert best.errors is not None
             tails = np.tile(np.append(best.tail, best.errors[1:]), (len(nearest), 1))
-            angle = np.arcsin(spec.errors.length(best.errors[0])) if spec.errors else 0
+            assert spec.errors is not None
+            angle = float(np.arcsin(spec.errors.length(best.errors[0])))
             points = with_errors(spec, nearest, tails)
             starts.append(self._with_skewed_errors(spec, points, (0.7 * angle,)))
         return Point.join(starts)
@@ -218,19 +236,14 @@ class _PairedSearch:
         spec, heavy, chart = self.spec, self.heavy, peaks.objective.chart
         best, own = peaks.ends.x[:1], slice(chart.tail.start, chart.errors.stop)
         if spec.skewed_errors and spec.skewed:
-            return [
-                self._with_skewed_errors(
-                    spec,
-                    peaks.points(1),
-                    (-np.sign(np.sin(best[0, own.start]) or 1) * 0.9,),
-                )
-            ]
+            opposite = _ANGLES[int(np.sin(best[0, own.start]) < 0)]
+            return [self._with_skewed_errors(spec, peaks.points(1), (opposite,))]
         if len(heavy.free) < 2:
             return []
-        tails = np.vstack(
-            [heavy.starts(np.ones(1)), heavy.severe_starts(), heavy.escapes()]
-        )
+        usual = np.vstack([heavy.starts(np.ones(1)), heavy.severe_starts()])
+        tails = np.vstack([usual, heavy.escapes()])
         x = np.repeat(best, len(tails), axis=0)
         x[:, own] = heavy.coordinates(tails)
-        screened = np.argsort(-peaks.objective.value(x[5:]))[:2] + 5
-        return [chart.decode(x[np.r_[:5, screened]])]
+        starts, escapes = np.split(x, [len(usual)])
+        screened = escapes[np.argsort(-peaks.objective.value(escapes))[:2]]
+        return [chart.decode(np.vstack([starts, screened]))]

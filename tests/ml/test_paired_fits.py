@@ -1,0 +1,69 @@
+"""The search where the errors have a family of their own."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pairings import FITTED, SAHU, Case
+
+import smskew
+
+RECOVERED = [
+    *((*pair, 1, 150) for pair in FITTED),
+    ("normal", SAHU, 2, 50),
+    *(pytest.param(*pair, 2, 400, marks=pytest.mark.slow) for pair in FITTED),
+]
+
+
+@pytest.mark.parametrize(("effects", "errors", "q", "subjects"), RECOVERED)
+def test_simulated_parameters_are_recovered(effects, errors, q, subjects):
+    sizes = (4, 6) * (subjects // 2)
+    # A wide intercept hides a skewing variable that all of a subject's errors share.
+    spread = 0.2 if errors == "skew-normal" else 2.0
+    case = Case(effects, errors, q, reach=0.95, shape=-3.0, spread=spread, sizes=sizes)
+    res = case.model.fit()
+    assert res.converged
+    ratio, df = 2 * (res.llf - case.model.loglike(case.params)), len(res.params)
+    assert 0 < ratio < df + 4 * np.sqrt(2 * df)
+    assert ((res.params - case.params).abs() < 4 * res.bse).all()
+
+
+def test_a_climb_does_not_stall_where_a_skewness_crosses_zero():
+    model = Case(SAHU, "normal", reach=0.95, sizes=(4, 6) * 150).model
+    res = model.fit()
+    for side in (-0.3, 0.3):
+        start = dict(res.params) | {"delta.t": side}
+        assert model.fit(start, method="newton").llf < res.llf + 1e-6
+    assert np.isfinite(res.bse).all()
+
+
+def panel(errors):
+    """Normal intercepts, and these errors, (subjects, rows)."""
+    data = pd.DataFrame(np.ndindex(errors.shape), columns=["id", "t"])
+    effects = 1.5 * np.random.default_rng(1).normal(size=(len(errors), 1))
+    return data.assign(y=(effects + errors).ravel() + 0.5 * data["t"])
+
+
+def fit(data, errors):
+    options = {"re_family": "normal", "error_family": errors}
+    return smskew.mixedlm("y ~ t + (1 | id)", data, **options).fit()
+
+
+@pytest.mark.parametrize("outlier", [False, True])
+def test_errors_more_skewed_than_the_family(outlier):
+    rng = np.random.default_rng(3)
+    errors = rng.normal(size=(60, 5)) if outlier else rng.exponential(size=(60, 5))
+    errors[3, 2] += 40 * outlier
+    res = fit(panel(errors), SAHU)
+    assert res.converged
+    assert (res.at_boundary, res.skew_error) == (("skew_error",), np.inf)
+    assert np.isfinite(res.bse_fe).all()
+
+
+@pytest.mark.parametrize("errors", ["t", "slash", "contaminated-normal"])
+def test_light_errors_reach_the_normal_limit(errors):
+    data = panel(np.random.default_rng(0).uniform(-1, 1, (60, 5)))
+    res, normal = fit(data, errors), fit(data, "normal")
+    assert "nu" in res.at_boundary
+    assert_allclose(res.llf, normal.llf, atol=1e-5)
+    assert_allclose(res.bse_fe, normal.bse_fe, rtol=1e-3)
