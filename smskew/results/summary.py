@@ -133,6 +133,11 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     notes += [fit.caution] if fit.caution else []
     notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
     notes += family_notes(problem, results.var_resid, results.cov_re)
+    if problem.spec.skewed_errors and not problem.spec.skewed_rows:
+        notes.append(
+            "A random intercept hides most of such errors' skewness, so the Wald "
+            'interval can be far too narrow. Use profile("delta.error").'
+        )
     source = f"Standard errors come from {_INFORMATION[fit.settings.cov_type]}"
     source += ", and take the boundary as given." if fit.boundaries else "."
     omitted = ["variances"] + ["skewness"] * bool(layout.deltas)

@@ -120,10 +120,9 @@ def test_profile_of_the_errors_delta(errors):
 
 
 def test_bootstrap_and_validation():
-    res = Case("normal", "t", q=1, sizes=(4,) * 100).model.fit()
+    res = Case("normal", "skew-normal", q=1, sizes=(4,) * 100).model.fit()
     for kind in ("parametric", "subject"):
-        boot = res.bootstrap(15, kind, rng=0)
-        assert_allclose(boot.bse[:4], res.bse[:4], rtol=0.5)
+        assert_allclose(res.bootstrap(15, kind, rng=0).bse[:3], res.bse[:3], rtol=0.5)
     rows = CASE.data.groupby("id").tail(1)
     model = smskew.mixedlm(
         "y ~ t + (1 | id)", CASE.data.drop(rows.index), error_family=SAHU
