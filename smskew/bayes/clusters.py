@@ -26,7 +26,7 @@ class ProcessDraws:
     clusters: Array
     #: The weight of the last stick, which stands for all the later ones.
     beyond: Array
-    #: What is left of ``G``'s mean where no fixed effect can hold it, and its covariance.
+    #: The part of ``G``'s mean that no fixed effect can hold, and its covariance.
     mean: Array
     covariance: Array
 

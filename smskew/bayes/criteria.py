@@ -26,7 +26,7 @@ def mean_estimates(spec: Specification, points: Point) -> Estimates:
 
 
 def mean_point(spec: Specification, points: Point) -> Point:
-    """The plug-in of DIC: the means of β, Δ, the tails and the parts' normal dispersions."""
+    """DIC's plug-in: the means of β, Δ, the tails and the normal dispersions."""
     means, each = mean_estimates(spec, points), Estimates.at(spec, points)
     spread = np.atleast_2d(np.cov(each.delta.T, ddof=0))
     if spec.coordinatewise:

@@ -130,7 +130,7 @@ class EffectsChart:
 
 
 class SahuChart(EffectsChart):
-    """``LL'`` is the covariance, and ``tanh vⱼ`` is ``Δⱼ`` over the most that it can be.
+    """``LL'`` is the covariance, and ``tanh vⱼ`` is ``Δⱼ`` over its largest value.
 
     Some of these points leave ``D − diag(Δ)²`` indefinite. Their prior is NaN.
     """

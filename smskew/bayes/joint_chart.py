@@ -13,7 +13,7 @@ from smskew.parameters import Point, Specification
 
 
 class JointChart(SamplingChart):
-    """β as if both parts were centred, then the parts' coordinates in a chart's order."""
+    """β as if both parts were centred, then their coordinates in a chart's order."""
 
     def __init__(self, spec: Specification, prior: Prior) -> None:
         super().__init__(spec, np.zeros(spec.p), prior)

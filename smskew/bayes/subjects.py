@@ -64,7 +64,7 @@ class Subjects:
         return self.spec.process is not None or not paired.why_no_likelihood(self.spec)
 
     def loglike(self, conditional: bool) -> Iterator[Array]:
-        """Each subject's log density, (a few draws, subjects), for some of the draws."""
+        """Each subject's log density, (a few draws, subjects), for some draws."""
         if conditional:
             return self.draws.conditional_loglike(self.problem)
         if self.spec.process is not None:

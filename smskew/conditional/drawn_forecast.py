@@ -33,7 +33,7 @@ class Mixture:
 def drawn_forecast(
     new: NewRows, points: Point, stored: EffectDraws | None, rng: np.random.Generator
 ) -> Mixture:
-    """``stored`` has the fitted subjects' effects at these points, if they were kept."""
+    """``stored`` has the fitted subjects' effects at these points, if kept."""
     spec, count = new.spec, len(new.rows.codes)
     copies, measures = -(-_COMPONENTS // len(points)), stored.measures if stored else ()
     moments, parts = (

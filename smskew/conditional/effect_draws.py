@@ -30,7 +30,7 @@ class Measure:
         return self.atoms[:, rng.choice(len(self.weights), shape, p=self.weights)]
 
     def log_terms(self, spec: Specification, panel: Panel, point: Point) -> Array:
-        """Each atom's share of each subject's density, (C, subjects), in scaled units."""
+        """Each atom's share of each subject's density, (C, N), in scaled units."""
         rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, point))
         density = rows.log_density(fixed_effects(spec, point), self.atoms.T[..., None])
         return density + np.log(self.weights)[:, None]

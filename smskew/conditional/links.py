@@ -113,7 +113,7 @@ class NewRows:
         assert structure is not None
         chunk, time = link.chunk.take(link.who), link.time
         lags = np.abs(chunk.times - time)
-        stray = structure.unreachable(lags).all(axis=0)
+        stray = np.asarray(structure.unreachable(lags).all(axis=0))
         if stray.any():
             raise ValueError(
                 f"{self._subject(link, stray)} cannot be forecast at "

@@ -136,9 +136,10 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
 
     @property
     def criteria_kind(self) -> str:
-        """Whether the likelihood in ``criteria`` and ``cpo`` is "marginal" over the effects.
+        """The kind of likelihood in ``criteria`` and ``cpo``.
 
-        It is "conditional" on them where that integral is out of reach.
+        It is "marginal" over the effects, or "conditional" on them where that
+        integral is out of reach.
         """
         return "marginal" if self._subjects.has_marginal else "conditional"
 

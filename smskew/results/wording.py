@@ -123,8 +123,9 @@ def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[
     notes = _variance_notes(spec, bool(np.isinf(np.asarray(cov_re)).any()), var_resid)
     if spec.process is not None:
         notes.append(
-            "The random effects' parameters, sd and corr are those of the base "
-            "distribution, from which the clusters' values are drawn."
+            "The effects' sd and corr are those of their estimated distribution. D and "
+            "any delta of an effect belong to the base, from which the clusters' "
+            "values are drawn."
         )
     if spec.skewed_errors and not spec.skewed_rows:
         notes.append(

@@ -167,7 +167,7 @@ class Experiment:
         return loadings @ (t - mean) + noise / np.sqrt(weight), t
 
     def draw(self):
-        """A panel and the state that made it. The subjects' sizes descend, as a chunk's do."""
+        """A panel and the state that made it. Sizes descend, as in a chunk."""
         rng, case, scaling = self.rng, self.case, self.spec.scaling
         given, loadings, rest = self.parameters()
         first = len(TAILS[self.tails[0]])

@@ -65,7 +65,11 @@ def test_penalty_is_that_of_the_r_package_sn(nu, expected):
         (lambda: smskew.SkewSlash(nu=0.5).tail.with_mean(), ValueError, "above 0.5"),
         (lambda: pair_families("skew_t", None), ValueError, 'Did you mean "skew-t"'),
         (lambda: pair_families(smskew.SkewT, None), TypeError, "an object such as"),
-        (lambda: pair_families("skew-normal", "t"), ValueError, 're_family="skew-t"'),
+        (
+            lambda: pair_families("t", smskew.DirichletProcess()),
+            ValueError,
+            "random effects only",
+        ),
         (
             lambda: pair_families(smskew.SkewT(nu=4), smskew.StudentT(nu=5)),
             ValueError,

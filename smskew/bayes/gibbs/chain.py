@@ -180,7 +180,7 @@ class Chain:
     def renew(
         self, membership: Array | None, weight: Array, t: Array
     ) -> tuple[Array, Array]:
-        """That block, for groups of subjects that share effects; gives those and ``t``."""
+        """That block, for groups that share effects; gives those and ``t``."""
         j, rows = int(self.rng.integers(max(len(t), 1))), self.rows
         grams = self.grams().pooled(membership)
 

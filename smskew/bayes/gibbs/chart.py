@@ -92,7 +92,7 @@ class PartsChart:
     def decode(
         self, x: Array, moved: Indices | None = None, old: Setting | None = None
     ) -> Setting:
-        """Both parts; one that none of the ``moved`` coordinates affects is ``old``'s."""
+        """Both parts; one that no ``moved`` coordinate affects is ``old``'s."""
         if moved is None or old is None:
             return Setting(self._errors(x), self._effects(x))
         shared = self.spec.own_tail is None and moved[-1] >= self.size - len(self.tail)

@@ -84,7 +84,7 @@ class GibbsKernel:
     def run(
         self, rng: np.random.Generator, state: State, keep: Array
     ) -> tuple[np.random.Generator, State, list[Draw]]:
-        """A sweep for each entry of ``keep``: 1 keeps the draw, and 2 its effects too."""
+        """A sweep for each of ``keep``: 1 keeps the draw, and 2 its effects too."""
         chain, draws = self.chain(rng, state), []
         with np.errstate(all="ignore"):
             for level in keep:
@@ -178,7 +178,7 @@ def first_moves(chart: PartsChart, x: Array, subjects: int) -> dict[str, Move]:
 def _clustered(
     chart: PartsChart, panel: Panel, state: State, rng: np.random.Generator
 ) -> State:
-    """For a Dirichlet process: the subjects, grouped about some of their own effects."""
+    """For a Dirichlet process: the subjects, grouped about some of their effects."""
     spec, latents = chart.spec, state.latents
     if spec.process is None:
         return state

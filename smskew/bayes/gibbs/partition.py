@@ -88,7 +88,8 @@ def urn_sweep(
     """
     top, share, own = loglike.max(axis=0), concentration / _SPARE, labels.tolist()
     table: list[list[float]] = [[] for _ in own]
-    weights, unused = np.bincount(labels).astype(float).tolist(), []
+    weights = np.bincount(labels).astype(float).tolist()
+    unused: list[int] = []
 
     def extend(rows: Array) -> None:
         scaled = np.exp(np.clip(rows - top, -400, 400)).T.tolist()

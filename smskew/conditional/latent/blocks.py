@@ -49,12 +49,11 @@ def shares_weight(spec: Specification) -> bool:
 def weight_forms(
     rows: ErrorRows, law: EffectsLaw, fixed: Array, state: Latents
 ) -> tuple[Array, Array, Array, Array | None]:
-    """A log determinant, ``n``, ``m`` and ``a`` for all that the effects' weight scales."""
+    """``log|V|``, ``n``, ``m`` and ``a`` of all that the effects' weight scales."""
     logdet, m, a = law.forms(state.effects)
     n = np.full(1, rows.spec.q)
-    if shares_weight(
-        rows.spec
-    ):  # Such errors are skewed, or there would be one kernel.
+    # Errors that share the weight are skewed, or there would be one kernel.
+    if shares_weight(rows.spec):
         errors = rows.errors(fixed, state.effects)
         more = rows.forms_given(errors, state.error_skewing)
         logdet, n, m = logdet + more[0], n + rows.n + 1, m + more[1]
@@ -96,7 +95,7 @@ class _Guess:
     m: Array
 
     def draw(self, rng: np.random.Generator, first: Array) -> Array:
-        m = np.where(first, *self.m)
+        m = np.where(first, self.m[0], self.m[1])
         return np.maximum(
             self.tail.sample_symmetric(rng, self.n, m, self.values), 1e-200
         )

@@ -32,7 +32,7 @@ def transposed(matrices: Array) -> Array:
 
 
 def times(matrix: Array, stack: Array) -> Array:
-    """One matrix times each of a stack: (..., a, b), (..., b, c, N) -> (..., a, c, N)."""
+    """A matrix times a stack: (..., a, b), (..., b, c, N) -> (..., a, c, N)."""
     *batch, rows, columns, count = stack.shape
     product = matrix @ stack.reshape(*batch, rows, columns * count)
     return product.reshape(*product.shape[:-1], columns, count)
@@ -40,7 +40,7 @@ def times(matrix: Array, stack: Array) -> Array:
 
 @dataclass(frozen=True)
 class Skewing:
-    """The log density ``linear·t − t'·gram·t/2`` that data give the skewing variables."""
+    """The log density ``linear·t − t'·gram·t/2`` that data give to ``t``."""
 
     linear: Array  # (..., s, N)
     gram: Array  # (..., s, s, N or 1)
@@ -67,7 +67,7 @@ class Skewing:
     ) -> Array:
         """Each given the others, beginning with the one that was integrated out."""
         t = t.copy()
-        for j in (first + np.arange(t.shape[-2])) % max(t.shape[-2], 1):
+        for j in (*range(first, t.shape[-2]), *range(first)):
             _, precision, a = self.given_others(t, j, weight)
             t[..., j, :] = positive_normal(rng, a) / np.sqrt(precision)
         return t
@@ -96,7 +96,7 @@ class EffectsLaw:
         )
 
     def forms(self, effects: Array) -> tuple[Array, Array, Array | None]:
-        """``log|D|``, and the tail's ``m`` and ``a``, for at most one skewing variable."""
+        """``log|D|``, and the tail's ``m`` and ``a``, if ``t`` is no vector."""
         both = [self.loadings, effects - self.shift[..., None]]
         loadings, white = (np.linalg.solve(self.root, part) for part in both)
         logdet = 2 * np.log(np.diagonal(self.root, 0, -2, -1)).sum(axis=-1)[..., None]
@@ -116,7 +116,7 @@ class EffectsLaw:
 
 @dataclass(frozen=True)
 class Grams:
-    """Cross-products of the columns ``F = [Z X y]``, whose errors are standard normal."""
+    """Cross-products of ``F = [Z X y]``, whose errors are standard normal."""
 
     cross: Array  # Z'F for each subject, (..., q, k, N)
     total: Array  # F'F over all of them, (..., k, k)
@@ -171,7 +171,7 @@ class Marginal:
         return self.grams.total - (self._explained @ transposed(self._explained)).sum(0)
 
     def coefficients(self, fixed: Array | None = None) -> Array:
-        """Those of the residual from the shift; without β if the grams are ``at`` it."""
+        """Of the residual from the shift; without β if the grams are ``at`` it."""
         shift = self.law.shift
         fixed = shift[..., :0] if fixed is None else fixed
         return np.concatenate([-shift, -fixed, np.ones_like(shift[..., :1])], axis=-1)
@@ -183,7 +183,7 @@ class Marginal:
         return Skewing(loadings @ pull, times(loadings, half))
 
     def log_density(self, t: Array, j: int) -> Array:
-        """Each subject's, (..., N), with ``tⱼ`` integrated out and ``−e'e/2`` left out."""
+        """Each subject's, (..., N), with ``tⱼ`` integrated out, less ``−e'e/2``."""
         coefficients = self.coefficients()
         explained = (coefficients[..., None, None, :] @ self._explained)[..., 0, :]
         own = (dot(explained, explained) - self.logdet) / 2

@@ -92,7 +92,7 @@ class _Piece:
         return rows + law.centring[..., None] * self.loadings if skewed else rows
 
     def normal_columns(self, t: Array) -> Array:
-        """``[Z X y]`` with errors that are standard normal given ``t`` and ``u = 1``."""
+        """``[Z X y]`` whose errors are standard normal given ``t`` and ``u = 1``."""
         columns = self.columns / self.law.sigma[..., None, None]
         if not self.spec.skewed_errors:
             return columns
@@ -119,7 +119,7 @@ class ErrorRows:
         self.values = unpack(law.tail[..., None, :])
 
     def _each(self, values: Array) -> Iterator[tuple[_Piece, Array]]:
-        """Each chunk with its subjects' part of the last axis, unless that broadcasts."""
+        """Each chunk with its part of the last axis, unless that broadcasts."""
         start = 0
         for piece in self.pieces:
             stop = start + len(piece.n)
@@ -149,7 +149,7 @@ class ErrorRows:
     def log_density(
         self, fixed: Array, effects: Array, weight: Array | None = None
     ) -> Array:
-        """Each subject's, (..., N), in scaled units, given its weight if there is one."""
+        """Each subject's, (..., N), in scaled units, given any ``weight``."""
         errors = self.errors(fixed, effects)
         m, a = self.forms(errors)
         if weight is None:
