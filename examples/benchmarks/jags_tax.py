@@ -1,24 +1,46 @@
-"""Models M2, M3 and M4 of Rikhtehgaran and Kazemi (2013, section 8) in JAGS.
+"""Effective samples per second on the tax data, beside JAGS.
+
+    OMP_NUM_THREADS=1 python examples/benchmarks/jags_tax.py FOLDER
+
+The models are those of Rikhtehgaran and Kazemi (2013, section 8):
 
     M2  Sahu skew-normal intercepts, Sahu skew-normal errors
     M3  Dirichlet process intercepts with a normal base, normal errors
     M4  Dirichlet process intercepts with a Sahu base, Sahu errors
 
 It needs R with rjags. The priors are the paper's: N(0, 100) for coefficients and
-skewness, and InvGamma(0.01, 0.01) for the variance of each normal part. The process
-has 30 sticks and a base of location zero beside a free intercept, and its
-concentration is Gamma(2, 1), where the paper has Gamma(0.01, 0.01).
+skewness, and InvGamma(0.01, 0.01) for the variance of each normal part. The
+concentration is Gamma(2, 1), where the paper has Gamma(0.01, 0.01). In JAGS the
+process has 30 sticks and a base of location zero beside a free intercept.
 
 So that JAGS mixes as well as it can, its glm module is loaded and the covariates
 and half-normals are centred. The intercept's prior is on that centred scale.
+
+Both samplers get one core, and their times include tuning and warm-up. ``ESS`` is the
+smallest bulk effective sample size, the number of clusters included. ``gap`` is the
+largest difference in a posterior mean, in posterior sds. ``recorded`` is the ratio to
+JAGS's rate in a separate, longer run, scaled by the yardstick.
 """
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from common import RECORDED_YARDSTICK, data_folder, timed, yardstick
 
+import smskew
+from smskew.bayes.convergence import diagnose
+
+WARMUP, DRAWS = 1000, 10_000
+SAHU = "sahu-skew-normal"
+FAMILIES = {
+    "M2": (SAHU, SAHU),
+    "M3": (smskew.DirichletProcess("normal"), "normal"),
+    "M4": (smskew.DirichletProcess(SAHU), SAHU),
+}
+RECORDED_RATES = {"M2": 0.8, "M3": 1.1, "M4": 0.1}
 COVARIATES = [
     "lntpinc",
     "margtax",
@@ -169,3 +191,34 @@ def run_jags(
             check=True,
         )
         return pd.read_csv(draws), float(run.stdout.split()[-1])
+
+
+def smallest_size(draws: pd.DataFrame, chains: int) -> float:
+    values = draws.to_numpy(float).reshape(chains, -1, draws.shape[1])
+    return diagnose(values, list(draws)).ess_bulk.min()
+
+
+def main() -> None:
+    folder = data_folder(__doc__)
+    data, unit = pd.read_csv(folder / "tax.csv"), yardstick(folder)[0]
+    print("    JAGS s   ESS  smskew s   ESS  ratio  recorded   gap")
+    for name, (effects, errors) in FAMILIES.items():
+        model = smskew.mixedlm(FORMULA, data, re_family=effects, error_family=errors)
+        priors = smskew.Priors.rikhtehgaran(effects, errors)
+        ours, posterior = timed(
+            partial(model.sample, priors=priors, rng=0, progress=False), 1
+        )
+        draws = posterior.draws
+        if isinstance(posterior, smskew.DirichletPosterior):
+            draws = draws.assign(clusters=posterior.n_clusters)
+        theirs, seconds = run_jags(name, data, DRAWS, WARMUP, seed=1)
+        size, their_size = smallest_size(draws, 4), smallest_size(theirs, 1)
+        gap = (abs(theirs.mean() - draws.mean()) / draws.std()).max()
+        ratio = size / ours / (their_size / seconds)
+        recorded = size / ours * unit / (RECORDED_RATES[name] * RECORDED_YARDSTICK)
+        print(f"{name}{seconds:8.1f}{their_size:6.0f}{ours:10.1f}{size:6.0f}", end="")
+        print(f"{ratio:7.0f}{recorded:10.0f}{gap:6.2f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

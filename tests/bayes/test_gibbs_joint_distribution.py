@@ -48,6 +48,7 @@ MODELS = {
     "sticks": (Case(SAHU, SAHU, q=1, **FEW), {"truncation": 30}),
     "few sticks": (Case("normal", "t", serial=True, **FEW), {"truncation": 3}),
     "urn": (Case(SAHU, "slash", **FEW), {"sampler": "polya-urn"}),
+    "urn, Sahu": (Case("normal", SAHU, center=False, **FEW), {"sampler": "polya-urn"}),
 }
 
 
@@ -296,6 +297,11 @@ FAULTS = {
         "urn",
         (partition, "draw_concentration"),
         lambda true: lambda rng, process, m, k, n: true(rng, process, m, k + 2, n),
+    ),
+    "the odds on a split": (
+        "sticks",
+        (dirichlet, "split_or_merge"),
+        lambda true: lambda rng, old, m, *rest: true(rng, old, 1e4 * m, *rest),
     ),
 }
 

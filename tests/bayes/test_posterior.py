@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smskew
 from scenarios import FAMILIES, STRUCTURES, Scenario
-from smskew.bayes import sampler
+from smskew.bayes import collapsed
 
 DATA = smskew.datasets.load_sleepstudy()
 FORMULA = "Reaction ~ Days + (Days | Subject)"
@@ -290,14 +290,14 @@ def test_poor_mixing_gives_one_warning_with_a_remedy(model):
 
 
 def test_an_interrupt_returns_the_draws_so_far(model, posterior, monkeypatch):
-    run, calls = sampler.Kernel.run, iter(range(4 + 4 + 2))
+    run, calls = collapsed.Kernel.run, iter(range(4 + 4 + 2))
 
     def interrupted(self, *arguments):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         return run(self, *arguments)
 
-    monkeypatch.setattr(sampler.Kernel, "run", interrupted)
+    monkeypatch.setattr(collapsed.Kernel, "run", interrupted)
     with pytest.warns(ConvergenceWarning, match="interrupted after 250 of 1000"):
         partial = model.sample(rng=0)
     assert partial.interrupted

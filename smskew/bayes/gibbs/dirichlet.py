@@ -9,20 +9,25 @@ holds the concentration back, so it is drawn afresh whenever the truncation allo
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from smskew.bayes.gibbs import partition
 from smskew.bayes.gibbs.chain import Chain, State
-from smskew.conditional.latent import Grams, Marginal, draw_weights
-from smskew.families import HALF_NORMAL_MEAN, DirichletProcess
-from smskew.numerics.arrays import Array, Indices, merge, outer
+from smskew.bayes.gibbs.hamiltonian import SkewedRows
+from smskew.bayes.gibbs.split_merge import Clusters, Loglike, split_or_merge
+from smskew.conditional.latent import ErrorRows, Marginal, draw_weights
+from smskew.families import DirichletProcess
+from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import categorical
 
 #: The partition is the slowest part and the cheapest, so it has several rounds a sweep.
 _ROUNDS = {"stick-breaking": 8, "polya-urn": 2}
-#: No subject is offered a stick with a smaller log weight.
-_FAINT = -14.0
+#: The splits or mergers that are tried in each round.
+_SPLITS = 1
+#: No subject is offered a stick whose log weight is this far below one subject's share.
+_FAINT = 3.0, 7.0
 
 
 @dataclass
@@ -73,24 +78,52 @@ class DirichletChain(Chain):
 
     def partition_block(self) -> None:
         """Several rounds of the labels and the concentration, then β and the atoms."""
-        urn, grams = self.process.sampler == "polya-urn", self.grams()
-        offers = self._matched_grams() if self.spec.skewed_rows else grams
+        if self.spec.skewed_rows:
+            return self._partition_skewed_rows()
+        urn, state, grams = (
+            self.process.sampler == "polya-urn",
+            self.state,
+            self.grams(),
+        )
         for _ in range(_ROUNDS[self.process.sampler]):
-            self._by_urn() if urn else self._by_sticks(offers)
-            if urn or self.spec.skewed_rows:  # These were integrated out.
-                self.weights_block()
+            if urn:
+                self._by_urn(self._loglike)
+                self.weights_block()  # They were integrated out.
                 grams = self.grams()
-            weight = np.ones(self.state.atoms.shape[1])
+            else:
+                self._by_sticks(partial(grams.loglike, state.fixed))
+            weight = np.ones(state.atoms.shape[1])
             marginal = Marginal(
                 grams.pooled(self._membership), self.setting.effects.law, weight
             )
-            self._set_atoms(*self.draw_linear(marginal, self.state.skewing, 0))
+            self._set_atoms(*self.draw_linear(marginal, state.skewing, 0))
 
-    def _matched_grams(self) -> Grams:
-        """Of normal rows with the mean and variance of skew-normal ones."""
-        ratio, means = self.setting.errors.law.ratio, np.full((1, 1), HALF_NORMAL_MEAN)
-        weight = (1 - ratio**2) / (1 - (HALF_NORMAL_MEAN * ratio) ** 2)
-        return self.rows.grams([means] * len(self.panel.chunks), weight)
+    def _partition_skewed_rows(self) -> None:
+        """The same, with the rows' skewing variables integrated out until the end."""
+        state, own, p = self.state, self.moves["errors"], self.spec.p
+        law, prior = self.setting.effects.law, self.chart.prior.fixed
+        rows = SkewedRows(self.rows, law, prior, own.mean)
+        urn, offered = self.process.sampler == "polya-urn", [self.setting]
+
+        def prior_gain(coordinates: Array) -> float:
+            x = np.append(coordinates, state.x[2:])
+            offered[0] = self.chart.decode(x, own.places, self.setting)
+            return float(offered[0].log_prior - self.setting.log_prior)
+
+        for _ in range(_ROUNDS[self.process.sampler]):
+            loglike = partial(rows.loglike, state.fixed, state.x[:2])
+            self._by_urn(loglike) if urn else self._by_sticks(loglike)
+            start = np.concatenate([state.fixed, state.atoms.ravel(), state.x[:2]])
+            end = rows.move(self.rng, start, state.labels, state.skewing, prior_gain)
+            if end is not None:
+                state.fixed, state.x = end[:p], np.append(end[-2:], state.x[2:])
+                self._set_atoms(end[p:-2].reshape(state.atoms.shape), state.skewing)
+                self.setting = offered[0]
+        self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
+        self.weights_block()
+
+    def _loglike(self, atoms: Array) -> Array:
+        return self.rows.log_density(self.state.fixed, atoms.T[..., None])
 
     def _relabel(self, chosen: Indices, atoms: Array, skewing: Array) -> Indices:
         """Keep the atoms that were chosen, and give their old positions."""
@@ -99,11 +132,25 @@ class DirichletChain(Chain):
         self._set_atoms(atoms[:, used], skewing[:, used])
         return np.flatnonzero(used)
 
-    def _by_urn(self) -> None:
-        state, drawn = self.state, [(self.state.atoms, self.state.skewing)]
+    def _split_or_merge(self, loglike: Loglike) -> None:
+        rng, state, law = self.rng, self.state, self.setting.effects.law
+        urn, last = self.process.sampler == "polya-urn", self.process.truncation - 1
+        unit = self.setting.errors.law.sigma[0] / np.sqrt(self.rows.n.mean())
+        for _ in range(_SPLITS if urn or state.places.max() < last else 0):
+            old = Clusters(state.labels, state.atoms, state.skewing)
+            reach = unit * np.exp(rng.uniform(-1.2, 0.8))
+            new = split_or_merge(rng, old, state.concentration, law, loglike, reach)
+            if new is None:
+                continue
+            sizes = np.bincount(new.labels)
+            places = partition.draw_places(rng, sizes[sizes > 0], state.concentration)
+            if urn or places.max() < last:
+                state.places = places
+                self._relabel(new.labels, new.atoms, new.skewing)
 
-        def loglike(atoms: Array) -> Array:
-            return self.rows.log_density(state.fixed, atoms.T[..., None])
+    def _by_urn(self, loglike: Loglike) -> None:
+        self._split_or_merge(loglike)
+        state, drawn = self.state, [(self.state.atoms, self.state.skewing)]
 
         def fresh(count: int) -> Array:
             drawn.append(self.setting.effects.law.draw(self.rng, count))
@@ -131,8 +178,9 @@ class DirichletChain(Chain):
         atoms[:, state.places], skewing[:, state.places] = state.atoms, state.skewing
         return weights, atoms, skewing
 
-    def _by_sticks(self, offers: Grams) -> None:
-        rng, state, process, q = self.rng, self.state, self.process, self.spec.q
+    def _by_sticks(self, loglike: Loglike) -> None:
+        rng, state, process = self.rng, self.state, self.process
+        self._split_or_merge(loglike)
         last = process.truncation - 1
         if state.places.max() < last:  # Short of the last stick, nothing is truncated.
             concentration = self._concentration()
@@ -147,21 +195,11 @@ class DirichletChain(Chain):
             state.concentration = max(
                 rng.gamma(shape + last, 1 / (rate - weights[-1])), 1e-100
             )
-        offered, old = np.flatnonzero(weights > _FAINT), state.places[state.labels]
-        cross, some = offers.cross, atoms[:, offered]
-        pull = cross[:, -1] - state.fixed @ cross[:, q:-1]
-        heights = some.T @ pull - merge(outer(some, some)).T @ merge(cross[:, :q]) / 2
-        choice = categorical(rng, heights + weights[offered, None])
-        new, moves = offered[choice], weights[old] > _FAINT
-        if self.spec.skewed_rows:  # The offer was made by a normal likelihood.
-            both = np.stack([atoms[:, old], atoms[:, new]])
-            own = [np.minimum(np.searchsorted(offered, old), len(offered) - 1), choice]
-            excess = (
-                self.rows.log_density(state.fixed, both)
-                - heights[own, np.arange(len(old))]
-            )
-            moves &= excess[1] + rng.standard_exponential(len(old)) > excess[0]
-        state.places = self._relabel(np.where(moves, new, old), atoms, skewing)
+        faint = -np.log(len(state.labels)) - rng.uniform(*_FAINT)
+        offered, old = np.flatnonzero(weights > faint), state.places[state.labels]
+        heights = loglike(atoms[:, offered]) + weights[offered, None]
+        new = np.where(weights[old] > faint, offered[categorical(rng, heights)], old)
+        state.places = self._relabel(new, atoms, skewing)
 
     def measure(self) -> tuple[Array, Array, float]:
         """A draw of ``G``: weights, atoms, and the weight left by the truncation."""

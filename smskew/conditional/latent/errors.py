@@ -27,7 +27,7 @@ from smskew.likelihood.paired.subjects import (
     error_loading,
     error_shift,
 )
-from smskew.numerics.arrays import Array, apply, dot, gram
+from smskew.numerics.arrays import Array, Indices, apply, dot, gram
 from smskew.numerics.draws import positive_normal
 from smskew.numerics.special import LOG_2, LOG_2PI
 from smskew.panel import Chunk, Panel
@@ -66,7 +66,7 @@ class _Piece:
 
     def __init__(self, spec: Specification, chunk: Chunk, law: ErrorsLaw) -> None:
         self.spec, self.law, self.columns = spec, law, chunk.columns
-        self.n = chunk.sizes + 0 * chunk.subjects
+        self.observed, self.n = chunk.observed, chunk.sizes + 0 * chunk.subjects
         self.logdet = 2 * self.n * np.log(law.sigma)
         if chunk.structure is not None:
             factor = chunk.factor(law.correlation)
@@ -130,6 +130,11 @@ class ErrorRows:
     def logdet(self) -> Array:
         """``log|σ²C|``, (..., N)."""
         return _joined([piece.logdet for piece in self.pieces])
+
+    def flat(self) -> tuple[Indices, Array]:
+        """Each observed row's subject, in order, and the columns, (k, rows)."""
+        parts = [p.columns.transpose(1, 2, 0)[:, p.observed.T] for p in self.pieces]
+        return np.repeat(range(len(self.n)), self.n), _joined(parts)
 
     def errors(self, fixed: Array, effects: Array) -> list[Array]:
         """Each chunk's ``r``."""
