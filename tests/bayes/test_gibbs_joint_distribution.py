@@ -247,6 +247,8 @@ class Experiment:
             chain = kind(self.chart, panel, self.moves, state, self.rng)
             before = self.features(chain)
             with np.errstate(all="ignore"):
+                for _ in range(20 * (block == "splits")):
+                    chain._split_or_merge(chain._loglike)
                 for name in BLOCKS[block] * 2:
                     getattr(chain, name)()
             changes.append(self.features(chain) - before)
@@ -258,12 +260,14 @@ class Experiment:
         )
 
 
+CLUSTERED = "partition", "splits"
 #: A block that integrates latent variables out is followed by those that redraw them.
 BLOCKS = {
     "effects": ["effects_block"],
     "weights": ["weights_block", "effects_block"],
     "errors": ["errors_block", "weights_block", "effects_block"],
     "partition": ["partition_block"],
+    "splits": ["weights_block"],
     "sweep": ["sweep"],
 }
 
@@ -276,10 +280,22 @@ def test_a_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "block"),
-    [(n, b) for n in MODELS for b in BLOCKS if MODELS[n][1] or b != "partition"],
+    [(n, b) for n in MODELS for b in BLOCKS if MODELS[n][1] or b not in CLUSTERED],
 )
 def test_each_block_at_length(name, block):
     assert Experiment(name).worst_z(block, 2000) < 4
+
+
+@pytest.mark.parametrize("error", [1, 2])
+def test_splits_and_mergers_alone(error, monkeypatch):
+    """Within a sweep, the labels' own block would hide a fault in their odds."""
+    true = dirichlet.split_or_merge
+    monkeypatch.setattr(
+        dirichlet,
+        "split_or_merge",
+        lambda rng, old, m, *rest: true(rng, old, error * m, *rest),
+    )
+    assert (Experiment("sticks").worst_z("splits", 250) < 4) == (error == 1)
 
 
 FAULTS = {
@@ -297,11 +313,6 @@ FAULTS = {
         "urn",
         (partition, "draw_concentration"),
         lambda true: lambda rng, process, m, k, n: true(rng, process, m, k + 2, n),
-    ),
-    "the odds on a split": (
-        "sticks",
-        (dirichlet, "split_or_merge"),
-        lambda true: lambda rng, old, m, *rest: true(rng, old, 1e4 * m, *rest),
     ),
 }
 

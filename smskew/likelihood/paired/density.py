@@ -99,7 +99,9 @@ def _density(spec: Specification, chunk: Chunk, points: Point, rule: Method) -> 
     return np.concatenate(parts)
 
 
-def _require_likelihood(spec: Specification) -> None:
+def _require_likelihood(spec: Specification, rule: Method) -> None:
+    if isinstance(rule, Propagation) and not spec.skewed:
+        return  # That approximation takes any number of normal effects.
     if reason := why_no_likelihood(spec):
         raise ValueError(f"This model has no log-likelihood: {reason}. Use sample().")
 
@@ -108,7 +110,7 @@ def subject_density(
     spec: Specification, panel: Panel, points: Point, rule: Method = FINE
 ) -> Array:
     """Log densities at a batch of points, (B, subjects)."""
-    _require_likelihood(spec)
+    _require_likelihood(spec, rule)
     return panel.by_subject([_density(spec, c, points, rule) for c in panel.chunks])
 
 
@@ -172,7 +174,7 @@ def subject_scores(
 
     Those in the tails' and the correlation's coordinates are central differences.
     """
-    _require_likelihood(chart.spec)
+    _require_likelihood(chart.spec, rule)
     spec, size, steps = chart.spec, chart.size, chart.steps(x)
     stencil = Stencil(x, steps)
     around = chart.decode(stencil.points(cross=False))
