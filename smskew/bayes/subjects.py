@@ -91,11 +91,7 @@ class Subjects:
             yield density + (exact - near).mean(axis=0)
 
     def plugged_in(self, point: Point) -> float:
-        """The log-likelihood given the posterior means of the effects and weights."""
-        draws = self.draws
-        means = {
-            name: getattr(draws, name).mean(axis=0, keepdims=True)
-            for name in ("effects", "weight", "error_weight")
-        }
-        one = replace(draws, points=point[None], **means)
+        """The log-likelihood given the posterior means of the effects."""
+        means = self.draws.effects.mean(axis=0, keepdims=True)
+        one = replace(self.draws, points=point[None], effects=means)
         return float(next(one.conditional_loglike(self.problem)).sum())

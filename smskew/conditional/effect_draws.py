@@ -6,16 +6,27 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from smskew.conditional.effects import Effects
-from smskew.conditional.latent import ErrorRows, ErrorsLaw, fixed_effects, settled
+from smskew.conditional.latent import (
+    EffectsLaw,
+    ErrorRows,
+    ErrorsLaw,
+    fixed_effects,
+    settled,
+)
 from smskew.conditional.latent.blocks import shares_weight
 from smskew.numerics.arrays import Array
 from smskew.numerics.draws import categorical
+from smskew.numerics.special import LOG_2PI
 from smskew.panel import Panel
 from smskew.parameters import Point, Specification
 from smskew.problem import Problem
 from smskew.simulation import draw_errors
+
+#: The draws of a weight that two skewed parts share, in one conditional density.
+_WEIGHTS = 32
 
 
 @dataclass(frozen=True)
@@ -94,17 +105,22 @@ class EffectDraws:
         return offset + spec.scaling.spread * problem.panel.by_row(parts)[:, 0]
 
     def conditional_loglike(self, problem: Problem) -> Iterator[Array]:
-        """Log densities given the effects and any shared weight, (a few draws, N)."""
+        """Log densities given the effects alone, (a few draws, N).
+
+        A weight is integrated out even if the effects share it. Otherwise such a model
+        would be told more about each subject than those it is compared with.
+        """
         spec, panel, order = problem.spec, problem.panel, chunk_order(problem.panel)
         size = max(2**19 // sum(chunk.cells for chunk in panel.chunks), 1)
         for some in (slice(j, j + size) for j in range(0, len(self), size)):
             points = self.points[some]
             rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
-            weight = self.weight[some][:, order] if shares_weight(spec) else None
-            effects = self.effects[some][..., order]
-            yield _relabelled(
-                problem, rows.log_density(fixed_effects(spec, points), effects, weight)
-            )
+            given = fixed_effects(spec, points), self.effects[some][..., order]
+            if shares_weight(spec):
+                density = _over_shared_weight(rows, EffectsLaw.of(spec, points), *given)
+            else:
+                density = rows.log_density(*given)
+            yield _relabelled(problem, density)
 
     def mixture_loglike(self, problem: Problem) -> Iterator[Array]:
         """Log densities given ``G``, with each subject's atom summed out, (1, N)."""
@@ -141,6 +157,28 @@ def settled_draws(
         parts.append((effects, np.ones_like(weight), weight))
     joined = (np.concatenate(part)[..., back] for part in zip(*parts, strict=True))
     return EffectDraws(points, next(joined), next(joined), next(joined))
+
+
+def _over_shared_weight(
+    rows: ErrorRows, law: EffectsLaw, fixed: Array, effects: Array
+) -> Array:
+    """``log f(y, b) − log f(b)``, each a kernel of the one tail, (..., N)."""
+    tail, values, q = rows.spec.tail, rows.values, np.full(1, rows.spec.q)
+    (_, m_b, a_b), (m_e, a_e) = (
+        law.forms(effects),
+        rows.forms(rows.errors(fixed, effects)),
+    )
+    n, m = rows.n + q, m_b + m_e
+    joint = tail.log_kernel(n, m, a_e if a_b is None else a_b, values)
+    if a_b is not None and a_e is not None:
+        # A kernel holds one Φ, so the errors' is averaged over draws of the weight.
+        rng, total = np.random.default_rng(0), np.array(-np.inf)
+        for _ in range(_WEIGHTS):
+            root = np.sqrt(tail.sample_posterior(rng, n, m, a_b, values))
+            total = np.logaddexp(total, special.log_ndtr(root * a_e))
+        joint = joint + total + np.log(2 / _WEIGHTS)
+    own = tail.log_kernel(q, m_b, a_b, values)
+    return joint - own - (rows.logdet + rows.n * LOG_2PI) / 2
 
 
 def _relabelled(problem: Problem, densities: Array) -> Array:
