@@ -16,6 +16,8 @@ from smskew.problem import Problem
 
 #: The truncation binds if more subjects than this would lie beyond it, on average.
 _BEYOND = 0.2
+#: The bins from which the curvature of a density is estimated.
+_BINS = 2048
 
 
 @dataclass(frozen=True)
@@ -74,14 +76,13 @@ def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.Da
     ordered, shares = _sorted(
         np.concatenate(atoms), np.concatenate(weights) / len(atoms)
     )
-    low, left, right, high = np.interp([0.002, 0.25, 0.75, 0.998], shares[1:], ordered)
-    # Silverman's bandwidth, for as many points as there are draws.
-    width = (
-        max(0.9 * (right - left) / 1.34, (high - low) / 50, 1e-300) * len(atoms) ** -0.2
-    )
+    low, high = np.interp([0.002, 0.998], shares[1:], ordered)
+    width = _bandwidth(ordered, np.diff(shares), low, high)
     if values is None:
         values = np.linspace(low - 3 * width, high + 3 * width, 400)
     values = np.atleast_1d(np.asarray(values, dtype=float))
+    if values.ndim > 1 or np.isnan(values).any():
+        raise ValueError("values must be a flat list of numbers, with none missing.")
     cdfs = []
     for each in map(_sorted, atoms, weights):
         cdfs.append(each[1][np.searchsorted(each[0], values, side="right")])
@@ -90,6 +91,22 @@ def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.Da
     lower, upper = np.quantile(cdfs, [alpha / 2, 1 - alpha / 2], axis=0)
     columns = {"cdf": np.mean(cdfs, axis=0), "lower": lower, "upper": upper}
     return pd.DataFrame(columns | {"density": np.array(density) / width}, index=values)
+
+
+def _bandwidth(atoms: Array, mass: Array, low: float, high: float) -> float:
+    """The best for the density's curvature, which a wider kernel estimates.
+
+    A rule that goes by the spread would blur the modes that a process is there to find.
+    """
+    span, count = max(high - low, 1e-300), 1 / (mass @ mass)
+    bins = np.histogram((atoms - low) / span, _BINS, (-0.5, 1.5), weights=mass)[0]
+    power = np.abs(np.fft.rfft(bins)) ** 2
+    frequency, width = np.pi * np.arange(len(power)), 0.25 * count**-0.2
+    for _ in range(10):
+        damping = np.exp(-((frequency * width * count**0.1) ** 2))
+        curvature = power @ (frequency**4 * damping)
+        width = max((2 * np.sqrt(np.pi) * count * curvature) ** -0.2, 1 / 300)
+    return span * width
 
 
 def _sorted(atoms: Array, weights: Array) -> tuple[Array, Array]:
