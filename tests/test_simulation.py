@@ -1,9 +1,12 @@
 """Simulated responses against the oracle's own simulator."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pairings import SAHU, Case, label
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 from scipy import stats
 
@@ -129,3 +132,72 @@ def test_fit_recovers_the_parameters(name):
     assert res.converged
     assert 0 < 2 * gain < stats.chi2.isf(1e-4, len(res.params))
     assert (abs(res.fe_params - scenario.truth.fe_params) < 4 * res.bse_fe).all()
+
+
+UNLIKE = [
+    Case(SAHU, SAHU, reach=0.99, shape=-5.0),
+    Case(SAHU, "normal", center=False, reach=0.99),
+    Case("skew-normal", SAHU, center=False, shape=3.0),
+    Case("normal", SAHU, spread=0.2),
+    Case("normal", "skew-normal", spread=0.2),
+    Case("skew-normal", "skew-normal", center=False, shape=3.0),
+    Case("skew-contaminated-normal", "normal", direction=(-1.0, 0.2)),
+    Case("skew-normal", "contaminated-normal"),
+]
+
+
+def assert_mean(values, expected):
+    """To five standard errors, along the last axis."""
+    error = values.std(axis=-1) / np.sqrt(values.shape[-1])
+    assert (abs(values.mean(axis=-1) - expected) < 5 * error).all()
+
+
+@pytest.mark.parametrize("case", UNLIKE, ids=label)
+def test_unlike_families_have_the_stated_moments(case):
+    result, data = case.model.at(case.params), case.data
+    y = case.model.simulate(case.params, nsim=4 * NSIM, rng=0).to_numpy()
+    z, half, tied = case.z(data), np.sqrt(2 / np.pi), case.errors == "skew-normal"
+    # One skewing variable for a subject's errors is spread over its rows.
+    others = tied * (data.groupby("id")["t"].transform("size").to_numpy() - 1)
+    loading = case.delta_error / np.sqrt(
+        1 + others * case.delta_error**2 / result.scale
+    )
+    mean = 3.0 - 0.5 * data["t"].to_numpy()
+    mean += half * (z @ case.delta + loading) * (not case.center)
+    centred, between = y - mean[:, None], z @ result.cov_re.to_numpy() @ z.T
+
+    assert_mean(y, mean)
+    assert_mean((centred**2).mean(axis=0), np.diag(between).mean() + result.var_resid)
+    if not tied:
+        own = np.flatnonzero(data["id"] == 2)
+        stated = between[np.ix_(own, own)] + result.var_resid * np.eye(len(own))
+        assert_mean(centred[own, None] * centred[own], stated)
+    if case.parameters["tail_params"]:
+        assert np.sign((centred[0] ** 3).mean()) == np.sign(z[0] @ case.delta)
+    else:  # Third cumulants add over the independent half-normals.
+        parts = z * case.delta if case.effects == SAHU else z @ case.delta[:, None]
+        cubes = (parts**3).sum(axis=1) + loading**3
+        assert_mean(centred**3, (2 - np.pi / 2) * half**3 * cubes)
+
+
+def test_two_tails_have_the_moments_of_each_alone():
+    case = Case("skew-t", "slash", tail={"nu": 9.0})
+    effects, errors = (
+        part.model.at(part.params)
+        for part in (replace(case, errors="normal"), replace(case, effects="normal"))
+    )
+    rows = case.data[case.data["id"] == 2]
+    y = case.model.simulate(case.params, nsim=4 * NSIM, rng=0).loc[rows.index]
+    z, centred = case.z(rows), y.sub(3.0 - 0.5 * rows["t"], axis=0).to_numpy()
+    stated = z @ effects.cov_re.to_numpy() @ z.T + errors.var_resid * np.eye(len(z))
+    assert_mean(centred, 0.0)
+    assert_mean(centred[:, None] * centred, stated)
+    assert (centred[0] ** 3).mean() > 0
+
+
+@pytest.mark.parametrize(("errors", "shared"), [("t", True), ("slash", False)])
+def test_only_the_same_tail_shares_a_weight(errors, shared):
+    case = Case("t", errors, q=1, spread=1e3, sizes=(1, 2, 5))
+    y = case.model.simulate(case.params, nsim=NSIM, rng=0)[case.data["id"] == 2]
+    ranks = stats.spearmanr(y.mean().abs(), y.sub(-0.5 * case.data["t"], axis=0).std())
+    assert (abs(ranks.statistic) > 5 / np.sqrt(NSIM)) == shared
