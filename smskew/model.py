@@ -33,9 +33,10 @@ from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLM
 from smskew.results.prediction import population_mean
 from smskew.results.wording import not_identified
 from smskew.simulation import labelled_responses
+from smskew.storage import Rebuilt
 
 
-class SkewMixedLM(LikelihoodModel):
+class SkewMixedLM(Rebuilt, LikelihoodModel):
     """A linear mixed model with skewed or heavy-tailed effects and serial correlation.
 
     For each subject, ``y = Xβ + Zb + ε``. Most users start from :meth:`from_formula`.
@@ -79,6 +80,8 @@ class SkewMixedLM(LikelihoodModel):
     formula : str
         The fixed part of the formula, which is what other tools can parse.
     """
+
+    _PARTS = ("_problem", "reml")
 
     def __init__(
         self,
@@ -170,20 +173,31 @@ class SkewMixedLM(LikelihoodModel):
 
     def _adopt(self, problem: Problem) -> None:
         design, rows, names = problem.design, problem.design.rows, problem.design.names
-        endog = np.full(len(rows.codes), np.nan) if rows.endog is None else rows.endog
-        LikelihoodModel.__init__(self, endog, rows.exog, hasconst=False)
+        if problem.has_data:
+            unknown = np.full(len(rows.codes), np.nan)
+            endog = unknown if rows.endog is None else rows.endog
+            LikelihoodModel.__init__(self, endog, rows.exog, hasconst=False)
+            self.exog_re = rows.exog_re
+        else:
+            blank = np.zeros(1), np.zeros((1, problem.spec.p))
+            LikelihoodModel.__init__(self, *blank, hasconst=False)
+            self.endog = self.exog = self.exog_re = None
         self._problem = problem
         self.data.ynames, self.data.xnames = names.response, list(names.fixed)
         self.data.param_names = self.param_names = list(problem.layout.names)
         self.k_constant = int(bool({"Intercept", "const"} & set(names.fixed)))
-        self.exog_re, self.group_labels = rows.exog_re, rows.labels
-        self.nobs, self.n_groups = len(rows.codes), len(rows.labels)
+        self.group_labels = rows.labels
+        self.nobs, self.n_groups = problem.panel.n_rows, len(rows.labels)
         self.k_fe, self.k_re = problem.spec.p, problem.spec.q
         self.re_family, self.error_family = problem.re_family, problem.error_family
         self.correlation, self.center = problem.spec.structure, problem.spec.center
         self.reml = False
         if design.fixed_formula is not None:
             self.formula = design.fixed_formula
+        self._mark_derived()
+
+    def _rebuild(self, state: dict[str, Any]) -> None:
+        self._adopt(state["_problem"])
 
     @property
     def groups(self) -> Array:

@@ -17,6 +17,7 @@ from smskew.panel import Panel, sort_rows
 from smskew.parameters import Layout, Point, Specification
 from smskew.parameters.errors import Errors
 from smskew.scaling import Scaling
+from smskew.storage.removed import RemovedPanel, RemovedRows
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,6 @@ class Problem:
     re_family: Family
     error_family: Family
     layout: Layout
-    panel: Panel
 
     @classmethod
     def build(cls, design: Design, options: Options) -> Problem:
@@ -83,15 +83,31 @@ class Problem:
                 coordinatewise=effects.coordinatewise,
                 process=process,
             )
+        layout = Layout(spec, names.fixed, names.random)
         panel = Panel.build(rows, order, times, scaling, structure)
-        return cls(
-            design,
-            options,
-            effects,
-            errors,
-            Layout(spec, names.fixed, names.random),
-            panel,
-        )
+        return cls(design, options, effects, errors, layout)._with_panel(panel)
+
+    def _with_panel(self, panel: Panel) -> Problem:
+        vars(self)["panel"] = panel
+        return self
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The rows, packed. It is not saved, so its layout may change freely."""
+        rows = self.design.rows
+        if isinstance(rows, RemovedRows):
+            return cast(Panel, RemovedPanel(int(rows.sizes.sum()), len(rows.sizes)))
+        return self.panel_of(rows)
+
+    @property
+    def has_data(self) -> bool:
+        return not isinstance(self.design.rows, RemovedRows)
+
+    def without_data(self) -> Problem:
+        """The same model, with only the labels and counts of its rows."""
+        rows = self.design.rows
+        removed = cast(Rows, RemovedRows(rows.labels, rows.sizes, rows.n_dropped))
+        return replace(self, design=replace(self.design, rows=removed))
 
     @property
     def spec(self) -> Specification:
@@ -110,11 +126,12 @@ class Problem:
     def with_rows(self, rows: Rows) -> Problem:
         """The same model, in the same scaled units, for other rows."""
         design = replace(self.design, rows=rows)
-        return replace(self, design=design, panel=self.panel_of(rows))
+        return replace(self, design=design)._with_panel(self.panel_of(rows))
 
     def portable(self) -> Problem:
         """Without the encoder, whose formula may use functions that do not pickle."""
-        return replace(self, design=replace(self.design, encoder=cast(Any, None)))
+        design = replace(self.design, encoder=cast(Any, None))
+        return replace(self, design=design)._with_panel(self.panel)
 
     def panel_of(self, rows: Rows) -> Panel:
         """Other rows, scaled and packed as the fitted ones are."""

@@ -69,6 +69,16 @@ class Rows:
     #: (len(index),) True for the complete rows.
     complete: NDArray[np.bool_]
 
+    @property
+    def sizes(self) -> NDArray[np.intp]:
+        """The complete rows of each subject."""
+        return np.bincount(self.codes)
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows of the table that are incomplete."""
+        return len(self.index) - len(self.codes)
+
 
 class Encoder(Protocol):
     """Turns further tables into matrices as the fitted one was. Can be pickled."""

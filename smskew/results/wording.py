@@ -84,14 +84,14 @@ def _weights_in_words(spec: Specification) -> str:
 def sample_facts(problem: Problem) -> dict[str, str]:
     """The sizes of the data."""
     rows = problem.design.rows
-    sizes = np.bincount(rows.codes)
+    sizes = rows.sizes
     span = f"{sizes.min()} to {sizes.max()} (mean {sizes.mean():.1f})"
     return {
         "Response": problem.design.names.response,
-        "Observations": str(len(rows.codes)),
+        "Observations": str(sizes.sum()),
         "Groups": str(len(sizes)),
         "Rows per group": span if np.ptp(sizes) else str(sizes[0]),
-        "Rows dropped (missing)": str(len(rows.index) - len(rows.codes)),
+        "Rows dropped (missing)": str(rows.n_dropped),
     }
 
 

@@ -1,0 +1,133 @@
+"""pandas and scipy objects as arrays and builtins, for the saved format.
+
+Saved files call the functions here by name, so they keep their names and arguments.
+"""
+
+from __future__ import annotations
+
+import datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def reduced(obj: Any) -> Any:
+    """A constructor and its arguments, or NotImplemented for any other object."""
+    if isinstance(obj, pd.RangeIndex):
+        return range_index, (obj.start, obj.stop, obj.step, obj.name)
+    if isinstance(obj, pd.MultiIndex):
+        return multi_index, (list(obj.levels), list(map(np.array, obj.codes)), [*obj.names])
+    if isinstance(obj, pd.Index):
+        return index, (_values(obj), obj.name, getattr(obj, "freqstr", None))
+    if isinstance(obj, pd.Series):
+        return series, (_values(obj), obj.index, obj.name)
+    if isinstance(obj, pd.DataFrame):
+        return frame, ([_values(c) for _, c in obj.items()], obj.index, obj.columns)
+    if isinstance(obj, pd.Timestamp):
+        return timestamp, (obj.to_datetime64(), _zone(obj.tz))
+    if isinstance(obj, pd.Timedelta):
+        return timedelta, (obj.to_timedelta64(),)
+    if isinstance(obj, pd.Period):
+        return period, (obj.start_time, obj.freqstr)
+    if isinstance(obj, pd.Interval):
+        return interval, (obj.left, obj.right, obj.closed)
+    if type(obj).__module__.startswith("scipy.stats") and _is_named(obj):
+        return distribution, (obj.dist.name, obj.args, obj.kwds)
+    return NotImplemented
+
+
+def _is_named(law: Any) -> bool:
+    from scipy import stats
+
+    own = getattr(law, "dist", None)
+    return own is not None and type(getattr(stats, own.name, None)) is type(own)
+
+
+def _zone(zone: datetime.tzinfo | None) -> Any:
+    return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
+
+
+#: A kind of column, its values, and what else that kind needs.
+Values = tuple[str, Any, Any]
+
+
+def _values(column: pd.Series | pd.Index) -> Values:
+    dtype, array = column.dtype, column.array
+    if isinstance(dtype, np.dtype):
+        return "numpy", np.array(column), None
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "category", np.array(array.codes), (dtype.categories, dtype.ordered)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return "zoned", np.array(array.tz_convert(None)), _zone(dtype.tz)
+    pairs = zip(column.tolist(), column.isna(), strict=True)
+    return "listed", [None if gone else value for value, gone in pairs], str(dtype)
+
+
+def _array(values: Values) -> Any:
+    kind, data, detail = values
+    if kind == "category":
+        return pd.Categorical.from_codes(data, *detail)
+    if kind == "zoned":
+        return pd.DatetimeIndex(data, tz="UTC").tz_convert(detail).array
+    if kind == "numpy":
+        return data
+    if detail != "str":  # Before pandas 3, that name means numpy's fixed width.
+        try:
+            return pd.array(data, dtype=detail)
+        except (TypeError, ImportError, NotImplementedError):
+            pass  # This pandas lacks the type, or pyarrow is absent.
+    return pd.Series(data, dtype="str" if detail == "str" and not data else None).array
+
+
+def range_index(start: int, stop: int, step: int, name: Any) -> pd.Index:
+    return pd.RangeIndex(start, stop, step, name=name)
+
+
+def multi_index(levels: list[pd.Index], codes: list[Any], names: list[Any]) -> pd.Index:
+    return pd.MultiIndex(levels, codes, names=names)
+
+
+def index(values: Values, name: Any, frequency: str | None) -> pd.Index:
+    array = _array(values)
+    made = pd.Index(array, dtype=array.dtype, name=name, tupleize_cols=False)
+    if frequency is None or isinstance(made, pd.PeriodIndex):
+        return made
+    try:
+        return type(made)(made, freq=frequency)
+    except ValueError:  # pandas has renamed some frequencies.
+        return made
+
+
+def series(values: Values, labels: pd.Index, name: Any) -> pd.Series:
+    array = _array(values)
+    return pd.Series(array, labels, array.dtype, name)
+
+
+def frame(columns: list[Values], labels: pd.Index, names: pd.Index) -> pd.DataFrame:
+    rows = pd.RangeIndex(len(labels))
+    parts = {j: series(values, rows, None) for j, values in enumerate(columns)}
+    return pd.DataFrame(parts, rows).set_axis(labels).set_axis(names, axis=1)
+
+
+def timestamp(moment: np.datetime64, zone: Any) -> pd.Timestamp:
+    made = pd.Timestamp(moment)
+    return made if zone is None else made.tz_localize("UTC").tz_convert(zone)
+
+
+def timedelta(length: np.timedelta64) -> pd.Timedelta:
+    return pd.Timedelta(length)
+
+
+def period(start: pd.Timestamp, frequency: str) -> pd.Period:
+    return pd.Period(start, frequency)
+
+
+def interval(left: Any, right: Any, closed: str) -> pd.Interval:
+    return pd.Interval(left, right, closed)
+
+
+def distribution(name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    from scipy import stats
+
+    return getattr(stats, name)(*args, **keywords)
