@@ -18,6 +18,7 @@ from smskew.families import (
 )
 from smskew.model import SkewMixedLM
 from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
+from smskew.storage import load
 
 __version__ = "0.1.0"
 
@@ -44,6 +45,7 @@ __all__ = [
     "StudentT",
     "compare",
     "datasets",
+    "load",
     "mixedlm",
     "simulate",
 ]

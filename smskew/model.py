@@ -81,8 +81,6 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         The fixed part of the formula, which is what other tools can parse.
     """
 
-    _PARTS = ("_problem", "reml")
-
     def __init__(
         self,
         endog: Any,
@@ -194,7 +192,6 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         self.reml = False
         if design.fixed_formula is not None:
             self.formula = design.fixed_formula
-        self._mark_derived()
 
     def _rebuild(self, state: dict[str, Any]) -> None:
         self._adopt(state["_problem"])

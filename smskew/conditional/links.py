@@ -70,10 +70,12 @@ class NewRows:
         """Each row with the first source that knows its subject."""
         rows, waiting = self.rows, np.ones(len(self.rows.codes), dtype=bool)
         for observed, panel in sources:
-            if not (panel.chunks and waiting.any()):
+            if not (panel.n_subjects and waiting.any()):
                 continue
             subject = match_labels(rows.labels, observed.labels)[rows.codes]
             known = np.flatnonzero(waiting & (subject >= 0))
+            if not len(known):
+                continue
             waiting[known] = False
             # Without a time column, new rows follow the subject's own.
             untimed = self.problem.design.names.time is None

@@ -20,6 +20,7 @@ from smskew.parameters import Estimates, Point
 from smskew.problem import Problem
 from smskew.rows import take_subjects
 from smskew.simulation import draw_responses
+from smskew.storage import Stored
 
 KINDS = ("parametric", "subject")
 
@@ -76,7 +77,7 @@ def bootstrap(
     return Bootstrap(problem, fit, kind, outcomes, spare)
 
 
-class Bootstrap:
+class Bootstrap(Stored):
     """Estimates from bootstrap replicates.
 
     Attributes

@@ -15,10 +15,11 @@ from smskew.inference.fits import Fitted
 from smskew.inference.ranking import distinct, model_name
 from smskew.parallel import run_tasks
 from smskew.problem import Problem
+from smskew.storage import Stored
 
 
 @dataclass(frozen=True, repr=False)
-class Grid:
+class Grid(Stored):
     """The fits of :meth:`SkewMixedLM.fit_grid`.
 
     Attributes

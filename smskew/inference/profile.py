@@ -23,10 +23,11 @@ from smskew.parallel import run_tasks
 from smskew.parameters import Estimates
 from smskew.plots.profile import plot_profile
 from smskew.problem import Problem
+from smskew.storage import Stored
 
 
 @dataclass(frozen=True, repr=False)
-class Profile:
+class Profile(Stored):
     """The profile log-likelihood of one parameter.
 
     Attributes

@@ -18,10 +18,11 @@ from smskew.panel import sort_rows
 from smskew.parallel import run_tasks
 from smskew.problem import Problem
 from smskew.rows import take_rows
+from smskew.storage import Stored
 
 
 @dataclass(frozen=True, repr=False)
-class Validation:
+class Validation(Stored):
     """How well held-out rows were forecast.
 
     Attributes

@@ -46,6 +46,9 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
         Each prior in words.
     """
 
+    _OUTCOME = "_sample"
+    _SURVIVORS = ("_effects", "_log_cpo", "_likelihood_criteria", "_of_replicates")
+
     def __init__(self, model: Any, problem: Problem, sample: Sample) -> None:
         self.model, self._problem, self._sample = model, problem, sample
         (chains, count), layout = sample.points.sigma.shape, problem.layout
@@ -162,16 +165,30 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
     def log_cpo(self) -> pd.Series:
         """The log of ``cpo``, which does not underflow for long series."""
         labels = self._problem.design.rows.labels
-        predictive = self._predictive_of(not self._subjects.has_marginal)
-        return pd.Series(predictive.log_cpo, labels, name="log_cpo", copy=True)
+        return pd.Series(self._log_cpo, labels, name="log_cpo", copy=True)
+
+    @cached_property
+    def _log_cpo(self) -> Array:
+        return self._predictive_of(not self._subjects.has_marginal).log_cpo
 
     @cached_property
     def _of_replicates(self) -> dict[str, float]:
         return criteria.replicate_criteria(self._subjects)
 
+    @cached_property
+    def _likelihood_criteria(self) -> dict[bool, dict[str, float]]:
+        return {}
+
     def _of_likelihood(self, conditional: bool) -> dict[str, float]:
-        predictive = self._predictive_of(conditional)
-        return criteria.likelihood_criteria(self._subjects, predictive, conditional)
+        if conditional not in self._likelihood_criteria:
+            self._likelihood_criteria[conditional] = criteria.likelihood_criteria(
+                self._subjects, self._predictive_of(conditional), conditional
+            )
+        return self._likelihood_criteria[conditional]
+
+    def _survivors(self) -> dict[str, Any]:
+        self.criteria()
+        return super()._survivors()
 
     def criteria(self, conditional: bool | None = None) -> pd.Series:
         """Criteria for choosing among models of the same rows.

@@ -17,6 +17,7 @@ from smskew.numerics.intervals import check_alpha
 from smskew.parameters import Estimates
 from smskew.problem import Problem
 from smskew.results.estimates import LabelledEstimates
+from smskew.results.saving import Saving
 from smskew.simulation import labelled_responses
 
 _NO_MEAN = (
@@ -40,7 +41,7 @@ def population_mean(
     return mean if isinstance(data, np.ndarray | list) else pd.Series(mean, index=index)
 
 
-class Predictions(LabelledEstimates):
+class Predictions(LabelledEstimates, Saving):
     """What a results class says about subjects and new rows."""
 
     @cached_property

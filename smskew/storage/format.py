@@ -52,30 +52,27 @@ class Stored:
 
 
 class Rebuilt(Stored):
-    """One that is saved as a few parts, from which it derives its other attributes.
+    """One that is built afresh when opened, and then given what was saved.
 
-    The release that opens it derives them, so it has all that release's attributes.
-    Any that the user added are kept too.
+    So it has every attribute of the release that opens it, and any that the user set.
     """
 
-    #: The attributes that are saved.
-    _PARTS: tuple[str, ...] = ()
-    _derived: frozenset[str] = frozenset()
+    #: statsmodels' own state, which is left to that building.
+    _FOREIGN = ("data", "_cache", "_data_attr", "_data_in_cache", "_init_keys")
 
     def _rebuild(self, state: dict[str, Any]) -> None:
         raise NotImplementedError
 
-    def _mark_derived(self) -> None:
-        self._derived = frozenset([*vars(self), "_derived"]).difference(self._PARTS)
+    def _keeps(self, name: str) -> bool:
+        return not (name in self._FOREIGN or is_cache(self, name))
 
     def _state(self) -> dict[str, Any]:
-        return {k: v for k, v in super()._state().items() if k not in self._derived}
+        return {k: v for k, v in vars(self).items() if self._keeps(k)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(state["_problem"]).pop("panel", None)  # Format 0 has one.
         self._rebuild(state)
-        for name, value in state.items():
-            if name not in self._derived and not is_cache(self, name):
-                vars(self)[name] = value
+        vars(self).update({k: v for k, v in state.items() if self._keeps(k)})
 
 
 def is_cache(owner: object, name: str) -> bool:
@@ -92,7 +89,7 @@ class _Pickler(pickle.Pickler):
         kind = type(obj)
         if not (isinstance(obj, Stored) or kind.__module__.startswith("smskew.")):
             return plain.reduced(obj)
-        if hasattr(obj, "_state"):
+        if isinstance(obj, Stored):
             return _blank, (kind,), obj._state()
         if hasattr(obj, "__dict__") and any(is_cache(obj, k) for k in vars(obj)):
             return _blank, (kind,), without_caches(obj)

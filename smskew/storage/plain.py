@@ -17,7 +17,11 @@ def reduced(obj: Any) -> Any:
     if isinstance(obj, pd.RangeIndex):
         return range_index, (obj.start, obj.stop, obj.step, obj.name)
     if isinstance(obj, pd.MultiIndex):
-        return multi_index, (list(obj.levels), list(map(np.array, obj.codes)), [*obj.names])
+        return multi_index, (
+            list(obj.levels),
+            list(map(np.array, obj.codes)),
+            [*obj.names],
+        )
     if isinstance(obj, pd.Index):
         return index, (_values(obj), obj.name, getattr(obj, "freqstr", None))
     if isinstance(obj, pd.Series):
