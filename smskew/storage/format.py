@@ -19,6 +19,8 @@ import pickle
 from functools import cached_property
 from typing import IO, Any, Self
 
+import pandas as pd
+
 from smskew.storage import plain
 
 FORMAT = 1
@@ -137,7 +139,5 @@ def load(fname: File) -> Any:
     -------
     object
     """
-    if not isinstance(fname, str | os.PathLike):
-        return pickle.load(fname)
-    with open(fname, "rb") as file:
-        return pickle.load(file)
+    # Format 0 holds pandas objects, and this reader knows pandas' earlier layouts.
+    return pd.read_pickle(fname, compression=None)
