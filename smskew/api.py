@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from inspect import signature
 from typing import Any
 
 import pandas as pd
 
+from smskew.compat.keywords import MODEL_OPTIONS, refuse_keywords
 from smskew.formula import caller_namespace, from_formula
 from smskew.inference.fits import Fitted
 from smskew.inference.ranking import distinct, model_name, rank, rank_posteriors
@@ -92,6 +94,9 @@ def simulate(
     Series or DataFrame
         On the index of the complete rows, with a column for each data set.
     """
+    known = signature(SkewMixedLM.from_formula).parameters
+    other = {name: options.pop(name) for name in list(options) if name not in known}
+    refuse_keywords(other, SkewMixedLM.from_formula, MODEL_OPTIONS)
     chosen = Options(
         **{f.name: options.pop(f.name) for f in fields(Options) if f.name in options}
     )

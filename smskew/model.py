@@ -19,6 +19,10 @@ from statsmodels.tools.sm_exceptions import (
 from smskew import bayes, ml
 from smskew import formula as formulas
 from smskew.bayes import Priors
+from smskew.compat.keywords import FIT_OPTIONS, MODEL_OPTIONS, refuse_keywords
+from smskew.compat.model import MixedLMModelNames
+from smskew.compat.patterns import restricted
+from smskew.compat.starts import start_of
 from smskew.correlation import Correlation
 from smskew.families import Family
 from smskew.inference.grid import Grid, fit_grid
@@ -26,17 +30,15 @@ from smskew.inference.ranking import check_criterion, rank
 from smskew.inference.refit import report_failures
 from smskew.likelihood import Evaluation, Objective, subject_loglike
 from smskew.numerics.arrays import Array
-from smskew.parameters import Estimates
 from smskew.parameters.given import assemble
 from smskew.problem import Options, Problem
 from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
-from smskew.results.prediction import population_mean
 from smskew.results.wording import not_identified
 from smskew.simulation import labelled_responses
 from smskew.storage import Rebuilt
 
 
-class SkewMixedLM(Rebuilt, LikelihoodModel):
+class SkewMixedLM(MixedLMModelNames, Rebuilt, LikelihoodModel):
     """A linear mixed model with skewed or heavy-tailed effects and serial correlation.
 
     For each subject, ``y = Xβ + Zb + ε``. Most users start from :meth:`from_formula`.
@@ -68,8 +70,10 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         Shift skewed parts to mean zero, so that β is the population mean.
     skew_terms : list of str, optional
         The random effects whose λ is estimated. By default, all.
-    missing : {"drop", "raise"}
-        What to do with rows that have a missing value.
+    missing : {"drop", "raise", "none"}
+        What to do with rows that have a missing value. "none" is the same as "raise".
+    **other
+        The options of ``MixedLM`` that we lack, accepted only at their defaults.
 
     Attributes
     ----------
@@ -95,7 +99,9 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         center: bool = True,
         skew_terms: Sequence[str] | None = None,
         missing: str = "drop",
+        **other: Any,
     ) -> None:
+        refuse_keywords(other, SkewMixedLM.__init__, MODEL_OPTIONS, self.fit)
         options = Options(re_family, error_family, correlation, center, skew_terms)
         design = formulas.from_arrays(
             endog, exog, groups, exog_re, time=time, missing=missing
@@ -120,6 +126,7 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         subset: Any = None,
         engine: str | None = None,
         eval_env: Any = None,
+        **other: Any,
     ) -> SkewMixedLM:
         """Build a model from a formula such as ``"y ~ x + t + (1 + t | id)"``.
 
@@ -144,11 +151,14 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
             By default, the one that statsmodels is set to.
         eval_env : int or dict, optional
             Where names that are not columns are found. By default, the caller.
+        **other
+            The options of ``MixedLM`` that we lack, accepted only at their defaults.
 
         Returns
         -------
         SkewMixedLM
         """
+        refuse_keywords(other, cls.from_formula, MODEL_OPTIONS, cls.fit)
         options = Options(re_family, error_family, correlation, center, skew_terms)
         design = formulas.from_formula(
             formula,
@@ -175,7 +185,7 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
             unknown = np.full(len(rows.codes), np.nan)
             endog = unknown if rows.endog is None else rows.endog
             LikelihoodModel.__init__(self, endog, rows.exog, hasconst=False)
-            self.exog_re = rows.exog_re
+            self.exog_re: Array | None = rows.exog_re
         else:
             blank = np.zeros(1), np.zeros((1, problem.spec.p))
             LikelihoodModel.__init__(self, *blank, hasconst=False)
@@ -183,6 +193,7 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         self._problem = problem
         self.data.ynames, self.data.xnames = names.response, list(names.fixed)
         self.data.param_names = self.param_names = list(problem.layout.names)
+        self.data.exog_re_names = list(names.random)
         self.k_constant = int(bool({"Intercept", "const"} & set(names.fixed)))
         self.group_labels = rows.labels
         self.nobs, self.n_groups = problem.panel.n_rows, len(rows.labels)
@@ -211,14 +222,17 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         *,
         maxiter: int | None = None,
         progress: bool | None = None,
+        free: Any = None,
+        **other: Any,
     ) -> SkewMixedLMResults:
         """Fit by maximum likelihood.
 
         Parameters
         ----------
-        start_params : array_like, optional
-            Values for ``params``. "auto" adds them to its own starts; any other
-            method climbs from them alone.
+        start_params : array_like, results or MixedLMParams, optional
+            Values for ``params``, or a fit of ours or of ``MixedLM``'s. "auto" adds
+            them to its own starts; any other method climbs from them alone, unless
+            they are ``MixedLM``'s and so lack some of this model's parameters.
         reml : bool
             Restricted maximum likelihood, for the normal family.
         method : str or list of str
@@ -234,20 +248,24 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
             The most iterations from any one start.
         progress : bool, optional
             Show progress. By default, only once a fit has run for five seconds.
+        free : MixedLMParams, optional
+            Zeros in its ``cov_re`` mark the entries of ``D`` to hold at zero, which
+            must leave blocks on the diagonal. The results then have a model of their
+            own, and this one is not changed.
+        **other
+            The options of ``MixedLM`` that we lack, accepted only at their defaults.
 
         Returns
         -------
         SkewMixedLMResults
         """
-        start = (
-            None
-            if start_params is None
-            else self._problem.layout.point(start_params)[None]
-        )
+        refuse_keywords(other, self.fit, FIT_OPTIONS, self.from_formula)
+        problem = self._problem if free is None else restricted(self._problem, free)
         settings = ml.Settings(
             bool(reml), method, bool(penalized), cov_type, maxiter, progress
         )
-        fit = ml.fit(self._problem, settings, start)
+        start = start_of(problem, settings, start_params, free is not None)
+        fit = ml.fit(problem, settings, start)
         if fit.failure:
             warnings.warn(fit.failure, ConvergenceWarning, stacklevel=2)
         elif fit.unidentified:
@@ -256,13 +274,12 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
             )
         elif fit.caution:
             warnings.warn(fit.caution, ValueWarning, stacklevel=2)
-        model = self
-        if (
-            settings.reml != self.reml
-        ):  # So that results.model.loglike gives results.llf.
-            model = copy.copy(self)
+        # The results' model is the one whose loglike gives their llf.
+        model = self if problem is self._problem else self._of(problem)
+        if settings.reml != model.reml:
+            model = copy.copy(model)
             model.reml = settings.reml
-        return SkewMixedLMResults(model, self._problem, fit)
+        return SkewMixedLMResults(model, problem, fit)
 
     def sample(
         self,
@@ -274,6 +291,7 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
         rng: Any = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
+        **other: Any,
     ) -> SkewMixedLMPosterior:
         """Draw from the posterior.
 
@@ -298,12 +316,15 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
             Processes to run the chains in, as in joblib; -1 for all.
         progress : bool, optional
             Show a progress bar. By default, only after five seconds.
+        **other
+            Refused, with the nearest keyword.
 
         Returns
         -------
         SkewMixedLMPosterior
             A :class:`DirichletPosterior` for a Dirichlet process.
         """
+        refuse_keywords(other, self.sample, neighbour=self.from_formula)
         if not isinstance(priors, Priors | None):
             raise TypeError(f"priors must be a smskew.Priors; got {priors!r}.")
         plan = bayes.Plan(draws, warmup, chains, thin)
@@ -463,13 +484,6 @@ class SkewMixedLM(Rebuilt, LikelihoodModel):
     def information(self, params: Any) -> Array:
         """The observed information: minus the Hessian."""
         return -self.hessian(params)
-
-    def predict(self, params: Any, exog: Any = None) -> pd.Series | Array:
-        """The population mean at ``params``, for new rows or the fitted ones."""
-        problem = self._problem
-        return population_mean(
-            problem, Estimates.at(problem.spec, problem.layout.point(params)), exog
-        )
 
     def simulate(
         self, params: Any, nsim: int | None = None, rng: Any = None

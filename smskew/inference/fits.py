@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smskew.compat.adapter import is_mixedlm
+from smskew.compat.patterns import blocks_of, read_pattern, with_blocks
 from smskew.formula import from_arrays
 from smskew.ml import Fit, Settings
 from smskew.numerics.arrays import Array
@@ -39,33 +41,37 @@ class Fitted:
         return self.problem.layout.size
 
 
-def is_mixedlm(results: Any) -> bool:
-    """Whether these are the results of statsmodels' ``MixedLM``."""
-    return hasattr(results, "vcomp") and hasattr(results, "freepat")
-
-
 def _from_mixedlm(results: Any) -> Fitted:
     model, q = results.model, results.k_re
-    free = np.ones((q, q)) if results.freepat is None else results.freepat.cov_re
-    diagonal = np.array_equal(free, np.eye(q))
-    held = results.freepat is not None and not np.all(results.freepat.fe_params)
-    if results.k_vc or held or not (diagonal or np.all(free)):
+    if results.k_vc:
         raise ValueError(
-            "This MixedLM fit has variance components or held parameters, which "
-            "smskew cannot express."
+            "This MixedLM fit has variance components, which smskew cannot express."
         )
+    # What fit_regularized returns has no freepat.
+    if not hasattr(results, "freepat") or results.cov_pen or model.fe_pen:
+        raise ValueError(
+            "This MixedLM fit is penalized, so it is not at the likelihood's maximum."
+        )
+    pattern = np.ones((q, q), dtype=bool)
+    if results.freepat is not None:
+        pattern = read_pattern(results.freepat, model.k_fe, q)
+    covariance = np.asarray(results.cov_re)
+    if covariance[~pattern].any():
+        raise ValueError(
+            "This MixedLM fit holds a covariance away from zero, which smskew cannot "
+            "express."
+        )
+    order, blocks = blocks_of(pattern)
     exog = pd.DataFrame(model.exog, columns=model.exog_names[: model.k_fe])
-    design = from_arrays(model.endog, exog, model.groups, model.exog_re)
-    if diagonal:
-        design = replace(design, names=replace(design.names, blocks=(1,) * q))
-    problem = Problem.build(design, Options("normal"))
-    pieces = np.asarray(results.fe_params), np.asarray(results.cov_re), results.scale
-    point = problem.layout.point(assemble(problem.layout, *pieces))
+    design = from_arrays(model.endog, exog, model.groups, model.exog_re[:, order])
+    problem = Problem.build(with_blocks(design, blocks), Options("normal"))
+    pieces = np.asarray(results.fe_params), covariance[np.ix_(order, order)]
+    point = problem.layout.point(assemble(problem.layout, *pieces, results.scale))
     unknown = np.full((problem.layout.size,) * 2, np.nan)
     settings = Settings(reml=bool(results.reml))
-    return Fitted(
-        problem, Fit(point, results.llf, unknown, settings, bool(results.converged))
-    )
+    # MixedLM computes llf on demand, as REML or ML by its model's latest fit.
+    llf = problem.loglike(point, settings.reml)
+    return Fitted(problem, Fit(point, llf, unknown, settings, bool(results.converged)))
 
 
 def _fingerprint(problem: Problem) -> list[Array]:

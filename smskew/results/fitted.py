@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from smskew.compat.keywords import WALD_OPTIONS, refuse_keywords
 from smskew.inference.ranking import criteria
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
@@ -18,12 +20,13 @@ from smskew.numerics.intervals import wald_intervals
 from smskew.problem import Problem
 from smskew.results.contrasts import Hypothesis, sandwiched, term_constraints
 from smskew.results.inference import Inference
+from smskew.results.mixedlm import MixedLMNames
 from smskew.results.plotting import Plotting
 from smskew.results.report import Report
-from smskew.results.summary import summarise
+from smskew.results.summary import Labels, summarise
 
 
-class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
+class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResults):
     """A fitted :class:`SkewMixedLM`.
 
     Attributes
@@ -50,9 +53,8 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         params = pd.Series(
             problem.layout.pack(self._estimates), index=problem.layout.names
         )
-        super().__init__(
-            model, params, fit.covariance, scale=float(self._estimates.scale)
-        )
+        scale = float(self._estimates.scale)
+        super().__init__(model, params, fit.covariance / scale, scale=scale)
         self.nobs, self.n_groups = problem.panel.n_rows, problem.panel.n_subjects
         self.k_fe, self.k_re = problem.spec.p, problem.spec.q
         self.df_modelwc, self.df_model = self.k_fe, self.k_fe - model.k_constant
@@ -64,6 +66,18 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         self.at_boundary = tuple(fit.boundaries)
         self.unidentified = fit.unidentified
         self.mle_retvals = dict(fit.record)
+
+    @property
+    def use_t(self) -> bool:
+        """False: p-values and intervals refer to the normal distribution."""
+        return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise ValueError(
+                "smskew does not support setting use_t. Pass use_t=True to t_test."
+            )
 
     def _by_parameter(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.params.index)
@@ -159,7 +173,14 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         return pd.Series(range(len(self.params)), self.params.index)[wanted]
 
     def _covariance(self, cov_p: Any) -> Array:
-        return self._fit.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
+        if cov_p is None:
+            return self._fit.covariance
+        if np.shape(cov_p) != self._fit.covariance.shape:
+            raise ValueError(
+                f"cov_p must have the shape {self._fit.covariance.shape}, not "
+                f"{np.shape(cov_p)}. Give the other options, such as use_t, by keyword."
+            )
+        return np.asarray(cov_p, dtype=float)
 
     def cov_params(
         self,
@@ -232,6 +253,7 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         cov_p: Any = None,
         use_f: bool | None = None,
         scalar: bool | None = True,
+        **other: Any,
     ) -> ContrastResults:
         """Test linear constraints jointly.
 
@@ -245,11 +267,14 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
             Refer to an F distribution on ``df_resid`` instead of the chi-square.
         scalar : bool
             False gives the statistic as a 1×1 array.
+        **other
+            ``invcov`` and ``df_constraints``, accepted only as None.
 
         Returns
         -------
         ContrastResults
         """
+        refuse_keywords(other, self.wald_test, WALD_OPTIONS)
         value, df = self._hypothesis(r_matrix).chi_square(
             self.params.to_numpy(), self._covariance(cov_p)
         )
@@ -264,7 +289,7 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
             distargs=(df,),
         )
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
+    def f_test(self, r_matrix: Any, cov_p: Any = None, **other: Any) -> ContrastResults:
         """:meth:`wald_test` with an F distribution on ``df_resid``.
 
         Parameters
@@ -273,11 +298,14 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
             As for :meth:`t_test`.
         cov_p : array_like, optional
             A covariance to use instead of the fitted one.
+        **other
+            ``invcov``, accepted only as None.
 
         Returns
         -------
         ContrastResults
         """
+        refuse_keywords(other, self.f_test, WALD_OPTIONS)
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def wald_test_terms(
@@ -315,7 +343,15 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
         table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
         return WaldTestResults(None, "chi2", None, table=table)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname_fe: Sequence[str] | None = None,
+        xname_re: Sequence[str] | None = None,
+    ) -> Report:
         """Summarise the fit for a report.
 
         Parameters
@@ -324,10 +360,21 @@ class SkewMixedLMResults(Plotting, Inference, LikelihoodModelResults):
             One minus the level of the intervals.
         title : str, optional
             Replaces the default title.
+        yname : str, optional
+            Replaces the response's name.
+        xname_fe : list of str, optional
+            Replaces the fixed effects' names.
+        xname_re : list of str, optional
+            Replaces the names of the lower triangle of ``D``, row by row.
 
         Returns
         -------
         Summary
             With ``as_text``, ``as_html`` and ``as_latex``.
         """
-        return summarise(self, self._problem, self._fit, alpha, title)
+        if alpha is None or isinstance(alpha, str):
+            raise TypeError(
+                "The first argument of summary is alpha. Give yname by keyword."
+            )
+        labels = Labels(title, yname, xname_fe, xname_re)
+        return summarise(self, self._problem, self._fit, alpha, labels)

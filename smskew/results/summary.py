@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +13,8 @@ import pandas as pd
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import wald_intervals
-from smskew.numerics.stencil import Stencil
 from smskew.problem import Problem
-from smskew.results.contrasts import sandwiched
+from smskew.results.derived import delta_method
 from smskew.results.report import Report, number, probability
 from smskew.results.spreads import Spreads
 from smskew.results.wording import (
@@ -30,19 +32,50 @@ _INFORMATION = {
 }
 
 
+@dataclass(frozen=True)
+class Labels:
+    """The user's names for the summary, in place of the model's."""
+
+    title: str | None = None
+    response: str | None = None
+    fixed: Sequence[str] | None = None
+    #: For the lower triangle of D, or for its free entries.
+    dispersion: Sequence[str] | None = None
+
+    def of_parameters(self, problem: Problem) -> list[str]:
+        """A label for each of ``params``."""
+        layout, spec = problem.layout, problem.spec
+        names, free = list(layout.names), spec.pattern[np.tril_indices(spec.q)]
+        dispersion = self.dispersion
+        if dispersion is not None and len(dispersion) == len(free):
+            dispersion = list(itertools.compress(dispersion, free))
+        for argument, given, places in (
+            ("xname_fe", self.fixed, layout.fixed),
+            ("xname_re", dispersion, layout.dispersion),
+        ):
+            if given is None:
+                continue
+            if isinstance(given, str) or len(given) != len(names[places]):
+                raise ValueError(
+                    f"{argument} needs a name for each of {names[places]}."
+                )
+            names[places] = map(str, given)
+        return names
+
+
 def summarise(
-    results: Any, problem: Problem, fit: Fit, alpha: float, title: str | None
+    results: Any, problem: Problem, fit: Fit, alpha: float, labels: Labels
 ) -> Report:
     """The summary of a results object."""
     layout = problem.layout
-    report = Report(title or "Skew Mixed Linear Model Results", model_in_words(problem))
-    report.add_facts(sample_facts(problem), _fit_facts(results, fit))
-    table = _parameter_table(results, alpha)
+    title = labels.title or "Skew Mixed Linear Model Results"
+    report, facts = Report(title, model_in_words(problem)), sample_facts(problem)
+    facts["Response"] = labels.response or facts["Response"]
+    report.add_facts(facts, _fit_facts(results, fit))
+    table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
     untested = table.drop(columns=["z", "P>|z|"])
     report.add_section("Fixed effects", table.iloc[layout.fixed])
-    report.add_section(
-        "Random effects and error", _spread_table(results, problem, fit, alpha)
-    )
+    report.add_section("Random effects and error", _spread_table(problem, fit, alpha))
     report.add_section(
         "Dispersion", untested.iloc[np.r_[layout.dispersion, layout.scale]]
     )
@@ -106,18 +139,12 @@ def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
     return table
 
 
-def _spread_table(
-    results: Any, problem: Problem, fit: Fit, alpha: float
-) -> pd.DataFrame:
+def _spread_table(problem: Problem, fit: Fit, alpha: float) -> pd.DataFrame:
     """True standard deviations and correlations, with errors by the delta method."""
-    layout, spreads, x = problem.layout, Spreads(problem), results.params.to_numpy()
-    pinned = fit.pinned(layout.names)
-    with np.errstate(all="ignore"):
-        values = spreads.at(results._estimates)
-        stencil = Stencil(x[None], np.where(pinned, 1e-300, layout.steps(x[None])))
-        around = spreads.at(layout.unpack(stencil.points(cross=False)))
-        slopes = np.where(pinned, 0.0, stencil.first(around)[0].T)
-        errors = np.sqrt(np.diag(sandwiched(slopes, fit.covariance, slopes)))
+    spreads = Spreads(problem)
+    values, covariance = delta_method(problem, fit, spreads.at)
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(np.diag(covariance))
     lower, upper = spreads.lower, spreads.upper
     errors[~((values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9))] = np.nan
     limits = wald_intervals(values, errors, lower, upper, alpha)

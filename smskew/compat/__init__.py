@@ -1,0 +1,1 @@
+"""What lets code written for statsmodels' ``MixedLM`` use our models."""

@@ -1,0 +1,99 @@
+"""Keywords that a call lacks: ``MixedLM``'s own, misplaced ones and misspelt ones."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Lacking:
+    """An option that we lack."""
+
+    advice: str
+    #: The value that, like None, asks for nothing.
+    harmless: Any = None
+
+    def accepts(self, value: Any) -> bool:
+        if value is None or (isinstance(value, Mapping) and not value):
+            return True
+        return isinstance(value, Integral) and value == self.harmless
+
+
+_COMPONENTS = Lacking(
+    "there is one grouping factor and no variance components. For independent effects "
+    "within a group write (1 + t || id); for nested or crossed factors use MixedLM"
+)
+_PENALTY = Lacking(
+    "fit() takes no penalty on the fixed effects or their covariance. Shrink them with "
+    "sample(priors=smskew.Priors(...))"
+)
+_TOLERANCE = Lacking(
+    "the optimiser's tolerances are not adjustable. Leave it out, and read `converged` "
+    'and mle_retvals["gain"]; maxiter= and method= are available'
+)
+
+MODEL_OPTIONS = {
+    "vc_formula": _COMPONENTS,
+    "exog_vc": _COMPONENTS,
+    "use_sparse": Lacking(
+        "it applies only to variance components. Leave it out", False
+    ),
+    "use_sqrt": Lacking("the search chooses its own coordinates. Leave it out", True),
+    "drop_cols": Lacking("take the term out of the formula instead"),
+}
+FIT_OPTIONS = {
+    "fe_pen": _PENALTY,
+    "cov_pen": _PENALTY,
+    "niter_sa": Lacking('for cautious first steps use method="hybrid"', 0),
+    "do_cg": Lacking("for results at given values use model.at(params)", True),
+    "full_output": Lacking("the search's record is always in mle_retvals", False),
+    "retall": Lacking('a named method leaves mle_retvals["llf_path"]', False),
+    "disp": Lacking("use progress=True to watch the search", False),
+    "callback": Lacking("use progress=True to watch the search"),
+} | dict.fromkeys(("gtol", "ftol", "xtol", "tol", "eps", "maxcor", "maxls"), _TOLERANCE)
+WALD_OPTIONS = {
+    "invcov": Lacking("give the covariance of params as cov_p"),
+    "df_constraints": Lacking("the constraints' rank sets the degrees of freedom"),
+}
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    return [
+        name
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is not parameter.VAR_KEYWORD and name != "self"
+    ]
+
+
+def refuse_keywords(
+    given: Mapping[str, Any],
+    function: Callable[..., Any],
+    lacking: Mapping[str, Lacking] | None = None,
+    neighbour: Callable[..., Any] | None = None,
+) -> None:
+    """Raise for any keyword that ``function`` collected and would otherwise ignore.
+
+    ``neighbour`` is the call to which a misplaced keyword most likely belongs.
+    """
+    lacking = lacking or {}
+    for name, value in given.items():
+        if name in lacking:
+            if lacking[name].accepts(value):
+                continue
+            raise TypeError(f"smskew does not support {name}: {lacking[name].advice}.")
+        known = _keywords(function)
+        if neighbour is not None and name in _keywords(neighbour):
+            hint = f"Give it to {neighbour.__name__}() instead."
+        elif near := difflib.get_close_matches(name.lower(), known, 1):
+            hint = f"Did you mean {near[0]!r}?"
+        else:
+            hint = f"It takes {', '.join(known)}."
+        caller = function.__qualname__.removesuffix(".__init__")
+        raise TypeError(
+            f"{caller}() got an unexpected keyword argument {name!r}. {hint}"
+        )
