@@ -91,13 +91,18 @@ class EffectsChart:
         v = z / length * np.arctanh(length)
         return np.concatenate([self._factor(lower), v], axis=-1)
 
-    def log_prior(self, x: Array, log_unit: Array) -> Array:
-        """The prior of ``D`` and ``Δ``, with the Jacobian from ``L`` and ``v``."""
+    def _volume(self, x: Array, log_unit: Array) -> tuple[Array, Array]:
+        """The log Jacobian from the coordinates to ``LL'``; ``log diag(L)``."""
         lengths, _, shrinkage = self._rows(x)
         lengths = lengths + log_unit[..., None] / 2
-        logs = lengths + shrinkage.sum(axis=-1)  # of the diagonal of L
+        logs = lengths + shrinkage.sum(axis=-1)
         total = lengths @ (1 + self._below.sum(axis=1))
         total = total + (shrinkage.cumsum(axis=-1) * self._below).sum(axis=(-2, -1))
+        return total + logs @ (1 + self._below.sum(axis=0)), logs
+
+    def log_prior(self, x: Array, log_unit: Array) -> Array:
+        """The prior of ``D`` and ``Δ``, with the Jacobian from ``L`` and ``v``."""
+        total, logs = self._volume(x, log_unit)
         lower = self._lower(x) * np.exp(log_unit / 2)[..., None, None]
         own, inverse, halves = self._skew_part(x, lower, logs)
         for block, law in zip(
@@ -105,7 +110,6 @@ class EffectsChart:
         ):
             logdet = 2 * halves[..., block].sum(axis=-1)
             total += law.log_density(inverse[..., block, block], logdet)
-            total += logs[..., block] @ np.arange(block.stop - block.start, 0, -1)
         return total + own
 
     def _skew_part(
@@ -151,10 +155,28 @@ class SahuChart(EffectsChart):
         loadings = self.spec.loadings(skew)
         spread = HALF_NORMAL_MEAN**2 * loadings @ loadings.swapaxes(-1, -2)
         lower = block_factor(self.spec, dispersion - spread)
+        return self._coordinates(lower, loadings)
+
+    def _coordinates(self, lower: Array, loadings: Array) -> Array:
         longest = self._longest(lower)
         shares = (loadings * longest).sum(axis=-2) / (longest**2).sum(axis=-2)
         v = np.arctanh(np.clip(shares, 1e-15 - 1, 1 - 1e-15))
         return np.concatenate([self._factor(lower), v], axis=-1)
+
+    def normal_part(self, x: Array) -> tuple[Array, Array]:
+        """Coordinates like ``L``'s for ``D − diag(Δ)²``, and the loadings."""
+        lower = self._lower(x)
+        loadings = self._longest(lower) * np.tanh(x[..., None, self.n_factor :])
+        return self._factor(_factor_with(lower, loadings, -1)), loadings
+
+    def with_normal_part(self, own: Array, loadings: Array) -> tuple[Array, Array]:
+        """The inverse, and its log Jacobian if Δ is measured in its own units."""
+        lower, unit = _factor_with(self._lower(own), loadings, 1), np.zeros(())
+        x = self._coordinates(lower, loadings)
+        stretch = np.log(np.linalg.norm(self._longest(lower), axis=-2))
+        stretch += 2 * log_sech(x[..., self.n_factor :])
+        volume = self._volume(own, unit)[0] - self._volume(x, unit)[0]
+        return x, volume - stretch.sum(axis=-1)
 
     def _skew_part(
         self, x: Array, lower: Array, logs: Array
@@ -162,15 +184,19 @@ class SahuChart(EffectsChart):
         assert self.prior.delta is not None
         longest, v = self._longest(lower), x[..., self.n_factor :]
         loadings = longest * np.tanh(v)[..., None, :]
-        rest = lower @ lower.swapaxes(
-            -1, -2
-        ) - _HALF_SD**2 * loadings @ loadings.swapaxes(-1, -2)
-        factor = cholesky(rest[..., None])[..., 0]
+        factor = _factor_with(lower, loadings, -1)
         root, stretch = invert_lower(factor), np.log(np.linalg.norm(longest, axis=-2))
         total = (stretch + 2 * log_sech(v)).sum(axis=-1)
         total += self.prior.delta.log_density(loadings.sum(axis=-1))
         halves = np.log(np.diagonal(factor, 0, -2, -1))
         return total, root.swapaxes(-1, -2) @ root, halves
+
+
+def _factor_with(lower: Array, loadings: Array, sign: int) -> Array:
+    """The factor of ``LL'`` plus or minus the covariance of the skewed part."""
+    skewed = _HALF_SD**2 * loadings @ loadings.swapaxes(-1, -2)
+    whole = lower @ lower.swapaxes(-1, -2) + sign * skewed
+    return cholesky(whole[..., None])[..., 0]
 
 
 def log_sech(x: Array) -> Array:

@@ -18,7 +18,7 @@ from smskew import DirichletProcess
 from smskew.bayes.gibbs import chain as blocks
 from smskew.bayes.gibbs import dirichlet, partition
 from smskew.bayes.gibbs.chart import PartsChart
-from smskew.bayes.gibbs.kernel import first_moves
+from smskew.bayes.gibbs.repertoire import first_moves
 from smskew.bayes.joint_chart import JointChart
 from smskew.bayes.prior import complete_prior
 from smskew.conditional import latent

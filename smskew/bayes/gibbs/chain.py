@@ -190,6 +190,13 @@ class Chain:
             marginal = Marginal(these.at(fixed), setting.effects.law, weight)
             return marginal.total_log_density(t, j) - own.normal_logdet() / 2
 
+        # Given its skewing variable a skewness is pinned, so each has its turn.
+        for _ in range(len(t) if len(t) > 1 else 0):
+            self._move(f"{j} direction", density)
+            marginal = Marginal(grams, self.setting.effects.law, weight)
+            skewing = marginal.skewing(marginal.coefficients(self.state.fixed))
+            t, j = skewing.draw(self.rng, t, j, weight), (j + 1) % len(t)
+        self._move("normal part", density)
         self._move("effects", density)
         if self.rng.random() < 0.5:
             self._move("direction", density)

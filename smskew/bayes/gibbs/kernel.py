@@ -13,6 +13,7 @@ from smskew.bayes.gibbs.chain import Chain, State
 from smskew.bayes.gibbs.chart import PartsChart
 from smskew.bayes.gibbs.dirichlet import ClusteredState, DirichletChain
 from smskew.bayes.gibbs.moves import Move
+from smskew.bayes.gibbs.repertoire import first_moves
 from smskew.bayes.gibbs.start import rough_point, spanned
 from smskew.bayes.prior import Prior, complete_prior
 from smskew.bayes.priors import Priors
@@ -32,8 +33,6 @@ from smskew.problem import Problem
 
 #: The sweeps in each stage of tuning, and those that a chain makes before its warm-up.
 _STAGES, _SETTLING = (40, 40, 80, 200), 50
-#: The spread of a skewness that is proposed afresh, in its coordinates.
-_SKEW_SPREAD = 1.3
 #: The clusters that a chain starts with.
 _CLUSTERS = 20
 
@@ -143,38 +142,6 @@ class GibbsKernel:
         return {"points": points, "effects": draws, "process": rest, "record": {}}
 
 
-def first_moves(chart: PartsChart, x: Array, subjects: int) -> dict[str, Move]:
-    """Every move that the model needs, with a rough reference about ``x``."""
-    spec, effects = chart.spec, np.r_[chart.factor, chart.direction]
-    shared = chart.sd[: int(spec.own_tail is None)]
-    jointly = spec.skewed_errors and not (spec.skewed_rows or spec.process)
-    groups = {
-        "errors": np.r_[chart.sd, chart.skew, chart.own_tail, chart.correlation],
-        "effects": effects,
-        "tail": np.r_[shared, chart.factor[chart.effects.diagonal], chart.tail][
-            : None if spec.n_tail else 0
-        ],
-        "correlation": np.r_[chart.sd, chart.correlation, effects][
-            : None if spec.structure else 0
-        ],
-        "errors' shape": np.r_[chart.sd, chart.skew, chart.factor][
-            : None if jointly else 0
-        ],
-        "tail alone": chart.tail,
-        "direction": chart.direction,
-        "errors' direction": chart.skew,
-    }
-    moves = {}
-    for name, places in groups.items():
-        unit, many = np.eye(len(places)), int(np.clip(4 + 4 * len(places), 8, 24))
-        many = min(many, 8) if subjects > 2000 else many
-        if name.endswith("direction"):
-            moves[name] = Move(places, 0.0 * places, _SKEW_SPREAD * unit, many, np.pi)
-        else:
-            moves[name] = Move(places, x[places], unit * 6 / np.sqrt(subjects), many)
-    return {name: move for name, move in moves.items() if len(move.places)}
-
-
 def _clustered(
     chart: PartsChart, panel: Panel, state: State, rng: np.random.Generator
 ) -> State:
@@ -252,9 +219,7 @@ def prepare(
                 chain.sweep()
                 row[:] = state.x
                 if not stage:  # Until there is a reference, follow the chain.
-                    moves |= {
-                        k: replace(m, mean=row[m.places]) for k, m in moves.items()
-                    }
+                    moves |= {k: m.about(row) for k, m in moves.items()}
                 moves |= afresh
                 tick()
             draws = draws if stage else draws[length // 2 :]

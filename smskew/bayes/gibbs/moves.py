@@ -8,11 +8,12 @@ angle the candidates are independent draws, and at a small one they are neighbou
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from smskew.bayes.effects_chart import SahuChart
 from smskew.numerics.arrays import Array, Indices
 
 _DF = 6.0
@@ -49,6 +50,10 @@ class Move:
         rarity = (_DF + size) / 2 * np.log1p((cloud**2).sum(axis=1) / _DF)
         return points, rarity + rng.gumbel(size=len(cloud))
 
+    def about(self, x: Array) -> Move:
+        """With its reference centred on ``x``."""
+        return replace(self, mean=x[self.places])
+
     def adapted(self, moved: bool) -> Move:
         """With the angle nudged towards moving three times in four."""
         angle = self.angle * np.exp(0.2 * (moved - 0.75))
@@ -62,3 +67,35 @@ class Move:
         old = (min(self.angle, 0.3) * self.root) @ (min(self.angle, 0.3) * self.root).T
         spread = trust * covariance + (1 - trust) * (np.diag(np.diag(covariance)) + old)
         return replace(self, mean=own.mean(axis=0), root=np.linalg.cholesky(spread))
+
+
+@dataclass(frozen=True)
+class NormalPartMove(Move):
+    """For Sahu effects, the same in the coordinates of ``D − diag(Δ)²``, with Δ held.
+
+    The skewing variables that are given pin Δ. Near its limit they leave the whole
+    covariance only a thin wedge to move in, while the normal part is free.
+    """
+
+    effects: SahuChart = field(kw_only=True)
+    #: The effects' coordinates in ``x``.
+    own: Indices = field(kw_only=True)
+
+    def _turned(self, x: Array) -> tuple[Array, Array]:
+        factor, loadings = self.effects.normal_part(x[..., self.own])
+        turned = x.copy()
+        turned[..., self.own[: self.effects.n_factor]] = factor
+        return turned, loadings
+
+    def propose(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
+        turned, loadings = self._turned(x)
+        points, handicap = super().propose(rng, turned)
+        own, volume = self.effects.with_normal_part(points[:, self.own], loadings)
+        points[:, self.own], points[0] = own, x
+        return points, handicap + volume
+
+    def about(self, x: Array) -> Move:
+        return super().about(self._turned(x)[0])
+
+    def fitted(self, draws: Array) -> Move:
+        return super().fitted(self._turned(draws)[0])
