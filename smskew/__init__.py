@@ -1,26 +1,35 @@
 """Linear mixed models with skewed or heavy-tailed effects and serial correlation."""
 
-from smskew import datasets
-from smskew.api import compare, mixedlm, simulate
-from smskew.bayes import Priors
-from smskew.correlation import AR, ARMA, CAR1, DEC, CompoundSymmetry
-from smskew.families import (
-    ContaminatedNormal,
-    DirichletProcess,
-    Normal,
-    SahuSkewNormal,
-    SkewContaminatedNormal,
-    SkewNormal,
-    SkewSlash,
-    SkewT,
-    Slash,
-    StudentT,
-)
-from smskew.model import SkewMixedLM
-from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
-from smskew.storage import load
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from smskew import datasets
+    from smskew.api import compare, mixedlm, simulate
+    from smskew.bayes import Priors
+    from smskew.correlation import AR, ARMA, CAR1, DEC, CompoundSymmetry
+    from smskew.families import (
+        ContaminatedNormal,
+        DirichletProcess,
+        Normal,
+        SahuSkewNormal,
+        SkewContaminatedNormal,
+        SkewNormal,
+        SkewSlash,
+        SkewT,
+        Slash,
+        StudentT,
+    )
+    from smskew.model import SkewMixedLM
+    from smskew.results import (
+        DirichletPosterior,
+        SkewMixedLMPosterior,
+        SkewMixedLMResults,
+    )
+    from smskew.storage import load
+
+__version__ = "0.2.0"
 
 __all__ = [
     "AR",
@@ -49,3 +58,20 @@ __all__ = [
     "mixedlm",
     "simulate",
 ]
+
+#: Where those names are, the quickest to import first.
+_HOMES = ("storage", "families", "correlation", "bayes", "results", "model", "api")
+
+
+def __getattr__(name: str) -> Any:
+    """Import a public name, or a submodule, when it is first used."""
+    if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
+        return importlib.import_module(f"{__name__}.{name}")
+    for home in _HOMES if name in __all__ else ():
+        if hasattr(module := importlib.import_module(f"{__name__}.{home}"), name):
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

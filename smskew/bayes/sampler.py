@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from smskew.bayes import collapsed, gibbs
 from smskew.bayes.prior import Prior, complete_prior
 from smskew.bayes.priors import Priors
 from smskew.conditional.effect_draws import EffectDraws
@@ -90,9 +89,11 @@ def sample(
     progress: bool | None,
 ) -> Sample:
     """Run the chains. An interrupt keeps the stretches that all of them finished."""
-    # Both are slow to import. If the first is missing, fail before the work.
+    # All are slow to import. If the first is missing, fail before the work.
     import arviz_stats  # noqa: F401
     from joblib import Parallel, delayed
+
+    from smskew.bayes import collapsed, gibbs
 
     if problem.design.rows.endog is None:
         raise ValueError("This model has no response to fit.")

@@ -9,11 +9,11 @@ import pandas as pd
 
 from smskew.compat.adapter import MixedLMParams
 from smskew.compat.distribution import ResponseDistribution
+from smskew.conditional.population import population_mean
 from smskew.numerics.arrays import Array, Indices
 from smskew.parameters import Estimates, Specification
 from smskew.parameters.given import labelled_vector
 from smskew.problem import Problem
-from smskew.results.prediction import population_mean
 
 
 class MixedLMModelNames:

@@ -139,6 +139,11 @@ class Layout(Chart):
                 "missing": [name for name in self.names if name not in given],
                 "unknown": [name for name in given if name not in self.names],
             }
+            if any(wrong.values()) and self.spec.process is not None:
+                raise ValueError(
+                    "A posterior's params do not fix a model with a Dirichlet process, "
+                    "whose G is random. Use the posterior's own methods."
+                )
             if any(wrong.values()):
                 found = "; ".join(
                     f"{kind}: {names}" for kind, names in wrong.items() if names

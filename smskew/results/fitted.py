@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.compat.keywords import WALD_OPTIONS, refuse_keywords
 from smskew.inference.ranking import criteria
@@ -75,9 +77,8 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
     @use_t.setter
     def use_t(self, value: bool) -> None:
         if value:
-            raise ValueError(
-                "smskew does not support setting use_t. Pass use_t=True to t_test."
-            )
+            message = "Setting use_t has no effect. Pass use_t=True to t_test."
+            warnings.warn(message, ValueWarning, stacklevel=2)
 
     def _by_parameter(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.params.index)

@@ -210,7 +210,7 @@ class MixedLMNames(LabelledEstimates):
         -------
         marginaleffects.classes.ModelAbstract
         """
-        from smskew.compat.marginal_effects import MarginalEffectsModel
+        from smskew.results.marginal_effects import MarginalEffectsModel
 
         return MarginalEffectsModel(self, data)
 

@@ -12,33 +12,12 @@ import pandas as pd
 from smskew import conditional
 from smskew.conditional import Effects
 from smskew.conditional.links import on_table
+from smskew.conditional.population import population_mean
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha
-from smskew.parameters import Estimates
-from smskew.problem import Problem
 from smskew.results.estimates import LabelledEstimates
 from smskew.results.saving import Saving
 from smskew.simulation import labelled_responses
-
-_NO_MEAN = (
-    "The tail is so heavy that skewed random effects have no mean, so the population "
-    "mean is NaN. The intervals from forecast() still hold."
-)
-
-
-def population_mean(
-    problem: Problem, estimates: Estimates, data: Any, shift: Array | None = None
-) -> pd.Series | Array:
-    """``Xβ + Z·E(b)`` for a table, or for the fitted rows if it is None."""
-    rows, encoder = problem.design.rows, problem.design.encoder
-    shift = problem.layout.effect_mean(estimates) if shift is None else shift
-    exog, index = (rows.exog, problem.index) if data is None else encoder.fixed(data)
-    mean = exog @ estimates.fixed + problem.layout.error_mean(estimates)
-    if shift.any():
-        mean += (rows.exog_re if data is None else encoder.random(data)) @ shift
-    if np.isnan(shift).any():
-        warnings.warn(_NO_MEAN, RuntimeWarning, stacklevel=3)
-    return mean if isinstance(data, np.ndarray | list) else pd.Series(mean, index=index)
 
 
 class Predictions(LabelledEstimates, Saving):

@@ -60,7 +60,14 @@ class Rebuilt(Stored):
     """
 
     #: statsmodels' own state, which is left to that building.
-    _FOREIGN = ("data", "_cache", "_data_attr", "_data_in_cache", "_init_keys")
+    _FOREIGN = (
+        "data",
+        "normalized_cov_params",
+        "_cache",
+        "_data_attr",
+        "_data_in_cache",
+        "_init_keys",
+    )
 
     def _rebuild(self, state: dict[str, Any]) -> None:
         raise NotImplementedError

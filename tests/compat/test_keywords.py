@@ -66,7 +66,7 @@ def test_an_estimators_keywords(study):
         res.f_test("t = 0", invcov=np.eye(1))
     with pytest.raises(ValueError, match="use_t"):
         res.t_test("t = 0", True)
-    with pytest.raises(ValueError, match="use_t"):
+    with pytest.warns(UserWarning, match="use_t has no effect"):
         res.use_t = True
     with pytest.raises(TypeError, match="yname by keyword"):
         res.summary("Weight")

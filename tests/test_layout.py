@@ -1,0 +1,78 @@
+"""Imports run one way, and the top level is whole."""
+
+import ast
+import graphlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import smskew
+
+ROOT = Path(smskew.__file__).parent
+#: A part imports only from the rows below its own.
+LAYERS = [
+    "__init__",
+    "api",
+    "model",
+    "results",
+    "inference",
+    "plots",
+    "diagnostics bayes compat",
+    "ml conditional",
+    "simulation",
+    "problem",
+    "likelihood",
+    "parameters panel",
+    "scaling rows families correlation",
+    "formula storage component parallel datasets",
+    "numerics progress",
+]
+DEPTH = {part: depth for depth, row in enumerate(LAYERS) for part in row.split()}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in ROOT.rglob("*.py")
+}
+
+
+def imported(path):
+    """Our modules that a file imports, even inside a function."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "smskew":
+            base = node.module.split(".")[1:]
+            for alias in node.names:
+                whole = [*base, alias.name]
+                tries = whole, [*whole, "__init__"], base, [*base, "__init__"]
+                yield next(name for name in map(".".join, tries) if name in MODULES)
+
+
+GRAPH = {name: set(imported(path)) for name, path in MODULES.items()}
+
+
+def test_each_part_imports_only_from_below():
+    pairs = {(a.split(".")[0], b.split(".")[0]) for a in GRAPH for b in GRAPH[a]}
+    assert not [(a, b) for a, b in pairs if a != b and DEPTH[a] >= DEPTH[b]]
+
+
+def test_no_modules_import_each_other():
+    assert set(graphlib.TopologicalSorter(GRAPH).static_order()) == set(MODULES)
+
+
+def test_every_public_name_is_found():
+    for name in smskew.__all__:
+        assert getattr(smskew, name).__name__.endswith(name)
+    with pytest.raises(AttributeError, match="no attribute 'Panel'"):
+        smskew.Panel  # noqa: B018
+
+
+def test_a_fit_imports_no_extra():
+    program = (
+        "import sys, smskew\n"
+        "data = smskew.datasets.load_sleepstudy()\n"
+        "smskew.mixedlm('Reaction ~ Days + (1 | Subject)', data).fit().summary()\n"
+        "print(*sys.modules)"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "smskew.ml" in loaded
+    assert not {"matplotlib", "arviz", "arviz_stats", "joblib", "tqdm"} & set(loaded)
