@@ -68,8 +68,9 @@ def __getattr__(name: str) -> Any:
     if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
         return importlib.import_module(f"{__name__}.{name}")
     for home in _HOMES if name in __all__ else ():
-        if hasattr(module := importlib.import_module(f"{__name__}.{home}"), name):
-            return globals().setdefault(name, getattr(module, name))
+        found = getattr(importlib.import_module(f"{__name__}.{home}"), name, None)
+        if callable(found):  # A part may have a submodule of the same name.
+            return globals().setdefault(name, found)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -60,8 +60,8 @@ def test_no_modules_import_each_other():
 
 
 def test_every_public_name_is_found():
-    for name in smskew.__all__:
-        assert getattr(smskew, name).__name__.endswith(name)
+    for name in set(smskew.__all__) - {"datasets"}:
+        assert getattr(smskew, name).__name__ == name
     with pytest.raises(AttributeError, match="no attribute 'Panel'"):
         smskew.Panel  # noqa: B018
 

@@ -403,7 +403,7 @@ def test_a_change_of_units_changes_nothing_else():
 @pytest.mark.slow
 @pytest.mark.parametrize("center", [True, False])
 def test_drawn_effects_give_the_forecasts_of_the_exact_formulas(center, monkeypatch):
-    monkeypatch.setattr(smskew.bayes.collapsed, "suits", lambda problem: False)
+    monkeypatch.setattr("smskew.bayes.collapsed.suits", lambda problem: False)
     case = Case("skew-normal", "skew-normal", 1, center, serial=True, sizes=SIZES)
     posterior = sample(case.model)
     new = pd.DataFrame({"id": [5, 6, 998, 999], "t": 1.3})
