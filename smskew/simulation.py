@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from smskew.likelihood.paired.subjects import (
     error_loading,
     error_shift,
 )
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array, semidefinite_factor
 from smskew.panel import Chunk
 from smskew.parameters import Point, Specification
@@ -99,11 +99,9 @@ def draw_responses(
     return offset[:, None] + spec.scaling.spread * scaled
 
 
-def check_nsim(nsim: int | None, name: str = "nsim") -> int:
+def check_nsim(nsim: int | None) -> int:
     """The number asked for; one for None."""
-    if nsim is not None and not (isinstance(nsim, Integral) and nsim >= 1):
-        raise ValueError(f"{name} must be a positive whole number; got {nsim!r}.")
-    return nsim or 1
+    return 1 if nsim is None else check_count("nsim", nsim)
 
 
 def label_draws(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from smskew.bayes.prior import Prior, complete_prior
 from smskew.bayes.priors import Priors
 from smskew.conditional.effect_draws import EffectDraws
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.parallel import seeds
 from smskew.parameters import Point
@@ -35,15 +35,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         for name, least in (("draws", 4), ("warmup", 0), ("chains", 1), ("thin", 1)):
-            value = getattr(self, name)
-            if (
-                isinstance(value, bool)
-                or not isinstance(value, Integral)
-                or int(value) < least
-            ):
-                raise ValueError(
-                    f"{name} must be a whole number, {least} or more; got {value!r}."
-                )
+            check_count(name, getattr(self, name), least)
 
     def stride(self, problem: Problem) -> int:
         """One in this many draws keeps its effects, if the sampler draws those."""

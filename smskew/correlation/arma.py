@@ -11,7 +11,7 @@ from __future__ import annotations
 import itertools
 import math
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from smskew.component import Edge, Nesting, Parameter
 from smskew.correlation.factors import BandedFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
 from smskew.correlation.times import Times, off_grid
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 
 #: Keeps the matrices invertible when the data ask for a unit root.
@@ -71,12 +72,8 @@ def _autocorrelations(partials: Array, lags: Array) -> Array:
 
 
 def _order(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(
-            f"The order {name} must be a whole number of at least {least}; got "
-            f"{value!r}. For independent errors use correlation=None."
-        )
-    return int(value)
+    advice = "For independent errors use correlation=None."
+    return check_count(f"The order {name}", value, least, advice)
 
 
 class ARMA(Correlation):

@@ -16,7 +16,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -27,6 +26,7 @@ from smskew.diagnostics.residuals import decorrelate, decorrelate_given
 from smskew.families import unpack
 from smskew.likelihood import Objective, paired
 from smskew.ml import Fit
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.panel import Chunk, Panel, sort_rows
 from smskew.parameters import Point, SearchChart, Specification
@@ -134,16 +134,11 @@ def _fewest(alpha: float) -> int:
 
 
 def _check(max_lag: int | None, alpha: float, nsim: int) -> None:
-    if max_lag is not None and not (isinstance(max_lag, Integral) and max_lag >= 1):
-        raise ValueError(
-            f"max_lag must be a positive whole number or None; got {max_lag!r}."
-        )
-    fewest = _fewest(alpha)
-    if not (isinstance(nsim, Integral) and nsim >= fewest):
-        raise ValueError(
-            f"nsim must be a whole number, at least {fewest} for alpha={alpha:g}; got "
-            f"{nsim!r}."
-        )
+    if max_lag is not None:
+        check_count("max_lag", max_lag)
+    check_count(
+        "nsim", nsim, _fewest(alpha), f"The band for alpha={alpha:g} needs that."
+    )
 
 
 def _statistic(

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 from smskew.families.family import Family, as_family
+from smskew.numerics.arguments import check_count
 
 SAMPLERS = ("stick-breaking", "polya-urn")
 
@@ -52,10 +53,7 @@ class DirichletProcess(Family):
             )
         if sampler not in SAMPLERS:
             raise ValueError(f"sampler must be one of {SAMPLERS}; got {sampler!r}.")
-        if not (isinstance(truncation, Integral) and int(truncation) >= 2):
-            raise ValueError(
-                f"truncation must be a whole number, 2 or more; got {truncation!r}."
-            )
+        check_count("truncation", truncation, 2)
         super().__init__(atoms.tail, atoms.skewed, atoms.coordinatewise)
         self.concentration, self.gamma = _concentration(concentration)
         self.sampler, self.truncation = sampler, int(truncation)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from smskew.conditional.mixture import averaged_forecast
 from smskew.formula import Rows
 from smskew.inference.refit import refit, report_failures, require_estimates
 from smskew.ml import Fit
+from smskew.numerics.arguments import check_count
 from smskew.numerics.intervals import check_alpha, percentile_intervals
 from smskew.parallel import run_tasks, seeds
 from smskew.parameters import Estimates, Point
@@ -31,14 +31,6 @@ def simulated_rows(
     """The fitted rows with a response drawn from the model."""
     endog = draw_responses(problem, point, 1, np.random.default_rng(seed))[:, 0]
     return replace(problem.design.rows, endog=endog)
-
-
-def check_count(count: Any, name: str) -> None:
-    """Refuse a number of replicates that gives no distribution."""
-    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 2:
-        raise ValueError(
-            f"{name} must be a number of replicates, 2 or more; got {count!r}."
-        )
 
 
 def _replicate(
@@ -62,7 +54,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit the model to ``nboot`` simulated or resampled data sets."""
     require_estimates(fit, "A bootstrap")
-    check_count(nboot, "nboot")
+    check_count("nboot", nboot, 2)
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}; got {kind!r}.")
     *streams, spare = seeds(rng, nboot + 1)

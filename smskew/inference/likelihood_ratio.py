@@ -12,9 +12,10 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.component import Nesting
-from smskew.inference.bootstrap import check_count, simulated_rows
+from smskew.inference.bootstrap import simulated_rows
 from smskew.inference.fits import Fitted, require_comparable
 from smskew.inference.refit import refit, report_failures, require_estimates
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.parallel import run_tasks, seeds
 from smskew.parameters import Specification
@@ -266,7 +267,7 @@ def _bootstrapped(
     n_jobs: int | None,
     progress: bool | None,
 ) -> LikelihoodRatio:
-    check_count(nboot, "nboot")
+    check_count("nboot", nboot, 2)
     full, null = (Fitted(each.problem.portable(), each.fit) for each in (full, null))
     work = partial(_replicate, full, null)
     outcomes = run_tasks(work, seeds(rng, nboot), "Bootstrap", n_jobs, progress)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from smskew.ml.newton import local_model
 from smskew.ml.paired_search import find_peaks
 from smskew.ml.search import Peaks, Search
 from smskew.ml.support import check_fit
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.problem import Problem
@@ -53,12 +53,8 @@ class Settings:
         if problem.design.rows.endog is None:
             raise ValueError("This model has no response to fit.")
         check_fit(problem, self.reml, self.penalized, method_names(self.method))
-        if self.maxiter is not None and not (
-            isinstance(self.maxiter, Integral) and self.maxiter >= 0
-        ):
-            raise ValueError(
-                f"maxiter must be a whole number, 0 or more; got {self.maxiter!r}."
-            )
+        if self.maxiter is not None:
+            check_count("maxiter", self.maxiter, 0)
         check_cov_type(self.cov_type, spec, problem.panel)
 
 

@@ -26,7 +26,8 @@ try:
     from marginaleffects.classes import ModelAbstract, ModelVault
 except ImportError as error:
     raise ImportError(
-        "This needs marginaleffects 0.6 or later: pip install -U marginaleffects"
+        "to_marginaleffects needs marginaleffects. In a clone of smskew, install it "
+        'with pip install ".[marginaleffects]".'
     ) from error
 
 

@@ -18,6 +18,7 @@ from smskew.compat.keywords import FIT_OPTIONS, refuse_keywords
 from smskew.inference.refit import require_estimates
 from smskew.inference.variance_profile import variance_profile
 from smskew.ml import Fit
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.parameters.estimates import true_covariances
 from smskew.results.derived import delta_method
@@ -226,10 +227,7 @@ def _effect(given: int | str, names: Sequence[str]) -> int:
 
 
 def _distances(side: str, count: int, reach: float) -> Array:
-    if not isinstance(count, Integral) or count < 0:
-        raise ValueError(
-            f"num_{side} must be a whole number, 0 or more; got {count!r}."
-        )
+    check_count(f"num_{side}", count, 0)
     if not 0 <= reach < np.inf:
         raise ValueError(f"dist_{side} must be a distance, 0 or more; got {reach!r}.")
     return np.linspace(0, reach, count + 1)[1:]

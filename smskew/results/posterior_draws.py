@@ -13,6 +13,7 @@ from smskew.bayes import Sample
 from smskew.bayes.subjects import Subjects
 from smskew.conditional.effect_draws import EffectDraws
 from smskew.likelihood.paired import why_no_likelihood
+from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.plots import chains
@@ -138,7 +139,7 @@ class PosteriorDraws:
         )
         subjects, stride = (
             self._subjects,
-            None if thin is None else check_nsim(thin, "thin"),
+            None if thin is None else check_count("thin", thin),
         )
         kept = np.arange(n_chains * count).reshape(n_chains, count)
         stored = self._sample.effects
