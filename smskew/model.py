@@ -443,11 +443,31 @@ class SkewMixedLM(MixedLMModelNames, Rebuilt, LikelihoodModel):
         return SkewMixedLMResults(self, self._problem, fit)
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood at ``params``; restricted for the model of a REML fit."""
+        """The log-likelihood at ``params``; restricted for the model of a REML fit.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        float
+        """
         return self._problem.loglike(self._problem.layout.point(params), self.reml)
 
     def loglikeobs(self, params: Any) -> Array:
-        """Each subject's log density at ``params``."""
+        """Each subject's log density at ``params``.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
         problem = self._problem
         return subject_loglike(
             problem.spec, problem.panel, problem.layout.point(params)
@@ -469,20 +489,60 @@ class SkewMixedLM(MixedLMModelNames, Rebuilt, LikelihoodModel):
         return at
 
     def score(self, params: Any) -> Array:
-        """The gradient of :meth:`loglike`."""
+        """The gradient of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._derivatives(params).gradient[0]
 
     def score_obs(self, params: Any) -> Array:
-        """The gradient of each subject's log density, (subjects, parameters)."""
+        """The gradient of each subject's log density, (subjects, parameters).
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
         objective, x = self._objective(params)
         return objective.scores(x)
 
     def hessian(self, params: Any) -> Array:
-        """The Hessian of :meth:`loglike`."""
+        """The Hessian of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
         return self._derivatives(params).hessian[0]
 
     def information(self, params: Any) -> Array:
-        """The observed information: minus the Hessian."""
+        """The observed information: minus the Hessian.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
         return -self.hessian(params)
 
     def simulate(

@@ -129,6 +129,11 @@ class MixedLMModelNames:
     def fit_regularized(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available.
 
+        Parameters
+        ----------
+        *args, **kwargs
+            Ignored.
+
         Raises
         ------
         NotImplementedError

@@ -20,12 +20,12 @@ from smskew.storage import Stored
 
 @dataclass(frozen=True, repr=False)
 class Grid(Stored):
-    """The fits of :meth:`SkewMixedLM.fit_grid`.
+    """The fits of :meth:`smskew.SkewMixedLM.fit_grid`.
 
     Attributes
     ----------
     table : DataFrame
-        As from :func:`compare`, the best first.
+        As from :func:`smskew.compare`, the best first.
     results : dict
         Each model's results, by its name in the table.
     failures : dict

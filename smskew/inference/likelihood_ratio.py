@@ -27,8 +27,6 @@ class LikelihoodRatio(tuple[float, float, int]):
 
     Attributes
     ----------
-    statistic, pvalue, df
-        The three entries.
     reference : str
         The distribution that gave the p-value.
     replicates : ndarray
@@ -43,14 +41,17 @@ class LikelihoodRatio(tuple[float, float, int]):
 
     @property
     def statistic(self) -> float:
+        """Twice the gain in log-likelihood."""
         return self[0]
 
     @property
     def pvalue(self) -> float:
+        """The p-value, under ``reference``."""
         return self[1]
 
     @property
     def df(self) -> int:
+        """The number of parameters that the larger model adds."""
         return self[2]
 
     def __repr__(self) -> str:

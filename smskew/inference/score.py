@@ -25,12 +25,16 @@ class ScoreTest:
 
     Attributes
     ----------
+    title : str
+        The test and its hypotheses, in words.
     statistic : float
         A chi-square on ``df`` degrees of freedom, or for a one-sided test a z value.
     df : int
     pvalue : float
     zvalues : Series
         The signed, standardised score of each parameter tested, on its own.
+    one_sided : bool
+        Whether ``statistic`` is a z value.
     reliable : bool
         False if the data break an assumption of the test. The notes say which.
     notes : tuple of str

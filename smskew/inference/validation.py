@@ -30,6 +30,8 @@ class Validation(Stored):
     forecasts : DataFrame
         For each held-out row, on the user's index: ``group``, ``horizon`` (1 for the
         first row held out), ``observed``, ``mean``, ``lower`` and ``upper``.
+    alpha : float
+        One minus the level of the intervals.
     n_skipped : int
         Subjects with too few rows to hold any out.
     n_failed : int

@@ -25,12 +25,7 @@ class DirichletPosterior(SkewMixedLMPosterior):
     population means and their intervals include its uncertainty. ``cov_re`` is the
     covariance of ``G``. ``dispersion_re``, ``delta_re`` and ``skew_re`` describe the
     base, which only the few atoms inform. ``params`` ends with ``concentration`` if
-    it is free.
-
-    Attributes
-    ----------
-    n_clusters : Series
-        The number of distinct effects among the subjects, by chain and draw.
+    it is free. The other attributes are those of :class:`SkewMixedLMPosterior`.
     """
 
     @cached_property
@@ -46,6 +41,7 @@ class DirichletPosterior(SkewMixedLMPosterior):
 
     @property
     def n_clusters(self) -> pd.Series:
+        """The number of distinct effects among the subjects, by chain and draw."""
         return pd.Series(self._process.clusters, self.draws.index, name="n_clusters")
 
     @cached_property
