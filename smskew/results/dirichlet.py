@@ -104,9 +104,9 @@ class DirichletPosterior(SkewMixedLMPosterior):
         self,
         kind: str = "hist",
         terms: Sequence[str] | str | None = None,
-        alpha: float = 0.05,
         ax: Any = None,
         fig: Any = None,
+        alpha: float = 0.05,
     ) -> Any:
         """Plot the estimated distribution of the random effects.
 
@@ -117,12 +117,12 @@ class DirichletPosterior(SkewMixedLMPosterior):
             function with a band.
         terms : str or list of str, optional
             The random effects to show. By default, all.
-        alpha : float
-            One minus the probability inside the band.
         ax : Axes, optional
             Axes for a plot of one panel.
         fig : Figure, optional
             An empty figure for the panels.
+        alpha : float
+            One minus the probability inside the band.
 
         Returns
         -------
