@@ -141,7 +141,7 @@ class Bootstrap(Stored):
         Parameters
         ----------
         new, history, alpha
-            As for :meth:`SkewMixedLMResults.forecast`.
+            As for :meth:`smskew.SkewMixedLMResults.forecast`.
 
         Returns
         -------
