@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.formula.columns import Column, Mask, factorize
+from smskew.formula.columns import Column, Mask, awkward_cells, factorize
 from smskew.formula.design import Names, Rows
-from smskew.formula.matrix import Array
+from smskew.formula.groups import retyped_pair, warn_of_spaces
+from smskew.formula.matrix import Array, check_distinct
 from smskew.formula.messages import MissingValuesError, count_rows, listing, warn
 from smskew.formula.rank import find_dependence
 
-_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _NEARLY_A_NUMBER = re.compile(r"[\s<>=~$+-]*[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*")
 #: Up to this many, numerals in text are likely to be meant as labels.
 _FEW_LEVELS = 12
@@ -67,14 +67,25 @@ def check_numeric(subject: str, column: Column) -> None:
         return
     if column.kind not in ("text", "category"):
         raise ValueError(f"{subject} holds {column.kind}s. Convert it to numbers.")
-    cells = factorize(column.values)[1].tolist()
-    awkward = [cell for cell in cells if not _NUMBER.fullmatch(str(cell))]
     held = "text" if column.kind == "text" else "categories"
     raise ValueError(
         f"{subject} must be numeric, but holds {held} such as "
-        f"{listing((awkward or cells)[:3])}. Correct any entries that are not "
+        f"{listing(awkward_cells(column))}. Correct any entries that are not "
         "numbers, and convert it with pd.to_numeric."
     )
+
+
+def check_categories(name: str, column: Column) -> None:
+    """Point out a covariate's categories that were probably meant to be one."""
+    if column.kind not in ("text", "category"):
+        return
+    levels = factorize(column.values)[1]
+    if pair := retyped_pair(levels):
+        raise ValueError(
+            f"{name!r} holds both {pair[0]!r} and {pair[1]!r}, which would be two "
+            "categories of one name. Give the column one type, as .astype(str) does."
+        )
+    warn_of_spaces(name, levels, "categories")
 
 
 def warn_of_numeric_text(name: str, column: Column) -> None:
@@ -101,10 +112,8 @@ def check_fit(rows: Rows, names: Names) -> None:
         )
     _check_rank(rows.exog, names.fixed, "fixed")
     _check_rank(rows.exog_re, names.random, "random")
-    for part in (names.fixed, names.random):
-        if len(set(part)) < len(part):
-            twice = next(name for name in part if part.count(name) > 1)
-            raise ValueError(f"Two effects are called {twice!r}. Rename that column.")
+    check_distinct(names.fixed)
+    check_distinct(names.random)
 
 
 def _is_constant(values: Array) -> bool:

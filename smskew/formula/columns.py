@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -16,6 +17,7 @@ Kind = Literal[
 Mask = NDArray[np.bool_]
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
+_NUMERAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,12 @@ def factorize(values: Any) -> tuple[NDArray[np.intp], pd.Index]:
         return codes, levels
     order = _sort_order(levels)
     return _renumber(codes, order), levels.take(order)
+
+
+def awkward_cells(column: Column) -> list[Any]:
+    """Return a few labels, if possible those that cannot be read as numbers."""
+    cells: list[Any] = factorize(column.values)[1].tolist()
+    return ([cell for cell in cells if not _NUMERAL.fullmatch(str(cell))] or cells)[:3]
 
 
 def drop_unused(codes: NDArray[Any], size: int) -> tuple[NDArray[np.intp], Mask]:

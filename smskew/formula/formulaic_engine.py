@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
 
@@ -19,16 +19,15 @@ from smskew.formula.matrix import (
     Array,
     Columns,
     Header,
+    check_distinct,
     evaluation_failed,
     not_a_covariate,
     statsmodels_order,
     unseen_levels,
 )
 from smskew.formula.namespace import KeptVariables
-from smskew.formula.syntax import column_name
 from smskew.formula.variables import Factor
 
-_MARKED = re.compile(r"C\((`[^`]*`|Q\('[^']*'\)|[\w.]+)[,)]")
 _TIMES = ("date", "duration", "period")
 
 #: For each of our columns, its position among formulaic's, and whether it comes from
@@ -99,6 +98,8 @@ class FormulaicTerms:
         if self._legacy:
             terms = statsmodels_order(terms, _codes, lambda code: code not in contrasts)
         at = spec.term_indices
+        if len(spec.column_names) > frame.shape[1]:  # One has overwritten another.
+            check_distinct(spec.column_names)
         layout = tuple((i, _is_computed(term)) for term in terms for i in at[term])
         header = Header.of(
             (str(t) if t.degree else "Intercept", [spec.column_names[i] for i in at[t]])
@@ -107,7 +108,7 @@ class FormulaicTerms:
         levels = {
             name: tuple(contrasts[factor.code].levels)
             for factor in self.factors
-            if factor.code in contrasts and (name := _coded_column(factor)) in columns
+            if factor.code in contrasts and (name := factor.coded_column()) in columns
         }
         coding = FormulaicCoding(header, self._text, spec, layout, levels, variables)
         return coding, _to_array(frame, layout, n)
@@ -116,7 +117,7 @@ class FormulaicTerms:
         """Return the columns, without unused levels in those that become dummies."""
         inputs = {name: column.for_engine() for name, column in columns.items()}
         for factor in self.factors:
-            if (name := _coded_column(factor)) not in columns:
+            if (name := factor.coded_column()) not in columns:
                 continue
             if columns[name].kind == "category":
                 inputs[name] = inputs[name].cat.remove_unused_categories()
@@ -125,10 +126,31 @@ class FormulaicTerms:
         return inputs
 
 
-def _coded_column(factor: Factor) -> str:
-    """Return the column that is the factor, bare or inside ``C()``; else ""."""
-    marked = _MARKED.match(factor.code)
-    return factor.column() or (marked and column_name(marked[1])) or ""
+class _Materializer(PandasMaterializer):
+    """Reads computed categories as patsy does: in any container, as they occur."""
+
+    INTERFACE_EXPLICIT_OVERRIDES = False
+
+    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+        value, variables = super()._evaluate(expr, metadata, spec)
+        if isinstance(value, FactorValues):
+            labels = _used_labels(value.__wrapped__)
+            return FactorValues(labels, value.__formulaic_metadata__), variables
+        return _used_labels(value), variables
+
+
+def _used_labels(values: Any) -> Any:
+    """Return labels as a Series without empty levels, and anything else as it is."""
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Series(values).cat.remove_unused_categories()
+    if (
+        isinstance(values, np.ndarray)
+        and values.ndim == 1
+        and values.dtype.kind in "UO"
+    ):
+        return pd.Series(values).infer_objects()
+    return values
 
 
 def _factors(term: Any) -> list[Any]:
@@ -159,7 +181,7 @@ def _materialize(
         # Left as a warning, an unseen category would be coded as the reference level.
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            return spec.get_model_matrix(data, context=context)
+            return _Materializer(data, context).get_model_matrix(spec)
         except DataMismatchWarning as warning:
             found = str(warning).partition("{")[2].rpartition("}")[0]
             raise ValueError(
@@ -174,10 +196,12 @@ def _to_array(frame: Any, layout: Layout, n: int) -> Array:
     """Return all ``n`` rows. Those that formulaic dropped get NaN where it arose."""
     matrix = np.empty((n, len(layout)), order="F")
     rows = slice(None) if len(frame) == n else frame.index.to_numpy()
+    # Code that gives a factor of one level has no column of its own to take the NaN.
+    unclaimed = not any(is_computed for _, is_computed in layout)
     for target, (position, is_computed) in zip(matrix.T, layout, strict=True):
         values = frame.iloc[:, position]
         if values.dtype.kind in "mM":
             raise not_a_covariate(values.name)
-        target[:] = np.nan if is_computed else 0.0
+        target[:] = np.nan if is_computed or unclaimed else 0.0
         target[rows] = values.to_numpy(dtype=float)
     return matrix

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from smskew.formula.columns import Mask, drop_unused, factorize
+from smskew.formula.messages import warn
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,60 @@ def match_labels(new: pd.Index, known: pd.Index) -> NDArray[np.intp]:
     found = np.array([position.get(label, -1) for label in theirs], dtype=np.intp)
     unmatched = [theirs[i] for i in np.flatnonzero(found < 0)]
     types = {_type_of(label) for label in ours + unmatched} if unmatched else set()
-    if len(types) > 1:
-        _refuse_retyped(unmatched, ours)
+    if len(types) > 1 and (pair := _retyped_twins(unmatched, ours)):
+        raise ValueError(
+            f"Subject {pair[0]!r} is not among the known ones, but {pair[1]!r} is. "
+            "Give the group column the type that it had in the fitted data."
+        )
+    if "text" in types and (pair := _spaced_twins(unmatched, ours)):
+        warn(
+            f"Subject {pair[0]!r} is taken to be new, though {pair[1]!r} is known. If "
+            "they are the same, remove the spaces with .str.strip()."
+        )
     return found
+
+
+def check_subjects(name: str, labels: pd.Index) -> None:
+    """Warn of labels that may split one subject in two, or join strangers."""
+    if isinstance(labels, pd.MultiIndex):
+        used = labels.remove_unused_levels()
+        for part, level in zip(used.names, used.levels, strict=True):
+            check_subjects(part, level)
+        return
+    if pair := retyped_pair(labels):
+        warn(
+            f"{name!r} holds both {pair[0]!r} and {pair[1]!r}, which count as two "
+            "subjects. If they are the same, give the column one type, as "
+            ".astype(str) does."
+        )
+    warn_of_spaces(name, labels, "subjects")
+
+
+def retyped_pair(labels: pd.Index) -> tuple[Any, Any] | None:
+    """Return two labels that differ only in type, as joined files leave 7 and "7"."""
+    if labels.dtype != object or labels.inferred_type == "string":
+        return None
+    cells = labels.tolist()
+    mixed = len({_type_of(cell) for cell in cells}) > 1
+    return _retyped_twins(cells, cells) if mixed else None
+
+
+def warn_of_spaces(name: str, labels: pd.Index, what: str) -> None:
+    """Warn of a blank label, or of two that differ only in outer spaces."""
+    if labels.dtype.kind not in "OU":
+        return
+    text = [cell for cell in labels.tolist() if isinstance(cell, str)]
+    untidy = [cell for cell in text if not cell or cell != cell.strip()]
+    if blank := [cell for cell in untidy if not cell.strip()]:
+        warn(
+            f"{name!r} has the blank label {blank[0]!r}, which counts as one of the "
+            f"{what}. If it means a missing value, replace it with None."
+        )
+    elif untidy and (pair := _spaced_twins(text, untidy)):
+        warn(
+            f"{name!r} holds both {pair[0]!r} and {pair[1]!r}, which count as two "
+            f"{what}. If they are the same, remove the spaces with .str.strip()."
+        )
 
 
 def _read_one(values: Any, name: str) -> Grouping:
@@ -137,15 +189,23 @@ def _read_one(values: Any, name: str) -> Grouping:
     return Grouping(codes, labels)
 
 
-def _refuse_retyped(unmatched: list[Any], known: list[Any]) -> None:
-    lookalikes = {_untyped(label): label for label in known}
-    for label in unmatched:
+def _retyped_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
+    """Return a label and one of the others that differ only in type."""
+    lookalikes = {_untyped(other): other for other in others}
+    for label in labels:
         twin = lookalikes.get(_untyped(label))
         if twin is not None and _type_of(twin) != _type_of(label):
-            raise ValueError(
-                f"Subject {label!r} is not among the known ones, but {twin!r} is. "
-                "Give the group column the type that it had in the fitted data."
-            )
+            return label, twin
+    return None
+
+
+def _spaced_twins(labels: list[Any], others: list[Any]) -> tuple[str, str] | None:
+    """Return a label and one of the others that differ only in outer spaces."""
+    lookalikes = {other.strip(): other for other in others if isinstance(other, str)}
+    for label in labels:
+        if isinstance(label, str) and lookalikes.get(label.strip(), label) != label:
+            return label, lookalikes[label.strip()]
+    return None
 
 
 def _type_of(label: Any) -> Hashable:

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from smskew.formula.checks import check_fit, check_missing
 from smskew.formula.columns import Mask
 from smskew.formula.design import Names, Rows
 from smskew.formula.encoder import ColumnType, Part, TableEncoder, side_by_side
+from smskew.formula.groups import check_subjects
 from smskew.formula.inputs import Inputs
-from smskew.formula.matrix import Array, Coding, Columns, Source
+from smskew.formula.matrix import Array, Source
 from smskew.formula.messages import listing
-from smskew.formula.plain import PlainCoding
+from smskew.formula.pooled import pooled_columns
 from smskew.formula.table import Table
 from smskew.formula.times import Clock
 
@@ -54,6 +52,7 @@ def learn(plan: Plan, table: Table, *, drop: bool) -> tuple[Rows, Names, TableEn
     )
     rows = inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock)
     names = _names(plan, encoder, rows)
+    check_subjects(names.group, rows.labels)
     check_fit(rows, names)
     return rows, names, encoder
 
@@ -70,7 +69,9 @@ def _learn_parts(
         for source in sources:
             own = {name: columns[name] for name in source.variables}
             coding, matrix = source.learn(own, n)
-            parts.append(Part(source.variables, coding, _pooled(coding, own, matrix)))
+            parts.append(
+                Part(source.variables, coding, pooled_columns(coding, own, matrix))
+            )
             matrices.append(matrix)
             undefined.update(inputs.undefined(matrix, coding.header.names))
         if not undefined:
@@ -79,26 +80,6 @@ def _learn_parts(
     raise ValueError(
         f"{listing(undefined)} has new missing values whenever rows are dropped, so it "
         "depends on other rows, as a lag does. Compute it as a column first."
-    )
-
-
-def _pooled(coding: Coding, columns: Columns, matrix: Array) -> tuple[str, ...]:
-    """The matrix's columns that change when the first rows are evaluated alone."""
-    if isinstance(coding, PlainCoding):
-        return ()
-    count, names = min(len(matrix) - 1, 3), coding.header.names
-    keep = np.arange(len(matrix)) < count
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            alone = coding.build({k: v.take(keep) for k, v in columns.items()}, count)
-    except ValueError:  # New tables will then be refused with their own message.
-        return ()
-    rounding = 1e-9 * np.abs(np.nan_to_num(matrix[:1000])).max(axis=0)
-    with np.errstate(invalid="ignore"):  # Infinite values are refused later.
-        same = ~(np.abs(alone - matrix[:count]) > rounding)
-    return tuple(
-        name for name, ok in zip(names, same.all(axis=0), strict=True) if not ok
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
@@ -9,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from smskew.formula.columns import Column
+from smskew.formula.columns import Column, awkward_cells
 from smskew.formula.messages import listing
 
 Array = NDArray[np.float64]
@@ -79,6 +80,13 @@ def statsmodels_order(
     ]
 
 
+def check_distinct(names: Sequence[str]) -> None:
+    """Refuse two effects of one name."""
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"Two effects are called {twice!r}. Rename that column.")
+
+
 def unseen_levels(factor: str, unseen: Iterable[Any], levels: Any) -> ValueError:
     """Return the error for categories that have no column."""
     return ValueError(
@@ -89,8 +97,17 @@ def unseen_levels(factor: str, unseen: Iterable[Any], levels: Any) -> ValueError
 
 def evaluation_failed(code: str, error: BaseException, columns: Columns) -> ValueError:
     """Return the error for code in a formula that raised."""
-    text = [name for name, c in columns.items() if c.kind == "text" and name in code]
-    hint = f" Note that {listing(text)} holds text, not numbers." if text else ""
+    hint = ""
+    for name, column in columns.items():
+        word = rf"(?<![\w.]){re.escape(name)}(?!\w)"
+        if "not callable" in str(error) and re.search(rf"{word}\(", code):
+            hint = f" The column {name!r} hides the function of that name. Rename it."
+            break
+        if column.kind == "text" and re.search(word, code):
+            hint += (
+                f" Note that {name!r} holds text, not numbers, such as "
+                f"{listing(awkward_cells(column))}."
+            )
     return ValueError(
         f"Could not evaluate {code!r} in the formula: {type(error).__name__}: "
         f"{str(error).rstrip('.')}.{hint}"

@@ -25,6 +25,7 @@ from smskew.formula.matrix import (
     evaluation_failed,
     not_a_covariate,
 )
+from smskew.formula.messages import listing
 from smskew.formula.namespace import KeptVariables
 from smskew.formula.products import Products, level_codes
 from smskew.formula.variables import Factor
@@ -177,6 +178,11 @@ def _code(
         (info,) = patsy.design_matrix_builders(
             [lookups], lambda: iter([samples]), patsy.EvalEnvironment([])
         )
+    except ValueError as error:  # patsy's only sign of a repeated column name.
+        raise ValueError(
+            f"Two effects among {listing(samples)} have the same name. Rename a column "
+            "that is called 'Intercept', and give each category one spelling."
+        ) from error
     except (patsy.PatsyError, IndexError) as error:
         raise ValueError(f"Could not code {', '.join(levels)}: {error}") from error
     products = tuple(

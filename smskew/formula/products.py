@@ -39,6 +39,9 @@ class Products:
                 target[:] = combination[-1] if combination else 1.0
                 for column in combination[-2::-1]:
                     target *= column
+        for name, levels in self.levels.items():
+            if len(levels) == 1:  # It may have no column of its own to take the NaN.
+                matrix[factors[name] < 0] = np.nan
         return matrix
 
 

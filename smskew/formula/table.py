@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -97,6 +98,8 @@ class Table:
             advice = f"Did you mean {match!r}?"
             if not (str(match).isidentifier() and str(match).isascii()):
                 advice += f" In a formula, write it as Q({match!r})."
+        if len(known) == 1 and (found := re.search("[;\t]", next(iter(known)))):
+            advice = f"It has one column only. Read the file with sep={found[0]!r}."
         return ValueError(f"The table has no column {name!r}. {advice}")
 
     def _select(self, values: Any) -> Any:
@@ -193,6 +196,17 @@ def _open_mapping(data: Mapping[Any, Any]) -> tuple[Any, list[Hashable], pd.Inde
     return source, list(source), index
 
 
+def _is_indicator(subset: Any, n: int) -> bool:
+    if not hasattr(subset, "__len__") or len(subset) != n or n <= 2:
+        return False
+    values = (
+        subset
+        if isinstance(subset, pd.Series)
+        else pd.Series(subset if isinstance(subset, np.ndarray) else list(subset))
+    )
+    return values.dtype.kind in "fiu" and bool(values.dropna().isin([0, 1]).all())
+
+
 def _positions(subset: Any, index: pd.Index) -> NDArray[np.intp] | None:
     if subset is None:
         return None
@@ -203,6 +217,11 @@ def _positions(subset: Any, index: pd.Index) -> NDArray[np.intp] | None:
         )
     if _library(subset) == "polars":
         subset = subset.fill_null(False).to_numpy()
+    if _is_indicator(subset, len(index)):
+        raise ValueError(
+            "subset has a 0 or 1 for each row, which would be read as index labels. "
+            "For a mask, convert it with .astype(bool)."
+        )
     try:
         return pd.Series(np.arange(len(index)), index).loc[subset].to_numpy()
     except (KeyError, IndexError, pd.errors.IndexingError) as error:

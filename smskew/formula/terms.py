@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import statsmodels.formula
 
-from smskew.formula.checks import check_numeric, warn_of_numeric_text
+from smskew.formula.checks import check_categories, check_numeric, warn_of_numeric_text
 from smskew.formula.matrix import Array, Coding, Columns
 from smskew.formula.messages import listing
 from smskew.formula.namespace import KeptVariables
@@ -71,6 +71,8 @@ class Terms:
         self._kept = KeptVariables(kept)
         bare = {factor.column() for factor in factors}
         self._bare = [name for name in self.variables if name in bare]
+        coded = {factor.coded_column() for factor in factors}
+        self._coded = [name for name in self.variables if name in coded]
 
     @cached_property
     def _parsed(self) -> PatsyTerms | FormulaicTerms:
@@ -80,6 +82,8 @@ class Terms:
         """Return the coding that these rows give, and their matrix."""
         for name in self._bare:
             warn_of_numeric_text(name, columns[name])
+        for name in self._coded:
+            check_categories(name, columns[name])
         if self._plain is not None:
             is_patsy = self._engine.name == "patsy"
             if learned := learn_plain(

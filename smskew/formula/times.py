@@ -82,18 +82,20 @@ class Clock:
         return (days - self.origin) + fraction
 
     def _positions(self, column: Column) -> NDArray[np.float64]:
-        levels = list(self.levels)
+        levels, first = list(self.levels), 0
         if column.kind == "category" and column.values.ordered:
-            # Levels added after the fitted ones are later visits.
+            # Levels added around the fitted ones are earlier and later visits.
             given = column.values.categories.tolist()
-            levels = given if given[: len(levels)] == levels else levels
-        position = {level: i for i, level in enumerate(levels)}
+            start = given.index(levels[0]) if levels[0] in given else 0
+            if given[start : start + len(levels)] == levels:
+                levels, first = given, -start
+        position = {level: i for i, level in enumerate(levels, first)}
         codes, seen = pd.factorize(column.values)
         if unknown := [level for level in seen.tolist() if level not in position]:
             raise ValueError(
                 f"The time {self.name!r} has {listing(unknown)}, not among its fitted "
-                f"levels {listing(levels)}. For later times, give an ordered "
-                "Categorical whose levels continue the fitted ones."
+                f"levels {listing(levels)}. For earlier or later times, give an "
+                "ordered Categorical whose levels continue the fitted ones."
             )
         return np.array([position[level] for level in seen.tolist()], float)[codes]
 

@@ -13,6 +13,7 @@ from smskew.formula.syntax import column_name
 from smskew.formula.table import Table
 
 _STRING_OR_BACKTICKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`([^`]*)`""")
+_MARKED = re.compile(r"""C\((`[^`]*`|Q\('[^']*'\)|Q\("[^"]*"\)|[\w.]+)[,)]""")
 
 
 class References(NamedTuple):
@@ -35,6 +36,11 @@ class Factor:
         if self.is_name or self.code.isidentifier():
             return self.code
         return column_name(self.code) if self.code.startswith("Q(") else None
+
+    def coded_column(self) -> str:
+        """Return the column that is the factor, bare or inside ``C()``; else ""."""
+        marked = _MARKED.match(self.code)
+        return self.column() or (marked and column_name(marked[1])) or ""
 
     def references(self) -> References:
         """Return the names that the factor reads and those that it calls."""
