@@ -10,6 +10,7 @@ import pandas as pd
 
 from smskew.formula import Design, Rows, match_labels
 from smskew.numerics.arrays import Array
+from smskew.plots.canvas import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +87,7 @@ class Abscissa:
         levels = self.design.names.time_levels
         if levels:
             later = f"+{value - len(levels) + 1}" if value > 0 else ""
-            return levels[value] if 0 <= value < len(levels) else later
+            return literal(levels[value]) if 0 <= value < len(levels) else later
         return str(
             pd.Period(ordinal=value, freq=self._frequency) if self._frequency else value
         )

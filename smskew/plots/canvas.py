@@ -64,6 +64,11 @@ def axes_for(
     return figure_and_axes(ax)[0], [ax]
 
 
+def literal(text: Any) -> str:
+    """A name or label from the data, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
 def remark(ax: Axes, text: str) -> None:
     """Say why a panel has nothing to show."""
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from smskew.plots.canvas import axes_for
+from smskew.plots.canvas import axes_for, literal
 
 
 def plot_trace(draws: pd.DataFrame, ax: Any, fig: Any) -> Any:
@@ -19,7 +19,7 @@ def plot_trace(draws: pd.DataFrame, ax: Any, fig: Any) -> Any:
             panel.plot(
                 values.to_numpy(), linewidth=0.5, alpha=0.7, label=f"chain {chain}"
             )
-        panel.set(title=name, xlabel="Draw")
+        panel.set(title=literal(name), xlabel="Draw")
     return figure
 
 
@@ -39,6 +39,6 @@ def plot_density(draws: pd.DataFrame, limits: pd.DataFrame, ax: Any, fig: Any) -
                     label=f"chain {chain}",
                 )
         panel.axvspan(*limits.loc[name], color="0.92", zorder=0)
-        panel.set(title=name, yticks=[], ylim=(0, None))
+        panel.set(title=literal(name), yticks=[], ylim=(0, None))
         panel.locator_params(axis="x", nbins=5)
     return figure

@@ -20,6 +20,7 @@ from smskew.plots.canvas import (
     figure_and_axes,
     legend,
     legend_above,
+    literal,
     shade,
 )
 from smskew.plots.envelope import envelope, percent
@@ -85,7 +86,7 @@ class Subjects:
                     break
             taken = np.vstack([taken, [*centre, width]])
             ax.annotate(
-                str(label),
+                literal(label),
                 tuple(place),
                 offset,
                 textcoords="offset points",

@@ -13,7 +13,15 @@ from smskew.diagnostics.normal_scores import NormalScores, normal_scores
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.plots import residuals
-from smskew.plots.canvas import DATA, MODEL, axes_for, legend, legend_above, remark
+from smskew.plots.canvas import (
+    DATA,
+    MODEL,
+    axes_for,
+    legend,
+    legend_above,
+    literal,
+    remark,
+)
 from smskew.problem import Problem
 
 if TYPE_CHECKING:
@@ -50,7 +58,7 @@ def plot(
             continue
         draw = _histogram if kind == "hist" else _scatter
         draw(EffectLaw.of(problem.spec, point, group), predicted[:, group], panel)
-        labels = [f"Random effect: {names[j]}" for j in group] + ["Density"]
+        labels = [f"Random effect: {literal(names[j])}" for j in group] + ["Density"]
         panel.set(xlabel=labels[0], ylabel=labels[1])
     return fig
 
@@ -68,14 +76,14 @@ def _positions(terms: Sequence[str] | str | None, names: tuple[str, ...]) -> lis
 
 def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
     """The Q-Q plot of one effect, given those before it."""
-    title = f"Random effect: {name}"
+    title = f"Random effect: {literal(name)}"
     if name not in scores.names:
         ax.set_title(title)
         remark(ax, "No variation of its own:\nD is singular")
         return
     place = scores.names.index(name)
     if place:
-        title += f", given {', '.join(scores.names[:place])}"
+        title += f", given {literal(', '.join(scores.names[:place]))}"
     values = scores.effects[:, place]
     residuals.quantiles(values[~np.isnan(values)], title, alpha, ax)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from smskew.numerics.arrays import Array
-from smskew.plots.canvas import figure_and_axes
+from smskew.plots.canvas import figure_and_axes, literal
 
 #: On a log axis, values past this are as good as infinite.
 _FAR = 1000.0
@@ -44,6 +44,6 @@ def plot_profile(
         if len(ticks) > 1:
             ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
             ax.minorticks_off()
-    ax.set(xlabel=name, ylabel="Profile log-likelihood")
+    ax.set(xlabel=literal(name), ylabel="Profile log-likelihood")
     ax.legend(loc="lower center")
     return figure

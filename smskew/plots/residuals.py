@@ -17,6 +17,7 @@ from smskew.plots.canvas import (
     MODEL,
     figure_and_axes,
     legend,
+    literal,
     remark,
     shade,
 )
@@ -42,7 +43,7 @@ def against_fitted(fitted: pd.Series, resid: pd.Series, names: Names, ax: Axes) 
     ax.axhline(0, color=MODEL, linewidth=0.8)
     ax.set(
         title="Residuals",
-        xlabel=f"Fitted {names.response}",
+        xlabel=f"Fitted {literal(names.response)}",
         ylabel="Conditional residual",
     )
 
@@ -86,7 +87,9 @@ def autocorrelation(
     unit = f"{step:.3g} {'days' if names.time_unit == 'days' else f'in {names.time}'}"
     ax.set(
         title="Residual autocorrelation",
-        xlabel="Lag, in rows" if names.time is None else f"Lag, in steps of {unit}",
+        xlabel="Lag, in rows"
+        if names.time is None
+        else f"Lag, in steps of {literal(unit)}",
         ylabel="Autocorrelation",
         xticks=table.index[:: 1 + len(table) // 16],
     )

@@ -20,6 +20,7 @@ from smskew.plots.canvas import (
     figure_and_axes,
     figure_and_panels,
     legend_above,
+    literal,
 )
 from smskew.plots.envelope import percent
 from smskew.problem import Problem
@@ -142,11 +143,13 @@ def plot(
             colour,
             colour,
         )
-        handles += ax.plot([], [], "o-", color=colour, markersize=3.5, label=str(label))
-    ax.set(xlabel=curves.abscissa.label, ylabel=names.response)
+        handles += ax.plot(
+            [], [], "o-", color=colour, markersize=3.5, label=literal(label)
+        )
+    ax.set(xlabel=literal(curves.abscissa.label), ylabel=literal(names.response))
     curves.abscissa.format(ax)
     if len(handles) <= 10:  # Beyond that the colours repeat.
-        legend_above(ax, 3, handles=handles, title=names.group)
+        legend_above(ax, 3, handles=handles, title=literal(names.group))
     return figure_and_axes(ax)[0]
 
 
@@ -168,12 +171,12 @@ def _panels(
                 zorder=1,
                 label="Population mean",
             )
-        ax.set_title(f"{names.group} = {label}", fontsize="medium")
+        ax.set_title(literal(f"{names.group} = {label}"), fontsize="medium")
         curves.abscissa.format(ax)
         handles, texts = ax.get_legend_handles_labels()
         entries.update(zip(texts, handles, strict=True))
-    fig.supxlabel(curves.abscissa.label, fontsize="medium")
-    fig.supylabel(names.response, fontsize="medium")
+    fig.supxlabel(literal(curves.abscissa.label), fontsize="medium")
+    fig.supylabel(literal(names.response), fontsize="medium")
     fig.legend(
         entries.values(),
         entries.keys(),
