@@ -20,9 +20,9 @@ MODELS = {
 FITTED = [name for name in MODELS if name != "Dirichlet"]
 
 
-def study():
+def study(seed=7):
     """24 subjects at times 0 to 4. Subject 1 has one row, and subject 2 misses t=2."""
-    rng = np.random.default_rng(7)
+    rng = np.random.default_rng(seed)
     subject, t = np.repeat(np.arange(24), 5), np.tile(np.arange(5), 24)
     level = 2 * np.abs(rng.normal(size=24)) + 0.7 * rng.normal(size=24)
     slope, weight = 0.5 * rng.normal(size=24), rng.gamma(2.5, 1 / 2.5, 24)

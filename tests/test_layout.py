@@ -27,7 +27,7 @@ LAYERS = [
     "parameters panel",
     "scaling rows families correlation",
     "formula storage component parallel datasets",
-    "numerics progress",
+    "numerics progress adapter",
 ]
 DEPTH = {part: depth for depth, row in enumerate(LAYERS) for part in row.split()}
 MODULES = {

@@ -88,8 +88,5 @@ def test_units(name, factors, origins, engine):
     assert_allclose(result.llf + len(data) * np.log(abs(y)), expected.llf, rtol=1e-9)
     slopes, sizes = ["I(x)", "t"], y / np.array([x, t])
     assert_allclose(result.params[slopes] / sizes, expected.params[slopes], rtol=1e-5)
-    # Unlike families get their Hessian from one-sided differences, whose error changes
-    # sign with a column's.
-    rtol = 2e-3 if name == "t errors" and min(factors) < 0 else 1e-5
-    assert_allclose(result.bse[slopes] / abs(sizes), expected.bse[slopes], rtol=rtol)
+    assert_allclose(result.bse[slopes] / abs(sizes), expected.bse[slopes], rtol=1e-5)
     assert_allclose(result.resid / y, expected.resid, atol=1e-5)

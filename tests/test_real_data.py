@@ -427,3 +427,12 @@ def test_dollar_signs_in_plots_stay_text():
     result.plot_distances(ax=right)
     figure.draw_without_rendering()
     assert [text.get_text() for text in left.get_legend().get_texts()] == [r"\$_2_\$"]
+
+
+def test_columns_named_like_a_posteriors_own():
+    data = study().rename(columns={"t": "weight", "x": "chain"})
+    model = SkewMixedLM.from_formula("y ~ chain + weight + (1 + weight | id)", data)
+    posterior = short_chains(model)
+    assert list(posterior.effect_draws(2, rng=0)) == ["Intercept", "weight", "weight_"]
+    exported = posterior.to_arviz().posterior["chain_"]
+    assert np.array_equal(np.ravel(exported), posterior.draws["chain"])

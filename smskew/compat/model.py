@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from smskew.compat.adapter import MixedLMParams
+from smskew.adapter import MixedLMParams
 from smskew.compat.distribution import ResponseDistribution
 from smskew.conditional.population import population_mean
 from smskew.numerics.arrays import Array, Indices

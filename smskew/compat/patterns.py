@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from smskew.compat.adapter import MixedLMParams
+from smskew.adapter import MixedLMParams
 from smskew.formula import Design
 from smskew.numerics.arrays import Array, Indices
 from smskew.problem import Problem

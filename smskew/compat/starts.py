@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smskew import ml
-from smskew.compat.adapter import MixedLMParams, is_mixedlm
+from smskew.adapter import MixedLMParams, is_mixedlm
 from smskew.ml.methods import method_names
 from smskew.numerics.arrays import Array
 from smskew.parameters import Estimates, Point

@@ -36,8 +36,10 @@ class Names:
     def when(self, value: float) -> str:
         """A time as messages name it."""
         shown = f"{value:.10g}" + " days" * (self.time_unit == "days")
-        if self.time_levels:
+        if 0 <= value < len(self.time_levels):
             shown = self.time_levels[int(value)]
+        elif self.time_levels:
+            shown = f"a level {'before' if value < 0 else 'after'} the fitted ones"
         elif self.time_origin is not None:
             moment = pd.Timestamp(self.time_origin) + pd.Timedelta(days=value)
             shown = str(moment.round("s")).removesuffix(" 00:00:00")

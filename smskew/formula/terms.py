@@ -7,8 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import statsmodels.formula
-
+from smskew.adapter import formula_option
 from smskew.formula.checks import check_categories, check_numeric, warn_of_numeric_text
 from smskew.formula.matrix import Array, Coding, Columns
 from smskew.formula.messages import listing
@@ -33,14 +32,12 @@ class Engine:
     @classmethod
     def choose(cls, name: str | None) -> Engine:
         """Follow statsmodels' setting unless a name is given."""
-        # statsmodels 0.14 has no options, and always uses patsy.
-        options = getattr(statsmodels.formula, "options", None)
         if name is None:
-            name = getattr(options, "formula_engine", "patsy")
+            name = formula_option("formula_engine", "patsy")
         if name == "patsy":
             return cls(name, "legacy")
         if name == "formulaic":
-            return cls(name, getattr(options, "ordering", "legacy"))
+            return cls(name, formula_option("ordering", "legacy"))
         raise ValueError(f"engine must be 'patsy' or 'formulaic', not {name!r}.")
 
     def parse(self, text: str) -> PatsyTerms | FormulaicTerms:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.compat.adapter import is_mixedlm
+from smskew.adapter import is_mixedlm
 from smskew.compat.patterns import blocks_of, read_pattern, with_blocks
 from smskew.formula import from_arrays
 from smskew.ml import Fit, Settings

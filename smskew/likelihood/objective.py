@@ -19,7 +19,7 @@ from smskew.parameters import Chart, Point, Specification
 
 #: A batch is split so that no array grows much past this many numbers.
 _BATCH_CELLS = 1 << 19
-#: The step of a forward difference, as a share of the chart's central one.
+#: The step of a difference of gradients, as a share of the chart's own.
 _HESSIAN_STEP = 0.1
 
 
@@ -141,17 +141,19 @@ class Objective:
     def by_differences(
         self, x: Array, rule: paired.Method = paired.FINE
     ) -> tuple[Array, Array, Array]:
-        """With the Hessian from forward differences of the gradient."""
-        steps, size = _HESSIAN_STEP * self.chart.steps(x), self.chart.size
-        around = x[:, None] + np.eye(size + 1, size, -1) * steps[:, None]
+        """With the Hessian from differences of the gradient.
+
+        They are central, unless each gradient is a double integral.
+        """
+        spec, size = self.chart.spec, self.chart.size
+        steps, unit = _HESSIAN_STEP * self.chart.steps(x), np.eye(size)
+        central = not (spec.skewed_rows and spec.q > 1)
+        moves = np.vstack([np.zeros(size), unit, *[-unit] * central])
+        around = x[:, None] + moves * steps[:, None]
         value, gradient, _ = self.slope(around.reshape(-1, size), rule)
-        gradient = gradient.reshape(around.shape)
-        hessian = (gradient[:, 1:] - gradient[:, :1]) / steps[..., None]
-        return (
-            value[:: size + 1],
-            gradient[:, 0],
-            (hessian + hessian.swapaxes(1, 2)) / 2,
-        )
+        here, up, down = np.split(gradient.reshape(around.shape), [1, size + 1], axis=1)
+        hessian = ((up - down) / 2 if central else up - here) / steps[..., None]
+        return value[:: len(moves)], here[:, 0], (hessian + hessian.swapaxes(1, 2)) / 2
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
         if self.chart.spec.errors is not None:

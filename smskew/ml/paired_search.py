@@ -154,7 +154,9 @@ class _PairedSearch:
         for x in self._across_zero(rough.chart, end.x[0]):
             other = ascend(fine, x[None], tolerance=1e-8).ends
             end = other if other.value[0] > end.value[0] else end
-        top = ascend(objective, end.x, tolerance=1e-7).ends
+        # Where each Hessian takes seconds, more steps would only chase its noise.
+        steps = min(search.maxiter, 4) if rough.rule is _ROUGH else search.maxiter
+        top = ascend(objective, end.x, maxiter=steps, tolerance=1e-7).ends
         others = np.delete(np.arange(len(peaks.ends)), best)
         return Peaks(
             objective,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -243,13 +243,16 @@ class Layout(Chart):
         return HALF_NORMAL_MEAN * estimates.delta_error * shifted
 
 
-def _distinct(fixed: list[Parameter], others: list[Parameter]) -> tuple[Parameter, ...]:
+def unused_name(name: str, taken: Container[str]) -> str:
     """Our labels give way, by a trailing underscore, to a column of the same name."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _distinct(fixed: list[Parameter], others: list[Parameter]) -> tuple[Parameter, ...]:
     taken = {parameter.name for parameter in fixed}
     for parameter in others:
-        name = parameter.name
-        while name in taken:
-            name += "_"
-        taken.add(name)
-        fixed.append(replace(parameter, name=name))
+        fixed.append(replace(parameter, name=unused_name(parameter.name, taken)))
+        taken.add(fixed[-1].name)
     return tuple(fixed)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from smskew.plots.canvas import DATA, MODEL, axes_for, legend, shade
+from smskew.plots.canvas import DATA, MODEL, axes_for, legend, literal, shade
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,7 +39,7 @@ def plot(
         curve = table["density" if kind == "hist" else "cdf"]
         panel.plot(table.index, curve, color=MODEL, label="Estimated")
         panel.set(
-            xlabel=f"Random effect: {table.index.name}",
+            xlabel=f"Random effect: {literal(table.index.name)}",
             ylabel="Density" if kind == "hist" else "Distribution function",
         )
         legend(panel)

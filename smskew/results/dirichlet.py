@@ -14,6 +14,7 @@ from smskew.bayes import clusters
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha
 from smskew.parameters import Estimates
+from smskew.parameters.layout import unused_name
 from smskew.plots import measure
 from smskew.results.posterior import SkewMixedLMPosterior
 
@@ -33,9 +34,8 @@ class DirichletPosterior(SkewMixedLMPosterior):
         return clusters.ProcessDraws.of(self._problem.spec, self._sample)
 
     def _further_draws(self) -> dict[str, Array]:
-        process, name = self._problem.spec.process, "concentration"
-        while name in self._problem.layout.names:
-            name += "_"
+        process = self._problem.spec.process
+        name = unused_name("concentration", self._problem.layout.names)
         free = process is not None and process.concentration is None
         return {name: self._process.concentration} if free else {}
 

@@ -13,7 +13,7 @@ import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from smskew.compat.adapter import MixedLMParams
+from smskew.adapter import MixedLMParams
 from smskew.compat.keywords import FIT_OPTIONS, refuse_keywords
 from smskew.inference.refit import require_estimates
 from smskew.inference.variance_profile import variance_profile

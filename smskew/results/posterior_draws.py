@@ -16,6 +16,7 @@ from smskew.likelihood.paired import why_no_likelihood
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
+from smskew.parameters.layout import unused_name
 from smskew.plots import chains
 from smskew.problem import Problem
 from smskew.simulation import check_nsim, draw_responses, label_draws
@@ -107,7 +108,8 @@ class PosteriorDraws:
         levels = [range(len(places)), design.rows.labels.to_flat_index()]
         index = pd.MultiIndex.from_product(levels, names=["draw", "group"])
         values = np.column_stack([column.ravel() for column in columns])
-        return pd.DataFrame(values, index, [*design.names.random, "weight"])
+        names = design.names.random
+        return pd.DataFrame(values, index, [*names, unused_name("weight", names)])
 
     def to_arviz(self, thin: int | None = None) -> Any:
         """The draws in ArviZ's form, ready for its ``loo`` and ``compare``.
@@ -133,36 +135,19 @@ class PosteriorDraws:
                 "to_arviz needs ArviZ. In a clone of smskew, install it with pip "
                 'install ".[arviz]".'
             ) from error
-        design, (n_chains, count) = (
-            self._problem.design,
-            self._sample.points.sigma.shape,
+        kept, loglike = self._thinned(
+            None if thin is None else check_count("thin", thin)
         )
-        subjects, stride = (
-            self._subjects,
-            None if thin is None else check_count("thin", thin),
+        name = (
+            "subject_loglike" if self._subjects.has_marginal else "conditional_loglike"
         )
-        kept = np.arange(n_chains * count).reshape(n_chains, count)
-        stored = self._sample.effects
-        if stored and why_no_likelihood(self._problem.spec):
-            kept = kept[:, :: self._sample.plan.stride(self._problem)]
-            loglike = np.concatenate(list(subjects.loglike(not subjects.has_marginal)))
-            loglike, kept = (
-                loglike.reshape(*kept.shape, -1)[:, ::stride],
-                kept[:, ::stride],
-            )
-        else:
-            kept = kept[
-                :, :: stride or -(-kept.size * len(design.rows.labels) // _MOST_CELLS)
-            ]
-            loglike = np.concatenate(
-                list(subjects.loglike_at(self._points[kept.ravel()]))
-            )
-            loglike = loglike.reshape(*kept.shape, -1)
-        name = "subject_loglike" if subjects.has_marginal else "conditional_loglike"
-        labels = design.rows.labels.to_flat_index()
+        labels = self._problem.design.rows.labels.to_flat_index()
+        # ArviZ would drop a coefficient that has the name of one of its axes.
+        renamed = {key: unused_name(key, self.draws) for key in ("chain", "draw")}
+        draws = self.draws.rename(columns=renamed)
         groups = {
             "posterior": {
-                key: values.to_numpy()[kept] for key, values in self.draws.items()
+                key: values.to_numpy()[kept] for key, values in draws.items()
             },
             "log_likelihood": {name: loglike},
         }
@@ -171,6 +156,20 @@ class PosteriorDraws:
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **axes)
         return arviz.from_dict(groups, **axes)
+
+    def _thinned(self, thin: int | None) -> tuple[Array, Array]:
+        """Positions of draws, by chain, and each subject's log-likelihood at them."""
+        subjects, sample, problem = self._subjects, self._sample, self._problem
+        kept = np.arange(len(self._points)).reshape(sample.points.sigma.shape)
+        if sample.effects and why_no_likelihood(problem.spec):
+            kept = kept[:, :: sample.plan.stride(problem)]
+            loglike = np.concatenate(list(subjects.loglike(not subjects.has_marginal)))
+            return kept[:, ::thin], loglike.reshape(*kept.shape, -1)[:, ::thin]
+        kept = kept[
+            :, :: thin or -(-kept.size * problem.panel.n_subjects // _MOST_CELLS)
+        ]
+        loglike = np.concatenate(list(subjects.loglike_at(self._points[kept.ravel()])))
+        return kept, loglike.reshape(*kept.shape, -1)
 
     def _columns(self, names: Sequence[str] | str | None) -> pd.DataFrame:
         names = [names] if isinstance(names, str) else list(names or self.draws.columns)

@@ -27,6 +27,7 @@ HARD = [
     Case("normal", SAHU, shape=30.0),
     Case("skew-normal", SAHU, q=1, shape=1e3, reach=1.0),
     Case("skew-normal", SAHU, q=1, shape=np.inf),
+    Case("normal", SAHU, shape=np.inf),
     Case("skew-normal", SAHU, shape=4.0, shift=-25.0),
     Case(SAHU, SAHU, shape=-1.0, shift=-12.0, reach=0.99),
     Case("skew-normal", SAHU, spread=30.0),

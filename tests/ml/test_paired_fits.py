@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pairings import FITTED, SAHU, Case
+from small_study import study
 
 import smskew
 
@@ -67,3 +68,12 @@ def test_light_errors_reach_the_normal_limit(errors):
     assert "nu" in res.at_boundary
     assert_allclose(res.llf, normal.llf, atol=1e-5)
     assert_allclose(res.bse_fe, normal.bse_fe, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(6, marks=pytest.mark.slow)])
+def test_sharp_errors_with_two_effects_keep_the_integral_accurate(seed):
+    options = {"re_family": "normal", "error_family": SAHU}
+    res = smskew.mixedlm("y ~ x + t + (1 + t | id)", study(seed), **options).fit()
+    assert res.converged
+    assert "skew_error" in res.at_boundary
+    assert res.mle_retvals["quadrature_error"] < 1e-6
