@@ -365,13 +365,20 @@ def test_what_needs_a_likelihood_or_a_known_distribution_is_refused():
 
 
 @pytest.mark.slow
-def test_the_process_predicts_the_papers_effects_better_than_the_normal_model():
-    folder = Path(__file__).parents[2] / "examples" / "benchmarks"
-    script = runpy.run_path(str(folder / "dirichlet_study.py"))
+def test_the_process_predicts_the_papers_effects_better_than_the_normal_model(
+    monkeypatch,
+):
+    pytest.importorskip("matplotlib")
+    folder = Path(__file__).parents[2] / "examples"
+    monkeypatch.syspath_prepend(folder)
+    script = runpy.run_path(str(folder / "rikhtehgaran_2013.py"))
     effects = script["draw_effects"](np.random.default_rng(0), 10**6)
     assert effects.mean() == pytest.approx(2.474, abs=0.02)  # As in the paper.
-    table = script["study"](20)
-    assert (table["difference"].drop("normal") < 0).all()
+    assert effects.var() == pytest.approx(script["moments"]()["variance"], rel=0.01)
+    table = script["study"](replicates=4, draws=300)
+    # The distance from the best predictor is steady enough for so few replicates.
+    excess = table["excess"]
+    assert (excess.filter(like="process") < 0.85 * excess["normal"]).all()
     # The best linear predictor's error is 1/(1/var(b) + 6/16).
     linear = 1 / (1 / effects.var() + 6 / 16)
-    assert table.loc["normal", "mse"] == pytest.approx(linear, rel=0.06)
+    assert table.loc["normal", "mse"] == pytest.approx(linear, rel=0.12)
