@@ -43,6 +43,7 @@ def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+@pytest.mark.thorough
 @each([page for page in PAGES if blocks(page, "python")])
 def test_the_examples_run(page, tmp_path, monkeypatch):
     pytest.importorskip("matplotlib").use("Agg")

@@ -132,6 +132,7 @@ def test_a_fit_to_untidy_data(name, engine):
     pd.testing.assert_frame_equal(data, before)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "engine"),
     [

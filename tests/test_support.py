@@ -81,6 +81,7 @@ def check_sample(pair, q, monkeypatch):
     assert abs(posterior.params["t"] + 0.5) < 1
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("pair", [pairs[-1] for pairs, _ in ROWS], ids=str)
 def test_sample(pair, monkeypatch):
     check_sample(pair, 3 if SAHU in pair else 1, monkeypatch)

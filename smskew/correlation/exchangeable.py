@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from smskew.component import Edge, Parameter
+from smskew.component import Edge, Nesting, Parameter
 from smskew.correlation.factors import ExchangeableFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
 from smskew.correlation.times import Times
@@ -32,6 +32,9 @@ class CompoundSymmetry(Correlation):
 
     def describe(self, time: str) -> str:
         return "compound symmetry"
+
+    def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        return Nesting.REGULAR if smaller is None else super().nesting(smaller)
 
     def _adapt(self, times: Times) -> None:
         self._lower = -1 / max(int(times.sizes.max()) - 1, 1)

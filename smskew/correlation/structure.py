@@ -103,8 +103,9 @@ class Correlation(Whitening):
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
         """How another structure, or independence, is a special case of this one."""
-        same = smaller is None or type(smaller) is type(self)
-        return Nesting.REGULAR if same else None
+        if smaller is None:  # Only a subclass knows where independence lies.
+            return Nesting.UNIDENTIFIED
+        return Nesting.REGULAR if type(smaller) is type(self) else None
 
     def bind(self: Self, times: Times) -> Self:
         """A copy that is adapted to the fitted times."""

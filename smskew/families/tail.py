@@ -7,7 +7,9 @@ the density depends on the tail only through the kernel
     K(n, m, a) = E[ u^(n/2) exp(−um/2) · 2Φ(√u·a) ]
 
 (Lachos, Dey and Cancho, 2009). Every posterior moment of ``u`` is a ratio of
-kernels, so a new tail needs to supply no more than ``log_kernel``.
+kernels, so the likelihood and its derivatives need only ``log_kernel``. A new tail also
+supplies draws of ``u``, a rule for it, and the hooks ``_value``, ``_coordinate`` and
+``_starts`` for its parameters.
 """
 
 from __future__ import annotations
@@ -72,7 +74,7 @@ class Tail(ABC):
     largest: ClassVar[float] = np.inf
     #: How many values ``u`` takes; None for a continuum.
     n_nodes: ClassVar[int | None] = None
-    _severe_starts: ClassVar[Sequence[tuple[float, ...]]] = ((),)
+    _severe_starts: ClassVar[Sequence[tuple[float, ...]]] = ()
     _escapes: ClassVar[Sequence[tuple[float, ...]]] = ()
 
     def __post_init__(self) -> None:
@@ -257,7 +259,7 @@ class Tail(ABC):
 
     def severe_starts(self) -> Array:
         """Like ``starts``, but heavy enough to disown most subjects."""
-        return self._distinct(self._severe_starts)
+        return self._distinct(self._severe_starts or self._starts(np.ones(1)))
 
     def escapes(self) -> Array:
         """Values to screen at an edge that is too flat for Newton's method to leave."""

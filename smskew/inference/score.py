@@ -52,10 +52,8 @@ class ScoreTest:
     def __repr__(self) -> str:
         name = "z" if self.one_sided else f"chi2({self.df})"
         side = " (one-sided)" * self.one_sided
-        lines = [
-            self.title,
-            f"{name} = {self.statistic:.3f}, p = {self.pvalue:.4g}{side}",
-        ]
+        chance = "< 1e-300" if self.pvalue < 1e-300 else f"= {self.pvalue:.4g}"
+        lines = [self.title, f"{name} = {self.statistic:.3f}, p {chance}{side}"]
         if not self.one_sided:
             lines += [f"  {label}: z = {z:.3f}" for label, z in self.zvalues.items()]
         return "\n".join(lines + [textwrap.fill(note, 78) for note in self.notes])

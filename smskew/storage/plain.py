@@ -65,7 +65,8 @@ def _values(column: pd.Series | pd.Index) -> Values:
     if isinstance(dtype, pd.DatetimeTZDtype):
         return "zoned", np.array(array.tz_convert(None)), _zone(dtype.tz)
     pairs = zip(column.tolist(), column.isna(), strict=True)
-    return "listed", [None if gone else value for value, gone in pairs], str(dtype)
+    name = f"string[{dtype.storage}]" if str(dtype) == "string" else str(dtype)
+    return "listed", [None if gone else value for value, gone in pairs], name
 
 
 def _array(values: Values) -> Any:

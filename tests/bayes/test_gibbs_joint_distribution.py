@@ -272,6 +272,7 @@ BLOCKS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", MODELS)
 def test_a_sweep_keeps_the_joint_distribution(name):
     assert Experiment(name).worst_z("sweep", 100) < 4
@@ -286,6 +287,7 @@ def test_each_block_at_length(name, block):
     assert Experiment(name).worst_z(block, 2000) < 4
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("error", [1, 2])
 def test_splits_and_mergers_alone(error, monkeypatch):
     """Within a sweep, the labels' own block would hide a fault in their odds."""
@@ -317,6 +319,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fault", FAULTS)
 def test_the_test_sees_a_fault(fault, monkeypatch):
     name, (owner, attribute), broken = FAULTS[fault]

@@ -176,6 +176,7 @@ BLOCKS = ["latent and fixed", "local", "skewness", "independence"]
 SLOW = pytest.param(3000, marks=pytest.mark.slow)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("replicates", [150, SLOW])
 @pytest.mark.parametrize("block", BLOCKS)
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "default priors"])
@@ -196,6 +197,7 @@ def stein_z(experiment, count=1200):
     return np.abs(terms.mean(axis=0) / stats.sem(terms)).max()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", MODELS)
 def test_the_prior_density_is_that_of_the_draws(name):
     assert stein_z(Experiment(name)) < 4
@@ -265,6 +267,7 @@ def ignore_the_proposal(patch):
     patch.setattr(Mixture, "log_density", lambda self, x: np.zeros(len(x)))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("fault", "block"),
     [

@@ -20,6 +20,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smskew
 
+pytestmark = pytest.mark.thorough
+
 SIZES = (2, 3, 4, 3) * 10
 CASES = {
     "two tails": Case("skew-t", "slash", q=1, serial=True, sizes=SIZES),

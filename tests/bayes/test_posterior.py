@@ -91,6 +91,7 @@ def short(model):
     return briefly(model)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", JAGS)
 def test_framingham_agrees_with_jags(shared_data, family):
     model = smskew.mixedlm(
@@ -127,6 +128,7 @@ def test_rad_is_that_of_rikhtehgaran_and_kazemi(shared_data):
     assert found.criteria()["rad"] == pytest.approx(82.1, abs=0.7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -268,6 +270,7 @@ def test_default_priors_follow_the_units(short):
     np.testing.assert_allclose(other.draws.nu, short.draws.nu, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_draws_do_not_depend_on_n_jobs(model, short):
     pd.testing.assert_frame_equal(
         briefly(model, n_jobs=2).draws, short.draws, check_exact=True
@@ -305,6 +308,7 @@ def test_an_interrupt_returns_the_draws_so_far(model, posterior, monkeypatch):
     pd.testing.assert_frame_equal(partial.draws, posterior.draws.query("draw < 250"))
 
 
+@pytest.mark.thorough
 def test_nothing_is_kept_for_each_subject_and_draw():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"id": np.repeat(range(10_000), 2)})

@@ -86,6 +86,7 @@ def test_a_zero_variance_has_an_upper_limit_only():
     assert result.llf + rest.fun == pytest.approx(DROP, abs=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "options",
     [

@@ -17,6 +17,7 @@ def normal():
     return smskew.mixedlm(FORMULA, DATA, re_family="normal").fit()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["parametric", "subject"])
 def test_bootstrap_errors_match_theory(normal, kind):
     boot = normal.bootstrap(300, kind, rng=0)
@@ -146,6 +147,7 @@ def test_the_numbers_do_not_depend_on_n_jobs(alone):
     np.testing.assert_array_equal(everything(2), alone)
 
 
+@pytest.mark.thorough
 def test_it_runs_unchanged_on_a_dask_cluster(alone):
     distributed = pytest.importorskip("distributed")
     settings = {

@@ -173,6 +173,7 @@ def test_a_fit_at_the_normal_limit_takes_the_normal_test():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "method"),
     [

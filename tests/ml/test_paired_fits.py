@@ -70,6 +70,7 @@ def test_light_errors_reach_the_normal_limit(errors):
     assert_allclose(res.bse_fe, normal.bse_fe, rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", [0, pytest.param(6, marks=pytest.mark.slow)])
 def test_sharp_errors_with_two_effects_keep_the_integral_accurate(seed):
     options = {"re_family": "normal", "error_family": SAHU}
