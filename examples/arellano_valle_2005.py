@@ -7,13 +7,10 @@ need the Framingham data: Cholesterol in the R package qrLMM, as the columns
 id = newid, chol = cholst/100, sex, age and t = (year - 5)/10.
 """
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import reproduction as rp
 from scipy import stats
-from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import smskew
 
@@ -105,10 +102,7 @@ def fit_both(rng, effects) -> tuple[pd.DataFrame, pd.Series]:
     tables, criteria = [], {}
     for family in FAMILIES:
         model = smskew.mixedlm("y ~ t + w + (1 | id)", data, re_family=family)
-        with warnings.catch_warnings():
-            # Near λ = 0 the information for Δ vanishes, and its error is not used here.
-            warnings.simplefilter("ignore", SpecificationWarning)
-            result = model.fit()
+        result = model.fit()
         mean, delta = result.fe_params["Intercept"], result.delta_re.item()
         estimates = {
             **result.params[TRUTH.index],

@@ -4,6 +4,9 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+# statsmodels sets warning filters when imported, which must not follow the user's own.
+from smskew import adapter  # noqa: F401
+
 if TYPE_CHECKING:
     from smskew import datasets
     from smskew.api import compare, mixedlm, simulate

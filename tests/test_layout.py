@@ -76,3 +76,17 @@ def test_a_fit_imports_no_extra():
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "smskew.ml" in loaded
     assert not {"matplotlib", "arviz", "arviz_stats", "joblib", "tqdm"} & set(loaded)
+
+
+def test_warning_filters_set_after_the_import_hold():
+    program = (
+        "import warnings, smskew\n"
+        "warnings.simplefilter('ignore')\n"
+        "data = smskew.datasets.load_sleepstudy()\n"
+        "fit = smskew.mixedlm('Reaction ~ Days + (1 | Subject)', data).fit(maxiter=0)\n"
+        "print(fit.converged)"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True
+    )
+    assert (run.stdout, run.stderr) == ("False\n", "")

@@ -15,6 +15,7 @@ from smskew.ml.methods import METHODS, NEWTON_STEPS, method_names
 from smskew.ml.newton import local_model
 from smskew.ml.paired_search import find_peaks
 from smskew.ml.search import Peaks, Search
+from smskew.ml.skew_starts import is_level
 from smskew.ml.support import check_fit
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
@@ -165,22 +166,28 @@ class _Run:
         model, boundary = local_model(objective, at), Boundary(at.x[0])
         if model.gain[0] < 100 * _CONVERGED:
             boundary = find_boundary(objective, layout, at.x[0], at.value[0])
+        # A peak within rounding of a boundary is moved onto it, and stays a peak.
+        was_concave = model.concave[0]
         moved = np.abs(boundary.x - at.x[0]) / model.scales[0]
         if boundary.notes and chart.spec.skewed_rows and moved.max() < 1e-3:
             at = replace(at, x=boundary.x[None])  # Another Hessian is costly.
         elif boundary.notes:
             at = objective.evaluate(boundary.x[None])
             model = local_model(objective, at)
-        gain, concave = float(model.gain[0]), bool(model.concave[0])
+        gain, concave = float(model.gain[0]), bool(model.concave[0] or was_concave)
         x, value = at.x[0], at.value[0]
         if concave and gain < 1e-8 and not boundary.notes:  # One more step comes free.
             x = x + model.step(np.full(1, 1e-4))[0][0]
         point = chart.decode(x)
         failure = self._failure(gain, concave, value, record["method"])
         failure = _EXACT if point.sigma < 1e-10 else failure
-        errors = covariance(
-            objective, at, layout, boundary.pinned, self.settings.cov_type
-        )
+        held, cov_type = boundary.pinned, self.settings.cov_type
+        errors = covariance(objective, at, layout, held, cov_type)
+        deltas = range(layout.size)[layout.delta]
+        if set(deltas) & set(errors.unidentified) and is_level(point):
+            # Δ has no information at zero, which is no fault of the design.
+            held, record["symmetric"] = sorted({*held, *deltas}), True
+            errors = covariance(objective, at, layout, held, cov_type)
         loose = [] if failure else sorted({*errors.unidentified, *self._confounded()})
         structure, blank = chart.spec.structure, list(loose)
         caution = "" if structure is None else structure.caution(point.correlation)
@@ -210,7 +217,7 @@ class _Run:
             tuple(layout.names[j] for j in loose),
             caution,
             record,
-            tuple(boundary.pinned),
+            tuple(held),
         )
 
     def _checked(self, point: Point) -> tuple[float, float]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from smskew.likelihood import Evaluation, Objective
 from smskew.ml.newton import COARSE, FINE, Monitor, climb, local_model
-from smskew.ml.skew_starts import Seed
+from smskew.ml.skew_starts import Seed, is_level
 from smskew.ml.starts import core_starts, symmetric_starts, with_tails
 from smskew.numerics.arrays import Array
 from smskew.panel import Panel
@@ -93,7 +93,15 @@ class Search:
         self, spec: Specification, panel: Panel, extra: Point | None = None
     ) -> Peaks:
         """Search; ``extra`` adds starts to the last stage."""
-        return self._search(spec, panel, extra, FINE)
+        peaks = self._search(spec, panel, extra, FINE)
+        best = peaks.points(1)[0]
+        if self.penalized or not (spec.skewed and is_level(best)):
+            return peaks
+        # The log-likelihood is cubic in Δ there, so a climb from the wrong side stops
+        # at zero, and may pass one that was still creeping up the right side.
+        other = self.climb(spec, panel, Seed(spec, panel, best).score_starts(1))
+        higher = other.ends.value[0] > peaks.ends.value[0]
+        return replace(other if higher else peaks, n_starts=peaks.n_starts + 1)
 
     def climb(
         self, spec: Specification, panel: Panel, starts: Point, tolerance: float = FINE

@@ -43,6 +43,14 @@ def directions(dimension: int, count: int) -> Array:
     return np.vstack([half, -half])
 
 
+def is_level(point: Point) -> bool:
+    """Whether the effects vary, but with next to no skewness."""
+    if not (np.isfinite(point.dispersion).all() and np.trace(point.dispersion) > 1e-6):
+        return False
+    inverse = np.linalg.pinv(point.dispersion, hermitian=True)
+    return bool(point.skew @ inverse @ point.skew < 0.1**2)
+
+
 class Seed:
     """A fit, with the normal distribution that matches its effects' moments."""
 

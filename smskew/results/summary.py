@@ -159,6 +159,11 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     notes += [not_identified(fit.unidentified)] if fit.unidentified else []
     notes += [fit.caution] if fit.caution else []
     notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
+    if fit.record.get("symmetric"):
+        notes.append(
+            "The effects show next to no skewness. There delta has no standard error, "
+            "and the others are those of the symmetric model."
+        )
     notes += family_notes(problem, results.var_resid, results.cov_re)
     if problem.spec.skewed_errors and not problem.spec.skewed_rows:
         notes.append(

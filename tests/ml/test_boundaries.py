@@ -1,7 +1,9 @@
 """Boundaries are ordinary results. Any warning fails a test."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import special
 from statsmodels.tools.numdiff import approx_hess3
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
@@ -241,3 +243,36 @@ def test_stopping_early_warns_once_and_says_so():
     text = result.summary().as_text()
     assert "did not converge" in text
     assert "P>|z|" not in text
+
+
+def normal_study(seed, mirrored=False):
+    """Of normal intercepts, whose sample skewness is all but zero for some seeds."""
+    rng = np.random.default_rng(0).spawn(seed + 1)[seed]
+    data = pd.DataFrame(np.ndindex(100, 5), columns=["id", "t"]) - [0, 2]
+    data["w"], own = 1.0 * (data["id"] < 50), rng.normal(4, 2, 100)[data["id"]]
+    errors = rng.normal(0, 0.5, 500)
+    if mirrored:  # Exactly symmetric and short-tailed, so that zero is the maximum.
+        half = np.repeat(2 * special.ndtri(np.linspace(0.51, 0.99, 50)), 5)
+        half += errors[:250] / 2
+        own, errors = np.r_[half, -half], 0
+        data["w"] = data["id"] % 2
+    data["y"] = 2 * data["t"] + data["w"] + own + errors
+    return [
+        smskew.mixedlm("y ~ t + w + (1 | id)", data, re_family=family).fit()
+        for family in ("skew-normal", "normal")
+    ]
+
+
+@pytest.mark.parametrize("seed", [2, 37, 119])
+def test_a_climb_does_not_stall_at_no_skewness(seed):
+    skewed, normal = normal_study(seed)
+    assert skewed.llf > normal.llf + 1e-6
+    assert skewed.skew_re.item() * normal.score_test_skewness().zvalues.item() > 0
+
+
+def test_a_maximum_at_no_skewness_has_the_normal_models_errors():
+    skewed, normal = normal_study(71, mirrored=True)
+    assert not skewed.unidentified
+    assert np.isnan(skewed.bse["delta.Intercept"])
+    assert np.allclose(skewed.bse[normal.bse.index], normal.bse, rtol=1e-2)
+    assert "next to no skewness" in skewed.summary().as_text()
