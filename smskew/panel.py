@@ -83,6 +83,13 @@ class Chunk:
             sizes=self.sizes if len(self.sizes) == 1 else self.sizes[which],
         )
 
+    def with_responses(self, responses: Array) -> Chunk:
+        """A subject for each set of each subject's responses, (n, sets, N)."""
+        n, sets, count = responses.shape
+        copies = self.take(np.tile(np.arange(count), sets))
+        copies.columns[:, -1] = responses.reshape(n, -1)
+        return replace(copies, subjects=np.arange(sets * count))
+
 
 @dataclass(frozen=True)
 class Panel:

@@ -79,12 +79,18 @@ def check_sample(pair, q, monkeypatch):
     assert np.isfinite(posterior.draws).all(axis=None)
     assert (posterior.bse > 0).all()
     assert abs(posterior.params["t"] + 0.5) < 1
+    assert posterior.draws["scale"].max() < 3 * DATA["y"].var()
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("pair", [pairs[-1] for pairs, _ in ROWS], ids=str)
 def test_sample(pair, monkeypatch):
     check_sample(pair, 3 if SAHU in pair else 1, monkeypatch)
+
+
+def test_a_diverging_path_is_not_taken(monkeypatch):
+    """These errors have a sharp edge, where the default prior's density is infinite."""
+    check_sample((PROCESSES[0], SAHU), 2, monkeypatch)
 
 
 @pytest.mark.slow

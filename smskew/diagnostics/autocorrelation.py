@@ -15,7 +15,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -156,7 +156,7 @@ def _statistic(
 def _weighted(spec: Specification, chunk: Chunk, point: Point, part: Array) -> Array:
     """Decorrelated residuals, (n, sets, N), with distant subjects weighted down."""
     if spec.own_tail is not None:
-        copies = _copies(chunk, part)
+        copies = chunk.with_responses(part)
         subjects = paired.Subjects.of(spec, copies, point[None])[0]
         weight = paired.integral(spec, subjects, paired.Want.MOMENTS).weight
         return decorrelate_given(spec, copies, point, weight).reshape(part.shape)
@@ -164,14 +164,6 @@ def _weighted(spec: Specification, chunk: Chunk, point: Point, part: Array) -> A
     n, m = chunk.observed.sum(axis=0), (values**2).sum(axis=0)
     weight = Evidence(spec.tail, unpack(point.tail), n, m, None).weight()
     return values * np.sqrt(weight)
-
-
-def _copies(chunk: Chunk, responses: Array) -> Chunk:
-    """A subject for each set of each subject's responses, (n, sets, N)."""
-    n, sets, count = responses.shape
-    copies = chunk.take(np.tile(np.arange(count), sets))
-    copies.columns[:, -1] = responses.reshape(n, -1)
-    return replace(copies, subjects=np.arange(sets * count))
 
 
 def _simulations(
@@ -197,7 +189,7 @@ def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
     chart = SearchChart.about(problem.spec, point)
     x, totals = chart.encode(point), []
     for chunk, part in zip(problem.panel.chunks, responses, strict=True):
-        panel = Panel((_copies(chunk, part),))
+        panel = Panel((chunk.with_responses(part),))
         if problem.spec.skewed_rows:  # Close scores serve a regression as well.
             rule = paired.Propagation(1e-3)
             with np.errstate(all="ignore"):

@@ -3,20 +3,12 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from smskew.numerics.arrays import Array
-from smskew.panel import Panel
-from smskew.parameters import Point, Specification
-from smskew.simulation import draw_chunk
-
-#: Where the information has no closed form: the subjects simulated to estimate
-#: it, unless they would have more rows than this.
-_SUBJECTS, _ROWS = 20_000, 1_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,25 +85,3 @@ def chi_square(score: Array, information: Array) -> tuple[float, int, Array]:
         raise ValueError("These data carry no information for this test.")
     inverse, rank = _inverse(information, 1e-11)
     return float(score @ inverse @ score), rank, score / np.sqrt(np.diag(information))
-
-
-def simulated_information(
-    spec: Specification, panel: Panel, point: Point, scores: Callable[[Panel], Array]
-) -> Array:
-    """The variance of the total score over copies of the data drawn at ``point``.
-
-    The seed is fixed, so a test gives the same answer each time.
-    """
-    rng, total = np.random.default_rng(0), np.zeros(())
-    copies = int(np.ceil(min(_SUBJECTS / panel.n_subjects, _ROWS / panel.n_rows)))
-    for chunk in panel.chunks:
-        count = len(chunk.subjects)
-        at_once = max(min(2048 // count, 2**18 // chunk.cells), 1)
-        for done in range(0, copies, at_once):
-            these = min(at_once, copies - done)
-            copy = chunk.take(np.tile(np.arange(count), these))
-            draws = draw_chunk(spec, chunk, point, these, rng)
-            copy.columns[:, -1] = draws.reshape(len(draws), -1)
-            each = scores(Panel((replace(copy, subjects=np.arange(these * count)),)))
-            total = total + each.T @ each
-    return total / copies

@@ -16,11 +16,11 @@ from smskew.inference.score import (
     ScoreTest,
     chi_square,
     efficient,
-    simulated_information,
     without_pinned,
 )
 from smskew.likelihood import Objective
 from smskew.ml.expected import expected_information, why_no_closed_form
+from smskew.ml.simulated import simulated_information
 from smskew.panel import Panel, sort_rows
 from smskew.parameters import Point, SearchChart
 from smskew.problem import Problem

@@ -15,10 +15,10 @@ from scipy import special
 from smskew.inference.score import (
     ScoreTest,
     efficient,
-    simulated_information,
     without_pinned,
 )
 from smskew.likelihood import Objective, forms_at
+from smskew.ml.simulated import simulated_information
 from smskew.numerics.arrays import Array
 from smskew.numerics.special import mills_ratio
 from smskew.panel import Panel

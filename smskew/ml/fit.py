@@ -11,8 +11,9 @@ import numpy as np
 from smskew.likelihood import Evaluation, Objective, paired
 from smskew.ml.boundary import Boundary, find_boundary
 from smskew.ml.information import check_cov_type, covariance
+from smskew.ml.kinks import at_a_sharp_edge, on_a_cusp
 from smskew.ml.methods import METHODS, NEWTON_STEPS, method_names
-from smskew.ml.newton import local_model
+from smskew.ml.newton import Quadratic, local_model
 from smskew.ml.paired_search import find_peaks
 from smskew.ml.search import Peaks, Search
 from smskew.ml.skew_starts import is_level
@@ -163,18 +164,10 @@ class _Run:
                 "effects may fit the response exactly, leaving no error variance."
             )
         chart, layout = objective.chart, self.problem.layout
-        model, boundary = local_model(objective, at), Boundary(at.x[0])
-        if model.gain[0] < 100 * _CONVERGED:
-            boundary = find_boundary(objective, layout, at.x[0], at.value[0])
-        # A peak within rounding of a boundary is moved onto it, and stays a peak.
-        was_concave = model.concave[0]
-        moved = np.abs(boundary.x - at.x[0]) / model.scales[0]
-        if boundary.notes and chart.spec.skewed_rows and moved.max() < 1e-3:
-            at = replace(at, x=boundary.x[None])  # Another Hessian is costly.
-        elif boundary.notes:
-            at = objective.evaluate(boundary.x[None])
-            model = local_model(objective, at)
-        gain, concave = float(model.gain[0]), bool(model.concave[0] or was_concave)
+        at, model, boundary, concave = self._on_boundaries(objective, at, record)
+        gain = float(model.gain[0])
+        if chart.spec.skewed_rows and "skew_error" in boundary.notes:
+            at = at_a_sharp_edge(objective, at)
         x, value = at.x[0], at.value[0]
         if concave and gain < 1e-8 and not boundary.notes:  # One more step comes free.
             x = x + model.step(np.full(1, 1e-4))[0][0]
@@ -219,6 +212,36 @@ class _Run:
             record,
             tuple(held),
         )
+
+    def _on_boundaries(
+        self, objective: Objective, at: Evaluation, record: dict[str, Any]
+    ) -> tuple[Evaluation, Quadratic, Boundary, bool]:
+        """Move onto any boundary reached; the last says whether that is a peak."""
+        spec, model = objective.chart.spec, local_model(objective, at)
+        jointly = spec.skewed and spec.skewed_errors and not spec.skewed_rows
+        # A peak within rounding of a boundary is moved onto it, and stays a peak.
+        boundary, concave = Boundary(at.x[0]), bool(model.concave[0])
+        if model.gain[0] < 100 * _CONVERGED or (jointly and not self.settings.maxiter):
+            layout = self.problem.layout
+            boundary = find_boundary(objective, layout, at.x[0], at.value[0])
+        if not boundary.notes:
+            return at, model, boundary, concave
+        smooth = spec.q > 1 and concave and model.gain[0] < _CONVERGED
+        sharp = {"skew_re", "skew_error"} <= set(boundary.notes)
+        if (
+            jointly
+            and sharp
+            and not smooth
+            and (peak := on_a_cusp(objective, boundary.x))
+        ):
+            record["cusp"] = True
+            return peak, local_model(objective, peak), boundary, True
+        moved = np.abs(boundary.x - at.x[0]) / model.scales[0]
+        if spec.skewed_rows and moved.max() < 1e-3:  # Another Hessian is costly.
+            return replace(at, x=boundary.x[None]), model, boundary, concave
+        at = objective.evaluate(boundary.x[None])
+        model = local_model(objective, at)
+        return at, model, boundary, concave or bool(model.concave[0])
 
     def _checked(self, point: Point) -> tuple[float, float]:
         """The log-likelihood, and the most that a finer rule changes a subject's."""

@@ -17,8 +17,8 @@ def _new_figure(size: tuple[float, float] | None = None) -> Figure:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "Plots need matplotlib. In a clone of smskew, install it with "
-            'pip install ".[plot]".'
+            "Plots need matplotlib. Install it with pip install matplotlib, or in a "
+            'clone of smskew with pip install ".[plot]".'
         ) from error
     return pyplot.figure(figsize=size, layout="constrained")
 

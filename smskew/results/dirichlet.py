@@ -135,4 +135,9 @@ class DirichletPosterior(SkewMixedLMPosterior):
 
     def _further_rows(self) -> tuple[str, pd.DataFrame]:
         columns = {**self._further_draws(), "clusters": self._process.clusters}
+        # The mean of an effect without a fixed partner has nowhere else to be shown.
+        means = zip(
+            self._problem.design.names.random, self._process.mean.T, strict=True
+        )
+        columns |= {f"mean({name})": draws for name, draws in means if draws.any()}
         return "Dirichlet process", pd.DataFrame(columns, dtype=np.float64)

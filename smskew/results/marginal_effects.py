@@ -26,8 +26,8 @@ try:
     from marginaleffects.classes import ModelAbstract, ModelVault
 except ImportError as error:
     raise ImportError(
-        "to_marginaleffects needs marginaleffects. In a clone of smskew, install it "
-        'with pip install ".[marginaleffects]".'
+        'to_marginaleffects needs it: pip install marginaleffects "polars<2", or in a '
+        'clone of smskew pip install ".[marginaleffects]".'
     ) from error
 
 

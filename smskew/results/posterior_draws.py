@@ -132,8 +132,8 @@ class PosteriorDraws:
             import arviz
         except ImportError as error:
             raise ImportError(
-                "to_arviz needs ArviZ. In a clone of smskew, install it with pip "
-                'install ".[arviz]".'
+                "to_arviz needs ArviZ. Install it with pip install arviz, or in a "
+                'clone of smskew with pip install ".[arviz]".'
             ) from error
         kept, loglike = self._thinned(
             None if thin is None else check_count("thin", thin)

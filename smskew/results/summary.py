@@ -170,7 +170,9 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
             "A random intercept hides most of such errors' skewness, so the Wald "
             'interval can be far too narrow. Use profile("delta.error").'
         )
-    source = f"Standard errors come from {_INFORMATION[fit.settings.cov_type]}"
+    kind = fit.settings.cov_type
+    kind = "expected" if kind == "observed" and "cusp" in fit.record else kind
+    source = f"Standard errors come from {_INFORMATION[kind]}"
     source += ", and take the boundary as given." if fit.boundaries else "."
     omitted = ["variances"] + ["skewness"] * bool(layout.deltas)
     omitted += ["tails"] * bool(layout.tails)

@@ -135,7 +135,7 @@ class Population:
 @cache
 def populations_of(name):
     case, rng = CASES[name], np.random.default_rng(1)
-    draws = posterior_of(name).draws.iloc[::10]
+    draws = posterior_of(name).draws.iloc[:: 10 if case.q > 1 else 2]
     count = 1500 * case.q**2
     return [Population(case, dict(row), rng, count) for _, row in draws.iterrows()]
 
@@ -192,7 +192,7 @@ def test_effects_and_weights(name):
         misses.append([(found - mean) / sd, (own.mean() - mean) / sd])
         stated = np.sqrt(np.diag(posterior.random_effects_cov[j]))
         ratios.append([stated / sd[:-1], own.std().iloc[:-1] / sd[:-1]])
-    # Sixty draws of the parameters alone leave up to 0.13 of a standard deviation.
+    # As few as sixty draws of the parameters leave up to 0.13 of a standard deviation.
     assert np.sqrt(np.mean(np.square(misses), axis=0)).max() < 0.3
     assert_allclose(np.mean(ratios, axis=0), 1, atol=0.15)
 

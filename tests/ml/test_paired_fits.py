@@ -1,5 +1,7 @@
 """The search where the errors have a family of their own."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,3 +80,27 @@ def test_sharp_errors_with_two_effects_keep_the_integral_accurate(seed):
     assert res.converged
     assert "skew_error" in res.at_boundary
     assert res.mle_retvals["quadrature_error"] < 1e-6
+
+
+def test_a_peak_on_a_cusp_keeps_the_fixed_effects_errors(shared_data):
+    """Within a subject these errors are normal, so a slope's error is known."""
+    data = shared_data("bodyweight")
+    res = smskew.mixedlm("y ~ t + (1 | id)", data, error_family="skew-normal").fit()
+    assert res.converged
+    assert res.at_boundary == ("skew_re", "skew_error")
+    spread = ((data["t"] - data.groupby("id")["t"].transform("mean")) ** 2).sum()
+    assert res.bse["t"] == pytest.approx(np.sqrt(res.scale / spread), rel=0.05)
+    level = data.groupby("id")["y"].mean()
+    assert 0.6 < res.bse["Intercept"] / level.sem() < 1.1
+
+
+def test_two_sharp_edges_have_a_likelihood_and_are_at_its_peak(shared_data):
+    data = shared_data("chickweight")
+    model = smskew.mixedlm("y ~ t + (1 | id)", data, error_family=SAHU)
+    res = model.fit()
+    assert res.converged
+    assert res.at_boundary == ("skew_re", "skew_error")
+    assert np.isfinite(res.random_effects_frame).all(axis=None)
+    for name, step in itertools.product(["Intercept", "t"], [-0.1, -0.02, 0.02, 0.1]):
+        moved = dict(res.params) | {name: res.params[name] + step * res.bse[name]}
+        assert res.llf - 1 < model.loglike(moved) < res.llf + 1e-3

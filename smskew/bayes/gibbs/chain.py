@@ -15,6 +15,7 @@ import numpy as np
 
 from smskew.bayes.gibbs.chart import PartsChart, Setting
 from smskew.bayes.gibbs.fixed import draw_fixed, leap_fixed
+from smskew.bayes.gibbs.hamiltonian import SkewedRows
 from smskew.bayes.gibbs.moves import Move
 from smskew.conditional.latent import (
     ErrorRows,
@@ -23,14 +24,17 @@ from smskew.conditional.latent import (
     Marginal,
     draw_weights,
     jump_weights,
+    walk_effects,
 )
 from smskew.conditional.latent.blocks import shares_weight, weight_forms
 from smskew.families import unpack
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, Indices
 from smskew.panel import Panel
 
 #: The log-likelihood of a batch of settings, with β for each.
 Density = Callable[[Setting, Array], Array]
+#: The Hamiltonian moves in a sweep, and the mean sharpening of their reference.
+_GLIDES, _SHARPER = 2, 0.5
 
 
 @dataclass
@@ -108,11 +112,44 @@ class Chain:
         self._move("errors", density)
         if self.rng.random() < 0.2:
             self._move("errors' direction", density)
+        if self.spec.skewed_rows and self.spec.process is None:
+            rows, none = self._skewed_rows(), latents.effects[:, :0]
+            rows.take_off(latents.effects)
+            for _ in range(_GLIDES):
+                self._glide(
+                    rows, np.arange(len(self.rows.n)), none, latents.skewing[:, :0]
+                )
         if shared:
             errors = self.rows.errors(self.state.fixed, latents.effects)
             latents.error_skewing = self.rows.draw_skewing(
                 self.rng, errors, latents.weight
             )
+
+    def _skewed_rows(self) -> SkewedRows:
+        """With a reference that is at times sharper, and so takes shorter steps."""
+        reference, sharper = self.moves["errors"].mean, self.rng.exponential(_SHARPER)
+        reference = reference + np.array([0, np.copysign(sharper, reference[1])])
+        law, prior = self.setting.effects.law, self.chart.prior.fixed
+        return SkewedRows(self.rows, law, prior, reference)
+
+    def _glide(
+        self, rows: SkewedRows, labels: Indices, atoms: Array, skewing: Array
+    ) -> Array:
+        """One Hamiltonian move of β, Sahu errors' parameters and any atoms."""
+        state, p, offered = self.state, self.spec.p, [self.setting]
+
+        def prior_gain(coordinates: Array) -> float:
+            x = np.append(coordinates, state.x[2:])
+            offered[0] = self.chart.decode(x, np.arange(2), self.setting)
+            return float(offered[0].log_prior - self.setting.log_prior)
+
+        start = np.concatenate([state.fixed, atoms.ravel(), state.x[:2]])
+        end = rows.move(self.rng, start, labels, skewing, prior_gain)
+        if end is None:
+            return atoms
+        state.fixed, state.x = end[:p], np.append(end[-2:], state.x[2:])
+        self.rows, self.setting = self._rows_of(offered[0]), offered[0]
+        return end[p:-2].reshape(atoms.shape)
 
     def tail_block(self) -> None:
         """The effects' tail and spreads, given the effects."""
@@ -146,6 +183,8 @@ class Chain:
         latents.effects, latents.skewing = self.renew(
             None, latents.weight, latents.skewing
         )
+        law = self.setting.effects.law
+        walk_effects(self.rng, self.rows, law, self.state.fixed, latents)
 
     def _shape_errors(self) -> None:
         """One skewing variable for a subject's errors is much like a random intercept.

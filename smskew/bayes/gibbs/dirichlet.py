@@ -15,9 +15,8 @@ import numpy as np
 
 from smskew.bayes.gibbs import partition
 from smskew.bayes.gibbs.chain import Chain, State
-from smskew.bayes.gibbs.hamiltonian import SkewedRows
 from smskew.bayes.gibbs.split_merge import Clusters, Loglike, split_or_merge
-from smskew.conditional.latent import ErrorRows, Marginal, draw_weights
+from smskew.conditional.latent import Marginal, draw_weights
 from smskew.families import DirichletProcess
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import categorical
@@ -100,26 +99,13 @@ class DirichletChain(Chain):
 
     def _partition_skewed_rows(self) -> None:
         """The same, with the rows' skewing variables integrated out until the end."""
-        state, own, p = self.state, self.moves["errors"], self.spec.p
-        law, prior = self.setting.effects.law, self.chart.prior.fixed
-        rows = SkewedRows(self.rows, law, prior, own.mean)
-        urn, offered = self.process.sampler == "polya-urn", [self.setting]
-
-        def prior_gain(coordinates: Array) -> float:
-            x = np.append(coordinates, state.x[2:])
-            offered[0] = self.chart.decode(x, own.places, self.setting)
-            return float(offered[0].log_prior - self.setting.log_prior)
-
+        state, rows = self.state, self._skewed_rows()
+        urn = self.process.sampler == "polya-urn"
         for _ in range(_ROUNDS[self.process.sampler]):
             loglike = partial(rows.loglike, state.fixed, state.x[:2])
             self._by_urn(loglike) if urn else self._by_sticks(loglike)
-            start = np.concatenate([state.fixed, state.atoms.ravel(), state.x[:2]])
-            end = rows.move(self.rng, start, state.labels, state.skewing, prior_gain)
-            if end is not None:
-                state.fixed, state.x = end[:p], np.append(end[-2:], state.x[2:])
-                self._set_atoms(end[p:-2].reshape(state.atoms.shape), state.skewing)
-                self.setting = offered[0]
-        self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
+            atoms = self._glide(rows, state.labels, state.atoms, state.skewing)
+            self._set_atoms(atoms, state.skewing)
         self.weights_block()
 
     def _loglike(self, atoms: Array) -> Array:

@@ -1,10 +1,11 @@
-"""β, the atoms and the errors' parameters together, for Sahu errors under a process.
+"""β, the errors' parameters and a process's atoms together, for Sahu errors.
 
-Given the rows' skewing variables, errors with a sharp edge hold the atoms far more
-tightly than the data do, and the atoms hold the edge. So those variables are integrated
+Given the rows' skewing variables, errors with a sharp edge hold β and the atoms far
+more tightly than the data do, and those hold the edge. So the variables are integrated
 out, which leaves a row the log density ``−log σ − r²/2 + log Φ(λr)``, and all three
 move by Hamiltonian dynamics. The mass matrix is the expected information at a fixed
-reference, so it depends on the partition alone.
+reference, so it depends on the partition alone. Without a process there are no atoms,
+and each subject's effects are given.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from scipy import linalg, special
 from smskew.bayes.laws import Gaussian
 from smskew.conditional.latent import EffectsLaw, ErrorRows
 from smskew.families import HALF_NORMAL_MEAN
-from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.arrays import Array, Indices, dot
 from smskew.numerics.special import LOG_2PI
 
 #: The leapfrog steps, and the logs of the shortest and longest.
@@ -39,6 +40,10 @@ class SkewedRows:
         self.centring = float(rows.law.centring[0])
         self.whitener = np.linalg.inv(law.root)
         self.information = self._information(reference)
+
+    def take_off(self, effects: Array) -> None:
+        """Hold these effects, (q, N), as known."""
+        self.y = self.y - dot(self.z, effects[:, self.owners])
 
     def _standard(self, errors: Array, own: Array) -> tuple[float, float, Array]:
         """σ, Δ/σ and ``r``."""
@@ -126,4 +131,5 @@ class SkewedRows:
             height, gradient = slope(place)
         momentum = momentum + axes @ gradient / 2
         height += prior_gain(place[-2:]) - momentum @ momentum / 2
-        return place if height > level else None
+        # A path that diverges can end where Δ/σ rounds to one, at a prior's pole.
+        return place if level < height < np.inf else None

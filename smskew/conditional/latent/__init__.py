@@ -9,6 +9,7 @@ from smskew.conditional.latent.blocks import (
     draw_weights,
     jump_weights,
     settled,
+    walk_effects,
 )
 from smskew.conditional.latent.effects import EffectsLaw, Grams, Marginal
 from smskew.conditional.latent.errors import ErrorRows, ErrorsLaw, fixed_effects
@@ -24,4 +25,5 @@ __all__ = [
     "fixed_effects",
     "jump_weights",
     "settled",
+    "walk_effects",
 ]

@@ -16,6 +16,8 @@ from smskew.parameters import Point, Specification
 #: The sweeps after which a subject's latent variables have forgotten their start;
 #: more where the errors have skewing variables to hold the effects back.
 _SETTLING, _SETTLING_SKEWED = 20, 50
+#: The lengths of a random walk's steps, in a normal posterior's standard deviations.
+_WALK = (1.2, 0.8, 0.5, 0.3)
 
 
 @dataclass
@@ -158,6 +160,41 @@ def jump_weights(
     state.weight, state.error_weight = (np.where(moves, u[1], u[0]) for u in (u_b, u_e))
 
 
+def walk_effects(
+    rng: np.random.Generator,
+    rows: ErrorRows,
+    law: EffectsLaw,
+    fixed: Array,
+    state: Latents,
+) -> None:
+    """A random walk in the effects, with each row's skewing variable integrated out.
+
+    Given those variables, errors with a sharp edge leave the effects almost no room.
+    """
+    if not rows.spec.skewed_rows:
+        return
+    ones, none = np.ones_like(state.weight), [np.zeros(1)] * len(rows.pieces)
+    # The steps have the shape of the posterior under normal rows of the same spread.
+    grams = rows.grams(none, ones * (1 - rows.law.ratio**2)).at(fixed)
+    shape = Marginal(grams, law, state.weight)
+    centre = law.shift[..., None] + law.loadings @ state.skewing
+
+    def height(effects: Array) -> Array:
+        white = np.linalg.solve(law.root, effects - centre)
+        return rows.log_density(fixed, effects) - state.weight * dot(white, white) / 2
+
+    here = height(state.effects)
+    for length in _WALK:
+        noise = length * rng.standard_normal(state.effects.shape)
+        offer = state.effects + shape.departure(noise)
+        there = height(offer)
+        moves = there + rng.standard_exponential(ones.shape) > here
+        state.effects = np.where(moves[..., None, :], offer, state.effects)
+        here = np.where(moves, there, here)
+    errors = rows.errors(fixed, state.effects)
+    state.error_skewing = rows.draw_skewing(rng, errors, ones)
+
+
 def settled(
     spec: Specification, panel: Panel, points: Point, rng: np.random.Generator
 ) -> Latents:
@@ -173,6 +210,7 @@ def settled(
         state.skewing = skewing.draw(rng, state.skewing, 0, state.weight)
         noise = rng.standard_normal(state.effects.shape)
         state.effects = marginal.effects(coefficients, state.skewing, noise)
+        walk_effects(rng, rows, law, fixed, state)
         draw_weights(rng, rows, law, fixed, state)
         kept = state.weight, state.error_weight
         jump_weights(rng, rows, law, fixed, state)

@@ -218,6 +218,12 @@ class Marginal:
         skewed = law.loadings @ t
         standard = (coefficients[..., None, None, :] @ explained)[..., 0, :] + noise
         standard -= apply(explained[..., : self.q, :], skewed)
+        return law.shift[..., None] + skewed + self.departure(standard)
+
+    def departure(self, standard: Array) -> Array:
+        """From standard normal vectors, (..., q, N), to ``b`` less its mean."""
         unit = np.eye(self.q)[..., None] + 0 * self._lower
-        rest = law.root @ apply_transposed(solve_lower(self._lower, unit), standard)
-        return law.shift[..., None] + skewed + rest * self._spread[..., 0, :, :]
+        rest = self.law.root @ apply_transposed(
+            solve_lower(self._lower, unit), standard
+        )
+        return rest * self._spread[..., 0, :, :]

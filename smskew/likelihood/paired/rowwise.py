@@ -47,8 +47,8 @@ _SLACK = 1e-20
 
 
 def shape_of(loading: Array) -> Array:
-    """λ, at most 1e8 in size."""
-    return loading / np.sqrt(np.maximum((1 - loading) * (1 + loading), 1e-16))
+    """λ, at most 3e5 in size, where the density is within 1e-7 of its limit."""
+    return loading / np.sqrt(np.maximum((1 - loading) * (1 + loading), 1e-11))
 
 
 def _affine(offset: Array, slopes: Array, i: Indices, y: Array) -> Array:
