@@ -7,6 +7,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+# The matrices are small, so parallel workers gain nothing from BLAS threads.
+for library in ("OMP", "OPENBLAS", "MKL"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def shared_data():

@@ -66,6 +66,7 @@ def test_arellano_valle(run):
     assert_allclose(row(text, "Table 1", "skew-normal: location")[:2], 1.5, atol=0.4)
 
 
+@pytest.mark.thorough
 def test_lachos(run):
     text, figures = run("lachos_2009", "framingham")
     assert figures == {"2", "3", "4", "5"}
@@ -76,6 +77,7 @@ def test_lachos(run):
     assert normal > 2 * abs(heavy)
 
 
+@pytest.mark.thorough
 def test_rikhtehgaran(run):
     text, figures = run("rikhtehgaran_2013", "tax", "framingham")
     assert figures == {"1_2", "3", "4"}

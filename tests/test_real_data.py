@@ -255,6 +255,7 @@ def test_extreme_units(units, name):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name", ["Sahu errors", pytest.param("Dirichlet", marks=pytest.mark.slow)]
 )

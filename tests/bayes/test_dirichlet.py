@@ -81,6 +81,7 @@ def assert_agree(first, second, together):
     assert np.sqrt((gap**2).mean()) < together
 
 
+@pytest.mark.thorough
 def test_the_two_samplers_agree():
     assert_agree(clustered("stick-breaking")[0], clustered("polya-urn")[0], 0.05)
 

@@ -21,6 +21,7 @@ M4 = (0.617, 0.050), (-0.897, 0.044), 0.032
 SLOW = pytest.mark.slow
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("effects", "errors", "jags", "within"),
     [

@@ -70,6 +70,7 @@ def test_residuals_and_distances_against_dense_matrices(case):
     assert_allclose(table.weight, res.subject_weights)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("pair", KINDS, ids="-".join)
 def test_pvalues_and_scores_have_their_laws_under_the_model(pair):
     case = Case(*pair, serial=pair[1] != SAHU, reach=0.99, sizes=(1, 3, 4) * 120)

@@ -143,6 +143,7 @@ def alone():
     return everything(1)
 
 
+@pytest.mark.thorough
 def test_the_numbers_do_not_depend_on_n_jobs(alone):
     np.testing.assert_array_equal(everything(2), alone)
 

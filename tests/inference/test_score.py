@@ -121,6 +121,7 @@ def test_skewed_tail_score_is_the_derivative_in_one_over_nu(center):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("structure", STRUCTURES)
 @pytest.mark.parametrize("family", ["normal", "slash", "skew-normal"])
 def test_every_structure_can_be_the_null(family, structure):
