@@ -51,7 +51,10 @@ def test_stored_examples_open_whole(path):
         assert "C(arm)[T.b]" in saved.summary().as_text()
         assert_index_equal(saved.resid.index, data().index)
     if hasattr(saved, "llf"):
-        assert saved.model.fit().llf == pytest.approx(saved.llf, abs=1e-4)
+        assert saved.model.loglike(saved.params) == pytest.approx(saved.llf, abs=1e-6)
+        # A peak on a kink is found to about 1e-3, by a path that rounding can change.
+        near = 5e-3 if "skew_error" in saved.at_boundary else 1e-4
+        assert saved.model.fit().llf == pytest.approx(saved.llf, abs=near)
 
 
 class Modules(pickle.Unpickler):

@@ -71,8 +71,9 @@ def integral(
         if isinstance(rule, Propagation):
             return rule.run(subjects)
         if spec.skewed_rows:
-            if spec.q > 1 and (np.abs(subjects.loading) > SHARPEST).any():
-                # Sharp rows cut out a polygon, whose corners leave the full tolerance.
+            if (np.abs(subjects.loading) > SHARPEST).any():
+                # Where sharp rows meet, the integrand is not smooth, and the error is
+                # as large as the tolerance.
                 rule = replace(rule, tolerance=rule.tolerance / 300)
             return RowwiseKernel(subjects, rule).run(want)
         on_errors = spec.tail.is_normal
