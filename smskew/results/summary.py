@@ -159,6 +159,7 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     notes += [not_identified(fit.unidentified)] if fit.unidentified else []
     notes += [fit.caution] if fit.caution else []
     notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
+    notes += _rival_peak(fit) if layout.deltas else []
     if fit.record.get("symmetric"):
         notes.append(
             "The effects show next to no skewness. There delta has no standard error, "
@@ -180,4 +181,16 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     return [
         *notes,
         f"{source} Wald p-values are not valid for {listed}, so none is shown.",
+    ]
+
+
+def _rival_peak(fit: Fit) -> list[str]:
+    """That the search found another maximum within a 95% likelihood interval."""
+    peaks = np.asarray(fit.record.get("peaks", ()))
+    drops = peaks[:1] - peaks[1:]
+    drops = drops[(drops > 0.05) & (drops < 1.92)]
+    return [
+        f"Another peak is only {drop:.1f} lower in log-likelihood. The Wald intervals "
+        "for delta and D ignore it, so use profile_conf_int() for those."
+        for drop in np.sort(drops)[:1]
     ]

@@ -28,7 +28,12 @@ def test_simulated_parameters_are_recovered(effects, errors, q, subjects):
     assert res.converged
     ratio, df = 2 * (res.llf - case.model.loglike(case.params)), len(res.params)
     assert 0 < ratio < df + 4 * np.sqrt(2 * df)
-    assert ((res.params - case.params).abs() < 4 * res.bse).all()
+    misses = (res.params - case.params).abs() / res.bse
+    if q > 1:
+        # Peaks that skew another way can be nearly as high, so only the likelihood
+        # ratio above bounds Δ, and D with it.
+        misses = misses[~misses.index.str.match(r"D\.|delta")]
+    assert (misses < 4).all()
 
 
 def test_a_climb_does_not_stall_where_a_skewness_crosses_zero():
@@ -104,3 +109,12 @@ def test_two_sharp_edges_have_a_likelihood_and_are_at_its_peak(shared_data):
     for name, step in itertools.product(["Intercept", "t"], [-0.1, -0.02, 0.02, 0.1]):
         moved = dict(res.params) | {name: res.params[name] + step * res.bse[name]}
         assert res.llf - 1 < model.loglike(moved) < res.llf + 1e-3
+
+
+def test_the_summary_names_a_rival_peak():
+    case = Case(SAHU, "normal", reach=0.95, spread=2.0, sizes=(4, 6) * 200)
+    res, near_truth = case.model.fit(), case.model.fit(case.params, method="newton")
+    assert res.params["delta.t"] * near_truth.params["delta.t"] < 0
+    notes = " ".join(res.summary().extra_txt)
+    assert f"Another peak is only {res.llf - near_truth.llf:.1f} lower" in notes
+    assert "Another peak" not in " ".join(near_truth.summary().extra_txt)
