@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
@@ -24,21 +23,19 @@ from smskew.compat.model import MixedLMModelNames
 from smskew.compat.patterns import restricted
 from smskew.compat.starts import start_of
 from smskew.correlation import Correlation
+from smskew.evaluation import AtParameters
 from smskew.families import Family
 from smskew.inference.grid import Grid, fit_grid
 from smskew.inference.ranking import check_criterion, rank
 from smskew.inference.refit import report_failures
-from smskew.likelihood import Evaluation, Objective, subject_loglike
 from smskew.numerics.arrays import Array
-from smskew.parameters.given import assemble
 from smskew.problem import Options, Problem
 from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
 from smskew.results.wording import not_identified
-from smskew.simulation import labelled_responses
 from smskew.storage import Rebuilt
 
 
-class SkewMixedLM(MixedLMModelNames, Rebuilt, LikelihoodModel):
+class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
     """A linear mixed model with skewed or heavy-tailed effects and serial correlation.
 
     For each subject, ``y = Xβ + Zb + ε``. Most users start from :meth:`from_formula`.
@@ -382,48 +379,6 @@ class SkewMixedLM(MixedLMModelNames, Rebuilt, LikelihoodModel):
         }
         return Grid(rank(fits, sort_by), results, failures)
 
-    def make_params(
-        self,
-        *,
-        fe_params: Any,
-        dispersion_re: Any,
-        scale: float,
-        delta_re: Any = None,
-        skew_re: Any = None,
-        delta_error: float | None = None,
-        skew_error: float | None = None,
-        tail_params: Any = None,
-        corr_params: Any = None,
-    ) -> pd.Series:
-        """Put parameters together as a checked ``params`` vector.
-
-        Parameters
-        ----------
-        fe_params, dispersion_re, scale, tail_params, corr_params
-            As the results' attributes of the same names.
-        delta_re, skew_re : array_like, optional
-            The skewness as Δ or as λ, for every random effect. By default, none.
-        delta_error, skew_error : float, optional
-            The same for the errors.
-
-        Returns
-        -------
-        Series
-        """
-        values = assemble(
-            self._problem.layout,
-            fe_params,
-            dispersion_re,
-            scale,
-            delta_re=delta_re,
-            skew_re=skew_re,
-            delta_error=delta_error,
-            skew_error=skew_error,
-            tail_params=tail_params,
-            corr_params=corr_params,
-        )
-        return pd.Series(values, index=self.param_names)
-
     def at(self, params: Any) -> SkewMixedLMResults:
         """Results at given parameters, for effects and forecasts without a fit.
 
@@ -441,129 +396,3 @@ class SkewMixedLM(MixedLMModelNames, Rebuilt, LikelihoodModel):
         llf = self._problem.loglike(point, self.reml)
         fit = ml.Fit(point, llf, np.full((size, size), np.nan), ml.Settings(self.reml))
         return SkewMixedLMResults(self, self._problem, fit)
-
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood at ``params``; restricted for the model of a REML fit.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        float
-        """
-        return self._problem.loglike(self._problem.layout.point(params), self.reml)
-
-    def loglikeobs(self, params: Any) -> Array:
-        """Each subject's log density at ``params``.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
-        problem = self._problem
-        return subject_loglike(
-            problem.spec, problem.panel, problem.layout.point(params)
-        )
-
-    def _objective(self, params: Any) -> tuple[Objective, Array]:
-        layout = self._problem.layout
-        layout.point(params)
-        return Objective(layout, self._problem.panel, self.reml), layout.vector(params)
-
-    def _derivatives(self, params: Any) -> Evaluation:
-        objective, x = self._objective(params)
-        at = objective.evaluate(x[None])
-        if not np.isfinite(at.value[0]):
-            raise ValueError(
-                "The log-likelihood has no two-sided derivatives at this edge of its "
-                "parameters."
-            )
-        return at
-
-    def score(self, params: Any) -> Array:
-        """The gradient of :meth:`loglike`.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
-        return self._derivatives(params).gradient[0]
-
-    def score_obs(self, params: Any) -> Array:
-        """The gradient of each subject's log density, (subjects, parameters).
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
-        objective, x = self._objective(params)
-        return objective.scores(x)
-
-    def hessian(self, params: Any) -> Array:
-        """The Hessian of :meth:`loglike`.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
-        return self._derivatives(params).hessian[0]
-
-    def information(self, params: Any) -> Array:
-        """The observed information: minus the Hessian.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
-        return -self.hessian(params)
-
-    def simulate(
-        self, params: Any, nsim: int | None = None, rng: Any = None
-    ) -> pd.Series | pd.DataFrame:
-        """Draw responses at the model's rows from given parameters.
-
-        Parameters
-        ----------
-        params : array_like
-            See :meth:`make_params`.
-        nsim : int, optional
-            The number of data sets. By default one, as a Series.
-        rng : int or Generator, optional
-            The source of randomness.
-
-        Returns
-        -------
-        Series or DataFrame
-            On the index of the model's rows, with a column for each data set.
-        """
-        return labelled_responses(
-            self._problem, self._problem.layout.point(params), nsim, rng
-        )

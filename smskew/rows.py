@@ -29,7 +29,7 @@ def take_rows(rows: Rows, which: Indices) -> Rows:
 
 def take_subjects(rows: Rows, subjects: Indices) -> Rows:
     """All the rows of these subjects; one that is named twice becomes two."""
-    sizes = np.bincount(rows.codes)
+    sizes = rows.sizes
     codes = np.repeat(np.arange(len(subjects)), sizes[subjects])
     within = (
         np.arange(len(codes)) - (np.cumsum(sizes[subjects]) - sizes[subjects])[codes]

@@ -20,7 +20,7 @@ LAYERS = [
     "inference",
     "plots",
     "diagnostics bayes compat",
-    "ml conditional",
+    "ml conditional evaluation",
     "simulation",
     "problem",
     "likelihood",

@@ -80,7 +80,7 @@ def averaged_effects(problem: Problem, points: Point) -> Effects:
 def l_measure(problem: Problem, points: Point) -> float:
     """The expected squared distance from ``y`` to a replicate with the same effects."""
     rows, total = problem.design.rows, 0.0
-    sizes = np.bincount(rows.codes)
+    sizes = rows.sizes
     for j in range(len(points)):
         given = random_effects(problem.spec, problem.panel, points[j])
         estimates, z = Estimates.at(problem.spec, points[j]), rows.exog_re

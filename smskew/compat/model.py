@@ -16,8 +16,8 @@ from smskew.parameters.given import labelled_vector
 from smskew.problem import Problem
 
 
-class MixedLMModelNames:
-    """The attributes and methods of ``MixedLM`` that mean the same for every family."""
+class MixedLMCounts:
+    """The counts that ``MixedLM`` has on its model and on its results."""
 
     _problem: Problem
 
@@ -30,6 +30,10 @@ class MixedLMModelNames:
     def k_vc(self) -> int:
         """The number of variance components, which is always 0."""
         return 0
+
+
+class MixedLMModelNames(MixedLMCounts):
+    """The attributes and methods of ``MixedLM`` that mean the same for every family."""
 
     @property
     def n_totobs(self) -> int:

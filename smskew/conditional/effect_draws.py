@@ -183,5 +183,5 @@ def _over_shared_weight(
 
 def _relabelled(problem: Problem, densities: Array) -> Array:
     """In the order of the labels, and in the user's units."""
-    unit = np.bincount(problem.design.rows.codes) * np.log(problem.spec.scaling.spread)
+    unit = problem.design.rows.sizes * np.log(problem.spec.scaling.spread)
     return densities[:, np.argsort(chunk_order(problem.panel))] - unit

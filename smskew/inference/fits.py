@@ -79,7 +79,7 @@ def _fingerprint(problem: Problem) -> list[Array]:
     rows = problem.design.rows
     assert rows.endog is not None
     totals = np.bincount(rows.codes, rows.endog)
-    return [np.sort(part) for part in (rows.endog, np.bincount(rows.codes), totals)]
+    return [np.sort(part) for part in (rows.endog, rows.sizes, totals)]
 
 
 def _alike(first: Array, second: Array) -> bool:

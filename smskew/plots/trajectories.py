@@ -70,7 +70,7 @@ class Curves:
         rows = self.problem.design.rows
         if subjects is None:
             labels = rows.labels if self.new is None else self.new.labels
-            means = np.bincount(rows.codes, self.past["y"]) / np.bincount(rows.codes)
+            means = np.bincount(rows.codes, self.past["y"]) / rows.sizes
             level = np.append(means, np.inf)[match_labels(labels, rows.labels)]
             picks = np.linspace(0, len(labels) - 1, min(most, len(labels)))
             subjects = labels[

@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smskew.adapter import MixedLMParams
 from smskew.compat.keywords import FIT_OPTIONS, refuse_keywords
+from smskew.compat.model import MixedLMCounts
 from smskew.inference.refit import require_estimates
 from smskew.inference.variance_profile import variance_profile
 from smskew.ml import Fit
@@ -26,20 +27,10 @@ from smskew.results.estimates import LabelledEstimates
 from smskew.results.pairwise import factor_coding, pairs
 
 
-class MixedLMNames(LabelledEstimates):
+class MixedLMNames(LabelledEstimates, MixedLMCounts):
     """What ``MixedLMResults`` has beyond any statsmodels result."""
 
     _fit: Fit
-
-    @property
-    def k_re2(self) -> int:
-        """The entries in the lower triangle of ``cov_re``."""
-        return self._problem.spec.q * (self._problem.spec.q + 1) // 2
-
-    @property
-    def k_vc(self) -> int:
-        """The number of variance components, which is always 0."""
-        return 0
 
     @property
     def vcomp(self) -> Array:

@@ -40,10 +40,9 @@ class Saving(storage.Rebuilt):
         if not self._problem.has_data:
             return
         survivors, problem = self._survivors(), self._problem.without_data()
-        model = copy.copy(self.model)
         arrays = ("endog", "exog", "exog_re")
-        own = {k: v for k, v in model._state().items() if k not in arrays}
-        vars(model).clear()
+        own = {k: v for k, v in self.model._state().items() if k not in arrays}
+        model = object.__new__(type(self.model))
         model.__setstate__(own | {"_problem": problem})
         state = self._state() | survivors | {"model": model, "_problem": problem}
         vars(self).clear()

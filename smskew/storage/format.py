@@ -96,16 +96,17 @@ def without_caches(owner: object) -> dict[str, Any]:
 class _Pickler(pickle.Pickler):
     def reducer_override(self, obj: Any) -> Any:
         kind = type(obj)
-        if not (isinstance(obj, Stored) or kind.__module__.startswith("smskew.")):
-            return plain.reduced(obj)
         if isinstance(obj, Stored):
             return _blank, (kind,), obj._state()
+        if not kind.__module__.startswith("smskew."):
+            return plain.reduced(obj)
         if hasattr(obj, "__dict__") and any(is_cache(obj, k) for k in vars(obj)):
             return _blank, (kind,), without_caches(obj)
         return NotImplemented
 
 
 def _blank(kind: type) -> Any:
+    """Saved files call this, and ``restore``, by name."""
     return object.__new__(kind)
 
 

@@ -23,8 +23,6 @@ from smskew.numerics.draws import categorical
 
 #: The partition is the slowest part and the cheapest, so it has several rounds a sweep.
 _ROUNDS = {"stick-breaking": 8, "polya-urn": 2}
-#: The splits or mergers that are tried in each round.
-_SPLITS = 1
 #: No subject is offered a stick whose log weight is this far below one subject's share.
 _FAINT = 3.0, 7.0
 
@@ -50,6 +48,10 @@ class DirichletChain(Chain):
     def process(self) -> DirichletProcess:
         assert self.spec.process is not None
         return self.spec.process
+
+    @property
+    def _is_urn(self) -> bool:
+        return self.process.sampler == "polya-urn"
 
     def sweep(self) -> None:
         self.errors_block()
@@ -79,13 +81,9 @@ class DirichletChain(Chain):
         """Several rounds of the labels and the concentration, then β and the atoms."""
         if self.spec.skewed_rows:
             return self._partition_skewed_rows()
-        urn, state, grams = (
-            self.process.sampler == "polya-urn",
-            self.state,
-            self.grams(),
-        )
+        state, grams = self.state, self.grams()
         for _ in range(_ROUNDS[self.process.sampler]):
-            if urn:
+            if self._is_urn:
                 self._by_urn(self._loglike)
                 self.weights_block()  # They were integrated out.
                 grams = self.grams()
@@ -100,10 +98,9 @@ class DirichletChain(Chain):
     def _partition_skewed_rows(self) -> None:
         """The same, with the rows' skewing variables integrated out until the end."""
         state, rows = self.state, self._skewed_rows()
-        urn = self.process.sampler == "polya-urn"
+        relabel = self._by_urn if self._is_urn else self._by_sticks
         for _ in range(_ROUNDS[self.process.sampler]):
-            loglike = partial(rows.loglike, state.fixed, state.x[:2])
-            self._by_urn(loglike) if urn else self._by_sticks(loglike)
+            relabel(partial(rows.loglike, state.fixed, state.x[:2]))
             atoms = self._glide(rows, state.labels, state.atoms, state.skewing)
             self._set_atoms(atoms, state.skewing)
         self.weights_block()
@@ -120,19 +117,20 @@ class DirichletChain(Chain):
 
     def _split_or_merge(self, loglike: Loglike) -> None:
         rng, state, law = self.rng, self.state, self.setting.effects.law
-        urn, last = self.process.sampler == "polya-urn", self.process.truncation - 1
+        last = np.inf if self._is_urn else self.process.truncation - 1
+        if state.places.max() >= last:
+            return
         unit = self.setting.errors.law.sigma[0] / np.sqrt(self.rows.n.mean())
-        for _ in range(_SPLITS if urn or state.places.max() < last else 0):
-            old = Clusters(state.labels, state.atoms, state.skewing)
-            reach = unit * np.exp(rng.uniform(-1.2, 0.8))
-            new = split_or_merge(rng, old, state.concentration, law, loglike, reach)
-            if new is None:
-                continue
-            sizes = np.bincount(new.labels)
-            places = partition.draw_places(rng, sizes[sizes > 0], state.concentration)
-            if urn or places.max() < last:
-                state.places = places
-                self._relabel(new.labels, new.atoms, new.skewing)
+        old = Clusters(state.labels, state.atoms, state.skewing)
+        reach = unit * np.exp(rng.uniform(-1.2, 0.8))
+        new = split_or_merge(rng, old, state.concentration, law, loglike, reach)
+        if new is None:
+            return
+        sizes = np.bincount(new.labels)
+        places = partition.draw_places(rng, sizes[sizes > 0], state.concentration)
+        if places.max() < last:
+            state.places = places
+            self._relabel(new.labels, new.atoms, new.skewing)
 
     def _by_urn(self, loglike: Loglike) -> None:
         self._split_or_merge(loglike)
@@ -190,7 +188,7 @@ class DirichletChain(Chain):
     def measure(self) -> tuple[Array, Array, float]:
         """A draw of ``G``: weights, atoms, and the weight left by the truncation."""
         state = self.state
-        if self.process.sampler == "stick-breaking":
+        if not self._is_urn:
             logs, atoms, _ = self._sticks()
             return np.exp(logs), atoms, float(np.exp(logs[-1]))
         weights = partition.urn_weights(
