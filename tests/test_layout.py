@@ -19,7 +19,7 @@ LAYERS = [
     "results",
     "inference",
     "plots",
-    "diagnostics bayes compat",
+    "diagnostics bayes compat uncertainty",
     "ml conditional evaluation",
     "simulation",
     "problem",

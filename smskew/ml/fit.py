@@ -20,6 +20,7 @@ from smskew.ml.skew_starts import is_level
 from smskew.ml.support import check_fit
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
+from smskew.numerics.wald import Reference
 from smskew.parameters import Point
 from smskew.problem import Problem
 from smskew.progress import Progress
@@ -80,6 +81,8 @@ class Fit:
     record: dict[str, Any] = field(default_factory=dict)
     #: Positions of the parameters that a boundary holds; None if not recorded.
     held: tuple[int, ...] | None = None
+    #: The fixed effects' degrees of freedom; None for the normal distribution.
+    reference: Reference | None = None
 
     def pinned(self, names: Sequence[str]) -> Array:
         """Whether each parameter is held by a boundary."""

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from smskew.numerics.arrays import Array
+from smskew.numerics.wald import t_quantile
 
 
 def check_alpha(alpha: float) -> None:
@@ -18,7 +19,12 @@ def check_alpha(alpha: float) -> None:
 
 
 def wald_intervals(
-    values: Array, errors: Array, lower: Array, upper: Array, alpha: float
+    values: Array,
+    errors: Array,
+    lower: Array,
+    upper: Array,
+    alpha: float,
+    df: Array | float = np.inf,
 ) -> Array:
     """Intervals, (k, 2), formed on an unrestricted scale and mapped back.
 
@@ -27,7 +33,7 @@ def wald_intervals(
     """
     check_alpha(alpha)
     values, lower, upper = values[:, None], lower[:, None], upper[:, None]
-    reach = special.ndtri(alpha / 2) * errors[:, None] * np.array([1.0, -1.0])
+    reach = (t_quantile(df, alpha / 2) * errors)[:, None] * np.array([1.0, -1.0])
     with np.errstate(all="ignore"):
         above, width = values - lower, upper - lower
         by_log = lower + above * np.exp(reach / above)

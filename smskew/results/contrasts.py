@@ -10,6 +10,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,7 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.numerics.arrays import Array
-
-
-def sandwiched(left: Array, covariance: Array, right: Array) -> Array:
-    """``left·covariance·right'``, NaN only where a NaN is really used."""
-    unknown = np.isnan(covariance)
-    product = left @ np.where(unknown, 0.0, covariance) @ right.T
-    return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, product)
+from smskew.numerics.wald import FTest, Reference, Wald
 
 
 def term_constraints(
@@ -75,15 +70,13 @@ class Hypothesis:
         matrix = np.pad(matrix, [(0, 0), (0, len(names) - matrix.shape[1])])
         return cls(matrix, np.ravel(constants) + np.zeros(len(matrix)), names)
 
-    def t_test(
-        self, params: Array, covariance: Array, df_resid: int, use_t: bool
-    ) -> ContrastResults:
+    def t_test(self, wald: Wald, df_resid: int, use_t: bool | None) -> ContrastResults:
         """Each constraint on its own."""
-        effect = self.matrix @ params
-        sd = np.sqrt(np.diag(sandwiched(self.matrix, covariance, self.matrix)))
+        effect, sd, df = wald.each(self.matrix)
         statistic = (effect - self.constants) / sd
-        if use_t:
-            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df_resid)
+        if use_t or (use_t is None and wald.reference is not None):
+            df_denom = df_resid if wald.reference is None else _scalar_if_alone(df)
+            return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df_denom)
         return ContrastResults(
             effect=effect,
             statistic=statistic,
@@ -92,27 +85,49 @@ class Hypothesis:
             distribution="norm",
         )
 
-    def chi_square(self, params: Array, covariance: Array) -> tuple[float, int]:
-        """The joint statistic and its degrees of freedom."""
-        spread = sandwiched(self.matrix, covariance, self.matrix)
-        if np.isnan(spread).any():
-            lacking = np.flatnonzero(
-                self.matrix.any(axis=0) & np.isnan(np.diag(covariance))
-            )
+    def joint(self, wald: Wald) -> FTest:
+        """All the constraints at once."""
+        lacking = self.matrix.any(axis=0) & np.isnan(np.diag(wald.covariance))
+        if lacking.any():
             raise ValueError(
-                f"No Wald test can involve {[self.names[j] for j in lacking]}: a "
+                f"No Wald test can involve {list(compress(self.names, lacking))}: a "
                 "parameter that is on a boundary, not identified or not estimated has "
                 "no standard error."
             )
-        sd = np.sqrt(np.diag(spread))
-        sd[sd == 0] = 1
-        values, vectors = np.linalg.eigh(spread / np.outer(sd, sd))
-        kept = values > 1e-14 * len(values)
-        if not kept.all():
+        test = wald.joint(self.matrix, self.constants)
+        if test.num_df < len(self.matrix):
             message = (
-                f"The {len(values)} constraints have rank {kept.sum()}, which sets the "
-                "degrees of freedom."
+                f"The {len(self.matrix)} constraints have rank {test.num_df}, which "
+                "sets the degrees of freedom."
             )
             warnings.warn(message, ValueWarning, stacklevel=3)
-        distance = (self.matrix @ params - self.constants) / sd @ vectors[:, kept]
-        return float(distance**2 @ (1 / values[kept])), int(kept.sum())
+        return test
+
+
+def _scalar_if_alone(values: Array) -> Array | float:
+    return float(values[0]) if len(values) == 1 else values
+
+
+@dataclass(frozen=True)
+class AllParameters:
+    """A reference for the fixed effects, extended to the parameters after them.
+
+    Those rest on the subjects, and so take the subjects' degrees of freedom.
+    """
+
+    fixed: Reference
+    n_fixed: int
+    subjects_df: float
+
+    def df(self, contrasts: Array) -> Array:
+        fixed, others = np.hsplit(contrasts, [self.n_fixed])
+        df = np.where(others.any(axis=1), self.subjects_df, np.inf)
+        used = fixed.any(axis=1)
+        df[used] = np.minimum(df[used], self.fixed.df(fixed[used]))
+        return df
+
+    def joint(self, contrasts: Array) -> tuple[float, float]:
+        fixed, others = np.hsplit(contrasts, [self.n_fixed])
+        if others.any():
+            return 1.0, float(self.df(contrasts[contrasts.any(axis=1)]).min())
+        return self.fixed.joint(fixed)

@@ -9,9 +9,9 @@ import numpy as np
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import Stencil
+from smskew.numerics.wald import sandwiched
 from smskew.parameters import Estimates
 from smskew.problem import Problem
-from smskew.results.contrasts import sandwiched
 
 
 def delta_method(

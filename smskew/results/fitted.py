@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
@@ -19,8 +19,9 @@ from smskew.inference.ranking import criteria
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import wald_intervals
+from smskew.numerics.wald import Wald, sandwiched, t_pvalue
 from smskew.problem import Problem
-from smskew.results.contrasts import Hypothesis, sandwiched, term_constraints
+from smskew.results.contrasts import AllParameters, Hypothesis, term_constraints
 from smskew.results.inference import Inference
 from smskew.results.mixedlm import MixedLMNames
 from smskew.results.plotting import Plotting
@@ -71,12 +72,12 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
 
     @property
     def use_t(self) -> bool:
-        """False: p-values and intervals refer to the normal distribution."""
-        return False
+        """Whether p-values and intervals refer to t distributions, by ``df_fe``."""
+        return self._fit.reference is not None
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        if value:
+        if value and not self.use_t:
             message = "Setting use_t has no effect. Pass use_t=True to t_test."
             warnings.warn(message, ValueWarning, stacklevel=2)
 
@@ -125,6 +126,29 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         """The standard errors of the fixed effects."""
         return self.bse.iloc[: self.k_fe]
 
+    def _wald(self, cov_p: Any = None) -> Wald:
+        """For combinations of all the parameters."""
+        reference = self._fit.reference
+        if reference is not None:
+            reference = AllParameters(reference, self.k_fe, self.n_groups - 1)
+        return Wald(self.params.to_numpy(), self._covariance(cov_p), reference)
+
+    @cached_property
+    def _fixed_effects(self) -> Wald:
+        """For combinations of the fixed effects."""
+        fixed = self._problem.layout.fixed
+        covariance = self._fit.covariance[fixed, fixed]
+        return Wald(self._estimates.fixed, covariance, self._fit.reference)
+
+    @cached_property
+    def _df(self) -> Array:
+        return self._wald().each(np.eye(len(self.params)))[2]
+
+    @cached_property
+    def df_fe(self) -> pd.Series:
+        """Each fixed effect's degrees of freedom; inf for a normal reference."""
+        return self._by_parameter(self._df.copy()).iloc[: self.k_fe]
+
     @cached_property
     def tvalues(self) -> pd.Series:
         """``params / bse``."""
@@ -142,7 +166,7 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         if {"dispersion_re", "skew_re"} & set(self.at_boundary):
             valid[layout.dispersion] = False
         return self._by_parameter(
-            np.where(valid, 2 * special.ndtr(-np.abs(self.tvalues.to_numpy())), np.nan)
+            np.where(valid, t_pvalue(self._df, self.tvalues.to_numpy()), np.nan)
         )
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
@@ -162,7 +186,7 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         """
         lower, upper = self._problem.layout.ranges
         limits = wald_intervals(
-            self.params.to_numpy(), self.bse.to_numpy(), lower, upper, alpha
+            self.params.to_numpy(), self.bse.to_numpy(), lower, upper, alpha, self._df
         )
         table = pd.DataFrame(limits, index=self.params.index)
         return table if cols is None else table.iloc[self._places(np.atleast_1d(cols))]
@@ -237,16 +261,16 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         cov_p : array_like, optional
             A covariance to use instead of the fitted one.
         use_t : bool, optional
-            Refer to a t distribution on ``df_resid`` instead of the normal.
+            By default each constraint has its own degrees of freedom, as in
+            ``df_fe``. False refers to the normal distribution. True refers to a t
+            distribution on ``df_resid`` where the default is the normal.
 
         Returns
         -------
         ContrastResults
         """
         hypothesis = self._hypothesis(r_matrix)
-        return hypothesis.t_test(
-            self.params.to_numpy(), self._covariance(cov_p), self.df_resid, bool(use_t)
-        )
+        return hypothesis.t_test(self._wald(cov_p), self.df_resid, use_t)
 
     def wald_test(
         self,
@@ -265,7 +289,8 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         cov_p : array_like, optional
             A covariance to use instead of the fitted one.
         use_f : bool, optional
-            Refer to an F distribution on ``df_resid`` instead of the chi-square.
+            Refer to an F distribution instead of the chi-square. By default, as
+            ``use_t`` says. Where that is False, the F is on ``df_resid``.
         scalar : bool
             False gives the statistic as a 1×1 array.
         **other
@@ -276,12 +301,17 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         ContrastResults
         """
         refuse_keywords(other, self.wald_test, WALD_OPTIONS)
-        value, df = self._hypothesis(r_matrix).chi_square(
-            self.params.to_numpy(), self._covariance(cov_p)
+        use_f = self.use_t if use_f is None else use_f
+        wald = (
+            self._wald(cov_p) if use_f else replace(self._wald(cov_p), reference=None)
         )
+        test = self._hypothesis(r_matrix).joint(wald)
+        df = test.num_df
+        value = test.statistic if use_f else test.statistic * df
         statistic = np.array([[value]]) if scalar is False else value
         if use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+            df_denom = test.den_df if self.use_t else self.df_resid
+            return ContrastResults(F=statistic, df_denom=df_denom, df_num=df)
         return ContrastResults(
             chi2=statistic,
             df_denom=df,
@@ -291,7 +321,7 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         )
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, **other: Any) -> ContrastResults:
-        """:meth:`wald_test` with an F distribution on ``df_resid``.
+        """:meth:`wald_test` with an F distribution.
 
         Parameters
         ----------
@@ -332,7 +362,8 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         Returns
         -------
         WaldTestResults
-            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
+            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``, and
+            ``df_denom`` if the tests are F tests.
         """
         terms = self._problem.design.names.terms
         tests = term_constraints(terms, self.k_fe, skip_single, combine_terms or [])
@@ -340,8 +371,13 @@ class SkewMixedLMResults(Plotting, Inference, MixedLMNames, LikelihoodModelResul
         for name, constraint in [*tests, *(extra_constraints or [])]:
             test = self.wald_test(constraint)
             names.append(name)
-            rows.append((test.statistic, float(test.pvalue), int(test.df_denom)))
-        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+            df = (test.df_num, test.df_denom) if self.use_t else (int(test.df_denom),)
+            rows.append((test.statistic, float(test.pvalue), *df))
+        columns = ["statistic", "pvalue", "df_constraint"]
+        if self.use_t:
+            table = pd.DataFrame(rows, names, [*columns, "df_denom"])
+            return WaldTestResults(None, "F", None, table=table)
+        table = pd.DataFrame(rows, names, columns)
         return WaldTestResults(None, "chi2", None, table=table)
 
     def summary(
