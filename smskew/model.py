@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
-from smskew import bayes, ml
+from smskew import bayes, ml, uncertainty
 from smskew import formula as formulas
 from smskew.bayes import Priors
 from smskew.compat.keywords import FIT_OPTIONS, MODEL_OPTIONS, refuse_keywords
@@ -215,7 +215,7 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
         reml: bool = False,
         method: str | Sequence[str] | None = "auto",
         penalized: bool = False,
-        cov_type: str = "observed",
+        cov_type: str = "auto",
         *,
         maxiter: int | None = None,
         progress: bool | None = None,
@@ -238,9 +238,12 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
             that "auto" finds best. A list is tried in turn until one converges.
         penalized : bool
             Keep λ finite by the penalty of Azzalini and Arellano-Valle (2013).
-        cov_type : {"observed", "sandwich", "expected"}
-            The source of the standard errors. "expected" is for the symmetric
-            normal and t families.
+        cov_type : str
+            The source of the standard errors. "auto" is "observed" for the normal
+            family, as in ``MixedLM``, and otherwise "adjusted", whose tests hold their
+            level with few subjects and at a sharp edge. The normal family also takes
+            "satterthwaite", "kenward-roger" (with REML) and "cr2". "observed",
+            "sandwich" and "expected" (symmetric normal and t) are for large samples.
         maxiter : int, optional
             The most iterations from any one start.
         progress : bool, optional
@@ -258,19 +261,20 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
         """
         refuse_keywords(other, self.fit, FIT_OPTIONS, self.from_formula)
         problem = self._problem if free is None else restricted(self._problem, free)
+        cov_type = uncertainty.chosen(problem, cov_type, bool(reml))
         settings = ml.Settings(
             bool(reml), method, bool(penalized), cov_type, maxiter, progress
         )
         start = start_of(problem, settings, start_params, free is not None)
-        fit = ml.fit(problem, settings, start)
+        fit = uncertainty.fit(problem, settings, start)
         if fit.failure:
             warnings.warn(fit.failure, ConvergenceWarning, stacklevel=2)
         elif fit.unidentified:
             warnings.warn(
                 not_identified(fit.unidentified), SpecificationWarning, stacklevel=2
             )
-        elif fit.caution:
-            warnings.warn(fit.caution, ValueWarning, stacklevel=2)
+        elif fit.caution or fit.doubt:
+            warnings.warn(fit.caution or fit.doubt, ValueWarning, stacklevel=2)
         # The results' model is the one whose loglike gives their llf.
         model = self if problem is self._problem else self._of(problem)
         if settings.reml != model.reml:

@@ -118,7 +118,7 @@ def prepare(
     """Find the modes, and fit a proposal to the posterior."""
     spec, panel = problem.spec, problem.panel
     with np.errstate(all="ignore"):
-        search = Search(False, False, NEWTON_STEPS, tick)
+        search = Search(False, None, NEWTON_STEPS, tick)
         peaks = find_peaks(search, spec, panel).points(6)
         tails = Estimates.at(spec, peaks[0]).tails
         prior = complete_prior(priors, problem.layout, tails)

@@ -9,7 +9,7 @@ import numpy as np
 
 from smskew.conditional.effects import EffectsGivenData, evidence
 from smskew.conditional.evidence import Evidence
-from smskew.conditional.links import NewRows, Source, read_tables
+from smskew.conditional.links import NewRows, read_tables
 from smskew.conditional.paired_forecast import PairedForecast
 from smskew.formula import Rows
 from smskew.numerics.arrays import Array, apply, dot
@@ -76,12 +76,10 @@ def forecast(
     problem: Problem, point: Point, new: Any, history: Any = None
 ) -> Forecast | PairedForecast:
     """Condition on a subject's rows in ``history``, or else on its fitted rows."""
-    return forecast_rows(problem, point, *read_tables(problem, new, history))
+    return forecast_at(NewRows(problem, *read_tables(problem, new, history)), point)
 
 
-def forecast_rows(
-    problem: Problem, point: Point, rows: Rows, sources: list[Source]
-) -> Forecast | PairedForecast:
-    """Condition each row on the first source that knows its subject."""
-    kind = Forecast.of if problem.spec.errors is None else PairedForecast
-    return kind(NewRows(problem, rows, sources), point)
+def forecast_at(new: NewRows, point: Point) -> Forecast | PairedForecast:
+    """The distribution of the new rows at one point."""
+    kind = Forecast.of if new.spec.errors is None else PairedForecast
+    return kind(new, point)

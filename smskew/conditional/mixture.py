@@ -15,9 +15,8 @@ from scipy import special
 
 from smskew.conditional.drawn_forecast import Mixture, drawn_forecast
 from smskew.conditional.effect_draws import EffectDraws
-from smskew.conditional.forecast import Forecast
+from smskew.conditional.forecast import Forecast, forecast_at
 from smskew.conditional.links import NewRows, on_table, read_tables
-from smskew.conditional.paired_forecast import PairedForecast
 from smskew.numerics.arrays import Array
 from smskew.numerics.draws import positive_normal
 from smskew.parameters import Point
@@ -75,10 +74,9 @@ def _mixture(
 ) -> Mixture:
     if stored is not None:
         return drawn_forecast(new, points, stored, rng)
-    kind = Forecast.of if new.spec.errors is None else PairedForecast
     count, moments, parts = -(-_COMPONENTS // len(points)), [], []
     for j in range(len(points)):
-        ahead = kind(new, points[j])
+        ahead = forecast_at(new, points[j])
         moments.append((ahead.mean(), ahead.standard_deviation() ** 2))
         if limits and isinstance(ahead, Forecast):
             parts.append(_components(ahead, count, rng))

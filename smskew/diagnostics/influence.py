@@ -26,7 +26,7 @@ def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
             "the results of a fit() that converged."
         )
     layout, settings = problem.layout, fit.settings
-    chart = SearchChart.about(problem.spec, fit.point, penalized=settings.penalized)
+    chart = SearchChart.about(problem.spec, fit.point, settings.penalty)
     objective = Objective(chart, problem.panel, settings.reml)
     x = chart.encode(fit.point)
     unidentified = np.isin(layout.names, fit.unidentified)

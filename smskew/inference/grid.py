@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from smskew import ml
+from smskew import ml, uncertainty
 from smskew.correlation import Correlation
 from smskew.families import FAMILY_NAMES, Family, pair_families
 from smskew.inference.fits import Fitted
@@ -55,7 +55,8 @@ def _listed(given: Any) -> list[Any]:
 
 def _fit(problem: Problem) -> ml.Fit | str:
     try:
-        return ml.fit(problem, ml.Settings(progress=False))
+        cov_type = uncertainty.chosen(problem, "auto", reml=False)
+        return uncertainty.fit(problem, ml.Settings(cov_type=cov_type, progress=False))
     except ValueError as error:
         return str(error)
 

@@ -9,9 +9,10 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from smskew.conditional import forecast_rows
+from smskew.conditional.links import NewRows
 from smskew.inference.refit import refit, report_failures, require_estimates
 from smskew.ml import Fit
+from smskew.ml.anchor import find_anchor
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.intervals import check_alpha
 from smskew.panel import sort_rows
@@ -19,6 +20,7 @@ from smskew.parallel import run_tasks
 from smskew.problem import Problem
 from smskew.rows import take_rows
 from smskew.storage import Stored
+from smskew.uncertainty.forecast import forecast_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,8 +100,10 @@ def _forecast(problem: Problem, fit: Fit, alpha: float, held: Indices) -> Array 
     if isinstance(outcome, str):
         return outcome
     sources = [(training.design.rows, training.panel)]
-    ahead = forecast_rows(training, outcome.point, take_rows(rows, held), sources)
-    return np.c_[ahead.mean(), ahead.quantiles(np.array([alpha / 2, 1 - alpha / 2]))]
+    new = NewRows(training, take_rows(rows, held), sources)
+    anchor = find_anchor(training.spec, training.panel, outcome.point)
+    table = forecast_table(new, outcome.point, anchor, alpha)
+    return np.c_[table["mean"], table["lower"], table["upper"]]
 
 
 def validate(

@@ -60,7 +60,7 @@ class Walker:
         self.layout, self.place = layout, place
         self.parameter = layout.parameters[place]
         search = Search(
-            settings.reml, settings.penalized, NEWTON_STEPS, lambda value: None
+            settings.reml, settings.penalty, NEWTON_STEPS, lambda value: None
         )
         chart = search.chart(spec, fit.point)
         self.objective = search.on(chart, problem.panel)

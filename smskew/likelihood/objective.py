@@ -11,7 +11,7 @@ from smskew.likelihood import paired
 from smskew.likelihood.density import forms_at, log_constant, log_density
 from smskew.likelihood.derivatives import ChunkDerivatives, TailStencil
 from smskew.likelihood.forms import reduce, solve
-from smskew.likelihood.restricted import Restriction
+from smskew.likelihood.restricted import Restriction, restricted_term
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import Stencil
 from smskew.panel import Chunk, Panel
@@ -28,7 +28,8 @@ def total_loglike(
 ) -> Array:
     """The log-likelihood, restricted if asked, at a batch of points, (B,)."""
     if spec.errors is not None:
-        return paired.subject_density(spec, panel, points).sum(axis=1)
+        total = paired.subject_density(spec, panel, points).sum(axis=1)
+        return total + restricted_term(spec, panel, points) if reml else total
     total, restriction = np.zeros((len(points), 1)), Restriction(spec)
     points = points[:, None]
     for chunk in panel.chunks:
@@ -112,7 +113,7 @@ class Objective:
         if spec.skewed_rows and (np.abs(points.error_skew) > paired.SHARPEST).any():
             return self.slope(x)[0]  # The same continuation as the gradient has.
         total = total_loglike(spec, self.panel, points, self.reml)
-        return total - self.chart.penalty(x[:, self.chart.inner])
+        return total - self.chart.penalty(x[:, self.chart.n_linear :])
 
     def evaluate(self, x: Array) -> Evaluation:
         """The objective with its gradient and Hessian."""
@@ -131,7 +132,13 @@ class Objective:
         """A paired model's objective and gradient, and its scores' sum of squares."""
         chart, stencil = self.chart, Stencil(x, self.chart.steps(x))
         around = stencil.points(cross=False)
-        penalty = chart.penalty(around[..., chart.inner]) + np.zeros(around.shape[:2])
+        penalty = np.zeros(around.shape[:2])
+        penalty += chart.penalty(around[..., chart.n_linear :])
+        if self.reml:
+            points = chart.decode(around.reshape(-1, chart.size))
+            penalty -= restricted_term(chart.spec, self.panel, points).reshape(
+                len(x), -1
+            )
         value, gradient, squares = -penalty[:, 0], -stencil.first(penalty), np.zeros(1)
         for density, scores in paired.subject_scores(chart, self.panel, x, rule):
             value, gradient = value + density.sum(axis=1), gradient + scores.sum(axis=2)

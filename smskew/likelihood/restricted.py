@@ -1,19 +1,40 @@
 """The term that turns the normal likelihood into the restricted one.
 
 It is ``−½ log|M|`` with ``M = Σ X'PX``, and a constant for each fixed effect. With
-``B = Z'PX``, a change ``E`` of ``Γ`` moves ``M`` by ``−Σ B'EB``.
+``B = Z'PX``, a change ``E`` of ``Γ`` moves ``M`` by ``−Σ B'EB``. In any other
+family the same term is an approximation, which serves the adjusted standard errors.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from smskew.likelihood.density import log_constant
+from smskew.likelihood.density import forms_at, log_constant
 from smskew.likelihood.derivatives import add_cross, trace_products
 from smskew.likelihood.forms import Forms
 from smskew.numerics.arrays import Array, merge
 from smskew.numerics.stencil import Stencil
-from smskew.parameters import Specification
+from smskew.panel import Panel
+from smskew.parameters import Point, Specification
+
+
+def fixed_information(spec: Specification, panel: Panel, points: Point) -> Array:
+    """``M`` at points with any batch axes, (..., p, p)."""
+    every = (forms_at(spec.symmetric(), chunk, points) for chunk in panel.chunks)
+    total = sum(forms.weighted_gram(np.ones_like(forms.logdet)) for forms in every)
+    return np.asarray(total)[..., spec.q : -1, spec.q : -1]
+
+
+def restricted_term(spec: Specification, panel: Panel, points: Point) -> Array:
+    """The term alone, at a batch of points, (B,)."""
+    information = fixed_information(spec, panel, points[:, None])
+    return _term(spec, information, points.coefficients[:, -1])[:, 0]
+
+
+def _term(spec: Specification, information: Array, precision: Array) -> Array:
+    units = np.log(np.diag(spec.scaling.fixed_root)).sum()
+    constant = spec.p * log_constant(spec, precision) + units
+    return -np.linalg.slogdet(information)[1] / 2 - constant[:, None]
 
 
 class Restriction:
@@ -36,10 +57,7 @@ class Restriction:
 
     def value(self, precision: Array) -> Array:
         """The term at every point of the stencil, (B, S), given 1/σ."""
-        spec = self.spec
-        units = np.log(np.diag(spec.scaling.fixed_root)).sum()
-        constant = spec.p * log_constant(spec, precision) + units
-        return -np.linalg.slogdet(self.information)[1] / 2 - constant[:, None]
+        return _term(self.spec, self.information, precision)
 
     def add_derivatives(
         self, precision: Array, correlation: Stencil, gradient: Array, hessian: Array

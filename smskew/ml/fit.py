@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from smskew.likelihood import Evaluation, Objective, paired
+from smskew.ml.anchor import Anchor
 from smskew.ml.boundary import Boundary, find_boundary
-from smskew.ml.information import check_cov_type, covariance
+from smskew.ml.information import covariance
 from smskew.ml.kinks import at_a_sharp_edge, on_a_cusp
 from smskew.ml.methods import METHODS, NEWTON_STEPS, method_names
 from smskew.ml.newton import Quadratic, local_model
@@ -21,7 +22,7 @@ from smskew.ml.support import check_fit
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import Reference
-from smskew.parameters import Point
+from smskew.parameters import Penalty, Point
 from smskew.problem import Problem
 from smskew.progress import Progress
 
@@ -50,15 +51,17 @@ class Settings:
     maxiter: int | None = None
     progress: bool | None = None
 
+    @property
+    def penalty(self) -> Penalty | None:
+        return Penalty() if self.penalized else None
+
     def check(self, problem: Problem) -> None:
         """Refuse what cannot be done, before any work."""
-        spec = problem.spec
         if problem.design.rows.endog is None:
             raise ValueError("This model has no response to fit.")
-        check_fit(problem, self.reml, self.penalized, method_names(self.method))
+        check_fit(problem, self.reml, method_names(self.method))
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, 0)
-        check_cov_type(self.cov_type, spec, problem.panel)
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,22 @@ class Fit:
     held: tuple[int, ...] | None = None
     #: The fixed effects' degrees of freedom; None for the normal distribution.
     reference: Reference | None = None
+    #: The cautious fit behind a small-sample covariance.
+    anchor: Anchor | None = None
+    #: Positions of the parameters that have a standard error but no Wald interval.
+    no_interval: tuple[int, ...] = ()
+    #: For each fixed effect, how often a large-sample 5% test would reject if the
+    #: small-sample covariance is right.
+    large_sample_sizes: tuple[float, ...] = ()
+    #: Why the standard errors that were asked for are too small; empty if they are not.
+    doubt: str = ""
+
+    def rival_peak(self) -> float | None:
+        """How far below lies the next peak within a 95% likelihood interval, if any."""
+        peaks = np.asarray(self.record.get("peaks", ()))
+        drops = peaks[:1] - peaks[1:]
+        drops = drops[(drops > 0.05) & (drops < 1.92)]
+        return float(drops.min()) if len(drops) else None
 
     def pinned(self, names: Sequence[str]) -> Array:
         """Whether each parameter is held by a boundary."""
@@ -116,7 +135,7 @@ class _Run:
     ) -> None:
         self.problem, self.settings, self.progress = problem, settings, progress
         self.search = Search(
-            settings.reml, settings.penalized, NEWTON_STEPS, self._monitor
+            settings.reml, settings.penalty, NEWTON_STEPS, self._monitor
         )
         self.path: list[float] = []
         self.highest = -np.inf
@@ -190,7 +209,7 @@ class _Run:
         blank += [layout.correlation.start] * bool(caution)
         matrix = errors.matrix if concave else np.full_like(errors.matrix, np.nan)
         matrix[blank] = matrix[:, blank] = np.nan
-        penalty = float(chart.penalty(x[chart.inner]))
+        penalty = float(chart.penalty(x[chart.n_linear :]))
         value += penalty
         if chart.spec.skewed_rows:
             value, record["quadrature_error"] = self._checked(point)

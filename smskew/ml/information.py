@@ -12,14 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smskew.likelihood import Evaluation, Objective
-from smskew.ml.expected import expected_information, why_no_closed_form
+from smskew.ml.expected import expected_information
 from smskew.ml.newton import local_model
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import Stencil
-from smskew.panel import Panel
-from smskew.parameters import Layout, Specification
-
-COV_TYPES = ("observed", "sandwich", "expected")
+from smskew.parameters import Layout
 
 
 @dataclass(frozen=True)
@@ -29,17 +26,6 @@ class Covariance:
     matrix: Array
     #: Positions of the parameters along which the likelihood is flat.
     unidentified: list[int]
-
-
-def check_cov_type(cov_type: str, spec: Specification, panel: Panel) -> None:
-    """Refuse, before any fitting, a covariance that cannot be had."""
-    if cov_type not in COV_TYPES:
-        raise ValueError(f"cov_type must be one of {COV_TYPES}; got {cov_type!r}.")
-    if cov_type != "expected":
-        return
-    paired = "needs symmetric errors that share the effects' tail" * bool(spec.errors)
-    if reason := paired or why_no_closed_form(spec, panel):
-        raise ValueError(f'cov_type="expected" {reason}. Use "observed" or "sandwich".')
 
 
 @dataclass(frozen=True)
@@ -58,21 +44,28 @@ class Curvature:
         cls, objective: Objective, at: Evaluation, layout: Layout, pinned: list[int]
     ) -> Curvature:
         """At one evaluated point, with some of ``params`` held on their boundaries."""
-        chart, model = objective.chart, local_model(objective, at)
         # In the search, 1/σ comes before D and Δ; in ``params``, σ² comes after them.
         held = [j + (j < layout.scale) for j in pinned]
-        basis = np.delete(np.diag(model.scales[0]), held, axis=1)
-        values, vectors = np.linalg.eigh(-basis.T @ at.hessian[0] @ basis)
-        axes, firm = basis @ vectors, values > 10 * model.flat
+        chart, (root, flat) = objective.chart, firm_axes(objective, at, held)
         stencil = Stencil(at.x, chart.steps(at.x))
         around = layout.reading(chart.decode(stencil.points(cross=False)))
-        loadings = stencil.first(around)[0].T @ axes
-        lengths = np.linalg.norm(loadings, axis=1)
-        loose = np.linalg.norm(loadings[:, ~firm], axis=1) > 1e-3 * lengths
+        slopes = stencil.first(around)[0].T
+        scales = np.delete(local_model(objective, at).scales[0], held)
+        lengths = np.linalg.norm(np.delete(slopes, held, axis=1) * scales, axis=1)
+        loose = np.linalg.norm(slopes @ flat, axis=1) > 1e-3 * lengths
         loose[pinned] = False
-        spread = values[firm] ** -0.5
-        unidentified = np.flatnonzero(loose).tolist()
-        return cls(axes[:, firm] * spread, loadings[:, firm] * spread, unidentified)
+        return cls(root, slopes @ root, np.flatnonzero(loose).tolist())
+
+
+def firm_axes(
+    objective: Objective, at: Evaluation, held: list[int]
+) -> tuple[Array, Array]:
+    """A square root of the inverse information, and the directions that have none."""
+    model = local_model(objective, at)
+    basis = np.delete(np.diag(model.scales[0]), held, axis=1)
+    values, vectors = np.linalg.eigh(-basis.T @ at.hessian[0] @ basis)
+    axes, firm = basis @ vectors, values > 10 * model.flat
+    return axes[:, firm] / np.sqrt(values[firm]), axes[:, ~firm]
 
 
 def covariance(

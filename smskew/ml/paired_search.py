@@ -52,9 +52,7 @@ def one_kernel_peaks(search: Search, spec: Specification, panel: Panel) -> Peaks
     nearest = replace(spec, tail=tail, errors=None, coordinatewise=False, process=None)
     if spec.skewed and spec.center:
         nearest = replace(nearest, tail=tail.with_mean())
-    return replace(search, penalized=False, monitor=lambda value: None).run(
-        nearest, panel
-    )
+    return replace(search, penalty=None, monitor=lambda value: None).run(nearest, panel)
 
 
 def with_errors(spec: Specification, points: Point, tails: Array) -> Point:

@@ -18,7 +18,7 @@ from smskew.ml.skew_starts import Seed, is_level
 from smskew.ml.starts import core_starts, symmetric_starts, with_tails
 from smskew.numerics.arrays import Array
 from smskew.panel import Panel
-from smskew.parameters import Point, SearchChart, Specification
+from smskew.parameters import Penalty, Point, SearchChart, Specification
 
 #: The full search takes up to this many subjects; each larger sample is ten times that.
 _SAMPLE, _GROWTH = 1000, 10
@@ -77,13 +77,13 @@ class Search:
     """The settings of a search."""
 
     reml: bool
-    penalized: bool
+    penalty: Penalty | None
     maxiter: int
     monitor: Monitor
 
     def chart(self, spec: Specification, about: Point) -> SearchChart:
         """Coordinates centred on a point."""
-        return SearchChart.about(spec, about, penalized=self.penalized)
+        return SearchChart.about(spec, about, self.penalty)
 
     def on(self, chart: SearchChart, panel: Panel) -> Objective:
         """The function to maximise."""
@@ -95,7 +95,7 @@ class Search:
         """Search; ``extra`` adds starts to the last stage."""
         peaks = self._search(spec, panel, extra, FINE)
         best = peaks.points(1)[0]
-        if self.penalized or not (spec.skewed and is_level(best)):
+        if self.penalty or not (spec.skewed and is_level(best)):
             return peaks
         # The log-likelihood is cubic in Δ there, so a climb from the wrong side stops
         # at zero, and may pass one that was still creeping up the right side.

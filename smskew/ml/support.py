@@ -6,9 +6,7 @@ from smskew.likelihood.paired import why_no_likelihood
 from smskew.problem import Problem
 
 
-def check_fit(
-    problem: Problem, reml: bool, penalized: bool, methods: list[str]
-) -> None:
+def check_fit(problem: Problem, reml: bool, methods: list[str]) -> None:
     """Refuse a model, or an option for it, that maximum likelihood cannot handle."""
     spec, effects, errors = problem.spec, problem.re_family, problem.error_family
     pairing = f'"{effects.name}" random effects with "{errors.name}" errors'
@@ -17,16 +15,11 @@ def check_fit(
             f"fit() cannot estimate {pairing}: {reason}. Use sample(), which can. The "
             f"nearest model for fit() has {_nearest(problem)}."
         )
-    if reml and (spec.skewed or spec.errors or not spec.tail.is_normal):
+    if reml and not spec.is_normal:
         raise ValueError(
             f'reml=True needs re_family="normal" and normal errors, not {pairing}. '
             "REML integrates the fixed effects out, which has a closed form only "
             "when the responses are normal. Use reml=False."
-        )
-    if penalized and (spec.coordinatewise or spec.skewed_errors):
-        raise ValueError(
-            "penalized=True is for one skewing variable in the random effects, not "
-            f"for {pairing}. Use penalized=False, or sample() for a finite lambda."
         )
     if spec.errors and {"ecme", "hybrid"} & set(methods):
         raise ValueError(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -18,32 +20,52 @@ def check_alpha(alpha: float) -> None:
         )
 
 
-def wald_intervals(
-    values: Array,
-    errors: Array,
-    lower: Array,
-    upper: Array,
-    alpha: float,
-    df: Array | float = np.inf,
-) -> Array:
-    """Intervals, (k, 2), formed on an unrestricted scale and mapped back.
+@dataclass(frozen=True)
+class Scales:
+    """For each of ``k`` values, a scale without limits on which it is nearer normal.
 
-    That scale is the log above one limit, and the logit between two (for a
-    correlation, Fisher's z).
+    That is the log above one limit and the logit between two (for a correlation,
+    Fisher's z), unless the reciprocal is asked for.
     """
-    check_alpha(alpha)
-    values, lower, upper = values[:, None], lower[:, None], upper[:, None]
-    reach = (t_quantile(df, alpha / 2) * errors)[:, None] * np.array([1.0, -1.0])
-    with np.errstate(all="ignore"):
-        above, width = values - lower, upper - lower
-        by_log = lower + above * np.exp(reach / above)
-        logit = special.logit(above / width) + reach * width / (
-            above * (upper - values)
-        )
-        by_logit = lower + width * special.expit(logit)
-    return np.where(
-        np.isinf(lower), values + reach, np.where(np.isinf(upper), by_log, by_logit)
-    )
+
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
+    reciprocal: Array | bool = False
+
+    def _choose(self, plain: Array, log: Array, logit: Array, inverse: Array) -> Array:
+        bounded = np.where(np.isinf(self.upper), log, logit)
+        usual = np.where(np.isinf(self.lower), plain, bounded)
+        return np.where(self.reciprocal, inverse, usual)
+
+    def free(self, values: Array) -> Array:
+        """The values, (..., k), on those scales."""
+        with np.errstate(all="ignore"):
+            log = np.log(values - self.lower)
+            return self._choose(
+                values, log, log - np.log(self.upper - values), -1 / values
+            )
+
+    def stretch(self, values: Array) -> Array:
+        """The derivative of each value on its scale."""
+        with np.errstate(all="ignore"):
+            above = values - self.lower
+            between = above * (self.upper - values) / (self.upper - self.lower)
+            return self._choose(np.ones_like(values), above, between, values**2)
+
+    def intervals(
+        self, values: Array, errors: Array, alpha: float, df: Array | float = np.inf
+    ) -> Array:
+        """Wald intervals, (k, 2), formed on those scales and mapped back."""
+        check_alpha(alpha)
+        with np.errstate(all="ignore"):
+            reach = t_quantile(df, alpha / 2) * errors / self.stretch(values)
+            ends = self.free(values) + np.array([reach, -reach])
+            return self._choose(
+                ends,
+                self.lower + np.exp(ends),
+                self.lower + (self.upper - self.lower) * special.expit(ends),
+                np.maximum(1 / np.abs(np.minimum(ends, 0)), self.lower),
+            ).T
 
 
 def percentile_intervals(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:

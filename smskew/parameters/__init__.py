@@ -3,6 +3,15 @@
 from smskew.parameters.chart import Chart, SearchChart
 from smskew.parameters.estimates import Estimates
 from smskew.parameters.layout import Layout
+from smskew.parameters.penalty import Penalty
 from smskew.parameters.specification import Point, Specification
 
-__all__ = ["Chart", "Estimates", "Layout", "Point", "SearchChart", "Specification"]
+__all__ = [
+    "Chart",
+    "Estimates",
+    "Layout",
+    "Penalty",
+    "Point",
+    "SearchChart",
+    "Specification",
+]

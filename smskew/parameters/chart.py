@@ -10,7 +10,8 @@ import numpy as np
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import STEP
-from smskew.parameters.effects import BallSkew, effect_coordinates
+from smskew.parameters.effects import effect_coordinates
+from smskew.parameters.penalty import Penalty
 from smskew.parameters.specification import Point, Specification
 
 
@@ -52,8 +53,8 @@ class Chart(ABC):
     def correlation_at(self, x: Array) -> Array:
         """From correlation coordinates, those of the structure."""
 
-    def penalty(self, inner: Array) -> Array | float:
-        """What is subtracted from the log-likelihood."""
+    def penalty(self, nonlinear: Array) -> Array | float:
+        """What is subtracted from the log-likelihood, at ``x[..., n_linear:]``."""
         return 0.0
 
     def decode(self, x: Array) -> Point:
@@ -83,24 +84,34 @@ class SearchChart(Chart):
     """
 
     def __init__(
-        self, spec: Specification, origin: Array, *, penalized: bool = False
+        self, spec: Specification, origin: Array, penalty: Penalty | None = None
     ) -> None:
         super().__init__(spec, spec.p)
         self.origin = origin
-        self.penalized = penalized and spec.skewed
-        self.effects = effect_coordinates(spec, by_angle=self.penalized)
+        self._penalty = penalty
+        self.effects = effect_coordinates(spec, by_angle=penalty is not None)
         self.effect_slice = slice(spec.p + 1, self.tail.start)
 
     @classmethod
     def about(
-        cls, spec: Specification, point: Point, *, penalized: bool = False
+        cls, spec: Specification, point: Point, penalty: Penalty | None = None
     ) -> SearchChart:
         """The chart whose origin is one point's β."""
         coefficients = point.coefficients
         surplus = HALF_NORMAL_MEAN * point.skew - coefficients[: spec.q]
         location = spec.scaling.overlap @ surplus - coefficients[spec.q : -1]
         origin = location * point.sigma
-        return cls(spec, origin, penalized=penalized)
+        return cls(spec, origin, penalty)
+
+    @property
+    def angles(self) -> list[list[int]]:
+        """Under a penalty, for each skewing variable the coordinates of arctan λ."""
+        spec, end = self.spec, self.effect_slice.stop
+        places = list(range(end - len(spec.skew_terms), end))
+        effects = (
+            [[j] for j in places] if spec.coordinatewise else [places] * spec.skewed
+        )
+        return effects + [[self.errors.start]] * spec.skewed_errors
 
     def sizes(self, x: Array) -> Array:
         """How much each coordinate must change to matter, at the most."""
@@ -170,13 +181,23 @@ class SearchChart(Chart):
     def correlation_at(self, x: Array) -> Array:
         return x
 
-    def penalty(self, inner: Array) -> Array | float:
-        if not (self.penalized and isinstance(self.effects, BallSkew)):
+    def penalty(self, nonlinear: Array) -> Array | float:
+        spec, penalty = self.spec, self._penalty
+        if penalty is None:
             return 0.0
-        end = 1 + self.effects.size
-        shape_squared = np.tan(self.effects.angle(inner[..., 1:end])) ** 2
-        values = unpack(self.spec.tail.values(inner[..., end:]))
-        return self.spec.tail.skew_penalty(shape_squared, values)
+        ends = np.cumsum([1, self.effects.size, spec.n_tail, spec.n_errors])
+        _, effects, tail, errors, _ = np.split(nonlinear, ends, axis=-1)
+        values = unpack(spec.tail.values(tail))
+        total = penalty.of_tail(spec.tail, values)
+        for shape_squared in unpack(self.effects.shapes_squared(effects)):
+            total = total + penalty.of_skewness(spec.tail, values, shape_squared)
+        if spec.errors is not None and spec.own_tail is not None:
+            values = unpack(spec.errors.values(errors)[..., 1:])
+            total = total + penalty.of_tail(spec.own_tail, values)
+        if spec.skewed_errors:
+            shape_squared = np.tan(errors[..., 0]) ** 2
+            total = total + penalty.of_skewness(spec.error_tail, values, shape_squared)
+        return total
 
     def encode(self, point: Point) -> Array:
         """The coordinates of a point, or of a valid one nearby at its location."""

@@ -12,6 +12,10 @@ import numpy as np
 from smskew.numerics.arrays import Array, self_outer, semidefinite_factor
 from smskew.parameters.specification import Specification
 
+#: Keeps a normal part of zero invertible, in units of σ².
+_RIDGE = 1e-10
+_OFF_THE_EDGE = 1 - 1e-7
+
 
 def _apply(matrix: Array, vector: Array) -> Array:
     return np.einsum("...ab,...b->...a", matrix, vector)
@@ -74,6 +78,10 @@ class EffectCoordinates:
         """How much each coordinate must change to matter."""
         return self._spreads(x)[..., self.spec.entries[0]]
 
+    def shapes_squared(self, x: Array) -> Array:
+        """``λ'λ`` for each skewing variable, in coordinates that are angles."""
+        return x[..., :0]
+
 
 class FreeSkew(EffectCoordinates):
     """``Δ`` itself and ``D − ΔΔ' = LL'``, for one block in which every λ is free."""
@@ -111,6 +119,39 @@ class SahuSkew(FreeSkew):
         return np.concatenate([self._entries(lower), lengths], axis=-1)
 
 
+class SahuAngles(SahuSkew):
+    """``D − diag(Δ)² = LL'``, and for each loading an angle whose tangent is its λ.
+
+    That λ is the loading's length against the normal part, ``|L⁻¹·loading|``.
+    """
+
+    def _reach(self, lower: Array) -> Array:
+        """The length of each loading whose λ is one."""
+        normal = _square(lower) + _RIDGE * np.eye(self.spec.q)
+        inverse = np.linalg.inv(np.where(np.isfinite(normal), normal, np.nan))
+        return (self._axes * (inverse @ self._axes)).sum(axis=-2) ** -0.5
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        factor, angles = np.split(x, [self.n_factor], axis=-1)
+        lengths = self._reach(self._lower(x)) * np.tan(angles)
+        return super().decode(np.concatenate([factor, lengths], axis=-1))
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        # A sharp edge has no normal part to measure against, so step back from it.
+        x = super().encode(dispersion, _OFF_THE_EDGE * skew)
+        lengths = x[..., self.n_factor :]
+        lengths[...] = np.arctan2(lengths, self._reach(self._lower(x)))
+        return x
+
+    def sizes(self, x: Array) -> Array:
+        factor, angles = np.split(x, [self.n_factor], axis=-1)
+        normal = EffectCoordinates(self.spec).sizes(factor)
+        return np.concatenate([normal, np.abs(np.cos(angles))], axis=-1)
+
+    def shapes_squared(self, x: Array) -> Array:
+        return np.tan(x[..., self.n_factor :]) ** 2
+
+
 class BallSkew(EffectCoordinates):
     """``D = LL'`` and ``Δ = L·v·sin|v|/|v|``, so that ``|λ| = |tan|v||``."""
 
@@ -120,6 +161,9 @@ class BallSkew(EffectCoordinates):
     def angle(self, x: Array) -> Array:
         """``|v|``."""
         return np.sqrt((x[..., self.n_factor :] ** 2).sum(axis=-1))
+
+    def shapes_squared(self, x: Array) -> Array:
+        return np.tan(self.angle(x))[..., None] ** 2
 
     def decode(self, x: Array) -> tuple[Array, Array]:
         lower = self._lower(x)
@@ -171,11 +215,11 @@ class RootSkew(BallSkew):
 def effect_coordinates(
     spec: Specification, *, by_angle: bool = False
 ) -> EffectCoordinates:
-    """The best coordinates for a model; ``by_angle`` asks for a ``BallSkew``."""
+    """The best coordinates for a model; ``by_angle`` asks for ones that give λ."""
     if not spec.skewed:
         return EffectCoordinates(spec)
     if spec.coordinatewise:
-        return SahuSkew(spec)
+        return SahuAngles(spec) if by_angle else SahuSkew(spec)
     if spec.splits_a_block:
         return RootSkew(spec)
     return BallSkew(spec) if by_angle or len(spec.blocks) > 1 else FreeSkew(spec)

@@ -12,6 +12,7 @@ import pandas as pd
 from smskew.component import Parameter
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import Scales
 from smskew.numerics.stencil import STEP
 from smskew.parameters.chart import Chart
 from smskew.parameters.estimates import Estimates, symmetric_root
@@ -80,6 +81,11 @@ class Layout(Chart):
     def ranges(self) -> Array:
         """The lower and the upper limits, (2, size)."""
         return np.array([(p.lower, p.upper) for p in self.parameters]).T
+
+    def scales(self, *, reciprocals: bool) -> Scales:
+        """Those of the Wald intervals; ``reciprocals`` takes 1/ν rather than its log."""
+        inverted = np.array([p.reciprocal and reciprocals for p in self.parameters])
+        return Scales(self.ranges[0], self.ranges[1], inverted)
 
     def reading(self, point: Point) -> Array:
         """``params`` less β's constant part, which would blur small differences."""

@@ -50,6 +50,16 @@ class Specification:
     def skewed(self) -> bool:
         return bool(self.skew_terms)
 
+    @property
+    def is_normal(self) -> bool:
+        """Whether the effects and the errors are both normal."""
+        return self.errors is None and self.tail.is_normal and not self.skewed
+
+    def typical_precision(self, points: Point) -> Array:
+        """One over the spread of a typical subject's errors."""
+        values = self.error_values(points.tail, points.errors)
+        return np.exp(self.error_tail.log_unit(values) / 2) / points.sigma
+
     @cached_property
     def n_tail(self) -> int:
         return len(self.tail.free)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from smskew.conditional import forecast_rows
+from smskew.conditional.links import NewRows
 from smskew.formula import Rows, match_labels
+from smskew.ml.anchor import Anchor
 from smskew.numerics.arrays import Array
 from smskew.parameters import Estimates, Point
 from smskew.plots.abscissa import Abscissa
@@ -24,6 +25,7 @@ from smskew.plots.canvas import (
 )
 from smskew.plots.envelope import percent
 from smskew.problem import Problem
+from smskew.uncertainty.forecast import forecast_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +42,8 @@ class Curves:
     #: For each fitted row: x, the data, the subject's fit and the population's.
     past: pd.DataFrame
     new: Rows | None
+    #: Widens the forecasts for the uncertainty of the estimates.
+    anchor: Anchor | None = None
 
     @classmethod
     def of(
@@ -108,14 +112,9 @@ class Curves:
             self.new, **{name: getattr(self.new, name)[own] for name in fields}
         )
         source = self.problem.design.rows, self.problem.panel
-        forecast = forecast_rows(self.problem, self.point, rows, [source])
-        lower, upper = forecast.quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
-        columns = {
-            "x": self.abscissa.values(rows),
-            "mean": forecast.mean(),
-            "lower": lower,
-            "upper": upper,
-        }
+        new = NewRows(self.problem, rows, [source])
+        columns = forecast_table(new, self.point, self.anchor, alpha)
+        columns["x"] = self.abscissa.values(rows)
         return pd.DataFrame(columns).sort_values("x")
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from smskew.conditional.population import population_mean
 from smskew.diagnostics.autocorrelation import residual_acf
 from smskew.diagnostics.distances import distance_table, outlier_table
 from smskew.diagnostics.influence import influence_table
@@ -15,10 +16,10 @@ from smskew.diagnostics.residuals import decorrelated_residuals, error_means
 from smskew.diagnostics.variance import VarianceParts
 from smskew.ml import Fit
 from smskew.numerics.intervals import check_alpha
-from smskew.results.prediction import Predictions, population_mean
+from smskew.results.forecasts import Forecasts
 
 
-class Checks(Predictions):
+class Checks(Forecasts):
     """What a results class says about how well its model fits."""
 
     _fit: Fit

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from smskew.diagnostics.distances import distance_table, outlier_table
@@ -55,6 +56,8 @@ class Plotting(Checks):
         curves = trajectories.Curves.of(
             self._problem, self._point, self.fittedvalues, new, x
         )
+        if new is not None:
+            curves = replace(curves, anchor=self._anchor)
         return trajectories.plot(curves, subjects, alpha, ax, fig)
 
     def plot_effects(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +13,6 @@ from smskew.conditional import Effects
 from smskew.conditional.links import on_table
 from smskew.conditional.population import population_mean
 from smskew.numerics.arrays import Array
-from smskew.numerics.intervals import check_alpha
 from smskew.results.estimates import LabelledEstimates
 from smskew.results.saving import Saving
 from smskew.simulation import labelled_responses
@@ -122,53 +120,6 @@ class Predictions(LabelledEstimates, Saving):
     def _conditional_mean(self, new: Any) -> pd.Series:
         ahead = conditional.forecast(self._problem, self._point, new)
         return on_table(ahead.rows, {"mean": ahead.mean()})["mean"].rename(None)
-
-    def forecast(
-        self, new: Any, history: Any = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """Forecast further responses, given each subject's observed rows.
-
-        Parameters
-        ----------
-        new : DataFrame
-            Rows with the covariates, the group and, under serial correlation, the
-            time. Without a time column they follow each subject's own rows.
-        history : DataFrame, optional
-            Observed rows, response included, for new or known subjects. They stand
-            in place of those subjects' fitted rows, and nothing is refitted.
-        alpha : float
-            The interval leaves out ``alpha/2`` on each side.
-
-        Returns
-        -------
-        DataFrame
-            On ``new``'s index: the ``mean``, the standard deviation ``se``, and the
-            quantiles ``lower`` and ``upper`` of the conditional distribution. A
-            subject without rows gets the marginal one.
-
-        Notes
-        -----
-        The parameters are taken as known. Under serial correlation, the forecast
-        at a time that was observed is that observation.
-        """
-        check_alpha(alpha)
-        ahead = conditional.forecast(self._problem, self._point, new, history)
-        lower, upper = ahead.quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
-        if np.isnan(lower).any():
-            message = (
-                "Some intervals are NaN: their distributions could not be integrated "
-                "accurately."
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return on_table(
-            ahead.rows,
-            {
-                "mean": ahead.mean(),
-                "se": ahead.standard_deviation(),
-                "lower": lower,
-                "upper": upper,
-            },
-        )
 
     def simulate(
         self, nsim: int | None = None, rng: Any = None

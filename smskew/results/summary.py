@@ -12,9 +12,7 @@ import pandas as pd
 
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
-from smskew.numerics.intervals import wald_intervals
 from smskew.problem import Problem
-from smskew.results.derived import delta_method
 from smskew.results.report import Report, number, probability
 from smskew.results.spreads import Spreads
 from smskew.results.wording import (
@@ -24,11 +22,16 @@ from smskew.results.wording import (
     sample_facts,
     with_held_tails,
 )
+from smskew.uncertainty.doubts import is_plainly_large, of_normal_reference
 
-_INFORMATION = {
-    "observed": "the observed information",
-    "expected": "the expected information",
-    "sandwich": "the sandwich estimator, by subject",
+_SOURCES = {
+    "observed": "come from the observed information",
+    "expected": "come from the expected information",
+    "sandwich": "come from the sandwich estimator, by subject",
+    "adjusted": "are adjusted for the number of subjects and the estimated shape",
+    "satterthwaite": "of the fixed effects have Satterthwaite's degrees of freedom",
+    "kenward-roger": "and degrees of freedom of the fixed effects are Kenward and Roger's",
+    "cr2": "of the fixed effects come from the CR2 sandwich, by subject",
 }
 
 
@@ -72,8 +75,10 @@ def summarise(
     report, facts = Report(title, model_in_words(problem)), sample_facts(problem)
     facts["Response"] = labels.response or facts["Response"]
     report.add_facts(facts, _fit_facts(results, fit))
-    table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
-    untested = table.drop(columns=["z", "P>|z|"])
+    table = _parameter_table(results, fit, alpha).set_axis(
+        labels.of_parameters(problem)
+    )
+    untested = table.iloc[:, [0, 1, -2, -1]]
     report.add_section("Fixed effects", table.iloc[layout.fixed])
     report.add_section("Random effects and error", _spread_table(problem, fit, alpha))
     report.add_section(
@@ -127,28 +132,24 @@ def _table(
     )
 
 
-def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
-    limits = results.conf_int(alpha).to_numpy()
-    table = _table(
-        list(results.params.index), results.params, results.bse, limits, alpha
-    )
+def _parameter_table(results: Any, fit: Fit, alpha: float) -> pd.DataFrame:
+    limits, errors = results.conf_int(alpha).to_numpy(), np.array(results.bse)
+    errors[list(fit.no_interval)] = np.nan
+    table = _table(list(results.params.index), results.params, errors, limits, alpha)
     pvalues = results.pvalues if results.converged else results.pvalues * np.nan
-    zvalues = results.tvalues.map("{:.3f}".format).where(pvalues.notna(), "")
-    table.insert(2, "z", list(zvalues))
-    table.insert(3, "P>|z|", [probability(p) for p in pvalues])
+    tested, name = pvalues.notna(), "t" if results.use_t else "z"
+    table.insert(2, name, list(results.tvalues.map("{:.3f}".format).where(tested, "")))
+    table.insert(3, f"P>|{name}|", [probability(p) for p in pvalues])
+    if results.use_t:
+        df = [f"{value:.{int(value < 100)}f}" for value in results._df]
+        table.insert(2, "df", np.where(tested, df, ""))
     return table
 
 
 def _spread_table(problem: Problem, fit: Fit, alpha: float) -> pd.DataFrame:
     """True standard deviations and correlations, with errors by the delta method."""
     spreads = Spreads(problem)
-    values, covariance = delta_method(problem, fit, spreads.at)
-    with np.errstate(invalid="ignore"):
-        errors = np.sqrt(np.diag(covariance))
-    lower, upper = spreads.lower, spreads.upper
-    errors[~((values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9))] = np.nan
-    limits = wald_intervals(values, errors, lower, upper, alpha)
-    return _table(spreads.names, values, errors, limits, alpha)
+    return _table(spreads.names, *spreads.wald(fit, alpha), alpha)
 
 
 def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
@@ -159,22 +160,34 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     notes += [not_identified(fit.unidentified)] if fit.unidentified else []
     notes += [fit.caution] if fit.caution else []
     notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
-    notes += _rival_peak(fit) if layout.deltas else []
+    notes += _rival_peak(fit) if layout.deltas and not fit.no_interval else []
     if fit.record.get("symmetric"):
         notes.append(
             "The effects show next to no skewness. There delta has no standard error, "
             "and the others are those of the symmetric model."
         )
     notes += family_notes(problem, results.var_resid, results.cov_re)
-    if problem.spec.skewed_errors and not problem.spec.skewed_rows:
+    if fit.no_interval:
+        blank = ", ".join(layout.names[j] for j in fit.no_interval)
+        notes.append(
+            f"The data leave the skewness too loose for Wald intervals of {blank}. "
+            "Report the sd, or use sample() for these."
+        )
+    elif problem.spec.skewed_errors and not problem.spec.skewed_rows:
         notes.append(
             "A random intercept hides most of such errors' skewness, so the Wald "
             'interval can be far too narrow. Use profile("delta.error").'
         )
     kind = fit.settings.cov_type
     kind = "expected" if kind == "observed" and "cusp" in fit.record else kind
-    source = f"Standard errors come from {_INFORMATION[kind]}"
-    source += ", and take the boundary as given." if fit.boundaries else "."
+    source = f"Standard errors {_SOURCES[kind]}"
+    if fit.reference is not None:
+        source += "."
+    else:
+        source += ", and take the boundary as given." if fit.boundaries else "."
+        if fit.converged and not is_plainly_large(problem):
+            doubt = of_normal_reference(problem, fit, results._adjusted)
+            notes += [doubt] if doubt else []
     omitted = ["variances"] + ["skewness"] * bool(layout.deltas)
     omitted += ["tails"] * bool(layout.tails)
     listed = " or ".join(filter(None, [", ".join(omitted[:-1]), omitted[-1]]))
@@ -186,11 +199,9 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
 
 def _rival_peak(fit: Fit) -> list[str]:
     """That the search found another maximum within a 95% likelihood interval."""
-    peaks = np.asarray(fit.record.get("peaks", ()))
-    drops = peaks[:1] - peaks[1:]
-    drops = drops[(drops > 0.05) & (drops < 1.92)]
+    if (drop := fit.rival_peak()) is None:
+        return []
     return [
         f"Another peak is only {drop:.1f} lower in log-likelihood. The Wald intervals "
         "for delta and D ignore it, so use profile_conf_int() for those."
-        for drop in np.sort(drops)[:1]
     ]

@@ -1,40 +1,93 @@
 """Satterthwaite's (1946) degrees of freedom.
 
-The variance of a contrast, ``c'Φc``, is itself an estimate. If ``Φ`` moves by ``A_k``
-along each of some independent directions, each one standard error long, then
+The variance ``c'Φc`` of a contrast, where ``Φ = (X'V⁻¹X)⁻¹``, is itself an estimate. If
+``Φ`` changes by ``A_k`` over one standard error of the covariance parameters, along
+each of some independent directions, then
 
     df = 2(c'Φc)² / Σ (c'A_k·c)².
 
-A joint test takes the df of its independent components, and matches the mean of an F
-distribution to theirs (Fai and Cornelius, 1996).
+A joint test takes the df of its principal components, and matches the mean of an F
+distribution to theirs (Fai and Cornelius, 1996), as lmerTest does.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from smskew.families import HALF_NORMAL_MEAN
+from smskew.likelihood import Objective
+from smskew.likelihood.restricted import fixed_information
+from smskew.ml import Fit
+from smskew.ml.anchor import Peak
+from smskew.ml.information import firm_axes
 from smskew.numerics.arrays import Array
+from smskew.panel import Panel
+from smskew.parameters import SearchChart, Specification
+from smskew.problem import Problem
 
 
 @dataclass(frozen=True)
 class Satterthwaite:
     """The reference for a covariance whose own uncertainty is known."""
 
-    covariance: Array  # Φ, (p, p)
-    changes: Array  # A, (directions, p, p)
+    #: ``R``, (p, p), with ``Φ = RR'``.
+    root: Array
+    #: ``R⁻¹A_k·R⁻ᵀ``, (directions, p, p).
+    changes: Array
+
+    @classmethod
+    def about(cls, spec: Specification, panel: Panel, peak: Peak) -> Self:
+        """For the normal model with a peak's covariances, whatever its family."""
+        points = peak.around
+        means = HALF_NORMAL_MEAN * spec.loadings(points.skew)
+        centred = points.dispersion - means @ means.swapaxes(1, 2)
+        information = fixed_information(
+            spec, panel, replace(points, dispersion=centred)
+        )
+        information *= (spec.typical_precision(points) ** 2)[:, None, None]
+        root = inverse_root(information[0])
+        changes = root.T @ peak.changes(information) @ root
+        return cls(to_user(spec) @ root, -changes)
+
+    @property
+    def covariance(self) -> Array:
+        return self.root @ self.root.T
 
     def df(self, contrasts: Array) -> Array:
-        variances = (contrasts @ self.covariance * contrasts).sum(axis=-1)
-        changes = (contrasts @ self.changes * contrasts).sum(axis=-1) / variances
+        rows = contrasts @ self.root
+        changes = (rows @ self.changes * rows).sum(axis=-1) / (rows**2).sum(axis=-1)
         with np.errstate(divide="ignore"):
             return 2 / (changes**2).sum(axis=0)
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
-        axes = np.linalg.eigh(contrasts @ self.covariance @ contrasts.T)[1]
+        axes = np.linalg.svd(contrasts @ self.root, full_matrices=False)[0]
         df = self.df(axes.T @ contrasts)
         if df.min() <= 2:  # The F distribution has no mean to match.
             return 1.0, float(df.min())
         with np.errstate(divide="ignore"):
             return 1.0, float(2 + 1 / np.mean(1 / (df - 2)))
+
+
+def inverse_root(information: Array) -> Array:
+    """``R`` such that ``RR'`` is the inverse."""
+    return np.linalg.inv(np.linalg.cholesky(information)).T
+
+
+def to_user(spec: Specification) -> Array:
+    """Takes a change of the scaled β to the user's units."""
+    return spec.scaling.spread * spec.scaling.fixed
+
+
+def satterthwaite(problem: Problem, fit: Fit) -> tuple[Array, Satterthwaite]:
+    """``Φ``, and its reference from the fit's observed information."""
+    chart = SearchChart.about(problem.spec, fit.point)
+    objective = Objective(chart, problem.panel, fit.settings.reml)
+    x = chart.encode(fit.point)
+    root = firm_axes(objective, objective.evaluate(x[None]), [])[0]
+    reference = Satterthwaite.about(
+        problem.spec, problem.panel, Peak.at(chart, x, root)
+    )
+    return reference.covariance, reference

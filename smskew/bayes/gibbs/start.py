@@ -25,7 +25,7 @@ def rough_point(spec: Specification, panel: Panel) -> Point:
     heavy = spec.tail if spec.error_tail.is_normal else spec.error_tail
     symmetric = replace(spec.symmetric(), process=None)
     simple = replace(symmetric, tail=heavy.with_errors(), errors=None)
-    search = Search(False, False, NEWTON_STEPS, lambda value: None)
+    search = Search(False, None, NEWTON_STEPS, lambda value: None)
     point = search.run(simple, panel).points(1)[0]
     unit = np.exp(simple.tail.log_unit(unpack(point.tail)) / 2)
     # The same typical spread, under normal tails.

@@ -1,0 +1,46 @@
+"""Each subject's ``V`` as a dense matrix, for formulas that have no shorter form."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from smskew.correlation import DENSE_LIMIT
+from smskew.numerics.arrays import Array
+from smskew.panel import Chunk, Panel
+from smskew.parameters import Point
+
+
+def why_not_dense(panel: Panel) -> str:
+    """What stands in the way, as the end of a sentence; empty if nothing does."""
+    if max(len(chunk.columns) for chunk in panel.chunks) > DENSE_LIMIT:
+        return f"needs dense matrices, for at most {DENSE_LIMIT:,} rows per subject"
+    return ""
+
+
+def pieces(panel: Panel, copies: int) -> Iterator[Chunk]:
+    """Chunks small enough to hold this many dense matrices for each subject."""
+    for chunk in panel.chunks:
+        count = len(chunk.subjects)
+        parts = min(count, 1 + count * copies * len(chunk.columns) ** 2 // 2**21)
+        yield from map(chunk.take, np.array_split(np.arange(count), parts))
+
+
+def dispersions(chunk: Chunk, points: Point) -> Array:
+    """``V`` at ``S`` points, (S, N, n, n), with the identity for padding."""
+    eye = np.eye(len(chunk.columns))[..., None]
+    root = eye * chunk.observed
+    if chunk.structure is not None:
+        root = chunk.factor(points.correlation).colour(root)
+    root = np.moveaxis(root, -1, -3)
+    z = np.moveaxis(chunk.columns[:, : chunk.q], -1, 0)
+    effects = z @ points.dispersion[:, None] @ z.swapaxes(1, 2)
+    relative = effects + root @ root.swapaxes(-1, -2)
+    padding = np.moveaxis(eye * ~chunk.observed, -1, 0)
+    return relative * points.sigma[:, None, None, None] ** 2 + padding
+
+
+def fixed_design(chunk: Chunk) -> Array:
+    """The scaled ``X``, (N, n, p)."""
+    return np.moveaxis(chunk.columns[:, chunk.q : -1], -1, 0)

@@ -1,0 +1,49 @@
+"""The moments of a normal density times probit factors, beside those at its mode.
+
+The density of ``δ`` is ``exp(−δ'Rδ/2 + r'δ)·Π Φ(aᵢ + gᵢ'δ)``, with ``r`` such that the
+mode is zero. Expectation propagation (Minka, 2001) replaces each factor by the normal
+one that leaves the first two moments as they are.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smskew.numerics.arrays import Array
+from smskew.numerics.special import mills_ratio
+
+#: All the factors are updated at once, which needs damping to settle.
+_DAMPING = 0.6
+_SWEEPS, _TOLERANCE = 200, 1e-5
+
+
+def beyond_the_mode(
+    precision: Array, arguments: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """For ``R``, (p, p), ``a``, (M,), and ``g``, (p, M): the mean, and a square root of
+    the covariance's excess over the inverse curvature at the mode.
+    """
+    pull = mills_ratio(arguments)
+    firmness, linear = pull * (arguments + pull), -slopes @ pull
+    # In these coordinates the inverse curvature at the mode is the identity.
+    root = np.linalg.inv(np.linalg.cholesky(precision + slopes * firmness @ slopes.T))
+    precision, slopes, linear = root @ precision @ root.T, root @ slopes, root @ linear
+    mean, covariance = np.zeros(len(root)), np.eye(len(root))
+    for _ in range(_SWEEPS):
+        variances = (covariance @ slopes * slopes).sum(axis=0)
+        rest = 1 - firmness * variances  # Each factor sees the density without itself.
+        centres, variances = (mean @ slopes - variances * pull) / rest, variances / rest
+        spread = np.sqrt(1 + variances)
+        z = (arguments + centres) / spread
+        mills = mills_ratio(z)
+        shrink = mills * (z + mills) / spread**2
+        left = 1 - shrink * variances
+        firmness = firmness + _DAMPING * (shrink / left - firmness)
+        pull = pull + _DAMPING * ((mills / spread + shrink * centres) / left - pull)
+        before = np.c_[mean, covariance]
+        covariance = np.linalg.inv(precision + slopes * firmness @ slopes.T)
+        mean = covariance @ (linear + slopes @ pull)
+        if np.abs(np.c_[mean, covariance] - before).max() < _TOLERANCE:
+            break
+    values, axes = np.linalg.eigh(covariance)
+    return root.T @ mean, root.T @ axes * np.sqrt(np.maximum(values - 1, 0))

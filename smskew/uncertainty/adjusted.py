@@ -1,0 +1,123 @@
+"""Standard errors that hold their level with few subjects, and at a sharp edge.
+
+The anchor's estimate ``θ̃`` and curvature are taken to describe where ``θ`` lies. The
+estimate that is reported, ``θ̂``, then has the mean squared error
+
+    var(θ̃) + c·(θ̂ − θ̃)(θ̂ − θ̃)',
+
+averaged over the anchor's peaks, and formed on a scale that has no limits. The distance
+is known, so a t quantile need not widen it as it does the first term: ``c`` is below one
+with few subjects. For β, the anchor's mode and curvature are corrected at a sharp edge.
+
+The degrees of freedom are Satterthwaite's for the normal model with the anchor's
+covariances. They are lowered for a contrast that owes much to that correction, whose
+distribution has an exponential tail.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from smskew.ml import Fit
+from smskew.ml.anchor import Anchor
+from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import Scales
+from smskew.parameters import Point
+from smskew.problem import Problem
+from smskew.uncertainty.edge import edge_correction
+from smskew.uncertainty.kenward_roger import KenwardRoger
+
+#: The relative error given to a variance that is all the edge's correction. Half of an
+#: exponential's mean square is that, and 16 df then match its quantiles to 0.5%.
+_EDGE_ERROR = 0.7
+#: A Δ is this many standard errors from zero once its sign and direction are settled.
+#: The likelihood is regular in the cube of Δ, whose z is a third of that.
+_SETTLED = 8.0
+
+
+def _distance_weight(df: float) -> float:
+    """``c``: the mass that the t about ``θ̃`` gives an interval is then near its level."""
+    return df**2 / (df**2 + 30)
+
+
+def mean_squared_error(
+    anchor: Anchor,
+    point: Point,
+    reading: Callable[[Point], Array],
+    scales: Scales,
+    corrections: list[tuple[Array, Array]] | None = None,
+) -> Array:
+    """For the values that are read at a fit's point; NaN for one at its limit.
+
+    ``corrections`` has, for each peak, the shift of the first few values and a square
+    root of their added covariance.
+    """
+    with np.errstate(all="ignore"):
+        estimates, total = reading(point), np.zeros(())
+        for j, peak in enumerate(anchor.peaks):
+            values = scales.free(reading(peak.around))
+            distance, changes = scales.free(estimates) - values[0], peak.changes(values)
+            square = changes.T @ changes
+            if corrections is not None:
+                shift, root = corrections[j]
+                distance[: len(shift)] -= shift
+                square[: len(root), : len(root)] += root @ root.T
+            square += _distance_weight(anchor.df) * np.outer(distance, distance)
+            total = total + peak.weight * square
+        stretch = scales.stretch(estimates)
+        total = total * np.outer(stretch, stretch)
+    return np.where(np.isfinite(total), total, np.nan)
+
+
+def adjusted(problem: Problem, fit: Fit, anchor: Anchor) -> tuple[Array, KenwardRoger]:
+    """The covariance of ``params``, and the reference of its fixed effects."""
+    spec, panel, layout = problem.spec, problem.panel, problem.layout
+    corrections = [edge_correction(spec, panel, peak.point) for peak in anchor.peaks]
+    scales = layout.scales(reciprocals=True)
+    matrix = mean_squared_error(anchor, fit.point, layout.reading, scales, corrections)
+    normal = [KenwardRoger.about(spec, panel, peak) for peak in anchor.peaks]
+    weights = np.sqrt([peak.weight for peak in anchor.peaks])
+    changes = [w * each.changes for w, each in zip(weights, normal, strict=True)]
+    root, fixed = normal[0].root, matrix[layout.fixed, layout.fixed]
+    if spec.skewed and np.isfinite(fixed).all():
+        parts = [w * np.c_[each] for w, each in zip(weights, corrections, strict=True)]
+        share = _share(np.hstack(parts), fixed, root)
+        changes.append(_EDGE_ERROR * share[None])
+    return matrix, KenwardRoger(root, np.concatenate(changes))
+
+
+def _share(part: Array, whole: Array, root: Array) -> Array:
+    """``part·part'`` relative to a covariance, on the axes of ``root``."""
+    inverse = np.linalg.inv(root)
+    values, axes = np.linalg.eigh(inverse @ whole @ inverse.T)
+    relative = axes / np.sqrt(np.maximum(values, 1e-12)) @ axes.T @ inverse @ part
+    return relative @ relative.T
+
+
+def unsettled(problem: Problem, fit: Fit, anchor: Anchor) -> list[int]:
+    """Positions of the Δ, and of their dispersions, that no Wald interval can cover.
+
+    Near zero the likelihood is so flat in Δ that either sign, or several directions,
+    fit almost as well. The dispersion includes ``ΔΔ'``, and shares that doubt.
+    """
+    spec, layout, peak = problem.spec, problem.layout, anchor.peaks[0]
+    values, every = layout.reading(peak.around), np.arange(layout.size)
+    changes = peak.changes(values)
+
+    def is_settled(places: Array) -> bool:
+        sd = np.linalg.norm(changes[:, places], axis=0) + 1e-300
+        z = np.linalg.lstsq(changes[:, places].T / sd[:, None], values[0, places] / sd)
+        return bool(z[0] @ z[0] > _SETTLED**2) and len(anchor.peaks) == 1
+
+    found: list[int] = []
+    deltas = every[layout.delta]
+    variables = deltas[:, None] if spec.coordinatewise else [deltas] * spec.skewed
+    if not all(map(is_settled, variables)) or (len(deltas) > 1 and fit.rival_peak()):
+        found += [*every[layout.dispersion], *deltas]
+    if spec.skewed_errors:
+        # A random intercept hides most of the skewness that a subject's errors share.
+        own = every[layout.errors][:1]
+        found += [] if spec.skewed_rows and is_settled(own) else [layout.scale, *own]
+    return [int(j) for j in found]

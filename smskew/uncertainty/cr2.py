@@ -1,0 +1,101 @@
+"""The bias-reduced sandwich (Bell and McCaffrey, 2002; Pustejovsky and Tipton, 2018).
+
+Each subject's residuals are stretched, so that the sandwich is unbiased if the fitted
+``V = LL'`` is right. With ``X`` and ``e`` whitened by ``L``, ``Φ = (X'X)⁻¹`` and
+``H = XΦX'``, a subject adds ``uu'`` to the covariance, where
+
+    u = Ke,    K = ΦX'·[L'L(I − H)L'L]^(−½)·L'L.
+
+Under that ``V``, two subjects' ``u`` have the covariance ``P_ij = δ_ij·K_iK_i' − T_iT_j'``
+with ``T = KXΦ^½``. The degrees of freedom are those of the Wishart distribution with
+the sandwich's total variance, and a joint test is Hotelling's (clubSandwich's "HTZ").
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.likelihood import dense
+from smskew.likelihood.restricted import fixed_information
+from smskew.ml import Fit
+from smskew.numerics.arrays import Array
+from smskew.panel import Chunk
+from smskew.parameters import Point
+from smskew.problem import Problem
+from smskew.uncertainty.satterthwaite import inverse_root, to_user
+
+#: The reference keeps two p×p matrices for each subject, and at most this many numbers.
+MOST_NUMBERS = 20_000_000
+
+
+@dataclass(frozen=True)
+class CR2:
+    """The reference, in coordinates where Φ is the identity."""
+
+    #: ``R``, (p, p), with ``Φ = RR'``.
+    root: Array
+    own: Array  # KK', (subjects, p, p)
+    shared: Array  # T, (subjects, p, p)
+
+    def _wishart_df(self, contrasts: Array) -> float:
+        rows = np.linalg.qr((contrasts @ self.root).T)[0].T
+        shared = rows @ self.shared
+        lost = shared @ shared.swapaxes(1, 2)
+        own = rows @ self.own @ rows.T - lost
+        values, axes = np.linalg.eigh(own.sum(axis=0))
+        if values[0] < 1e-9:  # The residuals say nothing about some contrast.
+            return np.nan
+        white = (axes / np.sqrt(values)).T
+        shared, lost, own = (
+            white @ shared,
+            white @ lost @ white.T,
+            white @ own @ white.T,
+        )
+        # Σ tr(P²) + tr(P)² over all pairs, as if no subject had a term of its own.
+        sums = np.tensordot(shared, shared, (0, 0))
+        total = (sums * (sums + sums.swapaxes(0, 2))).sum()
+        for sign, each in ((1, own), (-1, lost)):
+            total += sign * ((each**2).sum() + (np.trace(each, 0, 1, 2) ** 2).sum())
+        return float(len(rows) * (len(rows) + 1) / total)
+
+    def df(self, contrasts: Array) -> Array:
+        return np.array([self._wishart_df(row[None]) for row in contrasts])
+
+    def joint(self, contrasts: Array) -> tuple[float, float]:
+        df = self._wishart_df(contrasts)
+        left = df - len(contrasts) + 1
+        return (left / df, left) if left > 0 else (np.nan, np.nan)
+
+
+def _subjects(chunk: Chunk, point: Point, root: Array) -> tuple[Array, Array, Array]:
+    """``u``, (N, p), then ``KK'`` and ``T``."""
+    lower = np.linalg.cholesky(dense.dispersions(chunk, point[None])[0])
+    residuals = (point.coefficients @ chunk.columns).T[..., None] * point.sigma
+    exog, residuals = (
+        np.linalg.solve(lower, part)
+        for part in (dense.fixed_design(chunk) @ root, residuals)
+    )
+    values, axes = np.linalg.eigh(np.eye(exog.shape[1]) - exog @ exog.swapaxes(1, 2))
+    # A subject with a coefficient to itself has no residual in that direction.
+    free, gram = values > 1e-9, lower.swapaxes(1, 2) @ lower
+    left, singular, _ = np.linalg.svd(gram @ axes * np.sqrt(free * values)[:, None])
+    inverse = left / np.where(free[:, ::-1], singular, np.inf)[:, None]
+    stretch = exog.swapaxes(1, 2) @ inverse @ left.swapaxes(1, 2) @ gram
+    return (
+        (stretch @ residuals)[..., 0],
+        stretch @ stretch.swapaxes(1, 2),
+        stretch @ exog,
+    )
+
+
+def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
+    """The covariance of β, and its reference."""
+    spec, panel, point = problem.spec, problem.panel, fit.point
+    root = inverse_root(fixed_information(spec, panel, point)) * point.sigma
+    parts = [_subjects(chunk, point, root) for chunk in dense.pieces(panel, 8)]
+    pulls, own, shared = map(np.concatenate, zip(*parts, strict=True))
+    root = to_user(spec) @ root
+    pulls = pulls @ root.T
+    return pulls.T @ pulls, CR2(root, own, shared)

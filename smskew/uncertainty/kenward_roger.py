@@ -1,0 +1,105 @@
+"""The covariance and the F distribution of Kenward and Roger (1997).
+
+Let ``V_j`` be the derivative of ``V`` in a covariance parameter, ``Φ = (X'V⁻¹X)⁻¹``, and
+
+    P_j = X'V⁻¹V_j·V⁻¹X,    Q_jk = X'V⁻¹V_j·V⁻¹V_k·V⁻¹X.
+
+With ``W`` the inverse of REML's expected information, the covariance of β is
+
+    Φ + 2Φ·Σ W_jk (Q_jk − P_j·Φ·P_k)·Φ.
+
+Their further term in the second derivatives of ``V`` is zero without serial correlation.
+With it, that term depends on how the parameters are written, so it is left out, as in
+SAS's ``KR(FIRSTORDER)``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smskew.likelihood import dense
+from smskew.likelihood.restricted import fixed_information
+from smskew.ml import Fit
+from smskew.numerics.arrays import Array
+from smskew.numerics.stencil import STEP, Stencil
+from smskew.parameters import Point
+from smskew.problem import Problem
+from smskew.uncertainty.satterthwaite import Satterthwaite, inverse_root, to_user
+
+
+@dataclass(frozen=True)
+class KenwardRoger(Satterthwaite):
+    """A joint test matches two moments, and does not depend on the choice of rows.
+
+    It is exact for balanced analyses of variance and for Hotelling's T².
+    """
+
+    def joint(self, contrasts: Array) -> tuple[float, float]:
+        rank = len(contrasts)
+        if rank == 1:
+            return super().joint(contrasts)
+        basis = np.linalg.qr((contrasts @ self.root).T)[0]
+        changes = basis.T @ self.changes @ basis
+        a1, a2 = (np.trace(changes, 0, 1, 2) ** 2).sum(), (changes**2).sum()
+        with np.errstate(all="ignore"):
+            g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
+            b = (a1 + 6 * a2) / (2 * rank) / (3 * rank + 2 * (1 - g))
+            inverse_mean = 1 - a2 / rank
+            spread = (1 + g * b) / (
+                (1 - (rank - g) * b) ** 2 * (1 - (rank + 2 - g) * b)
+            )
+            df = 4 + (rank + 2) / (spread * inverse_mean**2 - 1)
+            factor = inverse_mean * df / (df - 2)
+        if 0 < df < np.inf and 0 < factor < np.inf:
+            return float(factor), float(df)
+        return super().joint(contrasts)  # Too few subjects for the moments to exist.
+
+
+def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
+    """With ``V = LL'``: ``L⁻¹X``, (N, n, p), and each ``L⁻¹V_j·L⁻ᵀ``, (J, N, n, n).
+
+    The result does not depend on the parameters chosen. Those here are the scale of
+    ``V``, the entries of ``D`` and the correlation's coordinates.
+    """
+    spec, centre = problem.spec, point.correlation[None]
+    stencil = Stencil(centre, np.full_like(centre, STEP))
+    around = stencil.points(cross=False)[0]
+    points = replace(point[None][np.zeros(len(around), dtype=int)], correlation=around)
+    for chunk in dense.pieces(problem.panel, len(around) + len(spec.entries[0])):
+        every = dense.dispersions(chunk, points)
+        whiten = np.linalg.inv(np.linalg.cholesky(every[0]))
+        z = np.moveaxis(whiten @ np.moveaxis(chunk.columns[:, : spec.q], -1, 0), -1, 0)
+        effects = z[spec.entries[0], ..., None] * z[spec.entries[1], :, None]
+        parts = [
+            (np.eye(len(chunk.columns)) * chunk.observed.T[:, None])[None],
+            effects + effects.swapaxes(-1, -2),
+            whiten @ stencil.first(every[None])[0] @ whiten.swapaxes(1, 2),
+        ]
+        yield whiten @ dense.fixed_design(chunk), np.concatenate(parts)
+
+
+def kenward_roger(problem: Problem, fit: Fit) -> tuple[Array, KenwardRoger]:
+    """The adjusted covariance of a REML fit's β, and its reference."""
+    spec, point = problem.spec, fit.point
+    # In these coordinates Φ is the identity.
+    root = inverse_root(fixed_information(spec, problem.panel, point)) * point.sigma
+    first = second = traces = np.zeros(())
+    for exog, changes in _whitened(problem, point):
+        exog = exog @ root
+        moved = changes @ exog
+        first = first + np.tensordot(moved, exog, ([1, 2], [0, 1]))
+        second = second + np.tensordot(moved, moved, ([1, 2], [1, 2])).swapaxes(1, 2)
+        traces = traces + np.tensordot(changes, changes, ([1, 2, 3], [1, 2, 3]))
+    products = first[:, None] @ first
+    information = (traces - np.trace(2 * second - products, 0, 2, 3)) / 2
+    sizes = np.sqrt(np.maximum(np.diag(traces), 1e-300))
+    values, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
+    firm = values > 1e-10
+    spread = axes[:, firm] / np.sqrt(values[firm]) / sizes[:, None]
+    inflation = 2 * np.tensordot(spread @ spread.T, second - products, 2)
+    root = to_user(spec) @ root
+    reference = KenwardRoger(root, np.tensordot(spread.T, first, 1))
+    return root @ (np.eye(spec.p) + inflation) @ root.T, reference
