@@ -11,8 +11,6 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
-    SpecificationWarning,
-    ValueWarning,
 )
 
 from smskew import bayes, ml, uncertainty
@@ -31,7 +29,7 @@ from smskew.inference.refit import report_failures
 from smskew.numerics.arrays import Array
 from smskew.problem import Options, Problem
 from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
-from smskew.results.wording import not_identified
+from smskew.results.wording import troubles
 from smskew.storage import Rebuilt
 
 
@@ -267,14 +265,8 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
         )
         start = start_of(problem, settings, start_params, free is not None)
         fit = uncertainty.fit(problem, settings, start)
-        if fit.failure:
-            warnings.warn(fit.failure, ConvergenceWarning, stacklevel=2)
-        elif fit.unidentified:
-            warnings.warn(
-                not_identified(fit.unidentified), SpecificationWarning, stacklevel=2
-            )
-        elif fit.caution or fit.doubt:
-            warnings.warn(fit.caution or fit.doubt, ValueWarning, stacklevel=2)
+        for message, category in troubles(fit)[:1]:
+            warnings.warn(message, category, stacklevel=2)
         # The results' model is the one whose loglike gives their llf.
         model = self if problem is self._problem else self._of(problem)
         if settings.reml != model.reml:

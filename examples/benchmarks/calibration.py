@@ -4,9 +4,9 @@
     python calibration.py others    # other tails, AR errors, unlike pairings, designs
     python calibration.py normal    # the normal family, by Kenward and Roger
 
-The main study crosses the number of subjects, the true effects and the fitted family.
-The design, the number of random effects and their size are spread over those cells so
-that every two settings meet.
+The main study crosses the number of subjects with the true effects, and fits each as
+skew-normal and as t or skew-t. The design, the number of random effects and their size
+are spread over those cells so that every two settings meet.
 """
 
 import argparse
@@ -27,21 +27,31 @@ FORECASTS = 400
 
 def main_cells() -> list[Cell]:
     cells = []
-    for i, j, k in itertools.product(range(4), range(4), range(3)):
-        effects = ["normal", "half-normal", "lognormal", ["t", "shared t"][(i + k) % 2]]
+    for i, j, k in itertools.product(range(4), range(4), range(2)):
+        effects = [
+            "normal",
+            "half-normal",
+            "lognormal",
+            ["t", "shared t"][k * (i + i // 2) % 2],
+        ]
         cells.append(
             Cell(
                 [12, 20, 40, 100][i],
                 effects[j],
-                ["skew-normal", "t", "skew-t"][k],
+                ["skew-normal", ["skew-t", "t"][(i + j) % 2]][k],
                 ["balanced", "three arms", "covariate"][(i + j + k) % 3],
-                1 + (i + j // 2 + k // 2 + j * k) % 2,
-                [10, 3, 1][(i + 2 * j + k + i * j) % 3],
+                1 + (i + j // 2 + k) % 2,
+                [10, 3, 1][(2 * i + j + k) % 3],
             )
         )
-    # Where the intervals are widest, and where they should be narrowest.
-    cells += [Cell(12, "normal", "skew-t", ratio=10), Cell(20, "normal", "skew-t", ratio=10)]
-    return cells + [Cell(100, "half-normal", f, ratio=8) for f in ("skew-normal", "skew-t")]
+    # The fewest subjects at a sharp edge, the widest intervals, and the narrowest.
+    return [
+        *cells,
+        Cell(12, "half-normal", "skew-normal", "covariate", 2, 10),
+        Cell(12, "normal", "skew-t", ratio=10),
+        Cell(100, "half-normal", "skew-normal", ratio=8),
+        Cell(100, "half-normal", "skew-t", ratio=8),
+    ]
 
 
 def other_cells() -> list[Cell]:
@@ -175,7 +185,7 @@ def summarise(cell: Cell, outcomes: pd.DataFrame) -> dict[str, float]:
         "intercept 5%": (intercept < 0.05).mean(),
         "intercept 0.1%": (intercept < 0.001).mean(),
         "missed": (covers == 0).mean().max(),
-        **outcomes[["known", "new", "failed", "unconverged"]].mean(),
+        **outcomes.filter(["known", "new", "failed", "unconverged"]).mean(),
     }
     row = {name: 100 * value for name, value in row.items()}
     if "width" in outcomes:

@@ -58,7 +58,9 @@ class Cell:
     @property
     def is_in_the_family(self) -> bool:
         """Whether the fitted family holds the true one."""
-        skewed = self.effects in ("half-normal", "skew-normal") and "skew" in self.family
+        skewed = (
+            self.effects in ("half-normal", "skew-normal") and "skew" in self.family
+        )
         student = self.family in ("t", "skew-t") and self.effects == {
             None: "shared t",
             "normal": "t",

@@ -11,6 +11,7 @@ import numpy as np
 from smskew.bayes.prior import Prior, complete_prior
 from smskew.bayes.priors import Priors
 from smskew.conditional.effect_draws import EffectDraws
+from smskew.ml.degeneracy import refuse_exact_subjects
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 from smskew.parallel import seeds
@@ -116,10 +117,12 @@ def sample(
             if len(kept[0]) < 4:
                 raise
             interrupted = True
-    return Sample(
+    drawn = Sample(
         prior=kernel.prior,
         plan=plan,
         interrupted=interrupted,
         seed=later,
         **kernel.collect(kept),
     )
+    refuse_exact_subjects(problem, drawn.points[0, -1])
+    return drawn

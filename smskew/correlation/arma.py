@@ -8,6 +8,7 @@ is stationary and invertible.
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from functools import partial
@@ -134,6 +135,15 @@ class ARMA(Correlation):
             return None
         # With both orders raised, a root common to the two polynomials cancels.
         return Nesting.UNIDENTIFIED if p < self.p and q < self.q else Nesting.REGULAR
+
+    def simpler(self) -> list[tuple[Correlation, int]]:
+        found: list[tuple[Correlation, int]] = []
+        for p, q in (self.p - 1, self.q), (self.p, self.q - 1):
+            if min(p, q) >= 0 and p + q > 0:
+                lower = copy.copy(self)
+                lower.p, lower.q = p, q
+                found.append((lower, p if p < self.p else p + q))
+        return found
 
     def _adapt(self, times: Times) -> None:
         if self._step_is_duration and times.names.time_unit != "days":

@@ -154,6 +154,11 @@ class DEC(_Decay):
         is_ar1 = isinstance(smaller, ARMA) and (smaller.p, smaller.q) == (1, 0)
         return Nesting.REGULAR if is_ar1 or isinstance(smaller, CAR1 | DEC) else None
 
+    def simpler(self) -> list[tuple[Correlation, int]]:
+        exponential = CAR1()
+        exponential._typical = exponential._shortest = self._typical
+        return [(exponential, 1)]
+
     def _adapt(self, times: Times) -> None:
         self._typical = times.typical_gap
 

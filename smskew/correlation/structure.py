@@ -107,6 +107,13 @@ class Correlation(Whitening):
             return Nesting.UNIDENTIFIED
         return Nesting.REGULAR if type(smaller) is type(self) else None
 
+    def simpler(self) -> list[tuple[Correlation, int]]:
+        """Structures with one parameter fewer, whose peaks the search starts from.
+
+        Each comes with the place in this one's cube that is then ½.
+        """
+        return []
+
     def bind(self: Self, times: Times) -> Self:
         """A copy that is adapted to the fitted times."""
         if self.uses_time:

@@ -19,6 +19,7 @@ from smskew.inference.score import (
     without_pinned,
 )
 from smskew.likelihood import Objective
+from smskew.likelihood.dense import is_invertible
 from smskew.ml.expected import expected_information, why_no_closed_form
 from smskew.ml.simulated import simulated_information
 from smskew.panel import Panel, sort_rows
@@ -62,7 +63,7 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     tested = chart.correlation.start + place + np.arange(added)
 
     long = panel.n_rows > _LONG * panel.n_subjects
-    if spec.errors is not None or why_no_closed_form(spec, panel) or long:
+    if why_no_closed_form(spec, panel) or long or not is_invertible(panel, point):
         information = simulated_information(
             spec, panel, point, lambda data: Objective(chart, data).scores(x)
         )

@@ -11,6 +11,9 @@ from smskew.numerics.arrays import Array
 from smskew.panel import Chunk, Panel
 from smskew.parameters import Point
 
+#: The largest condition number of a ``V`` that is inverted.
+_CONDITION = 1e9
+
 
 def why_not_dense(panel: Panel) -> str:
     """What stands in the way, as the end of a sentence; empty if nothing does."""
@@ -19,8 +22,19 @@ def why_not_dense(panel: Panel) -> str:
     return ""
 
 
-def pieces(panel: Panel, copies: int) -> Iterator[Chunk]:
+def is_invertible(panel: Panel, point: Point) -> bool:
+    """Whether ``V`` keeps enough of the errors' digits beside the effects'."""
+    rows = panel.n_rows / panel.n_subjects
+    return bool(rows * np.trace(point.dispersion) < _CONDITION)
+
+
+def pieces(panel: Panel, point: Point, copies: int) -> Iterator[Chunk]:
     """Chunks small enough to hold this many dense matrices for each subject."""
+    if not is_invertible(panel, point):
+        raise ValueError(
+            "The error variance is too tiny beside that of the random effects for this "
+            'cov_type, which inverts each subject\'s covariance. Use "adjusted".'
+        )
     for chunk in panel.chunks:
         count = len(chunk.subjects)
         parts = min(count, 1 + count * copies * len(chunk.columns) ** 2 // 2**21)

@@ -46,6 +46,8 @@ class Peak:
     root: Array
     #: Its share of the anchor.
     weight: float = 1.0
+    #: The coordinates of the tails.
+    tails: tuple[int, ...] = ()
 
     @classmethod
     def at(cls, chart: Chart, x: Array, root: Array) -> Peak:
@@ -66,6 +68,17 @@ class Peak:
         rises = (up - down) / 2 if len(down) else up - values[0]
         return np.tensordot(self.root.T, rises, 1)
 
+    def bends(self, values: Array) -> Array:
+        """The root mean square of their second-order change in each tail coordinate.
+
+        At the normal limit a tail's coordinate folds back, and has no other effect.
+        """
+        places = np.array(self.tails, dtype=int)
+        second = (
+            values[1 + places] + values[1 + len(self.root) + places] - 2 * values[0]
+        )
+        return np.sqrt(0.75) * (self.root[places] ** 2).sum(axis=1)[:, None] * second
+
 
 @dataclass(frozen=True)
 class Anchor:
@@ -74,6 +87,8 @@ class Anchor:
     peaks: tuple[Peak, ...]
     #: The subjects, less the subject-level columns for each random effect.
     df: float
+    #: Those less the parameters of skewness and tails, which the variances depend on.
+    variance_df: float
 
 
 @dataclass(frozen=True)
@@ -96,7 +111,7 @@ class _Caution(Penalty):
         if not tail.free:
             return 0.0
         mean, root = (tail.prior_moment(power, values) for power in (1.0, 0.5))
-        return 6 * np.log(mean / root**2)
+        return 4 * np.log(mean / root**2)
 
 
 def subject_level_columns(spec: Specification, panel: Panel) -> float:
@@ -122,7 +137,9 @@ def find_anchor(spec: Specification, panel: Panel, maximum: Point) -> Anchor | N
     if not total > 0:
         return None
     shares = (replace(peak, weight=peak.weight / total) for peak in peaks)
-    return Anchor(tuple(shares), max(panel.n_subjects - columns, 1.0))
+    df = max(panel.n_subjects - columns, 1.0)
+    shapes = len(spec.skew_terms) + spec.n_tail + spec.n_errors
+    return Anchor(tuple(shares), df, max(df - shapes, df / 2))
 
 
 def _starts(chart: SearchChart, maximum: Point, subjects: int) -> Array:
@@ -170,4 +187,5 @@ def _peak(objective: Objective, at: Evaluation, top: float) -> Peak:
     widest = np.linalg.eigvalsh(root[angles] @ root[angles].T).max(initial=0.0)
     height = np.exp(at.value[0] - top) - np.exp(-_WINDOW)
     weight = float(height * max(1 - widest, 1e-3))
-    return replace(Peak.at(chart, at.x[0], root), weight=weight)
+    tails = [j for j in range(chart.tail.start, chart.errors.stop) if j not in angles]
+    return replace(Peak.at(chart, at.x[0], root), weight=weight, tails=tuple(tails))

@@ -46,7 +46,7 @@ def expected_information(chart: Chart, panel: Panel, x: Array) -> Array:
     around = chart.decode(moved)
 
     total = np.zeros((chart.size, chart.size))
-    for chunk in dense.pieces(panel, len(moved)):
+    for chunk in dense.pieces(panel, around[0], len(moved)):
         sizes, values = chunk.observed.sum(axis=0), unpack(around.tail[0])
         first, second, cross, own = spec.tail.elliptical_information(sizes, values)
         dispersions = dense.dispersions(chunk, around)

@@ -11,6 +11,7 @@ import numpy as np
 from smskew.likelihood import Evaluation, Objective, paired
 from smskew.ml.anchor import Anchor
 from smskew.ml.boundary import Boundary, find_boundary
+from smskew.ml.degeneracy import Flaw, exact_subjects, find_flaw, refuse_exact_subjects
 from smskew.ml.information import covariance
 from smskew.ml.kinks import at_a_sharp_edge, on_a_cusp
 from smskew.ml.methods import METHODS, NEWTON_STEPS, method_names
@@ -37,6 +38,13 @@ _INACCURATE = (
 _EXACT = (
     "The fit did not converge: the random effects fit the responses exactly, so the "
     "error variance falls to zero. Try fewer random effects."
+)
+#: The largest √(Δ'D⁻¹Δ) where the errors are too small to blur an edge; λ is 7,000.
+_BLUNT = 1 - 1e-8
+_TINY = (
+    "The error variance is tiny beside that of the random effects, so their edge is too "
+    "sharp to compute, and lambda was held to 7,000. The log-likelihood is a little "
+    "short of its maximum; the estimates and their adjusted standard errors stand."
 )
 
 
@@ -93,8 +101,10 @@ class Fit:
     #: For each fixed effect, how often a large-sample 5% test would reject if the
     #: small-sample covariance is right.
     large_sample_sizes: tuple[float, ...] = ()
-    #: Why the standard errors that were asked for are too small; empty if they are not.
+    #: Why some figures are less exact than they look; empty if none is.
     doubt: str = ""
+    #: What the design or the data leave without meaning.
+    flaw: Flaw | None = None
 
     def rival_peak(self) -> float | None:
         """How far below lies the next peak within a 95% likelihood interval, if any."""
@@ -119,23 +129,33 @@ def fit(
     """Find the maximum; ``start`` is a batch of points."""
     settings.check(problem)
     with Progress("Fitting", settings.progress) as progress, np.errstate(all="ignore"):
-        run = _Run(problem, settings, progress)
-        for name in method_names(settings.method):
-            auto = name == "auto"
-            result = run.by_search(start) if auto else run.by_method(name, start)
-            if result.converged:
-                break
-            start = result.point[None]
+        result = _Run(problem, settings, progress).climb(start)
+        if (result.failure or result.unidentified) and _is_razor_sharp(
+            problem, result.point
+        ):
+            blunt = _Run(problem, settings, progress, _BLUNT).climb(result.point[None])
+            result = replace(blunt, doubt=_TINY) if blunt.converged else result
     return result
+
+
+def _is_razor_sharp(problem: Problem, point: Point) -> bool:
+    """Whether an edge would be sharper than the arithmetic can follow."""
+    return (
+        problem.spec.skewed and np.trace(point.dispersion) > 1e7 and point.sigma > 1e-10
+    )
 
 
 class _Run:
     def __init__(
-        self, problem: Problem, settings: Settings, progress: Progress
+        self,
+        problem: Problem,
+        settings: Settings,
+        progress: Progress,
+        reach: float = 1.0,
     ) -> None:
         self.problem, self.settings, self.progress = problem, settings, progress
         self.search = Search(
-            settings.reml, settings.penalty, NEWTON_STEPS, self._monitor
+            settings.reml, settings.penalty, NEWTON_STEPS, self._monitor, reach
         )
         self.path: list[float] = []
         self.highest = -np.inf
@@ -143,6 +163,16 @@ class _Run:
     def _monitor(self, value: float) -> None:
         self.path.append(value)
         self.progress.advance(remark=f"log-likelihood {value:.3f}")
+
+    def climb(self, start: Point | None) -> Fit:
+        """By each method in turn, until one converges."""
+        for name in method_names(self.settings.method):
+            auto = name == "auto"
+            result = self.by_search(start) if auto else self.by_method(name, start)
+            if result.converged:
+                break
+            start = result.point[None]
+        return result
 
     def by_search(self, start: Point | None) -> Fit:
         problem, search = self.problem, self.search
@@ -194,6 +224,7 @@ class _Run:
         if concave and gain < 1e-8 and not boundary.notes:  # One more step comes free.
             x = x + model.step(np.full(1, 1e-4))[0][0]
         point = chart.decode(x)
+        refuse_exact_subjects(self.problem, point)
         failure = self._failure(gain, concave, value, record["method"])
         failure = _EXACT if point.sigma < 1e-10 else failure
         held, cov_type = boundary.pinned, self.settings.cov_type
@@ -203,8 +234,10 @@ class _Run:
             # Δ has no information at zero, which is no fault of the design.
             held, record["symmetric"] = sorted({*held, *deltas}), True
             errors = covariance(objective, at, layout, held, cov_type)
-        loose = [] if failure else sorted({*errors.unidentified, *self._confounded()})
-        structure, blank = chart.spec.structure, list(loose)
+        flaw = find_flaw(self.problem, point) or Flaw("", [])
+        flat = [] if failure else errors.unidentified
+        loose = sorted({*flat, *flaw.places * flaw.unidentified})
+        structure, blank = chart.spec.structure, [*loose, *flaw.places]
         caution = "" if structure is None else structure.caution(point.correlation)
         blank += [layout.correlation.start] * bool(caution)
         matrix = errors.matrix if concave else np.full_like(errors.matrix, np.nan)
@@ -233,6 +266,8 @@ class _Run:
             caution,
             record,
             tuple(held),
+            doubt=self._passed_over(),
+            flaw=flaw if flaw.message else None,
         )
 
     def _on_boundaries(
@@ -275,18 +310,13 @@ class _Run:
         )
         return float(fine.sum()), float(np.abs(fine - finer).max())
 
-    def _confounded(self) -> list[int]:
-        """Parameters that trade off exactly, even where a boundary ends the ridge."""
-        spec, layout = self.problem.spec, self.problem.layout
-        intercept = self.problem.design.names.random_intercept
-        if intercept is None or not (spec.structure and spec.structure.is_an_intercept):
-            return []
-        own = np.flatnonzero((np.array(spec.entries) == intercept).all(axis=0))[0]
-        return [
-            layout.dispersion.start + int(own),
-            layout.scale,
-            layout.correlation.start,
-        ]
+    def _passed_over(self) -> str:
+        """That the search met subjects who leave the likelihood without a bound."""
+        causes = (
+            exact_subjects(self.problem, spike, 3) for spike in self.search.spikes
+        )
+        cause = next(filter(None, causes), "")
+        return cause and f"{cause} This fit is the highest of the other peaks."
 
     def _failure(self, gain: float, concave: bool, value: float, method: str) -> str:
         if not concave:

@@ -54,6 +54,12 @@ class Curvature:
         lengths = np.linalg.norm(np.delete(slopes, held, axis=1) * scales, axis=1)
         loose = np.linalg.norm(slopes @ flat, axis=1) > 1e-3 * lengths
         loose[pinned] = False
+        spec = chart.spec
+        if spec.center or not (spec.skewed or spec.skewed_errors):
+            # A mean depends on no other parameter, so only X can leave it loose.
+            others = list(range(spec.p, chart.size))
+            own = slopes[: spec.p] @ firm_axes(objective, at, others)[1]
+            loose[: spec.p] &= np.linalg.norm(own, axis=1) > 1e-3 * lengths[: spec.p]
         return cls(root, slopes @ root, np.flatnonzero(loose).tolist())
 
 

@@ -8,10 +8,11 @@ to the whole. Nothing here depends on a random state.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from smskew.families.normal import NormalTail
 from smskew.likelihood import Evaluation, Objective
 from smskew.ml.newton import COARSE, FINE, Monitor, climb, local_model
 from smskew.ml.skew_starts import Seed, is_level
@@ -24,10 +25,14 @@ from smskew.parameters import Penalty, Point, SearchChart, Specification
 _SAMPLE, _GROWTH = 1000, 10
 #: A peak this far below the best is not followed into a richer model or more data.
 _MARGIN = 8.0
+#: A point this far below the best peak, before any climb, may lead to a higher one.
+_CLOSE = 2.0
 #: How far towards the edge of the skewed family most starts lie.
 _REACH = 0.88
 #: With no more subjects than this, a handful of them can raise a peak of their own.
 _FEW = 120
+#: With no more than this, a model's own starts can miss the best peak of one nested in it.
+_VERY_FEW = 24
 
 
 def _is_costly(spec: Specification, panel: Panel) -> bool:
@@ -35,6 +40,10 @@ def _is_costly(spec: Specification, panel: Panel) -> bool:
     many_starts = spec.skewed or not spec.tail.is_normal
     large = panel.n_rows > 40 * panel.n_subjects or panel.n_rows * spec.p > 50_000
     return spec.structure is not None and many_starts and large
+
+
+def _with_normal_tail(spec: Specification, points: Point) -> Point:
+    return with_tails(spec, points, spec.tail.values(np.zeros((1, spec.n_tail))))
 
 
 def _spikes(objective: Objective, ends: Evaluation, sigma: float) -> Array:
@@ -80,10 +89,14 @@ class Search:
     penalty: Penalty | None
     maxiter: int
     monitor: Monitor
+    #: The share of the way to an infinite λ that Δ may go.
+    reach: float = 1.0
+    #: Collects the spikes that were passed over.
+    spikes: list[Point] = field(default_factory=list)
 
     def chart(self, spec: Specification, about: Point) -> SearchChart:
         """Coordinates centred on a point."""
-        return SearchChart.about(spec, about, self.penalty)
+        return SearchChart.about(spec, about, self.penalty, self.reach)
 
     def on(self, chart: SearchChart, panel: Panel) -> Objective:
         """The function to maximise."""
@@ -93,7 +106,10 @@ class Search:
         self, spec: Specification, panel: Panel, extra: Point | None = None
     ) -> Peaks:
         """Search; ``extra`` adds starts to the last stage."""
-        peaks = self._search(spec, panel, extra, FINE)
+        extras = [] if extra is None else [extra]
+        if panel.n_subjects <= _VERY_FEW and not _is_costly(spec, panel):
+            extras += self._nested_peaks(spec, panel)
+        peaks = self._search(spec, panel, Point.join(extras) if extras else None, FINE)
         best = peaks.points(1)[0]
         if self.penalty or not (spec.skewed and is_level(best)):
             return peaks
@@ -116,12 +132,14 @@ class Search:
         )
         order = result.ranking
         spikes = _spikes(objective, result.ends, starts.sigma[0])
+        if spikes[order[0]]:
+            self.spikes.append(chart.decode(result.ends.x[order[0]]))
         if spikes[order[0]] and not spikes.all():
             return self.climb(spec, panel, starts[~spikes], tolerance)
         normal = spec.tail.values(np.zeros(spec.n_tail))
         if spikes.all() and (starts.tail != normal).any():  # Only the edge is left.
             return self.climb(
-                spec, panel, with_tails(spec, starts[:1], normal[None]), tolerance
+                spec, panel, _with_normal_tail(spec, starts[:1]), tolerance
             )
         order = order[spikes[order] == spikes[order[0]]]
         with np.errstate(invalid="ignore"):
@@ -148,11 +166,26 @@ class Search:
             stage = self._skewed if spec.skewed else self._symmetric
         peaks = stage(spec, panel, extras, tolerance)
         best, escapes = peaks.points(1), spec.tail.escapes()
-        if not (escapes.size and spec.tail.edge(spec.tail.coordinates(best.tail[0]))):
+        if not spec.tail.edge(spec.tail.coordinates(best.tail[0])):
+            return self._beside_the_normal_tail(peaks, tolerance)
+        if not escapes.size:
             return peaks
         starts = self._best(spec, panel, with_tails(spec, best, escapes), 3)
         return replace(
             self._again(peaks, [starts], tolerance), skew_gain=peaks.skew_gain
+        )
+
+    def _beside_the_normal_tail(self, peaks: Peaks, tolerance: float) -> Peaks:
+        """At a sharp edge, a mild tail can have a peak just below the normal tail's."""
+        chart, panel = peaks.objective.chart, peaks.objective.panel
+        if not (chart.spec.skewed and chart.spec.n_tail and panel.n_subjects <= _FEW):
+            return peaks
+        start = _with_normal_tail(chart.spec, peaks.points(1))
+        assert isinstance(chart, SearchChart)
+        if peaks.objective.value(chart.encode(start))[0] < peaks.ends.value[0] - _CLOSE:
+            return peaks
+        return replace(
+            self._again(peaks, [start], tolerance), skew_gain=peaks.skew_gain
         )
 
     def _symmetric(
@@ -174,10 +207,10 @@ class Search:
         count = len(spec.skew_terms) * (6 if few else 4)
         for j in range(len(seeds)):
             seed, share = Seed(spec, panel, seeds[j]), count // 2 if j else count
-            starts += [
-                seed.moment_starts(share, _REACH),
-                seed.edge_starts(max(share // 2, 1)),
-            ]
+            edges = [seed.edge_starts(max(share // 2, 1))]
+            if few and spec.q > 1:
+                edges.append(seed.single_effect_starts())
+            starts += [seed.moment_starts(share, _REACH), *edges]
             starts += [] if few else [seed.score_starts(2)]
         peaks = self.climb(spec, panel, Point.join(starts + extras), tolerance)
         best, more = peaks.points(1), []
@@ -189,6 +222,22 @@ class Search:
         if more:
             peaks = self._again(peaks, more, tolerance)
         return replace(peaks, skew_gain=peaks.ends.value[0] - symmetric.ends.value[0])
+
+    def _nested_peaks(self, spec: Specification, panel: Panel) -> list[Point]:
+        """The best peak with a normal tail, and with each simpler correlation."""
+        search, found = replace(self, monitor=lambda value: None)._search, []
+        if spec.skewed and spec.n_tail:
+            peaks = search(replace(spec, tail=NormalTail()), panel, None, COARSE)
+            found.append(_with_normal_tail(spec, peaks.points(1)))
+        for simpler, place in spec.structure.simpler() if spec.structure else []:
+            assert spec.structure is not None
+            less = Panel(tuple(replace(c, structure=simpler) for c in panel.chunks))
+            best = search(replace(spec, structure=simpler), less, None, COARSE).points(
+                1
+            )
+            cube = np.insert(simpler.to_cube(best.correlation), place, 0.5, axis=-1)
+            found.append(replace(best, correlation=spec.structure.from_cube(cube)))
+        return found
 
     def _again(self, peaks: Peaks, starts: list[Point], tolerance: float) -> Peaks:
         """A second round, with the first one's peaks among its starts."""

@@ -18,6 +18,8 @@ from smskew.parameters.effects import block_factor, symmetric_loading
 _NEAR_THE_EDGE = 0.998
 #: The largest share of the errors' noise that a start adds to the effects.
 _NOISE = 0.25
+#: The share of the effects' variance that one of them must have to stand for all.
+_MOST = 0.5
 #: The longest Δ for effects of unit variance.
 _LONGEST = 1 / np.sqrt(1 - HALF_NORMAL_MEAN**2)
 #: The third cumulant of a half-normal variable.
@@ -147,6 +149,28 @@ class Seed:
         axes, depth = units[chosen] @ self.free.T, np.maximum(depth[chosen, None], 0)
         extra = depth / self.unit
         return self._starts(axes * extra, axes * np.hypot(1, extra), axes * depth)
+
+    def single_effect_starts(self) -> Point:
+        """Both edges of each model that keeps one skewed effect, or one combination.
+
+        A climb from a face of the whole cloud can turn away from these, and so end
+        below a model with fewer random effects.
+        """
+        spec, dispersion = self.spec, self.point.dispersion
+        axes = spec.scaling.random_root[:, list(spec.skew_terms)].T
+        if len(spec.blocks) == 1 and not spec.splits_a_block:
+            axes = np.vstack([axes, np.linalg.eigh(dispersion)[1][:, -1]])
+        axes = np.vstack([axes, -axes])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        variances = (axes @ dispersion * axes).sum(axis=1)
+        # One that leaves out most of the variance is no rival.
+        kept = variances >= min(_MOST * np.trace(dispersion), variances.max())
+        axes, variances = axes[kept], variances[kept, None]
+        depth = np.maximum(-(axes @ self.effects).min(axis=1, keepdims=True), 0)
+        skew = axes * np.sqrt(variances + _NOISE / 10 + (depth / self.unit) ** 2)
+        points = self.point[None][np.zeros(len(skew), dtype=int)]
+        points.coefficients[:, : spec.q] += axes * depth
+        return replace(points, dispersion=self_outer(skew), skew=_NEAR_THE_EDGE * skew)
 
     def _starts(self, extra: Array, skew: Array, shift: Array) -> Point:
         """Copies with ``extra·extra'`` added to D and the location shifted down."""

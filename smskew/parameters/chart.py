@@ -81,27 +81,36 @@ class SearchChart(Chart):
     ``−(β − origin)/σ``: in these two a normal regression is concave (Olsen's
     parameterisation). Whether or not the model is centred, this β is the one for
     effects shifted by ``−√(2/π)Δ``, which keeps it nearly independent of Δ and ν.
+    A ``reach`` below one stops Δ that much short of an infinite λ.
     """
 
     def __init__(
-        self, spec: Specification, origin: Array, penalty: Penalty | None = None
+        self,
+        spec: Specification,
+        origin: Array,
+        penalty: Penalty | None = None,
+        reach: float = 1.0,
     ) -> None:
         super().__init__(spec, spec.p)
         self.origin = origin
-        self._penalty = penalty
+        self._penalty, self._reach = penalty, reach
         self.effects = effect_coordinates(spec, by_angle=penalty is not None)
         self.effect_slice = slice(spec.p + 1, self.tail.start)
 
     @classmethod
     def about(
-        cls, spec: Specification, point: Point, penalty: Penalty | None = None
+        cls,
+        spec: Specification,
+        point: Point,
+        penalty: Penalty | None = None,
+        reach: float = 1.0,
     ) -> SearchChart:
         """The chart whose origin is one point's β."""
         coefficients = point.coefficients
         surplus = HALF_NORMAL_MEAN * point.skew - coefficients[: spec.q]
         location = spec.scaling.overlap @ surplus - coefficients[spec.q : -1]
         origin = location * point.sigma
-        return cls(spec, origin, penalty)
+        return cls(spec, origin, penalty, reach)
 
     @property
     def angles(self) -> list[list[int]]:
@@ -158,7 +167,8 @@ class SearchChart(Chart):
     def scale_and_effects(self, inner: Array) -> tuple[Array, Array, Array]:
         """1/σ, D/σ² and Δ/σ."""
         effects = inner[..., 1 : 1 + self.effects.size]
-        return inner[..., 0], *self.effects.decode(effects)
+        dispersion, skew = self.effects.decode(effects)
+        return inner[..., 0], dispersion, self._reach * skew
 
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
         spec, (precision, dispersion, skew) = self.spec, self.scale_and_effects(inner)

@@ -14,6 +14,7 @@ from smskew.inference.ranking import criteria
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import t_pvalue
+from smskew.parameters.medians import median_fixed_effects
 from smskew.problem import Problem
 from smskew.results.inference import Inference
 from smskew.results.mixedlm import MixedLMNames
@@ -102,6 +103,12 @@ class SkewMixedLMResults(
     def hqic(self) -> float:
         """The Hannan-Quinn criterion, by the number of rows; NaN under REML."""
         return self._criterion("hqic")
+
+    @cached_property
+    def fe_params_median(self) -> pd.Series:
+        """``fe_params`` for a subject each of whose random effects is at its median."""
+        medians = median_fixed_effects(self._problem.spec, self._estimates)
+        return pd.Series(medians, self.fe_params.index, copy=True)
 
     @cached_property
     def bse(self) -> pd.Series:

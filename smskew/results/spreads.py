@@ -11,6 +11,7 @@ from smskew.parameters import Estimates
 from smskew.parameters.estimates import true_covariances
 from smskew.problem import Problem
 from smskew.results.derived import delta_method
+from smskew.uncertainty.adjusted import has_loose_tail
 
 
 class Spreads:
@@ -46,12 +47,14 @@ class Spreads:
         return np.concatenate([sd, correlation, np.sqrt(variance)[..., None]], axis=-1)
 
     def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
-        """The values, standard errors and limits; NaN for one at an end of its range."""
+        """The values, standard errors and limits; NaN where there are none."""
         values, covariance = delta_method(self._problem, fit, self.at, self.scales)
         with np.errstate(invalid="ignore"):
             errors = np.sqrt(np.diag(covariance))
         lower, upper = self.scales.lower, self.scales.upper
         inside = (values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9)
         errors[~inside] = np.nan
-        df = np.inf if fit.anchor is None else fit.anchor.df
+        if has_loose_tail(self._problem, fit):
+            errors[lower == 0] = np.nan
+        df = np.inf if fit.anchor is None else fit.anchor.variance_df
         return values, errors, self.scales.intervals(values, errors, alpha, df)

@@ -18,10 +18,11 @@ from smskew.results.spreads import Spreads
 from smskew.results.wording import (
     family_notes,
     model_in_words,
-    not_identified,
     sample_facts,
+    troubles,
     with_held_tails,
 )
+from smskew.uncertainty.adjusted import has_loose_tail
 from smskew.uncertainty.doubts import is_plainly_large, of_normal_reference
 
 _SOURCES = {
@@ -156,10 +157,13 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     layout = problem.layout
     if fit.converged is None:
         return ["These parameters were given, not estimated."]
-    notes = [f"{fit.failure} Do not report these numbers."] if fit.failure else []
-    notes += [not_identified(fit.unidentified)] if fit.unidentified else []
-    notes += [fit.caution] if fit.caution else []
-    notes += [f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())]
+    notes = [message for message, _ in troubles(fit)]
+    if fit.failure:
+        notes[0] += " Do not report these numbers."
+    if not (fit.flaw and fit.flaw.unidentified):  # There a boundary is an accident.
+        notes += [
+            f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())
+        ]
     notes += _rival_peak(fit) if layout.deltas and not fit.no_interval else []
     if fit.record.get("symmetric"):
         notes.append(
@@ -167,11 +171,11 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
             "and the others are those of the symmetric model."
         )
     notes += family_notes(problem, results.var_resid, results.cov_re)
-    if fit.no_interval:
-        blank = ", ".join(layout.names[j] for j in fit.no_interval)
+    blank = [layout.names[j] for j in fit.no_interval]
+    if blank := blank + ["the sds"] * has_loose_tail(problem, fit):
         notes.append(
-            f"The data leave the skewness too loose for Wald intervals of {blank}. "
-            "Report the sd, or use sample() for these."
+            "The data leave the shape of the distribution too loose for Wald intervals "
+            f"of {', '.join(blank)}. sample() gives intervals for these."
         )
     elif problem.spec.skewed_errors and not problem.spec.skewed_rows:
         notes.append(

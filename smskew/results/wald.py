@@ -43,7 +43,7 @@ class WaldTests(LabelledEstimates):
         """For combinations of all the parameters."""
         reference, anchor = self._fit.reference, self._fit.anchor
         if reference is not None and anchor is not None:
-            reference = AllParameters(reference, self.k_fe, anchor.df)
+            reference = AllParameters(reference, self.k_fe, anchor.variance_df)
         return Wald(self.params.to_numpy(), self._covariance(cov_p), reference)
 
     @cached_property

@@ -6,8 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    SpecificationWarning,
+    ValueWarning,
+)
 
 from smskew.families import DirichletProcess
+from smskew.ml import Fit
+from smskew.ml.degeneracy import Flaw
 from smskew.parameters import Specification
 from smskew.problem import Problem
 from smskew.results.report import number
@@ -95,7 +102,23 @@ def sample_facts(problem: Problem) -> dict[str, str]:
     }
 
 
-def not_identified(names: tuple[str, ...]) -> str:
+def troubles(fit: Fit) -> list[tuple[str, type[Warning]]]:
+    """What is wrong with a fit, the gravest first, each with its kind of warning."""
+    flaw = fit.flaw or Flaw("", [])
+    failure = fit.failure and " ".join(filter(None, [fit.failure, flaw.message]))
+    explained = flaw.unidentified and flaw.message
+    loose = _not_identified(fit.unidentified) if fit.unidentified else ""
+    found: list[tuple[str, type[Warning]]] = [
+        (failure, ConvergenceWarning),
+        ("" if failure else flaw.message, SpecificationWarning),
+        ("" if failure or explained else loose, SpecificationWarning),
+        (fit.caution, ValueWarning),
+        (fit.doubt, ValueWarning),
+    ]
+    return [each for each in found if each[0]]
+
+
+def _not_identified(names: tuple[str, ...]) -> str:
     """What it means that the likelihood is flat along these parameters."""
     return (
         f"Not identifiable from these data: {', '.join(names)}. Other values fit "

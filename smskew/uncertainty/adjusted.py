@@ -5,9 +5,10 @@ estimate that is reported, ``θ̂``, then has the mean squared error
 
     var(θ̃) + c·(θ̂ − θ̃)(θ̂ − θ̃)',
 
-averaged over the anchor's peaks, and formed on a scale that has no limits. The distance
-is known, so a t quantile need not widen it as it does the first term: ``c`` is below one
-with few subjects. For β, the anchor's mode and curvature are corrected at a sharp edge.
+averaged over the anchor's peaks, and formed on a scale that has no limits. The
+distance is known, so a t quantile need not widen it as it does the first term: ``c`` is
+below one with few subjects. For β, the anchor's mode and curvature are corrected at a
+sharp edge. The other parameters give up a degree of freedom to each shape parameter.
 
 The degrees of freedom are Satterthwaite's for the normal model with the anchor's
 covariances. They are lowered for a contrast that owes much to that correction, whose
@@ -35,10 +36,11 @@ _EDGE_ERROR = 0.7
 #: A Δ is this many standard errors from zero once its sign and direction are settled.
 #: The likelihood is regular in the cube of Δ, whose z is a third of that.
 _SETTLED = 8.0
+_ENOUGH_FOR_A_TAIL = 30
 
 
 def _distance_weight(df: float) -> float:
-    """``c``: the mass that the t about ``θ̃`` gives an interval is then near its level."""
+    """``c``, with which an interval holds its share of the t distribution about θ̃."""
     return df**2 / (df**2 + 30)
 
 
@@ -51,20 +53,23 @@ def mean_squared_error(
 ) -> Array:
     """For the values that are read at a fit's point; NaN for one at its limit.
 
-    ``corrections`` has, for each peak, the shift of the first few values and a square
-    root of their added covariance.
+    With ``corrections``, the first values are β. It has, for each peak, their shift and
+    a square root of their added covariance.
     """
     with np.errstate(all="ignore"):
         estimates, total = reading(point), np.zeros(())
         for j, peak in enumerate(anchor.peaks):
             values = scales.free(reading(peak.around))
-            distance, changes = scales.free(estimates) - values[0], peak.changes(values)
-            square = changes.T @ changes
-            if corrections is not None:
-                shift, root = corrections[j]
-                distance[: len(shift)] -= shift
-                square[: len(root), : len(root)] += root @ root.T
-            square += _distance_weight(anchor.df) * np.outer(distance, distance)
+            shift, root = corrections[j] if corrections else (np.zeros(0), np.eye(0))
+            fixed, others = slice(len(shift)), slice(len(shift), None)
+            changes, bends = peak.changes(values), peak.bends(values)
+            changes[:, others] *= np.sqrt(anchor.df / anchor.variance_df)
+            distance = scales.free(estimates) - values[0]
+            distance[fixed] -= shift
+            square = _distance_weight(anchor.df) * np.outer(distance, distance)
+            square += changes.T @ changes
+            square[fixed, fixed] += root @ root.T
+            square[others, others] += bends[:, others].T @ bends[:, others]
             total = total + peak.weight * square
         stretch = scales.stretch(estimates)
         total = total * np.outer(stretch, stretch)
@@ -121,3 +126,12 @@ def unsettled(problem: Problem, fit: Fit, anchor: Anchor) -> list[int]:
         own = every[layout.errors][:1]
         found += [] if spec.skewed_rows and is_settled(own) else [layout.scale, *own]
     return [int(j) for j in found]
+
+
+def has_loose_tail(problem: Problem, fit: Fit) -> bool:
+    """Whether the subjects are too few for Wald intervals of standard deviations.
+
+    A heavy tail keeps much of its variance in subjects that a small study never meets.
+    """
+    few = fit.anchor is not None and fit.anchor.df < _ENOUGH_FOR_A_TAIL
+    return few and bool(problem.layout.tails)

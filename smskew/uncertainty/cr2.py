@@ -94,7 +94,7 @@ def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
     """The covariance of β, and its reference."""
     spec, panel, point = problem.spec, problem.panel, fit.point
     root = inverse_root(fixed_information(spec, panel, point)) * point.sigma
-    parts = [_subjects(chunk, point, root) for chunk in dense.pieces(panel, 8)]
+    parts = [_subjects(chunk, point, root) for chunk in dense.pieces(panel, point, 8)]
     pulls, own, shared = map(np.concatenate, zip(*parts, strict=True))
     root = to_user(spec) @ root
     pulls = pulls @ root.T

@@ -82,8 +82,8 @@ def of_sandwich(problem: Problem, fit: Fit) -> str:
 
 def of_normal_reference(problem: Problem, fit: Fit, adjusted: Fit) -> str:
     """For a fit with a normal reference, given the same with an anchor."""
-    if fit.doubt:
-        return fit.doubt
+    if fit.doubt and fit.settings.cov_type == "sandwich":
+        return ""
     if not problem.spec.is_normal:
         doubt = overconfident(problem, adjusted)
         return doubt and f"{doubt}. Report the tests of {remedy(problem)}."

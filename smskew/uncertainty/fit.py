@@ -15,5 +15,5 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
     """The maximum, with the covariance that the settings' ``cov_type`` names."""
     found = ml.fit(problem, settings, start)
     if settings.cov_type == "sandwich":
-        return replace(found, doubt=of_sandwich(problem, found))
+        return replace(found, doubt=found.doubt or of_sandwich(problem, found))
     return found if settings.cov_type in LARGE_SAMPLE else small_sample(problem, found)

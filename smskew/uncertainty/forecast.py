@@ -50,7 +50,8 @@ def anchor_at_the_estimates(problem: Problem, fit: Fit) -> Anchor | None:
     values, axes = np.linalg.eigh(covariance / np.maximum(np.outer(sd, sd), 1e-300))
     root = sd[:, None] * axes * np.sqrt(np.maximum(values, 0))
     peak = Peak.at(layout, layout.pack(Estimates.at(problem.spec, fit.point)), root)
-    return Anchor((peak,), problem.panel.n_subjects - 1)
+    df = problem.panel.n_subjects - 1
+    return Anchor((peak,), df, df)
 
 
 def _at_the_anchor(new: NewRows, anchor: Anchor, alpha: float) -> tuple[Array, ...]:
@@ -60,20 +61,21 @@ def _at_the_anchor(new: NewRows, anchor: Anchor, alpha: float) -> tuple[Array, .
     ahead = forecast_at(new, points[0])
     lower, median, upper = ahead.quantiles(np.array([alpha / 2, 0.5, 1 - alpha / 2])).T
     with np.errstate(all="ignore"):
-        means, sds = np.array([_moments(new, point) for point in points]).swapaxes(0, 1)
+        heavy = bool(np.isinf(ahead.standard_deviation()).any())
+        moments = [_moments(new, point, heavy=heavy) for point in points]
+        means, sds = np.array(moments).swapaxes(0, 1)
         doubt = (peak.changes(means) ** 2).sum(axis=0)
         df = 0.5 / (peak.changes(np.log(sds)) ** 2).sum(axis=0)
     # A heavy tail's variance is far less certain than its quantiles, or is infinite.
-    df = np.fmax(df, anchor.df / 2)
+    df = np.fmax(df, anchor.df / 2) * anchor.variance_df / anchor.df
     z, t = special.ndtri(1 - alpha / 2), t_quantile(df, 1 - alpha / 2)
     down, up = t * np.sqrt((np.array([lower, upper]) - median) ** 2 / z**2 + doubt)
     variance = sds[0] ** 2 * (1 + 2 / np.maximum(df - 2, 1)) + doubt
-    return means[0], variance, median - down, median + up
+    return ahead.mean(), variance, median - down, median + up
 
 
-def _moments(new: NewRows, point: Point) -> tuple[Array, Array]:
-    """The mean, or the location where there is none, and the standard deviation."""
+def _moments(new: NewRows, point: Point, *, heavy: bool) -> tuple[Array, Array]:
+    """The centre and the standard deviation. Without a variance, take the median."""
     ahead = forecast_at(new, point)
-    mean = ahead.mean()
-    mean = np.where(np.isfinite(mean), mean, new.location(point))
-    return mean, ahead.standard_deviation()
+    centre = ahead.quantiles(np.array([0.5]))[:, 0] if heavy else ahead.mean()
+    return centre, ahead.standard_deviation()

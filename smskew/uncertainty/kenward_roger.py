@@ -68,7 +68,7 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
     stencil = Stencil(centre, np.full_like(centre, STEP))
     around = stencil.points(cross=False)[0]
     points = replace(point[None][np.zeros(len(around), dtype=int)], correlation=around)
-    for chunk in dense.pieces(problem.panel, len(around) + len(spec.entries[0])):
+    for chunk in dense.pieces(problem.panel, point, len(around) + len(spec.entries[0])):
         every = dense.dispersions(chunk, points)
         whiten = np.linalg.inv(np.linalg.cholesky(every[0]))
         z = np.moveaxis(whiten @ np.moveaxis(chunk.columns[:, : spec.q], -1, 0), -1, 0)

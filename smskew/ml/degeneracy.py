@@ -1,0 +1,198 @@
+"""Designs and data for which a maximum of the likelihood is no estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.families import unpack
+from smskew.formula.messages import listing
+from smskew.likelihood.forms import reduce
+from smskew.numerics.arrays import Array
+from smskew.parameters import Estimates, Point
+from smskew.parameters.medians import median_fixed_effects, projection
+from smskew.problem import Problem
+
+#: The errors' dispersion, as a share of the effects', that counts as collapsed.
+_COLLAPSED = 1e-5
+#: A centred fit's mean is of no use unless moments exist up to this order.
+_LEAST_MOMENT = 1.5
+
+
+@dataclass(frozen=True)
+class Flaw:
+    """Parameters that get no standard error, and why."""
+
+    message: str
+    places: list[int]
+    #: Whether other values of them fit as well.
+    unidentified: bool = True
+
+
+def find_flaw(problem: Problem, point: Point) -> Flaw | None:
+    """The first that a fit has, if any."""
+    checks = _absorbed_subjects, _no_residuals, _two_intercepts, _no_useful_mean
+    return next(filter(None, (check(problem, point) for check in checks)), None)
+
+
+def _of_effects(problem: Problem, effects: Array) -> list[int]:
+    """Positions of the entries of ``D`` and Δ that involve the marked effects."""
+    spec, layout = problem.spec, problem.layout
+    rows, columns = spec.entries
+    marks = np.r_[effects[rows] | effects[columns], effects[list(spec.skew_terms)]]
+    return (layout.dispersion.start + np.flatnonzero(marks)).tolist()
+
+
+def _absorbed_subjects(problem: Problem, point: Point) -> Flaw | None:
+    """The fixed effects give every subject its own value of some random effect."""
+    spec, rows, names = problem.spec, problem.design.rows, problem.design.names
+    if spec.p < problem.panel.n_subjects:
+        return None
+    exog = rows.exog @ spec.scaling.fixed
+    absorbed, used = np.zeros(spec.q, dtype=bool), np.zeros(spec.p, dtype=bool)
+    for j, z in enumerate(rows.exog_re.T):
+        # The regression on X of each subject's part of z, and what that explains.
+        slopes = np.array([np.bincount(rows.codes, x * z) for x in exog.T]) / len(z)
+        absorbed[j] = (slopes**2).sum() > (1 - 1e-9) * np.mean(z**2)
+        sizes = np.linalg.norm(spec.scaling.fixed @ slopes, axis=1)
+        used |= absorbed[j] & (sizes * _spreads(problem) > 1e-7 * np.abs(z).max())
+    if not absorbed.any():
+        return None
+    fixed = listing(np.array(names.fixed)[used].tolist(), 4)
+    message = (
+        f"Not identifiable from these data: the fixed effects {fixed} give each of the "
+        f"{len(rows.labels)} groups in {names.group!r} its own "
+        f"{listing(np.array(names.random)[absorbed].tolist())}. They are confounded "
+        "with the groups, so they cannot be tested, and that random effect has no "
+        "variance to estimate. Comparing them needs several groups for each level."
+    )
+    return Flaw(message, np.flatnonzero(used).tolist() + _of_effects(problem, absorbed))
+
+
+def _spreads(problem: Problem) -> Array:
+    """The root mean square of each column of ``X``."""
+    return np.linalg.norm(problem.spec.scaling.fixed_root, axis=0)
+
+
+def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
+    """No subject has more rows than random effects."""
+    spec, layout = problem.spec, problem.layout
+    if problem.design.rows.sizes.max() > spec.q:
+        return None
+    cause = (
+        f"no subject has more rows than its {spec.q} random effects, which can take "
+        "the place of the errors."
+    )
+    advice = (
+        "The fixed effects and their default standard errors stand, but do not report "
+        "the variances or the predicted random effects. Use fewer random effects."
+    )
+    if _errors_are_effects(problem):
+        places = [*range(layout.size)[layout.dispersion], layout.scale]
+        names = ", ".join(layout.names[j] for j in places)
+        message = f"Not identifiable from these data: {names}, since {cause} {advice}"
+        return Flaw(message, places)
+    if np.trace(point.dispersion) > 1 / _COLLAPSED:
+        message = f"The error variance has collapsed to zero, since {cause} {advice}"
+        return Flaw(message, [layout.scale], unidentified=False)
+    return None
+
+
+def _errors_are_effects(problem: Problem) -> bool:
+    """Whether some ``D`` makes ``ZDZ'`` the identity for every subject."""
+    spec, equations, targets = problem.spec, [], []
+    if spec.structure is not None or spec.errors is not None:
+        return False
+    for chunk in problem.panel.chunks:
+        z = np.moveaxis(chunk.columns[:, : spec.q], 1, 0)
+        products = z[spec.entries[0], :, None] * z[spec.entries[1], None]
+        products = products + products.swapaxes(1, 2)
+        equations.append(products.reshape(len(products), -1).T)
+        targets.append((np.eye(z.shape[1])[..., None] * chunk.observed).ravel())
+    return _solves(np.vstack(equations), np.hstack(targets), 1e-8)
+
+
+def _solves(matrix: Array, target: Array, tolerance: float) -> bool:
+    solution = np.linalg.lstsq(matrix, target)[0]
+    return bool(np.abs(matrix @ solution - target).max(initial=0) < tolerance)
+
+
+def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
+    """Compound symmetry trades off exactly, even where a boundary ends the ridge."""
+    spec, layout = problem.spec, problem.layout
+    intercept = problem.design.names.random_intercept
+    if intercept is None or not (spec.structure and spec.structure.is_an_intercept):
+        return None
+    own = np.flatnonzero((np.array(spec.entries) == intercept).all(axis=0))[0]
+    places = [
+        layout.dispersion.start + int(own),
+        layout.scale,
+        layout.correlation.start,
+    ]
+    return Flaw("", places)
+
+
+def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
+    """Centring puts the effects' mean into β, and that mean is all in the far tail."""
+    spec = problem.spec
+    if not (spec.skewed and spec.center):
+        return None
+    if np.isfinite(spec.tail.prior_moment(-_LEAST_MOMENT / 2, unpack(point.tail))):
+        return None
+    estimates = Estimates.at(spec, point)
+    shifts = np.abs(projection(spec) @ estimates.delta) * _spreads(problem)
+    places = np.flatnonzero(shifts > 1e-6 * np.sqrt(estimates.scale)).tolist()
+    if not places:
+        return None
+    medians, names = median_fixed_effects(spec, estimates), problem.layout.names
+    shown = ", ".join(f"{names[j]} = {medians[j]:.4g}" for j in places[:4])
+    tail = zip(spec.tail.parameters, point.tail, strict=True)
+    message = (
+        f"The tail is so heavy ({', '.join(f'{p.name} = {v:.3g}' for p, v in tail)}) "
+        "that the population mean does not usefully exist, so there is no interval for "
+        f"{listing([names[j] for j in places], 4)}. Report the median subject instead "
+        f"({shown}; see fe_params_median), or transform the response. center=False "
+        "allows heavier tails still."
+    )
+    return Flaw(message, places, unidentified=False)
+
+
+def refuse_exact_subjects(problem: Problem, point: Point) -> None:
+    """Refuse an estimate that has shrunk onto subjects whose rows it meets exactly."""
+    if cause := exact_subjects(problem, point):
+        raise ValueError(
+            f"{cause} Leave those subjects out, or use "
+            're_family="normal" or "skew-normal" with normal errors.'
+        )
+
+
+def exact_subjects(problem: Problem, point: Point, fewest: int = 1) -> str:
+    """That a point has shrunk onto at least so many such subjects; empty if it has not.
+
+    Their density grows without bound as σ falls, and a heavy tail keeps the price of
+    the others lower than that.
+    """
+    spec, panel = problem.spec, problem.panel
+    if spec.error_tail.is_normal or not point.sigma < 0.02:
+        return ""
+    found, parts = [], []
+    for chunk in panel.chunks:
+        within = reduce(chunk, point.correlation).within
+        squares = ((point.coefficients[spec.q :] @ within) ** 2).sum(axis=0)
+        close = (squares < 1e4 * chunk.sizes) & (chunk.sizes > spec.q)
+        found.append(chunk.subjects[close])
+        parts.append(within[..., close].swapaxes(1, 2).reshape(-1, spec.p + 1))
+    subjects, columns = np.sort(np.hstack(found)), np.vstack(parts)
+    if not (
+        fewest <= len(subjects) < panel.n_subjects
+        and _solves(columns[:, :-1], columns[:, -1], 1e-11)
+    ):
+        return ""
+    rows, group = problem.design.rows, problem.design.names.group
+    return (
+        f"The model fits {len(subjects)} of the {panel.n_subjects} subjects exactly "
+        f"({group} = {listing(rows.labels[subjects].tolist())}), as when scores stay "
+        "at a floor or a ceiling. A heavy tail then lets the error variance fall to "
+        "zero, and the likelihood has no bound."
+    )

@@ -1,0 +1,37 @@
+"""The fixed effects of a subject each of whose random effects is at its median."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from smskew.families import unpack
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.quantiles import quantiles
+from smskew.numerics.special import LOG_2PI
+from smskew.parameters.estimates import Estimates
+from smskew.parameters.specification import Specification
+
+
+def projection(spec: Specification) -> Array:
+    """The regression of ``Z`` on ``X`` in the user's units, (p, q)."""
+    scaling = spec.scaling
+    return scaling.fixed @ scaling.overlap @ scaling.random_root
+
+
+def median_fixed_effects(spec: Specification, estimates: Estimates) -> Array:
+    """β, with the effects' medians added to the columns that they share."""
+    if not estimates.delta.any():
+        return estimates.fixed
+    values, spread = unpack(estimates.tail), np.sqrt(np.diag(estimates.dispersion))
+    lean = np.clip(estimates.delta / np.maximum(spread, 1e-300), -1 + 1e-12, 1 - 1e-12)
+    shape = (lean / np.sqrt(1 - lean**2))[:, None]
+
+    def log_density(effect: Indices, z: Array) -> Array:
+        kernel = spec.tail.log_kernel(np.ones(1), z * z, shape[effect] * z, values)
+        return kernel - LOG_2PI / 2
+
+    with np.errstate(over="ignore", under="ignore"):
+        medians = spread * quantiles(log_density, spec.q, np.array([0.5]))[:, 0]
+    if spec.center:
+        medians -= spec.tail.skew_mean(values) * estimates.delta
+    return estimates.fixed + projection(spec) @ medians
