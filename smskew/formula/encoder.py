@@ -5,20 +5,23 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.formula.checks import check_numeric
-from smskew.formula.columns import Column, factorize
-from smskew.formula.design import Rows
+from smskew.formula.columns import Column, factorize, read_column
+from smskew.formula.design import Design, Encoder, Rows
+from smskew.formula.empty_cells import Aliases
+from smskew.formula.factorial import factor_levels
 from smskew.formula.inputs import Inputs
-from smskew.formula.matrix import Array, Coding, Columns
+from smskew.formula.matrix import Array, Coding, Columns, Header
 from smskew.formula.messages import listing
 from smskew.formula.table import Table
 from smskew.formula.times import Clock
+from smskew.formula.typical import Typical, typical_values
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,22 @@ class Part:
     coding: Coding
     #: Columns whose value in one row depends on the other rows.
     pooled: tuple[str, ...] = ()
+    #: Where an interaction has empty cells, the columns that are left.
+    aliases: Aliases | None = None
+
+    @property
+    def header(self) -> Header:
+        """The names of the columns that are fitted."""
+        full = self.coding.header
+        return full if self.aliases is None else self.aliases.header(full)
 
     def build(self, columns: Columns, n: int) -> Array:
-        """Return the matrix of ``n`` complete rows."""
+        """Return the matrix of ``n`` complete rows, with NaN for any in an empty cell."""
+        matrix = self.build_all(columns, n)
+        return matrix if self.aliases is None else self.aliases.reduced(matrix)
+
+    def build_all(self, columns: Columns, n: int) -> Array:
+        """The same with every column of the coding."""
         if n == 0:
             return np.empty((0, len(self.coding.header.names)))
         if self.pooled:
@@ -102,6 +118,24 @@ class TableEncoder:
     clock: Clock | None
     #: For each column that stands in for an array, the argument that gave it.
     stand_ins: Mapping[str, str]
+    #: For each variable of the fixed and random terms; None if saved by release 0.2.
+    typical: Mapping[str, Typical] | None = None
+
+    def typical_values(self, name: str, design: Design) -> tuple[Any, ...]:
+        """A variable's levels or mean; none if they were not recorded."""
+        if self.typical is not None:
+            return self.typical[name].values
+        levels = factor_levels(self.fixed_part.coding)
+        if found := levels.get(name) or levels.get(f"C({name})"):
+            return tuple(found)
+        if name not in design.names.fixed or not isinstance(design.rows, Rows):
+            return ()
+        column = Column("number", design.rows.exog[:, design.names.fixed.index(name)])
+        return typical_values([], {name: column})[name].values
+
+    def conformed(self, columns: Mapping[str, Any]) -> Columns:
+        """Complete columns, with the types that they had in the fit."""
+        return {k: self.types[k].conform(k, read_column(v)) for k, v in columns.items()}
 
     def fixed(self, data: Any) -> tuple[Array, pd.Index]:
         """Return ``X`` for every row (NaN where incomplete) and the index."""
@@ -155,12 +189,17 @@ class TableEncoder:
         matrices = [part.build(columns, n) for part in parts]
         undefined = {}
         for part, matrix in zip(parts, matrices, strict=True):
-            undefined.update(inputs.undefined(matrix, part.coding.header.names))
+            undefined.update(inputs.undefined(matrix, part.header.names))
         if not undefined:
             return inputs, matrices
         reduced = inputs.without(undefined)
         keep = reduced.complete[inputs.complete]
         return reduced, [matrix[keep] for matrix in matrices]
+
+
+def table_encoder(encoder: Encoder) -> TableEncoder:
+    """The one that reads named columns, which an encoder of arrays holds inside it."""
+    return cast(TableEncoder, getattr(encoder, "inner", encoder))
 
 
 def side_by_side(matrices: Sequence[Array]) -> Array:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from smskew.formula.checks import check_fit, check_missing
 from smskew.formula.columns import Mask
 from smskew.formula.design import Names, Rows
+from smskew.formula.empty_cells import find_aliases
 from smskew.formula.encoder import ColumnType, Part, TableEncoder, side_by_side
 from smskew.formula.groups import check_subjects
 from smskew.formula.inputs import Inputs
@@ -16,6 +17,7 @@ from smskew.formula.messages import listing
 from smskew.formula.pooled import pooled_columns
 from smskew.formula.table import Table
 from smskew.formula.times import Clock
+from smskew.formula.typical import typical_values
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,21 @@ def learn(plan: Plan, table: Table, *, drop: bool) -> tuple[Rows, Names, TableEn
     if plan.time is not None and inputs.time is not None:
         clock = Clock.learn(plan.time, inputs.time.take(inputs.keep))
     types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
+    if aliases := find_aliases(parts[0].coding, matrices[0]):
+        parts[0] = replace(parts[0], aliases=aliases)
+        matrices[0] = matrices[0][:, aliases.kept]
+    used = {name for part in parts for name in part.variables}
+    columns = {name: inputs.columns[name].take(inputs.keep) for name in used}
+    typical = typical_values([part.coding for part in parts], columns)
     encoder = TableEncoder(
-        response, parts[0], tuple(parts[1:]), types, plan.group, clock, plan.stand_ins
+        response,
+        parts[0],
+        tuple(parts[1:]),
+        types,
+        plan.group,
+        clock,
+        plan.stand_ins,
+        typical,
     )
     rows = inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock)
     names = _names(plan, encoder, rows)
@@ -97,7 +112,7 @@ def _names(plan: Plan, encoder: TableEncoder, rows: Rows) -> Names:
         sizes = [len(columns) for _, columns in header.terms if columns]
         blocks.extend(sizes if split else [len(header.names)])
     ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
-    fixed = encoder.fixed_part.coding.header
+    fixed = encoder.fixed_part.header
     response, clock = encoder.response, encoder.clock
     return Names(
         response="y" if response is None else response.coding.header.names[0],

@@ -19,7 +19,7 @@ import numpy as np
 
 from smskew.families import Tail, Values
 from smskew.likelihood import Evaluation, Objective, paired
-from smskew.likelihood.forms import reduce
+from smskew.ml.edge import edge_correction
 from smskew.ml.information import firm_axes
 from smskew.ml.newton import climb
 from smskew.ml.secant import Secant
@@ -48,6 +48,8 @@ class Peak:
     weight: float = 1.0
     #: The coordinates of the tails.
     tails: tuple[int, ...] = ()
+    #: How far β's mean lies from the peak, then a root of its further covariance.
+    edge: Array | None = None  # (p, 1 + p)
 
     @classmethod
     def at(cls, chart: Chart, x: Array, root: Array) -> Peak:
@@ -85,7 +87,7 @@ class Anchor:
     """The peaks, the highest first."""
 
     peaks: tuple[Peak, ...]
-    #: The subjects, less the subject-level columns for each random effect.
+    #: The subjects, less the subject-level columns.
     df: float
     #: Those less the parameters of skewness and tails, which the variances depend on.
     variance_df: float
@@ -93,19 +95,22 @@ class Anchor:
 
 @dataclass(frozen=True)
 class _Caution(Penalty):
-    """The anchor's penalties, given the subject-level columns for each effect.
+    """The anchor's penalties.
 
-    An edge can be laid through one more subject for each such column, so each raises
-    the price of ``log λ``. REML's term gains about ½ for each as ``δ² = λ²/(1 + λ²)``
-    goes from 0 to 1, only because ``D`` then exceeds the variance, and that is taken
-    back. A tail pays for ``log E(u) − 2 log E(√u)``, which is about ``1/2ν`` for a t.
+    An edge can be laid through one more subject for each subject-level column, and for
+    each further dimension in which it can turn. So each of these raises the price of
+    ``log λ``. REML's term gains about ½ for each column as ``δ² = λ²/(1 + λ²)`` goes from
+    0 to 1, only because ``D`` then exceeds the variance, and that is taken back. A tail
+    pays for ``log E(u) − 2 log E(√u)``, which is about ``1/2ν`` for a t.
     """
 
-    columns: float
+    on_the_edge: int
 
     def of_skewness(self, tail: Tail, values: Values, shape_squared: Array) -> Array:
-        steep = (0.3 + 0.2 * self.columns) * np.log1p(shape_squared)
-        return steep + (0.7 + self.columns / 2) * shape_squared / (1 + shape_squared)
+        steep = (0.3 + 0.2 * self.on_the_edge) * np.log1p(shape_squared)
+        return steep + (0.7 + self.on_the_edge / 2) * shape_squared / (
+            1 + shape_squared
+        )
 
     def of_tail(self, tail: Tail, values: Values) -> Array | float:
         if not tail.free:
@@ -114,20 +119,26 @@ class _Caution(Penalty):
         return 4 * np.log(mean / root**2)
 
 
-def subject_level_columns(spec: Specification, panel: Panel) -> float:
-    """The dimensions of ``X`` that lie within each subject's ``Z``, per effect."""
-    gram = np.zeros((spec.p, spec.p))
+def subject_level_columns(spec: Specification, panel: Panel) -> int:
+    """The most dimensions of ``X`` that each subject has as multiples of one effect's z.
+
+    For a random intercept these are the columns that are constant within subjects.
+    """
+    grams = np.zeros((spec.q, spec.p, spec.p))
     for chunk in panel.chunks:
-        plain = chunk if chunk.structure is None else replace(chunk, structure=None)
-        within = reduce(plain, np.zeros(0)).within[:, :-1]
-        gram += np.tensordot(within, within, ([0, 2], [0, 2]))
-    return float((np.linalg.eigvalsh(gram) < 1e-10 * panel.n_rows).sum() / spec.q)
+        z = spec.scaling.random_root.T @ chunk.columns[:, : spec.q]
+        z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
+        exog = chunk.columns[:, spec.q : -1]
+        along = np.einsum("nqm,npm->qpm", z, exog)
+        grams += (exog @ exog.swapaxes(1, 2)).sum(axis=0) - along @ along.swapaxes(1, 2)
+    return int((np.linalg.eigvalsh(grams) < 1e-10 * panel.n_rows).sum(axis=1).max())
 
 
 def find_anchor(spec: Specification, panel: Panel, maximum: Point) -> Anchor | None:
     """Climb from the maximum, and from milder shapes; None if there is no peak."""
     columns = subject_level_columns(spec, panel)
-    penalty = _Caution(columns)
+    directions = 0 if spec.coordinatewise else max(len(spec.skew_terms) - 1, 0)
+    penalty = _Caution(columns + directions)
     chart = SearchChart.about(spec, maximum, penalty)
     objective = Objective(chart, panel, reml=True)
     with np.errstate(all="ignore"):
@@ -188,4 +199,6 @@ def _peak(objective: Objective, at: Evaluation, top: float) -> Peak:
     height = np.exp(at.value[0] - top) - np.exp(-_WINDOW)
     weight = float(height * max(1 - widest, 1e-3))
     tails = [j for j in range(chart.tail.start, chart.errors.stop) if j not in angles]
-    return replace(Peak.at(chart, at.x[0], root), weight=weight, tails=tuple(tails))
+    peak = Peak.at(chart, at.x[0], root)
+    edge = edge_correction(chart.spec, objective.panel, peak.point)
+    return replace(peak, weight=weight, tails=tuple(tails), edge=edge)

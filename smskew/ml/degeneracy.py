@@ -10,7 +10,7 @@ from smskew.families import unpack
 from smskew.formula.messages import listing
 from smskew.likelihood.forms import reduce
 from smskew.numerics.arrays import Array
-from smskew.parameters import Estimates, Point
+from smskew.parameters import Estimates, Point, Specification
 from smskew.parameters.medians import median_fixed_effects, projection
 from smskew.problem import Problem
 
@@ -133,12 +133,16 @@ def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
     return Flaw("", places)
 
 
+def has_useful_mean(spec: Specification, point: Point) -> bool:
+    """Whether the effects' tail is light enough for their mean to be estimated."""
+    moment = spec.tail.prior_moment(-_LEAST_MOMENT / 2, unpack(point.tail))
+    return bool(np.isfinite(moment))
+
+
 def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
     """Centring puts the effects' mean into β, and that mean is all in the far tail."""
     spec = problem.spec
-    if not (spec.skewed and spec.center):
-        return None
-    if np.isfinite(spec.tail.prior_moment(-_LEAST_MOMENT / 2, unpack(point.tail))):
+    if not (spec.skewed and spec.center) or has_useful_mean(spec, point):
         return None
     estimates = Estimates.at(spec, point)
     shifts = np.abs(projection(spec) @ estimates.delta) * _spreads(problem)

@@ -49,9 +49,9 @@ class DirichletPosterior(SkewMixedLMPosterior):
         each = Estimates.at(self._problem.spec, self._points)
         return replace(each, dispersion=self._process.covariance, delta=0 * each.delta)
 
-    @cached_property
-    def _effect_mean(self) -> Array:
-        return self._process.mean.mean(axis=0)
+    @property
+    def _effect_means(self) -> Array:
+        return self._process.mean
 
     def _warnings(self) -> list[str]:
         binding = clusters.truncation_binds(self._problem, self._process)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from smskew.formula.encoder import table_encoder
 from smskew.inference.ranking import criteria
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
@@ -130,6 +131,12 @@ class SkewMixedLMResults(
         """``params / bse``."""
         return self.params / self.bse
 
+    @property
+    def _without_interval(self) -> list[int]:
+        """Positions of the parameters whose standard errors must not be used alone."""
+        aliases = table_encoder(self._problem.design.encoder).fixed_part.aliases
+        return [*self._fit.no_interval, *(aliases.blurred if aliases else [])]
+
     @cached_property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values, NaN where a Wald test of zero is invalid.
@@ -141,7 +148,7 @@ class SkewMixedLMResults(
         valid = np.array([parameter.testable for parameter in layout.parameters])
         if {"dispersion_re", "skew_re"} & set(self.at_boundary):
             valid[layout.dispersion] = False
-        valid[list(self._fit.no_interval)] = False
+        valid[self._without_interval] = False
         return self._by_parameter(
             np.where(valid, t_pvalue(self._df, self.tvalues.to_numpy()), np.nan)
         )
@@ -165,7 +172,7 @@ class SkewMixedLMResults(
         scales = self._problem.layout.scales(reciprocals=self.use_t)
         values, errors = self.params.to_numpy(), self.bse.to_numpy()
         limits = scales.intervals(values, errors, alpha, self._df)
-        limits[list(self._fit.no_interval)] = np.nan
+        limits[self._without_interval] = np.nan
         table = pd.DataFrame(limits, index=self.params.index)
         return table if cols is None else table.iloc[self._places(np.atleast_1d(cols))]
 

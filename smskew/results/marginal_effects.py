@@ -15,11 +15,9 @@ import pandas as pd
 
 from smskew.compat.model import has_shift
 from smskew.formula.encoder import TableEncoder
-from smskew.ml import Fit
 from smskew.numerics.arrays import Array
-from smskew.parameters import Estimates
 from smskew.problem import Problem
-from smskew.results.derived import delta_method
+from smskew.results.derived import mean_coefficients
 
 try:
     import polars as pl
@@ -34,9 +32,6 @@ except ImportError as error:
 class MarginalEffectsModel(ModelAbstract):
     """What :meth:`SkewMixedLMResults.to_marginaleffects` returns."""
 
-    #: Intervals and p-values then use the normal distribution, as the summary does.
-    df_resid = np.inf
-
     def __init__(self, results: Any, data: Any) -> None:
         problem: Problem = results._problem
         encoder = problem.design.encoder
@@ -46,14 +41,18 @@ class MarginalEffectsModel(ModelAbstract):
         parts = [encoder.fixed_part, *encoder.random_parts * self._shifted]
         predictors = list(dict.fromkeys(v for part in parts for v in part.variables))
         response = encoder.response.variables[0]
-        names, values, covariance = _coefficients(problem, results._fit)
+        wald, own = mean_coefficients(problem, results._fit), problem.design.names
+        means = [f"mean({name})" for name in (*own.random, "error")]
+        names = [*own.fixed, *means * self._shifted]
+        # It takes one number for every estimate, so give it the most cautious.
+        self.df_resid = float(results.df_fe.min())
         # Bare columns: marginaleffects only looks in the formula for their names.
         terms = " + ".join(f"`{name}`" for name in predictors) or "1"
         left = response if response.isidentifier() else f"`{response}`"
         vault = ModelVault(
-            coef=values,
+            coef=wald.estimates,
             coefnames=np.array(names),
-            vcov=covariance,
+            vcov=wald.covariance,
             formula=f"{left} ~ {terms}",
             variable_names=[response, *predictors],
             modeldata=_complete_rows(encoder, data),
@@ -103,7 +102,7 @@ class MarginalEffectsModel(ModelAbstract):
 
     def get_df(self) -> int:
         """The denominator's degrees of freedom in a joint test."""
-        return int(self.model.df_resid)
+        return int(min(self.df_resid, self.model.df_resid))
 
     def get_autodiff_args(self) -> dict[str, Any]:
         """Declare the model linear, which spares it finite differences."""
@@ -119,23 +118,6 @@ def _kind(column: Any) -> str:
     if ((column == 0) | (column == 1)).all():
         return "binary"
     return "integer" if column.dtype.is_integer() else "numeric"
-
-
-def _coefficients(problem: Problem, fit: Fit) -> tuple[list[str], Array, Array]:
-    layout, names = problem.layout, problem.design.names
-    if not has_shift(problem.spec):
-        covariance = fit.covariance[layout.fixed, layout.fixed]
-        return [*names.fixed], Estimates.at(problem.spec, fit.point).fixed, covariance
-
-    def means(at: Estimates) -> Array:
-        parts = [at.fixed, layout.effect_mean(at), layout.error_mean(at)[..., None]]
-        return np.concatenate(parts, axis=-1)
-
-    values, covariance = delta_method(problem, fit, means)
-    if not np.isfinite(values).all():
-        raise ValueError("The tail is so heavy that the response has no mean.")
-    labels = [*names.fixed, *(f"mean({name})" for name in (*names.random, "error"))]
-    return labels, values, covariance
 
 
 def _complete_rows(encoder: TableEncoder, data: Any) -> Any:

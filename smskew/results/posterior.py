@@ -12,19 +12,21 @@ from smskew.bayes import Sample, averages, criteria
 from smskew.bayes.convergence import diagnose, poor_mixing
 from smskew.conditional import Effects
 from smskew.conditional.mixture import averaged_forecast
+from smskew.inference.combinations import Combinations, FromDraws
 from smskew.likelihood.paired import why_no_likelihood
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha, percentile_intervals
 from smskew.parameters import Estimates
 from smskew.parameters.estimates import scalar_shape, shape, true_covariances
 from smskew.problem import Problem
+from smskew.results.means import Means
 from smskew.results.posterior_draws import PosteriorDraws
 from smskew.results.posterior_summary import interruption, summarise_posterior
 from smskew.results.prediction import Predictions
 from smskew.results.report import Report
 
 
-class SkewMixedLMPosterior(PosteriorDraws, Predictions):
+class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
     """Posterior draws of a :class:`SkewMixedLM`.
 
     The estimates have the names of :class:`SkewMixedLMResults`, and are posterior
@@ -100,9 +102,14 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
     def _error_shape(self) -> Array:
         return scalar_shape(self._points.error_skew, np.ones(1)).mean()
 
+    @property
+    def _effect_means(self) -> Array:
+        """E(b) in each draw."""
+        return self._problem.layout.effect_mean(self._population)
+
     @cached_property
     def _effect_mean(self) -> Array:
-        return self._problem.layout.effect_mean(self._population).mean(axis=0)
+        return self._effect_means.mean(axis=0)
 
     @cached_property
     def _covariances(self) -> tuple[Array, Array]:
@@ -112,6 +119,13 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions):
     @cached_property
     def _shape(self) -> Array:
         return shape(self._problem.spec, self._points).mean(axis=0)
+
+    def _mean_coefficients(self) -> Combinations:
+        each, layout = self._population, self._problem.layout
+        means = np.c_[self._effect_means, layout.error_mean(each)]
+        if np.isnan(means).any():
+            raise ValueError("The tail is so heavy that the response has no mean.")
+        return FromDraws(np.c_[each.fixed, means] if means.any() else each.fixed)
 
     @property
     def bse_fe(self) -> pd.Series:

@@ -76,9 +76,7 @@ def summarise(
     report, facts = Report(title, model_in_words(problem)), sample_facts(problem)
     facts["Response"] = labels.response or facts["Response"]
     report.add_facts(facts, _fit_facts(results, fit))
-    table = _parameter_table(results, fit, alpha).set_axis(
-        labels.of_parameters(problem)
-    )
+    table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
     untested = table.iloc[:, [0, 1, -2, -1]]
     report.add_section("Fixed effects", table.iloc[layout.fixed])
     report.add_section("Random effects and error", _spread_table(problem, fit, alpha))
@@ -133,9 +131,9 @@ def _table(
     )
 
 
-def _parameter_table(results: Any, fit: Fit, alpha: float) -> pd.DataFrame:
+def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
     limits, errors = results.conf_int(alpha).to_numpy(), np.array(results.bse)
-    errors[list(fit.no_interval)] = np.nan
+    errors[results._without_interval] = np.nan
     table = _table(list(results.params.index), results.params, errors, limits, alpha)
     pvalues = results.pvalues if results.converged else results.pvalues * np.nan
     tested, name = pvalues.notna(), "t" if results.use_t else "z"

@@ -13,14 +13,18 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.compat.keywords import WALD_OPTIONS, refuse_keywords
+from smskew.inference.anova import anova
+from smskew.inference.combinations import Combinations, FromCovariance
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import Wald, sandwiched
-from smskew.results.contrasts import AllParameters, Hypothesis, term_constraints
+from smskew.results.contrasts import Hypothesis, term_constraints
+from smskew.results.derived import extended_reference, mean_coefficients
 from smskew.results.estimates import LabelledEstimates
+from smskew.results.means import Means
 
 
-class WaldTests(LabelledEstimates):
+class WaldTests(LabelledEstimates, Means):
     """The covariance of ``params``, and the tests that rest on it."""
 
     _fit: Fit
@@ -41,17 +45,11 @@ class WaldTests(LabelledEstimates):
 
     def _wald(self, cov_p: Any = None) -> Wald:
         """For combinations of all the parameters."""
-        reference, anchor = self._fit.reference, self._fit.anchor
-        if reference is not None and anchor is not None:
-            reference = AllParameters(reference, self.k_fe, anchor.variance_df)
+        reference = extended_reference(self._problem, self._fit)
         return Wald(self.params.to_numpy(), self._covariance(cov_p), reference)
 
-    @cached_property
-    def _fixed_effects(self) -> Wald:
-        """For combinations of the fixed effects."""
-        fixed = self._problem.layout.fixed
-        covariance = self._fit.covariance[fixed, fixed]
-        return Wald(self._estimates.fixed, covariance, self._fit.reference)
+    def _mean_coefficients(self) -> Combinations:
+        return FromCovariance(mean_coefficients(self._problem, self._fit))
 
     @cached_property
     def _df(self) -> Array:
@@ -245,3 +243,24 @@ class WaldTests(LabelledEstimates):
             return WaldTestResults(None, "F", None, table=table)
         table = pd.DataFrame(rows, names, columns)
         return WaldTestResults(None, "chi2", None, table=table)
+
+    def anova(self, typ: int | str = 3) -> pd.DataFrame:
+        """Test each fixed term by an F test, whatever the coding of its factors.
+
+        Parameters
+        ----------
+        typ : {3, 2}
+            Type 3 compares means that weight the other factors' levels equally, where
+            any covariate that the term does not hold is zero. Type 2 tests a term
+            after all those that do not contain it.
+
+        Returns
+        -------
+        DataFrame
+            ``num_df``, ``den_df``, ``F`` and ``pvalue`` by term. ``den_df`` is inf for
+            a normal reference, and a term that cannot be tested is NaN.
+        """
+        fixed = self._problem.layout.fixed
+        covariance = self._fit.covariance[fixed, fixed]
+        wald = Wald(self._estimates.fixed, covariance, self._fit.reference)
+        return anova(self._problem, wald, typ)

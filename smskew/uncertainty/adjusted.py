@@ -27,7 +27,6 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import Scales
 from smskew.parameters import Point
 from smskew.problem import Problem
-from smskew.uncertainty.edge import edge_correction
 from smskew.uncertainty.kenward_roger import KenwardRoger
 
 #: The relative error given to a variance that is all the edge's correction. Half of an
@@ -49,19 +48,19 @@ def mean_squared_error(
     point: Point,
     reading: Callable[[Point], Array],
     scales: Scales,
-    corrections: list[tuple[Array, Array]] | None = None,
+    n_fixed: int = 0,
 ) -> Array:
     """For the values that are read at a fit's point; NaN for one at its limit.
 
-    With ``corrections``, the first values are β. It has, for each peak, their shift and
-    a square root of their added covariance.
+    The first ``n_fixed`` of them are β.
     """
     with np.errstate(all="ignore"):
         estimates, total = reading(point), np.zeros(())
-        for j, peak in enumerate(anchor.peaks):
+        for peak in anchor.peaks:
             values = scales.free(reading(peak.around))
-            shift, root = corrections[j] if corrections else (np.zeros(0), np.eye(0))
-            fixed, others = slice(len(shift)), slice(len(shift), None)
+            edge = np.zeros((n_fixed, 1)) if peak.edge is None else peak.edge[:n_fixed]
+            shift, root = edge[:, 0], edge[:, 1:]
+            fixed, others = slice(n_fixed), slice(n_fixed, None)
             changes, bends = peak.changes(values), peak.bends(values)
             changes[:, others] *= np.sqrt(anchor.df / anchor.variance_df)
             distance = scales.free(estimates) - values[0]
@@ -79,15 +78,15 @@ def mean_squared_error(
 def adjusted(problem: Problem, fit: Fit, anchor: Anchor) -> tuple[Array, KenwardRoger]:
     """The covariance of ``params``, and the reference of its fixed effects."""
     spec, panel, layout = problem.spec, problem.panel, problem.layout
-    corrections = [edge_correction(spec, panel, peak.point) for peak in anchor.peaks]
     scales = layout.scales(reciprocals=True)
-    matrix = mean_squared_error(anchor, fit.point, layout.reading, scales, corrections)
+    matrix = mean_squared_error(anchor, fit.point, layout.reading, scales, spec.p)
     normal = [KenwardRoger.about(spec, panel, peak) for peak in anchor.peaks]
     weights = np.sqrt([peak.weight for peak in anchor.peaks])
     changes = [w * each.changes for w, each in zip(weights, normal, strict=True)]
     root, fixed = normal[0].root, matrix[layout.fixed, layout.fixed]
-    if spec.skewed and np.isfinite(fixed).all():
-        parts = [w * np.c_[each] for w, each in zip(weights, corrections, strict=True)]
+    pairs = zip(weights, anchor.peaks, strict=True)
+    parts = [w * peak.edge for w, peak in pairs if peak.edge is not None]
+    if parts and np.isfinite(fixed).all():
         share = _share(np.hstack(parts), fixed, root)
         changes.append(_EDGE_ERROR * share[None])
     return matrix, KenwardRoger(root, np.concatenate(changes))

@@ -21,18 +21,17 @@ from smskew.panel import Panel
 from smskew.parameters import Point, Specification
 
 
-def edge_correction(
-    spec: Specification, panel: Panel, point: Point
-) -> tuple[Array, Array]:
-    """The shift of β, (p,), and a square root of its added covariance, (p, p)."""
+def edge_correction(spec: Specification, panel: Panel, point: Point) -> Array | None:
+    """The shift of β beside a square root of its added covariance, (p, 1 + p)."""
     if not (spec.p and point.skew.any()):
-        return np.zeros(spec.p), np.zeros((spec.p, spec.p))
+        return None
     fixed, precision = slice(spec.q, -1), np.zeros((spec.p, spec.p))
     arguments, slopes = [], []
     for chunk in panel.chunks:
         for loading in spec.loadings(point.skew).T:
             forms = forms_at(spec, chunk, replace(point, skew=loading))
-            assert forms.loading is not None and forms.overlap is not None
+            assert forms.loading is not None
+            assert forms.overlap is not None
             a, values = forms.skew_argument, unpack(point.tail)
             weight = spec.tail.moments(chunk.sizes, forms.mahalanobis, a, values).weight
             arguments.append(a * np.sqrt(weight))
@@ -40,4 +39,4 @@ def edge_correction(
         precision += forms.weighted_gram(weight)[fixed, fixed]
     shift, root = beyond_the_mode(precision, np.hstack(arguments), np.hstack(slopes))
     to_user = -spec.scaling.fixed * spec.scaling.spread * point.sigma
-    return to_user @ shift, to_user @ root
+    return to_user @ np.c_[shift, root]

@@ -1,0 +1,92 @@
+"""Linear combinations of coefficients, from a fit's covariance or from draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from smskew.numerics import multiplicity
+from smskew.numerics.arrays import Array
+from smskew.numerics.wald import Wald, sandwiched, t_pvalue, t_quantile
+
+
+class Combinations(Protocol):
+    """What is known about rows of weights, (k, coefficients)."""
+
+    def __len__(self) -> int:
+        """The number of coefficients."""
+
+    def each(self, rows: Array) -> tuple[Array, Array, Array]:
+        """The estimates, standard errors and degrees of freedom."""
+
+    def separately(self, rows: Array, alpha: float) -> tuple[Array, Array, Array]:
+        """P-values of zero, then the lower and the upper limits."""
+
+    def together(
+        self, rows: Array, alpha: float, means: int | None
+    ) -> tuple[Array, Array, Array]:
+        """The same for the whole family; ``means`` if it is all the pairs of so many."""
+
+
+@dataclass(frozen=True)
+class FromCovariance:
+    """By t distributions."""
+
+    wald: Wald
+
+    def __len__(self) -> int:
+        return len(self.wald.estimates)
+
+    def each(self, rows: Array) -> tuple[Array, Array, Array]:
+        return self.wald.each(rows)
+
+    def separately(self, rows: Array, alpha: float) -> tuple[Array, Array, Array]:
+        estimate, se, df = self.each(rows)
+        reach = t_quantile(df, 1 - alpha / 2) * se
+        return t_pvalue(df, estimate / se), estimate - reach, estimate + reach
+
+    def together(
+        self, rows: Array, alpha: float, means: int | None
+    ) -> tuple[Array, Array, Array]:
+        estimate, se, df = self.each(rows)
+        if means is None:
+            spread = sandwiched(rows, self.wald.covariance, rows)
+            pvalues, critical = multiplicity.largest_t(estimate / se, df, spread, alpha)
+        else:
+            pvalues, critical = multiplicity.tukey(estimate / se, df, means, alpha)
+        return pvalues, estimate - critical * se, estimate + critical * se
+
+
+@dataclass(frozen=True)
+class FromDraws:
+    """By a posterior. A p-value is one less the level of the interval that ends at 0."""
+
+    draws: Array  # (draws, coefficients)
+
+    def __len__(self) -> int:
+        return int(self.draws.shape[1])
+
+    def each(self, rows: Array) -> tuple[Array, Array, Array]:
+        values = self.draws @ rows.T
+        return (
+            values.mean(axis=0),
+            values.std(axis=0, ddof=1),
+            np.full(len(rows), np.inf),
+        )
+
+    def separately(self, rows: Array, alpha: float) -> tuple[Array, Array, Array]:
+        values = self.draws @ rows.T
+        fewer = np.minimum((values <= 0).sum(axis=0), (values >= 0).sum(axis=0))
+        lower, upper = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+        return np.minimum(2 * (fewer + 1) / (len(values) + 1), 1), lower, upper
+
+    def together(
+        self, rows: Array, alpha: float, means: int | None
+    ) -> tuple[Array, Array, Array]:
+        estimate, se, _ = self.each(rows)
+        largest = (np.abs(self.draws @ rows.T - estimate) / se).max(axis=1)
+        beyond = (largest[:, None] >= np.abs(estimate) / se).sum(axis=0)
+        reach = np.quantile(largest, 1 - alpha) * se
+        return (beyond + 1) / (len(largest) + 1), estimate - reach, estimate + reach
