@@ -1,7 +1,8 @@
 """How often the default's tests reject a true null, and its intervals cover the truth.
 
     python calibration.py main      # 2,000 replicates a cell
-    python calibration.py others    # other tails, AR errors, unlike pairings, designs
+    python calibration.py others    # other tails, AR errors and other designs
+    python calibration.py pairings  # errors with a family of their own
     python calibration.py normal    # the normal family, by Kenward and Roger
 
 The main study crosses the number of subjects with the true effects, and fits each as
@@ -55,7 +56,6 @@ def main_cells() -> list[Cell]:
 
 
 def other_cells() -> list[Cell]:
-    sahu = "sahu-skew-normal"
     return [
         Cell(12, "normal", "slash", "three arms"),
         Cell(20, "half-normal", "skew-slash", ratio=8),
@@ -64,11 +64,6 @@ def other_cells() -> list[Cell]:
         Cell(12, "normal", "skew-normal", ar=0.5),
         Cell(20, "shared t", "skew-t", "covariate", ar=0.5),
         Cell(40, "half-normal", "skew-normal", q=2, ar=0.3),
-        Cell(20, "t", "t", ratio=8, error_family="normal"),
-        Cell(20, "half-normal", "skew-normal", ratio=8, error_family="t"),
-        Cell(12, "normal", "skew-normal", ratio=8, error_family="skew-normal"),
-        Cell(20, "normal", sahu, q=2, ratio=8),
-        Cell(20, "normal", "normal", error_family=sahu),
         Cell(100, "half-normal", "skew-normal", "rare arm", ratio=10),
         Cell(40, "half-normal", "skew-normal", "rare arm", ratio=30),
         Cell(40, "t", "t", "rare arm", ratio=10),
@@ -83,6 +78,17 @@ def other_cells() -> list[Cell]:
     ]
 
 
+def pairing_cells() -> list[Cell]:
+    sahu = "sahu-skew-normal"
+    return [
+        Cell(20, "t", "t", ratio=8, error_family="normal"),
+        Cell(20, "half-normal", "skew-normal", ratio=8, error_family="t"),
+        Cell(20, "normal", "skew-normal", ratio=8, error_family="skew-normal"),
+        Cell(20, "normal", sahu, q=2, ratio=8),
+        Cell(20, "normal", "normal", error_family=sahu),
+    ]
+
+
 def normal_cells() -> list[Cell]:
     return [
         Cell(12, "normal", "normal", "covariate", 2),
@@ -94,8 +100,9 @@ def normal_cells() -> list[Cell]:
 #: Each study's cells, replicates and arguments of ``fit``.
 STUDIES = {
     "main": (main_cells, 2000, {}),
-    "others": (other_cells, 500, {}),
-    "normal": (normal_cells, 2000, {"reml": True, "cov_type": "kenward-roger"}),
+    "others": (other_cells, 400, {}),
+    "pairings": (pairing_cells, 150, {}),
+    "normal": (normal_cells, 1000, {"reml": True, "cov_type": "kenward-roger"}),
 }
 
 

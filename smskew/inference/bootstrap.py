@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import textwrap
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.conditional.mixture import averaged_forecast
 from smskew.formula import Rows
@@ -21,6 +24,7 @@ from smskew.problem import Problem
 from smskew.rows import take_subjects
 from smskew.simulation import draw_responses
 from smskew.storage import Stored
+from smskew.uncertainty.doubts import overconfident, remedy
 
 KINDS = ("parametric", "subject")
 
@@ -84,6 +88,9 @@ class Bootstrap(Stored):
         How often each boundary was reached.
     """
 
+    #: Why the intervals are too narrow; empty if they are not, or were saved by 0.2.
+    _doubt = ""
+
     def __init__(
         self,
         problem: Problem,
@@ -93,6 +100,11 @@ class Bootstrap(Stored):
         seed: np.random.SeedSequence,
     ) -> None:
         self._problem, self._seed, self.kind = problem, seed, kind
+        if doubt := overconfident(problem, fit):
+            self._doubt = (
+                f"{doubt}, and a bootstrap's percentiles share the fault. Report the "
+                f"intervals of {remedy(problem)}."
+            )
         fits = {j: o for j, o in enumerate(outcomes) if isinstance(o, Fit)}
         reasons = {j: o for j, o in enumerate(outcomes) if isinstance(o, str)}
         self.failures, self.n_failed = pd.Series(reasons, dtype=object), len(reasons)
@@ -116,7 +128,7 @@ class Bootstrap(Stored):
         return self.params.std()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Percentile intervals.
+        """Percentile intervals, with a warning where they are too narrow.
 
         Parameters
         ----------
@@ -128,7 +140,12 @@ class Bootstrap(Stored):
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
+        self._warn()
         return percentile_intervals(self.params, alpha)
+
+    def _warn(self) -> None:
+        if self._doubt:
+            warnings.warn(self._doubt, ValueWarning, stacklevel=3)
 
     def forecast(
         self, new: Any, history: Any = None, alpha: float = 0.05
@@ -154,9 +171,12 @@ class Bootstrap(Stored):
         )
 
     def __repr__(self) -> str:
-        table = self.conf_int().set_axis(["[0.025", "0.975]"], axis=1)
+        table = percentile_intervals(self.params, 0.05).set_axis(
+            ["[0.025", "0.975]"], axis=1
+        )
         table.insert(0, "Std.Err.", self.bse)
         table.insert(0, "Estimate", self._estimates)
         kind = "Parametric" if self.kind == "parametric" else "By-subject"
         title = f"{kind} bootstrap: {len(self.params)} refits, {self.n_failed} failed"
-        return f"{title}\n{table.to_string(float_format='{:.4g}'.format)}"
+        text = table.to_string(float_format="{:.4g}".format)
+        return "\n".join([title, text, *textwrap.wrap(self._doubt, 78)])

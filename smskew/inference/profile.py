@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import interpolate, special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from smskew.inference.pinning import Knot
 from smskew.inference.refit import require_estimates
@@ -24,6 +24,7 @@ from smskew.parameters import Estimates
 from smskew.plots.profile import plot_profile
 from smskew.problem import Problem
 from smskew.storage import Stored
+from smskew.uncertainty.doubts import overconfident, remedy
 
 
 @dataclass(frozen=True, repr=False)
@@ -176,6 +177,14 @@ def profiles(
             f"{failed} points of the profile could not be fitted and were left out."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    fixed = np.isin(range(problem.spec.p), places)
+    at_risk = fixed.any() and not problem.spec.is_normal
+    if at_risk and (doubt := overconfident(problem, fit, fixed)):
+        message = (
+            f"{doubt}, so a profile's interval is too narrow. Report conf_int() of "
+            f"{remedy(problem)}."
+        )
+        warnings.warn(message, ValueWarning, stacklevel=3)
     return found
 
 

@@ -22,8 +22,8 @@ from smskew.ml.skew_starts import is_level
 from smskew.ml.support import check_fit
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
-from smskew.numerics.wald import Reference
-from smskew.parameters import Penalty, Point
+from smskew.numerics.wald import Reference, Wald
+from smskew.parameters import Estimates, Penalty, Point
 from smskew.problem import Problem
 from smskew.progress import Progress
 
@@ -105,6 +105,11 @@ class Fit:
     doubt: str = ""
     #: What the design or the data leave without meaning.
     flaw: Flaw | None = None
+
+    def fixed_effects(self, problem: Problem) -> Wald:
+        """β, with its covariance and reference."""
+        fixed, estimates = problem.layout.fixed, Estimates.at(problem.spec, self.point)
+        return Wald(estimates.fixed, self.covariance[fixed, fixed], self.reference)
 
     def rival_peak(self) -> float | None:
         """How far below lies the next peak within a 95% likelihood interval, if any."""

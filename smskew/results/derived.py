@@ -54,8 +54,7 @@ def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
     """β and, unless centring makes them zero, the means of the effects and an error."""
     spec, layout = problem.spec, problem.layout
     if not has_shift(spec):
-        covariance = fit.covariance[layout.fixed, layout.fixed]
-        return Wald(Estimates.at(spec, fit.point).fixed, covariance, fit.reference)
+        return fit.fixed_effects(problem)
     if spec.skewed and not has_useful_mean(spec, fit.point):
         raise ValueError(
             "The tail is so heavy that the response has no mean to speak of. Report "

@@ -90,7 +90,8 @@ class Inference:
             A special case of this model, fitted to the same rows.
         nboot : int, optional
             Take the p-value from this many simulations of the smaller model. By
-            default it comes from large-sample theory, allowing for boundaries.
+            default it comes from large-sample theory, allowing for boundaries. Where
+            that is too liberal for fixed effects, it is at least that of their F test.
         rng, n_jobs, progress
             As for :meth:`bootstrap`.
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from smskew.formula import Design
 from smskew.formula.encoder import TableEncoder
+from smskew.formula.factorial import Factorial, factor_levels
 from smskew.numerics.arrays import Array
 
 
@@ -20,20 +21,11 @@ def factor_coding(design: Design, term: str) -> tuple[Sequence[Any], Array]:
         raise ValueError("t_test_pairwise needs a model built from a formula.")
     if term not in terms:
         raise ValueError(f"There is no fixed term {term!r}; there are {list(terms)}.")
-    coding: Any = design.encoder.fixed_part.coding
-    if hasattr(coding, "products"):
-        for product in coding.products.products:
-            if (
-                len(product) == 1
-                and product[0][0] == term
-                and product[0][1] is not None
-            ):
-                return coding.products.levels[term], product[0][1]
-    else:
-        for factor, state in coding.spec.factor_contrasts.items():
-            if str(factor) == term or factor.expr == term:
-                reduced = len(terms[term]) < len(state.levels)
-                return state.levels, np.asarray(state.get_coding_matrix(reduced), float)
+    coding = design.encoder.fixed_part.coding
+    (own,) = (each for each in Factorial(coding).terms if each.name == term)
+    if len(own.sizes) == len(own.blocks) == 1 and own.categorical:
+        ((factor, contrasts),) = own.blocks[0].factors.items()
+        return factor_levels(coding)[factor], contrasts
     raise ValueError(
         f"t_test_pairwise needs the main effect of a categorical factor, and {term!r} "
         "is not one."

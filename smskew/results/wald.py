@@ -260,7 +260,4 @@ class WaldTests(LabelledEstimates, Means):
             ``num_df``, ``den_df``, ``F`` and ``pvalue`` by term. ``den_df`` is inf for
             a normal reference, and a term that cannot be tested is NaN.
         """
-        fixed = self._problem.layout.fixed
-        covariance = self._fit.covariance[fixed, fixed]
-        wald = Wald(self._estimates.fixed, covariance, self._fit.reference)
-        return anova(self._problem, wald, typ)
+        return anova(self._problem, self._fit.fixed_effects(self._problem), typ)

@@ -9,7 +9,6 @@ import numpy as np
 from smskew.formula.messages import listing
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
-from smskew.numerics.wald import Wald
 from smskew.problem import Problem
 from smskew.uncertainty.choice import small_sample
 
@@ -87,9 +86,7 @@ def of_normal_reference(problem: Problem, fit: Fit, adjusted: Fit) -> str:
     if not problem.spec.is_normal:
         doubt = overconfident(problem, adjusted)
         return doubt and f"{doubt}. Report the tests of {remedy(problem)}."
-    p, fixed = problem.spec.p, problem.layout.fixed
-    wald = Wald(np.zeros(p), adjusted.covariance[fixed, fixed], adjusted.reference)
-    df = wald.each(np.eye(p))[2]
+    df = adjusted.fixed_effects(problem).each(np.eye(problem.spec.p))[2]
     few = df < _FEW_DF - 1e-3
     if not few.any():
         return ""
