@@ -60,8 +60,12 @@ def posterior(cell: Cell, number: int) -> dict[str, float]:
         drawn = model.sample(draws=400, chains=1, rng=number, progress=False)
     spreads, truth = Spreads(drawn._problem), cell.truth()
     sds = pd.DataFrame(spreads.at(drawn._population), columns=spreads.names)
-    limits = pd.concat([drawn.conf_int(), sds.quantile([0.025, 0.975]).T.set_axis([0, 1], axis=1)])
-    return {k: low <= truth[k] <= high for k, (low, high) in limits.iterrows() if k in truth}
+    limits = pd.concat(
+        [drawn.conf_int(), sds.quantile([0.025, 0.975]).T.set_axis([0, 1], axis=1)]
+    )
+    return {
+        k: low <= truth[k] <= high for k, (low, high) in limits.iterrows() if k in truth
+    }
 
 
 def main() -> None:
@@ -70,7 +74,9 @@ def main() -> None:
     parser.add_argument("--replicates", type=int)
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
-    cells, work, count = (SAMPLED, posterior, 100) if given.sample else (TESTED, tests, 600)
+    cells, work, count = (
+        (SAMPLED, posterior, 100) if given.sample else (TESTED, tests, 600)
+    )
     for cell in cells:
         numbers = range(given.replicates or count)
         outcomes = Parallel(given.jobs)(delayed(work)(cell, j) for j in numbers)

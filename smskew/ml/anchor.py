@@ -13,6 +13,7 @@ tests reject too often.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,8 +47,8 @@ class Peak:
     root: Array
     #: Its share of the anchor.
     weight: float = 1.0
-    #: The coordinates of the tails.
-    tails: tuple[int, ...] = ()
+    #: The point moved one standard error up each tail's coordinate, then down each.
+    far: Point | None = None
     #: How far β's mean lies from the peak, then a root of its further covariance.
     edge: Array | None = None  # (p, 1 + p)
 
@@ -70,16 +71,16 @@ class Peak:
         rises = (up - down) / 2 if len(down) else up - values[0]
         return np.tensordot(self.root.T, rises, 1)
 
-    def bends(self, values: Array) -> Array:
-        """The root mean square of their second-order change in each tail coordinate.
+    def bends(self, reading: Callable[[Point], Array]) -> Array:
+        """The root mean square of some values' second-order change along each tail.
 
         At the normal limit a tail's coordinate folds back, and has no other effect.
         """
-        places = np.array(self.tails, dtype=int)
-        second = (
-            values[1 + places] + values[1 + len(self.root) + places] - 2 * values[0]
-        )
-        return np.sqrt(0.75) * (self.root[places] ** 2).sum(axis=1)[:, None] * second
+        centre = reading(self.point)
+        if self.far is None:
+            return np.zeros((0, len(centre)))
+        up, down = np.split(reading(self.far), 2)
+        return np.sqrt(3) * ((up + down) / 2 - centre)
 
 
 @dataclass(frozen=True)
@@ -201,4 +202,6 @@ def _peak(objective: Objective, at: Evaluation, top: float) -> Peak:
     tails = [j for j in range(chart.tail.start, chart.errors.stop) if j not in angles]
     peak = Peak.at(chart, at.x[0], root)
     edge = edge_correction(chart.spec, objective.panel, peak.point)
-    return replace(peak, weight=weight, tails=tuple(tails), edge=edge)
+    moves = np.diag(np.minimum(np.linalg.norm(root, axis=1), 1))[tails]
+    far = chart.decode(at.x + np.vstack([moves, -moves])) if tails else None
+    return replace(peak, weight=weight, far=far, edge=edge)

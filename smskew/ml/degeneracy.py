@@ -16,8 +16,9 @@ from smskew.problem import Problem
 
 #: The errors' dispersion, as a share of the effects', that counts as collapsed.
 _COLLAPSED = 1e-5
-#: A centred fit's mean is of no use unless moments exist up to this order.
-_LEAST_MOMENT = 1.5
+#: A mean is of no use unless moments exist up to this order. With fewer, that of a
+#: half-t is over four times its median, and says more about ν than about the data.
+_LEAST_MOMENT = 1.2
 
 
 @dataclass(frozen=True)

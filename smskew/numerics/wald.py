@@ -47,9 +47,16 @@ def t_pvalue(df: Array | float, statistic: Array) -> Array:
 class FTest:
     """A joint test. With an infinite ``den_df``, ``num_df·F`` is chi-square."""
 
-    statistic: float
+    chi_square: float
     num_df: int
     den_df: float
+    #: What a small-sample method multiplies F by.
+    factor: float = 1.0
+
+    @property
+    def statistic(self) -> float:
+        """F."""
+        return self.factor * self.chi_square / max(self.num_df, 1)
 
     @property
     def pvalue(self) -> float:
@@ -96,4 +103,4 @@ class Wald:
             rows = contrasts if kept.all() else axes @ contrasts
             factor, den_df = self.reference.joint(rows)
         chi_square = float(distance**2 @ (1 / values[kept]))
-        return FTest(factor * chi_square / max(rank, 1), rank, den_df)
+        return FTest(chi_square, rank, den_df, factor)

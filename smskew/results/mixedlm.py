@@ -21,6 +21,7 @@ from smskew.inference.variance_profile import variance_profile
 from smskew.ml import Fit
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import Scales
 from smskew.parameters.estimates import true_covariances
 from smskew.results.derived import delta_method
 from smskew.results.estimates import LabelledEstimates
@@ -71,6 +72,7 @@ class MixedLMNames(LabelledEstimates, MixedLMCounts):
             self._problem,
             self._fit,
             lambda at: true_covariances(spec, at)[0][..., rows, columns],
+            Scales(np.where(rows == columns, 0.0, -np.inf)),
         )
         variances = values[rows == columns]
         usable = np.isfinite(variances) & (variances > 0)

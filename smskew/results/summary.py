@@ -162,7 +162,7 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
         notes += [
             f"Boundary: {note}" for note in dict.fromkeys(fit.boundaries.values())
         ]
-    notes += _rival_peak(fit) if layout.deltas and not fit.no_interval else []
+    notes += _rival_peak(fit) if layout.deltas else []
     if fit.record.get("symmetric"):
         notes.append(
             "The effects show next to no skewness. There delta has no standard error, "
@@ -203,7 +203,10 @@ def _rival_peak(fit: Fit) -> list[str]:
     """That the search found another maximum within a 95% likelihood interval."""
     if (drop := fit.rival_peak()) is None:
         return []
+    text = f"Another peak is only {drop:.1f} lower in log-likelihood."
+    if fit.no_interval:
+        return [text]
     return [
-        f"Another peak is only {drop:.1f} lower in log-likelihood. The Wald intervals "
-        "for delta and D ignore it, so use profile_conf_int() for those."
+        f"{text} The Wald intervals for delta and D ignore it, so use "
+        "profile_conf_int() for those."
     ]

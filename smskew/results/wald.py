@@ -153,8 +153,9 @@ class WaldTests(LabelledEstimates, Means):
         cov_p : array_like, optional
             A covariance to use instead of the fitted one.
         use_f : bool, optional
-            Refer to an F distribution instead of the chi-square. By default, as
-            ``use_t`` says. Where that is False, the F is on ``df_resid``.
+            By default the statistic is the chi-square, with the p-value of
+            :meth:`f_test` if ``use_t`` is True. True gives that F test, and False the
+            chi-square's own p-value.
         scalar : bool
             False gives the statistic as a 1×1 array.
         **other
@@ -165,27 +166,30 @@ class WaldTests(LabelledEstimates, Means):
         ContrastResults
         """
         refuse_keywords(other, self.wald_test, WALD_OPTIONS)
-        use_f = self.use_t if use_f is None else use_f
-        wald = (
-            self._wald(cov_p) if use_f else replace(self._wald(cov_p), reference=None)
-        )
+        wald = self._wald(cov_p)
+        if use_f is not None and not use_f:
+            wald = replace(wald, reference=None)
         test = self._hypothesis(r_matrix).joint(wald)
-        df = test.num_df
-        value = test.statistic if use_f else test.statistic * df
+        value = test.statistic if use_f else test.chi_square
         statistic = np.array([[value]]) if scalar is False else value
         if use_f:
             df_denom = test.den_df if self.use_t else self.df_resid
-            return ContrastResults(F=statistic, df_denom=df_denom, df_num=df)
-        return ContrastResults(
+            return ContrastResults(F=statistic, df_denom=df_denom, df_num=test.num_df)
+        found = ContrastResults(
             chi2=statistic,
-            df_denom=df,
+            df_denom=test.num_df,
             statistic=statistic,
             distribution="chi2",
-            distargs=(df,),
+            distargs=(test.num_df,),
         )
+        if wald.reference is not None:
+            found.pvalue = np.asarray(test.pvalue)
+        return found
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, **other: Any) -> ContrastResults:
         """:meth:`wald_test` with an F distribution.
+
+        Its denominator follows ``df_fe``, or is ``df_resid`` where that is infinite.
 
         Parameters
         ----------
@@ -226,8 +230,8 @@ class WaldTests(LabelledEstimates, Means):
         Returns
         -------
         WaldTestResults
-            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``, and
-            ``df_denom`` if the tests are F tests.
+            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``, as
+            :meth:`wald_test` gives them. See :meth:`anova` for a table to report.
         """
         terms = self._problem.design.names.terms
         tests = term_constraints(terms, self.k_fe, skip_single, combine_terms or [])
@@ -235,12 +239,8 @@ class WaldTests(LabelledEstimates, Means):
         for name, constraint in [*tests, *(extra_constraints or [])]:
             test = self.wald_test(constraint)
             names.append(name)
-            df = (test.df_num, test.df_denom) if self.use_t else (int(test.df_denom),)
-            rows.append((test.statistic, float(test.pvalue), *df))
+            rows.append((test.statistic, float(test.pvalue), int(test.df_denom)))
         columns = ["statistic", "pvalue", "df_constraint"]
-        if self.use_t:
-            table = pd.DataFrame(rows, names, [*columns, "df_denom"])
-            return WaldTestResults(None, "F", None, table=table)
         table = pd.DataFrame(rows, names, columns)
         return WaldTestResults(None, "chi2", None, table=table)
 

@@ -54,14 +54,18 @@ def mean_squared_error(
 
     The first ``n_fixed`` of them are β.
     """
+
+    def free(points: Point) -> Array:
+        return scales.free(reading(points))
+
     with np.errstate(all="ignore"):
         estimates, total = reading(point), np.zeros(())
         for peak in anchor.peaks:
-            values = scales.free(reading(peak.around))
+            values = free(peak.around)
             edge = np.zeros((n_fixed, 1)) if peak.edge is None else peak.edge[:n_fixed]
             shift, root = edge[:, 0], edge[:, 1:]
             fixed, others = slice(n_fixed), slice(n_fixed, None)
-            changes, bends = peak.changes(values), peak.bends(values)
+            changes, bends = peak.changes(values), peak.bends(free)
             changes[:, others] *= np.sqrt(anchor.df / anchor.variance_df)
             distance = scales.free(estimates) - values[0]
             distance[fixed] -= shift

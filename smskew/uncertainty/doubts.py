@@ -42,11 +42,13 @@ def is_plainly_large(problem: Problem) -> bool:
     return problem.spec.is_normal and spare > _PLENTY
 
 
+def _is_sharp(fit: Fit) -> bool:
+    return bool({"skew_re", "skew_error"} & set(fit.boundaries))
+
+
 def _cause(problem: Problem, fit: Fit) -> str:
-    sharp = {"skew_re", "skew_error"} & set(fit.boundaries)
-    return f"{problem.panel.n_subjects} subjects" + " and an infinite lambda" * bool(
-        sharp
-    )
+    subjects = f"{problem.panel.n_subjects} subjects"
+    return f"{subjects} and an infinite lambda" if _is_sharp(fit) else subjects
 
 
 def overconfident(problem: Problem, fit: Fit, involved: Array | bool = True) -> str:
@@ -70,7 +72,7 @@ def overconfident(problem: Problem, fit: Fit, involved: Array | bool = True) -> 
 def of_sandwich(problem: Problem, fit: Fit) -> str:
     """That the plain sandwich is too small here; empty if it is not."""
     few = problem.panel.n_subjects - problem.spec.p < _FEW_FOR_A_SANDWICH
-    if not (few or overconfident(problem, fit)):
+    if not (few or _is_sharp(fit)):
         return ""
     better = 'cov_type="cr2"' if problem.spec.is_normal else remedy(problem)
     return (
