@@ -83,6 +83,7 @@ def test_bse_re_of_a_balanced_random_intercept(sleep):
 def test_bse_re_is_that_of_the_true_covariance(ours, theirs, skewed):
     assert list(ours.bse_re.index) == list(theirs.bse_re.index)
     assert_allclose(ours.bse_re, ours.bse.iloc[2:5])
+    skewed = skewed.model.fit(cov_type="observed")
     gradient = np.array([0, 0, 1, -4 / np.pi * skewed.delta_re.iloc[0], 0])
     assert_allclose(skewed.bse_re**2, gradient @ skewed.cov_params() @ gradient, 1e-6)
 

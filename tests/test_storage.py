@@ -143,7 +143,7 @@ def test_remove_data(name, tmp_path):
 
 def test_remove_data_spares_the_model_and_its_other_fits():
     result = opened("fit")
-    model, other = result.model, result.model.fit()
+    model, other = result.model, result.model.fit(cov_type="observed")
     result.remove_data()
     result.remove_data()
     assert len(other.resid) == len(model.endog) == result.nobs

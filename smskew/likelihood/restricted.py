@@ -87,7 +87,10 @@ class Restriction:
             hessian[:, entries, entries] -= trace_products(cross[:, :, :q], middle)
 
         if correlation.size:
-            own, value = slice(-correlation.size, None), self.value(precision)
+            # Relative to the centre, so that the differences keep their digits.
+            change = inverse[:, :1] @ (self.information - self.information[:, :1])
+            own = slice(-correlation.size, None)
+            value = -np.linalg.slogdet(np.eye(p) + change)[1] / 2
             gradient[:, own] += correlation.first(value)
             hessian[:, own, own] += correlation.second(value)
             add_cross(hessian, own, entries, correlation.first(slopes))

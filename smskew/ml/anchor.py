@@ -33,7 +33,7 @@ from smskew.parameters import Chart, Penalty, Point, SearchChart, Specification
 _WINDOW = 3.0
 #: With more subjects than this, the penalty raises no peak far from the maximum.
 _MANY = 2000
-_STEPS, _TOLERANCE = 100, 1e-9
+_STEPS, _TOLERANCE = 100, 1e-11
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,12 @@ class Peak:
     @property
     def point(self) -> Point:
         return self.around[0]
+
+    def without(self, count: int) -> Peak:
+        """For values that the first few coordinates do not move."""
+        steps = 1 + np.arange(count, len(self.root))
+        around = self.around[np.r_[0, steps, steps + len(self.root)]]
+        return Peak(around, np.linalg.qr(self.root[count:].T, mode="r").T)
 
     def changes(self, values: Array) -> Array:
         """From values at ``around``, (S, ...), their changes, (directions, ...).

@@ -41,6 +41,7 @@ class Satterthwaite:
     @classmethod
     def about(cls, spec: Specification, panel: Panel, peak: Peak) -> Self:
         """For the normal model with a peak's covariances, whatever its family."""
+        peak = peak.without(spec.p)  # β, whose coordinates come first, leaves Φ alone.
         points = peak.around
         means = HALF_NORMAL_MEAN * spec.loadings(points.skew)
         centred = points.dispersion - means @ means.swapaxes(1, 2)

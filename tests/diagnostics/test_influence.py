@@ -19,7 +19,7 @@ def fit(data, settings=None, **options):
 
 
 def test_interior_fit_matches_the_formula_in_the_users_units():
-    res = fit(DATA, re_family="t", correlation=smskew.AR(1))
+    res = fit(DATA, {"cov_type": "observed"}, re_family="t", correlation=smskew.AR(1))
     assert not res.at_boundary
     table, cov = res.influence(), res.cov_params().to_numpy()
     scores = np.asarray(res.model.score_obs(res.params))

@@ -23,8 +23,6 @@ CASES = {
         {"re_family": "contaminated-normal"},
         "gamma",
     ),
-    "skew-t at its floor": (wild, "t |", {"re_family": "skew-t"}, "nu"),
-    "skew-slash at its floor": (wild, "t |", {"re_family": "skew-slash"}, "nu"),
     "t at its floor": (lambda rng: wild(rng, 4.5), "1 |", {"re_family": "t"}, "nu"),
     "zero variance": (
         no_effects,
@@ -90,7 +88,7 @@ def test_a_boundary_fit_is_usable(name):
 def test_the_normal_limit_gives_the_normal_fit(family):
     data = light_tails(np.random.default_rng(3))
     normal, heavy = (
-        smskew.mixedlm("y ~ t + (t | id)", data, re_family=f).fit()
+        smskew.mixedlm("y ~ t + (t | id)", data, re_family=f).fit(cov_type="observed")
         for f in ("normal", family)
     )
     assert heavy.llf == pytest.approx(normal.llf, abs=1e-5)
@@ -98,9 +96,24 @@ def test_the_normal_limit_gives_the_normal_fit(family):
     assert heavy.bse[heavy.tail_params.index].isna().all()
 
 
+@pytest.mark.parametrize("family", ["skew-t", "skew-slash"])
+def test_a_centred_fit_at_its_floor_has_forecasts_but_no_means(family):
+    data = wild(np.random.default_rng(3))
+    with pytest.warns(SpecificationWarning, match="mean does not usefully exist"):
+        result = smskew.mixedlm("y ~ t + (t | id)", data, re_family=family).fit()
+    assert result.converged
+    assert "nu" in result.at_boundary
+    assert result.bse_fe.isna().all()
+    assert np.isfinite(result.random_effects_frame).all(axis=None)
+    assert np.isfinite(result.forecast(data.iloc[:3].assign(t=11))).all(axis=None)
+    assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-6)
+
+
 def test_a_zero_variance_gives_least_squares():
     data = no_effects(np.random.default_rng(3))
-    result = smskew.mixedlm("y ~ t + (1 | id)", data, center=False).fit()
+    result = smskew.mixedlm("y ~ t + (1 | id)", data, center=False).fit(
+        cov_type="observed"
+    )
     design = result.model.exog
     np.testing.assert_allclose(
         result.bse_fe**2,
@@ -112,7 +125,7 @@ def test_a_zero_variance_gives_least_squares():
 
 def test_infinite_skewness_has_the_standard_errors_of_its_face():
     data = smskew.datasets.load_sleepstudy()
-    result = smskew.mixedlm(SLEEP, data).fit()
+    result = smskew.mixedlm(SLEEP, data).fit(cov_type="observed")
     assert_usable(result, data, "skew_re", "Days")
     assert np.isinf(result.skew_re).all()
 
@@ -274,5 +287,8 @@ def test_a_maximum_at_no_skewness_has_the_normal_models_errors():
     skewed, normal = normal_study(71, mirrored=True)
     assert not skewed.unidentified
     assert np.isnan(skewed.bse["delta.Intercept"])
-    assert np.allclose(skewed.bse[normal.bse.index], normal.bse, rtol=1e-2)
+    observed = skewed.model.fit(cov_type="observed").bse
+    assert np.allclose(observed[normal.bse.index], normal.bse, rtol=1e-2)
+    restricted = normal.model.fit(reml=True, cov_type="satterthwaite")
+    assert np.allclose(skewed.bse_fe, restricted.bse_fe, rtol=1e-3)
     assert "next to no skewness" in skewed.summary().as_text()

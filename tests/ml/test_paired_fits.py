@@ -29,11 +29,13 @@ def test_simulated_parameters_are_recovered(effects, errors, q, subjects):
     ratio, df = 2 * (res.llf - case.model.loglike(case.params)), len(res.params)
     assert 0 < ratio < df + 4 * np.sqrt(2 * df)
     misses = (res.params - case.params).abs() / res.bse
-    if q > 1:
-        # Peaks that skew another way can be nearly as high, so only the likelihood
-        # ratio above bounds Δ, and D with it.
-        misses = misses[~misses.index.str.match(r"D\.|delta")]
-    assert (misses < 4).all()
+    blank = res.conf_int().isna().any(axis=1)
+    assert (misses[~blank] < 4).all()
+    # Only the skewness and its dispersion may go without, and the summary must say so.
+    assert blank.index[blank].str.match(r"D\.|delta|scale").all()
+    assert blank.any() == ("too loose" in " ".join(res.summary().extra_txt))
+    if q == 1:
+        assert (misses < 4).all()
 
 
 def test_a_climb_does_not_stall_where_a_skewness_crosses_zero():
@@ -74,7 +76,11 @@ def test_light_errors_reach_the_normal_limit(errors):
     res, normal = fit(data, errors), fit(data, "normal")
     assert "nu" in res.at_boundary
     assert_allclose(res.llf, normal.llf, atol=1e-5)
-    assert_allclose(res.bse_fe, normal.bse_fe, rtol=1e-3)
+    observed = res.model.fit(cov_type="observed")
+    assert_allclose(observed.bse_fe, normal.bse_fe, rtol=1e-3)
+    restricted = normal.model.fit(reml=True, cov_type="satterthwaite")
+    assert_allclose(res.bse_fe, restricted.bse_fe, rtol=1e-3)
+    assert_allclose(res.df_fe, restricted.df_fe, rtol=1e-2)
 
 
 @pytest.mark.thorough

@@ -73,7 +73,7 @@ def test_sahu_effects_in_separate_blocks_have_no_correlation():
 
 def test_tables_hold_the_errors_parameters():
     case = Case("skew-normal", SAHU, q=1, sizes=(5,) * 60)
-    res = case.model.fit()
+    res = case.model.fit(cov_type="observed")
     row = [res.delta_error, res.bse["delta.error"], *res.conf_int().loc["delta.error"]]
     figures = " ".join(f"{v:.4f}" for v in [*row, res.skew_error])
     assert f"delta.error {figures}" in text(res)

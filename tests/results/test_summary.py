@@ -44,19 +44,22 @@ def test_it_describes_the_model_and_the_data(result):
         assert words in text
 
 
-def test_it_shows_every_parameter_with_its_error_and_interval(result):
+@pytest.mark.parametrize("cov_type", ["observed", "adjusted"])
+def test_it_shows_every_parameter_with_its_error_and_interval(result, cov_type):
+    result = result.model.fit(cov_type=cov_type)
     text, limits = result.summary(alpha=0.1).as_text(), result.conf_int(0.1)
     for name, value in result.params.items():
-        shown = figures(text, name)
-        tested = name in result.fe_params or name.startswith("ar.")
-        assert len(shown) == (6 if tested else 5 if name.startswith("delta") else 4)
         expected = [value, result.bse[name], *limits.loc[name]]
-        np.testing.assert_allclose(
-            shown[:2] + (shown[4:6] if tested else shown[2:4]),
-            expected,
-            atol=6e-5,
-            rtol=1e-3,
-        )
+        if name in result.fe_params or name.startswith("ar."):
+            test = result.t_test(f"{name} = 0")
+            df = [round(test.df_denom)] if result.use_t else []
+            rounded = [test.tvalue[0], max(result.pvalues[name], 0.001)]
+            expected[2:2] = [*df, *np.round(rounded, 3)]
+        elif limits.loc[name].isna().all():
+            expected = [value]
+        if name.startswith("delta"):
+            expected.append(result.skew_re[name.removeprefix("delta.")])
+        np.testing.assert_allclose(figures(text, name), expected, atol=6e-5, rtol=1e-3)
 
 
 def test_spreads_are_those_of_the_distribution(result):

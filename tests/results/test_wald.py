@@ -18,7 +18,39 @@ def data():
 def result(data):
     return smskew.mixedlm(
         FORMULA, data, re_family="skew-t", correlation=smskew.AR(1), time="year"
-    ).fit()
+    ).fit(cov_type="observed")
+
+
+@pytest.fixture(scope="module")
+def default(result):
+    return result.model.fit()
+
+
+def test_the_default_changes_only_the_uncertainty(result, default):
+    assert (default.cov_type, default.use_t, result.use_t) == ("adjusted", True, False)
+    assert default.llf == result.llf
+    assert default.params.equals(result.params)
+    assert np.isinf(result.df_fe).all()
+    assert list(default.df_fe.index) == list(default.fe_params.index)
+
+
+def test_every_test_follows_the_degrees_of_freedom(default):
+    df, t, names = default.df_fe, default.tvalues[:4], ["sex", "age"]
+    pvalues, reach = 2 * stats.t.sf(abs(t), df), stats.t.isf(0.05, df) * default.bse_fe
+    np.testing.assert_allclose(default.pvalues[:4], pvalues)
+    np.testing.assert_allclose(default.conf_int(0.1)[1][:4], default.fe_params + reach)
+    each = default.t_test(np.eye(4))
+    np.testing.assert_allclose(each.pvalue, pvalues)
+    np.testing.assert_allclose(each.conf_int(0.1), default.conf_int(0.1)[:4])
+    assert "P>|t|" in str(each)
+    one = default.f_test("sex = 0")
+    assert (one.fvalue, one.df_denom) == pytest.approx((t["sex"] ** 2, df["sex"]))
+    joint, wald = default.f_test("sex, age"), default.wald_test("sex, age")
+    values, covariance = default.params[names], default.cov_params(column=names)
+    assert wald.statistic == pytest.approx(values @ np.linalg.solve(covariance, values))
+    assert wald.pvalue == pytest.approx(joint.pvalue)
+    plain = default.wald_test("sex, age", use_f=False)
+    assert plain.pvalue == pytest.approx(stats.chi2.sf(wald.statistic, 2))
 
 
 def test_the_classes_extend_statsmodels(result):

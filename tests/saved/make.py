@@ -41,7 +41,8 @@ def readings(saved):
             "effects": saved.random_effects_frame,
             "predict": saved.predict(NEW),
         }
-    found["forecast"] = saved.forecast(NEW)[["mean", "se"]]
+    plug_in = {"parameter_uncertainty": False} if hasattr(saved, "llf") else {}
+    found["forecast"] = saved.forecast(NEW, **plug_in)[["mean", "se"]]
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
 
