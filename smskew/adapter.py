@@ -5,13 +5,24 @@ from __future__ import annotations
 from typing import Any
 
 import statsmodels.formula
+from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.regression.mixed_linear_model import (
     MixedLMParams,
     MixedLMResults,
     MixedLMResultsWrapper,
 )
 
-__all__ = ["MixedLMParams", "formula_option", "is_mixedlm"]
+__all__ = ["Labelled", "MixedLMParams", "formula_option", "is_mixedlm"]
+
+
+class Labelled(ResultsWrapper):
+    """Tells tools such as stargazer that a result has labels, and ``_results``.
+
+    Nothing is wrapped, so the base's forwarding of attributes is undone.
+    """
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
 
 
 def is_mixedlm(results: Any) -> bool:

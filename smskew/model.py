@@ -19,6 +19,12 @@ from smskew.bayes import Priors
 from smskew.compat.keywords import FIT_OPTIONS, MODEL_OPTIONS, refuse_keywords
 from smskew.compat.model import MixedLMModelNames
 from smskew.compat.patterns import restricted
+from smskew.compat.refits import (
+    Refits,
+    fixed_variables,
+    with_arrays,
+    with_the_rest_held,
+)
 from smskew.compat.starts import start_of
 from smskew.correlation import Correlation
 from smskew.evaluation import AtParameters
@@ -33,7 +39,7 @@ from smskew.results.wording import troubles
 from smskew.storage import Rebuilt
 
 
-class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
+class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodModel):
     """A linear mixed model with skewed or heavy-tailed effects and serial correlation.
 
     For each subject, ``y = Xβ + Zb + ε``. Most users start from :meth:`from_formula`.
@@ -96,12 +102,19 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
         missing: str = "drop",
         **other: Any,
     ) -> None:
+        template = other.pop("template", None)  # From _get_init_kwds.
+        if template is not None:
+            other.pop("formula", None)
         refuse_keywords(other, SkewMixedLM.__init__, MODEL_OPTIONS, self.fit)
         options = Options(re_family, error_family, correlation, center, skew_terms)
-        design = formulas.from_arrays(
-            endog, exog, groups, exog_re, time=time, missing=missing
-        )
+        if template is None:
+            design = formulas.from_arrays(
+                endog, exog, groups, exog_re, time=time, missing=missing
+            )
+        else:
+            design = with_arrays(template._problem.design, endog, exog)
         self._adopt(Problem.build(design, options))
+        self._is_a_refit = template is not None
 
     @classmethod
     def from_formula(
@@ -153,6 +166,8 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
         -------
         SkewMixedLM
         """
+        if (template := other.get("template")) is not None:
+            return template._with_design_of(data)
         refuse_keywords(other, cls.from_formula, MODEL_OPTIONS, cls.fit)
         options = Options(re_family, error_family, correlation, center, skew_terms)
         design = formulas.from_formula(
@@ -166,7 +181,9 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
             engine=engine,
             namespace=formulas.caller_namespace(eval_env, 1),
         )
-        return cls._of(Problem.build(design, options))
+        model = cls._of(Problem.build(design, options))
+        model.data.frame = fixed_variables(design, data, subset)
+        return model
 
     @classmethod
     def _of(cls, problem: Problem) -> SkewMixedLM:
@@ -265,6 +282,8 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Rebuilt, LikelihoodModel):
         )
         start = start_of(problem, settings, start_params, free is not None)
         fit = uncertainty.fit(problem, settings, start)
+        if self._is_a_refit:
+            fit = with_the_rest_held(fit, problem.spec.p)
         for message, category in troubles(fit)[:1]:
             warnings.warn(message, category, stacklevel=2)
         # The results' model is the one whose loglike gives their llf.

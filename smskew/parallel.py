@@ -31,9 +31,11 @@ def run_tasks(
 
     outcomes = []
     with Progress(label, progress, total=len(tasks), unit="fit") as bar:
-        for outcome in Parallel(n_jobs, return_as="generator")(
-            map(delayed(work), tasks)
-        ):
+        try:
+            parallel = Parallel(n_jobs, return_as="generator")
+        except ValueError:  # Some backends return only when every task is done.
+            parallel = Parallel(n_jobs)
+        for outcome in parallel(map(delayed(work), tasks)):
             outcomes.append(outcome)
             bar.advance()
     return outcomes

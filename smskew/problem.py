@@ -12,6 +12,7 @@ import pandas as pd
 from smskew.correlation import Correlation
 from smskew.families import DirichletProcess, Family, pair_families, share_a_weight
 from smskew.formula import Design, Names, Rows
+from smskew.formula.messages import warn
 from smskew.likelihood import total_loglike
 from smskew.panel import Panel, sort_rows
 from smskew.parameters import Layout, Point, Specification
@@ -71,6 +72,8 @@ class Problem:
         structure = (
             None if options.correlation is None else options.correlation.bind(times)
         )
+        if structure is not None and (doubt := structure.doubt()):
+            warn(doubt)
         scaling = Scaling.of(rows, names.blocks)
         center = bool(options.center)
         spec = Specification(scaling, names.blocks, terms, center, tail, structure)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from typing import Any
 
@@ -9,10 +10,21 @@ from typing import Any
 _PATIENCE = 5.0
 
 
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, rather than a log."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    try:
+        return bool(sys.stderr.isatty())
+    except (AttributeError, ValueError):  # It is closed, or is not a file.
+        return False
+
+
 class Progress:
     """Counts steps on standard error. Use it in a ``with`` block.
 
-    ``show`` is True for always, False for never, and None for once it has been long.
+    ``show`` is True for always, False for never, and None for once it has been long,
+    if someone is there to see it.
     """
 
     def __init__(
@@ -23,6 +35,8 @@ class Progress:
         unit: str = "step",
     ) -> None:
         self._settings = {"desc": label, "total": total, "unit": unit, "leave": False}
+        if sys.stderr is None or (show is None and not _is_watched()):
+            show = False
         self._due = time.monotonic() + (
             _PATIENCE if show is None else 0.0 if show else float("inf")
         )

@@ -24,6 +24,7 @@ def take_rows(rows: Rows, which: Indices) -> Rows:
         row_counts=rows.row_counts[kept],
         index=rows.index[np.flatnonzero(rows.complete)[which]],
         complete=np.ones(len(which), dtype=bool),
+        offset=None if rows.offset is None else rows.offset[which],
     )
 
 

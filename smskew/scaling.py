@@ -84,7 +84,7 @@ class Scaling:
         exog = rows.exog @ fixed
         offset, spread = np.zeros(p), 1.0
         if rows.endog is not None:
-            step, spread = _rough_regression(exog, rows.endog)
+            step, spread = _rough_regression(exog, rows.endog - rows.linear(offset))
             offset = fixed @ step
         overlap = exog.T @ rows.exog_re @ random / count
         return cls(fixed, fixed_root, random, random_root, offset, spread, overlap)
@@ -101,5 +101,5 @@ class Scaling:
         np.matmul(self.random.T, rows.exog_re.T, out=columns[:q])
         np.matmul(self.fixed.T, rows.exog.T, out=columns[q:-1])
         if rows.endog is not None:
-            columns[-1] = (rows.endog - rows.exog @ self.offset) / self.spread
+            columns[-1] = (rows.endog - rows.linear(self.offset)) / self.spread
         return columns

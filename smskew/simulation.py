@@ -95,7 +95,7 @@ def draw_responses(
     scaled = panel.by_row(
         [draw_chunk(spec, c, point, count, rng) for c in panel.chunks]
     )
-    offset = problem.design.rows.exog @ spec.scaling.offset
+    offset = problem.design.rows.linear(spec.scaling.offset)
     return offset[:, None] + spec.scaling.spread * scaled
 
 

@@ -84,7 +84,7 @@ def l_measure(problem: Problem, points: Point) -> float:
     for j in range(len(points)):
         given = random_effects(problem.spec, problem.panel, points[j])
         estimates, z = Estimates.at(problem.spec, points[j]), rows.exog_re
-        fitted = rows.exog @ estimates.fixed + (z * given.mean[rows.codes]).sum(axis=1)
+        fitted = rows.linear(estimates.fixed) + (z * given.mean[rows.codes]).sum(axis=1)
         total += ((rows.endog - fitted) ** 2).sum()
         total += estimates.scale * sizes @ given.inflation
         total += np.einsum("na,nab,nb->", z, given.covariance[rows.codes], z)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,5 +70,6 @@ class ResponseDistribution:
         problem = self._problem
         fixed = Estimates.at(problem.spec, self._point).fixed
         draw = draw_responses(problem, self._point, 1, np.random.default_rng(source))
-        departure = draw[:, 0] - problem.design.rows.exog @ fixed
-        return self._exog @ fixed + self._stretch * departure
+        rows = problem.design.rows
+        departure = draw[:, 0] - rows.linear(fixed)
+        return replace(rows, exog=self._exog).linear(fixed) + self._stretch * departure

@@ -10,6 +10,7 @@ import pandas as pd
 from smskew.adapter import MixedLMParams
 from smskew.compat.distribution import ResponseDistribution
 from smskew.conditional.population import population_mean
+from smskew.formula.encoder import table_encoder
 from smskew.numerics.arrays import Array, Indices
 from smskew.parameters import Estimates, Specification
 from smskew.parameters.given import labelled_vector
@@ -166,12 +167,21 @@ def _linear_mean(problem: Problem, params: Any, exog: Any) -> Any:
     else:
         fixed = layout.vector(params)[layout.fixed]
     if exog is None:
-        return pd.Series(problem.design.rows.exog @ fixed, problem.index)
+        return pd.Series(problem.design.rows.linear(fixed), problem.index)
     if _is_design(problem, exog):
+        refuse_a_bare_design(problem)
         return np.atleast_2d(exog) @ fixed
-    matrix, index = problem.design.encoder.fixed(exog)
-    mean = matrix @ fixed
+    mean, index = problem.design.encoder.linear(exog, fixed)
     return mean if isinstance(exog, np.ndarray | list) else pd.Series(mean, index)
+
+
+def refuse_a_bare_design(problem: Problem) -> None:
+    """``X`` alone does not give the mean of a model with an offset."""
+    if table_encoder(problem.design.encoder).offset is not None:
+        raise ValueError(
+            "The fixed design leaves out this model's offset. Pass a table with the "
+            "formula's columns."
+        )
 
 
 def _is_design(problem: Problem, exog: Any) -> bool:

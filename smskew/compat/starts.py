@@ -83,7 +83,7 @@ def _normal_part(problem: Problem, given: Any) -> tuple[Array, Array, float]:
     ratio, fixed = np.asarray(given.cov_re, dtype=float), spec.scaling.offset
     inflation = 1 + np.abs(np.einsum("nq,qr,nr->n", rows.exog_re, ratio, rows.exog_re))
     assert rows.endog is not None
-    scale = float(np.mean((rows.endog - rows.exog @ fixed) ** 2 / inflation))
+    scale = float(np.mean((rows.endog - rows.linear(fixed)) ** 2 / inflation))
     return fixed, scale * ratio, scale
 
 

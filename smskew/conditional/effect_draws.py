@@ -101,7 +101,7 @@ class EffectDraws:
             mean += (chunk.columns[:, : spec.q] * effects).sum(axis=1)
             errors = draw_errors(spec, chunk, point, weight[None], rng)
             parts.append(mean[:, None] + point.sigma * errors)
-        offset = problem.design.rows.exog @ spec.scaling.offset
+        offset = problem.design.rows.linear(spec.scaling.offset)
         return offset + spec.scaling.spread * problem.panel.by_row(parts)[:, 0]
 
     def conditional_loglike(self, problem: Problem) -> Iterator[Array]:

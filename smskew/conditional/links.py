@@ -39,6 +39,25 @@ def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[So
     return encoder.rows(new, response=False, time=timed), sources
 
 
+def fitted_among(problem: Problem, new: Any) -> tuple[Rows, Indices]:
+    """A table's rows, and the subject of each that was fitted; −1 for the others.
+
+    Such a row has a fitted subject and time. Without times, it has a fitted response.
+    """
+    design, fitted = problem.design, problem.design.rows
+    timed = design.names.time is not None
+    try:
+        rows = design.encoder.rows(new, response=not timed, time=timed)
+    except ValueError:  # The table has no such column.
+        rows = design.encoder.rows(new, response=False, time=False)
+        return rows, np.full(len(rows.codes), -1)
+    subjects = match_labels(rows.labels, fitted.labels)[rows.codes]
+    mine, theirs = (each.time if timed else each.endog for each in (rows, fitted))
+    keys = pd.MultiIndex.from_arrays([subjects, mine])
+    known = keys.isin(pd.MultiIndex.from_arrays([fitted.codes, theirs]))
+    return rows, np.where(known, subjects, -1)
+
+
 def on_table(rows: Rows, columns: dict[str, Array]) -> pd.DataFrame:
     """Values on the new table's index, with NaN for its incomplete rows."""
     table = np.full((len(rows.index), len(columns)), np.nan)
@@ -98,7 +117,7 @@ class NewRows:
         """Where each row would be with its uncentred effects and error at zero."""
         scaling = self.spec.scaling
         own = point.sigma * (point.coefficients[:-1] @ self.columns)
-        return self.rows.exog @ scaling.offset - scaling.spread * own
+        return self.rows.linear(scaling.offset) - scaling.spread * own
 
     def regression(self, link: Link, point: Point) -> tuple[Array, Array, Array]:
         """``z*``, (q, rows), then ``g'We`` and the noise's dispersion, (rows,)."""

@@ -24,8 +24,11 @@ def population_mean(
     """``Xβ + Z·E(b)`` for a table, or for the fitted rows if it is None."""
     rows, encoder = problem.design.rows, problem.design.encoder
     shift = problem.layout.effect_mean(estimates) if shift is None else shift
-    exog, index = (rows.exog, problem.index) if data is None else encoder.fixed(data)
-    mean = exog @ estimates.fixed + problem.layout.error_mean(estimates)
+    if data is None:
+        mean, index = rows.linear(estimates.fixed), problem.index
+    else:
+        mean, index = encoder.linear(data, estimates.fixed)
+    mean += problem.layout.error_mean(estimates)
     if shift.any():
         mean += (rows.exog_re if data is None else encoder.random(data)) @ shift
     if np.isnan(shift).any():

@@ -20,12 +20,16 @@ import pandas as pd
 from smskew.component import Edge, Nesting, Parameter
 from smskew.correlation.factors import BandedFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
-from smskew.correlation.times import Times, off_grid
+from smskew.correlation.times import MONTH, MONTH_SLACK, Times, off_grid
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
 
 #: Keeps the matrices invertible when the data ask for a unit root.
 _LARGEST = 1 - 1e-9
+#: The work of a fit grows as the cube of the order.
+MOST_LAGS = 30
+#: A step that goes this often into the shortest gap is an accident of the times.
+_TOO_FINE = 4
 
 
 def _predictors(partials: Array) -> Array:
@@ -87,16 +91,25 @@ class ARMA(Correlation):
         ``ar.L1``, ... and ``ma.L1``, ..., with statsmodels' signs.
     step : float or Timedelta, optional
         The time from one lag to the next. By default, the greatest common divisor
-        of the gaps within subjects. A missed visit is a gap of several steps.
+        of the gaps within subjects, in calendar months if dates keep to one day of the
+        month. A missed visit is a gap of several steps.
     """
 
     default_prior = "uniform partial autocorrelations"
+    #: The calendar months in a step, where the dates lie on such a grid.
+    months = 0
+    _too_fine = False
 
     def __init__(
         self, p: int, q: int, step: float | pd.Timedelta | None = None
     ) -> None:
         self.q = _order(q, "q", 0)
         self.p = _order(p, "p", 0 if self.q else 1)
+        if self.p + self.q > MOST_LAGS:
+            raise ValueError(
+                f"The orders add up to {self.p + self.q}; the limit is {MOST_LAGS}. If "
+                "that was the time between visits, give it as step=."
+            )
         self._step_is_duration = not (
             step is None or isinstance(step, Real)
         ) or isinstance(step, np.timedelta64)
@@ -121,7 +134,27 @@ class ARMA(Correlation):
         )
 
     def describe(self, time: str) -> str:
-        return f"{self!r} in {time}, step {self.step:.6g}"
+        if self.months:
+            return (
+                f"{self!r} in {time.removesuffix(' (days)')}, step {self._in_words()}"
+            )
+        remark = ", which is far finer than any gap" if self._too_fine else ""
+        return f"{self!r} in {time}, step {self._in_words()}{remark}"
+
+    def _in_words(self) -> str:
+        for unit, size in ("year", 12), ("quarter", 3), ("month", 1):
+            if self.months and self.months % size == 0:
+                return f"{self.months // size} {unit}{'s' * (self.months > size)}"
+        return f"{self.step:.6g}"
+
+    def doubt(self) -> str:
+        if not self._too_fine:
+            return ""
+        return (
+            f"The only step that fits every gap is {self._in_words()}, which is far finer "
+            f"than any of them, so {self!r} describes a lag that was never seen. If visits "
+            "were merely early or late, use CAR1(), or give the planned visit as time=."
+        )
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
         p = q = 0
@@ -150,7 +183,12 @@ class ARMA(Correlation):
             raise ValueError(
                 "step is a duration, but time= is not a column of dates or durations."
             )
-        self.step = self.step or times.common_step(repr(self))
+        if self.step is None:
+            self.months = times.calendar_months()
+            self.step = self.months * MONTH or times.common_step(repr(self))
+            self._too_fine = bool(
+                len(times.gaps) and times.gaps.min() > (_TOO_FINE - 0.5) * self.step
+            )
         self._typical_steps = max(times.typical_gap / self.step, 1.0)
 
     def check(self, times: Times) -> None:
@@ -161,7 +199,7 @@ class ARMA(Correlation):
             times.require_distinct(repr(self))
             row = wrong[0]
             raise ValueError(
-                f"{self!r} has a step of {self.step:.6g}, but "
+                f"{self!r} has a step of {self._in_words()}, but "
                 f"{times.who(times.subject[row])} has rows at "
                 f"{times.names.when(times.values[row - 1])} and "
                 f"{times.names.when(times.values[row])}, not a whole number of steps "
@@ -174,7 +212,7 @@ class ARMA(Correlation):
         return self.step or 1.0
 
     def unreachable(self, lags: Array) -> Array:
-        return off_grid(lags, self._step)
+        return off_grid(lags, self._step, MONTH_SLACK if self.months else 0.0)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         # A moving average can have its maximum at a unit root, which sin reaches.
@@ -293,7 +331,8 @@ class AR(ARMA):
         The order. The coefficients are named ``ar.L1``, ``ar.L2``, ...
     step : float or Timedelta, optional
         The time from one lag to the next. By default, the greatest common divisor
-        of the gaps within subjects. A missed visit is a gap of several steps.
+        of the gaps within subjects, in calendar months if dates keep to one day of the
+        month. A missed visit is a gap of several steps.
     """
 
     def __init__(self, p: int = 1, step: float | pd.Timedelta | None = None) -> None:

@@ -101,6 +101,10 @@ class Correlation(Whitening):
         """Why the first parameter cannot be shown in the user's units, if it cannot."""
         return ""
 
+    def doubt(self) -> str:
+        """Why the fitted times suggest another structure, if they do."""
+        return ""
+
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
         """How another structure, or independence, is a special case of this one."""
         if smaller is None:  # Only a subclass knows where independence lies.

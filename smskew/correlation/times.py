@@ -16,6 +16,8 @@ _GRID_TOLERANCE = 1e-3
 #: Any times written in decimals lie on some fine grid. One with more steps than
 #: this in a typical gap is taken to be an accident of rounding.
 _MOST_STEPS_IN_A_GAP = 40
+#: The days in an average month, and the most that any run of months differs from that.
+MONTH, MONTH_SLACK = 365.2425 / 12, 3.5
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,22 @@ class Times:
                 "use independent errors."
             )
 
+    def calendar_months(self) -> int:
+        """The months in a step, if each subject keeps to one day of the month; else 0.
+
+        A day that a month lacks falls on its last.
+        """
+        if self.names.time_origin is None or not len(self.gaps) or self.gaps.min() < 27:
+            return 0
+        days = np.datetime64(self.names.time_origin) + np.floor(self.values).astype(int)
+        months = days.astype("datetime64[M]")
+        day, last = days - months, (days + 1).astype("datetime64[M]") > months
+        now, before = self.later, self.later - 1
+        same = (day[now] == day[before]) | (last[now] & (day[now] < day[before]))
+        same |= last[before] & (day[before] < day[now])
+        steps = (months[now] - months[before]).astype(int)
+        return int(np.gcd.reduce(steps)) if same.all() and steps.all() else 0
+
     def common_step(self, structure: str) -> float:
         """The largest step of which every gap is a multiple."""
         if self.names.time is None or not len(self.gaps):
@@ -85,7 +103,7 @@ class Times:
         )
 
 
-def off_grid(lags: Array, step: float) -> Array:
-    """Whether each lag is not a whole number of steps."""
+def off_grid(lags: Array, step: float, slack: float = 0.0) -> Array:
+    """Whether each lag is not a whole number of steps, give or take some slack."""
     steps = lags / step
-    return np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE
+    return np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + slack / step

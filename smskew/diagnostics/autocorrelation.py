@@ -22,6 +22,7 @@ import numpy as np
 import pandas as pd
 
 from smskew.conditional.evidence import Evidence
+from smskew.correlation.times import MONTH
 from smskew.diagnostics.residuals import decorrelate, decorrelate_given
 from smskew.families import unpack
 from smskew.likelihood import Objective, paired
@@ -61,7 +62,7 @@ class Lags:
         step = float(np.median(gaps))
         if len(gaps) == len(times.gaps):
             with suppress(ValueError):
-                grid = times.common_step("")
+                grid = times.calendar_months() * MONTH or times.common_step("")
                 step = grid if step < 3.5 * grid else step
         span = max((c.times[-1] - c.times[0]).max() for c in problem.panel.chunks)
         return cls(step, int(max_lag or min(round(span / step), _DEFAULT_LAGS)))
@@ -171,7 +172,7 @@ def _simulations(
 ) -> Iterator[list[Array]]:
     """Batches of scaled responses, with one (n, sets, N) array for each chunk."""
     scaling, chunks = problem.spec.scaling, problem.panel.chunks
-    offset = (problem.design.rows.exog @ scaling.offset)[:, None]
+    offset = problem.design.rows.linear(scaling.offset)[:, None]
     points = (1 + problem.spec.n_correlation) ** 2
     size = max(_CELLS // (points * sum(chunk.cells for chunk in chunks)), 1)
     for start in range(0, nsim, size):

@@ -38,7 +38,7 @@ class VarianceParts:
             )
             return cls(np.nan, np.nan, np.nan)
         z = rows.exog_re
-        mean = rows.exog @ estimates.fixed + z @ problem.layout.effect_mean(estimates)
+        mean = rows.linear(estimates.fixed) + z @ problem.layout.effect_mean(estimates)
         random = (z @ covariance * z).sum() / len(z)
         return cls(float(mean.var(ddof=1)), float(random), float(error))
 

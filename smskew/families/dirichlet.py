@@ -53,7 +53,11 @@ class DirichletProcess(Family):
             )
         if sampler not in SAMPLERS:
             raise ValueError(f"sampler must be one of {SAMPLERS}; got {sampler!r}.")
-        check_count("truncation", truncation, 2)
+        if check_count("truncation", truncation, 2) > 10_000:
+            raise ValueError(
+                f"truncation is at most 10,000; got {truncation:,}. For no truncation "
+                'at all, use sampler="polya-urn".'
+            )
         super().__init__(atoms.tail, atoms.skewed, atoms.coordinatewise)
         self.concentration, self.gamma = _concentration(concentration)
         self.sampler, self.truncation = sampler, int(truncation)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from smskew.formula.checks import check_numeric
-from smskew.formula.matrix import Array, Coding, Columns, Header
+from smskew.formula.limits import check_width
+from smskew.formula.matrix import Array, Coding, Columns, Header, Unfilled
 from smskew.formula.messages import listing
 from smskew.formula.plain import PlainCoding, numeric_coding
 from smskew.formula.products import Products
@@ -26,6 +27,11 @@ class Argument:
     argument: str
     names: tuple[str, ...]
     variables: tuple[str, ...]
+
+    @property
+    def unfilled(self) -> Unfilled:
+        """Nothing fills in an array's missing values."""
+        return Unfilled(frozenset(self.variables), frozenset(self.variables))
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
         """Return the coding that copies the columns, and their matrix."""
@@ -65,6 +71,8 @@ def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
             "columns of a table, use from_formula."
         )
     labels, columns = _take_apart(values, argument)
+    if argument == "exog":
+        check_width(len(columns), argument)
     if argument not in ("exog", "exog_re") and len(columns) != 1:
         raise ValueError(f"{argument} must be one column, but has {len(columns)}.")
     if argument == "exog_re" and not columns:

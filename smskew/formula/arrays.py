@@ -18,6 +18,7 @@ from smskew.formula.checks import drops_missing
 from smskew.formula.design import Design, Rows
 from smskew.formula.encoder import TableEncoder
 from smskew.formula.learn import Plan, learn
+from smskew.formula.lock import one_at_a_time
 from smskew.formula.matrix import Array
 from smskew.formula.table import Table, is_indexed
 
@@ -32,6 +33,10 @@ class ArrayEncoder:
     def fixed(self, data: Any) -> tuple[Array, pd.Index]:
         """Return ``X`` for every row (NaN where incomplete) and the index."""
         return self.inner.fixed(self._matrix(data, "exog"))
+
+    def linear(self, data: Any, fixed: Array) -> tuple[Array, pd.Index]:
+        """The same for ``Xβ``."""
+        return self.inner.linear(self._matrix(data, "exog"), fixed)
 
     def random(self, data: Any) -> Array:
         """Return ``Z`` for every row (NaN where incomplete)."""
@@ -75,6 +80,7 @@ class ArrayEncoder:
         return by_position(columns) or data
 
 
+@one_at_a_time
 def from_arrays(
     endog: Any,
     exog: Any,

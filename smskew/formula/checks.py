@@ -11,8 +11,9 @@ import pandas as pd
 
 from smskew.formula.columns import Column, Mask, awkward_cells, factorize
 from smskew.formula.design import Names, Rows
+from smskew.formula.factorial import factor_levels
 from smskew.formula.groups import retyped_pair, warn_of_spaces
-from smskew.formula.matrix import Array, check_distinct
+from smskew.formula.matrix import Array, Coding, check_distinct
 from smskew.formula.messages import MissingValuesError, count_rows, listing, warn
 from smskew.formula.rank import find_dependence
 
@@ -100,6 +101,20 @@ def warn_of_numeric_text(name: str, column: Column) -> None:
             f"{len(cells)} categories. Convert it with pd.to_numeric, or wrap it in "
             "C(...) if categories are meant."
         )
+
+
+def check_levels(coding: Coding, dropped: int, masks: Mapping[str, Mask]) -> None:
+    """Refuse a factor with one level, which would vanish with its interactions."""
+    for factor, levels in factor_levels(coding).items():
+        if len(levels) < 2:
+            cause = (
+                f" ({count_rows(dropped)} with missing {listing(masks)} were dropped)"
+            )
+            raise ValueError(
+                f"{factor!r} has only one level ({listing(levels)}) in the rows used"
+                f"{cause if dropped else ''}. It has no effect to estimate, so take it "
+                "out of the formula, or bring back the rows of its other levels."
+            )
 
 
 def check_fit(rows: Rows, names: Names) -> None:

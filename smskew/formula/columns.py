@@ -36,12 +36,13 @@ class Column:
     finite: bool = True
 
     def take(self, keep: Mask | None) -> Column:
-        """Return the rows in ``keep``, none of which is missing; None keeps all."""
+        """Return the rows in ``keep``; None keeps all."""
         if keep is None:
             return self
-        return replace(self, values=self.values[keep], missing=None)
+        missing = None if self.missing is None else _mask(self.missing[keep])
+        return replace(self, values=self.values[keep], missing=missing)
 
-    def for_engine(self) -> Any:
+    def for_engine(self, *, as_floats: bool = False) -> Any:
         """Return a copy such as the code in a formula expects to be handed."""
         if self.kind == "frame":
             return self.values.reset_index(drop=True)
@@ -49,7 +50,13 @@ class Column:
             return self.values.copy()
         if self.kind == "text":
             return pd.Series(np.asarray(self.values, dtype=object), dtype=object)
-        return pd.Series(self.values, copy=True)
+        values = pd.Series(self.values, copy=True)
+        if self.missing is not None and values.dtype.kind in "iub":
+            kind = "boolean" if self.kind == "bool" else float
+            return values.astype(kind).mask(self.missing)
+        return (
+            values.astype(float) if as_floats and values.dtype.kind == "i" else values
+        )
 
 
 def read_column(values: Any) -> Column:
@@ -177,10 +184,19 @@ def _nullable(values: pd.Series) -> Column:
 
 def _from_arrow(values: pd.Series) -> pd.Series:
     converted = values.array.__arrow_array__().to_pandas(date_as_object=False)
-    if isinstance(converted.dtype, pd.CategoricalDtype) and not converted.cat.ordered:
-        # Such a dictionary is only compression, and its order is that of the rows.
-        converted = converted.astype(object)
+    if _is_only_compressed(values, converted):
+        levels = converted.cat.categories
+        converted = converted.cat.reorder_categories(levels[_sort_order(levels)])
     return converted.rename(values.name)
+
+
+def _is_only_compressed(values: pd.Series, converted: pd.Series) -> bool:
+    """Whether it is as ``dictionary_encode`` leaves a column: in the rows' own order."""
+    if not isinstance(converted.dtype, pd.CategoricalDtype) or converted.cat.ordered:
+        return False
+    seen = pd.unique(converted.cat.codes[converted.notna()])
+    wide = values.dtype.pyarrow_dtype.index_type.bit_width == 32
+    return wide and np.array_equal(seen, range(len(converted.cat.categories)))
 
 
 def _times(kind: Kind, values: pd.Index) -> Column:

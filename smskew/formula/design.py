@@ -70,6 +70,13 @@ class Rows:
     index: pd.Index
     #: (len(index),) True for the complete rows.
     complete: NDArray[np.bool_]
+    #: (n,) the known part of the mean, if the formula has one.
+    offset: NDArray[np.float64] | None = None
+
+    def linear(self, fixed: NDArray[np.float64]) -> NDArray[np.float64]:
+        """``Xβ``, with any offset."""
+        mean = self.exog @ fixed
+        return mean if self.offset is None else mean + self.offset
 
     @property
     def sizes(self) -> NDArray[np.intp]:
@@ -87,6 +94,9 @@ class Encoder(Protocol):
 
     def fixed(self, data: Any) -> tuple[NDArray[np.float64], pd.Index]:
         """Return ``X`` for every row (NaN where incomplete) and the index."""
+
+    def linear(self, data: Any, fixed: Any) -> tuple[NDArray[np.float64], pd.Index]:
+        """The same for ``Xβ``, with any offset."""
 
     def random(self, data: Any) -> NDArray[np.float64]:
         """Return ``Z`` for every row (NaN where incomplete)."""

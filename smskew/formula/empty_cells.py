@@ -58,19 +58,23 @@ def find_aliases(coding: Coding, matrix: Array) -> Aliases | None:
     if len(matrix) >= matrix.shape[1] and find_dependence(matrix) is None:
         return None
     factorial = Factorial(coding)
-    crossed = [term for term in factorial.terms if len(term.categorical) > 1]
+    crossed = any(len(term.categorical) > 1 for term in factorial.terms)
     treatment = np.vstack(list(factorial.hypotheses(at_first_level).values()))
     if not crossed or len(treatment) != factorial.width:
         return None
     levels, inverse = factor_levels(coding), np.linalg.pinv(treatment)
     sizes, cells, null = np.abs(matrix).max(axis=0), {}, []
-    for term in crossed:
+    for term in (each for each in factorial.terms if each.blocks):
         for cell, own in _indicators(factorial, term):
             coefficients = _rounded(inverse @ own)
             if (
                 np.abs(matrix @ coefficients).max()
                 <= _ROUNDING * (sizes @ np.abs(coefficients)).max()
             ):
+                if (
+                    len(term.categorical) < 2
+                ):  # A level or a covariate that is all zeros.
+                    return None
                 pairs = zip(term.categorical, cell, strict=True)
                 cells[", ".join(f"{name}={levels[name][j]}" for name, j in pairs)] = (
                     None

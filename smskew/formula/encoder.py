@@ -17,6 +17,7 @@ from smskew.formula.design import Design, Encoder, Rows
 from smskew.formula.empty_cells import Aliases
 from smskew.formula.factorial import factor_levels
 from smskew.formula.inputs import Inputs
+from smskew.formula.lock import one_at_a_time
 from smskew.formula.matrix import Array, Coding, Columns, Header
 from smskew.formula.messages import listing
 from smskew.formula.table import Table
@@ -81,18 +82,22 @@ class ColumnType:
     def conform(self, name: str, column: Column) -> Column:
         """Give a new column this type, so that code in the formula sees no change."""
         if self.kind == "category":
-            return Column("category", self._categorical(column.values))
+            return Column("category", self._categorical(column.values), column.missing)
+        if self.kind == "text" and column.missing is not None and column.missing.all():
+            return Column("text", pd.Categorical(column.values), column.missing)
         if self.kind not in ("number", "bool"):
             return column
         if column.kind == "category" and column.values.categories.dtype.kind in "fiub":
-            column = Column("number", np.asarray(column.values))
+            column = Column("number", np.asarray(column.values), column.missing)
         check_numeric(f"As in the fitted data, {name!r}", column)
         if self.kind == "number":
-            is_bool = column.kind == "bool"
-            return Column("number", column.values.astype(int)) if is_bool else column
-        if not np.isin(column.values, (0, 1)).all():
+            if column.kind != "bool":
+                return column
+            return Column("number", column.values.astype(int), column.missing)
+        values = np.nan_to_num(column.values)
+        if not np.isin(values, (0, 1)).all():
             raise ValueError(f"As in the fitted data, {name!r} must be True or False.")
-        return Column("bool", column.values.astype(bool))
+        return Column("bool", values.astype(bool), column.missing)
 
     def _categorical(self, values: Any) -> pd.Categorical:
         # Unseen values are kept, to be refused by the factor that has no column
@@ -100,7 +105,7 @@ class ColumnType:
         codes, seen = factorize(values)
         levels = list(dict.fromkeys([*self.categories, *seen.tolist()]))
         position = {level: i for i, level in enumerate(levels)}
-        codes = np.array([position[level] for level in seen.tolist()])[codes]
+        codes = np.array([*(position[level] for level in seen.tolist()), -1])[codes]
         categories = pd.Index(levels, tupleize_cols=False)
         return pd.Categorical.from_codes(codes, categories, self.ordered)
 
@@ -120,6 +125,15 @@ class TableEncoder:
     stand_ins: Mapping[str, str]
     #: For each variable of the fixed and random terms; None if saved by release 0.2.
     typical: Mapping[str, Typical] | None = None
+    #: The sum of the terms in ``offset()``.
+    offset: Part | None = None
+    #: The variables whose missing values the formula fills in or marks.
+    filled: frozenset[str] = frozenset()
+
+    @property
+    def mean_parts(self) -> list[Part]:
+        """The fixed part, then any offset."""
+        return [self.fixed_part, *filter(None, [self.offset])]
 
     def typical_values(self, name: str, design: Design) -> tuple[Any, ...]:
         """A variable's levels or mean; none if they were not recorded."""
@@ -137,18 +151,28 @@ class TableEncoder:
         """Complete columns, with the types that they had in the fit."""
         return {k: self.types[k].conform(k, read_column(v)) for k, v in columns.items()}
 
+    @one_at_a_time
     def fixed(self, data: Any) -> tuple[Array, pd.Index]:
         """Return ``X`` for every row (NaN where incomplete) and the index."""
         table = Table(data)
         return self._every_row(table, [self.fixed_part]), table.index
 
+    @one_at_a_time
+    def linear(self, data: Any, fixed: Array) -> tuple[Array, pd.Index]:
+        """The same for ``Xβ``, with any offset."""
+        table = Table(data)
+        coefficients = fixed if self.offset is None else np.append(fixed, 1.0)
+        return self._every_row(table, self.mean_parts) @ coefficients, table.index
+
+    @one_at_a_time
     def random(self, data: Any) -> Array:
         """Return ``Z`` for every row (NaN where incomplete)."""
         return self._every_row(Table(data), self.random_parts)
 
+    @one_at_a_time
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
         """Return the complete rows; ``time=False`` needs no time column."""
-        parts = [self.fixed_part, *self.random_parts]
+        parts = [self.fixed_part, *self.random_parts, *self.mean_parts[1:]]
         if response:
             if self.response is None:
                 raise ValueError("The model was built without a response to read.")
@@ -157,10 +181,15 @@ class TableEncoder:
         clock = self.clock if time else None
         time_name = None if clock is None else clock.name
         self._check_stand_ins(table, [*self.group, time_name])
-        inputs = Inputs.read(table, _variables(parts), self.group, time_name)
+        inputs = Inputs.read(
+            table, _variables(parts), self.group, time_name, self.filled
+        )
         inputs, matrices = self._build(inputs, parts)
         endog = matrices.pop()[:, 0] if response else None
-        return inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock)
+        offset = None if self.offset is None else matrices.pop()[:, 0]
+        return inputs.rows(
+            endog, matrices[0], side_by_side(matrices[1:]), clock, offset
+        )
 
     def _check_stand_ins(self, table: Table, needed: Sequence[str | None]) -> None:
         for name, argument in self.stand_ins.items():
@@ -171,7 +200,9 @@ class TableEncoder:
                 )
 
     def _every_row(self, table: Table, parts: Sequence[Part]) -> Array:
-        inputs, matrices = self._build(Inputs.read(table, _variables(parts)), parts)
+        inputs, matrices = self._build(
+            Inputs.read(table, _variables(parts), filled=self.filled), parts
+        )
         matrix = side_by_side(matrices)
         if inputs.keep is None:
             return matrix

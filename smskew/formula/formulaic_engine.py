@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +9,13 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import FormulaicError
 from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS
+from formulaic.utils.layered_mapping import LayeredMapping
 
+from smskew.formula.limits import check_width
 from smskew.formula.matrix import (
     Array,
     Columns,
@@ -51,9 +52,7 @@ class FormulaicCoding:
         """Return the matrix of ``n`` rows, none of which has a missing input."""
         inputs = {name: column.for_engine() for name, column in columns.items()}
         for name, levels in self.levels.items():
-            known = set(levels)
-            if unseen := [v for v in inputs[name].unique().tolist() if v not in known]:
-                raise unseen_levels(name, unseen, levels)
+            _require_levels(name, inputs[name], levels)
             if columns[name].kind == "category":
                 inputs[name] = inputs[name].cat.set_categories(list(levels))
         frame = _materialize(self.spec, self.text, inputs, columns, n, self.variables)
@@ -79,6 +78,7 @@ class FormulaicTerms:
         self._terms = list(formula)
         # Redundant dummies are settled in order of degree, whatever the order shown.
         self._formula = formulaic.Formula(self._terms) if self._legacy else formula
+        self.terms = [_codes(term) for term in self._terms]
         self.factors = [
             Factor(factor.expr, is_name=factor.eval_method.value == "lookup")
             for term in self._terms
@@ -127,16 +127,72 @@ class FormulaicTerms:
 
 
 class _Materializer(PandasMaterializer):
-    """Reads computed categories as patsy does: in any container, as they occur."""
+    """Reads computed categories as patsy does, and keeps products from wrapping around."""
 
     INTERFACE_EXPLICIT_OVERRIDES = False
+    #: The fitted ``encoder_state``, which formulaic withholds while it evaluates.
+    fitted: Mapping[str, Any]
+
+    def _lookup(self, name: str) -> Any:
+        value, variables = super()._lookup(name)
+        return _as_floats(value), variables
 
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
-        value, variables = super()._evaluate(expr, metadata, spec)
-        if isinstance(value, FactorValues):
-            labels = _used_labels(value.__wrapped__)
-            return FactorValues(labels, value.__formulaic_metadata__), variables
-        return _used_labels(value), variables
+        value, variables = self._without_overflow(expr, metadata, spec)
+        details = getattr(value, "__formulaic_metadata__", None)
+        plain = _used_labels(value if details is None else value.__wrapped__)
+        marked = details is not None and details.kind.value == "categorical"
+        if marked or (isinstance(plain, pd.Series) and plain.dtype.kind in "OU"):
+            _check_labels(expr, plain, self.fitted.get(expr, (None, {}))[1])
+        else:
+            plain = _as_floats(plain)
+        return plain if details is None else FactorValues(plain, details), variables
+
+    def _without_overflow(self, expr: str, metadata: Any, spec: Any) -> Any:
+        context = self.layered_context
+        if Factor(expr, is_name=False).may_overflow:
+            floats = {name: _as_floats(values) for name, values in self.data.items()}
+            self.layered_context = LayeredMapping(
+                LayeredMapping(floats, name="data"), context
+            )
+            try:
+                return super()._evaluate(expr, metadata, spec)
+            except (TypeError, IndexError):
+                pass  # It needs whole numbers, as an index does.
+            finally:
+                self.layered_context = context
+        return super()._evaluate(expr, metadata, spec)
+
+
+def _as_floats(values: Any) -> Any:
+    is_whole = getattr(getattr(values, "dtype", None), "kind", "") == "i"
+    return values.astype(float) if is_whole else values
+
+
+class _Unfit(Exception):
+    """Carries an error of ours through formulaic, which would reword it."""
+
+
+def _check_labels(code: str, values: Any, state: Mapping[str, Any]) -> None:
+    """formulaic would only warn of an unseen category, and code it as the reference."""
+    try:
+        _require_levels(code, values, state.get("categories"))
+        check_width(pd.Series(values).nunique(), code)
+    except ValueError as error:
+        raise _Unfit from error
+
+
+def _require_levels(code: str, values: Any, levels: Any) -> None:
+    if levels is not None:
+        known, seen = set(levels), pd.Series(values).dropna().unique().tolist()
+        if unseen := [value for value in seen if value not in known]:
+            raise unseen_levels(code, unseen, levels)
+
+
+def categorical(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
+    """formulaic's ``C``, but refusing values that ``levels`` leaves out."""
+    _require_levels(getattr(data, "name", None) or "C()", data, levels)
+    return TRANSFORMS["C"](data, *args, levels=levels, **options)
 
 
 def _used_labels(values: Any) -> Any:
@@ -176,20 +232,15 @@ def _materialize(
     series = {name: values for name, values in inputs.items() if values.ndim == 1}
     matrices = {name: values for name, values in inputs.items() if values.ndim > 1}
     data = pd.DataFrame(series, index=pd.RangeIndex(n), copy=False)
-    context = variables.as_dict() | matrices
-    with warnings.catch_warnings():
-        # Left as a warning, an unseen category would be coded as the reference level.
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            return _Materializer(data, context).get_model_matrix(spec)
-        except DataMismatchWarning as warning:
-            found = str(warning).partition("{")[2].rpartition("}")[0]
-            raise ValueError(
-                f"A factor in {text!r} has the category {found}, which is not among "
-                "the model's levels. Correct or drop those rows."
-            ) from None
-        except (FormulaicError, ValueError, TypeError) as error:
-            raise evaluation_failed(text, error, columns) from error
+    context = {"C": categorical} | variables.as_dict() | matrices
+    materializer = _Materializer(data, context)
+    materializer.fitted = dict(spec.encoder_state)
+    try:
+        return materializer.get_model_matrix(spec)
+    except (FormulaicError, ValueError, TypeError) as error:
+        if isinstance(error.__cause__, _Unfit):
+            raise ValueError(str(error.__cause__.__cause__)) from None
+        raise evaluation_failed(text, error, columns) from error
 
 
 def _to_array(frame: Any, layout: Layout, n: int) -> Array:

@@ -8,10 +8,19 @@ from typing import Any
 
 import pandas as pd
 
+from smskew.formula.arithmetic import (
+    as_one_column,
+    check_operators,
+    in_python,
+    refuse_offsets,
+    without_offsets,
+)
 from smskew.formula.checks import drops_missing
+from smskew.formula.columns import read_column
 from smskew.formula.design import Design
 from smskew.formula.encoder import ColumnType, Part, TableEncoder
 from smskew.formula.learn import Plan, learn
+from smskew.formula.lock import one_at_a_time
 from smskew.formula.plain import numeric_coding
 from smskew.formula.syntax import (
     Parts,
@@ -24,6 +33,7 @@ from smskew.formula.table import Table
 from smskew.formula.terms import Engine, Response, Terms
 
 
+@one_at_a_time
 def from_formula(
     formula: str,
     data: Any,
@@ -79,6 +89,7 @@ def from_formula(
     drop = drops_missing(missing)
     table = Table(data, subset)
     context = (Engine.choose(engine), table, {} if namespace is None else namespace)
+    parts, offset = _as_python(parts, table, context[2])
     left = Response(parts.response, *context) if response else None
     fixed = Terms(parts.fixed, *context)
     random = tuple(Terms(term.effects, *context) for term in parts.random)
@@ -92,6 +103,7 @@ def from_formula(
         time=None if time is None else _column("time", time, table, stand_ins),
         stand_ins=stand_ins,
         intercept_name=_intercept_name(groups),
+        offset=Response(offset, *context, role="offset") if offset else None,
     )
     rows, names, encoder = learn(plan, table, drop=drop)
     if not response and parts.response:
@@ -128,6 +140,28 @@ def _parts(formula: str, groups: Any, re_formula: str | None, response: bool) ->
     return replace(parts, random=(term,))
 
 
+def _as_python(
+    parts: Parts, table: Table, namespace: Mapping[str, Any]
+) -> tuple[Parts, str]:
+    """The parts as the engines must read them to get R's meaning, and the offset."""
+
+    def is_boolean(name: str) -> bool:
+        return table.has(name) and read_column(table[name]).kind == "bool"
+
+    response = parts.response and as_one_column(in_python(parts.response, is_boolean))
+    fixed, offset = in_python(parts.fixed, is_boolean), ""
+    random = [
+        replace(t, effects=in_python(t.effects, is_boolean)) for t in parts.random
+    ]
+    if not callable(namespace.get("offset")):
+        fixed, offset = without_offsets(fixed)
+        for term in random:
+            refuse_offsets(term.effects)
+    for text in (fixed, *(term.effects for term in random)):
+        check_operators(text)
+    return Parts(response, fixed, tuple(random), parts.group), offset
+
+
 def _intercept_name(groups: Any) -> str:
     if groups is None:
         return "Intercept"
@@ -142,6 +176,17 @@ def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) 
         raise TypeError(
             f"{argument} must be a column name or an array with an entry for each "
             f"row, not {type(given).__name__}."
+        )
+    names = list(given) if isinstance(given, list | tuple) else []
+    if (
+        argument == "groups"
+        and 0 < len(names) < 5
+        and all(isinstance(n, str) and table.has(n) for n in names)
+    ):
+        joined = ":".join(n if n.isidentifier() else f"Q({n!r})" for n in names)
+        raise ValueError(
+            "groups takes one column. For the subjects that several columns identify, "
+            f"leave it out and add + (1 | {joined}) to the formula."
         )
     table.check_order(given, argument)
     values = table.align(given, argument)

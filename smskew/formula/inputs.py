@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,10 +36,14 @@ class Inputs:
         variables: Iterable[str],
         group: Sequence[str] = (),
         time: str | None = None,
+        filled: Container[str] = (),
     ) -> Inputs:
-        """Fetch the variables and, where they are named, the groups and time."""
+        """Fetch the variables and, where they are named, the groups and time.
+
+        A missing value in one of the ``filled`` is left to the code that reads it.
+        """
         columns = {name: read_column(table[name]) for name in dict.fromkeys(variables)}
-        found = [(name, column.missing) for name, column in columns.items()]
+        found = [(k, each.missing) for k, each in columns.items() if k not in filled]
         grouping = times = None
         if group:
             grouping = read_groups([table[name] for name in group], group)
@@ -87,7 +91,12 @@ class Inputs:
         return replace(self, masks={**self.masks, **masks}, complete=complete)
 
     def rows(
-        self, endog: Array | None, exog: Array, exog_re: Array, clock: Clock | None
+        self,
+        endog: Array | None,
+        exog: Array,
+        exog_re: Array,
+        clock: Clock | None,
+        offset: Array | None,
     ) -> Rows:
         """Join the matrices of the complete rows to their subjects and times."""
         assert self.grouping is not None
@@ -101,5 +110,14 @@ class Inputs:
         # Renaming the user's index later would otherwise rename ours.
         index = self.index.copy(deep=True)
         return Rows(
-            endog, exog, exog_re, codes, labels, time, counts, index, self.complete
+            endog,
+            exog,
+            exog_re,
+            codes,
+            labels,
+            time,
+            counts,
+            index,
+            self.complete,
+            offset,
         )

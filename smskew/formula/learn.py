@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
-from smskew.formula.checks import check_fit, check_missing
+from smskew.formula.checks import check_fit, check_levels, check_missing
 from smskew.formula.columns import Mask
 from smskew.formula.design import Names, Rows
 from smskew.formula.empty_cells import find_aliases
 from smskew.formula.encoder import ColumnType, Part, TableEncoder, side_by_side
 from smskew.formula.groups import check_subjects
 from smskew.formula.inputs import Inputs
+from smskew.formula.limits import check_effects, check_width
 from smskew.formula.matrix import Array, Source
 from smskew.formula.messages import listing
 from smskew.formula.pooled import pooled_columns
@@ -34,14 +36,23 @@ class Plan:
     #: For each column that stands in for an array, the argument that gave it.
     stand_ins: Mapping[str, str]
     intercept_name: str = "Intercept"
+    offset: Source | None = None
 
 
 def learn(plan: Plan, table: Table, *, drop: bool) -> tuple[Rows, Names, TableEncoder]:
     """Read a table to be fitted, and check that it can be."""
-    sources = [plan.fixed, *plan.random, *filter(None, [plan.response])]
+    sources = [plan.fixed, *plan.random, *filter(None, [plan.offset, plan.response])]
     variables = [name for source in sources for name in source.variables]
-    inputs = Inputs.read(table, variables, plan.group, plan.time)
-    inputs, parts, matrices = _learn_parts(sources, inputs, drop)
+    unfilled = zip(*(source.unfilled for source in sources), strict=True)
+    filled, surely = (frozenset(variables).difference(*each) for each in unfilled)
+    read = partial(Inputs.read, table, variables, plan.group, plan.time)
+    try:
+        inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
+    except ValueError:  # A function of the caller's may not take missing values.
+        if filled == surely:
+            raise
+        filled = surely
+        inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
     response, endog = None, None
     if plan.response is not None:
         response, endog = parts.pop(), matrices.pop()[:, 0]
@@ -49,12 +60,20 @@ def learn(plan: Plan, table: Table, *, drop: bool) -> tuple[Rows, Names, TableEn
     if plan.time is not None and inputs.time is not None:
         clock = Clock.learn(plan.time, inputs.time.take(inputs.keep))
     types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
+    columns = {
+        name: inputs.columns[name].take(inputs.keep)
+        for part in parts
+        for name in part.variables
+    }
+    typical = typical_values([part.coding for part in parts], columns)
+    known, offset = None, None
+    if plan.offset is not None:
+        known, offset = parts.pop(), matrices.pop()[:, 0]
+    for part in parts:
+        check_levels(part.coding, len(inputs.index) - inputs.n, inputs.masks)
     if aliases := find_aliases(parts[0].coding, matrices[0]):
         parts[0] = replace(parts[0], aliases=aliases)
         matrices[0] = matrices[0][:, aliases.kept]
-    used = {name for part in parts for name in part.variables}
-    columns = {name: inputs.columns[name].take(inputs.keep) for name in used}
-    typical = typical_values([part.coding for part in parts], columns)
     encoder = TableEncoder(
         response,
         parts[0],
@@ -64,9 +83,12 @@ def learn(plan: Plan, table: Table, *, drop: bool) -> tuple[Rows, Names, TableEn
         clock,
         plan.stand_ins,
         typical,
+        known,
+        filled,
     )
-    rows = inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock)
+    rows = inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock, offset)
     names = _names(plan, encoder, rows)
+    check_effects(names, len(rows.labels))
     check_subjects(names.group, rows.labels)
     check_fit(rows, names)
     return rows, names, encoder
@@ -84,6 +106,10 @@ def _learn_parts(
         for source in sources:
             own = {name: columns[name] for name in source.variables}
             coding, matrix = source.learn(own, n)
+            terms = dict(coding.header.terms)
+            check_width(
+                matrix.shape[1], max(terms, key=lambda t: len(terms[t]), default="")
+            )
             parts.append(
                 Part(source.variables, coding, pooled_columns(coding, own, matrix))
             )

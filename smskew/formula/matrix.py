@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,12 +48,24 @@ class Coding(Protocol):
         """Return the matrix of ``n`` rows, none of which has a missing input."""
 
 
+class Unfilled(NamedTuple):
+    """The variables in which a missing value loses the row before any code sees it."""
+
+    #: If the caller's own functions can take missing values, and if they cannot.
+    hopeful: frozenset[str]
+    sure: frozenset[str]
+
+
 class Source(Protocol):
     """A description of a matrix that has yet to meet its data."""
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The columns that it reads."""
+
+    @property
+    def unfilled(self) -> Unfilled:
+        """Those of them that it needs complete."""
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
         """Return the coding that these rows give, and their matrix."""

@@ -18,6 +18,7 @@ import patsy
 import patsy.builtins
 
 from smskew.formula.columns import Column, factorize, read_column
+from smskew.formula.limits import check_columns, check_width
 from smskew.formula.matrix import (
     Array,
     Columns,
@@ -68,8 +69,8 @@ class PatsyTerms:
         except patsy.PatsyError as error:
             hint = "\nUnder patsy, quote a name as Q('my name')." * ("`" in text)
             raise ValueError(f"patsy cannot read {text!r}: {error}{hint}") from error
-        self._terms = [[factor.code for factor in term.factors] for term in terms]
-        self._codes = list(dict.fromkeys(itertools.chain(*self._terms)))
+        self.terms = [[factor.code for factor in term.factors] for term in terms]
+        self._codes = list(dict.fromkeys(itertools.chain(*self.terms)))
         self.factors = [Factor(code, is_name=False) for code in self._codes]
 
     def learn(
@@ -84,33 +85,50 @@ class PatsyTerms:
             if (found := _levels(code, value, column)) is None:
                 samples[code] = column.values[:1].astype(float)
             else:
+                check_width(len(found), code)
                 levels[code] = found
                 contrast = getattr(value, "contrast", None)
                 samples[code] = patsy.builtins.C(found[:1], contrast, found)
             factors[code] = _numbers(code, column, found)
-        header, products = _code(self._terms, samples, levels)
+        check_columns(self.terms, {code: len(each) for code, each in levels.items()})
+        header, products = _code(self.terms, samples, levels)
         coding = PatsyCoding(header, products, states, variables)
         return coding, products.multiply(factors, n)
 
 
 def _evaluate(
-    code: str, columns: Columns, variables: KeptVariables, states: States
+    code: str,
+    columns: Columns,
+    variables: KeptVariables,
+    states: States,
+    floats: bool = True,
 ) -> Any:
-    """Run a factor's code. Its transforms use ``states``, or else add to them."""
+    """Run a factor's code. Its transforms use ``states``, or else add to them.
+
+    Whole numbers that it multiplies are given as floats, which cannot wrap around.
+    """
     scope = BUILTINS | variables.as_dict()
     calls = itertools.count()
     for name, value in scope.items():
         if hasattr(value, "__patsy_stateful_transform__"):
             scope[name] = _remembering(value, states, calls)
+    factor = Factor(code, is_name=False)
+    given = {
+        name: columns[name].for_engine(as_floats=factor.may_overflow and floats)
+        for name in factor.references().values
+        if name in columns
+    }
+    scope |= given
     scope["Q"] = lambda name: (
-        columns[name].for_engine() if name in columns else scope[name]
+        columns[name].for_engine() if name in columns.keys() - given else scope[name]
     )
-    for name in Factor(code, is_name=False).references().values:
-        if name in columns:
-            scope[name] = columns[name].for_engine()
     try:
         return eval(code, scope)
     except Exception as error:
+        if (
+            floats and factor.may_overflow
+        ):  # It may need whole numbers, as an index does.
+            return _evaluate(code, columns, variables, states, floats=False)
         raise evaluation_failed(code, error, columns) from error
 
 

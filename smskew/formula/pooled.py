@@ -7,7 +7,6 @@ says so. It shows when a few unrepresentative rows are evaluated on their own.
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -29,8 +28,7 @@ def pooled_columns(coding: Coding, columns: Columns, matrix: Array) -> tuple[str
         keep[rows] = True
         few = {name: column.take(keep) for name, column in columns.items()}
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with np.errstate(all="ignore"):
                 alone = coding.build(few, len(rows))
         except ValueError:  # Such tables will be refused with their own message.
             continue
@@ -59,4 +57,7 @@ def _probes(coding: Coding, columns: Columns, n: int) -> Iterator[NDArray[np.int
 
 def _is_plain(term: str) -> bool:
     """Whether a term only multiplies columns, bare or inside ``C()``."""
-    return all(re.fullmatch(r"\w+|C\(\w+\)", factor) for factor in term.split(":"))
+    return all(
+        re.fullmatch(r"\w+|(C|factor|as_factor)\(\w+\)", factor)
+        for factor in term.split(":")
+    )

@@ -11,12 +11,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_TOKEN = re.compile(
-    r"""  "(?:[^"\\]|\\.)*" | '(?:[^'\\]|\\.)*' | `[^`]*`  # quoted: skipped whole
-        | \|+ | [-+~:/*()\[\]{}"'`]
-    """,
-    re.VERBOSE,
-)
+#: A string, or a name in backticks. What is inside is no operator.
+QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`"""
+_TOKEN = re.compile(QUOTED + r"""|\|+|\*\*|[-+~:/*^()\[\]{}"'`]""")
 _QUOTED_NAME = re.compile(r"""Q\(\s*(["'])((?:(?!\1).)*)\1\s*\)|`([^`]*)`""")
 _BARE_NAME = re.compile(r"(?!\d)[\w.]+")
 _ONE_FACTOR = (
@@ -69,13 +66,13 @@ def split_formula(formula: str) -> Parts:
     if not right:
         raise ValueError(f"The formula {formula!r} has no right-hand side.")
     response = "".join(left)
-    if any(match[0] in ("+", "-") for match in _outermost(response)):
+    if any(match[0] in ("+", "-") for match in outermost(unwrap(response))):
         # The engines would read "y - baseline" as y, with a term taken away.
         raise ValueError(
             f"The response must be one column. For arithmetic, write I({response})."
         )
     fixed, random, groups = [], [], []
-    for sign, term in _summands(right):
+    for sign, term in summands(right):
         if not _has_bar(term):
             fixed.append(f"{sign} {term}".strip())
             continue
@@ -104,7 +101,7 @@ def column_name(text: str) -> str | None:
     return text if _BARE_NAME.fullmatch(text) else None
 
 
-def _outermost(text: str) -> Iterator[re.Match[str]]:
+def outermost(text: str) -> Iterator[re.Match[str]]:
     """Yield the operators and brackets that are inside no bracket or quotation."""
     expected: list[str] = []
     for match in _TOKEN.finditer(text):
@@ -122,16 +119,16 @@ def _outermost(text: str) -> Iterator[re.Match[str]]:
 
 
 def _split(text: str, operator: str) -> list[str]:
-    cuts = [match.span() for match in _outermost(text) if match[0] == operator]
+    cuts = [match.span() for match in outermost(text) if match[0] == operator]
     starts = [0, *(end for _, end in cuts)]
     ends = [*(start for start, _ in cuts), len(text)]
     return [text[start:end].strip() for start, end in zip(starts, ends, strict=True)]
 
 
-def _summands(text: str) -> Iterator[tuple[str, str]]:
+def summands(text: str) -> Iterator[tuple[str, str]]:
     """Yield each summand with the signs that come before it."""
     sign, start = "", 0
-    for match in _outermost(text):
+    for match in outermost(text):
         if match[0] in ("+", "-"):
             if term := text[start : match.start()].strip():
                 yield sign, term
@@ -147,7 +144,7 @@ def _has_bar(text: str) -> bool:
     if "|" not in text:
         return False
     opened = None
-    for match in _outermost(text):
+    for match in outermost(text):
         if match[0].startswith("|"):
             return True
         if match[0] == "(":
@@ -158,18 +155,18 @@ def _has_bar(text: str) -> bool:
     return False
 
 
-def _unwrap(text: str) -> str:
+def unwrap(text: str) -> str:
     """Remove parentheses that enclose all of ``text``."""
     while text.startswith("(") and text.endswith(")"):
-        if len(list(_outermost(text))) > 2:
+        if len(list(outermost(text))) > 2:
             break
         text = text[1:-1].strip()
     return text
 
 
 def _random_term(sign: str, term: str) -> tuple[RandomTerm, tuple[str, ...]]:
-    inner = _unwrap(term)
-    bars = [match[0] for match in _outermost(inner) if match[0].startswith("|")]
+    inner = unwrap(term)
+    bars = [match[0] for match in outermost(inner) if match[0].startswith("|")]
     if inner != term and "-" not in sign and bars in (["|"], ["||"]):
         effects, group = _split(inner, bars[0])
         if effects and group and not _has_bar(effects):
@@ -182,8 +179,8 @@ def _random_term(sign: str, term: str) -> tuple[RandomTerm, tuple[str, ...]]:
 
 
 def _group_columns(text: str) -> tuple[str, ...]:
-    text = _unwrap(text)
-    operators = {match[0] for match in _outermost(text)}
+    text = unwrap(text)
+    operators = {match[0] for match in outermost(text)}
     if "/" in operators:
         raise ValueError(
             f"{text!r} asks for nested random effects. {_ONE_FACTOR} For the inner "
@@ -196,7 +193,7 @@ def _group_columns(text: str) -> tuple[str, ...]:
 
 def _group_column(text: str) -> str:
     # A group is categorical anyway, so C(id) says no more than id.
-    wrapped = re.fullmatch(r"C\((.*)\)", text)
+    wrapped = re.fullmatch(r"(?:C|factor|as\.factor)\((.*)\)", text)
     name = column_name(wrapped[1].strip() if wrapped else text)
     if name is None:
         raise ValueError(

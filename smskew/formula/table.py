@@ -53,6 +53,11 @@ class Table:
             return pd.Series(self.index.get_level_values(name))
         raise self.absent(name)
 
+    @property
+    def names(self) -> list[Hashable]:
+        """Those of the user's columns."""
+        return list(self._names)
+
     def has(self, name: Hashable) -> bool:
         """Whether ``name`` is a column or a level of the index."""
         return name in self or name in self.index.names
@@ -115,6 +120,8 @@ def as_series(values: Any) -> Any:
     if _library(values) == "polars" and len(values.shape) == 1:
         return _from_polars(values)
     if _library(values) == "pyarrow":
+        if hasattr(values.type, "index_type"):  # A dictionary is Arrow's categorical.
+            return values.to_pandas()
         return pd.Series(pd.arrays.ArrowExtensionArray(values))
     if isinstance(values, list | tuple) and values and isinstance(values[0], list):
         values = np.array(values)
@@ -210,6 +217,10 @@ def _is_indicator(subset: Any, n: int) -> bool:
 def _positions(subset: Any, index: pd.Index) -> NDArray[np.intp] | None:
     if subset is None:
         return None
+    if _library(subset) == "pyarrow" and hasattr(subset, "fill_null"):
+        subset = np.asarray(
+            subset.fill_null(False) if subset.type == "bool" else subset
+        )
     if not (pd.api.types.is_list_like(subset) or isinstance(subset, slice)):
         raise TypeError(
             "subset must be a boolean mask or a list of index labels, such as "

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from inspect import isfunction
 from typing import TYPE_CHECKING, Any
 
 from smskew.adapter import formula_option
 from smskew.formula.checks import check_categories, check_numeric, warn_of_numeric_text
-from smskew.formula.matrix import Array, Coding, Columns
+from smskew.formula.columns import factorize
+from smskew.formula.limits import check_columns
+from smskew.formula.matrix import Array, Coding, Columns, Unfilled
 from smskew.formula.messages import listing
 from smskew.formula.namespace import KeptVariables
 from smskew.formula.plain import learn_plain, numeric_coding, plain_terms
-from smskew.formula.syntax import column_name
+from smskew.formula.r_functions import R_FUNCTIONS
+from smskew.formula.syntax import QUOTED, column_name
 from smskew.formula.table import Table
 from smskew.formula.variables import Factor, resolve
 
@@ -58,14 +63,20 @@ class Terms:
         self, text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
     ) -> None:
         self._text, self._engine = text, engine
+        _check_names(text, table)
         self._plain = plain_terms(text) if engine.ordering == "legacy" else None
         provided: Mapping[str, Any] = {}
         if self._plain is None:
             factors, provided = self._parsed.factors, self._parsed.builtins
         else:
             factors = [Factor(name, is_name=True) for t in self._plain for name in t]
-        self.variables, kept = resolve(factors, table, namespace, provided)
-        self._kept = KeptVariables(kept)
+        of_r = R_FUNCTIONS[engine.name]
+        self.variables, kept = resolve(factors, table, namespace, provided, of_r)
+        own = [k for k, v in kept.items() if _is_the_callers(v)]
+        self.unfilled = Unfilled(
+            *(_unfilled(factors, self.variables, names) for names in (own, []))
+        )
+        self._factors, self._kept = factors, KeptVariables(kept)
         bare = {factor.column() for factor in factors}
         self._bare = [name for name in self.variables if name in bare]
         coded = {factor.coded_column() for factor in factors}
@@ -81,6 +92,8 @@ class Terms:
             warn_of_numeric_text(name, columns[name])
         for name in self._coded:
             check_categories(name, columns[name])
+        terms = self._parsed.terms if self._plain is None else self._plain
+        check_columns(terms, self._level_counts(columns))
         if self._plain is not None:
             is_patsy = self._engine.name == "patsy"
             if learned := learn_plain(
@@ -89,20 +102,58 @@ class Terms:
                 return learned
         return self._parsed.learn(columns, n, self._kept)
 
+    def _level_counts(self, columns: Columns) -> dict[str, int]:
+        """For each factor that is a column of categories, bare or inside ``C()``."""
+        counts = {}
+        for factor in self._factors:
+            column = columns.get(factor.coded_column())
+            if column is None or column.values.ndim > 1:
+                continue
+            if column.kind in ("text", "category") or not factor.column():
+                counts[factor.code] = len(factorize(column.values)[1])
+        return counts
+
+
+def _check_names(text: str, table: Table) -> None:
+    """Point to ``Q()`` for a column's name that the engines would take apart."""
+    for word in re.findall(r"(?<![\w.])\d+[A-Za-z_]\w*", re.sub(QUOTED, "", text)):
+        if table.has(word):
+            raise ValueError(f"{word!r} is no Python name, so write it as Q({word!r}).")
+
+
+def _is_the_callers(value: Any) -> bool:
+    """Whether it is a function that no library or engine supplied."""
+    library = getattr(value, "__module__", None) or "numpy"
+    known = ("numpy", "pandas", "scipy", "patsy", "formulaic", "smskew", "math")
+    return isfunction(value) and library.partition(".")[0] not in known
+
+
+def _unfilled(
+    factors: list[Factor], variables: tuple[str, ...], functions: list[str]
+) -> frozenset[str]:
+    """The variables that some factor reads without looking for missing values."""
+    used = (set(f.references().values) - f.fills(functions) for f in factors)
+    return frozenset().union(*used) & frozenset(variables)
+
 
 class Response(Terms):
-    """A left-hand side, which must give one column of numbers."""
+    """A left-hand side or an offset, which must give one column of numbers."""
 
     def __init__(
-        self, text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
+        self,
+        text: str,
+        engine: Engine,
+        table: Table,
+        namespace: Mapping[str, Any],
+        role: str = "response",
     ) -> None:
         super().__init__(f"0 + {text}", engine, table, namespace)
-        self._written = text
+        self._written, self._role = text, role
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
         """Return the coding that these rows give, and their one column."""
         for bare in self._bare:
-            check_numeric(f"The response {bare!r}", columns[bare])
+            check_numeric(f"The {self._role} {bare!r}", columns[bare])
         name = column_name(self._written)
         coding: Coding
         if name is not None and name in self._bare and columns[name].values.ndim == 1:
@@ -112,7 +163,7 @@ class Response(Terms):
         coding, matrix = super().learn(columns, n)
         if matrix.shape[1] != 1:
             raise ValueError(
-                f"The response {self._written!r} must give one column of numbers, "
+                f"The {self._role} {self._written!r} must give one column of numbers, "
                 f"but gives {listing(coding.header.names, 3) or 'none'}."
             )
         return coding, matrix

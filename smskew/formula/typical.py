@@ -43,6 +43,8 @@ def _typical(column: Column, codings: list[tuple[Any, ...]]) -> Typical:
     labelled = column.kind in ("text", "category", "bool")
     if labelled or codings:
         distinct = tuple(factorize(values)[1].tolist())
+        if labelled and column.missing is not None:  # The formula makes it a level.
+            distinct += (None,)
         for levels in codings:
             if set(levels) == set(distinct):
                 return Typical(levels, is_factor=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import builtins
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +13,15 @@ from smskew.formula.syntax import column_name
 from smskew.formula.table import Table
 
 _STRING_OR_BACKTICKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`([^`]*)`""")
-_MARKED = re.compile(r"""C\((`[^`]*`|Q\('[^']*'\)|Q\("[^"]*"\)|[\w.]+)[,)]""")
+_MARKED = re.compile(
+    r"""(?:C|factor|as_factor)\((`[^`]*`|Q\('[^']*'\)|Q\("[^"]*"\)|[\w.]+)[,)]"""
+)
+_FILLS = re.compile(
+    r"fillna|[bf]fill|interpolate|combine_first|(is|not)(na|null)|isnan|isfinite|nan\w+"
+    r"|fm(in|ax)"
+)
+_MULTIPLIES = re.compile(r"\*|\b(pow|power|square|mul|multiply|\w*prod)\(")
+_LABELS = re.compile(r"\b(C|factor|as_factor|Categorical|str|category)\b")
 
 
 class References(NamedTuple):
@@ -42,21 +50,40 @@ class Factor:
         marked = _MARKED.match(self.code)
         return self.column() or (marked and column_name(marked[1])) or ""
 
-    def references(self) -> References:
-        """Return the names that the factor reads and those that it calls."""
-        if self.is_name:
-            return References([self.code], [])
+    def tree(self) -> ast.AST:
+        """Parse the code, with any name in backticks as a call of ``Q``."""
         code = _STRING_OR_BACKTICKS.sub(
             lambda match: match[0] if match[1] is None else f"Q({match[1]!r})",
             self.code,
         )
         try:
-            return _references(list(ast.walk(ast.parse(code.strip(), mode="eval"))))
+            return ast.parse(code.strip(), mode="eval")
         except SyntaxError:
             raise ValueError(
                 f"{self.code!r} in the formula is not valid Python. Is an operator "
                 f"missing? If it is a column's name, write Q({self.code!r})."
             ) from None
+
+    def references(self) -> References:
+        """Return the names that the factor reads and those that it calls."""
+        if self.is_name:
+            return References([self.code], [])
+        return _references(list(ast.walk(self.tree())))
+
+    def fills(self, functions: Container[str]) -> set[str]:
+        """Return the names whose missing values the code, or one of these, looks at."""
+        found: set[str] = set()
+        for node in () if self.is_name else ast.walk(self.tree()):
+            if isinstance(node, ast.Call):
+                name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
+                if _FILLS.fullmatch(name) or name in functions:
+                    found.update(_references(list(ast.walk(node))).values)
+        return found
+
+    @property
+    def may_overflow(self) -> bool:
+        """Whether it multiplies, and makes no labels from the product."""
+        return bool(_MULTIPLIES.search(self.code) and not _LABELS.search(self.code))
 
 
 def resolve(
@@ -64,11 +91,12 @@ def resolve(
     table: Table,
     namespace: Mapping[str, Any],
     provided: Mapping[str, Any],
+    of_r: Mapping[str, Any],
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
     """Sort the names in some factors into columns and the caller's variables.
 
-    A column comes first, then a variable of the caller's, then what the engine or
-    Python provides. A variable with an entry for each row is attached to the table
+    A column comes first, then a variable of the caller's, then one of R's, then what
+    the engine or Python provides. A variable with an entry for each row is attached to the table
     as a column, so that it loses the same rows as the others.
 
     Returns
@@ -87,13 +115,13 @@ def resolve(
                 variables[name] = namespace[name]
             elif table.has(name):
                 columns[name] = None
+            elif factor.column() is None and not callable(of_r.get(name, len)):
+                variables[name] = of_r[name]
             elif factor.column() or not (name in provided or hasattr(builtins, name)):
                 raise table.absent(name)
-        variables.update(
-            (name, namespace[name])
-            for name in functions
-            if callable(namespace.get(name))
-        )
+        for name in functions:
+            if callable(own := namespace.get(name)) or name in of_r:
+                variables[name] = own if callable(own) else of_r[name]
     # An engine's own function, imported by the caller, need not be kept.
     kept = {
         k: v for k, v in variables.items() if k not in provided or provided[k] is not v

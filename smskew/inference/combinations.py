@@ -9,7 +9,7 @@ import numpy as np
 
 from smskew.numerics import multiplicity
 from smskew.numerics.arrays import Array
-from smskew.numerics.wald import Wald, sandwiched, t_pvalue, t_quantile
+from smskew.numerics.wald import Extended, Wald, sandwiched, t_pvalue, t_quantile
 
 
 class Combinations(Protocol):
@@ -17,6 +17,9 @@ class Combinations(Protocol):
 
     def __len__(self) -> int:
         """The number of coefficients."""
+
+    def with_a_constant(self) -> Combinations:
+        """With one more coefficient, which is known to be one."""
 
     def each(self, rows: Array) -> tuple[Array, Array, Array]:
         """The estimates, standard errors and degrees of freedom."""
@@ -38,6 +41,14 @@ class FromCovariance:
 
     def __len__(self) -> int:
         return len(self.wald.estimates)
+
+    def with_a_constant(self) -> Combinations:
+        wald = self.wald
+        reference = wald.reference and Extended(wald.reference, len(self), np.inf)
+        covariance = np.pad(wald.covariance, (0, 1))
+        return FromCovariance(
+            Wald(np.append(wald.estimates, 1.0), covariance, reference)
+        )
 
     def each(self, rows: Array) -> tuple[Array, Array, Array]:
         return self.wald.each(rows)
@@ -67,6 +78,9 @@ class FromDraws:
 
     def __len__(self) -> int:
         return int(self.draws.shape[1])
+
+    def with_a_constant(self) -> Combinations:
+        return FromDraws(np.c_[self.draws, np.ones(len(self.draws))])
 
     def each(self, rows: Array) -> tuple[Array, Array, Array]:
         values = self.draws @ rows.T

@@ -12,7 +12,12 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.inference.bootstrap import simulated_rows
 from smskew.inference.fits import Fitted, require_comparable
-from smskew.inference.nesting import NullDistribution, in_step, null_distribution
+from smskew.inference.nesting import (
+    NullDistribution,
+    in_step,
+    null_distribution,
+    offset_gap,
+)
 from smskew.inference.refit import refit, report_failures, require_estimates
 from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
@@ -124,7 +129,9 @@ def _allowing_for_few_subjects(
     if not doubt:
         return pvalue, str(reference)
     if full.fit.reference is not None and len(dropped) == reference.df:
-        test = full.fit.fixed_effects(problem).joint(dropped)
+        gap = offset_gap(problem, null.problem)
+        held = np.linalg.lstsq(problem.design.rows.exog, gap)[0]
+        test = full.fit.fixed_effects(problem).joint(dropped, dropped @ held)
         if test.pvalue <= pvalue:
             return pvalue, str(reference)
         return test.pvalue, f"the fit's F test, since {reference} is too liberal here"

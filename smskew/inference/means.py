@@ -140,6 +140,7 @@ def marginal_means(
     index, rows = weights(
         problem, outer + own, at or {}, shifted=len(source) > problem.spec.p
     )
+    source = source if len(source) == rows.shape[1] else source.with_a_constant()
     index = index if index.nlevels > 1 else index.get_level_values(0)
     table = _compared(source, rows, "none", alpha).drop(columns="pvalue")
     table = table.rename(columns={"estimate": "mean"}).set_axis(index)

@@ -68,6 +68,12 @@ def in_step(full: Problem, null: Problem) -> bool:
     return bool(np.array_equal(np.asarray(one), np.asarray(other)))
 
 
+def offset_gap(full: Problem, null: Problem) -> Array:
+    """The smaller model's offset less the larger one's."""
+    small, big = (p.design.rows.linear(np.zeros(p.spec.p)) for p in (null, full))
+    return small - big
+
+
 def _same_times(full: Problem, null: Problem) -> bool:
     """Whether both order and space each subject's rows alike, where that matters."""
     if null.spec.structure is None or not null.spec.structure.uses_time:
@@ -136,6 +142,7 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
         "skewness": _skewness_within(full, null),
         "errors' skewness": _error_skewness_within(full, null),
         "fixed effects": _spans(full.design.rows.exog, null.design.rows.exog),
+        "offset": _spans(full.design.rows.exog, offset_gap(full, null)[:, None]),
         "random effects": all(
             any(_spans(b, s) for b in _blocks(full)) for s in _blocks(null)
         ),

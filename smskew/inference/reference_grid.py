@@ -51,10 +51,14 @@ def weights(
     """The combinations of the ``kept`` variables, and a row of weights for each.
 
     The weights are for β and, if ``shifted``, then for the mean of each effect and of
-    the error. A row that cannot be estimated is NaN.
+    the error. Any offset comes last. A row that cannot be estimated is NaN.
     """
     encoder = table_encoder(problem.design.encoder)
-    parts = [encoder.fixed_part, *encoder.random_parts * shifted]
+    parts = [
+        encoder.fixed_part,
+        *encoder.random_parts * shifted,
+        *encoder.mean_parts[1:],
+    ]
     names = list(dict.fromkeys([*kept, *(v for part in parts for v in part.variables)]))
     if unknown := [name for name in at if name not in names]:
         raise ValueError(
@@ -77,7 +81,9 @@ def weights(
     index = pd.MultiIndex.from_product(values[: len(kept)], names=list(kept))
     columns = encoder.conformed(grid)
     rows = [_averaged(part, columns, count, len(index)) for part in parts]
-    return index, np.hstack(rows + [np.ones((len(index), 1))] * shifted)
+    if shifted:
+        rows.insert(1 + len(encoder.random_parts), np.ones((len(index), 1)))
+    return index, np.hstack(rows)
 
 
 def _values(

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from smskew.correlation import AR, ARMA, Whitening
+from smskew.correlation.arma import MOST_LAGS
 from smskew.correlation.filtered import Filtered
 from smskew.inference.score import (
     ScoreTest,
@@ -45,10 +46,10 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
         # A decay in continuous time has already absorbed most of the first lag.
         decays = null is not None and null.uses_time and not isinstance(null, ARMA)
         order = fitted + 1 + decays
-    if not isinstance(order, Integral) or order <= fitted:
+    if not isinstance(order, Integral) or not fitted < order <= MOST_LAGS:
         raise ValueError(
             "order is the autoregressive order of the alternative, so it must be a "
-            f"whole number above {fitted}; got {order!r}."
+            f"whole number above {fitted}, and at most {MOST_LAGS}; got {order!r}."
         )
     structure, panel, words = _alternative(problem, order)
     # The new partial autocorrelations are zero, and follow any fitted ones.
@@ -96,7 +97,9 @@ def _alternative(problem: Problem, order: int) -> tuple[Whitening, Panel, str]:
     )
     ordering, times = sort_rows(rows, problem.design.names)
     if null is None or isinstance(null, ARMA):
-        step, q = (None, 0) if null is None else (null.step, null.q)
+        step, q = (
+            (None, 0) if null is None else (None if null.months else null.step, null.q)
+        )
         with suppress(ValueError):  # No grid, repeated times, or too long a series.
             richer = (ARMA(order, q, step) if q else AR(order, step)).bind(times)
             # Only rows one step apart carry a score, so the grid must be the visits'.

@@ -99,7 +99,10 @@ class Objective:
 
     def _batches(self, x: Array, points_each: int) -> list[Array]:
         cells = points_each * max(chunk.cells for chunk in self.panel.chunks)
-        size = max(_BATCH_CELLS // cells, 1)
+        # The chart is differenced too, at a point for each pair of coordinates.
+        inner, spec = self.chart.inner, self.chart.spec
+        stencil = (inner.stop - inner.start) ** 2 * (spec.q**2 + spec.p)
+        size = max(_BATCH_CELLS // max(cells, stencil // 8), 1)
         return [x[start : start + size] for start in range(0, len(x), size)]
 
     def value(self, x: Array) -> Array:

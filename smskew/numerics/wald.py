@@ -104,3 +104,25 @@ class Wald:
             factor, den_df = self.reference.joint(rows)
         chi_square = float(distance**2 @ (1 / values[kept]))
         return FTest(chi_square, rank, den_df, factor)
+
+
+@dataclass(frozen=True)
+class Extended:
+    """A reference for the first few estimates, with one df for all those after them."""
+
+    fixed: Reference
+    n_fixed: int
+    others_df: float
+
+    def df(self, contrasts: Array) -> Array:
+        fixed, others = np.hsplit(contrasts, [self.n_fixed])
+        df = np.where(others.any(axis=1), self.others_df, np.inf)
+        used = fixed.any(axis=1)
+        df[used] = np.minimum(df[used], self.fixed.df(fixed[used]))
+        return df
+
+    def joint(self, contrasts: Array) -> tuple[float, float]:
+        fixed, others = np.hsplit(contrasts, [self.n_fixed])
+        if others.any():
+            return 1.0, float(self.df(contrasts[contrasts.any(axis=1)]).min())
+        return self.fixed.joint(fixed)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from smskew.plots.canvas import (
 )
 from smskew.plots.envelope import percent
 from smskew.problem import Problem
+from smskew.rows import take_rows
 from smskew.uncertainty.forecast import forecast_table
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class Curves:
         design, structure = problem.design, problem.spec.structure
         abscissa, rows = Abscissa.of(design, x), design.rows
         estimates = Estimates.at(problem.spec, point)
-        mean = rows.exog @ estimates.fixed + problem.layout.error_mean(estimates)
+        mean = rows.linear(estimates.fixed) + problem.layout.error_mean(estimates)
         mean += rows.exog_re @ problem.layout.effect_mean(estimates)
         past = pd.DataFrame(
             {
@@ -107,10 +108,7 @@ class Curves:
         """One subject's forecasts, in order of x."""
         if self.new is None or not (own := _own(self.new, label)).any():
             return None
-        fields = ("exog", "exog_re", "codes", "time")
-        rows = replace(
-            self.new, **{name: getattr(self.new, name)[own] for name in fields}
-        )
+        rows = take_rows(self.new, np.flatnonzero(own))
         source = self.problem.design.rows, self.problem.panel
         new = NewRows(self.problem, rows, [source])
         columns = forecast_table(new, self.point, self.anchor, alpha)

@@ -19,7 +19,7 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.numerics.arrays import Array
-from smskew.numerics.wald import FTest, Reference, Wald
+from smskew.numerics.wald import FTest, Wald
 
 
 def term_constraints(
@@ -106,28 +106,3 @@ class Hypothesis:
 
 def _scalar_if_alone(values: Array) -> Array | float:
     return float(values[0]) if len(values) == 1 else values
-
-
-@dataclass(frozen=True)
-class AllParameters:
-    """A reference for the fixed effects, extended to the parameters after them.
-
-    Those rest on the subjects, and so take the subjects' degrees of freedom.
-    """
-
-    fixed: Reference
-    n_fixed: int
-    subjects_df: float
-
-    def df(self, contrasts: Array) -> Array:
-        fixed, others = np.hsplit(contrasts, [self.n_fixed])
-        df = np.where(others.any(axis=1), self.subjects_df, np.inf)
-        used = fixed.any(axis=1)
-        df[used] = np.minimum(df[used], self.fixed.df(fixed[used]))
-        return df
-
-    def joint(self, contrasts: Array) -> tuple[float, float]:
-        fixed, others = np.hsplit(contrasts, [self.n_fixed])
-        if others.any():
-            return 1.0, float(self.df(contrasts[contrasts.any(axis=1)]).min())
-        return self.fixed.joint(fixed)

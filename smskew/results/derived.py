@@ -12,10 +12,9 @@ from smskew.ml.degeneracy import has_useful_mean
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import Scales
 from smskew.numerics.stencil import Stencil
-from smskew.numerics.wald import Reference, Wald, sandwiched
+from smskew.numerics.wald import Extended, Reference, Wald, sandwiched
 from smskew.parameters import Estimates
 from smskew.problem import Problem
-from smskew.results.contrasts import AllParameters
 from smskew.uncertainty.adjusted import mean_squared_error
 
 
@@ -73,4 +72,4 @@ def extended_reference(problem: Problem, fit: Fit) -> Reference | None:
     """For β followed by any other values."""
     if fit.reference is None or fit.anchor is None:
         return None
-    return AllParameters(fit.reference, problem.spec.p, fit.anchor.variance_df)
+    return Extended(fit.reference, problem.spec.p, fit.anchor.variance_df)

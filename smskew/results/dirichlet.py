@@ -66,6 +66,11 @@ class DirichletPosterior(SkewMixedLMPosterior):
             Square, by group label.
         """
         labels = self._problem.design.rows.labels
+        if len(labels) > 10_000:
+            raise ValueError(
+                f"A table of all pairs is limited to 10,000 subjects, and there are "
+                f"{len(labels):,}. Subjects in one cluster have equal effect_draws()."
+            )
         return pd.DataFrame(clusters.together(self._subjects.draws), labels, labels)
 
     def effect_distribution(

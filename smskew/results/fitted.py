@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from smskew.adapter import Labelled
+from smskew.compat.refits import FixedEffectsAsArrays
 from smskew.formula.encoder import table_encoder
 from smskew.inference.ranking import criteria
 from smskew.ml import Fit
@@ -26,7 +28,7 @@ from smskew.results.wald import WaldTests
 
 
 class SkewMixedLMResults(
-    Plotting, Inference, WaldTests, MixedLMNames, LikelihoodModelResults
+    Plotting, Inference, WaldTests, MixedLMNames, LikelihoodModelResults, Labelled
 ):
     """A fitted :class:`SkewMixedLM`.
 
@@ -69,6 +71,11 @@ class SkewMixedLMResults(
         self.at_boundary = tuple(fit.boundaries)
         self.unidentified = fit.unidentified
         self.mle_retvals = dict(fit.record)
+
+    @property
+    def _results(self) -> FixedEffectsAsArrays:
+        """statsmodels' name for a result without its labels."""
+        return FixedEffectsAsArrays(self)
 
     def _by_parameter(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.params.index)

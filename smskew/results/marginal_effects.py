@@ -7,14 +7,14 @@ from the fit's own encoder, so splines and centring keep their fitted state.
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from smskew.compat.model import has_shift
 from smskew.formula.encoder import TableEncoder
+from smskew.formula.factorial import factor_levels
+from smskew.formula.table import Table
 from smskew.numerics.arrays import Array
 from smskew.problem import Problem
 from smskew.results.derived import mean_coefficients
@@ -28,6 +28,12 @@ except ImportError as error:
         'clone of smskew pip install ".[marginaleffects]".'
     ) from error
 
+#: The columns of marginaleffects' own results.
+_RESERVED = (
+    *("rowid", "type", "group", "term", "contrast", "estimate", "std_error"),
+    *("statistic", "p_value", "s_value", "conf_low", "conf_high", "predicted"),
+)
+
 
 class MarginalEffectsModel(ModelAbstract):
     """What :meth:`SkewMixedLMResults.to_marginaleffects` returns."""
@@ -38,24 +44,26 @@ class MarginalEffectsModel(ModelAbstract):
         if not isinstance(encoder, TableEncoder) or encoder.response is None:
             raise ValueError("marginaleffects needs a model built from a formula.")
         self._encoder, self._shifted = encoder, has_shift(problem.spec)
-        parts = [encoder.fixed_part, *encoder.random_parts * self._shifted]
+        parts = [*encoder.mean_parts, *encoder.random_parts * self._shifted]
         predictors = list(dict.fromkeys(v for part in parts for v in part.variables))
         response = encoder.response.variables[0]
         wald, own = mean_coefficients(problem, results._fit), problem.design.names
         means = [f"mean({name})" for name in (*own.random, "error")]
         names = [*own.fixed, *means * self._shifted]
+        known = len(encoder.mean_parts) - 1  # An offset's coefficient is one.
+        names += ["offset"] * known
         # It takes one number for every estimate, so give it the most cautious.
         self.df_resid = float(results.df_fe.min())
         # Bare columns: marginaleffects only looks in the formula for their names.
         terms = " + ".join(f"`{name}`" for name in predictors) or "1"
         left = response if response.isidentifier() else f"`{response}`"
         vault = ModelVault(
-            coef=wald.estimates,
+            coef=np.append(wald.estimates, [1.0] * known),
             coefnames=np.array(names),
-            vcov=wald.covariance,
+            vcov=np.pad(wald.covariance, (0, known)),
             formula=f"{left} ~ {terms}",
             variable_names=[response, *predictors],
-            modeldata=_complete_rows(encoder, data),
+            modeldata=_complete_rows(encoder, data, [response, *predictors]),
             package="smskew",
         )
         super().__init__(results, vault)
@@ -73,10 +81,13 @@ class MarginalEffectsModel(ModelAbstract):
 
     def _is_factor(self, name: str) -> bool:
         """Whether the model takes a column as categories, even if they are numbers."""
-        marked = re.compile(rf"\bC\({re.escape(name)}[,)]")
-        terms = self._encoder.fixed_part.coding.header.terms
-        is_marked = any(marked.search(term) for term, _ in terms)
-        return is_marked or self._encoder.types[name].kind == "category"
+        encoder = self._encoder
+        if encoder.typical is not None and name in encoder.typical:
+            return (
+                encoder.typical[name].is_factor and encoder.types[name].kind != "bool"
+            )
+        coded = f"C({name})" in factor_levels(encoder.fixed_part.coding)
+        return coded or encoder.types[name].kind == "category"
 
     def get_vcov(self, vcov: Any = True) -> Array | None:
         """The covariance of the coefficients, or None for ``vcov=False``."""
@@ -89,10 +100,13 @@ class MarginalEffectsModel(ModelAbstract):
 
     def get_exog(self, newdata: Any) -> Array:
         """The matrix that multiplies the coefficients."""
-        exog = self._encoder.fixed(newdata)[0]
-        if not self._shifted:
-            return exog
-        return np.c_[exog, self._encoder.random(newdata), np.ones(len(exog))]
+        encoder, exog = self._encoder, self._encoder.fixed(newdata)[0]
+        columns = [exog]
+        if self._shifted:
+            columns += [encoder.random(newdata), np.ones(len(exog))]
+        if encoder.offset is not None:
+            columns.append(encoder.linear(newdata, np.zeros(exog.shape[1]))[0])
+        return np.column_stack(columns)
 
     def get_predict(self, params: Array, newdata: Any) -> Any:
         """The population mean for a table, or for its matrix."""
@@ -120,13 +134,26 @@ def _kind(column: Any) -> str:
     return "integer" if column.dtype.is_integer() else "numeric"
 
 
-def _complete_rows(encoder: TableEncoder, data: Any) -> Any:
-    """The rows that the model can read, with text as the categories that it demands."""
-    complete = encoder.rows(data, response=True, time=False).complete
-    if isinstance(data, pd.DataFrame):
-        table = pl.from_pandas(data[complete])
-    else:
-        table = pl.DataFrame(data).filter(complete)
+def _complete_rows(encoder: TableEncoder, data: Any, names: list[str]) -> Any:
+    """The complete rows of these columns, with text as the categories that it demands.
+
+    Any other column that it can read is kept too, for ``by=``.
+    """
+    complete, given = (
+        encoder.rows(data, response=True, time=False).complete,
+        Table(data),
+    )
+    columns = {}
+    for name in dict.fromkeys([*names, *given.names]):
+        if name in _RESERVED and name not in names:
+            continue
+        try:
+            values = given[name][complete].reset_index(drop=True)
+            columns[name] = pl.from_pandas(values.to_frame(name))[name]
+        except (ValueError, TypeError, KeyError):
+            if name in names:
+                raise
+    table = pl.DataFrame(columns)
     for name, kind in table.schema.items():
         if kind in (pl.String, pl.Categorical):
             seen = set(table[name].drop_nulls())

@@ -126,7 +126,9 @@ class PosteriorDraws:
             Its ``log_likelihood`` holds each subject's marginal one, so ``loo``
             leaves out one subject at a time. If that needs the draws of the effects or
             of ``G``, only the draws that kept those are given. If ``criteria_kind`` is
-            "conditional", it is named ``conditional_loglike``.
+            "conditional", it is named ``conditional_loglike``. ``observed_data`` and
+            ``posterior_predictive`` hold the response, the latter for new subjects and
+            thinned to ten million values. A "/" in a name becomes "÷".
         """
         try:
             import arviz
@@ -142,20 +144,45 @@ class PosteriorDraws:
             "subject_loglike" if self._subjects.has_marginal else "conditional_loglike"
         )
         labels = self._problem.design.rows.labels.to_flat_index()
-        # ArviZ would drop a coefficient that has the name of one of its axes.
-        renamed = {key: unused_name(key, self.draws) for key in ("chain", "draw")}
-        draws = self.draws.rename(columns=renamed)
+        # ArviZ drops a variable with the name of an axis, and xarray refuses a "/".
+        taken, posterior = {"chain", "draw"}, {}
+        for key, values in self.draws.items():
+            own = key.replace("/", "÷")
+            if own != key or own in taken:
+                own = unused_name(own, {*taken, *self.draws})
+            taken.add(own)
+            posterior[own] = values.to_numpy()[kept]
+        design = self._problem.design
+        response = design.names.response.replace("/", "÷")
+        response = unused_name(response, {"chain", "draw", "row", "subject"})
         groups = {
-            "posterior": {
-                key: values.to_numpy()[kept] for key, values in draws.items()
-            },
+            "posterior": posterior,
             "log_likelihood": {name: loglike},
+            "observed_data": {response: design.rows.endog},
+            "posterior_predictive": {response: self._replicates(kept)},
         }
         shown = labels.map(str) if labels.dtype == object else np.asarray(labels)
-        axes = {"coords": {"subject": list(shown)}, "dims": {name: ["subject"]}}
+        axes = {
+            "coords": {"subject": list(shown)},
+            "dims": {name: ["subject"], response: ["row"]},
+        }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **axes)
         return arviz.from_dict(groups, **axes)
+
+    def _replicates(self, kept: Array) -> Array:
+        """The fitted rows for new subjects, (chains, draws, rows), at some kept draws."""
+        problem, sample = self._problem, self._sample
+        rng = np.random.default_rng(sample.seed.generate_state(4))
+        kept = kept[:, :: -(-kept.size * problem.panel.n_rows // _MOST_CELLS)]
+        if sample.effects and problem.spec.process:  # Only some draws keep their G.
+            count, stride = sample.points.sigma.shape[1], sample.plan.stride(problem)
+            chain, draw = np.divmod(kept.ravel(), count)
+            places = chain * -(-count // stride) + draw // stride
+            rows = [sample.effects.responses(problem, j, rng, True) for j in places]
+        else:
+            rows = [draw_responses(problem, self._points[j], 1, rng) for j in kept.flat]
+        return np.reshape(rows, (*kept.shape, -1))
 
     def _thinned(self, thin: int | None) -> tuple[Array, Array]:
         """Positions of draws, by chain, and each subject's log-likelihood at them."""

@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from smskew import conditional
+from smskew.compat.model import refuse_a_bare_design
 from smskew.conditional import Effects
-from smskew.conditional.links import on_table
+from smskew.conditional.links import fitted_among, on_table
 from smskew.conditional.population import population_mean
-from smskew.numerics.arrays import Array
+from smskew.formula import Rows
+from smskew.numerics.arrays import Array, Indices
 from smskew.results.estimates import LabelledEstimates
 from smskew.results.saving import Saving
 from smskew.simulation import labelled_responses
@@ -71,9 +73,7 @@ class Predictions(LabelledEstimates, Saving):
     def fittedvalues(self) -> pd.Series:
         """``Xβ + Z·E(b given y)``, plus the mean of a further error."""
         rows = self._problem.design.rows
-        own = np.einsum("nq,nq->n", rows.exog_re, self._effects.mean[rows.codes])
-        fixed = rows.exog @ self._estimates.fixed + self._error_mean
-        return pd.Series(fixed + own, index=self._problem.index)
+        return pd.Series(self._fitted_at(rows, rows.codes), index=self._problem.index)
 
     @cached_property
     def resid(self) -> pd.Series:
@@ -91,8 +91,8 @@ class Predictions(LabelledEstimates, Saving):
             New rows. By default, the fitted ones.
         conditional : bool
             False gives the population mean, as in ``MixedLM``, and needs no groups.
-            True gives the mean of :meth:`forecast`, or ``fittedvalues`` if there
-            are no new rows.
+            True gives ``fittedvalues`` at rows that were fitted, and elsewhere the mean
+            of :meth:`forecast`.
         transform : bool
             False takes ``exog`` to be the fixed design matrix itself.
 
@@ -107,6 +107,7 @@ class Predictions(LabelledEstimates, Saving):
                     "transform=False gives only the fixed design, but this prediction "
                     "needs the random one too. Pass a table with the formula's columns."
                 )
+            refuse_a_bare_design(self._problem)
             matrix = exog if isinstance(exog, pd.DataFrame) else np.atleast_2d(exog)
             return matrix @ self._estimates.fixed + self._error_mean
         if not conditional:
@@ -115,7 +116,17 @@ class Predictions(LabelledEstimates, Saving):
             )
         if exog is None:
             return self.fittedvalues.copy()
-        return self._conditional_mean(exog)
+        ahead, problem = self._conditional_mean(exog), self._problem
+        if problem.spec.structure is not None and problem.has_data:
+            # The forecast of a fitted row would be its response, error and all.
+            rows, subjects = fitted_among(problem, exog)
+            places = np.flatnonzero(rows.complete)[subjects >= 0]
+            ahead.iloc[places] = self._fitted_at(rows, subjects)[subjects >= 0]
+        return ahead
+
+    def _fitted_at(self, rows: Rows, subjects: Indices) -> Array:
+        own = np.einsum("nq,nq->n", rows.exog_re, self._effects.mean[subjects])
+        return rows.linear(self._estimates.fixed) + self._error_mean + own
 
     def _conditional_mean(self, new: Any) -> pd.Series:
         ahead = conditional.forecast(self._problem, self._point, new)

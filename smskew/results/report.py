@@ -9,18 +9,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary2 import Summary
 
+from smskew.results.latex import escape
+
 _WIDTH = 78
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 def number(value: float) -> str:
@@ -35,10 +26,6 @@ def number(value: float) -> str:
 def probability(value: float) -> str:
     """A p-value; blank for NaN."""
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
 
 
 class Report(Summary):
@@ -141,15 +128,15 @@ class Report(Summary):
 
     def as_latex(self, label: str = "") -> str:
         """The report as a LaTeX table, which needs no packages."""
-        lines = [r"\begin{table}", rf"\caption{{{_latex(self.title)}}}"]
+        lines = [r"\begin{table}", rf"\caption{{{escape(self.title)}}}"]
         lines += [rf"\label{{{label}}}"] if label else []
         lines += [
             r"\small",
-            *(_latex(text) + r"\par" for text in self.preamble),
+            *(escape(text) + r"\par" for text in self.preamble),
             r"\begin{center}",
         ]
         for cells, headed, aligns in self._grids():
-            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
+            rows = [" & ".join(map(escape, row)) + r" \\" for row in cells]
             rows[0] += r" \hline" * headed
             lines += [
                 rf"\begin{{tabular}}{{{aligns}}}",
@@ -158,5 +145,5 @@ class Report(Summary):
                 r"\hline",
                 r"\end{tabular}\par\medskip",
             ]
-        lines += [r"\end{center}", *(_latex(note) + r"\par" for note in self.extra_txt)]
+        lines += [r"\end{center}", *(escape(note) + r"\par" for note in self.extra_txt)]
         return "\n".join([*lines, r"\end{table}"])

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smskew.formula.lock import one_at_a_time
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.problem import Problem
@@ -67,6 +68,7 @@ class Labels:
         return names
 
 
+@one_at_a_time
 def summarise(
     results: Any, problem: Problem, fit: Fit, alpha: float, labels: Labels
 ) -> Report:

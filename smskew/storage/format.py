@@ -13,10 +13,15 @@ field needs a default. Any other change needs a new format and a step in ``resto
 from __future__ import annotations
 
 import copy
+import errno
 import io
 import os
 import pickle
+import secrets
+import shutil
+import zlib
 from functools import cached_property
+from pathlib import Path
 from typing import IO, Any, Self
 
 import pandas as pd
@@ -39,7 +44,8 @@ class Stored:
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         buffer = io.BytesIO()
         _Pickler(buffer, protocol=4).dump(self)
-        return restore, (FORMAT, buffer.getvalue())
+        payload = buffer.getvalue()
+        return restore, (FORMAT, payload + _checksum(payload))
 
     # A copy needs none of that, and must work for a formula that cannot be pickled.
     def __copy__(self) -> Self:
@@ -117,20 +123,52 @@ def restore(version: int, payload: bytes) -> Any:
             f"This was saved in format {version} by a later smskew; this one reads up "
             f"to format {FORMAT}. Upgrade smskew."
         )
-    return pickle.loads(payload)
+    # Release 0.2 wrote no checksum, so its payloads end as any pickle does.
+    if not payload.endswith(pickle.STOP) and payload[-5:] != _checksum(payload[:-5]):
+        raise pickle.UnpicklingError("Its checksum does not match its contents.")
+    return _Unpickler(io.BytesIO(payload)).load()
+
+
+def _checksum(payload: bytes) -> bytes:
+    """It follows the pickle's end, where a reader that knows nothing of it stops."""
+    return zlib.crc32(payload).to_bytes(4) + b"#"
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module == "pytz":  # The time zones of pandas 2, which release 0.2 saved.
+            return plain.zone
+        return super().find_class(module, name)
 
 
 File = str | os.PathLike[str] | IO[bytes]
 
 
 def write(obj: Stored, fname: File) -> None:
-    """Pickle first, so that a failure leaves an existing file as it was."""
+    """A failure, even midway, leaves an existing file as it was."""
     content = pickle.dumps(obj, protocol=4)
-    if isinstance(fname, str | os.PathLike):
-        with open(fname, "wb") as file:
-            file.write(content)
-    else:
+    if not isinstance(fname, str | os.PathLike):
         fname.write(content)
+        return
+    path = Path(fname).expanduser().resolve()
+    if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+        path.write_bytes(content)
+        return
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def load(fname: File) -> Any:
@@ -147,5 +185,21 @@ def load(fname: File) -> Any:
     -------
     object
     """
-    # Format 0 holds pandas objects, and this reader knows pandas' earlier layouts.
-    return pd.read_pickle(fname, compression=None)
+    try:
+        # Format 0 holds pandas objects, and this reader knows pandas' earlier layouts.
+        return pd.read_pickle(fname, compression=None)
+    except OSError:
+        raise
+    except Exception as error:  # Damaged bytes can raise anything.
+        name = (
+            os.fspath(fname)
+            if isinstance(fname, str | os.PathLike)
+            else getattr(fname, "name", "The file")
+        )
+        if isinstance(error, ImportError) or "Upgrade smskew" in str(error):
+            error.add_note(f"While opening {name}.")
+            raise
+        raise pickle.UnpicklingError(
+            f"{name} is damaged, or was not saved by smskew "
+            f"({type(error).__name__}: {error})."
+        ) from error

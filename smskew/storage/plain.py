@@ -6,6 +6,7 @@ Saved files call the functions here by name, so they keep their names and argume
 from __future__ import annotations
 
 import datetime
+import zoneinfo
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,11 @@ def reduced(obj: Any) -> Any:
         return period, (obj.start_time, obj.freqstr)
     if isinstance(obj, pd.Interval):
         return interval, (obj.left, obj.right, obj.closed)
+    if isinstance(obj, datetime.tzinfo) and type(obj).__module__.startswith("pytz"):
+        fixed = obj.utcoffset(None) or datetime.timedelta()
+        return zone, (
+            getattr(obj, "zone", None) or fixed // datetime.timedelta(minutes=1),
+        )
     if type(obj).__module__.startswith("scipy.stats") and _is_named(obj):
         return distribution, (obj.dist.name, obj.args, obj.kwds)
     return NotImplemented
@@ -118,6 +124,13 @@ def frame(columns: list[Values], labels: pd.Index, names: pd.Index) -> pd.DataFr
 def timestamp(moment: np.datetime64, zone: Any) -> pd.Timestamp:
     made = pd.Timestamp(moment)
     return made if zone is None else made.tz_localize("UTC").tz_convert(zone)
+
+
+def zone(name: str | int = "UTC", *_: Any) -> datetime.tzinfo:
+    """By its name, or its minutes ahead of UTC. pytz's pickles have these arguments."""
+    if isinstance(name, str):
+        return datetime.UTC if name == "UTC" else zoneinfo.ZoneInfo(name)
+    return datetime.timezone(datetime.timedelta(minutes=name))
 
 
 def timedelta(length: np.timedelta64) -> pd.Timedelta:

@@ -73,3 +73,21 @@ def test_arrays_are_refused(study):
     res = smskew.SkewMixedLM(study.y, study[["t"]], study.id, re_family="normal").fit()
     with pytest.raises(ValueError, match="from a formula"):
         res.to_marginaleffects(study)
+
+
+def test_columns_that_the_model_never_uses_do_not_matter(study):
+    data = study.rename(columns={"id": "group"}).assign(
+        note=[1, "a"] * (len(study) // 2)
+    )
+    res = smskew.mixedlm("y ~ t + offset(2 * x) + (1 | group)", data).fit()
+    model = res.to_marginaleffects(data)
+    found = me.avg_comparisons(model, variables=["t", "x"]).sort("term")
+    assert_allclose(found["estimate"], [res.params["t"], 2])
+    assert_allclose(me.predictions(model)["estimate"], res.predict())
+
+
+def test_a_quoted_factor_is_a_factor(study):
+    data = study.assign(**{"study week": study.t // 2})
+    res = smskew.mixedlm("y ~ C(Q('study week')) + (1 | id)", data).fit()
+    found = me.avg_comparisons(res.to_marginaleffects(data))
+    assert_allclose(found["estimate"], res.fe_params[1:])

@@ -192,6 +192,6 @@ def test_a_tiny_error_variance_is_named_where_it_limits_the_arithmetic():
     warned(smskew.mixedlm(formula, data), ValueWarning, "error variance is tiny")
     model = smskew.mixedlm(formula, data, re_family="normal")
     for cov_type in ("expected", "kenward-roger", "cr2"):
-        with pytest.raises(ValueError, match='too tiny.*"adjusted"'):
+        with pytest.raises(ValueError, match=r'too tiny.*"adjusted"'):
             model.fit(reml=True, cov_type=cov_type)
     assert np.isfinite(model.fit(cov_type="adjusted").bse_fe).all()

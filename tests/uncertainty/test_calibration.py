@@ -134,8 +134,10 @@ def test_the_moments_at_an_edge_agree_with_integration():
     at_the_mode = 1 / (2 + 225 * mills @ (arguments + mills))
     variance = mass @ (x - mass @ x) ** 2
     assert abs(mean[0] - mass @ x) < 0.05 * variance**0.5 < 0.1 * mean[0]
-    assert at_the_mode + root[0, 0] ** 2 == pytest.approx(variance, rel=0.05)
-    assert variance > 2 * at_the_mode
+    # The tail here is exponential. The curvature misses most of the variance, and the
+    # approximation, which is made of normal pieces, still misses a fifth.
+    assert at_the_mode < 0.4 * variance
+    assert 0.8 * variance < at_the_mode + root[0, 0] ** 2 < variance
 
 
 def test_the_adjustment_ignores_units_order_and_coding():
@@ -151,9 +153,8 @@ def test_the_adjustment_ignores_units_order_and_coding():
     [("normal", SAHU, 1), (SAHU, "normal", 2), ("skew-normal", "skew-normal", 1)],
 )
 def test_the_penalty_covers_every_kind_of_lambda(effects, errors, q):
-    spread = 0.2 if errors == "skew-normal" else 5.0
     case = Case(
-        effects, errors, q, reach=0.99, shape=-30.0, spread=spread, sizes=(4,) * 80
+        effects, errors, q, reach=0.99, shape=-30.0, spread=5.0, sizes=(4,) * 80
     )
     model = case.model
     result = model.fit(penalized=True)

@@ -1,0 +1,94 @@
+"""Nothing is lost in saving, and a damaged file is refused."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import pytz
+
+import smskew
+from smskew.storage import plain
+
+FIRST = smskew.datasets.load_sleepstudy().Reaction.to_numpy()[:1].tobytes()
+
+
+@pytest.fixture(scope="module")
+def result():
+    data = smskew.datasets.load_sleepstudy()
+    return smskew.mixedlm("Reaction ~ Days + (1 | Subject)", data).fit()
+
+
+def test_a_failed_save_leaves_the_earlier_file(result, tmp_path):
+    resource = pytest.importorskip("resource")
+    path = tmp_path / "fit.pickle"
+    result.save(path)
+    before, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (4096, limits[1]))  # As a full disk.
+    try:
+        with pytest.raises(OSError, match=r"fit\.pickle"):
+            result.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_save_keeps_links_and_permissions_and_knows_home(
+    result, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    real, link = tmp_path / "real", tmp_path / "link"
+    real.touch(0o600)
+    link.symlink_to(real)
+    result.save("~/link")
+    assert link.is_symlink()
+    assert os.stat(real).st_mode & 0o777 == 0o600
+    assert smskew.load("~/real").llf == result.llf
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda content: content[: len(content) // 2],
+        lambda content: b"",
+        lambda content: b"Subject,Days\n1,2\n",
+        # One bit of one response, which leaves a valid pickle.
+        lambda content: content.replace(FIRST, bytes([FIRST[0] ^ 1]) + FIRST[1:]),
+    ],
+)
+def test_a_damaged_file_is_refused_by_name(result, tmp_path, damage):
+    path, content = tmp_path / "broken.pickle", pickle.dumps(result)
+    assert damage(content) != content
+    path.write_bytes(damage(content))
+    with pytest.raises(pickle.UnpicklingError, match=r"broken\.pickle is damaged"):
+        smskew.load(path)
+
+
+@pytest.mark.parametrize("as_released", [False, True])
+def test_a_pytz_zone_opens_without_pytz(tmp_path, monkeypatch, as_released):
+    data = smskew.datasets.load_sleepstudy()
+    days = pd.Timestamp("2024-03-27 09:00") + pd.to_timedelta(data.Days, "D")
+    data["date"] = days.dt.tz_localize(pytz.timezone("Europe/Paris"))
+    options = {"re_family": "normal", "correlation": smskew.AR(1), "time": "date"}
+    result = smskew.mixedlm("Reaction ~ Days + (1 | Subject)", data, **options).fit()
+    if as_released:  # Release 0.2 pickled the zone itself.
+        reduced = plain.reduced
+        zones = pytz.tzinfo.BaseTzInfo
+        monkeypatch.setattr(
+            plain,
+            "reduced",
+            lambda x: NotImplemented if isinstance(x, zones) else reduced(x),
+        )
+    result.save(path := tmp_path / "fit.pickle")
+    assert (b"pytz" in path.read_bytes()) == as_released
+    new = "pd.DataFrame({'Subject': [308], 'Days': 11, 'date': pd.Timestamp('2024-04-07 09:00', tz='Europe/Paris')})"
+    # pandas 2 needs pytz itself, so hide it only once pandas is loaded.
+    program = (
+        f"import sys, pandas as pd, smskew\nnew = {new}\nsys.modules['pytz'] = None\n"
+        f"print(smskew.load({str(path)!r}).forecast(new)['mean'][0])"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert float(printed) == pytest.approx(result.forecast(eval(new))["mean"][0])
