@@ -102,7 +102,7 @@ def fit_both(rng, effects) -> tuple[pd.DataFrame, pd.Series]:
     tables, criteria = [], {}
     for family in FAMILIES:
         model = smskew.mixedlm("y ~ t + w + (1 | id)", data, re_family=family)
-        result = model.fit()
+        result = model.fit(cov_type="observed")
         mean, delta = result.fe_params["Intercept"], result.delta_re.item()
         estimates = {
             **result.params[TRUTH.index],
@@ -185,7 +185,8 @@ def entries(result, normal) -> dict[str, float]:
 
 def framingham(data, output) -> None:
     def fit(**options):
-        return smskew.mixedlm(rp.CHOLESTEROL, data, center=False, **options).fit()
+        model = smskew.mixedlm(rp.CHOLESTEROL, data, center=False, **options)
+        return model.fit(cov_type="observed")
 
     fits = {name: fit(**options) for name, options in MODELS.items()}
     ours = {name: entries(each, fits["Model 3"]) for name, each in fits.items()}

@@ -79,7 +79,8 @@ def framingham(data, output) -> None:
     data = data[data.groupby("id")["chol"].transform("size") == 6]
 
     def fit(**options):
-        return smskew.mixedlm(rp.CHOLESTEROL, data, center=False, **options).fit()
+        model = smskew.mixedlm(rp.CHOLESTEROL, data, center=False, **options)
+        return model.fit(cov_type="observed")
 
     normal = fit(re_family="normal")
     skewed = fit(re_family="skew-normal", skew_terms=["Intercept"])
@@ -122,7 +123,7 @@ def forecast_errors(rng, subjects: int, folds: int) -> dict[str, float]:
         for _, held in data[late].groupby(data["id"] % folds):
             rest = data.drop(held.index)
             model = smskew.mixedlm("y ~ t + w + (1 | id)", rest, re_family=family)
-            parts.append(model.fit().predict(held, conditional=True))
+            parts.append(model.fit(cov_type="observed").predict(held, conditional=True))
         forecasts[family] = pd.concat(parts)
 
     own = (data["y"] - trend)[~late].groupby(data["id"]).mean()

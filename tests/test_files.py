@@ -84,7 +84,8 @@ def test_a_pytz_zone_opens_without_pytz(tmp_path, monkeypatch, as_released):
         )
     result.save(path := tmp_path / "fit.pickle")
     assert (b"pytz" in path.read_bytes()) == as_released
-    new = "pd.DataFrame({'Subject': [308], 'Days': 11, 'date': pd.Timestamp('2024-04-07 09:00', tz='Europe/Paris')})"
+    when = "pd.Timestamp('2024-04-07 09:00', tz='Europe/Paris')"
+    new = f"pd.DataFrame({{'Subject': [308], 'Days': 11, 'date': {when}}})"
     # pandas 2 needs pytz itself, so hide it only once pandas is loaded.
     program = (
         f"import sys, pandas as pd, smskew\nnew = {new}\nsys.modules['pytz'] = None\n"

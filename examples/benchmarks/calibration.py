@@ -129,7 +129,7 @@ def midway(names: list[str], time: float = 2.0) -> np.ndarray:
 
 
 def widths(result, data: pd.DataFrame) -> dict[str, float]:
-    """Of our interval for two arms' difference, and of a t test's on subjects' means."""
+    """Of our interval for two arms' difference, and a t test's on subjects' means."""
     means = data.groupby(["arm", "id"]).y.mean()
     counts = means.groupby("arm").size()
     df = len(means) - len(counts)

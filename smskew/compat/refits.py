@@ -50,7 +50,7 @@ class Refits:
     _is_a_refit = False
 
     def _get_init_kwds(self) -> dict[str, Any]:
-        """The ``template`` carries what no argument can, such as the blocks of ``D``."""
+        """The ``template`` carries what no argument can, such as blocks in ``D``."""
         design = self._problem.design
         formula = {} if design.formula is None else {"formula": design.formula}
         return {
@@ -61,7 +61,7 @@ class Refits:
         }
 
     def _with_design_of(self, data: Any) -> Self:
-        """A copy for reading ``exog``, which may well be collinear, and nothing more."""
+        """A copy that serves only to read ``exog``, which may well be collinear."""
         twin = copy.copy(self)
         vars(twin)["exog"] = self._problem.design.encoder.fixed(data)[0]
         return twin
@@ -70,8 +70,8 @@ class Refits:
 def with_the_rest_held(fit: Fit, n_fixed: int) -> Fit:
     """With no variance for any parameter but β.
 
-    ``Mediation`` draws all of ``params`` from a normal distribution. Draws of the others
-    would leave their ranges, or be NaN on a boundary, and the effects need none of them.
+    ``Mediation`` draws all of ``params`` from a normal distribution. The others would
+    leave their ranges, or be NaN on a boundary, and the effects need none of them.
     """
     covariance = np.zeros_like(fit.covariance)
     covariance[:n_fixed, :n_fixed] = fit.covariance[:n_fixed, :n_fixed]
@@ -97,7 +97,7 @@ def with_arrays(design: Design, endog: Any, exog: Any) -> Design:
     endog, exog = np.array(endog, dtype=float), np.array(exog, dtype=float)
     if exog.shape != rows.exog.shape or endog.shape != rows.codes.shape:
         raise ValueError(
-            f"These keywords rebuild a model whose exog has the shape {rows.exog.shape}; "
-            f"got {exog.shape}."
+            f"These keywords rebuild a model whose exog has the shape "
+            f"{rows.exog.shape}; got {exog.shape}."
         )
     return replace(design, rows=replace(rows, endog=endog, exog=exog))

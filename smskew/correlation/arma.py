@@ -151,9 +151,10 @@ class ARMA(Correlation):
         if not self._too_fine:
             return ""
         return (
-            f"The only step that fits every gap is {self._in_words()}, which is far finer "
-            f"than any of them, so {self!r} describes a lag that was never seen. If visits "
-            "were merely early or late, use CAR1(), or give the planned visit as time=."
+            f"The only step that fits every gap is {self._in_words()}, which is far "
+            f"finer than any of them, so {self!r} describes a lag that was never seen. "
+            "If visits were merely early or late, use CAR1(), or give the planned "
+            "visit as time=."
         )
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:

@@ -191,7 +191,7 @@ def _from_arrow(values: pd.Series) -> pd.Series:
 
 
 def _is_only_compressed(values: pd.Series, converted: pd.Series) -> bool:
-    """Whether it is as ``dictionary_encode`` leaves a column: in the rows' own order."""
+    """Whether it is as ``dictionary_encode`` leaves a column, in the rows' order."""
     if not isinstance(converted.dtype, pd.CategoricalDtype) or converted.cat.ordered:
         return False
     seen = pd.unique(converted.cat.codes[converted.notna()])

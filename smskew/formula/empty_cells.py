@@ -38,7 +38,7 @@ class Aliases:
 
     @property
     def blurred(self) -> list[int]:
-        """Positions among the kept of those that stand for more than their names say."""
+        """Positions among the kept of those that now mean more than their names."""
         return np.flatnonzero(self.null[list(self.kept)].any(axis=1)).tolist()
 
     def estimable(self, rows: Array) -> Array:
@@ -63,7 +63,8 @@ def find_aliases(coding: Coding, matrix: Array) -> Aliases | None:
     if not crossed or len(treatment) != factorial.width:
         return None
     levels, inverse = factor_levels(coding), np.linalg.pinv(treatment)
-    sizes, cells, null = np.abs(matrix).max(axis=0), {}, []
+    sizes, null = np.abs(matrix).max(axis=0), []
+    cells: dict[str, None] = {}
     for term in (each for each in factorial.terms if each.blocks):
         for cell, own in _indicators(factorial, term):
             coefficients = _rounded(inverse @ own)

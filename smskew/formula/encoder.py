@@ -43,7 +43,7 @@ class Part:
         return full if self.aliases is None else self.aliases.header(full)
 
     def build(self, columns: Columns, n: int) -> Array:
-        """Return the matrix of ``n`` complete rows, with NaN for any in an empty cell."""
+        """Return the matrix of ``n`` complete rows; NaN for any in an empty cell."""
         matrix = self.build_all(columns, n)
         return matrix if self.aliases is None else self.aliases.reduced(matrix)
 

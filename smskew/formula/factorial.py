@@ -167,7 +167,7 @@ def averaged(contrasts: Array) -> Array:
     return contrasts.mean(axis=0)
 
 
-def _places(shape: Mapping[str, int]) -> dict[str, Array]:
+def _places(shape: Mapping[str, int]) -> dict[str, Any]:
     """Each factor's index in every combination, the first varying fastest."""
     if not shape:
         return {}

@@ -127,11 +127,12 @@ class FormulaicTerms:
 
 
 class _Materializer(PandasMaterializer):
-    """Reads computed categories as patsy does, and keeps products from wrapping around."""
+    """Reads computed categories as patsy does, and lets no product wrap around."""
 
     INTERFACE_EXPLICIT_OVERRIDES = False
     #: The fitted ``encoder_state``, which formulaic withholds while it evaluates.
     fitted: Mapping[str, Any]
+    layered_context: Any
 
     def _lookup(self, name: str) -> Any:
         value, variables = super()._lookup(name)

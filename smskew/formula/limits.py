@@ -18,7 +18,7 @@ _FEW_EFFECTS = 5
 
 
 def check_columns(terms: Iterable[Sequence[str]], levels: Mapping[str, int]) -> None:
-    """Refuse too many cells, given each term's factors and the categorical ones' levels."""
+    """Refuse too many cells, given each term's factors and their counts of levels."""
     cells = {
         ":".join(term): math.prod(levels.get(factor, 1) for factor in term)
         for term in terms

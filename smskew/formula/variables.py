@@ -96,8 +96,8 @@ def resolve(
     """Sort the names in some factors into columns and the caller's variables.
 
     A column comes first, then a variable of the caller's, then one of R's, then what
-    the engine or Python provides. A variable with an entry for each row is attached to the table
-    as a column, so that it loses the same rows as the others.
+    the engine or Python provides. A variable with an entry for each row is attached to
+    the table as a column, so that it loses the same rows as the others.
 
     Returns
     -------

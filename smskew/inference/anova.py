@@ -76,8 +76,8 @@ def _after_the_others(
             basis = np.c_[basis, left / np.linalg.norm(left)]
             rows += [left[None] @ root / (left @ left)] * (j >= first)
     sizes = np.linalg.norm(root, axis=0) + 1e-300
-    rows = np.vstack(rows)
-    return np.where(_rounded(rows / sizes) == 0, 0.0, rows)
+    found = np.vstack(rows)
+    return np.where(_rounded(found / sizes) == 0, 0.0, found)
 
 
 def _rounded(rows: Array) -> Array:

@@ -30,7 +30,7 @@ class Combinations(Protocol):
     def together(
         self, rows: Array, alpha: float, means: int | None
     ) -> tuple[Array, Array, Array]:
-        """The same for the whole family; ``means`` if it is all the pairs of so many."""
+        """The same for the whole family, which may be all pairs of some ``means``."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class FromCovariance:
 
 @dataclass(frozen=True)
 class FromDraws:
-    """By a posterior. A p-value is one less the level of the interval that ends at 0."""
+    """By a posterior. A p-value is the ``alpha`` of the interval that ends at 0."""
 
     draws: Array  # (draws, coefficients)
 

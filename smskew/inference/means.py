@@ -128,7 +128,7 @@ class MarginalMeans(Stored):
 def marginal_means(
     problem: Problem, source: Combinations, factor: Any, by: Any, at: Any, alpha: float
 ) -> MarginalMeans:
-    """``source`` is for β and, where they are not zero, the effects' and error's means."""
+    """``source`` has β, then any means of the effects and of an error."""
     check_alpha(alpha)
     if not isinstance(at, Mapping | None):
         raise TypeError(f"at must be a dict such as {{'t': [0, 6]}}; got {at!r}.")

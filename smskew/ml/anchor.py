@@ -66,7 +66,7 @@ class Peak:
         """For values that the first few coordinates do not move."""
         steps = 1 + np.arange(count, len(self.root))
         around = self.around[np.r_[0, steps, steps + len(self.root)]]
-        return Peak(around, np.linalg.qr(self.root[count:].T, mode="r").T)
+        return Peak(around, np.linalg.qr(self.root[count:].T).R.T)
 
     def changes(self, values: Array) -> Array:
         """From values at ``around``, (S, ...), their changes, (directions, ...).
@@ -106,9 +106,9 @@ class _Caution(Penalty):
 
     An edge can be laid through one more subject for each subject-level column, and for
     each further dimension in which it can turn. So each of these raises the price of
-    ``log λ``. REML's term gains about ½ for each column as ``δ² = λ²/(1 + λ²)`` goes from
-    0 to 1, only because ``D`` then exceeds the variance, and that is taken back. A tail
-    pays for ``log E(u) − 2 log E(√u)``, which is about ``1/2ν`` for a t.
+    ``log λ``. REML's term gains about ½ for each column as ``δ² = λ²/(1 + λ²)`` goes
+    from 0 to 1, only because ``D`` then exceeds the variance, and that is taken back. A
+    tail pays for ``log E(u) − 2 log E(√u)``, which is about ``1/2ν`` for a t.
     """
 
     on_the_edge: int
@@ -127,7 +127,7 @@ class _Caution(Penalty):
 
 
 def subject_level_columns(spec: Specification, panel: Panel) -> int:
-    """The most dimensions of ``X`` that each subject has as multiples of one effect's z.
+    """The most dimensions of ``X`` that are, within subjects, multiples of one z.
 
     For a random intercept these are the columns that are constant within subjects.
     """
@@ -150,7 +150,9 @@ def find_anchor(spec: Specification, panel: Panel, maximum: Point) -> Anchor | N
     objective = Objective(chart, panel, reml=True)
     with np.errstate(all="ignore"):
         ends = _climb(objective, _starts(chart, maximum, panel.n_subjects))
-        peaks = [_peak(objective, ends[[j]], ends.value[0]) for j in range(len(ends))]
+        peaks = [
+            _peak(objective, ends[j : j + 1], ends.value[0]) for j in range(len(ends))
+        ]
     total = sum(peak.weight for peak in peaks)
     if not total > 0:
         return None

@@ -42,9 +42,9 @@ _EXACT = (
 #: The largest √(Δ'D⁻¹Δ) where the errors are too small to blur an edge; λ is 7,000.
 _BLUNT = 1 - 1e-8
 _TINY = (
-    "The error variance is tiny beside that of the random effects, so their edge is too "
-    "sharp to compute, and lambda was held to 7,000. The log-likelihood is a little "
-    "short of its maximum; the estimates and their adjusted standard errors stand."
+    "The error variance is tiny beside that of the random effects, so their edge is "
+    "too sharp to compute, and lambda was held to 7,000. The log-likelihood is a "
+    "little short of its maximum; the estimates and their default errors stand."
 )
 
 
@@ -145,7 +145,7 @@ def fit(
 
 def _is_razor_sharp(problem: Problem, point: Point) -> bool:
     """Whether an edge would be sharper than the arithmetic can follow."""
-    return (
+    return bool(
         problem.spec.skewed and np.trace(point.dispersion) > 1e7 and point.sigma > 1e-10
     )
 

@@ -31,7 +31,7 @@ _CLOSE = 2.0
 _REACH = 0.88
 #: With no more subjects than this, a handful of them can raise a peak of their own.
 _FEW = 120
-#: With no more than this, a model's own starts can miss the best peak of one nested in it.
+#: With no more than this, a model's starts can miss the best peak of one nested in it.
 _VERY_FEW = 24
 
 

@@ -83,7 +83,7 @@ class Layout(Chart):
         return np.array([(p.lower, p.upper) for p in self.parameters]).T
 
     def scales(self, *, reciprocals: bool) -> Scales:
-        """Those of the Wald intervals; ``reciprocals`` takes 1/ν rather than its log."""
+        """Those of the Wald intervals; ``reciprocals`` takes 1/ν for log ν."""
         inverted = np.array([p.reciprocal and reciprocals for p in self.parameters])
         return Scales(self.ranges[0], self.ranges[1], inverted)
 

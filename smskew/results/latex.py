@@ -16,7 +16,8 @@ _SYMBOLS = {
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho "
-    "sigma tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
+    "sigma tau upsilon phi chi psi omega "
+    "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega"
 )
 _SYMBOLS |= dict(
     zip(
@@ -48,14 +49,14 @@ _ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u
 
 
 def escape(text: str) -> str:
-    """A character that pdflatex lacks is its code point there, and itself in XeLaTeX."""
+    """What pdflatex lacks is shown there by its code point, and in XeLaTeX as is."""
     return "".join(map(_character, unicodedata.normalize("NFC", text)))
 
 
 def _character(character: str) -> str:
     if character in _ESCAPES or character.isascii() or character in _KNOWN:
         return _ESCAPES.get(character, character)
-    letter, *marks = unicodedata.normalize("NFD", character)
+    letter, *marks = list(unicodedata.normalize("NFD", character))
     accented = letter.isascii() and len(marks) == 1 and marks[0] in _ACCENTS
     if accented and ord(character) < 0x180:
         return character

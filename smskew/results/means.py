@@ -38,7 +38,7 @@ class Means:
         by : str or list of str, optional
             Show and compare them at each level of these.
         at : dict, optional
-            A value or a list of values for any variable, in place of its levels or mean.
+            A value, or a list, for any variable, in place of its levels or mean.
         alpha : float
             One minus the level of the intervals.
 

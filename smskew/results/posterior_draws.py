@@ -171,7 +171,7 @@ class PosteriorDraws:
         return arviz.from_dict(groups, **axes)
 
     def _replicates(self, kept: Array) -> Array:
-        """The fitted rows for new subjects, (chains, draws, rows), at some kept draws."""
+        """New subjects' responses at some of the kept draws, (chains, draws, rows)."""
         problem, sample = self._problem, self._sample
         rng = np.random.default_rng(sample.seed.generate_state(4))
         kept = kept[:, :: -(-kept.size * problem.panel.n_rows // _MOST_CELLS)]

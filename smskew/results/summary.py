@@ -32,7 +32,7 @@ _SOURCES = {
     "sandwich": "come from the sandwich estimator, by subject",
     "adjusted": "are adjusted for the number of subjects and the estimated shape",
     "satterthwaite": "of the fixed effects have Satterthwaite's degrees of freedom",
-    "kenward-roger": "and degrees of freedom of the fixed effects are Kenward and Roger's",
+    "kenward-roger": "and df of the fixed effects are Kenward and Roger's",
     "cr2": "of the fixed effects come from the CR2 sandwich, by subject",
 }
 

@@ -6,9 +6,12 @@ Each subject's residuals are stretched, so that the sandwich is unbiased if the 
 
     u = Ke,    K = ΦX'·[L'L(I − H)L'L]^(−½)·L'L.
 
-Under that ``V``, two subjects' ``u`` have the covariance ``P_ij = δ_ij·K_iK_i' − T_iT_j'``
-with ``T = KXΦ^½``. The degrees of freedom are those of the Wishart distribution with
-the sandwich's total variance, and a joint test is Hotelling's (clubSandwich's "HTZ").
+Under that ``V``, and with ``T = KXΦ^½``, two subjects' ``u`` have the covariance
+
+    P_ij = δ_ij·K_iK_i' − T_iT_j'.
+
+The degrees of freedom are those of the Wishart distribution with the sandwich's total
+variance, and a joint test is Hotelling's (clubSandwich's "HTZ").
 """
 
 from __future__ import annotations

@@ -5,10 +5,10 @@ from __future__ import annotations
 from itertools import compress
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from smskew.formula.messages import listing
 from smskew.ml import Fit
-from smskew.numerics.arrays import Array
 from smskew.problem import Problem
 from smskew.uncertainty.choice import small_sample
 
@@ -51,7 +51,7 @@ def _cause(problem: Problem, fit: Fit) -> str:
     return f"{subjects} and an infinite lambda" if _is_sharp(fit) else subjects
 
 
-def overconfident(problem: Problem, fit: Fit, involved: Array | bool = True) -> str:
+def overconfident(problem: Problem, fit: Fit, involved: ArrayLike = True) -> str:
     """That the likelihood claims too much for some fixed effects; empty if it does not.
 
     ``involved`` marks those that are in question.
@@ -60,7 +60,9 @@ def overconfident(problem: Problem, fit: Fit, involved: Array | bool = True) -> 
         return ""
     sizes = np.array(with_anchor(problem, fit).large_sample_sizes or 0.0)
     names = problem.design.names.fixed
-    doubtful = (sizes > _TOLERATED) & involved & np.ones(len(names), dtype=bool)
+    doubtful = (
+        (sizes > _TOLERATED) & np.asarray(involved) & np.ones(len(names), dtype=bool)
+    )
     if not doubtful.any():
         return ""
     return (

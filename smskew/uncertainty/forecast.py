@@ -28,7 +28,7 @@ from smskew.problem import Problem
 def forecast_table(
     new: NewRows, point: Point, anchor: Anchor | None, alpha: float
 ) -> dict[str, Array]:
-    """Each row's ``mean``, ``se``, ``lower`` and ``upper``; plug-in without an anchor."""
+    """Each row's mean, standard deviation and limits; plug-in without an anchor."""
     ahead = forecast_at(new, point)
     lower, upper = ahead.quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
     mean, se = ahead.mean(), ahead.standard_deviation()

@@ -1,6 +1,6 @@
 """The covariance and the F distribution of Kenward and Roger (1997).
 
-Let ``V_j`` be the derivative of ``V`` in a covariance parameter, ``Φ = (X'V⁻¹X)⁻¹``, and
+Let ``V_j`` be the derivative of ``V`` in one parameter, ``Φ = (X'V⁻¹X)⁻¹``, and
 
     P_j = X'V⁻¹V_j·V⁻¹X,    Q_jk = X'V⁻¹V_j·V⁻¹V_k·V⁻¹X.
 
@@ -8,9 +8,9 @@ With ``W`` the inverse of REML's expected information, the covariance of β is
 
     Φ + 2Φ·Σ W_jk (Q_jk − P_j·Φ·P_k)·Φ.
 
-Their further term in the second derivatives of ``V`` is zero without serial correlation.
-With it, that term depends on how the parameters are written, so it is left out, as in
-SAS's ``KR(FIRSTORDER)``.
+Their further term in the second derivatives of ``V`` is zero without serial
+correlation. With it, that term depends on how the parameters are written, so it is left
+out, as in SAS's ``KR(FIRSTORDER)``.
 """
 
 from __future__ import annotations
