@@ -156,7 +156,7 @@ def test_an_exact_fit_is_refused(data):
         smskew.mixedlm(FORMULA, data.assign(Reaction=3 * data.Days + 1))
 
 
-def test_the_quickstart_prints_a_fit_and_a_forecast():
+def test_the_quickstart_prints_a_fit_its_tests_and_a_forecast():
     script = Path(__file__).parents[1] / "examples" / "quickstart.py"
     run = subprocess.run(
         [sys.executable, "-W", "error", script],
@@ -164,12 +164,9 @@ def test_the_quickstart_prints_a_fit_and_a_forecast():
         text=True,
         check=True,
     )
-    assert "Converged: Yes" in " ".join(run.stdout.split())
-    assert run.stdout.splitlines()[-7].split() == [
-        "Subject",
-        "Days",
-        "mean",
-        "se",
-        "lower",
-        "upper",
-    ]
+    words = " ".join(run.stdout.split())
+    assert "Converged: Yes" in words
+    assert "Fixed effects Estimate Std.Err. df t P>|t|" in words
+    assert "num_df den_df F pvalue Diet 2" in words
+    assert "estimate se df pvalue lower upper contrast barley - " in words
+    assert "Cow Diet Time mean se lower upper B01 barley 20" in words
