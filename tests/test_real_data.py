@@ -326,11 +326,16 @@ def test_a_computed_category_is_like_a_stored_one(term, engine):
 
 
 @both_engines
-def test_rows_outside_the_only_bin_are_missing(engine):
-    data, formula = study(), "y ~ t + pd.cut(x, [-1, 9]) + (1 | id)"
+def test_rows_outside_the_bins_are_missing(engine):
+    data, formula = study(), "y ~ t + pd.cut(x, [-1, 0, 9]) + (1 | id)"
+    with pytest.raises(
+        ValueError, match=r"only one level.*20 rows with missing values"
+    ):
+        build(data, "skew-normal", formula.replace(" 0,", ""), engine=engine)
     result = build(data, "skew-normal", formula, engine=engine).fit()
-    expected = build(data[data["x"] > -1], "skew-normal", "y ~ t + (1 | id)").fit()
-    assert_close(result.params, expected.params)
+    inside = data[data["x"] > -1]
+    expected = build(inside, "skew-normal", "y ~ t + I(x > 0) + (1 | id)").fit()
+    assert_close(result.params.to_numpy(), expected.params.to_numpy())
     assert result.predict(data).isna().equals(data["x"] <= -1)
 
 

@@ -42,7 +42,8 @@ def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[So
 def fitted_among(problem: Problem, new: Any) -> tuple[Rows, Indices]:
     """A table's rows, and the subject of each that was fitted; −1 for the others.
 
-    Such a row has a fitted subject and time. Without times, it has a fitted response.
+    Such a row has a fitted subject and time. Without times, it must match a fitted row
+    in its index, response and design, since a later row may repeat any one of them.
     """
     design, fitted = problem.design, problem.design.rows
     timed = design.names.time is not None
@@ -52,10 +53,19 @@ def fitted_among(problem: Problem, new: Any) -> tuple[Rows, Indices]:
         rows = design.encoder.rows(new, response=False, time=False)
         return rows, np.full(len(rows.codes), -1)
     subjects = match_labels(rows.labels, fitted.labels)[rows.codes]
-    mine, theirs = (each.time if timed else each.endog for each in (rows, fitted))
-    keys = pd.MultiIndex.from_arrays([subjects, mine])
-    known = keys.isin(pd.MultiIndex.from_arrays([fitted.codes, theirs]))
+    mine = _identity(rows, subjects, timed=timed)
+    known = mine.isin(_identity(fitted, fitted.codes, timed=timed))
     return rows, np.where(known, subjects, -1)
+
+
+def _identity(rows: Rows, subjects: Indices, *, timed: bool) -> pd.MultiIndex:
+    if timed:
+        return pd.MultiIndex.from_arrays([subjects, rows.time])
+    index = rows.index[rows.complete].to_flat_index()
+    # Single precision, since a transform may round differently on other rows.
+    with np.errstate(over="ignore"):
+        values = np.c_[rows.endog, rows.exog].astype(np.float32)
+    return pd.MultiIndex.from_arrays([subjects, index, *values.T])
 
 
 def on_table(rows: Rows, columns: dict[str, Array]) -> pd.DataFrame:

@@ -107,9 +107,9 @@ def check_levels(coding: Coding, dropped: int, masks: Mapping[str, Mask]) -> Non
     """Refuse a factor with one level, which would vanish with its interactions."""
     for factor, levels in factor_levels(coding).items():
         if len(levels) < 2:
-            cause = (
-                f" ({count_rows(dropped)} with missing {listing(masks)} were dropped)"
-            )
+            # A factor with no column of its own marks the whole row as missing.
+            what = "values" if "Intercept" in masks else listing(masks)
+            cause = f" ({count_rows(dropped)} with missing {what} were dropped)"
             raise ValueError(
                 f"{factor!r} has only one level ({listing(levels)}) in the rows used"
                 f"{cause if dropped else ''}. It has no effect to estimate, so take it "

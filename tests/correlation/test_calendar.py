@@ -102,3 +102,12 @@ def test_a_prediction_at_a_fitted_row_is_its_fitted_value(structure, time):
         assert_allclose(
             mixed, np.r_[result.forecast(ahead)["mean"], result.fittedvalues]
         )
+
+
+def test_without_times_a_later_row_that_repeats_a_response_is_still_forecast():
+    past, ahead = visits(1)
+    result = fit(past, AR(1), None)
+    repeated = ahead.assign(y=ahead.id.map(past.groupby("id").y.first()))
+    assert_allclose(
+        result.predict(repeated, conditional=True), result.forecast(ahead)["mean"]
+    )

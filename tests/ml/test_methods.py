@@ -132,6 +132,7 @@ def test_other_methods_fit_by_reml(method):
 
 
 def test_only_a_long_fit_shows_progress(model, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     model.fit()
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
