@@ -1,9 +1,10 @@
 """How often the default's tests reject a true null, and its intervals cover the truth.
 
-    python calibration.py main      # 2,000 replicates a cell
-    python calibration.py others    # other tails, AR errors and other designs
-    python calibration.py pairings  # errors with a family of their own
-    python calibration.py normal    # the normal family, by Kenward and Roger
+    python calibration.py main       # 2,000 replicates a cell
+    python calibration.py others     # other tails, AR errors and other designs
+    python calibration.py pairings   # errors with a family of their own
+    python calibration.py penalized  # fit(penalized=True)
+    python calibration.py normal     # the normal family, by Kenward and Roger
 
 The main study crosses the number of subjects with the true effects, and fits each as
 skew-normal and as t or skew-t. The design, the number of random effects and their size
@@ -89,6 +90,14 @@ def pairing_cells() -> list[Cell]:
     ]
 
 
+def penalized_cells() -> list[Cell]:
+    return [
+        Cell(12, "normal", "skew-normal", ratio=10),
+        Cell(20, "half-normal", "skew-normal", "covariate", ratio=10),
+        Cell(40, "half-normal", "skew-normal", "three arms", ratio=8),
+    ]
+
+
 def normal_cells() -> list[Cell]:
     return [
         Cell(12, "normal", "normal", "covariate", 2),
@@ -102,6 +111,7 @@ STUDIES = {
     "main": (main_cells, 2000, {}),
     "others": (other_cells, 400, {}),
     "pairings": (pairing_cells, 150, {}),
+    "penalized": (penalized_cells, 600, {"penalized": True}),
     "normal": (normal_cells, 1000, {"reml": True, "cov_type": "kenward-roger"}),
 }
 
@@ -211,12 +221,10 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--cov-type")
-    parser.add_argument("--penalized", action="store_true")
     parser.add_argument("--save", help="a CSV file for every replicate's outcomes")
     given = parser.parse_args()
     cells, replicates, options = STUDIES[given.study]
-    options = options | {"penalized": given.penalized}
-    options |= {"cov_type": given.cov_type} if given.cov_type else {}
+    options = options | ({"cov_type": given.cov_type} if given.cov_type else {})
     outcomes = Parallel(given.jobs, verbose=5)(
         delayed(run)(cell, given.replicates or replicates, given.seed, **options)
         for cell in cells()
