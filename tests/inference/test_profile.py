@@ -1,6 +1,9 @@
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import smskew
 from extremes import light_tails, no_effects
@@ -96,7 +99,11 @@ def test_a_zero_variance_has_an_upper_limit_only():
 )
 def test_every_parameter_has_an_interval(options):
     result = smskew.mixedlm("Reaction ~ Days + (1 | Subject)", DATA, **options).fit()
-    limits = result.profile_conf_int()
+    at_an_edge = "skew_re" in result.at_boundary
+    with (
+        pytest.warns(ValueWarning, match="too narrow") if at_an_edge else nullcontext()
+    ):
+        limits = result.profile_conf_int()
     assert (limits[0] <= result.params).all()
     assert (result.params < limits[1]).all()
 
