@@ -60,9 +60,8 @@ def posterior(cell: Cell, number: int) -> dict[str, float]:
         drawn = model.sample(draws=400, chains=1, rng=number, progress=False)
     spreads, truth = Spreads(drawn._problem), cell.truth()
     sds = pd.DataFrame(spreads.at(drawn._population), columns=spreads.names)
-    limits = pd.concat(
-        [drawn.conf_int(), sds.quantile([0.025, 0.975]).T.set_axis([0, 1], axis=1)]
-    )
+    ends = sds.quantile([0.025, 0.975], interpolation="nearest")  # Some are infinite.
+    limits = pd.concat([drawn.conf_int(), ends.T.set_axis([0, 1], axis=1)])
     return {
         k: low <= truth[k] <= high for k, (low, high) in limits.iterrows() if k in truth
     }
