@@ -84,7 +84,6 @@ def pairing_cells() -> list[Cell]:
     return [
         Cell(20, "t", "t", ratio=8, error_family="normal"),
         Cell(20, "half-normal", "skew-normal", ratio=8, error_family="t"),
-        Cell(20, "normal", "skew-normal", ratio=8, error_family="skew-normal"),
         Cell(20, "normal", sahu, q=2, ratio=8),
         Cell(20, "normal", "normal", error_family=sahu),
     ]
@@ -109,7 +108,7 @@ def normal_cells() -> list[Cell]:
 #: Each study's cells, replicates and arguments of ``fit``.
 STUDIES = {
     "main": (main_cells, 2000, {}),
-    "others": (other_cells, 400, {}),
+    "others": (other_cells, 300, {}),
     "pairings": (pairing_cells, 150, {}),
     "penalized": (penalized_cells, 600, {"penalized": True}),
     "normal": (normal_cells, 1000, {"reml": True, "cov_type": "kenward-roger"}),

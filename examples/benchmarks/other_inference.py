@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     given = parser.parse_args()
     cells, work, count = (
-        (SAMPLED, posterior, 100) if given.sample else (TESTED, tests, 600)
+        (SAMPLED, posterior, 100) if given.sample else (TESTED, tests, 400)
     )
     for cell in cells:
         numbers = range(given.replicates or count)
