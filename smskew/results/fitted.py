@@ -25,6 +25,7 @@ from smskew.results.plotting import Plotting
 from smskew.results.report import Report
 from smskew.results.summary import Labels, summarise
 from smskew.results.wald import WaldTests
+from smskew.uncertainty.adjusted import absorbing
 
 
 class SkewMixedLMResults(
@@ -142,7 +143,8 @@ class SkewMixedLMResults(
     def _without_interval(self) -> list[int]:
         """Positions of the parameters whose standard errors must not be used alone."""
         aliases = table_encoder(self._problem.design.encoder).fixed_part.aliases
-        return [*self._fit.no_interval, *(aliases.blurred if aliases else [])]
+        blank = [*self._fit.no_interval, *absorbing(self._problem, self._fit)]
+        return [*blank, *(aliases.blurred if aliases else [])]
 
     @cached_property
     def pvalues(self) -> pd.Series:
@@ -174,7 +176,8 @@ class SkewMixedLMResults(
         -------
         DataFrame
             The lower and upper limits, in columns 0 and 1. They are NaN for Δ and
-            ``D`` where the data leave the skewness too loose for a Wald interval.
+            ``D`` where the data leave the skewness too loose for a Wald interval. The
+            summary's notes explain any other.
         """
         scales = self._problem.layout.scales(reciprocals=self.use_t)
         values, errors = self.params.to_numpy(), self.bse.to_numpy()

@@ -11,7 +11,7 @@ from smskew.parameters import Estimates
 from smskew.parameters.estimates import true_covariances
 from smskew.problem import Problem
 from smskew.results.derived import delta_method
-from smskew.uncertainty.adjusted import has_loose_tail
+from smskew.uncertainty.adjusted import absorbing, has_loose_tail
 
 
 class Spreads:
@@ -56,5 +56,7 @@ class Spreads:
         errors[~inside] = np.nan
         if has_loose_tail(self._problem, fit):
             errors[lower == 0] = np.nan
+        if absorbing(self._problem, fit):
+            errors[-1] = np.nan
         df = np.inf if fit.anchor is None else fit.anchor.variance_df
         return values, errors, self.scales.intervals(values, errors, alpha, df)

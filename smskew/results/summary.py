@@ -23,7 +23,7 @@ from smskew.results.wording import (
     troubles,
     with_held_tails,
 )
-from smskew.uncertainty.adjusted import has_loose_tail
+from smskew.uncertainty.adjusted import absorbing, has_loose_tail
 from smskew.uncertainty.doubts import is_plainly_large, of_normal_reference
 
 _SOURCES = {
@@ -181,6 +181,12 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
         notes.append(
             "A random intercept hides most of such errors' skewness, so the Wald "
             'interval can be far too narrow. Use profile("delta.error").'
+        )
+    if absorbing(problem, fit):
+        notes.append(
+            "The serial correlation may have taken the place of the effect whose "
+            "variance is zero, so it and the errors' variance have no Wald intervals. "
+            "sample() gives intervals for these."
         )
     kind = fit.settings.cov_type
     kind = "expected" if kind == "observed" and "cusp" in fit.record else kind

@@ -35,7 +35,7 @@ _EDGE_ERROR = 0.7
 #: A Δ is this many standard errors from zero once its sign and direction are settled.
 #: The likelihood is regular in the cube of Δ, whose z is a third of that.
 _SETTLED = 8.0
-_ENOUGH_FOR_A_TAIL = 30
+_FEW_DF = 30
 
 
 def _distance_weight(df: float) -> float:
@@ -131,10 +131,27 @@ def unsettled(problem: Problem, fit: Fit, anchor: Anchor) -> list[int]:
     return [int(j) for j in found]
 
 
+def absorbing(problem: Problem, fit: Fit) -> list[int]:
+    """Positions of the errors' parameters, if they may have absorbed a random effect.
+
+    With few subjects, serial correlation can stand in for an effect, whose variance
+    then falls to zero. Their intervals are too narrow to reach back to the truth.
+    """
+    if not (_is_small(fit) and "dispersion_re" in fit.boundaries):
+        return []
+    layout, (rows, columns) = problem.layout, problem.spec.entries
+    serial = range(layout.size)[layout.correlation]
+    pinned = np.isnan(np.diag(fit.covariance)[layout.dispersion])
+    return [layout.scale, *serial] if serial and pinned[rows == columns].any() else []
+
+
+def _is_small(fit: Fit) -> bool:
+    return fit.anchor is not None and fit.anchor.df < _FEW_DF
+
+
 def has_loose_tail(problem: Problem, fit: Fit) -> bool:
     """Whether the subjects are too few for Wald intervals of standard deviations.
 
     A heavy tail keeps much of its variance in subjects that a small study never meets.
     """
-    few = fit.anchor is not None and fit.anchor.df < _ENOUGH_FOR_A_TAIL
-    return few and bool(problem.layout.tails)
+    return _is_small(fit) and bool(problem.layout.tails)

@@ -226,3 +226,16 @@ def test_a_large_regular_fit_gives_no_such_warning():
         result.bootstrap(3, rng=0).conf_int()
         result.profile("arm[T.b]")
     assert_allclose(result.bse_fe, observed.bse_fe, rtol=0.04)
+
+
+def test_serial_correlation_that_replaces_an_effect_has_no_interval():
+    """Where the variance is zero, its intervals would cover 62% of the time."""
+    cell = Cell(12, "normal", "normal", "three arms", ratio=1, ar=0.5)
+    options = {"reml": True, "cov_type": "kenward-roger"}
+    fits = [cell.model(cell.draw(cell.rng(j))).fit(**options) for j in range(20)]
+    vanished = ["dispersion_re" in fit.at_boundary for fit in fits]
+    assert 0 < sum(vanished) < len(fits)
+    for fit, blank in zip(fits, vanished, strict=True):
+        limits = fit.conf_int().loc[["scale", "ar.L1"]]
+        assert (limits.isna() == blank).all(axis=None)
+        assert ("taken the place" in " ".join(fit.summary().extra_txt)) == blank
