@@ -15,7 +15,7 @@ import numpy as np
 from smskew.families.normal import NormalTail
 from smskew.likelihood import Evaluation, Objective
 from smskew.ml.newton import COARSE, FINE, Monitor, climb, local_model
-from smskew.ml.skew_starts import Seed, is_level
+from smskew.ml.skew_starts import Seed, is_level, on_the_edge_beside
 from smskew.ml.starts import core_starts, symmetric_starts, with_tails
 from smskew.numerics.arrays import Array
 from smskew.panel import Panel
@@ -219,6 +219,9 @@ class Search:
             more.append(with_tails(spec, peaks.points(3, 2.0), np.concatenate(tails)))
         if few and len(spec.skew_terms) > 2:  # One round cannot cover the sphere.
             more.append(Seed(spec, panel, best[0]).moment_starts(2 * count, 0.97))
+        free = self.penalty is None and self.reach == 1 and not spec.coordinatewise
+        if few and free and (edge := on_the_edge_beside(best[0])) is not None:
+            more.append(edge)  # A steep peak can hide a higher one at infinite λ.
         if more:
             peaks = self._again(peaks, more, tolerance)
         return replace(peaks, skew_gain=peaks.ends.value[0] - symmetric.ends.value[0])

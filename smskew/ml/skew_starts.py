@@ -45,12 +45,31 @@ def directions(dimension: int, count: int) -> Array:
     return np.vstack([half, -half])
 
 
+def _reach_squared(point: Point) -> float:
+    """Δ'D⁻¹Δ, which is 1 where λ is infinite; NaN if the effects do not vary."""
+    if not (np.isfinite(point.dispersion).all() and np.trace(point.dispersion) > 1e-6):
+        return np.nan
+    inverse = np.linalg.pinv(point.dispersion, hermitian=True)
+    return float(point.skew @ inverse @ point.skew)
+
+
 def is_level(point: Point) -> bool:
     """Whether the effects vary, but with next to no skewness."""
-    if not (np.isfinite(point.dispersion).all() and np.trace(point.dispersion) > 1e-6):
-        return False
-    inverse = np.linalg.pinv(point.dispersion, hermitian=True)
-    return bool(point.skew @ inverse @ point.skew < 0.1**2)
+    return _reach_squared(point) < 0.1**2
+
+
+def on_the_edge_beside(point: Point) -> Point | None:
+    """Starts at infinite λ for a point whose λ is large; None for any other.
+
+    The edge is laid a few standard deviations of the normal part below the location.
+    """
+    squared, target = _reach_squared(point), 1 - 1e-8
+    if not 0.95 < squared < target - 1e-7:
+        return None
+    skew, depths = point.skew * np.sqrt(target / squared), np.array([[1], [2], [3]])
+    points = replace(point, skew=skew)[None][np.zeros(len(depths), dtype=int)]
+    points.coefficients[:, : len(skew)] += depths * np.sqrt(1 - squared) * skew
+    return points
 
 
 class Seed:

@@ -239,3 +239,11 @@ def test_serial_correlation_that_replaces_an_effect_has_no_interval():
         limits = fit.conf_int().loc[["scale", "ar.L1"]]
         assert (limits.isna() == blank).all(axis=None)
         assert ("taken the place" in " ".join(fit.summary().extra_txt)) == blank
+
+
+def test_a_steep_peak_does_not_hide_the_edge_from_a_likelihood_ratio():
+    """With the arms, there is a lower peak at λ = 18."""
+    cell = Cell(40, "half-normal", "skew-normal", "covariate", ratio=10)
+    data = cell.draw(cell.rng(347))
+    fewer = smskew.mixedlm(cell.formula.replace("arm + ", ""), data)
+    assert cell.model(data).fit().llf >= fewer.fit().llf
