@@ -43,10 +43,12 @@ def timed(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
 
 
 def fit(
-    formula: str, data: pd.DataFrame, **options: object
+    formula: str, data: pd.DataFrame, cov_type: str = "observed", **options: object
 ) -> smskew.SkewMixedLMResults:
     """From the formula to a result with its standard errors."""
-    result = smskew.mixedlm(formula, data, **options).fit(progress=False)
+    result = smskew.mixedlm(formula, data, **options).fit(
+        cov_type=cov_type, progress=False
+    )
     assert result.converged
     assert np.isfinite(result.bse_fe).all()
     return result

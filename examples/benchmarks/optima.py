@@ -40,6 +40,7 @@ def main() -> None:
                 re_family=case["family"],
                 correlation=STRUCTURES[case["correlation"]],
                 time=case["time"],
+                cov_type="auto",
             )
         )
         theirs = case["skewlmm_seconds"] * unit / RECORDED_YARDSTICK
