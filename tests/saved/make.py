@@ -1,22 +1,26 @@
 """Write the stored examples of the installed release's format.
 
-    python tests/saved/make.py format1
+    PYTHONPATH=tests python tests/saved/make.py format2
 
-Run it once for each new format. The older files are never rewritten: they stand for
-what users hold, and the numbers beside them are what that release gave.
+It adds the files that a folder lacks, and never rewrites one: they stand for what users
+hold, and the numbers beside them are what that release gave.
 """
 
 import json
 import pickle
 import sys
 import warnings
+from inspect import signature
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from extensions import RationalQuadratic, ThreePoint
 from scipy import stats
 
 import smskew
+from smskew.families import Family
 
 NEW = pd.DataFrame(
     {"id": ["s308", "s330", "new"], "Days": [6, 2, 3], "arm": list("aba")}
@@ -34,16 +38,32 @@ def data():
 
 def readings(saved):
     """The numbers that an opened object must give again."""
-    found = {"params": saved.params, "bse": saved.bse, "limits": saved.conf_int()}
-    if hasattr(saved, "fittedvalues"):
-        found |= {
-            "fitted": saved.fittedvalues,
-            "effects": saved.random_effects_frame,
-            "predict": saved.predict(NEW),
-        }
-    plug_in = {"parameter_uncertainty": False} if hasattr(saved, "llf") else {}
-    found["forecast"] = saved.forecast(NEW, **plug_in)[["mean", "se"]]
+    found = READERS.get(type(saved).__name__, _of_estimates)(saved)
     return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+def _of_estimates(saved):
+    found = {"params": saved.params, "bse": saved.bse, "limits": saved.conf_int()}
+    has_rows = not hasattr(saved, "model") or saved.model.endog is not None
+    if hasattr(saved, "model"):
+        found |= {"effects": saved.random_effects_frame, "predict": saved.predict(NEW)}
+        found |= {"fitted": saved.fittedvalues} if has_rows else {}
+    widens = "parameter_uncertainty" in signature(saved.forecast).parameters
+    plug_in = {"parameter_uncertainty": False} if widens else {}
+    history = None if has_rows else data()
+    found["forecast"] = saved.forecast(NEW, history, **plug_in)[["mean", "se"]]
+    return found
+
+
+READERS = {
+    "SkewMixedLM": lambda model: {"llf": model.fit().llf, "exog": model.exog},
+    "Profile": lambda each: {"limits": each.conf_int(), "table": each.table},
+    "Grid": lambda grid: {"aic": grid.table["aic"], **_of_estimates(grid.best)},
+    "Validation": lambda each: {"horizons": each.by_horizon},
+    "MarginalMeans": lambda each: {"means": each.table, "pairs": each.contrasts()},
+    "ResponseDistribution": lambda each: {"draw": each.rvs(rng=0)},
+    "ScoreTest": lambda test: {"pvalue": test.pvalue, "z": test.zvalues},
+}
 
 
 def examples():
@@ -68,15 +88,48 @@ def examples():
         yield "dirichlet", model.sample(10, chains=2, rng=0)
 
 
+def other_examples():
+    formula, rows = "Reaction ~ center(Days) + C(arm) + (1 | id)", data()
+    model = smskew.mixedlm(formula, rows, re_family=smskew.StudentT(nu=5), time="Days")
+    fit = model.fit()
+    yield "model", model
+    yield "arrays", smskew.SkewMixedLM(model.endog, model.exog, rows["id"].to_numpy())
+    yield "profile", fit.profile("scale")
+    yield "grid", model.fit_grid(["normal", "t"], [smskew.CAR1(), smskew.ARMA(1, 1)])
+    yield "validation", fit.validate_forecasts()
+    yield "score", fit.score_test_skewness()
+    if not hasattr(smskew, "DirichletProcess"):
+        return
+    yield "distribution", model.get_distribution(fit.params)
+    own = {"re_family": Family(ThreePoint(), True), "correlation": RationalQuadratic()}
+    yield "own", smskew.mixedlm(formula, rows, time="Days", **own).fit()
+    serial = {"correlation": smskew.CAR1(), "time": "Days"}
+    bare = smskew.mixedlm(formula, rows, error_family="skew-normal", **serial).fit()
+    bare.remove_data()
+    yield "bare", bare
+    bare = model.sample(10, chains=2, rng=0)
+    bare.remove_data()
+    yield "bare_posterior", bare
+    if not hasattr(fit, "marginal_means"):
+        return
+    yield "means", fit.marginal_means("arm")
+    formula = "Reaction ~ poly(Days, 2) + sqrt(Days) + C(arm) + offset(Days) + (1 | id)"
+    for name, engine in (("kenward-roger", "patsy"), ("cr2", "formulaic")):
+        model = smskew.mixedlm(formula, rows, re_family="normal", engine=engine)
+        yield name, model.fit(reml=True, cov_type=name)
+
+
 def main():
     folder = Path(__file__).parent / sys.argv[1]
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore")
-    numbers = {}
-    for name, saved in examples():
-        numbers[name] = readings(saved)  # First, so that the caches are full.
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(saved, protocol=4))
-    (folder / "numbers.json").write_text(json.dumps(numbers) + "\n")
+    record = folder / "numbers.json"
+    numbers = json.loads(record.read_text()) if record.exists() else {}
+    for name, saved in chain(examples(), other_examples()):
+        if name not in numbers:
+            numbers[name] = readings(saved)  # First, so that the caches are full.
+            (folder / f"{name}.pickle").write_bytes(pickle.dumps(saved, protocol=4))
+    record.write_text(json.dumps(numbers) + "\n")
 
 
 if __name__ == "__main__":
