@@ -5,7 +5,9 @@ import importlib.util
 from typing import TYPE_CHECKING, Any
 
 # statsmodels sets warning filters when imported, which must not follow the user's own.
-from smskew import adapter  # noqa: F401
+import statsmodels.regression.mixed_linear_model  # noqa: F401
+
+from smskew.legacy import paths
 
 if TYPE_CHECKING:
     from smskew import datasets
@@ -32,7 +34,9 @@ if TYPE_CHECKING:
     )
     from smskew.storage import load
 
-__version__ = "0.3.0"
+paths.install()
+
+__version__ = "0.4.0"
 
 __all__ = [
     "AR",

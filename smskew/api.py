@@ -1,7 +1,5 @@
 """The functions of the top-level namespace."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from inspect import signature
@@ -9,12 +7,13 @@ from typing import Any
 
 import pandas as pd
 
+from smskew.compat.fits import as_fitted
 from smskew.compat.keywords import MODEL_OPTIONS, refuse_keywords
-from smskew.formula import caller_namespace, from_formula
-from smskew.inference.fits import Fitted
+from smskew.data.formula.formulas import from_formula
+from smskew.data.formula.namespace import caller_namespace
 from smskew.inference.ranking import distinct, model_name, rank, rank_posteriors
+from smskew.likelihood.problem import Options, Problem
 from smskew.model import SkewMixedLM
-from smskew.problem import Options, Problem
 from smskew.results import SkewMixedLMPosterior
 
 
@@ -174,6 +173,6 @@ def compare(
         raise ValueError(
             "conditional=True is for posteriors; a fit's criteria are marginal."
         )
-    fits = [Fitted.of(each) for each in given]
+    fits = [as_fitted(each) for each in given]
     names = names or distinct([model_name(each.problem) for each in fits])
     return rank(dict(zip(names, fits, strict=True)), sort_by or "aic")

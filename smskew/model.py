@@ -3,43 +3,47 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-)
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smskew import bayes, ml, uncertainty
-from smskew import formula as formulas
 from smskew.bayes import Priors
 from smskew.compat.keywords import FIT_OPTIONS, MODEL_OPTIONS, refuse_keywords
-from smskew.compat.model import MixedLMModelNames
 from smskew.compat.patterns import restricted
 from smskew.compat.refits import (
-    Refits,
     fixed_variables,
+    init_keywords,
     with_arrays,
+    with_design_of,
     with_the_rest_held,
 )
 from smskew.compat.starts import start_of
 from smskew.correlation import Correlation
-from smskew.evaluation import AtParameters
+from smskew.data.formula.arrays import from_arrays
+from smskew.data.formula.formulas import from_formula
+from smskew.data.formula.namespace import caller_namespace
 from smskew.families import Family
 from smskew.inference.grid import Grid, fit_grid
 from smskew.inference.ranking import check_criterion, rank
 from smskew.inference.refit import report_failures
+from smskew.likelihood.problem import Options, Problem
 from smskew.numerics.arrays import Array
-from smskew.problem import Options, Problem
+from smskew.numerics.messages import warn
 from smskew.results import DirichletPosterior, SkewMixedLMPosterior, SkewMixedLMResults
+from smskew.results.at_parameters import AtParameters
+from smskew.results.delegation import attribute, method
+from smskew.results.mixedlm_model import ModelNames
 from smskew.results.wording import troubles
-from smskew.storage import Rebuilt
+from smskew.storage import Stored
+from smskew.storage.record import recorded
 
 
-class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodModel):
+@recorded("model")
+class SkewMixedLM(Stored, LikelihoodModel):
     """A linear mixed model with skewed or heavy-tailed effects and serial correlation.
 
     For each subject, ``y = Xβ + Zb + ε``. Most users start from :meth:`from_formula`.
@@ -86,6 +90,30 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
         The fixed part of the formula, which is what other tools can parse.
     """
 
+    #: Whether statsmodels' ``Mediation`` built this model from another.
+    _is_a_refit = False
+
+    make_params = method(AtParameters, AtParameters.make_params)
+    loglike = method(AtParameters, AtParameters.loglike)
+    loglikeobs = method(AtParameters, AtParameters.loglikeobs)
+    score = method(AtParameters, AtParameters.score)
+    score_obs = method(AtParameters, AtParameters.score_obs)
+    hessian = method(AtParameters, AtParameters.hessian)
+    information = method(AtParameters, AtParameters.information)
+    simulate = method(AtParameters, AtParameters.simulate)
+
+    k_re2 = attribute(ModelNames, ModelNames.k_re2)
+    k_vc = attribute(ModelNames, ModelNames.k_vc)
+    n_totobs = attribute(ModelNames, ModelNames.n_totobs)
+    row_indices = attribute(ModelNames, ModelNames.row_indices)
+    endog_li = attribute(ModelNames, ModelNames.endog_li)
+    exog_li = attribute(ModelNames, ModelNames.exog_li)
+    exog_re_li = attribute(ModelNames, ModelNames.exog_re_li)
+    group_list = method(ModelNames, ModelNames.group_list)
+    predict = method(ModelNames, ModelNames.predict)
+    get_distribution = method(ModelNames, ModelNames.get_distribution)
+    fit_regularized = method(ModelNames, ModelNames.fit_regularized)
+
     def __init__(
         self,
         endog: Any,
@@ -108,7 +136,7 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
         refuse_keywords(other, SkewMixedLM.__init__, MODEL_OPTIONS, self.fit)
         options = Options(re_family, error_family, correlation, center, skew_terms)
         if template is None:
-            design = formulas.from_arrays(
+            design = from_arrays(
                 endog, exog, groups, exog_re, time=time, missing=missing
             )
         else:
@@ -167,10 +195,10 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
         SkewMixedLM
         """
         if (template := other.get("template")) is not None:
-            return template._with_design_of(data)
+            return with_design_of(template, data)
         refuse_keywords(other, cls.from_formula, MODEL_OPTIONS, cls.fit)
         options = Options(re_family, error_family, correlation, center, skew_terms)
-        design = formulas.from_formula(
+        design = from_formula(
             formula,
             data,
             groups=groups,
@@ -179,7 +207,7 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
             subset=subset,
             missing=missing,
             engine=engine,
-            namespace=formulas.caller_namespace(eval_env, 1),
+            namespace=caller_namespace(eval_env, 1),
         )
         model = cls._of(Problem.build(design, options))
         model.data.frame = fixed_variables(design, data, subset)
@@ -211,13 +239,17 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
         self.nobs, self.n_groups = problem.panel.n_rows, len(rows.labels)
         self.k_fe, self.k_re = problem.spec.p, problem.spec.q
         self.re_family, self.error_family = problem.re_family, problem.error_family
-        self.correlation, self.center = problem.spec.structure, problem.spec.center
+        self.correlation = problem.spec.error_cov.structure
+        self.center = problem.spec.center
         self.reml = False
         if design.fixed_formula is not None:
             self.formula = design.fixed_formula
 
     def _rebuild(self, state: dict[str, Any]) -> None:
         self._adopt(state["_problem"])
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        return init_keywords(self)
 
     @property
     def groups(self) -> Array:
@@ -285,7 +317,7 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
         if self._is_a_refit:
             fit = with_the_rest_held(fit, problem.spec.p)
         for message, category in troubles(fit)[:1]:
-            warnings.warn(message, category, stacklevel=2)
+            warn(message, category)
         # The results' model is the one whose loglike gives their llf.
         model = self if problem is self._problem else self._of(problem)
         if settings.reml != model.reml:
@@ -347,7 +379,7 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
         kind = SkewMixedLMPosterior if process is None else DirichletPosterior
         posterior = kind(self, self._problem, sample)
         if trouble := " ".join(filter(None, posterior._warnings())):
-            warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
+            warn(trouble, ConvergenceWarning)
         return posterior
 
     def fit_grid(
@@ -387,7 +419,7 @@ class SkewMixedLM(AtParameters, MixedLMModelNames, Refits, Rebuilt, LikelihoodMo
         fits, failures = fit_grid(
             self._problem, families, error_families, correlations, n_jobs, progress
         )
-        report_failures(list(failures.values()), len(fits | failures), "are marked", 3)
+        report_failures(list(failures.values()), len(fits | failures), "are marked")
         results = {
             name: SkewMixedLMResults(self._of(each.problem), each.problem, each.fit)
             for name, each in fits.items()

@@ -44,3 +44,14 @@ def short_chains(model):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return model.sample(draws=5, warmup=2, chains=1, rng=0, progress=False)
+
+
+def trial(seed, subjects=12):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(np.ndindex(subjects, 5), columns=["id", "t"]).astype(
+        {"t": float}
+    )
+    level = rng.normal(size=subjects)
+    slope = 0.25 * (0.3 * level + np.sqrt(0.91) * rng.normal(size=subjects))
+    own = level[data.id] + slope[data.id] * data.t
+    return data.assign(arm=data.id % 2, y=own + 0.5 * rng.normal(size=len(data)))

@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -54,7 +55,15 @@ def test_lin_lee(run):
     assert_allclose(llf, [-100.8931, -100.89, -94.1777, -94.18], atol=1e-3)
     assert_allclose(row(text, "Tables I and II", "F11")[1:], 2.68, atol=0.005)
     assert_allclose(row(text, "Tables I and II", "sqrt(G12)")[:2], 0.7068, atol=2e-4)
-    assert_allclose(row(text, "Table III", "skew-normal, mean")[-2], 1.27, atol=0.2)
+
+
+@pytest.mark.thorough
+def test_lin_lees_forecasts_gain_from_skewness(load):
+    once = load("lin_lee_2008")["forecast_errors"]
+    errors = pd.DataFrame(once(np.random.default_rng(j), 150, 2) for j in range(40))
+    assert_allclose(errors["skew-normal"].mean(), 1.27, atol=0.05)  # Their Table III.
+    gain = errors["normal"] - errors["skew-normal"]
+    assert gain.mean() > 3 * gain.sem()
 
 
 def test_arellano_valle(run):
@@ -82,7 +91,11 @@ def test_rikhtehgaran(run):
     text, figures = run("rikhtehgaran_2013", "tax", "framingham")
     assert figures == {"1_2", "3", "4"}
     assert_allclose(row(text, "Section 7", "variance"), [20.826, 18.311])
-    assert_allclose(row(text, "Error of", "process, Sahu base")[0], 2.3, atol=0.6)
+    # The distance from the best possible predictor.
+    excess = (
+        row(text, "Error of", name)[-1] for name in ("process, Sahu base", "normal")
+    )
+    assert next(excess) < 0.85 * next(excess)
     assert_allclose(row(text, "Table 2", "lntpinc"), 0.644, atol=0.03)
     assert_allclose(row(text, "Table 3", "RAD"), 82.1, atol=2)
 

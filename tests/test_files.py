@@ -10,7 +10,7 @@ import pytest
 import pytz
 
 import smskew
-from smskew.storage import plain
+from smskew.storage.format import restore
 
 FIRST = smskew.datasets.load_sleepstudy().Reaction.to_numpy()[:1].tobytes()
 
@@ -67,23 +67,20 @@ def test_a_damaged_file_is_refused_by_name(result, tmp_path, damage):
         smskew.load(path)
 
 
-@pytest.mark.parametrize("as_released", [False, True])
-def test_a_pytz_zone_opens_without_pytz(tmp_path, monkeypatch, as_released):
+def test_a_pytz_zone_of_format_1_opens_without_pytz(monkeypatch):
+    payload = pickle.dumps(pytz.timezone("Europe/Paris"))  # As release 0.2 saved it.
+    monkeypatch.setitem(sys.modules, "pytz", None)
+    assert restore(1, payload).key == "Europe/Paris"
+
+
+def test_a_pytz_zone_opens_without_pytz(tmp_path):
     data = smskew.datasets.load_sleepstudy()
     days = pd.Timestamp("2024-03-27 09:00") + pd.to_timedelta(data.Days, "D")
     data["date"] = days.dt.tz_localize(pytz.timezone("Europe/Paris"))
     options = {"re_family": "normal", "correlation": smskew.AR(1), "time": "date"}
     result = smskew.mixedlm("Reaction ~ Days + (1 | Subject)", data, **options).fit()
-    if as_released:  # Release 0.2 pickled the zone itself.
-        reduced = plain.reduced
-        zones = pytz.tzinfo.BaseTzInfo
-        monkeypatch.setattr(
-            plain,
-            "reduced",
-            lambda x: NotImplemented if isinstance(x, zones) else reduced(x),
-        )
     result.save(path := tmp_path / "fit.pickle")
-    assert (b"pytz" in path.read_bytes()) == as_released
+    assert b"pytz" not in path.read_bytes()
     when = "pd.Timestamp('2024-04-07 09:00', tz='Europe/Paris')"
     new = f"pd.DataFrame({{'Subject': [308], 'Days': 11, 'date': {when}}})"
     # pandas 2 needs pytz itself, so hide it only once pandas is loaded.

@@ -14,20 +14,20 @@ ROOT = Path(smskew.__file__).parent
 #: A part imports only from the rows below its own.
 LAYERS = [
     "__init__",
-    "api",
+    "legacy api",
     "model",
     "results",
-    "inference",
-    "plots",
-    "diagnostics bayes compat uncertainty",
-    "ml conditional evaluation",
-    "simulation",
-    "problem",
+    "plots compat",
+    "inference diagnostics",
+    "uncertainty bayes",
+    "ml",
+    "prediction",
     "likelihood",
-    "parameters panel",
-    "scaling rows families correlation",
-    "formula storage component parallel datasets",
-    "numerics progress adapter",
+    "parameters",
+    "families correlation",
+    "data datasets",
+    "numerics",
+    "storage",
 ]
 DEPTH = {part: depth for depth, row in enumerate(LAYERS) for part in row.split()}
 MODULES = {
@@ -53,6 +53,18 @@ GRAPH = {name: set(imported(path)) for name, path in MODULES.items()}
 def test_each_part_imports_only_from_below():
     pairs = {(a.split(".")[0], b.split(".")[0]) for a in GRAPH for b in GRAPH[a]}
     assert not [(a, b) for a, b in pairs if a != b and DEPTH[a] >= DEPTH[b]]
+
+
+def test_the_top_level_has_no_loose_modules():
+    assert {path.stem for path in ROOT.glob("*.py")} == {"__init__", "api", "model"}
+
+
+def test_one_place_chooses_the_likelihood():
+    ways = ("likelihood.closed_form.", "likelihood.integrated.")
+    users = {a for a in GRAPH for b in GRAPH[a] if b.startswith(ways)}
+    outside = {name for name in users if not name.startswith(ways)}
+    # The Gibbs sampler starts from the nearest closed form.
+    assert outside == {"likelihood.problem", "bayes.gibbs.start"}
 
 
 def test_no_modules_import_each_other():

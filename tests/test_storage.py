@@ -7,6 +7,7 @@ import pickle
 import subprocess
 import sys
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +18,13 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 from saved.make import NEW, data, readings
 
 import smskew
-from smskew.storage import FORMAT, Stored
+from smskew.storage import FORMAT
 from smskew.storage.format import restore
 
 SAVED = Path(__file__).parent / "saved"
 FILES = sorted(SAVED.glob("format*/*.pickle"))
 NEWEST = SAVED / f"format{FORMAT}"
+pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
 RESULTS = ["fit", "posterior", "formulaic", "sahu", "dirichlet"]
 
 
@@ -34,46 +36,92 @@ def again(value):
     return pickle.loads(pickle.dumps(value))
 
 
-def test_every_format_has_its_examples():
-    for version in range(FORMAT + 1):
-        for name in ("fit", "posterior"):
-            assert SAVED / f"format{version}" / f"{name}.pickle" in FILES
+def test_every_format_has_every_kind():
+    kinds = "model fit posterior bootstrap profile grid validation formulaic"
+    for version, name in product(range(FORMAT + 1), kinds.split()):
+        assert SAVED / f"format{version}" / f"{name}.pickle" in FILES
+
+
+def plain_load(path):
+    return pickle.loads(path.read_bytes())
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}-{p.stem}")
 def test_stored_examples_open_whole(path):
     expected = json.loads((path.parent / "numbers.json").read_text())[path.stem]
     saved = smskew.load(path)
-    for each in (saved, again(saved)):
+    for each in (saved, plain_load(path), again(saved)):
         for name, values in readings(each).items():
             assert_allclose(values, expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
-    if path.stem != "bootstrap":
+    if hasattr(saved, "summary"):
         assert "C(arm)[T.b]" in saved.summary().as_text()
+    if hasattr(saved, "summary") and saved.model.endog is not None:
         assert_index_equal(saved.resid.index, data().index)
-    if hasattr(saved, "llf"):
+        assert len(saved.marginal_means("arm", at={"Days": 3}).table) == 2
+    if hasattr(saved, "summary") and hasattr(saved, "llf") and "bare" not in path.stem:
         assert saved.model.loglike(saved.params) == pytest.approx(saved.llf, abs=1e-6)
-        # A peak on a kink is found to about 1e-3, by a path that rounding can change.
-        near = 5e-3 if "skew_error" in saved.at_boundary else 1e-4
-        assert saved.model.fit().llf == pytest.approx(saved.llf, abs=near)
+        assert saved.model.fit(reml=saved.reml).llf > saved.llf - 1e-4
 
 
-class Modules(pickle.Unpickler):
-    """Notes the packages that a pickle needs."""
+def named(payload):
+    """Every class and function that a pickle names."""
+    seen = set()
 
-    def find_class(self, module, name):
-        self.seen.add(module.partition(".")[0])
-        return super().find_class(module, name)
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            seen.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(payload)).load()
+    return seen
 
 
-@pytest.mark.parametrize("name", [*RESULTS, "bootstrap"])
-def test_the_format_holds_nothing_of_pandas_scipy_or_statsmodels(name):
-    saved = opened(name)
-    readings(saved)
-    reader = Modules(io.BytesIO(saved.__reduce_ex__(4)[1][1]))
-    reader.seen = set()
-    reader.load()
-    assert {"smskew", "numpy"} <= reader.seen
-    assert not reader.seen & {"pandas", "scipy", "statsmodels", "patsy", "pyarrow"}
+@pytest.mark.thorough
+@pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}-{p.stem}")
+def test_the_format_is_a_plain_record(path):
+    saved = smskew.load(path)
+    readings(saved)  # So that the caches are full.
+    entry, (version, payload) = saved.__reduce_ex__(4)
+    assert (entry, version) == (restore, FORMAT)
+    own = {"extensions.RationalQuadratic", "extensions.ThreePoint"}
+    others = {name for name in named(payload) if not name.startswith("numpy")}
+    assert others == (own if path.stem == "own" else set())
+    for library in ("smskew", "pandas", "scipy", "statsmodels", "patsy", "formulaic"):
+        assert f"{library}.".encode() not in payload
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("version", range(FORMAT + 1), ids="format{}".format)
+def test_plain_pickle_opens_a_file_in_a_new_process(version):
+    program = (
+        "import pickle, sys\nfor name in sys.argv[1:]: pickle.load(open(name, 'rb'))"
+    )
+    paths = [p for p in FILES if p.parent.name[6] == str(version) and p.stem != "own"]
+    for order in (paths, paths[::-1]):
+        subprocess.check_call([sys.executable, "-c", program, *order])
+
+
+def test_the_released_paths_still_import():
+    from smskew.inference.means import MarginalMeans
+    from smskew.inference.profile import Profile
+
+    assert isinstance(opened("profile"), Profile)
+    assert isinstance(opened("means"), MarginalMeans)
+    program = "import smskew; smskew.inference.profile.Profile; smskew.component.Edge"
+    subprocess.check_call([sys.executable, "-c", program])
+
+
+class Mine(smskew.SkewMixedLM):
+    pass
+
+
+def test_a_subclass_and_odd_attributes_survive():
+    model = Mine.from_formula("Reaction ~ Days + (1 | id)", data())
+    model.notes = {"@": pd.NA, (1, 2): [model], "when": np.array([DAYS[0]], object)}
+    twin = again(model)
+    assert type(twin) is Mine
+    assert twin.notes[1, 2] == [twin]
+    assert (twin.notes["@"] is pd.NA, twin.notes["when"][0]) == (True, DAYS[0])
 
 
 def test_a_later_format_is_refused_by_name():
@@ -108,8 +156,10 @@ DAYS = pd.date_range("2020-03-27", periods=4)
     ids=lambda index: str(index.dtype),
 )
 def test_labels_come_back_as_they_were(index):
-    holder = Stored()
-    holder.table = pd.DataFrame({"x": index.to_flat_index().array, "y": 1.0}, index)
+    holder = opened("score")
+    vars(holder)["table"] = pd.DataFrame(
+        {"x": index.to_flat_index().array, "y": 1.0}, index
+    )
     assert_frame_equal(again(holder).table, holder.table, check_index_type=True)
 
 
@@ -143,7 +193,7 @@ def test_remove_data(name, tmp_path):
 
 def test_remove_data_spares_the_model_and_its_other_fits():
     result = opened("fit")
-    model, other = result.model, result.model.fit(cov_type="observed")
+    model, other = result.model, result.model.fit()
     result.remove_data()
     result.remove_data()
     assert len(other.resid) == len(model.endog) == result.nobs

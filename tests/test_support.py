@@ -11,7 +11,7 @@ from pairings import SAHU, Case
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smskew
-from smskew.bayes.gibbs import kernel
+from smskew.bayes.gibbs import sampler
 
 HEAVY = ["t", "slash", "contaminated-normal"]
 KINDS = {
@@ -71,8 +71,8 @@ def test_fit(pairs, most):
 
 
 def check_sample(pair, q, monkeypatch):
-    monkeypatch.setattr(kernel, "_STAGES", (10, 10))
-    monkeypatch.setattr(kernel, "_SETTLING", 5)
+    monkeypatch.setattr(sampler, "_STAGES", (10, 10))
+    monkeypatch.setattr(sampler, "_SETTLING", 5)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         posterior = build(pair, q).sample(30, warmup=10, chains=1, rng=0)

@@ -21,7 +21,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 from trials import INTERCEPT, SLOPE, Cell
 
-from smskew.results.spreads import Spreads
+from smskew.results.derived import Spreads
 
 #: Forecasts are judged on many rows each, so fewer replicates will do.
 FORECASTS = 400

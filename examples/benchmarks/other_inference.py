@@ -16,7 +16,7 @@ from scipy import stats
 from trials import Cell
 
 import smskew
-from smskew.results.spreads import Spreads
+from smskew.results.derived import Spreads
 from smskew.uncertainty.doubts import overconfident
 
 ARM = "arm[T.b]"

@@ -16,35 +16,35 @@ import numpy as np
 from studies import DEVELOPMENT, HELD_OUT, models
 
 import smskew
-from smskew.likelihood import Objective
-from smskew.ml.newton import climb, local_model
-from smskew.parameters import SearchChart
+from smskew.numerics.newton import climb
+from smskew.parameters import SearchCoordinates
 
 
 def best_of_random_starts(model: smskew.SkewMixedLM, count: int) -> float:
     """Climb from scattered points that owe nothing to the package's own starts."""
     spec, rng = model._problem.spec, np.random.default_rng(1)
-    chart = SearchChart(spec, np.zeros(spec.p))
-    x = rng.standard_normal((count, chart.size))
+    coords = SearchCoordinates(spec, None)
+    x = rng.standard_normal((count, coords.size))
     precision = np.exp(rng.uniform(0, 3, (count, 1)))
     x[:, spec.p : spec.p + 1] = precision
     x[:, : spec.p] *= 0.2 * precision
-    factor = slice(spec.p + 1, spec.p + 1 + chart.effects.n_factor)
+    factor = slice(spec.p + 1, spec.p + 1 + spec.effects.n_entries)
     x[:, factor] *= precision * np.exp(rng.uniform(-3, 0, (count, 1)))
-    if len(spec.blocks) == 1:
-        x[:, factor.stop : chart.tail.start] *= precision * np.exp(
+    if len(spec.effects.sizes) == 1:
+        x[:, factor.stop : coords.at.tail.start] *= precision * np.exp(
             rng.uniform(-2, 0, (count, 1))
         )
-    x[:, chart.tail] = (
-        rng.uniform(0.05, 1.5, (count, spec.n_tail)) * np.array([1, 2.5])[: spec.n_tail]
+    x[:, coords.at.tail] = (
+        rng.uniform(0.05, 1.5, (count, spec.blocks.tail.size))
+        * np.array([1, 2.5])[: spec.blocks.tail.size]
     )
-    objective = Objective(chart, model._problem.panel)
+    objective = model._problem.likelihood.objective(coords, model._problem.panel)
     with np.errstate(all="ignore"):
-        ends = climb(objective, x, 150, lambda value: None, margin=5.0).ends
-        local = local_model(objective, ends)
-        # A mixture's likelihood has infinite spikes where it fits a subject exactly.
+        ends = climb(objective, x, 150, margin=5.0).ends
+        local = objective.local_model(ends)
+        # A mixture's likelihood has no bound where it fits a subject exactly.
         peak = local.concave & (local.gain < 0.01) & (ends.x[:, spec.p] < 1e4)
-        tails = chart.decode(ends.x).tail
+        tails = coords.decode(ends.x).tail
         peak &= (tails[:, 1:] > 1e-6).all(axis=1)
         peak &= ~spec.tail.spurious(tails, model.n_groups)
     return float(ends.value[peak].max(initial=-np.inf))

@@ -7,18 +7,15 @@ are updated with every latent variable integrated out. The latent variables are
 drawn afresh, from their exact conditional, just before a block needs them.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from smskew.bayes.proposal import Mixture
-from smskew.bayes.target import Target
+from smskew.bayes.coordinates import Target
+from smskew.bayes.proposal import Proposal
 from smskew.families import unpack
-from smskew.likelihood import Forms, forms_at
-from smskew.likelihood.augmented import complete_quadratic
+from smskew.likelihood.forms import Forms, complete_quadratic, forms_at
 from smskew.numerics.arrays import Array
 from smskew.numerics.draws import positive_normal
 
@@ -39,21 +36,15 @@ class Latent:
 
 def latent_block(rng: np.random.Generator, target: Target, x: Array) -> list[Latent]:
     """``u`` given ``y``, then ``T`` given both, with the effects integrated out."""
-    spec, point, latents = target.chart.spec, target.chart.decode(x), []
+    spec, point, latents = target.coords.spec, target.coords.decode(x), []
     for chunk in target.panel.chunks:
         forms = forms_at(spec, chunk, point)
         a, values = forms.skew_argument, unpack(point.tail)
-        weight = spec.tail.sample_posterior(
-            rng, chunk.sizes, forms.mahalanobis, a, values
+        u = spec.tail.sample_posterior(rng, chunk.sizes, forms.mahalanobis, a, values)
+        skewing = (
+            None if a is None else positive_normal(rng, np.sqrt(u) * a) / np.sqrt(u)
         )
-        root = np.sqrt(weight)
-        latents.append(
-            Latent(
-                forms,
-                weight,
-                None if a is None else positive_normal(rng, root * a) / root,
-            )
-        )
+        latents.append(Latent(forms, u, skewing))
     return latents
 
 
@@ -61,10 +52,10 @@ def fixed_block(
     rng: np.random.Generator, target: Target, x: Array, latents: list[Latent]
 ) -> Array:
     """β given ``u`` and ``T``, with the effects integrated out: a normal."""
-    chart, spec = target.chart, target.chart.spec
+    coords, spec = target.coords, target.coords.spec
     if not spec.p:
         return x
-    point, prior, own = chart.decode(x), chart.prior.fixed, slice(spec.q, -1)
+    point, prior, own = coords.decode(x), coords.prior.fixed, slice(spec.q, -1)
     # In the change of X's coefficients, which are −β/σ.
     root = prior.root * point.sigma
     precision = root.T @ root
@@ -75,16 +66,15 @@ def fixed_block(
         precision = precision + gram[own, own]
         pull = pull + (linear - gram @ point.coefficients)[own]
     lower = np.linalg.cholesky(precision)
-    standard = linalg.solve_triangular(lower, pull, lower=True) + rng.standard_normal(
-        spec.p
-    )
+    standard = linalg.solve_triangular(lower, pull, lower=True)
+    standard += rng.standard_normal(spec.p)
     change = linalg.solve_triangular(lower.T, standard)
     moved = x.copy()
-    moved[: spec.p] += change * np.exp(chart.tail_at(x[chart.tail])[1] / 2)
+    moved[: spec.p] += change * np.exp(coords.tail_at(x[coords.at.tail])[1] / 2)
     return moved
 
 
-def local_steps(proposal: Mixture, p: int) -> Array:
+def local_steps(proposal: Proposal, p: int) -> Array:
     """Axes, (d, d − p), that move all but β, which follows by regression."""
     others = proposal.covariance[p:, p:]
     steps = np.linalg.solve(np.linalg.cholesky(others), proposal.covariance[p:]).T
@@ -99,9 +89,8 @@ def local_block(
     All are scattered about one centre, itself scattered about ``x``, so none is special
     (Tjelmeland, 2004). This frees a chain from places that the proposal underrates.
     """
-    noise = rng.standard_normal((_NEIGHBOURS + 1, steps.shape[1])) * np.exp(
-        rng.uniform(-1.5, 0)
-    )
+    noise = rng.standard_normal((_NEIGHBOURS + 1, steps.shape[1]))
+    noise *= np.exp(rng.uniform(-1.5, 0))
     points = x + (noise - noise[0]) @ steps.T
     return points[np.argmax(target.value(points) + rng.gumbel(size=len(points)))]
 
@@ -112,11 +101,10 @@ def skewness_block(rng: np.random.Generator, target: Target, x: Array) -> Array:
     The other coordinates hold the effects' mean and covariance, so this one move
     can cross between modes that skew in different directions.
     """
-    own, points = target.chart.direction, np.tile(x, (2 * _NEIGHBOURS, 1))
+    own, points = target.coords.direction, np.tile(x, (2 * _NEIGHBOURS, 1))
     points[1:, own] = _SKEW_SPREAD * rng.standard_normal(points[1:, own].shape)
-    weights = (
-        target.value(points) + ((points[:, own] / _SKEW_SPREAD) ** 2).sum(axis=1) / 2
-    )
+    rarity = ((points[:, own] / _SKEW_SPREAD) ** 2).sum(axis=1) / 2
+    weights = target.value(points) + rarity
     return points[np.argmax(weights + rng.gumbel(size=len(points)))]
 
 
@@ -124,7 +112,7 @@ def independence_block(
     rng: np.random.Generator,
     target: Target,
     x: Array,
-    proposal: Mixture,
+    proposal: Proposal,
     tries: int,
     count: int,
 ) -> Array:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from smskew.bayes.sampler import Sample
-from smskew.conditional.effect_draws import EffectDraws
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.parameters import Specification
-from smskew.problem import Problem
+from smskew.prediction.effect_draws import EffectDraws
 
 #: The truncation binds if more subjects than this would lie beyond it, on average.
 _BEYOND = 0.2

@@ -1,7 +1,5 @@
 """R-hat and effective sample sizes, from ArviZ's statistics package."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,7 +37,8 @@ def poor_mixing(diagnostics: pd.DataFrame) -> str:
     if not bad.any():
         return ""
     names = list(diagnostics.index[bad])
-    shown = ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+    shown = ", ".join(names[:8])
+    shown += f" and {len(names) - 8} more" if len(names) > 8 else ""
     factor = np.ceil(np.clip(np.nan_to_num(1.5 * _ESS / least.min(), nan=10), 2, 1000))
     return (
         f"The chains have not mixed well enough for {shown} (largest R-hat "

@@ -1,13 +1,11 @@
 """Criteria for comparing posteriors (Lachos, Dey and Cancho, 2009, section 4)."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
 
-from smskew.bayes.averages import Predictive, l_measure
-from smskew.bayes.subjects import Subjects
+from smskew.bayes.subjects import LoglikeSummary, SubjectPosterior, l_measure
+from smskew.likelihood.interface import Cost
 from smskew.parameters import Estimates, Point, Specification
 
 #: The draws used where each needs a pass over the rows.
@@ -16,31 +14,25 @@ _SOME = 400
 
 def mean_estimates(spec: Specification, points: Point) -> Estimates:
     """Posterior means in the user's units."""
-    each = Estimates.at(spec, points)
-    parts = {k: v for k, v in vars(each).items() if v is not None}
-    means = Estimates(**{k: np.asarray(v.mean(axis=0)) for k, v in parts.items()})
-    if spec.errors is not None and means.errors is not None:
-        errors = spec.errors.complete(means.errors[spec.errors.free])
-        means = replace(means, errors=errors)
-    return replace(means, tail=spec.tail.complete(means.tail[spec.tail.free]))
+    each = vars(spec.estimates(points))
+    means = Estimates(**{k: np.asarray(v.mean(axis=0)) for k, v in each.items()})
+    held = (block.unpack(block.pack(means)) for block in spec.tails)
+    return replace(means, **{k: v for each in held for k, v in each.items()})
 
 
 def mean_point(spec: Specification, points: Point) -> Point:
     """DIC's plug-in: the means of β, Δ, the tails and the normal dispersions."""
-    means, each = mean_estimates(spec, points), Estimates.at(spec, points)
-    spread = np.atleast_2d(np.cov(each.delta.T, ddof=0))
-    if spec.coordinatewise:
-        means = replace(means, dispersion=means.dispersion - np.diag(np.diag(spread)))
-    elif len(spec.blocks) == 1 and not spec.splits_a_block:
+    means, each = mean_estimates(spec, points), spec.estimates(points)
+    if spec.effects.has_free_delta:
+        spread = np.cov(each.delta.T, ddof=0) * spec.effects.linked
         means = replace(means, dispersion=means.dispersion - spread)
     means = replace(means, scale=means.scale - each.delta_error.var())
     # A mean of stationary coefficients need not be stationary; one of coordinates is.
-    point = means.point(replace(spec, structure=None))
-    return replace(point, correlation=points.correlation.mean(axis=0))
+    return replace(spec.point(means), error_cov=points.error_cov.mean(axis=0))
 
 
 def likelihood_criteria(
-    subjects: Subjects, predictive: Predictive, conditional: bool
+    subjects: SubjectPosterior, predictive: LoglikeSummary, conditional: bool
 ) -> dict[str, float]:
     """DIC, EAIC, EBIC, LPML and WAIC, by subject.
 
@@ -66,23 +58,18 @@ def likelihood_criteria(
     }
 
 
-def replicate_criteria(subjects: Subjects) -> dict[str, float]:
+def replicate_criteria(subjects: SubjectPosterior) -> dict[str, float]:
     """The L-measure and RAD, from replicates that share each subject's effects."""
     problem, draws = subjects.problem, subjects.draws
-    endog, rng = (
-        problem.design.rows.endog,
-        np.random.default_rng(subjects.sample.seed.generate_state(2)),
-    )
+    rng = np.random.default_rng(subjects.sample.seed.generate_state(2))
+    endog = problem.design.rows.endog
+    some = range(0, len(draws), -(-len(draws) // _SOME))
     assert endog is not None
-    some, misses, squares = (
-        range(0, len(draws), -(-len(draws) // _SOME)),
-        0 * endog,
-        0.0,
-    )
+    misses, squares = 0 * endog, 0.0
     for j in some:
         miss = np.abs(draws.responses(problem, j, rng) - endog)
         misses, squares = misses + miss / len(some), squares + miss @ miss / len(some)
-    if subjects.spec.errors is None:
+    if problem.likelihood.cost == Cost.FORMULA:
         squares = l_measure(problem, subjects.some)
     with np.errstate(divide="ignore"):
         return {"l_measure": squares, "rad": (misses / np.abs(endog)).sum()}

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from smskew.component import Parameter
 from smskew.families import Tail, unpack
 from smskew.numerics.arrays import Array
+from smskew.numerics.parameter import Parameter
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Scalar:
         given = [f"{v:g}" for v in self.law.args]
         given += [f"{name}={v:g}" for name, v in self.law.kwds.items()]
         cut = (self.lower, self.upper) != tuple(self.law.support())
-        limits = f" on ({self.lower:g}, {self.upper:g})" * cut
+        limits = f" on ({self.lower:g}, {self.upper:g})" if cut else ""
         return f"{self.law.dist.name}({', '.join(given)}){limits}"
 
 

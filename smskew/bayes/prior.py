@@ -5,8 +5,6 @@ columns of ``X`` and ``Z`` are orthogonal with a mean square of one. The default
 constants there, which is how they follow the data's units and origins.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,9 +14,10 @@ from scipy import stats
 
 from smskew.bayes.laws import Gaussian, HuangWand, InverseWishart, Scalar
 from smskew.bayes.priors import Priors
-from smskew.component import Parameter
 from smskew.numerics.arrays import Array
+from smskew.numerics.parameter import Parameter
 from smskew.parameters import Layout, Specification
+from smskew.parameters.effects import SahuEffectsBlock
 from smskew.parameters.given import labelled_vector
 
 #: The default standard deviations of β and of Δ, in units of the response's spread.
@@ -52,19 +51,17 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     """
     spec, scaling = layout.spec, layout.spec.scaling
     unit, words = scaling.spread, {}
-    free_skew = spec.skewed and len(spec.blocks) == 1 and not spec.splits_a_block
-    free_skew |= spec.coordinatewise
+    free_skew = spec.effects.has_free_delta
 
     fixed = Gaussian(np.zeros(spec.p), np.eye(spec.p) / _FIXED_SD)
     words["fixed effects"] = f"normal about a rough fit, sd {_FIXED_SD * unit:.4g} *"
     if priors.fixed is not None:
-        names = layout.names[layout.fixed]
+        names = layout.names[layout.at.fixed]
         mean, sd, words["fixed effects"] = _normal("fixed", priors.fixed, names)
         centre = scaling.fixed_root @ (mean - scaling.offset) / unit
         fixed = Gaussian(centre, unit * scaling.fixed / sd[:, None])
 
-    part = "diag(delta)^2" if spec.coordinatewise else "delta delta'"
-    target = f"D - {part}" if free_skew else "D"
+    target = spec.effects.normal_part if free_skew else "D"
     dispersion, words[target] = _dispersion(priors.dispersion, spec)
 
     delta = None
@@ -75,13 +72,19 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
                 "effects and no skew_terms. Otherwise D bounds delta, which is uniform "
                 "within those bounds."
             )
-        mean, sd, words["delta"] = _normal("delta", priors.delta, layout.random)
+        mean, sd, words["delta"] = _normal(
+            "delta", priors.delta, layout.spec.effects.names
+        )
         delta = Gaussian(
             scaling.random_root @ mean / unit, scaling.effects / sd[:, None]
         )
     elif free_skew:
         lengths = np.linalg.norm(scaling.random_root, axis=0)[:, None]
-        root = lengths * scaling.random if spec.coordinatewise else np.eye(spec.q)
+        root = (
+            lengths * scaling.random
+            if isinstance(spec.effects, SahuEffectsBlock)
+            else np.eye(spec.q)
+        )
         delta = Gaussian(np.zeros(spec.q), root / _DELTA_SD)
         words["delta"] = f"normal, mean 0, sd {_DELTA_SD * unit:.4g} *"
     elif spec.skewed:
@@ -90,11 +93,11 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     # The square of a half-t variable with three degrees of freedom.
     default = stats.f(1, 3, scale=unit**2)
     scale = Scalar.within(priors.scale or default, Parameter("scale", 0.0))
-    words["scale" + " - delta.error^2" * spec.skewed_errors] = (
+    words["scale - delta.error^2" if spec.error_skew.size else "scale"] = (
         str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
     )
     delta_error = None
-    if spec.skewed_errors:
+    if spec.error_skew.size:
         given = priors.delta_error or (0.0, _DELTA_SD * unit)
         mean, sd, words["delta.error"] = _normal("delta_error", given, ["delta.error"])
         delta_error = Gaussian(mean / unit, unit / sd[:, None])
@@ -103,23 +106,21 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
 
     first = len(spec.tail.fixed)
     defaults = spec.tail.default_priors(tail_estimate[:first])
-    defaults += (
-        spec.own_tail.default_priors(tail_estimate[first:]) if spec.own_tail else []
-    )
+    defaults += spec.own_tail.default_priors(tail_estimate[first:])
     places = [j for j, held in enumerate(spec.held_tails) if held is None]
     free = [spec.tail_parameters[j] for j in places]
     chosen = {p.name: defaults[j] for p, j in zip(free, places, strict=True)}
     tail = _scalars("tail", chosen | dict(priors.tail), free)
     words |= {free[j].name: str(law) for j, law in tail.items()}
 
-    serial = () if spec.structure is None else spec.structure.parameters
+    serial = spec.error_cov.parameters
     correlation = _scalars("correlation", priors.correlation, serial)
     if correlation:
         words |= {
             p.name: str(correlation.get(j, "uniform")) for j, p in enumerate(serial)
         }
-    elif spec.structure is not None:
-        words["correlation"] = spec.structure.default_prior
+    elif spec.error_cov.structure is not None:
+        words["correlation"] = spec.error_cov.structure.default_prior
     if spec.process is not None and spec.process.concentration is None:
         words["concentration"] = "gamma, shape {:g}, rate {:g}".format(
             *spec.process.gamma
@@ -161,24 +162,24 @@ def _dispersion(
 ) -> tuple[tuple[InverseWishart | HuangWand, ...], str]:
     if given is None:
         words = f"Huang-Wand, sds half-t(2), scale {spec.scaling.spread:.4g} *"
-        return (HuangWand(),) * len(spec.blocks), words
+        return (HuangWand(),) * len(spec.effects.sizes), words
     df, scale = float(given[0]), np.asarray(given[1], dtype=float)
-    words = f"inverse Wishart, df {df:g}, scale {_numbers(scale)}" + " I" * (
-        scale.ndim == 0
-    )
+    words = f"inverse Wishart, df {df:g}, scale {_numbers(scale)}"
+    words += "" if scale.ndim else " I"
     scale = scale * np.eye(spec.q) if scale.ndim == 0 else scale
     proper = scale.shape == (spec.q, spec.q) and np.allclose(scale, scale.T)
-    if not (proper and np.linalg.eigvalsh(scale)[0] > 0 and df > max(spec.blocks) - 1):
+    if not (
+        proper and np.linalg.eigvalsh(scale)[0] > 0 and df > max(spec.effects.sizes) - 1
+    ):
         raise ValueError(
-            f"The prior dispersion needs df above {max(spec.blocks) - 1} and a "
+            f"The prior dispersion needs df above {max(spec.effects.sizes) - 1} and a "
             f"positive scale: a number, or a positive definite {spec.q}x{spec.q} "
             "matrix."
         )
     root = spec.scaling.random_root / spec.scaling.spread
     scale = root @ scale @ root.T
-    return tuple(
-        InverseWishart(df, scale[block, block]) for block in spec.block_slices
-    ), words
+    blocks = spec.effects.block_slices
+    return tuple(InverseWishart(df, scale[at, at]) for at in blocks), words
 
 
 def _scalars(

@@ -13,9 +13,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from smskew.bayes.target import Target
-from smskew.ml.newton import climb, local_model
+from smskew.bayes.coordinates import Target
 from smskew.numerics.arrays import Array
+from smskew.numerics.newton import climb
 
 #: The fewest and most rounds of fitting, and the draws in each.
 _ROUNDS, _BATCH = (4, 12), 800
@@ -29,7 +29,7 @@ _GOOD_ENOUGH = 0.25
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Proposal:
     """``G`` multivariate t components in ``d`` dimensions."""
 
     weights: Array  # (G,)
@@ -71,7 +71,7 @@ class Mixture:
     def log_density(self, x: Array) -> Array:
         return np.logaddexp.reduce(self.components(x), axis=0)
 
-    def guarded(self, groups: list[slice]) -> Mixture:
+    def guarded(self, groups: list[slice]) -> Proposal:
         """With wide components over the whole, for whatever the rest have missed.
 
         One is a little wider in every coordinate. The others are much wider in one
@@ -83,27 +83,25 @@ class Mixture:
             wide.append(self.covariance.copy())
             wide[-1][group, group] += np.diag(8 * np.diag(self.covariance)[group])
         shares = np.full(len(wide), 0.06)
-        return Mixture(
+        return Proposal(
             np.append((1 - shares.sum()) * self.weights, shares),
             np.vstack([self.means, np.tile(self.weights @ self.means, (len(wide), 1))]),
             np.concatenate([self.roots, np.linalg.cholesky(wide)]),
         )
 
-    def joined(self, other: Mixture, share: float) -> Mixture:
+    def joined(self, other: Proposal, share: float) -> Proposal:
         """With another mixture taking this share."""
-        return Mixture(
+        return Proposal(
             np.append((1 - share) * self.weights, share * other.weights),
             np.vstack([self.means, other.means]),
             np.concatenate([self.roots, other.roots]),
         )
 
 
-def laplace(target: Target, starts: Array) -> Mixture:
+def laplace(target: Target, starts: Array) -> Proposal:
     """A component at each distinct mode reached from the starts."""
     with np.errstate(all="ignore"):
-        result = climb(
-            target, starts, 100, lambda value: None, tolerance=1e-4, margin=8.0
-        )
+        result = climb(target.objective, starts, 100, tolerance=1e-4, margin=8.0)
     ends = result.ends[result.ranking]
     if not np.isfinite(ends.value[0]):
         raise ValueError(
@@ -112,11 +110,11 @@ def laplace(target: Target, starts: Array) -> Mixture:
         )
     ends = ends[ends.value > ends.value[0] - 8]
     ends = ends[np.append(True, -np.diff(ends.value) > 0.01)]
-    model = local_model(target, ends)
+    model = target.objective.local_model(ends)
     axes = model.scales[:, :, None] * model.axes
     axes /= np.sqrt(np.maximum(np.abs(model.curvature), 0.3))[:, None]
     weights = special.softmax((ends.value - ends.value[0]) / 3)
-    return Mixture(weights, ends.x, np.linalg.cholesky(axes @ axes.swapaxes(1, 2)))
+    return Proposal(weights, ends.x, np.linalg.cholesky(axes @ axes.swapaxes(1, 2)))
 
 
 def _effective(weights: Array) -> float:
@@ -125,32 +123,29 @@ def _effective(weights: Array) -> float:
 
 def _tempered(log_weights: Array, least: float) -> Array:
     """Weights flattened just enough to leave this many effective draws."""
-    power = 1.0
-    while (
-        _effective(weights := special.softmax(power * log_weights)) < least
-        and power > 1e-3
-    ):
+    power, weights = 1.0, special.softmax(log_weights)
+    while _effective(weights) < least and power > 1e-3:
         power *= 0.85
+        weights = special.softmax(power * log_weights)
     return weights
 
 
 def _refit(
-    x: Array, weights: Array, last: Mixture, rng: np.random.Generator
-) -> Mixture:
+    x: Array, weights: Array, last: Proposal, rng: np.random.Generator
+) -> Proposal:
     """EM on weighted draws, with each scale matrix shrunk towards the whole's."""
     d, effective = x.shape[1], _effective(weights)
     count = int(np.clip(effective / (d * (d + 8) / 2), 1, _MOST_COMPONENTS))
     doubt = d * max(d / 4, 1)
     trust = effective / (effective + doubt)
     centre = trust * weights @ x + (1 - trust) * last.weights @ last.means
-    whole = (
-        trust * (x - centre).T * weights @ (x - centre) + (1 - trust) * last.covariance
-    )
+    whole = trust * (x - centre).T * weights @ (x - centre)
+    whole += (1 - trust) * last.covariance
     root = np.linalg.cholesky(whole)
     if count == 1:
-        return Mixture(np.ones(1), centre[None], root[None])
+        return Proposal(np.ones(1), centre[None], root[None])
     seeds = x[rng.choice(len(x), count, replace=False, p=weights)]
-    mixture = Mixture(
+    mixture = Proposal(
         np.full(count, 1 / count), (seeds + centre) / 2, np.tile(root, (count, 1, 1))
     )
     for _ in range(12):
@@ -160,13 +155,13 @@ def _refit(
         offsets = x - means[:, None]
         scatter = effective * (offsets * shares[..., None]).swapaxes(1, 2) @ offsets
         scales = (scatter + d / 2 * whole) / (effective * mass + d / 2)[:, None, None]
-        mixture = Mixture(
+        mixture = Proposal(
             (mass + 0.01) / (1 + 0.01 * count), means, np.linalg.cholesky(0.9 * scales)
         )
     return mixture
 
 
-def _patched(proposal: Mixture, x: Array, heights: Array, level: float) -> Mixture:
+def _patched(proposal: Proposal, x: Array, heights: Array, level: float) -> Proposal:
     """With small components where draws show the posterior far above the proposal.
 
     A chain that reaches such a place stays for as long as the ratio is large.
@@ -178,7 +173,7 @@ def _patched(proposal: Mixture, x: Array, heights: Array, level: float) -> Mixtu
         worst = ratios.argmax()
         if ratios[worst] < np.log(_TOLERABLE):
             break
-        patch = Mixture(np.ones(1), x[worst][None], root[None])
+        patch = Proposal(np.ones(1), x[worst][None], root[None])
         proposal = proposal.joined(patch, 0.025)
         ratios = -np.logaddexp(
             -ratios, patch.log_density(x) + np.log(0.025) + level - heights
@@ -187,13 +182,13 @@ def _patched(proposal: Mixture, x: Array, heights: Array, level: float) -> Mixtu
 
 
 def adapt(
-    target: Target, start: Mixture, rng: np.random.Generator, tick: Callable[[], None]
-) -> tuple[Mixture, float]:
+    target: Target, start: Proposal, rng: np.random.Generator, tick: Callable[[], None]
+) -> tuple[Proposal, float]:
     """The fitted proposal, and what a draw from it is worth, from 0 to 1."""
-    groups, fitted = target.chart.awkward, start
-    used: list[Mixture] = []
+    groups, fitted = target.coords.awkward, start
+    used: list[Proposal] = []
     worths: list[float] = []
-    x, heights = np.zeros((0, target.chart.size)), np.zeros(0)
+    x, heights = np.zeros((0, target.coords.size)), np.zeros(0)
     proposal = start.guarded(groups)
     # The Laplace approximation improves with the subjects, as each round costs more.
     least, most = _ROUNDS if target.panel.n_subjects <= MANY_SUBJECTS else (1, 4)

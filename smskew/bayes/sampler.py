@@ -1,23 +1,21 @@
 """Chains from dispersed starts, advanced a stretch at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from smskew.bayes.prior import Prior, complete_prior
+from smskew.bayes.prior import complete_prior
 from smskew.bayes.priors import Priors
-from smskew.conditional.effect_draws import EffectDraws
+from smskew.likelihood.problem import Problem
 from smskew.ml.degeneracy import refuse_exact_subjects
-from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
-from smskew.parallel import seeds
+from smskew.numerics.messages import check_count
+from smskew.numerics.progress import Progress, seeds
 from smskew.parameters import Point
-from smskew.problem import Problem
-from smskew.progress import Progress
+from smskew.prediction.effect_draws import EffectDraws
+from smskew.storage.record import recorded
 
 #: Rows of data that one stretch evaluates.
 _STRETCH_BUDGET = 4_000_000
@@ -25,6 +23,7 @@ _STRETCH_BUDGET = 4_000_000
 _FEWEST_WHOLE, _MOST_WHOLE, _WHOLE_CELLS = 100, 2000, 10_000_000
 
 
+@recorded("chains")
 @dataclass(frozen=True)
 class Plan:
     """The arguments of ``sample``."""
@@ -45,12 +44,14 @@ class Plan:
         return -(-self.draws * self.chains // whole)
 
 
+@recorded("draws")
 @dataclass(frozen=True)
 class Sample:
     """Draws of the parameters, and how they were made."""
 
     points: Point  # (chains, draws, ...)
-    prior: Prior
+    #: Each prior in words.
+    priors: dict[str, str]
     plan: Plan
     interrupted: bool
     #: For whatever is later simulated from the draws.
@@ -98,18 +99,18 @@ def sample(
     total, interrupted = plan.warmup + plan.draws * plan.thin, False
     with Progress("Sampling", progress, plan.chains * total, "draw") as bar:
         prepare = collapsed.prepare if collapsed.suits(problem) else gibbs.prepare
-        kernel: Any = prepare(
+        sampler: Any = prepare(
             problem,
             priors,
             np.random.default_rng(tuning),
             lambda *_: bar.advance(0, "tuning"),
         )
-        states = [kernel.start(generator) for generator in generators]
+        states = [sampler.start(generator) for generator in generators]
         try:
             with Parallel(n_jobs) as parallel:
-                for keep in _stretches(plan, kernel.cost, plan.stride(problem)):
+                for keep in _stretches(plan, sampler.cost, plan.stride(problem)):
                     tasks = zip(generators, states, strict=True)
-                    done = parallel(delayed(kernel.run)(*task, keep) for task in tasks)
+                    done = parallel(delayed(sampler.run)(*task, keep) for task in tasks)
                     generators, states, paths = map(list, zip(*done, strict=True))
                     kept = [old + new for old, new in zip(kept, paths, strict=True)]
                     bar.advance(plan.chains * len(keep))
@@ -118,11 +119,11 @@ def sample(
                 raise
             interrupted = True
     drawn = Sample(
-        prior=kernel.prior,
+        priors=dict(sampler.prior.described),
         plan=plan,
         interrupted=interrupted,
         seed=later,
-        **kernel.collect(kept),
+        **sampler.collect(kept),
     )
     refuse_exact_subjects(problem, drawn.points[0, -1])
     return drawn

@@ -1,22 +1,23 @@
-"""What a sample says about each subject, by the best route that its model has."""
+"""What a sample says about each subject, by the best route that its model has.
+
+Passes over the draws take a few at a time and keep running sums, so memory does not
+grow with subjects times draws.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from smskew.bayes import averages
 from smskew.bayes.sampler import Sample
-from smskew.conditional import Effects
-from smskew.conditional.draws import exact_draws
-from smskew.conditional.effect_draws import EffectDraws, settled_draws
-from smskew.likelihood import paired
+from smskew.likelihood.interface import Effects
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
-from smskew.problem import Problem
+from smskew.prediction.effect_draws import EffectDraws, new_draws
 
 #: The draws used where each contributes exact conditional moments, which leaves
 #: little simulation error; and where each needs a chain of its own.
@@ -25,7 +26,7 @@ _SOME, _FEW = 400, 200
 _INTEGRATED = 1000
 
 
-class Subjects:
+class SubjectPosterior:
     """Averages and draws over a sample."""
 
     def __init__(self, problem: Problem, sample: Sample) -> None:
@@ -37,31 +38,30 @@ class Subjects:
     def some(self) -> Point:
         """The draws over which effects and forecasts are averaged."""
         stored = self.sample.effects
-        return stored.points if stored else averages.spread_out(self.points, _SOME)
+        return stored.points if stored else self.points.spread_out(_SOME)
 
     def effects(self) -> Effects:
         if self.sample.effects:
             return self.sample.effects.moments(self.spec)
-        return averages.averaged_effects(self.problem, self.some)
+        return averaged_effects(self.problem, self.some)
 
     def draws_at(self, points: Point, rng: np.random.Generator) -> EffectDraws:
         """Every subject's effects at each point, if the sampler kept none."""
-        make = exact_draws if self.spec.errors is None else settled_draws
-        return make(self.spec, self.problem.panel, points, rng)
+        return new_draws(self.problem.likelihood, self.problem.panel, points, rng)
 
     @cached_property
     def draws(self) -> EffectDraws:
         """Those that were kept, or else the same new ones each time."""
-        count = _SOME if self.spec.errors is None else _FEW
+        count = _FEW if self.problem.likelihood.cost else _SOME
         return self.sample.effects or self.draws_at(
-            averages.spread_out(self.points, count),
+            self.points.spread_out(count),
             np.random.default_rng(self.sample.seed),
         )
 
     @property
     def has_marginal(self) -> bool:
         """Whether a subject's density can be had without its effects."""
-        return self.spec.process is not None or not paired.why_no_likelihood(self.spec)
+        return self.spec.process is not None or not self.problem.likelihood.obstacle
 
     def loglike(self, conditional: bool) -> Iterator[Array]:
         """Each subject's log density, (a few draws, subjects), for some draws."""
@@ -69,29 +69,73 @@ class Subjects:
             return self.draws.conditional_loglike(self.problem)
         if self.spec.process is not None:
             return self.draws.mixture_loglike(self.problem)
-        most = len(self.points) if self.spec.errors is None else _INTEGRATED
-        return self.loglike_at(averages.spread_out(self.points, most))
+        most = _INTEGRATED if self.problem.likelihood.cost else len(self.points)
+        return self.loglike_at(self.points.spread_out(most))
 
     def loglike_at(self, points: Point) -> Iterator[Array]:
         """The marginal ones at these points."""
-        spec, panel = self.spec, self.problem.panel
-        if not (spec.skewed_rows and spec.q > 1):
-            yield from averages.loglike_batches(self.problem, points)
-            return
-        # The integral is too slow for every draw, and the approximation's small
-        # error barely changes from one to the next.
-        quick, few = paired.Propagation(1e-4), averages.spread_out(points, 4)
-        exact, near = (
-            paired.subject_density(spec, panel, few, r) for r in (paired.FINE, quick)
-        )
-        for start in range(0, len(points), 20):
-            density = paired.subject_density(
-                spec, panel, points[start : start + 20], quick
-            )
-            yield density + (exact - near).mean(axis=0)
+        return self.problem.likelihood.log_densities(self.problem.panel, points)
 
     def plugged_in(self, point: Point) -> float:
         """The log-likelihood given the posterior means of the effects."""
         means = self.draws.effects.mean(axis=0, keepdims=True)
         one = replace(self.draws, points=point[None], effects=means)
         return float(next(one.conditional_loglike(self.problem)).sum())
+
+
+@dataclass(frozen=True)
+class LoglikeSummary:
+    """For each subject, summaries over the draws of its log-likelihood ℓ."""
+
+    mean: Array  # E(ℓ)
+    variance: Array
+    log_mean: Array  # log E(exp ℓ)
+    log_cpo: Array  # −log E(exp −ℓ)
+
+    @classmethod
+    def of(cls, batches: Iterator[Array]) -> LoglikeSummary:
+        """From log-likelihoods, (a few draws, subjects) at a time."""
+        count, first, second = 0, np.zeros(()), np.zeros(())
+        up = down = np.array(-np.inf)
+        for values in batches:
+            if not count:
+                reference = values[0]
+            count += len(values)
+            first = first + (values - reference).sum(axis=0)
+            second = second + ((values - reference) ** 2).sum(axis=0)
+            up = np.logaddexp(up, np.logaddexp.reduce(values, axis=0))
+            down = np.logaddexp(down, np.logaddexp.reduce(-values, axis=0))
+        first, second = first / count, second / count
+        variance = (second - first**2) * count / (count - 1)
+        return cls(
+            reference + first, variance, up - np.log(count), np.log(count) - down
+        )
+
+
+def averaged_effects(problem: Problem, points: Point) -> Effects:
+    """The posterior of the effects and weights, over the parameters' draws."""
+    mean = covariance = weight = inflation = np.zeros(())
+    for j in range(len(points)):
+        given = problem.likelihood.effects(problem.panel, points[j])
+        step = given.mean - mean
+        mean = mean + step / (j + 1)
+        spread = step[:, :, None] * (given.mean - mean)[:, None]
+        covariance = covariance + given.covariance + spread
+        weight, inflation = weight + given.weight, inflation + given.inflation
+    return Effects(
+        mean, *(total / len(points) for total in (covariance, weight, inflation))
+    )
+
+
+def l_measure(problem: Problem, points: Point) -> float:
+    """The expected squared distance from ``y`` to a replicate with the same effects."""
+    rows, total = problem.design.rows, 0.0
+    sizes = rows.sizes
+    for j in range(len(points)):
+        given = problem.likelihood.effects(problem.panel, points[j])
+        estimates, z = problem.spec.estimates(points[j]), rows.exog_re
+        fitted = rows.linear(estimates.fixed) + (z * given.mean[rows.codes]).sum(axis=1)
+        total += ((rows.endog - fitted) ** 2).sum()
+        total += estimates.scale * sizes @ given.inflation
+        total += np.einsum("na,nab,nb->", z, given.covariance[rows.codes], z)
+    return total / len(points)

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
-from smskew.parameters import Estimates, Point
-from smskew.problem import Problem
-from smskew.simulation import draw_responses
+from smskew.parameters import Point
+from smskew.prediction.simulation import draw_responses
+from smskew.storage import Stored
+from smskew.storage.record import recorded
 
 
+@recorded("response distribution")
 @dataclass(frozen=True, repr=False)
-class ResponseDistribution:
+class ResponseDistribution(Stored):
     """The joint distribution of the response at a model's rows, for new subjects."""
 
     _problem: Problem
@@ -68,7 +71,7 @@ class ResponseDistribution:
         if isinstance(source, np.random.RandomState):
             source = source.randint(2**31, size=4, dtype=np.int64)
         problem = self._problem
-        fixed = Estimates.at(problem.spec, self._point).fixed
+        fixed = problem.spec.estimates(self._point).fixed
         draw = draw_responses(problem, self._point, 1, np.random.default_rng(source))
         rows = problem.design.rows
         departure = draw[:, 0] - rows.linear(fixed)

@@ -1,7 +1,5 @@
 """Keywords that a call lacks: ``MixedLM``'s own, misplaced ones and misspelt ones."""
 
-from __future__ import annotations
-
 import difflib
 import inspect
 from collections.abc import Callable, Mapping

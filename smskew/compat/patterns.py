@@ -1,16 +1,14 @@
 """``MixedLM``'s ``free``: a pattern of zeros in the random effects' dispersion."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from smskew.adapter import MixedLMParams
-from smskew.formula import Design
+from smskew.compat.adapter import MixedLMParams
+from smskew.data.design import Design
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array, Indices
-from smskew.problem import Problem
 
 
 def read_pattern(free: Any, p: int, q: int) -> Array:
@@ -62,7 +60,7 @@ def with_blocks(design: Design, blocks: tuple[int, ...]) -> Design:
 def restricted(problem: Problem, free: Any) -> Problem:
     """The model with the zeros of ``free`` as well as its own."""
     spec = problem.spec
-    order, blocks = blocks_of(read_pattern(free, spec.p, spec.q) & spec.pattern)
+    order, blocks = blocks_of(read_pattern(free, spec.p, spec.q) & spec.effects.pattern)
     # Reordering unasked would move the entries that a script reads by position.
     if (order != np.arange(spec.q)).any():
         names = [problem.design.names.random[j] for j in order]
@@ -70,6 +68,6 @@ def restricted(problem: Problem, free: Any) -> Problem:
             "free needs correlated random effects to be neighbours. List the effects "
             f"in the order {names}, and rearrange free to match."
         )
-    if blocks == spec.blocks:
+    if blocks == spec.effects.sizes:
         return problem
     return Problem.build(with_blocks(problem.design, blocks), problem.options)

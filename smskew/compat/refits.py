@@ -1,20 +1,17 @@
 """What statsmodels' tools need to pool fits, and to rebuild a model."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smskew.formula import Design
-from smskew.formula.encoder import TableEncoder
-from smskew.formula.lock import one_at_a_time
-from smskew.formula.table import Table
+from smskew.data.design import Design
+from smskew.data.formula.encoder import TableEncoder
+from smskew.data.formula.table import Table
 from smskew.ml import Fit
-from smskew.problem import Problem
+from smskew.numerics.lock import one_at_a_time
 
 
 class FixedEffectsAsArrays:
@@ -42,29 +39,22 @@ class FixedEffectsAsArrays:
         return np.array(self._labelled.conf_int(alpha).iloc[: self._count])
 
 
-class Refits:
-    """How ``Mediation`` builds a model again, from other arrays or another table."""
+def init_keywords(model: Any) -> dict[str, Any]:
+    """For ``Mediation`` to build a model again, from other arrays or another table.
 
-    _problem: Problem
-    #: Whether this model was built so.
-    _is_a_refit = False
+    The ``template`` carries what no argument can, such as blocks in ``D``.
+    """
+    design = model._problem.design
+    formula = {} if design.formula is None else {"formula": design.formula}
+    given = {"groups": model.groups, "template": model}
+    return vars(model._problem.options) | formula | given
 
-    def _get_init_kwds(self) -> dict[str, Any]:
-        """The ``template`` carries what no argument can, such as blocks in ``D``."""
-        design = self._problem.design
-        formula = {} if design.formula is None else {"formula": design.formula}
-        return {
-            **vars(self._problem.options),
-            **formula,
-            "groups": np.asarray(design.rows.labels)[design.rows.codes],
-            "template": self,
-        }
 
-    def _with_design_of(self, data: Any) -> Self:
-        """A copy that serves only to read ``exog``, which may well be collinear."""
-        twin = copy.copy(self)
-        vars(twin)["exog"] = self._problem.design.encoder.fixed(data)[0]
-        return twin
+def with_design_of(model: Any, data: Any) -> Any:
+    """A copy that serves only to read ``exog``, which may well be collinear."""
+    twin = copy.copy(model)
+    twin.exog = model._problem.design.encoder.fixed(data)[0]
+    return twin
 
 
 def with_the_rest_held(fit: Fit, n_fixed: int) -> Fit:

@@ -1,7 +1,5 @@
 """``MixedLM``'s estimates as a start for any family."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from smskew import ml
-from smskew.adapter import MixedLMParams, is_mixedlm
+from smskew.compat.adapter import MixedLMParams, is_mixedlm
+from smskew.likelihood.problem import Problem
 from smskew.ml.methods import method_names
 from smskew.numerics.arrays import Array
 from smskew.parameters import Estimates, Point
-from smskew.problem import Problem
 
 
 def start_of(
@@ -30,12 +28,12 @@ def start_of(
         return layout.point(given.params if ours else given)[None]
     settings.check(problem)
     fixed, dispersion, scale = _normal_part(problem, given)
-    if has_free and dispersion[~problem.spec.pattern].any():
+    if has_free and dispersion[~problem.spec.effects.pattern].any():
         raise ValueError(
             "start_params has a nonzero covariance where free has a zero. MixedLM "
             "would hold it near that value, but smskew holds covariances only at zero."
         )
-    start = _completed(problem, fixed, dispersion * problem.spec.pattern, scale)
+    start = _completed(problem, fixed, dispersion * problem.spec.effects.pattern, scale)
     is_whole = layout.size == layout.dispersion.stop + 1
     if is_whole or method_names(settings.method)[0] == "auto":
         return start
@@ -91,15 +89,15 @@ def _completed(
     problem: Problem, fixed: Array, dispersion: Array, scale: float
 ) -> Point:
     """With no skewness, and each tail's and the correlation's own first start."""
-    spec, structure = problem.spec, problem.spec.structure
-    own = [] if spec.own_tail is None else spec.own_tail.severe_starts()[0]
+    spec, serial = problem.spec, problem.spec.error_cov
     estimates = Estimates(
         fixed,
+        np.array(scale),
         dispersion,
         np.zeros(spec.q),
-        np.array(scale),
         spec.tail.severe_starts()[0],
-        np.zeros(0) if structure is None else structure.values(structure.starts()[0]),
-        None if spec.errors is None else np.append(0.0, own),
+        np.zeros(()),
+        spec.own_tail.severe_starts()[0],
+        serial.values(serial.starts()[0]),
     )
     return problem.layout.point(problem.layout.pack(estimates))[None]

@@ -3,9 +3,10 @@
 from smskew.correlation.arma import AR, ARMA
 from smskew.correlation.continuous import CAR1, DEC
 from smskew.correlation.exchangeable import CompoundSymmetry
-from smskew.correlation.factors import Factor, Factoriser
-from smskew.correlation.structure import DENSE_LIMIT, Correlation, Whitening
-from smskew.correlation.times import Times
+from smskew.correlation.structure import DENSE_LIMIT, Correlation
+from smskew.data.times import Times
+from smskew.numerics.factors import Factor, Factoriser
+from smskew.numerics.parameter import Edge, Nesting, Parameter
 
 __all__ = [
     "AR",
@@ -15,8 +16,10 @@ __all__ = [
     "DENSE_LIMIT",
     "CompoundSymmetry",
     "Correlation",
+    "Edge",
     "Factor",
     "Factoriser",
+    "Nesting",
+    "Parameter",
     "Times",
-    "Whitening",
 ]

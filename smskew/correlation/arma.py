@@ -6,8 +6,6 @@ variance. Both polynomials are parameterised by partial autocorrelations
 is stationary and invertible.
 """
 
-from __future__ import annotations
-
 import copy
 import itertools
 import math
@@ -17,12 +15,13 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from smskew.component import Edge, Nesting, Parameter
-from smskew.correlation.factors import BandedFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
-from smskew.correlation.times import MONTH, MONTH_SLACK, Times, off_grid
-from smskew.numerics.arguments import check_count
+from smskew.data.times import MONTH, MONTH_SLACK, Times, off_grid
 from smskew.numerics.arrays import Array
+from smskew.numerics.factors import BandedFactor, Factor, Factoriser
+from smskew.numerics.messages import check_count
+from smskew.numerics.parameter import Edge, Nesting, Parameter
+from smskew.storage.record import recorded
 
 #: Keeps the matrices invertible when the data ask for a unit root.
 _LARGEST = 1 - 1e-9
@@ -81,6 +80,7 @@ def _order(value: object, name: str, least: int) -> int:
     return check_count(f"The order {name}", value, least, advice)
 
 
+@recorded("arma")
 class ARMA(Correlation):
     """Autoregressive moving-average errors.
 
@@ -144,7 +144,9 @@ class ARMA(Correlation):
     def _in_words(self) -> str:
         for unit, size in ("year", 12), ("quarter", 3), ("month", 1):
             if self.months and self.months % size == 0:
-                return f"{self.months // size} {unit}{'s' * (self.months > size)}"
+                return (
+                    f"{self.months // size} {unit}{'s' if self.months > size else ''}"
+                )
         return f"{self.step:.6g}"
 
     def doubt(self) -> str:
@@ -239,7 +241,7 @@ class ARMA(Correlation):
 
     def starts(self) -> Array:
         # Wide gaps hide the sign of φ, and near-cancelling roots give ARMA many peaks.
-        levels = [0.2, 0.85] + [-0.5] * (self._typical_steps > 1 or self.q > 0)
+        levels = [0.2, 0.85, -0.5] if self._typical_steps > 1 or self.q else [0.2, 0.85]
         rows = []
         for level, moving in itertools.product(
             levels, [0.5, -0.5] if self.q else [0.0]
@@ -323,6 +325,7 @@ class ARMA(Correlation):
         return BandedFactor(coefficients, variance[..., known, None], observed)
 
 
+@recorded("ar")
 class AR(ARMA):
     """Autoregressive errors.
 

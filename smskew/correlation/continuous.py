@@ -4,19 +4,18 @@ The search works with the correlation at a gap taken from the data, so that the
 unit of time does not matter to it. Users see ρ for one unit of time.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
 
-from smskew.component import Edge, Nesting, Parameter
 from smskew.correlation.arma import ARMA
 from smskew.correlation.exchangeable import CompoundSymmetry
-from smskew.correlation.factors import BandedFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
-from smskew.correlation.times import Times
+from smskew.data.times import Times
 from smskew.numerics.arrays import Array
+from smskew.numerics.factors import BandedFactor, Factor, Factoriser
+from smskew.numerics.parameter import Edge, Nesting, Parameter
+from smskew.storage.record import recorded
 
 _NO_CORRELATION = (
     "rho is zero: the data give no sign of positive serial correlation, and "
@@ -62,6 +61,7 @@ class _Decay(Correlation):
         )
 
 
+@recorded("continuous ar")
 class CAR1(_Decay):
     """Continuous-time AR(1) errors, with correlation ``rho ** lag``.
 
@@ -130,6 +130,7 @@ class CAR1(_Decay):
         return BandedFactor([1 + decay], -decay * (2 + decay), observed)
 
 
+@recorded("damped exponential")
 class DEC(_Decay):
     """Damped exponential errors, with correlation ``rho ** (lag ** power)``.
 

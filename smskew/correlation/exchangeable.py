@@ -1,19 +1,19 @@
 """One correlation between any two rows of a subject."""
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
 from scipy import special
 
-from smskew.component import Edge, Nesting, Parameter
-from smskew.correlation.factors import ExchangeableFactor, Factor, Factoriser
 from smskew.correlation.structure import Correlation
-from smskew.correlation.times import Times
+from smskew.data.times import Times
 from smskew.numerics.arrays import Array
+from smskew.numerics.factors import ExchangeableFactor, Factor, Factoriser
+from smskew.numerics.parameter import Edge, Nesting, Parameter
+from smskew.storage.record import recorded
 
 
+@recorded("compound symmetry")
 class CompoundSymmetry(Correlation):
     """Errors with the same correlation ``rho`` between any two rows of a subject.
 

@@ -1,17 +1,16 @@
 """Autocorrelation that another structure has left behind: an alternative to test."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
-from smskew.component import Parameter
 from smskew.correlation.arma import AR
-from smskew.correlation.factors import Factor, Factoriser
-from smskew.correlation.structure import Correlation, Whitening
-from smskew.correlation.times import Times
+from smskew.correlation.structure import Correlation
+from smskew.data.panel import Whitening
+from smskew.data.times import Times
 from smskew.numerics.arrays import Array
+from smskew.numerics.factors import Factor, Factoriser
+from smskew.numerics.parameter import Parameter
 
 
 @dataclass(frozen=True)

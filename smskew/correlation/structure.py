@@ -8,41 +8,19 @@ structure with a recursion overrides ``factoriser`` to whiten in linear time.
 from __future__ import annotations
 
 import copy
-from abc import ABC, abstractmethod
-from typing import ClassVar, TypeVar
+from abc import abstractmethod
+from typing import ClassVar, Self
 
 import numpy as np
 
-from smskew.component import Edge, Nesting, Parameter
-from smskew.correlation.factors import DenseFactor, Factor, Factoriser
-from smskew.correlation.times import Times
+from smskew.data.panel import Whitening
+from smskew.data.times import Times
 from smskew.numerics.arrays import Array, cholesky
+from smskew.numerics.factors import DenseFactor, Factor, Factoriser
+from smskew.numerics.parameter import Edge, Nesting, Parameter
 
 #: The most rows that one subject may have where dense matrices are needed.
 DENSE_LIMIT = 1000
-
-Self = TypeVar("Self", bound="Correlation")
-
-
-class Whitening(ABC):
-    """As much of a structure as the likelihood needs."""
-
-    @property
-    @abstractmethod
-    def parameters(self) -> tuple[Parameter, ...]:
-        """The parameters that users see."""
-
-    @abstractmethod
-    def check(self, times: Times) -> None:
-        """Refuse observed times that this structure cannot take."""
-
-    @abstractmethod
-    def needs_dense(self, times: Times) -> Array:
-        """For each subject, whether its factor is a dense matrix."""
-
-    @abstractmethod
-    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
-        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
 
 
 class Correlation(Whitening):
@@ -61,6 +39,11 @@ class Correlation(Whitening):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that users see."""
 
     @abstractmethod
     def values(self, x: Array) -> Array:
@@ -118,7 +101,7 @@ class Correlation(Whitening):
         """
         return []
 
-    def bind(self: Self, times: Times) -> Self:
+    def bind(self, times: Times) -> Self:
         """A copy that is adapted to the fitted times."""
         if self.uses_time:
             times.require_distinct(repr(self))

@@ -1,7 +1,5 @@
 """A simulated cholesterol study, whose true parameters are known."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -15,24 +15,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smskew.conditional.evidence import Evidence
-from smskew.correlation.times import MONTH
+from smskew.data.panel import Chunk, Panel, sort_rows
+from smskew.data.times import MONTH
 from smskew.diagnostics.residuals import decorrelate, decorrelate_given
 from smskew.families import unpack
-from smskew.likelihood import Objective, paired
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
-from smskew.numerics.arguments import check_count
 from smskew.numerics.arrays import Array
-from smskew.panel import Chunk, Panel, sort_rows
-from smskew.parameters import Point, SearchChart, Specification
-from smskew.problem import Problem
-from smskew.simulation import draw_responses
+from smskew.numerics.messages import check_count
+from smskew.parameters import Point
+from smskew.prediction.simulation import draw_responses
 
 _DEFAULT_LAGS = 10
 #: The most numbers in one batch of simulated data.
@@ -102,7 +100,7 @@ def residual_acf(
 ) -> pd.DataFrame:
     """By lag: the time it spans, its pairs, the autocorrelation and the band."""
     if nsim is None:
-        budget = _SIMULATED_ROWS if problem.spec.errors is None else _INTEGRATED_ROWS
+        budget = _INTEGRATED_ROWS if problem.likelihood.cost else _SIMULATED_ROWS
         affordable = min(budget // problem.panel.n_rows, 999)
         others = problem.layout.size - problem.spec.p
         nsim = max(affordable, _fewest(alpha), 2 * others + 2)
@@ -147,23 +145,24 @@ def _statistic(
 ) -> Array:
     """(sets, lags), from each chunk's scaled responses, (n, sets, N)."""
     sums = [
-        lags.sums(chunk, _weighted(problem.spec, chunk, point, part))
+        lags.sums(chunk, _weighted(problem, chunk, point, part))
         for chunk, part in zip(problem.panel.chunks, responses, strict=True)
     ]
     means = np.sum(sums, axis=0) / np.maximum(pairs, 1)
     return means[:, 1:] / means[:, :1]
 
 
-def _weighted(spec: Specification, chunk: Chunk, point: Point, part: Array) -> Array:
+def _weighted(problem: Problem, chunk: Chunk, point: Point, part: Array) -> Array:
     """Decorrelated residuals, (n, sets, N), with distant subjects weighted down."""
-    if spec.own_tail is not None:
+    spec = problem.spec
+    if not spec.shared:
         copies = chunk.with_responses(part)
-        subjects = paired.Subjects.of(spec, copies, point[None])[0]
-        weight = paired.integral(spec, subjects, paired.Want.MOMENTS).weight
+        weight = problem.likelihood.moments(copies, point)[2]
         return decorrelate_given(spec, copies, point, weight).reshape(part.shape)
     values = decorrelate(spec, chunk, point, part)
     n, m = chunk.observed.sum(axis=0), (values**2).sum(axis=0)
-    weight = Evidence(spec.tail, unpack(point.tail), n, m, None).weight()
+    tail, own = spec.tail, unpack(point.tail)
+    weight = tail.moment(1.0, n, m, None, own, tail.log_kernel(n, m, None, own))
     return values * np.sqrt(weight)
 
 
@@ -173,7 +172,7 @@ def _simulations(
     """Batches of scaled responses, with one (n, sets, N) array for each chunk."""
     scaling, chunks = problem.spec.scaling, problem.panel.chunks
     offset = problem.design.rows.linear(scaling.offset)[:, None]
-    points = (1 + problem.spec.n_correlation) ** 2
+    points = (1 + problem.spec.error_cov.size) ** 2
     size = max(_CELLS // (points * sum(chunk.cells for chunk in chunks)), 1)
     for start in range(0, nsim, size):
         draws = draw_responses(problem, point, min(size, nsim - start), rng)
@@ -187,20 +186,14 @@ def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
     The fixed effects barely move an autocorrelation, and there may be more of them
     than a regression on the simulations could bear.
     """
-    chart = SearchChart.about(problem.spec, point)
-    x, totals = chart.encode(point), []
+    (objective, x), totals = problem.objective_at(point), []
     for chunk, part in zip(problem.panel.chunks, responses, strict=True):
-        panel = Panel((chunk.with_responses(part),))
-        if problem.spec.skewed_rows:  # Close scores serve a regression as well.
-            rule = paired.Propagation(1e-3)
-            with np.errstate(all="ignore"):
-                scores = next(paired.subject_scores(chart, panel, x[None], rule))[1][
-                    0
-                ].T
-        else:
-            scores = Objective(chart, panel).scores(x)
-        totals.append(scores.reshape(*part.shape[1:], -1).sum(axis=1))
-    return (np.sum(totals, axis=0) * chart.sizes(x))[:, problem.spec.p :]
+        # Close scores serve a regression as well as exact ones.
+        rough = replace(
+            objective, panel=Panel((chunk.with_responses(part),))
+        ).approximate()
+        totals.append(rough.scores(x).reshape(*part.shape[1:], -1).sum(axis=1))
+    return (np.sum(totals, axis=0) * objective.coords.sizes(x))[:, problem.spec.p :]
 
 
 def _without_regression(draws: Array, scores: Array) -> Array:

@@ -11,20 +11,16 @@ their digits. That holds for one skewing variable and a shared weight; other pai
 are simulated.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.conditional.effects import evidence, random_effects
 from smskew.diagnostics import simulated_distances
 from smskew.families import Tail, Values, unpack
-from smskew.likelihood import forms_at
-from smskew.numerics.arrays import Array
-from smskew.panel import Chunk
+from smskew.likelihood.problem import Problem
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.quantiles import invert
 from smskew.parameters import Point, Specification
-from smskew.problem import Problem
 
 
 def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
@@ -45,17 +41,24 @@ def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
 def critical_distance(tail: Tail, values: Values, n: Array, alpha: float) -> Array:
     """The distance that a subject of ``n`` rows exceeds with probability ``alpha``."""
     sizes, place = np.unique(n, return_inverse=True)
-    log_distance = np.zeros(len(sizes))
-    for step in 256 * 0.5 ** np.arange(44):
-        beyond = survival(tail, values, sizes, np.exp(log_distance))
-        log_distance += np.where(beyond > alpha, step, -step)
-    return np.exp(log_distance)[place]
+
+    def beyond(i: Indices, log_distance: Array, side: Array) -> tuple[Array, Array]:
+        m, half = np.exp(log_distance), sizes[i] / 2
+        log_density = tail.log_kernel(sizes[i], m, None, values) - special.gammaln(half)
+        mass = (1 + side) / 2 - side * survival(tail, values, sizes[i], m)
+        return mass, np.exp(log_density + half * np.log(m / 2))
+
+    ones = np.ones(len(sizes))
+    found = invert(beyond, ones - alpha, np.log(sizes), (-100 * ones, 500 * ones))
+    return np.exp(found)[place]
 
 
 def is_simulated(spec: Specification) -> bool:
     """Whether the distance has another law than ``χ²ₙ/u``."""
-    several = spec.skewed_rows or spec.n_skewing + spec.skewed_errors > 1
-    return several or spec.own_tail is not None
+    several = (
+        spec.error_skew.by_row or spec.effects.n_skewing + spec.error_skew.size > 1
+    )
+    return several or not spec.shared
 
 
 def limits(problem: Problem, point: Point, sizes: Array, level: float) -> Array:
@@ -67,43 +70,24 @@ def limits(problem: Problem, point: Point, sizes: Array, level: float) -> Array:
     return np.array([pooled(spec, panel, point, n, level) for n in sizes])
 
 
-def _shared(spec: Specification, chunk: Chunk, point: Point) -> Array:
-    forms = forms_at(spec, chunk, point)
-    n, m, a = chunk.observed.sum(axis=0), forms.mahalanobis, forms.skew_argument
-    weight = evidence(spec, point, n, m, np.zeros_like(m) if a is None else a).weight()
-    return np.stack([n, m, survival(spec.tail, unpack(point.tail), n, m), weight])
-
-
-def _paired(spec: Specification, chunk: Chunk, point: Point, level: float) -> Array:
-    n = chunk.observed.sum(axis=0)
-    m = simulated_distances.distances(spec, chunk, point, chunk.columns[:, -1:])[0]
-    if is_simulated(spec):
-        pvalue = simulated_distances.pvalues(spec, chunk, point, m, level)
-    else:
-        pvalue = special.chdtrc(n, m)
-    return np.stack([n, m, pvalue, np.ones_like(m)])
-
-
 def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.DataFrame:
     """Each subject's rows, distance, p-value and weight.
 
     Simulated p-values can go small enough to test all subjects at ``alpha``.
     """
-    spec, panel = problem.spec, problem.panel
+    spec, panel, parts = problem.spec, problem.panel, []
     level = min(alpha, 0.05) / panel.n_subjects
-    parts = [
-        _shared(spec, c, point)
-        if spec.errors is None
-        else _paired(spec, c, point, level)
-        for c in panel.chunks
-    ]
-    table = pd.DataFrame(
-        problem.panel.by_subject(parts).T,
-        problem.design.rows.labels,
-        ["rows", "distance", "pvalue", "weight"],
-    )
-    if spec.own_tail is not None:
-        table["weight"] = random_effects(spec, panel, point).weight
+    for chunk in panel.chunks:
+        n = chunk.observed.sum(axis=0)
+        weight = problem.likelihood.moments(chunk, point)[2]
+        m = simulated_distances.distances(spec, chunk, point, chunk.columns[:, -1:])[0]
+        if is_simulated(spec):
+            pvalue = simulated_distances.pvalues(spec, chunk, point, m, level)
+        else:
+            pvalue = survival(spec.tail, unpack(point.tail), n, m)
+        parts.append(np.stack([n, m, pvalue, weight]))
+    columns = ["rows", "distance", "pvalue", "weight"]
+    table = pd.DataFrame(panel.by_subject(parts).T, problem.design.rows.labels, columns)
     return table.astype({"rows": int})
 
 

@@ -33,7 +33,7 @@ class EffectLaw:
     #: The length of the whitened Δ: 1 where λ is infinite.
     delta: float
     #: ``G``, if there are two skewing variables.
-    walls: Array | None = None
+    truncation: Array | None = None
 
     @classmethod
     def of(cls, spec: Specification, point: Point, which: list[int]) -> EffectLaw:
@@ -48,17 +48,21 @@ class EffectLaw:
         if delta.any():
             turn, length = np.linalg.qr(delta[:, None], mode="complete")
             root = root @ turn * np.sign(length[0, 0])
-        walls, own = None, np.isin(spec.skew_terms, which)
-        if spec.coordinatewise and own.sum() == kept.sum() == 2:
-            walls = np.linalg.solve(root, scaled @ spec.loadings(point.skew)[:, own])
-            walls *= _SHARPEST / max(float(np.linalg.norm(walls, 2)), _SHARPEST)
+        truncation, own = None, np.isin(spec.effects.skew_terms, which)
+        if spec.effects.n_skewing > 1 and own.sum() == kept.sum() == 2:
+            truncation = np.linalg.solve(
+                root, scaled @ spec.effects.loadings(point.skew)[:, own]
+            )
+            truncation *= _SHARPEST / max(
+                float(np.linalg.norm(truncation, 2)), _SHARPEST
+            )
         return cls(
             spec.tail,
             unpack(point.tail),
             -units @ point.coefficients[: spec.q],
             sizes * root,
             min(float(np.linalg.norm(delta)), 1.0),
-            walls,
+            truncation,
         )
 
     @property
@@ -71,9 +75,9 @@ class EffectLaw:
 
     def log_density(self, white: Array) -> Array:
         """Of ``w``, (..., rank)."""
-        if self.walls is not None:
-            covariance = (np.eye(2) - self.walls.T @ self.walls)[..., None]
-            mean = (white @ self.walls).reshape(-1, 2).T
+        if self.truncation is not None:
+            covariance = (np.eye(2) - self.truncation.T @ self.truncation)[..., None]
+            mean = (white @ self.truncation).reshape(-1, 2).T
             inside = log_orthant(mean, covariance, 0)[0].reshape(white.shape[:-1])
             return inside + np.log(4) - (white**2).sum(axis=-1) / 2 - LOG_2PI
         slant = self.delta / np.sqrt(max(1 - self.delta**2, 1e-12))
@@ -85,10 +89,10 @@ class EffectLaw:
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Draws of ``w``, (size, rank)."""
         white = rng.standard_normal((size, self.rank))
-        if self.walls is not None:
-            rest = semidefinite_factor(np.eye(2) - self.walls @ self.walls.T)
+        if self.truncation is not None:
+            rest = semidefinite_factor(np.eye(2) - self.truncation @ self.truncation.T)
             skewing = np.abs(rng.standard_normal((size, 2)))
-            return white @ rest.T + skewing @ self.walls.T
+            return white @ rest.T + skewing @ self.truncation.T
         white[:, 0] *= np.sqrt(1 - self.delta**2)
         white[:, 0] += self.delta * np.abs(rng.standard_normal(size))
         return white / np.sqrt(self.tail.sample(rng, size, self.values))[:, None]

@@ -6,16 +6,12 @@ search's coordinates, where a boundary is a stationary point, so it keeps to any
 boundary that the fit is on.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
-from smskew.likelihood import Objective
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.ml.information import Curvature
-from smskew.parameters import SearchChart
-from smskew.problem import Problem
 
 
 def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
@@ -26,19 +22,16 @@ def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
             "the results of a fit() that converged."
         )
     layout, settings = problem.layout, fit.settings
-    chart = SearchChart.about(problem.spec, fit.point, settings.penalty)
-    objective = Objective(chart, problem.panel, settings.reml)
-    x = chart.encode(fit.point)
+    objective, x = problem.objective_at(fit.point, settings.reml, settings.penalty)
     unidentified = np.isin(layout.names, fit.unidentified)
-    pinned = fit.pinned(layout.names)
-    held = np.flatnonzero(pinned).tolist()
+    held = list(fit.held)
     curvature = Curvature.of(objective, objective.evaluate(x[None]), layout, held)
     steps, loadings = -objective.scores(x) @ curvature.root, curvature.loadings
     if settings.reml:  # A subject takes an equal share of REML's own term with it.
         steps -= steps.mean(axis=0)
     changes = steps @ loadings.T
-    changes[:, pinned], changes[:, unidentified] = 0.0, np.nan
-    fixed = steps @ np.linalg.qr(loadings[layout.fixed].T)[0]
+    changes[:, held], changes[:, unidentified] = 0.0, np.nan
+    fixed = steps @ np.linalg.qr(loadings[layout.at.fixed].T)[0]
     cooks = [
         (steps**2).sum(axis=1) / layout.size,
         (fixed**2).sum(axis=1) / (problem.spec.p or np.nan),

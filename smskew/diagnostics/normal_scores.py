@@ -28,9 +28,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from smskew.data.panel import Chunk
 from smskew.diagnostics.distances import survival
-from smskew.diagnostics.residuals import error_loadings, from_location, whiten_errors
+from smskew.diagnostics.residuals import error_loadings, from_location, whitened_z
 from smskew.families import Tail, Values, unpack
+from smskew.likelihood.draws import draw_chunk
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import (
     Array,
     apply_transposed,
@@ -40,10 +43,7 @@ from smskew.numerics.arrays import (
     solve_lower,
 )
 from smskew.numerics.special import LOG_2, LOG_2PI
-from smskew.panel import Chunk
 from smskew.parameters import Point, Specification
-from smskew.problem import Problem
-from smskew.simulation import draw_chunk
 
 # A double-exponential rule on (0, ∞), for sharp edges and power-law tails alike.
 _GRID = np.arange(-3.5, 4.8, 1 / 12)
@@ -72,18 +72,19 @@ def normal_scores(problem: Problem, point: Point) -> NormalScores:
     """The scores of the fitted rows."""
     spec, panel = problem.spec, problem.panel
     root, free = free_effects(spec, point)
-    if spec.errors is None:
-        parts = [_chunk_scores(spec, c, point, root) for c in panel.chunks]
+    exact = problem.likelihood.is_skew_elliptical
+    if exact:
+        parts = [_exactly(spec, c, point, root) for c in panel.chunks]
     else:
         rng = np.random.default_rng(0)
         count = int(np.clip(_SIMULATED_ROWS // panel.n_rows, 99, 1999))
-        parts = [_paired_scores(spec, c, point, count, rng) for c in panel.chunks]
+        parts = [_by_ranks(spec, c, point, count, rng) for c in panel.chunks]
     return NormalScores(
         [problem.design.names.random[j] for j in free],
         panel.by_subject([effects for effects, _ in parts]).T,
         np.concatenate([residuals for _, residuals in parts]),
-        spec.errors is None or len(free) < 2,
-        not spec.skewed_rows,
+        exact or len(free) < 2,
+        not spec.error_skew.by_row,
     )
 
 
@@ -121,7 +122,7 @@ class _Rotated:
         """For whitened residuals, (n, k, N)."""
         root, free = free_effects(spec, point)
         r = len(free)
-        z = whiten_errors(chunk, point, chunk.columns[:, : spec.q])
+        z = whitened_z(spec, chunk, point)
         columns = np.concatenate([root.T @ z, residuals], axis=1)
         columns = np.pad(columns, [(0, max(r - len(columns), 0)), (0, 0), (0, 0)])
         columns, rank = _rotate(columns, r)
@@ -148,7 +149,7 @@ class _Rotated:
         return np.where(complete, effects, np.nan), white.T[self.contrasts.T]
 
 
-def _chunk_scores(
+def _exactly(
     spec: Specification, chunk: Chunk, point: Point, root: Array
 ) -> tuple[Array, Array]:
     residuals = from_location(spec, chunk, point, chunk.columns[:, -1:])
@@ -161,7 +162,7 @@ def _chunk_scores(
     return turned.samples(turned.effects(white[:, None])[:, 0], white)
 
 
-def _paired_scores(
+def _by_ranks(
     spec: Specification,
     chunk: Chunk,
     point: Point,
@@ -182,13 +183,13 @@ def _paired_scores(
         draws = draw_chunk(spec, chunk, point, min(size, count - done), rng)
         below += (turn(draws)[1] < observed).sum(axis=1)
     effects, white = np.split(special.ndtri(below / (count + 1)), [len(turned.z)])
-    if not spec.skewed_rows:
+    if not spec.error_skew.by_row:
         loadings = error_loadings(spec, chunk, point)[:, None]
         loadings = _Rotated.of(spec, chunk, point, loadings).white[:, 0]
         kept = turned.contrasts
         white = _to_normal(
             spec.error_tail,
-            spec.error_values(point.tail, point.errors),
+            spec.error_values(point),
             kept.sum(axis=0),
             turned.white[:, 0] * kept,
             loadings * kept,

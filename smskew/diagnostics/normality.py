@@ -4,8 +4,6 @@ Mardia's (1970) statistics are referred to the chi-square and the normal with th
 exact finite-sample moments (Mardia, 1974).
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special, stats
@@ -21,10 +19,10 @@ _FEWEST, _MOST = 8, 5000
 Outcome = tuple[float, float, float, int]
 
 
-def mardia(sample: Array) -> tuple[Outcome, Outcome]:
+def mardia(sample: Array, independent: bool = True) -> tuple[Outcome, Outcome]:
     """A chi-square test of skewness and a two-sided z test of kurtosis; (n, r)."""
     n, r = sample.shape
-    if r == 0 or n < max(_FEWEST, r + 2):
+    if not (r and independent) or n < max(_FEWEST, r + 2):
         return (np.nan, np.nan, np.nan, n), (np.nan, np.nan, np.nan, n)
     white = np.linalg.qr(sample - sample.mean(axis=0))[0] * np.sqrt(n)
     third = np.einsum("na,nb,nc->abc", white, white, white) / n
@@ -39,9 +37,9 @@ def mardia(sample: Array) -> tuple[Outcome, Outcome]:
     )
 
 
-def shapiro(sample: Array) -> Outcome:
+def shapiro(sample: Array, independent: bool = True) -> Outcome:
     """Shapiro and Wilk's test, on a fixed random subset of a large sample."""
-    if len(sample) < _FEWEST:
+    if len(sample) < _FEWEST or not independent:
         return np.nan, np.nan, np.nan, len(sample)
     if len(sample) > _MOST:
         sample = np.random.default_rng(0).choice(sample, _MOST, replace=False)
@@ -52,23 +50,15 @@ def shapiro(sample: Array) -> Outcome:
 def normality_table(scores: NormalScores) -> pd.DataFrame:
     """All the tests, by sample and test."""
     effects = scores.effects[~np.isnan(scores.effects).any(axis=1)]
-    samples = {
-        "effects": (effects, [f"Shapiro-Wilk: {name}" for name in scores.names]),
-        "residuals": (scores.residuals[:, None], ["Shapiro-Wilk"]),
-    }
-    independent = {
-        "effects": scores.independent_effects,
-        "residuals": scores.independent_residuals,
-    }
-    rows = {}
-    for label, (sample, names) in samples.items():
-        rows[label, "Mardia skewness"], rows[label, "Mardia kurtosis"] = mardia(sample)
-        for name, column in zip(names, sample.T, strict=True):
-            rows[label, name] = shapiro(column)
-    for (label, name), outcome in rows.items():
-        joint = label == "residuals" or name.startswith("Mardia")
-        if joint and not independent[label]:
-            rows[label, name] = np.nan, np.nan, np.nan, outcome[-1]
+    rows: dict[tuple[str, str], Outcome] = {}
+    tests = mardia(effects, scores.independent_effects)
+    rows["effects", "Mardia skewness"], rows["effects", "Mardia kurtosis"] = tests
+    for name, column in zip(scores.names, effects.T, strict=True):
+        rows["effects", f"Shapiro-Wilk: {name}"] = shapiro(column)
+    errors, valid = scores.residuals, scores.independent_residuals
+    tests = mardia(errors[:, None], valid)
+    rows["residuals", "Mardia skewness"], rows["residuals", "Mardia kurtosis"] = tests
+    rows["residuals", "Shapiro-Wilk"] = shapiro(errors, valid)
     index = pd.MultiIndex.from_tuples(list(rows), names=["sample", "test"])
     return pd.DataFrame(
         list(rows.values()), index, ["statistic", "df", "pvalue", "nobs"]

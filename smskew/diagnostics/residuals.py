@@ -11,16 +11,11 @@ running sums of small products. The factor ``var_resid/σ²`` stays out, as it m
 infinite.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
+from smskew.data.panel import Chunk
 from smskew.families import HALF_NORMAL_MEAN, unpack
-from smskew.likelihood.paired.subjects import (
-    error_direction,
-    error_loading,
-    error_shift,
-)
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import (
     Array,
     cholesky,
@@ -29,25 +24,17 @@ from smskew.numerics.arrays import (
     semidefinite_factor,
     solve_lower,
 )
-from smskew.panel import Chunk
-from smskew.parameters import Estimates, Point, Specification
-from smskew.parameters.estimates import true_covariances
-from smskew.problem import Problem
+from smskew.parameters import Point, Specification
 
 
-def whiten_errors(chunk: Chunk, point: Point, columns: Array) -> Array:
-    """Remove the errors' serial correlation from columns, (n, k, N)."""
-    if chunk.structure is None:
-        return columns
-    return chunk.factor(point.correlation).whiten(columns)
+def whitened_z(spec: Specification, chunk: Chunk, point: Point) -> Array:
+    """``Z`` without the errors' serial correlation, (n, q, N)."""
+    return chunk.factor(point.error_cov).whiten(chunk.columns[:, : spec.q])
 
 
 def error_loadings(spec: Specification, chunk: Chunk, point: Point) -> Array:
     """``g``: the whitened errors' skew loadings over σ, (n, N)."""
-    if not spec.skewed_errors:
-        return np.zeros(chunk.observed.shape)
-    loading = error_loading(spec, chunk, point.error_skew[None])
-    return error_direction(spec, chunk, point.correlation) * loading
+    return spec.error_skew.loadings(point.error_skew[None], chunk, point.error_cov)
 
 
 def from_location(
@@ -56,23 +43,21 @@ def from_location(
     """Scaled responses, (n, sets, N), less their location, over σ and whitened."""
     offset = point.coefficients[:-1] @ chunk.columns[:, :-1]
     residuals = responses * point.coefficients[-1] + offset[:, None]
-    residuals = whiten_errors(chunk, point, residuals * chunk.observed[:, None])
-    if spec.skewed_errors:
-        shift = error_loadings(spec, chunk, point) * error_shift(spec, point)
-        residuals = residuals + shift[:, None]
-    return residuals
+    residuals = chunk.factor(point.error_cov).whiten(
+        residuals * chunk.observed[:, None]
+    )
+    shift = error_loadings(spec, chunk, point) * spec.error_centring(point)
+    return residuals + shift[:, None]
 
 
 def error_means(problem: Problem, point: Point) -> Array:
     """What the errors' mean at the fitted rows adds to that of a further row."""
     spec, parts = problem.spec, []
-    if spec.center or spec.skewed_rows or not spec.skewed_errors:
+    if spec.center or not spec.error_skew.by_subject:
         return np.zeros(problem.panel.n_rows)
     for chunk in problem.panel.chunks:
         part = error_loadings(spec, chunk, point)[:, None]
-        if chunk.structure is not None:
-            part = chunk.factor(point.correlation).colour(part)
-        parts.append(part)
+        parts.append(chunk.factor(point.error_cov).colour(part))
     unit = HALF_NORMAL_MEAN * point.sigma * spec.scaling.spread
     return unit * problem.panel.by_row(parts)[:, 0]
 
@@ -97,13 +82,13 @@ def _effect_moments(spec: Specification, point: Point) -> tuple[Array, Array]:
 
     Where the two parts' variances have no ratio, their dispersions stand in.
     """
-    values, loadings = unpack(point.tail), spec.loadings(point.skew)
+    values, loadings = unpack(point.tail), spec.effects.loadings(point.skew)
     factor = spec.tail.skew_mean(values)
     loadings = loadings * (factor if np.isfinite(factor) else 0.0)
     inflation = spec.tail.prior_moment(-1.0, values)
     covariance = point.dispersion - loadings @ loadings.T / inflation
-    if spec.own_tail is not None:
-        own = spec.error_values(point.tail, point.errors)
+    if not spec.shared:
+        own = spec.error_values(point)
         ratio = inflation / spec.own_tail.prior_moment(-1.0, own)
         covariance = covariance * (ratio if 0 < ratio < np.inf else 1.0)
     return loadings.sum(axis=1), semidefinite_factor(covariance)
@@ -114,15 +99,15 @@ def decorrelate(
 ) -> Array:
     """Decorrelated residuals of several sets of scaled responses, (n, sets, N)."""
     mean, root = _effect_moments(spec, point)
-    z = whiten_errors(chunk, point, chunk.columns[:, : spec.q])
+    z = whitened_z(spec, chunk, point)
     centred = from_location(spec, chunk, point, responses) - (mean @ z)[:, None]
     z = root.T @ z
-    if not spec.skewed_errors:
+    if not spec.error_skew.size:
         return innovations(z, centred)
     means = HALF_NORMAL_MEAN * error_loadings(spec, chunk, point)[:, None]
-    estimates = Estimates.at(spec, point)
-    spread = np.sqrt(true_covariances(spec, estimates)[1] / estimates.scale)
-    if spec.skewed_rows:
+    estimates = spec.estimates(point)
+    spread = np.sqrt(spec.error_variance(estimates) / estimates.scale)
+    if spec.error_skew.by_row:
         return innovations(z / spread, centred - means)
     return spread * _less_rank_one(innovations(z, np.hstack([means, centred - means])))
 
@@ -142,7 +127,7 @@ def decorrelate_given(
     on_effects, on_errors = (1.0, weight) if spec.tail.is_normal else (weight, 1.0)
     mean = HALF_NORMAL_MEAN * point.skew
     root = semidefinite_factor(point.dispersion - np.outer(mean, mean))
-    z = whiten_errors(chunk, point, chunk.columns[:, : spec.q]) / np.sqrt(on_effects)
+    z = whitened_z(spec, chunk, point) / np.sqrt(on_effects)
     centred = from_location(spec, chunk, point, chunk.columns[:, -1:])
     centred = centred - (mean @ z)[:, None]
     unit = np.sqrt(on_errors)

@@ -6,15 +6,13 @@ draws, and drawing goes on for those that few draws have exceeded (Besag and Cli
 sequential p-value). The seed is fixed, so the answer is the same each time.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
-from smskew.diagnostics.residuals import from_location, innovations, whiten_errors
+from smskew.data.panel import Chunk, Panel
+from smskew.diagnostics.residuals import from_location, innovations, whitened_z
+from smskew.likelihood.draws import draw_chunk
 from smskew.numerics.arrays import Array, Indices, semidefinite_factor
-from smskew.panel import Chunk, Panel
 from smskew.parameters import Point, Specification
-from smskew.simulation import draw_chunk
 
 #: The fewest draws for a design, and for each subject that has it.
 _FEWEST, _EACH = 2000, 50
@@ -32,7 +30,7 @@ def distances(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
     """``e'V⁻¹e`` for sets of scaled responses: (n, sets, N) -> (sets, N)."""
-    z = whiten_errors(chunk, point, chunk.columns[:, : spec.q])
+    z = whitened_z(spec, chunk, point)
     z = semidefinite_factor(point.dispersion).T @ z
     return (innovations(z, from_location(spec, chunk, point, responses)) ** 2).sum(0)
 
@@ -48,7 +46,7 @@ def _draw(
 def _designs(chunk: Chunk) -> tuple[Indices, Indices]:
     """A subject with each distinct design, and each subject's place among those."""
     parts = [chunk.observed, *chunk.columns[:, : chunk.q].swapaxes(0, 1)]
-    parts += [chunk.times - chunk.times[0]] * (chunk.structure is not None)
+    parts += [chunk.times - chunk.times[0]] if chunk.structure else []
     _, first, place = np.unique(
         np.vstack(parts), axis=1, return_index=True, return_inverse=True
     )
@@ -85,7 +83,7 @@ def pooled_limit(
     each = int(np.ceil(max(20_000, _BEYOND / level) / count))
     kept, largest = max(round(level * each * count), 1), np.zeros(0)
     for chunk, some in zip(panel.chunks, members, strict=True):
-        left, part = each * bool(len(some)), chunk.take(some)
+        left, part = each if len(some) else 0, chunk.take(some)
         while left:
             draws = _draw(spec, part, point, left, rng)
             largest = np.sort(np.append(largest, draws))[-kept:]

@@ -6,14 +6,13 @@ is the mean of ``z'cov(b)z`` over the rows (Johnson, 2014).
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
+from smskew.likelihood.problem import Problem
+from smskew.numerics.messages import warn
 from smskew.parameters import Estimates
-from smskew.parameters.estimates import true_covariances
-from smskew.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -28,17 +27,17 @@ class VarianceParts:
     def of(cls, problem: Problem, estimates: Estimates) -> VarianceParts:
         """The parts; NaN, with a warning, if the response has no variance."""
         rows = problem.design.rows
-        covariance, error = true_covariances(problem.spec, estimates)
+        covariance = problem.spec.effect_covariance(estimates)
+        error = problem.spec.error_variance(estimates)
         if not (np.isfinite(error) and np.isfinite(covariance).all()):
-            warnings.warn(
+            warn(
                 "The tail is so heavy that the response has no variance, so shares "
                 "of it are NaN. dispersion_re and scale still describe the spread.",
                 RuntimeWarning,
-                stacklevel=3,
             )
             return cls(np.nan, np.nan, np.nan)
         z = rows.exog_re
-        mean = rows.linear(estimates.fixed) + z @ problem.layout.effect_mean(estimates)
+        mean = rows.linear(estimates.fixed) + z @ problem.spec.effect_mean(estimates)
         random = (z @ covariance * z).sum() / len(z)
         return cls(float(mean.var(ddof=1)), float(random), float(error))
 

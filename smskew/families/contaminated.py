@@ -1,17 +1,16 @@
 """The contaminated normal tail: ``u = γ`` with probability ν, else 1."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
-from smskew.component import Edge, Parameter
 from smskew.families.normal import log_normal_kernel
 from smskew.families.tail import Moments, Tail, Values
 from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.parameter import Edge, Parameter
 from smskew.numerics.special import mills_ratio
+from smskew.storage.record import recorded
 
 #: Minus the log of the smallest γ for random effects alone.
 _FLOOR_AT = float(np.log(1e8))
@@ -28,6 +27,7 @@ def _components(
     return share + n / 2 * np.log(gamma) + wide, rest + log_normal_kernel(m, a)
 
 
+@recorded("contaminated tail")
 @dataclass(frozen=True)
 class ContaminatedTail(Tail):
     """Two-point weights. The coordinates give ``ν = sin²x`` and ``γ = exp(−|x|)``."""
@@ -38,7 +38,7 @@ class ContaminatedTail(Tail):
     n_nodes = 2
     _severe_starts = ((0.7, 0.08), (0.93, 0.04))
     # No contamination is a whole ridge (ν = 0, ν = 1 or γ = 1), flat at its corners.
-    _escapes = tuple(
+    _restarts = tuple(
         product((0.003, 0.02, 0.1, 0.3, 0.6, 0.9, 0.98), (0.1, 0.3, 0.55, 0.75, 0.9))
     )
 
@@ -146,6 +146,7 @@ class ContaminatedTail(Tail):
         )
 
 
+@recorded("contaminated tail of effects")
 @dataclass(frozen=True)
 class ContaminatedEffectsTail(ContaminatedTail):
     """For effects alone, whose narrow component can shrink to a point.

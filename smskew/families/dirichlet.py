@@ -1,17 +1,17 @@
 """The Dirichlet process as a family of random effects."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
 from typing import Any
 
 from smskew.families.family import Family, as_family
-from smskew.numerics.arguments import check_count
+from smskew.numerics.messages import check_count
+from smskew.storage.record import recorded
 
 SAMPLERS = ("stick-breaking", "polya-urn")
 
 
+@recorded("Dirichlet process")
 class DirichletProcess(Family):
     """Random effects from an unknown, discrete distribution ``G ~ DP(M, base)``.
 

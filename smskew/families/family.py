@@ -1,7 +1,5 @@
 """Families as users name them: a tail, with or without skewness."""
 
-from __future__ import annotations
-
 import difflib
 from dataclasses import dataclass
 from numbers import Real
@@ -12,8 +10,10 @@ from smskew.families.power import NORMAL_LIMIT
 from smskew.families.slash import SlashTail
 from smskew.families.student import StudentTail
 from smskew.families.tail import Tail
+from smskew.storage.record import recorded
 
 
+@recorded("family")
 @dataclass(frozen=True, repr=False)
 class Family:
     """A distribution for the random effects or the errors.
@@ -29,7 +29,8 @@ class Family:
     @property
     def name(self) -> str:
         """The name that ``re_family`` takes."""
-        return "sahu-" * self.coordinatewise + "skew-" * self.skewed + self.tail.name
+        skew = "sahu-skew-" if self.coordinatewise else "skew-"
+        return skew + self.tail.name if self.skewed else self.tail.name
 
     def __repr__(self) -> str:
         pairs = zip(self.tail.parameters, self.tail.fixed, strict=True)
@@ -170,7 +171,9 @@ _BY_NAME = {
         SahuSkewNormal,
     )
 }
-#: The families of the effects whose likelihood is one kernel of the shared tail.
+for _name, _kind in _BY_NAME.items():
+    recorded(f"{_name} family")(_kind)
+#: The eight families whose likelihood has a closed form.
 FAMILY_NAMES = tuple(
     name for name, kind in _BY_NAME.items() if not kind().coordinatewise
 )

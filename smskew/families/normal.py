@@ -1,16 +1,15 @@
 """The normal tail: ``u = 1``."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from smskew.component import Parameter
 from smskew.families.tail import Moments, Tail, Values
 from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.parameter import Parameter
 from smskew.numerics.special import LOG_2, mills_ratio
+from smskew.storage.record import recorded
 
 
 def log_normal_kernel(m: Array, a: Array | None) -> Array:
@@ -18,6 +17,7 @@ def log_normal_kernel(m: Array, a: Array | None) -> Array:
     return -m / 2 if a is None else LOG_2 + special.log_ndtr(a) - m / 2
 
 
+@recorded("normal tail")
 @dataclass(frozen=True)
 class NormalTail(Tail):
     """No weight and no parameters."""

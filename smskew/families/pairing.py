@@ -1,7 +1,5 @@
 """The families of the effects and of the errors, taken together."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from smskew.families.dirichlet import DirichletProcess

@@ -4,17 +4,15 @@ The search coordinate ``x`` sets ``1/ν`` in proportion to ``|sin x|`` to some p
 The normal limit and the floor of ν are then ordinary stationary points.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
 
-from smskew.component import Edge, Parameter
 from smskew.families.tail import Tail
 from smskew.numerics.arrays import Array
+from smskew.numerics.parameter import Edge, Parameter
 
 #: The ν that stands for the normal limit. A finite number keeps ``params`` usable
 #: in contrasts, where zero times infinity would spoil every other entry.

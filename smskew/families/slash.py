@@ -4,8 +4,6 @@ With ``s = ν + n/2``, the kernel is ``ν ∫₀¹ u^(s−1) exp(−um/2) · 2Φ
 incomplete gamma function without skewness, and a quadrature with it.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +14,7 @@ from smskew.families.tail import Moments, Values
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import truncated_gamma
 from smskew.numerics.special import LOG_2, log_truncated_gamma
+from smskew.storage.record import recorded
 
 #: The fine rule is needed only for a small ``s``, whose integrand has a long tail.
 _COARSE, _FINE = (np.polynomial.legendre.leggauss(size) for size in (28, 40))
@@ -27,7 +26,7 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
     """Log of the integral, then nodes ``u`` and their shares of it, (..., nodes).
 
     In ``t = −log u`` the integrand is close to ``exp(−st − rate·e^(−t))``. For an
-    outlying subject that is a spike far from zero, so the nodes are laid about
+    outlying subject that is a narrow peak far from zero, so the nodes are laid about
     its peak, and spread by sinh to reach the end of its exponential tail.
     """
     nodes, weights = _COARSE if (s >= 2.3).all() else _FINE
@@ -60,6 +59,7 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
     return (top + np.log(total * half * width))[..., 0], u, mass / total
 
 
+@recorded("slash tail")
 @dataclass(frozen=True)
 class SlashTail(PowerTail):
     """Beta weights."""

@@ -5,8 +5,6 @@ With ``s = ν + n`` and ``T`` Student's distribution function,
     K = Γ(s/2)/Γ(ν/2) · (ν/2)^(−n/2) · (1 + m/ν)^(−s/2) · 2T_s(a·√(s/(ν + m)))
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,8 +20,10 @@ from smskew.numerics.special import (
     t_logcdf,
     t_logpdf,
 )
+from smskew.storage.record import recorded
 
 
+@recorded("t tail")
 @dataclass(frozen=True)
 class StudentTail(PowerTail):
     """Gamma weights."""

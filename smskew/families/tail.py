@@ -22,9 +22,9 @@ from typing import Any, ClassVar, TypeAlias
 import numpy as np
 from scipy import special, stats
 
-from smskew.component import Edge, Nesting, Parameter
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import by_rejection
+from smskew.numerics.parameter import Edge, Nesting, Parameter
 
 #: One array for each of a tail's parameters, fixed ones included.
 Values: TypeAlias = Sequence[Array]
@@ -75,7 +75,7 @@ class Tail(ABC):
     #: How many values ``u`` takes; None for a continuum.
     n_nodes: ClassVar[int | None] = None
     _severe_starts: ClassVar[Sequence[tuple[float, ...]]] = ()
-    _escapes: ClassVar[Sequence[tuple[float, ...]]] = ()
+    _restarts: ClassVar[Sequence[tuple[float, ...]]] = ()
 
     def __post_init__(self) -> None:
         for parameter, value in zip(self.parameters, self.fixed, strict=True):
@@ -258,12 +258,12 @@ class Tail(ABC):
         return self._distinct(self._starts(distances))
 
     def severe_starts(self) -> Array:
-        """Like ``starts``, but heavy enough to disown most subjects."""
+        """Like ``starts``, but heavy enough to treat most subjects as outliers."""
         return self._distinct(self._severe_starts or self._starts(np.ones(1)))
 
-    def escapes(self) -> Array:
+    def restarts(self) -> Array:
         """Values to screen at an edge that is too flat for Newton's method to leave."""
-        return self._distinct(self._escapes) if self._escapes else np.zeros((0, 0))
+        return self._distinct(self._restarts) if self._restarts else np.zeros((0, 0))
 
     def _distinct(self, rows: Sequence[tuple[float, ...]]) -> Array:
         free = dict.fromkeys(tuple(row[j] for j in self.free) for row in rows)

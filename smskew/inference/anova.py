@@ -6,17 +6,15 @@ do not contain it. Both are built from the factors' levels, and so do not depend
 contrasts that coded them.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from smskew.formula.encoder import Part, table_encoder
-from smskew.formula.factorial import Factorial, Term, at_first_level, averaged
+from smskew.data.formula.encoder import Part, table_encoder
+from smskew.data.formula.factorial import Factorial, Term, at_first_level, averaged
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import FTest, Wald
-from smskew.problem import Problem
 
 _TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
 
@@ -74,7 +72,7 @@ def _after_the_others(
         left -= basis @ (basis.T @ left)
         if np.linalg.norm(left) > 1e-10 * np.linalg.norm(column):
             basis = np.c_[basis, left / np.linalg.norm(left)]
-            rows += [left[None] @ root / (left @ left)] * (j >= first)
+            rows += [left[None] @ root / (left @ left)] if j >= first else []
     sizes = np.linalg.norm(root, axis=0) + 1e-300
     found = np.vstack(rows)
     return np.where(_rounded(found / sizes) == 0, 0.0, found)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,19 +11,20 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from smskew.conditional.mixture import averaged_forecast
-from smskew.formula import Rows
-from smskew.inference.refit import refit, report_failures, require_estimates
+from smskew.data.design import Rows, take_subjects
+from smskew.inference.refit import refit, require_estimates, surviving
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
-from smskew.numerics.arguments import check_count
 from smskew.numerics.intervals import check_alpha, percentile_intervals
-from smskew.parallel import run_tasks, seeds
-from smskew.parameters import Estimates, Point
-from smskew.problem import Problem
-from smskew.rows import take_subjects
-from smskew.simulation import draw_responses
+from smskew.numerics.messages import check_count, warn
+from smskew.numerics.progress import run_tasks, seeds
+from smskew.parameters import Point
+from smskew.prediction.forecast import averaged_forecast
+from smskew.prediction.simulation import draw_responses
 from smskew.storage import Stored
-from smskew.uncertainty.doubts import overconfident, remedy
+from smskew.storage.record import recorded
+from smskew.uncertainty.choice import remedy
+from smskew.uncertainty.doubts import overconfident
 
 KINDS = ("parametric", "subject")
 
@@ -64,15 +64,10 @@ def bootstrap(
     *streams, spare = seeds(rng, nboot + 1)
     work = partial(_replicate, problem.portable(), fit, kind)
     outcomes = run_tasks(work, streams, "Bootstrap", n_jobs, progress)
-    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
-    if len(failures) > nboot - 2:
-        raise ValueError(
-            f"{len(failures)} of {nboot} refits failed. The first: {failures[0]}"
-        )
-    report_failures(failures, nboot)
     return Bootstrap(problem, fit, kind, outcomes, spare)
 
 
+@recorded("bootstrap")
 class Bootstrap(Stored):
     """Estimates from bootstrap replicates.
 
@@ -105,22 +100,21 @@ class Bootstrap(Stored):
                 f"{doubt}, and a bootstrap's percentiles share the fault. Report the "
                 f"intervals of {remedy(problem)}."
             )
-        fits = {j: o for j, o in enumerate(outcomes) if isinstance(o, Fit)}
+        fits = surviving(outcomes, 2)
         reasons = {j: o for j, o in enumerate(outcomes) if isinstance(o, str)}
         self.failures, self.n_failed = pd.Series(reasons, dtype=object), len(reasons)
         self._points = Point.join([each.point[None] for each in fits.values()])
         layout = problem.layout
-        values = layout.pack(Estimates.at(problem.spec, self._points))
+        values = layout.params(self._points)
         # A parameter that a replicate does not identify has an arbitrary value there.
         loose = [np.isin(layout.names, each.unidentified) for each in fits.values()]
         self.params = pd.DataFrame(
             np.where(loose, np.nan, values), list(fits), layout.names
         )
-        self._estimates = layout.pack(Estimates.at(problem.spec, fit.point))
+        self._estimates = layout.params(fit.point)
         reached = [name for each in fits.values() for name in each.boundaries]
-        self.boundary_share = pd.Series(reached, dtype=object).value_counts() / len(
-            fits
-        )
+        counts = pd.Series(reached, dtype=object).value_counts()
+        self.boundary_share = counts / len(fits)
 
     @property
     def bse(self) -> pd.Series:
@@ -140,12 +134,9 @@ class Bootstrap(Stored):
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        self._warn()
-        return percentile_intervals(self.params, alpha)
-
-    def _warn(self) -> None:
         if self._doubt:
-            warnings.warn(self._doubt, ValueWarning, stacklevel=3)
+            warn(self._doubt, ValueWarning)
+        return percentile_intervals(self.params, alpha)
 
     def forecast(
         self, new: Any, history: Any = None, alpha: float = 0.05
@@ -171,9 +162,8 @@ class Bootstrap(Stored):
         )
 
     def __repr__(self) -> str:
-        table = percentile_intervals(self.params, 0.05).set_axis(
-            ["[0.025", "0.975]"], axis=1
-        )
+        table = percentile_intervals(self.params, 0.05)
+        table.columns = ["[0.025", "0.975]"]
         table.insert(0, "Std.Err.", self.bse)
         table.insert(0, "Estimate", self._estimates)
         kind = "Parametric" if self.kind == "parametric" else "By-subject"

@@ -10,6 +10,7 @@ import numpy as np
 from smskew.numerics import multiplicity
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import Extended, Wald, sandwiched, t_pvalue, t_quantile
+from smskew.storage.record import recorded
 
 
 class Combinations(Protocol):
@@ -33,6 +34,7 @@ class Combinations(Protocol):
         """The same for the whole family, which may be all pairs of some ``means``."""
 
 
+@recorded("combinations")
 @dataclass(frozen=True)
 class FromCovariance:
     """By t distributions."""
@@ -70,6 +72,7 @@ class FromCovariance:
         return pvalues, estimate - critical * se, estimate + critical * se
 
 
+@recorded("combinations of draws")
 @dataclass(frozen=True)
 class FromDraws:
     """By a posterior. A p-value is the ``alpha`` of the interval that ends at 0."""

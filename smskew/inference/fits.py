@@ -1,20 +1,12 @@
-"""Fitted models, ours or ``MixedLM``'s, in one form for comparison."""
-
-from __future__ import annotations
+"""Whether two fitted models can be compared."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from smskew.adapter import is_mixedlm
-from smskew.compat.patterns import blocks_of, read_pattern, with_blocks
-from smskew.formula import from_arrays
-from smskew.ml import Fit, Settings
+from smskew.likelihood.problem import Problem
+from smskew.ml import Fit
 from smskew.numerics.arrays import Array
-from smskew.parameters.given import assemble
-from smskew.problem import Options, Problem
 
 
 @dataclass(frozen=True)
@@ -24,54 +16,9 @@ class Fitted:
     problem: Problem
     fit: Fit
 
-    @classmethod
-    def of(cls, results: Any) -> Fitted:
-        """From a results object."""
-        if isinstance(getattr(results, "_fit", None), Fit):
-            return cls(results._problem, results._fit)
-        if is_mixedlm(results):
-            return _from_mixedlm(results)
-        raise TypeError(
-            "Expected the results of fit(), from smskew or MixedLM; got "
-            f"{type(results).__name__}."
-        )
-
     @property
     def n_params(self) -> int:
         return self.problem.layout.size
-
-
-def _from_mixedlm(results: Any) -> Fitted:
-    model, q = results.model, results.k_re
-    if results.k_vc:
-        raise ValueError(
-            "This MixedLM fit has variance components, which smskew cannot express."
-        )
-    # What fit_regularized returns has no freepat.
-    if not hasattr(results, "freepat") or results.cov_pen or model.fe_pen:
-        raise ValueError(
-            "This MixedLM fit is penalized, so it is not at the likelihood's maximum."
-        )
-    pattern = np.ones((q, q), dtype=bool)
-    if results.freepat is not None:
-        pattern = read_pattern(results.freepat, model.k_fe, q)
-    covariance = np.asarray(results.cov_re)
-    if covariance[~pattern].any():
-        raise ValueError(
-            "This MixedLM fit holds a covariance away from zero, which smskew cannot "
-            "express."
-        )
-    order, blocks = blocks_of(pattern)
-    exog = pd.DataFrame(model.exog, columns=model.exog_names[: model.k_fe])
-    design = from_arrays(model.endog, exog, model.groups, model.exog_re[:, order])
-    problem = Problem.build(with_blocks(design, blocks), Options("normal"))
-    pieces = np.asarray(results.fe_params), covariance[np.ix_(order, order)]
-    point = problem.layout.point(assemble(problem.layout, *pieces, results.scale))
-    unknown = np.full((problem.layout.size,) * 2, np.nan)
-    settings = Settings(reml=bool(results.reml))
-    # MixedLM computes llf on demand, as REML or ML by its model's latest fit.
-    llf = problem.loglike(point, settings.reml)
-    return Fitted(problem, Fit(point, llf, unknown, settings, bool(results.converged)))
 
 
 def _fingerprint(problem: Problem) -> list[Array]:

@@ -1,7 +1,5 @@
 """Fits of one design under many families and correlation structures."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,11 +11,13 @@ from smskew.correlation import Correlation
 from smskew.families import FAMILY_NAMES, Family, pair_families
 from smskew.inference.fits import Fitted
 from smskew.inference.ranking import distinct, model_name
-from smskew.parallel import run_tasks
-from smskew.problem import Problem
+from smskew.likelihood.problem import Problem
+from smskew.numerics.progress import run_tasks
 from smskew.storage import Stored
+from smskew.storage.record import recorded
 
 
+@recorded("grid")
 @dataclass(frozen=True, repr=False)
 class Grid(Stored):
     """The fits of :meth:`smskew.SkewMixedLM.fit_grid`.
@@ -63,8 +63,7 @@ def _fit(problem: Problem) -> ml.Fit | str:
 
 def _default_errors(problem: Problem) -> Family | str | None:
     """The model's own errors, unless they are just its effects' partner."""
-    own = problem.spec.skewed_errors or problem.spec.own_tail is not None
-    return problem.options.error_family if own else None
+    return None if problem.spec.has_partner_errors else problem.options.error_family
 
 
 def _cell(

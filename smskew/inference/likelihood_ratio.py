@@ -1,8 +1,5 @@
 """The likelihood-ratio test of nested models, with its proper reference."""
 
-from __future__ import annotations
-
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,12 +15,13 @@ from smskew.inference.nesting import (
     null_distribution,
     offset_gap,
 )
-from smskew.inference.refit import refit, report_failures, require_estimates
-from smskew.numerics.arguments import check_count
+from smskew.inference.refit import refit, require_estimates, surviving
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
-from smskew.parallel import run_tasks, seeds
-from smskew.problem import Problem
-from smskew.uncertainty.doubts import overconfident, remedy
+from smskew.numerics.messages import check_count, warn
+from smskew.numerics.progress import run_tasks, seeds
+from smskew.uncertainty.choice import remedy
+from smskew.uncertainty.doubts import overconfident
 
 
 class LikelihoodRatio(tuple[float, float, int]):
@@ -67,9 +65,8 @@ class LikelihoodRatio(tuple[float, float, int]):
 def _replicate(full: Fitted, null: Fitted, seed: np.random.SeedSequence) -> float | str:
     rows = simulated_rows(null.problem, null.fit.point, seed)
     small = refit(null.problem, null.fit, rows)
-    big = refit(
-        full.problem, full.fit, replace(full.problem.design.rows, endog=rows.endog)
-    )
+    same = replace(full.problem.design.rows, endog=rows.endog)
+    big = refit(full.problem, full.fit, same)
     if isinstance(small, str) or isinstance(big, str):
         return small if isinstance(small, str) else str(big)
     return max(2 * (big.llf - small.llf), 0.0)
@@ -105,11 +102,10 @@ def likelihood_ratio(
     if nboot is not None:
         return _bootstrapped(full, null, statistic, nboot, rng, n_jobs, progress)
     if reference.unidentified:
-        warnings.warn(
+        warn(
             "A parameter of the larger model has no effect under the smaller one, so "
             "the chi-square p-value is a rough guide only. Use nboot=999.",
             ValueWarning,
-            stacklevel=3,
         )
     pvalue, words = _allowing_for_few_subjects(full, null, reference, statistic)
     result = LikelihoodRatio((statistic, pvalue, reference.df))
@@ -123,9 +119,8 @@ def _allowing_for_few_subjects(
     """The p-value and its source. For fixed effects, the fit's F test may bound it."""
     problem, pvalue = full.problem, reference.pvalue(statistic)
     dropped = _dropped_effects(problem, null.problem)
-    doubt = (
-        overconfident(problem, full.fit, dropped.any(axis=0)) if len(dropped) else ""
-    )
+    involved = dropped.any(axis=0)
+    doubt = overconfident(problem, full.fit, involved) if len(dropped) else ""
     if not doubt:
         return pvalue, str(reference)
     if full.fit.reference is not None and len(dropped) == reference.df:
@@ -138,7 +133,7 @@ def _allowing_for_few_subjects(
     advice = f"Use anova() after {remedy(problem)}"
     if not (problem.spec.is_normal or reference.unidentified):
         message = f"{doubt}, so this p-value is too small. {advice}."
-        warnings.warn(message, ValueWarning, stacklevel=4)
+        warn(message, ValueWarning)
     return pvalue, f"{reference}; too liberal here. {advice}"
 
 
@@ -164,13 +159,9 @@ def _bootstrapped(
     full, null = (Fitted(each.problem.portable(), each.fit) for each in (full, null))
     work = partial(_replicate, full, null)
     outcomes = run_tasks(work, seeds(rng, nboot), "Bootstrap", n_jobs, progress)
-    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
-    if len(failures) == nboot:
-        raise ValueError(f"Every refit failed. The first: {failures[0]}")
-    report_failures(failures, nboot)
-    replicates = np.array([value for value in outcomes if not isinstance(value, str)])
+    replicates = np.array(list(surviving(outcomes).values()))
     pvalue = (1 + np.count_nonzero(replicates >= statistic)) / (1 + len(replicates))
     result = LikelihoodRatio((statistic, float(pvalue), full.n_params - null.n_params))
     result.reference = f"parametric bootstrap, {len(replicates)} replicates"
-    result.replicates, result.n_failed = replicates, len(failures)
+    result.replicates, result.n_failed = replicates, nboot - len(replicates)
     return result

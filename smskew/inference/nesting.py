@@ -1,16 +1,14 @@
 """Whether one model is nested in another, and their likelihood ratio's distribution."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from smskew.component import Nesting
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
+from smskew.numerics.parameter import Nesting
 from smskew.parameters import Specification
-from smskew.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class NullDistribution:
         if self.unidentified:
             return f"{text}; a rough guide only"
         bound = self.boundaries > 1 or self.singular > 1 or self.overlapping
-        return text + "; conservative" * bound
+        return f"{text}; conservative" if bound else text
 
 
 def _spans(larger: Array, smaller: Array) -> bool:
@@ -58,7 +56,7 @@ def _spans(larger: Array, smaller: Array) -> bool:
 
 
 def _blocks(problem: Problem) -> list[Array]:
-    cuts = np.cumsum(problem.spec.blocks)[:-1]
+    cuts = np.cumsum(problem.spec.effects.sizes)[:-1]
     return np.split(problem.design.rows.exog_re, cuts, axis=1)
 
 
@@ -76,7 +74,7 @@ def offset_gap(full: Problem, null: Problem) -> Array:
 
 def _same_times(full: Problem, null: Problem) -> bool:
     """Whether both order and space each subject's rows alike, where that matters."""
-    if null.spec.structure is None or not null.spec.structure.uses_time:
+    if not null.spec.error_cov.uses_time:
         return True
     codes, lags = full.design.rows.codes, []
     for time in (full.design.rows.time, null.design.rows.time):
@@ -88,40 +86,38 @@ def _skewness_within(full: Problem, null: Problem) -> bool:
     if not null.spec.skewed:
         return True
     big, small = (
-        p.design.rows.exog_re[:, list(p.spec.skew_terms)] for p in (full, null)
+        p.design.rows.exog_re[:, list(p.spec.effects.skew_terms)] for p in (full, null)
     )
     shifted = full.spec.center != null.spec.center
     absorbed = not shifted or _spans(full.design.rows.exog, null.design.rows.exog_re)
-    if full.spec.coordinatewise:  # Each variable must load on one effect alone.
-        single = null.spec.coordinatewise or not null.spec.splits_a_block
-        single &= null.spec.n_skewing == small.shape[1]
+    larger, smaller = full.spec.effects, null.spec.effects
+    if full.re_family.coordinatewise:  # Each variable must load on one effect alone.
+        single = not smaller.splits_a_block and smaller.n_skewing == small.shape[1]
         matched = (any(_spans(b[:, None], s[:, None]) for b in big.T) for s in small.T)
         return absorbed and single and all(matched)
-    if null.spec.coordinatewise:
+    if null.re_family.coordinatewise:
         # A λ held at zero still lets Δ spread to the effects correlated with this one.
-        alone = null.spec.pattern[null.spec.skew_terms[0]].sum() == 1
-        if null.spec.n_skewing > 1 or (full.spec.splits_a_block and not alone):
+        alone = smaller.pattern[smaller.skew_terms[0]].sum() == 1
+        if smaller.n_skewing > 1 or (larger.splits_a_block and not alone):
             return False
     return absorbed and _spans(big, small)
 
 
 def _error_skewness_within(full: Problem, null: Problem) -> bool:
-    big, small = full.spec, null.spec
-    if small.errors is None or not small.skewed_errors:
+    big, small, exog = full.spec, null.spec, full.design.rows.exog
+    if not small.error_skew.size:
         return True
-    exog = full.design.rows.exog
-    level = len(small.errors.sizes) == 1 and small.structure is None
+    level = len(small.error_skew.sizes) == 1 and not small.error_cov.size
     absorbed = big.center == small.center or (
         level and _spans(exog, np.ones((len(exog), 1)))
     )
-    return absorbed and big.skewed_errors and big.skewed_rows == small.skewed_rows
+    return absorbed and type(big.error_skew) is type(small.error_skew)
 
 
 def _tail_nesting(big: Specification, small: Specification) -> Nesting | None:
     """A shared weight and a weight on one part meet only where both are normal."""
-    if big.own_tail is None:
-        apart = small.own_tail is not None
-        return None if apart else big.tail.nesting(small.tail)
+    if big.shared:
+        return big.tail.nesting(small.tail) if small.shared else None
     parts = [big.tail.nesting(small.tail), big.own_tail.nesting(small.error_tail)]
     if None in parts:
         return None
@@ -132,12 +128,10 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
     """Refuse models that are not nested."""
     big, small = full.spec, null.spec
     tail = _tail_nesting(big, small)
-    serial = (
-        big.structure.nesting(small.structure) if big.structure else Nesting.REGULAR
-    )
+    serial = big.error_cov.nesting(small.error_cov)
     within = {
         "tail": tail is not None,
-        "correlation": serial is not None and small.n_correlation <= big.n_correlation,
+        "correlation": serial is not None,
         "times": _same_times(full, null),
         "skewness": _skewness_within(full, null),
         "errors' skewness": _error_skewness_within(full, null),
@@ -156,12 +150,12 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
             + ". Call compare_lr_test on the larger fit, or use smskew.compare for "
             "models that are not nested."
         )
-    new_skew = len(big.skew_terms) if small.tail.is_normal and not small.skewed else 0
-    new_errors = big.skewed_errors and not (big.skewed_rows or small.skewed_errors)
+    new = big.effects.variables if small.tail.is_normal and not small.skewed else []
+    new_errors = big.error_skew.by_subject and not small.error_skew.size
     return NullDistribution(
         df,
         big.q - small.q + [tail, serial].count(Nesting.BOUNDARY),
-        0 if big.coordinatewise else new_skew,
+        max(map(len, new), default=0),
         Nesting.UNIDENTIFIED in (tail, serial),
-        new_errors and new_skew > 0,
+        new_errors and bool(new),
     )

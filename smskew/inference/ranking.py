@@ -1,7 +1,5 @@
 """Tables that rank fits by information criteria."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.families import Family, share_a_weight
+from smskew.families import Family
 from smskew.inference.fits import Fitted, require_comparable, require_same_rows
-from smskew.problem import Problem
+from smskew.likelihood.problem import Problem
 
 CRITERIA = ("aic", "bic", "hqic", "llf")
 
@@ -31,9 +29,9 @@ def model_name(problem: Problem) -> str:
 
     effects, errors = problem.re_family, problem.error_family
     parts = [shown(effects)]
-    if errors.skewed or not share_a_weight(effects, errors):
+    if not problem.spec.has_partner_errors:
         parts.append(f"{shown(errors)} errors")
-    structure = problem.spec.structure
+    structure = problem.spec.error_cov.structure
     return ", ".join(parts if structure is None else [*parts, repr(structure)])
 
 

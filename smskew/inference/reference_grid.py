@@ -4,8 +4,6 @@ The model predicts every combination of the factors' levels, with each covariate
 mean. A marginal mean is the plain average of some of those predictions.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.formula.encoder import Part, TableEncoder, table_encoder
-from smskew.formula.messages import listing
-from smskew.formula.variables import Factor
+from smskew.data.formula.encoder import Part, TableEncoder, table_encoder
+from smskew.data.formula.variables import Expression
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
-from smskew.problem import Problem
+from smskew.numerics.messages import listing
 
 #: The most numbers in the grid's design matrix.
 _MOST = 50_000_000
@@ -31,7 +29,7 @@ def variables_named(problem: Problem, given: Any, argument: str) -> list[str]:
     for name in names:
         if name not in known and name in dict(problem.design.names.terms):
             used = (
-                Factor(name, is_name=False).references().values
+                Expression(name, is_name=False).references().values
                 if ":" not in name
                 else []
             )
@@ -56,7 +54,7 @@ def weights(
     encoder = table_encoder(problem.design.encoder)
     parts = [
         encoder.fixed_part,
-        *encoder.random_parts * shifted,
+        *(encoder.random_parts if shifted else ()),
         *encoder.mean_parts[1:],
     ]
     names = list(dict.fromkeys([*kept, *(v for part in parts for v in part.variables)]))
@@ -65,7 +63,7 @@ def weights(
             f"at names {listing(unknown)}, which the mean does not depend on. It "
             f"depends on {listing(names, 10)}."
         )
-    values = [_values(problem, encoder, name, at) for name in names]
+    values = [_values(encoder, name, at) for name in names]
     sizes = [len(each) for each in values]
     count = math.prod(sizes)
     if count * len(encoder.fixed_part.coding.header.names) > _MOST:
@@ -86,9 +84,7 @@ def weights(
     return index, np.hstack(rows)
 
 
-def _values(
-    problem: Problem, encoder: TableEncoder, name: str, at: Mapping[str, Any]
-) -> list[Any]:
+def _values(encoder: TableEncoder, name: str, at: Mapping[str, Any]) -> list[Any]:
     if name in at:
         given = list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]]
         if not given or np.any(pd.isna(given)):
@@ -96,7 +92,7 @@ def _values(
                 f"at must give {name!r} some values, none of them missing."
             )
         return given
-    if found := encoder.typical_values(name, problem.design):
+    if found := encoder.typical[name].values:
         return list(found)
     raise ValueError(
         f"The fit does not record a typical value of {name!r}. Give one, as in "

@@ -1,15 +1,15 @@
 """Fitting a model again, to other rows."""
 
-from __future__ import annotations
-
-import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from smskew import ml
-from smskew.formula import Rows
-from smskew.problem import Problem
+from smskew.data.design import Rows
+from smskew.likelihood.problem import Problem
+from smskew.numerics.messages import warn
+from smskew.numerics.progress import Outcome
 
 
 def require_estimates(fit: ml.Fit, purpose: str) -> None:
@@ -21,11 +21,6 @@ def require_estimates(fit: ml.Fit, purpose: str) -> None:
         )
 
 
-def quiet(settings: ml.Settings) -> ml.Settings:
-    """The same estimator, by the default search and without output."""
-    return ml.Settings(settings.reml, penalized=settings.penalized, progress=False)
-
-
 def refit(problem: Problem, fit: ml.Fit, rows: Rows | None = None) -> ml.Fit | str:
     """The new fit, or why it failed.
 
@@ -34,7 +29,9 @@ def refit(problem: Problem, fit: ml.Fit, rows: Rows | None = None) -> ml.Fit | s
     """
     try:
         other = problem if rows is None else problem.with_rows(rows)
-        result = ml.fit(other, quiet(fit.settings), fit.point[None])
+        reml, penalized = fit.settings.reml, fit.settings.penalized
+        settings = ml.Settings(reml, penalized=penalized, progress=False)
+        result = ml.fit(other, settings, fit.point[None])
     except (ValueError, ArithmeticError) as error:
         return str(error)
     lost = set(result.unidentified) & set(problem.design.names.fixed)
@@ -44,13 +41,22 @@ def refit(problem: Problem, fit: ml.Fit, rows: Rows | None = None) -> ml.Fit | s
 
 
 def report_failures(
-    failures: list[str], total: int, fate: str = "were left out", stacklevel: int = 4
+    failures: list[str], total: int, fate: str = "were left out"
 ) -> None:
     """One warning for all the refits that failed."""
     if failures:
-        warnings.warn(
+        warn(
             f"{len(failures)} of {total} refits failed and {fate}. The first: "
             f"{failures[0]}",
             ConvergenceWarning,
-            stacklevel=stacklevel,
         )
+
+
+def surviving(outcomes: Sequence[Outcome | str], least: int = 1) -> dict[int, Outcome]:
+    """Those of some refits that did not fail, by number; too few are an error."""
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    if len(outcomes) - len(failures) < least:
+        count = f"{len(failures)} of {len(outcomes)}"
+        raise ValueError(f"{count} refits failed. The first: {failures[0]}")
+    report_failures(failures, len(outcomes))
+    return {j: each for j, each in enumerate(outcomes) if not isinstance(each, str)}

@@ -1,7 +1,5 @@
 """What the score tests share: their result, and the efficient information."""
 
-from __future__ import annotations
-
 import textwrap
 from dataclasses import dataclass
 
@@ -9,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from smskew.numerics.arrays import Array
+from smskew.storage import Stored
+from smskew.storage.record import recorded
 
 
+@recorded("score test")
 @dataclass(frozen=True, repr=False)
-class ScoreTest:
+class ScoreTest(Stored):
     """The result of a score test.
 
     Attributes
@@ -43,7 +44,7 @@ class ScoreTest:
 
     def __repr__(self) -> str:
         name = "z" if self.one_sided else f"chi2({self.df})"
-        side = " (one-sided)" * self.one_sided
+        side = " (one-sided)" if self.one_sided else ""
         chance = "< 1e-300" if self.pvalue < 1e-300 else f"= {self.pvalue:.4g}"
         lines = [self.title, f"{name} = {self.statistic:.3f}, p {chance}{side}"]
         if not self.one_sided:

@@ -1,31 +1,29 @@
 """The score test for serial correlation, or for more of it than was fitted."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.correlation import AR, ARMA, Whitening
+from smskew.correlation import AR, ARMA, Correlation
 from smskew.correlation.arma import MOST_LAGS
 from smskew.correlation.filtered import Filtered
+from smskew.data.panel import Panel, sort_rows
 from smskew.inference.score import (
     ScoreTest,
     chi_square,
     efficient,
     without_pinned,
 )
-from smskew.likelihood import Objective
 from smskew.likelihood.dense import is_invertible
-from smskew.ml.expected import expected_information, why_no_closed_form
-from smskew.ml.simulated import simulated_information
-from smskew.panel import Panel, sort_rows
-from smskew.parameters import Point, SearchChart
-from smskew.problem import Problem
+from smskew.likelihood.draws import simulated_information
+from smskew.likelihood.problem import Problem
+from smskew.parameters import Point, SearchCoordinates
+from smskew.parameters.error_covariance import ErrorCovariance
 
 #: Past this many rows per subject, simulation is cheaper than the dense closed form.
 _LONG = 200
@@ -33,14 +31,14 @@ _LONG = 200
 
 def correlation_test(problem: Problem, point: Point, order: int | None) -> ScoreTest:
     """Against an autoregression of the given order; by default, one lag more."""
-    if problem.spec.skewed_rows:
+    if problem.spec.error_skew.by_row:
         raise ValueError(
             '"sahu-skew-normal" errors are independent, so no correlated alternative '
             'contains them. Fit error_family="skew-normal" with and without '
             "correlation=AR(1) and use compare_lr_test, or rank the fits with "
             "smskew.compare. residual_acf() shows what this fit leaves."
         )
-    null = problem.spec.structure
+    null = problem.spec.error_cov.structure
     fitted = null.p if isinstance(null, ARMA) else 0
     if order is None:
         # A decay in continuous time has already absorbed most of the first lag.
@@ -53,25 +51,23 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
         )
     structure, panel, words = _alternative(problem, order)
     # The new partial autocorrelations are zero, and follow any fitted ones.
-    added = len(structure.parameters) - len(point.correlation)
+    added = len(structure.parameters) - len(point.error_cov)
     first = fitted if isinstance(structure, ARMA) else 0
-    place = fitted if isinstance(structure, ARMA) else len(point.correlation)
-    extended = np.insert(point.correlation, place, np.zeros(added))
-    point = replace(point, correlation=extended)
-    spec = replace(problem.spec, structure=structure)
-    chart = SearchChart.about(spec, point)
-    x = chart.encode(point)
-    tested = chart.correlation.start + place + np.arange(added)
+    place = fitted if isinstance(structure, ARMA) else len(point.error_cov)
+    extended = np.insert(point.error_cov, place, np.zeros(added))
+    point = replace(point, error_cov=extended)
+    spec = replace(problem.spec, error_cov=ErrorCovariance(structure))
+    likelihood, coords = problem.likelihood.of(spec), SearchCoordinates(spec, point)
+    objective, x = likelihood.objective(coords, panel), coords.encode(point)
+    tested = coords.at.error_cov.start + place + np.arange(added)
 
-    long = panel.n_rows > _LONG * panel.n_subjects
-    if why_no_closed_form(spec, panel) or long or not is_invertible(panel, point):
-        information = simulated_information(
-            spec, panel, point, lambda data: Objective(chart, data).scores(x)
-        )
+    dense = panel.n_rows <= _LONG * panel.n_subjects and is_invertible(panel, point)
+    if dense and not likelihood.why_no_expected_information(panel):
+        information = objective.expected_information(x)
     else:
-        information = expected_information(chart, panel, x)
-    total = Objective(chart, panel).scores(x).sum(axis=0)
-    information = without_pinned(information, chart.sizes(x), panel.n_subjects)
+        information = simulated_information(objective, x)
+    total = objective.scores(x).sum(axis=0)
+    information = without_pinned(information, coords.sizes(x), panel.n_subjects)
     score, own = efficient(total, information, tested)
     if np.linalg.eigvalsh(own)[0] < 1e-7 * panel.n_subjects:
         raise ValueError(
@@ -88,18 +84,13 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     )
 
 
-def _alternative(problem: Problem, order: int) -> tuple[Whitening, Panel, str]:
+def _alternative(problem: Problem, order: int) -> tuple[Correlation, Panel, str]:
     """An autoregression in time where the times allow one, or else in row order."""
-    rows, null, scaling = (
-        problem.design.rows,
-        problem.spec.structure,
-        problem.spec.scaling,
-    )
+    rows, null, scaling = problem.design.rows, problem.structure, problem.scaling
     ordering, times = sort_rows(rows, problem.design.names)
     if null is None or isinstance(null, ARMA):
-        step, q = (
-            (None, 0) if null is None else (None if null.months else null.step, null.q)
-        )
+        step = None if null is None or null.months else null.step
+        q = null.q if null else 0
         with suppress(ValueError):  # No grid, repeated times, or too long a series.
             richer = (ARMA(order, q, step) if q else AR(order, step)).bind(times)
             # Only rows one step apart carry a score, so the grid must be the visits'.
@@ -108,6 +99,6 @@ def _alternative(problem: Problem, order: int) -> tuple[Whitening, Panel, str]:
                 return richer, panel, repr(richer)
     # A fitted autoregression has absorbed most of the first lag, so add another.
     lags = order - max(null.p - 1, 0) if isinstance(null, ARMA) else order
-    filtered = Filtered(null, lags)
-    words = f"AR({lags}) in row order" + " in what it leaves" * (null is not None)
+    filtered = cast(Correlation, Filtered(null, lags))  # It only needs to whiten.
+    words = f"AR({lags}) in row order" + (" in what it leaves" if null else "")
     return filtered, Panel.build(rows, ordering, times, scaling, filtered), words

@@ -12,19 +12,17 @@ information is the third:
     s_k = Σ (w_k³ − 3 A_kk w_k)/6,    I_kl = Σ A_kl³/6.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.families import Tail, Values, unpack
+from smskew.families import Family, Tail, Values, unpack
 from smskew.inference.score import ScoreTest, chi_square, efficient
 from smskew.inference.score_tails import tails_test
-from smskew.likelihood import Forms, forms_at
+from smskew.likelihood.forms import Forms, forms_at
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array, diagonal
 from smskew.parameters import Point
-from smskew.problem import Problem
 
 _UNRELIABLE = (
     "Unreliable here: the tails are heavier than normal (p = {:.2g}), which alone "
@@ -35,7 +33,7 @@ _UNRELIABLE = (
 def skewness_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of a symmetric family."""
     spec, values = problem.spec, unpack(point.tail)
-    if spec.errors is not None:
+    if not problem.likelihood.is_skew_elliptical:
         raise ValueError(_instead(problem))
     if spec.skewed:
         raise ValueError(
@@ -69,7 +67,7 @@ def skewness_test(problem: Problem, point: Point) -> ScoreTest:
 def _instead(problem: Problem) -> str:
     """Why there is no test where the errors have their own family, and what to do."""
     spec, errors = problem.spec, problem.error_family.name
-    other = "skew-" * (not spec.skewed) + spec.tail.name
+    other = Family(spec.tail, not spec.skewed).name
     return (
         "The score test for skewness needs symmetric effects and errors with one tail, "
         f'not "{problem.re_family.name}" effects with "{errors}" errors. Fit '

@@ -6,38 +6,38 @@ For small ``η = 1/ν`` the weight has mean 1 and variance 2η, so the score for
 ``n(n + 2)/2``: Mardia's test of kurtosis, for subjects of any size.
 """
 
-from __future__ import annotations
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from smskew.data.panel import Panel
 from smskew.inference.score import (
     ScoreTest,
     efficient,
     without_pinned,
 )
-from smskew.likelihood import Objective, forms_at
-from smskew.ml.simulated import simulated_information
+from smskew.likelihood.draws import simulated_information
+from smskew.likelihood.forms import forms_at
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.special import mills_ratio
-from smskew.panel import Panel
-from smskew.parameters import Point, SearchChart, Specification
-from smskew.problem import Problem
+from smskew.parameters import Point, Specification
 
 
 def tails_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of the normal or skew-normal family."""
     spec, panel = problem.spec, problem.panel
-    name = "skew-" * spec.skewed
-    if spec.errors is not None:
+    name = "skew-" if spec.skewed else ""
+    if not problem.likelihood.is_skew_elliptical:
         raise ValueError(_instead(problem))
     if not spec.tail.is_normal:
         raise ValueError(
             f'The score test for tails starts from the fit of "{name}normal". Call it '
             "there, or use compare_lr_test."
         )
-    z = _skewed(spec, panel, point) if spec.skewed else _symmetric(spec, panel, point)
+    z = _skewed(problem, point) if spec.skewed else _symmetric(spec, panel, point)
     return ScoreTest(
         f"Score test for heavy tails ({name}normal against {name}t)",
         z,
@@ -51,9 +51,9 @@ def tails_test(problem: Problem, point: Point) -> ScoreTest:
 def _instead(problem: Problem) -> str:
     """Why there is no test where the errors have their own family, and what to do."""
     spec = problem.spec
-    null = f're_family="{"skew-" * spec.skewed}normal"'
+    null = 're_family="skew-normal"' if spec.skewed else 're_family="normal"'
     remedy = f"Fit {null} with normal errors, and pass that to compare_lr_test."
-    if spec.own_tail is None:
+    if spec.shared:
         remedy = (
             f"fit() has no heavy-tailed form of this model. Fit {null} with normal and "
             'with error_family="t" errors for compare_lr_test, and rank all three '
@@ -95,18 +95,12 @@ def _skewed_scores(spec: Specification, panel: Panel, point: Point) -> Array:
     return panel.by_subject(parts)
 
 
-def _skewed(spec: Specification, panel: Panel, point: Point) -> float:
-    chart = SearchChart.about(spec, point)
-    x = chart.encode(point)
-
-    def scores(data: Panel) -> Array:
-        return np.c_[
-            _skewed_scores(spec, data, point), Objective(chart, data).scores(x)
-        ]
-
-    information = simulated_information(spec, panel, point, scores)
-    information = without_pinned(
-        information, np.r_[1, chart.sizes(x)], panel.n_subjects
-    )
-    score, variance = efficient(scores(panel).sum(axis=0), information, np.array([0]))
+def _skewed(problem: Problem, point: Point) -> float:
+    panel, (objective, x) = problem.panel, problem.objective_at(point)
+    own = partial(_skewed_scores, problem.spec, point=point)
+    information = simulated_information(objective, x, own)
+    sizes = objective.coords.sizes(x)
+    information = without_pinned(information, np.r_[1, sizes], panel.n_subjects)
+    total = np.c_[own(panel), objective.scores(x)].sum(axis=0)
+    score, variance = efficient(total, information, np.array([0]))
     return float(score[0] / np.sqrt(variance[0, 0]))

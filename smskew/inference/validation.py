@@ -1,7 +1,5 @@
 """Forecasts of rows that were held out (Lin, 2008; Lin and Lee, 2008)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -9,20 +7,22 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from smskew.conditional.links import NewRows
-from smskew.inference.refit import refit, report_failures, require_estimates
+from smskew.data.design import take_rows
+from smskew.data.panel import sort_rows
+from smskew.inference.refit import refit, require_estimates, surviving
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
-from smskew.ml.anchor import find_anchor
+from smskew.ml.regularized import find_regularized
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.intervals import check_alpha
-from smskew.panel import sort_rows
-from smskew.parallel import run_tasks
-from smskew.problem import Problem
-from smskew.rows import take_rows
+from smskew.numerics.progress import run_tasks
+from smskew.prediction.new_rows import NewRows
 from smskew.storage import Stored
+from smskew.storage.record import recorded
 from smskew.uncertainty.forecast import forecast_table
 
 
+@recorded("validation")
 @dataclass(frozen=True, repr=False)
 class Validation(Stored):
     """How well held-out rows were forecast.
@@ -46,9 +46,7 @@ class Validation(Stored):
     n_failed: int
 
     def _losses(self) -> pd.DataFrame:
-        observed, lower, upper = (
-            self.forecasts[c] for c in ("observed", "lower", "upper")
-        )
+        observed, lower, upper = map(self.forecasts.get, ("observed", "lower", "upper"))
         error = (observed - self.forecasts["mean"]).abs()
         columns = {"msd": error**2, "mad": error, "mard": error / observed.abs()}
         return pd.DataFrame({**columns, "coverage": observed.between(lower, upper)})
@@ -101,8 +99,8 @@ def _forecast(problem: Problem, fit: Fit, alpha: float, held: Indices) -> Array 
         return outcome
     sources = [(training.design.rows, training.panel)]
     new = NewRows(training, take_rows(rows, held), sources)
-    anchor = find_anchor(training.spec, training.panel, outcome.point)
-    table = forecast_table(new, outcome.point, anchor, alpha)
+    regularized = find_regularized(training, outcome.point)
+    table = forecast_table(new, outcome.point, regularized, alpha)
     return np.c_[table["mean"], table["lower"], table["upper"]]
 
 
@@ -130,21 +128,18 @@ def validate(
     tasks = list(held) if per_subject else [held.ravel()]
     work = partial(_forecast, problem.portable(), fit, alpha)
     outcomes = run_tasks(work, tasks, "Validation", n_jobs, progress)
-    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
-    if len(failures) == len(tasks):
+    if isinstance(outcomes[0], str) and len(tasks) == 1:
         raise ValueError(
-            f"The model cannot be fitted without those rows. {failures[0]}"
+            f"The model cannot be fitted without those rows. {outcomes[0]}"
         )
-    report_failures(failures, len(tasks))
-
-    done = [
-        (t, o) for t, o in zip(tasks, outcomes, strict=True) if not isinstance(o, str)
-    ]
-    which, values = map(np.concatenate, zip(*done, strict=True))
+    done = surviving(outcomes)
+    which, values = np.hstack([tasks[j] for j in done]), np.vstack(list(done.values()))
     assert rows.endog is not None
     table = pd.DataFrame(values, problem.index[which], ["mean", "lower", "upper"])
     table.insert(0, "observed", rows.endog[which])
     table.insert(0, "horizon", np.arange(len(which)) % k + 1)
     table.insert(0, "group", rows.labels[rows.codes[which]].to_numpy())
     skipped = len(times.sizes) - len(ends)
-    return Validation(table.iloc[np.argsort(which)], alpha, skipped, len(failures))
+    return Validation(
+        table.iloc[np.argsort(which)], alpha, skipped, len(tasks) - len(done)
+    )

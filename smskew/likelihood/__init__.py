@@ -1,14 +1,4 @@
-"""The density of the responses and its derivatives."""
+"""The distribution of the responses, behind one interface.
 
-from smskew.likelihood.density import forms_at, subject_loglike
-from smskew.likelihood.forms import Forms
-from smskew.likelihood.objective import Evaluation, Objective, total_loglike
-
-__all__ = [
-    "Evaluation",
-    "Forms",
-    "Objective",
-    "forms_at",
-    "subject_loglike",
-    "total_loglike",
-]
+Each folder is one way to integrate a subject's latent variables out.
+"""

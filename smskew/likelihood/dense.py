@@ -1,14 +1,12 @@
 """Each subject's ``V`` as a dense matrix, for formulas that have no shorter form."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 
 from smskew.correlation import DENSE_LIMIT
+from smskew.data.panel import Chunk, Panel
 from smskew.numerics.arrays import Array
-from smskew.panel import Chunk, Panel
 from smskew.parameters import Point
 
 #: The largest condition number of a ``V`` that is inverted.
@@ -44,9 +42,7 @@ def pieces(panel: Panel, point: Point, copies: int) -> Iterator[Chunk]:
 def dispersions(chunk: Chunk, points: Point) -> Array:
     """``V`` at ``S`` points, (S, N, n, n), with the identity for padding."""
     eye = np.eye(len(chunk.columns))[..., None]
-    root = eye * chunk.observed
-    if chunk.structure is not None:
-        root = chunk.factor(points.correlation).colour(root)
+    root = chunk.factor(points.error_cov).colour(eye * chunk.observed)
     root = np.moveaxis(root, -1, -3)
     z = np.moveaxis(chunk.columns[:, : chunk.q], -1, 0)
     effects = z @ points.dispersion[:, None] @ z.swapaxes(1, 2)

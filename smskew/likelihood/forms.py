@@ -16,6 +16,7 @@ from typing import cast
 
 import numpy as np
 
+from smskew.data.panel import Chunk
 from smskew.numerics.arrays import (
     Array,
     apply_transposed,
@@ -27,7 +28,7 @@ from smskew.numerics.arrays import (
     solve_lower,
     upper_factor,
 )
-from smskew.panel import Chunk
+from smskew.parameters import Point, Specification
 
 
 @dataclass(frozen=True)
@@ -151,11 +152,8 @@ def solve(
     loading = alignment = overlap = None
     if skew is not None:
         d = _combine(along[..., :q, :], skew)
-        loading, alignment, overlap = (
-            apply_transposed(along, d),
-            dot(d, between),
-            dot(d, d),
-        )
+        loading = apply_transposed(along, d)
+        alignment, overlap = dot(d, between), dot(d, d)
     return Forms(
         reduced.logdet + 2 * np.log(diagonal(lower)).sum(axis=-2),
         dot(between, between) + dot(within, within),
@@ -167,3 +165,25 @@ def solve(
         alignment,
         overlap,
     )
+
+
+def forms_at(spec: Specification, chunk: Chunk, point: Point) -> Forms:
+    """A chunk's quadratic forms, with the point's batch axes."""
+    reduced, skew = reduce(chunk, point.error_cov), point.skew if spec.skewed else None
+    return solve(reduced, point.coefficients, point.dispersion, skew)
+
+
+def complete_quadratic(
+    forms: Forms, weight: Array, product: Array | None
+) -> tuple[Array, Array]:
+    """``G`` and ``l``, from ``u`` and ``uT/√(1 − d'Pd)`` or from their expectations.
+
+    Given its weight and skewing variable, a subject's residual is ``d·T + N(0, Ψ/u)``,
+    with ``Ψ⁻¹ = P + Pdd'P/(1 − d'Pd)``. The log-likelihood is then ``−c'Gc/2 + l'c`` in
+    the coefficients ``c`` of ``[Z X y]``, plus the rows times ``log(1/σ)``.
+    """
+    gram = forms.weighted_gram(weight)
+    if forms.loading is None or forms.overlap is None or product is None:
+        return gram, np.zeros(len(gram))
+    loading = forms.loading / np.sqrt(1 - forms.overlap)
+    return gram + loading * weight @ loading.T, loading @ product

@@ -1,18 +1,17 @@
 """Designs and data for which a maximum of the likelihood is no estimate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
 from smskew.families import unpack
-from smskew.formula.messages import listing
 from smskew.likelihood.forms import reduce
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
-from smskew.parameters import Estimates, Point, Specification
+from smskew.numerics.messages import listing
+from smskew.parameters import Point, Specification
 from smskew.parameters.medians import median_fixed_effects, projection
-from smskew.problem import Problem
+from smskew.storage.record import recorded
 
 #: The errors' dispersion, as a share of the effects', that counts as collapsed.
 _COLLAPSED = 1e-5
@@ -21,6 +20,7 @@ _COLLAPSED = 1e-5
 _LEAST_MOMENT = 1.2
 
 
+@recorded("flaw")
 @dataclass(frozen=True)
 class Flaw:
     """Parameters that get no standard error, and why."""
@@ -35,14 +35,6 @@ def find_flaw(problem: Problem, point: Point) -> Flaw | None:
     """The first that a fit has, if any."""
     checks = _absorbed_subjects, _no_residuals, _two_intercepts, _no_useful_mean
     return next(filter(None, (check(problem, point) for check in checks)), None)
-
-
-def _of_effects(problem: Problem, effects: Array) -> list[int]:
-    """Positions of the entries of ``D`` and Δ that involve the marked effects."""
-    spec, layout = problem.spec, problem.layout
-    rows, columns = spec.entries
-    marks = np.r_[effects[rows] | effects[columns], effects[list(spec.skew_terms)]]
-    return (layout.dispersion.start + np.flatnonzero(marks)).tolist()
 
 
 def _absorbed_subjects(problem: Problem, point: Point) -> Flaw | None:
@@ -68,7 +60,9 @@ def _absorbed_subjects(problem: Problem, point: Point) -> Flaw | None:
         "with the groups, so they cannot be tested, and that random effect has no "
         "variance to estimate. Comparing them needs several groups for each level."
     )
-    return Flaw(message, np.flatnonzero(used).tolist() + _of_effects(problem, absorbed))
+    own = spec.effects.involving(np.flatnonzero(absorbed))
+    places = np.r_[np.flatnonzero(used), np.r_[problem.layout.at.effects][own]]
+    return Flaw(message, places.tolist())
 
 
 def _spreads(problem: Problem) -> Array:
@@ -103,11 +97,13 @@ def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
 def _errors_are_effects(problem: Problem) -> bool:
     """Whether some ``D`` makes ``ZDZ'`` the identity for every subject."""
     spec, equations, targets = problem.spec, [], []
-    if spec.structure is not None or spec.errors is not None:
+    if spec.error_cov.size or not spec.has_partner_errors:
         return False
     for chunk in problem.panel.chunks:
         z = np.moveaxis(chunk.columns[:, : spec.q], 1, 0)
-        products = z[spec.entries[0], :, None] * z[spec.entries[1], None]
+        products = (
+            z[spec.effects.entries[0], :, None] * z[spec.effects.entries[1], None]
+        )
         products = products + products.swapaxes(1, 2)
         equations.append(products.reshape(len(products), -1).T)
         targets.append((np.eye(z.shape[1])[..., None] * chunk.observed).ravel())
@@ -123,15 +119,13 @@ def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
     """Compound symmetry trades off exactly, even where a boundary ends the ridge."""
     spec, layout = problem.spec, problem.layout
     intercept = problem.design.names.random_intercept
-    if intercept is None or not (spec.structure and spec.structure.is_an_intercept):
+    if intercept is None or not (
+        spec.error_cov.structure and spec.error_cov.structure.is_an_intercept
+    ):
         return None
-    own = np.flatnonzero((np.array(spec.entries) == intercept).all(axis=0))[0]
-    places = [
-        layout.dispersion.start + int(own),
-        layout.scale,
-        layout.correlation.start,
-    ]
-    return Flaw("", places)
+    own = np.flatnonzero((np.array(spec.effects.entries) == intercept).all(axis=0))[0]
+    places = layout.dispersion.start + int(own), layout.scale, layout.at.error_cov.start
+    return Flaw("", list(places))
 
 
 def has_useful_mean(spec: Specification, point: Point) -> bool:
@@ -145,7 +139,7 @@ def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
     spec = problem.spec
     if not (spec.skewed and spec.center) or has_useful_mean(spec, point):
         return None
-    estimates = Estimates.at(spec, point)
+    estimates = spec.estimates(point)
     shifts = np.abs(projection(spec) @ estimates.delta) * _spreads(problem)
     places = np.flatnonzero(shifts > 1e-6 * np.sqrt(estimates.scale)).tolist()
     if not places:
@@ -183,7 +177,7 @@ def exact_subjects(problem: Problem, point: Point, fewest: int = 1) -> str:
         return ""
     found, parts = [], []
     for chunk in panel.chunks:
-        within = reduce(chunk, point.correlation).within
+        within = reduce(chunk, point.error_cov).within
         squares = ((point.coefficients[spec.q :] @ within) ** 2).sum(axis=0)
         close = (squares < 1e4 * chunk.sizes) & (chunk.sizes > spec.q)
         found.append(chunk.subjects[close])

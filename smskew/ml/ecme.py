@@ -8,34 +8,37 @@ CM    β and σ in closed form, from the expected complete log-likelihood;
 CML   one safeguarded Newton step in the rest, on the actual log-likelihood.
 """
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from smskew.families import unpack
-from smskew.likelihood import Evaluation, Objective, forms_at
-from smskew.likelihood.augmented import complete_quadratic
-from smskew.ml.newton import Monitor, Quadratic, local_model
+from smskew.likelihood.forms import complete_quadratic, forms_at
+from smskew.likelihood.objective import Objective
 from smskew.numerics.arrays import Array
-from smskew.parameters import Point, SearchChart
+from smskew.numerics.newton import Evaluation, Quadratic
+from smskew.parameters import Point, SearchCoordinates
+
+#: Called with the log-likelihood after each iteration.
+Monitor = Callable[[float], None]
 
 
 def ecme(
     objective: Objective, x: Array, maxiter: int, monitor: Monitor, gain: float = 1e-8
 ) -> Array:
     """Iterate from ``x`` until Newton's method could add less than ``gain``."""
-    chart = objective.chart
-    assert isinstance(chart, SearchChart)
-    head = slice(0, chart.spec.p + 1)
+    coords = objective.search_coords
+    head = slice(coords.at.scale.stop)
     for _ in range(maxiter):
         x = x.copy()
-        x[head] = chart.encode(_maximise_expectation(objective, chart.decode(x)))[head]
+        x[head] = coords.encode(_maximise_expectation(objective, coords.decode(x)))[
+            head
+        ]
         at = objective.evaluate(x[None])
-        x, value = _newton_step(objective, chart, at, slice(head.stop, None))
+        x, value = _newton_step(objective, coords, at, slice(head.stop, None))
         monitor(value)
-        model = local_model(objective, at)
+        model = objective.local_model(at)
         if model.concave[0] and model.gain[0] < gain:
             break
     return x
@@ -43,14 +46,13 @@ def ecme(
 
 def _maximise_expectation(objective: Objective, point: Point) -> Point:
     """Maximise ``n log h − ½c'Gc + l'c`` over the coefficients ``c`` of X and y."""
-    spec, width = objective.chart.spec, len(point.coefficients)
+    spec, width = objective.coords.spec, len(point.coefficients)
     gram, linear = np.zeros((width, width)), np.zeros(width)
+    values = unpack(point.tail)
     for chunk in objective.panel.chunks:
         forms = forms_at(spec, chunk, point)
         a = forms.skew_argument
-        moments = spec.tail.moments(
-            chunk.sizes, forms.mahalanobis, a, unpack(point.tail)
-        )
+        moments = spec.tail.moments(chunk.sizes, forms.mahalanobis, a, values)
         product = None if a is None else a * moments.weight + moments.mills
         square, plain = complete_quadratic(forms, moments.weight, product)
         gram, linear = gram + square, linear + plain
@@ -59,26 +61,24 @@ def _maximise_expectation(objective: Objective, point: Point) -> Point:
     gram = gram[q:, q:]
     right = np.column_stack([linear[:-1], gram[:-1, -1]])
     base, slope = np.linalg.solve(gram[:-1, :-1], right).T
-    square, plain = (
-        gram[-1, -1] - gram[-1, :-1] @ slope,
-        linear[-1] - gram[-1, :-1] @ base,
-    )
-    rows = objective.panel.n_rows - spec.p * objective.reml
+    square = gram[-1, -1] - gram[-1, :-1] @ slope
+    plain = linear[-1] - gram[-1, :-1] @ base
+    rows = objective.panel.n_rows - (spec.p if objective.reml else 0)
     precision = (plain + np.sqrt(plain**2 + 4 * square * rows)) / (2 * square)
-    return replace(
-        point,
-        coefficients=np.r_[point.coefficients[:q], base - precision * slope, precision],
-    )
+    coefficients = np.r_[point.coefficients[:q], base - precision * slope, precision]
+    return replace(point, coefficients=coefficients)
 
 
 def _newton_step(
-    objective: Objective, chart: SearchChart, at: Evaluation, part: slice
+    objective: Objective, coords: SearchCoordinates, at: Evaluation, part: slice
 ) -> tuple[Array, float]:
     """A step in some coordinates, halved until the log-likelihood rises."""
     within = Evaluation(
         at.x[:, part], at.value, at.gradient[:, part], at.hessian[:, part, part]
     )
-    model = Quadratic.of(within, chart.sizes(at.x)[:, part], objective.panel.n_subjects)
+    model = Quadratic.of(
+        within, coords.sizes(at.x)[:, part], objective.panel.n_subjects
+    )
     radius = np.ones(1)
     for _ in range(20):
         move, length, _ = model.step(radius)

@@ -11,10 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smskew.likelihood import Evaluation, Objective
-from smskew.ml.expected import expected_information
-from smskew.ml.newton import local_model
+from smskew.likelihood.objective import Objective
 from smskew.numerics.arrays import Array
+from smskew.numerics.newton import Evaluation
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Layout
 
@@ -44,20 +43,19 @@ class Curvature:
         cls, objective: Objective, at: Evaluation, layout: Layout, pinned: list[int]
     ) -> Curvature:
         """At one evaluated point, with some of ``params`` held on their boundaries."""
-        # In the search, 1/σ comes before D and Δ; in ``params``, σ² comes after them.
-        held = [j + (j < layout.scale) for j in pinned]
-        chart, (root, flat) = objective.chart, firm_axes(objective, at, held)
-        stencil = Stencil(at.x, chart.steps(at.x))
-        around = layout.reading(chart.decode(stencil.points(cross=False)))
+        held = layout.coordinate[pinned].tolist()
+        coords, (root, flat) = objective.coords, firm_axes(objective, at, held)
+        stencil = Stencil(at.x, coords.steps(at.x))
+        around = layout.reading(coords.decode(stencil.points(cross=False)))
         slopes = stencil.first(around)[0].T
-        scales = np.delete(local_model(objective, at).scales[0], held)
+        scales = np.delete(objective.local_model(at).scales[0], held)
         lengths = np.linalg.norm(np.delete(slopes, held, axis=1) * scales, axis=1)
         loose = np.linalg.norm(slopes @ flat, axis=1) > 1e-3 * lengths
         loose[pinned] = False
-        spec = chart.spec
-        if spec.center or not (spec.skewed or spec.skewed_errors):
+        spec = coords.spec
+        if spec.center or not (spec.skewed or spec.error_skew.size):
             # A mean depends on no other parameter, so only X can leave it loose.
-            others = list(range(spec.p, chart.size))
+            others = list(range(spec.p, coords.size))
             own = slopes[: spec.p] @ firm_axes(objective, at, others)[1]
             loose[: spec.p] &= np.linalg.norm(own, axis=1) > 1e-3 * lengths[: spec.p]
         return cls(root, slopes @ root, np.flatnonzero(loose).tolist())
@@ -67,7 +65,7 @@ def firm_axes(
     objective: Objective, at: Evaluation, held: list[int]
 ) -> tuple[Array, Array]:
     """A square root of the inverse information, and the directions that have none."""
-    model = local_model(objective, at)
+    model = objective.local_model(at)
     basis = np.delete(np.diag(model.scales[0]), held, axis=1)
     values, vectors = np.linalg.eigh(-basis.T @ at.hessian[0] @ basis)
     axes, firm = basis @ vectors, values > 10 * model.flat
@@ -83,8 +81,7 @@ def covariance(
 ) -> Covariance:
     """The covariance at one evaluated point."""
     if cov_type == "expected":
-        information = expected_information(objective.chart, objective.panel, at.x[0])
-        at = replace(at, hessian=-information[None])
+        at = replace(at, hessian=-objective.expected_information(at.x[0])[None])
     curvature = Curvature.of(objective, at, layout, pinned)
     root = curvature.loadings
     if cov_type == "sandwich":

@@ -1,7 +1,5 @@
 """The local algorithms that ``fit(method=...)`` can name."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,15 +7,15 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from smskew.likelihood import Objective
-from smskew.ml.ecme import ecme
-from smskew.ml.newton import Monitor, climb, local_model
+from smskew.likelihood.objective import Objective
+from smskew.likelihood.tuning import NEWTON_STEPS
+from smskew.ml.ecme import Monitor, ecme
 from smskew.numerics.arrays import Array
+from smskew.numerics.newton import climb
 
 #: From a start, within a number of iterations (None for the default), to the end.
 Method = Callable[[Objective, Array, int | None, Monitor], Array]
 
-NEWTON_STEPS = 200
 _ECME_STEPS, _HYBRID_STEPS = 5000, 25
 
 
@@ -41,9 +39,8 @@ def _hybrid(
     objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
 ) -> Array:
     steps = min(_limit(maxiter, _HYBRID_STEPS), _HYBRID_STEPS)
-    return _newton(
-        objective, ecme(objective, x, steps, monitor, gain=0.05), maxiter, monitor
-    )
+    x = ecme(objective, x, steps, monitor, gain=0.05)
+    return _newton(objective, x, maxiter, monitor)
 
 
 def _scipy(
@@ -55,10 +52,8 @@ def _scipy(
     monitor: Monitor,
 ) -> Array:
     """One of scipy's minimisers, on axes that give the start unit curvature."""
-    model = local_model(objective, objective.evaluate(x[None]))
-    curvature = np.maximum(
-        np.abs(model.curvature[0]), 1e-2 * objective.panel.n_subjects
-    )
+    model = objective.local_model(objective.evaluate(x[None]))
+    curvature = np.maximum(np.abs(model.curvature[0]), objective.panel.n_subjects / 100)
     basis = model.scales[0][:, None] * model.axes[0] / np.sqrt(curvature)
     uses_gradient = "gtol" in options
 
@@ -101,11 +96,7 @@ METHODS: dict[str, Method] = {
 
 def method_names(method: str | Sequence[str] | None) -> list[str]:
     """The algorithms to try in turn."""
-    names = (
-        [method or "auto"]
-        if method is None or isinstance(method, str)
-        else list(method)
-    )
+    names = [method or "auto"] if isinstance(method, str | None) else list(method)
     choices = ["auto", *METHODS]
     if not names or any(str(name).lower() not in choices for name in names):
         raise ValueError(

@@ -5,8 +5,6 @@ axis, every operation runs over long contiguous vectors, which for tiny matrices
 is several times faster than one LAPACK call each.
 """
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -119,3 +117,13 @@ def semidefinite_factor(matrix: Array) -> Array:
     lower = upper_factor(root.swapaxes(-1, -2)).swapaxes(-1, -2)
     signs = np.where(np.diagonal(lower, axis1=-2, axis2=-1) < 0, -1.0, 1.0)
     return lower * signs[..., None, :]
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """Accurate even where the variables' units differ by many powers of ten."""
+    spread = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))[..., None]
+    safe = np.where(spread > 0, spread, 1.0)
+    values, vectors = np.linalg.eigh(matrix / safe / safe.swapaxes(-1, -2))
+    factor = spread * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    left, _, right = np.linalg.svd(factor)
+    return factor @ (left @ right).swapaxes(-1, -2)

@@ -1,7 +1,5 @@
 """Vectors of random draws that numpy does not offer."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

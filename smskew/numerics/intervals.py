@@ -1,7 +1,5 @@
 """Intervals from a standard error, or from draws."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

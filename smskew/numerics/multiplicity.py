@@ -1,7 +1,5 @@
 """P-values and intervals that hold for a whole family of t tests."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

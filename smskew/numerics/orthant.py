@@ -9,13 +9,11 @@ every term is positive. With ``α = (h + k)²/8`` and ``β = (h − k)²/8``,
 up to ``y = atanh ρ``.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
 from smskew.numerics.arrays import Array, Indices
-from smskew.numerics.panels import Rule, integrate
+from smskew.numerics.quadrature import Rule, integrate
 from smskew.numerics.special import LOG_2, LOG_2PI, mills_ratio
 
 #: Above this, Owen's formula keeps twelve digits.

@@ -5,8 +5,6 @@ mode is zero. Expectation propagation (Minka, 2001) replaces each factor by the 
 one that leaves the first two moments as they are.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from smskew.numerics.arrays import Array

@@ -3,7 +3,7 @@
 Expectation propagation finds where the mass lies. As ``|Φ(a + ib)| ≤ Φ(a)·exp(b²/2)``,
 the trapezoid rule with step ``h`` has a relative error of at most ``2·exp(−2π²/h²κ)``,
 where ``κ`` is one plus the factors' squared slopes. An axis that would need many such
-nodes is integrated by adaptive panels instead, which end at the steep factors' cliffs.
+nodes is integrated by adaptive subintervals instead, which end at steep factors.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from smskew.numerics.arrays import Array, Indices, apply, dot, outer
-from smskew.numerics.panels import Integrand, Rule, integrate, trapezoid
+from smskew.numerics.quadrature import Integrand, Rule, integrate, trapezoid
 from smskew.numerics.special import mills_ratio
 
 _MOST_SWEEPS = 30
@@ -35,24 +35,24 @@ class Probits:
     offsets: Array  # (J, M)
     slopes: Array  # (J, q, M)
     #: A place on the first axis, (M,), where the integrand bends within this width.
-    crease: Array
+    kink: Array
     width: Array
-    #: +1 or −1 if the bend is a cliff with the mass above or below it; otherwise 0.
+    #: +1 or −1 if the bend is a step with the mass above or below it; otherwise 0.
     side: Array
     #: For each axis, the squared slopes of all but that bend, (q, M).
     steepness: Array
 
     @cached_property
-    def _with_cliff(self) -> tuple[Array, Array]:
+    def _with_step(self) -> tuple[Array, Array]:
         slopes = np.zeros_like(self.slopes[:1])
         slopes[0, 0] = self.side / self.width
-        offset = np.where(self.side == 0, 40.0, -self.crease * slopes[0, 0])
+        offset = np.where(self.side == 0, 40.0, -self.kink * slopes[0, 0])
         return np.vstack([self.offsets, offset]), np.concatenate([self.slopes, slopes])
 
     @cached_property
     def normal(self) -> tuple[Array, Array]:
         """The approximate mean, (q, M), and covariance, (q, q, M)."""
-        offsets, slopes = self._with_cliff
+        offsets, slopes = self._with_step
         mean = np.zeros_like(slopes[0])
         covariance = np.eye(len(mean))[..., None] + 0 * mean
         precisions, pulls = np.zeros((2, *offsets.shape))
@@ -67,10 +67,8 @@ class Probits:
                 mills = mills_ratio(np.minimum(z, 30))
                 bend = np.clip(mills * (z + mills), 0, 1 - 1e-6) / (1 + wider)
                 rest = 1 - bend * wider
-                precision, pull = (
-                    bend / rest,
-                    (mills / np.sqrt(1 + wider) + bend * without) / rest,
-                )
+                precision = bend / rest
+                pull = (mills / np.sqrt(1 + wider) + bend * without) / rest
                 change = precision - precisions[j]
                 gain = link / (1 + change * variance)
                 mean = mean + gain * (pull - pulls[j] - change * value)
@@ -88,7 +86,7 @@ class Probits:
         Far out, a product of factors can be a poor guide to where the mass is.
         """
         mean, which = self.normal[0], np.flatnonzero(doubtful)
-        for _ in range(_MOST_SWEEPS * bool(len(which))):
+        for _ in range(_MOST_SWEEPS if len(which) else 0):
             some = Probits(*(getattr(self, f.name)[..., which] for f in fields(self)))
             vars(some)["normal"] = mean[:, which], self.normal[1][..., which]
 
@@ -111,13 +109,13 @@ class Probits:
         """Log integrals and means, given the log integrand at the approximate mean.
 
         The integrand takes points, (q, K, P), of which only the last axis varies
-        within a panel.
+        within a subinterval.
         """
         mean, covariance = self.normal
         line = _Line(rule, max(_CELLS // len(self.offsets) // rule.nodes, 1))
         dead = np.sqrt(2 * (rule.depth + 2 - height))
         spread = np.sqrt(np.maximum(covariance[0, 0], 1e-8))
-        near = np.abs(self.crease - mean[0]) < line.reach + _PLATEAU * self.width
+        near = np.abs(self.kink - mean[0]) < line.reach + _PLATEAU * self.width
         steepness = self.steepness[0] + near / self.width**2
         if len(mean) == 1:
             edges = line.edges(self.offsets, self.slopes[:, 0], mean[0], dead)
@@ -146,10 +144,10 @@ class Probits:
         return line.integrate(across, edges, mean[0], spread, steepness)
 
     def _outer_edges(self, line: _Line, dead: Array) -> Array:
-        (offsets, slopes), centre = self._with_cliff, self.normal[0][0]
+        (offsets, slopes), centre = self._with_step, self.normal[0][0]
         edges = line.edges(offsets[-1:], slopes[-1:, 0], centre, dead)
         reach = _PLATEAU * self.width * (self.width > 1e-4) * np.array([[-1], [1]])
-        about = np.clip(self.crease + reach, edges[0], edges[3])
+        about = np.clip(self.kink + reach, edges[0], edges[3])
         edges[1:3] = np.where((self.side == 0) & (self.width < 0.2), about, edges[1:3])
         return edges
 
@@ -167,7 +165,7 @@ class _Line:
         return float(np.sqrt(2 * self.rule.depth)) + 0.3
 
     def edges(self, offsets: Array, slopes: Array, centre: Array, dead: Array) -> Array:
-        """The ends of each range and the tops of the cliffs there, (4, P).
+        """The ends of each range and the tops of the steep factors there, (4, P).
 
         Nothing is left where a factor's argument is below ``−dead``.
         """
@@ -178,7 +176,7 @@ class _Line:
             first = feet.argmin(axis=0)[None]
             foot, slope = (np.take_along_axis(a, first, 0)[0] for a in (feet, steep))
             top = np.where(slope > 8, foot - (dead + _PLATEAU) / slope, foot)
-            end = np.where(slope > _STEP, top, foot)  # Such a cliff holds no mass.
+            end = np.where(slope > _STEP, top, foot)  # Such a step holds no mass.
             ends.append(centre - sign * np.clip(end, -self.reach, self.reach))
             tops.append(centre - sign * top)
         low, high = ends[0], np.maximum(*ends)

@@ -1,16 +1,16 @@
-"""Quantiles of many univariate densities at once, by adaptive integration.
+"""Quantiles of many univariate distributions at once.
 
-Each density is integrated in ``ξ = asinh(z)``, where a power-law tail decays
-exponentially. A panel is halved until the Chebyshev series through its nodes has
+One solver inverts any distribution function. Where there is only a density, that is
+integrated in ``ξ = asinh(z)``, where a power-law tail decays
+exponentially. A subinterval is halved until the Chebyshev series through its nodes has
 converged, and a quantile is then read off the integral of that series.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from scipy import special
 
 from smskew.numerics.arrays import Array, Indices
 
@@ -25,13 +25,65 @@ _MAX_HALVINGS = 40
 LogDensity = Callable[[Indices, Array], Array]
 
 
+#: From some distributions' positions, a point for each, and its side, +1 or −1, to the
+#: mass below that point or else above it, and the density there.
+TailMass = Callable[[Indices, Array, Array], tuple[Array, Array]]
+
+
+def invert(
+    tail: TailMass,
+    levels: Array,
+    start: Array,
+    bracket: tuple[Array, Array],
+    tolerance: float = 1e-7,
+) -> Array:
+    """Each distribution's quantile, by Newton's method on the normal score of its mass.
+
+    A step that would leave the bracket halves it instead.
+    """
+    wanted, x = special.ndtri(levels), start.copy()
+    (low, high), live = np.array(bracket), np.arange(len(x))
+    for _ in range(100):
+        side, here = np.where(wanted[live] < 0, 1.0, -1.0), x[live]
+        mass, density = tail(live, here, side)
+        score = side * special.ndtri(np.clip(mass, 1e-300, 1 - 1e-16))
+        excess = score - wanted[live]
+        low[live] = np.where(excess < 0, here, low[live])
+        high[live] = np.where(excess < 0, high[live], here)
+        with np.errstate(all="ignore"):
+            step = (
+                here - excess * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) / density
+            )
+        inside = (low[live] <= step) & (step <= high[live]) & (mass > 0)
+        x[live] = np.where(inside, step, (low[live] + high[live]) / 2)
+        wide = high[live] - low[live] > 1e-13 * np.abs(here)
+        live = live[wide & ~(inside & (np.abs(excess) < tolerance))]
+        if not len(live):
+            break
+    return x
+
+
+def normal_mixture_quantiles(means: Array, spreads: Array, level: float) -> Array:
+    """Of equal mixtures of normals, (components, rows) -> (rows,)."""
+    spreads = np.maximum(spreads, 1e-100)
+    own = means + spreads * special.ndtri(level)
+
+    def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
+        z = np.clip((x - means[:, i]) / spreads[:, i], -30, 30)
+        density = (np.exp(-z * z / 2) / spreads[:, i]).mean(axis=0) / np.sqrt(2 * np.pi)
+        return special.ndtr(side * z).mean(axis=0), density
+
+    bracket, levels = (own.min(axis=0), own.max(axis=0)), np.full(own.shape[1], level)
+    return invert(tail, levels, np.median(own, axis=0), bracket, 1e-3)
+
+
 def quantiles(log_density: LogDensity, count: int, probabilities: Array) -> Array:
     """Quantiles, (count, len(probabilities)), of densities with their bulk near ±1.
 
     The result is NaN for a density that does not integrate to one.
     """
     smallest = min(probabilities.min(), 1 - probabilities.max())
-    owner, left, right, series = _panels(log_density, count, 1e-7 * smallest)
+    owner, left, right, series = _subintervals(log_density, count, 1e-7 * smallest)
     antiderivative = chebyshev.chebint(series, lbnd=-1, axis=1)
     mass = antiderivative.sum(axis=1)
     first = np.searchsorted(owner, np.arange(count))
@@ -41,20 +93,33 @@ def quantiles(log_density: LogDensity, count: int, probabilities: Array) -> Arra
     below = below.cumsum(axis=1)
     total = below[:, -1:]
 
-    target = probabilities * total
-    place = (below[:, None, 1:] < target[:, :, None]).sum(axis=2)
-    panel = first[:, None] + place
-    within = _invert(
-        antiderivative[panel], target - np.take_along_axis(below, place, 1)
+    place = (below[:, None, 1:] < (probabilities * total)[:, :, None]).sum(axis=2)
+    subinterval, before = (
+        first[:, None] + place,
+        np.take_along_axis(below, place, 1).ravel(),
     )
-    xi = left[panel] + (within + 1) / 2 * (right[panel] - left[panel])
+    each, whole = subinterval.ravel(), np.repeat(total, len(probabilities))
+
+    def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
+        mass, density = (
+            chebyshev.chebval(x, part[each[i]].T, tensor=False) / whole[i]
+            for part in (antiderivative, series)
+        )
+        return (1 - side) / 2 + side * (mass + before[i] / whole[i]), density
+
+    levels, ones = np.tile(probabilities, count), np.ones(len(each))
+    with np.errstate(all="ignore"):
+        within = invert(tail, levels, 0 * ones, (-ones, ones)).reshape(
+            subinterval.shape
+        )
+    xi = left[subinterval] + (within + 1) / 2 * (right[subinterval] - left[subinterval])
     return np.where(np.abs(total - 1) < 1e-3 * smallest + 1e-6, np.sinh(xi), np.nan)
 
 
-def _panels(
+def _subintervals(
     log_density: LogDensity, count: int, tolerance: float
 ) -> tuple[Indices, Array, Array, Array]:
-    """Converged panels in order: owner, ends, and series of the density on [−1, 1]."""
+    """Converged subintervals in order: owner, ends, and the density's series."""
     owner = np.repeat(np.arange(count), len(_EDGES) - 1)
     left, right = np.tile(_EDGES[:-1], count), np.tile(_EDGES[1:], count)
     finished = []
@@ -65,9 +130,8 @@ def _panels(
         series = values @ _TO_SERIES
         # The density's own rounding error puts a floor under the last coefficients.
         limit = tolerance + 1e-7 * np.abs(series[:, 0])
-        rough = (np.abs(series[:, -3:]).sum(axis=1) > limit) & (
-            halvings < _MAX_HALVINGS
-        )
+        rough = np.abs(series[:, -3:]).sum(axis=1) > limit
+        rough &= halvings < _MAX_HALVINGS
         rough &= np.bincount(owner[rough], minlength=count)[owner] <= 64
         finished.append([part[~rough] for part in (owner, left, right, series)])
         if not rough.any():
@@ -78,13 +142,3 @@ def _panels(
     owner, left, right, series = map(np.concatenate, zip(*finished, strict=True))
     order = np.lexsort((left, owner))
     return owner[order], left[order], right[order], series[order]
-
-
-def _invert(series: Array, target: Array) -> Array:
-    """Bisect increasing Chebyshev series, (..., degree), on [−1, 1]."""
-    series = np.ascontiguousarray(np.moveaxis(series, -1, 0))
-    x = np.zeros_like(target)
-    for halvings in range(1, 36):
-        under = chebyshev.chebval(x, series, tensor=False) < target
-        x += np.where(under, 1.0, -1.0) / 2**halvings
-    return x

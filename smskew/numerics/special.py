@@ -1,7 +1,5 @@
 """Special functions on the log scale, where scipy's overflow or underflow."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

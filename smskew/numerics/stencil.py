@@ -1,7 +1,5 @@
 """Central differences, for functions that take many points in one call."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cache
 

@@ -1,7 +1,5 @@
 """Wald tests of linear combinations, against a normal, t or F distribution."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from smskew.numerics.arrays import Array
+from smskew.storage.record import recorded
 
 
 class Reference(Protocol):
@@ -65,6 +64,7 @@ class FTest:
         return float(special.fdtrc(self.num_df, self.den_df, self.statistic))
 
 
+@recorded("wald")
 @dataclass(frozen=True)
 class Wald:
     """``p`` estimates and their covariance, which is NaN where it is unknown."""
@@ -106,6 +106,7 @@ class Wald:
         return FTest(chi_square, rank, den_df, factor)
 
 
+@recorded("extended reference")
 @dataclass(frozen=True)
 class Extended:
     """A reference for the first few estimates, with one df for all those after them."""

@@ -1,17 +1,16 @@
 """A model's parameters: labelled for users, scaled for algebra, free for search."""
 
-from smskew.parameters.chart import Chart, SearchChart
-from smskew.parameters.estimates import Estimates
+from smskew.parameters.coordinates import Parameterization, Penalty, SearchCoordinates
 from smskew.parameters.layout import Layout
-from smskew.parameters.penalty import Penalty
-from smskew.parameters.specification import Point, Specification
+from smskew.parameters.specification import Specification
+from smskew.parameters.values import Estimates, Point
 
 __all__ = [
-    "Chart",
     "Estimates",
     "Layout",
+    "Parameterization",
     "Penalty",
     "Point",
-    "SearchChart",
+    "SearchCoordinates",
     "Specification",
 ]

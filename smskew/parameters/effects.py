@@ -1,225 +1,241 @@
-"""Unconstrained coordinates for the random effects' ``D`` and ``Δ``.
+"""The random effects' dispersion ``D`` and skewness ``Δ``.
 
-The maximum often lies where ``D − ΔΔ'`` is singular (λ is infinite), or where ``D``
-is. Each map here folds back on itself at those edges, so that they are ordinary
-stationary points, which Newton's method reaches in a few steps.
+The effects are ``b = At + ξ``, with half-normal skewing variables ``t`` and a normal
+``ξ`` of covariance ``D − AA'``. The columns of ``A``, the loadings, add up to ``Δ``.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
 
-from smskew.numerics.arrays import Array, self_outer, semidefinite_factor
-from smskew.parameters.specification import Specification
+from smskew.numerics.arrays import Array, symmetric_root
+from smskew.numerics.parameter import Parameter
+from smskew.parameters import effect_coordinates as free
+from smskew.parameters.blocks import Attempt, Block, Reached
+from smskew.parameters.values import Estimates, Point
 
-#: Keeps a normal part of zero invertible, in units of σ².
-_RIDGE = 1e-10
-_OFF_THE_EDGE = 1 - 1e-7
-
-
-def _apply(matrix: Array, vector: Array) -> Array:
-    return np.einsum("...ab,...b->...a", matrix, vector)
-
-
-def _square(lower: Array) -> Array:
-    return lower @ lower.swapaxes(-1, -2)
-
-
-def block_factor(spec: Specification, dispersion: Array) -> Array:
-    """A triangular factor that keeps the blocks apart, even if they are singular."""
-    try:
-        return np.linalg.cholesky(dispersion)
-    except np.linalg.LinAlgError:
-        lower = np.zeros_like(dispersion)
-        for block in spec.block_slices:
-            lower[..., block, block] = semidefinite_factor(
-                dispersion[..., block, block]
-            )
-        return lower
+#: λ is infinite when 1 − Δ'D⁻¹Δ, which is 1/(1 + λ'λ), is rounding error.
+_ON_THE_SPHERE = 1e-9
+_INFINITE_SKEWNESS = (
+    "The skewness is at its limit (lambda is infinite): in one direction the random "
+    "effects have a sharp edge, as a half-normal does. This is common and is the true "
+    "maximum. Report delta, or use fit(penalized=True) for a finite lambda."
+)
+_NO_NORMAL_PART = (
+    "The skewness is at its limit (D - diag(delta)^2 is singular): some combination of "
+    "the random effects has no normal part. This is common and is the true maximum."
+)
 
 
-def symmetric_loading(spec: Specification, lower: Array) -> Array:
-    """The factor of ``D`` that is its symmetric root in the user's units."""
-    left, _, right = np.linalg.svd(spec.scaling.random @ lower)
-    return lower @ (left @ right).swapaxes(-1, -2)
+@dataclass(frozen=True)
+class EffectsBlock(free.Pattern, Block):
+    """The free entries of ``D``, then of ``Δ``, with at most one skewing variable."""
 
+    names: tuple[str, ...]
+    #: Whether the search takes arctan λ as a coordinate, as a penalty on λ needs.
+    by_angle: bool = False
 
-class EffectCoordinates:
-    """``D = LL'`` for a block-triangular ``L``, without skewness."""
+    normal_part = "D - delta delta'"
 
-    def __init__(self, spec: Specification) -> None:
-        self.spec = spec
-        self.n_factor = len(spec.entries[0])
-        self.size = self.n_factor + len(spec.skew_terms)
-
-    def _lower(self, x: Array) -> Array:
-        rows, columns = self.spec.entries
-        lower = np.zeros((*x.shape[:-1], self.spec.q, self.spec.q))
-        lower[..., rows, columns] = x[..., : self.n_factor]
-        return lower
-
-    def _entries(self, lower: Array) -> Array:
-        rows, columns = self.spec.entries
-        return lower[..., rows, columns]
-
-    def _spreads(self, x: Array) -> Array:
-        """Each effect's spread over σ, but no less than the data can resolve."""
-        return np.sqrt(np.diagonal(self.decode(x)[0], axis1=-2, axis2=-1) + 0.2)
-
-    def decode(self, x: Array) -> tuple[Array, Array]:
-        """``D`` and ``Δ``, both over the matching power of σ."""
-        return _square(self._lower(x)), np.zeros((*x.shape[:-1], self.spec.q))
-
-    def encode(self, dispersion: Array, skew: Array) -> Array:
-        """The inverse of ``decode``, or a point nearby if there is none."""
-        return self._entries(block_factor(self.spec, dispersion))
-
-    def sizes(self, x: Array) -> Array:
-        """How much each coordinate must change to matter."""
-        return self._spreads(x)[..., self.spec.entries[0]]
-
-    def shapes_squared(self, x: Array) -> Array:
-        """``λ'λ`` for each skewing variable, in coordinates that are angles."""
-        return x[..., :0]
-
-
-class FreeSkew(EffectCoordinates):
-    """``Δ`` itself and ``D − ΔΔ' = LL'``, for one block in which every λ is free."""
-
-    def decode(self, x: Array) -> tuple[Array, Array]:
-        skew = x[..., self.n_factor :]
-        return _square(self._lower(x)) + self_outer(skew), skew
-
-    def encode(self, dispersion: Array, skew: Array) -> Array:
-        lower = block_factor(self.spec, dispersion - self_outer(skew))
-        return np.concatenate([self._entries(lower), skew], axis=-1)
-
-    def sizes(self, x: Array) -> Array:
-        return self._spreads(x)[
-            ..., np.append(self.spec.entries[0], self.spec.skew_terms)
+    @property
+    def parameters(self) -> list[Parameter]:
+        names = ["".join(name.split()) for name in self.names]
+        dispersion = [
+            Parameter(f"D.{names[i]}", 0.0)
+            if i == j
+            else Parameter(f"D.{names[j]}.{names[i]}", testable=True)
+            for i, j in zip(*self.entries, strict=True)
         ]
-
-
-class SahuSkew(FreeSkew):
-    """``D − diag(Δ)² = LL'``, and the length of each loading in the scaled effects."""
+        return dispersion + [Parameter(f"delta.{names[j]}") for j in self.skew_terms]
 
     @property
-    def _axes(self) -> Array:
-        axes = self.spec.scaling.random_root[:, list(self.spec.skew_terms)]
-        return axes / np.linalg.norm(axes, axis=0)
+    def variables(self) -> list[list[int]]:
+        """For each skewing variable, the positions of its entries of Δ."""
+        return [list(range(self.n_entries, self.size))] if self.skew_terms else []
 
-    def decode(self, x: Array) -> tuple[Array, Array]:
-        loadings = self._axes * x[..., None, self.n_factor :]
-        return _square(self._lower(x)) + _square(loadings), loadings.sum(axis=-1)
+    @property
+    def n_skewing(self) -> int:
+        return len(self.variables)
 
-    def encode(self, dispersion: Array, skew: Array) -> Array:
-        loadings = self.spec.loadings(skew)
-        lower = block_factor(self.spec, dispersion - _square(loadings))
-        lengths = (loadings * self._axes).sum(axis=-2)
-        return np.concatenate([self._entries(lower), lengths], axis=-1)
+    @property
+    def has_free_delta(self) -> bool:
+        """Whether Δ and the normal part can each take any value, whatever the other."""
+        return len(self.sizes) == 1 and len(self.skew_terms) == self.q
 
+    @property
+    def linked(self) -> Array:
+        """The pairs of effects that one skewing variable may load on, (q, q)."""
+        reached = self.pattern[list(self.skew_terms)].any(axis=0)
+        return np.outer(reached, reached)
 
-class SahuAngles(SahuSkew):
-    """``D − diag(Δ)² = LL'``, and for each loading an angle whose tangent is its λ.
+    @cached_property
+    def coordinates(self) -> free.Symmetric:
+        """Those of the search."""
+        if not self.skew_terms:
+            return free.Symmetric(self)
+        if self.splits_a_block:
+            return free.RootSkew(self)
+        by_angle = self.by_angle or len(self.sizes) > 1
+        return free.BallSkew(self) if by_angle else free.FreeSkew(self)
 
-    That λ is the loading's length against the normal part, ``|L⁻¹·loading|``.
-    """
+    def symmetric(self) -> EffectsBlock:
+        return EffectsBlock(self.scaling, self.sizes, (), self.names)
 
-    def _reach(self, lower: Array) -> Array:
-        """The length of each loading whose λ is one."""
-        normal = _square(lower) + _RIDGE * np.eye(self.spec.q)
-        inverse = np.linalg.inv(np.where(np.isfinite(normal), normal, np.nan))
-        return (self._axes * (inverse @ self._axes)).sum(axis=-2) ** -0.5
+    def involving(self, effects: Array) -> list[int]:
+        """Positions of the entries that involve the effects at these positions."""
+        rows, columns = (np.isin(each, effects) for each in self.entries)
+        marks = np.r_[rows | columns, np.isin(self.skew_terms, effects)]
+        return np.flatnonzero(marks).tolist()
 
-    def decode(self, x: Array) -> tuple[Array, Array]:
-        factor, angles = np.split(x, [self.n_factor], axis=-1)
-        lengths = self._reach(self._lower(x)) * np.tan(angles)
-        return super().decode(np.concatenate([factor, lengths], axis=-1))
+    def pack(self, estimates: Estimates) -> Array:
+        dispersion = estimates.dispersion[..., self.entries[0], self.entries[1]]
+        delta = estimates.delta[..., list(self.skew_terms)]
+        return np.concatenate([dispersion, delta], axis=-1)
 
-    def encode(self, dispersion: Array, skew: Array) -> Array:
-        # A sharp edge has no normal part to measure against, so step back from it.
-        x = super().encode(dispersion, _OFF_THE_EDGE * skew)
-        lengths = x[..., self.n_factor :]
-        lengths[...] = np.arctan2(lengths, self._reach(self._lower(x)))
-        return x
+    def unpack(self, values: Array) -> dict[str, Array]:
+        (rows, columns), terms = self.entries, list(self.skew_terms)
+        entries, given = np.split(values, [self.n_entries], axis=-1)
+        dispersion = np.zeros((*values.shape[:-1], self.q, self.q))
+        dispersion[..., rows, columns] = dispersion[..., columns, rows] = entries
+        delta = np.zeros(dispersion.shape[:-1])
+        if self.splits_a_block:  # The other entries follow from λ = 0 there.
+            loading = symmetric_root(dispersion)[..., terms]
+            weights = np.linalg.pinv(loading[..., terms, :]) @ given[..., None]
+            delta = (loading @ weights)[..., 0]
+        delta[..., terms] = given
+        return {"dispersion": dispersion, "delta": delta}
 
-    def sizes(self, x: Array) -> Array:
-        factor, angles = np.split(x, [self.n_factor], axis=-1)
-        normal = EffectCoordinates(self.spec).sizes(factor)
-        return np.concatenate([normal, np.abs(np.cos(angles))], axis=-1)
+    def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
+        root = self.scaling.random_root
+        dispersion = root @ estimates.dispersion @ root.T
+        loadings = self.loadings(root @ estimates.delta)
+        rounding = 1e-6 * np.abs(dispersion).max()
+        if np.linalg.eigvalsh(dispersion)[0] < -rounding:
+            raise ValueError(
+                "The dispersion D of the random effects must be positive semi-definite."
+            )
+        if np.linalg.eigvalsh(dispersion - loadings @ loadings.T)[0] < -rounding:
+            raise ValueError(
+                f"delta is too large for D: {self.normal_part} must be positive "
+                "semi-definite."
+            )
 
-    def shapes_squared(self, x: Array) -> Array:
-        return np.tan(x[..., self.n_factor :]) ** 2
+    def typical_changes(self, estimates: Estimates) -> Array:
+        floor = 1e-3 * estimates.scale[..., None] * (self.scaling.random**2).sum(axis=1)
+        spread = np.sqrt(np.diagonal(estimates.dispersion, 0, -2, -1) + floor)
+        products = spread[..., :, None] * spread[..., None, :]
+        return self.pack(replace(estimates, dispersion=products, delta=spread))
 
+    def shape(self, point: Point) -> Array:
+        """λ, (..., q): ±inf on the boundary, in the direction in which it diverges."""
+        direction, terms = np.zeros_like(point.skew), list(self.skew_terms)
+        if terms:  # D^(−½)Δ in the user's units
+            root = self.symmetric_factor(self.factor(point.dispersion))
+            inverse = np.linalg.pinv(root[..., terms], rcond=1e-7)
+            direction[..., terms] = (inverse @ point.skew[..., None])[..., 0]
+        return _shape(direction, 1 - (direction**2).sum(axis=-1, keepdims=True))
 
-class BallSkew(EffectCoordinates):
-    """``D = LL'`` and ``Δ = L·v·sin|v|/|v|``, so that ``|λ| = |tan|v||``."""
+    def delta(self, dispersion: Array, shape: Array) -> Array:
+        """Δ from ``D`` and a finite λ, in the user's units."""
+        return symmetric_root(dispersion) @ shape / np.sqrt(1 + shape @ shape)
 
-    def _loading(self, lower: Array) -> Array:
-        return lower[..., list(self.spec.skew_terms)]
+    def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
+        def move(dispersion: Array, skew: Array) -> bool:
+            nonlocal x
+            offered = self.coordinates.encode(dispersion, skew)
+            accepted = attempt(offered)
+            x = offered if accepted else x
+            return accepted
 
-    def angle(self, x: Array) -> Array:
-        """``|v|``."""
-        return np.sqrt((x[..., self.n_factor :] ** 2).sum(axis=-1))
+        for part in self.block_slices:
+            block, lost = np.arange(self.q)[part], 0
+            while lost < len(block):
+                lower = _without_smallest(*self.coordinates.decode(x), block, lost + 1)
+                if lower is None or not move(*lower):
+                    break
+                lost += 1
+            if lost:
+                yield self._singular(block, len(block) - lost)
+        if self.skew_terms:
+            dispersion, skew = self.coordinates.decode(x)
+            loadings = self.loadings(skew)
+            inverse = np.linalg.pinv(dispersion, rcond=1e-13, hermitian=True)
+            squared = np.linalg.eigvalsh(loadings.T @ inverse @ loadings)[-1]
+            if squared > 0.9 and move(dispersion, skew / np.sqrt(squared)):
+                note = _NO_NORMAL_PART if self.n_skewing > 1 else _INFINITE_SKEWNESS
+                yield Reached("skew_re", note)
 
-    def shapes_squared(self, x: Array) -> Array:
-        return np.tan(self.angle(x))[..., None] ** 2
-
-    def decode(self, x: Array) -> tuple[Array, Array]:
-        lower = self._lower(x)
-        inside = x[..., self.n_factor :] * np.sinc(self.angle(x) / np.pi)[..., None]
-        return _square(lower), _apply(self._loading(lower), inside)
-
-    def encode(self, dispersion: Array, skew: Array) -> Array:
-        lower = block_factor(self.spec, dispersion)
-        inside = _apply(np.linalg.pinv(self._loading(lower), rcond=1e-7), skew)
-        length = np.maximum(np.linalg.norm(inside, axis=-1, keepdims=True), 1e-300)
-        direction = inside / length * np.arcsin(np.minimum(length, 1))
-        return np.concatenate([self._entries(lower), direction], axis=-1)
-
-    def sizes(self, x: Array) -> Array:
-        return np.concatenate(
-            [super().sizes(x), np.ones_like(x[..., self.n_factor :])], axis=-1
+    def _singular(self, block: Array, rank: int) -> Reached:
+        names = " and ".join(self.names[j] for j in block)
+        if not rank:
+            note = f"The variance of {names} is zero: the data do not need it."
+            return Reached("dispersion_re", note, self.involving(block))
+        note = (
+            f"The dispersion of {names} is singular (rank {rank} of {len(block)}): one "
+            "effect is a linear function of the rest. Fewer effects, or uncorrelated "
+            "ones (||), may fit as well."
         )
+        return Reached("dispersion_re", note)
 
 
-class RootSkew(BallSkew):
-    """As ``BallSkew``, but with the symmetric root of ``D``, which defines λ.
+@dataclass(frozen=True)
+class SahuEffectsBlock(EffectsBlock):
+    """Each skewed effect has a skewing variable of its own (Sahu et al., 2003)."""
 
-    It is needed to hold λ at zero for part of a block. That root has a kink where
-    ``D`` is singular, which squaring the diagonal of ``L`` smooths away.
-    """
+    normal_part = "D - diag(delta)^2"
+    has_free_delta = True
+    splits_a_block = False
 
     @property
-    def _on_diagonal(self) -> Array:
-        return np.equal(*self.spec.entries)
+    def variables(self) -> list[list[int]]:
+        return [[j] for j in range(self.n_entries, self.size)]
 
-    def _loading(self, lower: Array) -> Array:
-        finite = np.where(np.isfinite(lower), lower, 0.0)
-        return super()._loading(symmetric_loading(self.spec, finite))
+    @property
+    def linked(self) -> Array:
+        return np.eye(self.q, dtype=bool)
 
-    def _lower(self, x: Array) -> Array:
-        entries = x[..., : self.n_factor]
-        return super()._lower(np.where(self._on_diagonal, entries**2, entries))
+    @cached_property
+    def coordinates(self) -> free.Symmetric:
+        return free.SahuAngles(self) if self.by_angle else free.SahuSkew(self)
 
-    def _entries(self, lower: Array) -> Array:
-        entries = super()._entries(lower)
-        return np.where(self._on_diagonal, np.sqrt(np.abs(entries)), entries)
+    def loadings(self, skew: Array) -> Array:
+        delta = skew @ self.scaling.random[list(self.skew_terms)].T
+        return self.skewed_axes * delta[..., None, :]
 
-    def sizes(self, x: Array) -> Array:
-        sizes = super().sizes(x)
-        sizes[..., : self.n_factor] **= np.where(self._on_diagonal, 0.5, 1.0)
-        return sizes
+    def shape(self, point: Point) -> Array:
+        """That of each effect's own margin."""
+        units = self.scaling.random
+        variances = np.diagonal(units @ point.dispersion @ units.T, 0, -2, -1)
+        return scalar_shape(point.skew @ units.T, variances)
+
+    def delta(self, dispersion: Array, shape: Array) -> Array:
+        return np.sqrt(np.abs(np.diag(dispersion))) * shape / np.hypot(1, shape)
 
 
-def effect_coordinates(
-    spec: Specification, *, by_angle: bool = False
-) -> EffectCoordinates:
-    """The best coordinates for a model; ``by_angle`` asks for ones that give λ."""
-    if not spec.skewed:
-        return EffectCoordinates(spec)
-    if spec.coordinatewise:
-        return SahuAngles(spec) if by_angle else SahuSkew(spec)
-    if spec.splits_a_block:
-        return RootSkew(spec)
-    return BallSkew(spec) if by_angle or len(spec.blocks) > 1 else FreeSkew(spec)
+def _without_smallest(
+    dispersion: Array, skew: Array, block: Array, count: int
+) -> tuple[Array, Array] | None:
+    """Less a block's ``count`` smallest principal components; None if they matter."""
+    values, vectors = np.linalg.eigh(dispersion[np.ix_(block, block)])
+    if values[count - 1] > 1e-2:
+        return None
+    kept, skew = vectors[:, count:], skew.copy()
+    dispersion[np.ix_(block, block)] = kept * values[count:] @ kept.T
+    skew[block] = kept @ (kept.T @ skew[block])
+    return dispersion, skew
+
+
+def scalar_shape(delta: Array, dispersion: Array | float) -> Array:
+    """The λ of one variable."""
+    direction = delta / np.sqrt(np.where(dispersion > 0, dispersion, np.inf))
+    return _shape(direction, 1 - direction**2)
+
+
+def _shape(direction: Array, slack: Array) -> Array:
+    limit = np.where(np.abs(direction) > 1e-12, np.copysign(np.inf, direction), 0.0)
+    inside = direction / np.sqrt(np.maximum(slack, _ON_THE_SPHERE))
+    return np.where(slack > _ON_THE_SPHERE, inside, limit)

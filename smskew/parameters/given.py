@@ -1,7 +1,5 @@
 """Parameters that a user states piece by piece."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from smskew.numerics.arrays import Array
-from smskew.parameters.estimates import Estimates, symmetric_root
 from smskew.parameters.layout import Layout, is_labelled
+from smskew.parameters.values import Estimates
 
 
 def assemble(
@@ -29,25 +27,23 @@ def assemble(
     """The checked vector of free parameters."""
     spec = layout.spec
     dispersion = _dispersion(layout, dispersion_re)
-    structure = () if spec.structure is None else spec.structure.parameters
     tail, own = np.split(_tails(layout, tail_params), [len(spec.tail.fixed)])
-    skew = _delta_error(layout, float(scale), delta_error, skew_error)
+    serial = [parameter.name for parameter in spec.error_cov.parameters]
     estimates = Estimates(
-        labelled_vector("fe_params", fe_params, layout.names[layout.fixed]),
+        labelled_vector("fe_params", fe_params, spec.fixed_names),
+        np.array(float(scale)),
         dispersion,
         _delta(layout, dispersion, delta_re, skew_re),
-        np.array(float(scale)),
         tail,
-        labelled_vector(
-            "corr_params", corr_params, [parameter.name for parameter in structure]
-        ),
-        None if spec.errors is None else np.append(skew, own),
+        np.array(_delta_error(layout, float(scale), delta_error, skew_error)),
+        own,
+        labelled_vector("corr_params", corr_params, serial),
     )
     x = layout.vector(layout.pack(estimates))
     layout.point(x)
     implied = layout.unpack(x).delta
     if (np.abs(implied - estimates.delta) > 1e-6 * np.sqrt(np.diag(dispersion))).any():
-        free = [layout.random[j] for j in spec.skew_terms]
+        free = [layout.spec.effects.names[j] for j in spec.effects.skew_terms]
         raise ValueError(
             f"This model's lambda is free only for {free}, and the skewness given "
             "needs it elsewhere. Choose a skewed re_family or other skew_terms."
@@ -72,10 +68,9 @@ def labelled_vector(argument: str, values: Any, names: Sequence[str]) -> Array:
 
 
 def _dispersion(layout: Layout, values: Any) -> Array:
-    names = list(layout.random)
-    if isinstance(values, pd.DataFrame) and set(values.index) == set(
-        values.columns
-    ) == set(names):
+    names = list(layout.spec.effects.names)
+    axes = values.axes if isinstance(values, pd.DataFrame) else [()]
+    if all(set(axis) == set(names) for axis in axes):
         values = values.loc[names, names]
     matrix = np.atleast_2d(np.array(values, dtype=float))
     if matrix.shape != (len(names),) * 2 or not np.allclose(
@@ -84,7 +79,7 @@ def _dispersion(layout: Layout, values: Any) -> Array:
         raise ValueError(
             f"dispersion_re must be a symmetric matrix with a row for each of {names}."
         )
-    if matrix[~layout.spec.pattern].any():
+    if matrix[~layout.spec.effects.pattern].any():
         raise ValueError(
             "dispersion_re must be zero between effects that the formula keeps "
             "uncorrelated."
@@ -98,17 +93,15 @@ def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:
             "Give delta_re or skew_re, not both: each determines the other."
         )
     if delta is not None:
-        return labelled_vector("delta_re", delta, layout.random)
+        return labelled_vector("delta_re", delta, layout.spec.effects.names)
     if shape is None:
         return np.zeros(len(dispersion))
-    shape = labelled_vector("skew_re", shape, layout.random)
+    shape = labelled_vector("skew_re", shape, layout.spec.effects.names)
     if not np.isfinite(shape).all():
         raise ValueError(
             "An infinite skew_re does not determine the skewness; give delta_re."
         )
-    if layout.spec.coordinatewise:
-        return np.sqrt(np.abs(np.diag(dispersion))) * shape / np.hypot(1, shape)
-    return symmetric_root(dispersion) @ shape / np.sqrt(1 + shape @ shape)
+    return layout.spec.effects.delta(dispersion, shape)
 
 
 def _delta_error(
@@ -120,7 +113,7 @@ def _delta_error(
         )
     if shape is not None:
         delta = np.sqrt(abs(scale)) * np.sin(np.arctan(shape))
-    if delta and not layout.spec.skewed_errors:
+    if delta and not layout.spec.error_skew.size:
         raise ValueError(
             "This model's errors are symmetric, so they take no skewness. Choose a "
             'skewed error_family, such as "sahu-skew-normal".'
@@ -132,10 +125,8 @@ def _tails(layout: Layout, values: Any) -> Array:
     """The free parameters alone, or all of them if the fixed ones agree."""
     fixed = layout.spec.held_tails
     names = [parameter.name for parameter in layout.spec.tail_parameters]
-    count = (
-        0 if values is None else len(values) if is_labelled(values) else np.size(values)
-    )
-    if count != len(names):
+    count = len(values) if is_labelled(values) else np.size(values)
+    if values is None or count != len(names):
         full = np.array(fixed, dtype=float)
         free = np.flatnonzero(np.isnan(full))
         full[free] = labelled_vector("tail_params", values, [names[j] for j in free])

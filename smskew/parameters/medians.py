@@ -1,15 +1,13 @@
 """The fixed effects of a subject each of whose random effects is at its median."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from smskew.families import unpack
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.quantiles import quantiles
 from smskew.numerics.special import LOG_2PI
-from smskew.parameters.estimates import Estimates
 from smskew.parameters.specification import Specification
+from smskew.parameters.values import Estimates
 
 
 def projection(spec: Specification) -> Array:

@@ -1,20 +1,29 @@
-"""Which parameters a model has, and one setting of them in scaled units."""
+"""Which parameters a model has, and how their scaled and plain values correspond."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from smskew.component import Parameter
-from smskew.correlation import Correlation
-from smskew.families import DirichletProcess, Tail, Values, unpack
-from smskew.numerics.arrays import Array
-from smskew.parameters.errors import Errors
-from smskew.scaling import Scaling
+from smskew.data.scaling import Scaling
+from smskew.families import HALF_NORMAL_MEAN, DirichletProcess, Tail, Values, unpack
+from smskew.families.normal import NormalTail
+from smskew.numerics.arrays import Array, self_outer
+from smskew.numerics.parameter import Parameter
+from smskew.parameters.blocks import (
+    Block,
+    Blocks,
+    FixedEffects,
+    Scale,
+    TailBlock,
+    places,
+)
+from smskew.parameters.effects import EffectsBlock
+from smskew.parameters.error_covariance import ErrorCovariance
+from smskew.parameters.error_skewness import ErrorSkewness
+from smskew.parameters.values import Estimates, Point
 
 
 @dataclass(frozen=True)
@@ -22,21 +31,44 @@ class Specification:
     """The form of a model, without its data."""
 
     scaling: Scaling
-    #: Sizes of the diagonal blocks of D.
-    blocks: tuple[int, ...]
-    #: The random effects whose λ is free; none for a symmetric family.
-    skew_terms: tuple[int, ...]
-    center: bool
+    fixed_names: tuple[str, ...]
+    effects: EffectsBlock
     #: The effects' tail.
     tail: Tail
-    structure: Correlation | None
-    #: None where the likelihood is one kernel: symmetric errors that share the tail
-    #: of parametric effects, which have at most one skewing variable.
-    errors: Errors | None = None
-    #: Whether each skewed effect has a skewing variable of its own.
-    coordinatewise: bool = False
+    error_skew: ErrorSkewness
+    #: The errors' own tail, which has no parameters if they share the effects' weight.
+    own_tail: Tail
+    shared: bool
+    error_cov: ErrorCovariance
+    center: bool
     #: If given, the other fields describe its base rather than the effects.
     process: DirichletProcess | None = None
+
+    @cached_property
+    def tails(self) -> tuple[TailBlock, TailBlock]:
+        """The effects' and the errors' own."""
+        both = self.tail.parameters and self.own_tail.parameters
+        return (
+            TailBlock(self.tail, "tail", ".re" if both else ""),
+            TailBlock(self.own_tail, "error_tail", ".error" if both else ""),
+        )
+
+    @cached_property
+    def blocks(self) -> Blocks[Block]:
+        return Blocks(
+            fixed=FixedEffects(self.fixed_names, self.scaling),
+            scale=Scale(),
+            effects=self.effects,
+            tail=self.tails[0],
+            error_skew=self.error_skew,
+            error_tail=self.tails[1],
+            error_cov=self.error_cov,
+        )
+
+    @cached_property
+    def at(self) -> Blocks[slice]:
+        """Where each block lies in a vector of coordinates."""
+        return Blocks(*places(block.size for block in self.blocks))
 
     @property
     def p(self) -> int:
@@ -48,157 +80,135 @@ class Specification:
 
     @property
     def skewed(self) -> bool:
-        return bool(self.skew_terms)
+        """Whether the effects are."""
+        return bool(self.effects.skew_terms)
+
+    @property
+    def has_partner_errors(self) -> bool:
+        """Whether the errors are symmetric, and share the effects' weight."""
+        return self.shared and not self.error_skew.size
 
     @property
     def is_normal(self) -> bool:
         """Whether the effects and the errors are both normal."""
-        return self.errors is None and self.tail.is_normal and not self.skewed
-
-    def typical_precision(self, points: Point) -> Array:
-        """One over the spread of a typical subject's errors."""
-        values = self.error_values(points.tail, points.errors)
-        return np.exp(self.error_tail.log_unit(values) / 2) / points.sigma
-
-    @cached_property
-    def n_tail(self) -> int:
-        return len(self.tail.free)
+        plain = self.tail.is_normal and not (self.skewed or self.process)
+        return plain and self.has_partner_errors
 
     @property
-    def n_errors(self) -> int:
-        """The errors' own free parameters, σ² and the correlation aside."""
-        return 0 if self.errors is None else self.errors.size
-
-    @property
-    def skewed_errors(self) -> bool:
-        return self.errors is not None and self.errors.skewed
-
-    @property
-    def skewed_rows(self) -> bool:
-        """Whether each observation's error has a skewing variable of its own."""
-        return self.errors is not None and self.errors.coordinatewise
-
-    @property
-    def own_tail(self) -> Tail | None:
-        """The errors' tail, unless they share the effects' weight."""
-        return None if self.errors is None else self.errors.tail
+    def has_shift(self) -> bool:
+        """Whether the population mean can differ from ``Xβ``."""
+        return not self.center and (self.skewed or self.error_skew.by_row)
 
     @property
     def error_tail(self) -> Tail:
-        return self.own_tail or self.tail
+        return self.tail if self.shared else self.own_tail
 
-    def error_values(self, tail: Array, errors: Array | None) -> Values:
-        """The parameters of ``error_tail``, from a point's or estimates' fields."""
-        shared = errors is None or self.own_tail is None
-        return unpack(tail if shared or errors is None else errors[..., 1:])
+    def error_values(self, at: Point | Estimates) -> Values:
+        """The parameters of ``error_tail``."""
+        return unpack(at.tail if self.shared else at.error_tail)
 
-    @cached_property
-    def tail_parameters(self) -> tuple[Parameter, ...]:
-        """The effects' and then the errors' own, fixed ones included."""
-        first = self.tail.parameters
-        second = () if self.own_tail is None else self.own_tail.parameters
-        if not (first and second):
-            return first + second
-        return tuple(
-            replace(parameter, name=f"{parameter.name}.{part}")
-            for part, parameters in (("re", first), ("error", second))
-            for parameter in parameters
-        )
+    @property
+    def tail_parameters(self) -> list[Parameter]:
+        """The effects' and then the errors' own, held ones included."""
+        return [parameter for each in self.tails for parameter in each.all_parameters]
 
     @property
     def held_tails(self) -> tuple[float | None, ...]:
         """The value at which each of ``tail_parameters`` is held, or None."""
-        return self.tail.fixed + (() if self.own_tail is None else self.own_tail.fixed)
-
-    @property
-    def n_skewing(self) -> int:
-        """The skewing variables of the effects."""
-        return len(self.skew_terms) if self.coordinatewise else int(self.skewed)
-
-    def loadings(self, skew: Array) -> Array:
-        """Each skewing variable's loading on the scaled effects, (..., q, n_skewing).
-
-        The columns add up to ``skew``.
-        """
-        if not self.coordinatewise:
-            return skew[..., None][..., : self.n_skewing]
-        terms = list(self.skew_terms)
-        delta = skew @ self.scaling.random[terms].T
-        return self.scaling.random_root[:, terms] * delta[..., None, :]
-
-    @cached_property
-    def n_correlation(self) -> int:
-        return 0 if self.structure is None else len(self.structure.parameters)
-
-    @cached_property
-    def block_slices(self) -> list[slice]:
-        """Where each block lies among the effects."""
-        ends = np.cumsum(self.blocks).tolist()
-        return [
-            slice(end - size, end) for end, size in zip(ends, self.blocks, strict=True)
-        ]
-
-    @cached_property
-    def pattern(self) -> Array:
-        """Which entries of D are free, (q, q)."""
-        block = np.repeat(np.arange(len(self.blocks)), self.blocks)
-        return block[:, None] == block
-
-    @cached_property
-    def entries(self) -> tuple[Array, ...]:
-        """Rows and columns of the free entries in D's lower triangle."""
-        return np.nonzero(np.tril(self.pattern))
-
-    @cached_property
-    def splits_a_block(self) -> bool:
-        """Whether a skewed effect is correlated with one whose λ is held at zero."""
-        skewed = list(self.skew_terms)
-        return not self.coordinatewise and int(
-            self.pattern[skewed].any(axis=0).sum()
-        ) > len(skewed)
+        return self.tail.fixed + self.own_tail.fixed
 
     def symmetric(self) -> Specification:
         """The same model with symmetric effects."""
-        return replace(self, skew_terms=(), coordinatewise=False)
+        return replace(self, effects=self.effects.symmetric())
 
-
-@dataclass(frozen=True)
-class Point:
-    """Parameters as the likelihood takes them, with any leading batch axes.
-
-    In the scaled variables, and with σ divided out, the residual from the
-    location is ``e = [Z X y]·coefficients`` and ``V = Z·dispersion·Z' + C``.
-    """
-
-    #: (..., q + p + 1): minus the centring shift over σ, then −β/σ, then 1/σ.
-    coefficients: Array
-    dispersion: Array  # (..., q, q): D/σ²
-    skew: Array  # (..., q): Δ/σ
-    tail: Array  # (..., all tail parameters)
-    correlation: Array  # (..., r), as the structure's coordinates
-    #: (..., 1 + t): the errors' Δ/σ, then their own tail's parameters.
-    errors: Array | None = None
-
-    def __getitem__(self, which: Any) -> Point:
-        return Point(**{k: v[which] for k, v in vars(self).items() if v is not None})
-
-    def __len__(self) -> int:
-        return len(self.coefficients)
-
-    @property
-    def sigma(self) -> Array:
-        """σ in the units of the scaled response."""
-        return 1 / self.coefficients[..., -1]
-
-    @property
-    def error_skew(self) -> Array:
-        """The errors' Δ/σ."""
-        return 0 * self.sigma if self.errors is None else self.errors[..., 0]
-
-    @staticmethod
-    def join(batches: Sequence[Point]) -> Point:
-        """Concatenate batches."""
-        names = [name for name, v in vars(batches[0]).items() if v is not None]
-        return Point(
-            **{k: np.concatenate([getattr(b, k) for b in batches]) for k in names}
+    def with_shared_tail(self, tail: Tail) -> Specification:
+        """With this tail, one skewing variable at most, and the effects' partner."""
+        own = self.effects
+        return replace(
+            self,
+            effects=EffectsBlock(own.scaling, own.sizes, own.skew_terms, own.names),
+            tail=tail,
+            error_skew=ErrorSkewness(self.error_skew.constant),
+            own_tail=NormalTail(),
+            shared=True,
+            process=None,
         )
+
+    def estimates(self, point: Point) -> Estimates:
+        """Undo the scaling."""
+        scaling = self.scaling
+        sigma = (scaling.spread * point.sigma)[..., None]
+        fixed = sigma * point.coefficients[..., self.q : -1] @ scaling.fixed.T
+        dispersion = scaling.random @ point.dispersion @ scaling.random.T
+        return Estimates(
+            scaling.offset - fixed,
+            sigma[..., 0] ** 2,
+            sigma[..., None] ** 2 * (dispersion + dispersion.swapaxes(-1, -2)) / 2,
+            sigma * point.skew @ scaling.random.T,
+            point.tail,
+            point.error_skew * sigma[..., 0],
+            point.error_tail,
+            self.error_cov.values(point.error_cov),
+        )
+
+    def point(self, estimates: Estimates) -> Point:
+        """Apply the scaling. Centring ties the location to Δ and the tail here."""
+        scaling, root = self.scaling, self.scaling.random_root
+        sigma = np.sqrt(estimates.scale)[..., None]
+        skew = estimates.delta @ root.T / sigma
+        shift = np.zeros_like(skew)
+        if self.skewed and self.center:
+            shift = self.tail.skew_mean(unpack(estimates.tail))[..., None] * skew
+        fixed = (scaling.offset - estimates.fixed) @ scaling.fixed_root.T
+        return Point(
+            np.concatenate([shift, fixed / sigma, scaling.spread / sigma], axis=-1),
+            root @ estimates.dispersion @ root.T / sigma[..., None] ** 2,
+            skew,
+            estimates.tail,
+            estimates.delta_error * (1 / sigma[..., 0]),
+            estimates.error_tail,
+            self.error_cov.coordinates(estimates.error_cov),
+        )
+
+    def typical_precision(self, points: Point) -> Array:
+        """One over the spread of a typical subject's errors."""
+        log_unit = self.error_tail.log_unit(self.error_values(points))
+        return np.exp(log_unit / 2) / points.sigma
+
+    def error_centring(self, points: Point) -> Array:
+        """What multiple of their loadings centring takes off the errors, (..., 1)."""
+        zero = np.zeros((*points.coefficients.shape[:-1], 1))
+        if not (self.center and self.error_skew.size):
+            return zero
+        return zero + self.error_tail.skew_mean(self.error_values(points))[..., None]
+
+    def effect_mean(self, estimates: Estimates) -> Array:
+        """E(b), (..., q); NaN if the tail is too heavy for it to exist."""
+        if self.center or not estimates.delta.any():
+            return np.zeros_like(estimates.delta)
+        mean = self.tail.skew_mean(unpack(estimates.tail))
+        return np.where(np.isfinite(mean), mean, np.nan)[..., None] * estimates.delta
+
+    def error_mean(self, estimates: Estimates) -> Array:
+        """The mean of a further row's error."""
+        mean = HALF_NORMAL_MEAN * self.error_skew.of_new_row(estimates.delta_error)
+        return np.zeros_like(mean) if self.center else mean
+
+    def effect_covariance(self, estimates: Estimates) -> Array:
+        """The covariance of ``b``; inf where none exists."""
+        values, dispersion = unpack(estimates.tail), estimates.dispersion
+        inflation = self.tail.prior_moment(-1.0, values)[..., None, None]
+        with np.errstate(invalid="ignore"):
+            mean = self.tail.skew_mean(values)[..., None] * estimates.delta
+            covariance = inflation * dispersion - self_outer(mean) * self.effects.linked
+        varies = np.diagonal(dispersion, axis1=-2, axis2=-1) > 0
+        undefined = np.where(self_outer(varies), np.inf, 0.0)
+        return np.where(np.isinf(inflation), undefined, covariance)
+
+    def error_variance(self, estimates: Estimates) -> Array:
+        """The variance of an error; inf where none exists."""
+        tail, values = self.error_tail, self.error_values(estimates)
+        share = tail.prior_moment(-1.0, values)
+        mean = np.where(np.isinf(share), 0.0, tail.skew_mean(values))
+        squared = self.error_skew.mean_square(estimates, self.error_cov)
+        return (share - mean**2 * squared) * estimates.scale

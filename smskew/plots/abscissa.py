@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from smskew.formula import Design, Rows, match_labels
+from smskew.data.design import Design, Rows
+from smskew.data.formula.groups import match_labels
 from smskew.numerics.arrays import Array
-from smskew.plots.canvas import literal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from smskew.plots.canvas import Axes, literal
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Abscissa:
         if self.column is not None or names.time is None:
             return self.column or "Row within subject"
         in_days = names.time_unit == "days" and names.time_origin is None
-        return names.time + " (days)" * in_days
+        return f"{names.time} (days)" if in_days else names.time
 
     def values(self, rows: Rows) -> Array:
         """For the fitted rows, or for new ones, which follow them."""

@@ -1,13 +1,20 @@
-"""Figures and axes, with matplotlib imported on first use."""
+"""Figures, axes, legends and bands, with matplotlib imported on first use."""
 
 from __future__ import annotations
 
 import math
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from scipy import special
+
+from smskew.numerics.arrays import Array
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+else:
+    Axes = Figure = Any
 
 DATA, MODEL, ALERT, GUIDE = "#1f5c99", "#222222", "#c8401e", "#8c8c8c"
 
@@ -102,3 +109,25 @@ def legend_above(ax: Axes, columns: int = 2, **options: Any) -> None:
 def shade(ax: Axes, x: Any, lower: Any, upper: Any, label: str) -> None:
     """A grey band behind the data."""
     ax.fill_between(x, lower, upper, color=GUIDE, alpha=0.3, linewidth=0, label=label)
+
+
+_MOST_POINTS = 2000
+
+
+def envelope(count: int, alpha: float) -> tuple[Array, Array]:
+    """Positions to draw in a sorted sample, and their lower, middle and upper values.
+
+    A large sample is thinned in its middle, where the points would merge anyway.
+    """
+    places = np.arange(count)
+    if count > _MOST_POINTS:
+        reach = -special.ndtri(0.5 / count)
+        spread = special.ndtr(np.linspace(-reach, reach, _MOST_POINTS))
+        places = np.unique((spread * count).astype(int))
+    levels = np.array([[alpha / 2], [0.5], [1 - alpha / 2]])
+    return places, special.betaincinv(places + 1, count - places, levels)
+
+
+def percent(alpha: float) -> str:
+    """The level of a band, in words."""
+    return f"{100 * (1 - alpha):g}%"

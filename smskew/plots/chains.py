@@ -1,7 +1,5 @@
 """Traces and densities of posterior draws."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from smskew.diagnostics.distances import is_simulated, limits
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.plots.canvas import (
@@ -17,18 +17,16 @@ from smskew.plots.canvas import (
     DATA,
     GUIDE,
     MODEL,
+    Axes,
+    Figure,
+    envelope,
     figure_and_axes,
     legend,
     legend_above,
     literal,
+    percent,
     shade,
 )
-from smskew.plots.envelope import envelope, percent
-from smskew.problem import Problem
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MOST_NAMED = 10
 #: Offsets for a name, in points, in order of preference.
@@ -36,7 +34,7 @@ _OFFSETS = [(x, y) for y in (5, -7, 15, -17, 25, 35, 45, 55) for x in (4, -4)]
 
 
 @dataclass(frozen=True)
-class Subjects:
+class Flagged:
     """The table of distances, with the outliers flagged and the positions to name."""
 
     table: pd.DataFrame
@@ -47,7 +45,7 @@ class Subjects:
     @classmethod
     def of(
         cls, table: pd.DataFrame, outliers: pd.DataFrame, alpha: float, label: int
-    ) -> Subjects:
+    ) -> Flagged:
         if not (isinstance(label, Integral) and label >= 0):
             raise ValueError(f"label must be a whole number, 0 or more; got {label!r}.")
         order = np.lexsort((-table["distance"], table["pvalue"]))
@@ -123,7 +121,7 @@ def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
 
 
 def distances(
-    problem: Problem, point: Point, subjects: Subjects, ax: Axes | None
+    problem: Problem, point: Point, subjects: Flagged, ax: Axes | None
 ) -> Figure:
     """Distances in order of the subjects' rows, so that their limit is a staircase."""
     fig, ax = figure_and_axes(ax)
@@ -133,13 +131,13 @@ def distances(
     level = subjects.alpha / len(rows)
     limit = limits(problem, point, sizes, level)
     edges = 0.5 + np.append(0, np.cumsum(counts))
-    label = "Bonferroni limit" + ", simulated" * is_simulated(problem.spec)
+    label = "Bonferroni limit" + (", simulated" if is_simulated(problem.spec) else "")
     ax.stairs(limit, edges, baseline=None, color=GUIDE, label=label)
     if _needs_log(np.append(distance, limit.max())):
         ax.set_yscale("log")
     ax.set(
         title="Distances",
-        xlabel="Subject" + ", by number of rows" * (len(sizes) > 1),
+        xlabel="Subject, by number of rows" if len(sizes) > 1 else "Subject",
         ylabel="Squared Mahalanobis distance",
         xticks=[],
     )
@@ -149,14 +147,12 @@ def distances(
     return fig
 
 
-def weights(subjects: Subjects, ax: Axes | None) -> Figure:
+def weights(subjects: Flagged, ax: Axes | None) -> Figure:
     """Weights against the distance per row, on which they mostly depend."""
     fig, ax = figure_and_axes(ax)
     table = subjects.table
-    per_row, weight = (
-        (table["distance"] / table["rows"]).to_numpy(),
-        table["weight"].to_numpy(),
-    )
+    per_row = (table["distance"] / table["rows"]).to_numpy()
+    weight = table["weight"].to_numpy()
     if _needs_log(per_row):
         ax.set_xscale("log")
     equal = np.ptp(weight) < 1e-4

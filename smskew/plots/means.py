@@ -1,7 +1,5 @@
 """Marginal means with their intervals."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 
@@ -18,10 +16,8 @@ def plot_means(table: pd.DataFrame, response: str, alpha: float, ax: Any) -> Any
     levels = table.index.unique(0)
     numeric = len(levels) > 2 and all(isinstance(level, Real) for level in levels)
     places = np.array(levels, dtype=float) if numeric else np.arange(len(levels))
-    count, gap = (
-        len(table) // len(levels),
-        np.diff(np.sort(places)).min(initial=np.ptp(places) or 1),
-    )
+    count = len(table) // len(levels)
+    gap = np.diff(np.sort(places)).min(initial=np.ptp(places) or 1)
     for number in range(count):
         series = table.iloc[number::count]
         means = series["mean"].to_numpy()

@@ -1,7 +1,5 @@
 """A profile log-likelihood with its interval."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,31 +1,26 @@
 """Plots of residuals."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.formula import Names
+from smskew.data.design import Names
 from smskew.numerics.arrays import Array
 from smskew.plots.canvas import (
     ALERT,
     DATA,
     GUIDE,
     MODEL,
+    Axes,
+    Figure,
+    envelope,
     figure_and_axes,
     legend,
     literal,
+    percent,
     remark,
     shade,
 )
-from smskew.plots.envelope import envelope, percent
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def against_fitted(fitted: pd.Series, resid: pd.Series, names: Names, ax: Axes) -> None:

@@ -3,34 +3,32 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smskew.conditional.links import NewRows
-from smskew.formula import Rows, match_labels
-from smskew.ml.anchor import Anchor
+from smskew.data.design import Rows, take_rows
+from smskew.data.formula.groups import match_labels
+from smskew.likelihood.problem import Problem
+from smskew.ml.regularized import Regularized
 from smskew.numerics.arrays import Array
-from smskew.parameters import Estimates, Point
+from smskew.parameters import Point
 from smskew.plots.abscissa import Abscissa
 from smskew.plots.canvas import (
     ALERT,
     DATA,
     GUIDE,
+    Axes,
+    Figure,
     figure_and_axes,
     figure_and_panels,
     legend_above,
     literal,
+    percent,
 )
-from smskew.plots.envelope import percent
-from smskew.problem import Problem
-from smskew.rows import take_rows
+from smskew.prediction.new_rows import NewRows
 from smskew.uncertainty.forecast import forecast_table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -44,17 +42,17 @@ class Curves:
     past: pd.DataFrame
     new: Rows | None
     #: Widens the forecasts for the uncertainty of the estimates.
-    anchor: Anchor | None = None
+    regularized: Regularized | None = None
 
     @classmethod
     def of(
         cls, problem: Problem, point: Point, fitted: pd.Series, new: Any, x: str | None
     ) -> Curves:
-        design, structure = problem.design, problem.spec.structure
+        design = problem.design
         abscissa, rows = Abscissa.of(design, x), design.rows
-        estimates = Estimates.at(problem.spec, point)
-        mean = rows.linear(estimates.fixed) + problem.layout.error_mean(estimates)
-        mean += rows.exog_re @ problem.layout.effect_mean(estimates)
+        estimates = problem.spec.estimates(point)
+        mean = rows.linear(estimates.fixed) + problem.spec.error_mean(estimates)
+        mean += rows.exog_re @ problem.spec.effect_mean(estimates)
         past = pd.DataFrame(
             {
                 "x": abscissa.values(rows),
@@ -64,9 +62,7 @@ class Curves:
             }
         )
         if new is not None:
-            timed = abscissa.column is None or (
-                structure is not None and structure.uses_time
-            )
+            timed = abscissa.column is None or problem.spec.error_cov.uses_time
             new = design.encoder.rows(new, response=False, time=timed)
         return cls(problem, point, abscissa, past, new)
 
@@ -82,22 +78,14 @@ class Curves:
                 np.argsort(level, kind="stable")[np.rint(picks).astype(int)]
             ]
         single = isinstance(subjects, tuple) and subjects in rows.labels
-        chosen = (
-            [subjects]
-            if single or not pd.api.types.is_list_like(subjects)
-            else list(subjects)
-        )
+        many = pd.api.types.is_list_like(subjects) and not single
+        chosen = list(subjects) if many else [subjects]
         if not chosen:
             raise ValueError("There are no subjects to plot.")
         for label in chosen:
-            if not (
-                _own(rows, label).any()
-                or (self.new is not None and _own(self.new, label).any())
-            ):
-                raise ValueError(
-                    "There are no rows with "
-                    f"{self.problem.design.names.group}={label!r}."
-                )
+            if not any(_own(each, label).any() for each in (rows, self.new) if each):
+                group = self.problem.design.names.group
+                raise ValueError(f"There are no rows with {group}={label!r}.")
         return chosen
 
     def observed(self, label: Any) -> pd.DataFrame:
@@ -111,16 +99,14 @@ class Curves:
         rows = take_rows(self.new, np.flatnonzero(own))
         source = self.problem.design.rows, self.problem.panel
         new = NewRows(self.problem, rows, [source])
-        columns = forecast_table(new, self.point, self.anchor, alpha)
+        columns = forecast_table(new, self.point, self.regularized, alpha)
         columns["x"] = self.abscissa.values(rows)
         return pd.DataFrame(columns).sort_values("x")
 
 
 def _own(rows: Rows, label: Any) -> Array:
-    return (
-        rows.codes
-        == match_labels(pd.Index([label], tupleize_cols=False), rows.labels)[0]
-    )
+    wanted = pd.Index([label], tupleize_cols=False)
+    return rows.codes == match_labels(wanted, rows.labels)[0]
 
 
 def plot(

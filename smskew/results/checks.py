@@ -1,12 +1,9 @@
 """Diagnostics of a fit, labelled."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd
 
-from smskew.conditional.population import population_mean
 from smskew.diagnostics.autocorrelation import residual_acf
 from smskew.diagnostics.distances import distance_table, outlier_table
 from smskew.diagnostics.influence import influence_table
@@ -14,15 +11,13 @@ from smskew.diagnostics.normal_scores import normal_scores
 from smskew.diagnostics.normality import normality_table
 from smskew.diagnostics.residuals import decorrelated_residuals, error_means
 from smskew.diagnostics.variance import VarianceParts
-from smskew.ml import Fit
 from smskew.numerics.intervals import check_alpha
-from smskew.results.forecasts import Forecasts
+from smskew.prediction.population import population_mean
+from smskew.results.delegation import FitDelegate
 
 
-class Checks(Forecasts):
+class Checks(FitDelegate):
     """What a results class says about how well its model fits."""
-
-    _fit: Fit
 
     def residuals(self, kind: str = "conditional") -> pd.Series:
         """Residuals of the fitted rows.
@@ -50,9 +45,9 @@ class Checks(Forecasts):
         """
         problem = self._problem
         if kind == "conditional":
-            return self.resid.copy()
+            return self.owner.resid.copy()
         if kind == "marginal":
-            mean = population_mean(problem, self._estimates, None)
+            mean = population_mean(problem, self.owner._summaries.estimates, None)
             return problem.design.rows.endog - mean - error_means(problem, self._point)
         if kind == "decorrelated":
             return pd.Series(
@@ -204,13 +199,13 @@ class Checks(Forecasts):
         """
         if "scale" in self._fit.unidentified:
             return float("nan")
-        parts = VarianceParts.of(self._problem, self._estimates)
+        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
         return parts.random / (parts.random + parts.error)
 
     @property
     def rsquared_marginal(self) -> float:
         """The population mean's share of the variance; NaN if there is no variance."""
-        parts = VarianceParts.of(self._problem, self._estimates)
+        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
         return parts.fixed / parts.total
 
     @property
@@ -218,5 +213,5 @@ class Checks(Forecasts):
         """The fixed and random effects' share of the variance; NaN if there is none."""
         if "scale" in self._fit.unidentified:
             return float("nan")
-        parts = VarianceParts.of(self._problem, self._estimates)
+        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
         return 1 - parts.error / parts.total

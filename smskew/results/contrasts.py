@@ -7,7 +7,6 @@ much smaller than another's.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -19,6 +18,7 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.numerics.arrays import Array
+from smskew.numerics.messages import warn
 from smskew.numerics.wald import FTest, Wald
 
 
@@ -100,7 +100,7 @@ class Hypothesis:
                 f"The {len(self.matrix)} constraints have rank {test.num_df}, which "
                 "sets the degrees of freedom."
             )
-            warnings.warn(message, ValueWarning, stacklevel=3)
+            warn(message, ValueWarning)
         return test
 
 

@@ -1,12 +1,10 @@
 """Functions of the estimates, with their covariance by the delta method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
-from smskew.compat.model import has_shift
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.ml.degeneracy import has_useful_mean
 from smskew.numerics.arrays import Array
@@ -14,8 +12,7 @@ from smskew.numerics.intervals import Scales
 from smskew.numerics.stencil import Stencil
 from smskew.numerics.wald import Extended, Reference, Wald, sandwiched
 from smskew.parameters import Estimates
-from smskew.problem import Problem
-from smskew.uncertainty.adjusted import mean_squared_error
+from smskew.uncertainty.adjusted import absorbing, has_loose_tail, mean_squared_error
 
 
 def delta_method(
@@ -27,22 +24,22 @@ def delta_method(
 ) -> tuple[Array, Array]:
     """The values, (k,), and their covariance.
 
-    Without an anchor it takes any boundary as given. With one it is formed on
+    Without a regularized fit it takes any boundary as given. With one it is formed on
     ``scales``, by default the values' own. The first ``n_fixed`` values are β.
     """
-    layout, estimates = problem.layout, Estimates.at(problem.spec, fit.point)
-    x, pinned = layout.pack(estimates)[None], fit.pinned(layout.names)
+    layout, estimates = problem.layout, problem.spec.estimates(fit.point)
+    x, pinned = layout.pack(estimates)[None], np.isin(range(layout.size), fit.held)
     with np.errstate(all="ignore"):
         stencil = Stencil(x, np.where(pinned, 1e-300, layout.steps(x)))
         around = function(layout.unpack(stencil.points(cross=False)))
         slopes = np.where(pinned, 0.0, stencil.first(around)[0].T)
         values, plain = function(estimates), sandwiched(slopes, fit.covariance, slopes)
-    if fit.anchor is None:
+    if fit.regularized is None:
         return values, plain
     adjusted = mean_squared_error(
-        fit.anchor,
+        fit.regularized,
         fit.point,
-        lambda points: function(Estimates.at(problem.spec, points)),
+        lambda points: function(problem.spec.estimates(points)),
         scales or Scales(),
         n_fixed,
     )
@@ -51,8 +48,8 @@ def delta_method(
 
 def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
     """β and, unless centring makes them zero, the means of the effects and an error."""
-    spec, layout = problem.spec, problem.layout
-    if not has_shift(spec):
+    spec = problem.spec
+    if not spec.has_shift:
         return fit.fixed_effects(problem)
     if spec.skewed and not has_useful_mean(spec, fit.point):
         raise ValueError(
@@ -61,7 +58,7 @@ def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
         )
 
     def means(at: Estimates) -> Array:
-        parts = [at.fixed, layout.effect_mean(at), layout.error_mean(at)[..., None]]
+        parts = [at.fixed, spec.effect_mean(at), spec.error_mean(at)[..., None]]
         return np.concatenate(parts, axis=-1)
 
     values, covariance = delta_method(problem, fit, means, n_fixed=spec.p)
@@ -70,6 +67,51 @@ def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
 
 def extended_reference(problem: Problem, fit: Fit) -> Reference | None:
     """For β followed by any other values."""
-    if fit.reference is None or fit.anchor is None:
+    if fit.reference is None or fit.regularized is None:
         return None
-    return Extended(fit.reference, problem.spec.p, fit.anchor.variance_df)
+    return Extended(fit.reference, problem.spec.p, fit.regularized.variance_df)
+
+
+class Spreads:
+    """Each effect's sd, their correlations, then the error's sd."""
+
+    def __init__(self, problem: Problem) -> None:
+        spec, effects = problem.spec, problem.design.names.random
+        # One skewing variable correlates skewed effects even across blocks.
+        linked = np.tril(spec.effects.pattern | spec.effects.linked, -1)
+        self._spec, (self._rows, self._columns) = spec, np.nonzero(linked)
+        self._problem = problem
+        self.names = [f"sd({name})" for name in effects]
+        self.names += [
+            f"corr({effects[j]}, {effects[i]})" for i, j in np.argwhere(linked)
+        ]
+        self.names.append("sd(error)")
+        lower = np.r_[np.zeros(spec.q), -np.ones(len(self._rows)), 0.0]
+        self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
+
+    def at(self, estimates: Estimates) -> Array:
+        """The values, on the last axis."""
+        covariance = self._spec.effect_covariance(estimates)
+        rows = self._rows
+        columns = self._columns
+        sd = np.sqrt(np.diagonal(covariance, 0, -2, -1))
+        variance = self._spec.error_variance(estimates)
+        correlation = covariance[..., rows, columns] / (
+            sd[..., rows] * sd[..., columns]
+        )
+        return np.concatenate([sd, correlation, np.sqrt(variance)[..., None]], axis=-1)
+
+    def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
+        """The values, standard errors and limits; NaN where there are none."""
+        values, covariance = delta_method(self._problem, fit, self.at, self.scales)
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(np.diag(covariance))
+        lower, upper = self.scales.lower, self.scales.upper
+        inside = (values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9)
+        errors[~inside] = np.nan
+        if has_loose_tail(self._problem, fit):
+            errors[lower == 0] = np.nan
+        if absorbing(self._problem, fit):
+            errors[-1] = np.nan
+        df = np.inf if fit.regularized is None else fit.regularized.variance_df
+        return values, errors, self.scales.intervals(values, errors, alpha, df)

@@ -1,7 +1,5 @@
 """The posterior of a model whose random effects follow a Dirichlet process."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -15,10 +13,12 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha
 from smskew.parameters import Estimates
 from smskew.parameters.layout import unused_name
-from smskew.plots import measure
+from smskew.plots import effects
 from smskew.results.posterior import SkewMixedLMPosterior
+from smskew.storage.record import recorded
 
 
+@recorded("Dirichlet posterior")
 class DirichletPosterior(SkewMixedLMPosterior):
     """Posterior draws under a :class:`DirichletProcess`.
 
@@ -46,7 +46,7 @@ class DirichletPosterior(SkewMixedLMPosterior):
 
     @cached_property
     def _population(self) -> Estimates:
-        each = Estimates.at(self._problem.spec, self._points)
+        each = self._problem.spec.estimates(self._points)
         return replace(each, dispersion=self._process.covariance, delta=0 * each.delta)
 
     @property
@@ -136,7 +136,7 @@ class DirichletPosterior(SkewMixedLMPosterior):
         predicted = self.random_effects_frame
         names = [terms] if isinstance(terms, str) else list(terms or predicted.columns)
         tables = [self.effect_distribution(name, alpha=alpha) for name in names]
-        return measure.plot(tables, predicted, kind, alpha, ax, fig)
+        return effects.plot_process(tables, predicted, kind, alpha, ax, fig)
 
     def _further_rows(self) -> tuple[str, pd.DataFrame]:
         columns = {**self._further_draws(), "clusters": self._process.clusters}

@@ -3,46 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
-from smskew.component import Parameter
 from smskew.numerics.arrays import Array
-from smskew.parameters import Estimates, Point
-from smskew.parameters.estimates import scalar_shape, shape, true_covariances
-from smskew.problem import Problem
+from smskew.numerics.parameter import Parameter
+from smskew.parameters import Estimates, Point, Specification
+from smskew.parameters.effects import scalar_shape
+from smskew.results.delegation import Delegate
 
 
-class LabelledEstimates:
+@dataclass(frozen=True)
+class Summaries:
+    """The estimates and some functions of them, or the posterior means of those."""
+
+    estimates: Estimates
+    effect_mean: Array
+    effect_covariance: Array
+    error_variance: Array
+    shape: Array
+    error_shape: Array
+
+    @classmethod
+    def at(cls, spec: Specification, point: Point) -> Summaries:
+        each = spec.estimates(point)
+        moments = (
+            spec.effect_mean(each),
+            spec.effect_covariance(each),
+            spec.error_variance(each),
+        )
+        return cls(
+            each,
+            *moments,
+            spec.effects.shape(point),
+            scalar_shape(point.error_skew, 1.0),
+        )
+
+
+class LabelledEstimates(Delegate):
     """The estimates of a results class, piece by piece."""
 
-    _problem: Problem
-    _point: Point
-
-    @cached_property
-    def _estimates(self) -> Estimates:
-        return Estimates.at(self._problem.spec, self._point)
-
-    @cached_property
-    def _covariances(self) -> tuple[Array, Array]:
-        return true_covariances(self._problem.spec, self._estimates)
-
-    @cached_property
-    def _shape(self) -> Array:
-        return shape(self._problem.spec, self._point)
-
-    @cached_property
-    def _effect_mean(self) -> Array:
-        return self._problem.layout.effect_mean(self._estimates)
-
-    @cached_property
-    def _error_shape(self) -> Array:
-        return scalar_shape(self._estimates.delta_error, self._estimates.scale)
-
-    @property
-    def _error_mean(self) -> Array:
-        return self._problem.layout.error_mean(self._estimates)
+    def __init__(self, owner: Any) -> None:
+        super().__init__(owner)
+        self._all: Summaries = owner._summaries
+        self._estimates = self._all.estimates
 
     def _by_effect(self, values: Array) -> pd.Series | pd.DataFrame:
         names = list(self._problem.design.names.random)
@@ -54,9 +61,7 @@ class LabelledEstimates:
     def fe_params(self) -> pd.Series:
         """The fixed effects; with ``center=True``, population means."""
         return pd.Series(
-            self._estimates.fixed,
-            index=list(self._problem.design.names.fixed),
-            copy=True,
+            self._estimates.fixed, list(self._problem.spec.fixed_names), copy=True
         )
 
     @cached_property
@@ -67,12 +72,12 @@ class LabelledEstimates:
     @cached_property
     def cov_re(self) -> pd.DataFrame:
         """The covariance of the random effects; inf if there is none."""
-        return self._by_effect(self._covariances[0])
+        return self._by_effect(self._all.effect_covariance)
 
     @cached_property
     def var_resid(self) -> float:
         """The variance of an error; inf if the tail is too heavy for one."""
-        return float(self._covariances[1])
+        return float(self._all.error_variance)
 
     @cached_property
     def delta_re(self) -> pd.Series:
@@ -82,7 +87,7 @@ class LabelledEstimates:
     @cached_property
     def skew_re(self) -> pd.Series:
         """The shape λ of the random effects; ±inf on the boundary."""
-        return self._by_effect(self._shape)
+        return self._by_effect(self._all.shape)
 
     @property
     def delta_error(self) -> float:
@@ -95,7 +100,7 @@ class LabelledEstimates:
     @property
     def skew_error(self) -> float:
         """The shape λ of the errors; ±inf on the boundary."""
-        return float(self._error_shape)
+        return float(self._all.error_shape)
 
     @cached_property
     def tail_params(self) -> pd.Series:
@@ -105,14 +110,10 @@ class LabelledEstimates:
     @cached_property
     def corr_params(self) -> pd.Series:
         """The parameters of the errors' serial correlation."""
-        structure = self._problem.spec.structure
         return _series(
-            self._estimates.correlation,
-            () if structure is None else structure.parameters,
+            self._estimates.error_cov, self._problem.spec.error_cov.parameters
         )
 
 
 def _series(values: Array, parameters: Sequence[Parameter]) -> pd.Series:
-    return pd.Series(
-        values, index=[parameter.name for parameter in parameters], copy=True
-    )
+    return pd.Series(values, [parameter.name for parameter in parameters], copy=True)

@@ -1,7 +1,5 @@
 """The results of a fit by maximum likelihood."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -9,28 +7,45 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from smskew.adapter import Labelled
+from smskew.compat.adapter import Labelled
 from smskew.compat.refits import FixedEffectsAsArrays
-from smskew.formula.encoder import table_encoder
+from smskew.data.formula.encoder import table_encoder
+from smskew.inference.combinations import Combinations, FromCovariance
 from smskew.inference.ranking import criteria
+from smskew.likelihood.interface import Effects
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
+from smskew.ml.regularized import Regularized
 from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import check_alpha
+from smskew.numerics.messages import warn
 from smskew.numerics.wald import t_pvalue
 from smskew.parameters.medians import median_fixed_effects
-from smskew.problem import Problem
+from smskew.prediction.forecast import Forecast
+from smskew.prediction.new_rows import NewRows, on_table, read_tables
+from smskew.prediction.simulation import labelled_responses
+from smskew.results.base import Results
+from smskew.results.checks import Checks
+from smskew.results.delegation import attribute, method
+from smskew.results.derived import mean_coefficients
+from smskew.results.estimates import Summaries
 from smskew.results.inference import Inference
 from smskew.results.mixedlm import MixedLMNames
-from smskew.results.plotting import Plotting
+from smskew.results.mixedlm_model import ModelNames
+from smskew.results.plotting import Plots
 from smskew.results.report import Report
 from smskew.results.summary import Labels, summarise
 from smskew.results.wald import WaldTests
+from smskew.storage.record import recorded
 from smskew.uncertainty.adjusted import absorbing
+from smskew.uncertainty.doubts import with_regularized
+from smskew.uncertainty.forecast import about_the_estimates, forecast_table
 
 
-class SkewMixedLMResults(
-    Plotting, Inference, WaldTests, MixedLMNames, LikelihoodModelResults, Labelled
-):
+@recorded("results")
+class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     """A fitted :class:`SkewMixedLM`.
 
     Attributes
@@ -54,12 +69,59 @@ class SkewMixedLMResults(
         step would bring, and for a named method the ``llf_path``.
     """
 
+    _OUTCOME, _SURVIVORS = "_fit", ("llf", "_effects", "_adjusted")
+
+    _df = attribute(WaldTests, WaldTests._df)
+    cov_params = method(WaldTests, WaldTests.cov_params)
+    t_test = method(WaldTests, WaldTests.t_test)
+    wald_test = method(WaldTests, WaldTests.wald_test)
+    f_test = method(WaldTests, WaldTests.f_test)
+    wald_test_terms = method(WaldTests, WaldTests.wald_test_terms)
+    anova = method(WaldTests, WaldTests.anova)
+
+    score_test_skewness = method(Inference, Inference.score_test_skewness)
+    score_test_correlation = method(Inference, Inference.score_test_correlation)
+    score_test_tails = method(Inference, Inference.score_test_tails)
+    compare_lr_test = method(Inference, Inference.compare_lr_test)
+    profile = method(Inference, Inference.profile)
+    profile_conf_int = method(Inference, Inference.profile_conf_int)
+    bootstrap = method(Inference, Inference.bootstrap)
+    validate_forecasts = method(Inference, Inference.validate_forecasts)
+
+    icc = attribute(Checks, Checks.icc)
+    rsquared_marginal = attribute(Checks, Checks.rsquared_marginal)
+    rsquared_conditional = attribute(Checks, Checks.rsquared_conditional)
+    residuals = method(Checks, Checks.residuals)
+    mahalanobis = method(Checks, Checks.mahalanobis)
+    outliers = method(Checks, Checks.outliers)
+    residual_acf = method(Checks, Checks.residual_acf)
+    influence = method(Checks, Checks.influence)
+    normality_tests = method(Checks, Checks.normality_tests)
+
+    plot_trajectories = method(Plots, Plots.plot_trajectories)
+    plot_effects = method(Plots, Plots.plot_effects)
+    plot_healy = method(Plots, Plots.plot_healy)
+    plot_distances = method(Plots, Plots.plot_distances)
+    plot_weights = method(Plots, Plots.plot_weights)
+    plot_residual_acf = method(Plots, Plots.plot_residual_acf)
+    plot_diagnostics = method(Plots, Plots.plot_diagnostics)
+
+    k_re2 = attribute(ModelNames, ModelNames.k_re2)
+    k_vc = attribute(ModelNames, ModelNames.k_vc)
+    vcomp = attribute(MixedLMNames, MixedLMNames.vcomp)
+    cov_re_unscaled = attribute(MixedLMNames, MixedLMNames.cov_re_unscaled)
+    params_object = attribute(MixedLMNames, MixedLMNames.params_object)
+    freepat = attribute(MixedLMNames, MixedLMNames.freepat)
+    bse_re = attribute(MixedLMNames, MixedLMNames.bse_re)
+    profile_re = method(MixedLMNames, MixedLMNames.profile_re)
+    t_test_pairwise = method(MixedLMNames, MixedLMNames.t_test_pairwise)
+    to_marginaleffects = method(MixedLMNames, MixedLMNames.to_marginaleffects)
+
     def __init__(self, model: Any, problem: Problem, fit: Fit) -> None:
         self._problem, self._fit, self._point = problem, fit, fit.point
-        params = pd.Series(
-            problem.layout.pack(self._estimates), index=problem.layout.names
-        )
-        scale = float(self._estimates.scale)
+        estimates = problem.spec.estimates(fit.point)
+        params = pd.Series(problem.layout.pack(estimates), problem.layout.names)
+        scale = float(estimates.scale)
         super().__init__(model, params, fit.covariance / scale, scale=scale)
         self.nobs, self.n_groups = problem.panel.n_rows, problem.panel.n_subjects
         self.k_fe, self.k_re = problem.spec.p, problem.spec.q
@@ -77,6 +139,33 @@ class SkewMixedLMResults(
     def _results(self) -> FixedEffectsAsArrays:
         """statsmodels' name for a result without its labels."""
         return FixedEffectsAsArrays(self)
+
+    @cached_property
+    def _summaries(self) -> Summaries:
+        return Summaries.at(self._problem.spec, self._point)
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return self._problem.likelihood.effects(self._problem.panel, self._point)
+
+    def _mean_coefficients(self) -> Combinations:
+        return FromCovariance(mean_coefficients(self._problem, self._fit))
+
+    def _conditional_mean(self, new: Any) -> pd.Series:
+        rows = NewRows(self._problem, *read_tables(self._problem, new, None))
+        mean = Forecast.at(rows, self._point).mean()
+        return on_table(rows.rows, {"mean": mean})["mean"].rename(None)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether p-values and intervals refer to t distributions, by ``df_fe``."""
+        return self._fit.reference is not None
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value and not self.use_t:
+            message = "Setting use_t has no effect. Pass use_t=True to t_test."
+            warn(message, ValueWarning)
 
     def _by_parameter(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self.params.index)
@@ -116,7 +205,7 @@ class SkewMixedLMResults(
     @cached_property
     def fe_params_median(self) -> pd.Series:
         """``fe_params`` for a subject each of whose random effects is at its median."""
-        medians = median_fixed_effects(self._problem.spec, self._estimates)
+        medians = median_fixed_effects(self._problem.spec, self._summaries.estimates)
         return pd.Series(medians, self.fe_params.index, copy=True)
 
     @cached_property
@@ -184,7 +273,89 @@ class SkewMixedLMResults(
         limits = scales.intervals(values, errors, alpha, self._df)
         limits[self._without_interval] = np.nan
         table = pd.DataFrame(limits, index=self.params.index)
-        return table if cols is None else table.iloc[self._places(np.atleast_1d(cols))]
+        return (
+            table
+            if cols is None
+            else table.iloc[WaldTests(self)._places(np.atleast_1d(cols))]
+        )
+
+    @cached_property
+    def _adjusted(self) -> Fit:
+        """The fit with an regularized, whatever its own ``cov_type``."""
+        return with_regularized(self._problem, self._fit)
+
+    @property
+    def _regularized(self) -> Regularized | None:
+        return self._adjusted.regularized or about_the_estimates(
+            self._problem, self._fit
+        )
+
+    def forecast(
+        self,
+        new: Any,
+        history: Any = None,
+        alpha: float = 0.05,
+        *,
+        parameter_uncertainty: bool = True,
+    ) -> pd.DataFrame:
+        """Forecast further responses, given each subject's observed rows.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Rows with the covariates, the group and, under serial correlation, the
+            time. Without a time column they follow each subject's own rows.
+        history : DataFrame, optional
+            Observed rows, response included, for new or known subjects. They stand
+            in place of those subjects' fitted rows, and nothing is refitted.
+        alpha : float
+            The interval leaves out ``alpha/2`` on each side.
+        parameter_uncertainty : bool
+            Widen ``se`` and the interval for the error in the estimates. False takes
+            the estimates as the truth, as the papers do. The mean is the same.
+
+        Returns
+        -------
+        DataFrame
+            On ``new``'s index: the ``mean``, the standard deviation ``se``, and the
+            quantiles ``lower`` and ``upper`` of the conditional distribution. A
+            subject without rows gets the marginal one.
+
+        Notes
+        -----
+        Under serial correlation, the forecast at a time that was observed is that
+        observation.
+        """
+        check_alpha(alpha)
+        rows = NewRows(self._problem, *read_tables(self._problem, new, history))
+        regularized = self._regularized if parameter_uncertainty else None
+        table = forecast_table(rows, self._point, regularized, alpha)
+        if np.isnan(table["lower"]).any():
+            message = (
+                "Some intervals are NaN: their distributions could not be integrated "
+                "accurately."
+            )
+            warn(message, RuntimeWarning)
+        return on_table(rows.rows, table)
+
+    def simulate(
+        self, nsim: int | None = None, rng: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw new responses, with new random effects, at the fitted rows.
+
+        Parameters
+        ----------
+        nsim : int, optional
+            The number of data sets. By default one, as a Series.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of the fitted rows, with a column for each data set.
+        """
+        return labelled_responses(self._problem, self._point, nsim, rng)
 
     def summary(
         self,

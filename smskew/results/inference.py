@@ -1,31 +1,25 @@
 """Tests, profiles and resampling, as methods of a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
+from smskew.compat.fits import as_fitted
 from smskew.inference.bootstrap import Bootstrap, bootstrap
-from smskew.inference.fits import Fitted
 from smskew.inference.likelihood_ratio import LikelihoodRatio, likelihood_ratio
-from smskew.inference.profile import Profile, profiles
 from smskew.inference.refit import require_estimates
 from smskew.inference.score import ScoreTest
 from smskew.inference.score_correlation import correlation_test
 from smskew.inference.score_skewness import skewness_test
 from smskew.inference.score_tails import tails_test
 from smskew.inference.validation import Validation, validate
-from smskew.ml import Fit
-from smskew.problem import Problem
+from smskew.results.delegation import FitDelegate
+from smskew.results.profile import Profile, profiles
 
 
-class Inference:
+class Inference(FitDelegate):
     """What a fit says about other models and about its own uncertainty."""
-
-    _problem: Problem
-    _fit: Fit
 
     def score_test_skewness(self) -> ScoreTest:
         """Test a symmetric fit for skewness of the random effects.
@@ -100,7 +94,7 @@ class Inference:
         LikelihoodRatio
             The tuple ``(statistic, pvalue, df)``; ``reference`` names the distribution.
         """
-        full, null = Fitted.of(self), Fitted.of(restricted)
+        full, null = as_fitted(self.owner), as_fitted(restricted)
         return likelihood_ratio(full, null, nboot, rng, n_jobs, progress)
 
     def profile(
@@ -162,7 +156,7 @@ class Inference:
         """
         problem, fit = self._problem, self._fit
         if names is None:
-            every = problem.layout.names[problem.spec.p * fit.settings.reml :]
+            every = problem.layout.names[problem.spec.p if fit.settings.reml else 0 :]
             names = [name for name in every if name not in fit.unidentified]
         names = [names] if isinstance(names, str) else list(names)
         found = profiles(problem, fit, names, None, alpha, n_jobs, progress)

@@ -1,7 +1,5 @@
 """Text as LaTeX that needs no packages."""
 
-from __future__ import annotations
-
 import unicodedata
 
 _SYMBOLS = {

@@ -5,18 +5,14 @@ The population mean is ``Xβ + Z·E(b) + E(ε)``. It is handed over as a linear 
 from the fit's own encoder, so splines and centring keep their fitted state.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from smskew.compat.model import has_shift
-from smskew.formula.encoder import TableEncoder
-from smskew.formula.factorial import factor_levels
-from smskew.formula.table import Table
+from smskew.data.formula.encoder import TableEncoder
+from smskew.data.formula.table import Table
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
-from smskew.problem import Problem
 from smskew.results.derived import mean_coefficients
 
 try:
@@ -43,13 +39,13 @@ class MarginalEffectsModel(ModelAbstract):
         encoder = problem.design.encoder
         if not isinstance(encoder, TableEncoder) or encoder.response is None:
             raise ValueError("marginaleffects needs a model built from a formula.")
-        self._encoder, self._shifted = encoder, has_shift(problem.spec)
-        parts = [*encoder.mean_parts, *encoder.random_parts * self._shifted]
+        self._encoder, self._shifted = encoder, problem.spec.has_shift
+        parts = [*encoder.mean_parts, *(encoder.random_parts if self._shifted else ())]
         predictors = list(dict.fromkeys(v for part in parts for v in part.variables))
         response = encoder.response.variables[0]
         wald, own = mean_coefficients(problem, results._fit), problem.design.names
         means = [f"mean({name})" for name in (*own.random, "error")]
-        names = [*own.fixed, *means * self._shifted]
+        names = [*own.fixed, *(means if self._shifted else ())]
         known = len(encoder.mean_parts) - 1  # An offset's coefficient is one.
         names += ["offset"] * known
         # It takes one number for every estimate, so give it the most cautious.
@@ -82,11 +78,11 @@ class MarginalEffectsModel(ModelAbstract):
     def _is_factor(self, name: str) -> bool:
         """Whether the model takes a column as categories, even if they are numbers."""
         encoder = self._encoder
-        if encoder.typical is not None and name in encoder.typical:
+        if name in encoder.typical and encoder.typical[name].values:
             return (
                 encoder.typical[name].is_factor and encoder.types[name].kind != "bool"
             )
-        coded = f"C({name})" in factor_levels(encoder.fixed_part.coding)
+        coded = f"C({name})" in encoder.fixed_part.coding.products.levels
         return coded or encoder.types[name].kind == "category"
 
     def get_vcov(self, vcov: Any = True) -> Array | None:
@@ -139,10 +135,8 @@ def _complete_rows(encoder: TableEncoder, data: Any, names: list[str]) -> Any:
 
     Any other column that it can read is kept too, for ``by=``.
     """
-    complete, given = (
-        encoder.rows(data, response=True, time=False).complete,
-        Table(data),
-    )
+    complete = encoder.rows(data, response=True, time=False).complete
+    given = Table(data)
     columns = {}
     for name in dict.fromkeys([*names, *given.names]):
         if name in _RESERVED and name not in names:

@@ -1,8 +1,6 @@
 """The names that scripts written for ``MixedLM`` expect on a fit."""
 
-from __future__ import annotations
-
-import warnings
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from numbers import Integral
@@ -13,25 +11,22 @@ import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from smskew.adapter import MixedLMParams
+from smskew.compat.adapter import MixedLMParams
 from smskew.compat.keywords import FIT_OPTIONS, refuse_keywords
-from smskew.compat.model import MixedLMCounts
+from smskew.data.design import Design
+from smskew.data.formula.encoder import TableEncoder
+from smskew.data.formula.factorial import Factorial
 from smskew.inference.refit import require_estimates
-from smskew.inference.variance_profile import variance_profile
-from smskew.ml import Fit
-from smskew.numerics.arguments import check_count
+from smskew.inference.tracer import variance_profile
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import Scales
-from smskew.parameters.estimates import true_covariances
+from smskew.numerics.messages import check_count, warn
+from smskew.results.delegation import FitDelegate
 from smskew.results.derived import delta_method
-from smskew.results.estimates import LabelledEstimates
-from smskew.results.pairwise import factor_coding, pairs
 
 
-class MixedLMNames(LabelledEstimates, MixedLMCounts):
+class MixedLMNames(FitDelegate):
     """What ``MixedLMResults`` has beyond any statsmodels result."""
-
-    _fit: Fit
 
     @property
     def vcomp(self) -> Array:
@@ -41,22 +36,24 @@ class MixedLMNames(LabelledEstimates, MixedLMCounts):
     @property
     def cov_re_unscaled(self) -> pd.DataFrame:
         """``cov_re / scale``."""
-        return self.cov_re / float(self._estimates.scale)
+        return self.owner.cov_re / float(self.owner._summaries.estimates.scale)
 
     @property
     def params_object(self) -> MixedLMParams:
         """``fe_params`` and ``cov_re_unscaled``, as ``MixedLM`` takes a start."""
         return MixedLMParams.from_components(
-            np.array(self.fe_params), np.array(self.cov_re_unscaled)
+            np.array(self.owner.fe_params), np.array(self.cov_re_unscaled)
         )
 
     @property
     def freepat(self) -> MixedLMParams | None:
         """Ones where ``dispersion_re`` is estimated; None if that is everywhere."""
         spec = self._problem.spec
-        if spec.pattern.all():
+        if spec.effects.pattern.all():
             return None
-        return MixedLMParams.from_components(np.ones(spec.p), 1.0 * spec.pattern)
+        return MixedLMParams.from_components(
+            np.ones(spec.p), 1.0 * spec.effects.pattern
+        )
 
     @cached_property
     def bse_re(self) -> pd.Series:
@@ -71,7 +68,7 @@ class MixedLMNames(LabelledEstimates, MixedLMCounts):
         values, covariance = delta_method(
             self._problem,
             self._fit,
-            lambda at: true_covariances(spec, at)[0][..., rows, columns],
+            lambda at: spec.effect_covariance(at)[..., rows, columns],
             Scales(np.where(rows == columns, 0.0, -np.inf)),
         )
         variances = values[rows == columns]
@@ -125,7 +122,7 @@ class MixedLMNames(LabelledEstimates, MixedLMCounts):
             )
         require_estimates(self._fit, "A profile")
         effect = _effect(re_ix, self._problem.design.names.random)
-        estimate = float(self._covariances[0][effect, effect])
+        estimate = float(self.owner._summaries.effect_covariance[effect, effect])
         if not np.isfinite(estimate):
             raise ValueError(
                 "The tail is so heavy that the effects have no variance. Use profile() "
@@ -142,7 +139,7 @@ class MixedLMNames(LabelledEstimates, MixedLMCounts):
             message = (
                 f"{failed} points of the profile could not be fitted, and are NaN."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         return np.column_stack([estimate + moves, heights])
 
     def t_test_pairwise(
@@ -183,7 +180,9 @@ class MixedLMNames(LabelledEstimates, MixedLMCounts):
             )
         contrasts = np.zeros((len(rows), self._problem.layout.size))
         contrasts[:, list(dict(design.names.terms)[term_name])] = rows
-        table = t_test_multi(self, contrasts, method, alpha, contrast_names=labels)
+        table = t_test_multi(
+            self.owner, contrasts, method, alpha, contrast_names=labels
+        )
         return MultiCompResult(
             result_frame=table,
             contrasts=contrasts,
@@ -211,7 +210,7 @@ class MixedLMNames(LabelledEstimates, MixedLMCounts):
         """
         from smskew.results.marginal_effects import MarginalEffectsModel
 
-        return MarginalEffectsModel(self, data)
+        return MarginalEffectsModel(self.owner, data)
 
 
 def _effect(given: int | str, names: Sequence[str]) -> int:
@@ -229,3 +228,28 @@ def _distances(side: str, count: int, reach: float) -> Array:
     if not 0 <= reach < np.inf:
         raise ValueError(f"dist_{side} must be a distance, 0 or more; got {reach!r}.")
     return np.linspace(0, reach, count + 1)[1:]
+
+
+def factor_coding(design: Design, term: str) -> tuple[Sequence[Any], Array]:
+    """A main effect's levels, and each one's row in the term's columns."""
+    terms = dict(design.names.terms)
+    if not isinstance(design.encoder, TableEncoder):
+        raise ValueError("t_test_pairwise needs a model built from a formula.")
+    if term not in terms:
+        raise ValueError(f"There is no fixed term {term!r}; there are {list(terms)}.")
+    coding = design.encoder.fixed_part.coding
+    (own,) = (each for each in Factorial(coding).terms if each.name == term)
+    if len(own.sizes) == len(own.blocks) == 1 and own.categorical:
+        ((factor, contrasts),) = own.blocks[0].factors.items()
+        return coding.products.levels[factor], contrasts
+    raise ValueError(
+        f"t_test_pairwise needs the main effect of a categorical factor, and {term!r} "
+        "is not one."
+    )
+
+
+def pairs(labels: Sequence[Any], coding: Array) -> tuple[list[str], Array]:
+    """Each later level less each earlier one: the names, and a row for each."""
+    places = list(itertools.combinations(range(len(coding)), 2))
+    names = [f"{labels[j]}-{labels[i]}" for i, j in places]
+    return names, np.array([coding[j] - coding[i] for i, j in places])

@@ -1,23 +1,18 @@
 """Plots of a fit. Each takes axes or a figure to draw on, and returns the figure."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from smskew.diagnostics.distances import distance_table, outlier_table
 from smskew.diagnostics.normal_scores import normal_scores
 from smskew.numerics.intervals import check_alpha
 from smskew.plots import canvas, distances, effects, residuals, trajectories
-from smskew.results.checks import Checks
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from smskew.plots.canvas import Axes, Figure
+from smskew.results.delegation import FitDelegate
 
 
-class Plotting(Checks):
+class Plots(FitDelegate):
     """The pictures that a results class draws. They need matplotlib."""
 
     def plot_trajectories(
@@ -54,10 +49,10 @@ class Plotting(Checks):
         """
         check_alpha(alpha)
         curves = trajectories.Curves.of(
-            self._problem, self._point, self.fittedvalues, new, x
+            self._problem, self._point, self.owner.fittedvalues, new, x
         )
         if new is not None:
-            curves = replace(curves, anchor=self._anchor)
+            curves = replace(curves, regularized=self.owner._regularized)
         return trajectories.plot(curves, subjects, alpha, ax, fig)
 
     def plot_effects(
@@ -92,7 +87,7 @@ class Plotting(Checks):
         themselves. The Q-Q plot allows for that.
         """
         return effects.plot(
-            self._problem, self._point, self._effects.mean, kind, terms, ax, fig
+            self._problem, self._point, self.owner._effects.mean, kind, terms, ax, fig
         )
 
     def plot_healy(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
@@ -111,13 +106,13 @@ class Plotting(Checks):
         Figure
         """
         check_alpha(alpha)
-        return distances.healy(self.mahalanobis(), alpha, ax)
+        return distances.healy(self.owner.mahalanobis(), alpha, ax)
 
-    def _subjects(self, alpha: float, label: int) -> distances.Subjects:
+    def _flagged(self, alpha: float, label: int) -> distances.Flagged:
         check_alpha(alpha)
         table = distance_table(self._problem, self._point, alpha)
         outliers = outlier_table(table, alpha, "holm")
-        return distances.Subjects.of(table, outliers, alpha, label)
+        return distances.Flagged.of(table, outliers, alpha, label)
 
     def plot_distances(
         self, alpha: float = 0.05, label: int = 3, ax: Axes | None = None
@@ -141,7 +136,7 @@ class Plotting(Checks):
         Figure
         """
         return distances.distances(
-            self._problem, self._point, self._subjects(alpha, label), ax
+            self._problem, self._point, self._flagged(alpha, label), ax
         )
 
     def plot_weights(
@@ -162,7 +157,7 @@ class Plotting(Checks):
         -------
         Figure
         """
-        return distances.weights(self._subjects(alpha, label), ax)
+        return distances.weights(self._flagged(alpha, label), ax)
 
     def plot_residual_acf(
         self,
@@ -185,7 +180,7 @@ class Plotting(Checks):
         -------
         Figure
         """
-        table = self.residual_acf(max_lag, alpha, nsim, rng)
+        table = self.owner.residual_acf(max_lag, alpha, nsim, rng)
         return residuals.autocorrelation(table, self._problem.design.names, alpha, ax)
 
     def plot_diagnostics(
@@ -218,7 +213,7 @@ class Plotting(Checks):
         problem, scores = self._problem, normal_scores(self._problem, self._point)
         fig, axes = canvas.figure_and_panels(fig, 6, size=(4.3, 3.7))
         residuals.against_fitted(
-            self.fittedvalues, self.resid, problem.design.names, axes[0]
+            self.owner.fittedvalues, self.owner.resid, problem.design.names, axes[0]
         )
         residuals.quantiles(scores.residuals, "Errors", alpha, axes[1])
         effects.quantiles(
@@ -230,7 +225,7 @@ class Plotting(Checks):
             self.plot_residual_acf(None, alpha, nsim, rng, axes[3])
         else:
             canvas.remark(axes[3], "No subject has rows at two times")
-        subjects = self._subjects(alpha, 3)
+        subjects = self._flagged(alpha, 3)
         distances.healy(subjects.table, alpha, axes[4])
         distances.distances(problem, self._point, subjects, axes[5])
         return fig

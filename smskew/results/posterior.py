@@ -1,32 +1,33 @@
 """The results of sampling from the posterior."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smskew.bayes import Sample, averages, criteria
+from smskew.bayes import Sample, criteria
 from smskew.bayes.convergence import diagnose, poor_mixing
-from smskew.conditional import Effects
-from smskew.conditional.mixture import averaged_forecast
+from smskew.bayes.subjects import LoglikeSummary, SubjectPosterior
 from smskew.inference.combinations import Combinations, FromDraws
-from smskew.likelihood.paired import why_no_likelihood
+from smskew.likelihood.interface import Effects
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha, percentile_intervals
 from smskew.parameters import Estimates
-from smskew.parameters.estimates import scalar_shape, shape, true_covariances
-from smskew.problem import Problem
-from smskew.results.means import Means
+from smskew.parameters.effects import scalar_shape
+from smskew.prediction.forecast import averaged_forecast
+from smskew.results.base import Results
+from smskew.results.delegation import method
+from smskew.results.estimates import Summaries
 from smskew.results.posterior_draws import PosteriorDraws
 from smskew.results.posterior_summary import interruption, summarise_posterior
-from smskew.results.prediction import Predictions
 from smskew.results.report import Report
+from smskew.storage.record import recorded
 
 
-class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
+@recorded("posterior")
+class SkewMixedLMPosterior(Results):
     """Posterior draws of a :class:`SkewMixedLM`.
 
     The estimates have the names of :class:`SkewMixedLMResults`, and are posterior
@@ -51,6 +52,12 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
     _OUTCOME = "_sample"
     _SURVIVORS = ("_effects", "_log_cpo", "_likelihood_criteria", "_of_replicates")
 
+    simulate = method(PosteriorDraws, PosteriorDraws.simulate)
+    effect_draws = method(PosteriorDraws, PosteriorDraws.effect_draws)
+    to_arviz = method(PosteriorDraws, PosteriorDraws.to_arviz)
+    plot_trace = method(PosteriorDraws, PosteriorDraws.plot_trace)
+    plot_density = method(PosteriorDraws, PosteriorDraws.plot_density)
+
     def __init__(self, model: Any, problem: Problem, sample: Sample) -> None:
         self.model, self._problem, self._sample = model, problem, sample
         (chains, count), layout = sample.points.sigma.shape, problem.layout
@@ -58,7 +65,7 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
         index = pd.MultiIndex.from_product(
             [range(chains), range(count)], names=["chain", "draw"]
         )
-        values = layout.pack(Estimates.at(problem.spec, self._points))
+        values = layout.params(self._points)
         self.draws = pd.DataFrame(values, index, layout.names).assign(
             **self._further_draws()
         )
@@ -67,16 +74,26 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
         self.diagnostics = diagnose(values, list(self.draws))
         self.converged = not poor_mixing(self.diagnostics)
         self.interrupted = sample.interrupted
-        self.priors = {
-            k: v.removesuffix(" *") for k, v in sample.prior.described.items()
-        }
+        self.priors = {k: v.removesuffix(" *") for k, v in sample.priors.items()}
         self.nobs, self.n_groups = problem.panel.n_rows, problem.panel.n_subjects
         self.k_fe, self.k_re = problem.spec.p, problem.spec.q
-        self.scale = float(self._estimates.scale)
+        self.scale = float(np.mean(self._population.scale))
 
     @cached_property
-    def _estimates(self) -> Estimates:
-        return criteria.mean_estimates(self._problem.spec, self._points)
+    def _subjects(self) -> SubjectPosterior:
+        return SubjectPosterior(self._problem, self._sample)
+
+    @cached_property
+    def _summaries(self) -> Summaries:
+        spec, points, each = self._problem.spec, self._points, self._population
+        moments = (
+            self._effect_means,
+            spec.effect_covariance(each),
+            spec.error_variance(each),
+        )
+        shapes = spec.effects.shape(points), scalar_shape(points.error_skew, 1.0)
+        means = (values.mean(axis=0) for values in (*moments, *shapes))
+        return Summaries(criteria.mean_estimates(spec, points), *means)
 
     def _further_draws(self) -> dict[str, Array]:
         """Parameters that only a posterior has."""
@@ -92,37 +109,20 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
     @cached_property
     def _population(self) -> Estimates:
         """For each draw, parameters that give the effects' and errors' true moments."""
-        return Estimates.at(self._problem.spec, self._points)
+        return self._problem.spec.estimates(self._points)
 
     @cached_property
     def _effects(self) -> Effects:
         return self._subjects.effects()
 
-    @cached_property
-    def _error_shape(self) -> Array:
-        return scalar_shape(self._points.error_skew, np.ones(1)).mean()
-
     @property
     def _effect_means(self) -> Array:
         """E(b) in each draw."""
-        return self._problem.layout.effect_mean(self._population)
-
-    @cached_property
-    def _effect_mean(self) -> Array:
-        return self._effect_means.mean(axis=0)
-
-    @cached_property
-    def _covariances(self) -> tuple[Array, Array]:
-        effects, errors = true_covariances(self._problem.spec, self._population)
-        return effects.mean(axis=0), errors.mean(axis=0)
-
-    @cached_property
-    def _shape(self) -> Array:
-        return shape(self._problem.spec, self._points).mean(axis=0)
+        return self._problem.spec.effect_mean(self._population)
 
     def _mean_coefficients(self) -> Combinations:
-        each, layout = self._population, self._problem.layout
-        means = np.c_[self._effect_means, layout.error_mean(each)]
+        each, spec = self._population, self._problem.spec
+        means = np.c_[self._effect_means, spec.error_mean(each)]
         if np.isnan(means).any():
             raise ValueError("The tail is so heavy that the response has no mean.")
         return FromDraws(np.c_[each.fixed, means] if means.any() else each.fixed)
@@ -161,13 +161,13 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
         return "marginal" if self._subjects.has_marginal else "conditional"
 
     @cached_property
-    def _by_kind(self) -> dict[bool, averages.Predictive]:
+    def _by_kind(self) -> dict[bool, LoglikeSummary]:
         return {}
 
-    def _predictive_of(self, conditional: bool) -> averages.Predictive:
+    def _predictive_of(self, conditional: bool) -> LoglikeSummary:
         if conditional not in self._by_kind:
             batches = self._subjects.loglike(conditional)
-            self._by_kind[conditional] = averages.Predictive.of(batches)
+            self._by_kind[conditional] = LoglikeSummary.of(batches)
         return self._by_kind[conditional]
 
     @property
@@ -225,7 +225,7 @@ class SkewMixedLMPosterior(PosteriorDraws, Predictions, Means):
         if conditional is False and not self._subjects.has_marginal:
             raise ValueError(
                 "This model has no marginal criteria: "
-                f"{why_no_likelihood(self._problem.spec)}. Use conditional=True."
+                f"{self._problem.likelihood.obstacle}. Use conditional=True."
             )
         conditional = bool(conditional) or not self._subjects.has_marginal
         values = self._of_likelihood(conditional) | self._of_replicates

@@ -1,25 +1,19 @@
 """Draws beyond the parameters', pictures of the chains, and the way to ArviZ."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smskew.bayes import Sample
-from smskew.bayes.subjects import Subjects
-from smskew.conditional.effect_draws import EffectDraws
-from smskew.likelihood.paired import why_no_likelihood
-from smskew.numerics.arguments import check_count
+from smskew.bayes.subjects import SubjectPosterior
 from smskew.numerics.arrays import Array
-from smskew.parameters import Point
+from smskew.numerics.messages import check_count
 from smskew.parameters.layout import unused_name
 from smskew.plots import chains
-from smskew.problem import Problem
-from smskew.simulation import check_nsim, draw_responses, label_draws
+from smskew.prediction.effect_draws import EffectDraws
+from smskew.prediction.simulation import check_nsim, draw_responses, label_draws
+from smskew.results.delegation import Delegate
 
 #: Unless told otherwise, ``to_arviz`` thins to this many log-likelihoods.
 _MOST_CELLS = 10_000_000
@@ -29,17 +23,13 @@ def _some_of(available: int, count: int, rng: np.random.Generator) -> Array:
     return rng.choice(available, count, replace=count > available)
 
 
-class PosteriorDraws:
+class PosteriorDraws(Delegate):
     """What a posterior draws and exports."""
 
-    _problem: Problem
-    _sample: Sample
-    _points: Point
-    draws: pd.DataFrame
-
-    @cached_property
-    def _subjects(self) -> Subjects:
-        return Subjects(self._problem, self._sample)
+    def __init__(self, owner: Any) -> None:
+        super().__init__(owner)
+        self._subjects: SubjectPosterior = owner._subjects
+        self._sample, self._points = self._subjects.sample, self._subjects.points
 
     def _chosen(
         self, nsim: int | None, rng: np.random.Generator
@@ -49,9 +39,8 @@ class PosteriorDraws:
         places = _some_of(len(stored or self._points), check_nsim(nsim), rng)
         if stored:
             return stored, places
-        return self._subjects.draws_at(self._points[places], rng), np.arange(
-            len(places)
-        )
+        draws = self._subjects.draws_at(self._points[places], rng)
+        return draws, np.arange(len(places))
 
     def simulate(
         self, nsim: int | None = None, rng: Any = None, conditional: bool = False
@@ -140,16 +129,15 @@ class PosteriorDraws:
         kept, loglike = self._thinned(
             None if thin is None else check_count("thin", thin)
         )
-        name = (
-            "subject_loglike" if self._subjects.has_marginal else "conditional_loglike"
-        )
+        marginal = self._subjects.has_marginal
+        name = "subject_loglike" if marginal else "conditional_loglike"
         labels = self._problem.design.rows.labels.to_flat_index()
         # ArviZ drops a variable with the name of an axis, and xarray refuses a "/".
         taken, posterior = {"chain", "draw"}, {}
-        for key, values in self.draws.items():
+        for key, values in self.owner.draws.items():
             own = key.replace("/", "÷")
             if own != key or own in taken:
-                own = unused_name(own, {*taken, *self.draws})
+                own = unused_name(own, {*taken, *self.owner.draws})
             taken.add(own)
             posterior[own] = values.to_numpy()[kept]
         design = self._problem.design
@@ -188,24 +176,26 @@ class PosteriorDraws:
         """Positions of draws, by chain, and each subject's log-likelihood at them."""
         subjects, sample, problem = self._subjects, self._sample, self._problem
         kept = np.arange(len(self._points)).reshape(sample.points.sigma.shape)
-        if sample.effects and why_no_likelihood(problem.spec):
+        if sample.effects and problem.likelihood.obstacle:
             kept = kept[:, :: sample.plan.stride(problem)]
             loglike = np.concatenate(list(subjects.loglike(not subjects.has_marginal)))
             return kept[:, ::thin], loglike.reshape(*kept.shape, -1)[:, ::thin]
-        kept = kept[
-            :, :: thin or -(-kept.size * problem.panel.n_subjects // _MOST_CELLS)
-        ]
+        thin = thin or -(-kept.size * problem.panel.n_subjects // _MOST_CELLS)
+        kept = kept[:, ::thin]
         loglike = np.concatenate(list(subjects.loglike_at(self._points[kept.ravel()])))
         return kept, loglike.reshape(*kept.shape, -1)
 
     def _columns(self, names: Sequence[str] | str | None) -> pd.DataFrame:
-        names = [names] if isinstance(names, str) else list(names or self.draws.columns)
+        names = (
+            [names]
+            if isinstance(names, str)
+            else list(names or self.owner.draws.columns)
+        )
         for name in names:
-            if name not in self.draws:
-                raise ValueError(
-                    f"There is no parameter {name!r}; there are {list(self.draws)}."
-                )
-        return self.draws[names]
+            if name not in self.owner.draws:
+                known = list(self.owner.draws)
+                raise ValueError(f"There is no parameter {name!r}; there are {known}.")
+        return self.owner.draws[names]
 
     def plot_trace(
         self, names: Sequence[str] | str | None = None, ax: Any = None, fig: Any = None

@@ -1,7 +1,5 @@
 """What the summary of a posterior says."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -9,10 +7,10 @@ import pandas as pd
 
 from smskew.bayes import Sample
 from smskew.bayes.convergence import diagnose
+from smskew.likelihood.problem import Problem
 from smskew.numerics.intervals import check_alpha
-from smskew.problem import Problem
+from smskew.results.derived import Spreads
 from smskew.results.report import Report, number
-from smskew.results.spreads import Spreads
 from smskew.results.wording import (
     family_notes,
     model_in_words,
@@ -71,7 +69,8 @@ def summarise_posterior(
         "Warm-up, thinning": f"{sample.plan.warmup}, {sample.plan.thin}",
     }
     facts |= {
-        name.upper() + " (conditional)" * conditional: f"{criteria[name]:.2f}"
+        name.upper()
+        + (" (conditional)" if conditional else ""): f"{criteria[name]:.2f}"
         for name in ("dic", "waic", "lpml")
     }
     report.add_facts(
@@ -84,22 +83,22 @@ def summarise_posterior(
     with np.errstate(invalid="ignore"):
         values = spreads.at(posterior._population)
     derived = pd.DataFrame(values, columns=spreads.names)
-    report.add_section("Fixed effects", table.iloc[layout.fixed])
+    report.add_section("Fixed effects", table.iloc[layout.at.fixed])
     report.add_section("Random effects and error", _table(derived, alpha))
     report.add_section("Dispersion", table.iloc[np.r_[layout.dispersion, layout.scale]])
     report.add_section("Skewness", table.iloc[layout.deltas])
     report.add_section("Tails", with_held_tails(table.iloc[layout.tails], problem))
-    report.add_section("Serial correlation", table.iloc[layout.correlation])
+    report.add_section("Serial correlation", table.iloc[layout.at.error_cov])
     heading, further = posterior._further_rows()
     if heading:
         mixing = diagnose(further.to_numpy().reshape(chains, count, -1), list(further))
         report.add_section(heading, _table(further, alpha).join(_mixing(mixing)))
-    described = sample.prior.described
+    described = sample.priors
     report.add_section(
         "Priors", pd.DataFrame({"": list(described.values())}, list(described)), "l"
     )
 
-    notes = [*posterior._warnings(), _CONDITIONAL * conditional]
+    notes = [*posterior._warnings(), _CONDITIONAL if conditional else ""]
     notes += family_notes(problem, posterior.var_resid)
     if any(text.endswith("*") for text in described.values()):
         notes.append(
@@ -117,4 +116,4 @@ def interruption(sample: Sample) -> str:
     text = (
         f"Sampling was interrupted after {made} of {sample.plan.draws} draws per chain."
     )
-    return text * sample.interrupted
+    return text if sample.interrupted else ""

@@ -1,6 +1,4 @@
-"""Effects, fitted values, forecasts and simulations, labelled."""
-
-from __future__ import annotations
+"""Effects, fitted values and predictions, labelled."""
 
 from functools import cached_property
 from typing import Any
@@ -8,77 +6,67 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew import conditional
-from smskew.compat.model import refuse_a_bare_design
-from smskew.conditional import Effects
-from smskew.conditional.links import fitted_among, on_table
-from smskew.conditional.population import population_mean
-from smskew.formula import Rows
+from smskew.data.design import Rows
 from smskew.numerics.arrays import Array, Indices
-from smskew.results.estimates import LabelledEstimates
-from smskew.results.saving import Saving
-from smskew.simulation import labelled_responses
+from smskew.prediction.new_rows import fitted_among
+from smskew.prediction.population import population_mean
+from smskew.results.delegation import Delegate
+from smskew.results.mixedlm_model import refuse_a_bare_design
 
 
-class Predictions(LabelledEstimates, Saving):
+class Predictions(Delegate):
     """What a results class says about subjects and new rows."""
 
-    @cached_property
-    def _effects(self) -> Effects:
-        return conditional.random_effects(
-            self._problem.spec, self._problem.panel, self._point
-        )
+    def __init__(self, owner: Any) -> None:
+        super().__init__(owner)
+        self._design, self._estimates = self._problem.design, owner._summaries.estimates
+        self._effect_mean: Array = owner._summaries.effect_mean
+        self._error_mean = self._problem.spec.error_mean(self._estimates)
 
     @cached_property
     def random_effects_frame(self) -> pd.DataFrame:
         """E(b given y), with a row for each subject."""
-        design = self._problem.design
         return pd.DataFrame(
-            self._effects.mean, design.rows.labels, list(design.names.random), copy=True
+            self.owner._effects.mean,
+            self._design.rows.labels,
+            list(self._design.names.random),
+            copy=True,
         )
 
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
         """E(b given y), by group label."""
-        names = pd.Index(self._problem.design.names.random)
+        names = pd.Index(self._design.names.random)
         pairs = zip(
-            self._problem.design.rows.labels, self._effects.mean.copy(), strict=True
+            self._design.rows.labels, self.owner._effects.mean.copy(), strict=True
         )
         return {label: pd.Series(mean, names, copy=False) for label, mean in pairs}
 
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
         """The covariance of b given y, by group label."""
-        names = pd.Index(self._problem.design.names.random)
-        pairs = zip(
-            self._problem.design.rows.labels,
-            self._effects.covariance.copy(),
-            strict=True,
+        names = pd.Index(self._design.names.random)
+        each = zip(
+            self._design.rows.labels, self.owner._effects.covariance.copy(), strict=True
         )
-        return {
-            label: pd.DataFrame(cov, names, names, copy=False) for label, cov in pairs
-        }
+        return {label: pd.DataFrame(v, names, names, copy=False) for label, v in each}
 
     @cached_property
     def subject_weights(self) -> pd.Series:
         """E(u given y), by group label. A small weight marks an outlying subject."""
-        return pd.Series(
-            self._effects.weight,
-            self._problem.design.rows.labels,
-            name="weight",
-            copy=True,
-        )
+        labels = self._design.rows.labels
+        return pd.Series(self.owner._effects.weight, labels, name="weight", copy=True)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
         """``Xβ + Z·E(b given y)``, plus the mean of a further error."""
-        rows = self._problem.design.rows
+        rows = self._design.rows
         return pd.Series(self._fitted_at(rows, rows.codes), index=self._problem.index)
 
     @cached_property
     def resid(self) -> pd.Series:
         """The response less ``fittedvalues``."""
-        return self._problem.design.rows.endog - self.fittedvalues
+        return self._design.rows.endog - self.owner.fittedvalues
 
     def predict(
         self, exog: Any = None, conditional: bool = False, transform: bool = True
@@ -115,9 +103,9 @@ class Predictions(LabelledEstimates, Saving):
                 self._problem, self._estimates, exog, self._effect_mean
             )
         if exog is None:
-            return self.fittedvalues.copy()
-        ahead, problem = self._conditional_mean(exog), self._problem
-        if problem.spec.structure is not None and problem.has_data:
+            return self.owner.fittedvalues.copy()
+        ahead, problem = self.owner._conditional_mean(exog), self._problem
+        if problem.spec.error_cov.structure is not None and problem.has_data:
             # The forecast of a fitted row would be its response, error and all.
             rows, subjects = fitted_among(problem, exog)
             places = np.flatnonzero(rows.complete)[subjects >= 0]
@@ -125,28 +113,5 @@ class Predictions(LabelledEstimates, Saving):
         return ahead
 
     def _fitted_at(self, rows: Rows, subjects: Indices) -> Array:
-        own = np.einsum("nq,nq->n", rows.exog_re, self._effects.mean[subjects])
+        own = np.einsum("nq,nq->n", rows.exog_re, self.owner._effects.mean[subjects])
         return rows.linear(self._estimates.fixed) + self._error_mean + own
-
-    def _conditional_mean(self, new: Any) -> pd.Series:
-        ahead = conditional.forecast(self._problem, self._point, new)
-        return on_table(ahead.rows, {"mean": ahead.mean()})["mean"].rename(None)
-
-    def simulate(
-        self, nsim: int | None = None, rng: Any = None
-    ) -> pd.Series | pd.DataFrame:
-        """Draw new responses, with new random effects, at the fitted rows.
-
-        Parameters
-        ----------
-        nsim : int, optional
-            The number of data sets. By default one, as a Series.
-        rng : int or Generator, optional
-            The source of randomness.
-
-        Returns
-        -------
-        Series or DataFrame
-            On the index of the fitted rows, with a column for each data set.
-        """
-        return labelled_responses(self._problem, self._point, nsim, rng)

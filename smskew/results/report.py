@@ -1,7 +1,5 @@
 """A statsmodels ``Summary`` of headed tables, as text, HTML and LaTeX."""
 
-from __future__ import annotations
-
 import html
 import textwrap
 
@@ -93,7 +91,7 @@ class Report(Summary):
                 if headed
                 else spare // len(sizes)
             )
-            sizes[0] += (spare - gap * (len(sizes) - 1)) * headed
+            sizes[0] += spare - gap * (len(sizes) - 1) if headed else 0
             for row in cells:
                 padded = (
                     c.ljust(w) if a == "l" else c.rjust(w)
@@ -137,7 +135,7 @@ class Report(Summary):
         ]
         for cells, headed, aligns in self._grids():
             rows = [" & ".join(map(escape, row)) + r" \\" for row in cells]
-            rows[0] += r" \hline" * headed
+            rows[0] += r" \hline" if headed else ""
             lines += [
                 rf"\begin{{tabular}}{{{aligns}}}",
                 r"\hline",

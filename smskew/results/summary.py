@@ -1,7 +1,5 @@
 """What the summary of a maximum-likelihood fit says."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.formula.lock import one_at_a_time
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
-from smskew.problem import Problem
+from smskew.numerics.lock import one_at_a_time
+from smskew.results.derived import Spreads
 from smskew.results.report import Report, number, probability
-from smskew.results.spreads import Spreads
 from smskew.results.wording import (
     family_notes,
     model_in_words,
@@ -50,12 +48,12 @@ class Labels:
     def of_parameters(self, problem: Problem) -> list[str]:
         """A label for each of ``params``."""
         layout, spec = problem.layout, problem.spec
-        names, free = list(layout.names), spec.pattern[np.tril_indices(spec.q)]
+        names, free = list(layout.names), spec.effects.pattern[np.tril_indices(spec.q)]
         dispersion = self.dispersion
         if dispersion is not None and len(dispersion) == len(free):
             dispersion = list(itertools.compress(dispersion, free))
         for argument, given, places in (
-            ("xname_fe", self.fixed, layout.fixed),
+            ("xname_fe", self.fixed, layout.at.fixed),
             ("xname_re", dispersion, layout.dispersion),
         ):
             if given is None:
@@ -80,19 +78,19 @@ def summarise(
     report.add_facts(facts, _fit_facts(results, fit))
     table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
     untested = table.iloc[:, [0, 1, -2, -1]]
-    report.add_section("Fixed effects", table.iloc[layout.fixed])
+    report.add_section("Fixed effects", table.iloc[layout.at.fixed])
     report.add_section("Random effects and error", _spread_table(problem, fit, alpha))
     report.add_section(
         "Dispersion", untested.iloc[np.r_[layout.dispersion, layout.scale]]
     )
-    shapes = list(results.skew_re.iloc[list(problem.spec.skew_terms)])
-    shapes += [results.skew_error] * problem.spec.skewed_errors
+    shapes = list(results.skew_re.iloc[list(problem.spec.effects.skew_terms)])
+    shapes += [results.skew_error] if problem.spec.error_skew.size else []
     skewness = untested.iloc[layout.deltas]
     report.add_section(
         "Skewness", skewness.assign(**{"lambda": [number(v) for v in shapes]})
     )
     report.add_section("Tails", with_held_tails(untested.iloc[layout.tails], problem))
-    report.add_section("Serial correlation", table.iloc[layout.correlation])
+    report.add_section("Serial correlation", table.iloc[layout.at.error_cov])
     for note in _notes(results, problem, fit):
         report.add_text(note)
     return report
@@ -172,12 +170,13 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
         )
     notes += family_notes(problem, results.var_resid, results.cov_re)
     blank = [layout.names[j] for j in fit.no_interval]
-    if blank := blank + ["the sds"] * has_loose_tail(problem, fit):
+    blank += ["the sds"] if has_loose_tail(problem, fit) else []
+    if blank:
         notes.append(
             "The data leave the shape of the distribution too loose for Wald intervals "
             f"of {', '.join(blank)}. sample() gives intervals for these."
         )
-    elif problem.spec.skewed_errors and not problem.spec.skewed_rows:
+    elif problem.spec.error_skew.by_subject:
         notes.append(
             "A random intercept hides most of such errors' skewness, so the Wald "
             'interval can be far too narrow. Use profile("delta.error").'
@@ -198,8 +197,8 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
         if fit.converged and not is_plainly_large(problem):
             doubt = of_normal_reference(problem, fit, results._adjusted)
             notes += [doubt] if doubt else []
-    omitted = ["variances"] + ["skewness"] * bool(layout.deltas)
-    omitted += ["tails"] * bool(layout.tails)
+    omitted = ["variances", "skewness"] if layout.deltas else ["variances"]
+    omitted += ["tails"] if layout.tails else []
     listed = " or ".join(filter(None, [", ".join(omitted[:-1]), omitted[-1]]))
     return [
         *notes,

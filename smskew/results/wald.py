@@ -1,8 +1,5 @@
 """Tests of linear hypotheses, as methods of a fit."""
 
-from __future__ import annotations
-
-import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -10,56 +7,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.compat.keywords import WALD_OPTIONS, refuse_keywords
 from smskew.inference.anova import anova
-from smskew.inference.combinations import Combinations, FromCovariance
-from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import Wald, sandwiched
 from smskew.results.contrasts import Hypothesis, term_constraints
-from smskew.results.derived import extended_reference, mean_coefficients
-from smskew.results.estimates import LabelledEstimates
-from smskew.results.means import Means
+from smskew.results.delegation import FitDelegate
+from smskew.results.derived import extended_reference
 
 
-class WaldTests(LabelledEstimates, Means):
+class WaldTests(FitDelegate):
     """The covariance of ``params``, and the tests that rest on it."""
-
-    _fit: Fit
-    params: pd.Series
-    k_fe: int
-    df_resid: int
-
-    @property
-    def use_t(self) -> bool:
-        """Whether p-values and intervals refer to t distributions, by ``df_fe``."""
-        return self._fit.reference is not None
-
-    @use_t.setter
-    def use_t(self, value: bool) -> None:
-        if value and not self.use_t:
-            message = "Setting use_t has no effect. Pass use_t=True to t_test."
-            warnings.warn(message, ValueWarning, stacklevel=2)
 
     def _wald(self, cov_p: Any = None) -> Wald:
         """For combinations of all the parameters."""
         reference = extended_reference(self._problem, self._fit)
-        return Wald(self.params.to_numpy(), self._covariance(cov_p), reference)
-
-    def _mean_coefficients(self) -> Combinations:
-        return FromCovariance(mean_coefficients(self._problem, self._fit))
+        return Wald(self.owner.params.to_numpy(), self._covariance(cov_p), reference)
 
     @cached_property
     def _df(self) -> Array:
-        return self._wald().each(np.eye(len(self.params)))[2]
+        return self._wald().each(np.eye(len(self.owner.params)))[2]
 
     def _places(self, wanted: Any) -> Any:
         """Positions in ``params``, from labels or positions."""
         if np.asarray(wanted).dtype.kind in "iu":
             return wanted
-        return pd.Series(range(len(self.params)), self.params.index)[wanted]
+        return pd.Series(range(len(self.owner.params)), self.owner.params.index)[wanted]
 
     def _covariance(self, cov_p: Any) -> Array:
         if cov_p is None:
@@ -104,13 +78,13 @@ class WaldTests(LabelledEstimates, Means):
                 np.asarray(r_matrix if other is None else other),
             )
         table = pd.DataFrame(
-            covariance, index=self.params.index, columns=self.params.index
+            covariance, index=self.owner.params.index, columns=self.owner.params.index
         )
         places = slice(None) if column is None else self._places(column)
         return table.iloc[places, places]
 
     def _hypothesis(self, r_matrix: Any) -> Hypothesis:
-        return Hypothesis.parse(r_matrix, self._problem.layout.names, self.k_fe)
+        return Hypothesis.parse(r_matrix, self._problem.layout.names, self.owner.k_fe)
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
@@ -134,7 +108,7 @@ class WaldTests(LabelledEstimates, Means):
         ContrastResults
         """
         hypothesis = self._hypothesis(r_matrix)
-        return hypothesis.t_test(self._wald(cov_p), self.df_resid, use_t)
+        return hypothesis.t_test(self._wald(cov_p), self.owner.df_resid, use_t)
 
     def wald_test(
         self,
@@ -173,7 +147,7 @@ class WaldTests(LabelledEstimates, Means):
         value = test.statistic if use_f else test.chi_square
         statistic = np.array([[value]]) if scalar is False else value
         if use_f:
-            df_denom = test.den_df if self.use_t else self.df_resid
+            df_denom = test.den_df if self.owner.use_t else self.owner.df_resid
             return ContrastResults(F=statistic, df_denom=df_denom, df_num=test.num_df)
         found = ContrastResults(
             chi2=statistic,
@@ -234,7 +208,9 @@ class WaldTests(LabelledEstimates, Means):
             :meth:`wald_test` gives them. See :meth:`anova` for a table to report.
         """
         terms = self._problem.design.names.terms
-        tests = term_constraints(terms, self.k_fe, skip_single, combine_terms or [])
+        tests = term_constraints(
+            terms, self.owner.k_fe, skip_single, combine_terms or []
+        )
         names, rows = [], []
         for name, constraint in [*tests, *(extra_constraints or [])]:
             test = self.wald_test(constraint)

@@ -1,7 +1,5 @@
 """A model and its data in words."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -13,20 +11,20 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from smskew.families import DirichletProcess
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.ml.degeneracy import Flaw
 from smskew.parameters import Specification
-from smskew.problem import Problem
 from smskew.results.report import number
 
 
 def model_in_words(problem: Problem) -> list[str]:
     """One line each for the formula, the random effects and the errors."""
-    formula = problem.design.formula
-    return [f"Formula: {formula}"] * (formula is not None) + [
-        f"{_effects_in_words(problem)}.",
-        f"{_errors_in_words(problem)}{_weights_in_words(problem.spec)}.",
-    ]
+    lines = (
+        [] if problem.design.formula is None else [f"Formula: {problem.design.formula}"]
+    )
+    errors = _errors_in_words(problem) + _weights_in_words(problem.spec)
+    return [*lines, f"{_effects_in_words(problem)}.", f"{errors}."]
 
 
 def _centring(spec: Specification) -> str:
@@ -36,15 +34,15 @@ def _centring(spec: Specification) -> str:
 def _effects_in_words(problem: Problem) -> str:
     spec, names = problem.spec, problem.design.names
     text = f"Random effects by {names.group}: {problem.re_family.name}"
-    if spec.coordinatewise and spec.n_skewing > 1:
+    if spec.effects.n_skewing > 1:
         text += ", with a skewing variable for each effect"
     if spec.skewed and spec.process is None:
         text += _centring(spec)
-    if 0 < len(spec.skew_terms) < spec.q:
-        free = ", ".join(names.random[j] for j in spec.skew_terms)
+    if 0 < len(spec.effects.skew_terms) < spec.q:
+        free = ", ".join(names.random[j] for j in spec.effects.skew_terms)
         text += f", lambda free for {free} only"
-    if len(spec.blocks) > 1:
-        text += f", in {len(spec.blocks)} blocks of the dispersion matrix"
+    if len(spec.effects.sizes) > 1:
+        text += f", in {len(spec.effects.sizes)} blocks of the dispersion matrix"
     return text if spec.process is None else text + _process_in_words(spec.process)
 
 
@@ -63,22 +61,24 @@ def _process_in_words(process: DirichletProcess) -> str:
 def _errors_in_words(problem: Problem) -> str:
     spec, names = problem.spec, problem.design.names
     text = f"Errors: {problem.error_family.name}"
-    if spec.skewed_rows:
-        return f"{text}, skewed independently at each observation{_centring(spec)}"
-    if spec.skewed_errors:
-        text += f", with one skewing variable per subject{_centring(spec)}"
-    if spec.structure is not None:
+    if spec.error_skew.size:
+        text += spec.error_skew.described + _centring(spec)
+    if spec.error_cov.structure is not None:
         time = "row order" if names.time is None else names.time
         time += f" ({names.time_unit})" if names.time_unit else ""
-        return f"{text}, {spec.structure.describe(time)}"
-    if spec.skewed_errors:
-        return f"{text}, without serial correlation"
+        return f"{text}, {spec.error_cov.structure.describe(time)}"
+    if spec.error_skew.size:
+        return (
+            f"{text}, without serial correlation"
+            if spec.error_skew.by_subject
+            else text
+        )
     return f"{text}, {'independent' if spec.error_tail.is_normal else 'uncorrelated'}"
 
 
 def _weights_in_words(spec: Specification) -> str:
     effects, errors = not spec.tail.is_normal, not spec.error_tail.is_normal
-    if effects and errors and spec.own_tail is not None:
+    if effects and errors and not spec.shared:
         return "; each subject has independent weights for its effects and its errors"
     if effects and errors:
         return "; one weight per subject scales its effects and errors"
@@ -150,14 +150,12 @@ def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[
             "any delta of an effect belong to the base, from which the clusters' "
             "values are drawn."
         )
-    if spec.skewed_errors and not spec.skewed_rows:
-        notes.append(
-            "delta.error is that of a subject with a single row. More rows share the "
-            "skewing variable, so each is less skewed, and sd(error) is averaged over "
-            "the fitted rows."
-        )
-    parts = ["effects"] * (spec.skewed and spec.process is None)
-    parts += ["errors"] * spec.skewed_errors
+    notes += [spec.error_skew.note] if spec.error_skew.note else []
+    skewed = {
+        "effects": spec.skewed and not spec.process,
+        "errors": spec.error_skew.size,
+    }
+    parts = [part for part, is_skewed in skewed.items() if is_skewed]
     if parts and not spec.center:
         notes.append(
             f"The {' and '.join(parts)} are not centred, so the fixed effects are "
@@ -168,14 +166,14 @@ def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[
 
 def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> list[str]:
     """``endless`` says that the effects have no variance."""
-    if np.isinf(var_resid) and (endless or spec.own_tail is None):
+    if np.isinf(var_resid) and (endless or spec.shared):
         return [
             "The tail is too heavy for variances to exist; read the dispersions "
             "instead."
         ]
     notes, names = [], []
     plain_effects = spec.tail.is_normal and not spec.skewed
-    plain_errors = spec.error_tail.is_normal and not spec.skewed_errors
+    plain_errors = spec.error_tail.is_normal and not spec.error_skew.size
     for part, name, infinite, plain in (
         ("effects", "D", endless, plain_effects),
         ("errors", "scale", np.isinf(var_resid), plain_errors),
@@ -189,7 +187,7 @@ def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> lis
             names.append(name)
     if names:
         what = f"{names[0]} is a dispersion parameter, which is not a variance"
-        if len(names) > 1 or spec.errors is None:
+        if len(names) > 1:
             what = (
                 "D and scale are their dispersion parameters, which are not variances"
             )

@@ -1,51 +1,61 @@
-"""The format in which models and results are pickled.
+"""The file in which a model or its results are saved.
 
-A saved object is a version number and an inner pickle. That holds what the object is
-rebuilt from: our own classes, numpy arrays and builtins. pandas, scipy and statsmodels
-promise nothing about their pickles, so tables and distributions are taken apart and
-are put together through public constructors. Caches and packed rows are left out.
-
-Format 0 is the default pickle of the first release, which ``__setstate__`` reads. Both
-formats name our classes by module, so those must stay importable from there, and a new
-field needs a default. Any other change needs a new format and a step in ``restore``.
+It is a pickle of one call, ``restore(FORMAT, payload)``. The payload is a pickled plain
+record, followed by a checksum. Caches and packed rows are left out.
 """
-
-from __future__ import annotations
 
 import copy
 import errno
-import io
+import importlib
 import os
 import pickle
 import secrets
 import shutil
 import zlib
-from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, Self
 
 import pandas as pd
 
-from smskew.storage import plain
+from smskew.storage.record import flatten, is_cache, rebuild
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Stored:
     """A base for what users keep: it is pickled in the current format."""
 
-    def _state(self) -> dict[str, Any]:
-        """What is saved."""
-        return without_caches(self)
+    #: statsmodels' own state, which is built afresh.
+    _FOREIGN = (
+        "data",
+        "normalized_cov_params",
+        "_cache",
+        "_data_attr",
+        "_data_in_cache",
+        "_init_keys",
+    )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    def _rebuild(self, state: dict[str, Any]) -> None:
+        """Set every attribute of the release that opens the file."""
+
+    def _keeps(self, name: str) -> bool:
+        return not (name in self._FOREIGN or is_cache(self, name))
+
+    def _state(self) -> dict[str, Any]:
+        """What is saved, with any attribute that the user set."""
+        return {k: v for k, v in vars(self).items() if self._keeps(k)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._rebuild(state)
+        vars(self).update({k: v for k, v in state.items() if self._keeps(k)})
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        buffer = io.BytesIO()
-        _Pickler(buffer, protocol=4).dump(self)
-        payload = buffer.getvalue()
+        payload = pickle.dumps(flatten(self, {}), protocol=4)
         return restore, (FORMAT, payload + _checksum(payload))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Only the pickles of formats 0 and 1 call this."""
+        self._restore(_above("legacy.upgrade").upgraded(state))
 
     # A copy needs none of that, and must work for a formula that cannot be pickled.
     def __copy__(self) -> Self:
@@ -59,65 +69,13 @@ class Stored:
         return twin
 
 
-class Rebuilt(Stored):
-    """One that is built afresh when opened, and then given what was saved.
-
-    So it has every attribute of the release that opens it, and any that the user set.
-    """
-
-    #: statsmodels' own state, which is left to that building.
-    _FOREIGN = (
-        "data",
-        "normalized_cov_params",
-        "_cache",
-        "_data_attr",
-        "_data_in_cache",
-        "_init_keys",
-    )
-
-    def _rebuild(self, state: dict[str, Any]) -> None:
-        raise NotImplementedError
-
-    def _keeps(self, name: str) -> bool:
-        return not (name in self._FOREIGN or is_cache(self, name))
-
-    def _state(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if self._keeps(k)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(state["_problem"]).pop("panel", None)  # Format 0 has one.
-        self._rebuild(state)
-        vars(self).update({k: v for k, v in state.items() if self._keeps(k)})
-
-
-def is_cache(owner: object, name: str) -> bool:
-    return isinstance(getattr(type(owner), name, None), cached_property)
-
-
-def without_caches(owner: object) -> dict[str, Any]:
-    """An object's attributes, less those that it computes on demand."""
-    return {k: v for k, v in vars(owner).items() if not is_cache(owner, k)}
-
-
-class _Pickler(pickle.Pickler):
-    def reducer_override(self, obj: Any) -> Any:
-        kind = type(obj)
-        if isinstance(obj, Stored):
-            return _blank, (kind,), obj._state()
-        if not kind.__module__.startswith("smskew."):
-            return plain.reduced(obj)
-        if hasattr(obj, "__dict__") and any(is_cache(obj, k) for k in vars(obj)):
-            return _blank, (kind,), without_caches(obj)
-        return NotImplemented
-
-
-def _blank(kind: type) -> Any:
-    """Saved files call this, and ``restore``, by name."""
-    return object.__new__(kind)
+def _above(name: str) -> Any:
+    """Opening a file starts here, and needs the parts that use this one."""
+    return importlib.import_module(f"smskew.{name}")
 
 
 def restore(version: int, payload: bytes) -> Any:
-    """The object in an inner pickle."""
+    """The entry point that every saved file names."""
     if version > FORMAT:
         raise pickle.UnpicklingError(
             f"This was saved in format {version} by a later smskew; this one reads up "
@@ -126,19 +84,15 @@ def restore(version: int, payload: bytes) -> Any:
     # Release 0.2 wrote no checksum, so its payloads end as any pickle does.
     if not payload.endswith(pickle.STOP) and payload[-5:] != _checksum(payload[:-5]):
         raise pickle.UnpicklingError("Its checksum does not match its contents.")
-    return _Unpickler(io.BytesIO(payload)).load()
+    if version == 1:
+        return _above("legacy.upgrade").read_format_1(payload)
+    _above("api")
+    return rebuild(pickle.loads(payload), {})
 
 
 def _checksum(payload: bytes) -> bytes:
     """It follows the pickle's end, where a reader that knows nothing of it stops."""
     return zlib.crc32(payload).to_bytes(4) + b"#"
-
-
-class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        if module == "pytz":  # The time zones of pandas 2, which release 0.2 saved.
-            return plain.zone
-        return super().find_class(module, name)
 
 
 File = str | os.PathLike[str] | IO[bytes]
@@ -191,11 +145,8 @@ def load(fname: File) -> Any:
     except OSError:
         raise
     except Exception as error:  # Damaged bytes can raise anything.
-        name = (
-            os.fspath(fname)
-            if isinstance(fname, str | os.PathLike)
-            else getattr(fname, "name", "The file")
-        )
+        is_path = isinstance(fname, str | os.PathLike)
+        name = str(fname) if is_path else getattr(fname, "name", "The file")
         if isinstance(error, ImportError) or "Upgrade smskew" in str(error):
             error.add_note(f"While opening {name}.")
             raise

@@ -1,9 +1,8 @@
 """pandas and scipy objects as arrays and builtins, for the saved format.
 
-Saved files call the functions here by name, so they keep their names and arguments.
+Those libraries promise nothing about their pickles, so the objects are put together
+through public constructors. Saved files name the functions here, with their arguments.
 """
-
-from __future__ import annotations
 
 import datetime
 import zoneinfo
@@ -13,38 +12,41 @@ import numpy as np
 import pandas as pd
 
 
-def reduced(obj: Any) -> Any:
-    """A constructor and its arguments, or NotImplemented for any other object."""
+def taken_apart(obj: Any) -> tuple[str, tuple[Any, ...]] | None:
+    """The name of a constructor, and its arguments; None for any other object."""
+    if type(obj) is dict:  # Its keys may be labels.
+        return "dict", (list(obj.items()),)
+    if type(obj) is np.ndarray and obj.dtype == object:
+        return "objects", (obj.ravel().tolist(), obj.shape)
+    if isinstance(obj, np.random.SeedSequence):
+        return "seed", (obj.state,)
+    if obj is pd.NA or obj is pd.NaT:
+        return "missing", (obj is pd.NaT,)
     if isinstance(obj, pd.RangeIndex):
-        return range_index, (obj.start, obj.stop, obj.step, obj.name)
+        return "range_index", (obj.start, obj.stop, obj.step, obj.name)
     if isinstance(obj, pd.MultiIndex):
-        return multi_index, (
-            list(obj.levels),
-            list(map(np.array, obj.codes)),
-            [*obj.names],
-        )
+        return "multi_index", ([*obj.levels], [*map(np.array, obj.codes)], [*obj.names])
     if isinstance(obj, pd.Index):
-        return index, (_values(obj), obj.name, getattr(obj, "freqstr", None))
+        return "index", (_values(obj), obj.name, getattr(obj, "freqstr", None))
     if isinstance(obj, pd.Series):
-        return series, (_values(obj), obj.index, obj.name)
+        return "series", (_values(obj), obj.index, obj.name)
     if isinstance(obj, pd.DataFrame):
-        return frame, ([_values(c) for _, c in obj.items()], obj.index, obj.columns)
+        return "frame", ([_values(c) for _, c in obj.items()], obj.index, obj.columns)
     if isinstance(obj, pd.Timestamp):
-        return timestamp, (obj.to_datetime64(), _zone(obj.tz))
+        return "timestamp", (obj.to_datetime64(), _zone(obj.tz))
     if isinstance(obj, pd.Timedelta):
-        return timedelta, (obj.to_timedelta64(),)
+        return "timedelta", (obj.to_timedelta64(),)
     if isinstance(obj, pd.Period):
-        return period, (obj.start_time, obj.freqstr)
+        return "period", (obj.start_time, obj.freqstr)
     if isinstance(obj, pd.Interval):
-        return interval, (obj.left, obj.right, obj.closed)
+        return "interval", (obj.left, obj.right, obj.closed)
     if isinstance(obj, datetime.tzinfo) and type(obj).__module__.startswith("pytz"):
         fixed = obj.utcoffset(None) or datetime.timedelta()
-        return zone, (
-            getattr(obj, "zone", None) or fixed // datetime.timedelta(minutes=1),
-        )
+        minutes = fixed // datetime.timedelta(minutes=1)
+        return "zone", (getattr(obj, "zone", None) or minutes,)
     if type(obj).__module__.startswith("scipy.stats") and _is_named(obj):
-        return distribution, (obj.dist.name, obj.args, obj.kwds)
-    return NotImplemented
+        return "distribution", (obj.dist.name, obj.args, obj.kwds)
+    return None
 
 
 def _is_named(law: Any) -> bool:
@@ -149,3 +151,17 @@ def distribution(name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> 
     from scipy import stats
 
     return getattr(stats, name)(*args, **keywords)
+
+
+def objects(items: list[Any], shape: tuple[int, ...]) -> Any:
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+_MAKERS = range_index, multi_index, index, series, frame, timestamp, zone, timedelta
+CONSTRUCTORS: dict[str, Any] = {
+    **{
+        f.__name__: f for f in (*_MAKERS, period, interval, distribution, objects, dict)
+    },
+    "seed": lambda state: np.random.SeedSequence(**state),
+    "missing": lambda is_time: pd.NaT if is_time else pd.NA,
+}

@@ -1,32 +1,31 @@
 """Standard errors that hold their level with few subjects, and at a sharp edge.
 
-The anchor's estimate ``θ̃`` and curvature are taken to describe where ``θ`` lies. The
-estimate that is reported, ``θ̂``, then has the mean squared error
+The regularized fit's estimate ``θ̃`` and curvature are taken to describe where ``θ``
+lies. The estimate that is reported, ``θ̂``, then has the mean squared error
 
     var(θ̃) + c·(θ̂ − θ̃)(θ̂ − θ̃)',
 
-averaged over the anchor's peaks, and formed on a scale that has no limits. The
+averaged over the regularized fit's peaks, and formed on a scale that has no limits. The
 distance is known, so a t quantile need not widen it as it does the first term: ``c`` is
-below one with few subjects. For β, the anchor's mode and curvature are corrected at a
-sharp edge. The other parameters give up a degree of freedom to each shape parameter.
+below one with few subjects. For β, the regularized fit's mode and curvature are
+corrected at a sharp edge. The other parameters give up a degree of freedom to each
+shape parameter.
 
-The degrees of freedom are Satterthwaite's for the normal model with the anchor's
-covariances. They are lowered for a contrast that owes much to that correction, whose
-distribution has an exponential tail.
+The degrees of freedom are Satterthwaite's for the normal model with the regularized
+fit's covariances. They are lowered for a contrast that owes much to that correction,
+whose distribution has an exponential tail.
 """
-
-from __future__ import annotations
 
 from collections.abc import Callable
 
 import numpy as np
 
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
-from smskew.ml.anchor import Anchor
+from smskew.ml.regularized import Regularized
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import Scales
 from smskew.parameters import Point
-from smskew.problem import Problem
 from smskew.uncertainty.kenward_roger import KenwardRoger
 
 #: The relative error given to a variance that is all the edge's correction. Half of an
@@ -35,7 +34,8 @@ _EDGE_ERROR = 0.7
 #: A Δ is this many standard errors from zero once its sign and direction are settled.
 #: The likelihood is regular in the cube of Δ, whose z is a third of that.
 _SETTLED = 8.0
-_FEW_DF = 30
+#: With fewer degrees of freedom, large-sample theory is too liberal.
+FEW_DF = 30
 
 
 def _distance_weight(df: float) -> float:
@@ -44,7 +44,7 @@ def _distance_weight(df: float) -> float:
 
 
 def mean_squared_error(
-    anchor: Anchor,
+    regularized: Regularized,
     point: Point,
     reading: Callable[[Point], Array],
     scales: Scales,
@@ -60,16 +60,16 @@ def mean_squared_error(
 
     with np.errstate(all="ignore"):
         estimates, total = reading(point), np.zeros(())
-        for peak in anchor.peaks:
+        for peak in regularized.peaks:
             values = free(peak.around)
             edge = np.zeros((n_fixed, 1)) if peak.edge is None else peak.edge[:n_fixed]
             shift, root = edge[:, 0], edge[:, 1:]
             fixed, others = slice(n_fixed), slice(n_fixed, None)
             changes, bends = peak.changes(values), peak.bends(free)
-            changes[:, others] *= np.sqrt(anchor.df / anchor.variance_df)
+            changes[:, others] *= np.sqrt(regularized.df / regularized.variance_df)
             distance = scales.free(estimates) - values[0]
             distance[fixed] -= shift
-            square = _distance_weight(anchor.df) * np.outer(distance, distance)
+            square = _distance_weight(regularized.df) * np.outer(distance, distance)
             square += changes.T @ changes
             square[fixed, fixed] += root @ root.T
             square[others, others] += bends[:, others].T @ bends[:, others]
@@ -79,16 +79,18 @@ def mean_squared_error(
     return np.where(np.isfinite(total), total, np.nan)
 
 
-def adjusted(problem: Problem, fit: Fit, anchor: Anchor) -> tuple[Array, KenwardRoger]:
+def adjusted(
+    problem: Problem, fit: Fit, regularized: Regularized
+) -> tuple[Array, KenwardRoger]:
     """The covariance of ``params``, and the reference of its fixed effects."""
     spec, panel, layout = problem.spec, problem.panel, problem.layout
     scales = layout.scales(reciprocals=True)
-    matrix = mean_squared_error(anchor, fit.point, layout.reading, scales, spec.p)
-    normal = [KenwardRoger.about(spec, panel, peak) for peak in anchor.peaks]
-    weights = np.sqrt([peak.weight for peak in anchor.peaks])
+    matrix = mean_squared_error(regularized, fit.point, layout.reading, scales, spec.p)
+    normal = [KenwardRoger.about(spec, panel, peak) for peak in regularized.peaks]
+    weights = np.sqrt([peak.weight for peak in regularized.peaks])
     changes = [w * each.changes for w, each in zip(weights, normal, strict=True)]
-    root, fixed = normal[0].root, matrix[layout.fixed, layout.fixed]
-    pairs = zip(weights, anchor.peaks, strict=True)
+    root, fixed = normal[0].root, matrix[layout.at.fixed, layout.at.fixed]
+    pairs = zip(weights, regularized.peaks, strict=True)
     parts = [w * peak.edge for w, peak in pairs if peak.edge is not None]
     if parts and np.isfinite(fixed).all():
         share = _share(np.hstack(parts), fixed, root)
@@ -104,31 +106,30 @@ def _share(part: Array, whole: Array, root: Array) -> Array:
     return relative @ relative.T
 
 
-def unsettled(problem: Problem, fit: Fit, anchor: Anchor) -> list[int]:
+def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]:
     """Positions of the Δ, and of their dispersions, that no Wald interval can cover.
 
     Near zero the likelihood is so flat in Δ that either sign, or several directions,
     fit almost as well. The dispersion includes ``ΔΔ'``, and shares that doubt.
     """
-    spec, layout, peak = problem.spec, problem.layout, anchor.peaks[0]
-    values, every = layout.reading(peak.around), np.arange(layout.size)
+    spec, layout, peak = problem.spec, problem.layout, regularized.peaks[0]
+    values = layout.reading(peak.around)
     changes = peak.changes(values)
 
     def is_settled(places: Array) -> bool:
         sd = np.linalg.norm(changes[:, places], axis=0) + 1e-300
         z = np.linalg.lstsq(changes[:, places].T / sd[:, None], values[0, places] / sd)
-        return bool(z[0] @ z[0] > _SETTLED**2) and len(anchor.peaks) == 1
+        return bool(z[0] @ z[0] > _SETTLED**2) and len(regularized.peaks) == 1
 
     found: list[int] = []
-    deltas = every[layout.delta]
-    variables = deltas[:, None] if spec.coordinatewise else [deltas] * spec.skewed
-    if not all(map(is_settled, variables)) or (len(deltas) > 1 and fit.rival_peak()):
-        found += [*every[layout.dispersion], *deltas]
-    if spec.skewed_errors:
-        # A random intercept hides most of the skewness that a subject's errors share.
-        own = every[layout.errors][:1]
-        found += [] if spec.skewed_rows and is_settled(own) else [layout.scale, *own]
-    return [int(j) for j in found]
+    effects, own = np.r_[layout.at.effects], np.r_[layout.at.error_skew]
+    settled = all(is_settled(effects[each]) for each in spec.effects.variables)
+    if not settled or (len(spec.effects.skew_terms) > 1 and fit.rival_peak()):
+        found += effects.tolist()
+    # A random intercept hides most of the skewness that a subject's errors share.
+    if len(own) and (spec.error_skew.by_subject or not is_settled(own)):
+        found += [layout.scale, *own.tolist()]
+    return found
 
 
 def absorbing(problem: Problem, fit: Fit) -> list[int]:
@@ -139,14 +140,14 @@ def absorbing(problem: Problem, fit: Fit) -> list[int]:
     """
     if not (_is_small(fit) and "dispersion_re" in fit.boundaries):
         return []
-    layout, (rows, columns) = problem.layout, problem.spec.entries
-    serial = range(layout.size)[layout.correlation]
+    layout, (rows, columns) = problem.layout, problem.spec.effects.entries
+    serial = range(layout.size)[layout.at.error_cov]
     pinned = np.isnan(np.diag(fit.covariance)[layout.dispersion])
     return [layout.scale, *serial] if serial and pinned[rows == columns].any() else []
 
 
 def _is_small(fit: Fit) -> bool:
-    return fit.anchor is not None and fit.anchor.df < _FEW_DF
+    return fit.regularized is not None and fit.regularized.df < FEW_DF
 
 
 def has_loose_tail(problem: Problem, fit: Fit) -> bool:

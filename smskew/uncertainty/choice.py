@@ -1,7 +1,5 @@
 """What each ``cov_type`` is, and where it applies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -9,11 +7,11 @@ import numpy as np
 
 from smskew import ml
 from smskew.likelihood.dense import why_not_dense
-from smskew.ml.anchor import find_anchor
-from smskew.ml.expected import why_no_closed_form
+from smskew.likelihood.problem import Problem
+from smskew.ml.regularized import find_regularized
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import Reference, Wald, t_pvalue
-from smskew.problem import Problem
+from smskew.parameters import Point
 from smskew.uncertainty.adjusted import adjusted, unsettled
 from smskew.uncertainty.cr2 import MOST_NUMBERS, cr2
 from smskew.uncertainty.kenward_roger import kenward_roger
@@ -29,7 +27,9 @@ _NORMAL_THEORY: dict[str, Callable[[Problem, ml.Fit], tuple[Array, Reference]]] 
 }
 COV_TYPES = ("auto", "adjusted", *_NORMAL_THEORY, *LARGE_SAMPLE)
 
-_NO_ANCHOR = (
+#: With fewer spare subjects, the plain sandwich is both biased downwards.
+_FEW_FOR_A_SANDWICH = 60
+_NO_PEAK = (
     "The adjusted standard errors could not be found, since the penalised likelihood "
     "behind them has no peak. Use sample(), or fewer random effects."
 )
@@ -55,7 +55,7 @@ def chosen(problem: Problem, cov_type: str, reml: bool) -> str:
 def _obstacle(problem: Problem, name: str) -> str:
     spec, panel = problem.spec, problem.panel
     if name == "expected":
-        return why_no_closed_form(spec, panel)
+        return problem.likelihood.why_no_expected_information(panel)
     if name in _NORMAL_THEORY and not spec.is_normal:
         return 'needs re_family="normal" and normal errors'
     if name == "cr2" and panel.n_subjects * spec.p**2 > MOST_NUMBERS:
@@ -73,13 +73,13 @@ def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
     unknown = np.isnan(np.diag(fit.covariance))
     if unknown.all():
         return fit
-    anchor = find_anchor(problem.spec, problem.panel, fit.point)
-    if anchor is None:
-        caution = fit.caution or _NO_ANCHOR
+    regularized = find_regularized(problem, fit.point)
+    if regularized is None:
+        caution = fit.caution or _NO_PEAK
         return replace(fit, covariance=fit.covariance * np.nan, caution=caution)
     reference: Reference
-    matrix, reference = adjusted(problem, fit, anchor)
-    fixed = problem.layout.fixed
+    matrix, reference = adjusted(problem, fit, regularized)
+    fixed = problem.layout.at.fixed
     if method := _NORMAL_THEORY.get(fit.settings.cov_type):
         matrix[fixed] = matrix[:, fixed] = 0.0
         matrix[fixed, fixed], reference = method(problem, fit)
@@ -93,6 +93,42 @@ def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
         large_sample_sizes=tuple(sizes.tolist()),
         covariance=matrix,
         reference=reference,
-        anchor=anchor,
-        no_interval=tuple(unsettled(problem, fit, anchor)),
+        regularized=regularized,
+        no_interval=tuple(unsettled(problem, fit, regularized)),
+    )
+
+
+def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> ml.Fit:
+    """The maximum, with the covariance that the settings' ``cov_type`` names."""
+    found = ml.fit(problem, settings, start)
+    if settings.cov_type == "sandwich":
+        return replace(found, doubt=found.doubt or _of_sandwich(problem, found))
+    return found if settings.cov_type in LARGE_SAMPLE else small_sample(problem, found)
+
+
+def remedy(problem: Problem) -> str:
+    """How to get tests and intervals that hold their level."""
+    if problem.spec.is_normal:
+        return 'fit(reml=True, cov_type="kenward-roger")'
+    return "the default fit()"
+
+
+def _is_sharp(fit: ml.Fit) -> bool:
+    return bool({"skew_re", "skew_error"} & set(fit.boundaries))
+
+
+def scarcity(problem: Problem, fit: ml.Fit) -> str:
+    subjects = f"{problem.panel.n_subjects} subjects"
+    return f"{subjects} and an infinite lambda" if _is_sharp(fit) else subjects
+
+
+def _of_sandwich(problem: Problem, fit: ml.Fit) -> str:
+    """That the plain sandwich is too small here; empty if it is not."""
+    few = problem.panel.n_subjects - problem.spec.p < _FEW_FOR_A_SANDWICH
+    if not (few or _is_sharp(fit)):
+        return ""
+    better = 'cov_type="cr2"' if problem.spec.is_normal else remedy(problem)
+    return (
+        f"With {scarcity(problem, fit)}, the sandwich standard errors are too small, "
+        f"and their tests reject too often. Use {better}."
     )

@@ -14,25 +14,25 @@ The degrees of freedom are those of the Wishart distribution with the sandwich's
 variance, and a joint test is Hotelling's (clubSandwich's "HTZ").
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
 
+from smskew.data.panel import Chunk
 from smskew.likelihood import dense
+from smskew.likelihood.problem import Problem
 from smskew.likelihood.restricted import fixed_information
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
-from smskew.panel import Chunk
 from smskew.parameters import Point
-from smskew.problem import Problem
+from smskew.storage.record import recorded
 from smskew.uncertainty.satterthwaite import inverse_root, to_user
 
 #: The reference keeps two p×p matrices for each subject, and at most this many numbers.
 MOST_NUMBERS = 20_000_000
 
 
+@recorded("cr2")
 @dataclass(frozen=True)
 class CR2:
     """The reference, in coordinates where Φ is the identity."""
@@ -51,11 +51,9 @@ class CR2:
         if values[0] < 1e-9:  # The residuals say nothing about some contrast.
             return np.nan
         white = (axes / np.sqrt(values)).T
-        shared, lost, own = (
-            white @ shared,
-            white @ lost @ white.T,
-            white @ own @ white.T,
-        )
+        shared = white @ shared
+        lost = white @ lost @ white.T
+        own = white @ own @ white.T
         # Σ tr(P²) + tr(P)² over all pairs, as if no subject had a term of its own.
         sums = np.tensordot(shared, shared, (0, 0))
         total = (sums * (sums + sums.swapaxes(0, 2))).sum()

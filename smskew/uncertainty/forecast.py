@@ -1,8 +1,8 @@
 """Forecast intervals that allow for the estimated parameters, without refitting.
 
-They start from the forecast at the anchor, whose variances are not biased downwards.
-By the delta method its mean has a variance ``g``, and its own variance some degrees of
-freedom. A limit that lay a distance ``h`` from the median moves out to
+They start from the forecast at the regularized fit, whose variances are not biased
+downwards. By the delta method its mean has a variance ``g``, and its own variance some
+degrees of freedom. A limit that lay a distance ``h`` from the median moves out to
 
     t·√((h/z)² + g),
 
@@ -10,38 +10,35 @@ with ``t`` and ``z`` the t and normal quantiles. For the normal family that is t
 prediction interval. No limit is left inside that of the fit's own forecast.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
-from smskew.conditional.forecast import forecast_at
-from smskew.conditional.links import NewRows
+from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
-from smskew.ml.anchor import Anchor, Peak
+from smskew.ml.regularized import Peak, Regularized
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import t_quantile
-from smskew.parameters import Estimates, Point
-from smskew.problem import Problem
+from smskew.parameters import Point
+from smskew.prediction.forecast import Forecast
+from smskew.prediction.new_rows import NewRows
 
 
 def forecast_table(
-    new: NewRows, point: Point, anchor: Anchor | None, alpha: float
+    new: NewRows, point: Point, regularized: Regularized | None, alpha: float
 ) -> dict[str, Array]:
-    """Each row's mean, standard deviation and limits; plug-in without an anchor."""
-    ahead = forecast_at(new, point)
-    lower, upper = ahead.quantiles(np.array([alpha / 2, 1 - alpha / 2])).T
-    mean, se = ahead.mean(), ahead.standard_deviation()
-    if anchor is not None and len(mean):
-        centre, variance, lowest, highest = _at_the_anchor(new, anchor, alpha)
+    """Each row's mean, sd and limits; plug-in without ``regularized``."""
+    table = Forecast.at(new, point).table(alpha)
+    if regularized is not None and len(new.rows.codes):
+        centre, variance, lowest, highest = _with_uncertainty(new, regularized, alpha)
         with np.errstate(invalid="ignore"):
-            variance += np.nan_to_num(mean - centre, posinf=0, neginf=0) ** 2
-        se = np.maximum(se, np.sqrt(variance))
-        lower, upper = np.minimum(lower, lowest), np.maximum(upper, highest)
-    return {"mean": mean, "se": se, "lower": lower, "upper": upper}
+            variance += np.nan_to_num(table["mean"] - centre, posinf=0, neginf=0) ** 2
+        table["se"] = np.maximum(table["se"], np.sqrt(variance))
+        table["lower"] = np.minimum(table["lower"], lowest)
+        table["upper"] = np.maximum(table["upper"], highest)
+    return table
 
 
-def anchor_at_the_estimates(problem: Problem, fit: Fit) -> Anchor | None:
+def about_the_estimates(problem: Problem, fit: Fit) -> Regularized | None:
     """From the fit's own covariance, where its rows are gone; None if it has none."""
     covariance = np.nan_to_num(fit.covariance)
     if not covariance.any():
@@ -49,17 +46,19 @@ def anchor_at_the_estimates(problem: Problem, fit: Fit) -> Anchor | None:
     layout, sd = problem.layout, np.sqrt(np.diag(covariance))
     values, axes = np.linalg.eigh(covariance / np.maximum(np.outer(sd, sd), 1e-300))
     root = sd[:, None] * axes * np.sqrt(np.maximum(values, 0))
-    peak = Peak.at(layout, layout.pack(Estimates.at(problem.spec, fit.point)), root)
+    peak = Peak.at(layout, layout.params(fit.point), root)
     df = problem.panel.n_subjects - 1
-    return Anchor((peak,), df, df)
+    return Regularized((peak,), df, df)
 
 
-def _at_the_anchor(new: NewRows, anchor: Anchor, alpha: float) -> tuple[Array, ...]:
+def _with_uncertainty(
+    new: NewRows, regularized: Regularized, alpha: float
+) -> tuple[Array, ...]:
     """The mean, the variance and the limits, with the parameters' uncertainty."""
-    peak = anchor.peaks[0]
+    peak = regularized.peaks[0]
     points = [peak.around[j] for j in range(1 + len(peak.root))]
-    ahead = forecast_at(new, points[0])
-    lower, median, upper = ahead.quantiles(np.array([alpha / 2, 0.5, 1 - alpha / 2])).T
+    ahead = Forecast.at(new, points[0])
+    lower, median, upper = ahead.quantiles([alpha / 2, 0.5, 1 - alpha / 2])
     with np.errstate(all="ignore"):
         heavy = bool(np.isinf(ahead.standard_deviation()).any())
         moments = [_moments(new, point, heavy=heavy) for point in points]
@@ -67,7 +66,7 @@ def _at_the_anchor(new: NewRows, anchor: Anchor, alpha: float) -> tuple[Array, .
         doubt = (peak.changes(means) ** 2).sum(axis=0)
         df = 0.5 / (peak.changes(np.log(sds)) ** 2).sum(axis=0)
     # A heavy tail's variance is far less certain than its quantiles, or is infinite.
-    df = np.fmax(df, anchor.df / 2) * anchor.variance_df / anchor.df
+    df = np.fmax(df, regularized.df / 2) * regularized.variance_df / regularized.df
     z, t = special.ndtri(1 - alpha / 2), t_quantile(df, 1 - alpha / 2)
     down, up = t * np.sqrt((np.array([lower, upper]) - median) ** 2 / z**2 + doubt)
     variance = sds[0] ** 2 * (1 + 2 / np.maximum(df - 2, 1)) + doubt
@@ -76,6 +75,6 @@ def _at_the_anchor(new: NewRows, anchor: Anchor, alpha: float) -> tuple[Array, .
 
 def _moments(new: NewRows, point: Point, *, heavy: bool) -> tuple[Array, Array]:
     """The centre and the standard deviation. Without a variance, take the median."""
-    ahead = forecast_at(new, point)
-    centre = ahead.quantiles(np.array([0.5]))[:, 0] if heavy else ahead.mean()
+    ahead = Forecast.at(new, point)
+    centre = ahead.quantiles([0.5])[0] if heavy else ahead.mean()
     return centre, ahead.standard_deviation()

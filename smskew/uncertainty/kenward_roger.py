@@ -13,23 +13,23 @@ correlation. With it, that term depends on how the parameters are written, so it
 out, as in SAS's ``KR(FIRSTORDER)``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smskew.likelihood import dense
+from smskew.likelihood.problem import Problem
 from smskew.likelihood.restricted import fixed_information
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import STEP, Stencil
 from smskew.parameters import Point
-from smskew.problem import Problem
+from smskew.storage.record import recorded
 from smskew.uncertainty.satterthwaite import Satterthwaite, inverse_root, to_user
 
 
+@recorded("kenward-roger")
 @dataclass(frozen=True)
 class KenwardRoger(Satterthwaite):
     """A joint test matches two moments, and does not depend on the choice of rows.
@@ -64,15 +64,19 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
     The result does not depend on the parameters chosen. Those here are the scale of
     ``V``, the entries of ``D`` and the correlation's coordinates.
     """
-    spec, centre = problem.spec, point.correlation[None]
+    spec, centre = problem.spec, point.error_cov[None]
     stencil = Stencil(centre, np.full_like(centre, STEP))
     around = stencil.points(cross=False)[0]
-    points = replace(point[None][np.zeros(len(around), dtype=int)], correlation=around)
-    for chunk in dense.pieces(problem.panel, point, len(around) + len(spec.entries[0])):
+    points = replace(point.repeated(len(around)), error_cov=around)
+    for chunk in dense.pieces(
+        problem.panel, point, len(around) + len(spec.effects.entries[0])
+    ):
         every = dense.dispersions(chunk, points)
         whiten = np.linalg.inv(np.linalg.cholesky(every[0]))
         z = np.moveaxis(whiten @ np.moveaxis(chunk.columns[:, : spec.q], -1, 0), -1, 0)
-        effects = z[spec.entries[0], ..., None] * z[spec.entries[1], :, None]
+        effects = (
+            z[spec.effects.entries[0], ..., None] * z[spec.effects.entries[1], :, None]
+        )
         parts = [
             (np.eye(len(chunk.columns)) * chunk.observed.T[:, None])[None],
             effects + effects.swapaxes(-1, -2),

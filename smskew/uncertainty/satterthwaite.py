@@ -10,25 +10,24 @@ A joint test takes the df of its principal components, and matches the mean of a
 distribution to theirs (Fai and Cornelius, 1996), as lmerTest does.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from smskew.data.panel import Panel
 from smskew.families import HALF_NORMAL_MEAN
-from smskew.likelihood import Objective
+from smskew.likelihood.problem import Problem
 from smskew.likelihood.restricted import fixed_information
 from smskew.ml import Fit
-from smskew.ml.anchor import Peak
 from smskew.ml.information import firm_axes
+from smskew.ml.regularized import Peak
 from smskew.numerics.arrays import Array
-from smskew.panel import Panel
-from smskew.parameters import SearchChart, Specification
-from smskew.problem import Problem
+from smskew.parameters import Specification
+from smskew.storage.record import recorded
 
 
+@recorded("satterthwaite")
 @dataclass(frozen=True)
 class Satterthwaite:
     """The reference for a covariance whose own uncertainty is known."""
@@ -43,7 +42,7 @@ class Satterthwaite:
         """For the normal model with a peak's covariances, whatever its family."""
         peak = peak.without(spec.p)  # β, whose coordinates come first, leaves Φ alone.
         points = peak.around
-        means = HALF_NORMAL_MEAN * spec.loadings(points.skew)
+        means = HALF_NORMAL_MEAN * spec.effects.loadings(points.skew)
         centred = points.dispersion - means @ means.swapaxes(1, 2)
         information = fixed_information(
             spec, panel, replace(points, dispersion=centred)
@@ -84,11 +83,8 @@ def to_user(spec: Specification) -> Array:
 
 def satterthwaite(problem: Problem, fit: Fit) -> tuple[Array, Satterthwaite]:
     """``Φ``, and its reference from the fit's observed information."""
-    chart = SearchChart.about(problem.spec, fit.point)
-    objective = Objective(chart, problem.panel, fit.settings.reml)
-    x = chart.encode(fit.point)
+    objective, x = problem.objective_at(fit.point, fit.settings.reml)
     root = firm_axes(objective, objective.evaluate(x[None]), [])[0]
-    reference = Satterthwaite.about(
-        problem.spec, problem.panel, Peak.at(chart, x, root)
-    )
+    peak = Peak.at(objective.coords, x, root)
+    reference = Satterthwaite.about(problem.spec, problem.panel, peak)
     return reference.covariance, reference

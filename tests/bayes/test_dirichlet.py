@@ -380,6 +380,10 @@ def test_the_process_predicts_the_papers_effects_better_than_the_normal_model(
     # The distance from the best predictor is steady enough for so few replicates.
     excess = table["excess"]
     assert (excess.filter(like="process") < 0.85 * excess["normal"]).all()
-    # The best linear predictor's error is 1/(1/var(b) + 6/16).
-    linear = 1 / (1 / effects.var() + 6 / 16)
-    assert table.loc["normal", "mse"] == pytest.approx(linear, rel=0.12)
+    # The normal model's error is the best linear predictor's, 1/(1/var(b) + 6/16).
+    errors = []
+    for seed in range(200):
+        data, truth = script["draw_data"](np.random.default_rng(seed))
+        fit = smskew.mixedlm("y ~ x + (1 | id)", data, re_family="normal").fit()
+        errors.append(np.mean((script["predicted_effects"](fit) - truth) ** 2))
+    assert np.mean(errors) == pytest.approx(1 / (1 / effects.var() + 6 / 16), rel=0.02)

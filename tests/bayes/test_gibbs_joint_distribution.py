@@ -17,11 +17,13 @@ import smskew
 from smskew import DirichletProcess
 from smskew.bayes.gibbs import chain as blocks
 from smskew.bayes.gibbs import dirichlet, partition
-from smskew.bayes.gibbs.chart import PartsChart
-from smskew.bayes.gibbs.repertoire import first_moves
-from smskew.bayes.joint_chart import JointChart
+from smskew.bayes.gibbs.coordinates import GibbsCoordinates
+from smskew.bayes.gibbs.moves import schedule
+from smskew.bayes.joint_coordinates import JointCoordinates
 from smskew.bayes.prior import complete_prior
-from smskew.conditional import latent
+from smskew.likelihood.latent.blocks import Latents
+from smskew.likelihood.latent.effects import Skewing
+from smskew.likelihood.latent.errors import ErrorRows, fixed_effects
 
 WISHART = stats.invwishart(8, [[5.0, 1.0, 0], [1.0, 4.0, 0], [0, 0, 4.0]])
 SCALE, RHO, CONCENTRATION = (
@@ -102,10 +104,10 @@ class Experiment:
                 for p, law in zip(self.spec.tail_parameters, self.laws, strict=True)
             },
             correlation={"rho": RHO} if case.serial else {},
-            delta_error=(-0.5, 1.0) if self.spec.skewed_errors else None,
+            delta_error=(-0.5, 1.0) if self.spec.error_skew.size else None,
         )
         self.prior = complete_prior(priors, self.problem.layout, np.full(4, 9.0))
-        self.chart = PartsChart(self.spec, self.prior)
+        self.coords = GibbsCoordinates(self.spec, self.prior)
         pilot = np.array([self.draw()[1].x for _ in range(60)])
         self.centre, self.spread = (
             np.median(pilot, axis=0),
@@ -119,7 +121,7 @@ class Experiment:
                 root=np.diag(0.8 * self.spread[move.places]),
                 angle=0.8,
             )
-            for name, move in first_moves(self.chart, self.centre, 4).items()
+            for name, move in schedule(self.coords, self.centre, 4).items()
         }
 
     def parameters(self):
@@ -127,7 +129,7 @@ class Experiment:
         delta = rng.normal(0.7, 1.0, case.q) * self.spec.skewed
         loadings = np.diag(delta) if case.effects == SAHU else delta[:, None]
         rest = np.atleast_2d(self.wishart.rvs(random_state=rng))
-        skew = rng.normal(-0.5, 1.0) * self.spec.skewed_errors
+        skew = rng.normal(-0.5, 1.0) * self.spec.error_skew.size
         given = {
             "fe_params": rng.normal([3, 0], [1, 0.5]),
             "dispersion_re": rest + loadings @ loadings.T,
@@ -199,11 +201,14 @@ class Experiment:
             replace(self.problem.design.rows, endog=np.array(y))
         )
         point = self.problem.layout.point(self.model.make_params(**given))
-        atoms, t = np.linalg.solve(scaling.effects, atoms), t[: self.spec.n_skewing]
+        atoms, t = (
+            np.linalg.solve(scaling.effects, atoms),
+            t[: self.spec.effects.n_skewing],
+        )
         fields = (
-            self.chart.encode(point),
-            latent.fixed_effects(self.spec, point),
-            latent.Latents(atoms[:, labels], t, weight, error_weight, [skewing]),
+            self.coords.encode(point),
+            fixed_effects(self.spec, point),
+            Latents(atoms[:, labels], t, weight, error_weight, [skewing]),
         )
         if not self.process:
             return panel, blocks.State(*fields)
@@ -244,7 +249,7 @@ class Experiment:
         changes, kind = [], dirichlet.DirichletChain if self.process else blocks.Chain
         for _ in range(replicates):
             panel, state = self.draw()
-            chain = kind(self.chart, panel, self.moves, state, self.rng)
+            chain = kind(self.coords, panel, self.moves, state, self.rng)
             before = self.features(chain)
             with np.errstate(all="ignore"):
                 for _ in range(20 * (block == "splits")):
@@ -303,12 +308,12 @@ def test_splits_and_mergers_alone(error, monkeypatch):
 FAULTS = {
     "the skewing variable's integral": (
         "Sahu",
-        (latent.effects.Skewing, "integral"),
+        (Skewing, "integral"),
         lambda true: lambda *args: 3 * true(*args),
     ),
     "the errors' density": (
         "two tails",
-        (latent.ErrorRows, "log_density"),
+        (ErrorRows, "log_density"),
         lambda true: lambda rows, *args: true(rows, *args) + rows.logdet / 2,
     ),
     "the concentration": (
@@ -331,17 +336,17 @@ def test_the_test_sees_a_fault(fault, monkeypatch):
 def test_the_marginal_samplers_prior_is_the_stated_one(name):
     """Its density in the coordinates is the priors' product times the Jacobian."""
     experiment = Experiment(name)
-    layout, case, chart = (
+    layout, case, coords = (
         experiment.problem.layout,
         experiment.case,
-        JointChart(experiment.spec, experiment.prior),
+        JointCoordinates(experiment.spec, None, experiment.prior),
     )
     gaps = []
     for _ in range(4):
         given, _, rest = experiment.parameters()
-        x = chart.encode(layout.point(experiment.model.make_params(**given)))
+        x = coords.encode(layout.point(experiment.model.make_params(**given)))
         steps = 1e-5 * np.eye(len(x))
-        up, down = (layout.reading(chart.decode(x + s)) for s in (steps, -steps))
+        up, down = (layout.reading(coords.decode(x + s)) for s in (steps, -steps))
         stated = stats.norm([3, 0], [1, 0.5]).logpdf(given["fe_params"]).sum()
         stated += experiment.wishart.logpdf(rest.squeeze())
         stated += stats.norm(0.7).logpdf(given["delta_re"]).sum()
@@ -351,5 +356,5 @@ def test_the_marginal_samplers_prior_is_the_stated_one(name):
             map(lambda law, v: law.logpdf(v), experiment.laws, given["tail_params"])
         )
         stated += RHO.logpdf(given["corr_params"]).sum() * case.serial
-        gaps.append(chart.log_prior(x) - stated - np.linalg.slogdet(up - down)[1])
+        gaps.append(coords.log_prior(x) - stated - np.linalg.slogdet(up - down)[1])
     assert np.ptp(gaps) < 1e-5

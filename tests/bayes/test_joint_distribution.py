@@ -13,13 +13,13 @@ from scipy import stats
 
 import smskew
 from scenarios import Scenario
-from smskew.bayes import blocks, chart
+from smskew.bayes import blocks
+from smskew.bayes.coordinates import SamplingCoordinates, Target
 from smskew.bayes.prior import complete_prior
-from smskew.bayes.proposal import Mixture
-from smskew.bayes.target import Target
+from smskew.bayes.proposal import Proposal
 from smskew.families import unpack
 from smskew.inference.bootstrap import simulated_rows
-from smskew.likelihood import forms_at
+from smskew.likelihood.forms import forms_at
 from smskew.numerics.stencil import Stencil
 
 FEW = {"ann": [0, 1, 2], "bob": [0, 2], "cat": [1], "dan": [0, 1, 2, 3]}
@@ -49,7 +49,9 @@ class Experiment:
         self.scenario, self.default = MODELS[name], name == "default priors"
         self.model, self.rng = self.scenario.model(), np.random.default_rng(0)
         self.problem, self.spec = self.model._problem, self.model._problem.spec
-        self.free_skew = len(self.spec.blocks) == 1 and not self.scenario.skew_terms
+        self.free_skew = (
+            len(self.spec.effects.sizes) == 1 and not self.scenario.skew_terms
+        )
         self.tails = SCALARS[self.spec.tail.name]
         self.serial = {"rho": stats.beta(3, 2)} if "CAR1" in name else {}
         priors = smskew.Priors(
@@ -65,11 +67,13 @@ class Experiment:
             self.problem.layout,
             np.array([9.0, 1.0]),
         )
-        self.chart = chart.SamplingChart(self.spec, np.zeros(3), prior)
+        self.coords = SamplingCoordinates(self.spec, None, prior)
         # A poor proposal, far from the prior, so that an error in the ratio shows.
-        pilot = np.array([self.chart.encode(self.from_the_prior()) for _ in range(100)])
+        pilot = np.array(
+            [self.coords.encode(self.from_the_prior()) for _ in range(100)]
+        )
         spread = stats.iqr(pilot, axis=0) / 1.35
-        self.proposal = Mixture(
+        self.proposal = Proposal(
             np.ones(1),
             np.median(pilot, axis=0)[None] + 0.3 * spread,
             np.diag(0.8 * spread)[None],
@@ -102,7 +106,7 @@ class Experiment:
             fixed, rest, delta, scale = self.default_pieces()
         skew = {"delta_re": delta, "dispersion_re": rest + np.outer(delta, delta)}
         if not self.free_skew:
-            if len(self.spec.blocks) > 1:
+            if len(self.spec.effects.sizes) > 1:
                 rest = np.diag(np.diag(WISHART.scale) / rng.chisquare(WISHART.df, 2))
                 angle, radius = rng.uniform(0, 2 * np.pi), np.sqrt(rng.random())
                 inside = radius * np.array([np.cos(angle), np.sin(angle)])
@@ -117,7 +121,7 @@ class Experiment:
             fe_params=fixed,
             scale=scale,
             tail_params=[law.rvs(random_state=rng) for law in self.tails.values()],
-            corr_params=serial or rng.uniform(-1, 1, self.spec.n_correlation),
+            corr_params=serial or rng.uniform(-1, 1, self.spec.error_cov.size),
             **skew,
         )
         return self.problem.layout.point(params)
@@ -141,7 +145,7 @@ class Experiment:
 
     def features(self, target, x):
         """Bounded functions of the parameters, and of their fit to the data."""
-        point = self.chart.decode(x)
+        point = self.coords.decode(x)
         forms = forms_at(self.spec, target.panel.chunks[0], point)
         standard = (x - self.proposal.means[0]) / np.diag(self.proposal.roots[0])
         fit = np.r_[
@@ -155,10 +159,11 @@ class Experiment:
         for seed in range(replicates):
             point = self.from_the_prior()
             target = Target(
-                self.chart,
+                self.problem.likelihood,
+                self.coords,
                 self.problem.panel_of(simulated_rows(self.problem, point, seed)),
             )
-            x = self.chart.encode(point)
+            x = self.coords.encode(point)
             with np.errstate(all="ignore"):
                 changes.append(
                     self.features(target, self.apply(block, target, x))
@@ -187,10 +192,10 @@ def test_a_block_keeps_the_joint_distribution(name, block, replicates):
 def stein_z(experiment, count=1200):
     """E(f' + f·(log p)') is zero for any f, if p is the density of the draws."""
     x = np.array(
-        [experiment.chart.encode(experiment.from_the_prior()) for _ in range(count)]
+        [experiment.coords.encode(experiment.from_the_prior()) for _ in range(count)]
     )
     stencil = Stencil(x, np.full_like(x, 1e-6))
-    slope = stencil.first(experiment.chart.log_prior(stencil.points(cross=False)))
+    slope = stencil.first(experiment.coords.log_prior(stencil.points(cross=False)))
     spread = stats.iqr(x, axis=0)
     z = (x - np.median(x, axis=0)) / spread
     terms = np.c_[slope, slope * np.tanh(z) + (1 - np.tanh(z) ** 2) / spread]
@@ -220,18 +225,18 @@ def test_three_correlated_effects_have_their_prior():
         )
         return layout.point(params)
 
-    coordinates = chart.SamplingChart(
-        layout.spec, np.zeros(3), complete_prior(priors, layout, np.zeros(0))
+    coordinates = SamplingCoordinates(
+        layout.spec, None, complete_prior(priors, layout, np.zeros(0))
     )
     assert (
-        stein_z(SimpleNamespace(chart=coordinates, from_the_prior=from_the_prior)) < 4
+        stein_z(SimpleNamespace(coords=coordinates, from_the_prior=from_the_prior)) < 4
     )
 
 
 def test_a_missing_jacobian_is_caught(monkeypatch):
-    right = chart.SamplingChart.log_prior
+    right = SamplingCoordinates.log_prior
     monkeypatch.setattr(
-        chart.SamplingChart, "log_prior", lambda self, x: right(self, x) - x[..., 4]
+        SamplingCoordinates, "log_prior", lambda self, x: right(self, x) - x[..., 4]
     )
     assert stein_z(Experiment("skew-t, AR(1)")) > 4
 
@@ -255,16 +260,16 @@ def overrate_the_data(patch):
 
 
 def tilt_the_skewness(patch):
-    right = chart.SamplingChart.log_prior
+    right = SamplingCoordinates.log_prior
     patch.setattr(
-        chart.SamplingChart,
+        SamplingCoordinates,
         "log_prior",
         lambda self, x: right(self, x) - 2 * x[..., self.direction].sum(axis=-1),
     )
 
 
 def ignore_the_proposal(patch):
-    patch.setattr(Mixture, "log_density", lambda self, x: np.zeros(len(x)))
+    patch.setattr(Proposal, "log_density", lambda self, x: np.zeros(len(x)))
 
 
 @pytest.mark.thorough

@@ -19,7 +19,7 @@ from statsmodels.imputation.mice import MICE, MICEData
 from statsmodels.stats.mediation import Mediation
 
 import smskew
-import smskew.progress
+import smskew.numerics.progress
 from smskew import SkewMixedLM
 
 SLEEP = "Reaction ~ Days + (1 | Subject)"
@@ -137,7 +137,7 @@ class Terminal(io.StringIO):
     ],
 )
 def test_progress_is_for_terminals(sleep, monkeypatch, stream, progress, shown):
-    monkeypatch.setattr(smskew.progress, "_PATIENCE", 0.0)
+    monkeypatch.setattr(smskew.numerics.progress, "_PATIENCE", 0.0)
     monkeypatch.setattr(sys, "stderr", stream())
     assert smskew.mixedlm(SLEEP, sleep).fit(progress=progress).converged
     assert (sys.stderr is not None and "Fitting" in sys.stderr.getvalue()) == shown

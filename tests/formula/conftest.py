@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula
 from numpy.testing import assert_allclose, assert_array_equal
 
-from smskew.formula import from_formula
+from smskew.data.formula.formulas import from_formula
 
 
 @pytest.fixture(params=["patsy", "formulaic"])

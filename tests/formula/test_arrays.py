@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from statsmodels.regression.mixed_linear_model import MixedLM
 
-from smskew.formula import from_arrays, from_formula
+from smskew.data.formula.arrays import from_arrays
+from smskew.data.formula.formulas import from_formula
 
 
 @pytest.fixture

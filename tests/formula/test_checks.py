@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from smskew.formula import from_formula
-from smskew.formula.rank import find_dependence
+from smskew.data.formula.formulas import from_formula
+from smskew.data.formula.rank import find_dependence
 
 
 @pytest.mark.parametrize(

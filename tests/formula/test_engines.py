@@ -11,11 +11,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from smskew.formula import from_formula
-from smskew.formula.inputs import Inputs
-from smskew.formula.plain import PlainCoding, plain_terms
-from smskew.formula.table import Table
-from smskew.formula.terms import Engine, Terms
+from smskew.data.formula.formulas import from_formula
+from smskew.data.formula.inputs import Inputs
+from smskew.data.formula.plain import PlainCoding, plain_terms
+from smskew.data.formula.table import Table
+from smskew.data.formula.terms import Engine, Terms
 
 
 @pytest.fixture

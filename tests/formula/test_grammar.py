@@ -8,7 +8,7 @@ import patsy
 import pytest
 from numpy.testing import assert_allclose
 
-from smskew.formula import from_formula
+from smskew.data.formula.formulas import from_formula
 
 #: How a user might write a factor, and plain patsy for the same on clean floats.
 NUMERIC = {

@@ -14,7 +14,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from smskew.formula import caller_namespace, from_arrays, from_formula
+from smskew.data.formula.arrays import from_arrays
+from smskew.data.formula.formulas import from_formula
+from smskew.data.formula.namespace import caller_namespace
 
 MARKER = "global"
 

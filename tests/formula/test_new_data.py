@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from smskew.formula import match_labels
+from smskew.data.formula.groups import match_labels
 
 FORMULA = "y ~ bs(x, df=4) + center(t) + arm + C(sex) + flag + (center(w) | id)"
 

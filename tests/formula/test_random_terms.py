@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose, assert_array_equal
 
-from smskew.formula import from_formula
+from smskew.data.formula.formulas import from_formula
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from smskew.formula.syntax import RandomTerm, split_formula
+from smskew.data.formula.syntax import RandomTerm, split_formula
 
 QUICK = settings(max_examples=100, derandomize=True, deadline=None, database=None)
 

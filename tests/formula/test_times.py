@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from smskew.formula import from_formula
+from smskew.data.formula.formulas import from_formula
 
 VISITS = ["screening", "baseline", "skipped", "week 2", "week 4", "end"]
 

@@ -119,10 +119,18 @@ def test_profile_of_the_errors_delta(errors):
         assert_allclose(table.llf[np.isclose(table.value, at)], [llf], atol=1e-3)
 
 
-def test_bootstrap_and_validation():
-    res = Case("normal", "skew-normal", q=1, sizes=(4,) * 100).model.fit()
-    for kind in ("parametric", "subject"):
-        assert_allclose(res.bootstrap(15, kind, rng=0).bse[:3], res.bse[:3], rtol=0.5)
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", ["parametric", "subject"])
+def test_the_bootstrap_keeps_the_errors_skewness(kind):
+    case = Case("normal", "skew-normal", q=1, spread=0.2, sizes=(4,) * 200)
+    res = case.model.fit(cov_type="observed")
+    boot = res.bootstrap(100, kind, rng=0)
+    assert_allclose(boot.bse[:2], res.bse[:2], rtol=0.2)  # Three Monte Carlo errors.
+    # Replicates with symmetric errors would take either sign equally often.
+    assert (boot.params["delta.error"] < 0).mean() > 0.5 + 4 * 0.05
+
+
+def test_validation():
     rows = CASE.data.groupby("id").tail(1)
     model = smskew.mixedlm(
         "y ~ t + (1 | id)", CASE.data.drop(rows.index), error_family=SAHU

@@ -6,7 +6,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smskew
 from scenarios import FAMILIES, Scenario
-from smskew.conditional.mixture import averaged_forecast
+from smskew.prediction.forecast import averaged_forecast
 
 DATA = smskew.datasets.load_sleepstudy()
 FORMULA = "Reaction ~ Days + (Days | Subject)"

@@ -6,7 +6,7 @@ import pytest
 
 import smskew
 from scenarios import Scenario
-from smskew.ml import search
+from smskew.likelihood import tuning
 
 STRUCTURES = {
     None: None,
@@ -76,7 +76,7 @@ def test_searching_through_samples_finds_the_same_peak(truth, family, monkeypatc
         scenario.formula, scenario.data, **scenario.options | {"re_family": family}
     )
     direct = model.fit()
-    monkeypatch.setattr(search, "_SAMPLE", 150)
+    monkeypatch.setattr(tuning, "SAMPLE", 150)
     assert model.fit().llf == pytest.approx(direct.llf, abs=1e-4)
 
 
@@ -84,9 +84,10 @@ def test_searching_through_samples_finds_the_same_peak(truth, family, monkeypatc
 def test_holding_the_correlation_finds_the_same_peak(structure, monkeypatch):
     scenario = Scenario("skew-t", structure, attended={i: range(45) for i in range(12)})
     model = smskew.mixedlm(scenario.formula, scenario.data, **scenario.options)
-    assert search._is_costly(model._problem.spec, model._problem.panel)
+    assert model._problem.likelihood.starts(model._problem.panel, None).whitens_first
     held = model.fit()
-    monkeypatch.setattr(search, "_is_costly", lambda spec, panel: False)
+    monkeypatch.setattr(tuning, "LONG_SERIES", np.inf)
+    monkeypatch.setattr(tuning, "LARGE_DESIGN", np.inf)
     assert model.fit().llf == pytest.approx(held.llf, abs=1e-4)
 
 
@@ -114,7 +115,7 @@ def test_weak_skewness_in_large_data_is_found(seed, shape, monkeypatch):
     )
     model = smskew.mixedlm("y ~ t + (t | id)", data)
     sampled = model.fit()
-    monkeypatch.setattr(search, "_SAMPLE", 6000)
+    monkeypatch.setattr(tuning, "SAMPLE", 6000)
     assert sampled.llf > model.fit().llf - 0.01
 
 

@@ -6,8 +6,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import smskew
 from scenarios import FAMILIES, Scenario
-from smskew import progress
-from smskew.likelihood import Objective
+from smskew.likelihood.objective import Objective
+from smskew.numerics import progress
 
 FRAMINGHAM = "chol ~ sex + age + t + (1 + t | id)"
 RESTRICTED = {"center": False, "skew_terms": ["Intercept"]}
@@ -67,7 +67,7 @@ def test_ecme_never_falls(family, center):
 def test_the_closed_form_step_alone_never_falls(monkeypatch):
     monkeypatch.setattr(
         "smskew.ml.ecme._newton_step",
-        lambda objective, chart, at, part: (at.x[0], at.value[0]),
+        lambda objective, coords, at, part: (at.x[0], at.value[0]),
     )
     scenario = Scenario(
         "skew-t",

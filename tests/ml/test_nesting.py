@@ -5,8 +5,8 @@ import warnings
 from functools import cache
 
 import numpy as np
-import pandas as pd
 import pytest
+from small_study import trial
 
 import smskew
 from smskew import AR, ARMA, CAR1, DEC
@@ -34,17 +34,6 @@ BUILT = {"None": None} | {
 RANDOM = {"1 |": [], "0 + t |": [], "t ||": ["1 |", "0 + t |"], "t |": ["t ||"]}
 FIXED = {"arm + t": [], "arm * t": ["arm + t"]}
 CHOICES = FAMILIES, STRUCTURES, RANDOM, FIXED
-
-
-def trial(seed, subjects=12):
-    rng = np.random.default_rng(seed)
-    data = pd.DataFrame(np.ndindex(subjects, 5), columns=["id", "t"]).astype(
-        {"t": float}
-    )
-    level = rng.normal(size=subjects)
-    slope = 0.25 * (0.3 * level + np.sqrt(0.91) * rng.normal(size=subjects))
-    own = level[data.id] + slope[data.id] * data.t
-    return data.assign(arm=data.id % 2, y=own + 0.5 * rng.normal(size=len(data)))
 
 
 def assert_above_its_parts(data, models):

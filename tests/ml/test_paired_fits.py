@@ -34,6 +34,13 @@ def test_simulated_parameters_are_recovered(effects, errors, q, subjects):
     # Only the skewness and its dispersion may go without, and the summary must say so.
     assert blank.index[blank].str.match(r"D\.|delta|scale").all()
     assert blank.any() == ("too loose" in " ".join(res.summary().extra_txt))
+    # Without intervals, D and Δ are checked by the covariance and by Δ's size.
+    truth, lower = case.model.at(case.params), np.tril_indices(q)
+    assert (
+        np.abs((res.cov_re - truth.cov_re).to_numpy()[lower]) < 4 * res.bse_re
+    ).all()
+    if "skew" in effects and spread > 1:
+        assert 0.5 < res.delta_re.iloc[0] / case.delta[0] < 2
     if q == 1:
         assert (misses < 4).all()
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from scenarios import SCENARIOS, Scenario, with_outliers
-from smskew.plots.envelope import envelope
+from smskew.plots.canvas import envelope
 
 matplotlib.use("Agg")
 

@@ -6,7 +6,7 @@ from pairings import SAHU, Case
 from scipy import stats
 
 import smskew
-from smskew.results.spreads import Spreads
+from smskew.results.derived import Spreads
 from smskew.results.wording import family_notes, model_in_words
 
 DATA = Case("normal", "normal").data

@@ -15,6 +15,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import smskew
+from smskew.likelihood.closed_form.starts import ClosedFormStarts
 from smskew.numerics.probit_posterior import beyond_the_mode
 
 sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
@@ -241,9 +242,12 @@ def test_serial_correlation_that_replaces_an_effect_has_no_interval():
         assert ("taken the place" in " ".join(fit.summary().extra_txt)) == blank
 
 
-def test_a_steep_peak_does_not_hide_the_edge_from_a_likelihood_ratio():
+def test_a_steep_peak_does_not_hide_the_edge_from_a_likelihood_ratio(monkeypatch):
     """With the arms, there is a lower peak at λ = 18."""
     cell = Cell(40, "half-normal", "skew-normal", "covariate", ratio=10)
     data = cell.draw(cell.rng(347))
     fewer = smskew.mixedlm(cell.formula.replace("arm + ", ""), data)
-    assert cell.model(data).fit().llf >= fewer.fit().llf
+    nested = fewer.fit().llf
+    assert cell.model(data).fit().llf >= nested
+    monkeypatch.setattr(ClosedFormStarts, "_edge_beside", lambda *_: [])
+    assert cell.model(data).fit().llf < nested

@@ -1,5 +1,5 @@
 """The sampler that draws the latent variables, for any pairing of families."""
 
-from smskew.bayes.gibbs.kernel import GibbsKernel, prepare
+from smskew.bayes.gibbs.sampler import GibbsSampler, prepare
 
-__all__ = ["GibbsKernel", "prepare"]
+__all__ = ["GibbsSampler", "prepare"]

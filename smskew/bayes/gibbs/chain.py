@@ -6,35 +6,33 @@ integrated out. ``D``, ``Δ``, β and the correlation move given the weights, wi
 effects and one of their skewing variables integrated out.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from smskew.bayes.gibbs.chart import PartsChart, Setting
-from smskew.bayes.gibbs.fixed import draw_fixed, leap_fixed
+from smskew.bayes.gibbs.coordinates import GibbsCoordinates, Setting
+from smskew.bayes.gibbs.fixed import draw_fixed, propose_fixed
 from smskew.bayes.gibbs.hamiltonian import SkewedRows
 from smskew.bayes.gibbs.moves import Move
-from smskew.conditional.latent import (
-    ErrorRows,
-    Grams,
+from smskew.data.panel import Panel
+from smskew.families import unpack
+from smskew.likelihood.latent.blocks import (
     Latents,
-    Marginal,
     draw_weights,
     jump_weights,
+    shares_weight,
     walk_effects,
+    weight_forms,
 )
-from smskew.conditional.latent.blocks import shares_weight, weight_forms
-from smskew.families import unpack
+from smskew.likelihood.latent.effects import Grams, Marginal
+from smskew.likelihood.latent.errors import ErrorRows
 from smskew.numerics.arrays import Array, Indices
-from smskew.panel import Panel
 
 #: The log-likelihood of a batch of settings, with β for each.
 Density = Callable[[Setting, Array], Array]
 #: The Hamiltonian moves in a sweep, and the mean sharpening of their reference.
-_GLIDES, _SHARPER = 2, 0.5
+_HAMILTONIAN_STEPS, _SHARPER = 2, 0.5
 
 
 @dataclass
@@ -51,16 +49,16 @@ class Chain:
 
     def __init__(
         self,
-        chart: PartsChart,
+        coords: GibbsCoordinates,
         panel: Panel,
         moves: dict[str, Move],
         state: State,
         rng: np.random.Generator,
         adapting: bool = False,
     ) -> None:
-        self.chart, self.spec, self.panel = chart, chart.spec, panel
+        self.coords, self.spec, self.panel = coords, coords.spec, panel
         self.moves, self.state, self.rng, self.adapting = moves, state, rng, adapting
-        self.setting = chart.decode(state.x)
+        self.setting = coords.decode(state.x)
         self.rows = ErrorRows(self.spec, panel, self.setting.errors.law)
 
     def sweep(self) -> None:
@@ -81,18 +79,16 @@ class Chain:
             return
         state, move = self.state, self.moves[name]
         points, handicap = move.propose(self.rng, state.x)
-        setting = self.chart.decode(points, move.places, self.setting)
+        setting = self.coords.decode(points, move.places, self.setting)
         fixed, heights = state.fixed, handicap + setting.log_prior
         if following and not self.spec.center:
             fixed = fixed + self.setting.offset - setting.offset
-            heights += self.chart.prior.fixed.log_density(fixed)
+            heights += self.coords.prior.fixed.log_density(fixed)
         heights += density(setting, fixed)
         chosen = int(np.where(np.isfinite(heights), heights, -np.inf).argmax())
         if chosen:
-            state.x, state.fixed = (
-                points[chosen],
-                fixed[chosen] if fixed.ndim > 1 else fixed,
-            )
+            state.x = points[chosen]
+            state.fixed = fixed[chosen] if fixed.ndim > 1 else fixed
             self.rows, self.setting = self._rows_of(setting[chosen]), setting[chosen]
         if self.adapting:
             self.moves[name] = move.adapted(bool(chosen))
@@ -102,21 +98,17 @@ class Chain:
         latents, shared = self.state.latents, shares_weight(self.spec)
 
         def density(setting: Setting, fixed: Array) -> Array:
-            weight = latents.weight if shared else None
-            return (
-                self._rows_of(setting)
-                .log_density(fixed, latents.effects, weight)
-                .sum(-1)
-            )
+            weight, rows = latents.weight if shared else None, self._rows_of(setting)
+            return rows.log_density(fixed, latents.effects, weight).sum(-1)
 
         self._move("errors", density)
         if self.rng.random() < 0.2:
             self._move("errors' direction", density)
-        if self.spec.skewed_rows and self.spec.process is None:
+        if self.spec.error_skew.by_row and self.spec.process is None:
             rows, none = self._skewed_rows(), latents.effects[:, :0]
             rows.take_off(latents.effects)
-            for _ in range(_GLIDES):
-                self._glide(
+            for _ in range(_HAMILTONIAN_STEPS):
+                self._hamiltonian_step(
                     rows, np.arange(len(self.rows.n)), none, latents.skewing[:, :0]
                 )
         if shared:
@@ -129,25 +121,26 @@ class Chain:
         """With a reference that is at times sharper, and so takes shorter steps."""
         reference, sharper = self.moves["errors"].mean, self.rng.exponential(_SHARPER)
         reference = reference + np.array([0, np.copysign(sharper, reference[1])])
-        law, prior = self.setting.effects.law, self.chart.prior.fixed
+        law, prior = self.setting.effects.law, self.coords.prior.fixed
         return SkewedRows(self.rows, law, prior, reference)
 
-    def _glide(
+    def _hamiltonian_step(
         self, rows: SkewedRows, labels: Indices, atoms: Array, skewing: Array
     ) -> Array:
         """One Hamiltonian move of β, Sahu errors' parameters and any atoms."""
         state, p, offered = self.state, self.spec.p, [self.setting]
+        x, own = state.x.copy(), self.coords.of_errors
 
         def prior_gain(coordinates: Array) -> float:
-            x = np.append(coordinates, state.x[2:])
-            offered[0] = self.chart.decode(x, np.arange(2), self.setting)
+            x[own] = coordinates
+            offered[0] = self.coords.decode(x, own, self.setting)
             return float(offered[0].log_prior - self.setting.log_prior)
 
-        start = np.concatenate([state.fixed, atoms.ravel(), state.x[:2]])
+        start = np.concatenate([state.fixed, atoms.ravel(), state.x[own]])
         end = rows.move(self.rng, start, labels, skewing, prior_gain)
         if end is None:
             return atoms
-        state.fixed, state.x = end[:p], np.append(end[-2:], state.x[2:])
+        state.fixed, state.x = end[:p], x
         self.rows, self.setting = self._rows_of(offered[0]), offered[0]
         return end[p:-2].reshape(atoms.shape)
 
@@ -165,12 +158,8 @@ class Chain:
 
     def weights_block(self) -> None:
         """The weights, and the errors' skewing variables."""
-        given = (
-            self.rows,
-            self.setting.effects.law,
-            self.state.fixed,
-            self.state.latents,
-        )
+        law, state = self.setting.effects.law, self.state
+        given = self.rows, law, state.fixed, state.latents
         draw_weights(self.rng, *given)
         if self.rng.random() < 0.5:
             jump_weights(self.rng, *given)
@@ -192,10 +181,8 @@ class Chain:
         So it is integrated out together with the effects, and then drawn again.
         """
         latents = self.state.latents
-        weights, t = (
-            (latents.weight, latents.error_weight),
-            np.zeros_like(latents.weight)[None],
-        )
+        weights = latents.weight, latents.error_weight
+        t = np.zeros_like(latents.weight)[None]
 
         def density(setting: Setting, fixed: Array) -> Array:
             rows = self._rows_of(setting)
@@ -243,8 +230,8 @@ class Chain:
         grams = grams if self.rows is rows else self.grams().pooled(membership)
         marginal, state = Marginal(grams, self.setting.effects.law, weight), self.state
         if len(t) and self.spec.p:
-            state.fixed = leap_fixed(
-                self.rng, marginal, self.chart.prior.fixed, t, j, state.fixed
+            state.fixed = propose_fixed(
+                self.rng, marginal, self.coords.prior.fixed, t, j, state.fixed
             )
         return self.draw_linear(marginal, t, j)
 
@@ -254,6 +241,6 @@ class Chain:
         if len(t):
             skewing = marginal.skewing(marginal.coefficients(state.fixed))
             t = skewing.draw(rng, t, j, marginal.weight)
-        state.fixed = draw_fixed(rng, marginal, self.chart.prior.fixed, t)
+        state.fixed = draw_fixed(rng, marginal, self.coords.prior.fixed, t)
         noise = rng.standard_normal((self.spec.q, t.shape[-1]))
         return marginal.effects(marginal.coefficients(state.fixed), t, noise), t

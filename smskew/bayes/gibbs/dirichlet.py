@@ -6,8 +6,6 @@ atoms and the base move by the same blocks. The partition moves by stick-breakin
 holds the concentration back, so it is drawn afresh whenever the truncation allows.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,8 +14,9 @@ import numpy as np
 from smskew.bayes.gibbs import partition
 from smskew.bayes.gibbs.chain import Chain, State
 from smskew.bayes.gibbs.split_merge import Clusters, Loglike, split_or_merge
-from smskew.conditional.latent import Marginal, draw_weights
 from smskew.families import DirichletProcess
+from smskew.likelihood.latent.blocks import draw_weights
+from smskew.likelihood.latent.effects import Marginal
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import categorical
 
@@ -79,7 +78,7 @@ class DirichletChain(Chain):
 
     def partition_block(self) -> None:
         """Several rounds of the labels and the concentration, then β and the atoms."""
-        if self.spec.skewed_rows:
+        if self.spec.error_skew.by_row:
             return self._partition_skewed_rows()
         state, grams = self.state, self.grams()
         for _ in range(_ROUNDS[self.process.sampler]):
@@ -100,8 +99,10 @@ class DirichletChain(Chain):
         state, rows = self.state, self._skewed_rows()
         relabel = self._by_urn if self._is_urn else self._by_sticks
         for _ in range(_ROUNDS[self.process.sampler]):
-            relabel(partial(rows.loglike, state.fixed, state.x[:2]))
-            atoms = self._glide(rows, state.labels, state.atoms, state.skewing)
+            relabel(partial(rows.loglike, state.fixed, state.x[self.coords.of_errors]))
+            atoms = self._hamiltonian_step(
+                rows, state.labels, state.atoms, state.skewing
+            )
             self._set_atoms(atoms, state.skewing)
         self.weights_block()
 

@@ -1,12 +1,10 @@
 """Blocks for β, with the normal part of the effects integrated out."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
 from smskew.bayes.laws import Gaussian
-from smskew.conditional.latent import Marginal
+from smskew.likelihood.latent.effects import Marginal
 from smskew.numerics.arrays import Array, apply
 from smskew.numerics.special import mills_ratio
 
@@ -36,7 +34,7 @@ def draw_fixed(
     return np.linalg.solve(precision, pull + noise)
 
 
-def leap_fixed(
+def propose_fixed(
     rng: np.random.Generator,
     marginal: Marginal,
     prior: Gaussian,

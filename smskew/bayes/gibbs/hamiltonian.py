@@ -8,16 +8,15 @@ reference, so it depends on the partition alone. Without a process there are no 
 and each subject's effects are given.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, special
 
 from smskew.bayes.laws import Gaussian
-from smskew.conditional.latent import EffectsLaw, ErrorRows
 from smskew.families import HALF_NORMAL_MEAN
+from smskew.likelihood.latent.effects import EffectsLaw
+from smskew.likelihood.latent.errors import ErrorRows
 from smskew.numerics.arrays import Array, Indices, dot
 from smskew.numerics.special import LOG_2PI
 
@@ -28,7 +27,7 @@ _GRID = np.sinh(np.linspace(-8, 8, 400)) / 250
 
 
 class SkewedRows:
-    """The observed rows, at a ``PartsChart``'s two coordinates of the errors."""
+    """The observed rows, at a ``GibbsCoordinates``'s two coordinates of the errors."""
 
     def __init__(
         self, rows: ErrorRows, law: EffectsLaw, prior: Gaussian, reference: Array

@@ -13,7 +13,8 @@ from functools import cached_property
 
 import numpy as np
 
-from smskew.bayes.effects_chart import SahuChart
+from smskew.bayes.effect_coordinates import SampledSahuEffects
+from smskew.bayes.gibbs.coordinates import GibbsCoordinates
 from smskew.numerics.arrays import Array, Indices
 
 _DF = 6.0
@@ -77,7 +78,7 @@ class NormalPartMove(Move):
     covariance only a thin wedge to move in, while the normal part is free.
     """
 
-    effects: SahuChart = field(kw_only=True)
+    effects: SampledSahuEffects = field(kw_only=True)
     #: The effects' coordinates in ``x``.
     own: Indices = field(kw_only=True)
 
@@ -99,3 +100,58 @@ class NormalPartMove(Move):
 
     def fitted(self, draws: Array) -> Move:
         return super().fitted(self._turned(draws)[0])
+
+
+#: The spread of a skewness that is proposed afresh, in its coordinates.
+_SKEW_SPREAD = 1.3
+
+
+def _groups(coords: GibbsCoordinates) -> dict[str, Indices]:
+    """Each move's positions in ``x``, by the name that the chain calls it."""
+    spec, several = coords.spec, coords.spec.effects.n_skewing > 1
+    effects = coords.factor if several else coords.at.effects
+    groups = {
+        "errors": coords.of_errors,
+        "errors' direction": coords.at.error_skew,
+        "effects": effects,
+    }
+    if spec.blocks.tail.size:
+        shared = coords.at.scale if spec.shared else coords.at.scale[:0]
+        groups["tail"] = np.r_[
+            shared, coords.factor[coords.effects.diagonal], coords.at.tail
+        ]
+        groups["tail alone"] = coords.at.tail
+    if spec.error_cov.structure:
+        groups["correlation"] = np.r_[coords.at.scale, coords.at.error_cov, effects]
+    if spec.error_skew.by_subject and not spec.process:
+        groups["errors' shape"] = np.r_[
+            coords.at.scale, coords.at.error_skew, coords.factor
+        ]
+    if several:
+        groups["normal part"] = coords.factor
+        groups |= {
+            f"{j} direction": at for j, at in enumerate(coords.direction[:, None])
+        }
+    else:
+        groups["direction"] = coords.direction
+    return {name: places for name, places in groups.items() if len(places)}
+
+
+def schedule(coords: GibbsCoordinates, x: Array, subjects: int) -> dict[str, Move]:
+    """Every move that the model needs, with a rough reference about ``x``."""
+    moves, own = {}, coords.at.effects
+    for name, places in _groups(coords).items():
+        unit = np.eye(len(places))
+        many = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
+        rough = places, x[places], unit * 6 / np.sqrt(subjects), many
+        if name.endswith("direction"):
+            moves[name] = Move(places, 0.0 * places, _SKEW_SPREAD * unit, many, np.pi)
+        elif (
+            name in ("normal part", "correlation") and coords.spec.effects.n_skewing > 1
+        ):
+            assert isinstance(coords.effects, SampledSahuEffects)
+            move = NormalPartMove(*rough, effects=coords.effects, own=own)
+            moves[name] = move.about(x)
+        else:
+            moves[name] = Move(*rough)
+    return moves

@@ -1,7 +1,5 @@
 """A Dirichlet process's clusters: sticks, the urn, and the concentration."""
 
-from __future__ import annotations
-
 from bisect import bisect
 from collections.abc import Callable
 from itertools import accumulate

@@ -8,14 +8,12 @@ do not, ``p`` is drawn from the Beta of the two sizes, which makes the merger th
 reverse. The prior's odds on the two partitions then cancel, but for the concentration.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from smskew.conditional.latent import EffectsLaw
+from smskew.likelihood.latent.effects import EffectsLaw
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.special import LOG_2PI
 
@@ -52,20 +50,16 @@ def split_or_merge(
         centre, skewing = old.atoms[:, first], base.draw(rng, 1)[1][:, 0]
     else:
         share = rng.beta(*np.bincount(old.labels)[[second, first]])
-        gap, skewing = (
-            old.atoms[:, second] - old.atoms[:, first],
-            old.skewing[:, second],
-        )
+        gap = old.atoms[:, second] - old.atoms[:, first]
+        skewing = old.skewing[:, second]
         centre = old.atoms[:, first] + share * gap
     atoms = centre[:, None] + np.outer(gap, [0, -share, 1 - share])
     both = np.column_stack([old.skewing[:, first], skewing])
     whole, *parts = loglike(atoms)[:, members]
     one, other = parts + np.log([[1 - share], [share]])
     one[members == j], other[members == i] = -np.inf, -np.inf
-    either, prior = (
-        np.logaddexp(one, other),
-        base.log_density(atoms, both[:, [0, 0, 1]]),
-    )
+    either = np.logaddexp(one, other)
+    prior = base.log_density(atoms, both[:, [0, 0, 1]])
     odds = (either - whole).sum() + prior @ [-1, 1, 1]
     odds += np.log(concentration / (share * (1 - share)) * reach**q)
     odds += (gap @ gap / reach**2 + q * LOG_2PI) / 2

@@ -1,0 +1,205 @@
+"""Coordinates of the effects: one to one, free, and nearly normal a posteriori.
+
+The effects are described by a triangular factor ``L``, through its rows' log lengths
+and Fisher's z of its partial correlations, and by a point ``z = v·tanh|v|/|v|`` of
+the unit ball. When Δ has its own prior,
+
+    LL' = D − (2/π)ΔΔ',    Δ = Lz/√(1 − 2/π),
+
+so ``LL'`` is the covariance of skew-normal effects, which the data fix whatever the
+skewness. Otherwise ``LL' = D`` and ``z = D^(−½)Δ``. With β nearly the mean, this
+removes the ridge along which a plain Gibbs sampler crawls.
+"""
+
+import numpy as np
+
+from smskew.bayes.prior import Prior
+from smskew.families import HALF_NORMAL_MEAN
+from smskew.numerics.arrays import Array, cholesky, self_outer, solve_lower
+from smskew.parameters import Specification
+
+#: The standard deviation of a half-normal variable.
+_HALF_SD = float(np.sqrt(1 - HALF_NORMAL_MEAN**2))
+
+
+class SampledEffects:
+    """``[L | v]``, for at most one skewing variable."""
+
+    def __init__(self, spec: Specification, prior: Prior) -> None:
+        self.spec, self.prior = spec, prior
+        #: Which entries of ``L`` are log lengths.
+        self.diagonal = np.equal(*spec.effects.entries)
+        self.n_factor = len(self.diagonal)
+        self.size = self.n_factor + len(spec.effects.skew_terms)
+        self._below = np.tril(spec.effects.pattern, -1)
+
+    def _rows(self, x: Array) -> tuple[Array, Array, Array]:
+        """Log lengths, (..., q); Fisher's z's and their log sech, (..., q, q)."""
+        entries, (rows, columns) = x[..., : self.n_factor], self.spec.effects.entries
+        angles = np.zeros((*x.shape[:-1], self.spec.q, self.spec.q))
+        angles[..., rows, columns] = np.where(self.diagonal, 0.0, entries)
+        return entries[..., self.diagonal], angles, log_sech(angles)
+
+    def _lower(self, x: Array) -> Array:
+        lengths, angles, shrinkage = self._rows(x)
+        left = np.exp(lengths[..., None] + shrinkage.cumsum(axis=-1) - shrinkage)
+        return left * (np.tanh(angles) + np.eye(self.spec.q))
+
+    def _ball(self, x: Array) -> tuple[Array, Array]:
+        """``z`` and ``|v|``."""
+        v = x[..., self.n_factor :]
+        radius = np.sqrt((v**2).sum(axis=-1)) + 1e-300
+        return v * (np.tanh(radius) / radius)[..., None], radius
+
+    def _loading(self, lower: Array) -> Array:
+        if self.prior.delta is not None:
+            return lower / _HALF_SD
+        if self.spec.effects.splits_a_block:
+            lower = self.spec.effects.symmetric_factor(np.nan_to_num(lower, posinf=0.0))
+        return lower[..., list(self.spec.effects.skew_terms)]
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        """``D`` and ``Δ`` in scaled units, for a weight of its typical size."""
+        lower = self._lower(x)
+        skew = (self._loading(lower) @ self._ball(x)[0][..., None])[..., 0]
+        dispersion = lower @ lower.swapaxes(-1, -2)
+        if self.prior.delta is not None:
+            dispersion += self_outer(HALF_NORMAL_MEAN * skew)
+        return dispersion, skew
+
+    def _factor(self, lower: Array) -> Array:
+        # The length of each row from each column on.
+        left = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1)[..., ::-1])
+        rows, columns = self.spec.effects.entries
+        rest = left[..., rows, np.minimum(columns + 1, rows)]
+        entries = np.arcsinh(lower[..., rows, columns] / rest)
+        entries[..., self.diagonal] = np.log(left[..., 0])
+        return entries
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        """The inverse of ``decode``, off every boundary."""
+        if self.prior.delta is not None:
+            dispersion = dispersion - self_outer(HALF_NORMAL_MEAN * skew)
+        lower = self.spec.effects.factor(dispersion)
+        if not self.spec.skewed:
+            return self._factor(lower)
+        z = (np.linalg.pinv(self._loading(lower)) @ skew[..., None])[..., 0]
+        length = np.clip(np.linalg.norm(z, axis=-1, keepdims=True), 1e-300, 1 - 1e-15)
+        v = z / length * np.arctanh(length)
+        return np.concatenate([self._factor(lower), v], axis=-1)
+
+    def _volume(self, x: Array, log_unit: Array) -> tuple[Array, Array]:
+        """The log Jacobian from the coordinates to ``LL'``; ``log diag(L)``."""
+        lengths, _, shrinkage = self._rows(x)
+        lengths = lengths + log_unit[..., None] / 2
+        logs = lengths + shrinkage.sum(axis=-1)
+        total = lengths @ (1 + self._below.sum(axis=1))
+        total = total + (shrinkage.cumsum(axis=-1) * self._below).sum(axis=(-2, -1))
+        return total + logs @ (1 + self._below.sum(axis=0)), logs
+
+    def log_prior(self, x: Array, log_unit: Array) -> Array:
+        """The prior of ``D`` and ``Δ``, with the Jacobian from ``L`` and ``v``."""
+        total, logs = self._volume(x, log_unit)
+        lower = self._lower(x) * np.exp(log_unit / 2)[..., None, None]
+        own, inverse, halves = self._skew_part(x, lower, logs)
+        for block, law in zip(
+            self.spec.effects.block_slices, self.prior.dispersion, strict=True
+        ):
+            logdet = 2 * halves[..., block].sum(axis=-1)
+            total += law.log_density(inverse[..., block, block], logdet)
+        return total + own
+
+    def _skew_part(
+        self, x: Array, lower: Array, logs: Array
+    ) -> tuple[Array, Array, Array]:
+        """Δ's prior and Jacobian; the inverse of the matrix that has the other prior;
+        and terms that add up, in each block, to half its log determinant.
+        """
+        (z, radius), root = self._ball(x), invert_lower(lower)
+        inverse, log_slack = root.swapaxes(-1, -2) @ root, 2 * log_sech(radius)
+        if not self.spec.skewed:
+            return np.zeros_like(radius), inverse, logs
+        total = log_slack + (z.shape[-1] - 1) * np.log(np.tanh(radius) / radius)
+        if self.prior.delta is None:
+            return total, inverse, logs
+        # D − ΔΔ' = L(I − zz')L'
+        along = (z[..., None, :] @ root)[..., 0, :]
+        inverse += self_outer(along) / np.exp(log_slack)[..., None, None]
+        total += self.prior.delta.log_density((lower @ z[..., None])[..., 0] / _HALF_SD)
+        shrunk = logs + log_slack[..., None] / (2 * self.spec.q)
+        return total + logs.sum(axis=-1), inverse, shrunk
+
+
+class SampledSahuEffects(SampledEffects):
+    """``LL'`` is the covariance, and ``tanh vⱼ`` is ``Δⱼ`` over its largest value.
+
+    Some of these points leave ``D − diag(Δ)²`` indefinite. Their prior is NaN.
+    """
+
+    def _longest(self, lower: Array) -> Array:
+        """Each loading at its longest, (..., q, s)."""
+        axes = self.spec.effects.skewed_axes
+        lengths = np.linalg.norm(invert_lower(lower) @ axes, axis=-2, keepdims=True)
+        return axes / lengths / _HALF_SD
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        lower = self._lower(x)
+        loadings = self._longest(lower) * np.tanh(x[..., None, self.n_factor :])
+        whole = np.concatenate([lower, HALF_NORMAL_MEAN * loadings], axis=-1)
+        return whole @ whole.swapaxes(-1, -2), loadings.sum(axis=-1)
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        loadings = self.spec.effects.loadings(skew)
+        spread = HALF_NORMAL_MEAN**2 * loadings @ loadings.swapaxes(-1, -2)
+        lower = self.spec.effects.factor(dispersion - spread)
+        return self._coordinates(lower, loadings)
+
+    def _coordinates(self, lower: Array, loadings: Array) -> Array:
+        longest = self._longest(lower)
+        shares = (loadings * longest).sum(axis=-2) / (longest**2).sum(axis=-2)
+        v = np.arctanh(np.clip(shares, 1e-15 - 1, 1 - 1e-15))
+        return np.concatenate([self._factor(lower), v], axis=-1)
+
+    def normal_part(self, x: Array) -> tuple[Array, Array]:
+        """Coordinates like ``L``'s for ``D − diag(Δ)²``, and the loadings."""
+        lower = self._lower(x)
+        loadings = self._longest(lower) * np.tanh(x[..., None, self.n_factor :])
+        return self._factor(_factor_with(lower, loadings, -1)), loadings
+
+    def with_normal_part(self, own: Array, loadings: Array) -> tuple[Array, Array]:
+        """The inverse, and its log Jacobian if Δ is measured in its own units."""
+        lower, unit = _factor_with(self._lower(own), loadings, 1), np.zeros(())
+        x = self._coordinates(lower, loadings)
+        stretch = np.log(np.linalg.norm(self._longest(lower), axis=-2))
+        stretch += 2 * log_sech(x[..., self.n_factor :])
+        volume = self._volume(own, unit)[0] - self._volume(x, unit)[0]
+        return x, volume - stretch.sum(axis=-1)
+
+    def _skew_part(
+        self, x: Array, lower: Array, logs: Array
+    ) -> tuple[Array, Array, Array]:
+        assert self.prior.delta is not None
+        longest, v = self._longest(lower), x[..., self.n_factor :]
+        loadings = longest * np.tanh(v)[..., None, :]
+        factor = _factor_with(lower, loadings, -1)
+        root, stretch = invert_lower(factor), np.log(np.linalg.norm(longest, axis=-2))
+        total = (stretch + 2 * log_sech(v)).sum(axis=-1)
+        total += self.prior.delta.log_density(loadings.sum(axis=-1))
+        halves = np.log(np.diagonal(factor, 0, -2, -1))
+        return total, root.swapaxes(-1, -2) @ root, halves
+
+
+def _factor_with(lower: Array, loadings: Array, sign: int) -> Array:
+    """The factor of ``LL'`` plus or minus the covariance of the skewed part."""
+    skewed = _HALF_SD**2 * loadings @ loadings.swapaxes(-1, -2)
+    whole = lower @ lower.swapaxes(-1, -2) + sign * skewed
+    return cholesky(whole[..., None])[..., 0]
+
+
+def log_sech(x: Array) -> Array:
+    return np.log(2) - np.logaddexp(x, -x)
+
+
+def invert_lower(lower: Array) -> Array:
+    """Inverses of lower triangular matrices, (..., q, q); NaN for a singular one."""
+    return solve_lower(lower[..., None], np.eye(lower.shape[-1])[..., None])[..., 0]

@@ -1,0 +1,185 @@
+"""The numbers that a model is built on, as they leave the formula layer."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from smskew.numerics.arrays import Indices
+from smskew.storage.record import recorded
+
+
+@recorded("names")
+@dataclass(frozen=True)
+class Names:
+    """What the columns and variables of a design are called."""
+
+    response: str
+    fixed: tuple[str, ...]
+    random: tuple[str, ...]
+    #: Sizes of the diagonal blocks of ``D``, in the order of ``random``.
+    blocks: tuple[int, ...]
+    #: Position of the random intercept in ``random``, whatever it is called.
+    random_intercept: int | None
+    #: Each fixed term with the positions of its columns in ``fixed``.
+    terms: tuple[tuple[str, tuple[int, ...]], ...]
+    group: str
+    #: None where time is the order of a subject's rows.
+    time: str | None
+    #: "days" for dates and durations, "levels" for an ordered categorical, else "".
+    time_unit: str
+    #: Where times are dates, the ISO date of time 0: the first fitted day.
+    time_origin: str | None = None
+    #: Where time is an ordered categorical, the level at each of 0, 1, 2, ...
+    time_levels: tuple[str, ...] = ()
+
+    def when(self, value: float) -> str:
+        """A time as messages name it."""
+        shown = f"{value:.10g}" + (" days" if self.time_unit == "days" else "")
+        if 0 <= value < len(self.time_levels):
+            shown = self.time_levels[int(value)]
+        elif self.time_levels:
+            shown = f"a level {'before' if value < 0 else 'after'} the fitted ones"
+        elif self.time_origin is not None:
+            moment = pd.Timestamp(self.time_origin) + pd.Timedelta(days=value)
+            shown = str(moment.round("s")).removesuffix(" 00:00:00")
+        return f"{self.time or 'position'}={shown}"
+
+
+@recorded("rows")
+@dataclass(frozen=True)
+class Rows:
+    """The complete rows of a table, in the user's order.
+
+    Of the table's ``len(index)`` rows, ``n`` are complete. Subjects are those
+    with a complete row.
+    """
+
+    #: (n,), or None where the response was not asked for.
+    endog: NDArray[np.float64] | None
+    exog: NDArray[np.float64]  # (n, p)
+    exog_re: NDArray[np.float64]  # (n, q)
+    #: (n,) position of each row's subject in ``labels``.
+    codes: NDArray[np.intp]
+    #: The user's own group labels, sorted where they can be.
+    labels: pd.Index
+    #: (n,) time, or the row's position among all rows of its subject, from 0.
+    time: NDArray[np.float64]
+    #: (len(labels),) rows of each subject in the table, incomplete ones included.
+    row_counts: NDArray[np.intp]
+    #: The index of the whole table.
+    index: pd.Index
+    #: (len(index),) True for the complete rows.
+    complete: NDArray[np.bool_]
+    #: (n,) the known part of the mean, if the formula has one.
+    offset: NDArray[np.float64] | None = None
+
+    def linear(self, fixed: NDArray[np.float64]) -> NDArray[np.float64]:
+        """``Xβ``, with any offset."""
+        mean = self.exog @ fixed
+        return mean if self.offset is None else mean + self.offset
+
+    @property
+    def sizes(self) -> NDArray[np.intp]:
+        """The complete rows of each subject."""
+        return np.bincount(self.codes)
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows of the table that are incomplete."""
+        return len(self.index) - len(self.codes)
+
+
+class Encoder(Protocol):
+    """Turns further tables into matrices as the fitted one was. Can be pickled."""
+
+    def fixed(self, data: Any) -> tuple[NDArray[np.float64], pd.Index]:
+        """Return ``X`` for every row (NaN where incomplete) and the index."""
+
+    def linear(self, data: Any, fixed: Any) -> tuple[NDArray[np.float64], pd.Index]:
+        """The same for ``Xβ``, with any offset."""
+
+    def random(self, data: Any) -> NDArray[np.float64]:
+        """Return ``Z`` for every row (NaN where incomplete)."""
+
+    def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
+        """Return the complete rows; ``time=False`` needs no time column."""
+
+
+@recorded("design")
+@dataclass(frozen=True)
+class Design:
+    """A table's rows, their names, and the means to read more like them."""
+
+    rows: Rows
+    names: Names
+    encoder: Encoder
+    #: The whole formula as the user wrote it and its fixed part; None for arrays.
+    formula: str | None
+    fixed_formula: str | None
+
+
+def take_rows(rows: Rows, which: Indices) -> Rows:
+    """The rows at these positions, with the subjects that they belong to."""
+    kept, codes = np.unique(rows.codes[which], return_inverse=True)
+    return Rows(
+        endog=None if rows.endog is None else rows.endog[which],
+        exog=rows.exog[which],
+        exog_re=rows.exog_re[which],
+        codes=codes,
+        labels=rows.labels[kept],
+        time=rows.time[which],
+        row_counts=rows.row_counts[kept],
+        index=rows.index[np.flatnonzero(rows.complete)[which]],
+        complete=np.ones(len(which), dtype=bool),
+        offset=None if rows.offset is None else rows.offset[which],
+    )
+
+
+def take_subjects(rows: Rows, subjects: Indices) -> Rows:
+    """All the rows of these subjects; one that is named twice becomes two."""
+    sizes = rows.sizes
+    codes = np.repeat(np.arange(len(subjects)), sizes[subjects])
+    within = (
+        np.arange(len(codes)) - (np.cumsum(sizes[subjects]) - sizes[subjects])[codes]
+    )
+    first = (np.cumsum(sizes) - sizes)[subjects]
+    which = np.argsort(rows.codes, kind="stable")[first[codes] + within]
+    return replace(
+        take_rows(rows, which),
+        codes=codes,
+        labels=pd.RangeIndex(len(subjects)),
+        row_counts=rows.row_counts[subjects],
+    )
+
+
+REMOVED = (
+    "This needs the fitted rows, which remove_data() discarded. The estimates, the "
+    "summary, predict(new) and forecast(new, history=...) still work."
+)
+
+
+class _Removed:
+    def __getattr__(self, name: str) -> NoReturn:
+        # Python and pickle probe for private names, and must simply not find them.
+        raise (AttributeError if name.startswith("_") else ValueError)(REMOVED)
+
+
+@recorded("removed rows")
+@dataclass(frozen=True)
+class RemovedRows(_Removed):
+    """The subjects and their numbers of rows."""
+
+    labels: pd.Index
+    sizes: Indices
+    n_dropped: int
+
+
+@dataclass(frozen=True)
+class RemovedPanel(_Removed):
+    """The size of the panel."""
+
+    n_rows: int
+    n_subjects: int

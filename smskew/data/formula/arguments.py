@@ -1,0 +1,157 @@
+"""An array argument, taken apart into the named columns of a table."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.formula.checks import check_numeric, check_width
+from smskew.data.formula.matrix import (
+    Array,
+    Coding,
+    Columns,
+    Header,
+    Products,
+    Unfilled,
+)
+from smskew.data.formula.plain import PlainCoding, numeric_coding
+from smskew.data.formula.table import as_series, check_index_order, is_indexed
+from smskew.numerics.messages import listing
+from smskew.storage.record import recorded
+
+
+@recorded("array argument")
+@dataclass(frozen=True)
+class Argument:
+    """One argument: the names of its columns, and their keys in our table.
+
+    A key is the name, unless another argument has other values under that name.
+    """
+
+    argument: str
+    names: tuple[str, ...]
+    variables: tuple[str, ...]
+
+    @property
+    def unfilled(self) -> Unfilled:
+        """Nothing fills in an array's missing values."""
+        return Unfilled(frozenset(self.variables), frozenset(self.variables))
+
+    def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
+        """Return the coding that copies the columns, and their matrix."""
+        for name, key in zip(self.names, self.variables, strict=True):
+            check_numeric(f"{name!r} in {self.argument}", columns[key])
+        coding = numeric_coding(self.names, self.variables)
+        if self.argument == "exog_re" and not self.names:
+            header = Header.of([("Group", ["Group"])])
+            coding = PlainCoding(header, Products(((),), {}, 1))
+        return coding, coding.build(columns, n)
+
+    def take(self, values: Any) -> dict[str, Any]:
+        """Return the columns of new values: by name if they have ours, or in order."""
+        width = len(self.names)
+        if np.ndim(values) == 1 and width > 1 and len(values) == width:
+            is_series = isinstance(values, pd.Series)
+            values = values.to_frame().T if is_series else [list(values)]
+        labels, columns = _take_apart(values, self.argument)
+        if labels is not None and set(self.names) <= set(labels):
+            columns = [columns[labels.index(name)] for name in self.names]
+        elif len(columns) != width or _misplaced(labels or [], self.names):
+            found = f"{len(columns)} columns" if labels is None else listing(labels, 10)
+            raise ValueError(
+                f"{self.argument} needs the {width} columns {listing(self.names, 10)}, "
+                f"by name or in that order, but has {found}."
+            )
+        return dict(zip(self.variables, columns, strict=True))
+
+
+def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
+    """Put the columns of an argument into the table."""
+    if values is None:
+        return Argument(argument, (), ())
+    if not pd.api.types.is_list_like(values):
+        raise TypeError(
+            f"{argument} must be an array, not {type(values).__name__}. To name "
+            "columns of a table, use from_formula."
+        )
+    labels, columns = _take_apart(values, argument)
+    if argument == "exog":
+        check_width(len(columns), argument)
+    if argument not in ("exog", "exog_re") and len(columns) != 1:
+        raise ValueError(f"{argument} must be one column, but has {len(columns)}.")
+    if argument == "exog_re" and not columns:
+        raise ValueError("exog_re has no columns. Leave it out for a random intercept.")
+    names = labels or _default_names(argument, columns)
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"The columns of {argument} need distinct names: {listing(names)}."
+        )
+    keys = []
+    for name, column in zip(names, columns, strict=True):
+        clash = name in table and not _same(table[name], column)
+        keys.append(f"{argument}[{name}]" if clash else name)
+        table.setdefault(keys[-1], column)
+    return Argument(argument, tuple(names), tuple(keys))
+
+
+def _take_apart(values: Any, argument: str) -> tuple[list[str] | None, list[Any]]:
+    """Return the names of the columns, if they have any, and the columns."""
+    if isinstance(values, pd.DataFrame):
+        return [str(name) for name in values], [column for _, column in values.items()]
+    if hasattr(values, "get_columns"):
+        return values.columns, values.get_columns()
+    if not pd.api.types.is_list_like(values):
+        return None, [values]
+    if argument.startswith("exog") and isinstance(values, list | tuple):
+        values = np.array(values)
+    name, converted = getattr(values, "name", None), as_series(values)
+    if converted.ndim == 1:
+        return None if name in (None, "") else [str(name)], [values]
+    if converted.ndim > 2:
+        raise ValueError(f"{argument} has {converted.ndim} dimensions, but may have 2.")
+    # One transposition is far quicker than many passes with a stride.
+    return None, list(converted.T.copy())
+
+
+def by_position(columns: dict[str, Any]) -> dict[str, Any]:
+    """Give all Series the index of the first, as MixedLM ignores the others'."""
+    series = {key: values for key, values in columns.items() if is_indexed(values)}
+    index: Any = next((values.index for values in series.values()), None)
+    for key, values in series.items():
+        if len(values) == len(index) and not values.index.equals(index):
+            check_index_order(values.index, index, repr(key))
+            series[key] = values.set_axis(index)
+    return columns | series
+
+
+def _default_names(argument: str, columns: list[Any]) -> list[str]:
+    """Name columns as statsmodels does."""
+    if argument == "exog_re":
+        return [f"x_re{i + 1}" for i in range(len(columns))]
+    if argument != "exog":
+        return ["y" if argument == "endog" else argument]
+    names = [f"x{i + 1}" for i in range(len(columns))]
+    constant = next((i for i, c in enumerate(columns) if _is_constant(c)), None)
+    if constant is not None:
+        names.insert(constant, "const")
+        names.pop()
+    return names
+
+
+def _is_constant(column: Any) -> bool:
+    values = np.asarray(column)
+    for part in (values[:100], values):
+        present = part[~pd.isna(part)]
+        if not (present == present[:1]).all():
+            return False
+    return True
+
+
+def _same(first: Any, second: Any) -> bool:
+    return bool(as_series(first).array.equals(as_series(second).array))
+
+
+def _misplaced(labels: list[str], names: tuple[str, ...]) -> bool:
+    """Whether a column has the name of a fitted one in another position."""
+    return any(a != b and a in names for a, b in zip(labels, names, strict=False))

@@ -1,0 +1,140 @@
+"""A design from arrays, as MixedLM's constructor takes them.
+
+The arrays are taken apart into the columns of a table, so that missing values and
+mistakes are treated exactly as they are under a formula.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.design import Design, Rows
+from smskew.data.formula.arguments import Argument, add_argument, by_position
+from smskew.data.formula.checks import drops_missing
+from smskew.data.formula.encoder import TableEncoder
+from smskew.data.formula.learn import Sources, learn
+from smskew.data.formula.matrix import Array
+from smskew.data.formula.table import Table, is_indexed
+from smskew.numerics.lock import one_at_a_time
+from smskew.storage.record import recorded
+
+
+@recorded("array encoder")
+@dataclass(frozen=True)
+class ArrayEncoder:
+    """Reads a frame with the fitted names, or arrays under their arguments' names."""
+
+    inner: TableEncoder
+    arguments: Mapping[str, Argument]
+
+    def fixed(self, data: Any) -> tuple[Array, pd.Index]:
+        """Return ``X`` for every row (NaN where incomplete) and the index."""
+        return self.inner.fixed(self._matrix(data, "exog"))
+
+    def linear(self, data: Any, fixed: Array) -> tuple[Array, pd.Index]:
+        """The same for ``Xβ``."""
+        return self.inner.linear(self._matrix(data, "exog"), fixed)
+
+    def random(self, data: Any) -> Array:
+        """Return ``Z`` for every row (NaN where incomplete)."""
+        if self.arguments["exog_re"].names:
+            return self.inner.random(self._matrix(data, "exog_re"))
+        # A random intercept needs only the number of rows.
+        if isinstance(data, Mapping):
+            return self.inner.random(self._table(data, ["exog"]))
+        return np.ones((len(data), 1))
+
+    def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
+        """Return the complete rows; ``time=False`` needs no time column."""
+        needed = ["exog", "groups", "exog_re"] + (["time"] if time else [])
+        needed += ["endog"] if response else []
+        return self.inner.rows(self._table(data, needed), response=response, time=time)
+
+    def _matrix(self, data: Any, argument: str) -> Any:
+        fitted = self.arguments[argument]
+        if isinstance(data, Mapping):
+            return self._table(data, [argument])
+        if hasattr(data, "columns") and set(fitted.variables) <= set(data.columns):
+            return data
+        return fitted.take(data) or {argument: data}
+
+    def _table(self, data: Any, needed: list[str]) -> Any:
+        if isinstance(data, np.ndarray | list | tuple):
+            raise TypeError(
+                "An array alone does not say whose rows these are. Pass a DataFrame, "
+                "or a dict such as {'exog': ..., 'groups': ...}."
+            )
+        if isinstance(data, pd.DataFrame):
+            return data.rename(columns=str)
+        if not (isinstance(data, Mapping) and {"exog", "exog_re"} & set(data)):
+            return data
+        columns: dict[str, Any] = {}
+        for fitted in (
+            self.arguments[key] for key in needed if self.arguments[key].names
+        ):
+            if fitted.argument not in data:
+                raise ValueError(f"The new data need an entry {fitted.argument!r}.")
+            columns.update(fitted.take(data[fitted.argument]))
+        return by_position(columns) or data
+
+
+@one_at_a_time
+def from_arrays(
+    endog: Any,
+    exog: Any,
+    groups: Any,
+    exog_re: Any = None,
+    *,
+    time: Any = None,
+    missing: str = "drop",
+) -> Design:
+    """Build a design from arrays, keeping the names and index of pandas objects.
+
+    Parameters
+    ----------
+    endog : array_like, shape (n,)
+        The response.
+    exog : array_like, shape (n, p)
+        The fixed effects' columns. No intercept is added.
+    groups : array_like, shape (n,)
+        The subject of each row.
+    exog_re : array_like, shape (n, q), optional
+        The random effects' columns; by default an intercept, called "Group".
+    time : array_like, shape (n,), optional
+        By default, the order of a subject's rows.
+    missing : {"drop", "raise", "none"}
+        What to do with incomplete rows. "none" is the same as "raise".
+
+    Returns
+    -------
+    Design
+    """
+    drop = drops_missing(missing)
+    required = {"endog": endog, "exog": exog, "groups": groups}
+    for argument, values in required.items():
+        if values is None:
+            raise TypeError(f"{argument} must be an array, not None.")
+    if is_indexed(endog) and is_indexed(exog) and not endog.index.equals(exog.index):
+        raise ValueError(
+            "The indexes of endog and exog differ. Align them, or pass plain arrays "
+            "to match rows by position."
+        )
+    columns: dict[str, Any] = {}
+    given = required | {"exog_re": exog_re, "time": time}
+    arguments = {
+        key: add_argument(key, values, columns) for key, values in given.items()
+    }
+    sources = Sources(
+        response=arguments["endog"],
+        fixed=arguments["exog"],
+        random=(arguments["exog_re"],),
+        split=(False,),
+        group=arguments["groups"].variables,
+        time=next(iter(arguments["time"].variables), None),
+        stand_ins={k: a for a in ("groups", "time") for k in arguments[a].variables},
+    )
+    rows, names, encoder = learn(sources, Table(by_position(columns)), drop=drop)
+    return Design(rows, names, ArrayEncoder(encoder, arguments), None, None)

@@ -1,0 +1,220 @@
+"""Refuse data that cannot be fitted, naming the cause."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.design import Names, Rows
+from smskew.data.formula.columns import Column, Mask, awkward_cells, factorize
+from smskew.data.formula.groups import retyped_pair, warn_of_spaces
+from smskew.data.formula.matrix import Array, Coding, check_distinct
+from smskew.data.formula.rank import find_dependence
+from smskew.numerics.messages import MissingValuesError, count_rows, listing, warn
+
+_NEARLY_A_NUMBER = re.compile(r"[\s<>=~$+-]*[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*")
+#: Up to this many, numerals in text are likely to be meant as labels.
+_FEW_LEVELS = 12
+
+
+def drops_missing(missing: str) -> bool:
+    """Read the ``missing`` argument. MixedLM's "none" would only fail later."""
+    if missing not in ("drop", "raise", "none"):
+        raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+    return missing == "drop"
+
+
+def check_missing(masks: Mapping[str, Mask], complete: Mask, *, drop: bool) -> None:
+    """Refuse missing values if they may not be dropped, or leave nothing."""
+    if len(complete) == 0:
+        raise ValueError("The data have no rows to fit.")
+    if not masks:
+        return
+    error = ValueError if drop else MissingValuesError
+    if empty := [name for name, mask in masks.items() if mask.all()]:
+        raise error(
+            f"All values of {listing(empty)} are missing. Fill it in, or leave it out "
+            "of the model."
+        )
+    counts = ", ".join(f"{k!r} ({count_rows(int(v.sum()))})" for k, v in masks.items())
+    if not drop:
+        raise error(
+            f"Values are missing in {counts}. Pass missing='drop' to leave those rows "
+            "out."
+        )
+    if not complete.any():
+        raise error(f"No row is complete: values are missing in {counts}.")
+
+
+def check_finite(name: str, values: Array, index: pd.Index, complete: Mask) -> None:
+    """Refuse infinite values, given for the complete rows of ``index``."""
+    rows = np.isinf(values).reshape(len(values), -1).any(axis=1)
+    if rows.any():
+        raise ValueError(
+            f"{name!r} is infinite in {count_rows(int(rows.sum()))}, at index "
+            f"{listing(index[complete][rows].tolist(), 3)}. Correct those values, or "
+            "set them to NaN to have the rows dropped."
+        )
+
+
+def check_numeric(subject: str, column: Column) -> None:
+    """Refuse anything but numbers, showing the cells that are in the way."""
+    if column.kind in ("number", "bool", "frame"):
+        return
+    if column.kind not in ("text", "category"):
+        raise ValueError(f"{subject} holds {column.kind}s. Convert it to numbers.")
+    held = "text" if column.kind == "text" else "categories"
+    raise ValueError(
+        f"{subject} must be numeric, but holds {held} such as "
+        f"{listing(awkward_cells(column))}. Correct any entries that are not "
+        "numbers, and convert it with pd.to_numeric."
+    )
+
+
+def check_categories(name: str, column: Column) -> None:
+    """Point out a covariate's categories that were probably meant to be one."""
+    if column.kind not in ("text", "category"):
+        return
+    levels = factorize(column.values)[1]
+    if pair := retyped_pair(levels):
+        raise ValueError(
+            f"{name!r} holds both {pair[0]!r} and {pair[1]!r}, which would be two "
+            "categories of one name. Give the column one type, as .astype(str) does."
+        )
+    warn_of_spaces(name, levels, "categories")
+
+
+def warn_of_numeric_text(name: str, column: Column) -> None:
+    """Warn of a covariate that one stray entry has probably turned into text."""
+    if column.kind != "text" or len(column.values.categories) <= _FEW_LEVELS:
+        return
+    cells: list[Any] = factorize(column.values)[1].tolist()
+    numeric = sum(bool(_NEARLY_A_NUMBER.fullmatch(str(cell))) for cell in cells)
+    if len(cells) > _FEW_LEVELS and numeric >= 0.8 * len(cells):
+        warn(
+            f"{name!r} looks numeric but is stored as text, so it becomes dummies for "
+            f"{len(cells)} categories. Convert it with pd.to_numeric, or wrap it in "
+            "C(...) if categories are meant."
+        )
+
+
+def check_levels(coding: Coding, dropped: int, masks: Mapping[str, Mask]) -> None:
+    """Refuse a factor with one level, which would vanish with its interactions."""
+    for factor, levels in coding.products.levels.items():
+        if len(levels) < 2:
+            # A factor with no column of its own marks the whole row as missing.
+            what = "values" if "Intercept" in masks else listing(masks)
+            cause = f" ({count_rows(dropped)} with missing {what} were dropped)"
+            raise ValueError(
+                f"{factor!r} has only one level ({listing(levels)}) in the rows used"
+                f"{cause if dropped else ''}. It has no effect to estimate, so take it "
+                "out of the formula, or bring back the rows of its other levels."
+            )
+
+
+def check_fit(rows: Rows, names: Names) -> None:
+    """Refuse rows from which the model cannot be estimated."""
+    _check_groups(rows, names.group)
+    if rows.endog is not None and _is_constant(rows.endog):
+        raise ValueError(
+            f"The response {names.response!r} is constant ({rows.endog[0]:g} in every "
+            "row used), so there is no variation to model."
+        )
+    _check_rank(rows.exog, names.fixed, "fixed")
+    _check_rank(rows.exog_re, names.random, "random")
+    check_distinct(names.fixed)
+    check_distinct(names.random)
+
+
+def _is_constant(values: Array) -> bool:
+    low, high = values.min(), values.max()
+    return bool(high - low <= 4 * np.spacing(max(abs(low), abs(high))))
+
+
+def _check_groups(rows: Rows, group: str) -> None:
+    if len(rows.labels) == 1:
+        raise ValueError(
+            f"{group!r} has only one group ({listing(rows.labels.tolist())}) among the "
+            "complete rows. Random effects need at least two; check the group column."
+        )
+    if len(rows.labels) == len(rows.codes):
+        raise ValueError(
+            f"Every group in {group!r} has only one row, so random effects cannot be "
+            "told from errors. Check the group column, and that the data have one "
+            "row for each observation."
+        )
+
+
+def _check_rank(matrix: Array, names: Sequence[str], part: str) -> None:
+    if len(matrix) < len(names):
+        raise ValueError(
+            f"The {len(names)} {part} effects ({listing(names)}) are collinear, as "
+            f"there are only {len(matrix)} complete rows. Use fewer terms."
+        )
+    if (dependence := find_dependence(matrix)) is None:
+        return
+    column, others = dependence
+    problem = "is zero in every row used"
+    if others:
+        problem = f"is a linear combination of {listing(names[i] for i in others)}"
+    advice = "Remove one of the terms involved."
+    if part == "random" and names.count("Intercept") > 1:
+        advice += " A random term has an intercept unless it begins with '0 +'."
+    raise ValueError(
+        f"The {part} effects are collinear: {names[column]!r} {problem}. {advice}"
+    )
+
+
+#: The most columns in a design. A larger model is a mistake that would take the memory.
+MOST_COLUMNS = 2000
+#: The most random effects, and the most variances and covariances among them. The
+#: search's memory grows as the square of the one times the square of the other.
+MOST_EFFECTS, MOST_COVARIANCES = 30, 80
+#: A block with more effects than this needs at least as many groups as effects.
+_FEW_EFFECTS = 5
+
+
+def check_columns(terms: Iterable[Sequence[str]], levels: Mapping[str, int]) -> None:
+    """Refuse too many cells, given each term's factors and their counts of levels."""
+    cells = {
+        ":".join(term): math.prod(levels.get(factor, 1) for factor in term)
+        for term in terms
+    }
+    if cells:
+        largest = max(cells, key=cells.__getitem__)
+        check_width(cells[largest], largest)
+
+
+def check_width(width: int, term: str) -> None:
+    """Refuse too many columns, of which a term has the most."""
+    if width > MOST_COLUMNS:
+        raise ValueError(
+            f"With {term!r} the design would have {width:,} columns; the limit is "
+            f"{MOST_COLUMNS:,}. If a number was read as text, convert it with "
+            "pd.to_numeric. If it identifies subjects, it belongs after the bar, as in "
+            "(1 | id)."
+        )
+
+
+def check_effects(names: Names, groups: int) -> None:
+    """Refuse more random effects than can be meant."""
+    count, block = len(names.random), max(names.blocks)
+    covariances = sum(size * (size + 1) // 2 for size in names.blocks)
+    if count > MOST_EFFECTS:
+        excess = f"the limit is {MOST_EFFECTS} effects"
+    elif covariances > MOST_COVARIANCES:
+        excess = f"the limit is {MOST_COVARIANCES} variances and covariances"
+    elif block > max(groups, _FEW_EFFECTS):
+        excess = "correlated effects need at least as many groups"
+    else:
+        return
+    raise ValueError(
+        f"The model has {count} random effects ({listing(names.random, 3)}), with "
+        f"{covariances:,} variances and covariances, for the {groups} groups in "
+        f"{names.group!r}; {excess}. Are the sides of the bar swapped? The subjects go "
+        "after it, as in (1 + t | id). Otherwise use fewer effects, or uncorrelated "
+        "ones, as in (1 + t || id)."
+    )

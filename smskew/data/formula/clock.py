@@ -1,0 +1,155 @@
+"""Turn numbers, dates, durations or ordered levels into times."""
+
+from __future__ import annotations
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from smskew.data.formula.columns import Column, read_column
+from smskew.numerics.messages import listing
+from smskew.storage.record import recorded
+
+_TICKS_PER_DAY = {
+    unit: 86_400 * 1000**power for power, unit in enumerate(["s", "ms", "us", "ns"])
+}
+
+
+@recorded("clock")
+@dataclass(frozen=True)
+class Clock:
+    """How a fitted time column was read, so that a new one is read alike."""
+
+    name: str
+    #: What the column held, in the words of :func:`_describe`.
+    held: str
+    levels: tuple[Any, ...] = ()
+    #: The day from which dates are counted, itself counted from 1970.
+    origin: int = 0
+    #: The zone whose wall clock is read; None where elapsed time is.
+    zone: datetime.tzinfo | None = None
+
+    @classmethod
+    def learn(cls, name: str, column: Column) -> Clock:
+        """Settle the reading of a column that has no missing values."""
+        values = column.values
+        if column.kind == "category" and values.ordered:
+            return cls(name, "ordered levels", tuple(values.categories.tolist()))
+        column = _decode(column)
+        held = _describe(column)
+        if column.kind == "date":
+            zone = _wall_clock_zone(column.values)
+            days, _ = _days(_naive(column.values, zone))
+            return cls(name, held, origin=int(days.min()), zone=zone)
+        if column.kind in ("number", "bool", "duration", "period"):
+            return cls(name, held)
+        raise ValueError(
+            f"The time {name!r} holds text ({listing(values.unique(), 3)}), which has "
+            "no order. Convert it with pd.to_numeric or pd.to_datetime, or make it an "
+            "ordered Categorical."
+        )
+
+    @property
+    def unit(self) -> str:
+        """The unit of the times: "days", "levels", or "" for the column's own."""
+        if self.levels:
+            return "levels"
+        return "days" if self.held.startswith(("dates", "durations")) else ""
+
+    @property
+    def first_day(self) -> str | None:
+        """The date of time zero, where times are dates."""
+        is_date = self.held.startswith("dates")
+        return str(np.datetime64(self.origin, "D")) if is_date else None
+
+    def read(self, column: Column) -> NDArray[np.float64]:
+        """Return the times of a column that has no missing values."""
+        if self.levels:
+            return self._positions(column)
+        column = _decode(column)
+        if _describe(column) != self.held:
+            raise ValueError(
+                f"The time {self.name!r} held {self.held} in the fitted data, but "
+                f"holds {_describe(column)} here. Convert it to match."
+            )
+        if column.kind == "period":
+            return np.array(column.values.asi8, dtype=float)
+        if self.unit != "days":
+            return np.array(column.values, dtype=float)
+        days, fraction = _days(_naive(column.values, self.zone))
+        return (days - self.origin) + fraction
+
+    def _positions(self, column: Column) -> NDArray[np.float64]:
+        levels, first = list(self.levels), 0
+        if column.kind == "category" and column.values.ordered:
+            # Levels added around the fitted ones are earlier and later visits.
+            given = column.values.categories.tolist()
+            start = given.index(levels[0]) if levels[0] in given else 0
+            if given[start : start + len(levels)] == levels:
+                levels, first = given, -start
+        position = {level: i for i, level in enumerate(levels, first)}
+        codes, seen = pd.factorize(column.values)
+        if unknown := [level for level in seen.tolist() if level not in position]:
+            raise ValueError(
+                f"The time {self.name!r} has {listing(unknown)}, not among its fitted "
+                f"levels {listing(levels)}. For earlier or later times, give an "
+                "ordered Categorical whose levels continue the fitted ones."
+            )
+        return np.array([position[level] for level in seen.tolist()], float)[codes]
+
+
+def read_time_column(values: Any, name: str) -> Column:
+    """Classify a column of times."""
+    if values.ndim != 1:
+        raise ValueError(f"The time {name!r} must be one column.")
+    column = read_column(values)
+    if getattr(values.dtype, "numpy_dtype", values.dtype) != np.float32:
+        return column
+    # Widened as they are, 0.1, 0.2 and 0.3 in single precision lie on no grid.
+    distinct, codes = np.unique(column.values.astype(np.float32), return_inverse=True)
+    return read_column(pd.Series(distinct.astype(str).astype(float)[codes]))
+
+
+def _decode(column: Column) -> Column:
+    """Replace categories by their values, which may well be numbers or dates."""
+    if column.kind != "category":
+        return column
+    values = column.values
+    return read_column(pd.Series(values.categories.take(values.codes)))
+
+
+def _describe(column: Column) -> str:
+    if column.kind == "date":
+        return "dates" if column.values.tz is None else "dates with a time zone"
+    if column.kind == "period":
+        return f"periods of frequency {column.values.freqstr}"
+    return {"text": "text", "duration": "durations"}.get(column.kind, "numbers")
+
+
+def _wall_clock_zone(dates: pd.DatetimeIndex) -> datetime.tzinfo | None:
+    """Return the zone if all dates share a time of day there.
+
+    Weekly visits at nine are a week apart even across a change to summer time,
+    whereas hourly readings must be spaced by the time that really elapsed.
+    """
+    if dates.tz is None:
+        return None
+    _, time_of_day = _days(dates.tz_localize(None).to_numpy())
+    return dates.tz if (time_of_day == time_of_day[0]).all() else None
+
+
+def _naive(values: pd.Index, zone: datetime.tzinfo | None) -> NDArray[Any]:
+    if getattr(values, "tz", None) is not None:
+        values = values.tz_convert(zone or "UTC").tz_localize(None)
+    return np.asarray(values)
+
+
+def _days(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Split into whole days and a fraction in integers, so no digits are lost."""
+    per_day = _TICKS_PER_DAY[np.datetime_data(values.dtype)[0]]
+    days, ticks = np.divmod(values.view(np.int64), per_day)
+    return days, ticks / per_day

@@ -1,0 +1,231 @@
+"""Read new tables as the fitted one was read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from smskew.data.design import Encoder, Rows
+from smskew.data.formula.checks import check_numeric
+from smskew.data.formula.clock import Clock
+from smskew.data.formula.columns import Column, factorize, read_column
+from smskew.data.formula.empty_cells import Aliases
+from smskew.data.formula.inputs import Inputs
+from smskew.data.formula.matrix import Array, Coding, Columns, Header
+from smskew.data.formula.table import Table
+from smskew.data.formula.typical import Typical
+from smskew.numerics.lock import one_at_a_time
+from smskew.numerics.messages import listing, warn
+from smskew.storage.record import recorded
+
+
+@recorded("formula part")
+@dataclass(frozen=True)
+class Part:
+    """The response, the fixed part or one random term, as it was fitted."""
+
+    variables: tuple[str, ...]
+    coding: Coding
+    #: Columns whose value in one row depends on the other rows.
+    pooled: tuple[str, ...] = ()
+    #: Where an interaction has empty cells, the columns that are left.
+    aliases: Aliases | None = None
+
+    @property
+    def header(self) -> Header:
+        """The names of the columns that are fitted."""
+        full = self.coding.header
+        return full if self.aliases is None else self.aliases.header(full)
+
+    def build(self, columns: Columns, n: int) -> Array:
+        """Return the matrix of ``n`` complete rows; NaN for any in an empty cell."""
+        matrix = self.build_all(columns, n)
+        return matrix if self.aliases is None else self.aliases.reduced(matrix)
+
+    def build_all(self, columns: Columns, n: int) -> Array:
+        """The same with every column of the coding."""
+        if n == 0:
+            return np.empty((0, len(self.coding.header.names)))
+        if self.pooled:
+            warn(
+                f"{listing(self.pooled)} depends on the other rows of its table, so "
+                "here it does not mean what it meant in the fit. Use center() or "
+                "standardize(), which remember the fitted data, or compute it as a "
+                "column.",
+                ValueWarning,
+            )
+        return self.coding.build({name: columns[name] for name in self.variables}, n)
+
+
+@recorded("column type")
+@dataclass(frozen=True)
+class ColumnType:
+    """What a column held when the model was fitted."""
+
+    kind: str
+    categories: tuple[Any, ...] = ()
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, column: Column) -> ColumnType:
+        """Record the type of a fitted column."""
+        if column.kind != "category":
+            return cls(column.kind)
+        values = column.values
+        return cls("category", tuple(values.categories.tolist()), bool(values.ordered))
+
+    def conform(self, name: str, column: Column) -> Column:
+        """Give a new column this type, so that code in the formula sees no change."""
+        if self.kind == "category":
+            return Column("category", self._categorical(column.values), column.missing)
+        if self.kind == "text" and column.missing is not None and column.missing.all():
+            return Column("text", pd.Categorical(column.values), column.missing)
+        if self.kind not in ("number", "bool"):
+            return column
+        if column.kind == "category" and column.values.categories.dtype.kind in "fiub":
+            column = Column("number", np.asarray(column.values), column.missing)
+        check_numeric(f"As in the fitted data, {name!r}", column)
+        if self.kind == "number":
+            if column.kind != "bool":
+                return column
+            return Column("number", column.values.astype(int), column.missing)
+        values = np.nan_to_num(column.values)
+        if not np.isin(values, (0, 1)).all():
+            raise ValueError(f"As in the fitted data, {name!r} must be True or False.")
+        return Column("bool", values.astype(bool), column.missing)
+
+    def _categorical(self, values: Any) -> pd.Categorical:
+        # Unseen values are kept, to be refused by the factor that has no column
+        # for them.
+        codes, seen = factorize(values)
+        levels = list(dict.fromkeys([*self.categories, *seen.tolist()]))
+        position = {level: i for i, level in enumerate(levels)}
+        codes = np.array([*(position[level] for level in seen.tolist()), -1])[codes]
+        categories = pd.Index(levels, tupleize_cols=False)
+        return pd.Categorical.from_codes(codes, categories, self.ordered)
+
+
+@recorded("table encoder")
+@dataclass(frozen=True)
+class TableEncoder:
+    """Turns further tables into matrices as the fitted one was."""
+
+    #: None where the model was built without a response.
+    response: Part | None
+    fixed_part: Part
+    random_parts: tuple[Part, ...]
+    types: Mapping[str, ColumnType]
+    group: tuple[str, ...]
+    clock: Clock | None
+    #: For each column that stands in for an array, the argument that gave it.
+    stand_ins: Mapping[str, str]
+    #: For each variable of the fixed and random terms.
+    typical: Mapping[str, Typical]
+    #: The sum of the terms in ``offset()``.
+    offset: Part | None = None
+    #: The variables whose missing values the formula fills in or marks.
+    filled: frozenset[str] = frozenset()
+
+    @property
+    def mean_parts(self) -> list[Part]:
+        """The fixed part, then any offset."""
+        return [self.fixed_part, *filter(None, [self.offset])]
+
+    def conformed(self, columns: Mapping[str, Any]) -> Columns:
+        """Complete columns, with the types that they had in the fit."""
+        return {k: self.types[k].conform(k, read_column(v)) for k, v in columns.items()}
+
+    @one_at_a_time
+    def fixed(self, data: Any) -> tuple[Array, pd.Index]:
+        """Return ``X`` for every row (NaN where incomplete) and the index."""
+        table = Table(data)
+        return self._every_row(table, [self.fixed_part]), table.index
+
+    @one_at_a_time
+    def linear(self, data: Any, fixed: Array) -> tuple[Array, pd.Index]:
+        """The same for ``Xβ``, with any offset."""
+        table = Table(data)
+        coefficients = fixed if self.offset is None else np.append(fixed, 1.0)
+        return self._every_row(table, self.mean_parts) @ coefficients, table.index
+
+    @one_at_a_time
+    def random(self, data: Any) -> Array:
+        """Return ``Z`` for every row (NaN where incomplete)."""
+        return self._every_row(Table(data), self.random_parts)
+
+    @one_at_a_time
+    def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
+        """Return the complete rows; ``time=False`` needs no time column."""
+        parts = [self.fixed_part, *self.random_parts, *self.mean_parts[1:]]
+        if response:
+            if self.response is None:
+                raise ValueError("The model was built without a response to read.")
+            parts.append(self.response)
+        table = Table(data)
+        clock = self.clock if time else None
+        time_name = None if clock is None else clock.name
+        self._check_stand_ins(table, [*self.group, time_name])
+        inputs = Inputs.read(
+            table, _variables(parts), self.group, time_name, self.filled
+        )
+        inputs, matrices = self._build(inputs, parts)
+        endog = matrices.pop()[:, 0] if response else None
+        offset = None if self.offset is None else matrices.pop()[:, 0]
+        return inputs.rows(
+            endog, matrices[0], side_by_side(matrices[1:]), clock, offset
+        )
+
+    def _check_stand_ins(self, table: Table, needed: Sequence[str | None]) -> None:
+        for name, argument in self.stand_ins.items():
+            if name in needed and not table.has(name):
+                raise ValueError(
+                    f"The model was given {argument} as an array, so a new table "
+                    f"must supply its values in a column {name!r}."
+                )
+
+    def _every_row(self, table: Table, parts: Sequence[Part]) -> Array:
+        inputs, matrices = self._build(
+            Inputs.read(table, _variables(parts), filled=self.filled), parts
+        )
+        matrix = side_by_side(matrices)
+        if inputs.keep is None:
+            return matrix
+        padded = np.full((len(table), matrix.shape[1]), np.nan)
+        padded[inputs.keep] = matrix
+        return padded
+
+    def _build(
+        self, inputs: Inputs, parts: Sequence[Part]
+    ) -> tuple[Inputs, list[Array]]:
+        """Return the parts' matrices, without rows that a transform left undefined."""
+        n = inputs.n
+        columns = inputs.complete_columns() if n else {}
+        columns = {k: self.types[k].conform(k, v) for k, v in columns.items()}
+        matrices = [part.build(columns, n) for part in parts]
+        undefined = {}
+        for part, matrix in zip(parts, matrices, strict=True):
+            undefined.update(inputs.undefined(matrix, part.header.names))
+        if not undefined:
+            return inputs, matrices
+        reduced = inputs.without(undefined)
+        keep = reduced.complete[inputs.complete]
+        return reduced, [matrix[keep] for matrix in matrices]
+
+
+def table_encoder(encoder: Encoder) -> TableEncoder:
+    """The one that reads named columns, which an encoder of arrays holds inside it."""
+    return cast(TableEncoder, getattr(encoder, "inner", encoder))
+
+
+def side_by_side(matrices: Sequence[Array]) -> Array:
+    """Join matrices of the same rows, without copying a single one."""
+    return matrices[0] if len(matrices) == 1 else np.hstack(matrices)
+
+
+def _variables(parts: Sequence[Part]) -> list[str]:
+    return [name for part in parts for name in part.variables]

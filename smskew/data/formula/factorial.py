@@ -1,0 +1,141 @@
+"""What a matrix's columns mean, whatever contrasts coded them.
+
+Take the terms that have the same numeric factors. Together they give that product of
+numbers a coefficient in each cell of the categorical factors. A term stands for some
+*components* of that table: for a set of its factors, the differences of each level from
+the first. The other factors are averaged over, or are held at their first levels.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smskew.data.formula.matrix import Array, Coding
+
+
+@dataclass(frozen=True)
+class Block:
+    """Columns that are all the products of some factors' columns, the first fastest."""
+
+    columns: Sequence[int]
+    #: Each factor's (levels, columns) contrasts; the identity for a numeric one.
+    factors: Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Term:
+    """A term of a formula."""
+
+    name: str
+    blocks: Sequence[Block]
+    #: Its factors in order, each with its number of levels or of numeric columns.
+    sizes: Mapping[str, int]
+    numeric: frozenset[str]
+
+    @property
+    def categorical(self) -> list[str]:
+        return [name for name in self.sizes if name not in self.numeric]
+
+    def contains(self, other: Term) -> bool:
+        """Whether it is that term crossed with categorical factors or with splines."""
+        further = [self.sizes[name] for name in self.sizes if name not in other.sizes]
+        return set(self.sizes) > set(other.sizes) and min(further) > 1
+
+
+class Factorial:
+    """The terms of a coding, as tables of coefficients."""
+
+    def __init__(self, coding: Coding) -> None:
+        header, products = coding.header, iter(coding.products.products)
+        self.width, self.terms = len(header.names), []
+        for name, columns in header.terms:
+            labels = " ".join(header.names[j] for j in columns)
+            blocks, numeric, start = [], set(), 0
+            while start < len(columns):
+                factors = {}
+                for code, contrast in next(products):
+                    # Contrasts that leave some differences out act as numbers.
+                    if contrast is None or contrast.shape[1] < len(contrast) - 1:
+                        parts = re.findall(rf"(?<!\w){re.escape(code)}\[[^]]*]", labels)
+                        contrast = np.eye(len(set(parts)) or 1)
+                        numeric.add(code)
+                    factors[code] = contrast
+                end = start + math.prod(each.shape[1] for each in factors.values())
+                blocks.append(Block(columns[start:end], factors))
+                start = end
+            order = sorted(blocks, key=lambda block: -len(block.factors))
+            sizes = {k: len(v) for block in order for k, v in block.factors.items()}
+            self.terms.append(Term(name, blocks, sizes, frozenset(numeric)))
+
+    def components(self) -> Iterator[tuple[Term, tuple[str, ...]]]:
+        """Each set of categorical factors, with the first term that holds it."""
+        taken = set()
+        for term in sorted(self.terms, key=lambda term: len(term.sizes)):
+            names = term.categorical if term.blocks else None
+            for size in range(0 if names is None else len(names) + 1):
+                for part in itertools.combinations(names or (), size):
+                    if (key := (term.numeric, frozenset(part))) not in taken:
+                        taken.add(key)
+                        yield term, part
+
+    def rows(
+        self, term: Term, part: Sequence[str], others: Callable[[Array], Array]
+    ) -> Array:
+        """A component as combinations of the columns' coefficients, (k, width).
+
+        ``others`` reduces the contrasts of any other factor to one row.
+        """
+        shape = {
+            name: size - (name in part)
+            for name, size in term.sizes.items()
+            if name in part or name in term.numeric
+        }
+        own = _places(shape)
+        result = np.zeros((math.prod(shape.values()), self.width))
+        alike = (each for each in self.terms if each.numeric == term.numeric)
+        for block in (block for each in alike for block in each.blocks):
+            if not set(part) <= set(block.factors):
+                continue
+            places = _places({k: v.shape[1] for k, v in block.factors.items()})
+            entries = np.ones((len(result), len(block.columns)))
+            for name, matrix in block.factors.items():
+                if name not in shape:
+                    entries *= others(matrix)[places[name]]
+                    continue
+                steps = matrix[1:] - matrix[0] if name in part else matrix
+                entries *= steps[np.ix_(own[name], places[name])]
+            result[:, list(block.columns)] = entries
+        return result
+
+    def hypotheses(self, others: Callable[[Array], Array]) -> dict[str, Array]:
+        """All the components of each term, by its name."""
+        found = {term.name: [np.zeros((0, self.width))] for term in self.terms}
+        for term, part in self.components():
+            found[term.name].append(self.rows(term, part, others))
+        return {name: np.vstack(parts) for name, parts in found.items()}
+
+
+def at_first_level(contrasts: Array) -> Array:
+    """For ``others``: the components are then the coefficients of treatment coding."""
+    return contrasts[0]
+
+
+def averaged(contrasts: Array) -> Array:
+    """For ``others``: the components then compare means with equal weights."""
+    return contrasts.mean(axis=0)
+
+
+def _places(shape: Mapping[str, int]) -> dict[str, Any]:
+    """Each factor's index in every combination, the first varying fastest."""
+    if not shape:
+        return {}
+    sizes = tuple(shape.values())
+    grid = np.unravel_index(np.arange(math.prod(sizes)), sizes, order="F")
+    return dict(zip(shape, grid, strict=True))

@@ -1,0 +1,222 @@
+"""A design from a formula and a table."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from smskew.data.design import Design
+from smskew.data.formula.arithmetic import (
+    as_one_column,
+    check_operators,
+    in_python,
+    refuse_offsets,
+    without_offsets,
+)
+from smskew.data.formula.checks import drops_missing
+from smskew.data.formula.columns import read_column
+from smskew.data.formula.encoder import ColumnType, Part, TableEncoder
+from smskew.data.formula.learn import Sources, learn
+from smskew.data.formula.plain import numeric_coding
+from smskew.data.formula.syntax import (
+    Parts,
+    RandomTerm,
+    column_name,
+    split_formula,
+    split_re_formula,
+)
+from smskew.data.formula.table import Table
+from smskew.data.formula.terms import Engine, Response, Terms
+from smskew.numerics.lock import one_at_a_time
+
+
+@one_at_a_time
+def from_formula(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any = None,
+    re_formula: str | None = None,
+    time: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    engine: str | None = None,
+    namespace: Mapping[str, Any] | None = None,
+    response: bool = True,
+) -> Design:
+    """Build a design from a formula, with lme4's bars or MixedLM's keywords.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x + (1 + t | id)"``. It is run as Python code.
+    data : DataFrame or mapping
+        A pandas or Polars frame, or a dict of columns. It is not changed or kept.
+    groups : str or array_like, optional
+        The subjects, for a formula without bars.
+    re_formula : str, optional
+        The random effects that go with `groups`; an intercept by default.
+    time : str or array_like, optional
+        Numbers, dates, durations or an ordered categorical. By default, the order
+        of a subject's rows.
+    subset : array_like, optional
+        A boolean mask or index labels that select the rows to use.
+    missing : {"drop", "raise", "none"}
+        What to do with incomplete rows. "none" is the same as "raise".
+    engine : {"patsy", "formulaic"}, optional
+        By default, the one that statsmodels is set to use.
+    namespace : mapping, optional
+        The variables and functions that the formula may use besides columns.
+    response : bool
+        False to read no response, whether or not the formula names one.
+
+    Returns
+    -------
+    Design
+
+    Notes
+    -----
+    Levels and transforms such as ``center`` are learned from the complete rows.
+
+    Each term before ``||`` is a block of its own, and the columns of a categorical
+    term stay correlated, as in lme4. Beside an intercept such a term is coded by
+    contrasts; lme4 gives it every level, which leaves the model unidentified.
+    """
+    parts = _parts(formula, groups, re_formula, response)
+    drop = drops_missing(missing)
+    table = Table(data, subset)
+    context = (Engine.choose(engine), table, {} if namespace is None else namespace)
+    parts, offset = _as_python(parts, table, context[2])
+    left = Response(parts.response, *context) if response else None
+    fixed = Terms(parts.fixed, *context)
+    random = tuple(Terms(term.effects, *context) for term in parts.random)
+    stand_ins: dict[str, str] = {}
+    sources = Sources(
+        response=left,
+        fixed=fixed,
+        random=random,
+        split=tuple(term.split for term in parts.random),
+        group=parts.group or (_column("groups", groups, table, stand_ins),),
+        time=None if time is None else _column("time", time, table, stand_ins),
+        stand_ins=stand_ins,
+        intercept_name=_intercept_name(groups),
+        offset=Response(offset, *context, role="offset") if offset else None,
+    )
+    rows, names, encoder = learn(sources, table, drop=drop)
+    if not response and parts.response:
+        names = replace(names, response=parts.response)
+        encoder = _with_response(encoder, parts.response)
+    fixed_formula = f"{parts.response} ~ {parts.fixed}".strip()
+    return Design(rows, names, encoder, formula, fixed_formula)
+
+
+def _parts(formula: str, groups: Any, re_formula: str | None, response: bool) -> Parts:
+    """Bring both spellings of the random effects to one form."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
+    if not isinstance(re_formula, str | None):
+        raise TypeError(
+            f"re_formula must be a string, not {type(re_formula).__name__}."
+        )
+    parts = split_formula(formula)
+    if response and not parts.response:
+        raise ValueError(f"The formula {formula!r} needs a response, as in 'y ~ ...'.")
+    if parts.random:
+        if groups is not None or re_formula is not None:
+            raise ValueError(
+                "Give the random effects either in the formula, as (1 + t | id), or "
+                "by groups= and re_formula=, but not both."
+            )
+        return parts
+    if groups is None:
+        raise ValueError(
+            f"The formula {formula!r} has no random term. Add one, such as "
+            "'+ (1 | id)', or name the subjects with groups=."
+        )
+    term = RandomTerm("1") if re_formula is None else split_re_formula(re_formula)
+    return replace(parts, random=(term,))
+
+
+def _as_python(
+    parts: Parts, table: Table, namespace: Mapping[str, Any]
+) -> tuple[Parts, str]:
+    """The parts as the engines must read them to get R's meaning, and the offset."""
+
+    def is_boolean(name: str) -> bool:
+        return table.has(name) and read_column(table[name]).kind == "bool"
+
+    response = parts.response and as_one_column(in_python(parts.response, is_boolean))
+    fixed, offset = in_python(parts.fixed, is_boolean), ""
+    random = [
+        replace(t, effects=in_python(t.effects, is_boolean)) for t in parts.random
+    ]
+    if not callable(namespace.get("offset")):
+        fixed, offset = without_offsets(fixed)
+        for term in random:
+            refuse_offsets(term.effects)
+    for text in (fixed, *(term.effects for term in random)):
+        check_operators(text)
+    return Parts(response, fixed, tuple(random), parts.group), offset
+
+
+def _intercept_name(groups: Any) -> str:
+    if groups is None:
+        return "Intercept"
+    return groups if isinstance(groups, str) else "Group"
+
+
+def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) -> str:
+    """Return the column that ``groups`` or ``time`` names, attaching an array."""
+    if isinstance(given, str):
+        return given
+    if not pd.api.types.is_list_like(given) or isinstance(given, Mapping | set):
+        raise TypeError(
+            f"{argument} must be a column name or an array with an entry for each "
+            f"row, not {type(given).__name__}."
+        )
+    names = list(given) if isinstance(given, list | tuple) else []
+    if (
+        argument == "groups"
+        and 0 < len(names) < 5
+        and all(isinstance(n, str) and table.has(n) for n in names)
+    ):
+        joined = ":".join(n if n.isidentifier() else f"Q({n!r})" for n in names)
+        raise ValueError(
+            "groups takes one column. For the subjects that several columns identify, "
+            f"leave it out and add + (1 | {joined}) to the formula."
+        )
+    table.check_order(given, argument)
+    values = table.align(given, argument)
+    if values.ndim == 2 and values.shape[1] == 1:
+        values = pd.DataFrame(values).iloc[:, 0]
+        given = values
+    name = getattr(given, "name", None)
+    name = name if isinstance(name, str) and name else argument
+    # data["t"] / 12 is still called "t", but a new table's "t" is not in its units.
+    while table.has(name) and not _same(table[name], values):
+        name = f"{name}_" if name.startswith(argument) else argument
+    if not table.has(name):
+        stand_ins[name] = argument
+        table.attach(name, values)
+    return name
+
+
+def _same(column: Any, values: Any) -> bool:
+    """Whether the table's own column can take the place of an array."""
+    if column.shape != values.shape or column.ndim != 1:
+        return False
+    if column.dtype != values.dtype:
+        if any(getattr(side.dtype, "ordered", False) for side in (column, values)):
+            return False
+        column, values = column.astype(object), values.astype(object)
+    return bool(column.array.equals(values.array))
+
+
+def _with_response(encoder: TableEncoder, text: str) -> TableEncoder:
+    """Let later tables supply a response that needs nothing learned."""
+    if (name := column_name(text)) is None:
+        return encoder
+    part = Part((name,), numeric_coding((text,), (name,)))
+    types = {name: ColumnType("number"), **encoder.types}
+    return replace(encoder, response=part, types=types)

@@ -1,0 +1,123 @@
+"""The columns that a model reads from one table, under one missing mask."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.design import Rows
+from smskew.data.formula.checks import check_finite
+from smskew.data.formula.clock import Clock, read_time_column
+from smskew.data.formula.columns import Column, Mask, complete_rows, read_column
+from smskew.data.formula.groups import Grouping, read_groups
+from smskew.data.formula.matrix import Array
+from smskew.data.formula.table import Table
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Whole columns of a table, and which of its rows are complete."""
+
+    index: pd.Index
+    columns: Mapping[str, Column]
+    grouping: Grouping | None
+    time: Column | None
+    #: The missing rows of each column or term that has any.
+    masks: Mapping[str, Mask]
+    complete: Mask
+
+    @classmethod
+    def read(
+        cls,
+        table: Table,
+        variables: Iterable[str],
+        group: Sequence[str] = (),
+        time: str | None = None,
+        filled: Container[str] = (),
+    ) -> Inputs:
+        """Fetch the variables and, where they are named, the groups and time.
+
+        A missing value in one of the ``filled`` is left to the code that reads it.
+        """
+        columns = {name: read_column(table[name]) for name in dict.fromkeys(variables)}
+        found = [(k, each.missing) for k, each in columns.items() if k not in filled]
+        grouping = times = None
+        if group:
+            grouping = read_groups([table[name] for name in group], group)
+            found.append((":".join(group), grouping.missing))
+        if time is not None:
+            times = read_time_column(table[time], time)
+            found.append((time, times.missing))
+        masks = {name: mask for name, mask in found if mask is not None}
+        complete = complete_rows((mask for _, mask in found), len(table))
+        return cls(table.index, columns, grouping, times, masks, complete)
+
+    @property
+    def keep(self) -> Mask | None:
+        """The complete rows, or None if all are, which spares copying."""
+        return self.complete if self.masks else None
+
+    @property
+    def n(self) -> int:
+        """The number of complete rows."""
+        return int(np.count_nonzero(self.complete))
+
+    def complete_columns(self) -> dict[str, Column]:
+        """Return the complete rows of every variable, refusing infinite values."""
+        columns = {name: c.take(self.keep) for name, c in self.columns.items()}
+        for name, column in columns.items():
+            if not column.finite:
+                check_finite(name, column.values, self.index, self.complete)
+        return columns
+
+    def undefined(self, matrix: Array, names: Sequence[str]) -> dict[str, Mask]:
+        """Return the table's rows in which transforms left each column NaN."""
+        if np.isfinite(matrix).all():
+            return {}
+        masks = {}
+        for name, values in zip(names, matrix.T, strict=True):
+            check_finite(name, values, self.index, self.complete)
+            if np.isnan(values).any():
+                masks[name] = np.zeros_like(self.complete)
+                masks[name][self.complete] = np.isnan(values)
+        return masks
+
+    def without(self, masks: Mapping[str, Mask]) -> Inputs:
+        """Count further rows as missing."""
+        complete = complete_rows([~self.complete, *masks.values()], len(self.index))
+        return replace(self, masks={**self.masks, **masks}, complete=complete)
+
+    def rows(
+        self,
+        endog: Array | None,
+        exog: Array,
+        exog_re: Array,
+        clock: Clock | None,
+        offset: Array | None,
+    ) -> Rows:
+        """Join the matrices of the complete rows to their subjects and times."""
+        assert self.grouping is not None
+        codes, labels, counts = self.grouping.restrict(self.keep)
+        if clock is None or self.time is None or len(codes) == 0:
+            time = self.grouping.positions()
+            time = time if self.keep is None else time[self.keep]
+        else:
+            time = clock.read(self.time.take(self.keep))
+            check_finite(clock.name, time, self.index, self.complete)
+        # Renaming the user's index later would otherwise rename ours.
+        index = self.index.copy(deep=True)
+        return Rows(
+            endog,
+            exog,
+            exog_re,
+            codes,
+            labels,
+            time,
+            counts,
+            index,
+            self.complete,
+            offset,
+        )

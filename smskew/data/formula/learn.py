@@ -1,0 +1,215 @@
+"""Learn a design from the complete rows of a table."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smskew.data.design import Names, Rows
+from smskew.data.formula.checks import (
+    check_effects,
+    check_fit,
+    check_levels,
+    check_missing,
+    check_width,
+)
+from smskew.data.formula.clock import Clock
+from smskew.data.formula.columns import Mask
+from smskew.data.formula.empty_cells import find_aliases
+from smskew.data.formula.encoder import ColumnType, Part, TableEncoder, side_by_side
+from smskew.data.formula.groups import check_subjects
+from smskew.data.formula.inputs import Inputs
+from smskew.data.formula.matrix import Array, Coding, Columns, Source
+from smskew.data.formula.plain import PlainCoding
+from smskew.data.formula.table import Table
+from smskew.data.formula.typical import typical_values
+from smskew.numerics.messages import listing
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Where in a table each piece of a model is to be found."""
+
+    response: Source | None
+    fixed: Source
+    random: tuple[Source, ...]
+    #: For each random term, whether its terms are blocks of their own.
+    split: tuple[bool, ...]
+    group: tuple[str, ...]
+    time: str | None
+    #: For each column that stands in for an array, the argument that gave it.
+    stand_ins: Mapping[str, str]
+    intercept_name: str = "Intercept"
+    offset: Source | None = None
+
+
+def learn(
+    plan: Sources, table: Table, *, drop: bool
+) -> tuple[Rows, Names, TableEncoder]:
+    """Read a table to be fitted, and check that it can be."""
+    sources = [plan.fixed, *plan.random, *filter(None, [plan.offset, plan.response])]
+    variables = [name for source in sources for name in source.variables]
+    unfilled = zip(*(source.unfilled for source in sources), strict=True)
+    filled, surely = (frozenset(variables).difference(*each) for each in unfilled)
+    read = partial(Inputs.read, table, variables, plan.group, plan.time)
+    try:
+        inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
+    except ValueError:  # A function of the caller's may not take missing values.
+        if filled == surely:
+            raise
+        filled = surely
+        inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
+    response, endog = None, None
+    if plan.response is not None:
+        response, endog = parts.pop(), matrices.pop()[:, 0]
+    clock = None
+    if plan.time is not None and inputs.time is not None:
+        clock = Clock.learn(plan.time, inputs.time.take(inputs.keep))
+    types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
+    columns = {
+        name: inputs.columns[name].take(inputs.keep)
+        for part in parts
+        for name in part.variables
+    }
+    typical = typical_values([part.coding for part in parts], columns)
+    known, offset = None, None
+    if plan.offset is not None:
+        known, offset = parts.pop(), matrices.pop()[:, 0]
+    for part in parts:
+        check_levels(part.coding, len(inputs.index) - inputs.n, inputs.masks)
+    if aliases := find_aliases(parts[0].coding, matrices[0]):
+        parts[0] = replace(parts[0], aliases=aliases)
+        matrices[0] = matrices[0][:, aliases.kept]
+    encoder = TableEncoder(
+        response,
+        parts[0],
+        tuple(parts[1:]),
+        types,
+        plan.group,
+        clock,
+        plan.stand_ins,
+        typical,
+        known,
+        filled,
+    )
+    rows = inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock, offset)
+    names = _names(plan, encoder, rows)
+    check_effects(names, len(rows.labels))
+    check_subjects(names.group, rows.labels)
+    check_fit(rows, names)
+    return rows, names, encoder
+
+
+def _learn_parts(
+    sources: Sequence[Source], inputs: Inputs, drop: bool
+) -> tuple[Inputs, list[Part], list[Array]]:
+    """Learn every part, and once more if transforms leave some rows undefined."""
+    for _ in range(2):
+        check_missing(inputs.masks, inputs.complete, drop=drop)
+        columns, n = inputs.complete_columns(), inputs.n
+        parts, matrices = [], []
+        undefined: dict[str, Mask] = {}
+        for source in sources:
+            own = {name: columns[name] for name in source.variables}
+            coding, matrix = source.learn(own, n)
+            terms = dict(coding.header.terms)
+            check_width(
+                matrix.shape[1], max(terms, key=lambda t: len(terms[t]), default="")
+            )
+            parts.append(
+                Part(source.variables, coding, pooled_columns(coding, own, matrix))
+            )
+            matrices.append(matrix)
+            undefined.update(inputs.undefined(matrix, coding.header.names))
+        if not undefined:
+            return inputs, parts, matrices
+        inputs = inputs.without(undefined)
+    raise ValueError(
+        f"{listing(undefined)} has new missing values whenever rows are dropped, so it "
+        "depends on other rows, as a lag does. Compute it as a column first."
+    )
+
+
+def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
+    random: list[str] = []
+    blocks: list[int] = []
+    for part, split in zip(encoder.random_parts, plan.split, strict=True):
+        header = part.coding.header
+        if not header.names:
+            raise ValueError(
+                "A random term has no effects in it. For a random intercept, write "
+                "'1', as in (1 | id)."
+            )
+        random.extend(header.names)
+        sizes = [len(columns) for _, columns in header.terms if columns]
+        blocks.extend(sizes if split else [len(header.names)])
+    ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
+    fixed = encoder.fixed_part.header
+    response, clock = encoder.response, encoder.clock
+    return Names(
+        response="y" if response is None else response.coding.header.names[0],
+        fixed=fixed.names,
+        random=tuple(plan.intercept_name if n == "Intercept" else n for n in random),
+        blocks=tuple(blocks),
+        random_intercept=next(ones, None),
+        terms=fixed.terms,
+        group=":".join(plan.group),
+        time=plan.time,
+        time_unit="" if clock is None else clock.unit,
+        time_origin=None if clock is None else clock.first_day,
+        time_levels=() if clock is None else tuple(map(str, clock.levels)),
+    )
+
+
+def pooled_columns(coding: Coding, columns: Columns, matrix: Array) -> tuple[str, ...]:
+    """Return the matrix's columns that change when some rows are evaluated alone.
+
+    ``I(x > x.median())`` means something else in a new table, though its text does not
+    say so.
+    """
+    if isinstance(coding, PlainCoding):
+        return ()
+    names, n = coding.header.names, len(matrix)
+    rounding = 1e-9 * np.abs(np.nan_to_num(matrix[:: 1 + n // 1000])).max(axis=0)
+    changed = np.zeros(len(names), dtype=bool)
+    for rows in _probes(coding, columns, n):
+        keep = np.zeros(n, dtype=bool)
+        keep[rows] = True
+        few = {name: column.take(keep) for name, column in columns.items()}
+        try:
+            with np.errstate(all="ignore"):
+                alone = coding.build(few, len(rows))
+        except ValueError:  # Such tables will be refused with their own message.
+            continue
+        with np.errstate(invalid="ignore"):  # Infinite values are refused later.
+            changed |= (np.abs(alone - matrix[keep]) > rounding).any(axis=0)
+    return tuple(name for name, flag in zip(names, changed, strict=True) if flag)
+
+
+def _probes(coding: Coding, columns: Columns, n: int) -> Iterator[NDArray[np.intp]]:
+    """Yield the first rows, then those with the extremes of each column in code."""
+    yield np.arange(min(n - 1, 3))
+    code = " ".join(term for term, _ in coding.header.terms if not _is_plain(term))
+    some = np.arange(0, n, 1 + n // 1000)
+    for name, column in columns.items():
+        if column.values.ndim > 1 or not re.search(
+            rf"(?<!\w){re.escape(name)}(?!\w)", code
+        ):
+            continue
+        values = getattr(column.values, "codes", column.values)
+        ordered = some[np.unique(np.asarray(values[some]), return_index=True)[1]]
+        # Quantiles need distinct values, but a column may have only a few of them.
+        count = min(max(len(ordered) // 3, 1), 5)
+        yield ordered[:count]
+        yield ordered[-count:]
+
+
+def _is_plain(term: str) -> bool:
+    """Whether a term only multiplies columns, bare or inside ``C()``."""
+    return all(
+        re.fullmatch(r"\w+|(C|factor|as_factor)\(\w+\)", factor)
+        for factor in term.split(":")
+    )

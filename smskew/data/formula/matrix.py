@@ -1,0 +1,192 @@
+"""What every way of making a matrix from columns has in common."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from smskew.data.formula.columns import Column, awkward_cells, factorize
+from smskew.numerics.messages import listing
+from smskew.storage.record import recorded
+
+Array = NDArray[np.float64]
+Columns = Mapping[str, Column]
+Term = TypeVar("Term")
+
+
+@recorded("header")
+@dataclass(frozen=True)
+class Header:
+    """The names of a matrix's columns, and the terms that they come from."""
+
+    names: tuple[str, ...]
+    terms: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @classmethod
+    def of(cls, terms: Iterable[tuple[str, Sequence[str]]]) -> Header:
+        """Number the columns of terms, each given with its columns' names."""
+        names: list[str] = []
+        positions = []
+        for term, columns in terms:
+            start = len(names)
+            names.extend(columns)
+            positions.append((term, tuple(range(start, len(names)))))
+        return cls(tuple(names), tuple(positions))
+
+
+class Coding(Protocol):
+    """Makes a matrix with the levels and transforms of a fit. Can be pickled."""
+
+    @property
+    def header(self) -> Header:
+        """The names of the columns."""
+
+    @property
+    def products(self) -> Products:
+        """How factors and their contrasts make up those columns."""
+
+    def build(self, columns: Columns, n: int) -> Array:
+        """Return the matrix of ``n`` rows, none of which has a missing input."""
+
+
+class Unfilled(NamedTuple):
+    """The variables in which a missing value loses the row before any code sees it."""
+
+    #: If the caller's own functions can take missing values, and if they cannot.
+    hopeful: frozenset[str]
+    sure: frozenset[str]
+
+
+class Source(Protocol):
+    """A description of a matrix that has yet to meet its data."""
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The columns that it reads."""
+
+    @property
+    def unfilled(self) -> Unfilled:
+        """Those of them that it needs complete."""
+
+    def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
+        """Return the coding that these rows give, and their matrix."""
+
+
+def statsmodels_order(
+    terms: Iterable[Term],
+    factors: Callable[[Term], Sequence[Hashable]],
+    is_numeric: Callable[[Any], bool],
+) -> list[Term]:
+    """Order terms as patsy does, and as statsmodels makes formulaic do.
+
+    Terms with the same numeric factors stand together, lowest degree first. Those
+    with none lead, and the others follow in order of appearance.
+    """
+    buckets: dict[frozenset[Hashable], list[Term]] = {frozenset(): []}
+    for term in terms:
+        numeric = frozenset(filter(is_numeric, factors(term)))
+        buckets.setdefault(numeric, []).append(term)
+    return [
+        term
+        for bucket in buckets.values()
+        for term in sorted(bucket, key=lambda term: len(factors(term)))
+    ]
+
+
+def check_distinct(names: Sequence[str]) -> None:
+    """Refuse two effects of one name."""
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"Two effects are called {twice!r}. Rename that column.")
+
+
+def evaluation_failed(code: str, error: BaseException, columns: Columns) -> ValueError:
+    """Return the error for code in a formula that raised."""
+    hint = ""
+    for name, column in columns.items():
+        word = rf"(?<![\w.]){re.escape(name)}(?!\w)"
+        if "not callable" in str(error) and re.search(rf"{word}\(", code):
+            hint = f" The column {name!r} hides the function of that name. Rename it."
+            break
+        if column.kind == "text" and re.search(word, code):
+            hint += (
+                f" Note that {name!r} holds text, not numbers, such as "
+                f"{listing(awkward_cells(column))}."
+            )
+    return ValueError(
+        f"Could not evaluate {code!r} in the formula: {type(error).__name__}: "
+        f"{str(error).rstrip('.')}.{hint}"
+    )
+
+
+def not_a_covariate(factor: str) -> ValueError:
+    """Return the error for dates or durations used as they are."""
+    return ValueError(
+        f"{factor!r} holds dates or durations, which have no unit as a covariate. "
+        "Convert it to a number, as (date - start).dt.days does, or write "
+        f"C({factor}) for one effect per value."
+    )
+
+
+#: The factors of a run of columns: each one's name, with its (levels, columns)
+#: contrast matrix if it is categorical. The intercept has no factors.
+Product = tuple[tuple[str, Array | None], ...]
+
+
+@recorded("products")
+@dataclass(frozen=True)
+class Products:
+    """The recipe for a matrix, in plain arrays and strings."""
+
+    products: tuple[Product, ...]
+    #: The levels of each categorical factor.
+    levels: Mapping[str, tuple[Any, ...]]
+    width: int
+
+    def multiply(self, factors: Mapping[str, NDArray[Any]], n: int) -> Array:
+        """Return the matrix, given numeric factors' values and the others' codes."""
+        matrix = np.empty((n, self.width), order="F")
+        targets = iter(matrix.T)
+        for product in self.products:
+            columns = [_columns(factors[name], contrast) for name, contrast in product]
+            # The first factor varies fastest, as it does in both engines.
+            for combination in itertools.product(*reversed(columns)):
+                target = next(targets)
+                target[:] = combination[-1] if combination else 1.0
+                for column in combination[-2::-1]:
+                    target *= column
+        for name, levels in self.levels.items():
+            if len(levels) == 1:  # It may have no column of its own to take the NaN.
+                matrix[factors[name] < 0] = np.nan
+        return matrix
+
+
+def level_codes(factor: str, values: Any, levels: Sequence[Any]) -> NDArray[np.intp]:
+    """Return each value's position in ``levels``, or -1 where it is missing."""
+    codes, found = factorize(values)
+    position = {level: i for i, level in enumerate(levels)}
+    seen = found.tolist()
+    if unseen := [level for level in seen if level not in position]:
+        raise unseen_levels(factor, unseen, levels)
+    return np.array([*(position[level] for level in seen), -1], dtype=np.intp)[codes]
+
+
+def unseen_levels(factor: str, unseen: Iterable[Any], levels: Any) -> ValueError:
+    """Return the error for categories that have no column."""
+    return ValueError(
+        f"{factor!r} has the category {listing(unseen)}, which is not among the "
+        f"model's levels ({listing(levels, 10)}). Correct or drop those rows."
+    )
+
+
+def _columns(values: NDArray[Any], contrast: Array | None) -> list[NDArray[Any]]:
+    if contrast is None:
+        return [values] if values.ndim == 1 else list(values.T)
+    # The code -1 picks the appended NaN.
+    return [np.append(column, np.nan)[values] for column in contrast.T]

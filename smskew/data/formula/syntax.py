@@ -1,0 +1,209 @@
+"""Split an lme4-style formula into its response, fixed part and random terms.
+
+Only the outermost structure is read here. What stands inside a part is left, as
+written, to patsy or formulaic, which know nothing of bars.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+#: A string, or a name in backticks. What is inside is no operator.
+QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`"""
+_TOKEN = re.compile(QUOTED + r"""|\|+|\*\*|[-+~:/*^()\[\]{}"'`]""")
+_QUOTED_NAME = re.compile(r"""Q\(\s*(["'])((?:(?!\1).)*)\1\s*\)|`([^`]*)`""")
+_BARE_NAME = re.compile(r"(?!\d)[\w.]+")
+_ONE_FACTOR = (
+    "Only one grouping factor is supported: nested and crossed random effects are "
+    "not. statsmodels' MixedLM fits them, for normal data, through vc_formula."
+)
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """One ``(effects | group)``."""
+
+    effects: str
+    #: True for ``||``, under which each term of ``effects`` is a block of its own.
+    split: bool = False
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A formula taken apart."""
+
+    #: Empty where there is no left-hand side.
+    response: str
+    fixed: str
+    random: tuple[RandomTerm, ...]
+    #: The columns whose combination identifies a subject; empty without bars.
+    group: tuple[str, ...]
+
+
+def split_formula(formula: str) -> Parts:
+    """Take a formula apart.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ x + (1 + t | id)"``.
+
+    Returns
+    -------
+    Parts
+
+    Raises
+    ------
+    ValueError
+        If the formula is malformed or has more than one grouping factor.
+    """
+    *left, right = _split(re.sub(r"\s*[\r\n]\s*", " ", formula), "~")
+    if len(left) > 1:
+        raise ValueError(f"The formula {formula!r} has more than one '~'.")
+    if not right:
+        raise ValueError(f"The formula {formula!r} has no right-hand side.")
+    response = "".join(left)
+    if any(match[0] in ("+", "-") for match in outermost(unwrap(response))):
+        # The engines would read "y - baseline" as y, with a term taken away.
+        raise ValueError(
+            f"The response must be one column. For arithmetic, write I({response})."
+        )
+    fixed, random, groups = [], [], []
+    for sign, term in summands(right):
+        if not _has_bar(term):
+            fixed.append(f"{sign} {term}".strip())
+            continue
+        effects, group = _random_term(sign, term)
+        random.append(effects)
+        groups.append(group)
+    text = " ".join(fixed).removeprefix("+ ") or "1"
+    return Parts(response, text, tuple(random), _common_group(groups))
+
+
+def split_re_formula(re_formula: str) -> RandomTerm:
+    """Read MixedLM's ``re_formula``, which may begin with a tilde."""
+    parts = split_formula(re_formula)
+    if parts.response or parts.random:
+        raise ValueError(
+            f"re_formula={re_formula!r} must only list the random effects, as in "
+            "'1 + t', with no response and no bar."
+        )
+    return RandomTerm(parts.fixed)
+
+
+def column_name(text: str) -> str | None:
+    """Return the column that ``text`` names, bare or quoted; None for other code."""
+    if quoted := _QUOTED_NAME.fullmatch(text):
+        return quoted[2] if quoted[3] is None else quoted[3]
+    return text if _BARE_NAME.fullmatch(text) else None
+
+
+def outermost(text: str) -> Iterator[re.Match[str]]:
+    """Yield the operators and brackets that are inside no bracket or quotation."""
+    expected: list[str] = []
+    for match in _TOKEN.finditer(text):
+        token = match[0]
+        if token in ("'", '"', "`"):
+            raise ValueError(f"The quotation mark {token} is not closed in {text!r}.")
+        if token in (")", "]", "}") and (not expected or expected.pop() != token):
+            raise ValueError(f"The bracket {token!r} has no partner in {text!r}.")
+        if not expected:
+            yield match
+        if token in _CLOSERS:
+            expected.append(_CLOSERS[token])
+    if expected:
+        raise ValueError(f"A closing {expected[-1]!r} is missing from {text!r}.")
+
+
+def _split(text: str, operator: str) -> list[str]:
+    cuts = [match.span() for match in outermost(text) if match[0] == operator]
+    starts = [0, *(end for _, end in cuts)]
+    ends = [*(start for start, _ in cuts), len(text)]
+    return [text[start:end].strip() for start, end in zip(starts, ends, strict=True)]
+
+
+def summands(text: str) -> Iterator[tuple[str, str]]:
+    """Yield each summand with the signs that come before it."""
+    sign, start = "", 0
+    for match in outermost(text):
+        if match[0] in ("+", "-"):
+            if term := text[start : match.start()].strip():
+                yield sign, term
+                sign = ""
+            sign, start = f"{sign} {match[0]}".strip(), match.end()
+    if not text[start:].strip():
+        raise ValueError(f"A term is missing after the last {sign!r} in {text!r}.")
+    yield sign, text[start:].strip()
+
+
+def _has_bar(text: str) -> bool:
+    """Whether a bar stands outside function calls, subscripts and quotations."""
+    if "|" not in text:
+        return False
+    opened = None
+    for match in outermost(text):
+        if match[0].startswith("|"):
+            return True
+        if match[0] == "(":
+            is_call = re.search(r"[\w)\]]$|\w\s+$", text[: match.start()])
+            opened = None if is_call else match.end()
+        elif match[0] == ")" and opened and _has_bar(text[opened : match.start()]):
+            return True
+    return False
+
+
+def unwrap(text: str) -> str:
+    """Remove parentheses that enclose all of ``text``."""
+    while text.startswith("(") and text.endswith(")"):
+        if len(list(outermost(text))) > 2:
+            break
+        text = text[1:-1].strip()
+    return text
+
+
+def _random_term(sign: str, term: str) -> tuple[RandomTerm, tuple[str, ...]]:
+    inner = unwrap(term)
+    bars = [match[0] for match in outermost(inner) if match[0].startswith("|")]
+    if inner != term and "-" not in sign and bars in (["|"], ["||"]):
+        effects, group = _split(inner, bars[0])
+        if effects and group and not _has_bar(effects):
+            return RandomTerm(effects, bars[0] == "||"), _group_columns(group)
+    raise ValueError(
+        f"The random term {term!r} is malformed. Add it to the formula with '+', in "
+        "its own parentheses, with effects before one bar and the group after it, "
+        "as in 'y ~ t + (1 + t | id)'."
+    )
+
+
+def _group_columns(text: str) -> tuple[str, ...]:
+    text = unwrap(text)
+    operators = {match[0] for match in outermost(text)}
+    if "/" in operators:
+        raise ValueError(
+            f"{text!r} asks for nested random effects. {_ONE_FACTOR} For the inner "
+            f"level alone, write {text.replace('/', ':')!r}."
+        )
+    if operators & {"+", "*"}:
+        raise ValueError(f"{text!r} asks for crossed random effects. {_ONE_FACTOR}")
+    return tuple(dict.fromkeys(_group_column(part) for part in _split(text, ":")))
+
+
+def _group_column(text: str) -> str:
+    # A group is categorical anyway, so C(id) says no more than id.
+    wrapped = re.fullmatch(r"(?:C|factor|as\.factor)\((.*)\)", text)
+    name = column_name(wrapped[1].strip() if wrapped else text)
+    if name is None:
+        raise ValueError(
+            f"The group {text!r} in a random term must be a column name, quoted as "
+            "Q('my id') if need be, or several joined by ':'. Compute anything else "
+            "as a column first."
+        )
+    return name
+
+
+def _common_group(groups: list[tuple[str, ...]]) -> tuple[str, ...]:
+    if len({frozenset(group) for group in groups}) > 1:
+        names = " and ".join(dict.fromkeys(repr(":".join(g)) for g in groups))
+        raise ValueError(f"The random terms are grouped by {names}. {_ONE_FACTOR}")
+    return groups[0] if groups else ()

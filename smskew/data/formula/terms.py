@@ -1,0 +1,181 @@
+"""One side of a formula, handed to the direct route or to an engine."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from inspect import isfunction
+from typing import TYPE_CHECKING, Any
+
+import statsmodels.formula
+
+from smskew.data.formula.checks import (
+    check_categories,
+    check_columns,
+    check_numeric,
+    warn_of_numeric_text,
+)
+from smskew.data.formula.columns import factorize
+from smskew.data.formula.matrix import Array, Coding, Columns, Unfilled
+from smskew.data.formula.namespace import KeptVariables
+from smskew.data.formula.plain import learn_plain, numeric_coding, plain_terms
+from smskew.data.formula.r_functions import R_FUNCTIONS
+from smskew.data.formula.syntax import QUOTED, column_name
+from smskew.data.formula.table import Table
+from smskew.data.formula.variables import Expression, resolve
+from smskew.numerics.messages import listing
+
+if TYPE_CHECKING:
+    from smskew.data.formula.formulaic_engine import FormulaicTerms
+    from smskew.data.formula.patsy_engine import PatsyTerms
+
+
+def formula_option(name: str, default: str) -> str:
+    """A setting of statsmodels. 0.14 has none, and behaves as 0.15's defaults do."""
+    return getattr(getattr(statsmodels.formula, "options", None), name, default)
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A formula engine, and the order in which statsmodels would put its terms."""
+
+    name: str
+    ordering: str
+
+    @classmethod
+    def choose(cls, name: str | None) -> Engine:
+        """Follow statsmodels' setting unless a name is given."""
+        if name is None:
+            name = formula_option("formula_engine", "patsy")
+        if name == "patsy":
+            return cls(name, "legacy")
+        if name == "formulaic":
+            return cls(name, formula_option("ordering", "legacy"))
+        raise ValueError(f"engine must be 'patsy' or 'formulaic', not {name!r}.")
+
+    def parse(self, text: str) -> PatsyTerms | FormulaicTerms:
+        """Parse a right-hand side, importing only the engine that does it."""
+        if self.name == "patsy":
+            from smskew.data.formula.patsy_engine import PatsyTerms
+
+            return PatsyTerms(text)
+        from smskew.data.formula.formulaic_engine import FormulaicTerms
+
+        return FormulaicTerms(text, self.ordering)
+
+
+class Terms:
+    """A right-hand side without bars, whose names have been looked up."""
+
+    def __init__(
+        self, text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
+    ) -> None:
+        self._text, self._engine = text, engine
+        _check_names(text, table)
+        self._plain = plain_terms(text) if engine.ordering == "legacy" else None
+        provided: Mapping[str, Any] = {}
+        if self._plain is None:
+            factors, provided = self._parsed.factors, self._parsed.builtins
+        else:
+            factors = [
+                Expression(name, is_name=True) for t in self._plain for name in t
+            ]
+        of_r = R_FUNCTIONS[engine.name]
+        self.variables, kept = resolve(factors, table, namespace, provided, of_r)
+        own = [k for k, v in kept.items() if _is_the_callers(v)]
+        self.unfilled = Unfilled(
+            *(_unfilled(factors, self.variables, names) for names in (own, []))
+        )
+        self._factors, self._kept = factors, KeptVariables(kept)
+        bare = {factor.column() for factor in factors}
+        self._bare = [name for name in self.variables if name in bare]
+        coded = {factor.coded_column() for factor in factors}
+        self._coded = [name for name in self.variables if name in coded]
+
+    @cached_property
+    def _parsed(self) -> PatsyTerms | FormulaicTerms:
+        return self._engine.parse(self._text)
+
+    def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
+        """Return the coding that these rows give, and their matrix."""
+        for name in self._bare:
+            warn_of_numeric_text(name, columns[name])
+        for name in self._coded:
+            check_categories(name, columns[name])
+        terms = self._parsed.terms if self._plain is None else self._plain
+        check_columns(terms, self._level_counts(columns))
+        if self._plain is not None:
+            is_patsy = self._engine.name == "patsy"
+            if learned := learn_plain(
+                self._plain, columns, n, bool_is_category=is_patsy
+            ):
+                return learned
+        return self._parsed.learn(columns, n, self._kept)
+
+    def _level_counts(self, columns: Columns) -> dict[str, int]:
+        """For each factor that is a column of categories, bare or inside ``C()``."""
+        counts = {}
+        for factor in self._factors:
+            column = columns.get(factor.coded_column())
+            if column is None or column.values.ndim > 1:
+                continue
+            if column.kind in ("text", "category") or not factor.column():
+                counts[factor.code] = len(factorize(column.values)[1])
+        return counts
+
+
+def _check_names(text: str, table: Table) -> None:
+    """Point to ``Q()`` for a column's name that the engines would take apart."""
+    for word in re.findall(r"(?<![\w.])\d+[A-Za-z_]\w*", re.sub(QUOTED, "", text)):
+        if table.has(word):
+            raise ValueError(f"{word!r} is no Python name, so write it as Q({word!r}).")
+
+
+def _is_the_callers(value: Any) -> bool:
+    """Whether it is a function that no library or engine supplied."""
+    library = getattr(value, "__module__", None) or "numpy"
+    known = ("numpy", "pandas", "scipy", "patsy", "formulaic", "smskew", "math")
+    return isfunction(value) and library.partition(".")[0] not in known
+
+
+def _unfilled(
+    factors: list[Expression], variables: tuple[str, ...], functions: list[str]
+) -> frozenset[str]:
+    """The variables that some factor reads without looking for missing values."""
+    used = (set(f.references().values) - f.fills(functions) for f in factors)
+    return frozenset().union(*used) & frozenset(variables)
+
+
+class Response(Terms):
+    """A left-hand side or an offset, which must give one column of numbers."""
+
+    def __init__(
+        self,
+        text: str,
+        engine: Engine,
+        table: Table,
+        namespace: Mapping[str, Any],
+        role: str = "response",
+    ) -> None:
+        super().__init__(f"0 + {text}", engine, table, namespace)
+        self._written, self._role = text, role
+
+    def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
+        """Return the coding that these rows give, and their one column."""
+        for bare in self._bare:
+            check_numeric(f"The {self._role} {bare!r}", columns[bare])
+        name = column_name(self._written)
+        coding: Coding
+        if name is not None and name in self._bare and columns[name].values.ndim == 1:
+            # No engine is needed, and patsy would make two dummies of a boolean.
+            coding = numeric_coding((self._written,), (name,))
+            return coding, coding.build(columns, n)
+        coding, matrix = super().learn(columns, n)
+        if matrix.shape[1] != 1:
+            raise ValueError(
+                f"The {self._role} {self._written!r} must give one column of numbers, "
+                f"but gives {listing(coding.header.names, 3) or 'none'}."
+            )
+        return coding, matrix

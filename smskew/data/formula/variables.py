@@ -1,0 +1,156 @@
+"""Find the names in a formula's factors, and what each of them refers to."""
+
+import ast
+import builtins
+import re
+from collections.abc import Container, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from smskew.data.formula.syntax import column_name
+from smskew.data.formula.table import Table
+
+_STRING_OR_BACKTICKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`([^`]*)`""")
+_MARKED = re.compile(
+    r"""(?:C|factor|as_factor)\((`[^`]*`|Q\('[^']*'\)|Q\("[^"]*"\)|[\w.]+)[,)]"""
+)
+_FILLS = re.compile(
+    r"fillna|[bf]fill|interpolate|combine_first|(is|not)(na|null)|isnan|isfinite|nan\w+"
+    r"|fm(in|ax)"
+)
+_MULTIPLIES = re.compile(r"\*|\b(pow|power|square|mul|multiply|\w*prod)\(")
+_LABELS = re.compile(r"\b(C|factor|as_factor|Categorical|str|category)\b")
+
+
+class References(NamedTuple):
+    """The free names of an expression."""
+
+    values: list[str]
+    functions: list[str]
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One factor of a term."""
+
+    code: str
+    #: True if ``code`` is a name to look up as it stands, rather than Python.
+    is_name: bool
+
+    def column(self) -> str | None:
+        """Return the name, if the factor is no more than one, bare or quoted."""
+        if self.is_name or self.code.isidentifier():
+            return self.code
+        return column_name(self.code) if self.code.startswith("Q(") else None
+
+    def coded_column(self) -> str:
+        """Return the column that is the factor, bare or inside ``C()``; else ""."""
+        marked = _MARKED.match(self.code)
+        return self.column() or (marked and column_name(marked[1])) or ""
+
+    def tree(self) -> ast.AST:
+        """Parse the code, with any name in backticks as a call of ``Q``."""
+        code = _STRING_OR_BACKTICKS.sub(
+            lambda match: match[0] if match[1] is None else f"Q({match[1]!r})",
+            self.code,
+        )
+        try:
+            return ast.parse(code.strip(), mode="eval")
+        except SyntaxError:
+            raise ValueError(
+                f"{self.code!r} in the formula is not valid Python. Is an operator "
+                f"missing? If it is a column's name, write Q({self.code!r})."
+            ) from None
+
+    def references(self) -> References:
+        """Return the names that the factor reads and those that it calls."""
+        if self.is_name:
+            return References([self.code], [])
+        return _references(list(ast.walk(self.tree())))
+
+    def fills(self, functions: Container[str]) -> set[str]:
+        """Return the names whose missing values the code, or one of these, looks at."""
+        found: set[str] = set()
+        for node in () if self.is_name else ast.walk(self.tree()):
+            if isinstance(node, ast.Call):
+                name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
+                if _FILLS.fullmatch(name) or name in functions:
+                    found.update(_references(list(ast.walk(node))).values)
+        return found
+
+    @property
+    def may_overflow(self) -> bool:
+        """Whether it multiplies, and makes no labels from the product."""
+        return bool(_MULTIPLIES.search(self.code) and not _LABELS.search(self.code))
+
+
+def resolve(
+    factors: Iterable[Expression],
+    table: Table,
+    namespace: Mapping[str, Any],
+    provided: Mapping[str, Any],
+    of_r: Mapping[str, Any],
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Sort the names in some factors into columns and the caller's variables.
+
+    A column comes first, then a variable of the caller's, then one of R's, then what
+    the engine or Python provides. A variable with an entry for each row is attached to
+    the table as a column, so that it loses the same rows as the others.
+
+    Returns
+    -------
+    columns : tuple of str
+    variables : dict
+    """
+    columns: dict[str, None] = {}
+    variables: dict[str, Any] = {}
+    for factor in factors:
+        values, functions = factor.references()
+        for name in values:
+            if name in table or _attach(name, table, namespace):
+                columns[name] = None
+            elif factor.column() is None and name in namespace:
+                variables[name] = namespace[name]
+            elif table.has(name):
+                columns[name] = None
+            elif factor.column() is None and not callable(of_r.get(name, len)):
+                variables[name] = of_r[name]
+            elif factor.column() or not (name in provided or hasattr(builtins, name)):
+                raise table.absent(name)
+        for name in functions:
+            if callable(own := namespace.get(name)) or name in of_r:
+                variables[name] = own if callable(own) else of_r[name]
+    # An engine's own function, imported by the caller, need not be kept.
+    kept = {
+        k: v for k, v in variables.items() if k not in provided or provided[k] is not v
+    }
+    return tuple(columns), kept
+
+
+def _attach(name: str, table: Table, namespace: Mapping[str, Any]) -> bool:
+    values = namespace.get(name)
+    if not table.fits(values):
+        return False
+    table.check_order(values, repr(name))
+    table.attach(name, table.align(values, repr(name)))
+    return True
+
+
+def _references(nodes: list[ast.AST]) -> References:
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    callees = {call.func for call in calls}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    free = [node for node in names if node.id not in bound]
+    quoted = [
+        argument.value
+        for call in calls
+        if isinstance(call.func, ast.Name) and call.func.id == "Q"
+        for argument in call.args
+        if isinstance(argument, ast.Constant) and isinstance(argument.value, str)
+    ]
+    return References(
+        [node.id for node in free if node not in callees] + quoted,
+        [node.id for node in free if node in callees],
+    )

@@ -1,0 +1,266 @@
+"""Scaled rows, sorted by subject and time and packed for vector arithmetic.
+
+Subjects of similar size share a chunk, an array with the subject as its last
+axis and zeros below each subject's last row. Everything computed from the data
+is a loop over chunks, never over subjects, and a chunk is small enough to stay
+in the processor's cache.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from smskew.data.design import Names, Rows
+from smskew.data.scaling import Scaling
+from smskew.data.times import Times
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.factors import Factor, Factoriser, Identity
+
+#: The most subjects, and the most numbers, in a chunk.
+_SUBJECTS = 4096
+_CELLS = 1 << 18
+#: Padding that is always cheaper than another chunk, in rows.
+_FREE_PADDING = 2000
+
+
+class Whitening(ABC):
+    """What packed rows need to know of their errors' covariance."""
+
+    @abstractmethod
+    def check(self, times: Times) -> None:
+        """Refuse observed times that this structure cannot take."""
+
+    @abstractmethod
+    def needs_dense(self, times: Times) -> Array:
+        """For each subject, whether its factor is a dense matrix."""
+
+    @abstractmethod
+    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """``N`` subjects of at most ``n`` rows."""
+
+    columns: Array  # (n, q + p + 1, N): Z, X, y
+    times: Array  # (n, N); the last time is repeated below the last row
+    rows: Indices  # (n, N) position of each row in the user's order
+    observed: Array  # (n, N)
+    subjects: Indices  # (N,)
+    #: Rows per subject: (N,), or (1,) if they all have the same number.
+    sizes: Indices
+    q: int
+    #: None if the errors are independent.
+    structure: Whitening | None
+    dense: bool
+
+    @classmethod
+    def empty(cls, q: int, width: int) -> Chunk:
+        """One subject without rows."""
+        zero = np.zeros((1, 1), dtype=np.intp)
+        columns = np.zeros((1, width, 1))
+        return cls(
+            columns, 0.0 * zero, zero, zero > 0, zero[0], zero[0], q, None, False
+        )
+
+    @cached_property
+    def _factoriser(self) -> Factoriser:
+        if self.structure is None:
+            return lambda coordinates: Identity()
+        return self.structure.factoriser(self.times, self.observed, self.dense)
+
+    def factor(self, coordinates: Array) -> Factor:
+        """The square root of the errors' correlation at the given coordinates."""
+        return self._factoriser(coordinates)
+
+    @cached_property
+    def memo(self) -> dict[str, object]:
+        """Room for what other modules derive from this chunk alone."""
+        return {}
+
+    @property
+    def cells(self) -> int:
+        """The size of the largest array that one evaluation needs."""
+        n, width, count = self.columns.shape
+        return (
+            max(n, self.q + 1) * count * max(width, self.q**2, n if self.dense else 0)
+        )
+
+    def take(self, which: Indices) -> Chunk:
+        """The chunk of the subjects at these positions, which may repeat."""
+        return replace(
+            self,
+            columns=self.columns.take(which, axis=-1),
+            times=self.times.take(which, axis=-1),
+            rows=self.rows.take(which, axis=-1),
+            observed=self.observed.take(which, axis=-1),
+            subjects=self.subjects[which],
+            sizes=self.sizes if len(self.sizes) == 1 else self.sizes[which],
+        )
+
+    def with_responses(self, responses: Array) -> Chunk:
+        """A subject for each set of each subject's responses, (n, sets, N)."""
+        n, sets, count = responses.shape
+        copies = self.take(np.tile(np.arange(count), sets))
+        copies.columns[:, -1] = responses.reshape(n, -1)
+        return replace(copies, subjects=np.arange(sets * count))
+
+
+@dataclass(frozen=True)
+class Panel:
+    """All the chunks of a data set."""
+
+    chunks: tuple[Chunk, ...]
+
+    @classmethod
+    def build(
+        cls,
+        rows: Rows,
+        order: Indices,
+        times: Times,
+        scaling: Scaling,
+        structure: Whitening | None,
+    ) -> Panel:
+        """Pack ``rows``, given the ``order`` and ``times`` from :func:`sort_rows`."""
+        dense = np.zeros(len(times.labels), dtype=bool)
+        if structure is not None:
+            structure.check(times)
+            dense = structure.needs_dense(times)
+        columns = scaling.columns(rows)
+        starts = np.cumsum(times.sizes) - times.sizes
+        chunks = []
+        for subjects in _partition(times.sizes, dense, len(columns)):
+            sizes = times.sizes[subjects]
+            level = np.arange(sizes[0])[:, None]
+            balanced = sizes[0] == sizes[-1]
+            place = order[starts[subjects] + np.minimum(level, sizes - 1)]
+            observed = level < sizes
+            packed = columns.take(place, axis=1).swapaxes(0, 1)
+            packed = packed if balanced else packed * observed[:, None]
+            chunks.append(
+                Chunk(
+                    np.ascontiguousarray(packed),
+                    rows.time[place],
+                    place,
+                    observed,
+                    subjects,
+                    sizes[:1] if balanced else sizes,
+                    len(scaling.random),
+                    structure,
+                    bool(dense[subjects[0]]),
+                )
+            )
+        return cls(tuple(chunks))
+
+    @cached_property
+    def n_subjects(self) -> int:
+        return sum(len(chunk.subjects) for chunk in self.chunks)
+
+    @cached_property
+    def n_rows(self) -> int:
+        return sum(int(np.count_nonzero(chunk.observed)) for chunk in self.chunks)
+
+    def by_subject(self, parts: list[Array]) -> Array:
+        """Join one (..., N) array for each chunk, in the order of the labels."""
+        result = np.empty((*parts[0].shape[:-1], self.n_subjects))
+        for chunk, part in zip(self.chunks, parts, strict=True):
+            result[..., chunk.subjects] = part
+        return result
+
+    @cached_property
+    def label_order(self) -> Indices:
+        """Takes the subjects, chunk after chunk, to the order of their labels."""
+        return np.argsort(np.concatenate([chunk.subjects for chunk in self.chunks]))
+
+    def batches(self, count: int, cells: int = 1 << 19) -> list[slice]:
+        """Runs of ``count`` points, each needing about this many numbers at most."""
+        size = max(cells // sum(chunk.cells for chunk in self.chunks), 1)
+        return [slice(start, start + size) for start in range(0, count, size)]
+
+    def by_row(self, parts: list[Array]) -> Array:
+        """Join each chunk's (n, k, N) array into (rows, k), in the user's order."""
+        result = np.empty((self.n_rows, parts[0].shape[1]))
+        for chunk, part in zip(self.chunks, parts, strict=True):
+            result[chunk.rows[chunk.observed]] = part.swapaxes(1, 2)[chunk.observed]
+        return result
+
+    def whitened(self, correlation: Array) -> Panel:
+        """The data with independent errors, given the correlation's coordinates."""
+        return Panel(
+            tuple(
+                replace(
+                    c,
+                    columns=c.factor(correlation).whiten(c.columns),
+                    structure=None,
+                    dense=False,
+                )
+                for c in self.chunks
+            )
+        )
+
+    def thinned(self, share: float) -> Panel:
+        """A reproducible sample of about this share of the subjects."""
+        rng = np.random.default_rng(0)
+        pieces: list[list[Chunk]] = []
+        for chunk in self.chunks:
+            count = len(chunk.subjects)
+            piece = chunk.take(
+                np.sort(rng.permutation(count)[: int(np.ceil(share * count))])
+            )
+            if pieces and _can_join(pieces[-1], piece):
+                pieces[-1].append(piece)
+            else:
+                pieces.append([piece])
+        return Panel(tuple(_join(group) for group in pieces))
+
+
+def sort_rows(rows: Rows, names: Names) -> tuple[Indices, Times]:
+    """The order of the rows by subject and time, and the times in that order."""
+    jump = np.diff(rows.codes)
+    if ((jump > 0) | ((jump == 0) & (np.diff(rows.time) >= 0))).all():
+        order, time, codes = np.arange(len(rows.codes)), rows.time, rows.codes
+    else:
+        order = np.lexsort((rows.time, rows.codes))
+        time, codes = rows.time[order], rows.codes[order]
+    return order, Times(time, codes, rows.labels, names)
+
+
+def _partition(sizes: Indices, dense: Array, width: int) -> Iterator[Indices]:
+    """Subjects for each chunk, largest first, so that padding stays small."""
+    for flag in (False, True):
+        members = np.flatnonzero(dense == flag)
+        members = members[np.argsort(-sizes[members], kind="stable")]
+        while len(members):
+            n = int(sizes[members[0]])
+            cells = n * max(width, n) if flag else n * width
+            room = min(_SUBJECTS, max(_CELLS // cells, 1 if flag else 32))
+            filled = np.cumsum(sizes[members[:room]])
+            padding = n * np.arange(1, len(filled) + 1) - filled
+            count = int(np.count_nonzero(padding <= _FREE_PADDING + filled / 4))
+            yield members[:count]
+            members = members[count:]
+
+
+def _can_join(group: list[Chunk], piece: Chunk) -> bool:
+    return (
+        (len(group[0].columns), group[0].dense) == (len(piece.columns), piece.dense)
+        and sum(len(chunk.subjects) for chunk in group) + len(piece.subjects)
+        <= _SUBJECTS
+        and sum(chunk.cells for chunk in group) + piece.cells <= _CELLS
+    )
+
+
+def _join(group: list[Chunk]) -> Chunk:
+    fields: dict[str, Any] = {
+        name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
+        for name in ("columns", "times", "rows", "observed", "subjects")
+    }
+    sizes = fields["observed"].sum(axis=0)
+    return replace(group[0], **fields, sizes=sizes[:1] if np.ptp(sizes) == 0 else sizes)

@@ -1,0 +1,107 @@
+"""Observation times, and the grid that they lie on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.design import Names
+from smskew.numerics.arrays import Array, Indices
+
+#: How far from a whole number of steps a gap may be, in steps.
+_GRID_TOLERANCE = 1e-3
+#: Any times written in decimals lie on some fine grid. One with more steps than
+#: this in a typical gap is taken to be an accident of rounding.
+_MOST_STEPS_IN_A_GAP = 40
+#: The days in an average month, and the most that any run of months differs from that.
+MONTH, MONTH_SLACK = 365.2425 / 12, 3.5
+
+
+@dataclass(frozen=True)
+class Times:
+    """The time of each row, sorted by subject and then by time."""
+
+    values: Array
+    subject: Indices
+    labels: pd.Index
+    names: Names
+
+    @cached_property
+    def later(self) -> Indices:
+        """The rows that follow another row of their subject."""
+        return np.flatnonzero(self.subject[1:] == self.subject[:-1]) + 1
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The time since the row before, for each of ``later``."""
+        return np.diff(self.values)[self.later - 1]
+
+    @cached_property
+    def sizes(self) -> Indices:
+        """Rows per subject."""
+        return np.bincount(self.subject, minlength=len(self.labels))
+
+    @cached_property
+    def typical_gap(self) -> float:
+        """The median gap."""
+        return float(np.median(self.gaps)) if len(self.gaps) else 1.0
+
+    def who(self, subject: int | np.integer) -> str:
+        """A subject as messages name it."""
+        return f"{self.names.group}={self.labels[subject]}"
+
+    def require_distinct(self, structure: str) -> None:
+        """Refuse two rows of a subject at one time, up to rounding."""
+        rounding = 8 * np.finfo(float).eps * np.abs(self.values).max(initial=0)
+        repeated = self.later[self.gaps <= rounding]
+        if len(repeated):
+            row = repeated[0]
+            raise ValueError(
+                f"{structure} needs distinct times within a subject, but "
+                f"{self.who(self.subject[row])} has two rows at "
+                f"{self.names.when(self.values[row])}. Average or drop the repeats, or "
+                "use independent errors."
+            )
+
+    def calendar_months(self) -> int:
+        """The months in a step, if each subject keeps to one day of the month; else 0.
+
+        A day that a month lacks falls on its last.
+        """
+        if self.names.time_origin is None or not len(self.gaps) or self.gaps.min() < 27:
+            return 0
+        days = np.datetime64(self.names.time_origin) + np.floor(self.values).astype(int)
+        months = days.astype("datetime64[M]")
+        day, last = days - months, (days + 1).astype("datetime64[M]") > months
+        now, before = self.later, self.later - 1
+        same = (day[now] == day[before]) | (last[now] & (day[now] < day[before]))
+        same |= last[before] & (day[before] < day[now])
+        steps = (months[now] - months[before]).astype(int)
+        return int(np.gcd.reduce(steps)) if same.all() and steps.all() else 0
+
+    def common_step(self, structure: str) -> float:
+        """The largest step of which every gap is a multiple."""
+        if self.names.time is None or not len(self.gaps):
+            return 1.0
+        gaps = pd.unique(self.gaps)
+        shortest = gaps.min()
+        for parts in range(1, _MOST_STEPS_IN_A_GAP + 1):
+            if self.typical_gap * parts / shortest > _MOST_STEPS_IN_A_GAP + 0.5:
+                break
+            counts = np.rint(gaps * parts / shortest)
+            step = float(gaps @ counts / (counts @ counts))
+            if not off_grid(gaps, step).any():
+                return float(f"{step:.12g}")
+        raise ValueError(
+            f"{structure} needs times on a regular grid, but the gaps in "
+            f"'{self.names.time}' (from {shortest:.6g} to {gaps.max():.6g}) have no "
+            "common step. Use CAR1(), which takes any times; or give step=; or leave "
+            "time= out to use the order of each subject's rows."
+        )
+
+
+def off_grid(lags: Array, step: float, slack: float = 0.0) -> Array:
+    """Whether each lag is not a whole number of steps, give or take some slack."""
+    steps = lags / step
+    return np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + slack / step

@@ -1,0 +1,169 @@
+"""Tracing a profile likelihood, a knot at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smskew.inference.pinning import Knot, pin
+from smskew.likelihood.problem import Problem
+from smskew.ml import Fit
+from smskew.ml.search import Search
+from smskew.numerics.arrays import Array
+from smskew.numerics.parameter import Parameter
+from smskew.numerics.stencil import STEP
+from smskew.storage.record import recorded
+
+#: The spacing of the knots, in the signed root of the deviance.
+_SPACING = 0.5
+
+
+@recorded("axis")
+@dataclass(frozen=True)
+class Axis:
+    """Positions along a profile: a power of the parameter, less the estimate's."""
+
+    estimate: float
+    power: float
+
+    @classmethod
+    def of(cls, parameter: Parameter, estimate: float) -> Axis:
+        """A scale on which the profile is not far from a parabola."""
+        if parameter.reciprocal:
+            return cls(estimate, -1.0)
+        # A correlation per unit of time can be astronomically small.
+        tiny = (parameter.lower, parameter.upper) == (0, 1) and 0 < estimate < 1e-3
+        return cls(estimate, np.log(0.5) / np.log(estimate) if tiny else 1.0)
+
+    def raised(self, value: Any) -> Any:
+        """The power, increasing in the value."""
+        with np.errstate(divide="ignore"):
+            return np.sign(self.power) * np.power(value, self.power)
+
+    def position(self, value: float) -> float:
+        return float(self.raised(value) - self.raised(self.estimate))
+
+    def value(self, position: Any) -> Any:
+        raised = np.sign(self.power) * (position + self.raised(self.estimate))
+        return raised ** (1 / self.power)
+
+
+class Tracer:
+    """Follows one parameter's profile outwards from the estimate."""
+
+    def __init__(self, problem: Problem, fit: Fit, place: int) -> None:
+        layout, settings = problem.layout, fit.settings
+        self.layout, self.place = layout, place
+        self.parameter = layout.parameters[place]
+        self.objective, x = problem.objective_at(
+            fit.point, settings.reml, settings.penalty
+        )
+        self.top = Knot(0.0, float(self.objective.value(x[None])[0]), 0.0, x)
+        # A lower peak can overtake this one as the parameter moves.
+        with np.errstate(all="ignore"):
+            search = Search(settings.reml, settings.penalty)
+            peaks = search.run(problem.likelihood, problem.panel, fit.point[None])
+        self.rivals = self.objective.search_coords.encode(peaks.points(5, margin=5.0))[
+            1:
+        ]
+
+        params = layout.params(fit.point)
+        self.axis = axis = Axis.of(self.parameter, float(params[place]))
+        self.origin = 0.0
+        self.origin = float(self.reading(x))
+        error = np.sqrt(fit.covariance[place, place])
+        if axis.power != 1:
+            error *= abs(axis.power * axis.raised(axis.estimate) / axis.estimate)
+            self.step = _SPACING * min(np.nan_to_num(error, nan=0.03), 0.1)
+        else:
+            guess = 0.1 * layout.steps(params)[place] / STEP or 0.1
+            self.step = _SPACING * (error if error > 0 else guess)
+
+    def reading(self, x: Array) -> Array:
+        """The position at search coordinates."""
+        value = self.layout.reading(self.objective.coords.decode(x))[..., self.place]
+        return self.axis.raised(value) - self.origin
+
+    def _pin(self, near: Knot, target: float, accuracy: float) -> Knot:
+        return pin(self.objective, self.reading, near, target, self.rivals, accuracy)
+
+    def limit(self, side: int) -> float:
+        """The end of the parameter's range."""
+        return self.parameter.upper if side > 0 else self.parameter.lower
+
+    def root(self, knot: Knot) -> float:
+        """The square root of a knot's deviance."""
+        return float(np.sqrt(2 * max(self.top.height - knot.height, 0)))
+
+    def walk(self, side: int, depth: float) -> list[Knot]:
+        """Knots until the deviance is past ``depth²`` for good, or the range ends."""
+        end = self.axis.position(self.limit(side))
+        last_peak = (side * self.reading(self.rivals)).max(initial=0)
+        knots, step = [self.top], self.step
+        for _ in range(80):
+            last = knots[-1]
+            room = side * (end - last.value)
+            if room <= 1e-4 * min(abs(end), self.step):
+                break
+            move = min(step, 0.9 * room)
+            knot = self._pin(last, last.value + side * move, 0.2)
+            if side * (knot.value - last.value) < 0.05 * move:
+                break  # The parameter can go no further.
+            rise = abs(self.root(knot) - self.root(last))
+            step = move * np.clip(_SPACING / max(rise, 1e-9), 0.2, 3)
+            if rise < 2.5 * _SPACING:
+                knots.append(knot)
+                if self.root(knot) > depth and side * knot.value > last_peak:
+                    break
+        return knots[1:]
+
+    def visit(self, positions: Sequence[float]) -> list[Knot]:
+        """Knots exactly at positions on one side, the nearest first."""
+        knots = [self.top]
+        for target in positions:
+            near = knots[-1]
+            for _ in range(20):  # Long strides are broken up, to stay on the ridge.
+                stride = 4 * self.step + abs(near.value)
+                if abs(target - near.value) <= stride:
+                    break
+                near = self._pin(near, near.value + np.sign(target) * stride, 0.2)
+            close = abs(target - near.value) < 1e-9 * self.step
+            knot = near if close else self._pin(near, target, 1e-5)
+            reached = abs(knot.value - target) < 1e-3 * self.step
+            height = knot.height + knot.slope * (target - knot.value)
+            knots.append(
+                Knot(target, height, knot.slope, knot.x, knot.converged and reached)
+            )
+        return knots[1:]
+
+
+class _VarianceTracer(Tracer):
+    """Holds the variance, with strides sized for the same entry of ``D``."""
+
+    def __init__(self, problem: Problem, fit: Fit, effect: int, place: int) -> None:
+        self.effect = effect
+        super().__init__(problem, fit, place)
+
+    def reading(self, x: Array) -> Array:
+        spec = self.layout.spec
+        estimates = spec.estimates(self.objective.coords.decode(x))
+        covariance = spec.effect_covariance(estimates)
+        return covariance[..., self.effect, self.effect] - self.origin
+
+
+def variance_profile(problem: Problem, fit: Fit, effect: int, moves: Array) -> Array:
+    """The heights at increasing distances from the estimate; NaN where one fails."""
+    rows, columns = problem.spec.effects.entries
+    place = problem.spec.p + int(np.argmax((rows == effect) & (columns == effect)))
+    if (name := problem.layout.names[place]) in fit.unidentified:
+        raise ValueError(f"{name} is not identified, so its profile is flat.")
+    tracer = _VarianceTracer(problem, fit, effect, place)
+    knots = [
+        *tracer.visit(list(moves[moves < 0][::-1]))[::-1],
+        *[tracer.top] * np.count_nonzero(moves == 0),
+        *tracer.visit(list(moves[moves > 0])),
+    ]
+    return np.array([knot.height if knot.converged else np.nan for knot in knots])

@@ -1,0 +1,1 @@
+"""Symmetric errors that share the effects' weight: the density is one tail kernel."""

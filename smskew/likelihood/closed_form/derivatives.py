@@ -1,0 +1,306 @@
+"""Two derivatives of one chunk's log-likelihood.
+
+They are taken with respect to the *natural* vector
+
+    [coefficients (k) | Γ, all q² entries | δ = Δ/σ (q, if skewed) | tail | correlation]
+
+and hold for symmetric changes of ``Γ``. A subject enters through ``log|V|``,
+``m = e'Pe``, ``s = d'Pe`` and ``r = d'Pd``, with ``a = s/√(1 − r)``. Writing ``w =
+Z'Pe``, ``v = Z'Pd`` and ``A = Z'PZ``, a change ``E`` of ``Γ`` moves these four by
+
+    tr(AE),    −w'Ew,    −v'Ew,    −v'Ev,
+
+and moves ``w``, ``v`` and ``A`` by ``−AEw``, ``−AEv`` and ``−AEA``. The rest is the
+chain rule. The few tail and correlation parameters are differenced on a stencil, each
+without repeating the other's work.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.families import Moments, Tail, unpack
+from smskew.likelihood.forms import Forms
+from smskew.likelihood.restricted import term_from
+from smskew.numerics.arrays import Array, merge, outer
+from smskew.numerics.stencil import Stencil
+from smskew.parameters import Specification
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Derivatives of ``log K`` in ``m``, ``s`` and ``r``, each (B, 1, N)."""
+
+    m: Array
+    s: Array | None = None
+    r: Array | None = None
+
+
+@dataclass(frozen=True)
+class TailStencil:
+    """A tail at the ``T`` points of its stencil."""
+
+    tail: Tail
+    stencil: Stencil
+    values: Array  # (B, T, parameters)
+    log_unit: Array  # (B, T)
+
+    def moments(self, n: Array, forms: Forms) -> Moments:
+        """Moments, (B, T, N), of the weight in its unit; the forms are (B, ...)."""
+        m, a = forms.mahalanobis[:, None], forms.skew_argument
+        a = None if a is None else a[:, None]
+        values = unpack(self.values[:, :, None])
+        if not self.log_unit.any():
+            return self.tail.moments(n, m, a, values)
+        log_unit = self.log_unit[..., None]
+        root = np.exp(-log_unit / 2)
+        raw = self.tail.moments(n, m * root**2, None if a is None else a * root, values)
+        return Moments(
+            raw.log_kernel - n / 2 * log_unit,
+            raw.weight * root**2,
+            raw.weight_squared * root**4,
+            None if raw.mills is None else raw.mills * root,
+            None if raw.weighted_mills is None else raw.weighted_mills * root**3,
+        )
+
+
+class ChunkDerivatives:
+    """The log-likelihood of a chunk, less its constant, at ``B`` points.
+
+    ``forms`` has the axes (B, S, ...) of the correlation's stencil.
+    """
+
+    def __init__(
+        self, n: Array, forms: Forms, tail: TailStencil, correlation: Stencil
+    ) -> None:
+        self.forms, self.centre = forms, forms.centre()
+        self.tail, self.correlation = tail.stencil, correlation
+        self.moments = tail.moments(n, self.centre)
+        self.weights = Weights(-self.moments.weight[:, :1] / 2)
+        a = self.centre.skew_argument
+        if not (a is None or self.moments.mills is None or forms.overlap is None):
+            self.slack = 1 - forms.overlap[:, :1]
+            self.a = a[:, None]
+            # The derivatives of a in s and in r.
+            self.a_s, self.a_r = self.slack**-0.5, self.a / (2 * self.slack)
+            mills = self.moments.mills[:, :1]
+            self.weights = Weights(self.weights.m, mills * self.a_s, mills * self.a_r)
+        self.algebra_scores = _pull_back(forms, self.weights)
+
+    def value(self) -> Array:
+        """(B,)."""
+        return (self.moments.log_kernel[:, 0] - self.centre.logdet / 2).sum(axis=-1)
+
+    def _linearised(self) -> Array:
+        """The log-likelihood to first order in the four numbers, (B, S, N)."""
+        forms, weights = self.forms, self.weights
+        total = (forms.logdet[:, :1] - forms.logdet) / 2
+        for weight, number in (
+            (weights.m, forms.mahalanobis),
+            (weights.s, forms.alignment),
+            (weights.r, forms.overlap),
+        ):
+            if number is not None:
+                total += weight * (number - number[:, :1])
+        return total
+
+    def scores(self) -> Array:
+        """Each subject's gradient, (B, K, N)."""
+        parts = [self.algebra_scores[:, 0], self.tail.first(self.moments.log_kernel)]
+        if self.correlation.size:
+            parts.append(self.correlation.first(self._linearised()))
+        return np.concatenate(parts, axis=1)
+
+    def totals(self) -> tuple[Array, Array]:
+        """The gradient, (B, K), and the Hessian, (B, K, K)."""
+        algebra = self.algebra_scores.sum(axis=-1)
+        batch, _, width = algebra.shape
+        tail = slice(width, width + self.tail.size)
+        correlation = slice(tail.stop, tail.stop + self.correlation.size)
+        gradient = np.zeros((batch, correlation.stop))
+        gradient[:, :width] = algebra[:, 0]
+        hessian = self._through_the_kernel(tail)
+        hessian[:, :width, :width] += _curvature(self.centre, self.weights, width)
+        if self.tail.size:
+            kernel = self.moments.log_kernel
+            kernel = (kernel - kernel[:, :1]).sum(axis=-1)
+            gradient[:, tail] = self.tail.first(kernel)
+            hessian[:, tail, tail] += self.tail.second(kernel)
+        if self.correlation.size:
+            linearised = self._linearised().sum(axis=-1)
+            gradient[:, correlation] = self.correlation.first(linearised)
+            hessian[:, correlation, correlation] += self.correlation.second(linearised)
+            add_cross(
+                hessian, correlation, slice(0, width), self.correlation.first(algebra)
+            )
+        return gradient, hessian
+
+    def _through_the_kernel(self, tail: slice) -> Array:
+        """The part of the Hessian that is a product of first derivatives."""
+        moments, size = self.moments, tail.stop + self.correlation.size
+        weight = moments.weight[:, :1]
+        variance = moments.weight_squared[:, :1] - weight**2
+        if moments.mills is None and not self.tail.size and not variance.any():
+            return np.zeros((len(weight), size, size))
+        of_m, of_s, of_r = self._jacobians(tail, size)
+        # Each product is written x·y' + y·x', so only the halves y are formed.
+        half = variance / 8 * of_m
+        if self.tail.size:
+            half[:, tail] = self.tail.first(moments.weight) / -2
+        product = of_m @ half.swapaxes(1, 2)
+        if moments.mills is not None and moments.weighted_mills is not None:
+            mills, weighted = moments.mills[:, :1], moments.weighted_mills[:, :1]
+            of_a = self.a_s * of_s + self.a_r * of_r
+            half = (weight * mills - weighted) / 2 * of_m
+            half -= (self.a * weighted + mills**2) / 2 * of_a
+            bend = (
+                mills / (2 * self.slack) * of_r
+            )  # From the curvature of a in s and r.
+            half += bend
+            if self.tail.size:
+                half[:, tail] = self.tail.first(moments.mills)
+            product += of_a @ half.swapaxes(1, 2)
+            product += of_r @ (self.a_r / 2 * bend).swapaxes(1, 2)
+        return product + product.swapaxes(1, 2)
+
+    def _jacobians(self, tail: slice, size: int) -> Array:
+        """The gradients of ``m``, ``s`` and ``r``, (3, B, K, N)."""
+        forms, w = self.centre, self.centre.w
+        batch, k, count = forms.residual.shape
+        entries, skew = slice(k, k + forms.q**2), slice(k + forms.q**2, tail.start)
+        result = np.zeros((3, batch, size, count))
+        result[0, :, :k] = 2 * forms.residual
+        result[0, :, entries] = merge(outer(-w, w))
+        if forms.loading is not None:
+            v = forms.loading[:, : forms.q]
+            result[1, :, :k] = forms.loading
+            result[1, :, entries], result[1, :, skew] = merge(outer(-v, w)), w
+            result[2, :, entries], result[2, :, skew] = merge(outer(-v, v)), 2 * v
+        numbers = self.forms.mahalanobis, self.forms.alignment, self.forms.overlap
+        for jacobian, number in zip(result, numbers, strict=True):
+            if self.correlation.size and number is not None:
+                jacobian[:, tail.stop :] = self.correlation.first(number)
+        return result
+
+
+def add_cross(hessian: Array, rows: slice, columns: slice, block: Array) -> None:
+    """Add an off-diagonal block and its transpose."""
+    hessian[:, rows, columns] += block
+    hessian[:, columns, rows] += block.swapaxes(1, 2)
+
+
+def _pull_back(forms: Forms, weights: Weights) -> Array:
+    """The gradient in the coefficients, Γ and δ at fixed weights, (B, S, K, N)."""
+    q, w = forms.q, forms.w
+    of_coefficients = 2 * weights.m[:, :, None] * forms.residual
+    of_dispersion = forms.precision + outer(of_coefficients[..., :q, :], w)
+    parts = [of_coefficients, merge(of_dispersion)]
+    if forms.loading is not None and weights.s is not None and weights.r is not None:
+        v, s = forms.loading[..., :q, :], weights.s[:, :, None]
+        of_skew = s * w + 2 * weights.r[:, :, None] * v
+        parts[1] = merge(of_dispersion + outer(of_skew + s * w, v))
+        of_coefficients += s * forms.loading
+        parts.append(of_skew)
+    parts[1] *= -0.5
+    return np.concatenate(parts, axis=-2)
+
+
+def trace_products(precision: Array, other: Array) -> Array:
+    """``Σ tr(E₁·A·E₂·M)`` over subjects for unit matrices ``E``, (B, q², q²)."""
+    batch, q = other.shape[:2]
+    sums = (merge(precision) @ merge(other).swapaxes(1, 2)).reshape(batch, q, q, q, q)
+    return sums.transpose(0, 4, 1, 2, 3).reshape(batch, q * q, q * q)
+
+
+def _curvature(forms: Forms, weights: Weights, width: int) -> Array:
+    """The four numbers' own second derivatives, summed at fixed weights."""
+    q, w, precision = forms.q, forms.w, forms.precision
+    batch, k, _ = forms.residual.shape
+    first, entries, skew = slice(0, k), slice(k, k + q * q), slice(k + q * q, width)
+    result = np.zeros((batch, width, width))
+    result[:, first, first] = forms.weighted_gram(2 * weights.m[:, 0])
+    pull = 2 * weights.m * w
+    if forms.loading is not None and weights.s is not None and weights.r is not None:
+        v = forms.loading[:, :q]
+        pull += weights.s * v
+        of_skew = weights.s * w + 2 * weights.r * v
+        middle = outer(pull, w) + outer(of_skew, v)
+        both = np.concatenate([weights.s, 2 * weights.r], axis=1).swapaxes(1, 2)
+        weighted = (merge(forms.cross) @ both).reshape(batch, q, k, 2)
+        add_cross(result, skew, first, weighted[..., 0])
+        result[:, skew, skew] = weighted[:, :, :q, 1]
+        add_cross(result, skew, entries, -_summed_outer(precision, of_skew))
+    else:
+        middle = outer(pull, w)
+    add_cross(result, first, entries, -_summed_outer(forms.cross, pull))
+    result[:, entries, entries] = trace_products(precision, middle + precision / 2)
+    return result
+
+
+def _summed_outer(matrix: Array, vector: Array) -> Array:
+    """``Σ matrix[a, c]·vector[b]`` over subjects, as (B, c, a·b)."""
+    batch, q, width, _ = matrix.shape
+    sums = (merge(matrix) @ vector.swapaxes(1, 2)).reshape(batch, q, width, q)
+    return sums.swapaxes(1, 2).reshape(batch, width, q * q)
+
+
+class Restriction:
+    """REML's term, ``−½ log|M|``, from chunks whose forms have the axes (B, S, ...).
+
+    With ``B = Z'PX``, a change ``E`` of ``Γ`` moves ``M = Σ X'PX`` by ``−Σ B'EB``.
+    """
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+        self.information: Array = np.zeros(())
+        self.products: Array = np.zeros(())
+        self.crosses: list[Array] = []
+
+    def add(self, forms: Forms) -> None:
+        """Take in one chunk."""
+        fixed = slice(self.spec.q, -1)
+        information = forms.weighted_gram(np.ones_like(forms.logdet))[..., fixed, fixed]
+        self.information = self.information + information
+        cross = merge(forms.cross[..., fixed, :])
+        self.products = self.products + cross @ cross.swapaxes(-1, -2)
+        self.crosses.append(forms.cross[:, 0].copy())
+
+    def value(self, precision: Array) -> Array:
+        """The term at every point of the stencil, (B, S), given 1/σ."""
+        return term_from(self.spec, self.information, precision)
+
+    def add_derivatives(
+        self, precision: Array, correlation: Stencil, gradient: Array, hessian: Array
+    ) -> None:
+        """Add the term's derivatives to those in the natural vector."""
+        p, q = self.spec.p, self.spec.q
+        last = q + p
+        entries = slice(last + 1, last + 1 + q * q)
+        gradient[:, last] -= p / precision
+        hessian[:, last, last] += p / precision**2
+
+        usable = np.abs(np.linalg.slogdet(self.information)[1]) < np.inf
+        inverse = np.linalg.inv(
+            np.where(usable[..., None, None], self.information, np.eye(p))
+        )
+        batch = inverse.shape[:2]
+        products = self.products.reshape(*batch, q, p, q, p).swapaxes(3, 4)
+        changes = inverse[:, :, None] @ products.reshape(*batch, q * q, p, p)
+        slopes = np.trace(changes, axis1=-2, axis2=-1) / 2
+        gradient[:, entries] += slopes[:, 0]
+        hessian[:, entries, entries] += (
+            np.einsum("bjxy,bkyx->bjk", changes[:, 0], changes[:, 0]) / 2
+        )
+        for cross in self.crosses:
+            fixed = cross[:, :, q:-1]
+            middle = np.einsum("bapn,bcpn->bacn", inverse[:, :1] @ fixed, fixed)
+            hessian[:, entries, entries] -= trace_products(cross[:, :, :q], middle)
+
+        if correlation.size:
+            # Relative to the centre, so that the differences keep their digits.
+            change = inverse[:, :1] @ (self.information - self.information[:, :1])
+            own = slice(-correlation.size, None)
+            value = -np.linalg.slogdet(np.eye(p) + change)[1] / 2
+            gradient[:, own] += correlation.first(value)
+            hessian[:, own, own] += correlation.second(value)
+            add_cross(hessian, own, entries, correlation.first(slopes))

@@ -1,0 +1,134 @@
+"""The rounds of starts for a closed form. Each private method is one source."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smskew.data.panel import Panel
+from smskew.families.normal import NormalTail
+from smskew.likelihood import tuning
+from smskew.likelihood.interface import Likelihood, Searcher, Starts
+from smskew.likelihood.objective import Peaks
+from smskew.likelihood.skew_starts import SymmetricFit, is_level, on_the_edge_beside
+from smskew.likelihood.starts import (
+    rough_fits,
+    subset_fits,
+    with_normal_tail,
+    with_tails,
+)
+from smskew.parameters import Point
+
+
+class ClosedFormStarts(Starts):
+    """Climbs are cheap here, so a small study gets many."""
+
+    def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
+        super().__init__(likelihood, panel, search)
+        spec, self._few = likelihood.spec, panel.n_subjects <= tuning.FEW
+        long = panel.n_rows > tuning.LONG_SERIES * panel.n_subjects
+        large = long or panel.n_rows * spec.p > tuning.LARGE_DESIGN
+        self.whitens_first = large and bool(spec.error_cov.size) and not spec.is_normal
+        self.has_second_round = self._few and not (spec.skewed or spec.tail.is_normal)
+
+    def nested(self) -> list[Point]:
+        if self.panel.n_subjects > tuning.VERY_FEW or self.whitens_first:
+            return []
+        return self._normal_tail_peak() + self._simpler_correlation_peaks()
+
+    def symmetric(self) -> list[Point]:
+        return [rough_fits(self.spec, self.panel)]
+
+    def skewed(self, symmetric: Peaks) -> list[Point]:
+        peaks, starts = symmetric.points(4), []
+        for j in range(len(peaks)):
+            fit = SymmetricFit(self.spec, self.panel, peaks[j])
+            count = self._directions // 2 if j else self._directions
+            starts += self._same_moments(fit, count) + self._sharp_edges(fit, count)
+            starts += self._single_effects(fit)
+        return starts
+
+    def second(self, peaks: Peaks) -> list[Point]:
+        if self.has_second_round:
+            return self._subsets(peaks)
+        if not (self._few and self.spec.skewed):
+            return []
+        sources = self._other_mixtures, self._more_directions, self._edge_beside
+        return [batch for source in sources for batch in source(peaks)]
+
+    def last(self, peaks: Peaks) -> list[Point]:
+        tail = self.spec.tail
+        at_edge = tail.edge(tail.coordinates(peaks.points(1).tail[0]))
+        return self._off_the_ridge(peaks) if at_edge else []
+
+    def across_zero(self, peaks: Peaks) -> list[Point]:
+        # The log-likelihood is cubic in Δ there, so a climb from the wrong side stops
+        # at zero, and may pass one that was still creeping up the right side.
+        best, penalized = peaks.points(1)[0], peaks.objective.search_coords.is_penalized
+        if penalized or not (self.spec.skewed and is_level(best)):
+            return []
+        return [SymmetricFit(self.spec, self.panel, best).by_third_moments(1)]
+
+    @property
+    def _directions(self) -> int:
+        each = tuning.DIRECTIONS_FOR_FEW if self._few else tuning.DIRECTIONS
+        return each * len(self.spec.effects.skew_terms)
+
+    def _same_moments(self, fit: SymmetricFit, count: int) -> list[Point]:
+        return [fit.with_same_moments(count, tuning.REACH)]
+
+    def _sharp_edges(self, fit: SymmetricFit, count: int) -> list[Point]:
+        return [fit.with_sharp_edges(max(count // 2, 1))]
+
+    def _single_effects(self, fit: SymmetricFit) -> list[Point]:
+        return [fit.with_single_effects()] if self._few and self.spec.q > 1 else []
+
+    def _subsets(self, peaks: Peaks) -> list[Point]:
+        return [subset_fits(self.spec, self.panel, peaks.points(1)[0])]
+
+    def _other_mixtures(self, peaks: Peaks) -> list[Point]:
+        """Skewness can change which mixture of weights is best."""
+        tail = self.spec.tail
+        if len(tail.free) < 2:
+            return []
+        tails = np.concatenate([tail.starts(np.ones(1)), tail.severe_starts()])
+        return [with_tails(self.spec, peaks.points(3, tuning.CLOSE), tails)]
+
+    def _more_directions(self, peaks: Peaks) -> list[Point]:
+        """One round cannot cover the directions of three or more effects."""
+        if len(self.spec.effects.skew_terms) < 3:
+            return []
+        fit = SymmetricFit(self.spec, self.panel, peaks.points(1)[0])
+        return [fit.with_same_moments(2 * self._directions, tuning.FAR_REACH)]
+
+    def _edge_beside(self, peaks: Peaks) -> list[Point]:
+        """A peak with a large λ can hide a higher one at an infinite λ."""
+        penalized = peaks.objective.search_coords.is_penalized
+        return [] if penalized else on_the_edge_beside(peaks.points(1)[0])
+
+    def _off_the_ridge(self, peaks: Peaks) -> list[Point]:
+        """The best few other tails, where an edge is too flat for a climb to leave."""
+        tails, objective = self.spec.tail.restarts(), peaks.objective
+        if not tails.size:
+            return []
+        points = with_tails(self.spec, peaks.points(1), tails)
+        heights = objective.value(objective.search_coords.encode(points))
+        return [points[np.argsort(-heights)[:3]]]
+
+    def _normal_tail_peak(self) -> list[Point]:
+        if not (self.spec.skewed and self.spec.tail.free):
+            return []
+        normal = self.likelihood.of(replace(self.spec, tail=NormalTail()))
+        peaks = self.search.rough_maxima(normal, self.panel)
+        return [with_normal_tail(self.spec, peaks.points(1))]
+
+    def _simpler_correlation_peaks(self) -> list[Point]:
+        found, whole = [], self.spec.error_cov
+        for simpler, place in whole.simpler():
+            chunks = (
+                replace(c, structure=simpler.structure) for c in self.panel.chunks
+            )
+            less = self.likelihood.of(replace(self.spec, error_cov=simpler))
+            best = self.search.rough_maxima(less, Panel(tuple(chunks))).points(1)
+            cube = np.insert(simpler.to_cube(best.error_cov), place, 0.5, axis=-1)
+            found.append(replace(best, error_cov=whole.from_cube(cube)))
+        return found

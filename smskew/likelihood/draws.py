@@ -1,0 +1,101 @@
+"""Draws of the response, by the model's own construction."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from smskew.data.panel import Chunk, Panel
+from smskew.families import unpack
+from smskew.likelihood.objective import Objective
+from smskew.numerics.arrays import Array, semidefinite_factor
+from smskew.parameters import Point, Specification
+
+#: The subjects simulated to estimate the information, unless they would have more rows.
+_SUBJECTS, _ROWS = 20_000, 1_000_000
+
+
+def draw_chunk(
+    spec: Specification,
+    chunk: Chunk,
+    point: Point,
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Scaled responses of new subjects with a chunk's design, (n, count, N)."""
+    shape = count, len(chunk.subjects)
+    effects, weight = draw_subjects(spec, point, shape, rng)
+    errors = draw_errors(spec, chunk, point, weight, rng)
+    errors += np.einsum("nqs,qcs->ncs", chunk.columns[:, : spec.q], effects)
+    location = -point.coefficients[:-1] @ chunk.columns[:, :-1]
+    return (location[:, None] + errors) * point.sigma
+
+
+def draw_subjects(
+    spec: Specification, point: Point, shape: tuple[int, ...], rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Uncentred scaled effects over σ, (q, *shape), and the errors' weights."""
+    count = int(np.prod(shape))
+    weight = spec.tail.sample(rng, count, unpack(point.tail)).reshape(shape)
+    loadings = spec.effects.loadings(point.skew)
+    root = semidefinite_factor(point.dispersion - loadings @ loadings.T)
+    effects = np.tensordot(root, rng.standard_normal((spec.q, *shape)), 1)
+    skewing = np.abs(rng.standard_normal((max(spec.effects.n_skewing, 1), *shape)))
+    effects += np.tensordot(loadings, skewing[: spec.effects.n_skewing], 1)
+    effects /= np.sqrt(weight)
+    if not spec.shared:
+        weight = spec.own_tail.sample(rng, count, unpack(point.error_tail)).reshape(
+            shape
+        )
+    return effects, weight
+
+
+def draw_errors(
+    spec: Specification,
+    chunk: Chunk,
+    point: Point,
+    weight: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Errors over σ, (n, count, N), given their weights, (count, N)."""
+    errors = rng.standard_normal((len(chunk.columns), *weight.shape))
+    errors *= chunk.observed[:, None]
+    shift, skewness = np.zeros(1), spec.error_skew
+    if skewness.size:
+        loadings = skewness.loadings(point.error_skew[None], chunk, point.error_cov)[
+            :, None
+        ]
+        # Remove the loadings' share of the normal errors, and put a half-normal there.
+        along, squared = (
+            skewness.by_variable(loadings * v, 0) for v in (errors, loadings)
+        )
+        along /= 1 + np.sqrt(np.maximum(1 - squared, 0))
+        errors += loadings * (np.abs(rng.standard_normal(along.shape)) - along)
+        shift = loadings * spec.error_centring(point)
+    return chunk.factor(point.error_cov).colour(errors / np.sqrt(weight) - shift)
+
+
+def simulated_information(
+    objective: Objective, x: Array, more: Callable[[Panel], Array] | None = None
+) -> Array:
+    """The variance of the total score, over copies of the data drawn at ``x``.
+
+    ``more`` gives further scores, which come first. The seed is fixed, so a test gives
+    the same answer each time.
+    """
+    spec = objective.coords.spec
+    panel = objective.panel
+    point = objective.coords.decode(x)
+    rng, total = np.random.default_rng(0), np.zeros(())
+    copies = int(np.ceil(min(_SUBJECTS / panel.n_subjects, _ROWS / panel.n_rows)))
+    for chunk in panel.chunks:
+        count = len(chunk.subjects)
+        at_once = max(min(2048 // count, 2**18 // chunk.cells), 1)
+        for done in range(0, copies, at_once):
+            these = min(at_once, copies - done)
+            draws = draw_chunk(spec, chunk, point, these, rng)
+            some = Panel((chunk.with_responses(draws),))
+            each = replace(objective, panel=some).scores(x)
+            each = each if more is None else np.c_[more(some), each]
+            total = total + each.T @ each
+    return total / copies

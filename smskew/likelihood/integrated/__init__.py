@@ -1,0 +1,1 @@
+"""Errors with a skewness or a tail of their own, and Sahu effects: by quadrature."""

@@ -1,0 +1,197 @@
+"""Each subject's log density and score, by the integral that its families need."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from smskew.data.panel import Chunk, Panel
+from smskew.likelihood.integrated.over_effects import OverEffects
+from smskew.likelihood.integrated.over_weight import OverWeight
+from smskew.likelihood.integrated.propagation import Propagation
+from smskew.likelihood.integrated.subjects import (
+    Integral,
+    Want,
+    Whitened,
+)
+from smskew.numerics.arrays import Array, dot
+from smskew.numerics.quadrature import Rule
+from smskew.numerics.stencil import Stencil
+from smskew.parameters import Parameterization, Point, Specification
+from smskew.parameters.effects import SahuEffectsBlock
+
+#: How the integral over the effects is taken, where rows are skewed one by one.
+Method: TypeAlias = Rule | Propagation
+#: Rules for the reported log-likelihood, and to check it.
+FINE, CHECK = Rule(26, 3e-5, 19.0), Rule(35, 1e-6, 24.0)
+#: Beyond this Δ/σ, where λ is 60, a row's edge is too sharp to take derivatives at.
+#: The search continues the log-likelihood linearly from there.
+SHARPEST = 60 / np.hypot(1, 60)
+#: The step back from there that shows how the gradient changes.
+_BACK = 1e-5
+#: The subjects, over all points, that are integrated at a time.
+_AT_ONCE = 2000
+
+
+def is_double(spec: Specification) -> bool:
+    """Whether each subject needs an integral in two dimensions."""
+    return spec.error_skew.by_row and spec.q > 1
+
+
+def obstacle(spec: Specification) -> str:
+    """Why the density of the responses is out of reach; empty if it is not."""
+    heavy = sum(not tail.is_normal for tail in (spec.tail, spec.own_tail))
+    if spec.process is not None:
+        return "a Dirichlet process has no likelihood to maximise"
+    if heavy == 2:
+        return "two different tails need a double integral for each subject"
+    if heavy and spec.error_skew.size:
+        return "skewed errors have a likelihood here only with normal tails"
+    if heavy and isinstance(spec.effects, SahuEffectsBlock):
+        return (
+            '"sahu-skew-normal" effects have a likelihood here only with normal tails'
+        )
+    if spec.error_skew.by_row and spec.q > 2:
+        return '"sahu-skew-normal" errors take at most two random effects here'
+    if spec.effects.n_skewing + spec.error_skew.by_subject > 2:
+        return "its likelihood has a closed form for at most two skewing variables"
+    return ""
+
+
+def integral(
+    spec: Specification,
+    subjects: Whitened,
+    want: Want,
+    rule: Method = FINE,
+    negligible: Array | float = -np.inf,
+) -> Integral:
+    """The density of the whitened residuals, and what else is wanted."""
+    with np.errstate(all="ignore"):
+        if isinstance(rule, Propagation):
+            return rule.run(subjects)
+        if spec.error_skew.by_row:
+            if (np.abs(subjects.loading) > SHARPEST).any():
+                # Where sharp rows meet, the integrand is not smooth, and the error is
+                # as large as the tolerance.
+                rule = replace(rule, tolerance=rule.tolerance / 300)
+            return OverEffects(subjects, rule).run(want)
+        on_errors = spec.tail.is_normal
+        tail = spec.error_tail if on_errors else spec.tail
+        over = OverWeight(subjects, tail, on_errors, spec.error_skew.by_subject)
+        return over.run(want, negligible)
+
+
+def _batches(chunk: Chunk, count: int) -> Iterator[slice]:
+    size = max(_AT_ONCE // len(chunk.subjects), 1)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _in_user_units(
+    spec: Specification, chunk: Chunk, points: Point, subjects: Whitened, value: Array
+) -> Array:
+    unit = np.log(points.coefficients[:, -1:] / spec.scaling.spread)
+    return (value - subjects.logdet / 2).reshape(len(points), -1) + chunk.sizes * unit
+
+
+def _density(spec: Specification, chunk: Chunk, points: Point, rule: Method) -> Array:
+    parts = []
+    for some in _batches(chunk, len(points)):
+        subjects = Whitened.of(spec, chunk, points[some])[0]
+        value = integral(spec, subjects, Want.VALUE, rule).value
+        parts.append(_in_user_units(spec, chunk, points[some], subjects, value))
+    return np.concatenate(parts)
+
+
+def _require_likelihood(spec: Specification, rule: Method) -> None:
+    if isinstance(rule, Propagation) and not spec.skewed:
+        return  # That approximation takes any number of normal effects.
+    if reason := obstacle(spec):
+        raise ValueError(f"This model has no log-likelihood: {reason}. Use sample().")
+
+
+def subject_density(
+    spec: Specification, panel: Panel, points: Point, rule: Method = FINE
+) -> Array:
+    """Log densities at a batch of points, (B, subjects)."""
+    _require_likelihood(spec, rule)
+    return panel.by_subject([_density(spec, c, points, rule) for c in panel.chunks])
+
+
+def _natural(spec: Specification, points: Point) -> Array:
+    """What the integrals differentiate: coefficients, Γ, ``A`` and the errors' Δ/σ."""
+    batch = points.coefficients.shape[:-1]
+    parts = points.dispersion, spec.effects.loadings(points.skew), points.error_skew
+    flat = (part.reshape(*batch, part.size // int(np.prod(batch))) for part in parts)
+    return np.concatenate([points.coefficients, *flat], axis=-1)
+
+
+def _continued(
+    spec: Specification,
+    subjects: Whitened,
+    found: Integral,
+    beyond: Array,
+    rule: Method,
+) -> Integral:
+    """The gradient of the linear continuation, whose slope has a gradient too."""
+    inside = replace(subjects, loading=subjects.loading - _BACK * np.sign(beyond))
+    before, changed = integral(spec, inside, Want.GRADIENT, rule), {}
+    for name in ("by_residual", "by_dispersion", "by_loadings"):
+        edge = getattr(found, name)
+        changed[name] = edge + (edge - getattr(before, name)) * np.abs(beyond) / _BACK
+    return replace(found, **changed)
+
+
+def _natural_scores(
+    spec: Specification, chunk: Chunk, points: Point, rule: Method
+) -> tuple[Array, Array]:
+    """Log densities, (B, N), and their gradients in ``_natural``, (B, k, N)."""
+    subjects, columns = Whitened.of(spec, chunk, points)
+    loading, shape = subjects.loading, (len(points), len(chunk.subjects))
+    if spec.error_skew.by_row:
+        subjects = replace(subjects, loading=np.clip(loading, -SHARPEST, SHARPEST))
+    found = integral(spec, subjects, Want.GRADIENT, rule)
+    value = found.value + found.by_error * (loading - subjects.loading)
+    if (loading != subjects.loading).any():
+        found = _continued(spec, subjects, found, loading - subjects.loading, rule)
+    shifted = dot(found.by_residual, subjects.direction).reshape(shape)
+    by_ratio = found.by_error.reshape(shape) + shifted * spec.error_centring(points)
+    if not spec.error_skew.by_row:
+        by_ratio /= (1 + (chunk.sizes - 1) * points.error_skew[:, None] ** 2) ** 1.5
+    by_residual = found.by_residual.reshape(-1, *shape).swapaxes(0, 1)
+    by_columns = np.einsum("...nkm,...nm->...km", columns, by_residual)
+    by_columns[:, -1] += chunk.sizes / points.coefficients[:, -1:]
+    matrices = (
+        part.reshape(part.size // len(value), *shape).swapaxes(0, 1)
+        for part in (found.by_dispersion, found.by_loadings)
+    )
+    scores = np.concatenate([by_columns, *matrices, by_ratio[:, None]], axis=1)
+    return _in_user_units(spec, chunk, points, subjects, value), scores
+
+
+def subject_scores(
+    coords: Parameterization, panel: Panel, x: Array, rule: Method = FINE
+) -> Iterator[tuple[Array, Array]]:
+    """For each chunk, log densities, (B, N), and their gradients, (B, size, N).
+
+    Those in the tails' and the correlation's coordinates are central differences.
+    """
+    _require_likelihood(coords.spec, rule)
+    spec, size, steps = coords.spec, coords.size, coords.steps(x)
+    stencil = Stencil(x, steps)
+    around = coords.decode(stencil.points(cross=False))
+    jacobian, centre = stencil.first(_natural(spec, around)), around[:, 0]
+    others = np.r_[coords.at.tail, coords.at.error_tail, coords.at.error_cov]
+    owner, place = np.repeat(range(len(x)), len(others)), np.tile(others, len(x))
+    sides = around[np.tile(owner, 2), np.r_[1 + place, 1 + size + place]]
+    for chunk in panel.chunks:
+        parts = [
+            _natural_scores(spec, chunk, centre[some], rule)
+            for some in _batches(chunk, len(x))
+        ]
+        value, natural = map(np.concatenate, zip(*parts, strict=True))
+        scores = jacobian @ natural
+        if len(others):
+            up, down = np.split(_density(spec, chunk, sides, rule), 2)
+            scores[owner, place] = (up - down) / (2 * steps[owner, place, None])
+        yield value, scores

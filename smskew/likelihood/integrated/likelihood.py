@@ -1,0 +1,91 @@
+"""The likelihood of every pairing of families that has no closed form."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from smskew.data.panel import Chunk, Panel
+from smskew.families import Family
+from smskew.likelihood.integrated import density
+from smskew.likelihood.integrated.objective import IntegratedObjective
+from smskew.likelihood.integrated.predictive import IntegratedPredictive
+from smskew.likelihood.integrated.propagation import Propagation
+from smskew.likelihood.integrated.starts import IntegratedStarts
+from smskew.likelihood.integrated.subjects import Want, Whitened
+from smskew.likelihood.interface import (
+    Ahead,
+    Cost,
+    Likelihood,
+    Predictive,
+    Searcher,
+    Starts,
+)
+from smskew.likelihood.latent.blocks import settled
+from smskew.likelihood.objective import Objective
+from smskew.numerics.arrays import Array
+from smskew.parameters import Parameterization, Point
+
+
+class Integrated(Likelihood):
+    """Where even the integral is out of reach, the effects can still be drawn."""
+
+    @property
+    def cost(self) -> Cost:
+        return Cost.DOUBLE_INTEGRAL if density.is_double(self.spec) else Cost.INTEGRAL
+
+    @property
+    def obstacle(self) -> str:
+        return density.obstacle(self.spec)
+
+    def nearest(self, errors: Family) -> str:
+        spec = self.spec
+        effects = Family(spec.tail, spec.skewed).name
+        if not spec.tail.is_normal:
+            return f're_family="{effects}" and error_family left out'
+        if spec.error_skew.by_row and spec.q > 2:
+            return "two random effects or fewer"
+        own = errors.name if errors.tail.is_normal else errors.tail.name
+        return f're_family="{effects}" and error_family="{own}"'
+
+    def log_density(self, panel: Panel, points: Point) -> Array:
+        return density.subject_density(self.spec, panel, points)
+
+    def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
+        if self.cost < Cost.DOUBLE_INTEGRAL:
+            yield from super().log_densities(panel, points)
+            return
+
+        def quick(some: Point) -> Array:
+            return density.subject_density(self.spec, panel, some, Propagation(1e-4))
+
+        # The approximation's small error barely changes from one draw to the next.
+        few = points.spread_out(4)
+        error = (self.log_density(panel, few) - quick(few)).mean(axis=0)
+        for start in range(0, len(points), 20):
+            yield quick(points[start : start + 20]) + error
+
+    def objective(
+        self, coords: Parameterization, panel: Panel, reml: bool = False
+    ) -> Objective:
+        return IntegratedObjective(coords, panel, reml)
+
+    def starts(self, panel: Panel, search: Searcher) -> Starts:
+        return IntegratedStarts(self, panel, search)
+
+    def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
+        subjects = Whitened.of(self.spec, chunk, point[None])[0]
+        given = density.integral(self.spec, subjects, Want.MOMENTS)
+        return given.mean, given.covariance, given.weight, given.inflation
+
+    def draw_effects(
+        self, panel: Panel, points: Point, rng: np.random.Generator
+    ) -> Sequence[Array]:
+        batches = panel.batches(len(points), 1 << 18)
+        states = (settled(self.spec, panel, points[some], rng) for some in batches)
+        parts = zip(
+            *((s.effects, s.weight, s.error_weight) for s in states), strict=True
+        )
+        return [np.concatenate(part)[..., panel.label_order] for part in parts]
+
+    def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
+        return IntegratedPredictive(self.spec, new, point)

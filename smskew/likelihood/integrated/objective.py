@@ -1,0 +1,244 @@
+"""An integrated log-likelihood: its gradient is exact, and its Hessian is costly.
+
+The true Hessian takes a gradient for each parameter. So a climb starts from the scores'
+sum of squares, and amends that by Powell's damped BFGS update at each step. Only the
+highest peak gets its true Hessian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from smskew.likelihood import tuning
+from smskew.likelihood.draws import simulated_information
+from smskew.likelihood.integrated import density
+from smskew.likelihood.integrated.propagation import Propagation
+from smskew.likelihood.objective import Objective, Peaks, Summit
+from smskew.likelihood.restricted import restricted_term
+from smskew.numerics.arrays import Array, self_outer
+from smskew.numerics.newton import COARSE, Evaluation, Monitor, climb, simplex_peak
+from smskew.numerics.quadrature import Rule
+from smskew.numerics.stencil import Stencil
+from smskew.parameters import Point
+
+#: The step of a difference of gradients, as a share of the coordinates' own.
+_HESSIAN_STEP = 0.1
+#: The least curvature per subject at the start, for a coordinate's typical change.
+_RIDGE = 0.02
+#: A smaller rise than this is measured by the gradients, which lose fewer digits.
+_SMALL = 1e-4
+_ROUGH, _SMOOTH = Propagation(1e-3), Propagation(1e-7)
+#: Keeps each subject's integral to about 1e-5, far below the error of any sample.
+_FOR_SAMPLING = Rule(15, 1e-2, 12.0)
+#: With more rows than this, hundreds of exact evaluations take too long.
+_MOST_ROWS = 5000
+_INACCURATE = (
+    "The integral over the random effects could not be checked to 1e-6 for every "
+    "subject, so the log-likelihood is in doubt. Use sample(), which needs none."
+)
+
+
+@dataclass(frozen=True)
+class IntegratedObjective(Objective):
+    """Under one rule for the integral over the effects."""
+
+    rule: density.Method = density.FINE
+
+    def _total(self, points: Point, rule: density.Method = density.FINE) -> Array:
+        spec = self.coords.spec
+        total = density.subject_density(spec, self.panel, points, rule).sum(axis=1)
+        return total + restricted_term(spec, self.panel, points) if self.reml else total
+
+    def _value(self, x: Array) -> Array:
+        coords, points = self.coords, self.coords.decode(x)
+        sharp = np.abs(coords.spec.error_skew.of_new_row(points.error_skew))
+        if (sharp > density.SHARPEST).any():
+            return self.slope(x)[0]  # The same continuation as the gradient has.
+        return self._total(points) - coords.penalty(x[:, coords.n_linear :])
+
+    def slope(self, x: Array) -> tuple[Array, Array, Array]:
+        """The objective, its gradient, and the scores' sum of squares."""
+        coords, stencil = self.coords, Stencil(x, self.coords.steps(x))
+        around = stencil.points(cross=False)
+        penalty = np.zeros(around.shape[:2])
+        penalty += coords.penalty(around[..., coords.n_linear :])
+        if self.reml:
+            points = coords.decode(around.reshape(-1, coords.size))
+            term = restricted_term(coords.spec, self.panel, points)
+            penalty -= term.reshape(len(x), -1)
+        value, gradient, squares = -penalty[:, 0], -stencil.first(penalty), np.zeros(1)
+        for each, scores in density.subject_scores(coords, self.panel, x, self.rule):
+            value, gradient = value + each.sum(axis=1), gradient + scores.sum(axis=2)
+            squares = squares + scores @ scores.swapaxes(1, 2)
+        return value, gradient, squares
+
+    def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """By differences of the gradient: central, unless each is a double integral."""
+        size, central = self.coords.size, not density.is_double(self.coords.spec)
+        steps, unit = _HESSIAN_STEP * self.coords.steps(x), np.eye(size)
+        moves = np.vstack([np.zeros(size), unit, -unit if central else unit[:0]])
+        around = x[:, None] + moves * steps[:, None]
+        value, gradient, _ = self.slope(around.reshape(-1, size))
+        here, up, down = np.split(gradient.reshape(around.shape), [1, size + 1], axis=1)
+        hessian = ((up - down) / 2 if central else up - here) / steps[..., None]
+        return value[:: len(moves)], here[:, 0], (hessian + hessian.swapaxes(1, 2)) / 2
+
+    def scores(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            found = density.subject_scores(self.coords, self.panel, x[None], self.rule)
+            return self.panel.by_subject([scores[0] for _, scores in found]).T
+
+    def _secant(self, approximate: Propagation | None) -> Secant:
+        return Secant(
+            self.coords, self.panel, self.reml, rule=approximate or density.FINE
+        )
+
+    def for_exploring(self) -> Objective:
+        return self._secant(_ROUGH if density.is_double(self.coords.spec) else None)
+
+    def approximate(self) -> Objective:
+        return self._secant(_ROUGH if self.coords.spec.error_skew.by_row else None)
+
+    def for_sampling(self) -> Objective:
+        return _Coarse(self.coords, self.panel)
+
+    def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
+        double = density.is_double(self.coords.spec)
+        rough = self._secant(_SMOOTH if double else None)
+        ends = climb(rough, x, steps, tolerance=1e-6, margin=margin).ends
+        return ends.distinct(margin).x, 0 if double else steps
+
+    @property
+    def has_kinks(self) -> bool:
+        """A subject's level may be a difference of two half-normals, with a cusp."""
+        return self.coords.spec.skewed and self.coords.spec.error_skew.by_subject
+
+    def on_boundary(self, near: Summit, x: Array, reached: Container[str]) -> Summit:
+        spec, converged = self.coords.spec, near.model.gain[0] < tuning.CONVERGED
+        both = self.has_kinks and "skew_re" in reached and "skew_error" in reached
+        smooth = spec.q > 1 and near.concave and converged
+        if both and not smooth and (cusp := self._on_a_cusp(x)):
+            return cusp
+        if not spec.error_skew.by_row:
+            return super().on_boundary(near, x, reached)
+        if (np.abs(x - near.at.x[0]) / near.model.scales[0]).max() < 1e-3:
+            end = replace(near, at=replace(near.at, x=x[None]))  # It spares a Hessian.
+        else:
+            end = super().on_boundary(near, x, reached)
+        if "skew_error" in reached and spec.q == 1 and self.panel.n_rows <= _MOST_ROWS:
+            # The search saw a continuation in λ. The likelihood itself has a kink
+            # wherever another row becomes the nearest to the edge.
+            def height(x: Array) -> Array:
+                return self._total(self.coords.decode(x))
+
+            x = simplex_peak(height, x, self._axes(x), 1e-3)[0]
+            end = replace(end, at=replace(end.at, x=x[None]))
+        return end
+
+    def _axes(self, x: Array) -> Array:
+        """Directions of about one standard error, (size, k), along the boundaries.
+
+        A coordinate that leads off a boundary has no score there.
+        """
+        value, gradient, squares = self.slope(x[None])
+        model = self.local_model(Evaluation(x[None], value, gradient, -squares))
+        firm = model.curvature[0] > 10 * model.flat
+        axes = model.scales[0][:, None] * model.axes[0]
+        return axes[:, firm] / np.sqrt(model.curvature[0][firm])
+
+    def _on_a_cusp(self, x: Array) -> Summit | None:
+        """The peak near ``x``, with the expected curvature in place of its own."""
+        x, settled = simplex_peak(self.value, x, self._axes(x), 1e-6)
+        if not settled:
+            return None
+        hessian = -simulated_information(self, x)[None]
+        at = Evaluation(x[None], self.value(x[None]), 0 * x[None], hessian)
+        return Summit(at, self.local_model(at), True, {"cusp": True})
+
+    def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
+        spec = self.coords.spec
+        if not spec.error_skew.by_row:
+            return llf, {}, ""
+        fine, finer = (
+            density.subject_density(spec, self.panel, point[None], rule)
+            for rule in (density.FINE, density.CHECK)
+        )
+        error = float(np.abs(fine - finer).max())
+        doubt = "" if error < 1e-6 else _INACCURATE
+        return float(fine.sum()), {"quadrature_error": error}, doubt
+
+
+class _Coarse(IntegratedObjective):
+    def _value(self, x: Array) -> Array:
+        return self._total(self.coords.decode(x), _FOR_SAMPLING)
+
+
+class Secant(IntegratedObjective):
+    """With a Hessian that is learnt along the way."""
+
+    def evaluate(self, x: Array) -> Evaluation:
+        value, gradient, squares = self.slope(x)
+        ridge = _RIDGE * self.panel.n_subjects / self.coords.sizes(x) ** 2
+        hessian = -squares - ridge[..., None] * np.eye(self.coords.size)
+        return Evaluation.checked(x, value, gradient, hessian)
+
+    def advance(self, origin: Evaluation, move: Array) -> Evaluation:
+        value, gradient, _ = self.slope(origin.x + move)
+        rise = ((origin.gradient + gradient) * move).sum(axis=1) / 2
+        small = np.maximum(np.abs(rise), np.abs(value - origin.value)) < _SMALL
+        expected = (origin.hessian @ move[..., None])[..., 0]
+        seen = gradient - origin.gradient
+        old, new = ((change * move).sum(axis=1) for change in (expected, seen))
+        trust = np.where(new < 0.2 * old, 1.0, 0.8 * old / (old - new))[:, None]
+        seen = trust * seen + (1 - trust) * expected
+        hessian = origin.hessian - self_outer(expected) / old[:, None, None]
+        hessian += self_outer(seen) / (seen * move).sum(axis=1)[:, None, None]
+        value = np.where(small, origin.value + rise, value)
+        return Evaluation.checked(origin.x + move, value, gradient, hessian)
+
+    def accuracy(self, final: bool) -> tuple[float, float]:
+        return COARSE, tuning.COSTLY_MARGIN - 1
+
+    def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
+        """Settle the best peak under the fine rule, and finish by Newton's method."""
+        fine, exact = self._secant(None), IntegratedObjective(self.coords, self.panel)
+        ascend = partial(climb, maxiter=maxiter, monitor=monitor, margin=0.0)
+        close = peaks.ends[peaks.ends.value > peaks.height - tuning.TIED][:3]
+        if self.rule is _ROUGH:  # Exact gradients are costly, so learn more first.
+            close = ascend(self._secant(_SMOOTH), close.x, tolerance=1e-7).ends
+        fresh = replace(fine.evaluate(close.x), hessian=close.hessian)
+        result = ascend(fine, fresh, tolerance=1e-8)
+        best = result.ranking[:1]
+        end = result.ends[best]
+        for x in self._across_zero(end.x[0]):
+            other = ascend(fine, x[None], tolerance=1e-8).ends
+            end = other if other.value[0] > end.value[0] else end
+        # Where each Hessian takes seconds, more steps would only chase its noise.
+        steps = min(maxiter, 4) if self.rule is _ROUGH else maxiter
+        top = ascend(exact, end.x, maxiter=steps, tolerance=1e-7).ends
+        others = np.delete(np.arange(len(peaks.ends)), best)
+        ends = Evaluation.join([top, peaks.ends[others]])
+        steps = peaks.iterations + int(result.iterations[best[0]])
+        return Peaks(
+            exact, ends, peaks.starts[np.r_[best, others]], steps, peaks.n_starts
+        )
+
+    def _across_zero(self, x: Array) -> Iterator[Array]:
+        """Starts on both sides of each lone skewness that is close to zero.
+
+        The log-likelihood is cubic there, so a climb from the wrong side stops at zero.
+        """
+        coords, sizes = self.search_coords, self.coords.sizes(x)
+        shares = x / sizes
+        shares[coords.at.error_skew] = np.sin(x[coords.at.error_skew])
+        for variable in coords.skewing_variables:
+            if len(variable) == 1 and abs(shares[variable[0]]) < tuning.STALLED:
+                for side in (-2, 2):
+                    moved = x.copy()
+                    moved[variable] = side * tuning.STALLED * sizes[variable]
+                    yield moved

@@ -1,0 +1,234 @@
+"""The density with up to two skewing variables, and a weight on one part.
+
+Given the weights, ``V = ZΓZ'/u_b + I/u_e``. With ``P = V⁻¹`` and the skewing variables'
+loadings ``B`` on ``e``, it is (Arellano-Valle, Bolfarine and Lachos, 2005)
+
+    f(e) = 2^s · φ(e; V) · Φ_s(B'Pe; I − B'PB).
+
+On the axes of ``ZΓZ'``, ``V`` is diagonal for every weight, which makes the integral
+over the weight cheap. If ``ψ`` and ``Λ`` are the gradient and Hessian of ``log Φ_s``,
+and ``ρ = P(e − Bψ)``, then ``log f`` has the derivatives
+
+    −ρ in e,    (ρρ' − P + PBΛB'P)/2 in V,    ρψ' − PBΛ in B,
+
+and those of the integral are their averages over the weight given ``e``.
+"""
+
+import numpy as np
+
+from smskew.families import Tail
+from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
+from smskew.numerics.arrays import (
+    Array,
+    Indices,
+    apply,
+    apply_transposed,
+    dot,
+    gram,
+    symmetric_eigen,
+)
+from smskew.numerics.orthant import log_orthant
+from smskew.numerics.special import LOG_2, LOG_2PI
+
+#: The nodes end where a bound on the integrand is this far below its peak, or at
+#: this log weight, or after this many.
+_DEPTH, _LOWEST, _MOST_NODES = 24.0, -300.0, 1 << 17
+_FIRST_NODES = 32
+
+
+def _orthonormal(z: Array) -> Array:
+    """A basis of the span of (n, q, M), with zeros for columns that add nothing."""
+    basis = np.zeros_like(z)
+    for j in range(z.shape[1]):
+        rest = z[:, j]
+        for _ in range(2 if j else 0):
+            rest = rest - apply(basis, apply_transposed(basis, rest))
+        length = np.sqrt(dot(rest, rest))
+        new = length > 1e-12 * np.sqrt(dot(z[:, j], z[:, j]))
+        basis[:, j] = rest * (new / np.where(new, length, 1.0))
+    return basis
+
+
+def _product(left: Array, right: Array) -> Array:
+    return np.einsum("ab...,bc...->ac...", left, right)
+
+
+def _sandwich(outside: Array, inside: Array) -> Array:
+    return _product(_product(outside, inside), outside.swapaxes(0, 1))
+
+
+class OverWeight:
+    """The integral for some subjects, with the weight on their errors or effects."""
+
+    def __init__(
+        self, subjects: Whitened, tail: Tail, on_errors: bool, skewed_errors: bool
+    ) -> None:
+        self.subjects, self.tail, self.on_errors = subjects, tail, on_errors
+        basis = _orthonormal(subjects.z)
+        spanned = _product(gram(basis, subjects.z), subjects.root)
+        variances, axes = symmetric_eigen(_product(spanned, spanned.swapaxes(0, 1)))
+        self.variances = np.maximum(variances, 0)  # (q, M)
+        self.basis = _product(basis, axes)  # (n, q, M)
+        self.z = gram(self.basis, subjects.z)  # (q, q, M)
+        self.along = apply_transposed(self.basis, subjects.residual)
+        self.within = subjects.residual - apply(self.basis, self.along)
+        self.n = subjects.observed.sum(axis=0)
+        self.squares = dot(self.within, self.within)
+
+        self.effect_loadings = subjects.loadings
+        own = (subjects.direction * subjects.loading)[:, None][:, : int(skewed_errors)]
+        own = np.concatenate([0 * _product(subjects.z, self.effect_loadings), own], 1)
+        self.skew = gram(self.basis, own)  # B on the axes, (q, s, M)
+        self.skew_within = own - _product(self.basis, self.skew)
+        self.s_b = subjects.truncation.shape[1]
+        self.skew[:, : self.s_b] = _product(self.z, self.effect_loadings)
+        self.aligned = apply_transposed(self.skew_within, self.within)
+        self.free = np.eye(own.shape[1])[..., None] - gram(*[self.skew_within] * 2)
+
+    def run(self, want: Want, negligible: Array | float) -> Integral:
+        """What is wanted; a log density far below ``negligible`` may be too low."""
+        diverges = self._diverges()
+        tilt = ~diverges if want is Want.MOMENTS else np.zeros_like(diverges)
+        value, means = self._integrate(want, tilt, negligible)
+        value += self.skew.shape[1] * LOG_2 - self.n * LOG_2PI / 2
+        if want is Want.GRADIENT:
+            return self._gradient(value, *means)
+        if want is Want.MOMENTS:
+            return self._moments(value, diverges, *means)
+        return Integral(value)
+
+    @property
+    def _seen(self) -> Array:
+        """How many of the weighted variables the rows reveal."""
+        largest = self.variances.max(axis=0)
+        return self.n if self.on_errors else (self.variances > 1e-13 * largest).sum(0)
+
+    def _diverges(self) -> Array:
+        """Where ``E(1/u | e)`` does not exist."""
+        values = list(self.subjects.values)
+        kernel = self.tail.log_kernel(self._seen - 2.0, 0.0 * self.n, None, values)
+        return np.isinf(kernel)
+
+    def _integrate(
+        self, want: Want, tilt: Array, negligible: Array | float
+    ) -> tuple[Array, list[Array]]:
+        """Add nodes, downwards, for the subjects that still need them."""
+        count = len(self.n)
+        active, top, total = np.arange(count), np.full(count, -1e300), np.zeros(count)
+        least = negligible + self.n * LOG_2PI / 2
+        sums: list[Array] = []
+        start, size = 0, self.tail.n_nodes or _FIRST_NODES
+        n, m = self.n, self.squares
+        if not self.on_errors:
+            n, m = np.full(count, sum(self.skew.shape[:2])), np.zeros(count)
+        while len(active) and start < _MOST_NODES:
+            place, values = np.arange(start, start + size), self.subjects.values
+            log_u, mass = self.tail.weight_nodes(
+                n[active], m[active], list(values[:, active]), place[:, None]
+            )
+            log_u = np.maximum(log_u, _LOWEST)
+            bound, rest, statistics = self._at_nodes(active, log_u, want)
+            bound = bound + mass
+            higher = np.maximum(top[active], (bound + rest).max(axis=0))
+            old, new = np.exp(top[active] - higher), np.exp(bound + rest - higher)
+            top[active], total[active] = higher, total[active] * old + new.sum(axis=0)
+            sums = sums or [np.zeros((*s.shape[:-2], count)) for s in statistics]
+            for running, each in zip(sums, statistics, strict=True):
+                each = np.einsum(
+                    "...km,km->...m",
+                    np.broadcast_to(each, (*each.shape[:-2], *new.shape)),
+                    new,
+                )
+                running[..., active] = running[..., active] * old + each
+            if self.tail.n_nodes:
+                break
+            bound = bound[-2:] - tilt[active] * log_u[-2:]
+            going = (bound[1] > np.maximum(higher, least[active]) - _DEPTH) | (
+                bound[1] > bound[0]
+            )
+            active = active[going & (log_u[-1] > _LOWEST)]
+            start += size
+            size = max(start // 2, 1)
+        return top + np.log(total), [running / total for running in sums]
+
+    def _at_nodes(
+        self, i: Indices, log_u: Array, want: Want
+    ) -> tuple[Array, Array, list[Array]]:
+        """A log-concave bound on the log density, the rest of it, and statistics."""
+        u, one = np.exp(log_u), np.ones((1, 1))
+        u_e, spread = (u, one) if self.on_errors else (one, 1 / np.sqrt(u))
+        variances, along, skew, aligned, free = (
+            a.take(i, axis=-1)[..., None, :]
+            for a in (self.variances, self.along, self.skew, self.aligned, self.free)
+        )
+        p = 1 / (variances * spread**2 + 1 / u_e)  # (q, K, M)
+        bound = (np.log(p).sum(axis=0) - u_e * self.squares[i]) / 2
+        if self.on_errors:
+            bound += (self.n[i] - len(p)) / 2 * log_u
+        skew = skew * spread
+        pulled = skew * p[:, None]  # PB, (q, s, K, M)
+        log_cdf, psi, bend = log_orthant(
+            (pulled * along[:, None]).sum(axis=0) + aligned,
+            free - _product(pulled.swapaxes(0, 1), skew),
+            0 if want is Want.VALUE else 2,
+        )
+        rest = log_cdf - (p * along**2).sum(axis=0) / 2
+        if want is Want.VALUE:
+            return bound, rest, []
+        rho = p * along - (pulled * psi).sum(axis=1)
+        bent = _product(pulled, bend)
+        precision = p * np.eye(len(p))[..., None, None]
+        if want is Want.GRADIENT:
+            square = (
+                rho[:, None] * rho - precision + _product(bent, pulled.swapaxes(0, 1))
+            )
+            by_skew = (rho[:, None] * psi - bent) * spread
+            return bound, rest, [u_e, rho, square * spread**2, by_skew, psi, bend]
+        root, z, own = (
+            a.take(i, axis=-1)[..., None, :]
+            for a in (self.subjects.root, self.z, self.effect_loadings)
+        )
+        prior = _product(root, root.swapaxes(0, 1)) * spread**2
+        gain = _product(prior, z.swapaxes(0, 1))
+        loadings = -_product(gain, pulled)
+        loadings[:, : self.s_b] += own * spread
+        mean = (gain * (p * along)).sum(axis=1) + (loadings * psi).sum(axis=1)
+        square = prior - _sandwich(gain, precision) + _sandwich(loadings, bend)
+        return bound, rest, [mean, square + mean[:, None] * mean, u, 1 / u_e]
+
+    def _gradient(self, value: Array, *means: Array) -> Integral:
+        u_e, rho, square, by_skew, psi, bend = means
+        within = u_e * self.within - apply(self.skew_within, psi)
+        by_error = np.zeros_like(value)
+        if len(psi) > self.s_b:  # Then there is no weight to average over.
+            each = apply(self.basis, by_skew[:, -1]) + within * psi[-1]
+            each -= self.skew_within[:, -1] * bend[-1, -1]
+            by_error = dot(each, self.subjects.direction)
+        back = self.z.swapaxes(0, 1)
+        return Integral(
+            value,
+            -apply(self.basis, rho) - within,
+            _sandwich(back, square) / 2,
+            _product(back, by_skew[:, : self.s_b]),
+            by_error,
+        )
+
+    def _moments(self, value: Array, diverges: Array, *means: Array) -> Integral:
+        mean, square, weight, inflation = means
+        covariance = square - mean[:, None] * mean
+        values, unseen = list(self.subjects.values), self._seen == 0
+        prior = self.tail.prior_moment(-1.0, values)
+        if self.on_errors:
+            inflation = np.where(diverges, np.inf, np.where(unseen, prior, inflation))
+        else:
+            root, total = self.subjects.root, self.effect_loadings.sum(axis=1)
+            shift = np.where(total == 0, 0.0, total * self.tail.skew_mean(values))
+            whole = prior * _product(root, root.swapaxes(0, 1)) - shift[:, None] * shift
+            mean = np.where(unseen, shift, mean)
+            covariance = np.where(unseen & ~diverges, whole, covariance)
+            sizes = (root**2).sum(axis=0)
+            rank = (sizes > 1e-13 * sizes.max(axis=0)).sum(axis=0)
+            covariance = np.where(diverges & (self._seen < rank), np.inf, covariance)
+        return Integral(
+            value, mean=mean, covariance=covariance, weight=weight, inflation=inflation
+        )

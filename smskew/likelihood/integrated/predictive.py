@@ -1,0 +1,155 @@
+"""Forecasts where the errors have a skewness or a tail of their own.
+
+A new row's density is the ratio of the subject's densities with and without it. One
+skewing variable for a subject's errors has no loading on a new row, so the fitted rows
+keep their distribution. Errors that are skewed row by row give the new row its own,
+and its distribution function is then averaged over the effects.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from smskew.families import HALF_NORMAL_MEAN
+from smskew.likelihood.integrated.density import FINE, integral
+from smskew.likelihood.integrated.over_effects import OverEffects, shape_of
+from smskew.likelihood.integrated.subjects import Want, Whitened
+from smskew.likelihood.interface import Ahead
+from smskew.numerics.arrays import Array, Indices, dot
+from smskew.numerics.quantiles import invert, quantiles
+from smskew.numerics.special import LOG_2PI
+from smskew.parameters import Point, Specification
+
+#: Rows whose quantiles are found at a time, to bound memory.
+_BATCH = 32
+#: Added to a distribution function, so that as a factor it moves no mass out of range.
+_FLOOR = 1e-3
+
+
+class _Rows:
+    """The new rows of one chunk, with their errors uncentred."""
+
+    def __init__(self, spec: Specification, new: Ahead, point: Point) -> None:
+        self.spec, self.z, self.noise = spec, new.z, new.noise
+        self.subjects = Whitened.of(spec, new.chunk.take(new.who), point[None])[0]
+        self.given = integral(spec, self.subjects, Want.MOMENTS)
+        self._error_mean = HALF_NORMAL_MEAN * spec.error_skew.of_new_row(
+            point.error_skew
+        )
+
+    def mean(self) -> Array:
+        means = np.where(self.z == 0, 0.0, self.given.mean)
+        return dot(self.z, means) + self._error_mean
+
+    def variance(self) -> Array:
+        products, covariance = self.z[:, None] * self.z, self.given.covariance
+        endless = (np.isinf(covariance) & (products != 0)).any(axis=(0, 1))
+        own = (products * np.where(np.isinf(covariance), 0, covariance)).sum((0, 1))
+        error = self.noise * np.where(self.noise > 0, self.given.inflation, 0.0)
+        return np.where(
+            endless, np.inf, np.maximum(own + error - self._error_mean**2, 0)
+        )
+
+    def quantiles(self, probabilities: Array) -> Array:
+        result = np.tile(self.mean()[:, None], len(probabilities))
+        uncertain = np.flatnonzero(self.variance() > 1e-12)
+        for some in np.split(uncertain, range(_BATCH, len(uncertain), _BATCH)):
+            if len(some):
+                find = (
+                    self._by_averaging
+                    if self.spec.error_skew.by_row
+                    else self._by_ratio
+                )
+                result[some] = find(some, probabilities)
+        return result
+
+    def _by_ratio(self, rows: Indices, probabilities: Array) -> Array:
+        spec, own, z = self.spec, self.subjects.take(rows), self.z[:, rows]
+        base, noise = self.given.value[rows], np.maximum(self.noise[rows], 1e-14)
+        # Any tail has its bulk near the prior's if there are no rows to go by.
+        prior = (np.einsum("am,abm->bm", z, own.root) ** 2).sum(axis=0)
+        weight = self.given.weight[rows] if spec.tail.is_normal else 1.0
+        spread = np.sqrt(np.minimum(self.variance()[rows], prior + 4 * noise / weight))
+        centre = self.mean()[rows]
+        centre = np.where(own.observed.any(axis=0) & np.isfinite(centre), centre, 0.0)
+
+        def log_density(i: Indices, points: Array) -> Array:
+            who, standard = np.repeat(i, points.shape[1]), points.ravel()
+            root = np.sqrt(noise[who])
+            residual = (centre[who] + spread[who] * standard) / root
+            longer = _with_row(own.take(who), residual, z[:, who] / root)
+            constant = np.log(spread[who] / root) - base[who]
+            least = -constant - 10 - np.log1p(np.abs(standard))
+            value = integral(spec, longer, Want.VALUE, negligible=least).value
+            lost = np.isnan(value) & (np.abs(standard) > 1e3)
+            return np.where(lost, -np.inf, value + constant).reshape(points.shape)
+
+        with np.errstate(all="ignore"):
+            standard = quantiles(log_density, len(rows), probabilities)
+        return centre[:, None] + spread[:, None] * standard
+
+    def _by_averaging(self, rows: Indices, probabilities: Array) -> Array:
+        who = np.repeat(rows, len(probabilities))
+        levels = np.tile(probabilities, len(rows))
+        spread = np.sqrt(self.variance()[who])
+        x = self.mean()[who] + spread * special.ndtri(levels)
+
+        def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
+            return self._tail(who[i], x, side)
+
+        found = invert(tail, levels, x, (x - 30 * spread, x + 30 * spread), 3e-4)
+        return found.reshape(len(rows), -1)
+
+    def _tail(self, who: Indices, x: Array, side: Array) -> tuple[Array, Array]:
+        """The mass below ``x``, or above it where ``side`` is −1, and the density."""
+        subjects, z = self.subjects.take(who), self.z[:, who]
+        shape = shape_of(subjects.loading) * side
+
+        def factor(i: Indices, effects: Array) -> tuple[Array, Array]:
+            error = side[i] * (x[i] - (z[:, None, i] * effects).sum(axis=0))
+            cdf = special.ndtr(error) - 2 * special.owens_t(error, shape[i]) + _FLOOR
+            pdf = 2 * np.exp(-(error**2 + LOG_2PI) / 2) * special.ndtr(shape[i] * error)
+            return np.log(cdf), (pdf / cdf)[None]
+
+        with np.errstate(all="ignore"):
+            value, (ratio,) = OverEffects(subjects, FINE).average(factor)
+        whole = np.exp(value - self.given.value[who])
+        return np.where(whole > _FLOOR + 1e-9, whole - _FLOOR, 0.0), np.maximum(
+            whole * ratio, 1e-300
+        )
+
+
+def _with_row(subjects: Whitened, residual: Array, z: Array) -> Whitened:
+    return replace(
+        subjects,
+        residual=np.vstack([subjects.residual, residual]),
+        z=np.concatenate([subjects.z, z[None]]),
+        observed=np.vstack([subjects.observed, np.ones(len(residual), dtype=bool)]),
+        direction=np.vstack([subjects.direction, np.zeros(len(residual))]),
+    )
+
+
+class IntegratedPredictive:
+    """All the new rows, in their order."""
+
+    def __init__(self, spec: Specification, new: Sequence[Ahead], point: Point) -> None:
+        self._parts = [_Rows(spec, each, point) for each in new]
+        self._order = np.argsort(np.concatenate([each.rows for each in new]))
+        self._centring = self._parts[0]._error_mean if spec.center else 0.0
+
+    def _joined(self, values: Callable[[_Rows], Array]) -> Array:
+        return np.concatenate([values(part) for part in self._parts])[self._order]
+
+    def mean(self) -> Array:
+        return self._joined(_Rows.mean) - self._centring
+
+    def variance(self) -> Array:
+        return self._joined(_Rows.variance)
+
+    def quantiles(self, probabilities: Array) -> Array:
+        return self._joined(lambda part: part.quantiles(probabilities)) - self._centring
+
+    def normals(self, count: int, rng: np.random.Generator) -> None:
+        """The latent variables have no exact draws here."""

@@ -1,0 +1,194 @@
+"""What every likelihood gives to the estimators, forecasts and diagnostics."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import ClassVar, Protocol, Self
+
+import numpy as np
+
+from smskew.data.panel import Chunk, Panel
+from smskew.families import Family
+from smskew.likelihood.objective import Objective, Peaks
+from smskew.likelihood.restricted import restricted_term
+from smskew.numerics.arrays import Array, Indices
+from smskew.parameters import Parameterization, Point, Specification
+from smskew.storage.record import recorded
+
+
+class Cost(IntEnum):
+    """What a subject's density takes."""
+
+    FORMULA = 0
+    INTEGRAL = 1
+    DOUBLE_INTEGRAL = 2
+
+
+@recorded("effects")
+@dataclass(frozen=True)
+class Effects:
+    """Each subject's posterior, in the user's units and the order of the labels."""
+
+    mean: Array  # (subjects, q)
+    covariance: Array  # (subjects, q, q)
+    weight: Array  # E(u|y), (subjects,): the errors' unless their tail is normal
+    inflation: Array  # E(1/u|y) of the errors, (subjects,)
+
+
+@dataclass(frozen=True)
+class Ahead:
+    """New rows of a chunk's subjects, over σ: ``z'b`` plus an independent error."""
+
+    rows: Indices  # positions among all the new rows
+    chunk: Chunk
+    who: Indices  # each row's subject in the chunk
+    z: Array  # (q, rows)
+    noise: Array  # the error's dispersion
+
+
+class Predictive(Protocol):
+    """The distribution of each of some new rows."""
+
+    def mean(self) -> Array:
+        """(rows,)."""
+
+    def variance(self) -> Array:
+        """(rows,); inf where none exists."""
+
+    def quantiles(self, probabilities: Array) -> Array:
+        """(rows, len(probabilities))."""
+
+    def normals(self, count: int, rng: np.random.Generator) -> Array | None:
+        """Means and spreads, (2, count, rows), of a mixture; None if costly."""
+
+
+class Searcher(Protocol):
+    """Finds the peaks of other models, from which some starts are made."""
+
+    def maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
+        """By the whole search, without any penalty."""
+
+    def rough_maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
+        """By a quicker one, under the same penalty."""
+
+
+class Starts(ABC):
+    """Where the search climbs from. Each method is a round, and gives batches."""
+
+    def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
+        self.likelihood, self.spec = likelihood, likelihood.spec
+        self.panel, self.search = panel, search
+        #: Whether to settle the errors' covariance first, and search the whitened data.
+        self.whitens_first = False
+        #: Whether a symmetric model has a second round.
+        self.has_second_round = False
+
+    @abstractmethod
+    def symmetric(self) -> list[Point]:
+        """The first round, for symmetric effects."""
+
+    @abstractmethod
+    def skewed(self, symmetric: Peaks) -> list[Point]:
+        """The first for skewed effects, given the peaks without that skewness."""
+
+    def nested(self) -> list[Point]:
+        """The peaks of simpler models, to join the first round."""
+        return []
+
+    def second(self, peaks: Peaks) -> list[Point]:
+        """Given the first round's peaks. Large data have it on their sample alone."""
+        return []
+
+    def last(self, peaks: Peaks) -> list[Point]:
+        """Given the peaks so far, on every sample."""
+        return []
+
+    def across_zero(self, peaks: Peaks) -> list[Point]:
+        """If the climb to the highest peak may have stalled at zero skewness."""
+        return []
+
+
+@dataclass(frozen=True)
+class Likelihood(ABC):
+    """A model's density, and all that is conditional on the responses."""
+
+    spec: Specification
+
+    #: Whether a subject's responses are one skew-normal vector over the root of one
+    #: weight. ECME, the score tests for shape and the exact normal scores need that.
+    is_skew_elliptical: ClassVar[bool] = False
+
+    def of(self, spec: Specification) -> Self:
+        """The same way of integrating, for a simpler model."""
+        return replace(self, spec=spec)
+
+    @property
+    @abstractmethod
+    def cost(self) -> Cost:
+        """By which callers budget their simulations."""
+
+    @property
+    def obstacle(self) -> str:
+        """Why the density is out of reach; empty if it is not."""
+        return ""
+
+    def nearest(self, errors: Family) -> str:
+        """The options of the nearest model that has no ``obstacle``."""
+        return ""
+
+    def why_no_expected_information(self, panel: Panel) -> str:
+        """The end of a sentence; empty if ``Objective.expected_information`` works."""
+        return "needs symmetric errors that share the effects' tail"
+
+    @abstractmethod
+    def log_density(self, panel: Panel, points: Point) -> Array:
+        """Each subject's, (B, subjects), in the order of the labels."""
+
+    def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
+        """The same for a posterior's many points, a few at a time."""
+        for some in panel.batches(len(points)):
+            yield self.log_density(panel, points[some])
+
+    def total(self, panel: Panel, points: Point, reml: bool = False) -> Array:
+        """The log-likelihood, restricted if asked, (B,)."""
+        total = self.log_density(panel, points).sum(axis=1)
+        return total + restricted_term(self.spec, panel, points) if reml else total
+
+    @abstractmethod
+    def objective(
+        self, coords: Parameterization, panel: Panel, reml: bool = False
+    ) -> Objective:
+        """The log-likelihood with its derivatives, in some coordinates."""
+
+    @abstractmethod
+    def starts(self, panel: Panel, search: Searcher) -> Starts:
+        """The sources of starts."""
+
+    @abstractmethod
+    def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
+        """The fields of ``Effects``: scaled, over σ, uncentred, and subjects last."""
+
+    def effects(self, panel: Panel, point: Point) -> Effects:
+        """``E(b|y)``, ``cov(b|y)`` and the weight's moments."""
+        parts = zip(*(self.moments(c, point) for c in panel.chunks), strict=True)
+        mean, square, weight, inflation = (
+            np.moveaxis(panel.by_subject(list(part)), -1, 0) for part in parts
+        )
+        units, endless = self.spec.scaling.effects * point.sigma, np.isinf(square)
+        square = units @ np.where(endless, 0, square) @ units.T
+        square = np.where(endless, np.inf, (square + square.swapaxes(1, 2)) / 2)
+        mean = (mean - point.coefficients[: self.spec.q]) @ units.T
+        return Effects(mean, square, weight, inflation)
+
+    @abstractmethod
+    def draw_effects(
+        self, panel: Panel, points: Point, rng: np.random.Generator
+    ) -> Sequence[Array]:
+        """Given ``y``, at each point: scaled effects, (S, q, N), and both weights."""
+
+    @abstractmethod
+    def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
+        """Of ``z'b`` plus the error, with ``b`` uncentred, given the subjects' rows."""

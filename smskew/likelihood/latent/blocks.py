@@ -1,0 +1,218 @@
+"""Blocks that renew the latent variables and leave their posterior as it is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.data.panel import Panel
+from smskew.families import Tail, Values, unpack
+from smskew.likelihood.latent.effects import EffectsLaw, Grams, Marginal
+from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw, fixed_effects
+from smskew.numerics.arrays import Array, apply, dot
+from smskew.parameters import Point, Specification
+
+#: The sweeps after which a subject's latent variables have forgotten their start;
+#: more where the errors have skewing variables to hold the effects back.
+_SETTLING, _SETTLING_SKEWED = 20, 50
+#: The lengths of a random walk's steps, in a normal posterior's standard deviations.
+_WALK = (1.2, 0.8, 0.5, 0.3)
+
+
+@dataclass
+class Latents:
+    """Every subject's latent variables."""
+
+    effects: Array  # (..., q, N)
+    skewing: Array  # (..., s, N)
+    weight: Array  # (..., N), the effects'
+    error_weight: Array
+    error_skewing: list[Array]
+
+    @classmethod
+    def typical(cls, rows: ErrorRows, law: EffectsLaw) -> Latents:
+        """A start."""
+        ones = np.ones((*law.shift.shape[:-1], 1, len(rows.n)))
+        return cls(
+            law.shift[..., None] * ones,
+            np.ones((law.loadings.shape[-1], 1)) * 0.8 * ones,
+            ones[..., 0, :],
+            ones[..., 0, :],
+            [np.full((1, len(piece.n)), 0.8) for piece in rows.pieces],
+        )
+
+
+def shares_weight(spec: Specification) -> bool:
+    """Whether one random weight scales both parts."""
+    return spec.shared and not spec.tail.is_normal
+
+
+def weight_forms(
+    rows: ErrorRows, law: EffectsLaw, fixed: Array, state: Latents
+) -> tuple[Array, Array, Array, Array | None]:
+    """``log|V|``, ``n``, ``m`` and ``a`` of all that the effects' weight scales."""
+    logdet, m, a = law.forms(state.effects)
+    n = np.full(1, rows.spec.q)
+    # Errors that share the weight are skewed, or the model would have a closed form.
+    if shares_weight(rows.spec):
+        errors = rows.errors(fixed, state.effects)
+        more = rows.forms_given(errors, state.error_skewing)
+        logdet, n, m = logdet + more[0], n + rows.n + 1, m + more[1]
+    return logdet, n, m, a
+
+
+def draw_weights(
+    rng: np.random.Generator,
+    rows: ErrorRows,
+    law: EffectsLaw,
+    fixed: Array,
+    state: Latents,
+) -> None:
+    """Both weights and the errors' skewing variables, given the effects."""
+    spec, errors = rows.spec, rows.errors(fixed, state.effects)
+    if not spec.tail.is_normal:
+        _, n, m, a = weight_forms(rows, law, fixed, state)
+        values = unpack(law.tail[..., None, :])
+        state.weight = np.maximum(
+            spec.tail.sample_posterior(rng, n, m, a, values), 1e-200
+        )
+    if spec.shared:
+        state.error_weight = state.weight
+    elif not spec.own_tail.is_normal:
+        m, a = rows.forms(errors)
+        state.error_weight = spec.own_tail.sample_posterior(
+            rng, rows.n, m, a, rows.values
+        )
+    state.error_skewing = rows.draw_skewing(rng, errors, state.error_weight)
+
+
+@dataclass(frozen=True)
+class _Guess:
+    """A weight's posterior under two accounts of a subject; ``m`` is (2, ..., N)."""
+
+    tail: Tail
+    values: Values
+    n: Array
+    m: Array
+
+    def draw(self, rng: np.random.Generator, first: Array) -> Array:
+        m = np.where(first, self.m[0], self.m[1])
+        return np.maximum(
+            self.tail.sample_symmetric(rng, self.n, m, self.values), 1e-200
+        )
+
+    def over_prior(self, weights: Array) -> Array:
+        """For weights, (2, ..., N), each account's log density, (2, 2, ..., N)."""
+        m = self.m[:, None]
+        own = (self.n * np.log(weights) - weights * m) / 2
+        return own - self.tail.log_kernel(self.n, m, None, self.values)
+
+
+def jump_weights(
+    rng: np.random.Generator,
+    rows: ErrorRows,
+    law: EffectsLaw,
+    fixed: Array,
+    state: Latents,
+) -> None:
+    """Offer separate weights afresh, with the effects integrated out.
+
+    An outlying subject has either far effects or wide errors, and a chain that
+    alternates between the effects and the weights seldom crosses from one account to
+    the other. Each is proposed here half the time.
+    """
+    spec, t, ones = rows.spec, state.error_skewing, np.ones_like(state.weight)
+    if spec.shared:
+        return
+    grams = rows.grams(t, ones).at(fixed)
+    plain = Marginal(grams, law, ones)
+    coefficients = plain.coefficients()
+    whole = rows.squares(
+        t, np.concatenate([-law.shift, -fixed, coefficients[..., -1:]], -1)
+    )
+    guess = plain.effects(coefficients, 0 * state.skewing, 0.0) - law.shift[..., None]
+    pull = (coefficients[..., None, None, :] @ grams.cross)[..., 0, :]
+    left = whole - dot(guess, 2 * pull - apply(grams.cross[..., : spec.q, :], guess))
+    far = np.maximum(whole - dot(guess, pull) - left, 0)
+    guesses = (
+        _Guess(
+            spec.tail,
+            unpack(law.tail[..., None, :]),
+            np.array(spec.q),
+            np.stack([far, ones * spec.q]),
+        ),
+        _Guess(
+            spec.own_tail, rows.values, rows.n, np.stack([np.maximum(left, 0), whole])
+        ),
+    )
+    first, old = rng.random(ones.shape) < 0.5, (state.weight, state.error_weight)
+    u_b, u_e = (
+        np.stack([u, g.draw(rng, first)]) for u, g in zip(old, guesses, strict=True)
+    )
+    weighted = Grams(grams.cross * u_e[..., None, None, :], grams.total)
+    height = Marginal(weighted, law, u_b).log_density(state.skewing, 0)
+    height += (rows.n * np.log(u_e) - u_e * whole) / 2
+    if spec.error_skew.size:
+        height += (np.log(u_e) - u_e * np.concatenate(t, axis=-1)[..., 0, :] ** 2) / 2
+    height -= np.logaddexp(*(guesses[0].over_prior(u_b) + guesses[1].over_prior(u_e)))
+    moves = height[1] + rng.standard_exponential(ones.shape) > height[0]
+    state.weight, state.error_weight = (np.where(moves, u[1], u[0]) for u in (u_b, u_e))
+
+
+def walk_effects(
+    rng: np.random.Generator,
+    rows: ErrorRows,
+    law: EffectsLaw,
+    fixed: Array,
+    state: Latents,
+) -> None:
+    """A random walk in the effects, with each row's skewing variable integrated out.
+
+    Given those variables, errors with a sharp edge leave the effects almost no room.
+    """
+    if not rows.spec.error_skew.by_row:
+        return
+    ones, none = np.ones_like(state.weight), [np.zeros(1)] * len(rows.pieces)
+    # The steps have the shape of the posterior under normal rows of the same spread.
+    grams = rows.grams(none, ones * (1 - rows.law.ratio**2)).at(fixed)
+    shape = Marginal(grams, law, state.weight)
+    centre = law.shift[..., None] + law.loadings @ state.skewing
+
+    def height(effects: Array) -> Array:
+        white = np.linalg.solve(law.root, effects - centre)
+        return rows.log_density(fixed, effects) - state.weight * dot(white, white) / 2
+
+    here = height(state.effects)
+    for length in _WALK:
+        noise = length * rng.standard_normal(state.effects.shape)
+        offer = state.effects + shape.departure(noise)
+        there = height(offer)
+        moves = there + rng.standard_exponential(ones.shape) > here
+        state.effects = np.where(moves[..., None, :], offer, state.effects)
+        here = np.where(moves, there, here)
+    errors = rows.errors(fixed, state.effects)
+    state.error_skewing = rows.draw_skewing(rng, errors, ones)
+
+
+def settled(
+    spec: Specification, panel: Panel, points: Point, rng: np.random.Generator
+) -> Latents:
+    """A draw for each of a batch of points, by a short chain of its own."""
+    rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
+    law, fixed = EffectsLaw.of(spec, points), fixed_effects(spec, points)
+    state = Latents.typical(rows, law)
+    for _ in range(_SETTLING_SKEWED if spec.error_skew.size else _SETTLING):
+        grams = rows.grams(state.error_skewing, state.error_weight).at(fixed)
+        marginal = Marginal(grams, law, state.weight)
+        coefficients = marginal.coefficients()
+        skewing = marginal.skewing(coefficients)
+        state.skewing = skewing.draw(rng, state.skewing, 0, state.weight)
+        noise = rng.standard_normal(state.effects.shape)
+        state.effects = marginal.effects(coefficients, state.skewing, noise)
+        walk_effects(rng, rows, law, fixed, state)
+        draw_weights(rng, rows, law, fixed, state)
+        kept = state.weight, state.error_weight
+        jump_weights(rng, rows, law, fixed, state)
+    state.weight, state.error_weight = kept  # Those that go with the last effects.
+    return state

@@ -1,0 +1,216 @@
+"""A design and a choice of model, made ready for any estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, cast
+
+import pandas as pd
+
+from smskew.correlation import Correlation
+from smskew.data.design import Design, Names, RemovedPanel, RemovedRows, Rows
+from smskew.data.panel import Panel, sort_rows
+from smskew.data.scaling import Scaling
+from smskew.families import DirichletProcess, Family, pair_families, share_a_weight
+from smskew.families.normal import NormalTail
+from smskew.likelihood.closed_form.likelihood import ClosedForm
+from smskew.likelihood.integrated.likelihood import Integrated
+from smskew.likelihood.interface import Likelihood
+from smskew.likelihood.objective import Objective
+from smskew.numerics.arrays import Array
+from smskew.numerics.messages import warn
+from smskew.parameters import Layout, Penalty, Point, SearchCoordinates, Specification
+from smskew.parameters.effects import EffectsBlock, SahuEffectsBlock
+from smskew.parameters.error_covariance import ErrorCovariance
+from smskew.parameters.error_skewness import ErrorSkewness
+from smskew.storage.record import recorded
+
+
+@recorded("options")
+@dataclass(frozen=True)
+class Options:
+    """The user's choice of model, as given."""
+
+    re_family: Family | str = "skew-normal"
+    error_family: Family | str | None = None
+    correlation: Correlation | None = None
+    center: bool = True
+    skew_terms: Sequence[str] | str | None = None
+
+    def __post_init__(self) -> None:
+        errors = self.families[1]
+        if not isinstance(self.correlation, Correlation | None):
+            raise TypeError(
+                "correlation must be None or an object such as AR(1), ARMA(1, 1), "
+                f"CAR1(), DEC() or CompoundSymmetry(); got {self.correlation!r}."
+            )
+        if errors.coordinatewise and self.correlation is not None:
+            raise ValueError(
+                f'"{errors.name}" errors are independent, so they take no correlation. '
+                f"Leave out correlation={self.correlation!r}, or keep it with "
+                'error_family="skew-normal".'
+            )
+        if self.center not in (True, False):
+            raise TypeError(f"center must be True or False; got {self.center!r}.")
+
+    @property
+    def families(self) -> tuple[Family, Family]:
+        """The effects' and the errors'."""
+        return pair_families(self.re_family, self.error_family)
+
+
+@recorded("problem")
+@dataclass(frozen=True)
+class Problem:
+    """A design, the options, and what was learnt from the fitted rows."""
+
+    design: Design
+    options: Options
+    scaling: Scaling
+    structure: Correlation | None
+    error_skew: ErrorSkewness
+
+    @classmethod
+    def build(cls, design: Design, options: Options) -> Problem:
+        """Check the options against the data, and prepare both."""
+        rows, names = design.rows, design.names
+        _skew_terms(options.skew_terms, options.families[0], names)
+        order, times = sort_rows(rows, names)
+        structure = options.correlation and options.correlation.bind(times)
+        if structure is not None and (doubt := structure.doubt()):
+            warn(doubt)
+        scaling = Scaling.of(rows, names.blocks)
+        constant = rows.exog.mean(axis=0) @ scaling.fixed
+        errors = ErrorSkewness.of(options.families[1], constant, times, bool(structure))
+        problem = cls(design, options, scaling, structure, errors)
+        return problem._with(
+            Panel.build(rows, order, times, scaling, structure), problem
+        )
+
+    def _with(self, panel: Panel, same: Problem) -> Problem:
+        """Given its packed rows, and the likelihood of the same model."""
+        vars(self).update(panel=panel, likelihood=same.likelihood, layout=same.layout)
+        return self
+
+    @cached_property
+    def spec(self) -> Specification:
+        (effects, errors), names = self.options.families, self.design.names
+        shared, center = share_a_weight(effects, errors), bool(self.options.center)
+        tail = effects.tail if shared else effects.tail.without_errors()
+        if center and (effects.skewed or (shared and errors.skewed)):
+            tail = tail.with_mean()
+        own = errors.tail.with_mean() if center and errors.skewed else errors.tail
+        block = SahuEffectsBlock if effects.coordinatewise else EffectsBlock
+        terms = _skew_terms(self.options.skew_terms, effects, names)
+        return Specification(
+            self.scaling,
+            names.fixed,
+            block(self.scaling, names.blocks, terms, names.random),
+            tail,
+            self.error_skew,
+            NormalTail() if shared else own,
+            shared,
+            ErrorCovariance(self.structure),
+            center,
+            effects if isinstance(effects, DirichletProcess) else None,
+        )
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The one place where the way of integrating is chosen."""
+        spec, effects = self.spec, self.re_family
+        closed = spec.has_partner_errors and not (
+            effects.coordinatewise or spec.process
+        )
+        return ClosedForm(spec) if closed else Integrated(spec)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.spec)
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The rows, packed."""
+        rows = self.design.rows
+        if isinstance(rows, RemovedRows):
+            return cast(Panel, RemovedPanel(int(rows.sizes.sum()), len(rows.sizes)))
+        return self.panel_of(rows)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The user's index of the fitted rows."""
+        rows = self.design.rows
+        return rows.index if rows.complete.all() else rows.index[rows.complete]
+
+    @property
+    def re_family(self) -> Family:
+        return self.options.families[0]
+
+    @property
+    def error_family(self) -> Family:
+        return self.options.families[1]
+
+    @property
+    def has_data(self) -> bool:
+        return not isinstance(self.design.rows, RemovedRows)
+
+    def loglike(self, point: Point, reml: bool = False) -> float:
+        """The log-likelihood of the fitted rows at one point."""
+        return float(self.likelihood.total(self.panel, point[None], reml)[0])
+
+    def objective_at(
+        self, point: Point, reml: bool = False, penalty: Penalty | None = None
+    ) -> tuple[Objective, Array]:
+        """The objective in search coordinates about a point, and that point's."""
+        coords = SearchCoordinates(self.spec, point, penalty)
+        return self.likelihood.objective(coords, self.panel, reml), coords.encode(point)
+
+    def without_data(self) -> Problem:
+        """The same model, with only the labels and counts of its rows."""
+        rows = self.design.rows
+        removed = cast(Rows, RemovedRows(rows.labels, rows.sizes, rows.n_dropped))
+        return replace(self, design=replace(self.design, rows=removed))
+
+    def with_rows(self, rows: Rows) -> Problem:
+        """The same model, in the same scaled units, for other rows."""
+        design = replace(self.design, rows=rows)
+        return replace(self, design=design)._with(self.panel_of(rows), self)
+
+    def portable(self) -> Problem:
+        """Without the encoder, whose formula may use functions that do not pickle."""
+        design = replace(self.design, encoder=cast(Any, None))
+        return replace(self, design=design)._with(self.panel, self)
+
+    def panel_of(self, rows: Rows) -> Panel:
+        """Other rows, scaled and packed as the fitted ones are."""
+        order, times = sort_rows(rows, self.design.names)
+        return Panel.build(rows, order, times, self.scaling, self.structure)
+
+
+def _skew_terms(
+    wanted: Sequence[str] | str | None, family: Family, names: Names
+) -> tuple[int, ...]:
+    if wanted is None:
+        return tuple(range(len(names.random))) if family.skewed else ()
+    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+    if not family.skewed:
+        raise ValueError(
+            f'skew_terms needs a skewed re_family, and "{family.name}" is symmetric.'
+        )
+    if not wanted:
+        raise ValueError(
+            "skew_terms is empty. For no skewness at all use "
+            f're_family="{family.tail.name}".'
+        )
+    places = {name: j for j, name in enumerate(names.random)}
+    if names.random_intercept is not None:
+        places.setdefault("Intercept", names.random_intercept)
+    for name in wanted:
+        if name not in places:
+            raise ValueError(
+                f"skew_terms names {name!r}, which is not among the random effects "
+                f"{list(names.random)}."
+            )
+    return tuple(sorted({places[name] for name in wanted}))

@@ -1,0 +1,209 @@
+"""Starts for a skewed family, made from a symmetric fit."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from smskew.data.panel import Panel
+from smskew.families import HALF_NORMAL_MEAN, unpack
+from smskew.likelihood import tuning
+from smskew.likelihood.forms import forms_at
+from smskew.numerics.arrays import Array, merge, self_outer
+from smskew.parameters import Point, Specification
+
+#: The longest Δ for effects of unit variance.
+_LONGEST = 1 / np.sqrt(1 - HALF_NORMAL_MEAN**2)
+#: The third cumulant of a half-normal variable.
+_THIRD_CUMULANT = HALF_NORMAL_MEAN * (4 / np.pi - 1)
+
+
+@cache
+def directions(dimension: int, count: int) -> Array:
+    """About ``count`` well-spread unit vectors, in opposite pairs."""
+    if dimension == 1:
+        half = np.ones((1, 1))
+    elif dimension == 2:
+        angles = np.arange(count // 2) * 2 * np.pi / count
+        half = np.column_stack([np.cos(angles), np.sin(angles)])
+    else:  # The axes, then whichever of a fixed cloud is farthest from those taken.
+        cloud = np.random.default_rng(0).standard_normal((500 + count, dimension))
+        cloud /= np.linalg.norm(cloud, axis=1, keepdims=True)
+        half = np.eye(dimension)
+        closeness = np.abs(cloud).max(axis=1)
+        while 2 * len(half) < count:
+            half = np.vstack([half, cloud[closeness.argmin()]])
+            closeness = np.maximum(closeness, np.abs(cloud @ half[-1]))
+    return np.vstack([half, -half])
+
+
+def _reach_squared(point: Point) -> float:
+    """Δ'D⁻¹Δ, which is 1 where λ is infinite; NaN if the effects do not vary."""
+    if not (np.isfinite(point.dispersion).all() and np.trace(point.dispersion) > 1e-6):
+        return np.nan
+    inverse = np.linalg.pinv(point.dispersion, hermitian=True)
+    return float(point.skew @ inverse @ point.skew)
+
+
+def is_level(point: Point) -> bool:
+    """Whether the effects vary, but with next to no skewness."""
+    return _reach_squared(point) < 0.1**2
+
+
+def on_the_edge_beside(point: Point) -> list[Point]:
+    """Starts at infinite λ for a point whose λ is large; none for any other.
+
+    The edge is laid a few standard deviations of the normal part below the location.
+    """
+    squared, target = _reach_squared(point), 1 - 1e-8
+    if not 0.95 < squared < target - 1e-7:
+        return []
+    skew, depths = point.skew * np.sqrt(target / squared), np.array([[1], [2], [3]])
+    points = replace(point, skew=skew).repeated(len(depths))
+    points.coefficients[:, : len(skew)] += depths * np.sqrt(1 - squared) * skew
+    return [points]
+
+
+class SymmetricFit:
+    """A fit, with the normal distribution that matches its effects' moments."""
+
+    def __init__(self, spec: Specification, panel: Panel, point: Point) -> None:
+        self.spec, self.point = spec, point
+        #: 1/√u for a typical subject.
+        self.unit = np.exp(-spec.tail.log_unit(unpack(point.tail)) / 2)
+        self.panel = panel
+        forms = (forms_at(spec, chunk, point) for chunk in panel.chunks)
+        parts = [(f.w, f.precision.sum(axis=-1)) for f in forms]
+        self.effects = point.dispersion @ np.concatenate([w for w, _ in parts], axis=-1)
+        # Add a share of what the errors leave unresolved.
+        precision = sum(total for _, total in parts) / panel.n_subjects
+        values, vectors = np.linalg.eigh(np.linalg.pinv(precision) - point.dispersion)
+        unresolved = vectors * np.clip(values, 1e-3, 10) @ vectors.T
+        noise = min(tuning.NOISE, 4 / np.sqrt(panel.n_subjects))
+        covariance = point.dispersion - self_outer(HALF_NORMAL_MEAN * point.skew)
+        self.lower = spec.effects.factor(
+            (covariance + noise * unresolved) * spec.effects.pattern
+        )
+        if spec.effects.splits_a_block:
+            self.lower = spec.effects.symmetric_factor(self.lower)
+        self.free = self.lower[:, list(spec.effects.skew_terms)]
+
+    def with_same_moments(self, count: int, reach: float) -> Point:
+        """Skew it in about ``count`` directions, keeping the mean and covariance.
+
+        A reach of 1 is the edge of the family.
+        """
+        units = directions(self.free.shape[1], count)
+        if self.spec.effects.n_skewing > 1:
+            return self._with_a_variable_each(units, reach)
+        return self._keeping_moments(reach * _LONGEST * units @ self.free.T)
+
+    def _with_a_variable_each(self, units: Array, reach: float) -> Point:
+        """The same with a skewing variable for each effect."""
+        axes = self.spec.effects.skewed_axes
+        white = np.linalg.solve(self.lower, axes)
+        lengths = units[:, None] / np.linalg.norm(white, axis=0)
+        widest = np.linalg.norm(white * lengths, 2, axis=(1, 2), keepdims=True)
+        loadings = axes * lengths * reach * _LONGEST / widest
+        extra, skew = HALF_NORMAL_MEAN * loadings, loadings.sum(axis=-1)
+        points = self.point.repeated(len(skew))
+        points.coefficients[:, : self.spec.q] += extra.sum(axis=-1)
+        dispersion = self.lower @ self.lower.T + extra @ extra.swapaxes(1, 2)
+        return replace(points, dispersion=dispersion, skew=skew)
+
+    def by_third_moments(self, count: int) -> Point:
+        """Skew a symmetric fit where the third moments of its effects point.
+
+        With many subjects and little skewness, a third cumulant κ along ``d`` adds
+        ``κS − κ²I/2`` to the log-likelihood, where ``S = Σ((d'w)³ − 3d'Ad·d'w)/6`` and
+        ``I = Σ(d'Ad)³/6``. That ranks many directions for the cost of one evaluation.
+        """
+        spec, point = self.spec.symmetric(), self.point
+        units = directions(self.free.shape[1], 32 * self.free.shape[1])
+        axes, values = units @ self.free.T, unpack(point.tail)
+        score, information = np.zeros((2, len(axes)))
+        for chunk in self.panel.chunks:
+            forms = forms_at(spec, chunk, point)
+            m = forms.mahalanobis
+            weight = spec.tail.moments(chunk.sizes, m, None, values).weight
+            along = axes @ (forms.w * np.sqrt(weight))
+            variance = self_outer(axes).reshape(len(axes), -1) @ merge(forms.precision)
+            score += (along * (along * along - 3 * variance)).sum(axis=1) / 6
+            information += (variance * variance * variance).sum(axis=1) / 6
+        largest = _THIRD_CUMULANT * (0.97 * _LONGEST) ** 3
+        cumulant = np.clip(score / information, 1e-3 * largest, largest)
+        gain = cumulant * (score - cumulant * information / 2)
+        chosen = _apart(units, np.argsort(-gain), count, 0.7)
+        least = min(gain.max() - 0.5, gain.max() * 0.7)
+        chosen = [j for j in chosen if gain[j] > least]
+        length = np.cbrt(cumulant[chosen] / _THIRD_CUMULANT)
+        return self._keeping_moments(axes[chosen] * length[:, None])
+
+    def _keeping_moments(self, skew: Array) -> Point:
+        shift = HALF_NORMAL_MEAN * self.unit * (skew - self.point.skew)
+        return self._starts(HALF_NORMAL_MEAN * skew, skew, shift)
+
+    def with_sharp_edges(self, count: int) -> Point:
+        """Give a symmetric fit a sharp edge, just outside its cloud of effects.
+
+        With infinite λ the effects lie on one side of a plane. Each face of the
+        cloud is then a peak of the likelihood, and those nearest its centre are
+        the highest.
+        """
+        cloud = np.linalg.solve(self.lower, self.effects)[
+            list(self.spec.effects.skew_terms)
+        ]
+        units = directions(len(cloud), 64 * len(cloud))
+        depth = -(units @ cloud).min(axis=1)
+        chosen = _apart(units, np.argsort(depth), count, 0.97)
+        axes, depth = units[chosen] @ self.free.T, np.maximum(depth[chosen, None], 0)
+        extra = depth / self.unit
+        return self._starts(axes * extra, axes * np.hypot(1, extra), axes * depth)
+
+    def with_single_effects(self) -> Point:
+        """Both edges of each model that keeps one skewed effect, or one combination.
+
+        A climb from a face of the whole cloud can turn away from these, and so end
+        below a model with fewer random effects.
+        """
+        spec, dispersion = self.spec, self.point.dispersion
+        axes = spec.effects.skewed_axes.T
+        if len(spec.effects.sizes) == 1 and not spec.effects.splits_a_block:
+            axes = np.vstack([axes, np.linalg.eigh(dispersion)[1][:, -1]])
+        axes = np.vstack([axes, -axes])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        variances = (axes @ dispersion * axes).sum(axis=1)
+        # One that leaves out most of the variance is no rival.
+        kept = variances >= min(
+            tuning.MOST_VARIANCE * np.trace(dispersion), variances.max()
+        )
+        axes, variances = axes[kept], variances[kept, None]
+        depth = np.maximum(-(axes @ self.effects).min(axis=1, keepdims=True), 0)
+        skew = axes * np.sqrt(variances + tuning.NOISE / 10 + (depth / self.unit) ** 2)
+        points = self.point.repeated(len(skew))
+        points.coefficients[:, : spec.q] += axes * depth
+        return replace(
+            points, dispersion=self_outer(skew), skew=tuning.NEAR_THE_EDGE * skew
+        )
+
+    def _starts(self, extra: Array, skew: Array, shift: Array) -> Point:
+        """Copies with ``extra·extra'`` added to D and the location shifted down."""
+        dispersion = (
+            self.lower @ self.lower.T + self_outer(extra)
+        ) * self.spec.effects.pattern
+        # Dropping the entries between blocks can leave Δ too long for D.
+        solved = np.linalg.solve(dispersion, skew[..., None])[..., 0]
+        squared = (skew * solved).sum(axis=1)
+        skew = skew * np.minimum(1, tuning.NEAR_THE_EDGE / np.sqrt(squared))[:, None]
+        points = self.point.repeated(len(skew))
+        points.coefficients[:, : self.spec.q] += shift
+        return replace(points, dispersion=dispersion, skew=skew)
+
+
+def _apart(units: Array, order: Array, count: int, cosine: float) -> list[int]:
+    """The first few in order, skipping any that is close to one already taken."""
+    chosen: list[int] = []
+    while len(order) and len(chosen) < count:
+        chosen.append(order[0])
+        order = order[units[order] @ units[order[0]] < cosine]
+    return chosen

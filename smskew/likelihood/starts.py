@@ -1,0 +1,141 @@
+"""Starts for a symmetric family."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from smskew.data.panel import Panel
+from smskew.families import unpack
+from smskew.likelihood import tuning
+from smskew.likelihood.forms import forms_at, reduce, solve
+from smskew.numerics.arrays import Array, dot
+from smskew.parameters import Point, Specification
+
+
+def rough_fits(spec: Specification, panel: Panel) -> Point:
+    """A rough fit for each of the correlation's starts, with each of the tail's."""
+    correlation, sizes = spec.error_cov.starts(), _sizes(panel)
+    if spec.tail.is_normal:
+        weights = np.ones((len(correlation), panel.n_subjects))
+        return _rough_fit(spec, panel, correlation, weights, None)
+    # The scaling's own regression is already free of gross outliers.
+    distance = np.hstack([(c.columns[:, -1] ** 2).sum(axis=0) for c in panel.chunks])
+    weights = _weights(np.tile(distance, (len(correlation), 1)), sizes, tuning.MILD_DF)
+    rough = _rough_fit(spec, panel, correlation, weights, tuning.MILD_DF)
+    distance = np.hstack(
+        [forms_at(spec, c, rough[0]).mahalanobis for c in panel.chunks]
+    )
+    return with_tails(spec, rough, spec.tail.starts(distance / sizes))
+
+
+def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
+    """Rough fits to subsets of the subjects, whose tails make outliers of the rest.
+
+    A heavy tail can explain few subjects in more than one way, according to which
+    of them it takes to be typical. The subsets are the subjects that the peak fits
+    best, and those that pull β the same way.
+    """
+    forms = [forms_at(spec, chunk, peak) for chunk in panel.chunks]
+    distance, pull = (
+        np.concatenate([getattr(f, name) for f in forms], axis=-1)
+        for name in ("mahalanobis", "residual")
+    )
+    sizes = _sizes(panel)
+    scores = [distance / sizes]
+    if spec.p:
+        own = slice(spec.q, -1)
+        information = sum(f.weighted_gram(np.ones_like(f.logdet)) for f in forms)
+        values, vectors = np.linalg.eigh(np.asarray(information)[own, own])
+        pull = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T @ pull[own]
+        axes = np.linalg.eigh(pull @ pull.T)[1][:, -2:].T @ pull
+        scores += [*axes, *-axes]
+    subsets = [score <= np.quantile(score, tuning.SUBSET) for score in scores]
+    subsets += [
+        scores[0] <= end for end in np.quantile(scores[0], tuning.SMALL_SUBSETS)
+    ]
+    x = np.tile(peak.error_cov, (len(subsets), 1))
+    rough = _rough_fit(spec, panel, x, np.array(subsets) + 1e-4, tuning.SEVERE_DF)
+    return with_tails(spec, rough, spec.tail.severe_starts())
+
+
+def _sizes(panel: Panel) -> Array:
+    return np.concatenate([chunk.observed.sum(axis=0) for chunk in panel.chunks])
+
+
+def _weights(distance: Array, sizes: Array, df: float) -> Array:
+    """A t model's weights, with the median distance as its scale."""
+    typical = np.median(distance / sizes, axis=1, keepdims=True) + 1e-100
+    return (df + sizes) / (df + distance / typical)
+
+
+def with_tails(spec: Specification, points: Point, tails: Array) -> Point:
+    """Every point with every tail, each keeping the spread of a typical subject."""
+    points = points[np.repeat(np.arange(len(points)), len(tails))]
+    tails = np.tile(tails, (len(points) // len(tails), 1))
+    change = -spec.tail.log_unit(unpack(tails)) + np.zeros(len(tails))
+    if points.tail.size:
+        change += spec.tail.log_unit(unpack(points.tail))
+    coefficients = points.coefficients * np.exp(change / 2)[:, None]
+    return replace(points, coefficients=coefficients, tail=tails)
+
+
+def with_normal_tail(spec: Specification, points: Point) -> Point:
+    """The points with their tail at its normal limit."""
+    return with_tails(
+        spec, points, spec.tail.values(np.zeros((1, len(spec.tail.free))))
+    )
+
+
+def _rough_fit(
+    spec: Specification,
+    panel: Panel,
+    correlation: Array,
+    weights: Array,
+    df: float | None,
+) -> Point:
+    """A few rounds of weighted least squares and EM, from a generous ``D``.
+
+    ``weights`` is (B, subjects). Given ``df``, they are renewed in each round.
+    """
+    q, batch, sizes = spec.q, len(correlation), _sizes(panel)
+    reduced = [reduce(chunk, correlation) for chunk in panel.chunks]
+    bounds = np.cumsum([len(chunk.subjects) for chunk in panel.chunks])[:-1]
+    coefficients = np.zeros((batch, q + spec.p + 1))
+    coefficients[:, -1] = 1
+    dispersion = np.tile(10 * np.eye(q), (batch, 1, 1))
+    for _ in range(3 if df == tuning.MILD_DF else 2):
+        forms = [solve(part, coefficients, dispersion, None) for part in reduced]
+        gram = sum(
+            f.weighted_gram(u)
+            for f, u in zip(forms, np.split(weights, bounds, -1), strict=True)
+        )
+        coefficients[:, q:-1] = _least_squares(np.asarray(gram)[:, q:, q:])
+        forms = [solve(part, coefficients, dispersion, None) for part in reduced]
+        distance, w, precision = (
+            np.concatenate([getattr(f, name) for f in forms], axis=-1)
+            for name in ("mahalanobis", "w", "precision")
+        )
+        if df is not None:
+            weights = _weights(distance, sizes, df)
+        effects = dispersion @ w
+        # The residual sum of squares about each subject's own line, and its freedom.
+        residual = np.maximum(distance - dot(w, effects), 1e-12 * distance)
+        freedom = np.maximum(
+            sizes - np.einsum("bij,bijn->bn", dispersion, precision), 1e-9
+        )
+        scale = (weights * residual).sum(axis=1) / freedom.sum(axis=1)
+        spread = (weights[:, None] * effects) @ effects.swapaxes(1, 2) / len(sizes)
+        doubt = dispersion - dispersion @ precision.mean(axis=-1) @ dispersion
+        dispersion = (spread / scale[:, None, None] + doubt / 4) * spec.effects.pattern
+    coefficients, none = coefficients / np.sqrt(scale)[:, None], np.zeros((batch, 0))
+    skew = np.zeros((batch, q))
+    return Point(
+        coefficients, dispersion, skew, none, np.zeros(batch), none, correlation
+    )
+
+
+def _least_squares(gram: Array) -> Array:
+    """−β from the Gram matrix of ``[X y]``, which a sample may leave singular."""
+    normal = gram[:, :-1, :-1]
+    ridge = 1e-14 * np.trace(normal, 0, 1, 2)[:, None, None] * np.eye(normal.shape[1])
+    return -np.linalg.solve(normal + ridge, gram[:, :-1, -1:])[..., 0]

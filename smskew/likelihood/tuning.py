@@ -1,0 +1,58 @@
+"""The tuned constants of the search and its starts.
+
+They were chosen on simulated and real data, against many random starts. Heights are in
+log-likelihood. Each source of starts has a test that fails without it.
+"""
+
+#: The most Newton steps from one start. Climbs along a ridge take about a hundred.
+NEWTON_STEPS = 200
+#: A fit has converged when Newton's method could add less than this, which moves no
+#: estimate by a hundredth of its standard error.
+CONVERGED = 1e-5
+
+#: The starts are climbed on about this many subjects, which show all the peaks' shapes.
+SAMPLE = 1000
+#: Each further sample is this much larger, so that its peaks are a few steps away.
+GROWTH = 10
+#: With no more subjects than this, a handful of them can raise a peak of their own.
+FEW = 120
+#: With no more than this, a model's starts can miss the best peak of one nested in it.
+VERY_FEW = 24
+#: Past this many rows a subject, or entries of X, whitening is most of the work, and
+#: the data pin the correlation down.
+LONG_SERIES, LARGE_DESIGN = 40, 50_000
+
+#: A peak this far below the best does not overtake it in a richer model or more data.
+MARGIN = 8.0
+#: The same where each climb is costly, and so is cut short sooner.
+COSTLY_MARGIN = 4.0
+#: A point this far below the best peak, before any climb, may lead to a higher one.
+CLOSE = 2.0
+#: Peaks this close under an approximate objective may change places under the true one.
+TIED = 0.3
+#: A sample whose skewness gains this much has told its direction.
+CLEAR_SKEWNESS = 3 * MARGIN
+
+#: Directions of skewness tried for each skewed effect, with many subjects and with few.
+DIRECTIONS, DIRECTIONS_FOR_FEW = 4, 6
+#: The share of the way to an infinite λ at which most starts lie: far enough to leave
+#: the flat region about zero. Those of a second round lie further out.
+REACH, FAR_REACH = 0.88, 0.97
+#: The largest √(Δ'D⁻¹Δ) of a start. At 1 λ is infinite, and no climb leaves that edge.
+NEAR_THE_EDGE = 0.998
+#: The largest share of the errors' noise that a start adds to the effects, since
+#: skewness can show in a direction where a symmetric fit finds no variance.
+NOISE = 0.25
+#: The share of the effects' variance that one of them must have to stand for all.
+MOST_VARIANCE = 0.5
+#: The angles, whose sines are the errors' skewness, on either side of the flat region.
+ERROR_ANGLES = (-0.9, 0.9)
+#: A skewness below this share of its range may have stalled on its way through zero.
+STALLED = 0.2
+
+#: The degrees of freedom of the weights in a rough fit: mild ones for all subjects, and
+#: severe ones that keep a fit to its subset.
+MILD_DF, SEVERE_DF = 4.0, 0.5
+#: The share of the subjects in such a subset. The closest-fitting are also taken in
+#: smaller numbers, down to a single subject.
+SUBSET, SMALL_SUBSETS = 0.4, (0.15, 0.0)

@@ -1,0 +1,233 @@
+"""A regularized fit beside the maximum, from which uncertainty is measured.
+
+With few subjects the maximum overfits: it lays a sharp edge through the lowest of them,
+or discounts some by a heavy tail, and its variances make no allowance for the fixed
+effects. The regularized fit maximises instead
+
+    log-likelihood + REML's term − penalties on the skewness and the tails.
+
+For the normal family it is the REML fit. The penalties' weights were chosen by
+simulation: heavier ones give up the gain from skewed effects, and lighter ones let
+tests reject too often.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from smskew.data.panel import Panel
+from smskew.families import Tail, Values, unpack
+from smskew.likelihood.forms import forms_at
+from smskew.likelihood.objective import Objective
+from smskew.likelihood.problem import Problem
+from smskew.ml.information import firm_axes
+from smskew.numerics.arrays import Array
+from smskew.numerics.newton import Evaluation, climb
+from smskew.numerics.probit_posterior import beyond_the_mode
+from smskew.numerics.stencil import Stencil
+from smskew.parameters import (
+    Parameterization,
+    Penalty,
+    Point,
+    Specification,
+)
+from smskew.storage.record import recorded
+
+#: A peak this far below the highest has no weight.
+_WINDOW = 3.0
+#: With more subjects than this, the penalty raises no peak far from the maximum.
+_MANY = 2000
+_STEPS, _TOLERANCE = 100, 1e-11
+
+
+@recorded("peak")
+@dataclass(frozen=True)
+class Peak:
+    """A point with a normal distribution about it, ready for the delta method."""
+
+    #: The point, then a small step up each coordinate, then a step down each.
+    around: Point
+    #: Turns the changes over those steps into changes over one standard error along
+    #: independent directions, (coordinates, directions).
+    root: Array
+    #: Its share among the peaks.
+    weight: float = 1.0
+    #: The point moved one standard error up each tail's coordinate, then down each.
+    far: Point | None = None
+    #: How far β's mean lies from the peak, then a root of its further covariance.
+    edge: Array | None = None  # (p, 1 + p)
+
+    @classmethod
+    def at(cls, coords: Parameterization, x: Array, root: Array) -> Peak:
+        """``root`` is a square root of the covariance of the coordinates ``x``."""
+        stencil = Stencil(x[None], coords.steps(x[None]))
+        return cls(
+            coords.decode(stencil.points(cross=False)[0]), root / stencil.steps.T
+        )
+
+    @property
+    def point(self) -> Point:
+        return self.around[0]
+
+    def without(self, count: int) -> Peak:
+        """For values that the first few coordinates do not move."""
+        steps = 1 + np.arange(count, len(self.root))
+        around = self.around[np.r_[0, steps, steps + len(self.root)]]
+        return Peak(around, np.linalg.qr(self.root[count:].T).R.T)
+
+    def changes(self, values: Array) -> Array:
+        """From values at ``around``, (S, ...), their changes, (directions, ...).
+
+        The steps down may be left out.
+        """
+        up, down = np.split(values[1:], [len(self.root)])
+        rises = (up - down) / 2 if len(down) else up - values[0]
+        return np.tensordot(self.root.T, rises, 1)
+
+    def bends(self, reading: Callable[[Point], Array]) -> Array:
+        """The root mean square of some values' second-order change along each tail.
+
+        At the normal limit a tail's coordinate folds back, and has no other effect.
+        """
+        centre = reading(self.point)
+        if self.far is None:
+            return np.zeros((0, len(centre)))
+        up, down = np.split(reading(self.far), 2)
+        return np.sqrt(3) * ((up + down) / 2 - centre)
+
+
+@recorded("regularized fit")
+@dataclass(frozen=True)
+class Regularized:
+    """The peaks, the highest first."""
+
+    peaks: tuple[Peak, ...]
+    #: The subjects, less the subject-level columns.
+    df: float
+    #: Those less the parameters of skewness and tails, which the variances depend on.
+    variance_df: float
+
+
+@dataclass(frozen=True)
+class _ShapePenalty(Penalty):
+    """The regularized fit's penalties.
+
+    An edge can be laid through one more subject for each subject-level column, and for
+    each further dimension in which it can turn. So each of these raises the price of
+    ``log λ``. REML's term gains about ½ for each column as ``δ² = λ²/(1 + λ²)`` goes
+    from 0 to 1, only because ``D`` then exceeds the variance, and that is taken back. A
+    tail pays for ``log E(u) − 2 log E(√u)``, which is about ``1/2ν`` for a t.
+    """
+
+    on_the_edge: int
+
+    def of_skewness(self, tail: Tail, values: Values, shape_squared: Array) -> Array:
+        steep = (0.3 + 0.2 * self.on_the_edge) * np.log1p(shape_squared)
+        delta_squared = shape_squared / (1 + shape_squared)
+        return steep + (0.7 + self.on_the_edge / 2) * delta_squared
+
+    def of_tail(self, tail: Tail, values: Values) -> Array | float:
+        if not tail.free:
+            return 0.0
+        mean, root = (tail.prior_moment(power, values) for power in (1.0, 0.5))
+        return 4 * np.log(mean / root**2)
+
+
+def subject_level_columns(spec: Specification, panel: Panel) -> int:
+    """The most dimensions of ``X`` that are, within subjects, multiples of one z.
+
+    For a random intercept these are the columns that are constant within subjects.
+    """
+    grams = np.zeros((spec.q, spec.p, spec.p))
+    for chunk in panel.chunks:
+        z = spec.scaling.random_root.T @ chunk.columns[:, : spec.q]
+        z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
+        exog = chunk.columns[:, spec.q : -1]
+        along = np.einsum("nqm,npm->qpm", z, exog)
+        grams += (exog @ exog.swapaxes(1, 2)).sum(axis=0) - along @ along.swapaxes(1, 2)
+    return int((np.linalg.eigvalsh(grams) < 1e-10 * panel.n_rows).sum(axis=1).max())
+
+
+def find_regularized(problem: Problem, maximum: Point) -> Regularized | None:
+    """Climb from the maximum, and from milder shapes; None if there is no peak."""
+    spec, panel = problem.spec, problem.panel
+    columns = subject_level_columns(spec, panel)
+    directions = len(spec.effects.skew_terms) - spec.effects.n_skewing
+    with np.errstate(all="ignore"):
+        objective, x = problem.objective_at(
+            maximum, True, _ShapePenalty(columns + directions)
+        )
+        x, steps = objective.approach(_starts(objective, x), _STEPS, _WINDOW)
+        ends = climb(objective, x, steps, None, _TOLERANCE, _WINDOW).ends.distinct(
+            _WINDOW
+        )
+        peaks = [
+            _peak(objective, ends[j : j + 1], ends.value[0]) for j in range(len(ends))
+        ]
+    total = sum(peak.weight for peak in peaks)
+    if not total > 0:
+        return None
+    shares = (replace(peak, weight=peak.weight / total) for peak in peaks)
+    df = max(panel.n_subjects - columns, 1.0)
+    shapes = len(problem.layout.deltas + problem.layout.tails)
+    return Regularized(tuple(shares), df, max(df - shapes, df / 2))
+
+
+def _starts(objective: Objective, maximum: Array) -> Array:
+    """The maximum with each λ cut to what the subjects can show, to 2.5, and to 0."""
+    angles = objective.search_coords.skewing_variables
+    subjects = objective.panel.n_subjects
+    shapes = [subjects / 4, 2.5, 0.0][: 3 if angles and subjects <= _MANY else 1]
+    x = np.tile(maximum, (len(shapes), 1))
+    for places in angles:
+        length = np.linalg.norm(maximum[places]) + 1e-100
+        x[:, places] *= np.minimum(np.arctan(shapes) / length, 1)[:, None]
+    return x
+
+
+def _peak(objective: Objective, at: Evaluation, top: float) -> Peak:
+    """Its weight fades as it sinks or flattens, so that the result moves smoothly."""
+    coords = objective.search_coords
+    angles = [j for places in coords.skewing_variables for j in places]
+    # An angle has a finite range, so its variance is at most about one.
+    bounded = np.diag(np.isin(range(coords.size), angles) * 1.0)
+    root = firm_axes(objective, replace(at, hessian=at.hessian - bounded), [])[0]
+    widest = np.linalg.eigvalsh(root[angles] @ root[angles].T).max(initial=0.0)
+    height = np.exp(at.value[0] - top) - np.exp(-_WINDOW)
+    weight = float(height * max(1 - widest, 1e-3))
+    tails = np.r_[coords.at.tail, coords.at.error_tail].tolist()
+    peak = Peak.at(coords, at.x[0], root)
+    edge = edge_correction(coords.spec, objective.panel, peak.point)
+    moves = np.diag(np.minimum(np.linalg.norm(root, axis=1), 1))[tails]
+    far = coords.decode(at.x + np.vstack([moves, -moves])) if tails else None
+    return replace(peak, weight=weight, far=far, edge=edge)
+
+
+def edge_correction(spec: Specification, panel: Panel, point: Point) -> Array | None:
+    """The shift of β beside a square root of its added covariance, (p, 1 + p).
+
+    Skewed effects multiply the normal likelihood of β by a factor ``Φ(a)`` for each
+    subject, with ``a`` linear in β. For a small group of subjects one such factor cuts
+    the likelihood off steeply on one side, so its mean and covariance differ from its
+    mode and inverse curvature. A heavy tail enters by each subject's expected weight.
+    """
+    if not (spec.p and point.skew.any()):
+        return None
+    fixed, precision = slice(spec.q, -1), np.zeros((spec.p, spec.p))
+    arguments, slopes = [], []
+    for chunk in panel.chunks:
+        for loading in spec.effects.loadings(point.skew).T:
+            forms = forms_at(spec, chunk, replace(point, skew=loading))
+            assert forms.loading is not None
+            assert forms.overlap is not None
+            a, values = forms.skew_argument, unpack(point.tail)
+            weight = spec.tail.moments(chunk.sizes, forms.mahalanobis, a, values).weight
+            arguments.append(a * np.sqrt(weight))
+            slopes.append(forms.loading[fixed] * np.sqrt(weight / (1 - forms.overlap)))
+        precision += forms.weighted_gram(weight)[fixed, fixed]
+    shift, root = beyond_the_mode(precision, np.hstack(arguments), np.hstack(slopes))
+    to_user = -spec.scaling.fixed * spec.scaling.spread * point.sigma
+    return to_user @ np.c_[shift, root]

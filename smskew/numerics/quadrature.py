@@ -1,0 +1,131 @@
+"""Many one-dimensional integrals at once, by adaptive Gauss-Lobatto subintervals.
+
+A subinterval is halved until the Legendre series through its nodes has converged. The
+rule is exact to twice that degree, so for a smooth integrand the error is far below
+the last coefficients. Its nodes include the ends, so no steep rise can hide there.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from smskew.numerics.arrays import Array, Indices
+
+_MAX_HALVINGS = 30
+#: The most subintervals of one integral that are halved in a round.
+_MAX_ROUGH = 32
+
+#: From each subinterval's integral, (P,), and nodes, (K, P), to the log integrand,
+#: (K, P), and statistics to average under it, (S, K, P).
+Integrand = Callable[[Indices, Array], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The nodes in a subinterval, and the limit for its last coefficients."""
+
+    nodes: int
+    tolerance: float
+    #: Minus the log of the relative error allowed where it can be bounded beforehand.
+    depth: float = 30.0
+
+
+@cache
+def _lobatto(count: int) -> tuple[Array, Array, Array]:
+    """Nodes, weights, and the map from weighted values to the last coefficients."""
+    last = legendre.Legendre.basis(count - 1)
+    nodes = np.r_[-1, np.sort(last.deriv().roots().real), 1]
+    weights = 2 / (count * (count - 1) * last(nodes) ** 2)
+    series = np.linalg.inv(legendre.legvander(nodes, count - 1))
+    return nodes[:, None], weights[:, None], series[-2:] / weights
+
+
+def integrate(
+    integrand: Integrand,
+    edges: Array,
+    rule: Rule,
+    negligible: Array | float = -np.inf,
+    block: int = 1024,
+) -> tuple[Array, Array]:
+    """Log integrals, (M,), and the statistics' means, (S, M).
+
+    ``edges``, (E, M), are each integral's first subintervals. The tolerance is relative
+    to the integral, or to ``exp(negligible)`` if that is larger. The integrand is given
+    at most ``block`` subintervals at a time.
+    """
+    count = edges.shape[1]
+    wide = edges[1:] > edges[:-1]
+    wide[0] |= ~wide.any(axis=0)
+    owner, left, right = np.nonzero(wide)[1], edges[:-1][wide], edges[1:][wide]
+    kept: list[tuple[Array, ...]] = []
+    settled = np.full(count, -np.inf)
+    for halvings in range(_MAX_HALVINGS + 1):
+        parts = [
+            _subintervals(
+                integrand, rule, *(a[j : j + block] for a in (owner, left, right))
+            )
+            for j in range(0, len(owner), block)
+        ]
+        mass, doubt, means = (
+            np.concatenate(part, axis=-1) for part in zip(*parts, strict=True)
+        )
+        total = np.maximum(_added(settled, owner, mass), negligible)
+        rough = doubt > np.log(rule.tolerance) + total[owner]
+        rough &= np.bincount(owner[rough], minlength=count)[owner] <= _MAX_ROUGH
+        rough &= halvings < _MAX_HALVINGS
+        kept.append((owner[~rough], mass[~rough], means[:, ~rough]))
+        settled = _added(settled, *kept[-1][:2])
+        if not rough.any():
+            break
+        owner, left, right = np.tile(owner[rough], 2), left[rough], right[rough]
+        middle = (left + right) / 2
+        left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+    owner, mass, means = (np.concatenate(p, axis=-1) for p in zip(*kept, strict=True))
+    share = np.exp(mass - np.maximum(settled[owner], -1e300))
+    averages = [np.bincount(owner, share * row, count) for row in means]
+    return settled, np.reshape(averages, (len(means), count))
+
+
+def trapezoid(
+    integrand: Integrand, centre: Array, offsets: Array, block: int = 1024
+) -> tuple[Array, Array]:
+    """As ``integrate``, at evenly spaced ``offsets`` from each centre."""
+    parts = []
+    for owner in np.split(np.arange(len(centre)), range(block, len(centre), block)):
+        heights, statistics = integrand(owner, centre[owner] + offsets[:, None])
+        parts.append(_summed(heights, statistics, offsets[1] - offsets[0])[:2])
+    value, means = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
+    return value, means
+
+
+def _summed(
+    heights: Array, statistics: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """The log of the weighted sum, the statistics' means, and each node's share."""
+    top = np.maximum(heights.max(axis=0), -1e300)
+    values = np.exp(heights - top) * weights
+    total = values.sum(axis=0)
+    values /= np.maximum(total, 1e-300)
+    with np.errstate(divide="ignore"):
+        return top + np.log(total), np.einsum("skp,kp->sp", statistics, values), values
+
+
+def _added(totals: Array, owner: Indices, terms: Array) -> Array:
+    totals = totals.copy()
+    np.logaddexp.at(totals, owner, terms)
+    return totals
+
+
+def _subintervals(
+    integrand: Integrand, rule: Rule, owner: Indices, left: Array, right: Array
+) -> tuple[Array, Array, Array]:
+    """Each subinterval's log mass, the log of its last coefficients, and its means."""
+    nodes, weights, to_series = _lobatto(rule.nodes)
+    half = (right - left) / 2
+    heights, statistics = integrand(owner, left + half * (nodes + 1))
+    mass, means, shares = _summed(heights, statistics, weights * half)
+    with np.errstate(divide="ignore"):
+        return mass, mass + np.log(np.abs(to_series @ shares).sum(axis=0)), means

@@ -1,0 +1,220 @@
+"""Coordinates in which the likelihood is differentiated and searched."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from smskew.families import HALF_NORMAL_MEAN, Tail, Values, unpack
+from smskew.numerics.arrays import Array
+from smskew.numerics.stencil import STEP
+from smskew.parameters.specification import Specification
+from smskew.parameters.values import Point
+
+
+class Parameterization(ABC):
+    """A smooth map from a vector ``x``, (..., size), to the model's parameters.
+
+    The first ``n_linear`` coordinates are simply added to the coefficients of ``X``.
+    The ``inner`` ones, from there to the end of the effects' tail, set the other
+    coefficients, ``D`` and ``Δ``.
+    """
+
+    def __init__(self, spec: Specification, n_linear: int) -> None:
+        self.spec, self.at, self.n_linear = spec, spec.at, n_linear
+        self.size = spec.at[-1].stop
+        self.inner = slice(n_linear, spec.at.tail.stop)
+
+    @abstractmethod
+    def decode(self, x: Array) -> Point:
+        """The parameters at ``x``."""
+
+    @abstractmethod
+    def sizes(self, x: Array) -> Array:
+        """How much each coordinate must change to matter, at the most."""
+
+    @abstractmethod
+    def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
+        """A ``Point``'s coefficients, dispersion and skew, in the weight's unit."""
+
+    @abstractmethod
+    def tail_at(self, x: Array) -> tuple[Array, Array]:
+        """From tail coordinates, all the tail's parameters and the log weight unit."""
+
+    def error_cov_at(self, x: Array) -> Array:
+        """From the coordinates of the errors' covariance, those of a ``Point``."""
+        return x
+
+    def steps(self, x: Array) -> Array:
+        """Steps for finite differences."""
+        return STEP * self.sizes(x)
+
+    def penalty(self, nonlinear: Array) -> Array | float:
+        """What is subtracted from the log-likelihood, at ``x[..., n_linear:]``."""
+        return 0.0
+
+
+class Penalty:
+    """That of Azzalini and Arellano-Valle (2013), which keeps λ finite."""
+
+    def of_skewness(self, tail: Tail, values: Values, shape_squared: Array) -> Array:
+        """For one skewing variable, whose ``λ'λ`` is given."""
+        return tail.skew_penalty(shape_squared, values)
+
+    def of_tail(self, tail: Tail, values: Values) -> Array | float:
+        """For a tail's parameters."""
+        return 0.0
+
+
+class SearchCoordinates(Parameterization):
+    """Unconstrained coordinates, in which every boundary is an ordinary point.
+
+    Those of β and σ² are ``−(β − origin)/σ`` and 1/σ, in which a normal regression is
+    concave (Olsen, 1978). The other blocks have their own. Whether or not the model is
+    centred, this β is the one for effects shifted by ``−√(2/π)Δ``, which keeps it
+    nearly independent of Δ and ν. A ``reach`` below one stops Δ that much short of an
+    infinite λ.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        about: Point | None,
+        penalty: Penalty | None = None,
+        reach: float = 1.0,
+    ) -> None:
+        """The origin is the β of the point ``about``, or zero."""
+        super().__init__(spec, spec.p)
+        self.origin, self._penalty, self._reach = np.zeros(spec.p), penalty, reach
+        if about is not None:
+            surplus = HALF_NORMAL_MEAN * about.skew - about.coefficients[: spec.q]
+            location = spec.scaling.overlap @ surplus - about.coefficients[spec.q : -1]
+            self.origin = location * about.sigma
+        effects = replace(spec.effects, by_angle=True) if penalty else spec.effects
+        self.effects, self.blocks = effects, spec.blocks._replace(effects=effects)
+
+    @property
+    def is_penalized(self) -> bool:
+        """Whether λ is kept finite."""
+        return self._penalty is not None or self._reach < 1
+
+    @property
+    def skewing_variables(self) -> list[Array]:
+        """The coordinates of each, the errors' last; under a penalty, arctan λ."""
+        own = [self.at.effects.start + np.array(v) for v in self.effects.variables]
+        return [*own, *np.r_[self.at.error_skew][:, None]]
+
+    def sizes(self, x: Array) -> Array:
+        at, sizes = self.at, np.ones_like(x)
+        sizes[..., at.scale] = np.abs(x[..., at.scale])
+        sizes[..., at.effects] = self.effects.coordinates.sizes(x[..., at.effects])
+        sizes[..., at.fixed] = 100 * sizes[..., at.effects].max(axis=-1, keepdims=True)
+        return sizes
+
+    def decode(self, x: Array) -> Point:
+        spec, at = self.spec, self.at
+        coefficients, dispersion, skew = self.algebra(x[..., self.inner])
+        coefficients[..., spec.q : -1] += x[..., at.fixed]
+        tail, log_unit = self.tail_at(x[..., at.tail])
+        point = Point(
+            coefficients * np.exp(-log_unit / 2)[..., None],
+            dispersion,
+            skew,
+            tail,
+            spec.error_skew.values(x[..., at.error_skew]),
+            spec.own_tail.values(x[..., at.error_tail]),
+            self.error_cov_at(x[..., at.error_cov]),
+        )
+        return point if spec.has_partner_errors else self._in_error_units(point, 1)
+
+    def _in_error_units(self, point: Point, sign: int) -> Point:
+        """Rescale and shift a point, or with ``sign`` −1 undo that.
+
+        A change of either tail or of the errors' skewness then leaves both parts'
+        typical spread, and the mean, about as they were.
+        """
+        spec, errors = self.spec, self.spec.error_skew
+        lost = (HALF_NORMAL_MEAN * errors.of_new_row(point.error_skew)) ** 2
+        change = spec.own_tail.log_unit(unpack(point.error_tail)) - np.log1p(-lost)
+        if not spec.shared:
+            change = change - spec.tail.log_unit(unpack(point.tail))
+        factor = np.exp(-change / 2)[..., None] ** sign
+        coefficients = point.coefficients * factor
+        if not spec.center:
+            mean = errors.typical_mean(point.error_skew)[..., None] * errors.constant
+            coefficients[..., spec.q : -1] += mean if sign > 0 else -mean * factor
+        return replace(
+            point,
+            coefficients=coefficients,
+            dispersion=point.dispersion * factor[..., None] ** 2,
+            skew=point.skew * factor,
+        )
+
+    def scale_and_effects(self, inner: Array) -> tuple[Array, Array, Array]:
+        """1/σ, D/σ² and Δ/σ."""
+        own = inner[..., 1 : 1 + self.effects.size]
+        dispersion, skew = self.effects.coordinates.decode(own)
+        return inner[..., 0], dispersion, self._reach * skew
+
+    def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
+        spec, (precision, dispersion, skew) = self.spec, self.scale_and_effects(inner)
+        coefficients = np.zeros((*inner.shape[:-1], spec.q + spec.p + 1))
+        coefficients[..., -1] = precision
+        coefficients[..., spec.q : -1] = precision[..., None] * -self.origin
+        if spec.skewed and spec.center:
+            tail, log_unit = self.tail_at(inner[..., 1 + self.effects.size :])
+            mean = spec.tail.skew_mean(unpack(tail)) * np.exp(log_unit / 2)
+            coefficients[..., : spec.q] = mean[..., None] * skew
+        if spec.skewed:
+            surplus = HALF_NORMAL_MEAN * skew - coefficients[..., : spec.q]
+            coefficients[..., spec.q : -1] += surplus @ spec.scaling.overlap.T
+        return coefficients, dispersion, skew
+
+    def tail_at(self, x: Array) -> tuple[Array, Array]:
+        values = self.spec.tail.values(x)
+        return values, self.spec.tail.log_unit(unpack(values)) + np.zeros(x.shape[:-1])
+
+    def penalty(self, nonlinear: Array) -> Array | float:
+        spec, penalty = self.spec, self._penalty
+        if penalty is None:
+            return 0.0
+
+        def part(at: slice) -> Array:
+            return nonlinear[..., at.start - self.n_linear : at.stop - self.n_linear]
+
+        values = unpack(spec.tail.values(part(self.at.tail)))
+        total = penalty.of_tail(spec.tail, values)
+        shapes = self.effects.coordinates.shapes_squared(part(self.at.effects))
+        for shape_squared in unpack(shapes):
+            total = total + penalty.of_skewness(spec.tail, values, shape_squared)
+        if not spec.shared:
+            values = unpack(spec.own_tail.values(part(self.at.error_tail)))
+            total = total + penalty.of_tail(spec.own_tail, values)
+        for shape_squared in unpack(np.tan(part(self.at.error_skew)) ** 2):
+            total = total + penalty.of_skewness(spec.error_tail, values, shape_squared)
+        return total
+
+    def encode(self, point: Point) -> Array:
+        """The coordinates of a point, or of a valid one nearby at its location."""
+        spec, at = self.spec, self.at
+        x = np.zeros((*point.coefficients.shape[:-1], self.size))
+        if not spec.has_partner_errors:
+            point = self._in_error_units(point, -1)
+        x[..., at.effects] = self.effects.coordinates.encode(
+            point.dispersion, point.skew
+        )
+        x[..., at.tail] = spec.tail.coordinates(point.tail)
+        x[..., at.error_skew] = spec.error_skew.coordinates(point.error_skew)
+        x[..., at.error_tail] = spec.own_tail.coordinates(point.error_tail)
+        x[..., at.error_cov] = point.error_cov
+        root_unit = np.exp(self.tail_at(x[..., at.tail])[1] / 2)
+        wanted = point.coefficients * root_unit[..., None]
+        x[..., at.scale] = wanted[..., -1:]
+        return self.with_location(x, wanted)
+
+    def with_location(self, x: Array, coefficients: Array) -> Array:
+        """Set the linear part of ``x`` to give these coefficients' location."""
+        spec, missing = self.spec, coefficients - self.algebra(x[..., self.inner])[0]
+        absorbed = missing[..., : spec.q] @ spec.scaling.overlap.T
+        x[..., self.at.fixed] = missing[..., spec.q : -1] + absorbed
+        return x

@@ -1,0 +1,255 @@
+"""Unconstrained coordinates for the random effects' ``D`` and ``Δ``.
+
+The maximum often lies where ``D − ΔΔ'`` is singular (λ is infinite), or where ``D``
+is. Each map here folds back on itself at those edges, so that they are ordinary
+stationary points, which Newton's method reaches in a few steps.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smskew.data.scaling import Scaling
+from smskew.numerics.arrays import Array, self_outer, semidefinite_factor
+from smskew.parameters.blocks import places
+
+#: Keeps a normal part of zero invertible, in units of σ².
+_RIDGE = 1e-10
+_OFF_THE_EDGE = 1 - 1e-7
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    return np.einsum("...ab,...b->...a", matrix, vector)
+
+
+def _square(lower: Array) -> Array:
+    return lower @ lower.swapaxes(-1, -2)
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """Which entries of ``D`` and ``Δ`` are free."""
+
+    scaling: Scaling
+    #: Those of the diagonal blocks of D.
+    sizes: tuple[int, ...]
+    #: The random effects whose λ is free; none for a symmetric family.
+    skew_terms: tuple[int, ...]
+
+    @property
+    def q(self) -> int:
+        return sum(self.sizes)
+
+    @cached_property
+    def block_slices(self) -> list[slice]:
+        """Where each block lies among the effects."""
+        return places(self.sizes)
+
+    @cached_property
+    def pattern(self) -> Array:
+        """Which entries of D are free, (q, q)."""
+        block = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        return block[:, None] == block
+
+    @cached_property
+    def entries(self) -> tuple[Array, ...]:
+        """Rows and columns of the free entries in D's lower triangle."""
+        return np.nonzero(np.tril(self.pattern))
+
+    @property
+    def n_entries(self) -> int:
+        return len(self.entries[0])
+
+    @cached_property
+    def splits_a_block(self) -> bool:
+        """Whether a skewed effect is correlated with one whose λ is held at zero."""
+        skewed = list(self.skew_terms)
+        return int(self.pattern[skewed].any(axis=0).sum()) > len(skewed)
+
+    @property
+    def skewed_axes(self) -> Array:
+        """Each of the user's skewed effects among the scaled ones, (q, terms)."""
+        return self.scaling.random_root[:, list(self.skew_terms)]
+
+    def loadings(self, skew: Array) -> Array:
+        """Each skewing variable's on the scaled effects, (..., q, variables)."""
+        return skew[..., None][..., : len(self.skew_terms[:1])]
+
+    def factor(self, dispersion: Array) -> Array:
+        """A triangular factor that keeps the blocks apart, even singular ones."""
+        try:
+            return np.linalg.cholesky(dispersion)
+        except np.linalg.LinAlgError:
+            lower = np.zeros_like(dispersion)
+            for at in self.block_slices:
+                lower[..., at, at] = semidefinite_factor(dispersion[..., at, at])
+            return lower
+
+    def symmetric_factor(self, lower: Array) -> Array:
+        """The factor of ``D`` that is its symmetric root in the user's units."""
+        left, _, right = np.linalg.svd(self.scaling.random @ lower)
+        return lower @ (left @ right).swapaxes(-1, -2)
+
+
+class Symmetric:
+    """``D = LL'`` for a block-triangular ``L``, without skewness."""
+
+    def __init__(self, form: Pattern) -> None:
+        self.form, self.n_factor = form, form.n_entries
+        self.rows, self.columns = form.entries
+
+    def _lower(self, x: Array) -> Array:
+        lower = np.zeros((*x.shape[:-1], self.form.q, self.form.q))
+        lower[..., self.rows, self.columns] = x[..., : self.n_factor]
+        return lower
+
+    def _entries(self, lower: Array) -> Array:
+        return lower[..., self.rows, self.columns]
+
+    def _spreads(self, x: Array) -> Array:
+        """Each effect's spread over σ, but no less than the data can resolve."""
+        return np.sqrt(np.diagonal(self.decode(x)[0], axis1=-2, axis2=-1) + 0.2)
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        """``D`` and ``Δ``, both over the matching power of σ."""
+        return _square(self._lower(x)), np.zeros((*x.shape[:-1], self.form.q))
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        """The inverse of ``decode``, or a point nearby if there is none."""
+        return self._entries(self.form.factor(dispersion))
+
+    def sizes(self, x: Array) -> Array:
+        """How much each coordinate must change to matter."""
+        return self._spreads(x)[..., self.rows]
+
+    def shapes_squared(self, x: Array) -> Array:
+        """``λ'λ`` for each skewing variable, in coordinates that are angles."""
+        return x[..., :0]
+
+
+class FreeSkew(Symmetric):
+    """``Δ`` itself and ``D − ΔΔ' = LL'``, for one block in which every λ is free."""
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        skew = x[..., self.n_factor :]
+        return _square(self._lower(x)) + self_outer(skew), skew
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        lower = self.form.factor(dispersion - self_outer(skew))
+        return np.concatenate([self._entries(lower), skew], axis=-1)
+
+    def sizes(self, x: Array) -> Array:
+        return self._spreads(x)[..., np.append(self.rows, self.form.skew_terms)]
+
+
+class SahuSkew(FreeSkew):
+    """``D − diag(Δ)² = LL'``, and the length of each loading in the scaled effects."""
+
+    @property
+    def _axes(self) -> Array:
+        axes = self.form.skewed_axes
+        return axes / np.linalg.norm(axes, axis=0)
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        loadings = self._axes * x[..., None, self.n_factor :]
+        return _square(self._lower(x)) + _square(loadings), loadings.sum(axis=-1)
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        loadings = self.form.loadings(skew)
+        lower = self.form.factor(dispersion - _square(loadings))
+        lengths = (loadings * self._axes).sum(axis=-2)
+        return np.concatenate([self._entries(lower), lengths], axis=-1)
+
+
+class SahuAngles(SahuSkew):
+    """``D − diag(Δ)² = LL'``, and for each loading an angle whose tangent is its λ.
+
+    That λ is the loading's length against the normal part, ``|L⁻¹·loading|``.
+    """
+
+    def _reach(self, lower: Array) -> Array:
+        """The length of each loading whose λ is one."""
+        normal = _square(lower) + _RIDGE * np.eye(self.form.q)
+        inverse = np.linalg.inv(np.where(np.isfinite(normal), normal, np.nan))
+        return (self._axes * (inverse @ self._axes)).sum(axis=-2) ** -0.5
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        factor, angles = np.split(x, [self.n_factor], axis=-1)
+        lengths = self._reach(self._lower(x)) * np.tan(angles)
+        return super().decode(np.concatenate([factor, lengths], axis=-1))
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        # A sharp edge has no normal part to measure against, so step back from it.
+        x = super().encode(dispersion, _OFF_THE_EDGE * skew)
+        lengths = x[..., self.n_factor :]
+        lengths[...] = np.arctan2(lengths, self._reach(self._lower(x)))
+        return x
+
+    def sizes(self, x: Array) -> Array:
+        factor, angles = np.split(x, [self.n_factor], axis=-1)
+        normal = Symmetric(self.form).sizes(factor)
+        return np.concatenate([normal, np.abs(np.cos(angles))], axis=-1)
+
+    def shapes_squared(self, x: Array) -> Array:
+        return np.tan(x[..., self.n_factor :]) ** 2
+
+
+class BallSkew(Symmetric):
+    """``D = LL'`` and ``Δ = L·v·sin|v|/|v|``, so that ``|λ| = |tan|v||``."""
+
+    def _loading(self, lower: Array) -> Array:
+        return lower[..., list(self.form.skew_terms)]
+
+    def angle(self, x: Array) -> Array:
+        """``|v|``."""
+        return np.sqrt((x[..., self.n_factor :] ** 2).sum(axis=-1))
+
+    def shapes_squared(self, x: Array) -> Array:
+        return np.tan(self.angle(x))[..., None] ** 2
+
+    def decode(self, x: Array) -> tuple[Array, Array]:
+        lower = self._lower(x)
+        inside = x[..., self.n_factor :] * np.sinc(self.angle(x) / np.pi)[..., None]
+        return _square(lower), _apply(self._loading(lower), inside)
+
+    def encode(self, dispersion: Array, skew: Array) -> Array:
+        lower = self.form.factor(dispersion)
+        inside = _apply(np.linalg.pinv(self._loading(lower), rcond=1e-7), skew)
+        length = np.maximum(np.linalg.norm(inside, axis=-1, keepdims=True), 1e-300)
+        direction = inside / length * np.arcsin(np.minimum(length, 1))
+        return np.concatenate([self._entries(lower), direction], axis=-1)
+
+    def sizes(self, x: Array) -> Array:
+        return np.concatenate(
+            [super().sizes(x), np.ones_like(x[..., self.n_factor :])], axis=-1
+        )
+
+
+class RootSkew(BallSkew):
+    """As ``BallSkew``, but with the symmetric root of ``D``, which defines λ.
+
+    It is needed to hold λ at zero for part of a block. That root has a kink where
+    ``D`` is singular, which squaring the diagonal of ``L`` smooths away.
+    """
+
+    @property
+    def _on_diagonal(self) -> Array:
+        return np.equal(*self.form.entries)
+
+    def _loading(self, lower: Array) -> Array:
+        finite = np.where(np.isfinite(lower), lower, 0.0)
+        return super()._loading(self.form.symmetric_factor(finite))
+
+    def _lower(self, x: Array) -> Array:
+        entries = x[..., : self.n_factor]
+        return super()._lower(np.where(self._on_diagonal, entries**2, entries))
+
+    def _entries(self, lower: Array) -> Array:
+        entries = super()._entries(lower)
+        return np.where(self._on_diagonal, np.sqrt(np.abs(entries)), entries)
+
+    def sizes(self, x: Array) -> Array:
+        sizes = super().sizes(x)
+        sizes[..., : self.n_factor] **= np.where(self._on_diagonal, 0.5, 1.0)
+        return sizes

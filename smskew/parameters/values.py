@@ -1,0 +1,80 @@
+"""One setting of the parameters, or a batch of them along leading axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from smskew.numerics.arrays import Array
+from smskew.storage.record import recorded
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """In the user's units. A tail's parameters include those that are held."""
+
+    fixed: Array  # β
+    scale: Array  # σ²
+    dispersion: Array  # D
+    delta: Array
+    tail: Array
+    delta_error: Array
+    error_tail: Array
+    error_cov: Array
+
+    @property
+    def tails(self) -> Array:
+        """The parameters of the effects' tail, then of the errors' own."""
+        return np.concatenate([self.tail, self.error_tail], axis=-1)
+
+
+@recorded("point")
+@dataclass(frozen=True)
+class Point:
+    """As the likelihood takes them.
+
+    In the scaled variables, and with σ divided out, the residual from the
+    location is ``e = [Z X y]·coefficients`` and ``V = Z·dispersion·Z' + C``.
+    """
+
+    #: (..., q + p + 1): minus the centring shift over σ, then −β/σ, then 1/σ.
+    coefficients: Array
+    dispersion: Array  # (..., q, q): D/σ²
+    skew: Array  # (..., q): Δ/σ
+    tail: Array  # (..., t)
+    error_skew: Array  # (...): the errors' Δ/σ
+    error_tail: Array  # (..., t)
+    error_cov: Array  # (..., r), as search coordinates
+
+    def __getitem__(self, which: Any) -> Point:
+        return Point(**{name: values[which] for name, values in vars(self).items()})
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def sigma(self) -> Array:
+        """σ in the units of the scaled response."""
+        return 1 / self.coefficients[..., -1]
+
+    @property
+    def tails(self) -> Array:
+        """The parameters of the effects' tail, then of the errors' own."""
+        return np.concatenate([self.tail, self.error_tail], axis=-1)
+
+    def repeated(self, count: int) -> Point:
+        """A batch of copies of one point."""
+        return self[None][np.zeros(count, dtype=int)]
+
+    def spread_out(self, most: int) -> Point:
+        """At most this many of a batch, evenly spaced."""
+        return self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
+
+    @staticmethod
+    def join(batches: Sequence[Point]) -> Point:
+        """Concatenate batches."""
+        fields = {k: [vars(batch)[k] for batch in batches] for k in vars(batches[0])}
+        return Point(**{k: np.concatenate(parts) for k, parts in fields.items()})

@@ -1,0 +1,1 @@
+"""Effects, forecasts and simulations, in the user's units."""

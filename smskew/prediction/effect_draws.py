@@ -1,0 +1,179 @@
+"""Joint draws of the parameters and of every subject's effects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from smskew.data.panel import Panel
+from smskew.likelihood.draws import draw_errors
+from smskew.likelihood.interface import Effects, Likelihood
+from smskew.likelihood.latent.blocks import shares_weight
+from smskew.likelihood.latent.effects import EffectsLaw
+from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw, fixed_effects
+from smskew.likelihood.problem import Problem
+from smskew.numerics.arrays import Array
+from smskew.numerics.draws import categorical
+from smskew.numerics.special import LOG_2PI
+from smskew.parameters import Point, Specification
+from smskew.storage.record import recorded
+
+#: The draws of a weight that two skewed parts share, in one conditional density.
+_WEIGHTS = 32
+
+
+@recorded("measure")
+@dataclass(frozen=True)
+class Measure:
+    """One draw of a Dirichlet process, in scaled units."""
+
+    weights: Array  # (C,)
+    atoms: Array  # (q, C)
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        """Effects, (q, *shape)."""
+        return self.atoms[:, rng.choice(len(self.weights), shape, p=self.weights)]
+
+    def log_terms(self, spec: Specification, panel: Panel, point: Point) -> Array:
+        """Each atom's share of each subject's density, (C, N), in scaled units."""
+        rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, point))
+        density = rows.log_density(fixed_effects(spec, point), self.atoms.T[..., None])
+        return density + np.log(self.weights)[:, None]
+
+
+@recorded("effect draws")
+@dataclass(frozen=True)
+class EffectDraws:
+    """``S`` draws, in scaled units, with the subjects in the order of their labels."""
+
+    points: Point
+    effects: Array  # (S, q, N)
+    weight: Array  # (S, N), the effects'
+    error_weight: Array
+    #: For a Dirichlet process: each draw's ``G``, and the subjects' clusters, (S, N).
+    measures: tuple[Measure, ...] = ()
+    labels: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def shown_weight(self, spec: Specification) -> Array:
+        """The errors' weights, unless their tail is normal."""
+        return self.weight if spec.error_tail.is_normal else self.error_weight
+
+    def moments(self, spec: Specification) -> Effects:
+        """In the user's units."""
+        effects = spec.scaling.effects @ self.effects
+        centred = effects - effects.mean(axis=0)
+        return Effects(
+            effects.mean(axis=0).T,
+            np.einsum("san,sbn->nab", centred, centred) / (len(self) - 1),
+            self.shown_weight(spec).mean(axis=0),
+            (1 / self.error_weight).mean(axis=0),
+        )
+
+    def responses(
+        self, problem: Problem, j: int, rng: np.random.Generator, new: bool = False
+    ) -> Array:
+        """The fitted rows with new errors, under one draw.
+
+        With ``new``, the subjects are new ones from that draw's ``G``.
+        """
+        spec, point, parts = problem.spec, self.points[j], []
+        for chunk in problem.panel.chunks:
+            own = chunk.subjects
+            effects, weight = self.effects[j][:, own], self.error_weight[j, own]
+            if new:
+                values = spec.error_values(point)
+                effects = self.measures[j].draw(rng, own.shape)
+                weight = spec.error_tail.sample(rng, len(own), values)
+            mean = fixed_effects(spec, point) @ chunk.columns[:, spec.q : -1]
+            mean += (chunk.columns[:, : spec.q] * effects).sum(axis=1)
+            errors = draw_errors(spec, chunk, point, weight[None], rng)
+            parts.append(mean[:, None] + point.sigma * errors)
+        offset = problem.design.rows.linear(spec.scaling.offset)
+        return offset + spec.scaling.spread * problem.panel.by_row(parts)[:, 0]
+
+    def conditional_loglike(self, problem: Problem) -> Iterator[Array]:
+        """Log densities given the effects alone, (a few draws, N).
+
+        A weight is integrated out even if the effects share it. Otherwise such a model
+        would be told more about each subject than those it is compared with.
+        """
+        spec, panel = problem.spec, problem.panel
+        order = np.argsort(panel.label_order)
+        for some in panel.batches(len(self)):
+            points = self.points[some]
+            rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
+            given = fixed_effects(spec, points), self.effects[some][..., order]
+            if shares_weight(spec):
+                density = _over_shared_weight(rows, EffectsLaw.of(spec, points), *given)
+            else:
+                density = rows.log_density(*given)
+            yield _relabelled(problem, density)
+
+    def mixture_loglike(self, problem: Problem) -> Iterator[Array]:
+        """Log densities given ``G``, with each subject's atom summed out, (1, N)."""
+        for j, measure in enumerate(self.measures):
+            terms = measure.log_terms(problem.spec, problem.panel, self.points[j])
+            total = np.logaddexp.reduce(terms, axis=0, keepdims=True)
+            yield _relabelled(problem, total)
+
+
+def new_draws(
+    likelihood: Likelihood,
+    panel: Panel,
+    points: Point,
+    rng: np.random.Generator,
+    measures: tuple[Measure, ...] = (),
+) -> EffectDraws:
+    """A draw at each point, from its own ``G`` if there are measures."""
+    if not measures:
+        effects, weight, error_weight = likelihood.draw_effects(panel, points, rng)
+        return EffectDraws(points, effects, weight, error_weight)
+    spec, parts = likelihood.spec, []
+    for some in panel.batches(len(points), 1 << 18):
+        atoms = [
+            measure.atoms[
+                :, categorical(rng, measure.log_terms(spec, panel, points[j]))
+            ]
+            for j, measure in list(enumerate(measures))[some]
+        ]
+        rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points[some]))
+        m, a = rows.forms(
+            rows.errors(fixed_effects(spec, points[some]), np.array(atoms))
+        )
+        parts.append(
+            (atoms, spec.error_tail.sample_posterior(rng, rows.n, m, a, rows.values))
+        )
+    effects, weight = (
+        np.concatenate(p)[..., panel.label_order] for p in zip(*parts, strict=True)
+    )
+    return EffectDraws(points, effects, np.ones_like(weight), weight)
+
+
+def _over_shared_weight(
+    rows: ErrorRows, law: EffectsLaw, fixed: Array, effects: Array
+) -> Array:
+    """``log f(y, b) − log f(b)``, each a kernel of the one tail, (..., N)."""
+    tail, values, q = rows.spec.tail, rows.values, np.full(1, rows.spec.q)
+    _, m_b, a_b = law.forms(effects)
+    m_e, a_e = rows.forms(rows.errors(fixed, effects))
+    n, m = rows.n + q, m_b + m_e
+    joint = tail.log_kernel(n, m, a_e if a_b is None else a_b, values)
+    if a_b is not None and a_e is not None:
+        # A kernel holds one Φ, so the errors' is averaged over draws of the weight.
+        rng, total = np.random.default_rng(0), np.array(-np.inf)
+        for _ in range(_WEIGHTS):
+            root = np.sqrt(tail.sample_posterior(rng, n, m, a_b, values))
+            total = np.logaddexp(total, special.log_ndtr(root * a_e))
+        joint = joint + total + np.log(2 / _WEIGHTS)
+    own = tail.log_kernel(q, m_b, a_b, values)
+    return joint - own - (rows.logdet + rows.n * LOG_2PI) / 2
+
+
+def _relabelled(problem: Problem, densities: Array) -> Array:
+    """In the order of the labels, and in the user's units."""
+    unit = problem.design.rows.sizes * np.log(problem.spec.scaling.spread)
+    return densities[:, problem.panel.label_order] - unit

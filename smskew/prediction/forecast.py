@@ -1,0 +1,117 @@
+"""The distribution of further responses, given each subject's observed rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.design import take_rows
+from smskew.likelihood.interface import Ahead, Predictive
+from smskew.likelihood.problem import Problem
+from smskew.numerics.arrays import Array
+from smskew.parameters import Point
+from smskew.prediction.effect_draws import EffectDraws
+from smskew.prediction.mixture import NormalMixture, given_effects
+from smskew.prediction.new_rows import NewRows, on_table, read_tables
+
+#: The fewest normal components in a row's mixture, and the rows handled at a time.
+_COMPONENTS, _ROWS = 4000, 500
+#: The fewest draws of the effects, where each needs a short chain.
+_CHAINS = 400
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Each complete new row is ``origin + scale·x``, in the user's units."""
+
+    x: Predictive
+    origin: Array
+    scale: Array | float = 1.0
+
+    @classmethod
+    def at(cls, new: NewRows, point: Point) -> Forecast:
+        """Given the parameters."""
+        origin, scale = new.location(point), new.spec.scaling.spread * point.sigma
+        if not len(origin):
+            return cls(NormalMixture(*np.zeros((4, 1, 0))), origin)
+        ahead = []
+        for batch in new.batches:
+            z, carried, noise = new.regression(batch, point)
+            origin[batch.rows] += scale * carried
+            ahead.append(Ahead(batch.rows, batch.chunk, batch.who, z, noise))
+        return cls(new.problem.likelihood.predictive(ahead, point), origin, scale)
+
+    @classmethod
+    def over(
+        cls,
+        new: NewRows,
+        points: Point,
+        stored: EffectDraws | None,
+        rng: np.random.Generator | None,
+    ) -> Forecast:
+        """Averaged over a batch of points; ``stored`` has any effects drawn with them.
+
+        The moments are exact, unless the effects come as draws. For the quantiles the
+        latent variables are drawn, which needs ``rng`` and leaves normal components.
+        """
+        zero = np.zeros(len(new.rows.codes))
+        if stored is not None:
+            return cls(
+                given_effects(new, points, stored, np.random.default_rng(rng)), zero
+            )
+        count, moments, parts = -(-_COMPONENTS // len(points)), [], []
+        for j in range(len(points)):
+            each = cls.at(new, points[j])
+            moments.append((each.mean(), each.standard_deviation() ** 2))
+            if rng and (normals := each.x.normals(count, rng)) is not None:
+                parts.append(
+                    (each.origin + each.scale * normals[0], each.scale * normals[1])
+                )
+        if rng and not parts:
+            enough = points[np.arange(max(len(points), _CHAINS)) % len(points)]
+            drawn = given_effects(new, enough, None, rng)
+            parts.append((drawn.centres, drawn.spreads))
+        means, variances = np.array(moments).swapaxes(0, 1)
+        components = np.concatenate(parts, axis=1) if parts else (means, variances)
+        return cls(NormalMixture(means, variances, *components), zero)
+
+    def mean(self) -> Array:
+        return self.origin + self.scale * self.x.mean()
+
+    def standard_deviation(self) -> Array:
+        return self.scale * np.sqrt(self.x.variance())
+
+    def quantiles(self, probabilities: list[float]) -> Array:
+        """(len(probabilities), rows)."""
+        return self.origin + self.scale * self.x.quantiles(np.array(probabilities)).T
+
+    def table(self, alpha: float | None) -> dict[str, Array]:
+        """The ``mean`` and ``se``, and given ``alpha`` the ``lower`` and ``upper``."""
+        table = {"mean": self.mean(), "se": self.standard_deviation()}
+        if alpha is not None:
+            table["lower"], table["upper"] = self.quantiles([alpha / 2, 1 - alpha / 2])
+        return table
+
+
+def averaged_forecast(
+    problem: Problem,
+    points: Point,
+    new: Any,
+    history: Any,
+    alpha: float | None,
+    rng: Any,
+    stored: EffectDraws | None = None,
+) -> pd.DataFrame:
+    """The table of :meth:`Forecast.over`, on the new table's index."""
+    rows, sources = read_tables(problem, new, history)
+    count, tables = len(rows.codes), []
+    rng = np.random.default_rng(rng) if alpha or stored else None
+    for which in np.split(np.arange(count), range(_ROWS, count, _ROWS)):
+        part = NewRows(problem, take_rows(rows, which), sources)
+        tables.append(Forecast.over(part, points, stored, rng).table(alpha))
+    return on_table(
+        rows, {k: np.hstack([each[k] for each in tables]) for k in tables[0]}
+    )

@@ -1,0 +1,189 @@
+"""The model at given parameters: its likelihood, derivatives and draws."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.likelihood.objective import Objective
+from smskew.numerics.arrays import Array
+from smskew.numerics.newton import Evaluation
+from smskew.parameters.given import assemble
+from smskew.prediction.simulation import labelled_responses
+from smskew.results.delegation import Delegate
+
+
+class AtParameters(Delegate):
+    """The methods of a model that build or take a ``params`` vector."""
+
+    def make_params(
+        self,
+        *,
+        fe_params: Any,
+        dispersion_re: Any,
+        scale: float,
+        delta_re: Any = None,
+        skew_re: Any = None,
+        delta_error: float | None = None,
+        skew_error: float | None = None,
+        tail_params: Any = None,
+        corr_params: Any = None,
+    ) -> pd.Series:
+        """Put parameters together as a checked ``params`` vector.
+
+        Parameters
+        ----------
+        fe_params, dispersion_re, scale, tail_params, corr_params
+            As the results' attributes of the same names.
+        delta_re, skew_re : array_like, optional
+            The skewness as Δ or as λ, for every random effect. By default, none.
+        delta_error, skew_error : float, optional
+            The same for the errors.
+
+        Returns
+        -------
+        Series
+        """
+        values = assemble(
+            self._problem.layout,
+            fe_params,
+            dispersion_re,
+            scale,
+            delta_re=delta_re,
+            skew_re=skew_re,
+            delta_error=delta_error,
+            skew_error=skew_error,
+            tail_params=tail_params,
+            corr_params=corr_params,
+        )
+        return pd.Series(values, index=self.owner.param_names)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood at ``params``; restricted for the model of a REML fit.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        float
+        """
+        return self._problem.loglike(
+            self._problem.layout.point(params), self.owner.reml
+        )
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Each subject's log density at ``params``.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
+        problem = self._problem
+        point = problem.layout.point(params)
+        return problem.likelihood.log_density(problem.panel, point[None])[0]
+
+    def _objective(self, params: Any) -> tuple[Objective, Array]:
+        layout = self._problem.layout
+        layout.point(params)
+        likelihood, panel = self._problem.likelihood, self._problem.panel
+        return likelihood.objective(layout, panel, self.owner.reml), layout.vector(
+            params
+        )
+
+    def _derivatives(self, params: Any) -> Evaluation:
+        objective, x = self._objective(params)
+        at = objective.evaluate(x[None])
+        if not np.isfinite(at.value[0]):
+            raise ValueError(
+                "The log-likelihood has no two-sided derivatives at this edge of its "
+                "parameters."
+            )
+        return at
+
+    def score(self, params: Any) -> Array:
+        """The gradient of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._derivatives(params).gradient[0]
+
+    def score_obs(self, params: Any) -> Array:
+        """The gradient of each subject's log density, (subjects, parameters).
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
+        objective, x = self._objective(params)
+        return objective.scores(x)
+
+    def hessian(self, params: Any) -> Array:
+        """The Hessian of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._derivatives(params).hessian[0]
+
+    def information(self, params: Any) -> Array:
+        """The observed information: minus the Hessian.
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return -self.hessian(params)
+
+    def simulate(
+        self, params: Any, nsim: int | None = None, rng: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw responses at the model's rows from given parameters.
+
+        Parameters
+        ----------
+        params : array_like
+            See :meth:`make_params`.
+        nsim : int, optional
+            The number of data sets. By default one, as a Series.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of the model's rows, with a column for each data set.
+        """
+        return labelled_responses(
+            self._problem, self._problem.layout.point(params), nsim, rng
+        )

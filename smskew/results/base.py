@@ -1,0 +1,153 @@
+"""What a fit and a posterior both offer."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+
+from smskew import storage
+from smskew.inference.combinations import Combinations
+from smskew.likelihood.interface import Effects
+from smskew.likelihood.problem import Problem
+from smskew.results.delegation import attribute, method
+from smskew.results.estimates import LabelledEstimates, Summaries
+from smskew.results.marginal_means import MarginalMeans, marginal_means
+from smskew.results.prediction import Predictions
+
+
+class Results(storage.Stored):
+    """A subclass supplies the numbers, and the delegates label them."""
+
+    model: Any
+    _problem: Problem
+    #: The estimator's record, which is the last argument of the constructor.
+    _OUTCOME: str
+    #: Cached values that need the rows, and are kept when those go.
+    _SURVIVORS: tuple[str, ...]
+
+    fe_params = attribute(LabelledEstimates, LabelledEstimates.fe_params)
+    dispersion_re = attribute(LabelledEstimates, LabelledEstimates.dispersion_re)
+    cov_re = attribute(LabelledEstimates, LabelledEstimates.cov_re)
+    var_resid = attribute(LabelledEstimates, LabelledEstimates.var_resid)
+    delta_re = attribute(LabelledEstimates, LabelledEstimates.delta_re)
+    skew_re = attribute(LabelledEstimates, LabelledEstimates.skew_re)
+    delta_error = attribute(LabelledEstimates, LabelledEstimates.delta_error)
+    skew_error = attribute(LabelledEstimates, LabelledEstimates.skew_error)
+    tail_params = attribute(LabelledEstimates, LabelledEstimates.tail_params)
+    corr_params = attribute(LabelledEstimates, LabelledEstimates.corr_params)
+
+    random_effects_frame = attribute(Predictions, Predictions.random_effects_frame)
+    random_effects = attribute(Predictions, Predictions.random_effects)
+    random_effects_cov = attribute(Predictions, Predictions.random_effects_cov)
+    subject_weights = attribute(Predictions, Predictions.subject_weights)
+    fittedvalues = attribute(Predictions, Predictions.fittedvalues)
+    resid = attribute(Predictions, Predictions.resid)
+    predict = method(Predictions, Predictions.predict)
+
+    @cached_property
+    def _summaries(self) -> Summaries:
+        raise NotImplementedError
+
+    @cached_property
+    def _effects(self) -> Effects:
+        raise NotImplementedError
+
+    def _conditional_mean(self, new: Any) -> pd.Series:
+        """The mean of ``forecast``."""
+        raise NotImplementedError
+
+    def _mean_coefficients(self) -> Combinations:
+        """β and, where they are not zero, the means of the effects and of an error."""
+        raise NotImplementedError
+
+    def marginal_means(
+        self,
+        factor: str | Sequence[str],
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        alpha: float = 0.05,
+    ) -> MarginalMeans:
+        """Estimate the population's mean at each level of a factor, as emmeans does.
+
+        The levels of the other factors have equal weights, and covariates are at their
+        means over the fitted rows. A covariate with only two values counts as a factor.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            The variables whose levels are shown, and can be compared.
+        by : str or list of str, optional
+            Show and compare them at each level of these.
+        at : dict, optional
+            A value, or a list, for any variable, in place of its levels or mean.
+        alpha : float
+            One minus the level of the intervals.
+
+        Returns
+        -------
+        MarginalMeans
+            With ``table``, ``contrasts()`` and ``plot()``.
+        """
+        source = self._mean_coefficients()
+        return marginal_means(self._problem, source, factor, by, at, alpha)
+
+    def _rebuild(self, state: dict[str, Any]) -> None:
+        build: Any = type(self).__init__
+        build(self, state["model"], state["_problem"], state[self._OUTCOME])
+
+    def _keeps(self, name: str) -> bool:
+        lasting = name in self._SURVIVORS and not self._problem.has_data
+        return lasting or super()._keeps(name)
+
+    def _survivors(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._SURVIVORS}
+
+    def remove_data(self) -> None:
+        """Discard the fitted rows, so that the results can be stored without them.
+
+        The estimates, tests of them, the summary and ``predict(new)`` still work, and
+        so does ``forecast`` for new subjects or with ``history``. The group labels
+        and the predicted effects stay. The model that was fitted keeps its own data.
+        """
+        if not self._problem.has_data:
+            return
+        survivors, problem = self._survivors(), self._problem.without_data()
+        arrays = ("endog", "exog", "exog_re")
+        own = {k: v for k, v in self.model._state().items() if k not in arrays}
+        model = object.__new__(type(self.model))
+        model._restore(own | {"_problem": problem})
+        state = self._state() | survivors | {"model": model, "_problem": problem}
+        vars(self).clear()
+        self._restore(state)
+
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        """Pickle the results in a format that every later release opens.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write.
+        remove_data : bool
+            Save them as after :meth:`remove_data`. This object is not changed.
+        """
+        saved = copy.copy(self)
+        if remove_data:
+            saved.remove_data()
+        storage.write(saved, fname)
+
+    @classmethod
+    def load(cls, fname: storage.File) -> Self:
+        """Open saved results. That runs code, so open only files that you trust.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            What :meth:`save` wrote.
+
+        Returns
+        -------
+        The results that were saved.
+        """
+        return storage.load(fname)

@@ -1,0 +1,48 @@
+"""How a model or its results hands a job to a delegate, and offers it as its own."""
+
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from smskew.likelihood.problem import Problem
+from smskew.ml import Fit
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+class Delegate:
+    """Does one job for its owner. It is made for each call, and keeps nothing."""
+
+    def __init__(self, owner: Any) -> None:
+        self.owner = owner
+        self._problem: Problem = owner._problem
+
+
+class FitDelegate(Delegate):
+    """For the results of a fit."""
+
+    def __init__(self, owner: Any) -> None:
+        super().__init__(owner)
+        self._fit: Fit = owner._fit
+        self._point = self._fit.point
+
+
+def method(
+    delegate: type[Delegate], function: Callable[Concatenate[Any, Arguments], Result]
+) -> Callable[Concatenate[Any, Arguments], Result]:
+    """A delegate's method, with its signature and its docstring."""
+
+    @wraps(function)
+    def forward(
+        self: Any, /, *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> Result:
+        return function(delegate(self), *args, **kwargs)
+
+    return forward
+
+
+def attribute(delegate: type[Delegate], member: Any) -> Any:
+    """A delegate's property. If that is cached, the owner keeps the value."""
+    cached = isinstance(member, cached_property)
+    return type(member)(method(delegate, member.func if cached else member.fget))

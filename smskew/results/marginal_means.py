@@ -1,0 +1,202 @@
+"""Marginal means, and comparisons between them."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.inference.combinations import Combinations
+from smskew.inference.reference_grid import variables_named, weights
+from smskew.likelihood.problem import Problem
+from smskew.numerics.arrays import Array
+from smskew.numerics.intervals import check_alpha
+from smskew.numerics.multiplicity import STEPWISE, alpha_of_each, stepwise
+from smskew.plots.means import plot_means
+from smskew.storage import Stored
+from smskew.storage.record import recorded
+
+_DEFAULTS = {"pairwise": "tukey", "reference": "dunnett"}
+_ADJUSTMENTS = ("tukey", "dunnett", "mvt", *STEPWISE, "none")
+
+
+@recorded("marginal means")
+@dataclass(frozen=True, repr=False)
+class MarginalMeans(Stored):
+    """The population's mean response at each level of some factors.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``mean``, ``se``, ``df``, ``lower`` and ``upper``, indexed by the ``by``
+        variables and then the factors. A mean that cannot be estimated is NaN.
+    alpha : float
+        One minus the level of the intervals.
+    """
+
+    table: pd.DataFrame
+    alpha: float
+    _response: str
+    _n_by: int
+    _rows: Array
+    _source: Combinations
+
+    def contrasts(
+        self,
+        kind: str = "pairwise",
+        adjust: str | None = None,
+        *,
+        reference: Any = None,
+        alpha: float | None = None,
+    ) -> pd.DataFrame:
+        """Compare the means, within each level of ``by``.
+
+        Parameters
+        ----------
+        kind : {"pairwise", "reference"}
+            Each mean less each later one, or each less that of a reference level.
+        adjust : str, optional
+            The correction for multiplicity, within each level of ``by``: "tukey" (the
+            default for pairs), "dunnett" or "mvt" (the multivariate t; the default
+            against a reference), "bonferroni", "sidak", "holm", "fdr" or "none".
+            "holm" and "fdr" have Bonferroni's intervals.
+        reference : label, optional
+            The reference level. By default, the first.
+        alpha : float, optional
+            One minus the level of the intervals. By default, that of the means.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``df``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        alpha = self.alpha if alpha is None else alpha
+        check_alpha(alpha)
+        adjust = _adjustment(kind, adjust)
+        index, by = self.table.index, list(self.table.index.names[: self._n_by])
+        levels = index.droplevel(by).unique() if by else index
+        pairs = _pairs(levels, kind, reference)
+        labels = [f"{_label(levels[i])} - {_label(levels[j])}" for i, j in pairs]
+        first, second = np.array(pairs).T
+        tables = []
+        for rows in np.split(self._rows, len(index) // len(levels)):
+            differences = rows[first] - rows[second]
+            # What cancels must cancel exactly, lest a coefficient with no standard
+            # error take that of the difference with it.
+            differences[np.abs(differences) < 1e-12 * np.abs(rows[first])] = 0.0
+            tables.append(_compared(self._source, differences, adjust, alpha))
+        groups = index[:: len(levels)]
+        keys = (
+            [(*group[: len(by)], label) for group in groups for label in labels]
+            if by
+            else []
+        )
+        names = (
+            pd.MultiIndex.from_tuples(keys, names=[*by, "contrast"])
+            if by
+            else pd.Index(labels, name="contrast")
+        )
+        return pd.concat(tables).set_axis(names)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the means with their intervals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_means(self.table, self._response, self.alpha, ax)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Marginal means of {self._response}, with "
+            f"{100 * (1 - self.alpha):g}% intervals",
+            self.table.to_string(float_format="{:.5g}".format),
+        ]
+        if self.table["se"].isna().any():
+            lines.append("NaN marks what these data cannot estimate.")
+        return "\n".join(lines)
+
+
+def marginal_means(
+    problem: Problem, source: Combinations, factor: Any, by: Any, at: Any, alpha: float
+) -> MarginalMeans:
+    """``source`` has β, then any means of the effects and of an error."""
+    check_alpha(alpha)
+    if not isinstance(at, Mapping | None):
+        raise TypeError(f"at must be a dict such as {{'t': [0, 6]}}; got {at!r}.")
+    own, outer = (
+        variables_named(problem, *pair) for pair in ((factor, "factor"), (by, "by"))
+    )
+    if not own or len({*own, *outer}) < len(own + outer):
+        raise ValueError("Name at least one factor, and none twice.")
+    index, rows = weights(
+        problem, outer + own, at or {}, shifted=len(source) > problem.spec.p
+    )
+    source = source if len(source) == rows.shape[1] else source.with_a_constant()
+    index = index if index.nlevels > 1 else index.get_level_values(0)
+    table = _compared(source, rows, "none", alpha).drop(columns="pvalue")
+    table = table.rename(columns={"estimate": "mean"}).set_axis(index)
+    return MarginalMeans(
+        table, alpha, problem.design.names.response, len(outer), rows, source
+    )
+
+
+def _adjustment(kind: str, adjust: str | None) -> str:
+    if kind not in _DEFAULTS:
+        raise ValueError(f"kind must be one of {list(_DEFAULTS)}; got {kind!r}.")
+    name = _DEFAULTS[kind] if adjust is None else str(adjust).lower()
+    if name not in _ADJUSTMENTS:
+        raise ValueError(f"adjust must be one of {_ADJUSTMENTS}; got {adjust!r}.")
+    if name == "tukey" and kind != "pairwise":
+        raise ValueError('"tukey" is for all the pairs. Use adjust="dunnett".')
+    return name
+
+
+def _pairs(levels: pd.Index, kind: str, reference: Any) -> list[tuple[int, int]]:
+    if len(levels) < 2:
+        raise ValueError(
+            "There is only one mean, so nothing to compare. For a covariate, give its "
+            f"values, as in at={{{levels.names[-1]!r}: [0, 1]}}."
+        )
+    if kind == "pairwise":
+        if reference is not None:
+            raise ValueError('reference= needs kind="reference".')
+        return list(itertools.combinations(range(len(levels)), 2))
+    if reference is not None and reference not in list(levels):
+        raise ValueError(f"reference must be one of {list(levels)}; got {reference!r}.")
+    base = 0 if reference is None else list(levels).index(reference)
+    return [(j, base) for j in range(len(levels)) if j != base]
+
+
+def _label(level: Any) -> str:
+    return " ".join(map(str, level)) if isinstance(level, tuple) else str(level)
+
+
+def _compared(
+    source: Combinations, rows: Array, adjust: str, alpha: float
+) -> pd.DataFrame:
+    """A family of tests, of which those that can be made are adjusted together."""
+    table, known = np.full((6, len(rows)), np.nan), ~np.isnan(rows).any(axis=1)
+    table[:3, known] = source.each(rows[known])
+    usable = (table[1] > 0) & (table[2] > 0)
+    rows = rows[usable]
+    if adjust == "none" or len(rows) < 2:
+        table[3:, usable] = source.separately(rows, alpha)
+    elif adjust in STEPWISE:
+        pvalues, *limits = source.separately(
+            rows, alpha_of_each(alpha, len(rows), adjust)
+        )
+        table[3:, usable] = stepwise(pvalues, adjust), *limits
+    else:
+        means = int(np.ceil(np.sqrt(2 * len(rows)))) if adjust == "tukey" else None
+        table[3:, usable] = source.together(rows, alpha, means)
+    columns = ["estimate", "se", "df", "pvalue", "lower", "upper"]
+    return pd.DataFrame(table.T, columns=columns)
