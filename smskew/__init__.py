@@ -5,7 +5,7 @@ import importlib.util
 from typing import TYPE_CHECKING, Any
 
 # statsmodels sets warning filters when imported, which must not follow the user's own.
-import statsmodels.regression.mixed_linear_model  # noqa: F401
+import statsmodels.regression.mixed_linear_model
 
 from smskew.legacy import paths
 

@@ -282,7 +282,8 @@ def test_a_column_named_like_a_parameter(name, column, engine):
         quoted = f"Q({column!r})" if engine == "patsy" else f"`{column}`"
     formula = f"y ~ center(x) + C(arm) + {quoted} + (1 + t | id)"
     data = study().assign(**{column: lambda table: table["t"]})
-    result, expected = build(data, name, formula, engine=engine).fit(), tidy(name)
+    result = build(data, name, formula, engine=engine).fit()
+    expected = build(data, name, engine=engine).fit()
     assert result.params.index.is_unique
     for read in ("params", "bse", "scale", "tail_params", "corr_params", "delta_error"):
         assert_close(getattr(result, read), getattr(expected, read))

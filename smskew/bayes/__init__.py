@@ -2,5 +2,3 @@
 
 from smskew.bayes.priors import Priors
 from smskew.bayes.sampler import Plan, Sample, sample
-
-__all__ = ["Plan", "Priors", "Sample", "sample"]

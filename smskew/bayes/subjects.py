@@ -54,8 +54,7 @@ class SubjectPosterior:
         """Those that were kept, or else the same new ones each time."""
         count = _FEW if self.problem.likelihood.cost else _SOME
         return self.sample.effects or self.draws_at(
-            self.points.spread_out(count),
-            np.random.default_rng(self.sample.seed),
+            self.points.spread_out(count), np.random.default_rng(self.sample.seed)
         )
 
     @property

@@ -7,19 +7,3 @@ from smskew.correlation.structure import DENSE_LIMIT, Correlation
 from smskew.data.times import Times
 from smskew.numerics.factors import Factor, Factoriser
 from smskew.numerics.parameter import Edge, Nesting, Parameter
-
-__all__ = [
-    "AR",
-    "ARMA",
-    "CAR1",
-    "DEC",
-    "DENSE_LIMIT",
-    "CompoundSymmetry",
-    "Correlation",
-    "Edge",
-    "Factor",
-    "Factoriser",
-    "Nesting",
-    "Parameter",
-    "Times",
-]

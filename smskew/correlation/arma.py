@@ -47,9 +47,8 @@ def _partials(coefficients: Array) -> Array:
     partials = np.array(coefficients, dtype=float)
     for k in range(partials.shape[-1] - 1, 0, -1):
         last, rest = partials[..., k, None], partials[..., :k]
-        partials[..., :k] = (rest + last * rest[..., ::-1]) / np.maximum(
-            1 - last**2, 1e-300
-        )
+        left = np.maximum(1 - last**2, 1e-300)
+        partials[..., :k] = (rest + last * rest[..., ::-1]) / left
     return partials
 
 
@@ -57,9 +56,7 @@ def _autocorrelations(partials: Array, lags: Array) -> Array:
     """Of an autoregression at whole lags, by repeated squaring of its companion."""
     order = partials.shape[-1]
     if order == 0:
-        return np.broadcast_to(lags == 0, partials.shape[:-1] + lags.shape).astype(
-            float
-        )
+        return (lags == 0) + np.zeros(partials.shape[:-1] + lags.shape)
     if order == 1:
         return partials**lags
     table = _predictors(partials)
@@ -195,9 +192,8 @@ class ARMA(Correlation):
         self._typical_steps = max(times.typical_gap / self.step, 1.0)
 
     def check(self, times: Times) -> None:
-        wrong = times.later[
-            self.unreachable(times.gaps) | (times.gaps < self._step / 2)
-        ]
+        gaps = times.gaps
+        wrong = times.later[self.unreachable(gaps) | (gaps < self._step / 2)]
         if len(wrong):
             times.require_distinct(repr(self))
             row = wrong[0]

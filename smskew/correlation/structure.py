@@ -150,9 +150,7 @@ class _DenseFactoriser:
             np.abs(patterns[:, None] - patterns)[pairs], return_inverse=True
         )
         # Entries of the table [0, 1, correlations...]: padding is the identity.
-        self.entries = np.repeat(
-            np.eye(size, dtype=np.int32)[..., None], len(first), -1
-        )
+        self.entries = np.eye(size, dtype=np.int32)[..., None].repeat(len(first), -1)
         self.entries[pairs] = place + 2
         self.structure = structure
 
@@ -160,6 +158,4 @@ class _DenseFactoriser:
         table = np.zeros((*x.shape[:-1], len(self.lags) + 2))
         table[..., 1] = 1
         table[..., 2:] = self.structure.at_lags(x, self.lags)
-        return DenseFactor(
-            cholesky(np.take(table, self.entries, axis=-1)), self.pattern
-        )
+        return DenseFactor(cholesky(table.take(self.entries, axis=-1)), self.pattern)

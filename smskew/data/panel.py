@@ -89,9 +89,8 @@ class Chunk:
     def cells(self) -> int:
         """The size of the largest array that one evaluation needs."""
         n, width, count = self.columns.shape
-        return (
-            max(n, self.q + 1) * count * max(width, self.q**2, n if self.dense else 0)
-        )
+        widest = max(width, self.q**2, n if self.dense else 0)
+        return max(n, self.q + 1) * count * widest
 
     def take(self, which: Indices) -> Chunk:
         """The chunk of the subjects at these positions, which may repeat."""
@@ -193,17 +192,10 @@ class Panel:
 
     def whitened(self, correlation: Array) -> Panel:
         """The data with independent errors, given the correlation's coordinates."""
-        return Panel(
-            tuple(
-                replace(
-                    c,
-                    columns=c.factor(correlation).whiten(c.columns),
-                    structure=None,
-                    dense=False,
-                )
-                for c in self.chunks
-            )
-        )
+        plain = (replace(c, structure=None, dense=False) for c in self.chunks)
+        white = (c.factor(correlation).whiten(c.columns) for c in self.chunks)
+        pairs = zip(plain, white, strict=True)
+        return Panel(tuple(replace(c, columns=columns) for c, columns in pairs))
 
     def thinned(self, share: float) -> Panel:
         """A reproducible sample of about this share of the subjects."""

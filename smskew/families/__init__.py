@@ -17,27 +17,3 @@ from smskew.families.family import (
 from smskew.families.pairing import pair_families, share_a_weight
 from smskew.families.tail import HALF_NORMAL_MEAN, Moments, Tail, Values, unpack
 from smskew.numerics.parameter import Edge, Parameter
-
-__all__ = [
-    "FAMILY_NAMES",
-    "HALF_NORMAL_MEAN",
-    "ContaminatedNormal",
-    "DirichletProcess",
-    "Edge",
-    "Family",
-    "Moments",
-    "Normal",
-    "Parameter",
-    "SahuSkewNormal",
-    "SkewContaminatedNormal",
-    "SkewNormal",
-    "SkewSlash",
-    "SkewT",
-    "Slash",
-    "StudentT",
-    "Tail",
-    "Values",
-    "pair_families",
-    "share_a_weight",
-    "unpack",
-]

@@ -13,12 +13,7 @@ from smskew.correlation import AR, ARMA, Correlation
 from smskew.correlation.arma import MOST_LAGS
 from smskew.correlation.filtered import Filtered
 from smskew.data.panel import Panel, sort_rows
-from smskew.inference.score import (
-    ScoreTest,
-    chi_square,
-    efficient,
-    without_pinned,
-)
+from smskew.inference.score import ScoreTest, chi_square, efficient, without_pinned
 from smskew.likelihood.dense import is_invertible
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.problem import Problem

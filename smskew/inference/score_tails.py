@@ -13,11 +13,7 @@ import pandas as pd
 from scipy import special
 
 from smskew.data.panel import Panel
-from smskew.inference.score import (
-    ScoreTest,
-    efficient,
-    without_pinned,
-)
+from smskew.inference.score import ScoreTest, efficient, without_pinned
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.forms import forms_at
 from smskew.likelihood.problem import Problem

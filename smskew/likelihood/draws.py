@@ -44,10 +44,8 @@ def draw_subjects(
     effects += np.tensordot(loadings, skewing[: spec.effects.n_skewing], 1)
     effects /= np.sqrt(weight)
     if not spec.shared:
-        weight = spec.own_tail.sample(rng, count, unpack(point.error_tail)).reshape(
-            shape
-        )
-    return effects, weight
+        weight = spec.own_tail.sample(rng, count, unpack(point.error_tail))
+    return effects, weight.reshape(shape)
 
 
 def draw_errors(
@@ -62,9 +60,8 @@ def draw_errors(
     errors *= chunk.observed[:, None]
     shift, skewness = np.zeros(1), spec.error_skew
     if skewness.size:
-        loadings = skewness.loadings(point.error_skew[None], chunk, point.error_cov)[
-            :, None
-        ]
+        ratio = point.error_skew[None]
+        loadings = skewness.loadings(ratio, chunk, point.error_cov)[:, None]
         # Remove the loadings' share of the normal errors, and put a half-normal there.
         along, squared = (
             skewness.by_variable(loadings * v, 0) for v in (errors, loadings)

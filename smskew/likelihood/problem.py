@@ -85,9 +85,8 @@ class Problem:
         constant = rows.exog.mean(axis=0) @ scaling.fixed
         errors = ErrorSkewness.of(options.families[1], constant, times, bool(structure))
         problem = cls(design, options, scaling, structure, errors)
-        return problem._with(
-            Panel.build(rows, order, times, scaling, structure), problem
-        )
+        panel = Panel.build(rows, order, times, scaling, structure)
+        return problem._with(panel, problem)
 
     def _with(self, panel: Panel, same: Problem) -> Problem:
         """Given its packed rows, and the likelihood of the same model."""
@@ -121,10 +120,9 @@ class Problem:
     def likelihood(self) -> Likelihood:
         """The one place where the way of integrating is chosen."""
         spec, effects = self.spec, self.re_family
-        closed = spec.has_partner_errors and not (
-            effects.coordinatewise or spec.process
-        )
-        return ClosedForm(spec) if closed else Integrated(spec)
+        if effects.coordinatewise or spec.process or not spec.has_partner_errors:
+            return Integrated(spec)
+        return ClosedForm(spec)
 
     @cached_property
     def layout(self) -> Layout:

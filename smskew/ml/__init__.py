@@ -1,5 +1,3 @@
 """Estimation by maximum likelihood."""
 
 from smskew.ml.fit import Fit, Settings, fit
-
-__all__ = ["Fit", "Settings", "fit"]

@@ -101,9 +101,8 @@ def _errors_are_effects(problem: Problem) -> bool:
         return False
     for chunk in problem.panel.chunks:
         z = np.moveaxis(chunk.columns[:, : spec.q], 1, 0)
-        products = (
-            z[spec.effects.entries[0], :, None] * z[spec.effects.entries[1], None]
-        )
+        rows, columns = spec.effects.entries
+        products = z[rows, :, None] * z[columns, None]
         products = products + products.swapaxes(1, 2)
         equations.append(products.reshape(len(products), -1).T)
         targets.append((np.eye(z.shape[1])[..., None] * chunk.observed).ravel())

@@ -28,12 +28,7 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.newton import Evaluation, climb
 from smskew.numerics.probit_posterior import beyond_the_mode
 from smskew.numerics.stencil import Stencil
-from smskew.parameters import (
-    Parameterization,
-    Penalty,
-    Point,
-    Specification,
-)
+from smskew.parameters import Parameterization, Penalty, Point, Specification
 from smskew.storage.record import recorded
 
 #: A peak this far below the highest has no weight.
@@ -64,9 +59,8 @@ class Peak:
     def at(cls, coords: Parameterization, x: Array, root: Array) -> Peak:
         """``root`` is a square root of the covariance of the coordinates ``x``."""
         stencil = Stencil(x[None], coords.steps(x[None]))
-        return cls(
-            coords.decode(stencil.points(cross=False)[0]), root / stencil.steps.T
-        )
+        around = coords.decode(stencil.points(cross=False)[0])
+        return cls(around, root / stencil.steps.T)
 
     @property
     def point(self) -> Point:
@@ -161,12 +155,9 @@ def find_regularized(problem: Problem, maximum: Point) -> Regularized | None:
             maximum, True, _ShapePenalty(columns + directions)
         )
         x, steps = objective.approach(_starts(objective, x), _STEPS, _WINDOW)
-        ends = climb(objective, x, steps, None, _TOLERANCE, _WINDOW).ends.distinct(
-            _WINDOW
-        )
-        peaks = [
-            _peak(objective, ends[j : j + 1], ends.value[0]) for j in range(len(ends))
-        ]
+        climbs = climb(objective, x, steps, None, _TOLERANCE, _WINDOW)
+        ends, top = climbs.ends.distinct(_WINDOW), climbs.ends.value.max()
+        peaks = [_peak(objective, ends[j : j + 1], top) for j in range(len(ends))]
     total = sum(peak.weight for peak in peaks)
     if not total > 0:
         return None

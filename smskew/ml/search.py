@@ -121,11 +121,10 @@ class Search:
         again = self.climb(likelihood, panel, [peaks.points(4), *starts], final)
         # The record should lead back to a start, not to a peak that was carried over.
         origin = again if again.height > peaks.height + SAME_PEAK else peaks
+        which = np.minimum(range(len(again.ends)), len(origin.ends) - 1)
         return replace(
             again,
-            starts=origin.starts[
-                np.minimum(range(len(again.ends)), len(origin.ends) - 1)
-            ],
+            starts=origin.starts[which],
             iterations=origin.iterations,
             n_starts=peaks.n_starts + sum(map(len, starts)),
             skew_gain=peaks.skew_gain,

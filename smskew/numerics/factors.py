@@ -80,9 +80,8 @@ class DenseFactor:
     pattern: Indices  # (N,)
 
     def _by_subject(self) -> Array:
-        return (
-            self.lower if self.lower.shape[-1] == 1 else self.lower[..., self.pattern]
-        )
+        lower = self.lower
+        return lower if lower.shape[-1] == 1 else lower[..., self.pattern]
 
     def whiten(self, columns: Array) -> Array:
         return solve_lower(self._by_subject(), columns)

@@ -4,13 +4,3 @@ from smskew.parameters.coordinates import Parameterization, Penalty, SearchCoord
 from smskew.parameters.layout import Layout
 from smskew.parameters.specification import Specification
 from smskew.parameters.values import Estimates, Point
-
-__all__ = [
-    "Estimates",
-    "Layout",
-    "Parameterization",
-    "Penalty",
-    "Point",
-    "SearchCoordinates",
-    "Specification",
-]

@@ -200,9 +200,8 @@ class SearchCoordinates(Parameterization):
         x = np.zeros((*point.coefficients.shape[:-1], self.size))
         if not spec.has_partner_errors:
             point = self._in_error_units(point, -1)
-        x[..., at.effects] = self.effects.coordinates.encode(
-            point.dispersion, point.skew
-        )
+        own = self.effects.coordinates
+        x[..., at.effects] = own.encode(point.dispersion, point.skew)
         x[..., at.tail] = spec.tail.coordinates(point.tail)
         x[..., at.error_skew] = spec.error_skew.coordinates(point.error_skew)
         x[..., at.error_tail] = spec.own_tail.coordinates(point.error_tail)

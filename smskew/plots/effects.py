@@ -170,12 +170,7 @@ def _contours(law: EffectLaw, ax: Axes) -> None:
     )
     for share, style in reversed(_SHARES.items()):
         ax.plot(
-            [],
-            [],
-            style,
-            color=MODEL,
-            linewidth=1,
-            label=f"Fitted {share:.0%} region",
+            [], [], style, color=MODEL, linewidth=1, label=f"Fitted {share:.0%} region"
         )
     ax.set(**limits)
 

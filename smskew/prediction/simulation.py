@@ -23,11 +23,9 @@ def draw_responses(
             "Simulate from the posterior that sample() returns, or from "
             f're_family="{spec.process.base}".'
         )
-    scaled = panel.by_row(
-        [draw_chunk(spec, c, point, count, rng) for c in panel.chunks]
-    )
+    scaled = [draw_chunk(spec, chunk, point, count, rng) for chunk in panel.chunks]
     offset = problem.design.rows.linear(spec.scaling.offset)
-    return offset[:, None] + spec.scaling.spread * scaled
+    return offset[:, None] + spec.scaling.spread * panel.by_row(scaled)
 
 
 def check_nsim(nsim: int | None) -> int:

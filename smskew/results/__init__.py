@@ -3,5 +3,3 @@
 from smskew.results.dirichlet import DirichletPosterior
 from smskew.results.fitted import SkewMixedLMResults
 from smskew.results.posterior import SkewMixedLMPosterior
-
-__all__ = ["DirichletPosterior", "SkewMixedLMPosterior", "SkewMixedLMResults"]

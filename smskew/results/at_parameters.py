@@ -1,6 +1,7 @@
 """The model at given parameters: its likelihood, derivatives and draws."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,24 @@ from smskew.numerics.newton import Evaluation
 from smskew.parameters.given import assemble
 from smskew.prediction.simulation import labelled_responses
 from smskew.results.delegation import Delegate
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _takes_params(function: Method) -> Method:
+    """Complete the docstring of a function of ``params``."""
+    function.__doc__ = f"""{function.__doc__}
+
+        Parameters
+        ----------
+        params : array_like
+            As in the results' ``params``; see :meth:`make_params`.
+
+        Returns
+        -------
+        {"float" if function.__name__ == "loglike" else "ndarray"}
+        """
+    return function
 
 
 class AtParameters(Delegate):
@@ -58,45 +77,24 @@ class AtParameters(Delegate):
         )
         return pd.Series(values, index=self.owner.param_names)
 
+    @_takes_params
     def loglike(self, params: Any) -> float:
-        """The log-likelihood at ``params``; restricted for the model of a REML fit.
+        """The log-likelihood at ``params``; restricted for the model of a REML fit."""
+        point = self._problem.layout.point(params)
+        return self._problem.loglike(point, self.owner.reml)
 
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        float
-        """
-        return self._problem.loglike(
-            self._problem.layout.point(params), self.owner.reml
-        )
-
+    @_takes_params
     def loglikeobs(self, params: Any) -> Array:
-        """Each subject's log density at ``params``.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
+        """Each subject's log density at ``params``."""
         problem = self._problem
         point = problem.layout.point(params)
         return problem.likelihood.log_density(problem.panel, point[None])[0]
 
     def _objective(self, params: Any) -> tuple[Objective, Array]:
-        layout = self._problem.layout
+        problem, layout = self._problem, self._problem.layout
         layout.point(params)
-        likelihood, panel = self._problem.likelihood, self._problem.panel
-        return likelihood.objective(layout, panel, self.owner.reml), layout.vector(
-            params
-        )
+        objective = problem.likelihood.objective(layout, problem.panel, self.owner.reml)
+        return objective, layout.vector(params)
 
     def _derivatives(self, params: Any) -> Evaluation:
         objective, x = self._objective(params)
@@ -108,61 +106,25 @@ class AtParameters(Delegate):
             )
         return at
 
+    @_takes_params
     def score(self, params: Any) -> Array:
-        """The gradient of :meth:`loglike`.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
+        """The gradient of :meth:`loglike`."""
         return self._derivatives(params).gradient[0]
 
+    @_takes_params
     def score_obs(self, params: Any) -> Array:
-        """The gradient of each subject's log density, (subjects, parameters).
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
+        """The gradient of each subject's log density, (subjects, parameters)."""
         objective, x = self._objective(params)
         return objective.scores(x)
 
+    @_takes_params
     def hessian(self, params: Any) -> Array:
-        """The Hessian of :meth:`loglike`.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
+        """The Hessian of :meth:`loglike`."""
         return self._derivatives(params).hessian[0]
 
+    @_takes_params
     def information(self, params: Any) -> Array:
-        """The observed information: minus the Hessian.
-
-        Parameters
-        ----------
-        params : array_like
-            As in the results' ``params``; see :meth:`make_params`.
-
-        Returns
-        -------
-        ndarray
-        """
+        """The observed information: minus the Hessian."""
         return -self.hessian(params)
 
     def simulate(
@@ -184,6 +146,5 @@ class AtParameters(Delegate):
         Series or DataFrame
             On the index of the model's rows, with a column for each data set.
         """
-        return labelled_responses(
-            self._problem, self._problem.layout.point(params), nsim, rng
-        )
+        point = self._problem.layout.point(params)
+        return labelled_responses(self._problem, point, nsim, rng)

@@ -92,13 +92,10 @@ class Spreads:
     def at(self, estimates: Estimates) -> Array:
         """The values, on the last axis."""
         covariance = self._spec.effect_covariance(estimates)
-        rows = self._rows
-        columns = self._columns
+        rows, columns = self._rows, self._columns
         sd = np.sqrt(np.diagonal(covariance, 0, -2, -1))
         variance = self._spec.error_variance(estimates)
-        correlation = covariance[..., rows, columns] / (
-            sd[..., rows] * sd[..., columns]
-        )
+        correlation = covariance[..., rows, columns] / sd[..., rows] / sd[..., columns]
         return np.concatenate([sd, correlation, np.sqrt(variance)[..., None]], axis=-1)
 
     def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:

@@ -176,9 +176,8 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         # Through ``params`` it agrees with ``model.loglike`` to the last digit, unless
         # extreme units have cost the reported parameters their precision.
         try:
-            direct = self._problem.loglike(
-                self._problem.layout.point(self.params.to_numpy()), self.reml
-            )
+            point = self._problem.layout.point(self.params.to_numpy())
+            direct = self._problem.loglike(point, self.reml)
         except ValueError:
             return self._fit.llf
         return direct if abs(direct - self._fit.llf) < 1e-7 else self._fit.llf
@@ -273,22 +272,19 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         limits = scales.intervals(values, errors, alpha, self._df)
         limits[self._without_interval] = np.nan
         table = pd.DataFrame(limits, index=self.params.index)
-        return (
-            table
-            if cols is None
-            else table.iloc[WaldTests(self)._places(np.atleast_1d(cols))]
-        )
+        if cols is None:
+            return table
+        return table.iloc[WaldTests(self)._places(np.atleast_1d(cols))]
 
     @cached_property
     def _adjusted(self) -> Fit:
-        """The fit with an regularized, whatever its own ``cov_type``."""
+        """The fit with its regularized fit, whatever its own ``cov_type``."""
         return with_regularized(self._problem, self._fit)
 
     @property
     def _regularized(self) -> Regularized | None:
-        return self._adjusted.regularized or about_the_estimates(
-            self._problem, self._fit
-        )
+        found = self._adjusted.regularized
+        return found or about_the_estimates(self._problem, self._fit)
 
     def forecast(
         self,

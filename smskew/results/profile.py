@@ -225,12 +225,5 @@ def _join(
     )
     failed = len(every) - len(knots)
     return Profile(
-        parameter.name,
-        estimate,
-        top.height,
-        table,
-        failed,
-        knots,
-        axis,
-        (lower, upper),
+        parameter.name, estimate, top.height, table, failed, knots, axis, (lower, upper)
     )

@@ -109,11 +109,9 @@ def _fit_facts(results: Any, fit: Fit) -> dict[str, str]:
     facts |= {
         name: f"{value:.4f}" for name, value in criteria.items() if np.isfinite(value)
     }
-    return (
-        facts
-        if fit.converged is None
-        else facts | {"Converged": "Yes" if fit.converged else "No"}
-    )
+    if fit.converged is not None:
+        facts["Converged"] = "Yes" if fit.converged else "No"
+    return facts
 
 
 def _table(

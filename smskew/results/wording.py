@@ -20,9 +20,8 @@ from smskew.results.report import number
 
 def model_in_words(problem: Problem) -> list[str]:
     """One line each for the formula, the random effects and the errors."""
-    lines = (
-        [] if problem.design.formula is None else [f"Formula: {problem.design.formula}"]
-    )
+    formula = problem.design.formula
+    lines = [] if formula is None else [f"Formula: {formula}"]
     errors = _errors_in_words(problem) + _weights_in_words(problem.spec)
     return [*lines, f"{_effects_in_words(problem)}.", f"{errors}."]
 
@@ -68,11 +67,8 @@ def _errors_in_words(problem: Problem) -> str:
         time += f" ({names.time_unit})" if names.time_unit else ""
         return f"{text}, {spec.error_cov.structure.describe(time)}"
     if spec.error_skew.size:
-        return (
-            f"{text}, without serial correlation"
-            if spec.error_skew.by_subject
-            else text
-        )
+        serial = ", without serial correlation" if spec.error_skew.by_subject else ""
+        return text + serial
     return f"{text}, {'independent' if spec.error_tail.is_normal else 'uncorrelated'}"
 
 

@@ -82,9 +82,8 @@ def rebuild(record: Any, seen: dict[int, Any]) -> Any:
         return seen.setdefault(id(record), made)
     if kind in _ON_DEMAND:
         importlib.import_module(_ON_DEMAND[kind])
-    made = (
-        {} if kind is None else object.__new__(record.get("@class") or _CLASSES[kind])
-    )
+    cls = dict if kind is None else record.get("@class") or _CLASSES[kind]
+    made = {} if cls is dict else object.__new__(cls)
     seen[id(record)] = made
     fields = {
         k: rebuild(v, seen) for k, v in record.items() if k not in ("@", "@class")

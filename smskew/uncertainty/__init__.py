@@ -1,5 +1,3 @@
 """The covariance of the estimates, and the distributions that tests refer to."""
 
 from smskew.uncertainty.choice import chosen, fit
-
-__all__ = ["chosen", "fit"]

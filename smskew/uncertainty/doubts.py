@@ -49,7 +49,7 @@ def overconfident(problem: Problem, fit: Fit, involved: ArrayLike = True) -> str
 
 
 def of_normal_reference(problem: Problem, fit: Fit, adjusted: Fit) -> str:
-    """For a fit with a normal reference, given the same with an regularized."""
+    """For a fit with a normal reference, given it with its regularized fit."""
     if fit.doubt and fit.settings.cov_type == "sandwich":
         return ""
     if not problem.spec.is_normal:

@@ -68,15 +68,12 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
     stencil = Stencil(centre, np.full_like(centre, STEP))
     around = stencil.points(cross=False)[0]
     points = replace(point.repeated(len(around)), error_cov=around)
-    for chunk in dense.pieces(
-        problem.panel, point, len(around) + len(spec.effects.entries[0])
-    ):
+    rows, columns = spec.effects.entries
+    for chunk in dense.pieces(problem.panel, point, len(around) + len(rows)):
         every = dense.dispersions(chunk, points)
         whiten = np.linalg.inv(np.linalg.cholesky(every[0]))
         z = np.moveaxis(whiten @ np.moveaxis(chunk.columns[:, : spec.q], -1, 0), -1, 0)
-        effects = (
-            z[spec.effects.entries[0], ..., None] * z[spec.effects.entries[1], :, None]
-        )
+        effects = z[rows, ..., None] * z[columns, :, None]
         parts = [
             (np.eye(len(chunk.columns)) * chunk.observed.T[:, None])[None],
             effects + effects.swapaxes(-1, -2),

@@ -44,9 +44,8 @@ class Satterthwaite:
         points = peak.around
         means = HALF_NORMAL_MEAN * spec.effects.loadings(points.skew)
         centred = points.dispersion - means @ means.swapaxes(1, 2)
-        information = fixed_information(
-            spec, panel, replace(points, dispersion=centred)
-        )
+        normal = replace(points, dispersion=centred)
+        information = fixed_information(spec, panel, normal)
         information *= (spec.typical_precision(points) ** 2)[:, None, None]
         root = inverse_root(information[0])
         changes = root.T @ peak.changes(information) @ root

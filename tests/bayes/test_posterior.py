@@ -293,14 +293,14 @@ def test_poor_mixing_gives_one_warning_with_a_remedy(model):
 
 
 def test_an_interrupt_returns_the_draws_so_far(model, posterior, monkeypatch):
-    run, calls = collapsed.Kernel.run, iter(range(4 + 4 + 2))
+    run, calls = collapsed.CollapsedSampler.run, iter(range(4 + 4 + 2))
 
     def interrupted(self, *arguments):
         if next(calls, None) is None:
             raise KeyboardInterrupt
         return run(self, *arguments)
 
-    monkeypatch.setattr(collapsed.Kernel, "run", interrupted)
+    monkeypatch.setattr(collapsed.CollapsedSampler, "run", interrupted)
     with pytest.warns(ConvergenceWarning, match="interrupted after 250 of 1000"):
         partial = model.sample(rng=0)
     assert partial.interrupted

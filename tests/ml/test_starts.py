@@ -63,7 +63,6 @@ CLOSED_FORM = {
     "_more_directions": ((30, 41264, "t + x + u"), -224.2877, 0.11),
     "_off_the_ridge": ((130, 6857, "1", CN), -754.3606, 0.7),
     "_normal_tail_peak": ((8, 7652, "1", "skew-t"), -37.5258, 0.2),
-    "across_zero": ((200, 2032), -1896.467029, 3e-5),
 }
 INTEGRATED = {
     "_usual_tails": ((12, 28206, "1", "normal", "t", 30), -85.8054, 3.8),

@@ -153,9 +153,7 @@ class ChunkDerivatives:
             of_a = self.a_s * of_s + self.a_r * of_r
             half = (weight * mills - weighted) / 2 * of_m
             half -= (self.a * weighted + mills**2) / 2 * of_a
-            bend = (
-                mills / (2 * self.slack) * of_r
-            )  # From the curvature of a in s and r.
+            bend = mills / (2 * self.slack) * of_r  # From the curvature of a.
             half += bend
             if self.tail.size:
                 half[:, tail] = self.tail.first(moments.mills)

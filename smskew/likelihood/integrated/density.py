@@ -10,11 +10,7 @@ from smskew.data.panel import Chunk, Panel
 from smskew.likelihood.integrated.over_effects import OverEffects
 from smskew.likelihood.integrated.over_weight import OverWeight
 from smskew.likelihood.integrated.propagation import Propagation
-from smskew.likelihood.integrated.subjects import (
-    Integral,
-    Want,
-    Whitened,
-)
+from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
 from smskew.numerics.arrays import Array, dot
 from smskew.numerics.quadrature import Rule
 from smskew.numerics.stencil import Stencil
