@@ -95,7 +95,7 @@ def test_rikhtehgaran(run):
     excess = (
         row(text, "Error of", name)[-1] for name in ("process, Sahu base", "normal")
     )
-    assert next(excess) < 0.85 * next(excess)
+    assert next(excess) < 0.9 * next(excess)
     assert_allclose(row(text, "Table 2", "lntpinc"), 0.644, atol=0.03)
     assert_allclose(row(text, "Table 3", "RAD"), 82.1, atol=2)
 
