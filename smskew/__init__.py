@@ -13,7 +13,15 @@ if TYPE_CHECKING:
     from smskew import datasets
     from smskew.api import compare, mixedlm, simulate
     from smskew.bayes import Priors
-    from smskew.correlation import AR, ARMA, CAR1, DEC, CompoundSymmetry
+    from smskew.correlation import (
+        AR,
+        ARMA,
+        CAR1,
+        DEC,
+        CompoundSymmetry,
+        Toeplitz,
+        Unstructured,
+    )
     from smskew.families import (
         ContaminatedNormal,
         DirichletProcess,
@@ -59,6 +67,8 @@ __all__ = [
     "SkewT",
     "Slash",
     "StudentT",
+    "Toeplitz",
+    "Unstructured",
     "compare",
     "datasets",
     "load",

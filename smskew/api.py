@@ -54,14 +54,15 @@ def simulate(
     data: Any,
     *,
     fe_params: Any,
-    dispersion_re: Any,
     scale: float,
+    dispersion_re: Any = None,
     delta_re: Any = None,
     skew_re: Any = None,
     delta_error: float | None = None,
     skew_error: float | None = None,
     tail_params: Any = None,
     corr_params: Any = None,
+    variance_params: Any = None,
     nsim: int | None = None,
     rng: Any = None,
     eval_env: Any = None,
@@ -77,7 +78,7 @@ def simulate(
         The covariates, groups and times.
     fe_params, dispersion_re, scale, tail_params, corr_params
         As for :meth:`SkewMixedLM.make_params`.
-    delta_re, skew_re, delta_error, skew_error
+    delta_re, skew_re, delta_error, skew_error, variance_params
         Likewise.
     nsim : int, optional
         The number of data sets. By default one, as a Series.
@@ -104,6 +105,7 @@ def simulate(
         data,
         namespace=caller_namespace(eval_env, 1),
         response=False,
+        labelled_times=chosen.labelled_times,
         **options,
     )
     model = SkewMixedLM._of(Problem.build(design, chosen))
@@ -117,6 +119,7 @@ def simulate(
         skew_error=skew_error,
         tail_params=tail_params,
         corr_params=corr_params,
+        variance_params=variance_params,
     )
     return model.simulate(params, nsim, rng)
 

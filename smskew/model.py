@@ -57,24 +57,31 @@ class SkewMixedLM(Stored, LikelihoodModel):
     groups : array_like
         Each row's subject.
     exog_re : array_like, optional
-        The random design ``Z``. By default, an intercept.
-    re_family : str or Family
+        The random design ``Z``. By default, an intercept. With no columns there is no
+        random effect, and the family is the errors'.
+    re_family : str or Family, optional
         "normal", "t", "slash" or "contaminated-normal", one of these after "skew-", or
         "sahu-skew-normal". An object such as ``SkewT(nu=4)`` holds tail parameters
-        fixed. A :class:`DirichletProcess` leaves the distribution unknown.
+        fixed. A :class:`DirichletProcess` leaves the distribution unknown. By default,
+        "skew-normal".
     error_family : str or Family, optional
         Any of those names. By default, the symmetric partner of ``re_family``. The same
         tail shares one weight with the effects, and another has a weight of its own.
         "skew-" errors have one skewing variable for each subject, and
         "sahu-skew-normal" errors one for each observation.
     correlation : Correlation, optional
-        ``AR(p)``, ``ARMA(p, q)``, ``CAR1()``, ``DEC()`` or ``CompoundSymmetry()``.
+        ``AR(p)``, ``ARMA(p, q)``, ``CAR1()``, ``DEC()``, ``CompoundSymmetry()``,
+        ``Toeplitz()`` or ``Unstructured()``.
     time : array_like, optional
         When each row was observed. By default, the order of a subject's rows.
     center : bool
         Shift skewed parts to mean zero, so that β is the population mean.
     skew_terms : list of str, optional
         The random effects whose λ is estimated. By default, all.
+    weights : array_like, optional
+        Precision weights, as in lme4: a row's error dispersion is ``scale/weight``.
+    variance : array_like, optional
+        Columns, without a constant, in which the log of the errors' sd is linear.
     missing : {"drop", "raise", "none"}
         What to do with rows that have a missing value. "none" is the same as "raise".
     **other
@@ -121,12 +128,14 @@ class SkewMixedLM(Stored, LikelihoodModel):
         groups: Any,
         exog_re: Any = None,
         *,
-        re_family: Family | str = "skew-normal",
+        re_family: Family | str | None = None,
         error_family: Family | str | None = None,
         correlation: Correlation | None = None,
         time: Any = None,
         center: bool = True,
         skew_terms: Sequence[str] | None = None,
+        weights: Any = None,
+        variance: Any = None,
         missing: str = "drop",
         **other: Any,
     ) -> None:
@@ -137,7 +146,15 @@ class SkewMixedLM(Stored, LikelihoodModel):
         options = Options(re_family, error_family, correlation, center, skew_terms)
         if template is None:
             design = from_arrays(
-                endog, exog, groups, exog_re, time=time, missing=missing
+                endog,
+                exog,
+                groups,
+                exog_re,
+                time=time,
+                weights=weights,
+                variance=variance,
+                labelled_times=options.labelled_times,
+                missing=missing,
             )
         else:
             design = with_arrays(template._problem.design, endog, exog)
@@ -152,12 +169,14 @@ class SkewMixedLM(Stored, LikelihoodModel):
         re_formula: str | None = None,
         *,
         groups: Any = None,
-        re_family: Family | str = "skew-normal",
+        re_family: Family | str | None = None,
         error_family: Family | str | None = None,
         correlation: Correlation | None = None,
         time: Any = None,
         center: bool = True,
         skew_terms: Sequence[str] | None = None,
+        weights: Any = None,
+        variance: Any = None,
         missing: str = "drop",
         subset: Any = None,
         engine: str | None = None,
@@ -170,7 +189,8 @@ class SkewMixedLM(Stored, LikelihoodModel):
         ----------
         formula : str
             The response, the fixed terms, and random terms as lme4 writes them,
-            all on one grouping factor.
+            all on one grouping factor. ``(0 | id)`` names the subjects, and gives them
+            no random effect.
         data : DataFrame
             One row for each observation.
         re_formula : str, optional
@@ -181,6 +201,11 @@ class SkewMixedLM(Stored, LikelihoodModel):
             As for the class.
         time : str or array_like, optional
             The time column. By default, the order of a subject's rows.
+        weights : str or array_like, optional
+            Precision weights, as in lme4: a row's error dispersion is ``scale/weight``.
+        variance : str, optional
+            A formula for the log of the errors' sd, such as ``"~ arm + np.log(t)"``.
+            Its intercept is σ, and its other coefficients are ``variance_params``.
         subset : array_like, optional
             The rows to use, as a mask or index labels.
         engine : {"patsy", "formulaic"}, optional
@@ -204,6 +229,9 @@ class SkewMixedLM(Stored, LikelihoodModel):
             groups=groups,
             re_formula=re_formula,
             time=time,
+            weights=weights,
+            variance=variance,
+            labelled_times=options.labelled_times,
             subset=subset,
             missing=missing,
             engine=engine,
@@ -399,7 +427,8 @@ class SkewMixedLM(Stored, LikelihoodModel):
         ----------
         families : list, optional
             Names or objects for the random effects. By default the four tails, each
-            with and without "skew-".
+            with and without "skew-". A model without random effects gives them to its
+            errors.
         correlations : list, optional
             Structures, with None for independent errors. By default, this model's.
         sort_by : {"aic", "bic", "hqic", "llf"}

@@ -24,7 +24,7 @@ LAYERS = [
     "prediction",
     "likelihood",
     "parameters",
-    "families correlation",
+    "families correlation variance",
     "data datasets",
     "numerics",
     "storage",

@@ -55,7 +55,7 @@ class SamplingCoordinates(SearchCoordinates):
     def sizes(self, x: Array) -> Array:
         sizes, inner = np.ones_like(x), x[..., self.inner]
         spreads = np.exp(inner[..., 1 + np.flatnonzero(self._effects.diagonal)])
-        relative = spreads.max(axis=-1, keepdims=True) * np.exp(-inner[..., :1])
+        relative = spreads.max(-1, keepdims=True, initial=0) * np.exp(-inner[..., :1])
         sizes[..., : self.spec.p] = 100 * (1 + relative)
         return sizes
 

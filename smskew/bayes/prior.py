@@ -62,7 +62,8 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
         fixed = Gaussian(centre, unit * scaling.fixed / sd[:, None])
 
     target = spec.effects.normal_part if free_skew else "D"
-    dispersion, words[target] = _dispersion(priors.dispersion, spec)
+    dispersion, described = _dispersion(priors.dispersion, spec)
+    words |= {target: described} if spec.q else {}
 
     delta = None
     if priors.delta is not None:
@@ -93,7 +94,8 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     # The square of a half-t variable with three degrees of freedom.
     default = stats.f(1, 3, scale=unit**2)
     scale = Scalar.within(priors.scale or default, Parameter("scale", 0.0))
-    words["scale - delta.error^2" if spec.error_skew.size else "scale"] = (
+    name = "scale - delta.error^2" if spec.error_skew.size else "scale"
+    words[f"{name}, of a typical row" if spec.error_cov.scales else name] = (
         str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
     )
     delta_error = None
@@ -119,8 +121,11 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
         words |= {
             p.name: str(correlation.get(j, "uniform")) for j, p in enumerate(serial)
         }
-    elif spec.error_cov.structure is not None:
-        words["correlation"] = spec.error_cov.structure.default_prior
+    else:
+        if spec.error_cov.structure is not None:
+            words["correlation"] = spec.error_cov.structure.default_prior
+        if spec.error_cov.size > spec.error_cov.n_correlation:
+            words["log sd"] = "normal, mean 0, sd 1, for orthonormal columns"
     if spec.process is not None and spec.process.concentration is None:
         words["concentration"] = "gamma, shape {:g}, rate {:g}".format(
             *spec.process.gamma
@@ -163,6 +168,8 @@ def _dispersion(
     if given is None:
         words = f"Huang-Wand, sds half-t(2), scale {spec.scaling.spread:.4g} *"
         return (HuangWand(),) * len(spec.effects.sizes), words
+    if not spec.q:
+        raise ValueError("A prior on the dispersion needs random effects.")
     df, scale = float(given[0]), np.asarray(given[1], dtype=float)
     words = f"inverse Wishart, df {df:g}, scale {_numbers(scale)}"
     words += "" if scale.ndim else " I"

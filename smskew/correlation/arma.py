@@ -31,7 +31,7 @@ MOST_LAGS = 30
 _TOO_FINE = 4
 
 
-def _predictors(partials: Array) -> Array:
+def predictors(partials: Array) -> Array:
     """Durbin and Levinson's recursion: row ``k`` predicts from ``k`` earlier values."""
     order = partials.shape[-1]
     table = np.zeros((*partials.shape[:-1], order + 1, order))
@@ -59,7 +59,7 @@ def _autocorrelations(partials: Array, lags: Array) -> Array:
         return (lags == 0) + np.zeros(partials.shape[:-1] + lags.shape)
     if order == 1:
         return partials**lags
-    table = _predictors(partials)
+    table = predictors(partials)
     start = np.ones((*partials.shape[:-1], order))  # Lags order − 1 down to 0.
     for k in range(1, order):
         start[..., -1 - k] = (table[..., k, :k] * start[..., -k:]).sum(axis=-1)
@@ -218,7 +218,7 @@ class ARMA(Correlation):
         return _LARGEST * np.tanh(x[..., : self.p]), np.sin(x[..., self.p :])
 
     def values(self, x: Array) -> Array:
-        ar, ma = (_predictors(partials)[..., -1, :] for partials in self._split(x))
+        ar, ma = (predictors(partials)[..., -1, :] for partials in self._split(x))
         return np.concatenate([ar, -ma], axis=-1)
 
     def coordinates(self, values: Array) -> Array:
@@ -274,7 +274,7 @@ class ARMA(Correlation):
         if not self.q:
             return _autocorrelations(ar, steps)
         # A moving average of an autoregression: filter its autocorrelations.
-        theta = np.insert(-_predictors(ma)[..., -1, :], 0, 1.0, axis=-1)
+        theta = np.insert(-predictors(ma)[..., -1, :], 0, 1.0, axis=-1)
         shifts = np.arange(-self.q, self.q + 1)
         products = [
             (theta[..., k:] * theta[..., : self.q + 1 - k]).sum(axis=-1)
@@ -314,7 +314,7 @@ class ARMA(Correlation):
     def _recursion(self, observed: Array, x: Array) -> Factor:
         partials = self._split(x)[0]
         known = np.minimum(np.arange(len(observed)), self.p)
-        table = _predictors(partials)[..., known, :]
+        table = predictors(partials)[..., known, :]
         variance = np.ones((*x.shape[:-1], self.p + 1))
         variance[..., 1:] = np.cumprod(1 - partials**2, axis=-1)
         coefficients = [table[..., j, None] for j in range(self.p)]

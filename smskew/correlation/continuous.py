@@ -4,12 +4,16 @@ The search works with the correlation at a gap taken from the data, so that the
 unit of time does not matter to it. Users see ρ for one unit of time.
 """
 
+import copy
 from functools import partial
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from smskew.correlation.arma import ARMA
 from smskew.correlation.exchangeable import CompoundSymmetry
+from smskew.correlation.nugget import Nugget
 from smskew.correlation.structure import Correlation
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array
@@ -48,6 +52,26 @@ class _Decay(Correlation):
     """A structure whose first parameter is the correlation over one unit of time."""
 
     _typical = 1.0
+    nugget = False
+
+    def __init__(self, *, nugget: bool = False) -> None:
+        if nugget not in (True, False):
+            raise TypeError(f"nugget must be True or False; got {nugget!r}.")
+        self.nugget = bool(nugget)
+
+    def __repr__(self) -> str:
+        return repr(self._with_nugget()) if self.nugget else self._plain_repr()
+
+    def _plain_repr(self) -> str:
+        return super().__repr__()
+
+    def _with_nugget(self) -> Nugget:
+        base = copy.copy(self)
+        base.nugget = False
+        return Nugget(base)
+
+    def bind(self, times: Times) -> Any:
+        return self._with_nugget().bind(times) if self.nugget else super().bind(times)
 
     def caution(self, x: Array) -> str:
         rho, usual = self.values(x)[0], self.at_lags(x, np.array([self._typical]))[0]
@@ -67,6 +91,13 @@ class CAR1(_Decay):
 
     The times may be irregular. ``rho`` is the correlation over one unit of time
     (one day, for dates).
+
+    Parameters
+    ----------
+    nugget : bool
+        Estimate the share of an error's dispersion that is independent measurement
+        error. Two rows then have ``1 - nugget`` times that correlation, and may share
+        a time.
     """
 
     default_prior = "uniform correlation at the median gap"
@@ -80,6 +111,8 @@ class CAR1(_Decay):
         return f"continuous-time AR(1) in {time}"
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        if isinstance(smaller, DEC) and smaller.power == 1:
+            return Nesting.REGULAR
         return Nesting.BOUNDARY if smaller is None else super().nesting(smaller)
 
     def _adapt(self, times: Times) -> None:
@@ -136,71 +169,107 @@ class DEC(_Decay):
 
     ``power`` runs from 0 (compound symmetry) through 1 (:class:`CAR1`) to 2, past
     which the function is no correlation. The times may be irregular.
+
+    Parameters
+    ----------
+    power : float, optional
+        Hold it at this value; 2 gives Gaussian decay. By default it is estimated.
+    nugget : bool
+        Estimate the share of an error's dispersion that is independent measurement
+        error. Two rows then have ``1 - nugget`` times that correlation, and may share
+        a time.
     """
 
     default_prior = "uniform correlation at the median gap, uniform power"
+    power: float | None = None
+
+    def __init__(self, power: float | None = None, *, nugget: bool = False) -> None:
+        super().__init__(nugget=nugget)
+        if not (power is None or (isinstance(power, Real) and 0 < float(power) <= 2)):
+            raise ValueError(f"power must be above 0 and at most 2; got {power!r}.")
+        self.power = None if power is None else float(power)
+
+    def _plain_repr(self) -> str:
+        return "DEC()" if self.power is None else f"DEC(power={self.power:g})"
+
+    def _free(self, both: Array) -> Array:
+        """From something for ``rho`` and for ``power``."""
+        return both if self.power is None else both[..., :1]
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return Parameter("rho", 0.0, 1.0), Parameter("power", 0.0, 2.0)
+        power = () if self.power else (Parameter("power", 0.0, 2.0),)
+        return Parameter("rho", 0.0, 1.0), *power
 
     def describe(self, time: str) -> str:
-        return f"damped exponential in {time}"
+        held = f", with the power held at {self.power:g}" if self.power else ""
+        return f"damped exponential in {time}{held}"
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
-        if smaller is None:
-            return Nesting.UNIDENTIFIED
-        if isinstance(smaller, CompoundSymmetry):
-            return Nesting.BOUNDARY
         is_ar1 = isinstance(smaller, ARMA) and (smaller.p, smaller.q) == (1, 0)
-        return Nesting.REGULAR if is_ar1 or isinstance(smaller, CAR1 | DEC) else None
+        other = 1.0 if is_ar1 or isinstance(smaller, CAR1) else np.nan
+        power = smaller.power if isinstance(smaller, DEC) else other
+        if smaller is None:
+            return Nesting.BOUNDARY if self.power else Nesting.UNIDENTIFIED
+        if self.power:
+            return Nesting.REGULAR if power == self.power else None
+        if isinstance(smaller, CompoundSymmetry) or power == 2:
+            return Nesting.BOUNDARY
+        return Nesting.REGULAR if power is None or power < 2 else None
 
     def simpler(self) -> list[tuple[Correlation, int]]:
         exponential = CAR1()
         exponential._typical = exponential._shortest = self._typical
-        return [(exponential, 1)]
+        return [] if self.power else [(exponential, 1)]
 
     def _adapt(self, times: Times) -> None:
         self._typical = times.typical_gap
 
     def _split(self, x: Array) -> tuple[Array, Array]:
-        return _rate(x[..., :1]), 2 * np.sin(x[..., 1:]) ** 2
+        rate = _rate(x[..., :1])
+        return rate, 0 * rate + self.power if self.power else 2 * np.sin(
+            x[..., 1:]
+        ) ** 2
 
     def values(self, x: Array) -> Array:
         rate, power = self._split(x)
         rho = np.where(x[..., :1] == 0, 0.0, np.exp(-rate / self._typical**power))
-        return np.concatenate([rho, power], axis=-1)
+        return self._free(np.concatenate([rho, power], axis=-1))
 
     def coordinates(self, values: Array) -> Array:
-        rho, power = values[..., :1], values[..., 1:]
+        rho = values[..., :1]
+        power = np.full_like(rho, self.power) if self.power else values[..., 1:]
         power = np.where((power >= 0) & (power <= 2), power, np.nan)
         first = _coordinate(-_log(rho) * self._typical**power)
-        return np.concatenate([first, np.arcsin(np.sqrt(power / 2))], axis=-1)
+        return self._free(np.concatenate([first, np.arcsin(np.sqrt(power / 2))], -1))
 
     def from_cube(self, unit: Array) -> Array:
-        first, second = _coordinate(-_log(unit[..., 0])), np.arcsin(unit[..., 1] ** 0.5)
-        return np.stack([first, second], axis=-1)
+        first, second = (
+            _coordinate(-_log(unit[..., :1])),
+            np.arcsin(unit[..., 1:] ** 0.5),
+        )
+        return np.concatenate([first, second], axis=-1)
 
     def to_cube(self, x: Array) -> Array:
         rate, power = self._split(x)
-        return np.concatenate([np.exp(-rate), power / 2], axis=-1)
+        return self._free(np.concatenate([np.exp(-rate), power / 2], axis=-1))
 
     def starts(self) -> Array:
-        return self.from_cube(
-            np.array([[0.2, 0.5], [0.85, 0.5], [0.7, 0.15], [0.4, 0.85]])
-        )
+        cube = np.array([[0.2, 0.5], [0.85, 0.5], [0.7, 0.15], [0.4, 0.85]])
+        return self.from_cube(cube[:2, :1] if self.power else cube)
 
     def edge(self, x: Array) -> Edge | None:
         rate, power = self._split(x)
         if abs(x[0]) < 1e-3:
-            return Edge(np.array([0.0, np.pi / 4]), ("rho", "power"), _NO_CORRELATION)
-        if power[0] < 1e-3:
+            names = tuple(parameter.name for parameter in self.parameters)
+            return Edge(self._free(np.array([0.0, np.pi / 4])), names, _NO_CORRELATION)
+        if not self.power and power[0] < 1e-3:
             note = (
                 "power is zero: the correlation does not decay, as in compound "
                 "symmetry."
             )
             return Edge(np.array([x[0], 0.0]), ("power",), note)
-        if power[0] > 2 - 1e-3:
+        if not self.power and power[0] > 2 - 1e-3:
             note = (
                 "power is at its limit of 2, the smoothest decay that is a correlation."
             )

@@ -34,6 +34,14 @@ class Correlation(Whitening):
     uses_time: ClassVar[bool] = True
     #: Whether it adds the same covariance as a random intercept does.
     is_an_intercept: ClassVar[bool] = False
+    #: Whether a subject may have two rows at one time.
+    takes_repeats: ClassVar[bool] = False
+    #: Whether the times must have an order, and not only be labels of visits.
+    needs_order: ClassVar[bool] = True
+    #: Whether it has so many parameters that they are best differentiated through one
+    #: matrix over all the visits, and whether each visit has its own variance too.
+    by_visit: ClassVar[bool] = False
+    variances = False
     #: In words, the prior that is uniform on the cube of ``from_cube``.
     default_prior: ClassVar[str] = "uniform"
 
@@ -73,6 +81,24 @@ class Correlation(Whitening):
     def describe(self, time: str) -> str:
         """The structure in words, given the words for the time variable."""
 
+    def separation(self, first: Array, second: Array) -> Array:
+        """What ``at_lags`` takes for rows at these times."""
+        return np.abs(first - second)
+
+    def over(self, x: Array, times: Array) -> Array:
+        """The correlation matrix at some times; zero for a lag that it lacks."""
+        lags, place = np.unique(self.separation(times[:, None], times), False, True)
+        matrix = self.at_lags(x, lags)[..., place.reshape(len(times), -1)]
+        return np.where(np.eye(len(times)), 1.0, np.nan_to_num(matrix))
+
+    def starts_near(self, sample: Array) -> Array:
+        """``starts``, given the residuals' correlations over the visits."""
+        return self.starts()
+
+    def is_singular(self, x: Array) -> Array:
+        """Whether the matrix has all but lost its rank, where ``edge`` cannot say."""
+        return np.zeros(x.shape[:-1], dtype=bool)
+
     def _adapt(self, times: Times) -> None:
         """Take from the fitted times whatever the coordinates depend on."""
 
@@ -103,15 +129,22 @@ class Correlation(Whitening):
 
     def bind(self, times: Times) -> Self:
         """A copy that is adapted to the fitted times."""
-        if self.uses_time:
-            times.require_distinct(repr(self))
+        if self.uses_time and self.needs_order and times.names.time_unit == "labels":
+            raise ValueError(
+                f"{self!r} needs times in order, but {times.names.time!r} holds text. "
+                "Make it an ordered Categorical."
+            )
+        self._check_repeats(times)
         bound = copy.copy(self)
         bound._adapt(times)
         return bound
 
-    def check(self, times: Times) -> None:
-        if self.uses_time:
+    def _check_repeats(self, times: Times) -> None:
+        if self.uses_time and not self.takes_repeats:
             times.require_distinct(repr(self))
+
+    def check(self, times: Times) -> None:
+        self._check_repeats(times)
         sizes = np.where(self.needs_dense(times), times.sizes, 0)
         if sizes.max(initial=0) > DENSE_LIMIT:
             raise ValueError(
@@ -133,7 +166,7 @@ class Correlation(Whitening):
         return times - times[0]
 
     def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
-        return _DenseFactoriser(self, np.where(observed, self._lags(times), -1.0))
+        return _DenseFactoriser(self, np.where(observed, self._lags(times), -np.inf))
 
 
 class _DenseFactoriser:
@@ -144,11 +177,11 @@ class _DenseFactoriser:
         keys = np.ascontiguousarray(times.T).view(np.dtype((np.void, 8 * size))).ravel()
         _, first, self.pattern = np.unique(keys, return_index=True, return_inverse=True)
         patterns = times[:, first]
-        real = patterns >= 0
+        real = np.isfinite(patterns)
         pairs = real[:, None] & real & ~np.eye(size, dtype=bool)[..., None]
-        self.lags, place = np.unique(
-            np.abs(patterns[:, None] - patterns)[pairs], return_inverse=True
-        )
+        row, column, owner = np.nonzero(pairs)
+        lags = structure.separation(patterns[row, owner], patterns[column, owner])
+        self.lags, place = np.unique(lags, return_inverse=True)
         # Entries of the table [0, 1, correlations...]: padding is the identity.
         self.entries = np.eye(size, dtype=np.int32)[..., None].repeat(len(first), -1)
         self.entries[pairs] = place + 2

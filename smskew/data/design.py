@@ -28,15 +28,26 @@ class Names:
     group: str
     #: None where time is the order of a subject's rows.
     time: str | None
-    #: "days" for dates and durations, "levels" for an ordered categorical, else "".
+    #: "days" for dates and durations, "levels" for an ordered categorical, "labels" for
+    #: visits without an order, else "".
     time_unit: str
     #: Where times are dates, the ISO date of time 0: the first fitted day.
     time_origin: str | None = None
     #: Where time is an ordered categorical, the level at each of 0, 1, 2, ...
     time_levels: tuple[str, ...] = ()
+    #: Levels of time, and times of incomplete rows, that no complete row has.
+    unattended: tuple[float, ...] = ()
+    weights: str | None = None
+    #: The variance formula, and its columns but the intercept.
+    variance_formula: str = ""
+    variance: tuple[str, ...] = ()
 
     def when(self, value: float) -> str:
         """A time as messages name it."""
+        return f"{self.time or 'position'}={self.label(value)}"
+
+    def label(self, value: float) -> str:
+        """A time alone."""
         shown = f"{value:.10g}" + (" days" if self.time_unit == "days" else "")
         if 0 <= value < len(self.time_levels):
             shown = self.time_levels[int(value)]
@@ -45,7 +56,7 @@ class Names:
         elif self.time_origin is not None:
             moment = pd.Timestamp(self.time_origin) + pd.Timedelta(days=value)
             shown = str(moment.round("s")).removesuffix(" 00:00:00")
-        return f"{self.time or 'position'}={shown}"
+        return shown
 
 
 @recorded("rows")
@@ -75,6 +86,9 @@ class Rows:
     complete: NDArray[np.bool_]
     #: (n,) the known part of the mean, if the formula has one.
     offset: NDArray[np.float64] | None = None
+    #: (n,) precision weights, and (n, v) the variance formula's columns.
+    weights: NDArray[np.float64] | None = None
+    exog_var: NDArray[np.float64] | None = None
 
     def linear(self, fixed: NDArray[np.float64]) -> NDArray[np.float64]:
         """``Xβ``, with any offset."""
@@ -124,8 +138,10 @@ class Design:
 def take_rows(rows: Rows, which: Indices) -> Rows:
     """The rows at these positions, with the subjects that they belong to."""
     kept, codes = np.unique(rows.codes[which], return_inverse=True)
+    optional = ("endog", "offset", "weights", "exog_var")
+    given = {name: getattr(rows, name) for name in optional}
+    taken: dict[str, Any] = {k: v if v is None else v[which] for k, v in given.items()}
     return Rows(
-        endog=None if rows.endog is None else rows.endog[which],
         exog=rows.exog[which],
         exog_re=rows.exog_re[which],
         codes=codes,
@@ -134,7 +150,7 @@ def take_rows(rows: Rows, which: Indices) -> Rows:
         row_counts=rows.row_counts[kept],
         index=rows.index[np.flatnonzero(rows.complete)[which]],
         complete=np.ones(len(which), dtype=bool),
-        offset=None if rows.offset is None else rows.offset[which],
+        **taken,
     )
 
 

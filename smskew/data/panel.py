@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from smskew.data.design import Names, Rows
 from smskew.data.scaling import Scaling
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array, Indices
-from smskew.numerics.factors import Factor, Factoriser, Identity
+from smskew.numerics.factors import Factor, Factoriser, Identity, ScaledFactor
 
 #: The most subjects, and the most numbers, in a chunk.
 _SUBJECTS = 4096
@@ -30,7 +30,10 @@ _FREE_PADDING = 2000
 
 
 class Whitening(ABC):
-    """What packed rows need to know of their errors' covariance."""
+    """What packed rows need to know of their errors' correlation."""
+
+    #: Whether it stays the same when all of a subject's times are shifted.
+    is_stationary: ClassVar[bool] = True
 
     @abstractmethod
     def check(self, times: Times) -> None:
@@ -57,9 +60,12 @@ class Chunk:
     #: Rows per subject: (N,), or (1,) if they all have the same number.
     sizes: Indices
     q: int
-    #: None if the errors are independent.
+    #: None if the errors are uncorrelated.
     structure: Whitening | None
     dense: bool
+    #: (n, 1 + v, N): each row's log scale is these times 1 and the last ``v`` of the
+    #: errors' coordinates. None for equal variances.
+    scales: Array | None = None
 
     @classmethod
     def empty(cls, q: int, width: int) -> Chunk:
@@ -76,12 +82,33 @@ class Chunk:
             return lambda coordinates: Identity()
         return self.structure.factoriser(self.times, self.observed, self.dense)
 
-    def factor(self, coordinates: Array) -> Factor:
-        """The square root of the errors' correlation at the given coordinates."""
-        return self._factoriser(coordinates)
+    def correlation(self, x: Array) -> Factor:
+        """The square root of the errors' correlation, at their coordinates."""
+        own = 0 if self.scales is None else self.scales.shape[1] - 1
+        return self._factoriser(x[..., : x.shape[-1] - own])
+
+    def log_scales(self, x: Array) -> Array:
+        """Each row's, (..., n, N)."""
+        if self.scales is None:
+            return np.zeros((*x.shape[:-1], 1, 1))
+        own = x[..., None, None, x.shape[-1] + 1 - self.scales.shape[1] :]
+        return self.scales[:, 0] + (own @ self.scales[:, 1:])[..., 0, :]
+
+    def factor(self, x: Array) -> Factor:
+        """The square root of the errors' covariance."""
+        if self.scales is None:
+            return self._factoriser(x)
+        return ScaledFactor(self.correlation(x), self.log_scales(x))
+
+    @property
+    def clock(self) -> Array:
+        """The times, as far as the correlation depends on them; −inf for padding."""
+        shifts = self.structure is None or self.structure.is_stationary
+        times = self.times - self.times[0] if shifts else self.times
+        return np.where(self.observed, times, -np.inf)
 
     @cached_property
-    def memo(self) -> dict[str, object]:
+    def memo(self) -> dict[str, Any]:
         """Room for what other modules derive from this chunk alone."""
         return {}
 
@@ -101,6 +128,7 @@ class Chunk:
             rows=self.rows.take(which, axis=-1),
             observed=self.observed.take(which, axis=-1),
             subjects=self.subjects[which],
+            scales=None if self.scales is None else self.scales.take(which, axis=-1),
             sizes=self.sizes if len(self.sizes) == 1 else self.sizes[which],
         )
 
@@ -126,6 +154,7 @@ class Panel:
         times: Times,
         scaling: Scaling,
         structure: Whitening | None,
+        scales: Array | None = None,
     ) -> Panel:
         """Pack ``rows``, given the ``order`` and ``times`` from :func:`sort_rows`."""
         dense = np.zeros(len(times.labels), dtype=bool)
@@ -141,11 +170,9 @@ class Panel:
             balanced = sizes[0] == sizes[-1]
             place = order[starts[subjects] + np.minimum(level, sizes - 1)]
             observed = level < sizes
-            packed = columns.take(place, axis=1).swapaxes(0, 1)
-            packed = packed if balanced else packed * observed[:, None]
             chunks.append(
                 Chunk(
-                    np.ascontiguousarray(packed),
+                    _packed(columns, place, observed),
                     rows.time[place],
                     place,
                     observed,
@@ -154,6 +181,7 @@ class Panel:
                     len(scaling.random),
                     structure,
                     bool(dense[subjects[0]]),
+                    None if scales is None else _packed(scales, place, observed),
                 )
             )
         return cls(tuple(chunks))
@@ -192,7 +220,9 @@ class Panel:
 
     def whitened(self, correlation: Array) -> Panel:
         """The data with independent errors, given the correlation's coordinates."""
-        plain = (replace(c, structure=None, dense=False) for c in self.chunks)
+        plain = (
+            replace(c, structure=None, dense=False, scales=None) for c in self.chunks
+        )
         white = (c.factor(correlation).whiten(c.columns) for c in self.chunks)
         pairs = zip(plain, white, strict=True)
         return Panel(tuple(replace(c, columns=columns) for c, columns in pairs))
@@ -211,6 +241,13 @@ class Panel:
             else:
                 pieces.append([piece])
         return Panel(tuple(_join(group) for group in pieces))
+
+
+def _packed(columns: Array, place: Indices, observed: Array) -> Array:
+    packed = columns.take(place, axis=1).swapaxes(0, 1)
+    return np.ascontiguousarray(
+        packed if observed.all() else packed * observed[:, None]
+    )
 
 
 def sort_rows(rows: Rows, names: Names) -> tuple[Indices, Times]:
@@ -252,7 +289,8 @@ def _can_join(group: list[Chunk], piece: Chunk) -> bool:
 def _join(group: list[Chunk]) -> Chunk:
     fields: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
-        for name in ("columns", "times", "rows", "observed", "subjects")
+        for name in ("columns", "times", "rows", "observed", "subjects", "scales")
+        if getattr(group[0], name) is not None
     }
     sizes = fields["observed"].sum(axis=0)
     return replace(group[0], **fields, sizes=sizes[:1] if np.ptp(sizes) == 0 else sizes)

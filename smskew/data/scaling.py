@@ -19,7 +19,7 @@ from smskew.numerics.arrays import Array
 from smskew.storage.record import recorded
 
 
-def _orthogonalising_root(matrix: Array) -> Array:
+def orthogonalising_root(matrix: Array) -> Array:
     """The upper triangular ``R`` with ``R'R = matrix'matrix/n``."""
     count, width = matrix.shape
     if width == 0:
@@ -79,9 +79,9 @@ class Scaling:
     def of(cls, rows: Rows, blocks: tuple[int, ...]) -> Scaling:
         """The scaling for fitted rows; without a response, ``y`` is left as it is."""
         count, p = rows.exog.shape
-        fixed_root = _orthogonalising_root(rows.exog)
+        fixed_root = orthogonalising_root(rows.exog)
         parts = np.split(rows.exog_re, np.cumsum(blocks)[:-1], axis=1)
-        random_root = linalg.block_diag(*map(_orthogonalising_root, parts))
+        random_root = linalg.block_diag(*map(orthogonalising_root, parts))
         fixed, random = np.linalg.inv(fixed_root), np.linalg.inv(random_root)
         exog = rows.exog @ fixed
         offset, spread = np.zeros(p), 1.0

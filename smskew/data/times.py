@@ -1,6 +1,8 @@
 """Observation times, and the grid that they lie on."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +10,8 @@ import pandas as pd
 
 from smskew.data.design import Names
 from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.messages import listing
+from smskew.storage.record import recorded
 
 #: How far from a whole number of steps a gap may be, in steps.
 _GRID_TOLERANCE = 1e-3
@@ -16,6 +20,8 @@ _GRID_TOLERANCE = 1e-3
 _MOST_STEPS_IN_A_GAP = 40
 #: The days in an average month, and the most that any run of months differs from that.
 MONTH, MONTH_SLACK = 365.2425 / 12, 3.5
+#: The work on a covariance over all the visits grows as their sixth power.
+MOST_VISITS = 20
 
 
 @dataclass(frozen=True)
@@ -51,12 +57,22 @@ class Times:
         """A subject as messages name it."""
         return f"{self.names.group}={self.labels[subject]}"
 
-    def require_distinct(self, structure: str) -> None:
-        """Refuse two rows of a subject at one time, up to rounding."""
+    @cached_property
+    def repeated(self) -> Indices:
+        """The rows whose time is that of the row before, up to rounding."""
         rounding = 8 * np.finfo(float).eps * np.abs(self.values).max(initial=0)
-        repeated = self.later[self.gaps <= rounding]
-        if len(repeated):
-            row = repeated[0]
+        return self.later[self.gaps <= rounding]
+
+    def without_repeats(self) -> Times:
+        values, subject = (
+            np.delete(v, self.repeated) for v in (self.values, self.subject)
+        )
+        return replace(self, values=values, subject=subject)
+
+    def require_distinct(self, structure: str) -> None:
+        """Refuse two rows of a subject at one time."""
+        if len(self.repeated):
+            row = self.repeated[0]
             raise ValueError(
                 f"{structure} needs distinct times within a subject, but "
                 f"{self.who(self.subject[row])} has two rows at "
@@ -99,6 +115,41 @@ class Times:
             "common step. Use CAR1(), which takes any times; or give step=; or leave "
             "time= out to use the order of each subject's rows."
         )
+
+
+@recorded("visits")
+@dataclass(frozen=True)
+class Visits:
+    """The distinct times of the fitted rows."""
+
+    times: Array
+    labels: tuple[str, ...]
+    #: That of the time variable.
+    name: str
+
+    @classmethod
+    def of(cls, times: Times) -> Visits:
+        """Past the limit they have no labels."""
+        distinct, names = np.sort(pd.unique(times.values)), times.names
+        labels = map(names.label, distinct if len(distinct) <= MOST_VISITS else ())
+        return cls(distinct, tuple(labels), names.time or "position")
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def named(self, place: int) -> str:
+        return f"{self.name}={self.labels[place]}"
+
+    def places(self, times: Array) -> Indices:
+        """The visit at each time."""
+        found = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        if (np.abs(self.times[found] - times) > 1e-9 * np.ptp(self.times)).any():
+            raise ValueError(
+                f"The covariance is known only at the fitted visits ({self.name} = "
+                f"{listing(self.labels, MOST_VISITS)}), and some rows are at another "
+                "time. For other times, fit AR(1) or CAR1()."
+            )
+        return found
 
 
 def off_grid(lags: Array, step: float, slack: float = 0.0) -> Array:

@@ -39,14 +39,15 @@ def _draw(
     spec: Specification, chunk: Chunk, point: Point, most: int, rng: np.random.Generator
 ) -> Array:
     """As many distances for each subject as fit in a batch, up to ``most``."""
-    count = min(most, max(_CELLS // (chunk.observed.size * spec.q), 1))
+    count = min(most, max(_CELLS // (chunk.observed.size * (spec.q or 1)), 1))
     return distances(spec, chunk, point, draw_chunk(spec, chunk, point, count, rng))
 
 
 def _designs(chunk: Chunk) -> tuple[Indices, Indices]:
     """A subject with each distinct design, and each subject's place among those."""
     parts = [chunk.observed, *chunk.columns[:, : chunk.q].swapaxes(0, 1)]
-    parts += [chunk.times - chunk.times[0]] if chunk.structure else []
+    parts += [chunk.clock] if chunk.structure else []
+    parts += [] if chunk.scales is None else [*chunk.scales.swapaxes(0, 1)]
     _, first, place = np.unique(
         np.vstack(parts), axis=1, return_index=True, return_inverse=True
     )

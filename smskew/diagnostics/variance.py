@@ -39,7 +39,14 @@ class VarianceParts:
         z = rows.exog_re
         mean = rows.linear(estimates.fixed) + z @ problem.spec.effect_mean(estimates)
         random = (z @ covariance * z).sum() / len(z)
-        return cls(float(mean.var(ddof=1)), float(random), float(error))
+        block = problem.spec.error_cov
+        scales = block.row_scales(
+            block.scale_columns(rows), block.coordinates(estimates.error_cov)
+        )
+        error = error * np.mean(scales**2) * problem.spec.typical_scale(estimates)
+        return cls(
+            float(mean.var(ddof=1)), float(random), float(error / estimates.scale)
+        )
 
     @property
     def total(self) -> float:

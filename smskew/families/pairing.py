@@ -34,3 +34,20 @@ def pair_families(
         )
     tail = replace(effects.tail, fixed=tuple(b if a is None else a for a, b in pairs))
     return Family(tail, effects.skewed), Family(tail, errors.skewed)
+
+
+def without_effects(
+    re_family: Family | str | None, error_family: Family | str | None
+) -> tuple[Family, Family]:
+    """Both families where there is no random effect: the first only completes a pair.
+
+    A symmetric ``re_family`` still gives the errors their default, its own tail.
+    """
+    effects, errors = pair_families(re_family or "normal", error_family)
+    other_tail = not (effects.tail.is_normal or share_a_weight(effects, errors))
+    if effects.skewed or other_tail or isinstance(effects, DirichletProcess):
+        raise ValueError(
+            f'There is no random effect to be "{effects.name}". Leave out re_family '
+            "and choose error_family, or add a random effect, as in (1 | id)."
+        )
+    return as_family("normal", "") if errors.skewed else errors, errors

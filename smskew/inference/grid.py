@@ -96,6 +96,11 @@ def fit_grid(
     progress: bool | None,
 ) -> tuple[dict[str, Fitted], dict[str, str]]:
     """The fits and the failures, by name. Bad options are refused before any fit."""
+    if not problem.spec.q:  # The families are then the errors'.
+        if families is not None and error_families is not None:
+            raise ValueError("Without random effects, give one list of families.")
+        error_families = error_families or families or FAMILY_NAMES
+        families = "normal"
     families = FAMILY_NAMES if families is None else _listed(families)
     errors = _listed(
         _default_errors(problem) if error_families is None else error_families

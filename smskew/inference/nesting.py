@@ -57,7 +57,7 @@ def _spans(larger: Array, smaller: Array) -> bool:
 
 def _blocks(problem: Problem) -> list[Array]:
     cuts = np.cumsum(problem.spec.effects.sizes)[:-1]
-    return np.split(problem.design.rows.exog_re, cuts, axis=1)
+    return np.split(problem.design.rows.exog_re, cuts, axis=1)[: problem.spec.q]
 
 
 def in_step(full: Problem, null: Problem) -> bool:
@@ -76,10 +76,36 @@ def _same_times(full: Problem, null: Problem) -> bool:
     """Whether both order and space each subject's rows alike, where that matters."""
     if not null.spec.error_cov.uses_time:
         return True
+    if not null.spec.error_cov.structure.is_stationary:  # type: ignore[union-attr]
+        pairs = np.unique([full.design.rows.time, null.design.rows.time], axis=1)
+        return all(len(set(times)) == len(times) for times in pairs)
     codes, lags = full.design.rows.codes, []
     for time in (full.design.rows.time, null.design.rows.time):
         lags.append(time - (np.bincount(codes, time) / np.bincount(codes))[codes])
     return _spans(lags[0][:, None], lags[1][:, None])
+
+
+def _variances_within(full: Problem, null: Problem) -> bool:
+    big, small = (p.spec.error_cov.scale_columns(p.design.rows).T for p in (full, null))
+    small[:, 0] -= big[:, 0]
+    big[:, 0] = 1
+    return _spans(big, small[:, np.abs(small).max(axis=0) > 1e-9])
+
+
+def _effects_within(full: Problem, null: Problem) -> bool:
+    """Each block lies in one of the larger model's, or in its errors' covariance."""
+    structure, rows, small = full.structure, full.design.rows, null.spec
+    homes = _blocks(full)
+    if (
+        structure
+        and small.has_partner_errors
+        and not (small.skewed or small.error_cov.scales)
+    ):
+        if structure.variances and full.visits:
+            homes.append(np.eye(len(full.visits))[full.visits.places(rows.time)])
+        elif structure.by_visit:
+            homes.append(np.ones((len(rows.time), 1)))
+    return all(any(_spans(b, s) for b in homes) for s in _blocks(null))
 
 
 def _skewness_within(full: Problem, null: Problem) -> bool:
@@ -107,7 +133,9 @@ def _error_skewness_within(full: Problem, null: Problem) -> bool:
     big, small, exog = full.spec, null.spec, full.design.rows.exog
     if not small.error_skew.size:
         return True
-    level = len(small.error_skew.sizes) == 1 and not small.error_cov.size
+    level = len(small.error_skew.sizes) == 1 and not (
+        small.error_cov.size or small.error_cov.scales
+    )
     absorbed = big.center == small.center or (
         level and _spans(exog, np.ones((len(exog), 1)))
     )
@@ -116,6 +144,10 @@ def _error_skewness_within(full: Problem, null: Problem) -> bool:
 
 def _tail_nesting(big: Specification, small: Specification) -> Nesting | None:
     """A shared weight and a weight on one part meet only where both are normal."""
+    if not small.q:  # The shape of effects that do not vary has no say.
+        errors = big.error_tail.nesting(small.error_tail)
+        shaped = big.skewed or not (big.shared or big.tail.is_normal)
+        return errors and (Nesting.UNIDENTIFIED if shaped else errors)
     if big.shared:
         return big.tail.nesting(small.tail) if small.shared else None
     parts = [big.tail.nesting(small.tail), big.own_tail.nesting(small.error_tail)]
@@ -137,9 +169,8 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
         "errors' skewness": _error_skewness_within(full, null),
         "fixed effects": _spans(full.design.rows.exog, null.design.rows.exog),
         "offset": _spans(full.design.rows.exog, offset_gap(full, null)[:, None]),
-        "random effects": all(
-            any(_spans(b, s) for b in _blocks(full)) for s in _blocks(null)
-        ),
+        "random effects": _effects_within(full, null),
+        "variances": _variances_within(full, null),
     }
     df = full.layout.size - null.layout.size
     if df <= 0 or not all(within.values()):
@@ -154,7 +185,7 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
     new_errors = big.error_skew.by_subject and not small.error_skew.size
     return NullDistribution(
         df,
-        big.q - small.q + [tail, serial].count(Nesting.BOUNDARY),
+        max(big.q - small.q, 0) + [tail, serial].count(Nesting.BOUNDARY),
         max(map(len, new), default=0),
         Nesting.UNIDENTIFIED in (tail, serial),
         new_errors and bool(new),

@@ -21,18 +21,21 @@ def criteria(llf: float, n_params: int, nobs: int) -> dict[str, float]:
 
 
 def model_name(problem: Problem) -> str:
-    """The families, with any held parameters, and the correlation."""
+    """The families, with any held parameters, and the errors' covariance."""
 
     def shown(family: Family) -> str:
         held = any(value is not None for value in family.tail.fixed)
         return repr(family) if held else family.name
 
     effects, errors = problem.re_family, problem.error_family
-    parts = [shown(effects)]
-    if not problem.spec.has_partner_errors:
+    parts = [shown(effects)] if problem.spec.q else []
+    if not (problem.spec.has_partner_errors and problem.spec.q):
         parts.append(f"{shown(errors)} errors")
     structure = problem.spec.error_cov.structure
-    return ", ".join(parts if structure is None else [*parts, repr(structure)])
+    names = problem.design.names
+    parts += [repr(structure)] if structure else []
+    parts += [f"variance ~ {names.variance_formula}"] if names.variance else []
+    return ", ".join([*parts, "weighted"] if names.weights else parts)
 
 
 def distinct(names: Sequence[str]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import cast
 
@@ -34,6 +35,11 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
             "smskew.compare. residual_acf() shows what this fit leaves."
         )
     null = problem.spec.error_cov.structure
+    if null is not None and null.by_visit:
+        raise ValueError(
+            f"{null!r} already gives every lag its own correlation. Call this test on "
+            "a fit with a simpler structure, or pass that fit to compare_lr_test."
+        )
     fitted = null.p if isinstance(null, ARMA) else 0
     if order is None:
         # A decay in continuous time has already absorbed most of the first lag.
@@ -46,12 +52,13 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
         )
     structure, panel, words = _alternative(problem, order)
     # The new partial autocorrelations are zero, and follow any fitted ones.
-    added = len(structure.parameters) - len(point.error_cov)
+    own = problem.spec.error_cov.n_correlation
+    added = len(structure.parameters) - own
     first = fitted if isinstance(structure, ARMA) else 0
-    place = fitted if isinstance(structure, ARMA) else len(point.error_cov)
+    place = fitted if isinstance(structure, ARMA) else own
     extended = np.insert(point.error_cov, place, np.zeros(added))
     point = replace(point, error_cov=extended)
-    spec = replace(problem.spec, error_cov=ErrorCovariance(structure))
+    spec = replace(problem.spec, error_cov=ErrorCovariance(structure, problem.scales))
     likelihood, coords = problem.likelihood.of(spec), SearchCoordinates(spec, point)
     objective, x = likelihood.objective(coords, panel), coords.encode(point)
     tested = coords.at.error_cov.start + place + np.arange(added)
@@ -83,6 +90,8 @@ def _alternative(problem: Problem, order: int) -> tuple[Correlation, Panel, str]
     """An autoregression in time where the times allow one, or else in row order."""
     rows, null, scaling = problem.design.rows, problem.structure, problem.scaling
     ordering, times = sort_rows(rows, problem.design.names)
+    scales = problem.scales.columns(rows) if problem.scales else None
+    packed = partial(Panel.build, rows, ordering, times, scaling, scales=scales)
     if null is None or isinstance(null, ARMA):
         step = None if null is None or null.months else null.step
         q = null.q if null else 0
@@ -90,10 +99,9 @@ def _alternative(problem: Problem, order: int) -> tuple[Correlation, Panel, str]
             richer = (ARMA(order, q, step) if q else AR(order, step)).bind(times)
             # Only rows one step apart carry a score, so the grid must be the visits'.
             if times.typical_gap < 1.25 * (richer.step or 1.0):
-                panel = Panel.build(rows, ordering, times, scaling, richer)
-                return richer, panel, repr(richer)
+                return richer, packed(richer), repr(richer)
     # A fitted autoregression has absorbed most of the first lag, so add another.
     lags = order - max(null.p - 1, 0) if isinstance(null, ARMA) else order
     filtered = cast(Correlation, Filtered(null, lags))  # It only needs to whiten.
     words = f"AR({lags}) in row order" + (" in what it leaves" if null else "")
-    return filtered, Panel.build(rows, ordering, times, scaling, filtered), words
+    return filtered, packed(filtered), words

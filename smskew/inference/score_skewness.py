@@ -33,6 +33,12 @@ _UNRELIABLE = (
 def skewness_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of a symmetric family."""
     spec, values = problem.spec, unpack(point.tail)
+    if not spec.q:
+        raise ValueError(
+            "The score test for skewness is of the random effects, and this model has "
+            "none. To test the errors, fit a skewed error_family and pass this fit to "
+            "its compare_lr_test."
+        )
     if not problem.likelihood.is_skew_elliptical:
         raise ValueError(_instead(problem))
     if spec.skewed:

@@ -7,7 +7,7 @@ import numpy as np
 from smskew.correlation import DENSE_LIMIT
 from smskew.data.panel import Chunk, Panel
 from smskew.numerics.arrays import Array
-from smskew.parameters import Point
+from smskew.parameters import Point, Specification
 
 #: The largest condition number of a ``V`` that is inverted.
 _CONDITION = 1e9
@@ -54,3 +54,23 @@ def dispersions(chunk: Chunk, points: Point) -> Array:
 def fixed_design(chunk: Chunk) -> Array:
     """The scaled ``X``, (N, n, p)."""
     return np.moveaxis(chunk.columns[:, chunk.q : -1], -1, 0)
+
+
+def error_covariance(
+    spec: Specification, chunk: Chunk, points: Point, dispersion: bool
+) -> Array:
+    """That of one subject's errors in the user's units, (S, n, n); inf if none."""
+    eye, x = np.eye(len(chunk.columns)), points.error_cov
+    root = chunk.factor(x).colour(eye[..., None])[..., 0]
+    root = root * (spec.scaling.spread * points.sigma)[:, None, None]
+    whole = root @ root.swapaxes(1, 2)
+    if dispersion:
+        return whole
+    tail, values, zero = spec.error_tail, spec.error_values(points), 0 * points.sigma
+    inflation = (tail.prior_moment(-1.0, values) + zero)[:, None, None]
+    mean = np.where(
+        np.isinf(inflation[:, 0]), 0, (tail.skew_mean(values) + zero)[:, None]
+    )
+    loadings = spec.error_skew.loadings(points.error_skew[:, None], chunk, x)[..., 0]
+    shifts = spec.error_skew.by_variable(root * (mean * loadings)[:, None], -1)
+    return np.where(whole == 0, 0.0, inflation) * whole - shifts @ shifts.swapaxes(1, 2)

@@ -12,7 +12,6 @@ Both terms are positive, so nothing cancels however large ``Γ`` is.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -86,7 +85,8 @@ class Forms:
     def weighted_gram(self, weights: Array) -> Array:
         """``Σ weight·F'PF`` over subjects, (..., k, k)."""
         total = _weighted_gram(self.along, weights)
-        total[..., self.q :, self.q :] += _weighted_gram(self.within, weights)
+        rest = slice(-self.within.shape[-2], None)
+        total[..., rest, rest] += _weighted_gram(self.within, weights)
         return total
 
 
@@ -116,18 +116,19 @@ def _split(columns: Array, q: int) -> tuple[Array, Array]:
 
 def reduce(chunk: Chunk, correlation: Array) -> Reduced:
     """Whiten and split a chunk, at coordinates (..., r). Done once if r is 0."""
-    if chunk.structure is not None:
+    if correlation.shape[-1]:
         factor = chunk.factor(correlation)
         return Reduced(*_split(factor.whiten(chunk.columns), chunk.q), factor.logdet())
     if "reduced" not in chunk.memo:
-        along, within = _split(chunk.columns, chunk.q)
+        factor = chunk.factor(np.zeros(0))
+        along, within = _split(factor.whiten(chunk.columns), chunk.q)
         if len(within) > 3 * within.shape[1]:  # Only W'W matters, so shorten W.
             triangles = upper_factor(np.moveaxis(within, -1, 0))
             within = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
-        chunk.memo["reduced"] = along, within
-    along, within = cast("tuple[Array, Array]", chunk.memo["reduced"])
+        chunk.memo["reduced"] = along, within, factor.logdet()
+    along, within, logdet = chunk.memo["reduced"]
     batch = (None,) * (correlation.ndim - 1)
-    return Reduced(along[batch], within[batch], 0.0)
+    return Reduced(along[batch], within[batch], logdet)
 
 
 def _combine(columns: Array, coefficients: Array) -> Array:
@@ -171,6 +172,25 @@ def forms_at(spec: Specification, chunk: Chunk, point: Point) -> Forms:
     """A chunk's quadratic forms, with the point's batch axes."""
     reduced, skew = reduce(chunk, point.error_cov), point.skew if spec.skewed else None
     return solve(reduced, point.coefficients, point.dispersion, skew)
+
+
+def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:
+    """The forms as if the visits' ``E`` were further columns of ``Z``.
+
+    As ``V = ZΓZ' + EΣE'``, the derivatives in ``Σ`` then follow from those in ``Γ``.
+    """
+    q, x = spec.q, point.error_cov
+    factor, design = chunk.factor(x), spec.error_cov.visit_design(chunk, x)
+    count = design.shape[-2]
+    own = np.broadcast_to(chunk.columns, design.shape[:-3] + chunk.columns.shape)
+    columns = np.concatenate([own[..., :q, :], design, own[..., q:, :]], axis=-2)
+    reduced = Reduced(*_split(factor.whiten(columns), q), factor.logdet())
+    coefficients = np.insert(point.coefficients, [q] * count, 0.0, axis=-1)
+    skew = point.skew if spec.skewed else None
+    forms = solve(reduced, coefficients, point.dispersion, skew)
+    cross = gram(forms.along[..., : q + count, :], forms.along)
+    cross[..., q:, q:, :] += gram(forms.within[..., :count, :], forms.within)
+    return replace(forms, cross=cross)
 
 
 def complete_quadratic(

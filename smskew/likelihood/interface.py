@@ -40,7 +40,7 @@ class Effects:
 
 @dataclass(frozen=True)
 class Ahead:
-    """New rows of a chunk's subjects, over σ: ``z'b`` plus an independent error."""
+    """New rows of a chunk's subjects, each over its σ: ``z'b`` plus a new error."""
 
     rows: Indices  # positions among all the new rows
     chunk: Chunk

@@ -84,6 +84,7 @@ class Objective(ABC):
         # The coordinates are differenced too, at a point for each pair of them.
         inner, spec = self.coords.inner, self.coords.spec
         stencil = (inner.stop - inner.start) ** 2 * (spec.q**2 + spec.p)
+        stencil += (spec.error_cov.size * len(spec.error_cov.visits or ())) ** 2
         size = max(_BATCH_CELLS // max(cells, stencil // 8), 1)
         return [x[start : start + size] for start in range(0, len(x), size)]
 
@@ -95,9 +96,11 @@ class Objective(ABC):
 
     def evaluate(self, x: Array) -> Evaluation:
         """The objective with its gradient and Hessian."""
-        r = self.coords.spec.error_cov.size
+        block = self.coords.spec.error_cov
+        r, wider = block.size - block.n_by_visit, 4 if block.visits else 1
+        batches = self._batches(x, (1 + r + r * r) * wider)
         with np.errstate(all="ignore"):
-            parts = [self._evaluate(part) for part in self._batches(x, 1 + r + r * r)]
+            parts = [self._evaluate(part) for part in batches]
             at = Evaluation.checked(x, *map(np.concatenate, zip(*parts, strict=True)))
         return at if self.extra is None else self.extra(at)
 

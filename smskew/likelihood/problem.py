@@ -13,19 +13,22 @@ from smskew.correlation import Correlation
 from smskew.data.design import Design, Names, RemovedPanel, RemovedRows, Rows
 from smskew.data.panel import Panel, sort_rows
 from smskew.data.scaling import Scaling
+from smskew.data.times import MOST_VISITS, Times, Visits
 from smskew.families import DirichletProcess, Family, pair_families, share_a_weight
 from smskew.families.normal import NormalTail
+from smskew.families.pairing import without_effects
 from smskew.likelihood.closed_form.likelihood import ClosedForm
 from smskew.likelihood.integrated.likelihood import Integrated
 from smskew.likelihood.interface import Likelihood
 from smskew.likelihood.objective import Objective
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.messages import warn
 from smskew.parameters import Layout, Penalty, Point, SearchCoordinates, Specification
 from smskew.parameters.effects import EffectsBlock, SahuEffectsBlock
 from smskew.parameters.error_covariance import ErrorCovariance
 from smskew.parameters.error_skewness import ErrorSkewness
 from smskew.storage.record import recorded
+from smskew.variance import RowScales
 
 
 @recorded("options")
@@ -33,7 +36,7 @@ from smskew.storage.record import recorded
 class Options:
     """The user's choice of model, as given."""
 
-    re_family: Family | str = "skew-normal"
+    re_family: Family | str | None = None
     error_family: Family | str | None = None
     correlation: Correlation | None = None
     center: bool = True
@@ -44,7 +47,8 @@ class Options:
         if not isinstance(self.correlation, Correlation | None):
             raise TypeError(
                 "correlation must be None or an object such as AR(1), ARMA(1, 1), "
-                f"CAR1(), DEC() or CompoundSymmetry(); got {self.correlation!r}."
+                "CAR1(), DEC(), CompoundSymmetry(), Toeplitz() or Unstructured(); got "
+                f"{self.correlation!r}."
             )
         if errors.coordinatewise and self.correlation is not None:
             raise ValueError(
@@ -58,7 +62,13 @@ class Options:
     @property
     def families(self) -> tuple[Family, Family]:
         """The effects' and the errors'."""
-        return pair_families(self.re_family, self.error_family)
+        effects = "skew-normal" if self.re_family is None else self.re_family
+        return pair_families(effects, self.error_family)
+
+    @property
+    def labelled_times(self) -> bool:
+        """Whether time may be text."""
+        return self.correlation is not None and not self.correlation.needs_order
 
 
 @recorded("problem")
@@ -71,11 +81,16 @@ class Problem:
     scaling: Scaling
     structure: Correlation | None
     error_skew: ErrorSkewness
+    scales: RowScales | None = None
+    visits: Visits | None = None
 
     @classmethod
     def build(cls, design: Design, options: Options) -> Problem:
         """Check the options against the data, and prepare both."""
         rows, names = design.rows, design.names
+        if not names.random:
+            pair = without_effects(options.re_family, options.error_family)
+            options = replace(options, re_family=pair[0], error_family=pair[1])
         _skew_terms(options.skew_terms, options.families[0], names)
         order, times = sort_rows(rows, names)
         structure = options.correlation and options.correlation.bind(times)
@@ -83,10 +98,15 @@ class Problem:
             warn(doubt)
         scaling = Scaling.of(rows, names.blocks)
         constant = rows.exog.mean(axis=0) @ scaling.fixed
-        errors = ErrorSkewness.of(options.families[1], constant, times, bool(structure))
-        problem = cls(design, options, scaling, structure, errors)
-        panel = Panel.build(rows, order, times, scaling, structure)
-        return problem._with(panel, problem)
+        errors = ErrorSkewness.of(options.families[1], constant, times, structure)
+        scales, visits = _by_row_and_visit(rows, times, structure)
+        if scales and errors.by_row and not options.center:
+            raise ValueError(
+                'Uncentred "sahu-skew-normal" errors take no weights or variance, '
+                "which would then change each row's mean. Use center=True."
+            )
+        problem = cls(design, options, scaling, structure, errors, scales, visits)
+        return problem._with(problem._packed(rows, order, times), problem)
 
     def _with(self, panel: Panel, same: Problem) -> Problem:
         """Given its packed rows, and the likelihood of the same model."""
@@ -111,7 +131,7 @@ class Problem:
             self.error_skew,
             NormalTail() if shared else own,
             shared,
-            ErrorCovariance(self.structure),
+            ErrorCovariance(self.structure, self.scales, self.visits),
             center,
             effects if isinstance(effects, DirichletProcess) else None,
         )
@@ -183,8 +203,26 @@ class Problem:
 
     def panel_of(self, rows: Rows) -> Panel:
         """Other rows, scaled and packed as the fitted ones are."""
-        order, times = sort_rows(rows, self.design.names)
-        return Panel.build(rows, order, times, self.scaling, self.structure)
+        return self._packed(rows, *sort_rows(rows, self.design.names))
+
+    def _packed(self, rows: Rows, order: Indices, times: Times) -> Panel:
+        scales = self.scales.columns(rows) if self.scales else None
+        return Panel.build(rows, order, times, self.scaling, self.structure, scales)
+
+
+def _by_row_and_visit(
+    rows: Rows, times: Times, structure: Correlation | None
+) -> tuple[RowScales | None, Visits | None]:
+    """The rows' scales, and the visits if many parameters act through them."""
+    names, visits = times.names, None
+    by_visit = structure is not None and structure.by_visit
+    if (by_visit or len(names.variance) > 1) and not len(times.repeated):
+        visits = Visits.of(times)
+        visits = visits if 1 < len(visits) <= MOST_VISITS else None
+    scales = RowScales.of(rows, names, visits, bool(structure and structure.variances))
+    if by_visit or (scales and scales.by_visit.shape[1] > 1):
+        return scales, visits
+    return scales and replace(scales, by_visit=scales.by_visit[:, :0]), None
 
 
 def _skew_terms(

@@ -14,7 +14,7 @@ from smskew.parameters import Point, Specification
 
 def rough_fits(spec: Specification, panel: Panel) -> Point:
     """A rough fit for each of the correlation's starts, with each of the tail's."""
-    correlation, sizes = spec.error_cov.starts(), _sizes(panel)
+    correlation, sizes = spec.error_cov.starts(panel), _sizes(panel)
     if spec.tail.is_normal:
         weights = np.ones((len(correlation), panel.n_subjects))
         return _rough_fit(spec, panel, correlation, weights, None)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smskew.correlation import Unstructured
 from smskew.families import unpack
 from smskew.likelihood.forms import reduce
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
-from smskew.numerics.messages import listing
+from smskew.numerics.messages import count_rows, listing
 from smskew.parameters import Point, Specification
 from smskew.parameters.medians import median_fixed_effects, projection
 from smskew.storage.record import recorded
@@ -33,14 +34,21 @@ class Flaw:
 
 def find_flaw(problem: Problem, point: Point) -> Flaw | None:
     """The first that a fit has, if any."""
-    checks = _absorbed_subjects, _no_residuals, _two_intercepts, _no_useful_mean
+    checks = (
+        _absorbed_subjects,
+        _no_residuals,
+        _two_intercepts,
+        _effects_of_visits,
+        _no_error,
+        _no_useful_mean,
+    )
     return next(filter(None, (check(problem, point) for check in checks)), None)
 
 
 def _absorbed_subjects(problem: Problem, point: Point) -> Flaw | None:
     """The fixed effects give every subject its own value of some random effect."""
     spec, rows, names = problem.spec, problem.design.rows, problem.design.names
-    if spec.p < problem.panel.n_subjects:
+    if spec.p < problem.panel.n_subjects or not spec.q:
         return None
     exog = rows.exog @ spec.scaling.fixed
     absorbed, used = np.zeros(spec.q, dtype=bool), np.zeros(spec.p, dtype=bool)
@@ -97,7 +105,7 @@ def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
 def _errors_are_effects(problem: Problem) -> bool:
     """Whether some ``D`` makes ``ZDZ'`` the identity for every subject."""
     spec, equations, targets = problem.spec, [], []
-    if spec.error_cov.size or not spec.has_partner_errors:
+    if spec.error_cov.size or spec.error_cov.scales or not spec.has_partner_errors:
         return False
     for chunk in problem.panel.chunks:
         z = np.moveaxis(chunk.columns[:, : spec.q], 1, 0)
@@ -116,15 +124,62 @@ def _solves(matrix: Array, target: Array, tolerance: float) -> bool:
 
 def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
     """Compound symmetry trades off exactly, even where a boundary ends the ridge."""
-    spec, layout = problem.spec, problem.layout
+    spec, layout, structure = problem.spec, problem.layout, problem.structure
     intercept = problem.design.names.random_intercept
-    if intercept is None or not (
-        spec.error_cov.structure and spec.error_cov.structure.is_an_intercept
-    ):
+    if intercept is None or spec.error_cov.scales or not structure:
         return None
     own = np.flatnonzero((np.array(spec.effects.entries) == intercept).all(axis=0))[0]
-    places = layout.dispersion.start + int(own), layout.scale, layout.at.error_cov.start
-    return Flaw("", list(places))
+    places = np.r_[layout.dispersion.start + own, layout.scale, layout.at.error_cov]
+    return Flaw("", places.tolist()) if structure.is_an_intercept else None
+
+
+def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
+    """An unstructured covariance holds every effect that depends on the visit alone."""
+    spec, layout, rows = problem.spec, problem.layout, problem.design.rows
+    visits, block = problem.visits, spec.error_cov
+    if not (spec.q and visits and isinstance(block.structure, Unstructured)):
+        return None
+    if (
+        rows.weights is not None
+        or not block.n_by_visit
+        == block.size
+        >= len(visits) * (len(visits) + 1) // 2 - 1
+    ):
+        return None
+    place = visits.places(rows.time)
+    first = rows.exog_re[np.unique(place, return_index=True)[1]]
+    timed = (first[place] == rows.exog_re).all(axis=0)
+    if not (timed.any() and spec.has_partner_errors):
+        return None
+    own = np.flatnonzero(timed[np.array(spec.effects.entries)].all(axis=0))
+    message = (
+        "Not identifiable from these data: the random effects and the errors' "
+        "covariance, since an unstructured one already includes effects such as "
+        f"{listing(np.array(spec.effects.names)[timed].tolist())}. The fixed effects "
+        f"and their tests stand. For a model of repeated measures write (0 | "
+        f"{problem.design.names.group})."
+    )
+    places = np.r_[layout.dispersion.start + own, layout.scale, layout.at.error_cov]
+    return Flaw(message, places.tolist())
+
+
+def _no_error(problem: Problem, point: Point) -> Flaw | None:
+    """The variance of some rows has fallen to zero beside the effects'."""
+    block, layout, rows = problem.spec.error_cov, problem.layout, problem.design.rows
+    if not block.is_singular(problem.panel, point.error_cov):
+        return None
+    own = block.row_scales(block.scale_columns(rows), point.error_cov) ** 2
+    exact = own < _COLLAPSED * np.minimum(np.trace(point.dispersion), own.max())
+    if not exact.any():
+        return None
+    message = (
+        f"The error variance is zero in {count_rows(int(exact.sum()))}, at index "
+        f"{listing(problem.index[exact].tolist(), 3)}: the random effects fit them "
+        "exactly. So scale and the sd ratios have no standard errors. Use a simpler "
+        "variance formula, or fewer random effects."
+    )
+    ratios = np.r_[layout.at.error_cov][block.n_correlation :]
+    return Flaw(message, [layout.scale, *ratios.tolist()])
 
 
 def has_useful_mean(spec: Specification, point: Point) -> bool:

@@ -28,6 +28,12 @@ _EXACT = (
     "The fit did not converge: the random effects fit the responses exactly, so the "
     "error variance falls to zero. Try fewer random effects."
 )
+_SINGULAR = (
+    "The fit did not converge: the errors' covariance tends to a singular one, where "
+    "the likelihood has no bound. There are too few subjects for so many visits, or "
+    "some rows with a variance of their own are fitted exactly. Use fewer visits, a "
+    "structure such as Toeplitz() or AR(1), or a simpler variance formula."
+)
 #: The largest √(Δ'D⁻¹Δ) where the errors are too small to blur an edge; λ is 7,000.
 _BLUNT = 1 - 1e-8
 _TINY = (
@@ -213,6 +219,10 @@ class _Run:
         llf, checks, inexact = objective.verified(point, value + penalty)
         failure = self._failure(gain, end.concave, value, record["method"])
         failure = _EXACT if point.sigma < 1e-10 else failure
+        if failure and coords.spec.error_cov.is_singular(
+            objective.panel, point.error_cov
+        ):
+            failure = _SINGULAR
         converged = not (failure or inexact)
         record |= end.record | checks | {"converged": converged, "gain": gain}
         record |= {"concave": end.concave, "penalty": penalty}

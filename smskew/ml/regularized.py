@@ -133,11 +133,12 @@ class _ShapePenalty(Penalty):
 def subject_level_columns(spec: Specification, panel: Panel) -> int:
     """The most dimensions of ``X`` that are, within subjects, multiples of one z.
 
-    For a random intercept these are the columns that are constant within subjects.
+    For a random intercept, or no effect, these are constant within subjects.
     """
-    grams = np.zeros((spec.q, spec.p, spec.p))
+    grams = np.zeros((spec.q or 1, spec.p, spec.p))
     for chunk in panel.chunks:
         z = spec.scaling.random_root.T @ chunk.columns[:, : spec.q]
+        z = z if spec.q else 1.0 * chunk.observed[:, None]
         z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
         exog = chunk.columns[:, spec.q : -1]
         along = np.einsum("nqm,npm->qpm", z, exog)

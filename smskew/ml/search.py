@@ -185,6 +185,7 @@ def _degenerate(objective: Objective, ends: Evaluation, sigma: float) -> Array:
     found = spec.tail.spurious(points.tail, count)
     found |= spec.own_tail.spurious(points.error_tail, count)
     collapsed = ~(points.sigma > 1e-3 * sigma)
+    collapsed |= spec.error_cov.is_singular(objective.panel, points.error_cov)
     if collapsed.any():
         local = objective.local_model(ends)
         found |= collapsed & ~(local.concave & (local.gain < 1e-6))

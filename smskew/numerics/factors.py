@@ -119,3 +119,20 @@ class ExchangeableFactor:
     def logdet(self) -> Array:
         sizes, of_mean, of_rest = self._eigenvalues()
         return np.log(of_mean) + (sizes - 1) * np.log(of_rest)
+
+
+@dataclass(frozen=True)
+class ScaledFactor:
+    """That of ``SRS``, for a diagonal ``S`` and the factor of ``R``."""
+
+    inner: Factor
+    log_scales: Array  # (..., n, N), zero for padding
+
+    def whiten(self, columns: Array) -> Array:
+        return self.inner.whiten(columns * np.exp(-self.log_scales)[..., None, :])
+
+    def colour(self, columns: Array) -> Array:
+        return self.inner.colour(columns) * np.exp(self.log_scales)[..., None, :]
+
+    def logdet(self) -> Array:
+        return self.inner.logdet() + 2 * self.log_scales.sum(axis=-2)

@@ -108,7 +108,8 @@ class SearchCoordinates(Parameterization):
         at, sizes = self.at, np.ones_like(x)
         sizes[..., at.scale] = np.abs(x[..., at.scale])
         sizes[..., at.effects] = self.effects.coordinates.sizes(x[..., at.effects])
-        sizes[..., at.fixed] = 100 * sizes[..., at.effects].max(axis=-1, keepdims=True)
+        widest = sizes[..., at.effects].max(axis=-1, keepdims=True, initial=0.4)
+        sizes[..., at.fixed] = 100 * widest
         return sizes
 
     def decode(self, x: Array) -> Point:

@@ -110,6 +110,8 @@ class EffectsBlock(free.Pattern, Block):
         return {"dispersion": dispersion, "delta": delta}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
+        if not self.q:
+            return
         root = self.scaling.random_root
         dispersion = root @ estimates.dispersion @ root.T
         loadings = self.loadings(root @ estimates.delta)

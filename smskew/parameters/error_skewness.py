@@ -3,21 +3,21 @@
 Its value in a ``Point`` is ``r = Δ/σ``, and the shape is ``λ = r/√(1 − r²)``. With a
 skewing variable for each row, each has the loading ``σr``. With one for the whole
 subject the shape is ``λ·1`` (Arellano-Valle, Bolfarine and Lachos, 2005), so ``n`` rows
-have the loadings ``σC^½·1·r/√(1 + (n − 1)r²)``.
+have the loadings ``σSR^½·1·r/√(1 + (n − 1)r²)``, with their scales and correlation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import cast
 
 import numpy as np
 
+from smskew.correlation import Correlation
 from smskew.data.panel import Chunk
 from smskew.data.times import Times
 from smskew.families import HALF_NORMAL_MEAN, Family
-from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.arrays import Array
 from smskew.numerics.parameter import Parameter
 from smskew.parameters.blocks import Attempt, Block, Reached
 from smskew.parameters.error_covariance import ErrorCovariance
@@ -27,6 +27,14 @@ from smskew.storage.record import recorded
 _SHARP = (
     "The errors' skewness is at its limit (lambda is infinite): they have a sharp "
     "edge, as a half-normal does, and may be more skewed than this family can be."
+)
+#: Without random effects nothing blurs the errors' edge. The likelihood then has no
+#: derivatives at an infinite λ, so a subject's λ stops here.
+_BARE_SHAPE = 50
+_HELD = (
+    f"The errors' skewness is at its limit (lambda is held to {_BARE_SHAPE} without "
+    "random effects): they have a sharp edge, as a half-normal does, and the "
+    "log-likelihood is a little short of its supremum."
 )
 
 
@@ -48,6 +56,8 @@ class ErrorSkewness(Block):
     #: For correlated rows that share one: each pair's lag, the place of its subject's
     #: size in ``sizes``, and the number of such pairs per row.
     pairs: tuple[Array, ...] = ()
+    #: The greatest length of the whitened loadings. At 1, λ is infinite.
+    reach: float = 1.0
 
     #: Whether a subject has one skewing variable, and whether each row has its own.
     by_subject = by_row = False
@@ -56,17 +66,18 @@ class ErrorSkewness(Block):
 
     @staticmethod
     def of(
-        family: Family, constant: Array, times: Times, correlated: bool
+        family: Family, constant: Array, times: Times, structure: Correlation | None
     ) -> ErrorSkewness:
         """For a family of errors, bound to the fitted rows."""
         if not family.skewed:
             return ErrorSkewness(constant)
+        reach = 1.0 if times.names.random else _BARE_SHAPE / np.hypot(1, _BARE_SHAPE)
         if family.coordinatewise:
-            return RowSkewness(constant)
+            return RowSkewness(constant, reach=reach)
         sizes, place = np.unique(times.sizes, return_inverse=True)
         shares = np.bincount(place, times.sizes) / times.sizes.sum()
-        pairs = _pairs(times, place) if correlated else ()
-        return SubjectSkewness(constant, sizes, shares, pairs)
+        pairs = _pairs(times, place, structure) if structure else ()
+        return SubjectSkewness(constant, sizes, shares, pairs, reach)
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -91,7 +102,7 @@ class ErrorSkewness(Block):
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
         sine = np.sin(x)
         if (np.abs(sine) > 0.95).any() and attempt(np.copysign(np.pi / 2, sine)):
-            yield Reached("skew_error", _SHARP)
+            yield Reached("skew_error", _SHARP if self.reach == 1 else _HELD)
 
     @property
     def typical_size(self) -> float:
@@ -108,11 +119,12 @@ class ErrorSkewness(Block):
 
     def values(self, x: Array) -> Array:
         """``r`` at search coordinates, (..., size), whose sine is that length."""
-        return self.ratio(np.sin(x.sum(axis=-1)))
+        return self.ratio(self.reach * np.sin(x.sum(axis=-1)))
 
     def coordinates(self, ratio: Array) -> Array:
         """The inverse of ``values``."""
-        return np.arcsin(self.length(ratio))[..., None][..., : self.size]
+        sine = np.clip(self.length(ratio) / self.reach, -1, 1)
+        return np.arcsin(sine)[..., None][..., : self.size]
 
     def typical_mean(self, ratio: Array) -> Array:
         """About the mean of an uncentred error, over σ."""
@@ -174,17 +186,16 @@ class SubjectSkewness(ErrorSkewness):
         return _shared_loading(ratio, chunk.sizes)
 
     def direction(self, chunk: Chunk, error_cov: Array) -> Array:
-        """``W·C^½·1``."""
+        """``W·R^½·1``, where ``W`` whitens by ``R``."""
         if chunk.structure is None:
             return chunk.observed * 1.0
         if "patterns" not in chunk.memo:
-            times = np.where(chunk.observed, chunk.times - chunk.times[0], -1.0)
-            _, first, place = np.unique(times, True, True, axis=1)
+            _, first, place = np.unique(chunk.clock, True, True, axis=1)
             chunk.memo["patterns"] = chunk.take(first), place.ravel()
-        distinct, place = cast("tuple[Chunk, Indices]", chunk.memo["patterns"])
+        distinct, place = chunk.memo["patterns"]
         units = np.eye(len(chunk.times))[..., None] * distinct.observed
-        inverse = np.moveaxis(distinct.factor(error_cov).colour(units), -1, -3)
-        # If W⁻¹ = USV', then C^½ = USU' and W·C^½ = VU'.
+        inverse = np.moveaxis(distinct.correlation(error_cov).colour(units), -1, -3)
+        # If W⁻¹ = USV', then R^½ = USU' and W·R^½ = VU'.
         left, _, right = np.linalg.svd(np.nan_to_num(inverse, posinf=0, neginf=0))
         turned = np.einsum("...pab,ap->...bp", left @ right, distinct.observed * 1.0)
         return turned[..., place] * chunk.observed
@@ -193,11 +204,11 @@ class SubjectSkewness(ErrorSkewness):
         return values.sum(axis=axis, keepdims=True)
 
 
-def _pairs(times: Times, place: Array) -> tuple[Array, ...]:
+def _pairs(times: Times, place: Array, structure: Correlation) -> tuple[Array, ...]:
     found = [np.zeros((0, 2))]
     for apart in range(1, int(times.sizes.max())):
         same = times.subject[apart:] == times.subject[:-apart]
-        lags = (times.values[apart:] - times.values[:-apart])[same]
+        lags = structure.separation(times.values[apart:], times.values[:-apart])[same]
         found.append(np.column_stack([lags, place[times.subject[apart:][same]]]))
     pairs, counts = np.unique(np.concatenate(found), axis=0, return_counts=True)
     return pairs[:, 0], pairs[:, 1].astype(int), counts / len(times.subject)

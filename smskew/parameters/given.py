@@ -23,12 +23,15 @@ def assemble(
     skew_error: float | None = None,
     tail_params: Any = None,
     corr_params: Any = None,
+    variance_params: Any = None,
 ) -> Array:
     """The checked vector of free parameters."""
     spec = layout.spec
     dispersion = _dispersion(layout, dispersion_re)
     tail, own = np.split(_tails(layout, tail_params), [len(spec.tail.fixed)])
-    serial = [parameter.name for parameter in spec.error_cov.parameters]
+    errors = spec.error_cov
+    serial = [parameter.name for parameter in errors.parameters[: errors.n_structure]]
+    columns = errors.scales.names if errors.scales else ()
     estimates = Estimates(
         labelled_vector("fe_params", fe_params, spec.fixed_names),
         np.array(float(scale)),
@@ -37,7 +40,10 @@ def assemble(
         tail,
         np.array(_delta_error(layout, float(scale), delta_error, skew_error)),
         own,
-        labelled_vector("corr_params", corr_params, serial),
+        np.r_[
+            labelled_vector("corr_params", corr_params, serial),
+            labelled_vector("variance_params", variance_params, columns),
+        ],
     )
     x = layout.vector(layout.pack(estimates))
     layout.point(x)
@@ -69,6 +75,12 @@ def labelled_vector(argument: str, values: Any, names: Sequence[str]) -> Array:
 
 def _dispersion(layout: Layout, values: Any) -> Array:
     names = list(layout.spec.effects.names)
+    if not names and (values is None or not np.size(values)):
+        return np.zeros((0, 0))
+    if not names or values is None:
+        raise ValueError(
+            f"dispersion_re needs a row for each of the random effects {names}."
+        )
     axes = values.axes if isinstance(values, pd.DataFrame) else [()]
     if all(set(axis) == set(names) for axis in axes):
         values = values.loc[names, names]

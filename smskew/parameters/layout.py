@@ -10,7 +10,7 @@ import pandas as pd
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import Scales
 from smskew.numerics.parameter import Parameter
-from smskew.parameters.blocks import places
+from smskew.parameters.blocks import Blocks, places
 from smskew.parameters.coordinates import Parameterization
 from smskew.parameters.specification import Specification
 from smskew.parameters.values import Estimates, Point
@@ -40,6 +40,8 @@ class Layout(Parameterization):
         super().__init__(spec, n_linear=0)
         _, effects, scale = places([spec.p, spec.effects.size, 1])
         self.at = spec.at._replace(effects=effects, scale=scale)
+        if spec.error_cov.scales:  # These set a typical row's σ, and so all the rest.
+            self.inner = slice(0, self.size)
         self._blocks = list(zip(spec.blocks, self.at, strict=True))
         #: For each of ``params``, its position among the search's coordinates.
         self.coordinate = np.argsort(np.r_[*self.at])
@@ -129,7 +131,12 @@ class Layout(Parameterization):
 
     def sizes(self, x: Array) -> Array:
         estimates = self.unpack(x)
-        return self._joined([b.typical_changes(estimates) for b in self.spec.blocks])
+        typical = replace(estimates, scale=self.spec.typical_scale(estimates))
+        at = Blocks(*[estimates] * len(self.at))._replace(
+            fixed=typical, effects=typical
+        )
+        pairs = zip(self.spec.blocks, at, strict=True)
+        return self._joined([block.typical_changes(each) for block, each in pairs])
 
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
         rest = np.zeros((*inner.shape[:-1], self.size - inner.shape[-1]))

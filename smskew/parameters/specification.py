@@ -140,21 +140,23 @@ class Specification:
         sigma = (scaling.spread * point.sigma)[..., None]
         fixed = sigma * point.coefficients[..., self.q : -1] @ scaling.fixed.T
         dispersion = scaling.random @ point.dispersion @ scaling.random.T
+        error_cov = self.error_cov.values(point.error_cov)
+        reported = sigma[..., 0] * np.exp(self.error_cov.log_reference(error_cov))
         return Estimates(
             scaling.offset - fixed,
-            sigma[..., 0] ** 2,
+            reported**2,
             sigma[..., None] ** 2 * (dispersion + dispersion.swapaxes(-1, -2)) / 2,
             sigma * point.skew @ scaling.random.T,
             point.tail,
-            point.error_skew * sigma[..., 0],
+            point.error_skew * reported,
             point.error_tail,
-            self.error_cov.values(point.error_cov),
+            error_cov,
         )
 
     def point(self, estimates: Estimates) -> Point:
         """Apply the scaling. Centring ties the location to Δ and the tail here."""
         scaling, root = self.scaling, self.scaling.random_root
-        sigma = np.sqrt(estimates.scale)[..., None]
+        sigma = np.sqrt(self.typical_scale(estimates))[..., None]
         skew = estimates.delta @ root.T / sigma
         shift = np.zeros_like(skew)
         if self.skewed and self.center:
@@ -165,10 +167,15 @@ class Specification:
             root @ estimates.dispersion @ root.T / sigma[..., None] ** 2,
             skew,
             estimates.tail,
-            estimates.delta_error * (1 / sigma[..., 0]),
+            estimates.delta_error * (1 / np.sqrt(estimates.scale)),
             estimates.error_tail,
             self.error_cov.coordinates(estimates.error_cov),
         )
+
+    def typical_scale(self, estimates: Estimates) -> Array:
+        """σ² for a typical row: the geometric mean over the fitted ones."""
+        log_ratio = self.error_cov.log_reference(estimates.error_cov)
+        return estimates.scale * np.exp(-2 * log_ratio)
 
     def typical_precision(self, points: Point) -> Array:
         """One over the spread of a typical subject's errors."""
@@ -206,7 +213,7 @@ class Specification:
         return np.where(np.isinf(inflation), undefined, covariance)
 
     def error_variance(self, estimates: Estimates) -> Array:
-        """The variance of an error; inf where none exists."""
+        """The variance of an error whose dispersion is σ²; inf where none exists."""
         tail, values = self.error_tail, self.error_values(estimates)
         share = tail.prior_moment(-1.0, values)
         mean = np.where(np.isinf(share), 0.0, tail.skew_mean(values))

@@ -9,7 +9,9 @@ import pandas as pd
 from smskew.plots.canvas import figure_and_axes, legend_above, literal
 
 
-def plot_means(table: pd.DataFrame, response: str, alpha: float, ax: Any) -> Any:
+def plot_means(
+    table: pd.DataFrame, what: str, alpha: float, ax: Any, about_zero: bool = False
+) -> Any:
     """The first variable runs along the axis, and the others tell the series apart."""
     figure, ax = figure_and_axes(ax)
     along, *others = table.index.names
@@ -20,7 +22,7 @@ def plot_means(table: pd.DataFrame, response: str, alpha: float, ax: Any) -> Any
     gap = np.diff(np.sort(places)).min(initial=np.ptp(places) or 1)
     for number in range(count):
         series = table.iloc[number::count]
-        means = series["mean"].to_numpy()
+        means = series.iloc[:, 0].to_numpy()
         offset = gap * min(0.1, 0.5 / count) * (number - (count - 1) / 2)
         label = ", ".join(map(literal, series.index[0][1:])) if others else None
         (line,) = ax.plot(places + offset, means, "o-" if others else "o", label=label)
@@ -36,12 +38,14 @@ def plot_means(table: pd.DataFrame, response: str, alpha: float, ax: Any) -> Any
                 ha="center",
                 transform=ax.get_xaxis_transform(),
             )
+    if about_zero:
+        ax.axhline(0, color="grey", linewidth=0.8, zorder=0)
     if not numeric:
         ax.set_xticks(places, map(literal, levels))
     ax.set(
         xlim=(places.min() - gap / 2, places.max() + gap / 2),
         xlabel=literal(along),
-        ylabel=literal(f"Mean {response}, with {100 * (1 - alpha):g}% interval"),
+        ylabel=literal(f"{what}, with {100 * (1 - alpha):g}% interval"),
     )
     if others:
         legend_above(ax, 4, title=literal(", ".join(others)))

@@ -34,13 +34,13 @@ class Forecast:
     @classmethod
     def at(cls, new: NewRows, point: Point) -> Forecast:
         """Given the parameters."""
-        origin, scale = new.location(point), new.spec.scaling.spread * point.sigma
+        origin, scale = new.location(point), new.scale(point)
         if not len(origin):
             return cls(NormalMixture(*np.zeros((4, 1, 0))), origin)
         ahead = []
         for batch in new.batches:
             z, carried, noise = new.regression(batch, point)
-            origin[batch.rows] += scale * carried
+            origin[batch.rows] += scale[batch.rows] * carried
             ahead.append(Ahead(batch.rows, batch.chunk, batch.who, z, noise))
         return cls(new.problem.likelihood.predictive(ahead, point), origin, scale)
 

@@ -78,7 +78,7 @@ def given_effects(
             moments[1, j, batch.rows] = variance + noise * inflation - own**2
             parts[0, j][:, batch.rows] = start + effects + skewing
             parts[1, j][:, batch.rows] = np.sqrt(noise * (1 - ratio**2) / weight)
-    sigma = spec.scaling.spread * points.sigma[:, None]
+    sigma = new.scale(points)
     location = np.array([new.location(points[j]) for j in range(len(points))])
     return NormalMixture(
         location + sigma * moments[0],

@@ -3,7 +3,8 @@
 A new row's error is regressed on the subject's observed errors: with ``g`` its
 whitened correlations with them, it is ``g'W(e − Zb)`` plus noise of dispersion
 ``1 − g'g``. So the new row is ``g'We + z*'b`` plus that noise, where ``z* = z −
-(WZ)'g``, and the distribution of ``b`` given ``y`` does the rest.
+(WZ)'g``, and the distribution of ``b`` given ``y`` does the rest. A new row is first
+divided by its own scale.
 """
 
 from collections.abc import Iterator
@@ -91,6 +92,7 @@ class NewRows:
     def __init__(self, problem: Problem, rows: Rows, sources: list[Source]) -> None:
         self.problem, self.spec, self.rows = problem, problem.spec, rows
         self.columns = self.spec.scaling.columns(rows)[:-1]
+        self._scales = self.spec.error_cov.scale_columns(rows)
         self.batches = list(self._batches(sources))
 
     def _batches(self, sources: list[Source]) -> Iterator[RowBatch]:
@@ -127,9 +129,17 @@ class NewRows:
         own = point.sigma * (point.coefficients[:-1] @ self.columns)
         return self.rows.linear(scaling.offset) - scaling.spread * own
 
+    def scale(self, point: Point) -> Array:
+        """The σ of each row, in the user's units."""
+        own = self.spec.error_cov.row_scales(self._scales, point.error_cov)
+        return self.spec.scaling.spread * point.sigma[..., None] * own
+
     def regression(self, batch: RowBatch, point: Point) -> tuple[Array, Array, Array]:
         """``z*``, (q, rows), then ``g'We`` and the noise's dispersion, (rows,)."""
-        z = self.columns[: self.spec.q, batch.rows]
+        own = self.spec.error_cov.row_scales(
+            self._scales[:, batch.rows], point.error_cov
+        )
+        z = self.columns[: self.spec.q, batch.rows] / own
         if batch.chunk.structure is None:
             return z, np.zeros(len(batch.rows)), np.ones(len(batch.rows))
         products = self._products(batch, point.error_cov)
@@ -137,11 +147,11 @@ class NewRows:
         return z - products[: self.spec.q], carried, np.maximum(noise, 0)
 
     def _products(self, batch: RowBatch, x: Array) -> Array:
-        """``c'C⁻¹[Z X y c]`` for each new row's correlations ``c``, (k + 1, rows)."""
+        """``c'C⁻¹[Z X y c]`` for each new row's covariances ``c``, (k + 1, rows)."""
         structure, names = self.spec.error_cov.structure, self.problem.design.names
         assert structure is not None
         chunk, time = batch.chunk.take(batch.who), batch.time
-        lags = np.abs(chunk.times - time)
+        lags = structure.separation(chunk.times, time)
         stray = np.asarray(structure.unreachable(lags).all(axis=0))
         if stray.any():
             raise ValueError(
@@ -150,7 +160,14 @@ class NewRows:
                 f"its rows ({structure.describe(str(names.time))}). Fit with CAR1(), "
                 "which takes any times, or with a smaller step=."
             )
-        linked = structure.at_lags(x, lags.ravel()).reshape(lags.shape) * chunk.observed
+        linked = self.spec.error_cov.at_lags(x, lags.ravel()).reshape(lags.shape)
+        if (unknown := np.isnan(linked.sum(axis=0))).any():
+            raise ValueError(
+                f"{self._subject(batch, unknown)} cannot be forecast at "
+                f"{names.when(time[unknown.argmax()])}: {structure!r} has no "
+                "correlation for so long a lag. Fit AR(p), which has one for any."
+            )
+        linked = linked * chunk.observed * np.exp(chunk.log_scales(x))
         columns = np.concatenate([chunk.columns, linked[:, None]], axis=1)
         white = chunk.factor(x).whiten(columns)
         products = apply_transposed(white, white[:, -1])

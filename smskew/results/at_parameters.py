@@ -39,20 +39,21 @@ class AtParameters(Delegate):
         self,
         *,
         fe_params: Any,
-        dispersion_re: Any,
         scale: float,
+        dispersion_re: Any = None,
         delta_re: Any = None,
         skew_re: Any = None,
         delta_error: float | None = None,
         skew_error: float | None = None,
         tail_params: Any = None,
         corr_params: Any = None,
+        variance_params: Any = None,
     ) -> pd.Series:
         """Put parameters together as a checked ``params`` vector.
 
         Parameters
         ----------
-        fe_params, dispersion_re, scale, tail_params, corr_params
+        fe_params, dispersion_re, scale, tail_params, corr_params, variance_params
             As the results' attributes of the same names.
         delta_re, skew_re : array_like, optional
             The skewness as Δ or as λ, for every random effect. By default, none.
@@ -74,6 +75,7 @@ class AtParameters(Delegate):
             skew_error=skew_error,
             tail_params=tail_params,
             corr_params=corr_params,
+            variance_params=variance_params,
         )
         return pd.Series(values, index=self.owner.param_names)
 

@@ -11,7 +11,9 @@ from smskew import storage
 from smskew.inference.combinations import Combinations
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
+from smskew.parameters import Point
 from smskew.results.delegation import attribute, method
+from smskew.results.errors_by_time import ErrorsByTime
 from smskew.results.estimates import LabelledEstimates, Summaries
 from smskew.results.marginal_means import MarginalMeans, marginal_means
 from smskew.results.prediction import Predictions
@@ -22,6 +24,8 @@ class Results(storage.Stored):
 
     model: Any
     _problem: Problem
+    #: The estimates as a batch of one, or the draws.
+    _points: Point
     #: The estimator's record, which is the last argument of the constructor.
     _OUTCOME: str
     #: Cached values that need the rows, and are kept when those go.
@@ -37,6 +41,8 @@ class Results(storage.Stored):
     skew_error = attribute(LabelledEstimates, LabelledEstimates.skew_error)
     tail_params = attribute(LabelledEstimates, LabelledEstimates.tail_params)
     corr_params = attribute(LabelledEstimates, LabelledEstimates.corr_params)
+    variance_params = attribute(LabelledEstimates, LabelledEstimates.variance_params)
+    error_cov = method(ErrorsByTime, ErrorsByTime.error_cov)
 
     random_effects_frame = attribute(Predictions, Predictions.random_effects_frame)
     random_effects = attribute(Predictions, Predictions.random_effects)

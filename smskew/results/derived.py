@@ -73,7 +73,7 @@ def extended_reference(problem: Problem, fit: Fit) -> Reference | None:
 
 
 class Spreads:
-    """Each effect's sd, their correlations, then the error's sd."""
+    """Each effect's sd, their correlations, then the error's, or each visit's."""
 
     def __init__(self, problem: Problem) -> None:
         spec, effects = problem.spec, problem.design.names.random
@@ -85,8 +85,14 @@ class Spreads:
         self.names += [
             f"corr({effects[j]}, {effects[i]})" for i, j in np.argwhere(linked)
         ]
-        self.names.append("sd(error)")
-        lower = np.r_[np.zeros(spec.q), -np.ones(len(self._rows)), 0.0]
+        visits = spec.error_cov.scales.visits if spec.error_cov.scales else None
+        own = (
+            [f"sd(error, {label})" for label in visits.labels]
+            if visits
+            else ["sd(error)"]
+        )
+        self.names, self._errors = self.names + own, slice(-len(own), None)
+        lower = np.r_[np.zeros(spec.q), -np.ones(len(self._rows)), np.zeros(len(own))]
         self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
 
     def at(self, estimates: Estimates) -> Array:
@@ -96,7 +102,12 @@ class Spreads:
         sd = np.sqrt(np.diagonal(covariance, 0, -2, -1))
         variance = self._spec.error_variance(estimates)
         correlation = covariance[..., rows, columns] / sd[..., rows] / sd[..., columns]
-        return np.concatenate([sd, correlation, np.sqrt(variance)[..., None]], axis=-1)
+        block = self._spec.error_cov
+        ratios = np.exp(
+            estimates.error_cov[..., block.n_correlation : block.n_structure]
+        )
+        errors = np.sqrt(variance)[..., None] * np.insert(ratios, 0, 1.0, axis=-1)
+        return np.concatenate([sd, correlation, errors], axis=-1)
 
     def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
         """The values, standard errors and limits; NaN where there are none."""
@@ -109,6 +120,6 @@ class Spreads:
         if has_loose_tail(self._problem, fit):
             errors[lower == 0] = np.nan
         if absorbing(self._problem, fit):
-            errors[-1] = np.nan
+            errors[self._errors] = np.nan
         df = np.inf if fit.regularized is None else fit.regularized.variance_df
         return values, errors, self.scales.intervals(values, errors, alpha, df)

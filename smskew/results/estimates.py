@@ -76,7 +76,7 @@ class LabelledEstimates(Delegate):
 
     @cached_property
     def var_resid(self) -> float:
-        """The variance of an error; inf if the tail is too heavy for one."""
+        """The variance of an error of dispersion ``scale``; inf if it has none."""
         return float(self._all.error_variance)
 
     @cached_property
@@ -109,10 +109,15 @@ class LabelledEstimates(Delegate):
 
     @cached_property
     def corr_params(self) -> pd.Series:
-        """The parameters of the errors' serial correlation."""
-        return _series(
-            self._estimates.error_cov, self._problem.spec.error_cov.parameters
-        )
+        """The parameters of the errors' correlation structure."""
+        block = self._problem.spec.error_cov
+        return _series(self._estimates.error_cov, block.parameters)[: block.n_structure]
+
+    @cached_property
+    def variance_params(self) -> pd.Series:
+        """The variance formula's coefficients: changes in the log of the errors' sd."""
+        values = self._estimates.error_cov[self._problem.spec.error_cov.n_structure :]
+        return pd.Series(values, list(self._problem.design.names.variance), copy=True)
 
 
 def _series(values: Array, parameters: Sequence[Parameter]) -> pd.Series:

@@ -22,6 +22,7 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha
 from smskew.numerics.messages import warn
 from smskew.numerics.wald import t_pvalue
+from smskew.parameters import Point
 from smskew.parameters.medians import median_fixed_effects
 from smskew.prediction.forecast import Forecast
 from smskew.prediction.new_rows import NewRows, on_table, read_tables
@@ -53,7 +54,8 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     params : Series
         Every free parameter in the data's units, fixed effects first.
     scale : float
-        σ², the marginal dispersion of an error.
+        σ², the marginal dispersion of an error. With unequal variances it is that of a
+        row with a weight of one, and the variance formula's columns at zero.
     converged : bool
         Whether the gradient is zero and the curvature is that of a maximum.
     at_boundary : tuple of str
@@ -134,6 +136,10 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         self.at_boundary = tuple(fit.boundaries)
         self.unidentified = fit.unidentified
         self.mle_retvals = dict(fit.record)
+
+    @property
+    def _points(self) -> Point:  # type: ignore[override]
+        return self._point[None]
 
     @property
     def _results(self) -> FixedEffectsAsArrays:

@@ -112,7 +112,32 @@ class MarginalMeans(Stored):
         -------
         Figure
         """
-        return plot_means(self.table, self._response, self.alpha, ax)
+        return plot_means(self.table, f"Mean {self._response}", self.alpha, ax)
+
+    def plot_contrasts(
+        self, kind: str = "pairwise", ax: Any = None, **options: Any
+    ) -> Any:
+        """Draw the differences with their intervals, along the first of ``by``.
+
+        Parameters
+        ----------
+        kind : {"pairwise", "reference"}
+            As for :meth:`contrasts`.
+        ax : Axes, optional
+            Where to draw.
+        **options
+            Its other arguments.
+
+        Returns
+        -------
+        Figure
+        """
+        table, alpha = (
+            self.contrasts(kind, **options),
+            options.get("alpha") or self.alpha,
+        )
+        what = f"Difference in {self._response}"
+        return plot_means(table, what, alpha, ax, about_zero=True)
 
     def __repr__(self) -> str:
         lines = [

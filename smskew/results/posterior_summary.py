@@ -10,11 +10,13 @@ from smskew.bayes.convergence import diagnose
 from smskew.likelihood.problem import Problem
 from smskew.numerics.intervals import check_alpha
 from smskew.results.derived import Spreads
+from smskew.results.errors_by_time import add_error_sections
 from smskew.results.report import Report, number
 from smskew.results.wording import (
     family_notes,
     model_in_words,
     sample_facts,
+    spreads_heading,
     with_held_tails,
 )
 
@@ -84,11 +86,11 @@ def summarise_posterior(
         values = spreads.at(posterior._population)
     derived = pd.DataFrame(values, columns=spreads.names)
     report.add_section("Fixed effects", table.iloc[layout.at.fixed])
-    report.add_section("Random effects and error", _table(derived, alpha))
+    report.add_section(spreads_heading(problem), _table(derived, alpha))
     report.add_section("Dispersion", table.iloc[np.r_[layout.dispersion, layout.scale]])
     report.add_section("Skewness", table.iloc[layout.deltas])
     report.add_section("Tails", with_held_tails(table.iloc[layout.tails], problem))
-    report.add_section("Serial correlation", table.iloc[layout.at.error_cov])
+    add_error_sections(report, problem, table, posterior.params.to_numpy())
     heading, further = posterior._further_rows()
     if heading:
         mixing = diagnose(further.to_numpy().reshape(chains, count, -1), list(further))

@@ -13,11 +13,13 @@ from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.lock import one_at_a_time
 from smskew.results.derived import Spreads
+from smskew.results.errors_by_time import add_error_sections
 from smskew.results.report import Report, number, probability
 from smskew.results.wording import (
     family_notes,
     model_in_words,
     sample_facts,
+    spreads_heading,
     troubles,
     with_held_tails,
 )
@@ -79,7 +81,7 @@ def summarise(
     table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
     untested = table.iloc[:, [0, 1, -2, -1]]
     report.add_section("Fixed effects", table.iloc[layout.at.fixed])
-    report.add_section("Random effects and error", _spread_table(problem, fit, alpha))
+    report.add_section(spreads_heading(problem), _spread_table(problem, fit, alpha))
     report.add_section(
         "Dispersion", untested.iloc[np.r_[layout.dispersion, layout.scale]]
     )
@@ -90,7 +92,7 @@ def summarise(
         "Skewness", skewness.assign(**{"lambda": [number(v) for v in shapes]})
     )
     report.add_section("Tails", with_held_tails(untested.iloc[layout.tails], problem))
-    report.add_section("Serial correlation", table.iloc[layout.at.error_cov])
+    add_error_sections(report, problem, table, results.params.to_numpy())
     for note in _notes(results, problem, fit):
         report.add_text(note)
     return report

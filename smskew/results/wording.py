@@ -22,8 +22,15 @@ def model_in_words(problem: Problem) -> list[str]:
     """One line each for the formula, the random effects and the errors."""
     formula = problem.design.formula
     lines = [] if formula is None else [f"Formula: {formula}"]
-    errors = _errors_in_words(problem) + _weights_in_words(problem.spec)
+    errors, names = _errors_in_words(problem), problem.design.names
+    errors += f"; log sd ~ {names.variance_formula}" if names.variance else ""
+    errors += f"; variance inversely as {names.weights}" if names.weights else ""
+    errors += _weights_in_words(problem.spec)
     return [*lines, f"{_effects_in_words(problem)}.", f"{errors}."]
+
+
+def spreads_heading(problem: Problem) -> str:
+    return "Random effects and error" if problem.spec.q else "Error"
 
 
 def _centring(spec: Specification) -> str:
@@ -32,6 +39,8 @@ def _centring(spec: Specification) -> str:
 
 def _effects_in_words(problem: Problem) -> str:
     spec, names = problem.spec, problem.design.names
+    if not spec.q:
+        return f"Subjects by {names.group}, with no random effect"
     text = f"Random effects by {names.group}: {problem.re_family.name}"
     if spec.effects.n_skewing > 1:
         text += ", with a skewing variable for each effect"
@@ -64,7 +73,7 @@ def _errors_in_words(problem: Problem) -> str:
         text += spec.error_skew.described + _centring(spec)
     if spec.error_cov.structure is not None:
         time = "row order" if names.time is None else names.time
-        time += f" ({names.time_unit})" if names.time_unit else ""
+        time += f" ({names.time_unit})" if names.time_unit in ("days", "levels") else ""
         return f"{text}, {spec.error_cov.structure.describe(time)}"
     if spec.error_skew.size:
         serial = ", without serial correlation" if spec.error_skew.by_subject else ""
@@ -73,14 +82,17 @@ def _errors_in_words(problem: Problem) -> str:
 
 
 def _weights_in_words(spec: Specification) -> str:
-    effects, errors = not spec.tail.is_normal, not spec.error_tail.is_normal
+    effects, errors = (
+        spec.q > 0 and not spec.tail.is_normal,
+        not spec.error_tail.is_normal,
+    )
     if effects and errors and not spec.shared:
         return "; each subject has independent weights for its effects and its errors"
     if effects and errors:
         return "; one weight per subject scales its effects and errors"
     if effects or errors:
-        part = "effects" if effects else "errors"
-        return f"; one weight per subject scales its {part} alone"
+        part = "effects alone" if effects else "errors alone" if spec.q else "errors"
+        return f"; one weight per subject scales its {part}"
     return ""
 
 
@@ -146,6 +158,7 @@ def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[
             "any delta of an effect belong to the base, from which the clusters' "
             "values are drawn."
         )
+    notes += _reference_row(problem)
     notes += [spec.error_skew.note] if spec.error_skew.note else []
     skewed = {
         "effects": spec.skewed and not spec.process,
@@ -160,6 +173,18 @@ def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[
     return notes
 
 
+def _reference_row(problem: Problem) -> list[str]:
+    """Which row ``scale`` describes, where rows differ."""
+    names, traits = problem.design.names, []
+    if names.weights:
+        traits.append("a weight of one")
+    if names.variance:
+        traits.append("every column of the variance formula at zero")
+    return [f"scale and sd(error) are for a row with {' and '.join(traits)}."][
+        : len(traits)
+    ]
+
+
 def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> list[str]:
     """``endless`` says that the effects have no variance."""
     if np.isinf(var_resid) and (endless or spec.shared):
@@ -168,7 +193,7 @@ def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> lis
             "instead."
         ]
     notes, names = [], []
-    plain_effects = spec.tail.is_normal and not spec.skewed
+    plain_effects = not spec.q or (spec.tail.is_normal and not spec.skewed)
     plain_errors = spec.error_tail.is_normal and not spec.error_skew.size
     for part, name, infinite, plain in (
         ("effects", "D", endless, plain_effects),

@@ -10,7 +10,8 @@ With ``W`` the inverse of REML's expected information, the covariance of β is
 
 Their further term in the second derivatives of ``V`` is zero without serial
 correlation. With it, that term depends on how the parameters are written, so it is left
-out, as in SAS's ``KR(FIRSTORDER)``.
+out, as in SAS's ``KR(FIRSTORDER)``. The expected information is pbkrtest's choice. For
+models without random effects the observed one stands in its place, as in SAS and mmrm.
 """
 
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ from smskew.likelihood import dense
 from smskew.likelihood.problem import Problem
 from smskew.likelihood.restricted import fixed_information
 from smskew.ml import Fit
+from smskew.ml.information import firm_axes
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import STEP, Stencil
 from smskew.parameters import Point
@@ -82,6 +84,13 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
         yield whiten @ dense.fixed_design(chunk), np.concatenate(parts)
 
 
+def _observed_spread(problem: Problem, point: Point) -> Array:
+    """A root of ``W`` from the observed information, for log σ² and the rest."""
+    objective, x = problem.objective_at(point, reml=True)
+    root = firm_axes(objective, objective.evaluate(x[None]), [])[0][problem.spec.p :]
+    return np.vstack([-2 * point.sigma * root[0], root[1:]])
+
+
 def kenward_roger(problem: Problem, fit: Fit) -> tuple[Array, KenwardRoger]:
     """The adjusted covariance of a REML fit's β, and its reference."""
     spec, point = problem.spec, fit.point
@@ -100,6 +109,7 @@ def kenward_roger(problem: Problem, fit: Fit) -> tuple[Array, KenwardRoger]:
     values, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
     firm = values > 1e-10
     spread = axes[:, firm] / np.sqrt(values[firm]) / sizes[:, None]
+    spread = spread if spec.q else _observed_spread(problem, point)
     inflation = 2 * np.tensordot(spread @ spread.T, second - products, 2)
     root = to_user(spec) @ root
     reference = KenwardRoger(root, np.tensordot(spread.T, first, 1))

@@ -18,7 +18,7 @@ import numpy as np
 from smskew.data.panel import Panel
 from smskew.families import HALF_NORMAL_MEAN
 from smskew.likelihood.problem import Problem
-from smskew.likelihood.restricted import fixed_information
+from smskew.likelihood.restricted import information_around
 from smskew.ml import Fit
 from smskew.ml.information import firm_axes
 from smskew.ml.regularized import Peak
@@ -45,7 +45,7 @@ class Satterthwaite:
         means = HALF_NORMAL_MEAN * spec.effects.loadings(points.skew)
         centred = points.dispersion - means @ means.swapaxes(1, 2)
         normal = replace(points, dispersion=centred)
-        information = fixed_information(spec, panel, normal)
+        information = information_around(spec, panel, normal)
         information *= (spec.typical_precision(points) ** 2)[:, None, None]
         root = inverse_root(information[0])
         changes = root.T @ peak.changes(information) @ root

@@ -121,7 +121,7 @@ def _groups(coords: GibbsCoordinates) -> dict[str, Indices]:
             shared, coords.factor[coords.effects.diagonal], coords.at.tail
         ]
         groups["tail alone"] = coords.at.tail
-    if spec.error_cov.structure:
+    if spec.error_cov.size:
         groups["correlation"] = np.r_[coords.at.scale, coords.at.error_cov, effects]
     if spec.error_skew.by_subject and not spec.process:
         groups["errors' shape"] = np.r_[

@@ -78,7 +78,7 @@ def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
     labels, columns = _take_apart(values, argument)
     if argument == "exog":
         check_width(len(columns), argument)
-    if argument not in ("exog", "exog_re") and len(columns) != 1:
+    if argument not in ("exog", "exog_re", "variance") and len(columns) != 1:
         raise ValueError(f"{argument} must be one column, but has {len(columns)}.")
     if argument == "exog_re" and not columns:
         raise ValueError("exog_re has no columns. Leave it out for a random intercept.")
@@ -127,8 +127,8 @@ def by_position(columns: dict[str, Any]) -> dict[str, Any]:
 
 def _default_names(argument: str, columns: list[Any]) -> list[str]:
     """Name columns as statsmodels does."""
-    if argument == "exog_re":
-        return [f"x_re{i + 1}" for i in range(len(columns))]
+    if prefix := {"exog_re": "x_re", "variance": "x_var"}.get(argument):
+        return [f"{prefix}{i + 1}" for i in range(len(columns))]
     if argument != "exog":
         return ["y" if argument == "endog" else argument]
     names = [f"x{i + 1}" for i in range(len(columns))]

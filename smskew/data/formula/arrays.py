@@ -51,6 +51,7 @@ class ArrayEncoder:
         """Return the complete rows; ``time=False`` needs no time column."""
         needed = ["exog", "groups", "exog_re"] + (["time"] if time else [])
         needed += ["endog"] if response else []
+        needed += [key for key in ("weights", "variance") if key in self.arguments]
         return self.inner.rows(self._table(data, needed), response=response, time=time)
 
     def _matrix(self, data: Any, argument: str) -> Any:
@@ -89,6 +90,9 @@ def from_arrays(
     exog_re: Any = None,
     *,
     time: Any = None,
+    weights: Any = None,
+    variance: Any = None,
+    labelled_times: bool = False,
     missing: str = "drop",
 ) -> Design:
     """Build a design from arrays, keeping the names and index of pandas objects.
@@ -102,9 +106,16 @@ def from_arrays(
     groups : array_like, shape (n,)
         The subject of each row.
     exog_re : array_like, shape (n, q), optional
-        The random effects' columns; by default an intercept, called "Group".
+        The random effects' columns; by default an intercept, called "Group". A matrix
+        with no columns gives no random effect.
     time : array_like, shape (n,), optional
         By default, the order of a subject's rows.
+    weights : array_like, shape (n,), optional
+        Precision weights.
+    variance : array_like, shape (n, v), optional
+        The columns for the log of the errors' sd, without a constant.
+    labelled_times : bool
+        Whether time may be text, which has no order.
     missing : {"drop", "raise", "none"}
         What to do with incomplete rows. "none" is the same as "raise".
 
@@ -123,18 +134,26 @@ def from_arrays(
             "to match rows by position."
         )
     columns: dict[str, Any] = {}
-    given = required | {"exog_re": exog_re, "time": time}
+    has_effects = getattr(exog_re, "shape", ())[1:] != (0,)
+    given = required | {"exog_re": exog_re if has_effects else None, "time": time}
+    given |= {"weights": weights, "variance": variance}
     arguments = {
         key: add_argument(key, values, columns) for key, values in given.items()
     }
     sources = Sources(
         response=arguments["endog"],
         fixed=arguments["exog"],
-        random=(arguments["exog_re"],),
-        split=(False,),
+        random=(arguments["exog_re"],) if has_effects else (),
+        split=(False,) if has_effects else (),
         group=arguments["groups"].variables,
         time=next(iter(arguments["time"].variables), None),
-        stand_ins={k: a for a in ("groups", "time") for k in arguments[a].variables},
+        stand_ins={
+            k: a for a in ("groups", "time", "weights") for k in arguments[a].variables
+        },
+        weights=None if weights is None else arguments["weights"],
+        variance=None if variance is None else arguments["variance"],
+        variance_formula=" + ".join(arguments["variance"].names),
+        labelled_times=labelled_times,
     )
     rows, names, encoder = learn(sources, Table(by_position(columns)), drop=drop)
     return Design(rows, names, ArrayEncoder(encoder, arguments), None, None)

@@ -60,6 +60,18 @@ def check_finite(name: str, values: Array, index: pd.Index, complete: Mask) -> N
         )
 
 
+def check_weights(weights: Array, index: pd.Index) -> None:
+    """Refuse those of the complete rows that are not positive."""
+    for fault, rows in (("negative", weights < 0), ("zero", weights == 0)):
+        if rows.any():
+            raise ValueError(
+                f"The weights must be positive, but are {fault} in "
+                f"{count_rows(int(rows.sum()))}, at index "
+                f"{listing(index[rows].tolist(), 3)}. A row's error variance is scale "
+                "over its weight. To leave a row out, set its weight to NaN."
+            )
+
+
 def check_numeric(subject: str, column: Column) -> None:
     """Refuse anything but numbers, showing the cells that are in the way."""
     if column.kind in ("number", "bool", "frame"):
@@ -140,7 +152,7 @@ def _check_groups(rows: Rows, group: str) -> None:
             f"{group!r} has only one group ({listing(rows.labels.tolist())}) among the "
             "complete rows. Random effects need at least two; check the group column."
         )
-    if len(rows.labels) == len(rows.codes):
+    if len(rows.labels) == len(rows.codes) and rows.exog_re.size:
         raise ValueError(
             f"Every group in {group!r} has only one row, so random effects cannot be "
             "told from errors. Check the group column, and that the data have one "
@@ -201,7 +213,7 @@ def check_width(width: int, term: str) -> None:
 
 def check_effects(names: Names, groups: int) -> None:
     """Refuse more random effects than can be meant."""
-    count, block = len(names.random), max(names.blocks)
+    count, block = len(names.random), max(names.blocks, default=0)
     covariances = sum(size * (size + 1) // 2 for size in names.blocks)
     if count > MOST_EFFECTS:
         excess = f"the limit is {MOST_EFFECTS} effects"

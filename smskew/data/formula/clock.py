@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,13 +35,16 @@ class Clock:
     zone: datetime.tzinfo | None = None
 
     @classmethod
-    def learn(cls, name: str, column: Column) -> Clock:
-        """Settle the reading of a column that has no missing values."""
+    def learn(cls, name: str, column: Column, *, labelled: bool = False) -> Clock:
+        """Settle the reading of a complete column; ``labelled`` allows any text."""
         values = column.values
         if column.kind == "category" and values.ordered:
             return cls(name, "ordered levels", tuple(values.categories.tolist()))
         column = _decode(column)
         held = _describe(column)
+        if labelled and column.kind in ("text", "category"):
+            levels = pd.Categorical(values).categories.tolist()
+            return cls(name, "labels", tuple(sorted(levels, key=_by_its_numbers)))
         if column.kind == "date":
             zone = _wall_clock_zone(column.values)
             days, _ = _days(_naive(column.values, zone))
@@ -55,9 +59,9 @@ class Clock:
 
     @property
     def unit(self) -> str:
-        """The unit of the times: "days", "levels", or "" for the column's own."""
+        """The unit of the times: "days", "levels", "labels", or "" for its own."""
         if self.levels:
-            return "levels"
+            return "labels" if self.held == "labels" else "levels"
         return "days" if self.held.startswith(("dates", "durations")) else ""
 
     @property
@@ -100,6 +104,11 @@ class Clock:
                 "ordered Categorical whose levels continue the fitted ones."
             )
         return np.array([position[level] for level in seen.tolist()], float)[codes]
+
+
+def _by_its_numbers(label: Any) -> str:
+    """So that week 2 comes before week 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(label))
 
 
 def read_time_column(values: Any, name: str) -> Column:

@@ -130,6 +130,8 @@ class TableEncoder:
     offset: Part | None = None
     #: The variables whose missing values the formula fills in or marks.
     filled: frozenset[str] = frozenset()
+    weights: Part | None = None
+    variance: Part | None = None
 
     @property
     def mean_parts(self) -> list[Part]:
@@ -161,24 +163,29 @@ class TableEncoder:
     @one_at_a_time
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
         """Return the complete rows; ``time=False`` needs no time column."""
-        parts = [self.fixed_part, *self.random_parts, *self.mean_parts[1:]]
-        if response:
-            if self.response is None:
-                raise ValueError("The model was built without a response to read.")
-            parts.append(self.response)
-        table = Table(data)
+        if response and self.response is None:
+            raise ValueError("The model was built without a response to read.")
+        single = self.single_parts(response=response)
+        parts, table = [*self.random_parts, *single.values()], Table(data)
         clock = self.clock if time else None
         time_name = None if clock is None else clock.name
-        self._check_stand_ins(table, [*self.group, time_name])
+        self._check_stand_ins(table, [*self.group, time_name, *_variables(parts)])
         inputs = Inputs.read(
             table, _variables(parts), self.group, time_name, self.filled
         )
         inputs, matrices = self._build(inputs, parts)
-        endog = matrices.pop()[:, 0] if response else None
-        offset = None if self.offset is None else matrices.pop()[:, 0]
-        return inputs.rows(
-            endog, matrices[0], side_by_side(matrices[1:]), clock, offset
-        )
+        return inputs.rows(by_field(single, matrices), clock)
+
+    def single_parts(self, *, response: bool) -> dict[str, Part]:
+        """All but the random terms, by the field of ``Rows`` that each gives."""
+        parts = {
+            "exog": self.fixed_part,
+            "offset": self.offset,
+            "weights": self.weights,
+            "exog_var": self.variance,
+            "endog": self.response if response else None,
+        }
+        return {field: part for field, part in parts.items() if part}
 
     def _check_stand_ins(self, table: Table, needed: Sequence[str | None]) -> None:
         for name, argument in self.stand_ins.items():
@@ -192,7 +199,7 @@ class TableEncoder:
         inputs, matrices = self._build(
             Inputs.read(table, _variables(parts), filled=self.filled), parts
         )
-        matrix = side_by_side(matrices)
+        matrix = side_by_side(matrices, inputs.n)
         if inputs.keep is None:
             return matrix
         padded = np.full((len(table), matrix.shape[1]), np.nan)
@@ -222,9 +229,21 @@ def table_encoder(encoder: Encoder) -> TableEncoder:
     return cast(TableEncoder, getattr(encoder, "inner", encoder))
 
 
-def side_by_side(matrices: Sequence[Array]) -> Array:
-    """Join matrices of the same rows, without copying a single one."""
-    return matrices[0] if len(matrices) == 1 else np.hstack(matrices)
+def side_by_side(matrices: Sequence[Array], n: int) -> Array:
+    """Join matrices of the same ``n`` rows, without copying a single one."""
+    return (
+        matrices[0] if len(matrices) == 1 else np.hstack([np.empty((n, 0)), *matrices])
+    )
+
+
+def by_field(single: Mapping[str, Part], matrices: Sequence[Array]) -> dict[str, Array]:
+    """From the random terms' matrices, followed by those of the single parts."""
+    fields = dict(zip(single, matrices[-len(single) :], strict=True))
+    fields["exog_re"] = side_by_side(matrices[: -len(single)], len(fields["exog"]))
+    if "exog_var" in single:
+        kept = [name != "Intercept" for name in single["exog_var"].header.names]
+        fields["exog_var"] = fields["exog_var"][:, kept]
+    return fields
 
 
 def _variables(parts: Sequence[Part]) -> list[str]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from smskew.data.design import Design
+from smskew.data.formula.arguments import Argument
 from smskew.data.formula.arithmetic import (
     as_one_column,
     check_operators,
@@ -39,6 +41,9 @@ def from_formula(
     groups: Any = None,
     re_formula: str | None = None,
     time: Any = None,
+    weights: Any = None,
+    variance: str | None = None,
+    labelled_times: bool = False,
     subset: Any = None,
     missing: str = "drop",
     engine: str | None = None,
@@ -60,6 +65,12 @@ def from_formula(
     time : str or array_like, optional
         Numbers, dates, durations or an ordered categorical. By default, the order
         of a subject's rows.
+    weights : str or array_like, optional
+        Precision weights.
+    variance : str, optional
+        A formula for the log of the errors' sd.
+    labelled_times : bool
+        Whether time may be text, which has no order.
     subset : array_like, optional
         A boolean mask or index labels that select the rows to use.
     missing : {"drop", "raise", "none"}
@@ -92,6 +103,11 @@ def from_formula(
     fixed = Terms(parts.fixed, *context)
     random = tuple(Terms(term.effects, *context) for term in parts.random)
     stand_ins: dict[str, str] = {}
+    weighing = None
+    if weights is not None:
+        name = _column("weights", weights, table, stand_ins)
+        weighing = Argument("weights", (name,), (name,))
+    spread = "" if variance is None else _variance_terms(variance, table)
     sources = Sources(
         response=left,
         fixed=fixed,
@@ -102,6 +118,10 @@ def from_formula(
         stand_ins=stand_ins,
         intercept_name=_intercept_name(groups),
         offset=Response(offset, *context, role="offset") if offset else None,
+        weights=weighing,
+        variance=Terms(spread, *context) if spread else None,
+        variance_formula=spread,
+        labelled_times=labelled_times,
     )
     rows, names, encoder = learn(sources, table, drop=drop)
     if not response and parts.response:
@@ -143,9 +163,7 @@ def _as_python(
 ) -> tuple[Parts, str]:
     """The parts as the engines must read them to get R's meaning, and the offset."""
 
-    def is_boolean(name: str) -> bool:
-        return table.has(name) and read_column(table[name]).kind == "bool"
-
+    is_boolean = partial(_is_boolean, table)
     response = parts.response and as_one_column(in_python(parts.response, is_boolean))
     fixed, offset = in_python(parts.fixed, is_boolean), ""
     random = [
@@ -160,6 +178,29 @@ def _as_python(
     return Parts(response, fixed, tuple(random), parts.group), offset
 
 
+def _is_boolean(table: Table, name: str) -> bool:
+    return table.has(name) and read_column(table[name]).kind == "bool"
+
+
+def _variance_terms(variance: str, table: Table) -> str:
+    if not isinstance(variance, str):
+        raise TypeError(
+            f'variance must be a formula such as "~ arm", not {type(variance).__name__}'
+            ". For known relative variances, give their reciprocals as weights=."
+        )
+    parts = split_formula(variance) if "|" not in variance else None
+    if parts is None or parts.response:
+        raise ValueError(
+            f"variance={variance!r} must only list terms, with no response and no bar. "
+            'nlme\'s varIdent(form = ~ 1 | arm) is variance="~ arm".'
+        )
+    text = in_python(parts.fixed, partial(_is_boolean, table))
+    if without_offsets(text)[1]:
+        raise ValueError("variance takes no offset. Give known variances by weights=.")
+    check_operators(text)
+    return text
+
+
 def _intercept_name(groups: Any) -> str:
     if groups is None:
         return "Intercept"
@@ -167,7 +208,7 @@ def _intercept_name(groups: Any) -> str:
 
 
 def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) -> str:
-    """Return the column that ``groups`` or ``time`` names, attaching an array."""
+    """Return the column that an argument names, attaching an array."""
     if isinstance(given, str):
         return given
     if not pd.api.types.is_list_like(given) or isinstance(given, Mapping | set):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smskew.data.design import Rows
-from smskew.data.formula.checks import check_finite
+from smskew.data.formula.checks import check_finite, check_weights
 from smskew.data.formula.clock import Clock, read_time_column
 from smskew.data.formula.columns import Column, Mask, complete_rows, read_column
 from smskew.data.formula.groups import Grouping, read_groups
@@ -90,15 +91,8 @@ class Inputs:
         complete = complete_rows([~self.complete, *masks.values()], len(self.index))
         return replace(self, masks={**self.masks, **masks}, complete=complete)
 
-    def rows(
-        self,
-        endog: Array | None,
-        exog: Array,
-        exog_re: Array,
-        clock: Clock | None,
-        offset: Array | None,
-    ) -> Rows:
-        """Join the matrices of the complete rows to their subjects and times."""
+    def rows(self, matrices: Mapping[str, Array], clock: Clock | None) -> Rows:
+        """Join the complete rows' matrices, by their fields, to subjects and times."""
         assert self.grouping is not None
         codes, labels, counts = self.grouping.restrict(self.keep)
         if clock is None or self.time is None or len(codes) == 0:
@@ -109,15 +103,17 @@ class Inputs:
             check_finite(clock.name, time, self.index, self.complete)
         # Renaming the user's index later would otherwise rename ours.
         index = self.index.copy(deep=True)
+        fields: dict[str, Any] = {"endog": None, **matrices}
+        for name in {"endog", "offset", "weights"} & set(matrices):
+            fields[name] = matrices[name][:, 0]
+        if "weights" in fields:
+            check_weights(fields["weights"], self.index[self.complete])
         return Rows(
-            endog,
-            exog,
-            exog_re,
-            codes,
-            labels,
-            time,
-            counts,
-            index,
-            self.complete,
-            offset,
+            codes=codes,
+            labels=labels,
+            time=time,
+            row_counts=counts,
+            index=index,
+            complete=self.complete,
+            **fields,
         )

@@ -19,13 +19,14 @@ from smskew.data.formula.checks import (
 from smskew.data.formula.clock import Clock
 from smskew.data.formula.columns import Mask
 from smskew.data.formula.empty_cells import find_aliases
-from smskew.data.formula.encoder import ColumnType, Part, TableEncoder, side_by_side
+from smskew.data.formula.encoder import ColumnType, Part, TableEncoder, by_field
 from smskew.data.formula.groups import check_subjects
 from smskew.data.formula.inputs import Inputs
 from smskew.data.formula.matrix import Array, Coding, Columns, Source
 from smskew.data.formula.plain import PlainCoding
 from smskew.data.formula.table import Table
 from smskew.data.formula.typical import typical_values
+from smskew.data.times import MOST_VISITS
 from smskew.numerics.messages import listing
 
 
@@ -44,13 +45,26 @@ class Sources:
     stand_ins: Mapping[str, str]
     intercept_name: str = "Intercept"
     offset: Source | None = None
+    weights: Source | None = None
+    variance: Source | None = None
+    variance_formula: str = ""
+    #: Whether time may be labels that have no order.
+    labelled_times: bool = False
 
 
 def learn(
     plan: Sources, table: Table, *, drop: bool
 ) -> tuple[Rows, Names, TableEncoder]:
     """Read a table to be fitted, and check that it can be."""
-    sources = [plan.fixed, *plan.random, *filter(None, [plan.offset, plan.response])]
+    given = {
+        "exog": plan.fixed,
+        "offset": plan.offset,
+        "weights": plan.weights,
+        "exog_var": plan.variance,
+        "endog": plan.response,
+    }
+    fields = {field: source for field, source in given.items() if source}
+    sources = [*plan.random, *fields.values()]
     variables = [name for source in sources for name in source.variables]
     unfilled = zip(*(source.unfilled for source in sources), strict=True)
     filled, surely = (frozenset(variables).difference(*each) for each in unfilled)
@@ -62,41 +76,40 @@ def learn(
             raise
         filled = surely
         inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
-    response, endog = None, None
-    if plan.response is not None:
-        response, endog = parts.pop(), matrices.pop()[:, 0]
-    clock = None
+    clock, count = None, len(plan.random)
     if plan.time is not None and inputs.time is not None:
-        clock = Clock.learn(plan.time, inputs.time.take(inputs.keep))
+        times = inputs.time.take(inputs.keep)
+        clock = Clock.learn(plan.time, times, labelled=plan.labelled_times)
     types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
+    single = dict(zip(fields, parts[count:], strict=True))
+    of_mean = [single["exog"], *parts[:count], *filter(None, [single.get("offset")])]
     columns = {
         name: inputs.columns[name].take(inputs.keep)
-        for part in parts
+        for part in of_mean
         for name in part.variables
     }
-    typical = typical_values([part.coding for part in parts], columns)
-    known, offset = None, None
-    if plan.offset is not None:
-        known, offset = parts.pop(), matrices.pop()[:, 0]
-    for part in parts:
+    typical = typical_values([part.coding for part in of_mean], columns)
+    for part in [single["exog"], *parts]:
         check_levels(part.coding, len(inputs.index) - inputs.n, inputs.masks)
-    if aliases := find_aliases(parts[0].coding, matrices[0]):
-        parts[0] = replace(parts[0], aliases=aliases)
-        matrices[0] = matrices[0][:, aliases.kept]
+    if aliases := find_aliases(single["exog"].coding, matrices[count]):
+        single["exog"] = replace(single["exog"], aliases=aliases)
+        matrices[count] = matrices[count][:, aliases.kept]
     encoder = TableEncoder(
-        response,
-        parts[0],
-        tuple(parts[1:]),
+        single.get("endog"),
+        single["exog"],
+        tuple(parts[:count]),
         types,
         plan.group,
         clock,
         plan.stand_ins,
         typical,
-        known,
+        single.get("offset"),
         filled,
+        single.get("weights"),
+        single.get("exog_var"),
     )
-    rows = inputs.rows(endog, matrices[0], side_by_side(matrices[1:]), clock, offset)
-    names = _names(plan, encoder, rows)
+    rows = inputs.rows(by_field(single, matrices), clock)
+    names = replace(_names(plan, encoder, rows), unattended=_unattended(inputs, clock))
     check_effects(names, len(rows.labels))
     check_subjects(names.group, rows.labels)
     check_fit(rows, names)
@@ -138,17 +151,18 @@ def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
     blocks: list[int] = []
     for part, split in zip(encoder.random_parts, plan.split, strict=True):
         header = part.coding.header
-        if not header.names:
+        if not header.names and len(plan.random) > 1:
             raise ValueError(
                 "A random term has no effects in it. For a random intercept, write "
-                "'1', as in (1 | id)."
+                "'1', as in (1 | id). For no random effect, keep (0 | id) alone."
             )
         random.extend(header.names)
         sizes = [len(columns) for _, columns in header.terms if columns]
-        blocks.extend(sizes if split else [len(header.names)])
+        blocks.extend(sizes if split or not sizes else [len(header.names)])
     ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
     fixed = encoder.fixed_part.header
     response, clock = encoder.response, encoder.clock
+    variance = encoder.variance.header.names if encoder.variance else ()
     return Names(
         response="y" if response is None else response.coding.header.names[0],
         fixed=fixed.names,
@@ -161,7 +175,25 @@ def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
         time_unit="" if clock is None else clock.unit,
         time_origin=None if clock is None else clock.first_day,
         time_levels=() if clock is None else tuple(map(str, clock.levels)),
+        weights=encoder.weights.variables[0] if encoder.weights else None,
+        variance_formula=plan.variance_formula,
+        variance=tuple(name for name in variance if name != "Intercept"),
     )
+
+
+def _unattended(inputs: Inputs, clock: Clock | None) -> tuple[float, ...]:
+    """Where there are few visits, those at which no row is complete."""
+    if clock is None or inputs.time is None or not (inputs.masks or clock.levels):
+        return ()
+    planned = np.arange(len(clock.levels), dtype=float)
+    if not clock.levels:
+        missing = inputs.time.missing
+        timed = ~inputs.complete if missing is None else ~(inputs.complete | missing)
+        planned = np.unique(clock.read(inputs.time.take(timed)))
+    if len(planned) > 2 * MOST_VISITS:
+        return ()
+    seen = clock.read(inputs.time.take(inputs.keep))
+    return tuple(planned[~np.isin(planned, seen)].tolist())
 
 
 def pooled_columns(coding: Coding, columns: Columns, matrix: Array) -> tuple[str, ...]:

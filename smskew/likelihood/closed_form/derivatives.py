@@ -12,7 +12,8 @@ Z'Pe``, ``v = Z'Pd`` and ``A = Z'PZ``, a change ``E`` of ``Γ`` moves these four
 
 and moves ``w``, ``v`` and ``A`` by ``−AEw``, ``−AEv`` and ``−AEA``. The rest is the
 chain rule. The few tail and correlation parameters are differenced on a stencil, each
-without repeating the other's work.
+without repeating the other's work. A covariance over the visits, which has many, enters
+as a further block of ``Γ``.
 """
 
 from dataclasses import dataclass
@@ -256,7 +257,7 @@ class Restriction:
 
     def add(self, forms: Forms) -> None:
         """Take in one chunk."""
-        fixed = slice(self.spec.q, -1)
+        fixed = slice(forms.q, -1)
         information = forms.weighted_gram(np.ones_like(forms.logdet))[..., fixed, fixed]
         self.information = self.information + information
         cross = merge(forms.cross[..., fixed, :])
@@ -271,7 +272,7 @@ class Restriction:
         self, precision: Array, correlation: Stencil, gradient: Array, hessian: Array
     ) -> None:
         """Add the term's derivatives to those in the natural vector."""
-        p, q = self.spec.p, self.spec.q
+        p, q = self.spec.p, self.crosses[0].shape[1]
         last = q + p
         entries = slice(last + 1, last + 1 + q * q)
         gradient[:, last] -= p / precision

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from smskew.data.panel import Chunk, Panel
+from smskew.likelihood.integrated.no_effects import NoEffects
 from smskew.likelihood.integrated.over_effects import OverEffects
 from smskew.likelihood.integrated.over_weight import OverWeight
 from smskew.likelihood.integrated.propagation import Propagation
@@ -40,6 +41,8 @@ def obstacle(spec: Specification) -> str:
     heavy = sum(not tail.is_normal for tail in (spec.tail, spec.own_tail))
     if spec.process is not None:
         return "a Dirichlet process has no likelihood to maximise"
+    if not spec.q:
+        return ""
     if heavy == 2:
         return "two different tails need a double integral for each subject"
     if heavy and spec.error_skew.size:
@@ -64,6 +67,8 @@ def integral(
 ) -> Integral:
     """The density of the whitened residuals, and what else is wanted."""
     with np.errstate(all="ignore"):
+        if not spec.q:
+            return NoEffects(spec, subjects).run(want)
         if isinstance(rule, Propagation):
             return rule.run(subjects)
         if spec.error_skew.by_row:

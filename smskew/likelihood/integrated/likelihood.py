@@ -31,6 +31,8 @@ class Integrated(Likelihood):
 
     @property
     def cost(self) -> Cost:
+        if not self.spec.q:
+            return Cost.FORMULA
         return Cost.DOUBLE_INTEGRAL if density.is_double(self.spec) else Cost.INTEGRAL
 
     @property

@@ -14,6 +14,7 @@ from scipy import special
 
 from smskew.families import HALF_NORMAL_MEAN
 from smskew.likelihood.integrated.density import FINE, integral
+from smskew.likelihood.integrated.no_effects import NoEffects
 from smskew.likelihood.integrated.over_effects import OverEffects, shape_of
 from smskew.likelihood.integrated.subjects import Want, Whitened
 from smskew.likelihood.interface import Ahead
@@ -114,7 +115,9 @@ class _Rows:
             return np.log(cdf), (pdf / cdf)[None]
 
         with np.errstate(all="ignore"):
-            value, (ratio,) = OverEffects(subjects, FINE).average(factor)
+            spec = self.spec
+            over = OverEffects(subjects, FINE) if spec.q else NoEffects(spec, subjects)
+            value, (ratio,) = over.average(factor)
         whole = np.exp(value - self.given.value[who])
         return np.where(whole > _FLOOR + 1e-9, whole - _FLOOR, 0.0), np.maximum(
             whole * ratio, 1e-300

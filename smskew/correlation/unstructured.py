@@ -1,0 +1,181 @@
+"""Any correlation between the visits.
+
+The coordinates are the inverse tanh of the partial correlations ``z`` of each visit
+with an earlier one, given those before that. The Cholesky factor is then
+
+    L_ij = z_ij ∏ √(1 − z_ik²)  over k < j,    with z_ii = 1,
+
+so every point of the search is a correlation matrix (Lewandowski, Kurowicka and Joe,
+2009). Independent beta laws for the ``z`` make it uniform over those matrices.
+"""
+
+import numpy as np
+from scipy import special
+
+from smskew.correlation.structure import Correlation
+from smskew.data.times import MOST_VISITS, Times, Visits
+from smskew.numerics.arrays import Array, cholesky
+from smskew.numerics.messages import listing
+from smskew.numerics.parameter import Nesting, Parameter
+from smskew.storage.record import recorded
+
+_SIMPLER = 'Toeplitz() or AR(1), with variance="~ C({})" for unequal variances'
+
+
+@recorded("unstructured")
+class Unstructured(Correlation):
+    """Any covariance over the distinct times, as in a model for repeated measures.
+
+    The correlations are named ``rho(a,b)``. It takes up to 20 visits, which may be
+    labelled by text.
+
+    Parameters
+    ----------
+    variances : bool
+        Give each visit a variance of its own. ``scale`` is then the first visit's, and
+        ``log_sd(b)`` is the log of another's sd over that one's.
+    """
+
+    is_an_intercept = by_visit = True
+    is_stationary = needs_order = False
+    default_prior = "uniform over the correlation matrices"
+    visits = Visits(np.zeros(0), (), "")
+    _doubt = ""
+
+    def __init__(self, variances: bool = True) -> None:
+        if variances not in (True, False):
+            raise TypeError(f"variances must be True or False; got {variances!r}.")
+        self.variances = bool(variances)
+
+    def __repr__(self) -> str:
+        return f"Unstructured({'' if self.variances else 'variances=False'})"
+
+    @property
+    def _pairs(self) -> tuple[Array, Array]:
+        return np.nonzero(np.tri(len(self.visits), k=-1))  # type: ignore[return-value]
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        labels = self.visits.labels
+        return tuple(
+            Parameter(f"rho({labels[j]},{labels[i]})", -1.0, 1.0, testable=True)
+            for i, j in zip(*self._pairs, strict=True)
+        )
+
+    def describe(self, time: str) -> str:
+        what = "covariance" if self.variances else "correlation"
+        return f"unstructured {what} over {len(self.visits)} visits in {time}"
+
+    def doubt(self) -> str:
+        return self._doubt
+
+    def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        return Nesting.REGULAR
+
+    def _adapt(self, times: Times) -> None:
+        self.visits, names = Visits.of(times), times.names
+        simpler = _SIMPLER.format(names.time or "visit")
+        if not 1 < len(self.visits) <= MOST_VISITS:
+            raise ValueError(
+                f"{self!r} takes from 2 to {MOST_VISITS} visits, but there are "
+                f"{len(self.visits):,} distinct times. Give the planned visit as "
+                "time=, or use CAR1() or Toeplitz()."
+            )
+        attended = np.zeros((len(times.labels), len(self.visits)))
+        attended[times.subject, self.visits.places(times.values)] = 1
+        _check_attendance(attended.T @ attended, self.visits, simpler)
+        if names.unattended:
+            missed = listing([names.when(time) for time in names.unattended])
+            self._doubt = (
+                f"No subject has a complete row at {missed}, so {self!r} leaves that "
+                "visit out, and cannot forecast it."
+            )
+        if names.time is None and not attended.all():
+            self._doubt = (
+                f"Without time=, {self!r} takes each subject's k-th row for the k-th "
+                "visit. Subjects differ in their rows, so that is wrong if a missed "
+                "visit has no row. Give the visit as time=."
+            )
+
+    def check(self, times: Times) -> None:
+        self.visits.places(times.values)
+        super().check(times)
+
+    def _filled(self, lower: Array, rest: Array) -> Array:
+        matrix = np.zeros(lower.shape[:-1] + rest.shape) + rest
+        matrix[..., *self._pairs] = lower
+        return matrix
+
+    def matrix(self, x: Array) -> Array:
+        """The correlations of all the visits, (..., visits, visits)."""
+        eye, (rows, columns) = np.eye(len(self.visits)), self._pairs
+        lower = self._filled(np.tanh(x), eye)
+        left = np.ones_like(lower)
+        left[..., rows, columns + 1] = 1 / np.cosh(x)
+        lower *= left.cumprod(axis=-1)
+        return lower @ lower.swapaxes(-1, -2)
+
+    def values(self, x: Array) -> Array:
+        return self.matrix(x)[..., *self._pairs]
+
+    def coordinates(self, values: Array) -> Array:
+        rows, columns = self._pairs
+        matrix = self._filled(values, np.eye(len(self.visits)))
+        with np.errstate(all="ignore"):  # Only its lower triangle is read.
+            lower = cholesky(matrix[..., None])[..., 0]
+            rest = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1))[..., ::-1]
+            return np.arcsinh(lower[..., rows, columns] / rest[..., rows, columns + 1])
+
+    @property
+    def _shapes(self) -> Array:
+        return (len(self.visits) - self._pairs[1]) / 2
+
+    def from_cube(self, unit: Array) -> Array:
+        return special.logit(special.betaincinv(self._shapes, self._shapes, unit)) / 2
+
+    def to_cube(self, x: Array) -> Array:
+        return special.betainc(self._shapes, self._shapes, special.expit(2 * x))
+
+    def starts(self) -> Array:
+        return self.coordinates(np.full((1, len(self.parameters)), 0.3))
+
+    def starts_near(self, sample: Array) -> Array:
+        # Correlations of different subjects need not fit together.
+        least = np.linalg.eigvalsh(sample)[0]
+        return self.coordinates(sample[None, *self._pairs] / (1 + max(0.05 - least, 0)))
+
+    def is_singular(self, x: Array) -> Array:
+        unexplained = self._filled(np.log(np.cosh(x)), 0 * np.eye(len(self.visits)))
+        return unexplained.sum(axis=-1).max(axis=-1) > 5
+
+    def separation(self, first: Array, second: Array) -> Array:
+        return self.visits.places(first) * len(self.visits) + self.visits.places(second)
+
+    def at_lags(self, x: Array, lags: Array) -> Array:
+        return self.matrix(x)[..., *np.divmod(lags.astype(int), len(self.visits))]
+
+    def over(self, x: Array, times: Array) -> Array:
+        return self.matrix(x)
+
+    def _lags(self, times: Array) -> Array:
+        return times
+
+
+def _check_attendance(together: Array, visits: Visits, simpler: str) -> None:
+    """From the number of subjects seen at each two visits."""
+    counts = np.diag(together)
+    if not together.all():
+        first, second = (visits.named(j) for j in np.argwhere(together == 0)[0])
+        raise ValueError(
+            f"No subject was seen at both {first} and {second}, so Unstructured() "
+            f"cannot estimate their correlation. Merge visits, or use {simpler}."
+        )
+    # A visit's regression on the others that all its subjects attended would be exact.
+    needed = (together == counts[:, None]).sum(axis=1)
+    if (counts <= needed).any():
+        j = int(np.argmin(counts - needed))
+        raise ValueError(
+            f"There are too few subjects for an unstructured covariance over "
+            f"{len(visits)} visits: {visits.named(j)} has {counts[j]:.0f}, and needs "
+            f"more than {needed[j]}. Use fewer visits, or {simpler}."
+        )

@@ -1,0 +1,58 @@
+"""The density of skewed errors where there is no random effect to integrate over.
+
+The whitened residuals ``r`` have the loadings ``g``, and a skewing variable has the
+argument ``a = g'r/√(1 − g'g)``. If a subject has one, its density is the tail's kernel
+``K(n, r'r, a)``. If each row has its own, each gives the normal density a factor 2Φ(a).
+"""
+
+import numpy as np
+from scipy import special
+
+from smskew.families import unpack
+from smskew.likelihood.integrated.over_effects import Multiplier
+from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
+from smskew.numerics.arrays import Array, dot
+from smskew.numerics.special import LOG_2, LOG_2PI, mills_ratio
+from smskew.parameters import Specification
+
+
+class NoEffects:
+    """For some subjects."""
+
+    def __init__(self, spec: Specification, subjects: Whitened) -> None:
+        self.spec, self.subjects = spec, subjects
+
+    def run(self, want: Want) -> Integral:
+        own, tail, skewness = self.subjects, self.spec.error_tail, self.spec.error_skew
+        r, values = own.residual, unpack(own.values.T)
+        n, m = own.observed.sum(axis=0), dot(r, r)
+        along = skewness.by_variable(own.direction * r, 0)
+        length = skewness.by_variable(own.direction**2, 0)
+        slack = np.maximum(1 - length * own.loading**2, 1e-15)
+        a, constant = own.loading * along / np.sqrt(slack), n * LOG_2PI / 2
+        shared = a[0] if skewness.by_subject else None
+        value = tail.log_kernel(n, m, shared, values) - constant
+        if skewness.by_row:
+            value += (LOG_2 + special.log_ndtr(a)).sum(axis=0)
+        if want is Want.VALUE:
+            return Integral(value)
+        moments, none = tail.moments(n, m, shared, values), np.zeros((0, 0, len(m)))
+        mills = mills_ratio(a) if moments.mills is None else moments.mills
+        pull = mills * own.loading / np.sqrt(slack) * own.direction
+        return Integral(
+            value,
+            by_residual=pull - moments.weight * r,
+            by_dispersion=none,
+            by_loadings=none,
+            by_error=(mills * along / slack**1.5).sum(axis=0),
+            mean=none.sum(axis=0),
+            covariance=none,
+            weight=moments.weight + 0 * m,
+            inflation=tail.moment(-1, n, m, shared, values, moments.log_kernel),
+        )
+
+    def average(self, factor: Multiplier) -> tuple[Array, Array]:
+        """The log density with a further factor, and the factor's statistics."""
+        count = len(self.subjects.loading)
+        extra, statistics = factor(np.arange(count), np.zeros((0, 1, count)))
+        return self.run(Want.VALUE).value + extra[0], statistics[:, 0]

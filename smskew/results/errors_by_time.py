@@ -1,0 +1,79 @@
+"""The errors' covariance as a user reads it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.correlation import Unstructured
+from smskew.data.design import Names, take_rows
+from smskew.data.formula.groups import match_labels
+from smskew.likelihood.dense import error_covariance, why_not_dense
+from smskew.likelihood.problem import Problem
+from smskew.numerics.arrays import Array
+from smskew.results.delegation import Delegate
+from smskew.results.report import Report, number
+
+
+class ErrorsByTime(Delegate):
+    """For a fit or a posterior."""
+
+    def error_cov(self, subject: Any, *, dispersion: bool = False) -> pd.DataFrame:
+        """The covariance of one fitted subject's errors, without its random effects.
+
+        Parameters
+        ----------
+        subject : label
+            One of the group labels.
+        dispersion : bool
+            Give the dispersion ``σ²·SCS`` instead. It is the covariance only for normal
+            errors, but exists however heavy the tail is.
+
+        Returns
+        -------
+        DataFrame
+            Over the subject's rows in time order, labelled by time.
+        """
+        problem, names = self._problem, self._problem.design.names
+        rows, wanted = problem.design.rows, pd.Index([subject], tupleize_cols=False)
+        if (place := match_labels(wanted, rows.labels)[0]) < 0:
+            raise KeyError(f"No fitted subject has {names.group}={subject!r}.")
+        panel = problem.panel_of(take_rows(rows, np.flatnonzero(rows.codes == place)))
+        if reason := why_not_dense(panel):
+            raise ValueError(f"error_cov {reason}.")
+        (chunk,), points = panel.chunks, self.owner._points
+        total = sum(
+            error_covariance(problem.spec, chunk, points[some], dispersion).sum(axis=0)
+            for some in panel.batches(len(points), (1 << 22) // len(chunk.times))
+        )
+        index = _time_index(names, chunk.times[:, 0])
+        return pd.DataFrame(total / len(points), index, index)
+
+
+def _time_index(names: Names, times: Array) -> pd.Index:
+    if names.time_origin is not None:
+        days = pd.to_timedelta(times, "D").round("s")
+        return (pd.Timestamp(names.time_origin) + days).rename(names.time)
+    if names.time_levels:
+        return pd.Index([names.time_levels[int(t)] for t in times], name=names.time)
+    whole = (times == np.rint(times)).all() and np.abs(times).max() < 2**53
+    return pd.Index(times.astype(int) if whole else times, name=names.time)
+
+
+def add_error_sections(
+    report: Report, problem: Problem, table: pd.DataFrame, values: Array
+) -> None:
+    """From a summary's rows for all of ``params``, and their values."""
+    block, at = problem.spec.error_cov, problem.layout.at.error_cov
+    table, values, structure = table.iloc[at], values[at], block.structure
+    if isinstance(structure, Unstructured):  # The visits' sds stand with the others.
+        labels = list(structure.visits.labels)
+        cells = np.where(np.eye(len(labels)), "1", "").astype(object)
+        shown = [f"{value:.3f}" for value in values[: block.n_correlation]]
+        cells[np.tril_indices(len(labels), -1)] = shown
+        report.add_section("Error correlation", pd.DataFrame(cells, labels, labels))
+    else:
+        report.add_section("Serial correlation", table.iloc[: block.n_correlation])
+    own = table.iloc[block.n_structure :].set_axis(list(problem.design.names.variance))
+    ratios = [number(value) for value in np.exp(values[block.n_structure :])]
+    report.add_section("Log of the error sd", own.assign(**{"sd ratio": ratios}))

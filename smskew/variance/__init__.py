@@ -1,0 +1,3 @@
+"""Unequal variances of the errors."""
+
+from smskew.variance.scales import RowScales

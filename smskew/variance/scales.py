@@ -1,0 +1,120 @@
+"""Each row's error sd over σ: ``S = exp(v'γ)/√w``.
+
+Here ``w`` is the row's weight. ``v`` holds the columns of the variance formula, after a
+dummy for each later visit if the structure gives those variances of their own.
+
+The likelihood works with ``log S`` less its mean over the fitted rows, and with
+coordinates ``x = Rγ`` that make the columns orthonormal. So the search is the same
+whatever the units and origins, and its σ is that of a typical row.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.data.design import Names, Rows
+from smskew.data.formula.rank import find_dependence
+from smskew.data.scaling import orthogonalising_root
+from smskew.data.times import Visits
+from smskew.numerics.arrays import Array
+from smskew.numerics.messages import listing
+from smskew.numerics.parameter import Parameter
+from smskew.storage.record import recorded
+
+
+@recorded("row scales")
+@dataclass(frozen=True)
+class RowScales:
+    """Bound to the fitted rows."""
+
+    #: The formula's columns.
+    names: tuple[str, ...]
+    #: Those that have variances of their own, if any do.
+    visits: Visits | None
+    #: Of ``−½ log w`` and of each column, (1 + v,).
+    mean: Array
+    root: Array  # R, (v, v)
+    #: The first few coordinates' columns depend on the visit alone, (visits, few).
+    by_visit: Array
+
+    @classmethod
+    def of(
+        cls, rows: Rows, names: Names, visits: Visits | None, own: bool
+    ) -> RowScales | None:
+        """None for equal variances. ``own`` gives one to each of the ``visits``."""
+        if rows.weights is None and not (names.variance or own):
+            return None
+        separate = visits if own else None
+        raw = _raw(rows, separate)
+        _check_rank(raw[:, 1:], names, separate)
+        mean = raw.mean(axis=0)
+        centred = (raw - mean)[:, 1:]
+        at_visits, timed = centred[:0], np.zeros(centred.shape[1], dtype=bool)
+        if visits is not None:
+            place = visits.places(rows.time)
+            at_visits = centred[np.unique(place, return_index=True)[1]]
+            timed = (at_visits[place] == centred).all(axis=0)
+        order = np.argsort(~timed, kind="stable")
+        root = orthogonalising_root(centred[:, order])[:, np.argsort(order)]
+        by_visit = (at_visits @ np.linalg.inv(root))[:, : timed.sum()]
+        return cls(names.variance, separate, mean, root, by_visit)
+
+    @property
+    def size(self) -> int:
+        return len(self.root)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        later = self.visits.labels[1:] if self.visits else ()
+        names = [f"({label})" for label in later] + [f".{n}" for n in self.names]
+        return [Parameter(f"log_sd{name}", testable=True) for name in names]
+
+    def values(self, x: Array) -> Array:
+        """γ."""
+        return x @ np.linalg.inv(self.root).T
+
+    def coordinates(self, values: Array) -> Array:
+        return values @ self.root.T
+
+    def reference(self, values: Array) -> Array:
+        """The centred ``log S`` where ``v = 0`` and ``w = 1``, as ``scale`` is."""
+        return -self.mean[0] - values @ self.mean[1:]
+
+    def columns(self, rows: Rows) -> Array:
+        """What ``[1, x]`` multiplies to give the centred ``log S``, (1 + v, n)."""
+        centred = _raw(rows, self.visits) - self.mean
+        return np.c_[centred[:, 0], centred[:, 1:] @ np.linalg.inv(self.root)].T
+
+
+def _raw(rows: Rows, visits: Visits | None) -> Array:
+    weights = np.ones(len(rows.codes)) if rows.weights is None else rows.weights
+    parts = [-np.log(weights)[:, None] / 2]
+    if visits is not None:
+        parts.append(np.eye(len(visits))[visits.places(rows.time), 1:])
+    return np.hstack(parts if rows.exog_var is None else [*parts, rows.exog_var])
+
+
+def _check_rank(columns: Array, names: Names, visits: Visits | None) -> None:
+    """The intercept is σ, and the visits' dummies follow it."""
+    first = len(visits) if visits else 1
+    dependence = find_dependence(np.c_[np.ones(len(columns)), columns])
+    if dependence is None:
+        return
+    column, others = dependence
+    causes = [listing(own)] if (own := _among(names.variance, others, first)) else []
+    if any(0 < j < first for j in others):
+        causes.append("the variances that Unstructured() gives to the visits")
+    elif 0 in others or not others:
+        causes.append("a constant, which is the scale")
+    raise ValueError(
+        f"The variance formula cannot be identified: in the rows used, "
+        f"{names.variance[column - first]!r} is a linear combination of "
+        f"{' and '.join(causes)}. Remove one of the terms involved, and keep the "
+        "formula's intercept."
+    )
+
+
+def _among(names: tuple[str, ...], places: list[int], first: int) -> list[str]:
+    return [names[j - first] for j in places if j >= first]
