@@ -73,7 +73,7 @@ class SampledEffects:
         rows, columns = self.spec.effects.entries
         rest = left[..., rows, np.minimum(columns + 1, rows)]
         entries = np.arcsinh(lower[..., rows, columns] / rest)
-        entries[..., self.diagonal] = np.log(left[..., 0])
+        entries[..., self.diagonal] = np.log(left[..., :1].sum(axis=-1))
         return entries
 
     def encode(self, dispersion: Array, skew: Array) -> Array:

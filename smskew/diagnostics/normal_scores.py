@@ -91,7 +91,7 @@ def normal_scores(problem: Problem, point: Point) -> NormalScores:
 def free_effects(spec: Specification, point: Point) -> tuple[Array, list[int]]:
     """A root of ``D/σ²``, (q, rank), and the first effects that span it."""
     values, vectors = np.linalg.eigh(point.dispersion)
-    kept = values > 1e-12 * max(values[-1], 1.0)
+    kept = values > 1e-12 * values.max(initial=1.0)
     root = vectors[:, kept] * np.sqrt(values[kept])
     units = spec.scaling.random
     directions = units / np.linalg.norm(units, axis=1, keepdims=True) @ vectors[:, kept]

@@ -47,12 +47,13 @@ def shapiro(sample: Array, independent: bool = True) -> Outcome:
     return statistic, np.nan, pvalue, len(sample)
 
 
-def normality_table(scores: NormalScores) -> pd.DataFrame:
+def normality_table(scores: NormalScores, has_effects: bool = True) -> pd.DataFrame:
     """All the tests, by sample and test."""
     effects = scores.effects[~np.isnan(scores.effects).any(axis=1)]
     rows: dict[tuple[str, str], Outcome] = {}
     tests = mardia(effects, scores.independent_effects)
-    rows["effects", "Mardia skewness"], rows["effects", "Mardia kurtosis"] = tests
+    if has_effects:
+        rows["effects", "Mardia skewness"], rows["effects", "Mardia kurtosis"] = tests
     for name, column in zip(scores.names, effects.T, strict=True):
         rows["effects", f"Shapiro-Wilk: {name}"] = shapiro(column)
     errors, valid = scores.residuals, scores.independent_residuals

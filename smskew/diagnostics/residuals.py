@@ -62,6 +62,13 @@ def error_means(problem: Problem, point: Point) -> Array:
     return unit * problem.panel.by_row(parts)[:, 0]
 
 
+def row_sigmas(problem: Problem, point: Point) -> Array:
+    """The root of each fitted row's error dispersion, in the user's units."""
+    block, spread = problem.spec.error_cov, problem.spec.scaling.spread
+    own = block.row_scales(block.scale_columns(problem.design.rows), point.error_cov)
+    return spread * point.sigma * own
+
+
 def _sum_of_earlier(rows: Array) -> Array:
     total = np.zeros_like(rows)
     np.cumsum(rows[:-1], axis=0, out=total[1:])

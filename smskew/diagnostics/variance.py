@@ -1,7 +1,8 @@
 """The response's variance in three parts.
 
 They are those of Nakagawa and Schielzeth (2013). For random slopes, the effects' part
-is the mean of ``z'cov(b)z`` over the rows (Johnson, 2014).
+is the mean of ``z'cov(b)z`` over the rows (Johnson, 2014). Unequal variances of the
+errors are averaged likewise.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from smskew.diagnostics.residuals import row_sigmas
 from smskew.likelihood.problem import Problem
 from smskew.numerics.messages import warn
 from smskew.parameters import Estimates
@@ -39,14 +41,9 @@ class VarianceParts:
         z = rows.exog_re
         mean = rows.linear(estimates.fixed) + z @ problem.spec.effect_mean(estimates)
         random = (z @ covariance * z).sum() / len(z)
-        block = problem.spec.error_cov
-        scales = block.row_scales(
-            block.scale_columns(rows), block.coordinates(estimates.error_cov)
-        )
-        error = error * np.mean(scales**2) * problem.spec.typical_scale(estimates)
-        return cls(
-            float(mean.var(ddof=1)), float(random), float(error / estimates.scale)
-        )
+        sigmas = row_sigmas(problem, problem.spec.point(estimates))
+        error = error * np.mean(sigmas**2) / estimates.scale
+        return cls(float(mean.var(ddof=1)), float(random), float(error))
 
     @property
     def total(self) -> float:

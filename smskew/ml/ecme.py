@@ -73,6 +73,8 @@ def _newton_step(
     objective: Objective, coords: SearchCoordinates, at: Evaluation, part: slice
 ) -> tuple[Array, float]:
     """A step in some coordinates, halved until the log-likelihood rises."""
+    if not at.x[:, part].size:
+        return at.x[0], float(at.value[0])
     within = Evaluation(
         at.x[:, part], at.value, at.gradient[:, part], at.hessian[:, part, part]
     )

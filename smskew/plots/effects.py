@@ -43,6 +43,8 @@ def plot(
     if kind not in ("hist", "qq", "scatter"):
         raise ValueError(f'kind must be "hist", "qq" or "scatter"; got {kind!r}.')
     names = problem.design.names.random
+    if not names:
+        raise ValueError("There is no random effect to plot. Use plot_diagnostics().")
     chosen = _positions(terms, names)
     groups = [list(g) for g in combinations(chosen, 2 if kind == "scatter" else 1)]
     if not groups:

@@ -23,11 +23,11 @@ from smskew.plots.canvas import (
 )
 
 
-def against_fitted(fitted: pd.Series, resid: pd.Series, names: Names, ax: Axes) -> None:
-    """Conditional residuals against fitted values."""
+def against(values: pd.Series | Array, label: str, resid: pd.Series, ax: Axes) -> None:
+    """Residuals, whose name says their kind, against some values."""
     opacity = float(np.clip(15 / np.sqrt(len(resid)), 0.1, 0.8))
     ax.plot(
-        fitted.to_numpy(),
+        np.asarray(values),
         resid.to_numpy(),
         ".",
         color=DATA,
@@ -38,8 +38,8 @@ def against_fitted(fitted: pd.Series, resid: pd.Series, names: Names, ax: Axes) 
     ax.axhline(0, color=MODEL, linewidth=0.8)
     ax.set(
         title="Residuals",
-        xlabel=f"Fitted {literal(names.response)}",
-        ylabel="Conditional residual",
+        xlabel=literal(label),
+        ylabel=f"{str(resid.name).capitalize()} residual",
     )
 
 

@@ -9,7 +9,7 @@ from smskew.diagnostics.distances import distance_table, outlier_table
 from smskew.diagnostics.influence import influence_table
 from smskew.diagnostics.normal_scores import normal_scores
 from smskew.diagnostics.normality import normality_table
-from smskew.diagnostics.residuals import decorrelated_residuals, error_means
+from smskew.diagnostics.residuals import decorrelated_residuals, error_means, row_sigmas
 from smskew.diagnostics.variance import VarianceParts
 from smskew.numerics.intervals import check_alpha
 from smskew.prediction.population import population_mean
@@ -24,9 +24,10 @@ class Checks(FitDelegate):
 
         Parameters
         ----------
-        kind : {"conditional", "marginal", "decorrelated"}
-            The response less ``fittedvalues``; less the population mean; or the
-            latter with the correlation of a subject's rows removed, in time order.
+        kind : {"conditional", "pearson", "marginal", "decorrelated"}
+            The response less ``fittedvalues``; that over the row's own σ, which allows
+            for weights and unequal variances; the response less the population mean; or
+            the latter with the covariance of a subject's rows removed, in time order.
 
         Returns
         -------
@@ -46,6 +47,8 @@ class Checks(FitDelegate):
         problem = self._problem
         if kind == "conditional":
             return self.owner.resid.copy()
+        if kind == "pearson":
+            return self.owner.resid / row_sigmas(problem, self._point)
         if kind == "marginal":
             mean = population_mean(problem, self.owner._summaries.estimates, None)
             return problem.design.rows.endog - mean - error_means(problem, self._point)
@@ -54,7 +57,8 @@ class Checks(FitDelegate):
                 decorrelated_residuals(problem, self._point), problem.index
             )
         raise ValueError(
-            f'kind must be "conditional", "marginal" or "decorrelated"; got {kind!r}.'
+            'kind must be "conditional", "pearson", "marginal" or "decorrelated"; got '
+            f"{kind!r}."
         )
 
     def mahalanobis(self) -> pd.DataFrame:
@@ -187,7 +191,9 @@ class Checks(FitDelegate):
         The tests that need that are NaN: Mardia's for several effects, and all those
         of "sahu-skew-normal" errors. Use the Q-Q plots of :meth:`plot_diagnostics`.
         """
-        return normality_table(normal_scores(self._problem, self._point))
+        return normality_table(
+            normal_scores(self._problem, self._point), self._problem.spec.q > 0
+        )
 
     @property
     def icc(self) -> float:

@@ -194,7 +194,7 @@ class Plots(FitDelegate):
 
         They are residuals against fitted values, Q-Q plots of the errors and of the
         first random effect, the residual autocorrelation, Healy's plot and the
-        distances.
+        distances. Without random effects, the third is residuals against time.
 
         Parameters
         ----------
@@ -212,13 +212,19 @@ class Plots(FitDelegate):
         check_alpha(alpha)
         problem, scores = self._problem, normal_scores(self._problem, self._point)
         fig, axes = canvas.figure_and_panels(fig, 6, size=(4.3, 3.7))
-        residuals.against_fitted(
-            self.owner.fittedvalues, self.owner.resid, problem.design.names, axes[0]
+        names, kind = (
+            problem.design.names,
+            "pearson" if problem.scales else "conditional",
         )
+        resid, fitted = self.owner.residuals(kind).rename(kind), self.owner.fittedvalues
+        residuals.against(fitted, f"Fitted {names.response}", resid, axes[0])
         residuals.quantiles(scores.residuals, "Errors", alpha, axes[1])
-        effects.quantiles(
-            scores, (scores.names or problem.design.names.random)[0], alpha, axes[2]
-        )
+        if names.random:
+            effects.quantiles(scores, (scores.names or names.random)[0], alpha, axes[2])
+        else:
+            residuals.against(
+                problem.design.rows.time, names.time or "Row", resid, axes[2]
+            )
         if any(
             (chunk.times[-1] > chunk.times[0]).any() for chunk in problem.panel.chunks
         ):

@@ -13,7 +13,7 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.wald import Reference, Wald, t_pvalue
 from smskew.parameters import Point
 from smskew.uncertainty.adjusted import adjusted, unsettled
-from smskew.uncertainty.cr2 import MOST_NUMBERS, cr2
+from smskew.uncertainty.cr2 import MOST_NUMBERS, cr2, empirical
 from smskew.uncertainty.kenward_roger import kenward_roger
 from smskew.uncertainty.satterthwaite import satterthwaite
 
@@ -102,6 +102,11 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
     """The maximum, with the covariance that the settings' ``cov_type`` names."""
     found = ml.fit(problem, settings, start)
     if settings.cov_type == "sandwich":
+        if problem.spec.is_normal and not problem.spec.q and found.converged:
+            fixed, matrix = problem.layout.at.fixed, found.covariance
+            matrix[fixed] *= 0  # As in SAS and mmrm; a blank stays one.
+            matrix[:, fixed] *= 0
+            matrix[fixed, fixed] += empirical(problem, found)
         return replace(found, doubt=found.doubt or _of_sandwich(problem, found))
     return found if settings.cov_type in LARGE_SAMPLE else small_sample(problem, found)
 

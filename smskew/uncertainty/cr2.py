@@ -20,6 +20,7 @@ import numpy as np
 
 from smskew.data.panel import Chunk
 from smskew.likelihood import dense
+from smskew.likelihood.forms import forms_at
 from smskew.likelihood.problem import Problem
 from smskew.likelihood.restricted import fixed_information
 from smskew.ml import Fit
@@ -100,3 +101,12 @@ def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
     root = to_user(spec) @ root
     pulls = pulls @ root.T
     return pulls.T @ pulls, CR2(root, own, shared)
+
+
+def empirical(problem: Problem, fit: Fit) -> Array:
+    """The plain sandwich for β with ``V`` taken as known (Liang and Zeger, 1986)."""
+    spec, panel, point = problem.spec, problem.panel, fit.point
+    pulls = [forms_at(spec, c, point).residual[spec.q : -1] for c in panel.chunks]
+    moves = np.linalg.solve(fixed_information(spec, panel, point), np.hstack(pulls))
+    moves = to_user(spec) @ moves * point.sigma
+    return moves @ moves.T

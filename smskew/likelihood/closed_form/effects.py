@@ -48,7 +48,7 @@ class EffectsGivenData:
         )
         root, a = np.sqrt(weight), 0 * given.m if given.a is None else given.a
         rest = self.dispersion - outer(self.loading, self.loading)
-        rounding = 1e-12 * np.abs(point.dispersion).max() + 1e-300
+        rounding = 1e-12 * np.abs(point.dispersion).max(initial=0) + 1e-300
         lower = cholesky(rest + rounding * np.eye(len(rest))[..., None])
         skewing = positive_normal(rng, root * a) / root - a
         noise = apply(lower, rng.standard_normal(self.centre.shape)) / root

@@ -202,6 +202,11 @@ def settled(
     rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
     law, fixed = EffectsLaw.of(spec, points), fixed_effects(spec, points)
     state = Latents.typical(rows, law)
+    if not spec.q:  # Only the errors' weight is left, and its draw is exact.
+        m, a = rows.forms(rows.errors(fixed, state.effects))
+        weight = spec.error_tail.sample_posterior(rng, rows.n, m, a, rows.values)
+        state.error_weight = weight
+        return state
     for _ in range(_SETTLING_SKEWED if spec.error_skew.size else _SETTLING):
         grams = rows.grams(state.error_skewing, state.error_weight).at(fixed)
         marginal = Marginal(grams, law, state.weight)
