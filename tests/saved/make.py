@@ -23,7 +23,7 @@ import smskew
 from smskew.families import Family
 
 NEW = pd.DataFrame(
-    {"id": ["s308", "s330", "new"], "Days": [6, 2, 3], "arm": list("aba")}
+    {"id": ["s308", "s330", "new"], "Days": [6, 2, 3], "arm": list("aba"), "w": 2.0}
 )
 
 
@@ -117,6 +117,21 @@ def other_examples():
     for name, engine in (("kenward-roger", "patsy"), ("cr2", "formulaic")):
         model = smskew.mixedlm(formula, rows, re_family="normal", engine=engine)
         yield name, model.fit(reml=True, cov_type=name)
+    if not hasattr(smskew, "Unstructured"):
+        return
+    formula, weights = "Reaction ~ Days + C(arm) + ({} | id)", 1 + rows["Days"] % 2
+    for name, random, structure, options in (
+        ("visits", 0, smskew.Toeplitz(), {"error_family": "t"}),
+        ("nugget", 1, smskew.DEC(2, nugget=True), {"variance": "~ arm"}),
+    ):
+        options |= {"correlation": structure, "time": "Days", "weights": "w"}
+        table = rows.assign(w=weights)
+        yield name, smskew.mixedlm(formula.format(random), table, **options).fit()
+    options = {"correlation": smskew.Unstructured(), "time": "Days"}
+    every = smskew.datasets.load_sleepstudy().query("Days in (2, 3, 6)")
+    every = every.assign(id="s" + every["Subject"].astype(str))
+    every["arm"] = np.where(every["Subject"] % 2, "b", "a")
+    yield "unstructured", smskew.mixedlm(formula.format(0), every, **options).fit()
 
 
 def main():
