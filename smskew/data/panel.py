@@ -79,7 +79,7 @@ class Chunk:
     @cached_property
     def _factoriser(self) -> Factoriser:
         if self.structure is None:
-            return lambda coordinates: Identity()
+            return _identity
         return self.structure.factoriser(self.times, self.observed, self.dense)
 
     def correlation(self, x: Array) -> Factor:
@@ -241,6 +241,10 @@ class Panel:
             else:
                 pieces.append([piece])
         return Panel(tuple(_join(group) for group in pieces))
+
+
+def _identity(coordinates: Array) -> Factor:
+    return Identity()
 
 
 def _packed(columns: Array, place: Indices, observed: Array) -> Array:

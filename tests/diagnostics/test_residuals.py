@@ -54,7 +54,7 @@ def test_without_moments_the_squares_add_up_to_the_distance():
             [res.icc, res.rsquared_marginal, res.rsquared_conditional]
         ).all()
     with pytest.raises(ValueError, match="kind must be"):
-        res.residuals("pearson")
+        res.residuals("deviance")
 
 
 @pytest.mark.parametrize("name", ["skew-t/ar1", "skew-slash/uncentred"])

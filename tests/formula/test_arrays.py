@@ -119,7 +119,6 @@ def test_one_name_for_different_values(data):
         (lambda d: {"exog": np.ones((60, 1, 1))}, ValueError, "3 dimensions"),
         (lambda d: {"exog": None}, TypeError, "exog must be an array"),
         (lambda d: {"endog": d[["y", "w"]]}, ValueError, "one column"),
-        (lambda d: {"exog_re": np.ones((60, 0))}, ValueError, "no columns"),
         (lambda d: {"groups": [1, 2]}, ValueError, "'groups' has 2"),
         (lambda d: {"groups": "id"}, TypeError, "use from_formula"),
     ],

@@ -25,7 +25,7 @@ from smskew.data.formula.rank import find_dependence
         ("y ~ x", "no random term"),
         ("y ~ x (1 | id)", "no random term"),
         ("x + (1 | id)", "needs a response"),
-        ("y ~ x + (0 | id)", "no effects"),
+        ("y ~ x + (0 | id) + (0 + x | id)", "no effects"),
         ("C(arm) ~ x + (1 | id)", "one column of numbers"),
         ("y ~ x + I(2*x + 1) + w + (1 | id)", "combination of 'Intercept', 'x'\\."),
         ("y ~ site + C(id) + (1 | id)", "fixed effects are collinear"),

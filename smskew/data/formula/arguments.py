@@ -80,8 +80,6 @@ def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
         check_width(len(columns), argument)
     if argument not in ("exog", "exog_re", "variance") and len(columns) != 1:
         raise ValueError(f"{argument} must be one column, but has {len(columns)}.")
-    if argument == "exog_re" and not columns:
-        raise ValueError("exog_re has no columns. Leave it out for a random intercept.")
     names = labels or _default_names(argument, columns)
     if len(set(names)) < len(names):
         raise ValueError(

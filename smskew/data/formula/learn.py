@@ -65,7 +65,7 @@ def learn(
     }
     fields = {field: source for field, source in given.items() if source}
     sources = [*plan.random, *fields.values()]
-    variables = [name for source in sources for name in source.variables]
+    variables = [name for source in [plan.fixed, *sources] for name in source.variables]
     unfilled = zip(*(source.unfilled for source in sources), strict=True)
     filled, surely = (frozenset(variables).difference(*each) for each in unfilled)
     read = partial(Inputs.read, table, variables, plan.group, plan.time)
