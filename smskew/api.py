@@ -63,6 +63,7 @@ def simulate(
     tail_params: Any = None,
     corr_params: Any = None,
     variance_params: Any = None,
+    factor_cov: Any = None,
     nsim: int | None = None,
     rng: Any = None,
     eval_env: Any = None,
@@ -78,7 +79,7 @@ def simulate(
         The covariates, groups and times.
     fe_params, dispersion_re, scale, tail_params, corr_params
         As for :meth:`SkewMixedLM.make_params`.
-    delta_re, skew_re, delta_error, skew_error, variance_params
+    delta_re, skew_re, delta_error, skew_error, variance_params, factor_cov
         Likewise.
     nsim : int, optional
         The number of data sets. By default one, as a Series.
@@ -120,6 +121,7 @@ def simulate(
         tail_params=tail_params,
         corr_params=corr_params,
         variance_params=variance_params,
+        factor_cov=factor_cov,
     )
     return model.simulate(params, nsim, rng)
 

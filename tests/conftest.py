@@ -29,3 +29,28 @@ def shared_data():
         return pd.read_csv(Path(folder, f"{name}.csv"))
 
     return load
+
+
+@pytest.fixture
+def peer_data(shared_data):
+    """Load a data set of R's, with its factors' levels in R's order."""
+
+    def load(name):
+        data = shared_data(f"peers/{name}")
+        for column, levels in shared_data("peers/levels.json").get(name, {}).items():
+            data[column] = pd.Categorical(data[column].astype(str), [*map(str, levels)])
+        return data
+
+    return load
+
+
+@pytest.fixture
+def peer(shared_data, peer_data):
+    """Load a model of the peers' results, and its data."""
+
+    def load(name, section="small_sample"):
+        entry = shared_data("peers/reference.json")[section]["models"][name]
+        entry["r_formula"] = entry["r_formula"].replace("yield", 'Q("yield")')
+        return entry, peer_data(entry["data"])
+
+    return load

@@ -60,11 +60,16 @@ def test_the_top_level_has_no_loose_modules():
 
 
 def test_one_place_chooses_the_likelihood():
-    ways = ("likelihood.closed_form.", "likelihood.integrated.")
+    ways = (
+        "likelihood.closed_form.",
+        "likelihood.integrated.",
+        "likelihood.factors.likelihood",
+        "likelihood.factors.objective",
+    )
     users = {a for a in GRAPH for b in GRAPH[a] if b.startswith(ways)}
     outside = {name for name in users if not name.startswith(ways)}
     # The Gibbs sampler starts from the nearest closed form.
-    assert outside == {"likelihood.problem", "bayes.gibbs.start"}
+    assert outside == {"likelihood.problem", "bayes.gibbs.start", "bayes.gibbs.outer"}
 
 
 def test_no_modules_import_each_other():

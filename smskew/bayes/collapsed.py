@@ -88,7 +88,11 @@ class CollapsedSampler:
 def suits(problem: Problem) -> bool:
     """Whether this sampler is the better one: an integral for each density is slow."""
     likelihood, small = problem.likelihood, problem.panel.n_subjects <= MANY_SUBJECTS
-    if likelihood.obstacle or likelihood.cost > Cost.INTEGRAL:
+    if (
+        likelihood.obstacle
+        or likelihood.cost > Cost.INTEGRAL
+        or problem.spec.error_cov.factors.outer
+    ):
         return False
     small &= problem.layout.size <= _MOST_PARAMETERS
     return small or likelihood.cost == Cost.FORMULA

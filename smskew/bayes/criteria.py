@@ -26,7 +26,10 @@ def mean_point(spec: Specification, points: Point) -> Point:
     if spec.effects.has_free_delta:
         spread = np.cov(each.delta.T, ddof=0) * spec.effects.linked
         means = replace(means, dispersion=means.dispersion - spread)
-    means = replace(means, scale=means.scale - each.delta_error.var())
+    # With unequal variances, it is the typical row's σ² that is averaged.
+    typical = spec.typical_scale(each).mean() / spec.typical_scale(means)
+    scale, delta = means.scale - each.delta_error.var(), means.delta_error
+    means = replace(means, scale=scale * typical, delta_error=delta * np.sqrt(typical))
     # A mean of stationary coefficients need not be stationary; one of coordinates is.
     return replace(spec.point(means), error_cov=points.error_cov.mean(axis=0))
 
@@ -43,6 +46,7 @@ def likelihood_criteria(
     deviance, size = -2 * predictive.mean.sum(), float(problem.layout.size)
     if conditional:
         size += spec.q * problem.panel.n_subjects
+        size += 0 if subjects.draws.levels is None else subjects.draws.levels.shape[1]
         fitted = subjects.plugged_in(mean_point(spec, subjects.draws.points))
     elif subjects.sample.process is not None and spec.process is not None:
         size += (spec.q + 1) * subjects.sample.process[..., 1].mean() - 1
@@ -69,7 +73,7 @@ def replicate_criteria(subjects: SubjectPosterior) -> dict[str, float]:
     for j in some:
         miss = np.abs(draws.responses(problem, j, rng) - endog)
         misses, squares = misses + miss / len(some), squares + miss @ miss / len(some)
-    if problem.likelihood.cost == Cost.FORMULA:
+    if problem.likelihood.cost == Cost.FORMULA and not problem.factors:
         squares = l_measure(problem, subjects.some)
     with np.errstate(divide="ignore"):
         return {"l_measure": squares, "rad": (misses / np.abs(endog)).sum()}

@@ -115,7 +115,7 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     tail = _scalars("tail", chosen | dict(priors.tail), free)
     words |= {free[j].name: str(law) for j, law in tail.items()}
 
-    serial = spec.error_cov.parameters
+    serial = spec.error_cov.parameters[: spec.error_cov.n_errors]
     correlation = _scalars("correlation", priors.correlation, serial)
     if correlation:
         words |= {
@@ -124,8 +124,15 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     else:
         if spec.error_cov.structure is not None:
             words["correlation"] = spec.error_cov.structure.default_prior
-        if spec.error_cov.size > spec.error_cov.n_correlation:
+        if spec.error_cov.n_errors > spec.error_cov.n_correlation:
             words["log sd"] = "normal, mean 0, sd 1, for orthonormal columns"
+    for factor in spec.error_cov.factors.each:
+        law = (
+            "Cauchy, scale sigma *"
+            if factor.names.is_inner
+            else f"t(3), scale {unit:.4g} *"
+        )
+        words[f"D({factor.names.name}), its root's entries"] = law
     if spec.process is not None and spec.process.concentration is None:
         words["concentration"] = "gamma, shape {:g}, rate {:g}".format(
             *spec.process.gamma

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from smskew.bayes.sampler import Sample
 from smskew.likelihood.interface import Effects
@@ -60,16 +61,37 @@ class SubjectPosterior:
     @property
     def has_marginal(self) -> bool:
         """Whether a subject's density can be had without its effects."""
+        if self.spec.error_cov.factors.outer:
+            return (
+                not self.problem.likelihood.obstacle
+                and all(
+                    f.holds_subjects
+                    for f in self.problem.design.names.factors
+                    if not f.is_inner
+                )
+                and self.problem.likelihood.is_exact
+            )
         return self.spec.process is not None or not self.problem.likelihood.obstacle
 
     def loglike(self, conditional: bool) -> Iterator[Array]:
         """Each subject's log density, (a few draws, subjects), for some draws."""
         if conditional:
-            return self.draws.conditional_loglike(self.problem)
+            return map(self._by_unit, self.draws.conditional_loglike(self.problem))
         if self.spec.process is not None:
             return self.draws.mixture_loglike(self.problem)
         most = _INTEGRATED if self.problem.likelihood.cost else len(self.points)
         return self.loglike_at(self.points.spread_out(most))
+
+    @property
+    def labels(self) -> pd.Index:
+        """Those of the independent units, or of the subjects where there are none."""
+        units = self.problem.units[1]
+        return units if len(units) > 1 else self.problem.design.rows.labels
+
+    def _by_unit(self, densities: Array) -> Array:
+        if len(self.labels) == densities.shape[1]:
+            return densities
+        return np.array([np.bincount(self.problem.units[0], row) for row in densities])
 
     def loglike_at(self, points: Point) -> Iterator[Array]:
         """The marginal ones at these points."""
@@ -78,7 +100,12 @@ class SubjectPosterior:
     def plugged_in(self, point: Point) -> float:
         """The log-likelihood given the posterior means of the effects."""
         means = self.draws.effects.mean(axis=0, keepdims=True)
-        one = replace(self.draws, points=point[None], effects=means)
+        levels = (
+            self.draws.levels
+            if self.draws.levels is None
+            else self.draws.levels.mean(0)[None]
+        )
+        one = replace(self.draws, points=point[None], effects=means, levels=levels)
         return float(next(one.conditional_loglike(self.problem)).sum())
 
 
@@ -129,12 +156,11 @@ def averaged_effects(problem: Problem, points: Point) -> Effects:
 def l_measure(problem: Problem, points: Point) -> float:
     """The expected squared distance from ``y`` to a replicate with the same effects."""
     rows, total = problem.design.rows, 0.0
-    sizes = rows.sizes
     for j in range(len(points)):
         given = problem.likelihood.effects(problem.panel, points[j])
         estimates, z = problem.spec.estimates(points[j]), rows.exog_re
         fitted = rows.linear(estimates.fixed) + (z * given.mean[rows.codes]).sum(axis=1)
         total += ((rows.endog - fitted) ** 2).sum()
-        total += estimates.scale * sizes @ given.inflation
+        total += problem.row_sigmas(points[j]) ** 2 @ given.inflation[rows.codes]
         total += np.einsum("na,nab,nb->", z, given.covariance[rows.codes], z)
     return total / len(points)

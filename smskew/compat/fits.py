@@ -28,10 +28,6 @@ def as_fitted(results: Any) -> Fitted:
 
 def _from_mixedlm(results: Any) -> Fitted:
     model, q = results.model, results.k_re
-    if results.k_vc:
-        raise ValueError(
-            "This MixedLM fit has variance components, which smskew cannot express."
-        )
     # What fit_regularized returns has no freepat.
     if not hasattr(results, "freepat") or results.cov_pen or model.fe_pen:
         raise ValueError(
@@ -48,10 +44,24 @@ def _from_mixedlm(results: Any) -> Fitted:
         )
     order, blocks = blocks_of(pattern)
     exog = pd.DataFrame(model.exog, columns=model.exog_names[: model.k_fe])
-    design = from_arrays(model.endog, exog, model.groups, model.exog_re[:, order])
+    own = model.exog_re[:, order] if q else np.zeros((len(exog), 0))
+    design = from_arrays(
+        model.endog,
+        exog,
+        model.groups,
+        own,
+        exog_vc=model.exog_vc if results.k_vc else None,
+    )
     problem = Problem.build(with_blocks(design, blocks), Options("normal"))
     pieces = np.asarray(results.fe_params), covariance[np.ix_(order, order)]
-    point = problem.layout.point(assemble(problem.layout, *pieces, results.scale))
+    point = problem.layout.point(
+        assemble(
+            problem.layout,
+            *pieces,
+            results.scale,
+            factor_cov=dict(zip(model.exog_vc.names, results.vcomp, strict=True)),
+        )
+    )
     unknown = np.full((problem.layout.size,) * 2, np.nan)
     settings = Settings(reml=bool(results.reml))
     # MixedLM computes llf on demand, as REML or ML by its model's latest fit.

@@ -22,10 +22,6 @@ class Lacking:
         return isinstance(value, Integral) and value == self.harmless
 
 
-_COMPONENTS = Lacking(
-    "there is one grouping factor and no variance components. For independent effects "
-    "within a group write (1 + t || id); for nested or crossed factors use MixedLM"
-)
 _PENALTY = Lacking(
     "fit() takes no penalty on the fixed effects or their covariance. Shrink them with "
     "sample(priors=smskew.Priors(...))"
@@ -36,10 +32,8 @@ _TOLERANCE = Lacking(
 )
 
 MODEL_OPTIONS = {
-    "vc_formula": _COMPONENTS,
-    "exog_vc": _COMPONENTS,
     "use_sparse": Lacking(
-        "it applies only to variance components. Leave it out", False
+        "the storage of variance components is not adjustable. Leave it out", False
     ),
     "use_sqrt": Lacking("the search chooses its own coordinates. Leave it out", True),
     "drop_cols": Lacking("take the term out of the formula instead"),

@@ -13,11 +13,11 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from smskew.data.panel import Whitening
+from smskew.data.chunk import Whitening
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array, cholesky
 from smskew.numerics.factors import DenseFactor, Factor, Factoriser
-from smskew.numerics.parameter import Edge, Nesting, Parameter
+from smskew.numerics.parameter import Edge, Nesting
 
 #: The most rows that one subject may have where dense matrices are needed.
 DENSE_LIMIT = 1000
@@ -47,11 +47,6 @@ class Correlation(Whitening):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
-
-    @property
-    @abstractmethod
-    def parameters(self) -> tuple[Parameter, ...]:
-        """The parameters that users see."""
 
     @abstractmethod
     def values(self, x: Array) -> Array:

@@ -11,6 +11,48 @@ from smskew.numerics.arrays import Indices
 from smskew.storage.record import recorded
 
 
+@recorded("factor names")
+@dataclass(frozen=True)
+class FactorNames:
+    """A grouping factor other than the subject."""
+
+    name: str
+    terms: tuple[str, ...]
+    #: Sizes of the diagonal blocks of its covariance.
+    blocks: tuple[int, ...]
+    #: Whether its terms have independent effects with one variance.
+    is_tied: bool = False
+    #: Whether each level lies within one subject, and each subject within one level.
+    is_inner: bool = False
+    holds_subjects: bool = False
+    n_levels: int = 0
+
+    @property
+    def is_crossed(self) -> bool:
+        return not (self.is_inner or self.holds_subjects)
+
+
+@recorded("factor rows")
+@dataclass(frozen=True)
+class FactorRows:
+    """Each row's position among the factor's ``labels``, and its columns."""
+
+    codes: Indices
+    labels: pd.Index
+    design: NDArray[np.float64]  # (n, terms)
+
+    def take(self, which: Indices) -> "FactorRows":
+        kept, codes = np.unique(self.codes[which], return_inverse=True)
+        return FactorRows(codes, self.labels[kept], self.design[which])
+
+
+def is_within(inner: Indices, outer: Indices) -> bool:
+    """Whether rows that share a code of the first also share one of the second."""
+    homes = np.zeros(inner.max() + 1, dtype=np.intp)
+    homes[inner] = outer
+    return bool((homes[inner] == outer).all())
+
+
 @recorded("names")
 @dataclass(frozen=True)
 class Names:
@@ -41,6 +83,10 @@ class Names:
     #: The variance formula, and its columns but the intercept.
     variance_formula: str = ""
     variance: tuple[str, ...] = ()
+    #: Those inside the subject come first.
+    factors: tuple[FactorNames, ...] = ()
+    #: The factors given as MixedLM's components, the subject perhaps among them.
+    components: tuple[str, ...] = ()
 
     def when(self, value: float) -> str:
         """A time as messages name it."""
@@ -89,6 +135,7 @@ class Rows:
     #: (n,) precision weights, and (n, v) the variance formula's columns.
     weights: NDArray[np.float64] | None = None
     exog_var: NDArray[np.float64] | None = None
+    factors: tuple[FactorRows, ...] = ()
 
     def linear(self, fixed: NDArray[np.float64]) -> NDArray[np.float64]:
         """``Xβ``, with any offset."""
@@ -150,6 +197,7 @@ def take_rows(rows: Rows, which: Indices) -> Rows:
         row_counts=rows.row_counts[kept],
         index=rows.index[np.flatnonzero(rows.complete)[which]],
         complete=np.ones(len(which), dtype=bool),
+        factors=tuple(factor.take(which) for factor in rows.factors),
         **taken,
     )
 
@@ -173,7 +221,8 @@ def take_subjects(rows: Rows, subjects: Indices) -> Rows:
 
 REMOVED = (
     "This needs the fitted rows, which remove_data() discarded. The estimates, the "
-    "summary, predict(new) and forecast(new, history=...) still work."
+    "summary and predict(new) still work, and so does forecast(new, history=...) with "
+    "no factor above or across the subject."
 )
 
 

@@ -8,136 +8,24 @@ in the processor's cache.
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
+from smskew.data.chunk import Chunk, OtherFactors, Whitening
 from smskew.data.design import Names, Rows
 from smskew.data.scaling import Scaling
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array, Indices
-from smskew.numerics.factors import Factor, Factoriser, Identity, ScaledFactor
 
 #: The most subjects, and the most numbers, in a chunk.
 _SUBJECTS = 4096
 _CELLS = 1 << 18
 #: Padding that is always cheaper than another chunk, in rows.
 _FREE_PADDING = 2000
-
-
-class Whitening(ABC):
-    """What packed rows need to know of their errors' correlation."""
-
-    #: Whether it stays the same when all of a subject's times are shifted.
-    is_stationary: ClassVar[bool] = True
-
-    @abstractmethod
-    def check(self, times: Times) -> None:
-        """Refuse observed times that this structure cannot take."""
-
-    @abstractmethod
-    def needs_dense(self, times: Times) -> Array:
-        """For each subject, whether its factor is a dense matrix."""
-
-    @abstractmethod
-    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
-        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """``N`` subjects of at most ``n`` rows."""
-
-    columns: Array  # (n, q + p + 1, N): Z, X, y
-    times: Array  # (n, N); the last time is repeated below the last row
-    rows: Indices  # (n, N) position of each row in the user's order
-    observed: Array  # (n, N)
-    subjects: Indices  # (N,)
-    #: Rows per subject: (N,), or (1,) if they all have the same number.
-    sizes: Indices
-    q: int
-    #: None if the errors are uncorrelated.
-    structure: Whitening | None
-    dense: bool
-    #: (n, 1 + v, N): each row's log scale is these times 1 and the last ``v`` of the
-    #: errors' coordinates. None for equal variances.
-    scales: Array | None = None
-
-    @classmethod
-    def empty(cls, q: int, width: int) -> Chunk:
-        """One subject without rows."""
-        zero = np.zeros((1, 1), dtype=np.intp)
-        columns = np.zeros((1, width, 1))
-        return cls(
-            columns, 0.0 * zero, zero, zero > 0, zero[0], zero[0], q, None, False
-        )
-
-    @cached_property
-    def _factoriser(self) -> Factoriser:
-        if self.structure is None:
-            return _identity
-        return self.structure.factoriser(self.times, self.observed, self.dense)
-
-    def correlation(self, x: Array) -> Factor:
-        """The square root of the errors' correlation, at their coordinates."""
-        own = 0 if self.scales is None else self.scales.shape[1] - 1
-        return self._factoriser(x[..., : x.shape[-1] - own])
-
-    def log_scales(self, x: Array) -> Array:
-        """Each row's, (..., n, N)."""
-        if self.scales is None:
-            return np.zeros((*x.shape[:-1], 1, 1))
-        own = x[..., None, None, x.shape[-1] + 1 - self.scales.shape[1] :]
-        return self.scales[:, 0] + (own @ self.scales[:, 1:])[..., 0, :]
-
-    def factor(self, x: Array) -> Factor:
-        """The square root of the errors' covariance."""
-        if self.scales is None:
-            return self._factoriser(x)
-        return ScaledFactor(self.correlation(x), self.log_scales(x))
-
-    @property
-    def clock(self) -> Array:
-        """The times, as far as the correlation depends on them; −inf for padding."""
-        shifts = self.structure is None or self.structure.is_stationary
-        times = self.times - self.times[0] if shifts else self.times
-        return np.where(self.observed, times, -np.inf)
-
-    @cached_property
-    def memo(self) -> dict[str, Any]:
-        """Room for what other modules derive from this chunk alone."""
-        return {}
-
-    @property
-    def cells(self) -> int:
-        """The size of the largest array that one evaluation needs."""
-        n, width, count = self.columns.shape
-        widest = max(width, self.q**2, n if self.dense else 0)
-        return max(n, self.q + 1) * count * widest
-
-    def take(self, which: Indices) -> Chunk:
-        """The chunk of the subjects at these positions, which may repeat."""
-        return replace(
-            self,
-            columns=self.columns.take(which, axis=-1),
-            times=self.times.take(which, axis=-1),
-            rows=self.rows.take(which, axis=-1),
-            observed=self.observed.take(which, axis=-1),
-            subjects=self.subjects[which],
-            scales=None if self.scales is None else self.scales.take(which, axis=-1),
-            sizes=self.sizes if len(self.sizes) == 1 else self.sizes[which],
-        )
-
-    def with_responses(self, responses: Array) -> Chunk:
-        """A subject for each set of each subject's responses, (n, sets, N)."""
-        n, sets, count = responses.shape
-        copies = self.take(np.tile(np.arange(count), sets))
-        copies.columns[:, -1] = responses.reshape(n, -1)
-        return replace(copies, subjects=np.arange(sets * count))
 
 
 @dataclass(frozen=True)
@@ -155,6 +43,8 @@ class Panel:
         scaling: Scaling,
         structure: Whitening | None,
         scales: Array | None = None,
+        levels: Array | None = None,
+        factors: OtherFactors | None = None,
     ) -> Panel:
         """Pack ``rows``, given the ``order`` and ``times`` from :func:`sort_rows`."""
         dense = np.zeros(len(times.labels), dtype=bool)
@@ -164,7 +54,9 @@ class Panel:
         columns = scaling.columns(rows)
         starts = np.cumsum(times.sizes) - times.sizes
         chunks = []
-        for subjects in _partition(times.sizes, dense, len(columns)):
+        for subjects in _partition(
+            times.sizes, dense, len(columns), bool(factors and factors.n_inner)
+        ):
             sizes = times.sizes[subjects]
             level = np.arange(sizes[0])[:, None]
             balanced = sizes[0] == sizes[-1]
@@ -182,9 +74,16 @@ class Panel:
                     structure,
                     bool(dense[subjects[0]]),
                     None if scales is None else _packed(scales, place, observed),
+                    None if levels is None else _packed(levels, place, observed),
+                    factors,
                 )
             )
         return cls(tuple(chunks))
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """Room for what other modules derive from these rows alone."""
+        return {}
 
     @cached_property
     def n_subjects(self) -> int:
@@ -221,7 +120,8 @@ class Panel:
     def whitened(self, correlation: Array) -> Panel:
         """The data with independent errors, given the correlation's coordinates."""
         plain = (
-            replace(c, structure=None, dense=False, scales=None) for c in self.chunks
+            replace(c, structure=None, dense=False, scales=None, factors=None)
+            for c in self.chunks
         )
         white = (c.factor(correlation).whiten(c.columns) for c in self.chunks)
         pairs = zip(plain, white, strict=True)
@@ -243,10 +143,6 @@ class Panel:
         return Panel(tuple(_join(group) for group in pieces))
 
 
-def _identity(coordinates: Array) -> Factor:
-    return Identity()
-
-
 def _packed(columns: Array, place: Indices, observed: Array) -> Array:
     packed = columns.take(place, axis=1).swapaxes(0, 1)
     return np.ascontiguousarray(
@@ -265,15 +161,17 @@ def sort_rows(rows: Rows, names: Names) -> tuple[Indices, Times]:
     return order, Times(time, codes, rows.labels, names)
 
 
-def _partition(sizes: Indices, dense: Array, width: int) -> Iterator[Indices]:
+def _partition(
+    sizes: Indices, dense: Array, width: int, square: bool
+) -> Iterator[Indices]:
     """Subjects for each chunk, largest first, so that padding stays small."""
     for flag in (False, True):
         members = np.flatnonzero(dense == flag)
         members = members[np.argsort(-sizes[members], kind="stable")]
         while len(members):
             n = int(sizes[members[0]])
-            cells = n * max(width, n) if flag else n * width
-            room = min(_SUBJECTS, max(_CELLS // cells, 1 if flag else 32))
+            cells = n * max(width, n) if flag or square else n * width
+            room = min(_SUBJECTS, max(_CELLS // cells, 1 if flag or square else 32))
             filled = np.cumsum(sizes[members[:room]])
             padding = n * np.arange(1, len(filled) + 1) - filled
             count = int(np.count_nonzero(padding <= _FREE_PADDING + filled / 4))
@@ -293,7 +191,15 @@ def _can_join(group: list[Chunk], piece: Chunk) -> bool:
 def _join(group: list[Chunk]) -> Chunk:
     fields: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
-        for name in ("columns", "times", "rows", "observed", "subjects", "scales")
+        for name in (
+            "columns",
+            "times",
+            "rows",
+            "observed",
+            "subjects",
+            "scales",
+            "levels",
+        )
         if getattr(group[0], name) is not None
     }
     sizes = fields["observed"].sum(axis=0)

@@ -21,7 +21,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.data.panel import Chunk, Panel, sort_rows
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel, sort_rows
 from smskew.data.times import MONTH
 from smskew.diagnostics.residuals import decorrelate, decorrelate_given
 from smskew.families import unpack

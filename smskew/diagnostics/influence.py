@@ -1,4 +1,4 @@
-"""One-step case deletion, by subject.
+"""One-step case deletion, by subject or by the cluster that holds it.
 
 Without subject ``i`` the score at the estimate is ``−sᵢ``, so one Newton step with the
 full information ``H`` moves the estimate by ``−H⁻¹sᵢ``. The step is taken in the
@@ -21,6 +21,7 @@ def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
             "Influence is measured from a maximum of the likelihood, so it needs "
             "the results of a fit() that converged."
         )
+    labels = problem.require_units("Influence", "Refit without a level to see its own.")
     layout, settings = problem.layout, fit.settings
     objective, x = problem.objective_at(fit.point, settings.reml, settings.penalty)
     unidentified = np.isin(layout.names, fit.unidentified)
@@ -38,6 +39,6 @@ def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
     ]
     return pd.DataFrame(
         np.column_stack([*cooks, changes]),
-        problem.design.rows.labels,
+        labels,
         ["cooks_d", "cooks_d_fe", *(f"change.{name}" for name in layout.names)],
     )

@@ -28,7 +28,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from smskew.data.panel import Chunk
+from smskew.data.chunk import Chunk
 from smskew.diagnostics.distances import survival
 from smskew.diagnostics.residuals import error_loadings, from_location, whitened_z
 from smskew.families import Tail, Values, unpack

@@ -13,7 +13,7 @@ infinite.
 
 import numpy as np
 
-from smskew.data.panel import Chunk
+from smskew.data.chunk import Chunk
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import (
@@ -60,13 +60,6 @@ def error_means(problem: Problem, point: Point) -> Array:
         parts.append(chunk.factor(point.error_cov).colour(part))
     unit = HALF_NORMAL_MEAN * point.sigma * spec.scaling.spread
     return unit * problem.panel.by_row(parts)[:, 0]
-
-
-def row_sigmas(problem: Problem, point: Point) -> Array:
-    """The root of each fitted row's error dispersion, in the user's units."""
-    block, spread = problem.spec.error_cov, problem.spec.scaling.spread
-    own = block.row_scales(block.scale_columns(problem.design.rows), point.error_cov)
-    return spread * point.sigma * own
 
 
 def _sum_of_earlier(rows: Array) -> Array:

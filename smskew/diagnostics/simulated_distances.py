@@ -8,7 +8,8 @@ sequential p-value). The seed is fixed, so the answer is the same each time.
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.diagnostics.residuals import from_location, innovations, whitened_z
 from smskew.likelihood.draws import draw_chunk
 from smskew.numerics.arrays import Array, Indices, semidefinite_factor
@@ -48,6 +49,8 @@ def _designs(chunk: Chunk) -> tuple[Indices, Indices]:
     parts = [chunk.observed, *chunk.columns[:, : chunk.q].swapaxes(0, 1)]
     parts += [chunk.clock] if chunk.structure else []
     parts += [] if chunk.scales is None else [*chunk.scales.swapaxes(0, 1)]
+    if chunk.has_inner and chunk.levels is not None:
+        parts += [*chunk.levels.swapaxes(0, 1)]
     _, first, place = np.unique(
         np.vstack(parts), axis=1, return_index=True, return_inverse=True
     )

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smskew.diagnostics.residuals import row_sigmas
 from smskew.likelihood.problem import Problem
 from smskew.numerics.messages import warn
 from smskew.parameters import Estimates
@@ -22,7 +21,8 @@ class VarianceParts:
     """Of the population mean over the rows, the random effects and the errors."""
 
     fixed: float
-    random: float
+    #: The subjects', then each other factor's.
+    by_factor: tuple[float, ...]
     error: float
 
     @classmethod
@@ -37,13 +37,22 @@ class VarianceParts:
                 "of it are NaN. dispersion_re and scale still describe the spread.",
                 RuntimeWarning,
             )
-            return cls(np.nan, np.nan, np.nan)
+            return cls(np.nan, (np.nan,) * (1 + len(problem.factors)), np.nan)
         z = rows.exog_re
         mean = rows.linear(estimates.fixed) + z @ problem.spec.effect_mean(estimates)
-        random = (z @ covariance * z).sum() / len(z)
-        sigmas = row_sigmas(problem, problem.spec.point(estimates))
+        random = [(z @ covariance * z).sum() / len(z)]
+        for own, matrix in zip(
+            rows.factors, problem.spec.factor_covariances(estimates), strict=True
+        ):
+            weighted = own.design * matrix if matrix.size == 1 else own.design @ matrix
+            random.append((weighted * own.design).sum() / len(z))
+        sigmas = problem.row_sigmas(problem.spec.point(estimates))
         error = error * np.mean(sigmas**2) / estimates.scale
-        return cls(float(mean.var(ddof=1)), float(random), float(error))
+        return cls(float(mean.var(ddof=1)), tuple(map(float, random)), float(error))
+
+    @property
+    def random(self) -> float:
+        return sum(self.by_factor)
 
     @property
     def total(self) -> float:

@@ -17,9 +17,9 @@ from smskew.numerics.special import (
     LOG_2,
     log_gamma_peak,
     log_gamma_ratio,
-    t_logcdf,
     t_logpdf,
 )
+from smskew.numerics.student_table import shifted_t_logcdf
 from smskew.storage.record import recorded
 
 
@@ -42,7 +42,11 @@ class StudentTail(PowerTail):
         symmetric = log_gamma_ratio(nu / 2, n / 2) - (nu + n) / 2 * np.log1p(m / nu)
         if a is None:
             return symmetric
-        return symmetric + LOG_2 + t_logcdf(nu + n, a * np.sqrt((nu + n) / (nu + m)))
+        return (
+            symmetric
+            + LOG_2
+            + shifted_t_logcdf(nu, n, a * np.sqrt((nu + n) / (nu + m)))
+        )
 
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
         # Integration by parts gives every moment from one distribution function.
@@ -53,7 +57,7 @@ class StudentTail(PowerTail):
             weight = df / rate
             return Moments(symmetric, weight, weight * (df + 2) / rate)
         root = np.sqrt(df / rate)
-        log_cdf = t_logcdf(df, a * root)
+        log_cdf = shifted_t_logcdf(nu, n, a * root)
         mills = root * np.exp(t_logpdf(df, a * root) - log_cdf)
         weighted_mills = mills * (df + 1) / (rate + a * a)
         weight = (df + a * mills) / rate

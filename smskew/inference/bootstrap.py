@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from smskew.data.design import Rows, take_subjects
+from smskew.data.clusters import take_units
+from smskew.data.design import Rows
 from smskew.inference.refit import refit, require_estimates, surviving
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
@@ -42,9 +43,9 @@ def _replicate(
 ) -> Fit | str:
     if kind == "parametric":
         return refit(problem, fit, simulated_rows(problem, fit.point, seed))
-    count = problem.panel.n_subjects
-    subjects = np.random.default_rng(seed).integers(count, size=count)
-    return refit(problem, fit, take_subjects(problem.design.rows, subjects))
+    of_subjects, labels = problem.units
+    chosen = np.random.default_rng(seed).integers(len(labels), size=len(labels))
+    return refit(problem, fit, take_units(problem.design.rows, of_subjects, chosen))
 
 
 def bootstrap(
@@ -61,6 +62,8 @@ def bootstrap(
     check_count("nboot", nboot, 2)
     if kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}; got {kind!r}.")
+    if kind == "subject":
+        problem.require_units("Resampling", 'Use kind="parametric".')
     *streams, spare = seeds(rng, nboot + 1)
     work = partial(_replicate, problem.portable(), fit, kind)
     outcomes = run_tasks(work, streams, "Bootstrap", n_jobs, progress)

@@ -44,7 +44,9 @@ def require_same_rows(first: Problem, second: Problem) -> None:
             "their likelihoods cannot be compared. Drop the rows that either model "
             "lacks, and fit both again."
         )
-    if not all(map(_alike, _fingerprint(first), _fingerprint(second))):
+    # With several factors, the subject of one model may be another factor of the other.
+    count = 1 if first.factors or second.factors else None
+    if not all(map(_alike, _fingerprint(first)[:count], _fingerprint(second))):
         raise ValueError(
             "The fits use different rows, responses or groups, so their likelihoods "
             "cannot be compared."

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from smskew.data.design import is_within
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.parameter import Nesting
 from smskew.parameters import Specification
+from smskew.parameters.blocks import places
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,25 @@ def _spans(larger: Array, smaller: Array) -> bool:
     return bool((left <= 1e-6 * np.linalg.norm(smaller, axis=0)).all())
 
 
-def _blocks(problem: Problem) -> list[Array]:
-    cuts = np.cumsum(problem.spec.effects.sizes)[:-1]
-    return np.split(problem.design.rows.exog_re, cuts, axis=1)[: problem.spec.q]
+def _blocks(problem: Problem) -> list[tuple[Array, Array]]:
+    """Each block of correlated effects, of any factor: its rows' levels and columns."""
+    rows, names, found = problem.design.rows, problem.design.names, []
+    factors = [(rows.codes, rows.exog_re, names.blocks)]
+    for factor, own in zip(names.factors, rows.factors, strict=True):
+        sizes = (len(factor.terms),) if factor.is_tied else factor.blocks
+        factors.append((own.codes, own.design, sizes))
+    for codes, design, sizes in factors:
+        found += [(codes, design[:, at]) for at in places(sizes)]
+    return found
+
+
+def _alike(first: Array, second: Array) -> bool:
+    """Whether two factors group the rows in the same way."""
+    return is_within(first, second) and is_within(second, first)
+
+
+def _n_effects(problem: Problem) -> int:
+    return problem.spec.q + sum(factor.block.q for factor in problem.factors)
 
 
 def in_step(full: Problem, null: Problem) -> bool:
@@ -102,10 +120,15 @@ def _effects_within(full: Problem, null: Problem) -> bool:
         and not (small.skewed or small.error_cov.scales)
     ):
         if structure.variances and full.visits:
-            homes.append(np.eye(len(full.visits))[full.visits.places(rows.time)])
+            homes.append(
+                (rows.codes, np.eye(len(full.visits))[full.visits.places(rows.time)])
+            )
         elif structure.by_visit:
-            homes.append(np.ones((len(rows.time), 1)))
-    return all(any(_spans(b, s) for b in homes) for s in _blocks(null))
+            homes.append((rows.codes, np.ones((len(rows.time), 1))))
+    return all(
+        any(_alike(b[0], s[0]) and _spans(b[1], s[1]) for b in homes)
+        for s in _blocks(null)
+    )
 
 
 def _skewness_within(full: Problem, null: Problem) -> bool:
@@ -161,7 +184,9 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
     big, small = full.spec, null.spec
     tail = _tail_nesting(big, small)
     serial = big.error_cov.nesting(small.error_cov)
+    same = _alike(full.design.rows.codes, null.design.rows.codes)
     within = {
+        "subject": same or (small.is_normal and null.structure is None),
         "tail": tail is not None,
         "correlation": serial is not None,
         "times": _same_times(full, null),
@@ -185,8 +210,9 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
     new_errors = big.error_skew.by_subject and not small.error_skew.size
     return NullDistribution(
         df,
-        max(big.q - small.q, 0) + [tail, serial].count(Nesting.BOUNDARY),
+        max(_n_effects(full) - _n_effects(null), 0)
+        + [tail, serial].count(Nesting.BOUNDARY),
         max(map(len, new), default=0),
-        Nesting.UNIDENTIFIED in (tail, serial),
+        Nesting.UNIDENTIFIED in (tail, serial) or not (same or big.is_normal),
         new_errors and bool(new),
     )

@@ -34,6 +34,7 @@ def model_name(problem: Problem) -> str:
     structure = problem.spec.error_cov.structure
     names = problem.design.names
     parts += [repr(structure)] if structure else []
+    parts += [f"with {factor.name}" for factor in names.factors]
     parts += [f"variance ~ {names.variance_formula}"] if names.variance else []
     return ", ".join([*parts, "weighted"] if names.weights else parts)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.storage import Stored
 from smskew.storage.record import recorded
@@ -86,3 +87,13 @@ def chi_square(score: Array, information: Array) -> tuple[float, int, Array]:
         raise ValueError("These data carry no information for this test.")
     inverse, rank = _inverse(information, 1e-11)
     return float(score @ inverse @ score), rank, score / np.sqrt(np.diag(information))
+
+
+def require_independent_subjects(problem: Problem) -> None:
+    """The score tests add up their subjects' scores."""
+    if problem.spec.error_cov.factors.outer:
+        raise ValueError(
+            "The score tests need independent subjects, and factors above or across "
+            "the subject tie them together. Fit the larger model, and pass this fit to "
+            "its compare_lr_test."
+        )

@@ -14,12 +14,17 @@ from smskew.correlation import AR, ARMA, Correlation
 from smskew.correlation.arma import MOST_LAGS
 from smskew.correlation.filtered import Filtered
 from smskew.data.panel import Panel, sort_rows
-from smskew.inference.score import ScoreTest, chi_square, efficient, without_pinned
+from smskew.inference.score import (
+    ScoreTest,
+    chi_square,
+    efficient,
+    require_independent_subjects,
+    without_pinned,
+)
 from smskew.likelihood.dense import is_invertible
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.problem import Problem
 from smskew.parameters import Point, SearchCoordinates
-from smskew.parameters.error_covariance import ErrorCovariance
 
 #: Past this many rows per subject, simulation is cheaper than the dense closed form.
 _LONG = 200
@@ -27,6 +32,7 @@ _LONG = 200
 
 def correlation_test(problem: Problem, point: Point, order: int | None) -> ScoreTest:
     """Against an autoregression of the given order; by default, one lag more."""
+    require_independent_subjects(problem)
     if problem.spec.error_skew.by_row:
         raise ValueError(
             '"sahu-skew-normal" errors are independent, so no correlated alternative '
@@ -58,7 +64,8 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     place = fitted if isinstance(structure, ARMA) else own
     extended = np.insert(point.error_cov, place, np.zeros(added))
     point = replace(point, error_cov=extended)
-    spec = replace(problem.spec, error_cov=ErrorCovariance(structure, problem.scales))
+    richer = replace(problem.spec.error_cov, structure=structure, visits=None)
+    spec = replace(problem.spec, error_cov=richer)
     likelihood, coords = problem.likelihood.of(spec), SearchCoordinates(spec, point)
     objective, x = likelihood.objective(coords, panel), coords.encode(point)
     tested = coords.at.error_cov.start + place + np.arange(added)
@@ -88,10 +95,9 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
 
 def _alternative(problem: Problem, order: int) -> tuple[Correlation, Panel, str]:
     """An autoregression in time where the times allow one, or else in row order."""
-    rows, null, scaling = problem.design.rows, problem.structure, problem.scaling
+    rows, null = problem.design.rows, problem.structure
     ordering, times = sort_rows(rows, problem.design.names)
-    scales = problem.scales.columns(rows) if problem.scales else None
-    packed = partial(Panel.build, rows, ordering, times, scaling, scales=scales)
+    packed = partial(problem.packed, rows, ordering, times)
     if null is None or isinstance(null, ARMA):
         step = None if null is None or null.months else null.step
         q = null.q if null else 0

@@ -17,7 +17,12 @@ import pandas as pd
 from scipy import special
 
 from smskew.families import Family, Tail, Values, unpack
-from smskew.inference.score import ScoreTest, chi_square, efficient
+from smskew.inference.score import (
+    ScoreTest,
+    chi_square,
+    efficient,
+    require_independent_subjects,
+)
 from smskew.inference.score_tails import tails_test
 from smskew.likelihood.forms import Forms, forms_at
 from smskew.likelihood.problem import Problem
@@ -32,6 +37,7 @@ _UNRELIABLE = (
 
 def skewness_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of a symmetric family."""
+    require_independent_subjects(problem)
     spec, values = problem.spec, unpack(point.tail)
     if not spec.q:
         raise ValueError(

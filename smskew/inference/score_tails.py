@@ -13,7 +13,12 @@ import pandas as pd
 from scipy import special
 
 from smskew.data.panel import Panel
-from smskew.inference.score import ScoreTest, efficient, without_pinned
+from smskew.inference.score import (
+    ScoreTest,
+    efficient,
+    require_independent_subjects,
+    without_pinned,
+)
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.forms import forms_at
 from smskew.likelihood.problem import Problem
@@ -24,6 +29,7 @@ from smskew.parameters import Point, Specification
 
 def tails_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of the normal or skew-normal family."""
+    require_independent_subjects(problem)
     spec, panel = problem.spec, problem.panel
     name = "skew-" if spec.skewed else ""
     if not problem.likelihood.is_skew_elliptical:

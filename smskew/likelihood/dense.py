@@ -3,14 +3,20 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import linalg
 
 from smskew.correlation import DENSE_LIMIT
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
+from smskew.likelihood.factors.elimination import OuterDesign
 from smskew.numerics.arrays import Array
+from smskew.numerics.block_diagonal import banded
 from smskew.parameters import Point, Specification
 
 #: The largest condition number of a ``V`` that is inverted.
 _CONDITION = 1e9
+#: The most rows of subjects that share effects, whose ``V`` is one matrix.
+MOST_IN_A_CLUSTER = 2500
 
 
 def why_not_dense(panel: Panel) -> str:
@@ -49,6 +55,40 @@ def dispersions(chunk: Chunk, points: Point) -> Array:
     relative = effects + root @ root.swapaxes(-1, -2)
     padding = np.moveaxis(eye * ~chunk.observed, -1, 0)
     return relative * points.sigma[:, None, None, None] ** 2 + padding
+
+
+def by_unit(
+    spec: Specification, panel: Panel, points: Point
+) -> Iterator[tuple[Array, Array]]:
+    """``V``, (S, N, n, n), and ``[Z X y]``, (N, n, k), a few units at a time."""
+    chunks = pieces(panel, points[0], len(points) + 8)
+    if not spec.error_cov.factors.outer:
+        yield from (
+            (dispersions(c, points), np.moveaxis(c.columns, -1, 0)) for c in chunks
+        )
+        return
+    design, own = OuterDesign.of(spec, panel), []
+    for chunk in chunks:
+        every, sizes = dispersions(chunk, points), chunk.observed.sum(axis=0)
+        own += [
+            (every[:, j, :n, :n], chunk.columns[:n, :, j]) for j, n in enumerate(sizes)
+        ]
+    bands = [design.bands(spec.error_cov.of_factors(x)) for x in points.error_cov]
+    for cluster in range(design.cluster.max() + 1):
+        blocks, columns = zip(
+            *(own[j] for j in np.flatnonzero(design.cluster == cluster)), strict=True
+        )
+        effects = np.flatnonzero(design.pattern.clusters == cluster)
+        rows = design.matrix[design.cluster[design.subject] == cluster][
+            :, effects
+        ].toarray()
+        whole = np.array(
+            [linalg.block_diag(*each) for each in zip(*blocks, strict=True)]
+        )
+        for matrix, lower, sigma in zip(whole, bands, points.sigma, strict=True):
+            root = sigma * banded(lower[:, effects], rows, True)
+            matrix += root @ root.T
+        yield whole[:, None], np.vstack(columns)[None]
 
 
 def fixed_design(chunk: Chunk) -> Array:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.families import unpack
 from smskew.likelihood.objective import Objective
 from smskew.numerics.arrays import Array, semidefinite_factor

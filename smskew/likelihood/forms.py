@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smskew.data.panel import Chunk
+from smskew.data.chunk import Chunk
 from smskew.numerics.arrays import (
     Array,
     apply_transposed,
@@ -116,7 +116,7 @@ def _split(columns: Array, q: int) -> tuple[Array, Array]:
 
 def reduce(chunk: Chunk, correlation: Array) -> Reduced:
     """Whiten and split a chunk, at coordinates (..., r). Done once if r is 0."""
-    if correlation.shape[-1]:
+    if chunk.n_parameters:
         factor = chunk.factor(correlation)
         return Reduced(*_split(factor.whiten(chunk.columns), chunk.q), factor.logdet())
     if "reduced" not in chunk.memo:

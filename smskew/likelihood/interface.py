@@ -10,12 +10,13 @@ from typing import ClassVar, Protocol, Self
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.families import Family
-from smskew.likelihood.objective import Objective, Peaks
+from smskew.likelihood.objective import Objective, Peaks, ThroughSearch
 from smskew.likelihood.restricted import restricted_term
 from smskew.numerics.arrays import Array, Indices
-from smskew.parameters import Parameterization, Point, Specification
+from smskew.parameters import Layout, Parameterization, Point, Specification
 from smskew.storage.record import recorded
 
 
@@ -85,14 +86,16 @@ class Starts(ABC):
         self.whitens_first = False
         #: Whether a symmetric model has a second round.
         self.has_second_round = False
+        #: Whether ``symmetric`` gives the whole first round, on all the data.
+        self.is_direct = False
 
     @abstractmethod
     def symmetric(self) -> list[Point]:
         """The first round, for symmetric effects."""
 
-    @abstractmethod
     def skewed(self, symmetric: Peaks) -> list[Point]:
         """The first for skewed effects, given the peaks without that skewness."""
+        raise NotImplementedError
 
     def nested(self) -> list[Point]:
         """The peaks of simpler models, to join the first round."""
@@ -135,6 +138,11 @@ class Likelihood(ABC):
         """Why the density is out of reach; empty if it is not."""
         return ""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the density is, to the accuracy of a quadrature."""
+        return True
+
     def nearest(self, errors: Family) -> str:
         """The options of the nearest model that has no ``obstacle``."""
         return ""
@@ -145,7 +153,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_density(self, panel: Panel, points: Point) -> Array:
-        """Each subject's, (B, subjects), in the order of the labels."""
+        """Each independent unit's, (B, units), in the order of the labels."""
 
     def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
         """The same for a posterior's many points, a few at a time."""
@@ -157,11 +165,23 @@ class Likelihood(ABC):
         total = self.log_density(panel, points).sum(axis=1)
         return total + restricted_term(self.spec, panel, points) if reml else total
 
-    @abstractmethod
     def objective(
         self, coords: Parameterization, panel: Panel, reml: bool = False
     ) -> Objective:
         """The log-likelihood with its derivatives, in some coordinates."""
+        if self.spec.error_cov.factors and isinstance(coords, Layout):
+            return ThroughSearch(coords, panel, reml, make=self._objective)
+        return self._objective(coords, panel, reml)
+
+    @abstractmethod
+    def _objective(
+        self, coords: Parameterization, panel: Panel, reml: bool
+    ) -> Objective:
+        """The same, in coordinates in which each factor's covariance is over σ²."""
+
+    def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
+        """The rows less any outer effects' means, which leaves independent subjects."""
+        return panel, point
 
     @abstractmethod
     def starts(self, panel: Panel, search: Searcher) -> Starts:
@@ -173,9 +193,15 @@ class Likelihood(ABC):
 
     def effects(self, panel: Panel, point: Point) -> Effects:
         """``E(b|y)``, ``cov(b|y)`` and the weight's moments."""
-        parts = zip(*(self.moments(c, point) for c in panel.chunks), strict=True)
+        parts = [self.moments(chunk, point) for chunk in panel.chunks]
+        return self._in_user_units(panel, point, parts)
+
+    def _in_user_units(
+        self, panel: Panel, point: Point, parts: Sequence[Sequence[Array]]
+    ) -> Effects:
         mean, square, weight, inflation = (
-            np.moveaxis(panel.by_subject(list(part)), -1, 0) for part in parts
+            np.moveaxis(panel.by_subject(list(part)), -1, 0)
+            for part in zip(*parts, strict=True)
         )
         units, endless = self.spec.scaling.effects * point.sigma, np.isinf(square)
         square = units @ np.where(endless, 0, square) @ units.T

@@ -13,6 +13,7 @@ from smskew.data.panel import Panel
 from smskew.likelihood import tuning
 from smskew.numerics.arrays import Array
 from smskew.numerics.newton import COARSE, FINE, Evaluation, Monitor, Quadratic
+from smskew.numerics.stencil import Stencil
 from smskew.parameters import Parameterization, Point, SearchCoordinates
 
 #: A batch is split so that no array grows much past this many numbers.
@@ -97,7 +98,7 @@ class Objective(ABC):
     def evaluate(self, x: Array) -> Evaluation:
         """The objective with its gradient and Hessian."""
         block = self.coords.spec.error_cov
-        r, wider = block.size - block.n_by_visit, 4 if block.visits else 1
+        r, wider = block.n_own - block.n_by_visit, 4 if block.visits else 1
         batches = self._batches(x, (1 + r + r * r) * wider)
         with np.errstate(all="ignore"):
             parts = [self._evaluate(part) for part in batches]
@@ -161,3 +162,44 @@ class Objective(ABC):
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
         """The log-likelihood to report, its record, and any reason to doubt it."""
         return llf, {}, ""
+
+    def doubt(self, record: dict[str, Any]) -> str:
+        """From that record, why a converged fit is less exact than it looks."""
+        return ""
+
+
+@dataclass(frozen=True)
+class ThroughSearch(Objective):
+    """In any coordinates, by the chain rule from the search's."""
+
+    make: Callable[..., Objective] = field(kw_only=True)
+
+    def _local(self, x: Array) -> tuple[Objective, Stencil, Array]:
+        """The search's objective, and its coordinates at a stencil about ``x``."""
+        coords = SearchCoordinates(self.coords.spec, self.coords.decode(x))
+        stencil = Stencil(x[None], self.coords.steps(x[None]))
+        around = coords.encode(self.coords.decode(stencil.points()))
+        return self.make(coords, self.panel, self.reml), stencil, around
+
+    def _value(self, x: Array) -> Array:
+        return self._evaluate(x)[0]
+
+    def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        parts = []
+        for each in x:
+            objective, stencil, around = self._local(each)
+            at, slopes = objective.evaluate(around[:, 0]), stencil.first(around)[0]
+            bend = stencil.second((around - around[:, :1]) @ at.gradient[0])
+            parts.append(
+                (
+                    at.value,
+                    at.gradient @ slopes.T,
+                    slopes @ at.hessian @ slopes.T + bend,
+                )
+            )
+        value, gradient, hessian = map(np.concatenate, zip(*parts, strict=True))
+        return value, gradient, hessian
+
+    def scores(self, x: Array) -> Array:
+        objective, stencil, around = self._local(x)
+        return objective.scores(around[0, 0]) @ stencil.first(around)[0].T

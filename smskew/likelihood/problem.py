@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
-from smskew.correlation import Correlation
+from smskew.correlation import DENSE_LIMIT, Correlation
+from smskew.data.chunk import Whitening
+from smskew.data.clusters import units
 from smskew.data.design import Design, Names, RemovedPanel, RemovedRows, Rows
 from smskew.data.panel import Panel, sort_rows
 from smskew.data.scaling import Scaling
@@ -18,6 +21,7 @@ from smskew.families import DirichletProcess, Family, pair_families, share_a_wei
 from smskew.families.normal import NormalTail
 from smskew.families.pairing import without_effects
 from smskew.likelihood.closed_form.likelihood import ClosedForm
+from smskew.likelihood.factors.likelihood import WithFactors
 from smskew.likelihood.integrated.likelihood import Integrated
 from smskew.likelihood.interface import Likelihood
 from smskew.likelihood.objective import Objective
@@ -27,6 +31,7 @@ from smskew.parameters import Layout, Penalty, Point, SearchCoordinates, Specifi
 from smskew.parameters.effects import EffectsBlock, SahuEffectsBlock
 from smskew.parameters.error_covariance import ErrorCovariance
 from smskew.parameters.error_skewness import ErrorSkewness
+from smskew.parameters.factors import Factor, Factors
 from smskew.storage.record import recorded
 from smskew.variance import RowScales
 
@@ -83,6 +88,7 @@ class Problem:
     error_skew: ErrorSkewness
     scales: RowScales | None = None
     visits: Visits | None = None
+    factors: tuple[Factor, ...] = ()
 
     @classmethod
     def build(cls, design: Design, options: Options) -> Problem:
@@ -105,8 +111,12 @@ class Problem:
                 'Uncentred "sahu-skew-normal" errors take no weights or variance, '
                 "which would then change each row's mean. Use center=True."
             )
-        problem = cls(design, options, scaling, structure, errors, scales, visits)
-        return problem._with(problem._packed(rows, order, times), problem)
+        factors = tuple(map(Factor.of, names.factors, rows.factors))
+        _check_inner(names, errors, times)
+        problem = cls(
+            design, options, scaling, structure, errors, scales, visits, factors
+        )
+        return problem._with(problem.packed(rows, order, times, structure), problem)
 
     def _with(self, panel: Panel, same: Problem) -> Problem:
         """Given its packed rows, and the likelihood of the same model."""
@@ -131,7 +141,9 @@ class Problem:
             self.error_skew,
             NormalTail() if shared else own,
             shared,
-            ErrorCovariance(self.structure, self.scales, self.visits),
+            ErrorCovariance(
+                self.structure, self.scales, self.visits, Factors(self.factors)
+            ),
             center,
             effects if isinstance(effects, DirichletProcess) else None,
         )
@@ -140,9 +152,11 @@ class Problem:
     def likelihood(self) -> Likelihood:
         """The one place where the way of integrating is chosen."""
         spec, effects = self.spec, self.re_family
-        if effects.coordinatewise or spec.process or not spec.has_partner_errors:
-            return Integrated(spec)
-        return ClosedForm(spec)
+        plain = spec.has_partner_errors and not (effects.coordinatewise or spec.process)
+        kind = ClosedForm if plain else Integrated
+        if spec.error_cov.factors.outer:
+            return WithFactors(spec, kind(spec.without_outer()))
+        return kind(spec)
 
     @cached_property
     def layout(self) -> Layout:
@@ -203,11 +217,67 @@ class Problem:
 
     def panel_of(self, rows: Rows) -> Panel:
         """Other rows, scaled and packed as the fitted ones are."""
-        return self._packed(rows, *sort_rows(rows, self.design.names))
+        return self.packed(rows, *sort_rows(rows, self.design.names), self.structure)
 
-    def _packed(self, rows: Rows, order: Indices, times: Times) -> Panel:
+    def packed(
+        self, rows: Rows, order: Indices, times: Times, structure: Whitening | None
+    ) -> Panel:
+        """Sorted rows, under any correlation structure."""
         scales = self.scales.columns(rows) if self.scales else None
-        return Panel.build(rows, order, times, self.scaling, self.structure, scales)
+        factors = Factors(self.factors) or None
+        levels = factors.columns(rows) if factors else None
+        return Panel.build(
+            rows, order, times, self.scaling, structure, scales, levels, factors
+        )
+
+    def row_sigmas(self, point: Point) -> Array:
+        """The root of each fitted row's error dispersion, in the user's units."""
+        block = self.spec.error_cov
+        own = block.row_scales(block.scale_columns(self.design.rows), point.error_cov)
+        return self.scaling.spread * point.sigma * own
+
+    @cached_property
+    def units(self) -> tuple[Indices, pd.Index]:
+        """Each subject's independent unit, and their labels."""
+        if not (self.spec.error_cov.factors.outer and self.has_data):
+            return np.arange(self.panel.n_subjects), self.design.rows.labels
+        return units(self.design.rows, self.design.names)
+
+    def require_units(self, purpose: str, instead: str) -> pd.Index:
+        """The labels of the independent units, if there are several."""
+        if len(labels := self.units[1]) < 2:
+            raise ValueError(
+                f"{purpose} needs independent units, but the crossed factors tie all "
+                f"the rows together. {instead}"
+            )
+        return labels
+
+    def less(self, outer: Array) -> Problem:
+        """The subjects' own model, with the outer effects at each row as an offset."""
+        rows, names = self.design.rows, self.design.names
+        count = len(self.spec.error_cov.factors.inner)
+        offset = outer if rows.offset is None else outer + rows.offset
+        rows = replace(rows, offset=offset, factors=rows.factors[:count])
+        design = replace(
+            self.design, rows=rows, names=replace(names, factors=names.factors[:count])
+        )
+        return replace(self, design=design, factors=self.factors[:count])
+
+
+def _check_inner(names: Names, errors: ErrorSkewness, times: Times) -> None:
+    """Factors inside the subject join its errors in one dense matrix."""
+    inner = [factor.name for factor in names.factors if factor.is_inner]
+    remedy = (
+        "Write the factors as (1 | id/part), which makes the innermost the subject."
+    )
+    if inner and errors.size:
+        raise ValueError(f"Skewed errors take no factor inside the subject. {remedy}")
+    if inner and times.sizes.max() > DENSE_LIMIT:
+        raise ValueError(
+            f"A factor inside the subject needs a dense matrix for "
+            f"{times.who(times.sizes.argmax())}, which has {times.sizes.max():,} rows; "
+            f"the limit is {DENSE_LIMIT:,}. {remedy}"
+        )
 
 
 def _by_row_and_visit(

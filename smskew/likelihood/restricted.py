@@ -8,6 +8,7 @@ errors.
 import numpy as np
 
 from smskew.data.panel import Panel
+from smskew.likelihood.factors.elimination import marginal_forms
 from smskew.likelihood.forms import forms_at, with_visits
 from smskew.numerics.arrays import Array
 from smskew.numerics.special import LOG_2PI
@@ -21,6 +22,8 @@ def log_constant(spec: Specification, precision: Array) -> Array:
 
 def fixed_information(spec: Specification, panel: Panel, points: Point) -> Array:
     """``M`` at points with any batch axes, (..., p, p)."""
+    if spec.error_cov.factors.outer:
+        return marginal_forms(spec, panel, points)[1][..., spec.q : -1, spec.q : -1]
     symmetric = spec.symmetric()
     every = (forms_at(symmetric, chunk, points) for chunk in panel.chunks)
     total = sum(forms.weighted_gram(np.ones_like(forms.logdet)) for forms in every)
@@ -34,7 +37,7 @@ def information_around(spec: Specification, panel: Panel, points: Point) -> Arra
     """
     block, x = spec.error_cov, points.error_cov
     moved = (x != x[0])[:, : block.n_by_visit].any(axis=1)
-    if not moved.any():
+    if block.factors.outer or not moved.any():
         return fixed_information(spec, panel, points)
     result = np.empty((len(points), spec.p, spec.p))
     result[~moved] = fixed_information(spec, panel, points[~moved])

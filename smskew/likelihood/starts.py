@@ -109,7 +109,7 @@ def _rough_fit(
             f.weighted_gram(u)
             for f, u in zip(forms, np.split(weights, bounds, -1), strict=True)
         )
-        coefficients[:, q:-1] = _least_squares(np.asarray(gram)[:, q:, q:])
+        coefficients[:, q:-1] = least_squares(np.asarray(gram)[:, q:, q:])
         forms = [solve(part, coefficients, dispersion, None) for part in reduced]
         distance, w, precision = (
             np.concatenate([getattr(f, name) for f in forms], axis=-1)
@@ -134,7 +134,7 @@ def _rough_fit(
     )
 
 
-def _least_squares(gram: Array) -> Array:
+def least_squares(gram: Array) -> Array:
     """−β from the Gram matrix of ``[X y]``, which a sample may leave singular."""
     normal = gram[:, :-1, :-1]
     ridge = 1e-14 * np.trace(normal, 0, 1, 2)[:, None, None] * np.eye(normal.shape[1])

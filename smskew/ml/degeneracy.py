@@ -40,6 +40,7 @@ def find_flaw(problem: Problem, point: Point) -> Flaw | None:
         _two_intercepts,
         _effects_of_visits,
         _no_error,
+        _level_for_each_row,
         _no_useful_mean,
     )
     return next(filter(None, (check(problem, point) for check in checks)), None)
@@ -129,7 +130,11 @@ def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
     if intercept is None or spec.error_cov.scales or not structure:
         return None
     own = np.flatnonzero((np.array(spec.effects.entries) == intercept).all(axis=0))[0]
-    places = np.r_[layout.dispersion.start + own, layout.scale, layout.at.error_cov]
+    places = np.r_[
+        layout.dispersion.start + own,
+        layout.scale,
+        np.r_[layout.at.error_cov][: spec.error_cov.n_errors],
+    ]
     return Flaw("", places.tolist()) if structure.is_an_intercept else None
 
 
@@ -142,7 +147,7 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
     if (
         rows.weights is not None
         or not block.n_by_visit
-        == block.size
+        == block.n_errors
         >= len(visits) * (len(visits) + 1) // 2 - 1
     ):
         return None
@@ -159,7 +164,11 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
         f"and their tests stand. For a model of repeated measures write (0 | "
         f"{problem.design.names.group})."
     )
-    places = np.r_[layout.dispersion.start + own, layout.scale, layout.at.error_cov]
+    places = np.r_[
+        layout.dispersion.start + own,
+        layout.scale,
+        np.r_[layout.at.error_cov][: block.n_errors],
+    ]
     return Flaw(message, places.tolist())
 
 
@@ -178,8 +187,33 @@ def _no_error(problem: Problem, point: Point) -> Flaw | None:
         "exactly. So scale and the sd ratios have no standard errors. Use a simpler "
         "variance formula, or fewer random effects."
     )
-    ratios = np.r_[layout.at.error_cov][block.n_correlation :]
+    ratios = np.r_[layout.at.error_cov][block.n_correlation : block.n_errors]
     return Flaw(message, [layout.scale, *ratios.tolist()])
+
+
+def _level_for_each_row(problem: Problem, point: Point) -> Flaw | None:
+    """Its intercepts are further errors, unless those are correlated or unequal."""
+    block, layout, rows = problem.spec.error_cov, problem.layout, problem.design.rows
+    for factor, own, at in zip(
+        block.factors.each, rows.factors, block.factors.at, strict=True
+    ):
+        alone = len(own.labels) == len(own.codes) and not (
+            block.structure or block.scales
+        )
+        if alone and (own.design == 1).all(axis=0).any():
+            message = (
+                f"Not identifiable from these data: {factor.names.name!r} has a level "
+                "for each row, so its variance cannot be told from the errors'. The "
+                "fixed effects stand. Take it out of the formula."
+            )
+            return Flaw(
+                message,
+                [
+                    layout.scale,
+                    *block.of_factors(np.r_[layout.at.error_cov])[at].tolist(),
+                ],
+            )
+    return None
 
 
 def has_useful_mean(spec: Specification, point: Point) -> bool:

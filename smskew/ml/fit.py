@@ -82,8 +82,9 @@ class Settings:
             )
         if methods & {"ecme", "hybrid"} and not likelihood.is_skew_elliptical:
             raise ValueError(
-                "ECME needs symmetric errors that share the effects' tail, not "
-                f'{pairing}. Use method="auto".'
+                "ECME needs symmetric errors that share the effects' tail, and no "
+                f"factor above or across the subject; this model has {pairing}. Use "
+                'method="auto".'
             )
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, 0)
@@ -236,7 +237,7 @@ class _Run:
             boundary.notes,
             record=record,
             held=tuple(boundary.pinned),
-            doubt=self._passed_over(),
+            doubt=self._passed_over() or objective.doubt(checks),
         )
         return self._with_covariance(found, objective, end)
 

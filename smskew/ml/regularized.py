@@ -158,7 +158,10 @@ def find_regularized(problem: Problem, maximum: Point) -> Regularized | None:
         x, steps = objective.approach(_starts(objective, x), _STEPS, _WINDOW)
         climbs = climb(objective, x, steps, None, _TOLERANCE, _WINDOW)
         ends, top = climbs.ends.distinct(_WINDOW), climbs.ends.value.max()
-        peaks = [_peak(objective, ends[j : j + 1], top) for j in range(len(ends))]
+        peaks = [
+            _peak(objective, ends[j : j + 1], top, problem.likelihood.at_the_mean)
+            for j in range(len(ends))
+        ]
     total = sum(peak.weight for peak in peaks)
     if not total > 0:
         return None
@@ -180,7 +183,12 @@ def _starts(objective: Objective, maximum: Array) -> Array:
     return x
 
 
-def _peak(objective: Objective, at: Evaluation, top: float) -> Peak:
+def _peak(
+    objective: Objective,
+    at: Evaluation,
+    top: float,
+    given: Callable[..., tuple[Panel, Point]],
+) -> Peak:
     """Its weight fades as it sinks or flattens, so that the result moves smoothly."""
     coords = objective.search_coords
     angles = [j for places in coords.skewing_variables for j in places]
@@ -192,7 +200,11 @@ def _peak(objective: Objective, at: Evaluation, top: float) -> Peak:
     weight = float(height * max(1 - widest, 1e-3))
     tails = np.r_[coords.at.tail, coords.at.error_tail].tolist()
     peak = Peak.at(coords, at.x[0], root)
-    edge = edge_correction(coords.spec, objective.panel, peak.point)
+    edge = (
+        edge_correction(coords.spec, *given(objective.panel, peak.point))
+        if coords.spec.skewed
+        else None
+    )
     moves = np.diag(np.minimum(np.linalg.norm(root, axis=1), 1))[tails]
     far = coords.decode(at.x + np.vstack([moves, -moves])) if tails else None
     return replace(peak, weight=weight, far=far, edge=edge)

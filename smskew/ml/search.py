@@ -60,7 +60,9 @@ class Search:
         return replace(self, penalty=None, monitor=None).run(likelihood, panel)
 
     def rough_maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
-        return replace(self, monitor=None)._explore(likelihood, panel, [], final=False)
+        return replace(self, monitor=None, passed_over=[])._explore(
+            likelihood, panel, [], final=False
+        )
 
     def climb(
         self, likelihood: Likelihood, panel: Panel, batches: list[Point], final: bool
@@ -89,7 +91,7 @@ class Search:
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
         starts, stage = likelihood.starts(panel, self), self._from_scratch
-        if panel.n_subjects > 2 * tuning.SAMPLE:
+        if panel.n_subjects > 2 * tuning.SAMPLE and not starts.is_direct:
             stage = self._through_a_sample
         elif starts.whitens_first:
             stage = self._on_whitened_data
@@ -100,7 +102,7 @@ class Search:
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
         spec, starts, floor = likelihood.spec, likelihood.starts(panel, self), -np.inf
-        if spec.skewed:
+        if spec.skewed and not starts.is_direct:
             simpler = likelihood.of(spec.symmetric())
             symmetric = self._from_scratch(simpler, panel, [], final=False)
             first, floor = starts.skewed(symmetric), symmetric.height

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
@@ -127,3 +128,15 @@ def symmetric_root(matrix: Array) -> Array:
     factor = spread * vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
     left, _, right = np.linalg.svd(factor)
     return factor @ (left @ right).swapaxes(-1, -2)
+
+
+def runs(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
+    """For runs of positions: the run that each belongs to, and the positions."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (firsts - np.cumsum(counts) + counts)[owner]
+
+
+def adder(groups: Indices, count: int) -> Any:
+    """The sparse matrix that adds up the members of each group."""
+    arrays = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
+    return sparse.csc_array(arrays, (count, len(groups)))

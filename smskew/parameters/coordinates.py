@@ -93,6 +93,14 @@ class SearchCoordinates(Parameterization):
         effects = replace(spec.effects, by_angle=True) if penalty else spec.effects
         self.effects, self.blocks = effects, spec.blocks._replace(effects=effects)
 
+    def widened(self, count: int) -> "SearchCoordinates":
+        """The same for the specification with that many more columns of ``X``."""
+        wider = SearchCoordinates(
+            self.spec.widened(count), None, self._penalty, self._reach
+        )
+        wider.origin = np.pad(self.origin, (0, count))
+        return wider
+
     @property
     def is_penalized(self) -> bool:
         """Whether λ is kept finite."""
@@ -108,6 +116,8 @@ class SearchCoordinates(Parameterization):
         at, sizes = self.at, np.ones_like(x)
         sizes[..., at.scale] = np.abs(x[..., at.scale])
         sizes[..., at.effects] = self.effects.coordinates.sizes(x[..., at.effects])
+        if self.spec.error_cov.factors:
+            sizes[..., at.error_cov] = self.spec.error_cov.sizes(x[..., at.error_cov])
         widest = sizes[..., at.effects].max(axis=-1, keepdims=True, initial=0.4)
         sizes[..., at.fixed] = 100 * widest
         return sizes

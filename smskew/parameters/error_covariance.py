@@ -3,6 +3,9 @@
 ``R`` is a correlation matrix and ``S`` a diagonal one of row scales. The coordinates
 are the correlation's, then the scales'. ``Chunk.factor`` whitens by them.
 
+The other grouping factors' coordinates come last. A factor inside the subject adds to
+``C``, and the others tie subjects together.
+
 Where subjects keep to a few visits, ``C = EΣE'``. Here ``Σ`` covers all the visits, and
 ``E`` picks and scales a subject's own. The leading coordinates then act through ``Σ``
 alone, whose derivatives are as simple as those of ``D``.
@@ -10,20 +13,22 @@ alone, whose derivatives are as simple as those of ``D``.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
 
 from smskew.correlation import Correlation
+from smskew.data.chunk import Chunk
 from smskew.data.design import Rows
-from smskew.data.panel import Chunk, Panel
+from smskew.data.panel import Panel
 from smskew.data.times import Visits
 from smskew.numerics.arrays import Array, self_outer
 from smskew.numerics.parameter import Nesting, Parameter
 from smskew.parameters.blocks import Attempt, Block, Reached
+from smskew.parameters.factors import Factors
 from smskew.parameters.values import Estimates
 from smskew.variance import RowScales
 
@@ -38,14 +43,12 @@ class ErrorCovariance(Block):
     scales: RowScales | None = None
     #: Those of ``Σ``; None if it is of no use.
     visits: Visits | None = None
+    factors: Factors = field(default_factory=Factors)
 
     @property
     def parameters(self) -> Sequence[Parameter]:
-        return [p for part in self._parts for p in part.parameters]
-
-    @property
-    def _parts(self) -> list[Correlation | RowScales]:
-        return [part for part in (self.structure, self.scales) if part is not None]
+        parts = self.structure, self.scales, self.factors
+        return [p for part in parts if part is not None for p in part.parameters]
 
     @cached_property
     def n_correlation(self) -> int:
@@ -53,8 +56,27 @@ class ErrorCovariance(Block):
 
     @property
     def n_structure(self) -> int:
-        """The parameters but those of the variance formula, which come last."""
-        return self.size - (len(self.scales.names) if self.scales else 0)
+        """Those that come before the variance formula's."""
+        return self.n_errors - (len(self.scales.names) if self.scales else 0)
+
+    @cached_property
+    def n_errors(self) -> int:
+        """Those that come before the other factors'."""
+        return self.size - self.factors.size
+
+    @cached_property
+    def n_own(self) -> int:
+        """Those that come before the outer factors'."""
+        return self.n_errors + self.factors.n_inner
+
+    def of_factors(self, x: Array) -> Array:
+        return x[..., self.n_errors :]
+
+    def units(self, variance: Array, typical: Array) -> Array:
+        """From ``values`` to the user's units, given σ² and a typical subject's."""
+        places = np.arange(self.size)
+        own = np.where(places < self.n_own, variance[..., None], typical[..., None])
+        return np.where(places < self.n_errors, 1.0, own)
 
     @property
     def uses_time(self) -> bool:
@@ -62,7 +84,7 @@ class ErrorCovariance(Block):
 
     def split(self, x: Array) -> tuple[Array, Array]:
         """The correlation's part of some values or coordinates, and the scales'."""
-        return x[..., : self.n_correlation], x[..., self.n_correlation :]
+        return x[..., : self.n_correlation], x[..., self.n_correlation : self.n_errors]
 
     def pack(self, estimates: Estimates) -> Array:
         return estimates.error_cov
@@ -71,6 +93,10 @@ class ErrorCovariance(Block):
         return {"error_cov": values}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
+        if np.isnan(
+            self.factors.coordinates(self.of_factors(estimates.error_cov))
+        ).any():
+            raise ValueError("Each factor's covariance must be positive semi-definite.")
         if np.isnan(self.coordinates(estimates.error_cov)).any():
             pairs = zip(
                 labels, self.split(estimates.error_cov)[0].tolist(), strict=False
@@ -86,45 +112,76 @@ class ErrorCovariance(Block):
             # With σ held, a change moves the rows by their distance from zero.
             spread = np.linalg.norm(self.scales.root, axis=0)
             self.split(changes)[1][...] = 1 / np.hypot(spread, self.scales.mean[1:])
+        own = self.of_factors(estimates.error_cov)
+        self.of_factors(changes)[...] = self.factors.typical_changes(
+            own, estimates.scale
+        )
         return changes
 
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
+        x = x.copy()
+
+        def move(at: slice, moved: Array) -> bool:
+            trial = np.r_[x[: at.start], moved, x[at.stop :]]
+            x[:] = trial if (accepted := attempt(trial)) else x
+            return accepted
+
+        own = slice(0, self.n_correlation)
+        edge = self.structure.edge(x[own].copy()) if self.structure else None
+        yield from self._onto(edge, partial(move, own))
+        for factor, at in zip(self.factors.each, self.factors.at, strict=True):
+            own = slice(self.n_errors + at.start, self.n_errors + at.stop)
+            for reached in factor.settle(x[own].copy(), partial(move, own)):
+                yield reached._replace(pinned=[own.start + j for j in reached.pinned])
+
+    def sizes(self, x: Array) -> Array:
+        """How much each coordinate must change to matter."""
+        sizes = np.ones_like(x)
+        for factor, at in zip(self.factors.each, self.factors.at, strict=True):
+            own = factor.block.coordinates.sizes(self.of_factors(x)[..., at])
+            self.of_factors(sizes)[..., at] = own
+        return sizes
+
+    def _mapped(
+        self, name: str, x: Array, of_scales: Callable[[Array], Array]
+    ) -> Array:
+        """Each part's method of this name, on its own part."""
         own, rest = self.split(x)
-        edge = self.structure.edge(own) if self.structure else None
-        return self._onto(edge, lambda moved: attempt(np.append(moved, rest)))
+        parts = [getattr(self.structure, name)(own) if self.structure else own]
+        parts += [of_scales(rest)] if self.scales else []
+        parts += (
+            [getattr(self.factors, name)(self.of_factors(x))] if self.factors else []
+        )
+        return np.concatenate(parts, axis=-1)
 
     def values(self, x: Array) -> Array:
-        own, rest = self.split(x)
-        own = self.structure.values(own) if self.structure else own
-        return _joined(own, self.scales.values(rest)) if self.scales else own
+        """The factors' are still over σ²."""
+        return self._mapped("values", x, self.scales.values if self.scales else np.copy)
 
     def coordinates(self, values: Array) -> Array:
-        own, rest = self.split(values)
-        own = self.structure.coordinates(own) if self.structure else own
-        return _joined(own, self.scales.coordinates(rest)) if self.scales else own
+        of_scales = self.scales.coordinates if self.scales else np.copy
+        return self._mapped("coordinates", values, of_scales)
 
     def from_cube(self, unit: Array) -> Array:
         """Uniform on the cube, the scales' coordinates are standard normal."""
-        own, rest = self.split(unit)
-        own = self.structure.from_cube(own) if self.structure else own
-        return _joined(own, special.ndtri(rest))
+        return self._mapped("from_cube", unit, special.ndtri)
 
     def to_cube(self, x: Array) -> Array:
-        own, rest = self.split(x)
-        own = self.structure.to_cube(own) if self.structure else own
-        return _joined(own, special.ndtr(rest))
+        return self._mapped("to_cube", x, special.ndtr)
 
     def starts(self, panel: Panel | None = None) -> Array:
         """Given the rows, these take what they can from the residuals by visit."""
         own = self.structure.starts() if self.structure else np.zeros((1, 0))
-        rest = np.zeros(self.size - self.n_correlation)
+        rest = np.r_[
+            np.zeros(self.n_errors - self.n_correlation), 0.5 * self.factors.on_diagonal
+        ]
         if panel is not None and self.visits is not None:
             spreads, sample = _sample_moments(panel, self.visits)
             own = self.structure.starts_near(sample) if self.structure else own
             design = np.c_[self._by_visit, np.ones(len(spreads))]
             fitted = np.linalg.lstsq(design, np.log(spreads))[0][:-1]
             rest[: len(fitted)] = fitted
-        return _joined(own, np.tile(rest, (len(own), 1)))
+        return np.c_[own, np.tile(rest, (len(own), 1))]
 
     def at_lags(self, x: Array, lags: Array) -> Array:
         """``R``'s entry for two different rows with each ``separation``."""
@@ -150,7 +207,7 @@ class ErrorCovariance(Block):
     def is_singular(self, panel: Panel, x: Array) -> Array:
         """Whether some rows, or some combination, have next to no error, (...,)."""
         found = np.zeros(x.shape[:-1], dtype=bool)
-        for chunk in panel.chunks if self.size > self.n_correlation else ():
+        for chunk in panel.chunks if self.n_errors > self.n_correlation else ():
             estimated = chunk.log_scales(x) - chunk.log_scales(0 * x)
             found |= np.abs(estimated).max(axis=(-2, -1)) > 4
         if self.structure is None:
@@ -202,10 +259,6 @@ class ErrorCovariance(Block):
             chunk.memo["visits"] = 1.0 * (marks & chunk.observed[:, None])
         others = np.where(np.arange(self.size) < self.n_by_visit, 0.0, x)
         return np.exp(chunk.log_scales(others))[..., None, :] * chunk.memo["visits"]
-
-
-def _joined(own: Array, rest: Array) -> Array:
-    return np.concatenate([own, rest], axis=-1)
 
 
 def _sample_moments(panel: Panel, visits: Visits) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smskew.correlation import Correlation
-from smskew.data.panel import Chunk
+from smskew.data.chunk import Chunk
 from smskew.data.times import Times
 from smskew.families import HALF_NORMAL_MEAN, Family
 from smskew.numerics.arrays import Array

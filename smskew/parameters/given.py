@@ -24,6 +24,7 @@ def assemble(
     tail_params: Any = None,
     corr_params: Any = None,
     variance_params: Any = None,
+    factor_cov: Any = None,
 ) -> Array:
     """The checked vector of free parameters."""
     spec = layout.spec
@@ -43,6 +44,7 @@ def assemble(
         np.r_[
             labelled_vector("corr_params", corr_params, serial),
             labelled_vector("variance_params", variance_params, columns),
+            _factors(layout, factor_cov or {}),
         ],
     )
     x = layout.vector(layout.pack(estimates))
@@ -97,6 +99,27 @@ def _dispersion(layout: Layout, values: Any) -> Array:
             "uncorrelated."
         )
     return matrix
+
+
+def _factors(layout: Layout, given: Any) -> Array:
+    factors = layout.spec.error_cov.factors.each
+    names, parts = [factor.names.name for factor in factors], [np.zeros(0)]
+    if not is_labelled(given) or set(given.keys()) != set(names):
+        raise ValueError(
+            f"factor_cov must be a dict with a covariance for each of {names}."
+        )
+    for name, factor in zip(names, factors, strict=True):
+        matrix = np.atleast_2d(np.array(given[name], dtype=float))
+        if matrix.shape == factor.root.shape:
+            parts.append(matrix[factor.block.entries])
+        if matrix.shape != factor.root.shape or not np.allclose(
+            factor.matrix(parts[-1]), matrix
+        ):
+            raise ValueError(
+                f"factor_cov[{name!r}] must be a symmetric matrix for "
+                f"{list(factor.block.names)}, with zeros where the formula has them."
+            )
+    return np.concatenate(parts)
 
 
 def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:

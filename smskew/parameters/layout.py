@@ -133,7 +133,7 @@ class Layout(Parameterization):
         estimates = self.unpack(x)
         typical = replace(estimates, scale=self.spec.typical_scale(estimates))
         at = Blocks(*[estimates] * len(self.at))._replace(
-            fixed=typical, effects=typical
+            fixed=typical, effects=typical, error_cov=typical
         )
         pairs = zip(self.spec.blocks, at, strict=True)
         return self._joined([block.typical_changes(each) for block, each in pairs])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from smskew.data.scaling import Scaling
 from smskew.families import HALF_NORMAL_MEAN, DirichletProcess, Tail, Values, unpack
@@ -141,6 +142,8 @@ class Specification:
         fixed = sigma * point.coefficients[..., self.q : -1] @ scaling.fixed.T
         dispersion = scaling.random @ point.dispersion @ scaling.random.T
         error_cov = self.error_cov.values(point.error_cov)
+        if self.error_cov.factors:
+            error_cov = error_cov * self._factor_units(sigma[..., 0], point)
         reported = sigma[..., 0] * np.exp(self.error_cov.log_reference(error_cov))
         return Estimates(
             scaling.offset - fixed,
@@ -162,6 +165,9 @@ class Specification:
         if self.skewed and self.center:
             shift = self.tail.skew_mean(unpack(estimates.tail))[..., None] * skew
         fixed = (scaling.offset - estimates.fixed) @ scaling.fixed_root.T
+        relative = estimates.error_cov
+        if self.error_cov.factors:
+            relative = relative / self._factor_units(sigma[..., 0], estimates)
         return Point(
             np.concatenate([shift, fixed / sigma, scaling.spread / sigma], axis=-1),
             root @ estimates.dispersion @ root.T / sigma[..., None] ** 2,
@@ -169,7 +175,37 @@ class Specification:
             estimates.tail,
             estimates.delta_error * (1 / np.sqrt(estimates.scale)),
             estimates.error_tail,
-            self.error_cov.coordinates(estimates.error_cov),
+            self.error_cov.coordinates(relative),
+        )
+
+    def _factor_units(self, sigma: Array, at: Point | Estimates) -> Array:
+        log_unit = self.error_tail.log_unit(self.error_values(at))
+        return self.error_cov.units(sigma**2, sigma**2 * np.exp(-log_unit))
+
+    def without_outer(self) -> Specification:
+        """The subjects' model given the effects of the outer factors."""
+        inner = self.error_cov.factors.inner
+        return replace(self, error_cov=replace(self.error_cov, factors=inner))
+
+    def own_point(self, point: Point) -> Point:
+        """A point of that model."""
+        return replace(point, error_cov=point.error_cov[..., : self.error_cov.n_own])
+
+    def widened(self, count: int) -> Specification:
+        """That model with further columns of ``X``, which are not scaled."""
+        own, errors, extra = self.scaling, self.error_skew, (0, count)
+        scaling = replace(
+            own,
+            fixed=linalg.block_diag(own.fixed, np.eye(count)),
+            fixed_root=linalg.block_diag(own.fixed_root, np.eye(count)),
+            offset=np.pad(own.offset, extra),
+            overlap=np.pad(own.overlap, [extra, (0, 0)]),
+        )
+        return replace(
+            self.without_outer(),
+            scaling=scaling,
+            fixed_names=self.fixed_names + ("",) * count,
+            error_skew=replace(errors, constant=np.pad(errors.constant, extra)),
         )
 
     def typical_scale(self, estimates: Estimates) -> Array:
@@ -211,6 +247,20 @@ class Specification:
         varies = np.diagonal(dispersion, axis1=-2, axis2=-1) > 0
         undefined = np.where(self_outer(varies), np.inf, 0.0)
         return np.where(np.isinf(inflation), undefined, covariance)
+
+    def factor_covariances(self, estimates: Estimates) -> list[Array]:
+        """That of each other factor's effects; inf where none exists."""
+        factors, values = (
+            self.error_cov.factors,
+            self.error_cov.of_factors(estimates.error_cov),
+        )
+        inflation = self.error_tail.prior_moment(-1.0, self.error_values(estimates))
+        found = []
+        for factor, at in zip(factors.each, factors.at, strict=True):
+            matrix = factor.matrix(values[..., at])
+            own = inflation[..., None, None] if factor.names.is_inner else 1.0
+            found.append(matrix * np.where(matrix == 0, 1.0, own))
+        return found
 
     def error_variance(self, estimates: Estimates) -> Array:
         """The variance of an error whose dispersion is σ²; inf where none exists."""

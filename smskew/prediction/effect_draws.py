@@ -1,13 +1,14 @@
 """Joint draws of the parameters and of every subject's effects."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from smskew.data.panel import Panel
 from smskew.likelihood.draws import draw_errors
+from smskew.likelihood.factors.elimination import OuterDesign
 from smskew.likelihood.interface import Effects, Likelihood
 from smskew.likelihood.latent.blocks import shares_weight
 from smskew.likelihood.latent.effects import EffectsLaw
@@ -17,6 +18,7 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.draws import categorical
 from smskew.numerics.special import LOG_2PI
 from smskew.parameters import Point, Specification
+from smskew.prediction.simulation import draw_outer
 from smskew.storage.record import recorded
 
 #: The draws of a weight that two skewed parts share, in one conditional density.
@@ -54,9 +56,17 @@ class EffectDraws:
     #: For a Dirichlet process: each draw's ``G``, and the subjects' clusters, (S, N).
     measures: tuple[Measure, ...] = ()
     labels: Array | None = None
+    #: The effects of the factors above or across the subject, (S, effects).
+    levels: Array | None = None
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def take(self, which: slice) -> "EffectDraws":
+        """Some of the draws."""
+        return replace(
+            self, **{k: v[which] for k, v in vars(self).items() if v is not None}
+        )
 
     def shown_weight(self, spec: Specification) -> Array:
         """The errors' weights, unless their tail is normal."""
@@ -90,9 +100,13 @@ class EffectDraws:
                 weight = spec.error_tail.sample(rng, len(own), values)
             mean = fixed_effects(spec, point) @ chunk.columns[:, spec.q : -1]
             mean += (chunk.columns[:, : spec.q] * effects).sum(axis=1)
+            if self.levels is not None and not new:
+                design = OuterDesign.of(spec, problem.panel)
+                mean += (design.of_chunk(chunk) @ self.levels[j]).reshape(mean.shape)
             errors = draw_errors(spec, chunk, point, weight[None], rng)
             parts.append(mean[:, None] + point.sigma * errors)
         offset = problem.design.rows.linear(spec.scaling.offset)
+        offset += draw_outer(problem, point, 1, rng)[:, 0] if new else 0.0
         return offset + spec.scaling.spread * problem.panel.by_row(parts)[:, 0]
 
     def conditional_loglike(self, problem: Problem) -> Iterator[Array]:
@@ -103,8 +117,16 @@ class EffectDraws:
         """
         spec, panel = problem.spec, problem.panel
         order = np.argsort(panel.label_order)
-        for some in panel.batches(len(self)):
+        for some in panel.batches(len(self), 1 << 19 if self.levels is None else 0):
             points = self.points[some]
+            if self.levels is not None:
+                design, effects = (
+                    OuterDesign.of(spec, problem.panel),
+                    self.levels[some.start],
+                )
+                panel = Panel(
+                    tuple(design.less(c, effects) for c in problem.panel.chunks)
+                )
             rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
             given = fixed_effects(spec, points), self.effects[some][..., order]
             if shares_weight(spec):

@@ -16,6 +16,7 @@ from smskew.parameters import Point
 from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.mixture import NormalMixture, given_effects
 from smskew.prediction.new_rows import NewRows, on_table, read_tables
+from smskew.prediction.outer import over_levels
 
 #: The fewest normal components in a row's mixture, and the rows handled at a time.
 _COMPONENTS, _ROWS = 4000, 500
@@ -37,6 +38,8 @@ class Forecast:
         origin, scale = new.location(point), new.scale(point)
         if not len(origin):
             return cls(NormalMixture(*np.zeros((4, 1, 0))), origin)
+        if new.spec.error_cov.factors.outer:
+            return cls(over_levels(new, point), origin, scale)
         ahead = []
         for batch in new.batches:
             z, carried, noise = new.regression(batch, point)
@@ -106,6 +109,11 @@ def averaged_forecast(
     stored: EffectDraws | None = None,
 ) -> pd.DataFrame:
     """The table of :meth:`Forecast.over`, on the new table's index."""
+    if history is not None and stored is not None and stored.levels is not None:
+        raise ValueError(
+            "With factors above or across the subject, a posterior takes no history=, "
+            "which would change their effects. Add them to the data, or use fit()."
+        )
     rows, sources = read_tables(problem, new, history)
     count, tables = len(rows.codes), []
     rng = np.random.default_rng(rng) if alpha or stored else None

@@ -7,6 +7,7 @@ import numpy as np
 from smskew.data.panel import Panel
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood.draws import draw_subjects
+from smskew.likelihood.factors.elimination import OuterDesign
 from smskew.numerics.arrays import Array, dot
 from smskew.numerics.quantiles import normal_mixture_quantiles
 from smskew.parameters import Point, Specification
@@ -59,7 +60,9 @@ def given_effects(
         known = None if batch.panel is None else _known(new, batch, points, stored, rng)
         for j in range(len(points)):
             point, shape = points[j], (copies, len(batch.rows))
-            z, carried, noise = new.regression(batch, point)
+            own_batch, moved, unseen = _given_levels(new, batch, point, stored, j)
+            z, carried, noise = new.regression(own_batch, point)
+            carried = carried + moved
             if known is None:
                 measure = measures[j] if measures else None
                 effects, weight, mean, variance, inflation = _new_subjects(
@@ -75,9 +78,11 @@ def given_effects(
             skewing = ratio * np.abs(rng.standard_normal(shape))
             start = carried - own if spec.center else carried
             moments[0, j, batch.rows] = start + mean + own
-            moments[1, j, batch.rows] = variance + noise * inflation - own**2
+            moments[1, j, batch.rows] = variance + noise * inflation - own**2 + unseen
             parts[0, j][:, batch.rows] = start + effects + skewing
-            parts[1, j][:, batch.rows] = np.sqrt(noise * (1 - ratio**2) / weight)
+            parts[1, j][:, batch.rows] = np.sqrt(
+                noise * (1 - ratio**2) / weight + unseen
+            )
     sigma = new.scale(points)
     location = np.array([new.location(points[j]) for j in range(len(points))])
     return NormalMixture(
@@ -88,6 +93,20 @@ def given_effects(
         ),
         (sigma[:, None] * parts[1]).reshape(len(points) * copies, count),
     )
+
+
+def _given_levels(
+    new: NewRows, batch: RowBatch, point: Point, stored: EffectDraws | None, j: int
+) -> tuple[RowBatch, Array | float, Array | float]:
+    """The rows less any outer effects drawn, ``w'c``, and new levels' variance."""
+    if stored is None or stored.levels is None:
+        return batch, 0.0, 0.0
+    design, effects = OuterDesign.of(new.spec, new.problem.panel), stored.levels[j]
+    moved = design.sparse(batch.levels.T) @ effects
+    moved = moved / (point.sigma * new.relative_scales(point)[batch.rows])
+    if batch.chunk.is_correlated:
+        batch = replace(batch, chunk=design.less(batch.chunk, effects))
+    return batch, moved, new.unseen_variance(point)[batch.rows]
 
 
 def _known(

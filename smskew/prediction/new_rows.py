@@ -9,14 +9,17 @@ divided by its own scale.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smskew.data.chunk import Chunk
+from smskew.data.clusters import with_history
 from smskew.data.design import Rows
 from smskew.data.formula.groups import match_labels
-from smskew.data.panel import Chunk, Panel
+from smskew.data.panel import Panel
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array, Indices, apply_transposed
 from smskew.parameters import Point
@@ -34,6 +37,8 @@ def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[So
     sources = [(problem.design.rows, problem.panel)]
     if history is not None:
         observed = encoder.rows(history, response=True, time=timed)
+        if problem.spec.error_cov.factors.outer:  # All the rows tell of their effects.
+            observed, sources = with_history(problem.design.rows, observed), []
         sources.insert(0, (observed, problem.panel_of(observed)))
     return encoder.rows(new, response=False, time=timed), sources
 
@@ -84,15 +89,29 @@ class RowBatch:
     chunk: Chunk
     who: Indices
     time: Array
+    #: The other factors' columns, with the source's levels; −1 for one that it lacks.
+    levels: Array
+
+    def take(self, which: Indices) -> "RowBatch":
+        own = self.who[which], self.time[which], self.levels[:, which]
+        return RowBatch(self.rows[which], self.panel, self.chunk, *own)
 
 
 class NewRows:
     """Rows to forecast, in scaled units over σ."""
 
-    def __init__(self, problem: Problem, rows: Rows, sources: list[Source]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        rows: Rows,
+        sources: list[Source],
+        has_error: bool = True,
+    ) -> None:
+        """Without ``has_error``, they hold effects alone."""
         self.problem, self.spec, self.rows = problem, problem.spec, rows
+        self.sources, self._has_error = sources, has_error
         self.columns = self.spec.scaling.columns(rows)[:-1]
-        self._scales = self.spec.error_cov.scale_columns(rows)
+        self._scales = self.spec.error_cov.scale_columns(rows) * has_error
         self.batches = list(self._batches(sources))
 
     def _batches(self, sources: list[Source]) -> Iterator[RowBatch]:
@@ -113,15 +132,27 @@ class NewRows:
             for number, chunk in enumerate(panel.chunks):
                 home[chunk.subjects] = number
                 place[chunk.subjects] = np.arange(len(chunk.subjects))
-            homes = home[subject[known]]
+            homes, levels = home[subject[known]], self._levels(observed)
             for number in np.unique(homes):
                 chunk, mine = panel.chunks[number], known[homes == number]
                 size = max(_CELLS * len(chunk.subjects) // chunk.cells, 1)
                 for part in np.split(mine, range(size, len(mine), size)):
-                    yield RowBatch(part, panel, chunk, place[subject[part]], time[part])
+                    yield RowBatch(
+                        part,
+                        panel,
+                        chunk,
+                        place[subject[part]],
+                        time[part],
+                        levels[:, part],
+                    )
         if len(rest := np.flatnonzero(waiting)):
             empty = Chunk.empty(self.spec.q, len(self.columns) + 1)
-            yield RowBatch(rest, None, empty, 0 * rest, rows.time[rest])
+            levels = self._levels(
+                sources[0][0] if self.spec.error_cov.factors.outer else None
+            )
+            yield RowBatch(
+                rest, None, empty, 0 * rest, rows.time[rest], levels[:, rest]
+            )
 
     def location(self, point: Point) -> Array:
         """Where each row would be with its uncentred effects and error at zero."""
@@ -129,34 +160,101 @@ class NewRows:
         own = point.sigma * (point.coefficients[:-1] @ self.columns)
         return self.rows.linear(scaling.offset) - scaling.spread * own
 
+    def _levels(self, observed: Rows | None) -> Array:
+        factors = self.spec.error_cov.factors
+        columns = factors.columns(self.rows)
+        for j, (own, at) in enumerate(
+            zip(self.rows.factors, factors.packed_at, strict=True)
+        ):
+            known = own.labels[:0] if observed is None else observed.factors[j].labels
+            columns[at.start] = match_labels(own.labels, known)[own.codes]
+        return columns
+
+    def relative_scales(self, point: Point) -> Array:
+        """The σ of each row over the typical one's."""
+        return self.spec.error_cov.row_scales(self._scales, point.error_cov)
+
     def scale(self, point: Point) -> Array:
         """The σ of each row, in the user's units."""
-        own = self.spec.error_cov.row_scales(self._scales, point.error_cov)
-        return self.spec.scaling.spread * point.sigma[..., None] * own
+        return (
+            self.spec.scaling.spread
+            * point.sigma[..., None]
+            * self.relative_scales(point)
+        )
+
+    def unseen_variance(self, point: Point) -> Array:
+        """What the outer factors' new levels add to each row, over its σ²."""
+        spec, total = self.spec, np.zeros(len(self.rows.codes))
+        factors, x = spec.error_cov.factors, spec.error_cov.of_factors(point.error_cov)
+        for batch, j in product(self.batches, factors.outer):
+            own, lower = (
+                batch.levels[factors.packed_at[j]],
+                factors.each[j].lower(x[factors.at[j]]),
+            )
+            total[batch.rows] += ((lower.T @ own[1:]) ** 2).sum(axis=0) * (own[0] < 0)
+        return (
+            total
+            / (
+                spec.typical_precision(point)
+                * point.sigma
+                * self.relative_scales(point)
+            )
+            ** 2
+        )
 
     def regression(self, batch: RowBatch, point: Point) -> tuple[Array, Array, Array]:
         """``z*``, (q, rows), then ``g'We`` and the noise's dispersion, (rows,)."""
-        own = self.spec.error_cov.row_scales(
-            self._scales[:, batch.rows], point.error_cov
+        block, x = self.spec.error_cov, point.error_cov
+        own, levels = (
+            block.row_scales(self._scales[:, batch.rows], x),
+            batch.levels[None],
         )
-        z = self.columns[: self.spec.q, batch.rows] / own
-        if batch.chunk.structure is None:
-            return z, np.zeros(len(batch.rows)), np.ones(len(batch.rows))
-        products = self._products(batch, point.error_cov)
-        carried, noise = point.coefficients @ products[:-1], 1 - products[-1]
+        z, whole = (
+            self.columns[: self.spec.q, batch.rows] / own,
+            self._has_error + 0 * own,
+        )
+        if block.factors.inner:
+            whole += (
+                block.factors.inner_covariance(block.of_factors(x), levels, levels)[
+                    0, 0
+                ]
+                / own**2
+            )
+        if not batch.chunk.is_correlated:
+            return z, 0 * own, whole
+        white = self.whitened(batch, point)
+        products = apply_transposed(white, white[:, -1])
+        if (impossible := ~(products[-1] <= whole * (1 + 1e-6))).any():
+            raise ValueError(
+                f"The fitted {block.structure!r} is not a valid correlation for one "
+                f"more row of {self._subject(batch, impossible)}: rho is too negative "
+                "for that many rows."
+            )
+        carried, noise = point.coefficients @ products[:-1], whole - products[-1]
         return z - products[: self.spec.q], carried, np.maximum(noise, 0)
 
-    def _products(self, batch: RowBatch, x: Array) -> Array:
-        """``c'C⁻¹[Z X y c]`` for each new row's covariances ``c``, (k + 1, rows)."""
+    def whitened(self, batch: RowBatch, point: Point) -> Array:
+        """``W[Z X y c]`` for each new row's covariances ``c``, (n, k + 1, rows)."""
+        chunk, x = batch.chunk.take(batch.who), point.error_cov
+        linked = np.zeros(chunk.observed.shape)
+        if chunk.structure is not None and self._has_error:
+            linked += self._correlations(batch, chunk, x) * np.exp(chunk.log_scales(x))
+        if chunk.has_inner:
+            own = self.spec.error_cov.row_scales(self._scales[:, batch.rows], x)
+            linked += chunk.inner_covariance(x, batch.levels[None])[:, 0] / own
+        return chunk.factor(x).whiten(
+            np.concatenate([chunk.columns, linked[:, None]], axis=1)
+        )
+
+    def _correlations(self, batch: RowBatch, chunk: Chunk, x: Array) -> Array:
         structure, names = self.spec.error_cov.structure, self.problem.design.names
         assert structure is not None
-        chunk, time = batch.chunk.take(batch.who), batch.time
-        lags = structure.separation(chunk.times, time)
+        lags = structure.separation(chunk.times, batch.time)
         stray = np.asarray(structure.unreachable(lags).all(axis=0))
         if stray.any():
             raise ValueError(
                 f"{self._subject(batch, stray)} cannot be forecast at "
-                f"{names.when(time[stray.argmax()])}: that is off the grid of "
+                f"{names.when(batch.time[stray.argmax()])}: that is off the grid of "
                 f"its rows ({structure.describe(str(names.time))}). Fit with CAR1(), "
                 "which takes any times, or with a smaller step=."
             )
@@ -164,21 +262,10 @@ class NewRows:
         if (unknown := np.isnan(linked.sum(axis=0))).any():
             raise ValueError(
                 f"{self._subject(batch, unknown)} cannot be forecast at "
-                f"{names.when(time[unknown.argmax()])}: {structure!r} has no "
+                f"{names.when(batch.time[unknown.argmax()])}: {structure!r} has no "
                 "correlation for so long a lag. Fit AR(p), which has one for any."
             )
-        linked = linked * chunk.observed * np.exp(chunk.log_scales(x))
-        columns = np.concatenate([chunk.columns, linked[:, None]], axis=1)
-        white = chunk.factor(x).whiten(columns)
-        products = apply_transposed(white, white[:, -1])
-        impossible = ~(products[-1] < 1 + 1e-6)
-        if impossible.any():
-            raise ValueError(
-                f"The fitted {structure!r} is not a valid correlation for one more row "
-                f"of {self._subject(batch, impossible)}: rho is too negative for that "
-                "many rows."
-            )
-        return products
+        return linked * chunk.observed
 
     def _subject(self, batch: RowBatch, faulty: Array) -> str:
         label = self.rows.labels[self.rows.codes[batch.rows[faulty.argmax()]]]

@@ -25,7 +25,22 @@ def draw_responses(
         )
     scaled = [draw_chunk(spec, chunk, point, count, rng) for chunk in panel.chunks]
     offset = problem.design.rows.linear(spec.scaling.offset)
-    return offset[:, None] + spec.scaling.spread * panel.by_row(scaled)
+    own = offset[:, None] + spec.scaling.spread * panel.by_row(scaled)
+    return own + draw_outer(problem, point, count, rng)
+
+
+def draw_outer(
+    problem: Problem, point: Point, count: int, rng: np.random.Generator
+) -> Array:
+    """New outer effects at each row, in the user's units, (rows or 1, count)."""
+    spec, total = problem.spec, np.zeros((1, count))
+    factors, x = spec.error_cov.factors, spec.error_cov.of_factors(point.error_cov)
+    for j in factors.outer:
+        factor, rows = factors.each[j], problem.design.rows.factors[j]
+        noise = rng.standard_normal((len(rows.labels), factor.width, count))
+        effects = factor.to_user @ factor.lower(x[factors.at[j]]) @ noise
+        total = total + np.einsum("nk,nkc->nc", rows.design, effects[rows.codes])
+    return total * spec.scaling.spread / spec.typical_precision(point)
 
 
 def check_nsim(nsim: int | None) -> int:

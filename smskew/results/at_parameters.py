@@ -48,6 +48,7 @@ class AtParameters(Delegate):
         tail_params: Any = None,
         corr_params: Any = None,
         variance_params: Any = None,
+        factor_cov: Any = None,
     ) -> pd.Series:
         """Put parameters together as a checked ``params`` vector.
 
@@ -59,6 +60,8 @@ class AtParameters(Delegate):
             The skewness as Δ or as λ, for every random effect. By default, none.
         delta_error, skew_error : float, optional
             The same for the errors.
+        factor_cov : dict, optional
+            The covariance of each other grouping factor's effects, by its name.
 
         Returns
         -------
@@ -76,6 +79,7 @@ class AtParameters(Delegate):
             tail_params=tail_params,
             corr_params=corr_params,
             variance_params=variance_params,
+            factor_cov=factor_cov,
         )
         return pd.Series(values, index=self.owner.param_names)
 

@@ -12,9 +12,11 @@ from smskew.inference.combinations import Combinations
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
 from smskew.parameters import Point
+from smskew.prediction.effect_draws import EffectDraws
 from smskew.results.delegation import attribute, method
 from smskew.results.errors_by_time import ErrorsByTime
 from smskew.results.estimates import LabelledEstimates, Summaries
+from smskew.results.factors import OtherFactors
 from smskew.results.marginal_means import MarginalMeans, marginal_means
 from smskew.results.prediction import Predictions
 
@@ -42,6 +44,9 @@ class Results(storage.Stored):
     tail_params = attribute(LabelledEstimates, LabelledEstimates.tail_params)
     corr_params = attribute(LabelledEstimates, LabelledEstimates.corr_params)
     variance_params = attribute(LabelledEstimates, LabelledEstimates.variance_params)
+    _levels = attribute(OtherFactors, OtherFactors._levels)
+    factors = attribute(OtherFactors, OtherFactors.factors)
+    vcomp = attribute(OtherFactors, OtherFactors.vcomp)
     error_cov = method(ErrorsByTime, ErrorsByTime.error_cov)
 
     random_effects_frame = attribute(Predictions, Predictions.random_effects_frame)
@@ -59,6 +64,11 @@ class Results(storage.Stored):
     @cached_property
     def _effects(self) -> Effects:
         raise NotImplementedError
+
+    @property
+    def _for_effects(self) -> tuple[Point, EffectDraws | None]:
+        """The points over which effects are averaged, and any drawn with them."""
+        return self._points, None
 
     def _conditional_mean(self, new: Any) -> pd.Series:
         """The mean of ``forecast``."""
@@ -115,7 +125,8 @@ class Results(storage.Stored):
 
         The estimates, tests of them, the summary and ``predict(new)`` still work, and
         so does ``forecast`` for new subjects or with ``history``. The group labels
-        and the predicted effects stay. The model that was fitted keeps its own data.
+        and the predicted effects stay. Forecasts need the rows if a factor lies above
+        or across the subject. The model that was fitted keeps its own data.
         """
         if not self._problem.has_data:
             return

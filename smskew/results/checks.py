@@ -1,7 +1,9 @@
 """Diagnostics of a fit, labelled."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smskew.diagnostics.autocorrelation import residual_acf
@@ -9,7 +11,7 @@ from smskew.diagnostics.distances import distance_table, outlier_table
 from smskew.diagnostics.influence import influence_table
 from smskew.diagnostics.normal_scores import normal_scores
 from smskew.diagnostics.normality import normality_table
-from smskew.diagnostics.residuals import decorrelated_residuals, error_means, row_sigmas
+from smskew.diagnostics.residuals import decorrelated_residuals, error_means
 from smskew.diagnostics.variance import VarianceParts
 from smskew.numerics.intervals import check_alpha
 from smskew.prediction.population import population_mean
@@ -48,14 +50,12 @@ class Checks(FitDelegate):
         if kind == "conditional":
             return self.owner.resid.copy()
         if kind == "pearson":
-            return self.owner.resid / row_sigmas(problem, self._point)
+            return self.owner.resid / problem.row_sigmas(self._point)
         if kind == "marginal":
             mean = population_mean(problem, self.owner._summaries.estimates, None)
             return problem.design.rows.endog - mean - error_means(problem, self._point)
         if kind == "decorrelated":
-            return pd.Series(
-                decorrelated_residuals(problem, self._point), problem.index
-            )
+            return pd.Series(decorrelated_residuals(*self._subjects), problem.index)
         raise ValueError(
             'kind must be "conditional", "pearson", "marginal" or "decorrelated"; got '
             f"{kind!r}."
@@ -82,7 +82,7 @@ class Checks(FitDelegate):
         to 0.001, and stop at about 1e-5, or lower for over 250 subjects. The weight is
         that of the heavy-tailed part.
         """
-        return distance_table(self._problem, self._point)
+        return distance_table(*self._subjects)
 
     def outliers(
         self, alpha: float = 0.05, method: str | None = "holm"
@@ -104,9 +104,7 @@ class Checks(FitDelegate):
             extreme first.
         """
         check_alpha(alpha)
-        return outlier_table(
-            distance_table(self._problem, self._point, alpha), alpha, method
-        )
+        return outlier_table(distance_table(*self._subjects, alpha), alpha, method)
 
     def residual_acf(
         self,
@@ -143,7 +141,10 @@ class Checks(FitDelegate):
         first order, the estimation of the parameters.
         """
         check_alpha(alpha)
-        return residual_acf(self._problem, self._fit, max_lag, alpha, nsim, rng)
+        problem, point = self._subjects
+        return residual_acf(
+            problem, replace(self._fit, point=point), max_lag, alpha, nsim, rng
+        )
 
     def influence(self) -> pd.DataFrame:
         """How leaving out each subject would move the estimates, without refits.
@@ -191,9 +192,22 @@ class Checks(FitDelegate):
         The tests that need that are NaN: Mardia's for several effects, and all those
         of "sahu-skew-normal" errors. Use the Q-Q plots of :meth:`plot_diagnostics`.
         """
-        return normality_table(
-            normal_scores(self._problem, self._point), self._problem.spec.q > 0
+        return normality_table(normal_scores(*self._subjects), self._problem.spec.q > 0)
+
+    @property
+    def variance_shares(self) -> pd.Series:
+        """Each grouping factor's share of the variance, and the errors'.
+
+        The variance is that about the population mean. The factors' shares add up to
+        :attr:`icc`, and are NaN when it is.
+        """
+        names = self._problem.design.names
+        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
+        labels = [names.group, *(factor.name for factor in names.factors), "error"]
+        shares = pd.Series([*parts.by_factor, parts.error], labels) / (
+            parts.random + parts.error
         )
+        return shares * np.nan if "scale" in self._fit.unidentified else shares
 
     @property
     def icc(self) -> float:

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
+import numpy as np
+
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
+from smskew.parameters import Point
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -26,6 +29,18 @@ class FitDelegate(Delegate):
         super().__init__(owner)
         self._fit: Fit = owner._fit
         self._point = self._fit.point
+
+    @cached_property
+    def _subjects(self) -> tuple[Problem, Point]:
+        """The model of independent subjects, with any outer effects at their means."""
+        problem, outer = self._problem, self._problem.spec.error_cov.factors.outer
+        if not outer:
+            return problem, self._point
+        rows, tables = problem.design.rows.factors, self.owner._levels
+        parts = [rows[j].design * tables[j][0].to_numpy()[rows[j].codes] for j in outer]
+        return problem.less(np.hstack(parts).sum(axis=1)), problem.spec.own_point(
+            self._point
+        )
 
 
 def method(

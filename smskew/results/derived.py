@@ -111,15 +111,56 @@ class Spreads:
 
     def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
         """The values, standard errors and limits; NaN where there are none."""
-        values, covariance = delta_method(self._problem, fit, self.at, self.scales)
-        with np.errstate(invalid="ignore"):
-            errors = np.sqrt(np.diag(covariance))
-        lower, upper = self.scales.lower, self.scales.upper
-        inside = (values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9)
-        errors[~inside] = np.nan
+        values, errors = _with_errors(self._problem, fit, self.at, self.scales)
         if has_loose_tail(self._problem, fit):
-            errors[lower == 0] = np.nan
+            errors[self.scales.lower == 0] = np.nan
         if absorbing(self._problem, fit):
             errors[self._errors] = np.nan
         df = np.inf if fit.regularized is None else fit.regularized.variance_df
         return values, errors, self.scales.intervals(values, errors, alpha, df)
+
+
+class FactorSpreads:
+    """The sds and correlations of another grouping factor's effects."""
+
+    def __init__(self, problem: Problem, place: int) -> None:
+        self._problem, self._place, factor = problem, place, problem.factors[place]
+        self._pairs, terms = (
+            np.nonzero(np.tril(factor.block.pattern, -1)),
+            factor.block.names,
+        )
+        self.heading = f"Random effects by {factor.names.name}"
+        self.names = [f"sd({name})" for name in terms]
+        self.names += [
+            f"corr({terms[j]}, {terms[i]})" for i, j in np.transpose(self._pairs)
+        ]
+        lower = np.r_[np.zeros(len(terms)), -np.ones(len(self._pairs[0]))]
+        self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
+
+    def at(self, estimates: Estimates) -> Array:
+        matrix = self._problem.spec.factor_covariances(estimates)[self._place]
+        sd, (rows, columns) = np.sqrt(np.diagonal(matrix, 0, -2, -1)), self._pairs
+        correlation = matrix[..., rows, columns] / sd[..., rows] / sd[..., columns]
+        return np.concatenate([sd, correlation], axis=-1)
+
+    def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
+        values, errors = _with_errors(self._problem, fit, self.at, self.scales)
+        levels = self._problem.factors[self._place].names.n_levels
+        df = (
+            np.inf
+            if fit.regularized is None
+            else min(fit.regularized.variance_df, levels - 1)
+        )
+        return values, errors, self.scales.intervals(values, errors, alpha, df)
+
+
+def _with_errors(
+    problem: Problem, fit: Fit, function: Callable[[Estimates], Array], scales: Scales
+) -> tuple[Array, Array]:
+    """The values, and standard errors for those inside their range."""
+    values, covariance = delta_method(problem, fit, function, scales)
+    with np.errstate(invalid="ignore"):
+        errors = np.sqrt(np.diag(covariance))
+    lower, upper = scales.lower, scales.upper
+    inside = (values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9)
+    return values, np.where(inside, errors, np.nan)

@@ -1,5 +1,6 @@
 """The errors' covariance as a user reads it."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ class ErrorsByTime(Delegate):
         panel = problem.panel_of(take_rows(rows, np.flatnonzero(rows.codes == place)))
         if reason := why_not_dense(panel):
             raise ValueError(f"error_cov {reason}.")
-        (chunk,), points = panel.chunks, self.owner._points
+        chunk, points = replace(panel.chunks[0], factors=None), self.owner._points
         total = sum(
             error_covariance(problem.spec, chunk, points[some], dispersion).sum(axis=0)
             for some in panel.batches(len(points), (1 << 22) // len(chunk.times))
@@ -74,6 +75,10 @@ def add_error_sections(
         report.add_section("Error correlation", pd.DataFrame(cells, labels, labels))
     else:
         report.add_section("Serial correlation", table.iloc[: block.n_correlation])
-    own = table.iloc[block.n_structure :].set_axis(list(problem.design.names.variance))
-    ratios = [number(value) for value in np.exp(values[block.n_structure :])]
+    own = table.iloc[block.n_structure : block.n_errors].set_axis(
+        list(problem.design.names.variance)
+    )
+    ratios = [
+        number(value) for value in np.exp(values[block.n_structure : block.n_errors])
+    ]
     report.add_section("Log of the error sd", own.assign(**{"sd ratio": ratios}))

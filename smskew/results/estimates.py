@@ -26,6 +26,7 @@ class Summaries:
     error_variance: Array
     shape: Array
     error_shape: Array
+    factor_covariances: list[Array]
 
     @classmethod
     def at(cls, spec: Specification, point: Point) -> Summaries:
@@ -40,6 +41,7 @@ class Summaries:
             *moments,
             spec.effects.shape(point),
             scalar_shape(point.error_skew, 1.0),
+            spec.factor_covariances(each),
         )
 
 
@@ -116,7 +118,8 @@ class LabelledEstimates(Delegate):
     @cached_property
     def variance_params(self) -> pd.Series:
         """The variance formula's coefficients: changes in the log of the errors' sd."""
-        values = self._estimates.error_cov[self._problem.spec.error_cov.n_structure :]
+        block = self._problem.spec.error_cov
+        values = self._estimates.error_cov[block.n_structure : block.n_errors]
         return pd.Series(values, list(self._problem.design.names.variance), copy=True)
 
 

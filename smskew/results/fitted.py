@@ -71,7 +71,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         step would bring, and for a named method the ``llf_path``.
     """
 
-    _OUTCOME, _SURVIVORS = "_fit", ("llf", "_effects", "_adjusted")
+    _OUTCOME, _SURVIVORS = "_fit", ("llf", "_effects", "_levels", "_adjusted")
 
     _df = attribute(WaldTests, WaldTests._df)
     cov_params = method(WaldTests, WaldTests.cov_params)
@@ -91,6 +91,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     validate_forecasts = method(Inference, Inference.validate_forecasts)
 
     icc = attribute(Checks, Checks.icc)
+    variance_shares = attribute(Checks, Checks.variance_shares)
     rsquared_marginal = attribute(Checks, Checks.rsquared_marginal)
     rsquared_conditional = attribute(Checks, Checks.rsquared_conditional)
     residuals = method(Checks, Checks.residuals)
@@ -110,7 +111,6 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     k_re2 = attribute(ModelNames, ModelNames.k_re2)
     k_vc = attribute(ModelNames, ModelNames.k_vc)
-    vcomp = attribute(MixedLMNames, MixedLMNames.vcomp)
     cov_re_unscaled = attribute(MixedLMNames, MixedLMNames.cov_re_unscaled)
     params_object = attribute(MixedLMNames, MixedLMNames.params_object)
     freepat = attribute(MixedLMNames, MixedLMNames.freepat)

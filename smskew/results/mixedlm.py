@@ -29,11 +29,6 @@ class MixedLMNames(FitDelegate):
     """What ``MixedLMResults`` has beyond any statsmodels result."""
 
     @property
-    def vcomp(self) -> Array:
-        """The variance components, of which there are none."""
-        return np.zeros(0)
-
-    @property
     def cov_re_unscaled(self) -> pd.DataFrame:
         """``cov_re / scale``."""
         return self.owner.cov_re / float(self.owner._summaries.estimates.scale)
@@ -42,7 +37,9 @@ class MixedLMNames(FitDelegate):
     def params_object(self) -> MixedLMParams:
         """``fe_params`` and ``cov_re_unscaled``, as ``MixedLM`` takes a start."""
         return MixedLMParams.from_components(
-            np.array(self.owner.fe_params), np.array(self.cov_re_unscaled)
+            np.array(self.owner.fe_params),
+            np.array(self.cov_re_unscaled),
+            vcomp=self.owner.vcomp / self.owner.scale,
         )
 
     @property
@@ -97,7 +94,7 @@ class MixedLMNames(FitDelegate):
         re_ix : int or str
             The random effect's position or name.
         vtype : {"re"}
-            ``MixedLM``'s "vc" does not apply.
+            For ``MixedLM``'s "vc", use :meth:`profile`.
         num_low, num_high : int
             The numbers of evenly spaced points below and above the estimate.
         dist_low, dist_high : float
@@ -117,8 +114,8 @@ class MixedLMNames(FitDelegate):
         refuse_keywords(other, self.profile_re, FIT_OPTIONS)
         if vtype != "re":
             raise ValueError(
-                f'There are no variance components, so vtype must be "re"; got '
-                f"{vtype!r}."
+                f'vtype must be "re"; got {vtype!r}. For a variance component, give '
+                "its name in params to profile()."
             )
         require_estimates(self._fit, "A profile")
         effect = _effect(re_ix, self._problem.design.names.random)

@@ -25,8 +25,9 @@ class ModelNames(Delegate):
 
     @property
     def k_vc(self) -> int:
-        """The number of variance components, which is always 0."""
-        return 0
+        """The number of variance components, as in ``vcomp``."""
+        names = self._problem.design.names
+        return len(names.components) or sum(sum(f.blocks) for f in names.factors)
 
     @property
     def n_totobs(self) -> int:

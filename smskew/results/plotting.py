@@ -87,7 +87,7 @@ class Plots(FitDelegate):
         themselves. The Q-Q plot allows for that.
         """
         return effects.plot(
-            self._problem, self._point, self.owner._effects.mean, kind, terms, ax, fig
+            *self._subjects, self.owner._effects.mean, kind, terms, ax, fig
         )
 
     def plot_healy(self, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
@@ -110,7 +110,7 @@ class Plots(FitDelegate):
 
     def _flagged(self, alpha: float, label: int) -> distances.Flagged:
         check_alpha(alpha)
-        table = distance_table(self._problem, self._point, alpha)
+        table = distance_table(*self._subjects, alpha)
         outliers = outlier_table(table, alpha, "holm")
         return distances.Flagged.of(table, outliers, alpha, label)
 
@@ -135,9 +135,7 @@ class Plots(FitDelegate):
         -------
         Figure
         """
-        return distances.distances(
-            self._problem, self._point, self._flagged(alpha, label), ax
-        )
+        return distances.distances(*self._subjects, self._flagged(alpha, label), ax)
 
     def plot_weights(
         self, alpha: float = 0.05, label: int = 3, ax: Axes | None = None
@@ -210,7 +208,7 @@ class Plots(FitDelegate):
         Figure
         """
         check_alpha(alpha)
-        problem, scores = self._problem, normal_scores(self._problem, self._point)
+        problem, scores = self._problem, normal_scores(*self._subjects)
         fig, axes = canvas.figure_and_panels(fig, 6, size=(4.3, 3.7))
         names, kind = (
             problem.design.names,
@@ -233,5 +231,5 @@ class Plots(FitDelegate):
             canvas.remark(axes[3], "No subject has rows at two times")
         subjects = self._flagged(alpha, 3)
         distances.healy(subjects.table, alpha, axes[4])
-        distances.distances(problem, self._point, subjects, axes[5])
+        distances.distances(*self._subjects, subjects, axes[5])
         return fig

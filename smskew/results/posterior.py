@@ -14,8 +14,9 @@ from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha, percentile_intervals
-from smskew.parameters import Estimates
+from smskew.parameters import Estimates, Point
 from smskew.parameters.effects import scalar_shape
+from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.forecast import averaged_forecast
 from smskew.results.base import Results
 from smskew.results.delegation import method
@@ -50,7 +51,13 @@ class SkewMixedLMPosterior(Results):
     """
 
     _OUTCOME = "_sample"
-    _SURVIVORS = ("_effects", "_log_cpo", "_likelihood_criteria", "_of_replicates")
+    _SURVIVORS = (
+        "_effects",
+        "_levels",
+        "_log_cpo",
+        "_likelihood_criteria",
+        "_of_replicates",
+    )
 
     simulate = method(PosteriorDraws, PosteriorDraws.simulate)
     effect_draws = method(PosteriorDraws, PosteriorDraws.effect_draws)
@@ -92,7 +99,8 @@ class SkewMixedLMPosterior(Results):
             spec.error_variance(each),
         )
         shapes = spec.effects.shape(points), scalar_shape(points.error_skew, 1.0)
-        means = (values.mean(axis=0) for values in (*moments, *shapes))
+        means = [values.mean(axis=0) for values in (*moments, *shapes)]
+        means.append([matrix.mean(axis=0) for matrix in spec.factor_covariances(each)])
         return Summaries(criteria.mean_estimates(spec, points), *means)
 
     def _further_draws(self) -> dict[str, Array]:
@@ -114,6 +122,10 @@ class SkewMixedLMPosterior(Results):
     @cached_property
     def _effects(self) -> Effects:
         return self._subjects.effects()
+
+    @property
+    def _for_effects(self) -> tuple[Point, EffectDraws | None]:
+        return self._subjects.some, self._sample.effects
 
     @property
     def _effect_means(self) -> Array:
@@ -178,7 +190,7 @@ class SkewMixedLMPosterior(Results):
     @property
     def log_cpo(self) -> pd.Series:
         """The log of ``cpo``, which does not underflow for long series."""
-        labels = self._problem.design.rows.labels
+        labels = self._problem.require_units("CPO", "Use criteria().")
         return pd.Series(self._log_cpo, labels, name="log_cpo", copy=True)
 
     @cached_property
@@ -223,9 +235,12 @@ class SkewMixedLMPosterior(Results):
             smaller for the rest.
         """
         if conditional is False and not self._subjects.has_marginal:
+            reason = (
+                self._problem.likelihood.obstacle
+                or "its factors have no exact integral by unit"
+            )
             raise ValueError(
-                "This model has no marginal criteria: "
-                f"{self._problem.likelihood.obstacle}. Use conditional=True."
+                f"This model has no marginal criteria: {reason}. Use conditional=True."
             )
         conditional = bool(conditional) or not self._subjects.has_marginal
         values = self._of_likelihood(conditional) | self._of_replicates

@@ -131,7 +131,7 @@ class PosteriorDraws(Delegate):
         )
         marginal = self._subjects.has_marginal
         name = "subject_loglike" if marginal else "conditional_loglike"
-        labels = self._problem.design.rows.labels.to_flat_index()
+        labels = self._subjects.labels.to_flat_index()
         # ArviZ drops a variable with the name of an axis, and xarray refuses a "/".
         taken, posterior = {"chain", "draw"}, {}
         for key, values in self.owner.draws.items():
@@ -176,7 +176,9 @@ class PosteriorDraws(Delegate):
         """Positions of draws, by chain, and each subject's log-likelihood at them."""
         subjects, sample, problem = self._subjects, self._sample, self._problem
         kept = np.arange(len(self._points)).reshape(sample.points.sigma.shape)
-        if sample.effects and problem.likelihood.obstacle:
+        if sample.effects and (
+            problem.likelihood.obstacle or not subjects.has_marginal
+        ):
             kept = kept[:, :: sample.plan.stride(problem)]
             loglike = np.concatenate(list(subjects.loglike(not subjects.has_marginal)))
             return kept[:, ::thin], loglike.reshape(*kept.shape, -1)[:, ::thin]

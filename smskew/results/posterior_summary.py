@@ -9,7 +9,7 @@ from smskew.bayes import Sample
 from smskew.bayes.convergence import diagnose
 from smskew.likelihood.problem import Problem
 from smskew.numerics.intervals import check_alpha
-from smskew.results.derived import Spreads
+from smskew.results.derived import FactorSpreads, Spreads
 from smskew.results.errors_by_time import add_error_sections
 from smskew.results.report import Report, number
 from smskew.results.wording import (
@@ -87,6 +87,14 @@ def summarise_posterior(
     derived = pd.DataFrame(values, columns=spreads.names)
     report.add_section("Fixed effects", table.iloc[layout.at.fixed])
     report.add_section(spreads_heading(problem), _table(derived, alpha))
+    for j in range(len(problem.factors)):
+        own = FactorSpreads(problem, j)
+        draws = pd.DataFrame(own.at(posterior._population), columns=own.names)
+        places = np.r_[layout.at.error_cov][problem.spec.error_cov.n_errors :]
+        entries = table.iloc[places[problem.spec.error_cov.factors.at[j]]]
+        report.add_section(
+            own.heading, pd.concat([_table(draws, alpha), entries]).fillna("")
+        )
     report.add_section("Dispersion", table.iloc[np.r_[layout.dispersion, layout.scale]])
     report.add_section("Skewness", table.iloc[layout.deltas])
     report.add_section("Tails", with_held_tails(table.iloc[layout.tails], problem))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from smskew.data.design import Rows
+from smskew.data.formula.groups import match_labels
 from smskew.numerics.arrays import Array, Indices
 from smskew.prediction.new_rows import fitted_among
 from smskew.prediction.population import population_mean
@@ -59,7 +60,7 @@ class Predictions(Delegate):
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
-        """``Xβ + Z·E(b given y)``, plus the mean of a further error."""
+        """``Xβ``, plus every factor's predicted effects and a further error's mean."""
         rows = self._design.rows
         return pd.Series(self._fitted_at(rows, rows.codes), index=self._problem.index)
 
@@ -105,7 +106,7 @@ class Predictions(Delegate):
         if exog is None:
             return self.owner.fittedvalues.copy()
         ahead, problem = self.owner._conditional_mean(exog), self._problem
-        if problem.spec.error_cov.structure is not None and problem.has_data:
+        if problem.structure is not None and problem.has_data:
             # The forecast of a fitted row would be its response, error and all.
             rows, subjects = fitted_among(problem, exog)
             places = np.flatnonzero(rows.complete)[subjects >= 0]
@@ -114,4 +115,9 @@ class Predictions(Delegate):
 
     def _fitted_at(self, rows: Rows, subjects: Indices) -> Array:
         own = np.einsum("nq,nq->n", rows.exog_re, self.owner._effects.mean[subjects])
+        for factor, (effects, _) in zip(rows.factors, self.owner._levels, strict=True):
+            known = match_labels(factor.labels, effects.index)[factor.codes]
+            own += (factor.design * effects.to_numpy()[known]).sum(axis=1) * (
+                known >= 0
+            )
         return rows.linear(self._estimates.fixed) + self._error_mean + own

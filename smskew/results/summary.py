@@ -12,7 +12,7 @@ from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.lock import one_at_a_time
-from smskew.results.derived import Spreads
+from smskew.results.derived import FactorSpreads, Spreads
 from smskew.results.errors_by_time import add_error_sections
 from smskew.results.report import Report, number, probability
 from smskew.results.wording import (
@@ -82,6 +82,11 @@ def summarise(
     untested = table.iloc[:, [0, 1, -2, -1]]
     report.add_section("Fixed effects", table.iloc[layout.at.fixed])
     report.add_section(spreads_heading(problem), _spread_table(problem, fit, alpha))
+    for j in range(len(problem.factors)):
+        spreads = FactorSpreads(problem, j)
+        report.add_section(
+            spreads.heading, _table(spreads.names, *spreads.wald(fit, alpha), alpha)
+        )
     report.add_section(
         "Dispersion", untested.iloc[np.r_[layout.dispersion, layout.scale]]
     )
@@ -190,6 +195,8 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     kind = fit.settings.cov_type
     kind = "expected" if kind == "observed" and "cusp" in fit.record else kind
     source = f"Standard errors {_SOURCES[kind]}"
+    if kind in ("sandwich", "cr2") and problem.spec.error_cov.factors.outer:
+        source = source.replace("by subject", "by the outermost factor")
     if fit.reference is not None:
         source += "."
     else:

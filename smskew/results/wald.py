@@ -27,7 +27,16 @@ class WaldTests(FitDelegate):
 
     @cached_property
     def _df(self) -> Array:
-        return self._wald().each(np.eye(len(self.owner.params)))[2]
+        df, block = (
+            self._wald().each(np.eye(len(self.owner.params)))[2],
+            self._problem.spec.error_cov,
+        )
+        for factor, at in zip(block.factors.each, block.factors.at, strict=True):
+            own = block.of_factors(df[self._problem.layout.at.error_cov])[at]
+            own[np.isfinite(own) & (own >= factor.names.n_levels)] = (
+                factor.names.n_levels - 1
+            )
+        return df
 
     def _places(self, wanted: Any) -> Any:
         """Positions in ``params``, from labels or positions."""

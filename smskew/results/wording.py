@@ -10,6 +10,8 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
+from smskew.data.design import FactorNames
+from smskew.data.formula.factors import crossed_reading
 from smskew.families import DirichletProcess
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
@@ -26,10 +28,27 @@ def model_in_words(problem: Problem) -> list[str]:
     errors += f"; log sd ~ {names.variance_formula}" if names.variance else ""
     errors += f"; variance inversely as {names.weights}" if names.weights else ""
     errors += _weights_in_words(problem.spec)
-    return [*lines, f"{_effects_in_words(problem)}.", f"{errors}."]
+    others = [_factor_in_words(names.group, factor) for factor in names.factors]
+    return [*lines, f"{_effects_in_words(problem)}.", *others, f"{errors}."]
+
+
+def _factor_in_words(subject: str, factor: FactorNames) -> str:
+    place = (
+        "each holding whole subjects"
+        if factor.holds_subjects
+        else f"crossed with {subject}"
+    )
+    law = "normal"
+    if factor.is_inner:
+        place, law = f"within {subject}", "symmetric, with the errors' tail"
+    return (
+        f"Random effects by {factor.name} ({factor.n_levels} levels, {place}): {law}."
+    )
 
 
 def spreads_heading(problem: Problem) -> str:
+    if problem.factors and problem.spec.q:
+        return f"By {problem.design.names.group}, and error"
     return "Random effects and error" if problem.spec.q else "Error"
 
 
@@ -41,7 +60,8 @@ def _effects_in_words(problem: Problem) -> str:
     spec, names = problem.spec, problem.design.names
     if not spec.q:
         return f"Subjects by {names.group}, with no random effect"
-    text = f"Random effects by {names.group}: {problem.re_family.name}"
+    group = f"{names.group} (the subject)" if names.factors else names.group
+    text = f"Random effects by {group}: {problem.re_family.name}"
     if spec.effects.n_skewing > 1:
         text += ", with a skewing variable for each effect"
     if spec.skewed and spec.process is None:
@@ -158,6 +178,10 @@ def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[
             "any delta of an effect belong to the base, from which the clusters' "
             "values are drawn."
         )
+    names = problem.design.names
+    notes += [
+        crossed_reading(names.group, f.name) for f in names.factors if f.is_crossed
+    ][:1]
     notes += _reference_row(problem)
     notes += [spec.error_skew.note] if spec.error_skew.note else []
     skewed = {

@@ -141,7 +141,7 @@ def absorbing(problem: Problem, fit: Fit) -> list[int]:
     if not (_is_small(fit) and "dispersion_re" in fit.boundaries):
         return []
     layout, (rows, columns) = problem.layout, problem.spec.effects.entries
-    serial = range(layout.size)[layout.at.error_cov]
+    serial = range(layout.size)[layout.at.error_cov][: problem.spec.error_cov.n_errors]
     pinned = np.isnan(np.diag(fit.covariance)[layout.dispersion])
     return [layout.scale, *serial] if serial and pinned[rows == columns].any() else []
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from smskew import ml
-from smskew.likelihood.dense import why_not_dense
+from smskew.likelihood.dense import MOST_IN_A_CLUSTER, why_not_dense
 from smskew.likelihood.problem import Problem
 from smskew.ml.regularized import find_regularized
 from smskew.numerics.arrays import Array
@@ -47,6 +47,8 @@ def chosen(problem: Problem, cov_type: str, reml: bool) -> str:
             'cov_type="kenward-roger" is defined for REML fits. Add reml=True, or use '
             '"satterthwaite".'
         )
+    if name in ("sandwich", "cr2"):
+        problem.require_units(f'cov_type="{name}"', 'Use "adjusted".')
     if reason := _obstacle(problem, name):
         raise ValueError(f'cov_type="{name}" {reason}. Use "adjusted".')
     return name
@@ -62,7 +64,15 @@ def _obstacle(problem: Problem, name: str) -> str:
         return (
             f"needs the subjects times the columns squared to be under {MOST_NUMBERS:,}"
         )
-    return why_not_dense(panel) if name in ("cr2", "kenward-roger") else ""
+    if name not in ("cr2", "kenward-roger"):
+        return ""
+    largest = np.bincount(problem.units[0], problem.design.rows.sizes).max()
+    if spec.error_cov.factors.outer and largest > MOST_IN_A_CLUSTER:
+        return (
+            f"needs a dense matrix for the {largest:,.0f} rows that share effects, "
+            f'and the limit is {MOST_IN_A_CLUSTER:,}; "satterthwaite" has none'
+        )
+    return why_not_dense(panel)
 
 
 def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
@@ -102,7 +112,11 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
     """The maximum, with the covariance that the settings' ``cov_type`` names."""
     found = ml.fit(problem, settings, start)
     if settings.cov_type == "sandwich":
-        if problem.spec.is_normal and not problem.spec.q and found.converged:
+        if (
+            problem.spec.is_normal
+            and not (problem.spec.q or problem.factors)
+            and found.converged
+        ):
             fixed, matrix = problem.layout.at.fixed, found.covariance
             matrix[fixed] *= 0  # As in SAS and mmrm; a blank stays one.
             matrix[:, fixed] *= 0
@@ -124,12 +138,15 @@ def _is_sharp(fit: ml.Fit) -> bool:
 
 def scarcity(problem: Problem, fit: ml.Fit) -> str:
     subjects = f"{problem.panel.n_subjects} subjects"
+    if outer := [f for f in problem.design.names.factors if not f.is_inner]:
+        fewest = min(outer, key=lambda factor: factor.n_levels)
+        subjects += f" and {fewest.n_levels} levels of {fewest.name}"
     return f"{subjects} and an infinite lambda" if _is_sharp(fit) else subjects
 
 
 def _of_sandwich(problem: Problem, fit: ml.Fit) -> str:
     """That the plain sandwich is too small here; empty if it is not."""
-    few = problem.panel.n_subjects - problem.spec.p < _FEW_FOR_A_SANDWICH
+    few = len(problem.units[1]) - problem.spec.p < _FEW_FOR_A_SANDWICH
     if not (few or _is_sharp(fit)):
         return ""
     better = 'cov_type="cr2"' if problem.spec.is_normal else remedy(problem)

@@ -1,5 +1,6 @@
 """The bias-reduced sandwich (Bell and McCaffrey, 2002; Pustejovsky and Tipton, 2018).
 
+A subject here is an independent unit, such as a site with all its patients.
 Each subject's residuals are stretched, so that the sandwich is unbiased if the fitted
 ``V = LL'`` is right. With ``X`` and ``e`` whitened by ``L``, ``Φ = (X'X)⁻¹`` and
 ``H = XΦX'``, a subject adds ``uu'`` to the covariance, where
@@ -18,7 +19,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smskew.data.panel import Chunk
 from smskew.likelihood import dense
 from smskew.likelihood.forms import forms_at
 from smskew.likelihood.problem import Problem
@@ -71,13 +71,15 @@ class CR2:
         return (left / df, left) if left > 0 else (np.nan, np.nan)
 
 
-def _subjects(chunk: Chunk, point: Point, root: Array) -> tuple[Array, Array, Array]:
+def _subjects(
+    dispersion: Array, columns: Array, point: Point, root: Array
+) -> tuple[Array, Array, Array]:
     """``u``, (N, p), then ``KK'`` and ``T``."""
-    lower = np.linalg.cholesky(dense.dispersions(chunk, point[None])[0])
-    residuals = (point.coefficients @ chunk.columns).T[..., None] * point.sigma
+    lower = np.linalg.cholesky(dispersion[0])
+    residuals = (columns @ point.coefficients)[..., None] * point.sigma
     exog, residuals = (
         np.linalg.solve(lower, part)
-        for part in (dense.fixed_design(chunk) @ root, residuals)
+        for part in (columns[..., -1 - len(root) : -1] @ root, residuals)
     )
     values, axes = np.linalg.eigh(np.eye(exog.shape[1]) - exog @ exog.swapaxes(1, 2))
     # A subject with a coefficient to itself has no residual in that direction.
@@ -96,7 +98,9 @@ def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
     """The covariance of β, and its reference."""
     spec, panel, point = problem.spec, problem.panel, fit.point
     root = inverse_root(fixed_information(spec, panel, point)) * point.sigma
-    parts = [_subjects(chunk, point, root) for chunk in dense.pieces(panel, point, 8)]
+    parts = [
+        _subjects(*own, point, root) for own in dense.by_unit(spec, panel, point[None])
+    ]
     pulls, own, shared = map(np.concatenate, zip(*parts, strict=True))
     root = to_user(spec) @ root
     pulls = pulls @ root.T

@@ -26,7 +26,8 @@ def with_regularized(problem: Problem, fit: Fit) -> Fit:
 
 def is_plainly_large(problem: Problem) -> bool:
     """Whether large-sample theory holds beyond doubt."""
-    spare = problem.panel.n_subjects - problem.spec.p
+    levels = [factor.n_levels for factor in problem.design.names.factors]
+    spare = min([problem.panel.n_subjects, *levels]) - problem.spec.p
     return problem.spec.is_normal and spare > _PLENTY
 
 

@@ -64,24 +64,24 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
     """With ``V = LL'``: ``L⁻¹X``, (N, n, p), and each ``L⁻¹V_j·L⁻ᵀ``, (J, N, n, n).
 
     The result does not depend on the parameters chosen. Those here are the scale of
-    ``V``, the entries of ``D`` and the correlation's coordinates.
+    ``V``, the entries of ``D`` and the other coordinates.
     """
-    spec, centre = problem.spec, point.error_cov[None]
-    stencil = Stencil(centre, np.full_like(centre, STEP))
-    around = stencil.points(cross=False)[0]
-    points = replace(point.repeated(len(around)), error_cov=around)
-    rows, columns = spec.effects.entries
-    for chunk in dense.pieces(problem.panel, point, len(around) + len(rows)):
-        every = dense.dispersions(chunk, points)
+    spec, (rows, columns) = problem.spec, problem.spec.effects.entries
+    centre = np.r_[
+        np.log(point.sigma) * 2, point.dispersion[rows, columns], point.error_cov
+    ]
+    steps = np.r_[STEP, STEP * (1 + np.abs(centre[1:]))]
+    stencil = Stencil(centre[None], steps[None])
+    scale, entries, error_cov = np.split(
+        stencil.points(cross=False)[0], [1, 1 + len(rows)], 1
+    )
+    points = replace(point.repeated(len(scale)), error_cov=error_cov)
+    points.coefficients[:, -1:] = np.exp(-scale / 2)
+    points.dispersion[:, rows, columns] = points.dispersion[:, columns, rows] = entries
+    for every, own in dense.by_unit(spec, problem.panel, points):
         whiten = np.linalg.inv(np.linalg.cholesky(every[0]))
-        z = np.moveaxis(whiten @ np.moveaxis(chunk.columns[:, : spec.q], -1, 0), -1, 0)
-        effects = z[rows, ..., None] * z[columns, :, None]
-        parts = [
-            (np.eye(len(chunk.columns)) * chunk.observed.T[:, None])[None],
-            effects + effects.swapaxes(-1, -2),
-            whiten @ stencil.first(every[None])[0] @ whiten.swapaxes(1, 2),
-        ]
-        yield whiten @ dense.fixed_design(chunk), np.concatenate(parts)
+        changes = whiten @ stencil.first(every[None])[0] @ whiten.swapaxes(1, 2)
+        yield whiten @ own[..., spec.q : -1], changes
 
 
 def _observed_spread(problem: Problem, point: Point) -> Array:
@@ -109,7 +109,7 @@ def kenward_roger(problem: Problem, fit: Fit) -> tuple[Array, KenwardRoger]:
     values, axes = np.linalg.eigh(information / np.outer(sizes, sizes))
     firm = values > 1e-10
     spread = axes[:, firm] / np.sqrt(values[firm]) / sizes[:, None]
-    spread = spread if spec.q else _observed_spread(problem, point)
+    spread = spread if spec.q or problem.factors else _observed_spread(problem, point)
     inflation = 2 * np.tensordot(spread @ spread.T, second - products, 2)
     root = to_user(spec) @ root
     reference = KenwardRoger(root, np.tensordot(spread.T, first, 1))

@@ -48,6 +48,8 @@ def _of_estimates(saved):
     if hasattr(saved, "model"):
         found |= {"effects": saved.random_effects_frame, "predict": saved.predict(NEW)}
         found |= {"fitted": saved.fittedvalues} if has_rows else {}
+    for name, factor in getattr(saved, "factors", {}).items():
+        found[name] = factor.effects
     widens = "parameter_uncertainty" in signature(saved.forecast).parameters
     plug_in = {"parameter_uncertainty": False} if widens else {}
     history = None if has_rows else data()
@@ -132,6 +134,12 @@ def other_examples():
     every = every.assign(id="s" + every["Subject"].astype(str))
     every["arm"] = np.where(every["Subject"] % 2, "b", "a")
     yield "unstructured", smskew.mixedlm(formula.format(0), every, **options).fit()
+    formula = "Reaction ~ Days + C(arm) + (1 | id) + (1 | {})"
+    rows = rows.assign(w=rows.index % 4)
+    yield "sites", smskew.mixedlm(formula.format("w"), rows, re_family="t").fit()
+    model = smskew.mixedlm(formula.format("Days"), rows, re_family="normal")
+    yield "crossed", model.fit(reml=True, cov_type="kenward-roger")
+    yield "crossed_posterior", model.sample(10, chains=2, rng=0)
 
 
 def main():

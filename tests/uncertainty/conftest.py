@@ -20,17 +20,3 @@ def trial(from_r):
         arm=pd.Categorical(data.arm, ["placebo", "low", "high"]),
         phase=pd.Categorical(data.phase, ["early", "mid", "late"]),
     )
-
-
-@pytest.fixture
-def peer(shared_data):
-    """A model of the peers' ``small_sample`` results, and its data."""
-
-    def load(name):
-        entry = shared_data("peers/reference.json")["small_sample"]["models"][name]
-        data = shared_data(f"peers/{entry['data']}")
-        for column, levels in shared_data("peers/levels.json")[entry["data"]].items():
-            data[column] = pd.Categorical(data[column].astype(str), [*map(str, levels)])
-        return entry, data
-
-    return load

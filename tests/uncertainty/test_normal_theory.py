@@ -18,7 +18,16 @@ METHODS = {
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    "name", ["sleepstudy", "Orthodont", "Milk", "Dyestuff2_boundary"]
+    "name",
+    [
+        "sleepstudy",
+        "Orthodont",
+        "Milk",
+        "Dyestuff2_boundary",
+        "MachinesUnbal",
+        "Oats",
+        "TVbo_interaction",
+    ],
 )
 def test_the_peers_numbers(peer, name, method):
     entry, data = peer(name)

@@ -101,15 +101,12 @@ def test_nlme(shared_data, name, method):
         assert_allclose(ours.bse_fe.sort_values(), np.sort(theirs["se"]), 1e-3)
 
 
-def test_every_model_of_one_factor_in_the_census(shared_data):
-    several = {"nested factors", "crossed factors", "pdIdent/pdCompSymm"}
-    levels, fitted = shared_data("peers/levels.json"), 0
+def test_every_model_in_the_census(shared_data, peer_data):
+    fitted = 0
     for model in shared_data("peers/census.json"):
-        if not model["formula"] or several & set(model["needs"]):
+        if not model["formula"] or model["name"] == "InstEval":  # It has its own test.
             continue
-        data = shared_data(f"peers/{model['data']}")
-        for name, order in levels.get(model["data"], {}).items():
-            data[name] = pd.Categorical(data[name].astype(str), order)
+        data = peer_data(model["data"])
         options = eval(
             f"dict({model['options']})", {n: getattr(smskew, n) for n in smskew.__all__}
         )
@@ -120,7 +117,7 @@ def test_every_model_of_one_factor_in_the_census(shared_data):
         # R stops short of two of the maxima, by up to 0.002.
         assert -1e-4 < llf - model["llf"] < 0.01, model["name"]
         fitted += 1
-    assert fitted >= 40
+    assert fitted == 59
 
 
 @pytest.fixture

@@ -7,14 +7,15 @@ effects and one of their skewing variables integrated out.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from smskew.bayes.gibbs.coordinates import GibbsCoordinates, Setting
-from smskew.bayes.gibbs.fixed import draw_fixed, propose_fixed
+from smskew.bayes.gibbs.fixed import draw_fixed, propose_fixed, quadratic
 from smskew.bayes.gibbs.hamiltonian import SkewedRows
 from smskew.bayes.gibbs.moves import Move
+from smskew.bayes.gibbs.outer import OuterEffects
 from smskew.data.panel import Panel
 from smskew.families import unpack
 from smskew.likelihood.latent.blocks import (
@@ -42,6 +43,8 @@ class State:
     x: Array
     fixed: Array
     latents: Latents
+    #: The outer factors' coordinates, whose effects follow β in ``fixed``.
+    outer: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
 
 
 class Chain:
@@ -55,10 +58,12 @@ class Chain:
         state: State,
         rng: np.random.Generator,
         adapting: bool = False,
+        outer: OuterEffects | None = None,
     ) -> None:
         self.coords, self.spec, self.panel = coords, coords.spec, panel
         self.moves, self.state, self.rng, self.adapting = moves, state, rng, adapting
-        self.setting = coords.decode(state.x)
+        self.setting, self.outer = coords.decode(state.x), outer
+        self.fixed_prior = outer.prior(state.outer) if outer else coords.prior.fixed
         self.rows = ErrorRows(self.spec, panel, self.setting.errors.law)
 
     def sweep(self) -> None:
@@ -83,7 +88,7 @@ class Chain:
         fixed, heights = state.fixed, handicap + setting.log_prior
         if following and not self.spec.center:
             fixed = fixed + self.setting.offset - setting.offset
-            heights += self.coords.prior.fixed.log_density(fixed)
+            heights += self.fixed_prior.log_density(fixed)
         heights += density(setting, fixed)
         chosen = int(np.where(np.isfinite(heights), heights, -np.inf).argmax())
         if chosen:
@@ -121,7 +126,7 @@ class Chain:
         """With a reference that is at times sharper, and so takes shorter steps."""
         reference, sharper = self.moves["errors"].mean, self.rng.exponential(_SHARPER)
         reference = reference + np.array([0, np.copysign(sharper, reference[1])])
-        law, prior = self.setting.effects.law, self.coords.prior.fixed
+        law, prior = self.setting.effects.law, self.fixed_prior
         return SkewedRows(self.rows, law, prior, reference)
 
     def _hamiltonian_step(
@@ -231,7 +236,7 @@ class Chain:
         marginal, state = Marginal(grams, self.setting.effects.law, weight), self.state
         if len(t) and self.spec.p:
             state.fixed = propose_fixed(
-                self.rng, marginal, self.coords.prior.fixed, t, j, state.fixed
+                self.rng, marginal, self.fixed_prior, t, j, state.fixed
             )
         return self.draw_linear(marginal, t, j)
 
@@ -241,6 +246,10 @@ class Chain:
         if len(t):
             skewing = marginal.skewing(marginal.coefficients(state.fixed))
             t = skewing.draw(rng, t, j, marginal.weight)
-        state.fixed = draw_fixed(rng, marginal, self.coords.prior.fixed, t)
+        if self.outer is not None:
+            precision, pull, _ = quadratic(marginal, self.outer.flat_prior, t)
+            state.outer = self.outer.renew(rng, precision, pull, state.outer)
+            self.fixed_prior = self.outer.prior(state.outer)
+        state.fixed = draw_fixed(rng, marginal, self.fixed_prior, t)
         noise = rng.standard_normal((self.spec.q, t.shape[-1]))
         return marginal.effects(marginal.coefficients(state.fixed), t, noise), t

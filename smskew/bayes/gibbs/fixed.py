@@ -9,7 +9,7 @@ from smskew.numerics.arrays import Array, apply
 from smskew.numerics.special import mills_ratio
 
 
-def _quadratic(
+def quadratic(
     marginal: Marginal, prior: Gaussian, t: Array
 ) -> tuple[Array, Array, Array]:
     """β's precision and pull given ``t``, and each subject's ``Z'Pe`` at β = 0."""
@@ -29,7 +29,7 @@ def draw_fixed(
     rng: np.random.Generator, marginal: Marginal, prior: Gaussian, t: Array
 ) -> Array:
     """β given the skewing variables: a normal."""
-    precision, pull, _ = _quadratic(marginal, prior, t)
+    precision, pull, _ = quadratic(marginal, prior, t)
     noise = np.linalg.cholesky(precision) @ rng.standard_normal(len(pull))
     return np.linalg.solve(precision, pull + noise)
 
@@ -48,7 +48,7 @@ def propose_fixed(
     """
     q, cross, loading = marginal.q, marginal.cross, marginal.law.loadings[:, j]
     others = t * (np.arange(len(t)) != j)[:, None]
-    precision, pull, residual = _quadratic(marginal, prior, others)
+    precision, pull, residual = quadratic(marginal, prior, others)
     along = np.tensordot(loading, cross, 1)
     spread = 1 / np.sqrt(loading @ along[:q] + marginal.weight)
     start, slopes = loading @ residual * spread, along[q:-1] * spread

@@ -11,6 +11,7 @@ from smskew.bayes.gibbs.chain import Chain, State
 from smskew.bayes.gibbs.coordinates import GibbsCoordinates
 from smskew.bayes.gibbs.dirichlet import ClusteredState, DirichletChain
 from smskew.bayes.gibbs.moves import Move, schedule
+from smskew.bayes.gibbs.outer import OuterEffects
 from smskew.bayes.gibbs.start import rough_point, spanned
 from smskew.bayes.prior import Prior, complete_prior
 from smskew.bayes.priors import Priors
@@ -44,6 +45,7 @@ class GibbsSampler:
     spread: Array
     #: Takes a mean of the scaled effects to the part that β can hold, (q, q).
     absorbed: Array
+    outer: OuterEffects | None
 
     @property
     def prior(self) -> Prior:
@@ -58,7 +60,9 @@ class GibbsSampler:
         self, rng: np.random.Generator, state: State, adapting: bool = False
     ) -> Chain:
         kind = Chain if self.coords.spec.process is None else DirichletChain
-        return kind(self.coords, self.panel, self.moves, state, rng, adapting)
+        return kind(
+            self.coords, self.panel, self.moves, state, rng, adapting, self.outer
+        )
 
     def start(self, rng: np.random.Generator) -> State:
         """A state beyond the spread of the tuning run, with clusters of its own."""
@@ -90,7 +94,7 @@ class GibbsSampler:
 
     def _draw(self, chain: Chain, whole: bool) -> Draw:
         state, spec = chain.state, self.coords.spec
-        latents, numbers = state.latents, [state.x, state.fixed]
+        latents, numbers = state.latents, [state.x, state.fixed, state.outer]
         kept: dict[str, Any] = {"effects": latents.effects}
         if isinstance(chain, DirichletChain):
             weights, atoms, beyond = chain.measure()
@@ -114,8 +118,11 @@ class GibbsSampler:
         """The fields of a ``Sample``."""
         coords, spec = self.coords, self.coords.spec
         numbers = np.array([[row for row, _ in chain] for chain in chains])
-        x, fixed, rest = np.split(numbers, [coords.size, coords.size + spec.p], axis=-1)
-        points = coords.point(x, fixed)
+        ends = np.cumsum([coords.size, spec.p, len(self.last.outer)])
+        x, fixed, outer, rest = np.split(numbers, ends, axis=-1)
+        points, levels = coords.point(x, fixed), None
+        if self.outer is not None:
+            points, levels = self.outer.narrowed(points, outer)
         whole = np.array([[kept is not None for _, kept in chain] for chain in chains])
         each = [kept for chain in chains for _, kept in chain if kept is not None]
         order = self.panel.label_order
@@ -126,6 +133,7 @@ class GibbsSampler:
         draws = EffectDraws(
             points[whole], joined("effects"), joined("weight"), joined("error_weight")
         )
+        draws = draws if levels is None else replace(draws, levels=levels[whole])
         if spec.process is not None:
             measures = tuple(kept["measure"] for kept in each)
             draws = replace(draws, measures=measures, labels=joined("labels"))
@@ -159,6 +167,7 @@ def _clustered(
         start.skewing[:, :count],
         spec.process.concentration or 2.0,
         np.argsort(np.argsort(-np.bincount(labels))),
+        outer=state.outer,
     )
 
 
@@ -188,13 +197,23 @@ def prepare(
     """Find a start, and fit each move's reference to a pilot run."""
     spec, panel = problem.spec, problem.panel
     with np.errstate(all="ignore"):
-        point = rough_point(problem)
+        outer = OuterEffects.of(problem) if spec.error_cov.factors.outer else None
+        point, x = (
+            (rough_point(problem), np.zeros(0))
+            if outer is None
+            else outer.start(problem)
+        )
         prior = complete_prior(priors, problem.layout, point.tails)
+        if outer is not None:
+            outer = replace(outer, fixed_prior=prior.fixed)
+            spec, panel = spec.widened(outer.design.size), outer.widened(panel)
         coords = GibbsCoordinates(spec, prior)
-        state = _clustered(coords, panel, _first_state(coords, panel, point), rng)
+        state = _clustered(
+            coords, panel, replace(_first_state(coords, panel, point), outer=x), rng
+        )
         moves = schedule(coords, state.x, panel.n_subjects)
         sampler = GibbsSampler(
-            coords, panel, moves, state, state.x, spanned(spec, panel)
+            coords, panel, moves, state, state.x, spanned(spec, panel), outer
         )
         chain = sampler.chain(rng, state, adapting=True)
         chain.weights_block()

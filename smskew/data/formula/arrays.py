@@ -15,6 +15,7 @@ from smskew.data.design import Design, Rows
 from smskew.data.formula.arguments import Argument, add_argument, by_position
 from smskew.data.formula.checks import drops_missing
 from smskew.data.formula.encoder import TableEncoder
+from smskew.data.formula.factors import FactorSource, component_columns
 from smskew.data.formula.learn import Sources, learn
 from smskew.data.formula.matrix import Array
 from smskew.data.formula.table import Table, is_indexed
@@ -89,6 +90,7 @@ def from_arrays(
     groups: Any,
     exog_re: Any = None,
     *,
+    exog_vc: Any = None,
     time: Any = None,
     weights: Any = None,
     variance: Any = None,
@@ -108,6 +110,8 @@ def from_arrays(
     exog_re : array_like, shape (n, q), optional
         The random effects' columns; by default an intercept, called "Group". A matrix
         with no columns gives no random effect.
+    exog_vc : VCSpec or dict, optional
+        Variance components within the groups, as in MixedLM.
     time : array_like, shape (n,), optional
         By default, the order of a subject's rows.
     weights : array_like, shape (n,), optional
@@ -135,17 +139,28 @@ def from_arrays(
         )
     columns: dict[str, Any] = {}
     has_effects = getattr(exog_re, "shape", ())[1:] != (0,)
+    has_effects &= exog_re is not None or not exog_vc
     given = required | {"exog_re": exog_re if has_effects else None, "time": time}
     given |= {"weights": weights, "variance": variance}
     arguments = {
         key: add_argument(key, values, columns) for key, values in given.items()
     }
+    parts = component_columns(exog_vc, groups) if exog_vc else {}
+    group, factors = arguments["groups"].variables, []
+    for name, matrix in parts.items():
+        named = pd.DataFrame(matrix).add_prefix(f"{name}.")
+        keys = tuple(named.columns)
+        columns |= {key: named[key].to_numpy() for key in keys}
+        source = Argument("exog_vc", keys, keys)
+        factors.append(FactorSource(name, group, (source,), (False,), is_tied=True))
     sources = Sources(
         response=arguments["endog"],
         fixed=arguments["exog"],
         random=(arguments["exog_re"],) if has_effects else (),
         split=(False,) if has_effects else (),
-        group=arguments["groups"].variables,
+        group=group,
+        factors=tuple(factors),
+        components=tuple(parts),
         time=next(iter(arguments["time"].variables), None),
         stand_ins={
             k: a for a in ("groups", "time", "weights") for k in arguments[a].variables

@@ -132,6 +132,8 @@ class TableEncoder:
     filled: frozenset[str] = frozenset()
     weights: Part | None = None
     variance: Part | None = None
+    #: Each other grouping factor's columns of levels, and its random terms.
+    factors: tuple[tuple[tuple[str, ...], tuple[Part, ...]], ...] = ()
 
     @property
     def mean_parts(self) -> list[Part]:
@@ -171,7 +173,12 @@ class TableEncoder:
         time_name = None if clock is None else clock.name
         self._check_stand_ins(table, [*self.group, time_name, *_variables(parts)])
         inputs = Inputs.read(
-            table, _variables(parts), self.group, time_name, self.filled
+            table,
+            _variables(parts),
+            self.group,
+            time_name,
+            self.filled,
+            [group for group, _ in self.factors],
         )
         inputs, matrices = self._build(inputs, parts)
         return inputs.rows(by_field(single, matrices), clock)
@@ -185,6 +192,8 @@ class TableEncoder:
             "exog_var": self.variance,
             "endog": self.response if response else None,
         }
+        for j, (_, own) in enumerate(self.factors):
+            parts |= {f"factor {j}/{k}": part for k, part in enumerate(own)}
         return {field: part for field, part in parts.items() if part}
 
     def _check_stand_ins(self, table: Table, needed: Sequence[str | None]) -> None:
@@ -240,6 +249,11 @@ def by_field(single: Mapping[str, Part], matrices: Sequence[Array]) -> dict[str,
     """From the random terms' matrices, followed by those of the single parts."""
     fields = dict(zip(single, matrices[-len(single) :], strict=True))
     fields["exog_re"] = side_by_side(matrices[: -len(single)], len(fields["exog"]))
+    for name in [name for name in fields if "/" in name]:  # A term of another factor.
+        factor = name.partition("/")[0]
+        fields[factor] = np.c_[
+            fields.get(factor, fields["exog"][:, :0]), fields.pop(name)
+        ]
     if "exog_var" in single:
         kept = [name != "Intercept" for name in single["exog_var"].header.names]
         fields["exog_var"] = fields["exog_var"][:, kept]

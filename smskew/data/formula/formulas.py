@@ -19,6 +19,7 @@ from smskew.data.formula.arithmetic import (
 from smskew.data.formula.checks import drops_missing
 from smskew.data.formula.columns import read_column
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder
+from smskew.data.formula.factors import FactorSource, choose_subject, components
 from smskew.data.formula.learn import Sources, learn
 from smskew.data.formula.plain import numeric_coding
 from smskew.data.formula.syntax import (
@@ -40,6 +41,8 @@ def from_formula(
     *,
     groups: Any = None,
     re_formula: str | None = None,
+    vc_formula: Any = None,
+    subject: str | None = None,
     time: Any = None,
     weights: Any = None,
     variance: str | None = None,
@@ -62,6 +65,10 @@ def from_formula(
         The subjects, for a formula without bars.
     re_formula : str, optional
         The random effects that go with `groups`; an intercept by default.
+    vc_formula : dict, optional
+        Variance components within `groups`, as in MixedLM.
+    subject : str, optional
+        Which factor is the subject; by default, that with the most levels.
     time : str or array_like, optional
         Numbers, dates, durations or an ordered categorical. By default, the order
         of a subject's rows.
@@ -94,15 +101,32 @@ def from_formula(
     term stay correlated, as in lme4. Beside an intercept such a term is coded by
     contrasts; lme4 gives it every level, which leaves the model unidentified.
     """
-    parts = _parts(formula, groups, re_formula, response)
+    parts = _parts(formula, groups, re_formula, response, bool(vc_formula))
     drop = drops_missing(missing)
     table = Table(data, subset)
     context = (Engine.choose(engine), table, {} if namespace is None else namespace)
-    parts, offset = _as_python(parts, table, context[2])
+    stand_ins: dict[str, str] = {}
+    group, named, intercept = _grouping(
+        parts, groups, subject, vc_formula, table, stand_ins
+    )
+    parts, offset = _as_python(
+        replace(parts, random=tuple(t for _, t in named)), table, context[2]
+    )
     left = Response(parts.response, *context) if response else None
     fixed = Terms(parts.fixed, *context)
-    random = tuple(Terms(term.effects, *context) for term in parts.random)
-    stand_ins: dict[str, str] = {}
+    by_factor: dict[str, list[RandomTerm]] = {"": []}
+    for (name, _), term in zip(named, parts.random, strict=True):
+        by_factor.setdefault(name, []).append(term)
+    own, *others = (
+        FactorSource(
+            name,
+            terms[0].group if name else group,
+            tuple(Terms(term.effects, *context) for term in terms),
+            tuple(term.split for term in terms),
+            is_tied=bool(name) and terms[0].group == group,
+        )
+        for name, terms in by_factor.items()
+    )
     weighing = None
     if weights is not None:
         name = _column("weights", weights, table, stand_ins)
@@ -111,12 +135,14 @@ def from_formula(
     sources = Sources(
         response=left,
         fixed=fixed,
-        random=random,
-        split=tuple(term.split for term in parts.random),
-        group=parts.group or (_column("groups", groups, table, stand_ins),),
+        random=own.terms,
+        split=own.split,
+        group=group,
+        factors=tuple(others),
+        components=tuple(sorted(vc_formula or ())),
         time=None if time is None else _column("time", time, table, stand_ins),
         stand_ins=stand_ins,
-        intercept_name=_intercept_name(groups),
+        intercept_name=intercept,
         offset=Response(offset, *context, role="offset") if offset else None,
         weights=weighing,
         variance=Terms(spread, *context) if spread else None,
@@ -131,7 +157,13 @@ def from_formula(
     return Design(rows, names, encoder, formula, fixed_formula)
 
 
-def _parts(formula: str, groups: Any, re_formula: str | None, response: bool) -> Parts:
+def _parts(
+    formula: str,
+    groups: Any,
+    re_formula: str | None,
+    response: bool,
+    has_components: bool,
+) -> Parts:
     """Bring both spellings of the random effects to one form."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
@@ -143,10 +175,15 @@ def _parts(formula: str, groups: Any, re_formula: str | None, response: bool) ->
     if response and not parts.response:
         raise ValueError(f"The formula {formula!r} needs a response, as in 'y ~ ...'.")
     if parts.random:
-        if groups is not None or re_formula is not None:
+        several = len({frozenset(term.group) for term in parts.random}) > 1
+        if (
+            (groups is not None and not several)
+            or re_formula is not None
+            or has_components
+        ):
             raise ValueError(
                 "Give the random effects either in the formula, as (1 + t | id), or "
-                "by groups= and re_formula=, but not both."
+                "by groups=, re_formula= and vc_formula=, but not both."
             )
         return parts
     if groups is None:
@@ -154,8 +191,46 @@ def _parts(formula: str, groups: Any, re_formula: str | None, response: bool) ->
             f"The formula {formula!r} has no random term. Add one, such as "
             "'+ (1 | id)', or name the subjects with groups=."
         )
-    term = RandomTerm("1") if re_formula is None else split_re_formula(re_formula)
-    return replace(parts, random=(term,))
+    if re_formula is not None:
+        return replace(parts, random=(split_re_formula(re_formula),))
+    return replace(parts, random=(RandomTerm("0" if has_components else "1"),))
+
+
+def _grouping(
+    parts: Parts,
+    groups: Any,
+    subject: str | None,
+    vc_formula: Any,
+    table: Table,
+    stand_ins: dict[str, str],
+) -> tuple[tuple[str, ...], list[tuple[str, RandomTerm]], str]:
+    """The subject's columns, each term with its factor, and the intercept's name.
+
+    The subject's own terms have the empty name.
+    """
+    if subject is not None and groups is not None:
+        raise ValueError("Name the subject by groups= or by subject=, but not both.")
+    if parts.random[0].group:
+        group = choose_subject(
+            parts.random, groups if subject is None else subject, table
+        )
+        names = {frozenset(t.group): ":".join(t.group) for t in parts.random[::-1]}
+        names[frozenset(group)] = ""
+        return (
+            group,
+            [(names[frozenset(t.group)], t) for t in parts.random],
+            "Intercept",
+        )
+    group = (_column("groups", groups, table, stand_ins),)
+    named = list(components(vc_formula or {}, group).items())
+    by_level = named and all(len(term.group) == 2 for _, term in named)
+    if by_level and parts.random[0].effects == "0" and table[group[0]].nunique() == 1:
+        # MixedLM's way to cross factors: one group for all the rows.
+        named = [(name, replace(term, group=term.group[1:])) for name, term in named]
+        group = choose_subject([term for _, term in named], None, table)
+        own = next(name for name, term in named if term.group == group)
+        return group, [("" if name == own else name, t) for name, t in named], own
+    return group, [("", parts.random[0]), *named], _intercept_name(groups)
 
 
 def _as_python(
@@ -175,7 +250,7 @@ def _as_python(
             refuse_offsets(term.effects)
     for text in (fixed, *(term.effects for term in random)):
         check_operators(text)
-    return Parts(response, fixed, tuple(random), parts.group), offset
+    return Parts(response, fixed, tuple(random)), offset
 
 
 def _is_boolean(table: Table, name: str) -> bool:
@@ -202,8 +277,6 @@ def _variance_terms(variance: str, table: Table) -> str:
 
 
 def _intercept_name(groups: Any) -> str:
-    if groups is None:
-        return "Intercept"
     return groups if isinstance(groups, str) else "Group"
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.data.design import Rows
+from smskew.data.design import FactorRows, Rows
 from smskew.data.formula.checks import check_finite, check_weights
 from smskew.data.formula.clock import Clock, read_time_column
 from smskew.data.formula.columns import Column, Mask, complete_rows, read_column
@@ -29,6 +29,8 @@ class Inputs:
     #: The missing rows of each column or term that has any.
     masks: Mapping[str, Mask]
     complete: Mask
+    #: Those of the other grouping factors.
+    others: tuple[Grouping, ...] = ()
 
     @classmethod
     def read(
@@ -38,6 +40,7 @@ class Inputs:
         group: Sequence[str] = (),
         time: str | None = None,
         filled: Container[str] = (),
+        others: Sequence[Sequence[str]] = (),
     ) -> Inputs:
         """Fetch the variables and, where they are named, the groups and time.
 
@@ -49,12 +52,16 @@ class Inputs:
         if group:
             grouping = read_groups([table[name] for name in group], group)
             found.append((":".join(group), grouping.missing))
+        factors = tuple(read_groups([table[n] for n in own], own) for own in others)
+        found += [
+            (":".join(n), f.missing) for n, f in zip(others, factors, strict=True)
+        ]
         if time is not None:
             times = read_time_column(table[time], time)
             found.append((time, times.missing))
         masks = {name: mask for name, mask in found if mask is not None}
         complete = complete_rows((mask for _, mask in found), len(table))
-        return cls(table.index, columns, grouping, times, masks, complete)
+        return cls(table.index, columns, grouping, times, masks, complete, factors)
 
     @property
     def keep(self) -> Mask | None:
@@ -104,6 +111,10 @@ class Inputs:
         # Renaming the user's index later would otherwise rename ours.
         index = self.index.copy(deep=True)
         fields: dict[str, Any] = {"endog": None, **matrices}
+        fields["factors"] = tuple(
+            FactorRows(*grouping.restrict(self.keep)[:2], fields.pop(f"factor {j}"))
+            for j, grouping in enumerate(self.others)
+        )
         for name in {"endog", "offset", "weights"} & set(matrices):
             fields[name] = matrices[name][:, 0]
         if "weights" in fields:

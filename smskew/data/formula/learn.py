@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from smskew.data.design import Names, Rows
+from smskew.data.design import FactorNames, Names, Rows
 from smskew.data.formula.checks import (
     check_effects,
     check_fit,
@@ -20,6 +20,7 @@ from smskew.data.formula.clock import Clock
 from smskew.data.formula.columns import Mask
 from smskew.data.formula.empty_cells import find_aliases
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder, by_field
+from smskew.data.formula.factors import FactorSource, check_factors, placed
 from smskew.data.formula.groups import check_subjects
 from smskew.data.formula.inputs import Inputs
 from smskew.data.formula.matrix import Array, Coding, Columns, Source
@@ -50,6 +51,8 @@ class Sources:
     variance_formula: str = ""
     #: Whether time may be labels that have no order.
     labelled_times: bool = False
+    factors: tuple[FactorSource, ...] = ()
+    components: tuple[str, ...] = ()
 
 
 def learn(
@@ -64,11 +67,20 @@ def learn(
         "endog": plan.response,
     }
     fields = {field: source for field, source in given.items() if source}
+    for j, factor in enumerate(plan.factors):
+        fields |= {f"factor {j}/{k}": source for k, source in enumerate(factor.terms)}
     sources = [*plan.random, *fields.values()]
     variables = [name for source in [plan.fixed, *sources] for name in source.variables]
     unfilled = zip(*(source.unfilled for source in sources), strict=True)
     filled, surely = (frozenset(variables).difference(*each) for each in unfilled)
-    read = partial(Inputs.read, table, variables, plan.group, plan.time)
+    read = partial(
+        Inputs.read,
+        table,
+        variables,
+        plan.group,
+        plan.time,
+        others=[factor.group for factor in plan.factors],
+    )
     try:
         inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
     except ValueError:  # A function of the caller's may not take missing values.
@@ -94,6 +106,13 @@ def learn(
     if aliases := find_aliases(single["exog"].coding, matrices[count]):
         single["exog"] = replace(single["exog"], aliases=aliases)
         matrices[count] = matrices[count][:, aliases.kept]
+    rows = inputs.rows(by_field(single, matrices), clock)
+    terms = [
+        tuple(single[f"factor {j}/{k}"] for k in range(len(factor.terms)))
+        for j, factor in enumerate(plan.factors)
+    ]
+    order, factors = placed(list(map(_factor_names, plan.factors, terms)), rows)
+    rows = replace(rows, factors=tuple(rows.factors[j] for j in order))
     encoder = TableEncoder(
         single.get("endog"),
         single["exog"],
@@ -107,12 +126,18 @@ def learn(
         filled,
         single.get("weights"),
         single.get("exog_var"),
+        tuple((plan.factors[j].group, terms[j]) for j in order),
     )
-    rows = inputs.rows(by_field(single, matrices), clock)
-    names = replace(_names(plan, encoder, rows), unattended=_unattended(inputs, clock))
+    names = replace(
+        _names(plan, encoder, rows),
+        unattended=_unattended(inputs, clock),
+        factors=factors,
+        components=plan.components,
+    )
     check_effects(names, len(rows.labels))
     check_subjects(names.group, rows.labels)
     check_fit(rows, names)
+    check_factors(rows, names)
     return rows, names, encoder
 
 
@@ -146,19 +171,34 @@ def _learn_parts(
     )
 
 
-def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
-    random: list[str] = []
+def _effects(
+    parts: Sequence[Part], splits: Sequence[bool]
+) -> tuple[tuple[str, ...], tuple[int, ...]]:
+    """The names of a factor's effects, and the sizes of its covariance's blocks."""
+    names: list[str] = []
     blocks: list[int] = []
-    for part, split in zip(encoder.random_parts, plan.split, strict=True):
+    for part, split in zip(parts, splits, strict=True):
         header = part.coding.header
-        if not header.names and len(plan.random) > 1:
+        if not header.names and len(parts) > 1:
             raise ValueError(
                 "A random term has no effects in it. For a random intercept, write "
                 "'1', as in (1 | id). For no random effect, keep (0 | id) alone."
             )
-        random.extend(header.names)
+        names.extend(header.names)
         sizes = [len(columns) for _, columns in header.terms if columns]
         blocks.extend(sizes if split or not sizes else [len(header.names)])
+    return tuple(names), tuple(blocks)
+
+
+def _factor_names(source: FactorSource, parts: Sequence[Part]) -> FactorNames:
+    terms, blocks = _effects(parts, source.split)
+    return FactorNames(
+        source.name, terms, (1,) if source.is_tied else blocks, source.is_tied
+    )
+
+
+def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
+    random, blocks = _effects(encoder.random_parts, plan.split)
     ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
     fixed = encoder.fixed_part.header
     response, clock = encoder.response, encoder.clock
@@ -167,7 +207,7 @@ def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
         response="y" if response is None else response.coding.header.names[0],
         fixed=fixed.names,
         random=tuple(plan.intercept_name if n == "Intercept" else n for n in random),
-        blocks=tuple(blocks),
+        blocks=blocks,
         random_intercept=next(ones, None),
         terms=fixed.terms,
         group=":".join(plan.group),

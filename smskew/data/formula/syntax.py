@@ -14,10 +14,6 @@ QUOTED = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`[^`]*`"""
 _TOKEN = re.compile(QUOTED + r"""|\|+|\*\*|[-+~:/*^()\[\]{}"'`]""")
 _QUOTED_NAME = re.compile(r"""Q\(\s*(["'])((?:(?!\1).)*)\1\s*\)|`([^`]*)`""")
 _BARE_NAME = re.compile(r"(?!\d)[\w.]+")
-_ONE_FACTOR = (
-    "Only one grouping factor is supported: nested and crossed random effects are "
-    "not. statsmodels' MixedLM fits them, for normal data, through vc_formula."
-)
 
 
 @dataclass(frozen=True)
@@ -27,6 +23,8 @@ class RandomTerm:
     effects: str
     #: True for ``||``, under which each term of ``effects`` is a block of its own.
     split: bool = False
+    #: The columns whose combination identifies a level; empty for ``groups=``.
+    group: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -37,8 +35,6 @@ class Parts:
     response: str
     fixed: str
     random: tuple[RandomTerm, ...]
-    #: The columns whose combination identifies a subject; empty without bars.
-    group: tuple[str, ...]
 
 
 def split_formula(formula: str) -> Parts:
@@ -56,7 +52,7 @@ def split_formula(formula: str) -> Parts:
     Raises
     ------
     ValueError
-        If the formula is malformed or has more than one grouping factor.
+        If the formula is malformed.
     """
     *left, right = _split(re.sub(r"\s*[\r\n]\s*", " ", formula), "~")
     if len(left) > 1:
@@ -69,16 +65,14 @@ def split_formula(formula: str) -> Parts:
         raise ValueError(
             f"The response must be one column. For arithmetic, write I({response})."
         )
-    fixed, random, groups = [], [], []
+    fixed, random = [], []
     for sign, term in summands(right):
         if not _has_bar(term):
             fixed.append(f"{sign} {term}".strip())
             continue
-        effects, group = _random_term(sign, term)
-        random.append(effects)
-        groups.append(group)
+        random += _random_terms(sign, term)
     text = " ".join(fixed).removeprefix("+ ") or "1"
-    return Parts(response, text, tuple(random), _common_group(groups))
+    return Parts(response, text, tuple(random))
 
 
 def split_re_formula(re_formula: str) -> RandomTerm:
@@ -162,13 +156,13 @@ def unwrap(text: str) -> str:
     return text
 
 
-def _random_term(sign: str, term: str) -> tuple[RandomTerm, tuple[str, ...]]:
+def _random_terms(sign: str, term: str) -> list[RandomTerm]:
     inner = unwrap(term)
     bars = [match[0] for match in outermost(inner) if match[0].startswith("|")]
     if inner != term and "-" not in sign and bars in (["|"], ["||"]):
         effects, group = _split(inner, bars[0])
         if effects and group and not _has_bar(effects):
-            return RandomTerm(effects, bars[0] == "||"), _group_columns(group)
+            return [RandomTerm(effects, bars[0] == "||", g) for g in _groups(group)]
     raise ValueError(
         f"The random term {term!r} is malformed. Add it to the formula with '+', in "
         "its own parentheses, with effects before one bar and the group after it, "
@@ -176,17 +170,21 @@ def _random_term(sign: str, term: str) -> tuple[RandomTerm, tuple[str, ...]]:
     )
 
 
-def _group_columns(text: str) -> tuple[str, ...]:
+def _groups(text: str) -> list[tuple[str, ...]]:
+    """``a/b`` stands for ``a`` and ``a:b``."""
     text = unwrap(text)
-    operators = {match[0] for match in outermost(text)}
-    if "/" in operators:
+    if {match[0] for match in outermost(text)} & {"+", "*"}:
         raise ValueError(
-            f"{text!r} asks for nested random effects. {_ONE_FACTOR} For the inner "
-            f"level alone, write {text.replace('/', ':')!r}."
+            f"{text!r} names several factors. Give each crossed factor a term of its "
+            "own, as in (1 | id) + (1 | item)."
         )
-    if operators & {"+", "*"}:
-        raise ValueError(f"{text!r} asks for crossed random effects. {_ONE_FACTOR}")
-    return tuple(dict.fromkeys(_group_column(part) for part in _split(text, ":")))
+    if len(parts := _split(text, "/")) == 1:
+        return [tuple(dict.fromkeys(map(_group_column, _split(text, ":"))))]
+    found: list[tuple[str, ...]] = []
+    for part in parts:
+        outer = found[-1] if found else ()
+        found += [tuple(dict.fromkeys(outer + own)) for own in _groups(part)]
+    return found
 
 
 def _group_column(text: str) -> str:
@@ -200,10 +198,3 @@ def _group_column(text: str) -> str:
             "as a column first."
         )
     return name
-
-
-def _common_group(groups: list[tuple[str, ...]]) -> tuple[str, ...]:
-    if len({frozenset(group) for group in groups}) > 1:
-        names = " and ".join(dict.fromkeys(repr(":".join(g)) for g in groups))
-        raise ValueError(f"The random terms are grouped by {names}. {_ONE_FACTOR}")
-    return groups[0] if groups else ()

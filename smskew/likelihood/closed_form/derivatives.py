@@ -16,7 +16,7 @@ without repeating the other's work. A covariance over the visits, which has many
 as a further block of ``Γ``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -112,23 +112,29 @@ class ChunkDerivatives:
             parts.append(self.correlation.first(self._linearised()))
         return np.concatenate(parts, axis=1)
 
-    def totals(self) -> tuple[Array, Array]:
-        """The gradient, (B, K), and the Hessian, (B, K, K)."""
-        algebra = self.algebra_scores.sum(axis=-1)
+    def totals(self, shares: Array | None = None) -> tuple[Array, Array]:
+        """The gradient, (B, K), and Hessian, (B, K, K); ``shares`` weighs subjects."""
+
+        def total(each: Array) -> Array:
+            return each.sum(axis=-1) if shares is None else each @ shares
+
+        algebra = total(self.algebra_scores)
         batch, _, width = algebra.shape
         tail = slice(width, width + self.tail.size)
         correlation = slice(tail.stop, tail.stop + self.correlation.size)
         gradient = np.zeros((batch, correlation.stop))
         gradient[:, :width] = algebra[:, 0]
-        hessian = self._through_the_kernel(tail)
-        hessian[:, :width, :width] += _curvature(self.centre, self.weights, width)
+        hessian = self._through_the_kernel(tail, shares)
+        hessian[:, :width, :width] += _curvature(
+            self.centre, self.weights, width, shares
+        )
         if self.tail.size:
             kernel = self.moments.log_kernel
-            kernel = (kernel - kernel[:, :1]).sum(axis=-1)
+            kernel = total(kernel - kernel[:, :1])
             gradient[:, tail] = self.tail.first(kernel)
             hessian[:, tail, tail] += self.tail.second(kernel)
         if self.correlation.size:
-            linearised = self._linearised().sum(axis=-1)
+            linearised = total(self._linearised())
             gradient[:, correlation] = self.correlation.first(linearised)
             hessian[:, correlation, correlation] += self.correlation.second(linearised)
             add_cross(
@@ -136,7 +142,7 @@ class ChunkDerivatives:
             )
         return gradient, hessian
 
-    def _through_the_kernel(self, tail: slice) -> Array:
+    def _through_the_kernel(self, tail: slice, shares: Array | None) -> Array:
         """The part of the Hessian that is a product of first derivatives."""
         moments, size = self.moments, tail.stop + self.correlation.size
         weight = moments.weight[:, :1]
@@ -144,11 +150,15 @@ class ChunkDerivatives:
         if moments.mills is None and not self.tail.size and not variance.any():
             return np.zeros((len(weight), size, size))
         of_m, of_s, of_r = self._jacobians(tail, size)
+
+        def summed(left: Array, right: Array) -> Array:
+            return (left if shares is None else left * shares) @ right.swapaxes(1, 2)
+
         # Each product is written x·y' + y·x', so only the halves y are formed.
         half = variance / 8 * of_m
         if self.tail.size:
             half[:, tail] = self.tail.first(moments.weight) / -2
-        product = of_m @ half.swapaxes(1, 2)
+        product = summed(of_m, half)
         if moments.mills is not None and moments.weighted_mills is not None:
             mills, weighted = moments.mills[:, :1], moments.weighted_mills[:, :1]
             of_a = self.a_s * of_s + self.a_r * of_r
@@ -158,8 +168,8 @@ class ChunkDerivatives:
             half += bend
             if self.tail.size:
                 half[:, tail] = self.tail.first(moments.mills)
-            product += of_a @ half.swapaxes(1, 2)
-            product += of_r @ (self.a_r / 2 * bend).swapaxes(1, 2)
+            product += summed(of_a, half)
+            product += summed(of_r, self.a_r / 2 * bend)
         return product + product.swapaxes(1, 2)
 
     def _jacobians(self, tail: slice, size: int) -> Array:
@@ -211,12 +221,22 @@ def trace_products(precision: Array, other: Array) -> Array:
     return sums.transpose(0, 4, 1, 2, 3).reshape(batch, q * q, q * q)
 
 
-def _curvature(forms: Forms, weights: Weights, width: int) -> Array:
+def _curvature(
+    forms: Forms, weights: Weights, width: int, shares: Array | None
+) -> Array:
     """The four numbers' own second derivatives, summed at fixed weights."""
     q, w, precision = forms.q, forms.w, forms.precision
     batch, k, _ = forms.residual.shape
     first, entries, skew = slice(0, k), slice(k, k + q * q), slice(k + q * q, width)
-    result = np.zeros((batch, width, width))
+    result, half = (
+        np.zeros((batch, width, width)),
+        0.5 if shares is None else shares / 2,
+    )
+    if shares is not None:
+        weights = replace(
+            weights,
+            **{k: v * shares for k, v in vars(weights).items() if v is not None},
+        )
     result[:, first, first] = forms.weighted_gram(2 * weights.m[:, 0])
     pull = 2 * weights.m * w
     if forms.loading is not None and weights.s is not None and weights.r is not None:
@@ -232,7 +252,7 @@ def _curvature(forms: Forms, weights: Weights, width: int) -> Array:
     else:
         middle = outer(pull, w)
     add_cross(result, first, entries, -_summed_outer(forms.cross, pull))
-    result[:, entries, entries] = trace_products(precision, middle + precision / 2)
+    result[:, entries, entries] = trace_products(precision, middle + precision * half)
     return result
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smskew.data.panel import Chunk
+from smskew.data.chunk import Chunk
 from smskew.families import unpack
 from smskew.likelihood.closed_form.latent_posterior import LatentPosterior
 from smskew.likelihood.forms import forms_at

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.likelihood.closed_form.derivatives import ChunkDerivatives, TailStencil
 from smskew.likelihood.forms import Forms, reduce, solve, with_visits
 from smskew.numerics.arrays import Array

@@ -5,7 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.families import unpack
 from smskew.likelihood import dense
 from smskew.likelihood.closed_form.effects import ClosedFormPredictive, EffectsGivenData
@@ -53,8 +54,8 @@ class ClosedForm(Likelihood):
     def total(self, panel: Panel, points: Point, reml: bool = False) -> Array:
         return total_loglike(self.spec, panel, points, reml)
 
-    def objective(
-        self, coords: Parameterization, panel: Panel, reml: bool = False
+    def _objective(
+        self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
         return ClosedFormObjective(coords, panel, reml)
 

@@ -7,7 +7,8 @@ With ``m`` and ``a`` from the quadratic forms and ``K`` the tail's kernel,
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.families import unpack
 from smskew.likelihood.closed_form.derivatives import (
     Restriction,

@@ -6,7 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.likelihood.integrated.no_effects import NoEffects
 from smskew.likelihood.integrated.over_effects import OverEffects
 from smskew.likelihood.integrated.over_weight import OverWeight

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.families import Family
 from smskew.likelihood.integrated import density
 from smskew.likelihood.integrated.objective import IntegratedObjective
@@ -66,8 +67,8 @@ class Integrated(Likelihood):
         for start in range(0, len(points), 20):
             yield quick(points[start : start + 20]) + error
 
-    def objective(
-        self, coords: Parameterization, panel: Panel, reml: bool = False
+    def _objective(
+        self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
         return IntegratedObjective(coords, panel, reml)
 

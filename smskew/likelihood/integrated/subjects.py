@@ -17,7 +17,7 @@ from functools import partial
 
 import numpy as np
 
-from smskew.data.panel import Chunk
+from smskew.data.chunk import Chunk
 from smskew.numerics.arrays import Array, Indices, semidefinite_factor
 from smskew.parameters import Point, Specification
 

@@ -54,11 +54,14 @@ def weight_forms(
     """``log|V|``, ``n``, ``m`` and ``a`` of all that the effects' weight scales."""
     logdet, m, a = law.forms(state.effects)
     n = np.full(1, rows.spec.q)
-    # Errors that share the weight are skewed, or the model would have a closed form.
     if shares_weight(rows.spec):
         errors = rows.errors(fixed, state.effects)
         more = rows.forms_given(errors, state.error_skewing)
-        logdet, n, m = logdet + more[0], n + rows.n + 1, m + more[1]
+        logdet, n, m = (
+            logdet + more[0],
+            n + rows.n + rows.spec.error_skew.size,
+            m + more[1],
+        )
     return logdet, n, m, a
 
 

@@ -189,7 +189,9 @@ class Marginal:
         """Of the residual from the shift; without β if the grams are ``at`` it."""
         shift = self.law.shift
         fixed = shift[..., :0] if fixed is None else fixed
-        return np.concatenate([-shift, -fixed, np.ones_like(shift[..., :1])], axis=-1)
+        return np.concatenate(
+            [-shift, -fixed, np.ones((*shift.shape[:-1], 1))], axis=-1
+        )
 
     def skewing(self, coefficients: Array) -> Skewing:
         loadings = transposed(self.law.loadings)

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from smskew.data.panel import Chunk, Panel
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
 from smskew.families import unpack
 from smskew.families.normal import log_normal_kernel
 from smskew.likelihood.latent.effects import (
@@ -167,7 +168,9 @@ class ErrorRows:
         ]
 
     def forms_given(self, errors: list[Array], t: list[Array]) -> tuple[Array, Array]:
-        """A log determinant and an ``m`` for the rows and their one ``t`` together."""
+        """A log determinant and an ``m`` for the rows and any one ``t`` together."""
+        if not self.spec.error_skew.size:
+            return self.logdet, self.forms(errors)[0]
         gaps, slacks = [], []
         for piece, rows, own in zip(self.pieces, errors, t, strict=True):
             gaps.append(((own - piece.along(rows)) ** 2 / piece.slack)[..., 0, :])

@@ -1,0 +1,106 @@
+"""The independent units of a model: subjects that share a level belong together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from smskew.data.design import FactorRows, Names, Rows, take_rows, take_subjects
+from smskew.data.formula.groups import match_labels
+from smskew.numerics.arrays import Indices
+
+#: The most effects that a cluster may have beside its subjects'. They are dense.
+MOST_CROSSED = 5000
+
+
+def clusters_of(
+    subjects: Indices, factors: Sequence[Indices]
+) -> tuple[Indices, list[Indices]]:
+    """From each row's subject and levels, the cluster of each subject and level.
+
+    Clusters are numbered in the order of the first factor's levels.
+    """
+    ends = np.cumsum([0, *(codes.max() + 1 for codes in (*factors, subjects))])
+    levels = np.concatenate(
+        [c + start for c, start in zip(factors, ends, strict=False)]
+    )
+    links = levels, np.tile(subjects + ends[-2], len(factors))
+    graph = sparse.coo_array((np.ones(len(levels), bool), links), (ends[-1],) * 2)
+    *of_levels, of_subjects = np.split(
+        connected_components(graph, False)[1], ends[1:-1]
+    )
+    return of_subjects, of_levels
+
+
+def units(rows: Rows, names: Names) -> tuple[Indices, pd.Index]:
+    """Each subject's independent unit, and the units' labels."""
+    outer = [
+        r for f, r in zip(names.factors, rows.factors, strict=True) if not f.is_inner
+    ]
+    if not outer:
+        return np.arange(len(rows.labels)), rows.labels
+    of_subjects, of_levels = clusters_of(rows.codes, [own.codes for own in outer])
+    count = of_subjects.max() + 1
+    for own, clusters in zip(outer, of_levels, strict=True):
+        if len(own.labels) == count:
+            return of_subjects, own.labels[np.argsort(clusters)]
+    return of_subjects, pd.RangeIndex(count, name="cluster")
+
+
+def take_units(rows: Rows, of_subjects: Indices, chosen: Indices) -> Rows:
+    """All the rows of these units; one that is named twice becomes two."""
+    if not rows.factors:
+        return take_subjects(rows, chosen)
+    order, sizes = np.argsort(of_subjects, kind="stable"), np.bincount(of_subjects)
+    members = np.split(order, np.cumsum(sizes)[:-1])
+    taken = take_subjects(rows, np.concatenate([members[j] for j in chosen]))
+    copy, factors = np.repeat(np.arange(len(chosen)), sizes[chosen])[taken.codes], []
+    for own in taken.factors:
+        levels, codes = np.unique(copy * len(own.labels) + own.codes, False, True)
+        factors.append(FactorRows(codes, pd.RangeIndex(len(levels)), own.design))
+    return replace(taken, factors=tuple(factors))
+
+
+def with_history(fitted: Rows, history: Rows) -> Rows:
+    """Both together, where the second stand in place of their subjects' fitted rows."""
+    replaced = match_labels(fitted.labels, history.labels) >= 0
+    kept = take_rows(fitted, np.flatnonzero(~replaced[fitted.codes]))
+    pair, factors = (kept, history), []
+    fields = (
+        "endog",
+        "exog",
+        "exog_re",
+        "time",
+        "row_counts",
+        "offset",
+        "weights",
+        "exog_var",
+    )
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(rows, name) for rows in pair])
+        for name in fields
+        if getattr(kept, name) is not None
+    }
+    for old, new in zip(kept.factors, history.factors, strict=True):
+        places = match_labels(new.labels, old.labels)
+        unseen = places < 0
+        places[unseen] = len(old.labels) + np.arange(unseen.sum())
+        codes, design = (
+            np.r_[old.codes, places[new.codes]],
+            np.r_[old.design, new.design],
+        )
+        factors.append(FactorRows(codes, old.labels.append(new.labels[unseen]), design))
+    count = len(arrays["time"])
+    return replace(
+        kept,
+        codes=np.r_[kept.codes, len(kept.labels) + history.codes],
+        labels=kept.labels.append(history.labels),
+        index=pd.RangeIndex(count),
+        complete=np.ones(count, dtype=bool),
+        factors=tuple(factors),
+        **arrays,
+    )

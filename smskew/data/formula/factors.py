@@ -1,0 +1,207 @@
+"""Several grouping factors: which is the subject, and how the others lie to it."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from smskew.data.clusters import MOST_CROSSED, clusters_of
+from smskew.data.design import FactorNames, FactorRows, Names, Rows, is_within
+from smskew.data.formula.groups import read_groups
+from smskew.data.formula.matrix import Source
+from smskew.data.formula.rank import find_dependence
+from smskew.data.formula.syntax import RandomTerm, split_formula, split_re_formula
+from smskew.data.formula.table import Table
+from smskew.numerics.messages import listing, warn
+
+#: A variance component that is one effect for each level of a column.
+_BY_LEVEL = re.compile(r"0\s*\+\s*C\((\w+)\)(?::(\w+))?|C\((\w+)\)\s*(?:-\s*1|\+\s*0)")
+
+
+@dataclass(frozen=True)
+class FactorSource:
+    """Where in a table a factor is to be found."""
+
+    name: str
+    group: tuple[str, ...]
+    terms: tuple[Source, ...]
+    split: tuple[bool, ...]
+    #: Whether its columns have independent effects with one variance.
+    is_tied: bool = False
+
+
+def choose_subject(
+    terms: Sequence[RandomTerm], wanted: Any, table: Table
+) -> tuple[str, ...]:
+    """The columns of the named factor, or else of that with the most levels."""
+    groups = list({frozenset(term.group): term.group for term in terms[::-1]}.values())
+    if wanted is not None:
+        if not isinstance(wanted, str):
+            raise TypeError("With random terms, name the subject's factor as a string.")
+        if table.has(wanted):
+            return (wanted,)
+        own = split_formula(f"(1 | {wanted})").random[-1].group
+        return next((group for group in groups if set(group) == set(own)), own)
+    if len(groups) == 1:
+        return groups[0]
+
+    def levels(group: tuple[str, ...]) -> int:
+        codes = read_groups([table[name] for name in group], group).codes
+        sizes = np.bincount(codes + 1)[1:]
+        return int(np.count_nonzero(sizes)) if sizes.max(initial=0) > 1 else 0
+
+    return max(groups[::-1], key=levels)
+
+
+def components(vc_formula: Any, group: tuple[str, ...]) -> dict[str, RandomTerm]:
+    """MixedLM's variance components, by name in its order.
+
+    One whose columns are not just the levels of a column keeps the subject's ``group``.
+    """
+    if not isinstance(vc_formula, Mapping):
+        raise TypeError("vc_formula must be a dict such as {'room': '0 + C(room)'}.")
+    found = {}
+    for name in sorted(vc_formula):
+        text = split_re_formula(vc_formula[name]).effects
+        found[name] = RandomTerm(text, group=group)
+        if match := _BY_LEVEL.fullmatch(text):
+            effects = f"0 + {match[2]}" if match[2] else "1"
+            found[name] = RandomTerm(effects, group=(*group, match[1] or match[3]))
+    return found
+
+
+def component_columns(exog_vc: Any, groups: Any) -> dict[str, Any]:
+    """MixedLM's matrices by component and group, as one matrix for each component."""
+    subjects = np.asarray(groups)
+    labels, codes = np.unique(subjects, return_inverse=True)
+    if isinstance(exog_vc, Mapping):
+        given = {
+            k: [exog_vc[k].get(label) for label in labels] for k in sorted(exog_vc)
+        }
+    else:
+        given = dict(zip(exog_vc.names, exog_vc.mats, strict=True))
+    found, order = {}, np.argsort(codes, kind="stable")
+    rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])
+    for name, matrices in given.items():
+        blocks = [m.toarray() if hasattr(m, "toarray") else m for m in matrices]
+        blocks = [None if m is None else np.c_[np.asarray(m, float)] for m in blocks]
+        if len(blocks) != len(rows) or any(
+            m is not None and len(m) != len(own)
+            for m, own in zip(blocks, rows, strict=True)
+        ):
+            raise ValueError(
+                f"exog_vc's {name!r} needs a matrix for each group, in sorted order, "
+                "with a row for each of that group's rows."
+            )
+        width = max(m.shape[1] for m in blocks if m is not None)
+        found[name] = whole = np.zeros((len(subjects), width))
+        for own, block in zip(rows, blocks, strict=True):
+            if block is not None:
+                whole[own, : block.shape[1]] = block
+    return found
+
+
+def placed(
+    factors: Sequence[FactorNames], rows: Rows
+) -> tuple[list[int], tuple[FactorNames, ...]]:
+    """The order that puts those inside the subject first, and their names in it."""
+    found = [
+        replace(
+            names,
+            is_inner=is_within(own.codes, rows.codes),
+            holds_subjects=is_within(rows.codes, own.codes),
+            n_levels=len(own.labels),
+        )
+        for names, own in zip(factors, rows.factors, strict=True)
+    ]
+    order = sorted(range(len(found)), key=lambda j: not found[j].is_inner)
+    return order, tuple(found[j] for j in order)
+
+
+def check_factors(rows: Rows, names: Names) -> None:
+    """Refuse factors that cannot be meant, or that cross at too many levels."""
+    seen = [(names.group, FactorRows(rows.codes, rows.labels, rows.exog_re))]
+    for factor, own in zip(names.factors, rows.factors, strict=True):
+        if len(own.labels) == 1:
+            raise ValueError(
+                f"{factor.name!r} has only one level ({listing(own.labels.tolist())}) "
+                "among the complete rows, so it has no variance to estimate. Take it "
+                "out of the formula."
+            )
+        if not factor.terms or not own.design.any():
+            raise ValueError(
+                f"The random term of {factor.name!r} has no effects in it."
+            )
+        if not factor.is_tied:
+            _check_distinct(factor, own, seen)
+            seen.append((factor.name, own))
+    outer = [
+        own
+        for f, own in zip(names.factors, rows.factors, strict=True)
+        if not f.is_inner
+    ]
+    if not outer:
+        return
+    _, of_levels = clusters_of(rows.codes, [own.codes for own in outer])
+    pairs = zip(outer, of_levels, strict=True)
+    sizes = np.bincount(
+        np.concatenate([np.repeat(c, own.design.shape[1]) for own, c in pairs])
+    )
+    if (sizes.astype(float) ** 2).sum() > MOST_CROSSED**2:
+        crossed = [f.name for f in names.factors if not f.is_inner]
+        raise ValueError(
+            f"{listing(crossed)} and {names.group!r} tie {sizes.max():,} effects "
+            f"together besides the subjects' own; the limit is {MOST_CROSSED:,}. If "
+            "labels repeat across the levels of another factor, nest them, as in "
+            "(1 | site/id). Otherwise make the largest factor the subject."
+        )
+    _warn_of_repeated_labels(rows, names)
+
+
+def _check_distinct(
+    factor: FactorNames, own: FactorRows, seen: list[tuple[str, FactorRows]]
+) -> None:
+    if find_dependence(own.design):
+        raise ValueError(
+            f"The random effects of {factor.name!r} ({listing(factor.terms)}) are "
+            "collinear. A random term has an intercept unless it begins with '0 +'."
+        )
+    for name, other in seen:
+        same = len(other.labels) == len(own.labels) and is_within(
+            own.codes, other.codes
+        )
+        if same and find_dependence(np.c_[other.design, own.design]):
+            raise ValueError(
+                f"{factor.name!r} and {name!r} are the same factor twice: they group "
+                "the rows alike. Keep one of them."
+            )
+
+
+def _warn_of_repeated_labels(rows: Rows, names: Names) -> None:
+    """A subject that is in two places at the same times is probably two subjects."""
+
+    def count(*columns: Any) -> int:
+        return np.unique(np.column_stack(columns), axis=0).shape[0]
+
+    for factor, own in zip(names.factors, rows.factors, strict=True):
+        if names.time is None or not factor.is_crossed:
+            continue
+        n, cells = len(rows.codes), count(rows.codes, own.codes)
+        if (
+            cells
+            < n
+            == count(rows.codes, own.codes, rows.time)
+            > count(rows.codes, rows.time)
+        ):
+            warn(crossed_reading(names.group, factor.name))
+
+
+def crossed_reading(subject: str, factor: str) -> str:
+    """That two factors were taken to be crossed, and how to nest them instead."""
+    return (
+        f"{subject} and {factor} are taken to be crossed: a label of one that occurs "
+        "at several levels of the other is the same each time. If labels only repeat, "
+        f"nest them, as in (1 | {factor}/{subject}) or (1 | {subject}/{factor})."
+    )

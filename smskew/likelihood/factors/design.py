@@ -1,0 +1,151 @@
+"""The sparse design ``W`` of the outer factors, and sums over its subjects.
+
+Subjects are in the order of the chunks. Whatever a subject has for each of the effects
+that it meets is one flat array of *pairs*, subject after subject.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from smskew.data.chunk import Chunk
+from smskew.data.clusters import clusters_of
+from smskew.data.panel import Panel
+from smskew.numerics.arrays import Array, Indices, runs
+from smskew.numerics.block_diagonal import BlockPattern
+from smskew.parameters import Point, Specification
+from smskew.parameters.factors import Factors
+
+#: So many products of two pairs, and this many more for each subject, are listed.
+_LISTED, _LISTED_EACH = 50_000, 16
+
+
+def by_row(chunk: Chunk, values: Array) -> Array:
+    """(n, k, N) -> (rows, k), subject after subject."""
+    return values.transpose(2, 0, 1)[chunk.observed.T]
+
+
+class OuterDesign:
+    """``W`` for a panel. Its columns run over factors, then levels, then terms."""
+
+    def __init__(self, factors: Factors, panel: Panel) -> None:
+        self.factors, self.chunks = factors, panel.chunks
+        packed = np.vstack(
+            [by_row(c, c.levels) for c in self.chunks if c.levels is not None]
+        )
+        self.sizes = np.concatenate([c.observed.sum(axis=0) for c in self.chunks])
+        self.subject = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        parts = [packed[:, factors.packed_at[j]] for j in factors.outer]
+        codes = [part[:, 0].astype(np.intp) for part in parts]
+        self.cluster, of_levels = clusters_of(self.subject, codes)
+        self.widths = [part.shape[1] - 1 for part in parts]
+        of_effects = [
+            np.repeat(*pair) for pair in zip(of_levels, self.widths, strict=True)
+        ]
+        self.starts = np.cumsum([0, *map(len, of_effects)])
+        self.pattern = BlockPattern(np.concatenate(of_effects))
+        self.matrix = self.sparse(packed)
+        self._pairs = np.unique(self._keys(self.matrix))
+        #: Each pair's subject and effect.
+        self.owner, self.column = np.divmod(self._pairs, self.size)
+        self._counts = np.bincount(self.owner)
+
+    @classmethod
+    def of(cls, spec: Specification, panel: Panel) -> OuterDesign:
+        if "outer" not in panel.memo:
+            panel.memo["outer"] = cls(spec.error_cov.factors, panel)
+        return panel.memo["outer"]
+
+    @property
+    def size(self) -> int:
+        return int(self.starts[-1])
+
+    def sparse(self, packed: Array) -> Any:
+        """``W`` from some rows' packed columns; a level of −1 has no entries."""
+        columns, values = [], []
+        for j, start, k in zip(
+            self.factors.outer, self.starts, self.widths, strict=False
+        ):
+            level, design = np.split(packed[:, self.factors.packed_at[j]], [1], axis=1)
+            columns.append(start + k * np.maximum(level.astype(np.intp), 0) + range(k))
+            values.append(design * (level >= 0))
+        ends = sum(self.widths) * np.arange(len(packed) + 1)
+        arrays = np.hstack(values).ravel(), np.hstack(columns).ravel(), ends
+        return sparse.csr_array(arrays, (len(packed), self.size))
+
+    def of_chunk(self, chunk: Chunk) -> Any:
+        """``W`` for all its cells, padding included, row after row."""
+        assert chunk.levels is not None
+        return self.sparse(
+            chunk.levels.swapaxes(1, 2).reshape(-1, chunk.levels.shape[1])
+        )
+
+    def less(self, chunk: Chunk, effects: Array) -> Chunk:
+        """With ``W·effects`` taken off its responses."""
+        moved = (self.of_chunk(chunk) @ effects).reshape(chunk.observed.shape)
+        return chunk.with_response(chunk.columns[:, -1] - moved)
+
+    def bands(self, x: Array) -> Array:
+        """``Λ`` for all the levels, from the factors' coordinates."""
+        bands = np.zeros((max(self.widths), self.size))
+        for j, start, end in zip(
+            self.factors.outer, self.starts, self.starts[1:], strict=False
+        ):
+            lower = self.factors.each[j].lower(x[self.factors.at[j]])
+            for d in range(len(lower)):
+                own = bands[d, start:end].reshape(-1, len(lower))
+                own[:, : len(lower) - d] = np.diagonal(lower, -d)
+        return bands
+
+    def bands_at(self, spec: Specification, point: Point) -> Array:
+        """``Λ`` over the point's σ, which under a heavy tail is not a typical one."""
+        log_unit = spec.error_tail.log_unit(spec.error_values(point))
+        bands = self.bands(spec.error_cov.of_factors(point.error_cov))
+        return bands * np.exp(-log_unit / 2)
+
+    def by_cluster(self, of_subjects: Array, of_effects: Array) -> Array:
+        """The sums of some terms."""
+        total = np.bincount(self.cluster, of_subjects)
+        return total + np.bincount(self.pattern.clusters, of_effects)
+
+    def _keys(self, matrix: Any) -> Array:
+        subjects = np.repeat(self.subject, np.diff(matrix.indptr))
+        return subjects * self.size + matrix.indices
+
+    def pairs_of(self, matrix: Any) -> Array:
+        """The pair of each entry of a matrix like ``W``."""
+        return np.searchsorted(self._pairs, self._keys(matrix))
+
+    def times(self, layers: Array, effects: Array) -> Array:
+        """Each subject's product with the effects: (layers, pairs) -> (layers, N)."""
+        firsts = np.cumsum(self._counts) - self._counts
+        return np.add.reduceat(layers * effects[self.column], firsts, axis=1)
+
+    def stacked(self, layers: Array) -> Any:
+        """A sparse row for each subject in each layer."""
+        ends = np.append(0, np.tile(self._counts, len(layers)).cumsum())
+        arrays = layers.ravel(), np.tile(self.column, len(layers)), ends
+        return sparse.csr_array(arrays, (len(ends) - 1, self.size))
+
+    @cached_property
+    def links(self) -> tuple[Indices, Indices, Indices] | None:
+        """Every two pairs of a subject, and their place in a matrix; None if many."""
+        counts = self._counts
+        if counts @ counts > _LISTED + _LISTED_EACH * len(counts):
+            return None
+        first, second = runs(
+            (np.cumsum(counts) - counts)[self.owner], counts[self.owner]
+        )
+        return first, second, self.pattern.places(*self.column[[first, second]])
+
+    def products(self, left: Array, right: Array) -> Array:
+        """``Σ left·right'`` over the subjects and layers, if that is symmetric."""
+        if self.links is None:
+            return self.pattern.product(self.stacked(left), self.stacked(right))
+        first, second, places = self.links
+        each = (left[:, first] * right[:, second]).sum(axis=0)
+        return np.bincount(places, each, self.pattern.size)

@@ -1,0 +1,66 @@
+"""The log distribution function of Student's t, for many arguments at a time.
+
+Where thousands of them share their degrees of freedom, it is interpolated in
+``asinh x`` by quintic polynomials that match two derivatives at the knots. The error
+is under 1e-10, and smooth in the degrees of freedom, so it survives differencing.
+"""
+
+import numpy as np
+
+from smskew.numerics.arrays import Array
+from smskew.numerics.special import t_logcdf, t_logpdf
+
+_STEP, _EACH_SIDE = 0.025, 140
+#: The arguments for each table from which it pays.
+_MANY = 1000
+#: From the values and derivatives at both ends of (0, 1) to the coefficients.
+_FROM_ENDS = np.array(
+    [
+        [1, 0, 0, 0, 0, 0],
+        [0, 1, 0, 0, 0, 0],
+        [0, 0, 0.5, 0, 0, 0],
+        [-10, -6, -1.5, 10, -4, 0.5],
+        [15, 8, 1.5, -15, 7, -1],
+        [-6, -3, -0.5, 6, -3, 0.5],
+    ]
+)
+
+
+def shifted_t_logcdf(nu: Array, n: Array, x: Array) -> Array:
+    """With ``ν + n`` degrees of freedom; ``x`` has the shape of the result."""
+    nu, n = np.asarray(nu), np.asarray(n)
+    if x.size < _MANY * nu.size or not np.isfinite(nu).all():
+        return t_logcdf(nu + n, x)
+    distinct, which = np.unique(n, return_inverse=True)
+    if x.size < _MANY * nu.size * len(distinct) or nu.min() + distinct[0] <= 0:
+        return t_logcdf(nu + n, x)
+    table = _coefficients((nu.reshape(-1, 1) + distinct).reshape(-1, 1))
+    which = np.arange(nu.size).reshape(nu.shape) * len(distinct) + which.reshape(
+        n.shape
+    )
+    place = np.arcsinh(x) / _STEP
+    outside = ~(np.abs(place) < _EACH_SIDE)
+    place[outside] = 0
+    knot = np.floor(place)
+    place -= knot
+    index = knot.astype(np.intp) + (2 * which + 1) * _EACH_SIDE
+    result = table[-1].take(index)
+    for row in table[-2::-1]:
+        result *= place
+        result += row.take(index)
+    if outside.any():
+        result[outside] = t_logcdf(
+            np.broadcast_to(nu + n, x.shape)[outside], x[outside]
+        )
+    return result
+
+
+def _coefficients(df: Array) -> Array:
+    """(tables, 1) -> (6, tables · intervals)."""
+    z = _STEP * np.arange(-_EACH_SIDE, _EACH_SIDE + 1)
+    x, stretch = np.sinh(z), _STEP * np.cosh(z)
+    value = t_logcdf(df, x)
+    slope = np.exp(t_logpdf(df, x) - value)
+    bend = -slope * (slope + (df + 1) * x / (df + x * x))
+    ends = np.array([value, slope * stretch, bend * stretch**2 + slope * _STEP**2 * x])
+    return _FROM_ENDS @ np.concatenate([ends[..., :-1], ends[..., 1:]]).reshape(6, -1)

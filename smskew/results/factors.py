@@ -1,0 +1,102 @@
+"""What results say about the grouping factors other than the subject."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smskew.numerics.arrays import Array
+from smskew.plots.levels import plot_levels
+from smskew.prediction.factor_effects import factor_effects
+from smskew.results.delegation import Delegate
+
+
+@dataclass(frozen=True, repr=False)
+class FactorEffects:
+    """One grouping factor of a fit or a posterior.
+
+    Attributes
+    ----------
+    name : str
+        As in the formula.
+    cov : DataFrame
+        The covariance of a level's effects.
+    effects, effects_se : DataFrame
+        The mean and the standard deviation of each level's effects given the data. A
+        fit takes its parameters as known.
+    """
+
+    name: str
+    cov: pd.DataFrame
+    effects: pd.DataFrame
+    effects_se: pd.DataFrame
+
+    def plot(self, alpha: float = 0.05, ax: Any = None, fig: Any = None) -> Any:
+        """Draw the levels' effects in order, with normal intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the intervals.
+        ax : Axes, optional
+            Where to draw, for a factor with one effect.
+        fig : Figure, optional
+            An empty figure, for a panel for each effect.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_levels(self.name, self.effects, self.effects_se, alpha, ax, fig)
+
+    def __repr__(self) -> str:
+        return f"{self.name}: {len(self.effects)} levels, with covariance\n{self.cov}"
+
+
+class OtherFactors(Delegate):
+    """For a fit or a posterior."""
+
+    @cached_property
+    def _levels(self) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
+        problem, tables = self._problem, []
+        if not problem.factors:
+            return []
+        found = factor_effects(problem, *self.owner._for_effects)
+        for factor, rows, (mean, variance) in zip(
+            problem.factors, problem.design.rows.factors, found, strict=True
+        ):
+            axes = rows.labels, list(factor.names.terms)
+            tables.append(
+                (pd.DataFrame(mean, *axes), pd.DataFrame(np.sqrt(variance), *axes))
+            )
+        return tables
+
+    @cached_property
+    def factors(self) -> dict[str, FactorEffects]:
+        """The grouping factors other than the subject, by name."""
+        found, matrices = {}, self.owner._summaries.factor_covariances
+        for factor, matrix, tables in zip(
+            self._problem.factors, matrices, self.owner._levels, strict=True
+        ):
+            names = list(factor.block.names)
+            cov = pd.DataFrame(matrix, names, names, copy=True)
+            found[factor.names.name] = FactorEffects(
+                factor.names.name, cov, *(t.copy() for t in tables)
+            )
+        return found
+
+    @property
+    def vcomp(self) -> Array:
+        """``MixedLM``'s variance components, in its order.
+
+        Under lme4's spelling, they are the variances of the other factors' effects.
+        """
+        summaries, names = self.owner._summaries, self._problem.design.names
+        pairs = zip(names.factors, summaries.factor_covariances, strict=True)
+        variances = {factor.name: np.diag(matrix) for factor, matrix in pairs}
+        own = np.diag(summaries.effect_covariance)
+        return np.concatenate(
+            [own[:0], *(variances.get(n, own) for n in names.components or variances)]
+        )
