@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from smskew.families import (
         ContaminatedNormal,
         DirichletProcess,
+        IndependentT,
         Normal,
         SahuSkewNormal,
         SkewContaminatedNormal,
@@ -55,6 +56,7 @@ __all__ = [
     "ContaminatedNormal",
     "DirichletPosterior",
     "DirichletProcess",
+    "IndependentT",
     "Normal",
     "Priors",
     "SahuSkewNormal",

@@ -59,7 +59,8 @@ class SkewMixedLM(Stored, LikelihoodModel):
         Any of those names. By default, the symmetric partner of ``re_family``. The same
         tail shares one weight with the effects, and another has a weight of its own.
         "skew-" errors have one skewing variable for each subject, and
-        "sahu-skew-normal" errors one for each observation.
+        "sahu-skew-normal" errors one for each observation. "independent-t" errors have
+        a weight for each observation.
     correlation : Correlation, optional
         ``AR(p)``, ``ARMA(p, q)``, ``CAR1()``, ``DEC()``, ``CompoundSymmetry()``,
         ``Toeplitz()`` or ``Unstructured()``.
@@ -73,6 +74,10 @@ class SkewMixedLM(Stored, LikelihoodModel):
         Precision weights, as in lme4: a row's error dispersion is ``scale/weight``.
     variance : array_like, optional
         Columns, without a constant, in which the log of the errors' sd is linear.
+    left_censored, right_censored : array_like, optional
+        True or 1 where the true response is at most, or at least, the recorded one.
+    censored_upper : array_like, optional
+        Where it exceeds the response, the truth lies between the two.
     missing : {"drop", "raise", "none"}
         What to do with rows that have a missing value. "none" is the same as "raise".
     **other
@@ -133,6 +138,9 @@ class SkewMixedLM(Stored, LikelihoodModel):
         skew_terms: Sequence[str] | None = None,
         weights: Any = None,
         variance: Any = None,
+        left_censored: Any = None,
+        right_censored: Any = None,
+        censored_upper: Any = None,
         missing: str = "drop",
         **other: Any,
     ) -> None:
@@ -151,6 +159,11 @@ class SkewMixedLM(Stored, LikelihoodModel):
                 time=time,
                 weights=weights,
                 variance=variance,
+                censoring={
+                    "left_censored": left_censored,
+                    "right_censored": right_censored,
+                    "censored_upper": censored_upper,
+                },
                 labelled_times=options.labelled_times,
                 missing=missing,
             )
@@ -177,6 +190,9 @@ class SkewMixedLM(Stored, LikelihoodModel):
         skew_terms: Sequence[str] | None = None,
         weights: Any = None,
         variance: Any = None,
+        left_censored: Any = None,
+        right_censored: Any = None,
+        censored_upper: Any = None,
         missing: str = "drop",
         subset: Any = None,
         engine: str | None = None,
@@ -210,6 +226,11 @@ class SkewMixedLM(Stored, LikelihoodModel):
         variance : str, optional
             A formula for the log of the errors' sd, such as ``"~ arm + np.log(t)"``.
             Its intercept is σ, and its other coefficients are ``variance_params``.
+        left_censored, right_censored : str or array_like, optional
+            True or 1 where the true response is at most, or at least, the recorded one.
+        censored_upper : str or array_like, optional
+            A column or an expression on the response's scale. Where it exceeds the
+            response, the truth lies between the two. Elsewhere it may be missing.
         subset : array_like, optional
             The rows to use, as a mask or index labels.
         engine : {"patsy", "formulaic"}, optional
@@ -237,6 +258,9 @@ class SkewMixedLM(Stored, LikelihoodModel):
             time=time,
             weights=weights,
             variance=variance,
+            left_censored=left_censored,
+            right_censored=right_censored,
+            censored_upper=censored_upper,
             labelled_times=options.labelled_times,
             subset=subset,
             missing=missing,

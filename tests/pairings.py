@@ -79,7 +79,7 @@ class Case:
         return np.sqrt(SCALE) * np.sin(np.arctan(self.shape)) * ("skew" in self.errors)
 
     def values(self, family):
-        defaults = TAILS[split(family)[1]]
+        defaults = TAILS[split(family)[1].removeprefix("independent-")]
         return {name: self.tail.get(name, value) for name, value in defaults.items()}
 
     @property

@@ -131,7 +131,7 @@ def test_profile_re_holds_the_true_variance_of_skewed_effects(skewed):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((0, "vc"), "variance components"),
+        ((0, "vc"), "variance component"),
         ((2, "re"), "re_ix"),
         ((1, "re", 5, 100.0), "dist_low"),
         ((1, "re", 5, 1.0, -1), "num_high"),

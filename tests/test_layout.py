@@ -63,6 +63,7 @@ def test_one_place_chooses_the_likelihood():
     ways = (
         "likelihood.closed_form.",
         "likelihood.integrated.",
+        "likelihood.censored.",
         "likelihood.factors.likelihood",
         "likelihood.factors.objective",
     )

@@ -22,6 +22,7 @@ KINDS = {
     "skew-heavy": [f"skew-{tail}" for tail in HEAVY],
 }
 FAMILIES = [name for names in KINDS.values() for name in names]
+BY_ROW = ["independent-t"]
 PROCESSES = [smskew.DirichletProcess(base) for base in ("normal", SAHU)]
 DATA = Case("skew-t", "t", q=3, sizes=(5, 6) * 12).data
 
@@ -30,6 +31,7 @@ def members(cell, effects=""):
     own = str(effects).removeprefix("skew-")
     kinds = KINDS | {
         "Dirichlet process": PROCESSES,
+        "independent t": BY_ROW,
         "the same heavy": [own],
         "another heavy": [tail for tail in HEAVY if tail != own],
     }
@@ -49,6 +51,7 @@ def table():
 
 ROWS = list(table())
 PAIRS = [pair for pairs, _ in ROWS for pair in pairs]
+SOME = [pair for pairs, _ in ROWS for pair in pairs[-1 - (pairs[-1][1] in BY_ROW) :]]
 
 
 def build(pair, q):
@@ -57,7 +60,7 @@ def build(pair, q):
 
 
 def test_every_pairing_is_listed_once():
-    every = itertools.product(FAMILIES + PROCESSES, FAMILIES)
+    every = itertools.product(FAMILIES + PROCESSES, FAMILIES + BY_ROW)
     assert sorted(map(str, PAIRS)) == sorted(map(str, every))
 
 
@@ -67,7 +70,7 @@ def test_fit(pairs, most):
         with pytest.raises(ValueError, match=r"Use sample\(\).*nearest model"):
             build(pair, q).fit()
     for pair in pairs[:: max(len(pairs) // 3, 1)] * bool(most):
-        assert build(pair, most).fit().converged
+        assert build(pair, 1 if pair[1] in BY_ROW else most).fit().converged
 
 
 def check_sample(pair, q, monkeypatch):
@@ -83,7 +86,7 @@ def check_sample(pair, q, monkeypatch):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("pair", [pairs[-1] for pairs, _ in ROWS], ids=str)
+@pytest.mark.parametrize("pair", SOME, ids=str)
 def test_sample(pair, monkeypatch):
     check_sample(pair, 3 if SAHU in pair else 1, monkeypatch)
 

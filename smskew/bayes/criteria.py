@@ -45,7 +45,7 @@ def likelihood_criteria(
     problem, spec = subjects.problem, subjects.spec
     deviance, size = -2 * predictive.mean.sum(), float(problem.layout.size)
     if conditional:
-        size += spec.q * problem.panel.n_subjects
+        size += 0 if problem.is_censored else spec.q * problem.panel.n_subjects
         size += 0 if subjects.draws.levels is None else subjects.draws.levels.shape[1]
         fitted = subjects.plugged_in(mean_point(spec, subjects.draws.points))
     elif subjects.sample.process is not None and spec.process is not None:
@@ -66,14 +66,17 @@ def replicate_criteria(subjects: SubjectPosterior) -> dict[str, float]:
     """The L-measure and RAD, from replicates that share each subject's effects."""
     problem, draws = subjects.problem, subjects.draws
     rng = np.random.default_rng(subjects.sample.seed.generate_state(2))
-    endog = problem.design.rows.endog
+    endog = recorded = problem.design.rows.endog
     some = range(0, len(draws), -(-len(draws) // _SOME))
     assert endog is not None
+    assert recorded is not None
     misses, squares = 0 * endog, 0.0
     for j in some:
+        if draws.imputed is not None:
+            endog = problem.responses(problem.panel.with_imputed(draws.imputed[j]))
         miss = np.abs(draws.responses(problem, j, rng) - endog)
         misses, squares = misses + miss / len(some), squares + miss @ miss / len(some)
     if problem.likelihood.cost == Cost.FORMULA and not problem.factors:
         squares = l_measure(problem, subjects.some)
     with np.errstate(divide="ignore"):
-        return {"l_measure": squares, "rad": (misses / np.abs(endog)).sum()}
+        return {"l_measure": squares, "rad": (misses / np.abs(recorded)).sum()}

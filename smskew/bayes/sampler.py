@@ -40,6 +40,7 @@ class Plan:
     def stride(self, problem: Problem) -> int:
         """One in this many draws keeps its effects, if the sampler draws those."""
         cells = (problem.spec.q + 2) * problem.panel.n_subjects
+        cells += sum(problem.design.names.censored)
         whole = int(np.clip(_WHOLE_CELLS // cells, _FEWEST_WHOLE, _MOST_WHOLE))
         return -(-self.draws * self.chains // whole)
 

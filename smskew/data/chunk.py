@@ -20,6 +20,17 @@ from smskew.numerics.factors import (
 )
 from smskew.numerics.parameter import Parameter
 
+_BY_SUBJECT = (
+    "columns",
+    "times",
+    "rows",
+    "observed",
+    "subjects",
+    "scales",
+    "levels",
+    "censoring",
+)
+
 
 class Whitening(ABC):
     """What packed rows need to know of their errors' correlation."""
@@ -77,6 +88,8 @@ class Chunk:
     #: (n, columns, N): each other factor's level and design.
     levels: Array | None = None
     factors: OtherFactors | None = None
+    #: (n, 2, N): the ends of each true response's range, less the recorded one.
+    censoring: Array | None = None
 
     @classmethod
     def empty(cls, q: int, width: int) -> Chunk:
@@ -162,6 +175,13 @@ class Chunk:
         return np.where(self.observed, times, -np.inf)
 
     @cached_property
+    def censored(self) -> Array:
+        """Whether each row is, (n, N)."""
+        if self.censoring is None:
+            return np.zeros_like(self.observed)
+        return np.asarray(self.censoring.any(axis=1))
+
+    @cached_property
     def memo(self) -> dict[str, Any]:
         """Room for what other modules derive from this chunk alone."""
         return {}
@@ -173,19 +193,16 @@ class Chunk:
         widest = max(width, self.q**2, n if self.dense or self.has_inner else 0)
         return max(n, self.q + 1) * count * widest
 
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """The fields whose last axis is the subjects."""
+        return {k: v for k in _BY_SUBJECT if (v := getattr(self, k)) is not None}
+
     def take(self, which: Indices) -> Chunk:
         """The chunk of the subjects at these positions, which may repeat."""
-        return replace(
-            self,
-            columns=self.columns.take(which, axis=-1),
-            times=self.times.take(which, axis=-1),
-            rows=self.rows.take(which, axis=-1),
-            observed=self.observed.take(which, axis=-1),
-            subjects=self.subjects[which],
-            scales=None if self.scales is None else self.scales.take(which, axis=-1),
-            levels=None if self.levels is None else self.levels.take(which, axis=-1),
-            sizes=self.sizes if len(self.sizes) == 1 else self.sizes[which],
-        )
+        taken: dict[str, Any] = {k: v.take(which, -1) for k, v in self.arrays.items()}
+        sizes = self.sizes if len(self.sizes) == 1 else self.sizes[which]
+        return replace(self, **taken, sizes=sizes)
 
     def with_response(self, response: Array) -> Chunk:
         """With another one, (n, N)."""

@@ -79,6 +79,7 @@ def with_history(fitted: Rows, history: Rows) -> Rows:
         "offset",
         "weights",
         "exog_var",
+        "censoring",
     )
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(rows, name) for rows in pair])

@@ -87,6 +87,8 @@ class Names:
     factors: tuple[FactorNames, ...] = ()
     #: The factors given as MixedLM's components, the subject perhaps among them.
     components: tuple[str, ...] = ()
+    #: The counts of left-, right- and interval-censored rows; () if not declared.
+    censored: tuple[int, ...] = ()
 
     def when(self, value: float) -> str:
         """A time as messages name it."""
@@ -136,6 +138,8 @@ class Rows:
     weights: NDArray[np.float64] | None = None
     exog_var: NDArray[np.float64] | None = None
     factors: tuple[FactorRows, ...] = ()
+    #: (n, 2) the ends of each true response's range, less the recorded one.
+    censoring: NDArray[np.float64] | None = None
 
     def linear(self, fixed: NDArray[np.float64]) -> NDArray[np.float64]:
         """``Xβ``, with any offset."""
@@ -146,6 +150,13 @@ class Rows:
     def sizes(self) -> NDArray[np.intp]:
         """The complete rows of each subject."""
         return np.bincount(self.codes)
+
+    @property
+    def censored(self) -> NDArray[np.bool_]:
+        """Whether each row is."""
+        if self.censoring is None:
+            return np.zeros(len(self.codes), dtype=bool)
+        return np.asarray(self.censoring.any(axis=1))
 
     @property
     def n_dropped(self) -> int:
@@ -185,7 +196,7 @@ class Design:
 def take_rows(rows: Rows, which: Indices) -> Rows:
     """The rows at these positions, with the subjects that they belong to."""
     kept, codes = np.unique(rows.codes[which], return_inverse=True)
-    optional = ("endog", "offset", "weights", "exog_var")
+    optional = ("endog", "offset", "weights", "exog_var", "censoring")
     given = {name: getattr(rows, name) for name in optional}
     taken: dict[str, Any] = {k: v if v is None else v[which] for k, v in given.items()}
     return Rows(

@@ -52,6 +52,7 @@ class Panel:
             structure.check(times)
             dense = structure.needs_dense(times)
         columns = scaling.columns(rows)
+        ranges = None if rows.censoring is None else rows.censoring.T / scaling.spread
         starts = np.cumsum(times.sizes) - times.sizes
         chunks = []
         for subjects in _partition(
@@ -76,6 +77,7 @@ class Panel:
                     None if scales is None else _packed(scales, place, observed),
                     None if levels is None else _packed(levels, place, observed),
                     factors,
+                    None if ranges is None else _packed(ranges, place, observed),
                 )
             )
         return cls(tuple(chunks))
@@ -117,6 +119,21 @@ class Panel:
             result[chunk.rows[chunk.observed]] = part.swapaxes(1, 2)[chunk.observed]
         return result
 
+    @property
+    def imputed(self) -> Array:
+        """The scaled responses of the censored rows, chunk after chunk."""
+        return np.concatenate([c.columns[:, -1][c.censored] for c in self.chunks])
+
+    def with_imputed(self, values: Array) -> Panel:
+        """With others in their place."""
+        chunks, start = [], 0
+        for chunk in self.chunks:
+            responses, count = chunk.columns[:, -1].copy(), chunk.censored.sum()
+            responses[chunk.censored] = values[start : start + count]
+            chunks.append(chunk.with_response(responses))
+            start += count
+        return Panel(tuple(chunks))
+
     def whitened(self, correlation: Array) -> Panel:
         """The data with independent errors, given the correlation's coordinates."""
         plain = (
@@ -146,7 +163,7 @@ class Panel:
 def _packed(columns: Array, place: Indices, observed: Array) -> Array:
     packed = columns.take(place, axis=1).swapaxes(0, 1)
     return np.ascontiguousarray(
-        packed if observed.all() else packed * observed[:, None]
+        packed if observed.all() else np.where(observed[:, None], packed, 0.0)
     )
 
 
@@ -191,16 +208,7 @@ def _can_join(group: list[Chunk], piece: Chunk) -> bool:
 def _join(group: list[Chunk]) -> Chunk:
     fields: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
-        for name in (
-            "columns",
-            "times",
-            "rows",
-            "observed",
-            "subjects",
-            "scales",
-            "levels",
-        )
-        if getattr(group[0], name) is not None
+        for name in group[0].arrays
     }
     sizes = fields["observed"].sum(axis=0)
     return replace(group[0], **fields, sizes=sizes[:1] if np.ptp(sizes) == 0 else sizes)

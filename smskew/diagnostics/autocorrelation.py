@@ -156,6 +156,8 @@ def _statistic(
 def _weighted(problem: Problem, chunk: Chunk, point: Point, part: Array) -> Array:
     """Decorrelated residuals, (n, sets, N), with distant subjects weighted down."""
     spec = problem.spec
+    if spec.own_tail.by_row:  # Stray rows are pulled in, and keep their sign.
+        return np.tanh(decorrelate(spec, chunk, point, part) / 2)
     if not spec.shared:
         copies = chunk.with_responses(part)
         weight = problem.likelihood.moments(copies, point)[2]

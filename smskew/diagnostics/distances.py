@@ -22,6 +22,9 @@ from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.quantiles import invert
 from smskew.parameters import Point, Specification
 
+#: The censored responses that are drawn in all, for their subjects' distances.
+_DRAWN = 20_000
+
 
 def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
     """``P(χ²ₙ/u > m)`` for whole numbers ``n``; all are (N,)."""
@@ -89,6 +92,25 @@ def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.Da
     columns = ["rows", "distance", "pvalue", "weight"]
     table = pd.DataFrame(panel.by_subject(parts).T, problem.design.rows.labels, columns)
     return table.astype({"rows": int})
+
+
+def censored_distances(problem: Problem, point: Point) -> pd.DataFrame:
+    """The same, averaged over draws of the censored responses, with their count."""
+    rng, rows, likelihood = (
+        np.random.default_rng(0),
+        problem.design.rows,
+        problem.likelihood,
+    )
+    count = int(np.clip(_DRAWN // sum(problem.design.names.censored), 10, 50))
+    panels = (likelihood.completed(problem.panel, point, rng) for _ in range(count))
+    tables = [
+        distance_table(problem.uncensored(problem.responses(p)), point) for p in panels
+    ]
+    table: pd.DataFrame = sum(tables) / count
+    return table.astype({"rows": int}).assign(
+        weight=likelihood.effects(problem.panel, point).weight,
+        censored=np.bincount(rows.codes, rows.censored).astype(int),
+    )
 
 
 def outlier_table(

@@ -84,7 +84,7 @@ def normal_scores(problem: Problem, point: Point) -> NormalScores:
         panel.by_subject([effects for effects, _ in parts]).T,
         np.concatenate([residuals for _, residuals in parts]),
         exact or len(free) < 2,
-        not spec.error_skew.by_row,
+        not spec.has_errors_by_row,
     )
 
 
@@ -183,7 +183,7 @@ def _by_ranks(
         draws = draw_chunk(spec, chunk, point, min(size, count - done), rng)
         below += (turn(draws)[1] < observed).sum(axis=1)
     effects, white = np.split(special.ndtri(below / (count + 1)), [len(turned.z)])
-    if not spec.error_skew.by_row:
+    if not spec.has_errors_by_row:
         loadings = error_loadings(spec, chunk, point)[:, None]
         loadings = _Rotated.of(spec, chunk, point, loadings).white[:, 0]
         kept = turned.contrasts

@@ -5,6 +5,7 @@ from smskew.families.family import (
     FAMILY_NAMES,
     ContaminatedNormal,
     Family,
+    IndependentT,
     Normal,
     SahuSkewNormal,
     SkewContaminatedNormal,

@@ -8,7 +8,7 @@ from smskew.families.contaminated import ContaminatedTail
 from smskew.families.normal import NormalTail
 from smskew.families.power import NORMAL_LIMIT
 from smskew.families.slash import SlashTail
-from smskew.families.student import StudentTail
+from smskew.families.student import RowStudentTail, StudentTail
 from smskew.families.tail import Tail
 from smskew.storage.record import recorded
 
@@ -31,6 +31,11 @@ class Family:
         """The name that ``re_family`` takes."""
         skew = "sahu-skew-" if self.coordinatewise else "skew-"
         return skew + self.tail.name if self.skewed else self.tail.name
+
+    @property
+    def is_by_row(self) -> bool:
+        """Whether, as errors, its rows are independent with latent variables each."""
+        return self.coordinatewise or self.tail.by_row
 
     def __repr__(self) -> str:
         pairs = zip(self.tail.parameters, self.tail.fixed, strict=True)
@@ -98,6 +103,21 @@ class SkewT(Family):
 
     def __init__(self, nu: float | None = None) -> None:
         super().__init__(StudentTail(_held(nu=nu)), skewed=True)
+
+
+class IndependentT(Family):
+    """Errors that are independent t variables, with a weight for each row.
+
+    One stray measurement is then discounted, and not its whole subject.
+
+    Parameters
+    ----------
+    nu : float, optional
+        Degrees of freedom, held at this value. Estimated by default.
+    """
+
+    def __init__(self, nu: float | None = None) -> None:
+        super().__init__(RowStudentTail(_held(nu=nu)), skewed=False)
 
 
 class Slash(Family):
@@ -169,14 +189,13 @@ _BY_NAME = {
         SkewSlash,
         SkewContaminatedNormal,
         SahuSkewNormal,
+        IndependentT,
     )
 }
 for _name, _kind in _BY_NAME.items():
     recorded(f"{_name} family")(_kind)
 #: The eight families whose likelihood has a closed form.
-FAMILY_NAMES = tuple(
-    name for name, kind in _BY_NAME.items() if not kind().coordinatewise
-)
+FAMILY_NAMES = tuple(name for name, kind in _BY_NAME.items() if not kind().is_by_row)
 
 
 def as_family(family: Family | str, argument: str) -> Family:

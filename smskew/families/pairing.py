@@ -16,6 +16,11 @@ def pair_families(
 ) -> tuple[Family, Family]:
     """Both families, with any held parameters of a shared tail in common."""
     effects = as_family(re_family, "re_family")
+    if effects.tail.by_row:
+        raise ValueError(
+            f'"{effects.name}" is a family of errors only. Pass it as error_family, or '
+            'use re_family="t".'
+        )
     if error_family is None:
         return effects, Family(effects.tail, skewed=False)
     errors = as_family(error_family, "error_family")
@@ -50,4 +55,6 @@ def without_effects(
             f'There is no random effect to be "{effects.name}". Leave out re_family '
             "and choose error_family, or add a random effect, as in (1 | id)."
         )
-    return as_family("normal", "") if errors.skewed else errors, errors
+    return as_family(
+        "normal", ""
+    ) if errors.skewed or errors.is_by_row else errors, errors

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from smskew.families.power import PowerTail, log_spacing
-from smskew.families.tail import NORMAL_PENALTY_E2, Moments, Values, shape_penalty
+from smskew.families.tail import NORMAL_PENALTY_E2, Moments, Tail, Values, shape_penalty
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.special import (
     LOG_2,
@@ -75,6 +75,17 @@ class StudentTail(PowerTail):
         s = top + np.log1p((n - m) / (nu + m)) - place * step
         return s, np.log(step) + log_gamma_peak(nu / 2) + nu / 2 * (s - np.expm1(s))
 
+    def weight_rule(
+        self, n: Array, m: Array, values: Values, count: int
+    ) -> tuple[Array, Array]:
+        # m only rescales the weight, so subjects with as many rows share a rule.
+        (nu,), (sizes, which) = values, np.unique(n, return_inverse=True)
+        own = super().weight_rule(sizes, np.zeros(1), values, count)
+        log_u, masses = (each[..., which, :] for each in own)
+        change, nu = -np.log1p(m / nu)[..., None], nu[..., None]
+        masses = masses + nu / 2 * (change - np.exp(log_u) * np.expm1(change))
+        return log_u + change, masses
+
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         (nu,) = values
         return rng.gamma(nu / 2, 2 / nu, size)
@@ -105,3 +116,15 @@ class StudentTail(PowerTail):
         own = trigamma / 4 - n * (df + 4) / (2 * nu * df * (df + 2))
         t = len(self.free)
         return shrink, shrink, -cross[None][:t], own[None, None][:t, :t]
+
+
+@recorded("t tail by row")
+@dataclass(frozen=True)
+class RowStudentTail(StudentTail):
+    """For errors that are independent t variables."""
+
+    name = "independent-t"
+    by_row = True
+
+    def with_errors(self) -> Tail:
+        return StudentTail(self.fixed, self.needs_mean)

@@ -25,6 +25,7 @@ from scipy import special, stats
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import by_rejection
 from smskew.numerics.parameter import Edge, Nesting, Parameter
+from smskew.numerics.quadrature import gauss_rule
 
 #: One array for each of a tail's parameters, fixed ones included.
 Values: TypeAlias = Sequence[Array]
@@ -32,6 +33,8 @@ Values: TypeAlias = Sequence[Array]
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 #: The constant e₂ of Azzalini and Arellano-Valle (2013) for the skew-normal.
 NORMAL_PENALTY_E2 = 0.2854166
+#: The nodes of ``weight_nodes`` that reach the end of the heaviest tail.
+_LONG_RULE = 160
 
 
 def shape_penalty(shape_squared: Array, e1: Array | float, e2: Array | float) -> Array:
@@ -70,6 +73,8 @@ class Tail(ABC):
     name: ClassVar[str]
     #: Whether ``u`` is always one.
     is_normal: ClassVar[bool] = False
+    #: Whether each row has a weight of its own, in place of each subject.
+    by_row: ClassVar[bool] = False
     #: A parameter above this, infinity included, is taken as this.
     largest: ClassVar[float] = np.inf
     #: How many values ``u`` takes; None for a continuum.
@@ -126,6 +131,30 @@ class Tail(ABC):
         The rule integrates ``u^(n/2) exp(−ur/2)`` to about 1e-9 for every ``r ≥ m``,
         and so any mixture of these. A finite rule has ``n_nodes`` nodes.
         """
+
+    def weight_rule(
+        self, n: Array, m: Array, values: Values, count: int
+    ) -> tuple[Array, Array]:
+        """A short rule like ``weight_nodes``, with ``count`` nodes on a last axis.
+
+        It is Gauss's in ``u^¼`` for ``u^(n/2) exp(−um/2)``, so it suits that times a
+        smooth function of ``√u``. A finite rule is left as it is.
+        """
+        n, m, *values = np.broadcast_arrays(n, m, *values)
+        place = np.arange(self.n_nodes or _LONG_RULE)[:, None]
+        long = self.weight_nodes(
+            n.ravel(), m.ravel(), [v.ravel() for v in values], place
+        )
+        log_u, masses = (each.T.reshape(*m.shape, -1) for each in long)
+        if self.n_nodes:
+            return log_u, masses
+
+        def kernel(log_u: Array) -> Array:
+            return (n[..., None] * log_u - m[..., None] * np.exp(log_u)) / 2
+
+        nodes, shares = gauss_rule(np.expm1(log_u / 4), masses + kernel(log_u), count)
+        log_u, whole = 4 * np.log1p(nodes), self.log_kernel(n, m, None, values)
+        return log_u, np.log(shares) + whole[..., None] - kernel(log_u)
 
     def sample_posterior(
         self,

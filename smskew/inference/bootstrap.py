@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
+from smskew.data.censoring import censored_alike
 from smskew.data.clusters import take_units
 from smskew.data.design import Rows
 from smskew.inference.refit import refit, require_estimates, surviving
@@ -33,9 +33,10 @@ KINDS = ("parametric", "subject")
 def simulated_rows(
     problem: Problem, point: Point, seed: np.random.SeedSequence
 ) -> Rows:
-    """The fitted rows with a response drawn from the model."""
-    endog = draw_responses(problem, point, 1, np.random.default_rng(seed))[:, 0]
-    return replace(problem.design.rows, endog=endog)
+    """The fitted rows with a response drawn from the model, and censored alike."""
+    rng = np.random.default_rng(seed)
+    endog = draw_responses(problem, point, 1, rng)[:, 0]
+    return censored_alike(problem.design.rows, endog, rng)
 
 
 def _replicate(

@@ -29,10 +29,22 @@ def _fingerprint(problem: Problem) -> list[Array]:
     return [np.sort(part) for part in (rows.endog, rows.sizes, totals)]
 
 
+def _ranges(problem: Problem) -> Array:
+    """Each censored row's response, sides and width, in order."""
+    rows = problem.design.rows
+    if rows.censoring is None:
+        return np.zeros((0, 4))
+    sides = np.isinf(rows.censoring)
+    table = np.c_[rows.endog, sides, np.where(sides, 0, rows.censoring)[:, 1]]
+    return table[rows.censored][np.lexsort(table[rows.censored].T)]
+
+
 def _alike(first: Array, second: Array) -> bool:
     if first.shape != second.shape:
         return False
-    return bool((np.abs(first - second) <= 1e-9 * np.abs(first).max(axis=0)).all())
+    return bool(
+        (np.abs(first - second) <= 1e-9 * np.abs(first).max(axis=0, initial=0)).all()
+    )
 
 
 def require_same_rows(first: Problem, second: Problem) -> None:
@@ -43,6 +55,12 @@ def require_same_rows(first: Problem, second: Problem) -> None:
             f"The fits use different rows ({sizes[0]} and {sizes[1]} of them), so "
             "their likelihoods cannot be compared. Drop the rows that either model "
             "lacks, and fit both again."
+        )
+    if not _alike(*map(_ranges, (first, second))):
+        raise ValueError(
+            "The fits are censored differently, so their likelihoods cannot be "
+            "compared. Give both the same left_censored, right_censored and "
+            "censored_upper."
         )
     # With several factors, the subject of one model may be another factor of the other.
     count = 1 if first.factors or second.factors else None

@@ -33,12 +33,14 @@ _LONG = 200
 def correlation_test(problem: Problem, point: Point, order: int | None) -> ScoreTest:
     """Against an autoregression of the given order; by default, one lag more."""
     require_independent_subjects(problem)
-    if problem.spec.error_skew.by_row:
+    if problem.spec.has_errors_by_row:
+        errors = problem.error_family
         raise ValueError(
-            '"sahu-skew-normal" errors are independent, so no correlated alternative '
-            'contains them. Fit error_family="skew-normal" with and without '
-            "correlation=AR(1) and use compare_lr_test, or rank the fits with "
-            "smskew.compare. residual_acf() shows what this fit leaves."
+            f'"{errors.name}" errors are independent, so no correlated alternative '
+            "contains them. Fit "
+            f'error_family="{"skew-normal" if errors.skewed else "t"}" '
+            "with and without correlation=AR(1) and use compare_lr_test, or rank the "
+            "fits with smskew.compare. residual_acf() shows what this fit leaves."
         )
     null = problem.spec.error_cov.structure
     if null is not None and null.by_visit:

@@ -31,7 +31,8 @@ class Validation(Stored):
     ----------
     forecasts : DataFrame
         For each held-out row, on the user's index: ``group``, ``horizon`` (1 for the
-        first row held out), ``observed``, ``mean``, ``lower`` and ``upper``.
+        first row held out), ``observed``, ``mean``, ``lower`` and ``upper``. For a
+        censored row, ``observed`` is the point of its range nearest to the forecast.
     alpha : float
         One minus the level of the intervals.
     n_skipped : int
@@ -140,7 +141,10 @@ def validate(
     which, values = np.hstack([tasks[j] for j in done]), np.vstack(list(done.values()))
     assert rows.endog is not None
     table = pd.DataFrame(values, problem.index[which], ["mean", "lower", "upper"])
-    table.insert(0, "observed", rows.endog[which])
+    observed = rows.endog[which]
+    if rows.censoring is not None:
+        observed = np.clip(values[:, 0], *(observed + rows.censoring[which].T))
+    table.insert(0, "observed", observed)
     table.insert(0, "horizon", np.arange(len(which)) % k + 1)
     table.insert(0, "group", rows.labels[rows.codes[which]].to_numpy())
     skipped = len(times.sizes) - len(ends)

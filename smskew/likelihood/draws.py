@@ -59,6 +59,9 @@ def draw_errors(
     """Errors over σ, (n, count, N), given their weights, (count, N)."""
     errors = rng.standard_normal((len(chunk.columns), *weight.shape))
     errors *= chunk.observed[:, None]
+    if spec.own_tail.by_row:
+        weight = spec.own_tail.sample(rng, errors.size, unpack(point.error_tail))
+        weight = weight.reshape(errors.shape)
     shift, skewness = np.zeros(1), spec.error_skew
     if skewness.size:
         ratio = point.error_skew[None]

@@ -48,6 +48,14 @@ class Ahead:
     who: Indices  # each row's subject in the chunk
     z: Array  # (q, rows)
     noise: Array  # the error's dispersion
+    #: (n, rows): how it moves with its subject's residuals, if some are censored.
+    carry: Array | None = None
+
+    def take(self, which: Array) -> Ahead:
+        """Some of the rows, numbered afresh."""
+        carry = None if self.carry is None else self.carry[:, which]
+        own = self.who[which], self.z[:, which], self.noise[which], carry
+        return Ahead(np.arange(len(own[0])), self.chunk, *own)
 
 
 class Predictive(Protocol):
@@ -64,6 +72,29 @@ class Predictive(Protocol):
 
     def normals(self, count: int, rng: np.random.Generator) -> Array | None:
         """Means and spreads, (2, count, rows), of a mixture; None if costly."""
+
+
+class Joined:
+    """Predictive distributions, each for the rows at some positions."""
+
+    def __init__(self, parts: Sequence[tuple[Indices, Predictive]]) -> None:
+        self._parts = [part for _, part in parts]
+        self._order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+
+    def mean(self) -> Array:
+        return np.concatenate([part.mean() for part in self._parts])[self._order]
+
+    def variance(self) -> Array:
+        return np.concatenate([part.variance() for part in self._parts])[self._order]
+
+    def quantiles(self, probabilities: Array) -> Array:
+        each = [part.quantiles(probabilities) for part in self._parts]
+        return np.concatenate(each)[self._order]
+
+    def normals(self, count: int, rng: np.random.Generator) -> Array | None:
+        each = [part.normals(count, rng) for part in self._parts]
+        found = [part for part in each if part is not None]
+        return np.concatenate(found, axis=-1)[..., self._order] if found else None
 
 
 class Searcher(Protocol):
@@ -86,8 +117,10 @@ class Starts(ABC):
         self.whitens_first = False
         #: Whether a symmetric model has a second round.
         self.has_second_round = False
-        #: Whether ``symmetric`` gives the whole first round, on all the data.
+        #: Whether ``symmetric`` gives the whole first round, for skewed effects too.
         self.is_direct = False
+        #: Whether a sample of the subjects would mislead.
+        self.needs_all_subjects = False
 
     @abstractmethod
     def symmetric(self) -> list[Point]:
@@ -123,6 +156,7 @@ class Likelihood(ABC):
     #: Whether a subject's responses are one skew-normal vector over the root of one
     #: weight. ECME, the score tests for shape and the exact normal scores need that.
     is_skew_elliptical: ClassVar[bool] = False
+    is_censored: ClassVar[bool] = False
 
     def of(self, spec: Specification) -> Self:
         """The same way of integrating, for a simpler model."""
@@ -180,8 +214,12 @@ class Likelihood(ABC):
         """The same, in coordinates in which each factor's covariance is over σ²."""
 
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
-        """The rows less any outer effects' means, which leaves independent subjects."""
+        """Independent, exact subjects: outer effects and censored rows at the mean."""
         return panel, point
+
+    def completed(self, panel: Panel, point: Point, rng: np.random.Generator) -> Panel:
+        """With any censored responses drawn, given the data."""
+        return panel
 
     @abstractmethod
     def starts(self, panel: Panel, search: Searcher) -> Starts:
@@ -195,6 +233,10 @@ class Likelihood(ABC):
         """``E(b|y)``, ``cov(b|y)`` and the weight's moments."""
         parts = [self.moments(chunk, point) for chunk in panel.chunks]
         return self._in_user_units(panel, point, parts)
+
+    def row_weights(self, panel: Panel, point: Point) -> Array:
+        """``E(u|y)`` in the user's order, where each row has a weight of its own."""
+        raise NotImplementedError
 
     def _in_user_units(
         self, panel: Panel, point: Point, parts: Sequence[Sequence[Array]]

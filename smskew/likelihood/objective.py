@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,13 @@ class Summit:
     concave: bool
     #: Entries for ``mle_retvals``.
     record: dict[str, Any] = field(default_factory=dict)
+
+
+def by_gradients(origin: Evaluation, at: Evaluation, small: float) -> Evaluation:
+    """With each small rise measured by the gradients, which lose fewer digits."""
+    rise = ((origin.gradient + at.gradient) * (at.x - origin.x)).sum(axis=1) / 2
+    close = np.maximum(np.abs(rise), np.abs(at.value - origin.value)) < small
+    return replace(at, value=np.where(close, origin.value + rise, at.value))
 
 
 @dataclass(frozen=True)

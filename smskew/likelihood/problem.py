@@ -10,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from smskew.correlation import DENSE_LIMIT, Correlation
+from smskew.correlation import Correlation
 from smskew.data.chunk import Whitening
 from smskew.data.clusters import units
 from smskew.data.design import Design, Names, RemovedPanel, RemovedRows, Rows
@@ -20,10 +20,12 @@ from smskew.data.times import MOST_VISITS, Times, Visits
 from smskew.families import DirichletProcess, Family, pair_families, share_a_weight
 from smskew.families.normal import NormalTail
 from smskew.families.pairing import without_effects
+from smskew.likelihood.censored.likelihood import Censored
 from smskew.likelihood.closed_form.likelihood import ClosedForm
 from smskew.likelihood.factors.likelihood import WithFactors
 from smskew.likelihood.integrated.likelihood import Integrated
 from smskew.likelihood.interface import Likelihood
+from smskew.likelihood.limits import check_censoring, check_inner
 from smskew.likelihood.objective import Objective
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.messages import warn
@@ -55,11 +57,11 @@ class Options:
                 "CAR1(), DEC(), CompoundSymmetry(), Toeplitz() or Unstructured(); got "
                 f"{self.correlation!r}."
             )
-        if errors.coordinatewise and self.correlation is not None:
+        if errors.is_by_row and self.correlation is not None:
             raise ValueError(
                 f'"{errors.name}" errors are independent, so they take no correlation. '
                 f"Leave out correlation={self.correlation!r}, or keep it with "
-                'error_family="skew-normal".'
+                f'error_family="{"skew-normal" if errors.skewed else "t"}".'
             )
         if self.center not in (True, False):
             raise TypeError(f"center must be True or False; got {self.center!r}.")
@@ -112,10 +114,11 @@ class Problem:
                 "which would then change each row's mean. Use center=True."
             )
         factors = tuple(map(Factor.of, names.factors, rows.factors))
-        _check_inner(names, errors, times)
+        check_inner(names, options.families[1], times)
         problem = cls(
             design, options, scaling, structure, errors, scales, visits, factors
         )
+        check_censoring(rows, names, problem.spec, problem.options.families)
         return problem._with(problem.packed(rows, order, times, structure), problem)
 
     def _with(self, panel: Panel, same: Problem) -> Problem:
@@ -153,7 +156,8 @@ class Problem:
         """The one place where the way of integrating is chosen."""
         spec, effects = self.spec, self.re_family
         plain = spec.has_partner_errors and not (effects.coordinatewise or spec.process)
-        kind = ClosedForm if plain else Integrated
+        kind: type[Likelihood] = ClosedForm if plain else Integrated
+        kind = Censored if self.is_censored else kind
         if spec.error_cov.factors.outer:
             return WithFactors(spec, kind(spec.without_outer()))
         return kind(spec)
@@ -183,6 +187,34 @@ class Problem:
     @property
     def error_family(self) -> Family:
         return self.options.families[1]
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether any fitted row is."""
+        return any(self.design.names.censored)
+
+    def likelihood_of(self, panels: Sequence[Panel]) -> Likelihood:
+        """For further rows, which may be censored though no fitted one is."""
+        declared = self.design.names.censored and not self.is_censored
+        if declared and any(c.censored.any() for p in panels for c in p.chunks):
+            names = replace(self.design.names, censored=(1, 0, 0))
+            return replace(self, design=replace(self.design, names=names)).likelihood
+        return self.likelihood
+
+    def responses(self, panel: Panel) -> Array:
+        """The fitted rows', in the user's units, with a like panel's if censored."""
+        rows, scaled = self.design.rows, [c.columns[:, -1:] for c in panel.chunks]
+        values = self.scaling.spread * panel.by_row(scaled)[:, 0]
+        assert rows.endog is not None
+        return np.where(
+            rows.censored, values + rows.linear(self.scaling.offset), rows.endog
+        )
+
+    def uncensored(self, endog: Array) -> Problem:
+        """The same model, had these responses been seen."""
+        rows = replace(self.design.rows, endog=endog, censoring=None)
+        names = replace(self.design.names, censored=())
+        return replace(self, design=replace(self.design, rows=rows, names=names))
 
     @property
     def has_data(self) -> bool:
@@ -262,22 +294,6 @@ class Problem:
             self.design, rows=rows, names=replace(names, factors=names.factors[:count])
         )
         return replace(self, design=design, factors=self.factors[:count])
-
-
-def _check_inner(names: Names, errors: ErrorSkewness, times: Times) -> None:
-    """Factors inside the subject join its errors in one dense matrix."""
-    inner = [factor.name for factor in names.factors if factor.is_inner]
-    remedy = (
-        "Write the factors as (1 | id/part), which makes the innermost the subject."
-    )
-    if inner and errors.size:
-        raise ValueError(f"Skewed errors take no factor inside the subject. {remedy}")
-    if inner and times.sizes.max() > DENSE_LIMIT:
-        raise ValueError(
-            f"A factor inside the subject needs a dense matrix for "
-            f"{times.who(times.sizes.argmax())}, which has {times.sizes.max():,} rows; "
-            f"the limit is {DENSE_LIMIT:,}. {remedy}"
-        )
 
 
 def _by_row_and_visit(

@@ -249,8 +249,10 @@ def refuse_exact_subjects(problem: Problem, point: Point) -> None:
     """Refuse an estimate that has shrunk onto subjects whose rows it meets exactly."""
     if cause := exact_subjects(problem, point):
         raise ValueError(
-            f"{cause} Leave those subjects out, or use "
-            're_family="normal" or "skew-normal" with normal errors.'
+            f"{cause} If the floor or ceiling is a limit of measurement, flag its rows "
+            "by "
+            "left_censored= or right_censored=. Otherwise leave those subjects out, or "
+            'use re_family="normal" or "skew-normal" with normal errors.'
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from smskew.data.censoring import endless_direction
 from smskew.likelihood import tuning
 from smskew.likelihood.objective import Objective, Peaks, Summit
 from smskew.likelihood.problem import Problem
@@ -17,7 +18,7 @@ from smskew.ml.methods import METHODS, method_names
 from smskew.ml.regularized import Regularized
 from smskew.ml.search import Search
 from smskew.numerics.arrays import Array
-from smskew.numerics.messages import check_count
+from smskew.numerics.messages import check_count, listing
 from smskew.numerics.newton import Evaluation
 from smskew.numerics.progress import Progress
 from smskew.numerics.wald import Reference, Wald
@@ -80,6 +81,8 @@ class Settings:
                 "REML integrates the fixed effects out, which has a closed form only "
                 "when the responses are normal. Use reml=False."
             )
+        if problem.is_censored:
+            _check_censored(problem, self.reml, methods)
         if methods & {"ecme", "hybrid"} and not likelihood.is_skew_elliptical:
             raise ValueError(
                 "ECME needs symmetric errors that share the effects' tail, and no "
@@ -88,6 +91,23 @@ class Settings:
             )
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, 0)
+
+
+def _check_censored(problem: Problem, reml: bool, methods: set[str]) -> None:
+    if reml or methods & {"ecme", "hybrid"}:
+        raise ValueError(
+            f"{'REML' if reml else 'ECME'} has no form for censored rows. Use fit() as "
+            'it stands, or for a small study fit(cov_type="adjusted").'
+        )
+    direction = endless_direction(problem.design.rows, problem.scaling.fixed)
+    if direction is not None:
+        sizes = np.abs(direction * problem.design.rows.exog).max(axis=0)
+        names = np.array(problem.design.names.fixed)[sizes > 1e-6 * sizes.max()]
+        raise ValueError(
+            f"The estimate of {listing(names.tolist())} is infinite: a group or arm "
+            "has all its rows censored on one side, so the data only bound its mean. "
+            "Merge it with another or leave it out, or use sample() with a prior."
+        )
 
 
 @recorded("fit")

@@ -91,7 +91,7 @@ class Search:
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
         starts, stage = likelihood.starts(panel, self), self._from_scratch
-        if panel.n_subjects > 2 * tuning.SAMPLE and not starts.is_direct:
+        if panel.n_subjects > 2 * tuning.SAMPLE and not starts.needs_all_subjects:
             stage = self._through_a_sample
         elif starts.whitens_first:
             stage = self._on_whitened_data

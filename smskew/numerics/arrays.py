@@ -57,7 +57,7 @@ def cholesky(stack: Array) -> Array:
     """Lower factors of a stack; NaN where a matrix is not positive definite."""
     size = stack.shape[-2]
     if size >= _LAPACK_FROM:
-        return np.moveaxis(_lapack_cholesky(np.moveaxis(stack, -1, -3)), -3, -1)
+        return np.moveaxis(lapack_cholesky(np.moveaxis(stack, -1, -3)), -3, -1)
     lower = np.zeros_like(stack)
     for j in range(size):
         column = stack[..., j:, j, :]
@@ -67,13 +67,14 @@ def cholesky(stack: Array) -> Array:
     return lower
 
 
-def _lapack_cholesky(matrices: Array) -> Array:
+def lapack_cholesky(matrices: Array) -> Array:
+    """The same for matrices on the last two axes."""
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
         if matrices.ndim == 2:
             return np.full_like(matrices, np.nan)
-        return np.stack([_lapack_cholesky(part) for part in matrices])
+        return np.stack([lapack_cholesky(part) for part in matrices])
 
 
 def solve_lower(lower: Array, right: Array) -> Array:
@@ -140,3 +141,8 @@ def adder(groups: Indices, count: int) -> Any:
     """The sparse matrix that adds up the members of each group."""
     arrays = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
     return sparse.csc_array(arrays, (count, len(groups)))
+
+
+def transposed(matrices: Array) -> Array:
+    """For matrices on the last two axes."""
+    return matrices.swapaxes(-1, -2)

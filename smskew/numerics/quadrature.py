@@ -129,3 +129,17 @@ def _subintervals(
     mass, means, shares = _summed(heights, statistics, weights * half)
     with np.errstate(divide="ignore"):
         return mass, mass + np.log(np.abs(to_series @ shares).sum(axis=0)), means
+
+
+def gauss_rule(nodes: Array, logs: Array, count: int) -> tuple[Array, Array]:
+    """Gauss's nodes and shares for discrete laws, from log masses on the last axis."""
+    vector = np.exp((logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True)) / 2)
+    jacobi, earlier = np.zeros((*vector.shape[:-1], count, count)), 0 * vector
+    for j in range(count):
+        jacobi[..., j, j] = centre = (nodes * vector**2).sum(axis=-1)
+        if j + 1 < count:
+            rest = (nodes - centre[..., None]) * vector - earlier
+            jacobi[..., j + 1, j] = length = np.sqrt((rest**2).sum(axis=-1))
+            earlier, vector = vector * length[..., None], rest / length[..., None]
+    values, axes = np.linalg.eigh(np.nan_to_num(jacobi))
+    return values, axes[..., 0, :] ** 2

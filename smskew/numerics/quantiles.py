@@ -63,15 +63,18 @@ def invert(
     return x
 
 
-def normal_mixture_quantiles(means: Array, spreads: Array, level: float) -> Array:
-    """Of equal mixtures of normals, (components, rows) -> (rows,)."""
+def normal_mixture_quantiles(
+    means: Array, spreads: Array, level: float, shares: Array | None = None
+) -> Array:
+    """Of mixtures of normals, by default equal ones: (components, rows) -> (rows,)."""
     spreads = np.maximum(spreads, 1e-100)
     own = means + spreads * special.ndtri(level)
 
     def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
         z = np.clip((x - means[:, i]) / spreads[:, i], -30, 30)
-        density = (np.exp(-z * z / 2) / spreads[:, i]).mean(axis=0) / np.sqrt(2 * np.pi)
-        return special.ndtr(side * z).mean(axis=0), density
+        each = 1 / len(z) if shares is None else shares[:, i]
+        density = (each * np.exp(-z * z / 2) / spreads[:, i]).sum(axis=0)
+        return (each * special.ndtr(side * z)).sum(axis=0), density / np.sqrt(2 * np.pi)
 
     bracket, levels = (own.min(axis=0), own.max(axis=0)), np.full(own.shape[1], level)
     return invert(tail, levels, np.median(own, axis=0), bracket, 1e-3)

@@ -90,6 +90,11 @@ class Specification:
         return self.shared and not self.error_skew.size
 
     @property
+    def has_errors_by_row(self) -> bool:
+        """Whether each row has a skewing variable or a weight of its own."""
+        return self.error_skew.by_row or self.own_tail.by_row
+
+    @property
     def is_normal(self) -> bool:
         """Whether the effects and the errors are both normal."""
         plain = self.tail.is_normal and not (self.skewed or self.process)

@@ -23,18 +23,24 @@ from smskew.plots.canvas import (
 )
 
 
-def against(values: pd.Series | Array, label: str, resid: pd.Series, ax: Axes) -> None:
+def against(
+    values: pd.Series | Array, label: str, resid: pd.Series, censored: Array, ax: Axes
+) -> None:
     """Residuals, whose name says their kind, against some values."""
     opacity = float(np.clip(15 / np.sqrt(len(resid)), 0.1, 0.8))
     ax.plot(
-        np.asarray(values),
-        resid.to_numpy(),
+        np.asarray(values)[~censored],
+        resid.to_numpy()[~censored],
         ".",
         color=DATA,
         alpha=opacity,
         mew=0,
         rasterized=len(resid) > 5000,
     )
+    if censored.any():
+        own = np.asarray(values)[censored], resid.to_numpy()[censored]
+        ax.plot(*own, "o", color=ALERT, mfc="none", ms=4, label="Censored, imputed")
+        legend(ax)
     ax.axhline(0, color=MODEL, linewidth=0.8)
     ax.set(
         title="Residuals",

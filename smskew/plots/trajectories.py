@@ -61,6 +61,7 @@ class Curves:
                 "mean": mean,
             }
         )
+        past[["below", "above"]] = 0.0 if rows.censoring is None else rows.censoring
         if new is not None:
             timed = abscissa.column is None or problem.spec.error_cov.uses_time
             new = design.encoder.rows(new, response=False, time=timed)
@@ -180,9 +181,11 @@ def _draw(
     future: str,
 ) -> None:
     if len(past):
+        exact = past.query("below == above")
         ax.plot(
-            past["x"], past["y"], "o", color=colour, markersize=3.5, label="Observed"
+            exact["x"], exact["y"], "o", color=colour, markersize=3.5, label="Observed"
         )
+        _draw_censored(past, ax, colour)
         ax.plot(
             past["x"],
             past["fit"],
@@ -210,3 +213,12 @@ def _draw(
         ax.fill_between(ahead["x"], ahead["lower"], ahead["upper"], linewidth=0, **band)
     else:
         ax.vlines(ahead["x"], ahead["lower"], ahead["upper"], linewidth=6, **band)
+
+
+def _draw_censored(past: pd.DataFrame, ax: Axes, colour: str) -> None:
+    """A triangle at each limit, pointing to the truth, and a bar for an interval."""
+    for end, marker, label in ("below", "v", "At most"), ("above", "^", "At least"):
+        if len(own := past[np.isinf(past[end])]):
+            ax.plot(own["x"], own["y"], marker, color=colour, mfc="none", label=label)
+    if len(own := past[past["above"].between(0, np.inf, "neither")]):
+        ax.vlines(own["x"], own["y"], own["y"] + own["above"], colour, label="Between")

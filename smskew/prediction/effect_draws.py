@@ -58,6 +58,8 @@ class EffectDraws:
     labels: Array | None = None
     #: The effects of the factors above or across the subject, (S, effects).
     levels: Array | None = None
+    #: The true responses of any censored rows, (S, rows), as ``Panel.imputed``.
+    imputed: Array | None = None
 
     def __len__(self) -> int:
         return len(self.points)
@@ -82,6 +84,30 @@ class EffectDraws:
             self.shown_weight(spec).mean(axis=0),
             (1 / self.error_weight).mean(axis=0),
         )
+
+    def _less_levels(self, problem: Problem, j: int) -> Panel:
+        """The fitted rows less any outer effects of one draw."""
+        if self.levels is None:
+            return problem.panel
+        design = OuterDesign.of(problem.spec, problem.panel)
+        return Panel(tuple(design.less(c, self.levels[j]) for c in design.chunks))
+
+    def row_weights(self, problem: Problem) -> Array:
+        """The mean weight of each row, where each has its own, in the user's order."""
+        spec, panel, total = problem.spec, problem.panel, np.zeros(1)
+        for j in range(len(self)):
+            point, own = self.points[j], self._less_levels(problem, j)
+            rows, order = (
+                ErrorRows(spec, own, ErrorsLaw.of(spec, point)),
+                np.argsort(panel.label_order),
+            )
+            errors = rows.errors(fixed_effects(spec, point), self.effects[j][:, order])
+            squares = panel.by_row([each[:, None] ** 2 for each in errors])[:, 0]
+            total = (
+                total
+                + spec.own_tail.moments(np.ones(1), squares, None, rows.values).weight
+            )
+        return total / len(self)
 
     def responses(
         self, problem: Problem, j: int, rng: np.random.Generator, new: bool = False
@@ -113,20 +139,17 @@ class EffectDraws:
         """Log densities given the effects alone, (a few draws, N).
 
         A weight is integrated out even if the effects share it. Otherwise such a model
-        would be told more about each subject than those it is compared with.
+        would be told more about each subject than those it is compared with. With
+        censored rows, only the effects of any outer factors are given.
         """
         spec, panel = problem.spec, problem.panel
         order = np.argsort(panel.label_order)
         for some in panel.batches(len(self), 1 << 19 if self.levels is None else 0):
-            points = self.points[some]
-            if self.levels is not None:
-                design, effects = (
-                    OuterDesign.of(spec, problem.panel),
-                    self.levels[some.start],
-                )
-                panel = Panel(
-                    tuple(design.less(c, effects) for c in problem.panel.chunks)
-                )
+            points, panel = self.points[some], self._less_levels(problem, some.start)
+            if problem.is_censored:
+                own = problem.less(np.zeros(1)).likelihood
+                yield from own.log_densities(panel, spec.own_point(points))
+                continue
             rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
             given = fixed_effects(spec, points), self.effects[some][..., order]
             if shares_weight(spec):

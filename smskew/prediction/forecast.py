@@ -44,8 +44,9 @@ class Forecast:
         for batch in new.batches:
             z, carried, noise = new.regression(batch, point)
             origin[batch.rows] += scale[batch.rows] * carried
-            ahead.append(Ahead(batch.rows, batch.chunk, batch.who, z, noise))
-        return cls(new.problem.likelihood.predictive(ahead, point), origin, scale)
+            carry = new.carry(batch, point)
+            ahead.append(Ahead(batch.rows, batch.chunk, batch.who, z, noise, carry))
+        return cls(new.likelihood.predictive(ahead, point), origin, scale)
 
     @classmethod
     def over(
@@ -114,6 +115,8 @@ def averaged_forecast(
             "With factors above or across the subject, a posterior takes no history=, "
             "which would change their effects. Add them to the data, or use fit()."
         )
+    if history is not None and problem.design.names.censored:
+        stored = None  # Its true responses were never drawn.
     rows, sources = read_tables(problem, new, history)
     count, tables = len(rows.codes), []
     rng = np.random.default_rng(rng) if alpha or stored else None

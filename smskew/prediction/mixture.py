@@ -73,6 +73,10 @@ def given_effects(
                 effects += point.coefficients[: spec.q, None]
                 effects, weight = dot(z, effects), known.error_weight[j]
                 mean, variance, inflation = effects, np.zeros(1), 1 / weight
+            if spec.own_tail.by_row:  # A new row has a new weight.
+                tail, values = spec.own_tail, unpack(point.error_tail)
+                weight = tail.sample(rng, copies * len(noise), values).reshape(shape)
+                inflation = tail.prior_moment(-1.0, values)
             ratio = spec.error_skew.of_new_row(point.error_skew)
             own = HALF_NORMAL_MEAN * ratio
             skewing = ratio * np.abs(rng.standard_normal(shape))
@@ -99,6 +103,14 @@ def _given_levels(
     new: NewRows, batch: RowBatch, point: Point, stored: EffectDraws | None, j: int
 ) -> tuple[RowBatch, Array | float, Array | float]:
     """The rows less any outer effects drawn, ``w'c``, and new levels' variance."""
+    imputed = None if stored is None else stored.imputed
+    if imputed is not None and batch.chunk.is_correlated:
+        pairs = zip(
+            new.problem.panel.chunks,
+            new.problem.panel.with_imputed(imputed[j]).chunks,
+            strict=True,
+        )
+        batch = replace(batch, chunk=next(b for a, b in pairs if a is batch.chunk))
     if stored is None or stored.levels is None:
         return batch, 0.0, 0.0
     design, effects = OuterDesign.of(new.spec, new.problem.panel), stored.levels[j]

@@ -113,6 +113,7 @@ class NewRows:
         self.columns = self.spec.scaling.columns(rows)[:-1]
         self._scales = self.spec.error_cov.scale_columns(rows) * has_error
         self.batches = list(self._batches(sources))
+        self.likelihood = problem.likelihood_of([panel for _, panel in sources])
 
     def _batches(self, sources: list[Source]) -> Iterator[RowBatch]:
         """Each row with the first source that knows its subject."""
@@ -232,6 +233,15 @@ class NewRows:
             )
         carried, noise = point.coefficients @ products[:-1], whole - products[-1]
         return z - products[: self.spec.q], carried, np.maximum(noise, 0)
+
+    def carry(self, batch: RowBatch, point: Point) -> Array | None:
+        """``W'g``, (n, rows), where a residual that it multiplies may be censored."""
+        if not (batch.chunk.is_correlated and batch.chunk.censored.any()):
+            return None
+        chunk = batch.chunk.take(batch.who)
+        units = np.eye(len(chunk.columns))[..., None] * chunk.observed
+        whitener = chunk.factor(point.error_cov).whiten(units)
+        return apply_transposed(whitener, self.whitened(batch, point)[:, -1])
 
     def whitened(self, batch: RowBatch, point: Point) -> Array:
         """``W[Z X y c]`` for each new row's covariances ``c``, (n, k + 1, rows)."""

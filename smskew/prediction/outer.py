@@ -74,7 +74,7 @@ class OverLevels:
 
 def over_levels(new: NewRows, point: Point) -> OverLevels:
     """The new rows, each over its own σ."""
-    spec, likelihood = new.spec, new.problem.likelihood
+    spec, likelihood = new.spec, new.likelihood
     panel, own = new.sources[0][1], new.relative_scales(point)
     levels = likelihood.levels(panel, point)  # type: ignore[attr-defined]
     if levels.nodes is not None and not _keep_their_levels(new):

@@ -8,9 +8,11 @@ from typing import Any, Self
 import pandas as pd
 
 from smskew import storage
+from smskew.data.panel import Panel
 from smskew.inference.combinations import Combinations
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
+from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.prediction.effect_draws import EffectDraws
 from smskew.results.delegation import attribute, method
@@ -55,6 +57,8 @@ class Results(storage.Stored):
     subject_weights = attribute(Predictions, Predictions.subject_weights)
     fittedvalues = attribute(Predictions, Predictions.fittedvalues)
     resid = attribute(Predictions, Predictions.resid)
+    row_weights = attribute(Predictions, Predictions.row_weights)
+    imputed = attribute(Predictions, Predictions.imputed)
     predict = method(Predictions, Predictions.predict)
 
     @cached_property
@@ -64,6 +68,21 @@ class Results(storage.Stored):
     @cached_property
     def _effects(self) -> Effects:
         raise NotImplementedError
+
+    def _own_weights(self) -> Array:
+        """Those of rows that have one each."""
+        raise NotImplementedError
+
+    def _imputed_panel(self) -> Panel:
+        """With each censored response at its mean given the data."""
+        raise NotImplementedError
+
+    @cached_property
+    def _responses(self) -> Array:
+        problem = self._problem
+        return problem.responses(
+            self._imputed_panel() if problem.is_censored else problem.panel
+        )
 
     @property
     def _for_effects(self) -> tuple[Point, EffectDraws | None]:

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from smskew.diagnostics.autocorrelation import residual_acf
-from smskew.diagnostics.distances import distance_table, outlier_table
+from smskew.diagnostics.distances import outlier_table
 from smskew.diagnostics.influence import influence_table
 from smskew.diagnostics.normal_scores import normal_scores
 from smskew.diagnostics.normality import normality_table
 from smskew.diagnostics.residuals import decorrelated_residuals, error_means
+from smskew.diagnostics.stray_rows import row_table
 from smskew.diagnostics.variance import VarianceParts
 from smskew.numerics.intervals import check_alpha
 from smskew.prediction.population import population_mean
@@ -41,7 +42,8 @@ class Checks(FitDelegate):
         Under the model, decorrelated residuals are uncorrelated, with mean zero and
         variance ``var_resid / scale``, which is 1 for normal errors. If either part
         has no variance they are whitened by the dispersion, and if no mean exists they
-        are measured from the location.
+        are measured from the location. A censored row has its mean given the data, or
+        in decorrelated residuals a draw.
 
         Uncentred "skew-normal" errors have a mean that depends on the subject's rows.
         :meth:`predict` leaves it out; marginal residuals have it removed.
@@ -53,7 +55,7 @@ class Checks(FitDelegate):
             return self.owner.resid / problem.row_sigmas(self._point)
         if kind == "marginal":
             mean = population_mean(problem, self.owner._summaries.estimates, None)
-            return problem.design.rows.endog - mean - error_means(problem, self._point)
+            return self.owner._responses - mean - error_means(problem, self._point)
         if kind == "decorrelated":
             return pd.Series(decorrelated_residuals(*self._subjects), problem.index)
         raise ValueError(
@@ -81,13 +83,19 @@ class Checks(FitDelegate):
         simulated with a fixed seed. They are good to about a tenth of their value down
         to 0.001, and stop at about 1e-5, or lower for over 250 subjects. The weight is
         that of the heavy-tailed part.
+
+        With censored rows, which a further column counts, the figures are averages over
+        their true responses. That makes the p-values cautious.
         """
-        return distance_table(*self._subjects)
+        return self._distances()
 
     def outliers(
         self, alpha: float = 0.05, method: str | None = "holm"
     ) -> pd.DataFrame:
         """The subjects that are too distant even for the fitted family.
+
+        With "independent-t" errors it lists rows instead, on their index: those too far
+        from the rest of their subject for normal errors like the other rows'.
 
         Parameters
         ----------
@@ -104,7 +112,16 @@ class Checks(FitDelegate):
             extreme first.
         """
         check_alpha(alpha)
-        return outlier_table(distance_table(*self._subjects, alpha), alpha, method)
+        if self._problem.spec.own_tail.by_row:
+            own = (
+                self.owner._effects,
+                self.owner.resid.to_numpy(),
+                self.owner.row_weights.to_numpy(),
+            )
+            return outlier_table(
+                row_table(self._problem, self._point, *own), alpha, method
+            )
+        return outlier_table(self._distances(alpha), alpha, method)
 
     def residual_acf(
         self,

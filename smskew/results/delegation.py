@@ -5,7 +5,9 @@ from functools import cached_property, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 
+from smskew.diagnostics.distances import censored_distances, distance_table
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.parameters import Point
@@ -32,8 +34,16 @@ class FitDelegate(Delegate):
 
     @cached_property
     def _subjects(self) -> tuple[Problem, Point]:
-        """The model of independent subjects, with any outer effects at their means."""
+        """The model of independent subjects with exact rows.
+
+        Any outer effects are at their means. Any censored responses are drawn given the
+        data, with a fixed seed, which leaves them distributed as the model says.
+        """
         problem, outer = self._problem, self._problem.spec.error_cov.factors.outer
+        if problem.is_censored:
+            rng = np.random.default_rng(0)
+            panel = problem.likelihood.completed(problem.panel, self._point, rng)
+            problem = problem.uncensored(problem.responses(panel))
         if not outer:
             return problem, self._point
         rows, tables = problem.design.rows.factors, self.owner._levels
@@ -41,6 +51,11 @@ class FitDelegate(Delegate):
         return problem.less(np.hstack(parts).sum(axis=1)), problem.spec.own_point(
             self._point
         )
+
+    def _distances(self, alpha: float = 0.05) -> pd.DataFrame:
+        if self._problem.is_censored:
+            return censored_distances(self._problem, self._point)
+        return distance_table(*self._subjects, alpha)
 
 
 def method(

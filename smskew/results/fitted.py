@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from smskew.compat.adapter import Labelled
 from smskew.compat.refits import FixedEffectsAsArrays
 from smskew.data.formula.encoder import table_encoder
+from smskew.data.panel import Panel
 from smskew.inference.combinations import Combinations, FromCovariance
 from smskew.inference.ranking import criteria
 from smskew.likelihood.interface import Effects
@@ -153,6 +154,12 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     @cached_property
     def _effects(self) -> Effects:
         return self._problem.likelihood.effects(self._problem.panel, self._point)
+
+    def _own_weights(self) -> Array:
+        return self._problem.likelihood.row_weights(self._problem.panel, self._point)
+
+    def _imputed_panel(self) -> Panel:
+        return self._problem.likelihood.at_the_mean(self._problem.panel, self._point)[0]
 
     def _mean_coefficients(self) -> Combinations:
         return FromCovariance(mean_coefficients(self._problem, self._fit))

@@ -106,11 +106,11 @@ class Plots(FitDelegate):
         Figure
         """
         check_alpha(alpha)
-        return distances.healy(self.owner.mahalanobis(), alpha, ax)
+        return distances.healy(distance_table(*self._subjects), alpha, ax)
 
     def _flagged(self, alpha: float, label: int) -> distances.Flagged:
         check_alpha(alpha)
-        table = distance_table(*self._subjects, alpha)
+        table = self._distances(alpha)
         outliers = outlier_table(table, alpha, "holm")
         return distances.Flagged.of(table, outliers, alpha, label)
 
@@ -215,13 +215,14 @@ class Plots(FitDelegate):
             "pearson" if problem.scales else "conditional",
         )
         resid, fitted = self.owner.residuals(kind).rename(kind), self.owner.fittedvalues
-        residuals.against(fitted, f"Fitted {names.response}", resid, axes[0])
+        censored = problem.design.rows.censored
+        residuals.against(fitted, f"Fitted {names.response}", resid, censored, axes[0])
         residuals.quantiles(scores.residuals, "Errors", alpha, axes[1])
         if names.random:
             effects.quantiles(scores, (scores.names or names.random)[0], alpha, axes[2])
         else:
             residuals.against(
-                problem.design.rows.time, names.time or "Row", resid, axes[2]
+                problem.design.rows.time, names.time or "Row", resid, censored, axes[2]
             )
         if any(
             (chunk.times[-1] > chunk.times[0]).any() for chunk in problem.panel.chunks
@@ -230,6 +231,6 @@ class Plots(FitDelegate):
         else:
             canvas.remark(axes[3], "No subject has rows at two times")
         subjects = self._flagged(alpha, 3)
-        distances.healy(subjects.table, alpha, axes[4])
+        self.plot_healy(alpha, axes[4])
         distances.distances(*self._subjects, subjects, axes[5])
         return fig

@@ -9,6 +9,7 @@ import pandas as pd
 from smskew.bayes import Sample, criteria
 from smskew.bayes.convergence import diagnose, poor_mixing
 from smskew.bayes.subjects import LoglikeSummary, SubjectPosterior
+from smskew.data.panel import Panel
 from smskew.inference.combinations import Combinations, FromDraws
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
@@ -122,6 +123,14 @@ class SkewMixedLMPosterior(Results):
     @cached_property
     def _effects(self) -> Effects:
         return self._subjects.effects()
+
+    def _own_weights(self) -> Array:
+        return self._subjects.draws.row_weights(self._problem)
+
+    def _imputed_panel(self) -> Panel:
+        drawn = self._subjects.draws.imputed
+        assert drawn is not None
+        return self._problem.panel.with_imputed(drawn.mean(axis=0))
 
     @property
     def _for_effects(self) -> tuple[Point, EffectDraws | None]:

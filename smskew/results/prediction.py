@@ -54,9 +54,25 @@ class Predictions(Delegate):
 
     @cached_property
     def subject_weights(self) -> pd.Series:
-        """E(u given y), by group label. A small weight marks an outlying subject."""
-        labels = self._design.rows.labels
-        return pd.Series(self.owner._effects.weight, labels, name="weight", copy=True)
+        """E(u given y), by group label. A small weight marks an outlying subject.
+
+        With "independent-t" errors, it is the mean of the subject's ``row_weights``.
+        """
+        rows, weights = self._design.rows, self.owner._effects.weight
+        if self._problem.spec.own_tail.by_row and self._problem.has_data:
+            weights = np.bincount(rows.codes, self.owner.row_weights) / rows.sizes
+        return pd.Series(weights, rows.labels, name="weight", copy=True)
+
+    @cached_property
+    def row_weights(self) -> pd.Series:
+        """E(u given y) for each row. A small weight marks a stray measurement.
+
+        Unless the errors are "independent-t", a subject's rows share its weight.
+        """
+        weights = self.owner._effects.weight[self._design.rows.codes]
+        if self._problem.spec.own_tail.by_row:
+            weights = self.owner._own_weights()
+        return pd.Series(weights, self._problem.index, name="weight")
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
@@ -66,8 +82,16 @@ class Predictions(Delegate):
 
     @cached_property
     def resid(self) -> pd.Series:
-        """The response less ``fittedvalues``."""
-        return self._design.rows.endog - self.owner.fittedvalues
+        """The response, or for a censored row ``imputed``, less ``fittedvalues``."""
+        return self.owner._responses - self.owner.fittedvalues
+
+    @cached_property
+    def imputed(self) -> pd.Series:
+        """E(y given the data) for each censored row, on its index."""
+        name, censored = self._design.names.response, self._design.rows.censored
+        return pd.Series(self.owner._responses, self._problem.index, name=name)[
+            censored
+        ]
 
     def predict(
         self, exog: Any = None, conditional: bool = False, transform: bool = True

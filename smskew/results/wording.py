@@ -98,6 +98,8 @@ def _errors_in_words(problem: Problem) -> str:
     if spec.error_skew.size:
         serial = ", without serial correlation" if spec.error_skew.by_subject else ""
         return text + serial
+    if spec.own_tail.by_row:
+        return text
     return f"{text}, {'independent' if spec.error_tail.is_normal else 'uncorrelated'}"
 
 
@@ -106,6 +108,9 @@ def _weights_in_words(spec: Specification) -> str:
         spec.q > 0 and not spec.tail.is_normal,
         not spec.error_tail.is_normal,
     )
+    if spec.own_tail.by_row:
+        own = ", and each subject one for its effects" if effects else ""
+        return f"; each row has a weight of its own{own}"
     if effects and errors and not spec.shared:
         return "; each subject has independent weights for its effects and its errors"
     if effects and errors:
@@ -121,13 +126,17 @@ def sample_facts(problem: Problem) -> dict[str, str]:
     rows = problem.design.rows
     sizes = rows.sizes
     span = f"{sizes.min()} to {sizes.max()} (mean {sizes.mean():.1f})"
+    kinds = zip(
+        problem.design.names.censored, ("left", "right", "interval"), strict=False
+    )
+    censored = ", ".join(f"{count} {kind}" for count, kind in kinds if count) or "0"
     return {
         "Response": problem.design.names.response,
         "Observations": str(sizes.sum()),
         "Groups": str(len(sizes)),
         "Rows per group": span if np.ptp(sizes) else str(sizes[0]),
         "Rows dropped (missing)": str(rows.n_dropped),
-    }
+    } | ({"Censored rows": censored} if problem.design.names.censored else {})
 
 
 def troubles(fit: Fit) -> list[tuple[str, type[Warning]]]:

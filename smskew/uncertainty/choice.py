@@ -42,7 +42,7 @@ def chosen(problem: Problem, cov_type: str, reml: bool) -> str:
         raise ValueError(f"cov_type must be one of {COV_TYPES}; got {cov_type!r}.")
     if name == "auto":
         return "observed" if problem.spec.is_normal else "adjusted"
-    if name == "kenward-roger" and problem.spec.is_normal and not reml:
+    if name == "kenward-roger" and not (reml or _obstacle(problem, name)):
         raise ValueError(
             'cov_type="kenward-roger" is defined for REML fits. Add reml=True, or use '
             '"satterthwaite".'
@@ -60,6 +60,8 @@ def _obstacle(problem: Problem, name: str) -> str:
         return problem.likelihood.why_no_expected_information(panel)
     if name in _NORMAL_THEORY and not spec.is_normal:
         return 'needs re_family="normal" and normal errors'
+    if name in _NORMAL_THEORY and problem.is_censored:
+        return "has no form for censored rows"
     if name == "cr2" and panel.n_subjects * spec.p**2 > MOST_NUMBERS:
         return (
             f"needs the subjects times the columns squared to be under {MOST_NUMBERS:,}"
@@ -114,7 +116,7 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
     if settings.cov_type == "sandwich":
         if (
             problem.spec.is_normal
-            and not (problem.spec.q or problem.factors)
+            and not (problem.spec.q or problem.factors or problem.is_censored)
             and found.converged
         ):
             fixed, matrix = problem.layout.at.fixed, found.covariance
@@ -127,6 +129,8 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
 
 def remedy(problem: Problem) -> str:
     """How to get tests and intervals that hold their level."""
+    if problem.spec.is_normal and problem.is_censored:
+        return 'fit(cov_type="adjusted")'
     if problem.spec.is_normal:
         return 'fit(reml=True, cov_type="kenward-roger")'
     return "the default fit()"
@@ -149,7 +153,8 @@ def _of_sandwich(problem: Problem, fit: ml.Fit) -> str:
     few = len(problem.units[1]) - problem.spec.p < _FEW_FOR_A_SANDWICH
     if not (few or _is_sharp(fit)):
         return ""
-    better = 'cov_type="cr2"' if problem.spec.is_normal else remedy(problem)
+    plain = problem.spec.is_normal and not problem.is_censored
+    better = 'cov_type="cr2"' if plain else remedy(problem)
     return (
         f"With {scarcity(problem, fit)}, the sandwich standard errors are too small, "
         f"and their tests reject too often. Use {better}."

@@ -15,8 +15,8 @@ from scipy.special import gammaln
 
 import smskew
 from smskew import DirichletProcess
+from smskew.bayes.gibbs import censored, dirichlet, partition
 from smskew.bayes.gibbs import chain as blocks
-from smskew.bayes.gibbs import dirichlet, partition
 from smskew.bayes.gibbs.coordinates import GibbsCoordinates
 from smskew.bayes.gibbs.moves import schedule
 from smskew.bayes.joint_coordinates import JointCoordinates
@@ -25,6 +25,9 @@ from smskew.likelihood.latent.blocks import Latents
 from smskew.likelihood.latent.effects import Skewing
 from smskew.likelihood.latent.errors import ErrorRows, fixed_effects
 
+ROWS = "independent-t"
+#: Of the censored model: a floor, a band and a ceiling.
+LIMITS = np.array([[-np.inf, 2.5], [3, 4], [5, np.inf]])
 WISHART = stats.invwishart(8, [[5.0, 1.0, 0], [1.0, 4.0, 0], [0, 0, 4.0]])
 SCALE, RHO, CONCENTRATION = (
     stats.invgamma(4, scale=2),
@@ -33,6 +36,7 @@ SCALE, RHO, CONCENTRATION = (
 )
 TAILS = {
     "normal": {},
+    ROWS: {"nu": stats.expon(2.5, 2)},
     "t": {"nu": stats.expon(2.5, 2)},
     "slash": {"nu": stats.gamma(3, 0.8, 0.4)},
     "contaminated-normal": {"nu": stats.beta(2, 4), "gamma": stats.beta(2, 4)},
@@ -47,6 +51,8 @@ MODELS = {
         None,
     ),
     "shared": (Case("skew-t", "skew-t", q=1, serial=True, **FEW), None),
+    "t by row": (Case("skew-t", ROWS, **FEW), None),
+    "censored": (Case("skew-t", "t", q=1, serial=True, **FEW), None),
     "sticks": (Case(SAHU, SAHU, q=1, **FEW), {"truncation": 30}),
     "few sticks": (Case("normal", "t", serial=True, **FEW), {"truncation": 3}),
     "urn": (Case(SAHU, "slash", **FEW), {"sampler": "polya-urn"}),
@@ -55,7 +61,7 @@ MODELS = {
 
 
 def weights(tail, values, rng, count):
-    if tail == "t":
+    if tail in ("t", ROWS):
         return rng.gamma(values[0] / 2, 2 / values[0], count)
     if tail == "slash":
         return rng.beta(values[0], 1, count)
@@ -65,7 +71,7 @@ def weights(tail, values, rng, count):
 
 def half_normal_mean(tail, values):
     """E(T/√u)."""
-    if tail == "t":
+    if tail in ("t", ROWS):
         factor = (
             np.exp(gammaln((values[0] - 1) / 2) - gammaln(values[0] / 2))
             * (values[0] / 2) ** 0.5
@@ -81,6 +87,7 @@ def half_normal_mean(tail, values):
 class Experiment:
     def __init__(self, name):
         (self.case, process), self.rng = MODELS[name], np.random.default_rng(0)
+        self.is_censored = name == "censored"
         case, options = self.case, dict(self.case.options)
         self.process = process and DirichletProcess(
             case.effects, CONCENTRATION, **process
@@ -152,6 +159,9 @@ class Experiment:
     def errors(self, rows, given, weight, values):
         """One subject's, with its skewing variables."""
         rng, n, scale, d = self.rng, len(rows), given["scale"], given["delta_error"]
+        if self.case.errors == ROWS:
+            own = weights(ROWS, values, rng, n)
+            return np.sqrt(scale / own) * rng.standard_normal(n), own
         times = rows["t"].to_numpy()
         rho = given["corr_params"][0] if self.case.serial else 0.0
         matrix = scale * rho ** np.abs(times[:, None] - times)
@@ -182,6 +192,7 @@ class Experiment:
         error_weight = (
             weight if self.shared else weights(self.tails[1], values[1], rng, 4)
         )
+        error_weight = np.ones(4) if case.errors == ROWS else error_weight
         t = np.abs(rng.standard_normal((loadings.shape[1], 4))) / np.sqrt(weight)
         mean = half_normal_mean(self.tails[0], values[0]) * case.center
         atoms = loadings @ (t - mean) + np.linalg.cholesky(rest) @ rng.standard_normal(
@@ -191,7 +202,7 @@ class Experiment:
         if self.process:
             concentration, sticks = self.partition()
             places, labels = np.unique(sticks, return_inverse=True)
-        y, skewing = [], np.full((4 if case.errors == SAHU else 1, 4), 0.8)
+        y, skewing = [], np.full((4 if case.errors in (SAHU, ROWS) else 1, 4), 0.8)
         for j, rows in case.data.groupby("id"):
             errors, own = self.errors(rows, given, error_weight[j], values[1])
             skewing[: len(own), j] = own
@@ -201,6 +212,9 @@ class Experiment:
             replace(self.problem.design.rows, endog=np.array(y))
         )
         point = self.problem.layout.point(self.model.make_params(**given))
+        panel, imputed = (
+            self.censor(panel, np.array(y)) if self.is_censored else (panel, None)
+        )
         atoms, t = (
             np.linalg.solve(scaling.effects, atoms),
             t[: self.spec.effects.n_skewing],
@@ -211,11 +225,23 @@ class Experiment:
             Latents(atoms[:, labels], t, weight, error_weight, [skewing]),
         )
         if not self.process:
-            return panel, blocks.State(*fields)
+            return panel, blocks.State(*fields, imputed=imputed)
         used = slice(len(places))
         return panel, dirichlet.ClusteredState(
             *fields, labels, atoms[:, used], t[:, used], concentration, places
         )
+
+    def censor(self, true, y):
+        """The panel as it is recorded, and the true responses that it hides."""
+        ends = np.c_[y, y]
+        for lower, upper in LIMITS:
+            ends[(lower < y) & (y < upper)] = lower, upper
+        recorded = np.where(np.isinf(ends[:, 0]), ends[:, 1], ends[:, 0])
+        rows = replace(
+            self.problem.design.rows, endog=recorded, censoring=ends - recorded[:, None]
+        )
+        panel = self.problem.panel_of(rows)
+        return panel, true.chunks[0].columns[:, -1][panel.chunks[0].censored]
 
     def features(self, chain):
         """Bounded functions of the parameters, the latent variables and their fit."""
@@ -235,6 +261,9 @@ class Experiment:
             (white**2 * latents.weight).mean() / 2,
         ]
         rest += [np.log(u).mean() for u in (latents.weight, latents.error_weight)]
+        if self.case.errors == ROWS:
+            own = latents.error_latents[0]
+            rest += [np.log(own[0]).mean(), (errors**2 * own).mean()]
         if self.process:
             clusters = state.atoms.shape[1]
             rest += [
@@ -274,6 +303,7 @@ BLOCKS = {
     "partition": ["partition_block"],
     "splits": ["weights_block"],
     "sweep": ["sweep"],
+    "responses": ["censored_block"],
 }
 
 
@@ -286,7 +316,13 @@ def test_a_sweep_keeps_the_joint_distribution(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "block"),
-    [(n, b) for n in MODELS for b in BLOCKS if MODELS[n][1] or b not in CLUSTERED],
+    [
+        (n, b)
+        for n in MODELS
+        for b in BLOCKS
+        if (MODELS[n][1] or b not in CLUSTERED)
+        and (b != "responses" or n == "censored")
+    ],
 )
 def test_each_block_at_length(name, block):
     assert Experiment(name).worst_z(block, 2000) < 4
@@ -303,6 +339,18 @@ def test_splits_and_mergers_alone(error, monkeypatch):
         lambda rng, old, m, *rest: true(rng, old, error * m, *rest),
     )
     assert (Experiment("sticks").worst_z("splits", 250) < 4) == (error == 1)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("error", [1, 1.5])
+def test_the_censored_responses_alone(error, monkeypatch):
+    true = censored._Subjects.one_by_one
+    monkeypatch.setattr(
+        censored._Subjects,
+        "one_by_one",
+        lambda own, rng, fixed, sigma, x: true(own, rng, fixed, error * sigma, x),
+    )
+    assert (Experiment("censored").worst_z("responses", 600) < 4) == (error == 1)
 
 
 FAULTS = {

@@ -113,8 +113,8 @@ def test_mixedlm_fits_that_we_cannot_express(study, quietly):
     def model(**options):
         return smf.mixedlm("y ~ t", study, groups="id", **options)
 
-    with pytest.raises(ValueError, match="variance components"):
-        smskew.compare(quietly(model(vc_formula={"x": "0 + x"}).fit))
+    components = quietly(model(vc_formula={"x": "0 + x"}).fit)
+    assert smskew.compare(components).llf.item() == pytest.approx(components.llf)
     with pytest.raises(ValueError, match="penalized"):
         smskew.compare(quietly(model().fit, cov_pen=PSD(1.0)))
     arrays = MixedLM(study.y.to_numpy(), study[["t"]].to_numpy(), study.id.to_numpy())

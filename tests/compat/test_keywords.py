@@ -31,8 +31,6 @@ def build(request, study):
 
 def test_a_models_keywords(build):
     lacking = {
-        "vc_formula": {"x": "0 + x"},
-        "exog_vc": np.ones((2, 2)),
         "use_sparse": True,
         "use_sqrt": False,
         "drop_cols": ["t"],
@@ -44,7 +42,7 @@ def test_a_models_keywords(build):
         build(family="t")
     with pytest.raises(TypeError, match=r"'reml'. Give it to fit\(\)"):
         build(reml=True)
-    build(vc_formula=None, use_sparse=False, use_sqrt=True, missing="none")
+    build(use_sparse=False, use_sqrt=True, missing="none")
 
 
 def test_an_estimators_keywords(study):

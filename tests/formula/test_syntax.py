@@ -1,5 +1,7 @@
 """The parser of bars recovers the parts that a formula was put together from."""
 
+from dataclasses import replace
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -58,11 +60,12 @@ def test_parts_are_recovered(summands, group, gap):
         f"f(y){gap}~{gap}" + f"{gap}+{gap}".join(map(written, summands))
     )
     fixed = [term for term in summands if isinstance(term, str)]
-    random = tuple(term for term in summands if not isinstance(term, str))
+    random = tuple(
+        replace(term, group=group[1]) for term in summands if not isinstance(term, str)
+    )
     assert parts.response == "f(y)"
     assert parts.fixed == (" + ".join(fixed) or "1")
     assert parts.random == random
-    assert parts.group == (group[1] if random else ())
 
 
 @QUICK
@@ -107,10 +110,7 @@ def test_signs_stay_with_the_fixed_terms(formula, fixed):
         ("y ~ ", "no right-hand side"),
         ("y - base ~ (1 | id)", r"I\(y - base\)"),
         ("y ~ (1 | round(id))", "must be a column name"),
-        ("y ~ (1 | site/id)", "nested.*MixedLM"),
-        ("y ~ (1 | site + id)", "crossed.*MixedLM"),
-        ("y ~ (1 | site) + (1 | id)", "nested and crossed.*MixedLM"),
-        ("y ~ (1 | site) + (1 | site:id)", "nested and crossed.*MixedLM"),
+        ("y ~ (1 | site + id)", "a term of its own"),
     ],
 )
 def test_mistakes_are_named(formula, message):

@@ -48,6 +48,8 @@ def _of_estimates(saved):
     if hasattr(saved, "model"):
         found |= {"effects": saved.random_effects_frame, "predict": saved.predict(NEW)}
         found |= {"fitted": saved.fittedvalues} if has_rows else {}
+    if hasattr(saved, "imputed") and has_rows and len(saved.imputed):
+        found["imputed"] = saved.imputed
     for name, factor in getattr(saved, "factors", {}).items():
         found[name] = factor.effects
     widens = "parameter_uncertainty" in signature(saved.forecast).parameters
@@ -140,6 +142,12 @@ def other_examples():
     model = smskew.mixedlm(formula.format("Days"), rows, re_family="normal")
     yield "crossed", model.fit(reml=True, cov_type="kenward-roger")
     yield "crossed_posterior", model.sample(10, chains=2, rng=0)
+    formula = "Reaction ~ Days + C(arm) + (1 | id)"
+    yield "by_row", smskew.mixedlm(formula, rows, error_family="independent-t").fit()
+    rows = rows.assign(under=rows.Reaction < 240, Reaction=rows.Reaction.clip(240))
+    model = smskew.mixedlm(formula, rows, re_family="t", left_censored="under")
+    yield "censored", model.fit()
+    yield "censored_posterior", model.sample(10, chains=2, rng=0)
 
 
 def main():

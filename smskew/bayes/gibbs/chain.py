@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from smskew.bayes.gibbs.censored import TrueResponses
 from smskew.bayes.gibbs.coordinates import GibbsCoordinates, Setting
 from smskew.bayes.gibbs.fixed import draw_fixed, propose_fixed, quadratic
 from smskew.bayes.gibbs.hamiltonian import SkewedRows
@@ -45,6 +46,8 @@ class State:
     latents: Latents
     #: The outer factors' coordinates, whose effects follow β in ``fixed``.
     outer: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    #: The true responses of any censored rows, as ``Panel.imputed``.
+    imputed: Array | None = field(default=None, kw_only=True)
 
 
 class Chain:
@@ -64,7 +67,10 @@ class Chain:
         self.moves, self.state, self.rng, self.adapting = moves, state, rng, adapting
         self.setting, self.outer = coords.decode(state.x), outer
         self.fixed_prior = outer.prior(state.outer) if outer else coords.prior.fixed
-        self.rows = ErrorRows(self.spec, panel, self.setting.errors.law)
+        if state.imputed is not None:
+            self.responses = TrueResponses(panel, state.imputed)
+            self.panel = self.responses.panel
+        self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
 
     def sweep(self) -> None:
         """Every block once."""
@@ -72,6 +78,18 @@ class Chain:
         self.tail_block()
         self.weights_block()
         self.effects_block()
+        self.censored_block()
+
+    def censored_block(self) -> None:
+        """The true responses of censored rows, given all else."""
+        state, errors = self.state, self.setting.errors.law
+        if state.imputed is not None:
+            given, law = (
+                (state.fixed, errors.sigma, errors.error_cov),
+                self.setting.effects.law,
+            )
+            state.imputed = self.responses.renew(self.rng, given, law, state.latents)
+            self.rows = ErrorRows(self.spec, self.panel, errors)
 
     def _rows_of(self, setting: Setting) -> ErrorRows:
         if setting.errors is self.setting.errors:
@@ -118,7 +136,7 @@ class Chain:
                 )
         if shared:
             errors = self.rows.errors(self.state.fixed, latents.effects)
-            latents.error_skewing = self.rows.draw_skewing(
+            latents.error_latents = self.rows.draw_latents(
                 self.rng, errors, latents.weight
             )
 
@@ -202,11 +220,11 @@ class Chain:
         given = self.state.fixed, self.setting.effects.law, latents.skewing, weights
         drawn = self.rows.skewing_given(*given)[1].draw(self.rng, t, 0, weights[1])
         ends = np.cumsum([len(chunk.subjects) for chunk in self.panel.chunks])
-        latents.error_skewing = np.split(drawn, ends[:-1], axis=-1)
+        latents.error_latents = np.split(drawn, ends[:-1], axis=-1)
 
     def grams(self, rows: ErrorRows | None = None) -> Grams:
         latents = self.state.latents
-        return (rows or self.rows).grams(latents.error_skewing, latents.error_weight)
+        return (rows or self.rows).grams(latents.error_latents, latents.error_weight)
 
     def renew(
         self, membership: Array | None, weight: Array, t: Array

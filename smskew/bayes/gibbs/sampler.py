@@ -95,7 +95,7 @@ class GibbsSampler:
     def _draw(self, chain: Chain, whole: bool) -> Draw:
         state, spec = chain.state, self.coords.spec
         latents, numbers = state.latents, [state.x, state.fixed, state.outer]
-        kept: dict[str, Any] = {"effects": latents.effects}
+        kept: dict[str, Any] = {"effects": latents.effects, "imputed": state.imputed}
         if isinstance(chain, DirichletChain):
             weights, atoms, beyond = chain.measure()
             mean = atoms @ weights
@@ -134,6 +134,8 @@ class GibbsSampler:
             points[whole], joined("effects"), joined("weight"), joined("error_weight")
         )
         draws = draws if levels is None else replace(draws, levels=levels[whole])
+        if self.last.imputed is not None:
+            draws = replace(draws, imputed=np.array([kept["imputed"] for kept in each]))
         if spec.process is not None:
             measures = tuple(kept["measure"] for kept in each)
             draws = replace(draws, measures=measures, labels=joined("labels"))
@@ -151,7 +153,7 @@ def _clustered(
     rows, law = ErrorRows(spec, panel, setting.errors.law), setting.effects.law
     start = Latents.typical(rows, law)
     marginal = Marginal(
-        rows.grams(start.error_skewing, start.weight), law, start.weight
+        rows.grams(start.error_latents, start.weight), law, start.weight
     )
     noise = rng.standard_normal(start.effects.shape)
     effects = marginal.effects(marginal.coefficients(state.fixed), start.skewing, noise)
@@ -183,12 +185,14 @@ def _first_state(coords: GibbsCoordinates, panel: Panel, point: Point) -> State:
     law, fixed = EffectsLaw.of(spec, point), fixed_effects(spec, point)
     latents = Latents.typical(rows, law)
     marginal = Marginal(
-        rows.grams(latents.error_skewing, latents.weight), law, latents.weight
+        rows.grams(latents.error_latents, latents.weight), law, latents.weight
     )
     latents.effects = marginal.effects(
         marginal.coefficients(fixed), latents.skewing, 0.0
     )
-    return State(x, fixed, latents)
+    return State(
+        x, fixed, latents, imputed=panel.imputed if len(panel.imputed) else None
+    )
 
 
 def prepare(

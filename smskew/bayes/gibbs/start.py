@@ -22,6 +22,11 @@ _SAMPLE = 2000
 def rough_point(problem: Problem) -> Point:
     """A point with symmetric effects; the chains find their skewness easily."""
     spec = problem.spec
+    if problem.is_censored:  # A heavy tail would shrink onto the rows at a limit.
+        normal = problem.likelihood.of(spec.symmetric().with_shared_tail(NormalTail()))
+        peak = Search(maxiter=8).rough_maxima(normal, problem.panel).points(1)[0]
+        panel = normal.completed(problem.panel, peak, np.random.default_rng(0))
+        problem = problem.uncensored(problem.responses(panel))
     heavy = spec.tail if spec.error_tail.is_normal else spec.error_tail
     simple = spec.symmetric().with_shared_tail(heavy.with_errors())
     point = Search().run(ClosedForm(simple), problem.panel).points(1)[0]

@@ -13,6 +13,7 @@ import pandas as pd
 
 from smskew.data.design import Design, Rows
 from smskew.data.formula.arguments import Argument, add_argument, by_position
+from smskew.data.formula.censoring import FLAGS, UPPER, Flag
 from smskew.data.formula.checks import drops_missing
 from smskew.data.formula.encoder import TableEncoder
 from smskew.data.formula.factors import FactorSource, component_columns
@@ -51,8 +52,8 @@ class ArrayEncoder:
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
         """Return the complete rows; ``time=False`` needs no time column."""
         needed = ["exog", "groups", "exog_re"] + (["time"] if time else [])
-        needed += ["endog"] if response else []
-        needed += [key for key in ("weights", "variance") if key in self.arguments]
+        needed += ["weights", "variance", *["endog", *FLAGS, UPPER] * response]
+        needed = [key for key in needed if key in self.arguments]
         return self.inner.rows(self._table(data, needed), response=response, time=time)
 
     def _matrix(self, data: Any, argument: str) -> Any:
@@ -94,6 +95,7 @@ def from_arrays(
     time: Any = None,
     weights: Any = None,
     variance: Any = None,
+    censoring: Mapping[str, Any] | None = None,
     labelled_times: bool = False,
     missing: str = "drop",
 ) -> Design:
@@ -118,6 +120,8 @@ def from_arrays(
         Precision weights.
     variance : array_like, shape (n, v), optional
         The columns for the log of the errors' sd, without a constant.
+    censoring : mapping, optional
+        ``left_censored``, ``right_censored`` and ``censored_upper``, each (n,) or None.
     labelled_times : bool
         Whether time may be text, which has no order.
     missing : {"drop", "raise", "none"}
@@ -142,6 +146,7 @@ def from_arrays(
     has_effects &= exog_re is not None or not exog_vc
     given = required | {"exog_re": exog_re if has_effects else None, "time": time}
     given |= {"weights": weights, "variance": variance}
+    given |= {k: v for k, v in (censoring or {}).items() if v is not None}
     arguments = {
         key: add_argument(key, values, columns) for key, values in given.items()
     }
@@ -161,6 +166,8 @@ def from_arrays(
         group=group,
         factors=tuple(factors),
         components=tuple(parts),
+        flags=tuple(Flag(**vars(arguments[k])) for k in FLAGS if k in arguments),
+        upper=arguments.get(UPPER),
         time=next(iter(arguments["time"].variables), None),
         stand_ins={
             k: a for a in ("groups", "time", "weights") for k in arguments[a].variables

@@ -79,10 +79,15 @@ def check_numeric(subject: str, column: Column) -> None:
     if column.kind not in ("text", "category"):
         raise ValueError(f"{subject} holds {column.kind}s. Convert it to numbers.")
     held = "text" if column.kind == "text" else "categories"
+    cells, remedy = awkward_cells(column), "Correct any entries that are not numbers"
+    if any(re.match(r"\s*[<>≤≥]", str(cell)) for cell in cells):
+        remedy = (
+            "For a response beyond a limit, record the limit itself, flag its row by "
+            "left_censored= or right_censored="
+        )
     raise ValueError(
-        f"{subject} must be numeric, but holds {held} such as "
-        f"{listing(awkward_cells(column))}. Correct any entries that are not "
-        "numbers, and convert it with pd.to_numeric."
+        f"{subject} must be numeric, but holds {held} such as {listing(cells)}. "
+        f"{remedy}, and convert it with pd.to_numeric."
     )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.data.design import Encoder, Rows
+from smskew.data.formula.censoring import UPPER, with_gaps
 from smskew.data.formula.checks import check_numeric
 from smskew.data.formula.clock import Clock
 from smskew.data.formula.columns import Column, factorize, read_column
@@ -134,6 +135,9 @@ class TableEncoder:
     variance: Part | None = None
     #: Each other grouping factor's columns of levels, and its random terms.
     factors: tuple[tuple[tuple[str, ...], tuple[Part, ...]], ...] = ()
+    #: The censoring's flags, each with its argument's name, and its upper limits.
+    flags: tuple[tuple[str, Part], ...] = ()
+    upper: Part | None = None
 
     @property
     def mean_parts(self) -> list[Part]:
@@ -181,7 +185,12 @@ class TableEncoder:
             [group for group, _ in self.factors],
         )
         inputs, matrices = self._build(inputs, parts)
-        return inputs.rows(by_field(single, matrices), clock)
+        fields = by_field(single, matrices)
+        if response and self.upper is not None:
+            self._check_stand_ins(table, self.upper.variables)
+            columns = inputs.beside(table, self.upper.variables)
+            fields[UPPER] = with_gaps(self.upper.build(columns, inputs.n), columns)
+        return inputs.rows(fields, clock)
 
     def single_parts(self, *, response: bool) -> dict[str, Part]:
         """All but the random terms, by the field of ``Rows`` that each gives."""
@@ -191,6 +200,7 @@ class TableEncoder:
             "weights": self.weights,
             "exog_var": self.variance,
             "endog": self.response if response else None,
+            **dict(self.flags if response else ()),
         }
         for j, (_, own) in enumerate(self.factors):
             parts |= {f"factor {j}/{k}": part for k, part in enumerate(own)}

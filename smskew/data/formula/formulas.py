@@ -16,11 +16,13 @@ from smskew.data.formula.arithmetic import (
     refuse_offsets,
     without_offsets,
 )
+from smskew.data.formula.censoring import FLAGS, UPPER, Flag
 from smskew.data.formula.checks import drops_missing
 from smskew.data.formula.columns import read_column
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder
 from smskew.data.formula.factors import FactorSource, choose_subject, components
 from smskew.data.formula.learn import Sources, learn
+from smskew.data.formula.matrix import Source
 from smskew.data.formula.plain import numeric_coding
 from smskew.data.formula.syntax import (
     Parts,
@@ -46,6 +48,9 @@ def from_formula(
     time: Any = None,
     weights: Any = None,
     variance: str | None = None,
+    left_censored: Any = None,
+    right_censored: Any = None,
+    censored_upper: Any = None,
     labelled_times: bool = False,
     subset: Any = None,
     missing: str = "drop",
@@ -76,6 +81,8 @@ def from_formula(
         Precision weights.
     variance : str, optional
         A formula for the log of the errors' sd.
+    left_censored, right_censored, censored_upper : str or array_like, optional
+        Flags of the rows censored on each side, and the upper ends of intervals.
     labelled_times : bool
         Whether time may be text, which has no order.
     subset : array_like, optional
@@ -132,7 +139,17 @@ def from_formula(
         name = _column("weights", weights, table, stand_ins)
         weighing = Argument("weights", (name,), (name,))
     spread = "" if variance is None else _variance_terms(variance, table)
+    flags, upper = [], None
+    for argument, given in zip(FLAGS, (left_censored, right_censored), strict=True):
+        if given is not None and response:
+            name = _column(argument, given, table, stand_ins)
+            flags.append(Flag(argument, (name,), (name,)))
+    if censored_upper is not None and response:
+        name = _column(UPPER, censored_upper, table, stand_ins)
+        upper = _upper_limits(name, context)
     sources = Sources(
+        flags=tuple(flags),
+        upper=upper,
         response=left,
         fixed=fixed,
         random=own.terms,
@@ -255,6 +272,16 @@ def _as_python(
 
 def _is_boolean(table: Table, name: str) -> bool:
     return table.has(name) and read_column(table[name]).kind == "bool"
+
+
+def _upper_limits(
+    text: str, context: tuple[Engine, Table, Mapping[str, Any]]
+) -> Source:
+    """From a column's name, or an expression such as a response may be."""
+    if context[1].has(text):
+        return Argument(UPPER, (text,), (text,))
+    text = as_one_column(in_python(text, partial(_is_boolean, context[1])))
+    return Response(text, *context, role="upper limit")
 
 
 def _variance_terms(variance: str, table: Table) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from smskew.data.design import FactorRows, Rows
+from smskew.data.formula.censoring import FLAGS, UPPER, ranges
 from smskew.data.formula.checks import check_finite, check_weights
 from smskew.data.formula.clock import Clock, read_time_column
 from smskew.data.formula.columns import Column, Mask, complete_rows, read_column
@@ -81,6 +82,10 @@ class Inputs:
                 check_finite(name, column.values, self.index, self.complete)
         return columns
 
+    def beside(self, table: Table, variables: Iterable[str]) -> dict[str, Column]:
+        """The complete rows of further columns, whose missing values drop no row."""
+        return {name: read_column(table[name]).take(self.keep) for name in variables}
+
     def undefined(self, matrix: Array, names: Sequence[str]) -> dict[str, Mask]:
         """Return the table's rows in which transforms left each column NaN."""
         if np.isfinite(matrix).all():
@@ -117,6 +122,8 @@ class Inputs:
         )
         for name in {"endog", "offset", "weights"} & set(matrices):
             fields[name] = matrices[name][:, 0]
+        if given := {k: fields.pop(k) for k in (*FLAGS, UPPER) if k in fields}:
+            fields["censoring"] = ranges(given, fields["endog"], index[self.complete])
         if "weights" in fields:
             check_weights(fields["weights"], self.index[self.complete])
         return Rows(

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smskew.data.design import FactorNames, Names, Rows
+from smskew.data.formula.censoring import UPPER, Flag, counts, with_gaps
 from smskew.data.formula.checks import (
     check_effects,
     check_fit,
@@ -53,6 +54,8 @@ class Sources:
     labelled_times: bool = False
     factors: tuple[FactorSource, ...] = ()
     components: tuple[str, ...] = ()
+    flags: tuple[Flag, ...] = ()
+    upper: Source | None = None
 
 
 def learn(
@@ -65,6 +68,7 @@ def learn(
         "weights": plan.weights,
         "exog_var": plan.variance,
         "endog": plan.response,
+        **{flag.argument: flag for flag in plan.flags},
     }
     fields = {field: source for field, source in given.items() if source}
     for j, factor in enumerate(plan.factors):
@@ -106,7 +110,15 @@ def learn(
     if aliases := find_aliases(single["exog"].coding, matrices[count]):
         single["exog"] = replace(single["exog"], aliases=aliases)
         matrices[count] = matrices[count][:, aliases.kept]
-    rows = inputs.rows(by_field(single, matrices), clock)
+    arrays, upper = by_field(single, matrices), None
+    if plan.upper is not None:
+        own = inputs.beside(table, plan.upper.variables)
+        coding, limits = plan.upper.learn(own, inputs.n)
+        arrays[UPPER], upper = (
+            with_gaps(limits, own),
+            Part(plan.upper.variables, coding),
+        )
+    rows = inputs.rows(arrays, clock)
     terms = [
         tuple(single[f"factor {j}/{k}"] for k in range(len(factor.terms)))
         for j, factor in enumerate(plan.factors)
@@ -127,12 +139,15 @@ def learn(
         single.get("weights"),
         single.get("exog_var"),
         tuple((plan.factors[j].group, terms[j]) for j in order),
+        tuple((flag.argument, single[flag.argument]) for flag in plan.flags),
+        upper,
     )
     names = replace(
         _names(plan, encoder, rows),
         unattended=_unattended(inputs, clock),
         factors=factors,
         components=plan.components,
+        censored=counts(rows.censoring),
     )
     check_effects(names, len(rows.labels))
     check_subjects(names.group, rows.labels)

@@ -54,10 +54,14 @@ class WithFactors(Likelihood):
     def obstacle(self) -> str:
         if self.given.obstacle or self.given.is_skew_elliptical:
             return self.given.obstacle
+        if self.given.is_censored:
+            return "it takes no censored rows with a factor above or across the subject"
         return "with further factors, it needs errors that share the effects' tail"
 
     def nearest(self, errors: Family) -> str:
         spec = self.spec
+        if self.given.is_censored:
+            return self.given.nearest(errors)
         if spec.process is not None:
             return 're_family="skew-t" and error_family left out'
         if not spec.q:
@@ -167,7 +171,7 @@ class FactorStarts(Starts):
 
     def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
         super().__init__(likelihood, panel, search)
-        self.is_direct = True
+        self.is_direct = self.needs_all_subjects = True
 
     def symmetric(self) -> list[Point]:
         spec, given = self.spec, self.likelihood.given

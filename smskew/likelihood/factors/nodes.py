@@ -24,8 +24,8 @@ _RULES = (0.6, 9), (0.3, 26), (0.15, 64), (0.07, 160), (0.03, 400), (0.012, 1000
 _STRETCH = 3.0
 #: The error that a level's log density may have, and the share that counts as none.
 _TOLERANCE, _NEGLIGIBLE = 1e-6, 1e-8
-#: The same error under the Gauss-Hermite rule.
-_ROUGH = 1e-4
+#: The same error under the Gauss-Hermite rule, and the fewest subjects that it takes.
+_ROUGH, _LARGE = 1e-4, 10
 #: The pairs of a subject and a node that are evaluated at a time.
 _AT_ONCE = 1 << 17
 
@@ -159,10 +159,11 @@ class _Heights:
         )
 
     def is_smooth(self, roots: Array) -> Array:
-        """Whether each level is free of edges that could hide between nodes."""
+        """Whether each level is large, with no edge that could hide between nodes."""
         level = self.mode.integrand.design.cluster
         slopes = (roots[level] @ self.of_a[..., None]) ** 2
-        return np.bincount(level, slopes.sum(axis=(1, 2)) > 1) == 0
+        steep = np.bincount(level, slopes.sum(axis=(1, 2)) > 1)
+        return (steep == 0) & (self.counts >= _LARGE)
 
     def __call__(self, levels: Indices, u: Array) -> Array:
         total, at, integrand = (

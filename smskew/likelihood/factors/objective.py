@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from smskew.likelihood.closed_form.expansion import expansion
 from smskew.likelihood.factors.elimination import marginal_forms
 from smskew.likelihood.factors.mode import Integrand, Mode
 from smskew.likelihood.factors.nodes import Nodes
-from smskew.likelihood.objective import Objective, Peaks
+from smskew.likelihood.objective import Objective, Peaks, by_gradients
 from smskew.likelihood.restricted import fixed_information, log_constant, term_from
 from smskew.numerics.arrays import Array, Indices, adder
 from smskew.numerics.newton import Evaluation, Monitor
@@ -88,10 +88,7 @@ class FactorObjective(Objective):
         return value, gradient, hessian
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
-        at = self.evaluate(origin.x + move)
-        rise = ((origin.gradient + at.gradient) * move).sum(axis=1) / 2
-        small = np.maximum(np.abs(rise), np.abs(at.value - origin.value)) < _SMALL
-        return replace(at, value=np.where(small, origin.value + rise, at.value))
+        return by_gradients(origin, self.evaluate(origin.x + move), _SMALL)
 
     def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
         """With the highest's own value, from which those of its steps have drifted."""

@@ -10,6 +10,7 @@ from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.likelihood.integrated.no_effects import NoEffects
 from smskew.likelihood.integrated.over_effects import OverEffects
+from smskew.likelihood.integrated.over_rows import OverRows
 from smskew.likelihood.integrated.over_weight import OverWeight
 from smskew.likelihood.integrated.propagation import Propagation
 from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
@@ -34,7 +35,23 @@ _AT_ONCE = 2000
 
 def is_double(spec: Specification) -> bool:
     """Whether each subject needs an integral in two dimensions."""
-    return spec.error_skew.by_row and spec.q > 1
+    return spec.has_errors_by_row and spec.q > 1
+
+
+def approximation(spec: Specification, tolerance: float) -> Method:
+    """A quick way to integrate errors by row, which gets closer with a lower number."""
+    if spec.error_skew.by_row:
+        return Propagation(tolerance)
+    return Rule(11, 0.15, 12.0) if tolerance > 1e-5 else Rule(17, 3e-3, 14.0)
+
+
+def by_row(
+    spec: Specification, subjects: Whitened, rule: Rule
+) -> OverRows | OverEffects | NoEffects:
+    """The integral over the effects, for errors with a latent variable in each row."""
+    if spec.own_tail.by_row:
+        return OverRows(subjects, rule)
+    return OverEffects(subjects, rule) if spec.q else NoEffects(spec, subjects)
 
 
 def obstacle(spec: Specification) -> str:
@@ -52,8 +69,9 @@ def obstacle(spec: Specification) -> str:
         return (
             '"sahu-skew-normal" effects have a likelihood here only with normal tails'
         )
-    if spec.error_skew.by_row and spec.q > 2:
-        return '"sahu-skew-normal" errors take at most two random effects here'
+    if spec.has_errors_by_row and spec.q > 2:
+        name = spec.own_tail.name if heavy else "sahu-skew-normal"
+        return f'"{name}" errors take at most two random effects here'
     if spec.effects.n_skewing + spec.error_skew.by_subject > 2:
         return "its likelihood has a closed form for at most two skewing variables"
     return ""
@@ -68,16 +86,16 @@ def integral(
 ) -> Integral:
     """The density of the whitened residuals, and what else is wanted."""
     with np.errstate(all="ignore"):
-        if not spec.q:
+        if not (spec.q or spec.own_tail.by_row):
             return NoEffects(spec, subjects).run(want)
         if isinstance(rule, Propagation):
             return rule.run(subjects)
-        if spec.error_skew.by_row:
+        if spec.has_errors_by_row:
             if (np.abs(subjects.loading) > SHARPEST).any():
                 # Where sharp rows meet, the integrand is not smooth, and the error is
                 # as large as the tolerance.
                 rule = replace(rule, tolerance=rule.tolerance / 300)
-            return OverEffects(subjects, rule).run(want)
+            return by_row(spec, subjects, rule).run(want)
         on_errors = spec.tail.is_normal
         tail = spec.error_tail if on_errors else spec.tail
         over = OverWeight(subjects, tail, on_errors, spec.error_skew.by_subject)

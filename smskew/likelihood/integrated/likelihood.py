@@ -7,15 +7,16 @@ import numpy as np
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.families import Family
+from smskew.families.normal import NormalTail
 from smskew.likelihood.integrated import density
 from smskew.likelihood.integrated.objective import IntegratedObjective
 from smskew.likelihood.integrated.predictive import IntegratedPredictive
-from smskew.likelihood.integrated.propagation import Propagation
 from smskew.likelihood.integrated.starts import IntegratedStarts
 from smskew.likelihood.integrated.subjects import Want, Whitened
 from smskew.likelihood.interface import (
     Ahead,
     Cost,
+    Joined,
     Likelihood,
     Predictive,
     Searcher,
@@ -43,9 +44,11 @@ class Integrated(Likelihood):
     def nearest(self, errors: Family) -> str:
         spec = self.spec
         effects = Family(spec.tail, spec.skewed).name
+        if not spec.tail.is_normal and spec.own_tail.by_row:
+            return f're_family="{Family(NormalTail(), spec.skewed).name}"'
         if not spec.tail.is_normal:
             return f're_family="{effects}" and error_family left out'
-        if spec.error_skew.by_row and spec.q > 2:
+        if spec.has_errors_by_row and spec.q > 2:
             return "two random effects or fewer"
         own = errors.name if errors.tail.is_normal else errors.tail.name
         return f're_family="{effects}" and error_family="{own}"'
@@ -59,7 +62,9 @@ class Integrated(Likelihood):
             return
 
         def quick(some: Point) -> Array:
-            return density.subject_density(self.spec, panel, some, Propagation(1e-4))
+            return density.subject_density(
+                self.spec, panel, some, density.approximation(self.spec, 1e-4)
+            )
 
         # The approximation's small error barely changes from one draw to the next.
         few = points.spread_out(4)
@@ -80,6 +85,11 @@ class Integrated(Likelihood):
         given = density.integral(self.spec, subjects, Want.MOMENTS)
         return given.mean, given.covariance, given.weight, given.inflation
 
+    def row_weights(self, panel: Panel, point: Point) -> Array:
+        each = (Whitened.of(self.spec, chunk, point[None])[0] for chunk in panel.chunks)
+        found = (density.integral(self.spec, own, Want.MOMENTS) for own in each)
+        return panel.by_row([own.row_weights[:, None] for own in found])[:, 0]
+
     def draw_effects(
         self, panel: Panel, points: Point, rng: np.random.Generator
     ) -> Sequence[Array]:
@@ -91,4 +101,6 @@ class Integrated(Likelihood):
         return [np.concatenate(part)[..., panel.label_order] for part in parts]
 
     def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
-        return IntegratedPredictive(self.spec, new, point)
+        return Joined(
+            [(a.rows, IntegratedPredictive(self.spec, a, point)) for a in new]
+        )

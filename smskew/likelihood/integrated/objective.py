@@ -17,8 +17,7 @@ import numpy as np
 from smskew.likelihood import tuning
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.integrated import density
-from smskew.likelihood.integrated.propagation import Propagation
-from smskew.likelihood.objective import Objective, Peaks, Summit
+from smskew.likelihood.objective import Objective, Peaks, Summit, by_gradients
 from smskew.likelihood.restricted import restricted_term
 from smskew.numerics.arrays import Array, self_outer
 from smskew.numerics.newton import COARSE, Evaluation, Monitor, climb, simplex_peak
@@ -32,7 +31,8 @@ _HESSIAN_STEP = 0.1
 _RIDGE = 0.02
 #: A smaller rise than this is measured by the gradients, which lose fewer digits.
 _SMALL = 1e-4
-_ROUGH, _SMOOTH = Propagation(1e-3), Propagation(1e-7)
+#: The tolerances of the approximations that explore, and that come close.
+_ROUGH, _SMOOTH = 1e-3, 1e-7
 #: Keeps each subject's integral to about 1e-5, far below the error of any sample.
 _FOR_SAMPLING = Rule(15, 1e-2, 12.0)
 #: With more rows than this, hundreds of exact evaluations take too long.
@@ -93,16 +93,16 @@ class IntegratedObjective(Objective):
             found = density.subject_scores(self.coords, self.panel, x[None], self.rule)
             return self.panel.by_subject([scores[0] for _, scores in found]).T
 
-    def _secant(self, approximate: Propagation | None) -> Secant:
-        return Secant(
-            self.coords, self.panel, self.reml, rule=approximate or density.FINE
-        )
+    def _secant(self, tolerance: float | None) -> Secant:
+        spec = self.coords.spec
+        rule = density.approximation(spec, tolerance) if tolerance else density.FINE
+        return Secant(self.coords, self.panel, self.reml, rule=rule)
 
     def for_exploring(self) -> Objective:
         return self._secant(_ROUGH if density.is_double(self.coords.spec) else None)
 
     def approximate(self) -> Objective:
-        return self._secant(_ROUGH if self.coords.spec.error_skew.by_row else None)
+        return self._secant(_ROUGH if self.coords.spec.has_errors_by_row else None)
 
     def for_sampling(self) -> Objective:
         return _Coarse(self.coords, self.panel)
@@ -162,7 +162,7 @@ class IntegratedObjective(Objective):
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
         spec = self.coords.spec
-        if not spec.error_skew.by_row:
+        if not spec.has_errors_by_row:
             return llf, {}, ""
         fine, finer = (
             density.subject_density(spec, self.panel, point[None], rule)
@@ -189,8 +189,6 @@ class Secant(IntegratedObjective):
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
         value, gradient, _ = self.slope(origin.x + move)
-        rise = ((origin.gradient + gradient) * move).sum(axis=1) / 2
-        small = np.maximum(np.abs(rise), np.abs(value - origin.value)) < _SMALL
         expected = (origin.hessian @ move[..., None])[..., 0]
         seen = gradient - origin.gradient
         old, new = ((change * move).sum(axis=1) for change in (expected, seen))
@@ -198,8 +196,8 @@ class Secant(IntegratedObjective):
         seen = trust * seen + (1 - trust) * expected
         hessian = origin.hessian - self_outer(expected) / old[:, None, None]
         hessian += self_outer(seen) / (seen * move).sum(axis=1)[:, None, None]
-        value = np.where(small, origin.value + rise, value)
-        return Evaluation.checked(origin.x + move, value, gradient, hessian)
+        at = Evaluation.checked(origin.x + move, value, gradient, hessian)
+        return by_gradients(origin, at, _SMALL)
 
     def accuracy(self, final: bool) -> tuple[float, float]:
         return COARSE, tuning.COSTLY_MARGIN - 1
@@ -209,7 +207,9 @@ class Secant(IntegratedObjective):
         fine, exact = self._secant(None), IntegratedObjective(self.coords, self.panel)
         ascend = partial(climb, maxiter=maxiter, monitor=monitor, margin=0.0)
         close = peaks.ends[peaks.ends.value > peaks.height - tuning.TIED][:3]
-        if self.rule is _ROUGH:  # Exact gradients are costly, so learn more first.
+        if (
+            self.rule is not density.FINE
+        ):  # Exact gradients are costly, so learn more first.
             close = ascend(self._secant(_SMOOTH), close.x, tolerance=1e-7).ends
         fresh = replace(fine.evaluate(close.x), hessian=close.hessian)
         result = ascend(fine, fresh, tolerance=1e-8)
@@ -219,7 +219,7 @@ class Secant(IntegratedObjective):
             other = ascend(fine, x[None], tolerance=1e-8).ends
             end = other if other.value[0] > end.value[0] else end
         # Where each Hessian takes seconds, more steps would only chase its noise.
-        steps = min(maxiter, 4) if self.rule is _ROUGH else maxiter
+        steps = min(maxiter, 4) if self.rule is not density.FINE else maxiter
         top = ascend(exact, end.x, maxiter=steps, tolerance=1e-7).ends
         others = np.delete(np.arange(len(peaks.ends)), best)
         ends = Evaluation.join([top, peaks.ends[others]])

@@ -210,7 +210,7 @@ class OverEffects:
 
     def _gradient(self) -> Integral:
         z, shape = self.subjects.z, self.shape
-        (n, q, count), s = z.shape, len(self.doubt)
+        (n, q, _), s = z.shape, len(self.doubt)
 
         def integrand(i: Indices, y: Array) -> tuple[Array, Array]:
             height, errors, argument, logs, skewing = self._height(i, y, 1)
@@ -225,13 +225,20 @@ class OverEffects:
             return height, out
 
         value, means = self._integrate(integrand)
-        products = means[2 * n + 1 :].reshape(q, q + s, count)
         curvature = 1 + shape**2 * means[n : 2 * n]
-        by_dispersion = (products[:, :q] - gram(z * curvature[:, None], z)) / 2
-        return Integral(
-            value,
-            -means[:n] * self.subjects.observed,
-            by_dispersion,
-            products[:, q:] - 2 * gram(by_dispersion, self.subjects.loadings),
-            means[2 * n] * (1 + shape**2) ** 1.5,
-        )
+        found = by_parameters(self.subjects, means[:n], curvature, means[2 * n + 1 :])
+        return Integral(value, *found, means[2 * n] * (1 + shape**2) ** 1.5)
+
+
+def by_parameters(
+    subjects: Whitened, pulls: Array, curvature: Array, products: Array
+) -> tuple[Array, Array, Array]:
+    """The derivatives in ``e``, Γ and ``A``, from some means given ``e``.
+
+    Those are of minus each row's two derivatives, and of ``w`` times ``[w' T']``.
+    """
+    z, (q, s, count) = subjects.z, subjects.truncation.shape
+    products = products.reshape(q, q + s, count)
+    by_dispersion = (products[:, :q] - gram(z * curvature[:, None], z)) / 2
+    by_loadings = products[:, q:] - 2 * gram(by_dispersion, subjects.loadings)
+    return -pulls * subjects.observed, by_dispersion, by_loadings

@@ -2,25 +2,23 @@
 
 A new row's density is the ratio of the subject's densities with and without it. One
 skewing variable for a subject's errors has no loading on a new row, so the fitted rows
-keep their distribution. Errors that are skewed row by row give the new row its own,
-and its distribution function is then averaged over the effects.
+keep their distribution. Errors with a skewing variable or a weight for each row give
+the new row its own, and its distribution function is averaged over the effects.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from smskew.families import HALF_NORMAL_MEAN
-from smskew.likelihood.integrated.density import FINE, integral
-from smskew.likelihood.integrated.no_effects import NoEffects
-from smskew.likelihood.integrated.over_effects import OverEffects, shape_of
+from smskew.likelihood.integrated.density import FINE, by_row, integral
+from smskew.likelihood.integrated.over_effects import shape_of
 from smskew.likelihood.integrated.subjects import Want, Whitened
 from smskew.likelihood.interface import Ahead
 from smskew.numerics.arrays import Array, Indices, dot
 from smskew.numerics.quantiles import invert, quantiles
-from smskew.numerics.special import LOG_2PI
+from smskew.numerics.special import LOG_2PI, t_logpdf
 from smskew.parameters import Point, Specification
 
 #: Rows whose quantiles are found at a time, to bound memory.
@@ -29,8 +27,8 @@ _BATCH = 32
 _FLOOR = 1e-3
 
 
-class _Rows:
-    """The new rows of one chunk, with their errors uncentred."""
+class IntegratedPredictive:
+    """The new rows of one chunk."""
 
     def __init__(self, spec: Specification, new: Ahead, point: Point) -> None:
         self.spec, self.z, self.noise = spec, new.z, new.noise
@@ -39,8 +37,15 @@ class _Rows:
         self._error_mean = HALF_NORMAL_MEAN * spec.error_skew.of_new_row(
             point.error_skew
         )
+        self._centring = self._error_mean if spec.center else 0.0
+
+    def normals(self, count: int, rng: np.random.Generator) -> None:
+        """The latent variables have no exact draws here."""
 
     def mean(self) -> Array:
+        return self._uncentred() - self._centring
+
+    def _uncentred(self) -> Array:
         means = np.where(self.z == 0, 0.0, self.given.mean)
         return dot(self.z, means) + self._error_mean
 
@@ -54,17 +59,17 @@ class _Rows:
         )
 
     def quantiles(self, probabilities: Array) -> Array:
-        result = np.tile(self.mean()[:, None], len(probabilities))
+        result = np.tile(self._uncentred()[:, None], len(probabilities))
         uncertain = np.flatnonzero(self.variance() > 1e-12)
         for some in np.split(uncertain, range(_BATCH, len(uncertain), _BATCH)):
             if len(some):
                 find = (
                     self._by_averaging
-                    if self.spec.error_skew.by_row
+                    if self.spec.has_errors_by_row
                     else self._by_ratio
                 )
                 result[some] = find(some, probabilities)
-        return result
+        return result - self._centring
 
     def _by_ratio(self, rows: Indices, probabilities: Array) -> Array:
         spec, own, z = self.spec, self.subjects.take(rows), self.z[:, rows]
@@ -73,7 +78,7 @@ class _Rows:
         prior = (np.einsum("am,abm->bm", z, own.root) ** 2).sum(axis=0)
         weight = self.given.weight[rows] if spec.tail.is_normal else 1.0
         spread = np.sqrt(np.minimum(self.variance()[rows], prior + 4 * noise / weight))
-        centre = self.mean()[rows]
+        centre = self._uncentred()[rows]
         centre = np.where(own.observed.any(axis=0) & np.isfinite(centre), centre, 0.0)
 
         def log_density(i: Indices, points: Array) -> Array:
@@ -95,29 +100,44 @@ class _Rows:
         who = np.repeat(rows, len(probabilities))
         levels = np.tile(probabilities, len(rows))
         spread = np.sqrt(self.variance()[who])
-        x = self.mean()[who] + spread * special.ndtri(levels)
+        reach = 30 * spread
+        if self.spec.own_tail.by_row:  # The variance may be infinite.
+            own = np.einsum("am,abm,bm->m", self.z, self.given.covariance, self.z)[who]
+            spread = np.sqrt(own + 1)
+            reach = (
+                30
+                * spread
+                * (1 + np.abs(special.stdtrit(self.subjects.values[0, who], levels)))
+            )
+        x = self._uncentred()[who] + spread * special.ndtri(levels)
 
         def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
             return self._tail(who[i], x, side)
 
-        found = invert(tail, levels, x, (x - 30 * spread, x + 30 * spread), 3e-4)
+        found = invert(tail, levels, x, (x - reach, x + reach), 3e-4)
         return found.reshape(len(rows), -1)
 
     def _tail(self, who: Indices, x: Array, side: Array) -> tuple[Array, Array]:
         """The mass below ``x``, or above it where ``side`` is −1, and the density."""
         subjects, z = self.subjects.take(who), self.z[:, who]
-        shape = shape_of(subjects.loading) * side
+        spec, shape = self.spec, shape_of(subjects.loading) * side
 
         def factor(i: Indices, effects: Array) -> tuple[Array, Array]:
             error = side[i] * (x[i] - (z[:, None, i] * effects).sum(axis=0))
-            cdf = special.ndtr(error) - 2 * special.owens_t(error, shape[i]) + _FLOOR
-            pdf = 2 * np.exp(-(error**2 + LOG_2PI) / 2) * special.ndtr(shape[i] * error)
-            return np.log(cdf), (pdf / cdf)[None]
+            if spec.own_tail.by_row:
+                nu = subjects.values[0, i]
+                cdf, pdf = special.stdtr(nu, error), np.exp(t_logpdf(nu, error))
+            else:
+                cdf = special.ndtr(error) - 2 * special.owens_t(error, shape[i])
+                pdf = (
+                    2
+                    * np.exp(-(error**2 + LOG_2PI) / 2)
+                    * special.ndtr(shape[i] * error)
+                )
+            return np.log(cdf + _FLOOR), (pdf / (cdf + _FLOOR))[None]
 
         with np.errstate(all="ignore"):
-            spec = self.spec
-            over = OverEffects(subjects, FINE) if spec.q else NoEffects(spec, subjects)
-            value, (ratio,) = over.average(factor)
+            value, (ratio,) = by_row(spec, subjects, FINE).average(factor)
         whole = np.exp(value - self.given.value[who])
         return np.where(whole > _FLOOR + 1e-9, whole - _FLOOR, 0.0), np.maximum(
             whole * ratio, 1e-300
@@ -132,27 +152,3 @@ def _with_row(subjects: Whitened, residual: Array, z: Array) -> Whitened:
         observed=np.vstack([subjects.observed, np.ones(len(residual), dtype=bool)]),
         direction=np.vstack([subjects.direction, np.zeros(len(residual))]),
     )
-
-
-class IntegratedPredictive:
-    """All the new rows, in their order."""
-
-    def __init__(self, spec: Specification, new: Sequence[Ahead], point: Point) -> None:
-        self._parts = [_Rows(spec, each, point) for each in new]
-        self._order = np.argsort(np.concatenate([each.rows for each in new]))
-        self._centring = self._parts[0]._error_mean if spec.center else 0.0
-
-    def _joined(self, values: Callable[[_Rows], Array]) -> Array:
-        return np.concatenate([values(part) for part in self._parts])[self._order]
-
-    def mean(self) -> Array:
-        return self._joined(_Rows.mean) - self._centring
-
-    def variance(self) -> Array:
-        return self._joined(_Rows.variance)
-
-    def quantiles(self, probabilities: Array) -> Array:
-        return self._joined(lambda part: part.quantiles(probabilities)) - self._centring
-
-    def normals(self, count: int, rng: np.random.Generator) -> None:
-        """The latent variables have no exact draws here."""

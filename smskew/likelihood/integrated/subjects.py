@@ -50,6 +50,8 @@ class Integral:
     covariance: Array = field(default_factory=_ABSENT)
     weight: Array = field(default_factory=_ABSENT)
     inflation: Array = field(default_factory=_ABSENT)
+    #: ``E(u)``, (n, M), where each row has a weight of its own.
+    row_weights: Array = field(default_factory=_ABSENT)
 
 
 @dataclass(frozen=True)

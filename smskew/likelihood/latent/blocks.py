@@ -28,7 +28,8 @@ class Latents:
     skewing: Array  # (..., s, N)
     weight: Array  # (..., N), the effects'
     error_weight: Array
-    error_skewing: list[Array]
+    #: For each chunk: the errors' skewing variables, or else their rows' weights.
+    error_latents: list[Array]
 
     @classmethod
     def typical(cls, rows: ErrorRows, law: EffectsLaw) -> Latents:
@@ -56,7 +57,7 @@ def weight_forms(
     n = np.full(1, rows.spec.q)
     if shares_weight(rows.spec):
         errors = rows.errors(fixed, state.effects)
-        more = rows.forms_given(errors, state.error_skewing)
+        more = rows.forms_given(errors, state.error_latents)
         logdet, n, m = (
             logdet + more[0],
             n + rows.n + rows.spec.error_skew.size,
@@ -82,12 +83,12 @@ def draw_weights(
         )
     if spec.shared:
         state.error_weight = state.weight
-    elif not spec.own_tail.is_normal:
+    elif not (spec.own_tail.is_normal or spec.own_tail.by_row):
         m, a = rows.forms(errors)
         state.error_weight = spec.own_tail.sample_posterior(
             rng, rows.n, m, a, rows.values
         )
-    state.error_skewing = rows.draw_skewing(rng, errors, state.error_weight)
+    state.error_latents = rows.draw_latents(rng, errors, state.error_weight)
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,8 @@ def jump_weights(
     alternates between the effects and the weights seldom crosses from one account to
     the other. Each is proposed here half the time.
     """
-    spec, t, ones = rows.spec, state.error_skewing, np.ones_like(state.weight)
-    if spec.shared:
+    spec, t, ones = rows.spec, state.error_latents, np.ones_like(state.weight)
+    if spec.shared or spec.own_tail.by_row:
         return
     grams = rows.grams(t, ones).at(fixed)
     plain = Marginal(grams, law, ones)
@@ -195,7 +196,7 @@ def walk_effects(
         state.effects = np.where(moves[..., None, :], offer, state.effects)
         here = np.where(moves, there, here)
     errors = rows.errors(fixed, state.effects)
-    state.error_skewing = rows.draw_skewing(rng, errors, ones)
+    state.error_latents = rows.draw_latents(rng, errors, ones)
 
 
 def settled(
@@ -210,8 +211,10 @@ def settled(
         weight = spec.error_tail.sample_posterior(rng, rows.n, m, a, rows.values)
         state.error_weight = weight
         return state
-    for _ in range(_SETTLING_SKEWED if spec.error_skew.size else _SETTLING):
-        grams = rows.grams(state.error_skewing, state.error_weight).at(fixed)
+    for _ in range(
+        _SETTLING_SKEWED if spec.error_skew.size or spec.own_tail.by_row else _SETTLING
+    ):
+        grams = rows.grams(state.error_latents, state.error_weight).at(fixed)
         marginal = Marginal(grams, law, state.weight)
         coefficients = marginal.coefficients()
         skewing = marginal.skewing(coefficients)

@@ -24,14 +24,11 @@ from smskew.numerics.arrays import (
     merge,
     outer,
     solve_lower,
+    transposed,
 )
 from smskew.numerics.draws import positive_normal
 from smskew.numerics.special import LOG_2PI
 from smskew.parameters import Point, Specification
-
-
-def transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
 
 
 def times(matrix: Array, stack: Array) -> Array:

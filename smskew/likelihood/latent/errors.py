@@ -2,7 +2,8 @@
 
 Whitened and over σ, a subject's uncentred errors are ``r = gt + N(0, (I − gg')/u)``.
 There is one skewing variable ``t`` with the loadings ``g``, or one for each row, and it
-is half-normal with variance ``1/u``.
+is half-normal with variance ``1/u``. Where each row has a weight of its own, ``t``
+holds those instead, and ``u`` is one.
 """
 
 from __future__ import annotations
@@ -22,9 +23,8 @@ from smskew.likelihood.latent.effects import (
     Grams,
     Marginal,
     Skewing,
-    transposed,
 )
-from smskew.numerics.arrays import Array, Indices, apply, dot, gram
+from smskew.numerics.arrays import Array, Indices, apply, dot, gram, transposed
 from smskew.numerics.draws import positive_normal
 from smskew.numerics.special import LOG_2, LOG_2PI
 from smskew.parameters import Point, Specification
@@ -80,6 +80,8 @@ class _Piece:
     def normal_columns(self, t: Array) -> Array:
         """``[Z X y]`` whose errors are standard normal given ``t`` and ``u = 1``."""
         columns = self.columns / self.law.sigma[..., None, None]
+        if self.spec.own_tail.by_row:
+            return columns * np.sqrt(t)[..., None, :]
         if not self.spec.error_skew.size:
             return columns
         columns[..., -1, :] += self.loadings * (self.law.centring[..., None] - t)
@@ -143,7 +145,15 @@ class ErrorRows:
         """Each subject's, (..., N), in scaled units, given any ``weight``."""
         errors = self.errors(fixed, effects)
         m, a = self.forms(errors)
-        if weight is None:
+        if self.spec.own_tail.by_row:
+            tail, values = self.spec.own_tail, [v[..., None] for v in self.values]
+            pairs = zip(self.pieces, errors, strict=True)
+            each = (
+                tail.log_kernel(np.ones(1), r * r, None, values) * p.observed
+                for p, r in pairs
+            )
+            kernel = _joined([part.sum(axis=-2) for part in each])
+        elif weight is None:
             kernel = self.spec.error_tail.log_kernel(self.n, m, a, self.values)
         else:
             kernel = log_normal_kernel(
@@ -155,10 +165,16 @@ class ErrorRows:
             kernel += _joined([part.sum(axis=-2) for part in logs])
         return kernel - (self.logdet + self.n * LOG_2PI) / 2
 
-    def draw_skewing(
+    def draw_latents(
         self, rng: np.random.Generator, errors: list[Array], weight: Array
     ) -> list[Array]:
-        """Each chunk's ``t``, (..., n or 1, N); empty without skewness."""
+        """Each chunk's ``t``, (..., n or 1, N); empty if there is none."""
+        if self.spec.own_tail.by_row:
+            draw, values = (
+                self.spec.own_tail.sample_symmetric,
+                [v[..., None] for v in self.values],
+            )
+            return [draw(rng, np.ones(1), rows * rows, values) for rows in errors]
         if not self.spec.error_skew.size:
             return [np.zeros(0)] * len(self.pieces)
         roots = self._each(np.sqrt(weight)[..., None, :])

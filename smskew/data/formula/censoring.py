@@ -1,0 +1,81 @@
+"""From the user's flags and upper limits to each row's range."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.formula.arguments import Argument
+from smskew.data.formula.columns import Column, Mask, awkward_cells
+from smskew.data.formula.matrix import Array, Coding, Columns
+from smskew.numerics.messages import count_rows, listing
+
+FLAGS = ("left_censored", "right_censored")
+UPPER = "censored_upper"
+
+
+def _not_a_flag(argument: str, values: list[object]) -> ValueError:
+    return ValueError(
+        f"{argument} must be True or False, or 1 or 0, but holds {listing(values, 3)}. "
+        'For codes, give each side its own mask, as in left_censored=data["code"] == 1.'
+    )
+
+
+@dataclass(frozen=True)
+class Flag(Argument):
+    """A column that marks the rows censored on one side."""
+
+    def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
+        column = columns[self.variables[0]]
+        if column.kind in ("text", "category"):
+            raise _not_a_flag(self.argument, awkward_cells(column))
+        return super().learn(columns, n)
+
+
+def with_gaps(limits: Array, columns: Mapping[str, Column]) -> Array:
+    """Upper limits, (n, 1), with NaN wherever one of their columns is missing."""
+    for column in columns.values():
+        if column.missing is not None:
+            limits = np.where(column.missing[:, None], np.nan, limits)
+    return limits
+
+
+def ranges(given: Mapping[str, Array], endog: Array, index: pd.Index) -> Array:
+    """``Rows.censoring``, from those of the three arguments that were given, (n, 1)."""
+
+    def refuse(rows: Mask, fault: str, remedy: str) -> None:
+        if rows.any():
+            raise ValueError(
+                f"{fault} in {count_rows(int(rows.sum()))}, at index "
+                f"{listing(index[rows].tolist(), 3)}. {remedy}"
+            )
+
+    left, right = (given.get(name, 0 * endog[:, None])[:, 0] for name in FLAGS)
+    for name, flags in zip(FLAGS, (left, right), strict=True):
+        if len(others := np.setdiff1d(flags, [0, 1])):
+            raise _not_a_flag(name, others.tolist())
+    between = (
+        "For a value between two limits, record the lower as the response, give the "
+        f"upper in {UPPER}, and flag neither side."
+    )
+    refuse(left * right > 0, "Both left_censored and right_censored are set", between)
+    above = given.get(UPPER, endog[:, None])[:, 0] - endog
+    above[~(np.abs(above) > 4 * np.spacing(np.abs(endog)))] = 0
+    refuse(
+        above < 0,
+        f"{UPPER} is under the response",
+        "It must be on the response's scale, after any transform. Leave it missing, or "
+        "equal to the response, in a row that is exact.",
+    )
+    both = (above > 0) & ((left > 0) | ((right > 0) & (above < np.inf)))
+    refuse(both, f"{UPPER} exceeds a response that is flagged as censored", between)
+    return np.c_[np.where(left, -np.inf, 0.0), np.where(right, np.inf, above)]
+
+
+def counts(censoring: Array | None) -> tuple[int, ...]:
+    """``Names.censored``."""
+    if censoring is None:
+        return ()
+    left, right = np.isinf(censoring).T
+    return tuple(int(k.sum()) for k in (left, right, (censoring[:, 1] > 0) & ~right))

@@ -1,0 +1,216 @@
+"""All that is unseen in a subject, given its exact rows.
+
+Given the weight ``u``, the residuals ``e``, the skewing variable ``T`` and the effects
+``b`` are jointly normal, with a dispersion ``Ω/u``, before ``T`` is cut off at zero. So
+given the exact rows, the censored ones and ``T`` are ``mean + Sξ/√u`` for a normal
+``ξ`` in a box. ``S`` picks and orders them, and turns a lower limit into an upper one.
+
+With independent errors the rows are independent given ``b``. Then only ``T``, a row for
+each effect and ``b`` itself need points of the lattice, however many rows there are.
+Those rows take up the step that their limits make in ``b``. That of a long run lies
+beyond any one row's, so it takes no row, and more points.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from smskew.data.chunk import Chunk
+from smskew.families import unpack
+from smskew.likelihood.censored.rule import Rule, points_for
+from smskew.likelihood.restricted import log_constant
+from smskew.numerics.arrays import (
+    Array,
+    Indices,
+    lapack_cholesky,
+    self_outer,
+    transposed,
+)
+from smskew.numerics.box import FAR, Box, Truncated, squared_distance
+from smskew.numerics.special import LOG_2
+from smskew.parameters import Point, Specification
+
+#: The numbers in one array of points.
+_CELLS = 1 << 17
+#: More censored rows than this are a long run.
+_LONG = 12
+
+
+def error_dispersions(chunk: Chunk, x: Array) -> Array:
+    """``C``, (..., N, n, n), with the identity for padding."""
+    eye = np.eye(len(chunk.columns))
+    root = np.moveaxis(chunk.factor(x).colour(eye[..., None] * chunk.observed), -1, -3)
+    return root @ root.swapaxes(-1, -2) + eye * ~chunk.observed.T[:, None]
+
+
+class Conditional:
+    """For ``B`` points that lie close together, and a chunk's ``N`` subjects.
+
+    Vectors run over the ``n`` rows, then ``T`` if there is one, then ``b``. ``load`` is
+    the number of subjects that share the rule's budget.
+    """
+
+    def __init__(
+        self, spec: Specification, chunk: Chunk, points: Point, rule: Rule, load: int
+    ) -> None:
+        self.spec, self.chunk, self.points = spec, chunk, points
+        self.rule, self.load = rule, load
+        self.columns = np.moveaxis(chunk.columns, -1, 0)
+        (count, n, _), q = self.columns.shape, spec.q
+        #: The rows and ``T``.
+        self.size = size = n + spec.skewed
+        loads = np.zeros((count, size + q, q))
+        loads[:, :n], loads[:, size:] = self.columns[..., :q], np.eye(q)
+        joint = loads @ points.dispersion[:, None] @ transposed(loads)
+        joint[..., size:, size:] += 1e-11 * np.eye(q) * (1 + joint[..., size:, size:])
+        joint[..., :n, :n] += error_dispersions(chunk, points.error_cov)
+        if spec.skewed:
+            joint[..., n] = joint[..., n, :] = (loads @ points.skew.T).transpose(
+                2, 0, 1
+            )
+            joint[..., n, n] = 1
+        self.joint, exact = joint, (chunk.observed & ~chunk.censored).T
+        self.recorded = (self.columns @ points.coefficients.T).transpose(2, 0, 1)
+        root = lapack_cholesky(
+            np.where(self_outer(exact), joint[..., :n, :n], np.eye(n))
+        )
+        both = np.concatenate([joint[..., :n, :], self.recorded[..., None]], axis=-1)
+        white = np.linalg.solve(root, both * exact[..., None])
+        products = transposed(white) @ white
+        self.mean, self.m = products[..., :-1, -1], products[..., -1, -1]
+        self.n = exact.sum(axis=1)
+        self._constant = self.n * log_constant(spec, points.coefficients[:, -1:])
+        self._constant -= np.log(np.diagonal(root, 0, -2, -1)).sum(axis=-1)
+        self._arrange(joint - products[..., :-1, :-1])
+
+    def _limits(self) -> tuple[Array, Array, Array]:
+        """About the conditional mean; and signs that leave the upper ones finite."""
+        assert self.chunk.censoring is not None
+        n, censored = len(self.chunk.columns), self.chunk.censored.T
+        lower, upper = np.full((2, *self.mean.shape), np.inf)
+        lower *= -1
+        for limit, offset in zip(
+            (lower, upper), self.chunk.censoring.T.swapaxes(0, 1), strict=True
+        ):
+            own = self.recorded + offset * self.points.coefficients[:, -1, None, None]
+            limit[..., :n] = np.where(censored, own, limit[..., :n])
+        lower[..., n : self.size] = 0
+        lower, upper = lower - self.mean, upper - self.mean
+        turned = np.isinf(upper[0])
+        lower, upper = np.where(turned, -upper, lower), np.where(turned, -lower, upper)
+        return np.maximum(lower, -FAR), np.minimum(upper, FAR), 1.0 - 2 * turned
+
+    def _arrange(self, dispersion: Array) -> None:
+        """Put the least likely first, as judged at the first point."""
+        (lower, upper, signs), censored = self._limits(), self.chunk.censored.T
+        n, q, s = censored.shape[1], self.spec.q, self.spec.skewed
+        spread = np.sqrt(np.abs(np.diagonal(dispersion[0], 0, -2, -1)) + 1e-20)
+        chance = Truncated(lower[0] / spread, upper[0] / spread).log_mass.round(6)
+        counts = censored.sum(axis=1) + s
+        short = (2 * q + s < counts - 1) & (not self.chunk.is_correlated)
+        self.is_long = short & (counts > _LONG)
+        leading = q * ~self.is_long
+        rank = np.where(censored, chance[:, :n], 1).argsort(kind="stable").argsort()
+        turn = np.zeros(chance.shape, dtype=int)
+        turn[:, :n] = np.where(
+            censored, 2 * (short[:, None] & (rank >= leading[:, None])), 3
+        )
+        turn[:, self.size :] = np.where(short, 1, 3)[:, None]
+        #: Each subject's variables, and those of them that take points of the lattice.
+        self.sizes, self.drawn = (
+            counts + q * short,
+            np.where(short, leading + q + s, counts - 1),
+        )
+        order = np.lexsort((chance, turn))[:, : self.sizes.max()]
+        used = np.arange(order.shape[1]) < self.sizes[:, None]
+        picked = (order[:, None] == np.c_[: turn.shape[1]]) & used[:, None]
+        #: S, (N, n + s + q, d).
+        self.select = picked * signs[..., None]
+        self.dispersion = transposed(self.select) @ dispersion @ self.select
+        self.dispersion += np.eye(order.shape[1]) * ~used[:, None]
+        self.lower, self.upper = (
+            np.take_along_axis(limit, order[None], -1) for limit in (lower, upper)
+        )
+        self.root = lapack_cholesky(self.dispersion)
+
+    @cached_property
+    def _distance(self) -> Array:
+        """Roughly the ``m`` of the rows and ``T``, which the weight's rule follows."""
+        if self.spec.tail.n_nodes:
+            return self.m
+        return self.m + squared_distance(self.lower, self.upper, self.dispersion)
+
+    @property
+    def rule_rows(self) -> Array:
+        """The rows that the weight's rule allows for."""
+        return self.n
+
+    def weight_rule(self, tail: Array) -> tuple[Array, Array]:
+        """``log u`` and the log masses, (B, N, K), for a tail's parameters, (B, t)."""
+        return self.spec.tail.weight_rule(
+            self.rule_rows, self._distance, unpack(tail[:, None]), self.rule.weights
+        )
+
+    @cached_property
+    def nodes(self) -> tuple[Array, Array]:
+        return self.weight_rule(self.points.tail)
+
+    def box(self, who: Indices) -> Box:
+        """Those of some subjects, with the batch axes (B, subjects, K)."""
+        own, root = (
+            slice(self.sizes[who].max()),
+            np.exp(self.nodes[0][:, who, :, None] / 2),
+        )
+        lower, upper = (each[:, who, None, own] for each in (self.lower, self.upper))
+        return Box(
+            lower * root if (lower > -FAR).any() else None,
+            upper * root,
+            self.root[:, who, None, own, own],
+        )
+
+    def _groups(self) -> Iterator[tuple[Indices, tuple[Array, Array]]]:
+        """A few subjects at a time, with their points."""
+        batch, _, nodes = self.nodes[0].shape
+        for size, long in sorted(
+            {*zip(self.drawn.tolist(), self.is_long, strict=True)}
+        ):
+            members = np.flatnonzero((self.drawn == size) & (self.is_long == long))
+            members = members[np.argsort(self.sizes[members], kind="stable")]
+            count = self.rule.count(size, self.load * nodes, bool(long))
+            step = max(_CELLS // (batch * nodes * count * self.sizes[members[-1]]), 1)
+            for who in np.split(members, range(step, len(members), step)):
+                yield who, points_for(self.chunk.subjects[who], nodes, size, count)
+
+    @cached_property
+    def at_nodes(self) -> tuple[Array, Array, Array]:
+        """Given each weight: the log density, ``E(ξ)`` and ``E(ξξ')``."""
+        log_u, size = self.nodes[0], self.select.shape[-1]
+        logs = (self.n[:, None] * log_u - np.exp(log_u) * self.m[..., None]) / 2
+        logs += self._constant[..., None] + LOG_2 * self.spec.skewed
+        first, second = (np.zeros((*logs.shape, *[size] * j)) for j in (1, 2))
+        for who, points in self._groups():
+            chance, mean, square = self.box(who).moments(*points)
+            own = slice(mean.shape[-1])
+            logs[:, who] += chance
+            first[:, who, :, own], second[:, who, :, own, own] = mean, square
+        return logs, first, second
+
+    @cached_property
+    def log_density(self) -> Array:
+        """(B, N)."""
+        return np.logaddexp.reduce(self.at_nodes[0] + self.nodes[1], axis=-1)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Of the weight's nodes, given the data, (B, N, K)."""
+        return np.exp(self.at_nodes[0] + self.nodes[1] - self.log_density[..., None])
+
+    def expected(self, power: float, order: int) -> Array:
+        """The mean of ``u^power`` times 1, ``ξ`` or ``ξξ'``."""
+        terms = self.shares * np.exp(power * self.nodes[0])
+        if not order:
+            return terms.sum(axis=-1)
+        return np.einsum("bnk,bnk...->bn...", terms, self.at_nodes[order])

@@ -1,0 +1,151 @@
+"""The likelihood of a shared-tail family with censored rows."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from smskew.data.chunk import Chunk
+from smskew.data.panel import Panel
+from smskew.families import Family
+from smskew.families.normal import NormalTail
+from smskew.likelihood import tuning
+from smskew.likelihood.censored.objective import CensoredObjective, log_densities
+from smskew.likelihood.censored.posterior import CensoredPredictive, Posterior
+from smskew.likelihood.censored.rule import EXACT, MEDIUM, ROUGH
+from smskew.likelihood.censored.subjects import Split
+from smskew.likelihood.closed_form.likelihood import ClosedForm
+from smskew.likelihood.closed_form.starts import ClosedFormStarts
+from smskew.likelihood.interface import (
+    Ahead,
+    Cost,
+    Joined,
+    Likelihood,
+    Predictive,
+    Searcher,
+    Starts,
+)
+from smskew.likelihood.objective import Objective, Peaks
+from smskew.likelihood.skew_starts import SymmetricFit
+from smskew.numerics.arrays import Array
+from smskew.parameters import Parameterization, Point
+
+
+def _alone(chunk: Chunk) -> Panel:
+    return Panel((replace(chunk, subjects=np.arange(len(chunk.subjects))),))
+
+
+class Censored(Likelihood):
+    """Subjects with no censored row keep their closed form."""
+
+    cost = Cost.DOUBLE_INTEGRAL
+    is_censored = True
+
+    def nearest(self, errors: Family) -> str:
+        return "those factors among the fixed effects"
+
+    def why_no_expected_information(self, panel: Panel) -> str:
+        return "has no closed form with censored rows"
+
+    def log_density(self, panel: Panel, points: Point) -> Array:
+        each = (points[j : j + 1] for j in range(len(points)))
+        return np.vstack([log_densities(self.spec, panel, p, EXACT) for p in each])
+
+    def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
+        for some in panel.batches(len(points), 1 << 16):
+            yield log_densities(self.spec, panel, points[some], ROUGH)
+
+    def _objective(
+        self, coords: Parameterization, panel: Panel, reml: bool
+    ) -> Objective:
+        return CensoredObjective(coords, panel, reml)
+
+    def starts(self, panel: Panel, search: Searcher) -> Starts:
+        return CensoredStarts(self, panel, search)
+
+    def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
+        found = ClosedForm(self.spec).moments(chunk, point)
+        found = [part + np.zeros(len(chunk.subjects)) for part in found]
+        for some in Split.of(_alone(chunk)).censored.chunks:
+            with np.errstate(all="ignore"):
+                own = Posterior(self.spec, some, point).effects()
+            for whole, part in zip(found, own, strict=True):
+                whole[..., some.subjects] = part
+        return found
+
+    def _filled(self, panel: Panel, fill: Callable[[Chunk], Array]) -> Panel:
+        chunks = []
+        for chunk in panel.chunks:
+            responses = chunk.columns[:, -1].copy()
+            for some in Split.of(_alone(chunk)).censored.chunks:
+                with np.errstate(all="ignore"):
+                    responses[:, some.subjects] = fill(some)
+            chunks.append(replace(chunk.with_response(responses), censoring=None))
+        return Panel(tuple(chunks))
+
+    def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
+        spec = self.spec
+        return self._filled(
+            panel, lambda c: Posterior(spec, c, point).responses()
+        ), point
+
+    def completed(self, panel: Panel, point: Point, rng: np.random.Generator) -> Panel:
+        spec = self.spec
+        return self._filled(
+            panel, lambda c: Posterior(spec, c, point, MEDIUM).draw(rng)
+        )
+
+    def draw_effects(
+        self, panel: Panel, points: Point, rng: np.random.Generator
+    ) -> Sequence[Array]:
+        closed = ClosedForm(self.spec)
+        each = [
+            closed.draw_effects(
+                self.completed(panel, points[j], rng), points[j : j + 1], rng
+            )
+            for j in range(len(points))
+        ]
+        return [np.concatenate(part) for part in zip(*each, strict=True)]
+
+    def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
+        parts: list[tuple[Array, Predictive]] = []
+        for each in new:
+            censored = each.chunk.censored[:, each.who].sum(axis=0) > 0
+            if censored.any():
+                own = CensoredPredictive(self.spec, each.take(censored), point)
+                parts.append((each.rows[censored], own))
+            if not censored.all():
+                exact = ClosedForm(self.spec).predictive([each.take(~censored)], point)
+                parts.append((each.rows[~censored], exact))
+        return Joined(parts)
+
+
+class CensoredStarts(ClosedFormStarts):
+    """The closed form's peaks, with the censored rows drawn from the normal fit."""
+
+    def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
+        super().__init__(likelihood, panel, search)
+        self.is_direct, self.whitens_first, self.has_second_round = True, False, False
+
+    def symmetric(self) -> list[Point]:
+        spec, search = self.spec, self.search
+        if spec.is_normal:
+            return super().symmetric()
+        normal = self.likelihood.of(spec.symmetric().with_shared_tail(NormalTail()))
+        best = search.rough_maxima(normal, self.panel).points(1)[0]
+        panel = normal.completed(self.panel, best, np.random.default_rng(0))
+        peaks = search.rough_maxima(ClosedForm(spec), panel).points(2, tuning.CLOSE)
+        return [peaks, *self._other_sides(panel, peaks[0])]
+
+    def _other_sides(self, panel: Panel, peak: Point) -> list[Point]:
+        """Those draws hide any skewness beyond the limits."""
+        if not self.spec.skewed:
+            return []
+        count = 2 * len(self.spec.effects.skew_terms)
+        return self._same_moments(SymmetricFit(self.spec, panel, peak), count)
+
+    def nested(self) -> list[Point]:
+        return []
+
+    def second(self, peaks: Peaks) -> list[Point]:
+        return []

@@ -1,0 +1,184 @@
+"""A censored subject's effects, true responses and further rows, given its data.
+
+Each is normal given ``x = (e, T)`` and the weight, with a mean that is linear in ``x``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from smskew.data.chunk import Chunk
+from smskew.families import unpack
+from smskew.likelihood.censored.conditional import Conditional
+from smskew.likelihood.censored.rule import FINE, Rule, points_for
+from smskew.likelihood.interface import Ahead
+from smskew.numerics.arrays import Array, Indices, self_outer, transposed
+from smskew.numerics.draws import categorical
+from smskew.numerics.quantiles import normal_mixture_quantiles
+from smskew.parameters import Point, Specification
+
+_RULE = replace(FINE, weights=12)
+#: The points from which a draw is taken, and those of a forecast's mixture, for a
+#: normal tail and for each node of another.
+_FOR_A_DRAW, _FOR_QUANTILES = 61, (4093, 509)
+_CELLS = 1 << 20
+
+
+class Posterior(Conditional):
+    """At one point, for subjects who all have a censored row."""
+
+    def __init__(
+        self, spec: Specification, chunk: Chunk, point: Point, rule: Rule = _RULE
+    ) -> None:
+        super().__init__(spec, chunk, point[None], rule, len(chunk.subjects))
+
+    def _lacks(self, power: float, rows: Array) -> Array:
+        """Whether ``E(u^power)`` is infinite, given so many rows."""
+        values = unpack(self.points.tail[0])
+        return np.isinf(
+            self.spec.tail.log_kernel(rows + 2 * power, 0.0 * rows, None, values)
+        )
+
+    @cached_property
+    def rule_rows(self) -> Array:
+        """Fewer, so that the rule reaches the small weights that set the variances."""
+        return self.n - 2.0 + self._lacks(-1, self.n) + self._lacks(-0.5, self.n)
+
+    def lacks(self, power: float) -> Array:
+        """The same given the data, where a row between two limits counts as exact."""
+        assert self.chunk.censoring is not None
+        bounded = np.isfinite(self.chunk.censoring).all(axis=1) & self.chunk.observed
+        return self._lacks(power, bounded.sum(axis=0))
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        """The mean and covariance of ``x``."""
+        select, shift = self.select[:, : self.size], self.expected(-0.5, 1)[0]
+        spread = (
+            select @ (self.expected(-1, 2)[0] - self_outer(shift)) @ transposed(select)
+        )
+        return self.mean[0, :, : self.size] + (select @ shift[..., None])[
+            ..., 0
+        ], spread
+
+    @cached_property
+    def regression(self) -> tuple[Array, Array]:
+        """Of ``b`` on ``x``: the slopes, (N, q, n + s), and what dispersion is left."""
+        joint, own = self.joint[0], slice(self.size)
+        links = joint[:, own, self.size :]
+        slopes = transposed(np.linalg.solve(joint[:, own, own], links))
+        return slopes, self.points.dispersion - slopes @ links
+
+    def of(
+        self, slopes: Array, left: Array, who: Indices | slice
+    ) -> tuple[Array, Array]:
+        """The mean and covariance of ``slopes·x`` plus noise of dispersion ``left``."""
+        mean, spread = (each[who] for each in self._moments)
+        square = slopes @ spread @ transposed(slopes)
+        square += left * self.expected(-1, 0)[0, who, None, None]
+        mean = (slopes @ mean[..., None])[..., 0]
+        return (
+            np.where(self.lacks(-0.5)[who, None], np.nan, mean),
+            np.where(self.lacks(-1)[who, None, None], np.inf, square),
+        )
+
+    def effects(self) -> Sequence[Array]:
+        """As ``Likelihood.moments``."""
+        mean, square = self.of(*self.regression, slice(None))
+        inflation = np.where(self.lacks(-1), np.inf, self.expected(-1, 0)[0])
+        return mean.T, square.T, self.expected(1, 0)[0], inflation
+
+    def responses(self, x: Array | None = None) -> Array:
+        """The scaled ones, (n, N), at ``x`` or else at its mean."""
+        if x is None:
+            x = np.where(self.lacks(-0.5)[:, None], np.nan, self._moments[0])
+        moved = (
+            x[:, : len(self.chunk.columns)] - self.recorded[0]
+        ).T * self.points.sigma
+        return self.chunk.columns[:, -1] + np.where(self.chunk.censored, moved, 0)
+
+    def mixture(
+        self, who: Indices, count: int, keys: Indices
+    ) -> tuple[Array, Array, Array]:
+        """Points of ``x``, (subjects, n + s, points), their ``log u`` and log shares.
+
+        ``keys`` choose the lattice's shifts.
+        """
+        box, log_u = self.box(who), self.nodes[0][0, who, :, None]
+        size = box.upper.shape[-1]
+        logs, z, _ = box.at(*points_for(keys, log_u.shape[1], size, count))
+        logs = logs[0] - np.logaddexp.reduce(logs[0], axis=-1, keepdims=True)
+        logs += np.log(self.shares[0, who, :, None])
+        moves = self.select[who, None, : self.size, :size] @ (box.root @ z)[0]
+        moves = (moves * np.exp(-log_u / 2)[..., None]).swapaxes(1, 2)
+        x = self.mean[0, who, : self.size, None] + moves.reshape(*moves.shape[:2], -1)
+        return x, np.repeat(log_u[..., 0], count, axis=1), logs.reshape(len(who), -1)
+
+    def runs(self, who: Indices, count: int) -> Iterator[Indices]:
+        """Positions among some subjects, a few at a time."""
+        step = max(_CELLS // (count * self.shares.shape[-1] * self.joint.shape[-1]), 1)
+        yield from np.split(np.arange(len(who)), range(step, len(who), step))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """The scaled responses, (n, N), with the censored ones drawn."""
+        x = np.empty_like(self.mean[0, :, : self.size])
+        for who in self.runs(np.arange(len(x)), _FOR_A_DRAW):
+            keys = rng.integers(1 << 20, size=len(who))
+            each, _, logs = self.mixture(who, _FOR_A_DRAW, keys)
+            x[who] = each[np.arange(len(who)), :, categorical(rng, logs.T)]
+        return self.responses(x)
+
+
+class CensoredPredictive:
+    """For new rows of censored subjects, less what their recorded rows carry over."""
+
+    def __init__(self, spec: Specification, new: Ahead, point: Point) -> None:
+        subjects, self.who = np.unique(new.who, return_inverse=True)
+        with np.errstate(all="ignore"):
+            self.given = given = Posterior(spec, new.chunk.take(subjects), point)
+        z, n = new.z.T[:, None], len(new.chunk.columns)
+        slopes, left = (each[self.who] for each in given.regression)
+        self.slopes, self.origin = z @ slopes, np.zeros(len(z))
+        self.left = np.maximum((z @ left @ transposed(z))[:, 0, 0] + new.noise, 0)
+        if new.carry is not None:
+            self.slopes[:, 0, :n] += new.carry.T
+            self.origin -= (new.carry.T * given.recorded[0, self.who]).sum(axis=1)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            return self.given.of(self.slopes, self.left[:, None, None], self.who)
+
+    def mean(self) -> Array:
+        return self.origin + self._moments[0][:, 0]
+
+    def variance(self) -> Array:
+        return np.maximum(self._moments[1][:, 0, 0], 0)
+
+    def _mixtures(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
+        """For a few rows at a time: means, spreads and shares, (components, rows)."""
+        for rows in self.given.runs(self.who, count):
+            with np.errstate(all="ignore"):
+                x, log_u, logs = self.given.mixture(self.who[rows], count, 0 * rows)
+            means = (self.slopes[rows] @ x)[:, 0].T + self.origin[rows]
+            yield means, np.sqrt(self.left[rows] * np.exp(-log_u.T)), np.exp(logs.T)
+
+    def quantiles(self, probabilities: Array) -> Array:
+        count = _FOR_QUANTILES[not self.given.spec.tail.is_normal]
+        found = [
+            [normal_mixture_quantiles(means, spreads, p, shares) for p in probabilities]
+            for means, spreads, shares in self._mixtures(count)
+        ]
+        return np.concatenate(found, axis=1).T
+
+    def normals(self, count: int, rng: np.random.Generator) -> Array:
+        parts = []
+        for means, spreads, shares in self._mixtures(_FOR_A_DRAW):
+            marks = rng.random((count, 1, shares.shape[1]))
+            chosen = (shares.cumsum(axis=0)[:-1] < marks).sum(axis=1)
+            parts.append([np.take_along_axis(a, chosen, 0) for a in (means, spreads)])
+        return np.concatenate(parts, axis=-1)

@@ -1,0 +1,57 @@
+"""Combinations of features that no estimator takes."""
+
+import numpy as np
+
+from smskew.correlation import DENSE_LIMIT
+from smskew.data.design import Names, Rows
+from smskew.data.times import Times
+from smskew.families import Family
+from smskew.parameters import Specification
+
+#: The censored rows of a subject, with correlated errors and with independent ones.
+MOST_CENSORED = 40, 200
+
+
+def check_inner(names: Names, errors: Family, times: Times) -> None:
+    """Factors inside the subject join its errors in one dense matrix."""
+    inner = [factor.name for factor in names.factors if factor.is_inner]
+    remedy = (
+        "Write the factors as (1 | id/part), which makes the innermost the subject."
+    )
+    if inner and (errors.skewed or errors.is_by_row):
+        kind = "Skewed" if errors.skewed else f'"{errors.name}"'
+        raise ValueError(f"{kind} errors take no factor inside the subject. {remedy}")
+    if inner and times.sizes.max() > DENSE_LIMIT:
+        raise ValueError(
+            f"A factor inside the subject needs a dense matrix for "
+            f"{times.who(times.sizes.argmax())}, which has {times.sizes.max():,} rows; "
+            f"the limit is {DENSE_LIMIT:,}. {remedy}"
+        )
+
+
+def check_censoring(
+    rows: Rows, names: Names, spec: Specification, families: tuple[Family, Family]
+) -> None:
+    """A censored subject's rows are one normal vector given one weight."""
+    if not names.censored:
+        return
+    effects, errors = families
+    if not spec.has_partner_errors or effects.coordinatewise or spec.process:
+        tail = (errors.tail if effects.tail.is_normal else effects.tail).with_errors()
+        name = Family(tail, bool(spec.q and (effects.skewed or spec.process))).name
+        raise ValueError(
+            "Censoring needs one of the eight families whose effects and errors share "
+            f'a tail, not "{effects.name}" effects with "{errors.name}" errors. The '
+            f'nearest is re_family="{name}", with error_family left out.'
+        )
+    counts = np.bincount(rows.codes, rows.censored)
+    block = spec.error_cov
+    most = MOST_CENSORED[block.structure is None and not block.factors.inner]
+    if (beyond := (counts > most) | ((counts > 0) & (rows.sizes > DENSE_LIMIT))).any():
+        j = beyond.argmax()
+        raise ValueError(
+            f"{names.group}={rows.labels[j]} has {counts[j]:,.0f} censored rows among "
+            f"{rows.sizes[j]:,}. The limits are {MOST_CENSORED[0]} with correlated "
+            f"errors and {MOST_CENSORED[1]} without, among {DENSE_LIMIT:,}. Thin its "
+            "censored rows, which say little, or leave out the correlation."
+        )

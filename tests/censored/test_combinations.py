@@ -1,0 +1,207 @@
+"""Censoring goes through every tool."""
+
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from assays import FLAGS, NEW, assay
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_index_equal
+from scipy import stats
+
+import smskew
+from smskew.data.censoring import censored_alike
+from smskew.families import FAMILY_NAMES
+
+sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
+pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
+SHORT = "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
+DATA = assay()
+CENSORED = DATA.left | DATA.right | DATA.upper.notna()
+
+
+def build(random="(1 | id)", data=DATA, **options):
+    return smskew.mixedlm(f"y ~ arm + t + {random}", data, time="t", **FLAGS | options)
+
+
+def assert_usable(result):
+    text = result.summary().as_text()
+    assert "nan" not in text
+    assert f"{DATA.left.sum()} left, {DATA.right.sum()} right, " in text
+    new = NEW if result.model.k_re else NEW.assign(t=3)
+    ahead = result.forecast(new)
+    assert ((ahead.lower < ahead["mean"]) & (ahead["mean"] < ahead.upper)).all()
+    assert_index_equal(result.imputed.index, DATA.index[CENSORED])
+    beyond = result.imputed - DATA.y[CENSORED]
+    assert (np.sign(beyond) == np.where(DATA.left[CENSORED], -1, 1)).all()
+    assert_allclose((result.resid + result.fittedvalues)[CENSORED], result.imputed)
+    twin = pickle.loads(pickle.dumps(result))
+    assert_frame_equal(twin.forecast(new), ahead)
+    twin.remove_data()
+    assert twin.summary().as_text() == text
+
+
+def fits():
+    serial = {"correlation": smskew.AR(1), "weights": "w"}
+    yield "(1 | id)", {"re_family": "normal"}
+    yield "(1 | id)", {"re_family": "t", **serial}
+    yield pytest.param("(t | id)", {"re_family": "skew-t"}, marks=pytest.mark.thorough)
+    visits = {"error_family": "t", "correlation": smskew.Unstructured()}
+    yield pytest.param("(0 | id)", visits, marks=pytest.mark.thorough)
+    for family in FAMILY_NAMES:
+        options = {"re_family": family, **serial}
+        yield pytest.param("(1 | id)", options, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("random", "options"), list(fits()))
+def test_a_fit(random, options):
+    result = build(random, **options).fit()
+    assert result.converged
+    assert_usable(result)
+    assert len(result.bootstrap(2, rng=0).params) == 2
+    assert result.influence().cooks_d.ge(0).all()
+    assert result.anova().pvalue.between(0, 1).all()
+    table = result.mahalanobis()
+    assert table.pvalue.between(0, 1).all()
+    assert list(table.censored) == list(CENSORED.groupby(DATA.id).sum())
+    assert result.normality_tests().loc["residuals"].pvalue.between(0, 1).all()
+    assert result.residual_acf(nsim=99, rng=0).acf.abs().lt(1).all()
+
+
+def test_no_censored_row_is_the_ordinary_fit():
+    data = DATA.assign(y=DATA.true, left=0, right=False, upper=DATA.true)
+    ours = build(data=data, re_family="skew-t").fit()
+    plain = build(data=data, re_family="skew-t", **dict.fromkeys(FLAGS)).fit()
+    assert ours.llf == plain.llf
+    assert ours.bse.equals(plain.bse)
+    assert ours.imputed.empty
+    assert len(smskew.compare(ours, plain)) == 2
+
+
+def test_narrow_intervals_are_exact_values():
+    data = DATA.assign(y=DATA.true - 1e-4, left=0, right=0, upper=DATA.true + 1e-4)
+    ours = build(data=data, re_family="t").fit()
+    plain = smskew.mixedlm("true ~ arm + t + (1 | id)", data, re_family="t").fit()
+    assert ours.llf == pytest.approx(plain.llf + len(data) * np.log(2e-4), abs=1e-3)
+    assert_allclose(ours.params, plain.params, rtol=2e-3)
+    assert_allclose(ours.bse, plain.bse, rtol=0.01)
+
+
+def test_the_other_spellings_and_the_mirror_image():
+    expected = build(re_family="normal").fit()
+    options = {"re_family": "normal", "left_censored": DATA.left.astype(int)}
+    upper = DATA.upper.mask(DATA.right, np.inf)
+    by_arrays = smskew.SkewMixedLM(
+        DATA.y, expected.model.exog, DATA.id, censored_upper=upper, **options
+    )
+    raw = DATA.assign(load=10**DATA.y, most=10**DATA.upper).sample(
+        frac=1, random_state=0
+    )
+    formula, options = (
+        "log10(load) ~ arm + t + (1 | id)",
+        FLAGS | {"re_family": "normal"},
+    )
+    by_expression = smskew.mixedlm(
+        formula, raw, **options | {"censored_upper": "log10(most)"}
+    )
+    for model in by_arrays, by_expression:
+        assert_allclose(model.fit().params, expected.params, rtol=1e-4)
+    turned = DATA.assign(
+        y=-DATA.upper.fillna(DATA.y), upper=-DATA.y, left=DATA.right, right=DATA.left
+    )
+    mirror = build(data=turned, re_family="normal").fit()
+    assert mirror.llf == pytest.approx(expected.llf, abs=1e-4)
+    assert_allclose(mirror.imputed, -expected.imputed, atol=1e-3)
+
+
+def test_draws_are_censored_alike():
+    rng, rows = np.random.default_rng(0), build()._problem.design.rows
+    true = rng.uniform(-1, 7, len(DATA))
+    new = censored_alike(rows, true, rng)
+    lower, upper = new.endog + new.censoring.T
+    assert ((lower <= true) & (true <= upper)).all()
+    left = np.isinf(lower)
+    assert set(new.endog[left]) == {0.3, 0.8}
+    assert left[true < 0.3].all()
+    assert_allclose(new.endog[left & DATA.left], DATA.y[left & DATA.left])
+    assert list(np.isinf(upper)) == list(true > 5)
+    assert list(new.censoring[:, 1] == 0.5) == list((true > 3) & (true < 3.5))
+    rounded = DATA.assign(
+        y=np.floor(DATA.true), upper=np.floor(DATA.true) + 1, left=0, right=0
+    )
+    new = censored_alike(build(data=rounded)._problem.design.rows, 3 * true, rng)
+    assert_allclose(new.endog, np.floor(3 * true))
+
+
+@pytest.mark.thorough
+def test_the_bootstrap_censors_its_draws():
+    """With half the rows censored, uncensored draws would give far smaller errors."""
+    data = assay(100).assign(right=False, upper=np.nan)
+    data = data.assign(left=data.true < data.true.quantile(0.7))
+    data["y"] = data.true.clip(data.true.quantile(0.7))
+    result = build(data=data, re_family="normal").fit()
+    for kind in "parametric", "subject":
+        drawn = result.bootstrap(60, kind, rng=0).bse
+        assert drawn["t"] == pytest.approx(result.bse["t"], rel=0.25)
+
+
+def test_likelihood_ratios_profiles_and_validation():
+    result, null = build(re_family="t").fit(), build(re_family="normal").fit()
+    statistic, pvalue, _ = result.compare_lr_test(null)
+    assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2)
+    assert_allclose(null.profile("t").conf_int(), null.conf_int().loc["t"], atol=0.02)
+    held = null.validate_forecasts().forecasts
+    left = DATA.left[held.index]
+    assert_allclose(
+        held.observed[left], np.minimum(held["mean"], DATA.y[held.index])[left]
+    )
+
+
+def test_the_plots_mark_censored_rows():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("Agg")
+    result = build(re_family="normal").fit()
+    lines = {
+        line.get_label(): line for line in result.plot_trajectories(1).axes[0].lines
+    }
+    assert list(lines["At most"].get_ydata()) == [0.3]
+    assert 5 in lines["At least"].get_ydata()
+    assert 0.3 not in lines["Observed"].get_ydata()
+    marked = result.plot_diagnostics(nsim=99, rng=0).axes[0].lines[1]
+    assert_allclose(marked.get_ydata(), result.resid[CENSORED])
+    pyplot.close("all")
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings(SHORT)
+def test_the_posterior_of_many_subjects_is_about_the_likelihood():
+    data = assay(200)
+    model = build(data=data, re_family=smskew.StudentT(4), correlation=smskew.AR(1))
+    fit, posterior = model.fit(), model.sample(400, chains=2, rng=0)
+    own = [*fit.fe_params.index, "ar.L1"]
+    assert (abs(posterior.params - fit.params) < 0.5 * fit.bse)[own].all()
+    assert_allclose(posterior.bse[own], fit.bse[own], rtol=0.2)
+    depths = ((each.imputed - data.y).abs().mean() for each in (posterior, fit))
+    assert next(depths) == pytest.approx(next(depths), rel=0.04)
+    assert posterior.imputed.corr(fit.imputed) > 0.995
+    new = NEW.assign(t=4)
+    for history in None, data[data.id < 2]:
+        ours, theirs = posterior.forecast(new, history), fit.forecast(new)
+        apart = (ours - theirs).abs().div(theirs.se, axis=0)
+        # The wholly censored subject's far tail has a Monte Carlo error of 0.4 se.
+        assert apart.lower[0] < 1
+        assert (apart.to_numpy().ravel()[np.arange(16) != 2] < 0.25).all()
+    assert posterior.criteria()["dic"] == pytest.approx(fit.aic, abs=4)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings(SHORT)
+def test_sites_by_sampling():
+    model = build(
+        "(1 | id) + (1 | site)", re_family="skew-normal", correlation=smskew.AR(1)
+    )
+    posterior = model.sample(20, 5, chains=2, rng=0)
+    assert_usable(posterior)
+    assert posterior.criteria().notna().all()
