@@ -20,7 +20,7 @@ import smskew
 FORMULA = "y ~ arm + t + (1 | id)"
 TRUTH = {"Intercept": 4.0, "arm": 0.5, "t": -0.4, "ar.L1": 0.4, "scale": 0.5}
 #: The subjects, and the replicates.
-CELLS = (20, 400), (60, 400)
+CELLS = (20, 300), (60, 300)
 
 
 def study(rng, subjects: int, family: str, serial: bool, share: float, visits: int = 5):
@@ -109,7 +109,7 @@ def slopes(number: int) -> list[float]:
 
 
 def strays(given: argparse.Namespace) -> None:
-    tasks = (delayed(slopes)(j) for j in range(given.replicates or 400))
+    tasks = (delayed(slopes)(j) for j in range(given.replicates or 300))
     squares = (np.array(Parallel(given.jobs)(tasks)) ** 2).mean(axis=0)
     names = ["normal", "t by subject", "t by row"]
     print(pd.Series(squares[1:] / squares[0], names, name="Over the clean data's MSE"))

@@ -30,6 +30,10 @@ class SamplingCoordinates(SearchCoordinates):
         self.direction = slice(own.start + spec.effects.n_entries, own.stop)
 
     @property
+    def is_polynomial(self) -> bool:
+        return False
+
+    @property
     def awkward(self) -> list[slice]:
         """Groups of coordinates whose posterior can be far from normal."""
         ends = (

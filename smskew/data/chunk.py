@@ -175,6 +175,14 @@ class Chunk:
         return np.where(self.observed, times, -np.inf)
 
     @cached_property
+    def is_balanced(self) -> bool:
+        """Whether its subjects, who are several, all have the same covariance."""
+        if len(self.sizes) > 1 or self.scales is not None or self.has_inner:
+            return False
+        alike = [self.columns[:, : self.q], *([self.clock] if self.structure else [])]
+        return len(self.subjects) > 1 and all((a == a[..., :1]).all() for a in alike)
+
+    @cached_property
     def censored(self) -> Array:
         """Whether each row is, (n, N)."""
         if self.censoring is None:

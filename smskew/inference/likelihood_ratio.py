@@ -65,8 +65,8 @@ class LikelihoodRatio(tuple[float, float, int]):
 def _replicate(full: Fitted, null: Fitted, seed: np.random.SeedSequence) -> float | str:
     rows = simulated_rows(null.problem, null.fit.point, seed)
     small = refit(null.problem, null.fit, rows)
-    same = replace(full.problem.design.rows, endog=rows.endog)
-    big = refit(full.problem, full.fit, same)
+    same = replace(full.problem.design.rows, endog=rows.endog, censoring=rows.censoring)
+    big = refit(full.problem, full.fit, same, alike=False)
     if isinstance(small, str) or isinstance(big, str):
         return small if isinstance(small, str) else str(big)
     return max(2 * (big.llf - small.llf), 0.0)

@@ -78,7 +78,7 @@ def pin(
         constraint = Constraint(reading, target, stiffness, multiplier)
         held = replace(objective, extra=partial(constraint.applied, objective.coords))
         with np.errstate(all="ignore"):
-            result = climb(held, starts, 300, tolerance=1e-9)
+            result = climb(held, starts, 300, tolerance=1e-6 * accuracy)
             best = result.ends[result.ranking[:1]]
             converged = held.local_model(best).gain[0] < 1e-4
         value = reading(best.x)

@@ -21,8 +21,10 @@ def require_estimates(fit: ml.Fit, purpose: str) -> None:
         )
 
 
-def refit(problem: Problem, fit: ml.Fit, rows: Rows | None = None) -> ml.Fit | str:
-    """The new fit, or why it failed.
+def refit(
+    problem: Problem, fit: ml.Fit, rows: Rows | None = None, alike: bool = True
+) -> ml.Fit | str:
+    """The new fit, or why it failed; ``alike`` says that the rows resemble the old.
 
     The old estimates are a warm start, but only one of several: other data can have
     their highest peak elsewhere, and the estimator is the highest peak.
@@ -31,7 +33,7 @@ def refit(problem: Problem, fit: ml.Fit, rows: Rows | None = None) -> ml.Fit | s
         other = problem if rows is None else problem.with_rows(rows)
         reml, penalized = fit.settings.reml, fit.settings.penalized
         settings = ml.Settings(reml, penalized=penalized, progress=False)
-        result = ml.fit(other, settings, fit.point[None])
+        result = ml.fit(other, settings, fit.point[None], alike and fit.is_unrivalled)
     except (ValueError, ArithmeticError) as error:
         return str(error)
     lost = set(result.unidentified) & set(problem.design.names.fixed)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from smskew.inference.pinning import Knot, pin
+from smskew.likelihood import tuning
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.ml.search import Search
@@ -63,12 +64,13 @@ class Tracer:
         )
         self.top = Knot(0.0, float(self.objective.value(x[None])[0]), 0.0, x)
         # A lower peak can overtake this one as the parameter moves.
-        with np.errstate(all="ignore"):
-            search = Search(settings.reml, settings.penalty)
-            peaks = search.run(problem.likelihood, problem.panel, fit.point[None])
-        self.rivals = self.objective.search_coords.encode(peaks.points(5, margin=5.0))[
-            1:
-        ]
+        self.rivals = x[None][:0]
+        if not fit.is_unrivalled:
+            with np.errstate(all="ignore"):
+                search = Search(settings.reml, settings.penalty)
+                peaks = search.run(problem.likelihood, problem.panel, fit.point[None])
+            others = peaks.points(5, tuning.UNRIVALLED)
+            self.rivals = self.objective.search_coords.encode(others)[1:]
 
         params = layout.params(fit.point)
         self.axis = axis = Axis.of(self.parameter, float(params[place]))
@@ -109,7 +111,7 @@ class Tracer:
             if room <= 1e-4 * min(abs(end), self.step):
                 break
             move = min(step, 0.9 * room)
-            knot = self._pin(last, last.value + side * move, 0.2)
+            knot = self._pin(_ahead(knots, side * move), last.value + side * move, 0.2)
             if side * (knot.value - last.value) < 0.05 * move:
                 break  # The parameter can go no further.
             rise = abs(self.root(knot) - self.root(last))
@@ -138,6 +140,15 @@ class Tracer:
                 Knot(target, height, knot.slope, knot.x, knot.converged and reached)
             )
         return knots[1:]
+
+
+def _ahead(knots: list[Knot], move: float) -> Knot:
+    """The last knot, with a start carried along the line from the one before it."""
+    if len(knots) < 2:
+        return knots[-1]
+    before, last = knots[-2:]
+    share = min(move / (last.value - before.value), 1.0)
+    return replace(last, x=last.x + share * (last.x - before.x))
 
 
 class _VarianceTracer(Tracer):

@@ -104,7 +104,9 @@ def _forecast(problem: Problem, fit: Fit, alpha: float, held: Indices) -> Array 
         return f"These rows do not determine {', '.join(lost)}."
     sources = [(training.design.rows, training.panel)]
     new = NewRows(training, take_rows(rows, held), sources)
-    regularized = find_regularized(training, outcome.point)
+    is_slight = 100 * len(held) < len(rows.codes) and fit.is_unrivalled
+    earlier = fit.regularized if is_slight else None
+    regularized = find_regularized(training, outcome.point, earlier)
     table = forecast_table(new, outcome.point, regularized, alpha)
     return np.c_[table["mean"], table["lower"], table["upper"]]
 

@@ -19,15 +19,21 @@ from smskew.data.chunk import Chunk
 from smskew.numerics.arrays import (
     Array,
     apply_transposed,
+    by_one_matrix,
     cholesky,
     diagonal,
     dot,
     gram,
+    identity,
     outer,
     solve_lower,
+    transposed,
     upper_factor,
 )
 from smskew.parameters import Point, Specification
+
+#: Balanced subjects are reduced by one matrix if they are this many, and this short.
+_MANY_ALIKE, _FEW_ROWS = 16, 40
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class Reduced:
     along: Array  # U, (..., q, k, N)
     within: Array  # W without its zero Z block, (..., rows, k − q, N)
     logdet: Array | float  # log|C|
+    #: Whether ``R`` is the same for every subject.
+    is_balanced: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,7 +90,7 @@ class Forms:
         parts = vars(self).items()
         return replace(self, **{k: v[:, 0] for k, v in parts if v is not None})
 
-    def weighted_gram(self, weights: Array) -> Array:
+    def weighted_gram(self, weights: Array | None = None) -> Array:
         """``Σ weight·F'PF`` over subjects, (..., k, k)."""
         total = _weighted_gram(self.along, weights)
         rest = slice(-self.within.shape[-2], None)
@@ -90,8 +98,8 @@ class Forms:
         return total
 
 
-def _weighted_gram(rows: Array, weights: Array) -> Array:
-    weighted = rows * weights[..., None, None, :]
+def _weighted_gram(rows: Array, weights: Array | None) -> Array:
+    weighted = rows if weights is None else rows * weights[..., None, None, :]
     if rows.shape[-3] * rows.shape[-2] <= 4 * rows.shape[-1]:
         return (weighted @ rows.swapaxes(-1, -2)).sum(axis=-3)
     left, right = (
@@ -114,21 +122,37 @@ def _split(columns: Array, q: int) -> tuple[Array, Array]:
     return along, columns
 
 
+def _reduced(chunk: Chunk, correlation: Array) -> Reduced:
+    q, (n, k, count) = chunk.q, chunk.columns.shape
+    if not (chunk.is_balanced and n <= _FEW_ROWS and count >= _MANY_ALIKE):
+        factor = chunk.factor(correlation)
+        parts = _split(factor.whiten(chunk.columns), q)
+        return Reduced(*parts, factor.logdet(), chunk.is_balanced)
+    # Both steps are then one matrix, found by applying them to the identity.
+    if "first" not in chunk.memo:
+        first = chunk.take(np.zeros(1, dtype=np.intp))
+        columns = np.hstack([first.columns[:, :q], identity(n)[..., None]])
+        chunk.memo["first"] = replace(first, columns=columns)
+    one, rest = _reduced(chunk.memo["first"], correlation), chunk.columns[:, q:]
+    along = np.empty((*one.within.shape[:-3], q, k, count))
+    along[..., :q, :] = one.along[..., :q, :]
+    along[..., q:, :] = by_one_matrix(one.along[..., q:, 0], rest)
+    return Reduced(along, by_one_matrix(one.within[..., 0], rest), one.logdet, True)
+
+
 def reduce(chunk: Chunk, correlation: Array) -> Reduced:
     """Whiten and split a chunk, at coordinates (..., r). Done once if r is 0."""
     if chunk.n_parameters:
-        factor = chunk.factor(correlation)
-        return Reduced(*_split(factor.whiten(chunk.columns), chunk.q), factor.logdet())
+        return _reduced(chunk, correlation)
     if "reduced" not in chunk.memo:
-        factor = chunk.factor(np.zeros(0))
-        along, within = _split(factor.whiten(chunk.columns), chunk.q)
-        if len(within) > 3 * within.shape[1]:  # Only W'W matters, so shorten W.
-            triangles = upper_factor(np.moveaxis(within, -1, 0))
+        own = _reduced(chunk, np.zeros(0))
+        if len(own.within) > 3 * own.within.shape[1]:  # Only W'W matters, so shorten W.
+            triangles = upper_factor(np.moveaxis(own.within, -1, 0))
             within = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
-        chunk.memo["reduced"] = along, within, factor.logdet()
-    along, within, logdet = chunk.memo["reduced"]
-    batch = (None,) * (correlation.ndim - 1)
-    return Reduced(along[batch], within[batch], logdet)
+            own = replace(own, within=within)
+        chunk.memo["reduced"] = own
+    own, batch = chunk.memo["reduced"], (None,) * (correlation.ndim - 1)
+    return Reduced(own.along[batch], own.within[batch], own.logdet, own.is_balanced)
 
 
 def _combine(columns: Array, coefficients: Array) -> Array:
@@ -141,11 +165,17 @@ def solve(
 ) -> Forms:
     """The forms at a ``Point``'s coefficients, dispersion and skew."""
     q = dispersion.shape[-1]
-    root = reduced.along[..., :q, :]
+    root = reduced.along[..., :q, : 1 if reduced.is_balanced else None]
     inner = np.einsum("...acn,...bcn->...abn", dispersion[..., None, :, :] @ root, root)
-    inner += np.eye(q)[..., None]
+    inner += identity(q)[..., None]
     lower = cholesky(inner)
-    along = solve_lower(lower, reduced.along)
+    if reduced.is_balanced:
+        inverse = solve_lower(lower, identity(q)[..., None])[..., 0]
+        along = by_one_matrix(inverse, reduced.along)
+        cross = by_one_matrix(transposed(along[..., :q, 0]), along)
+    else:
+        along = solve_lower(lower, reduced.along)
+        cross = gram(along[..., :q, :], along)
     between = _combine(along, coefficients)
     within = _combine(reduced.within, coefficients[..., q:])
     residual = apply_transposed(along, between)
@@ -155,13 +185,14 @@ def solve(
         d = _combine(along[..., :q, :], skew)
         loading = apply_transposed(along, d)
         alignment, overlap = dot(d, between), dot(d, d)
+    logdet = reduced.logdet + 2 * np.log(diagonal(lower)).sum(axis=-2)
     return Forms(
-        reduced.logdet + 2 * np.log(diagonal(lower)).sum(axis=-2),
+        logdet + np.zeros(along.shape[-1]),
         dot(between, between) + dot(within, within),
         along,
         reduced.within,
         residual,
-        gram(along[..., :q, :], along),
+        cross,
         loading,
         alignment,
         overlap,

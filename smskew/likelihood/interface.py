@@ -146,6 +146,14 @@ class Starts(ABC):
         """If the climb to the highest peak may have stalled at zero skewness."""
         return []
 
+    def beside(self, earlier: Point) -> list[Point]:
+        """All that is needed, given the only peak of like data; none if unsure."""
+        return []
+
+    def is_settled(self, peaks: Peaks) -> bool:
+        """Whether the climbs from ``beside`` leave no room for another peak."""
+        return False
+
 
 @dataclass(frozen=True)
 class Likelihood(ABC):

@@ -26,26 +26,33 @@ def fixed_information(spec: Specification, panel: Panel, points: Point) -> Array
         return marginal_forms(spec, panel, points)[1][..., spec.q : -1, spec.q : -1]
     symmetric = spec.symmetric()
     every = (forms_at(symmetric, chunk, points) for chunk in panel.chunks)
-    total = sum(forms.weighted_gram(np.ones_like(forms.logdet)) for forms in every)
+    total = sum(forms.weighted_gram() for forms in every)
     return np.asarray(total)[..., spec.q : -1, spec.q : -1]
 
 
 def information_around(spec: Specification, panel: Panel, points: Point) -> Array:
     """``M`` at a point and at small steps along its coordinates, to first order.
 
-    A change ``H`` of the visits' covariance moves it by ``−Σ B'HB``, with ``B = E'PX``.
+    A change ``H`` of Γ moves it by ``−Σ B'HB``, with ``B = Z'PX``. The same holds for
+    the visits' covariance, whose design follows ``Z``.
     """
-    block, x = spec.error_cov, points.error_cov
-    moved = (x != x[0])[:, : block.n_by_visit].any(axis=1)
-    if block.factors.outer or not moved.any():
+    block, x, q = spec.error_cov, points.error_cov, spec.q
+    if block.factors.outer:
         return fixed_information(spec, panel, points)
-    result = np.empty((len(points), spec.p, spec.p))
-    result[~moved] = fixed_information(spec, panel, points[~moved])
-    every = (with_visits(spec, chunk, points[0]) for chunk in panel.chunks)
-    crosses = (forms.cross[spec.q :, forms.q : -1] for forms in every)
-    products = sum(np.tensordot(cross, cross, (2, 2)) for cross in crosses)
-    changes = block.over_visits(x[moved]) - block.over_visits(x[0])
-    result[moved] = result[0] - np.tensordot(changes, products, ([1, 2], [0, 2]))
+    width = q + len(block.visits or ())
+    changes = np.zeros((len(points), width, width))
+    changes[:, :q, :q] = points.dispersion - points.dispersion[0]
+    if block.visits:
+        changes[:, q:, q:] = block.over_visits(x) - block.over_visits(x[0])
+    result, fixed = np.zeros((len(points), spec.p, spec.p)), slice(width, -1)
+    products = np.zeros((width, spec.p, width, spec.p))
+    for chunk in panel.chunks:
+        forms = (with_visits if block.visits else forms_at)(spec, chunk, points[0])
+        result += forms.weighted_gram()[fixed, fixed]
+        products += np.tensordot(forms.cross[:, fixed], forms.cross[:, fixed], (2, 2))
+    result -= np.tensordot(changes, products, ([1, 2], [0, 2]))
+    if (others := (x != x[0])[:, block.n_by_visit :].any(axis=1)).any():
+        result[others] = fixed_information(spec, panel, points[others])
     return result
 
 

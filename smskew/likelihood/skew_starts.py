@@ -98,6 +98,20 @@ class SymmetricFit:
             return self._with_a_variable_each(units, reach)
         return self._keeping_moments(reach * _LONGEST * units @ self.free.T)
 
+    def turned(self) -> Point:
+        """Two starts beside a skewed fit that has one or two skewed effects.
+
+        With two, its direction is turned by a sixth of a circle either way. With one,
+        its skewness is moved to either side of most peaks' strength.
+        """
+        unit = np.linalg.lstsq(self.free, self.point.skew)[0]
+        unit /= np.linalg.norm(unit) + 1e-300
+        units = np.outer([tuning.REACH, tuning.NEAR_THE_EDGE], unit)
+        if len(unit) == 2:
+            across = np.outer([1, -1], [-unit[1], unit[0]])
+            units = tuning.REACH * (unit + np.sqrt(3) * across) / 2
+        return self._keeping_moments(_LONGEST * units @ self.free.T)
+
     def _with_a_variable_each(self, units: Array, reach: float) -> Point:
         """The same with a skewing variable for each effect."""
         axes = self.spec.effects.skewed_axes

@@ -44,7 +44,7 @@ def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
     scores = [distance / sizes]
     if spec.p:
         own = slice(spec.q, -1)
-        information = sum(f.weighted_gram(np.ones_like(f.logdet)) for f in forms)
+        information = sum(f.weighted_gram() for f in forms)
         values, vectors = np.linalg.eigh(np.asarray(information)[own, own])
         pull = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T @ pull[own]
         axes = np.linalg.eigh(pull @ pull.T)[1][:, -2:].T @ pull

@@ -30,6 +30,8 @@ COSTLY_MARGIN = 4.0
 CLOSE = 2.0
 #: Peaks this close under an approximate objective may change places under the true one.
 TIED = 0.3
+#: A peak this far above all others, and above symmetry, keeps its lead in a resample.
+UNRIVALLED = 5.0
 #: A sample whose skewness gains this much has told its direction.
 CLEAR_SKEWNESS = 3 * MARGIN
 

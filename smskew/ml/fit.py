@@ -150,6 +150,14 @@ class Fit:
         fixed, estimates = problem.layout.at.fixed, problem.spec.estimates(self.point)
         return Wald(estimates.fixed, self.covariance[fixed, fixed], self.reference)
 
+    @property
+    def is_unrivalled(self) -> bool:
+        """Whether a search found no other peak anywhere near as high."""
+        peaks = self.record.get("peaks", ())
+        if self.record.get("method") != "auto" or not len(peaks):
+            return False
+        return bool((peaks[0] - np.asarray(peaks[1:]) > tuning.UNRIVALLED).all())
+
     def rival_peak(self) -> float | None:
         """How far below lies the next peak within a 95% likelihood interval, if any."""
         peaks = np.asarray(self.record.get("peaks", ()))
@@ -158,11 +166,20 @@ class Fit:
         return float(drops.min()) if len(drops) else None
 
 
-def fit(problem: Problem, settings: Settings, start: Point | None = None) -> Fit:
-    """Find the maximum; ``start`` is a batch of points."""
+def fit(
+    problem: Problem,
+    settings: Settings,
+    start: Point | None = None,
+    is_near: bool = False,
+) -> Fit:
+    """Find the maximum.
+
+    ``start`` is a batch of points. ``is_near`` says that it is the only peak of data
+    like these.
+    """
     settings.check(problem)
     with Progress("Fitting", settings.progress) as progress, np.errstate(all="ignore"):
-        result = _Run(problem, settings, progress).climb(start)
+        result = _Run(problem, settings, progress).climb(start, is_near)
         point, troubled = result.point, result.failure or result.unidentified
         # An edge can be sharper than the arithmetic can follow.
         sharp = np.trace(point.dispersion) > 1e7 and point.sigma > 1e-10
@@ -191,21 +208,26 @@ class _Run:
         self.path.append(value)
         self.progress.advance(remark=f"log-likelihood {value:.3f}")
 
-    def climb(self, start: Point | None) -> Fit:
+    def climb(self, start: Point | None, is_near: bool = False) -> Fit:
         """By each method in turn, until one converges."""
         for name in method_names(self.settings.method):
             auto = name == "auto"
-            result = self.by_search(start) if auto else self.by_method(name, start)
+            result = (
+                self.by_search(start, is_near) if auto else self.by_method(name, start)
+            )
             if result.converged:
                 break
             start = result.point[None]
         return result
 
-    def by_search(self, start: Point | None) -> Fit:
+    def by_search(self, start: Point | None, is_near: bool) -> Fit:
         problem, search = self.problem, self.search
         if self.settings.maxiter is not None:
             search = replace(search, maxiter=self.settings.maxiter)
-        peaks = search.run(problem.likelihood, problem.panel, start)
+        if is_near and start is not None:
+            peaks = search.rerun(problem.likelihood, problem.panel, start)
+        else:
+            peaks = search.run(problem.likelihood, problem.panel, start)
         record = {"method": "auto", "iterations": peaks.iterations, **_record(peaks)}
         return self._finish(peaks.objective, peaks.ends[:1], record)
 
@@ -233,8 +255,10 @@ class _Run:
             )
         coords, (end, boundary) = objective.coords, self._settle(objective, at)
         x, value, gain = end.at.x[0], float(end.at.value[0]), float(end.model.gain[0])
-        if end.concave and gain < 1e-8 and not boundary.notes:  # One more step is free.
-            x = x + end.model.step(np.full(1, 1e-4))[0][0]
+        free = min(1e-8 + 1e-10 * objective.panel.n_rows, tuning.CONVERGED)
+        if end.concave and gain < free and not boundary.notes:  # One more step.
+            move, _, rise = end.model.step(np.full(1, 1e-4))
+            x, value = x + move[0], value + float(rise[0])
         point, penalty = coords.decode(x), float(coords.penalty(x[coords.n_linear :]))
         refuse_exact_subjects(self.problem, point)
         llf, checks, inexact = objective.verified(point, value + penalty)

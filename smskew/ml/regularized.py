@@ -146,8 +146,13 @@ def subject_level_columns(spec: Specification, panel: Panel) -> int:
     return int((np.linalg.eigvalsh(grams) < 1e-10 * panel.n_rows).sum(axis=1).max())
 
 
-def find_regularized(problem: Problem, maximum: Point) -> Regularized | None:
-    """Climb from the maximum, and from milder shapes; None if there is no peak."""
+def find_regularized(
+    problem: Problem, maximum: Point, earlier: Regularized | None = None
+) -> Regularized | None:
+    """Climb from the maximum, and from milder shapes; None if there is no peak.
+
+    For nearly the same rows, the ``earlier`` peaks are the starts.
+    """
     spec, panel = problem.spec, problem.panel
     columns = subject_level_columns(spec, panel)
     directions = len(spec.effects.skew_terms) - spec.effects.n_skewing
@@ -155,9 +160,15 @@ def find_regularized(problem: Problem, maximum: Point) -> Regularized | None:
         objective, x = problem.objective_at(
             maximum, True, _ShapePenalty(columns + directions)
         )
-        x, steps = objective.approach(_starts(objective, x), _STEPS, _WINDOW)
-        climbs = climb(objective, x, steps, None, _TOLERANCE, _WINDOW)
-        ends, top = climbs.ends.distinct(_WINDOW), climbs.ends.value.max()
+        if earlier is None:
+            x = _starts(objective, x)
+        else:
+            x = objective.search_coords.encode(
+                Point.join([p.point[None] for p in earlier.peaks])
+            )
+        x, steps = objective.approach(x, _STEPS, _WINDOW)
+        ends = _climbed(objective, x, steps).distinct(_WINDOW)
+        top = ends.value.max(initial=-np.inf)
         peaks = [
             _peak(objective, ends[j : j + 1], top, problem.likelihood.at_the_mean)
             for j in range(len(ends))
@@ -169,6 +180,16 @@ def find_regularized(problem: Problem, maximum: Point) -> Regularized | None:
     df = max(panel.n_subjects - columns, 1.0)
     shapes = len(problem.layout.deltas + problem.layout.tails)
     return Regularized(tuple(shares), df, max(df - shapes, df / 2))
+
+
+def _climbed(objective: Objective, x: Array, steps: int) -> Evaluation:
+    """With many subjects, the last step is too short to change the curvature."""
+    count = objective.panel.n_subjects
+    if count <= _MANY:
+        return climb(objective, x, steps, None, _TOLERANCE, _WINDOW).ends
+    ends = climb(objective, x, steps, None, min(1e-7 * count, 0.01), _WINDOW).ends
+    move = objective.local_model(ends).step(np.full(len(ends), 1e-3))[0]
+    return replace(ends, x=ends.x + move)
 
 
 def _starts(objective: Objective, maximum: Array) -> Array:

@@ -56,6 +56,15 @@ class Search:
             peaks = replace(best, n_starts=peaks.n_starts + len(batch))
         return peaks.objective.polished(peaks, self.maxiter, self.monitor)
 
+    def rerun(self, likelihood: Likelihood, panel: Panel, earlier: Point) -> Peaks:
+        """The same, given the only peak of like data, which may spare most starts."""
+        starts = likelihood.starts(panel, self)
+        if batches := starts.beside(earlier[0]):
+            peaks = self.climb(likelihood, panel, batches, final=True)
+            if starts.is_settled(peaks):
+                return self._again(likelihood, peaks, starts.last(peaks), final=True)
+        return self.run(likelihood, panel, earlier)
+
     def maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
         return replace(self, penalty=None, monitor=None).run(likelihood, panel)
 

@@ -5,6 +5,7 @@ axis, every operation runs over long contiguous vectors, which for tiny matrices
 is several times faster than one LAPACK call each.
 """
 
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,14 @@ Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 
 _LAPACK_FROM = 32
+
+
+@lru_cache(maxsize=64)
+def identity(size: int) -> Array:
+    """Shared, and so not to be written to."""
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
 
 
 def dot(x: Array, y: Array) -> Array:
@@ -30,6 +39,13 @@ def apply(matrix: Array, x: Array) -> Array:
 def apply_transposed(matrix: Array, x: Array) -> Array:
     """``matrix.T @ x``: (..., a, b, N), (..., a, N) -> (..., b, N)."""
     return np.einsum("...abn,...an->...bn", matrix, x)
+
+
+def by_one_matrix(matrix: Array, stack: Array) -> Array:
+    """The same matrix times each: (..., a, b), (..., b, c, N) -> (..., a, c, N)."""
+    *batch, rows, columns, count = stack.shape
+    product = matrix @ stack.reshape(*batch, rows, columns * count)
+    return product.reshape(*product.shape[:-1], columns, count)
 
 
 def gram(x: Array, y: Array) -> Array:

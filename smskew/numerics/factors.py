@@ -6,12 +6,19 @@ Subjects with fewer than ``n`` rows are padded with zeros, which stay zero.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
-from smskew.numerics.arrays import Array, Indices, diagonal, solve_lower
+from smskew.numerics.arrays import (
+    Array,
+    Indices,
+    by_one_matrix,
+    diagonal,
+    identity,
+    solve_lower,
+)
 
 
 class Factor(Protocol):
@@ -43,6 +50,17 @@ class Identity:
         return np.zeros(1)
 
 
+def _suits_one_matrix(columns: Array) -> bool:
+    """Whether, for subjects who share ``W``, one product with it is the quickest."""
+    n, k, count = columns.shape[-3:]
+    return bool(count > 1 and n <= 40 and k * count > 8 * n)
+
+
+def _by_one_matrix(factor: Factor, columns: Array) -> Array:
+    matrix = factor.whiten(identity(columns.shape[-3])[..., None])
+    return by_one_matrix(matrix[..., 0], columns)
+
+
 @dataclass(frozen=True)
 class BandedFactor:
     """Each row less its regression on the last few, over its innovation's spread."""
@@ -53,6 +71,11 @@ class BandedFactor:
     observed: Array  # (n, N)
 
     def whiten(self, columns: Array) -> Array:
+        shared = all(a.shape[-1] == 1 for a in (self.variance, *self.coefficients))
+        if shared and _suits_one_matrix(columns):
+            one = replace(self, observed=np.ones((len(self.observed), 1), dtype=bool))
+            result = _by_one_matrix(one, columns)
+            return result if self.observed.all() else result * self.observed[:, None]
         weight = (self.observed / np.sqrt(self.variance))[..., None, :]
         result = columns * weight
         for lag, coefficient in enumerate(self.coefficients, 1):
@@ -84,6 +107,8 @@ class DenseFactor:
         return lower if lower.shape[-1] == 1 else lower[..., self.pattern]
 
     def whiten(self, columns: Array) -> Array:
+        if self.lower.shape[-1] == 1 and _suits_one_matrix(columns):
+            return _by_one_matrix(self, columns)
         return solve_lower(self._by_subject(), columns)
 
     def colour(self, columns: Array) -> Array:

@@ -17,6 +17,8 @@ FLAT = 1e-7
 FINE, COARSE = 1e-10, 1e-3
 #: Climbs that end closer in height than this are taken to share a peak.
 SAME_PEAK = 5 * COARSE
+#: The subjects of large data.
+_LARGE = 2000
 _SHIFTS = np.append(0.0, 2.0 ** np.arange(-24, 0.5, 0.5))
 
 #: Called after each step with the best value so far.
@@ -187,9 +189,9 @@ def climb(
     )
     rows, subjects = objective.counts
     noise = 1e-14 * rows
-    tolerance = max(tolerance, 10 * noise)
+    tolerance = max(tolerance, 10 * noise, _enough(rows, subjects))
     # On large data the starts come from a sample of it, and so are already close.
-    radius = np.full(len(starts), 1.0 if subjects <= 2000 else 15 / np.sqrt(subjects))
+    radius = np.full(len(starts), 1.0 if subjects <= _LARGE else 30 / np.sqrt(subjects))
     iterations = np.zeros(len(starts), dtype=int)
     alive = np.isfinite(best.value)
     earlier = best.value.copy()
@@ -226,6 +228,11 @@ def climb(
         if monitor:
             monitor(float(best.value.max()))
     return Climb(best, iterations)
+
+
+def _enough(rows: int, subjects: int) -> float:
+    """A gain so small, beside large data, that it would leave the Hessian as it is."""
+    return min(1e-10 * rows, 5e-6) if subjects > _LARGE else 0.0
 
 
 def _next_radius(

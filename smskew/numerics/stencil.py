@@ -12,11 +12,18 @@ STEP = 1e-4
 
 
 @cache
-def _offsets(size: int) -> tuple[Array, Indices, Indices]:
+def _offsets(size: int) -> Array:
     unit = np.eye(size)
-    rows, columns = np.tril_indices(size, -1)
-    pairs = unit[rows] + unit[columns]
-    return np.vstack([np.zeros((1, size)), unit, -unit, pairs, -pairs]), rows, columns
+    pairs = sum(unit[each] for each in np.tril_indices(size, -1))
+    return np.vstack([np.zeros((1, size)), unit, -unit, pairs, -pairs])
+
+
+@cache
+def _pair_places(size: int) -> Indices:
+    """For each entry of a Hessian, its place among the axes and then the pairs."""
+    places = np.diag(np.arange(size))
+    places[np.tril_indices(size, -1)] = np.arange(size, size * (size + 1) // 2)
+    return np.maximum(places, places.T)
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,7 @@ class Stencil:
 
     def points(self, *, cross: bool = True) -> Array:
         """(B, S, k); without ``cross``, only what first derivatives need."""
-        offsets = _offsets(self.size)[0][: None if cross else 1 + 2 * self.size]
+        offsets = _offsets(self.size)[: None if cross else 1 + 2 * self.size]
         return self.centre[:, None] + offsets * self.steps[:, None]
 
     def first(self, values: Array) -> Array:
@@ -47,13 +54,12 @@ class Stencil:
     def second(self, values: Array) -> Array:
         """Second derivatives of a scalar function: (B, S) -> (B, k, k)."""
         k = self.size
-        _, rows, columns = _offsets(k)
         rise = values[:, 1:] - values[:, :1]
         along = rise[:, :k] + rise[:, k : 2 * k]
-        result = along[:, :, None] * np.eye(k)
-        if k > 1:
-            split = 2 * k + len(rows)
+        result = along[..., None]
+        if k != 1:
+            split = k * (k + 3) // 2
             both = rise[:, 2 * k : split] + rise[:, split:]
-            mixed = (both - along[:, rows] - along[:, columns]) / 2
-            result[:, rows, columns] = result[:, columns, rows] = mixed
+            result = np.concatenate([4 * along, both], axis=1)[:, _pair_places(k)]
+            result = (result - along[:, :, None] - along[:, None]) / 2
         return result / (self.steps[:, :, None] * self.steps[:, None, :])

@@ -5,6 +5,8 @@ Where thousands of them share their degrees of freedom, it is interpolated in
 is under 1e-10, and smooth in the degrees of freedom, so it survives differencing.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from smskew.numerics.arrays import Array
@@ -34,7 +36,7 @@ def shifted_t_logcdf(nu: Array, n: Array, x: Array) -> Array:
     distinct, which = np.unique(n, return_inverse=True)
     if x.size < _MANY * nu.size * len(distinct) or nu.min() + distinct[0] <= 0:
         return t_logcdf(nu + n, x)
-    table = _coefficients((nu.reshape(-1, 1) + distinct).reshape(-1, 1))
+    table = _coefficients(tuple((nu.reshape(-1, 1) + distinct).ravel().tolist()))
     which = np.arange(nu.size).reshape(nu.shape) * len(distinct) + which.reshape(
         n.shape
     )
@@ -55,9 +57,10 @@ def shifted_t_logcdf(nu: Array, n: Array, x: Array) -> Array:
     return result
 
 
-def _coefficients(df: Array) -> Array:
-    """(tables, 1) -> (6, tables · intervals)."""
-    z = _STEP * np.arange(-_EACH_SIDE, _EACH_SIDE + 1)
+@lru_cache(maxsize=8)  # The chunks of one evaluation share them.
+def _coefficients(degrees: tuple[float, ...]) -> Array:
+    """(6, tables · intervals)."""
+    df, z = np.array(degrees)[:, None], _STEP * np.arange(-_EACH_SIDE, _EACH_SIDE + 1)
     x, stretch = np.sinh(z), _STEP * np.cosh(z)
     value = t_logcdf(df, x)
     slope = np.exp(t_logpdf(df, x) - value)

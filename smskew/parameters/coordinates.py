@@ -41,6 +41,11 @@ class Parameterization(ABC):
     def tail_at(self, x: Array) -> tuple[Array, Array]:
         """From tail coordinates, all the tail's parameters and the log weight unit."""
 
+    @property
+    def is_polynomial(self) -> bool:
+        """Whether they hold the entries of a factor of ``D``, and bear no penalty."""
+        return False
+
     def error_cov_at(self, x: Array) -> Array:
         """From the coordinates of the errors' covariance, those of a ``Point``."""
         return x
@@ -105,6 +110,10 @@ class SearchCoordinates(Parameterization):
     def is_penalized(self) -> bool:
         """Whether λ is kept finite."""
         return self._penalty is not None or self._reach < 1
+
+    @property
+    def is_polynomial(self) -> bool:
+        return self.effects.coordinates.is_a_factor and not self.is_penalized
 
     @property
     def skewing_variables(self) -> list[Array]:

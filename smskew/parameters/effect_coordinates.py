@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from smskew.data.scaling import Scaling
-from smskew.numerics.arrays import Array, self_outer, semidefinite_factor
+from smskew.numerics.arrays import Array, Indices, self_outer, semidefinite_factor
 from smskew.parameters.blocks import places
 
 #: Keeps a normal part of zero invertible, in units of σ².
@@ -95,9 +95,23 @@ class Pattern:
 class Symmetric:
     """``D = LL'`` for a block-triangular ``L``, without skewness."""
 
+    #: Whether the coordinates are simply the entries of ``M = [L Δ]``, with ``D =
+    #: MM'``.
+    is_a_factor = True
+
     def __init__(self, form: Pattern) -> None:
         self.form, self.n_factor = form, form.n_entries
         self.rows, self.columns = form.entries
+
+    @cached_property
+    def factor_entries(self) -> tuple[Indices, Indices]:
+        """Their rows and columns in ``M``."""
+        terms = np.array(self.form.skew_terms, dtype=np.intp)
+        return np.r_[self.rows, terms], np.r_[self.columns, 0 * terms + self.form.q]
+
+    @cached_property
+    def _in_row(self) -> Array:
+        return np.eye(self.form.q)[self.factor_entries[0]]
 
     def _lower(self, x: Array) -> Array:
         lower = np.zeros((*x.shape[:-1], self.form.q, self.form.q))
@@ -109,6 +123,8 @@ class Symmetric:
 
     def _spreads(self, x: Array) -> Array:
         """Each effect's spread over σ, but no less than the data can resolve."""
+        if self.is_a_factor:
+            return np.sqrt(x * x @ self._in_row + 0.2)
         return np.sqrt(np.diagonal(self.decode(x)[0], axis1=-2, axis2=-1) + 0.2)
 
     def decode(self, x: Array) -> tuple[Array, Array]:
@@ -140,11 +156,13 @@ class FreeSkew(Symmetric):
         return np.concatenate([self._entries(lower), skew], axis=-1)
 
     def sizes(self, x: Array) -> Array:
-        return self._spreads(x)[..., np.append(self.rows, self.form.skew_terms)]
+        return self._spreads(x)[..., self.factor_entries[0]]
 
 
 class SahuSkew(FreeSkew):
     """``D − diag(Δ)² = LL'``, and the length of each loading in the scaled effects."""
+
+    is_a_factor = False
 
     @property
     def _axes(self) -> Array:
@@ -197,6 +215,8 @@ class SahuAngles(SahuSkew):
 
 class BallSkew(Symmetric):
     """``D = LL'`` and ``Δ = L·v·sin|v|/|v|``, so that ``|λ| = |tan|v||``."""
+
+    is_a_factor = False
 
     def _loading(self, lower: Array) -> Array:
         return lower[..., list(self.form.skew_terms)]

@@ -14,6 +14,7 @@ from scipy import stats
 import smskew
 from smskew.data.censoring import censored_alike
 from smskew.families import FAMILY_NAMES
+from smskew.inference import likelihood_ratio
 
 sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
 pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
@@ -205,3 +206,30 @@ def test_sites_by_sampling():
     posterior = model.sample(20, 5, chains=2, rng=0)
     assert_usable(posterior)
     assert posterior.criteria().notna().all()
+
+
+@pytest.mark.parametrize("family", ["t", "slash"])
+def test_the_curvature_at_the_normal_limit(family):
+    from censoring import FORMULA, study
+
+    data = study(np.random.default_rng([20, 26]), 20, "skew-t", True, 0.3)
+    model = smskew.mixedlm(FORMULA, data, left_censored="under", re_family=family)
+    point = model.at([4, 0.3, -0.35, 1.6, 0.8, np.inf])._point
+    objective, x = model._problem.objective_at(point)
+    rise = np.diff(objective.value(x + np.outer([0, 0.01], np.eye(6)[-1])))[0]
+    found = objective.evaluate(x[None]).hessian[0, -1, -1]
+    assert found == pytest.approx(2 * rise / 0.01**2, rel=0.05)
+
+
+def test_a_simulated_likelihood_ratio_censors_both_models_alike(monkeypatch):
+    seen, true = [], likelihood_ratio.refit
+
+    def refit(problem, fit, rows, **options):
+        seen.append(rows.censoring)
+        return true(problem, fit, rows, **options)
+
+    monkeypatch.setattr(likelihood_ratio, "refit", refit)
+    full, null = build(re_family="t").fit(), build(re_family="normal").fit()
+    full.compare_lr_test(null, nboot=2, rng=0)
+    assert np.array_equal(seen[0], seen[1])
+    assert not np.array_equal(seen[1], seen[3])

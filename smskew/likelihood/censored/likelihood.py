@@ -147,5 +147,8 @@ class CensoredStarts(ClosedFormStarts):
     def nested(self) -> list[Point]:
         return []
 
+    def beside(self, earlier: Point) -> list[Point]:
+        return []
+
     def second(self, peaks: Peaks) -> list[Point]:
         return []

@@ -14,7 +14,7 @@ from smskew.data.panel import Panel
 from smskew.likelihood import tuning
 from smskew.likelihood.censored.conditional import Conditional
 from smskew.likelihood.censored.rule import EXACT, FINE, MEDIUM, ROUGH, Rule
-from smskew.likelihood.censored.scores import Scores
+from smskew.likelihood.censored.scores import WIDER, Scores
 from smskew.likelihood.censored.subjects import Split
 from smskew.likelihood.closed_form.objective import ClosedFormObjective, log_density
 from smskew.likelihood.forms import forms_at
@@ -76,6 +76,7 @@ class CensoredObjective(Objective):
             some = every.thinned(_ENOUGH / every.n_subjects)
         if curved:
             steps = self.coords.steps(x) / 10
+            steps[self.coords.at.tail] *= 10 * WIDER
             value, slopes = self._slope(np.vstack([x, x + np.diag(steps)]), rule, some)
             hessian = (slopes[1:] - slopes[0]) / steps[:, None]
             hessian *= max(every.n_subjects, 1) / max(some.n_subjects, 1)

@@ -16,12 +16,17 @@ from smskew.numerics.arrays import Array, transposed
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Parameterization
 
+#: A tail's steps are this much wider, since its rule loses digits at the normal limit.
+WIDER = 10
+
 
 class Scores:
     """At ``B`` points that lie close together."""
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
-        self.coords, self.stencil = coords, Stencil(x, coords.steps(x))
+        steps = coords.steps(x)
+        steps[:, coords.at.tail] *= WIDER
+        self.coords, self.stencil = coords, Stencil(x, steps)
         self.around = around = coords.decode(self.stencil.points(cross=False))
         flat = around.dispersion.reshape(*around.sigma.shape, -1)
         natural = np.concatenate([around.coefficients, flat, around.skew], axis=-1)

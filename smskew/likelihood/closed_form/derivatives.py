@@ -147,48 +147,60 @@ class ChunkDerivatives:
         moments, size = self.moments, tail.stop + self.correlation.size
         weight = moments.weight[:, :1]
         variance = moments.weight_squared[:, :1] - weight**2
-        if moments.mills is None and not self.tail.size and not variance.any():
-            return np.zeros((len(weight), size, size))
-        of_m, of_s, of_r = self._jacobians(tail, size)
+        has_weight = bool(self.tail.size or variance.any())
+        product = np.zeros((len(weight), size, size))
+        if moments.mills is None and not has_weight:
+            return product
 
         def summed(left: Array, right: Array) -> Array:
             return (left if shares is None else left * shares) @ right.swapaxes(1, 2)
 
         # Each product is written x·y' + y·x', so only the halves y are formed.
-        half = variance / 8 * of_m
-        if self.tail.size:
+        if has_weight:
+            of_m = self._of_distance(tail, size)
+            half = variance / 8 * of_m
             half[:, tail] = self.tail.first(moments.weight) / -2
-        product = summed(of_m, half)
+            product += summed(of_m, half)
         if moments.mills is not None and moments.weighted_mills is not None:
             mills, weighted = moments.mills[:, :1], moments.weighted_mills[:, :1]
-            of_a = self.a_s * of_s + self.a_r * of_r
-            half = (weight * mills - weighted) / 2 * of_m
-            half -= (self.a * weighted + mills**2) / 2 * of_a
-            bend = mills / (2 * self.slack) * of_r  # From the curvature of a.
-            half += bend
-            if self.tail.size:
+            of_a = self._of_skewness(self.a_s, self.a_r, tail, size)
+            of_r = self._of_skewness(None, np.ones((1, 1, 1)), tail, size)
+            bend = mills / (2 * self.slack)  # From the curvature of a.
+            half = bend * of_r - (self.a * weighted + mills**2) / 2 * of_a
+            if has_weight:
+                half += (weight * mills - weighted) / 2 * of_m
                 half[:, tail] = self.tail.first(moments.mills)
-            product += summed(of_a, half)
-            product += summed(of_r, self.a_r / 2 * bend)
+            product += summed(of_a, half) + summed(of_r, self.a_r / 2 * bend * of_r)
         return product + product.swapaxes(1, 2)
 
-    def _jacobians(self, tail: slice, size: int) -> Array:
-        """The gradients of ``m``, ``s`` and ``r``, (3, B, K, N)."""
-        forms, w = self.centre, self.centre.w
-        batch, k, count = forms.residual.shape
-        entries, skew = slice(k, k + forms.q**2), slice(k + forms.q**2, tail.start)
-        result = np.zeros((3, batch, size, count))
-        result[0, :, :k] = 2 * forms.residual
-        result[0, :, entries] = merge(outer(-w, w))
-        if forms.loading is not None:
-            v = forms.loading[:, : forms.q]
-            result[1, :, :k] = forms.loading
-            result[1, :, entries], result[1, :, skew] = merge(outer(-v, w)), w
-            result[2, :, entries], result[2, :, skew] = merge(outer(-v, v)), 2 * v
-        numbers = self.forms.mahalanobis, self.forms.alignment, self.forms.overlap
-        for jacobian, number in zip(result, numbers, strict=True):
-            if self.correlation.size and number is not None:
-                jacobian[:, tail.stop :] = self.correlation.first(number)
+    def _of_distance(self, tail: slice, size: int) -> Array:
+        """The gradient of ``m``, (B, K, N)."""
+        residual, w = self.centre.residual, self.centre.w
+        batch, k, count = residual.shape
+        result = np.zeros((batch, size, count))
+        result[:, :k] = 2 * residual
+        result[:, k : k + w.shape[1] ** 2] = merge(outer(-w, w))
+        if self.correlation.size:
+            result[:, tail.stop :] = self.correlation.first(self.forms.mahalanobis)
+        return result
+
+    def _of_skewness(self, s: Array | None, r: Array, tail: slice, size: int) -> Array:
+        """That of ``s`` and ``r`` with these multipliers, (B, K, N)."""
+        forms, (q, k), loading = (
+            self.forms,
+            self.centre.cross.shape[1:3],
+            self.centre.loading,
+        )
+        assert loading is not None
+        result = np.zeros((len(loading), size, loading.shape[-1]))
+        both = own = r * loading[:, :q]
+        if s is not None:
+            result[:, :k], both = s * loading, own + s * self.centre.w
+        result[:, k : k + q * q] = merge(outer(-loading[:, :q], both))
+        result[:, k + q * q : tail.start] = both + own
+        for weight, number in (s, forms.alignment), (r, forms.overlap):
+            if self.correlation.size and not (weight is None or number is None):
+                result[:, tail.stop :] += weight * self.correlation.first(number)
         return result
 
 
@@ -278,7 +290,7 @@ class Restriction:
     def add(self, forms: Forms) -> None:
         """Take in one chunk."""
         fixed = slice(forms.q, -1)
-        information = forms.weighted_gram(np.ones_like(forms.logdet))[..., fixed, fixed]
+        information = forms.weighted_gram()[..., fixed, fixed]
         self.information = self.information + information
         cross = merge(forms.cross[..., fixed, :])
         self.products = self.products + cross @ cross.swapaxes(-1, -2)

@@ -1,47 +1,50 @@
 """The natural vector, to second order in some coordinates about ``B`` points."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
+from smskew.likelihood.closed_form.coordinate_map import Differenced, Polynomial
 from smskew.likelihood.closed_form.derivatives import ChunkDerivatives, TailStencil
 from smskew.likelihood.forms import Forms, reduce, solve, with_visits
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, identity
 from smskew.numerics.stencil import STEP, Stencil
-from smskew.parameters import Parameterization, Point
+from smskew.parameters import Parameterization, Point, SearchCoordinates
 
 
 class Expansion:
     """The natural vector ends with the coordinates of the tail and of the errors."""
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
-        spec, at, steps = coords.spec, coords.at, coords.steps(x)
+        spec, at, is_polynomial = coords.spec, coords.at, coords.is_polynomial
         self.coords, count = coords, coords.n_linear
-        self.inner, tail, self.error_cov = (
-            Stencil(x[:, part], steps[:, part])
-            for part in (coords.inner, at.tail, at.error_cov)
+        is_plain = is_polynomial and not spec.error_cov.factors
+        steps = np.full_like(x, STEP) if is_plain else coords.steps(x)
+        tail, self.error_cov = (
+            Stencil(x[:, part], steps[:, part]) for part in (at.tail, at.error_cov)
         )
         self.tail = TailStencil(spec.tail, tail, *coords.tail_at(tail.points()))
         self.error_cov_points = coords.error_cov_at(self.error_cov.points())
 
-        points, linear = self.inner.points(), slice(spec.q, spec.q + count)
-        coefficients, dispersion, skew = coords.algebra(points)
-        self.penalty = coords.penalty(points) + np.zeros(points.shape[:2])
-        parts = [coefficients, dispersion.reshape(*points.shape[:2], spec.q**2)]
-        self.algebra = np.concatenate([*parts, skew] if spec.skewed else parts, axis=-1)
-        self.coefficients, self.dispersion = coefficients[:, :1], dispersion[:, :1]
+        self.inner: Differenced | Polynomial
+        if is_polynomial:
+            self.inner = Polynomial(cast(SearchCoordinates, coords), x, self.tail)
+        else:
+            self.inner = Differenced(coords, x, steps)
+        self.coefficients, self.dispersion, self.skew = self.inner.centre
+        linear = slice(spec.q, spec.q + count)
         self.coefficients[:, 0, linear] += x[:, :count]
-        self.skew = skew[:, :1]
         self.precision, self.at_precision = self.coefficients[:, 0, -1], spec.q + spec.p
 
-        width, direct = self.algebra.shape[-1], coords.size - at.tail.start
+        width, direct = self.inner.jacobian.shape[-1], coords.size - at.tail.start
         self.jacobian = np.zeros((len(x), coords.size, width + direct))
-        self.jacobian[:, :count, linear] = np.eye(count)
-        self.jacobian[:, coords.inner, :width] = self.inner.first(self.algebra)
-        self.jacobian[:, at.tail.start :, width:] = np.eye(direct)
-        #: Where ``algebra`` lies in the natural vector.
+        self.jacobian[:, :count, linear] = identity(count)
+        self.jacobian[:, coords.inner, :width] = self.inner.jacobian
+        self.jacobian[:, at.tail.start :, width:] = identity(direct)
+        #: Where the coefficients, Γ and δ lie in the natural vector.
         self.at_algebra: slice | Array = slice(width)
 
     def forms(self, chunk: Chunk) -> Forms:
@@ -58,13 +61,12 @@ class Expansion:
         self, value: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, Array, Array]:
         """From the natural vector to the coordinates, penalty included."""
-        inner, rise = self.coords.inner, self.algebra - self.algebra[:, :1]
-        bend = (rise @ gradient[:, self.at_algebra, None])[..., 0] - self.penalty
+        inner, (penalty, slope) = self.coords.inner, self.inner.penalty
         hessian = self.jacobian @ hessian @ self.jacobian.swapaxes(1, 2)
-        hessian[:, inner, inner] += self.inner.second(bend)
+        hessian[:, inner, inner] += self.inner.bend(gradient[:, self.at_algebra])
         gradient = (self.jacobian @ gradient[..., None])[..., 0]
-        gradient[:, inner] -= self.inner.first(self.penalty)
-        return value - self.penalty[:, 0], gradient, hessian
+        gradient[:, inner] -= slope
+        return value - penalty, gradient, hessian
 
 
 class VisitExpansion(Expansion):

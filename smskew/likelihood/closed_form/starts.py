@@ -68,6 +68,20 @@ class ClosedFormStarts(Starts):
             return []
         return [SymmetricFit(self.spec, self.panel, best).by_third_moments(1)]
 
+    def beside(self, earlier: Point) -> list[Point]:
+        spec = self.spec
+        if self._few or len(spec.tail.free) > 1 or len(spec.effects.skew_terms) > 2:
+            return []
+        if spec.error_cov.size > 1 or not spec.skewed:
+            return []
+        return [earlier[None], SymmetricFit(spec, self.panel, earlier).turned()]
+
+    def is_settled(self, peaks: Peaks) -> bool:
+        best, objective = peaks.points(1)[0], peaks.objective
+        level = SymmetricFit(self.spec, self.panel, best).with_same_moments(2, 0.0)[:1]
+        floor = objective.value(objective.search_coords.encode(level))[0]
+        return bool(peaks.height - floor > tuning.UNRIVALLED)
+
     @property
     def _directions(self) -> int:
         each = tuning.DIRECTIONS_FOR_FEW if self._few else tuning.DIRECTIONS
