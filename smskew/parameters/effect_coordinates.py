@@ -124,7 +124,7 @@ class Symmetric:
     def _spreads(self, x: Array) -> Array:
         """Each effect's spread over σ, but no less than the data can resolve."""
         if self.is_a_factor:
-            return np.sqrt(x * x @ self._in_row + 0.2)
+            return np.sqrt(x * x @ self._in_row[: x.shape[-1]] + 0.2)
         return np.sqrt(np.diagonal(self.decode(x)[0], axis1=-2, axis2=-1) + 0.2)
 
     def decode(self, x: Array) -> tuple[Array, Array]:
