@@ -125,5 +125,6 @@ def prepare(
     wanted = min(1 / efficiency, 6) if likelihood.cost else wanted
     most = np.clip(_DRAW_BUDGET // panel.n_rows, 2, 24)
     tries = int(np.clip(np.ceil(wanted), 2, most))
-    per_cycle = 5 if tries * efficiency > 0.8 else 2
+    # The other blocks matter less, the more each draw's proposals are worth.
+    per_cycle = (2, 5, 10, 20)[np.searchsorted([0.8, 1.0, 1.5], tries * efficiency)]
     return CollapsedSampler(target, proposal, tries, per_cycle, conjugate)

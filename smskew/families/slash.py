@@ -20,6 +20,8 @@ from smskew.storage.record import recorded
 _COARSE, _FINE = (np.polynomial.legendre.leggauss(size) for size in (28, 40))
 #: The window ends where the log integrand has fallen this far from its peak.
 _DEPTH = 26.0
+#: These nodes in √u, which all subjects can share, give a mild integral to 1e-8.
+_ROOTS, _MASSES = special.roots_sh_jacobi(12, 4, 4)
 
 
 def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
@@ -59,6 +61,20 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
     return (top + np.log(total * half * width))[..., 0], u, mass / total
 
 
+def _log_integral(s: Array, m: Array, a: Array) -> Array:
+    """That of ``_quadrature`` alone, which is much quicker for a typical subject."""
+    s, m, a = np.broadcast_arrays(s, m, a)
+    is_mild = (s > 3) & (s < 10) & (m + np.minimum(a, 0) ** 2 < 24) & (a < 5)
+    if s.size < 500 or not is_mild.any():
+        return _quadrature(s, m, a)[0]
+    result, rest = np.empty(s.shape), ~is_mild
+    result[rest] = _quadrature(s[rest], m[rest], a[rest])[0]
+    powers = np.c_[2 * np.log(_ROOTS), -(_ROOTS**2) / 2] @ [s[is_mild] - 2, m[is_mild]]
+    heights = np.exp(powers) * special.ndtr(np.outer(_ROOTS, a[is_mild]))
+    result[is_mild] = np.log(2 * _MASSES @ heights)
+    return result
+
+
 @recorded("slash tail")
 @dataclass(frozen=True)
 class SlashTail(PowerTail):
@@ -76,7 +92,7 @@ class SlashTail(PowerTail):
         if a is None:
             finite = np.log(nu / s) + log_truncated_gamma(s, m / 2)
         else:
-            finite = LOG_2 + np.log(nu) + _quadrature(s, m, a)[0]
+            finite = LOG_2 + np.log(nu) + _log_integral(s, m, a)
         return np.where(exists, finite, np.inf)
 
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:

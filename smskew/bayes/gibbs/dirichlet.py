@@ -98,7 +98,7 @@ class DirichletChain(Chain):
         """The same, with the rows' skewing variables integrated out until the end."""
         state, rows = self.state, self._skewed_rows()
         relabel = self._by_urn if self._is_urn else self._by_sticks
-        for _ in range(_ROUNDS[self.process.sampler]):
+        for _ in range(2 * _ROUNDS[self.process.sampler]):  # An edge holds labels back.
             relabel(partial(rows.loglike, state.fixed, state.x[self.coords.of_errors]))
             atoms = self._hamiltonian_step(
                 rows, state.labels, state.atoms, state.skewing

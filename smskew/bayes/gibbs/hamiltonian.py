@@ -18,7 +18,7 @@ from smskew.families import HALF_NORMAL_MEAN
 from smskew.likelihood.latent.effects import EffectsLaw
 from smskew.likelihood.latent.errors import ErrorRows
 from smskew.numerics.arrays import Array, Indices, dot
-from smskew.numerics.special import LOG_2PI
+from smskew.numerics.special import LOG_2PI, rough_log_ndtr
 
 #: The leapfrog steps, and the logs of the shortest and longest.
 _STEPS, _LENGTHS = 5, (-1.8, -0.8)
@@ -54,7 +54,7 @@ class SkewedRows:
         """Log densities, and their slopes in the location and the two coordinates."""
         (sigma, ratio, r), shape = self._standard(errors, own), np.sinh(own[1])
         argument = shape * r
-        logs = special.log_ndtr(argument)
+        logs = rough_log_ndtr(argument)
         mills = np.exp(-logs - (argument * argument + LOG_2PI) / 2)
         by_location = (r - shape * mills) / sigma
         by_sd, turn = by_location * errors - 1, 1 - ratio**2
@@ -73,7 +73,7 @@ class SkewedRows:
     def loglike(self, fixed: Array, own: Array, atoms: Array) -> Array:
         """Each subject's at each of these effects, less a constant, (C, N)."""
         r = self._standard(self.y - fixed @ self.x - atoms.T @ self.z, own)[2]
-        terms = special.log_ndtr(np.sinh(own[1]) * r) - r * r / 2
+        terms = rough_log_ndtr(np.sinh(own[1]) * r) - r * r / 2
         return np.add.reduceat(terms, self.starts, axis=1)
 
     def _mass(self, design: Array, precision: Array) -> Array:

@@ -17,6 +17,7 @@ from smskew.numerics.arrays import (
     Array,
     apply,
     apply_transposed,
+    by_one_matrix,
     cholesky,
     diagonal,
     dot,
@@ -29,13 +30,6 @@ from smskew.numerics.arrays import (
 from smskew.numerics.draws import positive_normal
 from smskew.numerics.special import LOG_2PI
 from smskew.parameters import Point, Specification
-
-
-def times(matrix: Array, stack: Array) -> Array:
-    """A matrix times a stack: (..., a, b), (..., b, c, N) -> (..., a, c, N)."""
-    *batch, rows, columns, count = stack.shape
-    product = matrix @ stack.reshape(*batch, rows, columns * count)
-    return product.reshape(*product.shape[:-1], columns, count)
 
 
 @dataclass(frozen=True)
@@ -156,7 +150,7 @@ class Marginal:
         self.grams, self.law, self.weight = grams, law, weight
         self.q = q = law.root.shape[-1]
         self._spread = 1 / np.sqrt(weight)[..., None, None, :]
-        turned = times(transposed(law.root), grams.cross) * self._spread
+        turned = by_one_matrix(transposed(law.root), grams.cross) * self._spread
         inner = transposed(law.root)[..., None, :, :] @ turned[..., :q, :]
         self._lower = cholesky(inner * self._spread + np.eye(q)[..., None])
         self._explained = solve_lower(self._lower, turned)
@@ -194,7 +188,7 @@ class Marginal:
         loadings = transposed(self.law.loadings)
         pull = (coefficients[..., None, None, :] @ self.cross)[..., 0, :]
         half = loadings[..., None, :, :] @ self.cross[..., : self.q, :]
-        return Skewing(loadings @ pull, times(loadings, half))
+        return Skewing(loadings @ pull, by_one_matrix(loadings, half))
 
     def log_density(self, t: Array, j: int) -> Array:
         """Each subject's, (..., N), with ``tⱼ`` integrated out, less ``−e'e/2``."""
