@@ -36,6 +36,14 @@ class CollapsedSampler:
     draws_per_cycle: int
     #: Whether β is normal given the subjects' weights and skewing variables.
     conjugate: bool
+    #: The independent draws that each draw's proposals are worth.
+    worth: float = 1.0
+
+    @property
+    def is_poor(self) -> bool:
+        """Whether moves of one random effect at a time would do better."""
+        spec, count = self.target.coords.spec, self.target.panel.n_subjects
+        return spec.q > 2 and count <= MANY_SUBJECTS and self.worth < 0.8
 
     @property
     def prior(self) -> Prior:
@@ -126,5 +134,6 @@ def prepare(
     most = np.clip(_DRAW_BUDGET // panel.n_rows, 2, 24)
     tries = int(np.clip(np.ceil(wanted), 2, most))
     # The other blocks matter less, the more each draw's proposals are worth.
-    per_cycle = (2, 5, 10, 20)[np.searchsorted([0.8, 1.0, 1.5], tries * efficiency)]
-    return CollapsedSampler(target, proposal, tries, per_cycle, conjugate)
+    worth = tries * efficiency
+    per_cycle = (2, 5, 10, 20)[np.searchsorted([0.8, 1.0, 1.5], worth)]
+    return CollapsedSampler(target, proposal, tries, per_cycle, conjugate, worth)

@@ -1,7 +1,8 @@
 """Chains from dispersed starts, advanced a stretch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,19 @@ def _stretches(plan: Plan, cost: int, stride: int) -> Iterator[Array]:
         yield from (steps[j : j + length] for j in range(0, len(steps), length))
 
 
+def _tuned(
+    problem: Problem, priors: Priors, rng: np.random.Generator, tick: Callable[[], None]
+) -> Any:
+    """The collapsed sampler where it does well, and otherwise the Gibbs sampler."""
+    from smskew.bayes import collapsed, gibbs  # Slow to import.
+
+    if collapsed.suits(problem):
+        sampler = collapsed.prepare(problem, priors, rng, lambda *_: tick())
+        if not sampler.is_poor:
+            return sampler
+    return gibbs.prepare(problem, priors, rng, tick)
+
+
 def sample(
     problem: Problem,
     plan: Plan,
@@ -84,11 +98,9 @@ def sample(
     progress: bool | None,
 ) -> Sample:
     """Run the chains. An interrupt keeps the stretches that all of them finished."""
-    # All are slow to import. If the first is missing, fail before the work.
+    # Both are slow to import. If the first is missing, fail before the work.
     import arviz_stats  # noqa: F401
     from joblib import Parallel, delayed
-
-    from smskew.bayes import collapsed, gibbs
 
     if problem.design.rows.endog is None:
         raise ValueError("This model has no response to fit.")
@@ -99,13 +111,8 @@ def sample(
     kept: list[list[Any]] = [[] for _ in streams]
     total, interrupted = plan.warmup + plan.draws * plan.thin, False
     with Progress("Sampling", progress, plan.chains * total, "draw") as bar:
-        prepare = collapsed.prepare if collapsed.suits(problem) else gibbs.prepare
-        sampler: Any = prepare(
-            problem,
-            priors,
-            np.random.default_rng(tuning),
-            lambda *_: bar.advance(0, "tuning"),
-        )
+        tick = partial(bar.advance, 0, "tuning")
+        sampler = _tuned(problem, priors, np.random.default_rng(tuning), tick)
         states = [sampler.start(generator) for generator in generators]
         try:
             with Parallel(n_jobs) as parallel:

@@ -89,9 +89,10 @@ class Objective(ABC):
 
     def _batches(self, x: Array, points_each: int) -> list[Array]:
         cells = points_each * max(chunk.cells for chunk in self.panel.chunks)
-        # The coordinates are differenced too, at a point for each pair of them.
+        # Some coordinates are differenced too, at a point for each pair of them.
         inner, spec = self.coords.inner, self.coords.spec
-        stencil = (inner.stop - inner.start) ** 2 * (spec.q**2 + spec.p)
+        pairs = 0 if self.coords.is_polynomial else (inner.stop - inner.start) ** 2
+        stencil = pairs * (spec.q**2 + spec.p)
         stencil += (spec.error_cov.size * len(spec.error_cov.visits or ())) ** 2
         size = max(_BATCH_CELLS // max(cells, stencil // 8), 1)
         return [x[start : start + size] for start in range(0, len(x), size)]

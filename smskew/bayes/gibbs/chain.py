@@ -247,6 +247,8 @@ class Chain:
             t, j = skewing.draw(self.rng, t, j, weight), (j + 1) % len(t)
         self._move("normal part", density)
         self._move("effects", density)
+        for k in range(self.spec.q):
+            self._move(f"effect {k}", density)
         if self.rng.random() < 0.5:
             self._move("direction", density)
         self._move("correlation", density)

@@ -134,6 +134,10 @@ def _groups(coords: GibbsCoordinates) -> dict[str, Indices]:
         }
     else:
         groups["direction"] = coords.direction
+    if spec.q > 2 and not (several or spec.process):
+        # An effect with little variance is far from normal, but nearly on its own.
+        rows = np.r_[spec.effects.entries[0], spec.effects.skew_terms]
+        groups |= {f"effect {j}": effects[rows == j] for j in range(spec.q)}
     return {name: places for name, places in groups.items() if len(places)}
 
 

@@ -1,0 +1,152 @@
+"""Each quick way gives what the long way does."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, special
+
+import smskew
+from smskew.data.chunk import Chunk
+from smskew.data.clusters import take_units
+from smskew.inference.bootstrap import simulated_rows
+from smskew.inference.refit import refit
+from smskew.ml import regularized
+from smskew.ml.search import Search
+from smskew.numerics.special import rough_log_ndtr
+from smskew.parameters import SearchCoordinates
+
+
+def study(subjects, random="t", shape=(6, 1)):
+    data = pd.DataFrame(np.ndindex(subjects, 5), columns=["id", "t"])
+    data["x"] = np.random.default_rng(0).normal(size=len(data))
+    truth = {"fe_params": [1, 0.5, 0], "dispersion_re": [[3, 0.1], [0.1, 0.2]]}
+    truth |= {"re_family": "skew-t", "skew_re": shape, "tail_params": 6, "scale": 1}
+    data["y"] = smskew.simulate("y ~ t + x + (t | id)", data, rng=0, **truth)
+    return f"y ~ t + x + ({random} | id)", data
+
+
+def evaluated(model, reml=False):
+    coords = SearchCoordinates(model._problem.spec, None)
+    coords.origin += 0.3
+    x = np.random.default_rng(1).uniform(0.2, 0.6, (3, coords.size))
+    problem = model._problem
+    return problem.likelihood.objective(coords, problem.panel, reml).evaluate(x)
+
+
+def assert_same(ours, theirs):
+    assert_allclose(ours.value, theirs.value, rtol=1e-12)
+    for name in "gradient", "hessian":
+        expected = getattr(theirs, name)
+        assert_allclose(getattr(ours, name), expected, atol=1e-6 * abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("random", "options"),
+    [
+        ("t + x", {"re_family": "skew-t"}),
+        ("t", {"re_family": "skew-contaminated-normal"}),
+        ("t", {"re_family": "skew-slash", "center": False}),
+        ("t |", {"re_family": "t", "correlation": smskew.AR(1)}),
+    ],
+)
+def test_the_exact_derivatives_of_the_coordinates(random, options, monkeypatch):
+    formula, data = study(12, random)
+    model = smskew.mixedlm(formula.replace("| |", "||"), data, **options)
+    ours = evaluated(model)
+    monkeypatch.setattr(SearchCoordinates, "is_polynomial", False)
+    assert_same(ours, evaluated(model))
+
+
+@pytest.mark.parametrize("structure", [None, smskew.AR(2), smskew.DEC()], ids=str)
+def test_balanced_subjects_share_their_algebra(structure, monkeypatch):
+    def build():
+        return smskew.mixedlm(*study(30), re_family="skew-t", correlation=structure)
+
+    assert build()._problem.panel.chunks[0].is_balanced
+    ours = evaluated(build(), reml=True)
+    monkeypatch.setattr(Chunk, "is_balanced", False)
+    assert_same(ours, evaluated(build(), reml=True))
+
+
+def test_one_subject_at_other_times_is_not_balanced():
+    formula, data = study(30, "1")
+    data.loc[data.index[-1], "t"] = 7
+    model = smskew.mixedlm(formula, data, correlation=smskew.AR(1), time="t")
+    assert not model._problem.panel.chunks[0].is_balanced
+
+
+def assert_same_maxima(result, resamples):
+    problem, fit = result._problem, result._fit
+    assert fit.is_unrivalled
+    for rows in resamples:
+        whole = refit(problem, fit, rows, alike=False)
+        assert refit(problem, fit, rows).llf > whole.llf - 1e-5
+
+
+@pytest.mark.parametrize("random", ["1", "t"])
+def test_a_refit_from_nearby_starts(random, monkeypatch):
+    result = smskew.mixedlm(*study(150, random), re_family="skew-t").fit()
+    rows = [simulated_rows(result._problem, result._point, j) for j in range(4)]
+    assert_same_maxima(result, rows)
+    monkeypatch.setattr(Search, "run", None)
+    assert refit(result._problem, result._fit, rows[0]).converged
+
+
+def test_a_refit_searches_again_where_the_skewness_has_gone():
+    result = smskew.mixedlm(*study(150)).fit()
+    rows, other = result._problem.design.rows, study(150, shape=(-1, 3))[1]
+    assert_same_maxima(result, [replace(rows, endog=other.y.to_numpy())])
+
+
+def test_resamples_whose_skewness_turns(shared_data):
+    """The old estimates alone lead to a lower peak in both."""
+    formula = "chol ~ sex + age + t + (t | id)"
+    result = smskew.mixedlm(
+        formula, shared_data("framingham"), re_family="skew-t"
+    ).fit()
+    rows, draws = result._problem.design.rows, map(np.random.default_rng, (22, 264))
+    chosen = (rng.integers(200, size=200) for rng in draws)
+    assert_same_maxima(result, [take_units(rows, np.arange(200), c) for c in chosen])
+
+
+def test_the_last_step_on_large_data(monkeypatch):
+    model = smskew.mixedlm(*study(2500), re_family="skew-t")
+    ours = model.fit()
+    monkeypatch.setattr(regularized, "_MANY", np.inf)
+    assert_allclose(ours.bse, model.fit().bse, rtol=2e-3)
+
+
+def test_the_table_of_the_normal_distribution_function():
+    x = np.random.default_rng(0).uniform(-40, 9, 10_000)
+    assert_allclose(rough_log_ndtr(x), special.log_ndtr(x), atol=2e-7, rtol=0)
+    far = np.array([-45.0, -300.0, -1e6])
+    assert_allclose(rough_log_ndtr(far), special.log_ndtr(far), rtol=1e-3)
+
+
+def test_the_short_rule_of_the_skew_slash():
+    n, m, a = np.random.default_rng(0).uniform([1, 0, -6], [18, 30, 6], (600, 3)).T
+
+    def integrand(root):
+        own = root ** (n + 3) * np.exp(-(root**2) * m / 2) * special.ndtr(root * a)
+        return 8 * own / np.exp(found)
+
+    found = smskew.Slash().tail.log_kernel(n, m, a, [np.array(2.0)])
+    assert_allclose(integrate.quad_vec(integrand, 0, 1)[0], 1, rtol=2e-8)
+
+
+@pytest.mark.thorough
+def test_skewed_effects_with_almost_no_variance_mix():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(480, 2)), columns=["u", "v"])
+    data["id"] = data.index // 8
+    data["y"] = 2 * rng.exponential(size=60)[data.id] + rng.normal(size=480)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        posterior = smskew.mixedlm("y ~ u + v + (u + v | id)", data).sample(
+            300, chains=2, rng=0
+        )
+    assert posterior.diagnostics.ess_bulk.min() > 40  # The collapsed sampler gives 5.
