@@ -163,14 +163,9 @@ def differentiated(random, family, **options):
         ("(1 | site)", "skew-t", {"variance": "~ x"}),
         ("(1 + x || site)", "t", {}),
         ("(1 | id:eye)", "skew-t", {"correlation": smskew.AR(1)}),
+        ("(1 | item)", "skew-t", {}),
     ],
 )
 def test_derivatives(random, family, options):
     ours, curvature = differentiated(random, family, **options)
     assert_allclose(ours, curvature, atol=1e-4 * np.abs(curvature).max())
-
-
-def test_laplaces_derivatives():
-    """The gradient is exact, and the curvature as close as the manual says."""
-    ours, curvature = differentiated("(1 | item)", "skew-t")
-    assert_allclose(np.diag(ours), np.diag(curvature), rtol=0.02)

@@ -48,7 +48,7 @@ def _of_estimates(saved):
     if hasattr(saved, "model"):
         found |= {"effects": saved.random_effects_frame, "predict": saved.predict(NEW)}
         found |= {"fitted": saved.fittedvalues} if has_rows else {}
-    if hasattr(saved, "imputed") and has_rows and len(saved.imputed):
+    if has_rows and hasattr(saved, "imputed") and len(saved.imputed):
         found["imputed"] = saved.imputed
     for name, factor in getattr(saved, "factors", {}).items():
         found[name] = factor.effects

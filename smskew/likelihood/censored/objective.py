@@ -76,7 +76,7 @@ class CensoredObjective(Objective):
             some = every.thinned(_ENOUGH / every.n_subjects)
         if curved:
             steps = self.coords.steps(x) / 10
-            steps[self.coords.at.tail] *= 10 * WIDER
+            steps[self.coords.at.tail] *= 20 * WIDER  # Clear of the scores' own.
             value, slopes = self._slope(np.vstack([x, x + np.diag(steps)]), rule, some)
             hessian = (slopes[1:] - slopes[0]) / steps[:, None]
             hessian *= max(every.n_subjects, 1) / max(some.n_subjects, 1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,10 @@ from smskew.parameters import Point, SearchCoordinates
 
 #: These sums are long, so their differences take longer steps than others do.
 _LONGER = 3.0
+#: β's own size is far longer than the scale on which a sharp edge bends.
+_SHORTER = 90.0
+#: The mode's tolerance where its error is divided by a step twice.
+_EXACT = 1e-23
 #: A smaller rise than this is measured by the gradients, which lose fewer digits.
 _SMALL = 1e-3
 #: An error in the log-likelihood that could change a comparison of models.
@@ -64,8 +68,12 @@ class FactorObjective(Objective):
     def _value(self, x: Array) -> Array:
         points = self.coords.decode(x)
         total = np.array([self._total(points[j]) for j in range(len(x))])
-        total = total + self._restriction(points) if self.reml else total
-        return total - self.coords.penalty(x[:, self.coords.n_linear :])
+        return total - self._deducted(x, points)
+
+    def _deducted(self, x: Array, points: Point) -> Array:
+        """The penalty, less REML's term."""
+        penalty = np.zeros(len(x)) + self.coords.penalty(x[:, self.coords.n_linear :])
+        return penalty - self._restriction(points) if self.reml else penalty
 
     def _stencil(self, x: Array, first: int) -> tuple[Stencil, Array]:
         """For the coordinates from ``first`` on, with its points in full."""
@@ -136,39 +144,25 @@ class NormalObjective(FactorObjective):
 
 
 class LaplaceObjective(FactorObjective):
-    """By differences. The Hessian's rows for β leave out the log determinant's part."""
+    """By differences."""
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        coords, spec, p = self.coords, self.coords.spec, self.coords.spec.p
-        stencil, around = self._stencil(x, p)
-        # β's own size is far longer than the scale on which a sharp edge bends.
-        linear = Stencil(x[None, :p], coords.steps(x)[None, :p] / 30)
-        along = np.c_[linear.points(cross=False)[0], np.tile(x[p:], (1 + 2 * p, 1))]
-        points = coords.decode(np.vstack([around, along]))
-        centre, value, slopes = self._mode(points[0]), np.zeros(len(points)), []
+        coords, spec = self.coords, self.coords.spec
+        steps = _LONGER * coords.steps(x)
+        steps[: spec.p] /= _SHORTER
+        stencil = Stencil(x[None], steps[None])
+        around = stencil.points()[0]
+        points = coords.decode(around)
+        centre, value = self._mode(points[0], _EXACT), -self._deducted(around, points)
         for j in range(len(points)):
-            mode = Integrand(spec, self.panel, points[j]).mode(centre, held=True)
-            value[j] = mode.log_density.sum()
-            slope = mode.integrand.by_coefficients(mode.at)[spec.q : -1]
-            slopes.append(
-                slope * points.sigma[j] ** -1 / spec.typical_precision(points[j])
-            )
-        value, shifted = np.split(value, [len(around)])
-        value = value - coords.penalty(around[:, p:])
-        value += self._restriction(points[: len(around)]) if self.reml else 0.0
-        cross, bend = (
-            each.first(part[None])[0]
-            for each, part in zip(
-                (stencil, linear),
-                np.split(np.array(slopes), [len(around)]),
-                strict=True,
-            )
-        )
-        hessian = np.block(
-            [[(bend + bend.T) / 2, cross.T], [cross, stencil.second(value[None])[0]]]
-        )
-        gradient = np.r_[linear.first(shifted[None])[0], stencil.first(value[None])[0]]
-        return value[0], gradient, hessian
+            mode = Integrand(spec, self.panel, points[j]).mode(centre, _EXACT, True)
+            value[j] += mode.log_density.sum()
+        return value[0], stencil.first(value[None])[0], stencil.second(value[None])[0]
+
+    def for_exploring(self) -> Objective:
+        return _Climbing(self.coords, self.panel, self.reml, self.extra, self.last)
+
+    approximate = for_exploring
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
         mode = self._mode(point)
@@ -183,6 +177,45 @@ class LaplaceObjective(FactorObjective):
             f"{error:.1f} here. Do not choose between close models by it, and check "
             "the variances and the shape with sample()."
         )
+
+
+class _Climbing(LaplaceObjective):
+    """The Hessian's rows for β leave out the log determinant, which spares points."""
+
+    def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
+        whole = LaplaceObjective(self.coords, self.panel, self.reml, self.extra)
+        ends = Evaluation.join([whole.evaluate(peaks.ends.x[:1]), peaks.ends[1:]])
+        return replace(peaks, objective=whole, ends=ends)
+
+    def _at(self, x: Array) -> tuple[Array, Array, Array]:
+        coords, spec, p = self.coords, self.coords.spec, self.coords.spec.p
+        stencil, around = self._stencil(x, p)
+        linear = Stencil(x[None, :p], _LONGER * coords.steps(x)[None, :p] / _SHORTER)
+        along = np.c_[linear.points(cross=False)[0], np.tile(x[p:], (1 + 2 * p, 1))]
+        points = coords.decode(np.vstack([around, along]))
+        centre, value, slopes = self._mode(points[0]), np.zeros(len(points)), []
+        for j in range(len(points)):
+            mode = Integrand(spec, self.panel, points[j]).mode(centre, held=True)
+            value[j] = mode.log_density.sum()
+            slope = mode.integrand.by_coefficients(mode.at)[spec.q : -1]
+            slopes.append(
+                slope * points.sigma[j] ** -1 / spec.typical_precision(points[j])
+            )
+        value, shifted = np.split(value, [len(around)])
+        value = value - self._deducted(around, points[: len(around)])
+        cross, bend = (
+            each.first(part[None])[0]
+            for each, part in zip(
+                (stencil, linear),
+                np.split(np.array(slopes), [len(around)]),
+                strict=True,
+            )
+        )
+        hessian = np.block(
+            [[(bend + bend.T) / 2, cross.T], [cross, stencil.second(value[None])[0]]]
+        )
+        gradient = np.r_[linear.first(shifted[None])[0], stencil.first(value[None])[0]]
+        return value[0], gradient, hessian
 
 
 class QuadratureObjective(FactorObjective):

@@ -233,7 +233,7 @@ class Secant(IntegratedObjective):
         if is_double:  # Exact gradients are costly, so learn more first.
             close = ascend(self._secant(_SMOOTH), close.x, tolerance=1e-7).ends
         fresh = replace(fine.evaluate(close.x), hessian=close.hessian)
-        result = ascend(fine, fresh, tolerance=1e-5)
+        result = ascend(fine, fresh, tolerance=1e-8)
         best = result.ranking[:1]
         end = result.ends[best]
         for x in self._across_zero(end.x[0]):
