@@ -1,28 +1,34 @@
-"""Do three diets change the protein in cows' milk? (Diggle, Liang and Zeger, 1994)"""
+"""Does D-penicillamine slow the rise of bilirubin in primary biliary cirrhosis?
 
+The data are a trial's, to the four-year visit. docs/analysis.md checks this model.
+"""
+
+import numpy as np
 import pandas as pd
 
 import smskew
 
-data = smskew.datasets.load_milk()
-model = smskew.SkewMixedLM.from_formula(
-    "protein ~ Diet + log(Time) + (1 | Cow)",
-    data,
-    re_family="skew-t",
-    correlation=smskew.AR(1),
-    time="Time",
-)
-result = model.fit()
+data = smskew.datasets.load_pbcseq().query("years < 4.5")
+formula = "log(bili) ~ arm * years + (years | id)"
+normal = smskew.mixedlm(formula, data, re_family="normal").fit()
+print(normal.score_test_tails())
+
+result = smskew.mixedlm(formula, data, re_family="skew-t").fit()
 print(result.summary())
 
-means = result.marginal_means("Diet")
-print("\nType 3 tests", result.anova().to_string(), "", means, sep="\n")
-print(
-    "\nDifferences, by Tukey's method", means.contrasts().round(4).to_string(), sep="\n"
-)
+new = pd.DataFrame({"id": [7, 11], "arm": "placebo", "years": 5})
+forecasts = np.exp(result.forecast(new)[["mean", "lower", "upper"]])
+forecasts = forecasts.rename(columns={"mean": "bili"})
+print("\nTwo patients' bilirubin at five years, in mg/dL, with 95% intervals")
+print(new.join(forecasts).round(1).to_string(index=False))
 
-# The next two weeks for one of the cows, and for a new one.
-cows = ["B01", "B01", "new", "new"]
-new = pd.DataFrame({"Cow": cows, "Diet": "barley", "Time": [20, 21] * 2})
-print("\nForecasts with 95% intervals")
-print(new.join(result.forecast(new)).round(2).to_string(index=False))
+
+def ratios(fit: smskew.SkewMixedLMResults) -> pd.Series:
+    means = fit.marginal_means("arm", by="years", at={"years": [0, 2, 4]})
+    table = np.exp(means.contrasts("reference")[["estimate", "lower", "upper"]])
+    cells = table.apply(lambda row: "{:.2f} ({:.2f}, {:.2f})".format(*row), axis=1)
+    return cells.droplevel("contrast")
+
+
+print("\nGeometric mean bilirubin, drug over placebo (95% interval)")
+print(pd.DataFrame({"Normal": ratios(normal), "Skew-t": ratios(result)}))

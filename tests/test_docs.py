@@ -1,6 +1,6 @@
 """The README and the manual run, their links lead somewhere, and the API is described.
 
-With SMSKEW_REDRAW=1, the figures that the pages draw replace those in docs/figures.
+With SMSKEW_REDRAW=1, what the pages print and draw replaces what they show.
 """
 
 import contextlib
@@ -8,6 +8,7 @@ import inspect
 import os
 import pkgutil
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -36,28 +37,65 @@ def prose(page):
 
 
 def figures(page):
-    return re.findall(r"!\[[^\]]*\]\(figures/(.+?)\)", prose(page))
+    return re.findall(r"!\[[^\]]*\]\((?:docs/)?figures/(.+?)\)", prose(page))
 
 
 def each(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
+#: A block of code, and the block that shows what it prints, if one follows at once.
+EXAMPLE = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```$)?", re.S | re.M)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
+
+
+def says_the_same(printed, shown):
+    """But for spacing, and for the last digit or 0.1%, which other machines round."""
+    words = [NUMBER.sub("#", text).split() for text in (printed, shown)]
+    pairs = zip(NUMBER.findall(printed), NUMBER.findall(shown), strict=True)
+    return words[0] == words[1] and all(
+        float(a) == pytest.approx(float(b), rel=1e-3, abs=last_digit(b))
+        for a, b in pairs
+    )
+
+
+def last_digit(number):
+    return 1.01 * 10.0 ** Decimal(number).as_tuple().exponent if "." in number else 0
+
+
+def test_a_stale_output_is_noticed():
+    assert says_the_same("t  0.1851  312", "t 0.1852 312")
+    for stale in "t 0.1858 312", "t 0.1851 313", "z 0.1851 312", "t 0.1851":
+        assert not says_the_same("t  0.1851  312", stale)
+
+
 @pytest.mark.thorough
 @each([page for page in PAGES if blocks(page, "python")])
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     pytest.importorskip("matplotlib").use("Agg")
     pyplot = pytest.importorskip("matplotlib.pyplot")
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for block in blocks(page, "python"):
-        short = "a short run" in block
+    names, redraw = {}, os.environ.get("SMSKEW_REDRAW")
+    assert len(EXAMPLE.findall(PAGES[page])) == len(blocks(page, "python"))
+
+    def run(example):
+        code, shown = example.groups()
+        short = "a short run" in code
         with pytest.warns(ConvergenceWarning) if short else contextlib.nullcontext():
-            exec(compile(block, page.name, "exec"), names)
+            exec(compile(code, page.name, "exec"), names)
+        printed = re.sub(" +$", "", capsys.readouterr().out, flags=re.M)
+        if shown is None:
+            return example[0]
+        assert redraw or says_the_same(printed, shown), printed
+        return f"```python\n{code}```\n\n```text\n{printed}```"
+
+    fresh = EXAMPLE.sub(run, PAGES[page])
     pyplot.close("all")
-    for name in figures(page):
+    if redraw:
+        page.write_text(fresh, "utf-8")
+    for name in figures(page) if page.parent == DOCS else ():
         assert (tmp_path / name).exists(), f"The page's code does not draw {name}."
-        if os.environ.get("SMSKEW_REDRAW"):
+        if redraw:
             with pytest.importorskip("PIL.Image").open(tmp_path / name) as image:
                 image.convert("RGB").quantize().save(DOCS / "figures" / name)
 
@@ -87,9 +125,8 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), link
 
 
-@each([ROOT / "README.md", DOCS / "index.md"])
-def test_every_page_is_listed(page):
-    listed = set(re.findall(r"([\w-]+)\.md\)", PAGES[page]))
+def test_every_page_is_listed():
+    listed = set(re.findall(r"([\w-]+)\.md\)", PAGES[DOCS / "index.md"]))
     assert {path.stem for path in DOCS.glob("*.md")} - {"index"} <= listed
 
 

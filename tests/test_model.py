@@ -156,7 +156,7 @@ def test_an_exact_fit_is_refused(data):
         smskew.mixedlm(FORMULA, data.assign(Reaction=3 * data.Days + 1))
 
 
-def test_the_quickstart_prints_a_fit_its_tests_and_a_forecast():
+def test_the_quickstart_prints_a_fit_a_forecast_and_a_table():
     script = Path(__file__).parents[1] / "examples" / "quickstart.py"
     run = subprocess.run(
         [sys.executable, "-W", "error", script],
@@ -167,6 +167,6 @@ def test_the_quickstart_prints_a_fit_its_tests_and_a_forecast():
     words = " ".join(run.stdout.split())
     assert "Converged: Yes" in words
     assert "Fixed effects Estimate Std.Err. df t P>|t|" in words
-    assert "num_df den_df F pvalue Diet 2" in words
-    assert "estimate se df pvalue lower upper contrast barley - " in words
-    assert "Cow Diet Time mean se lower upper B01 barley 20" in words
+    assert "Boundary" not in words
+    assert "id arm years bili lower upper 7 placebo 5" in words
+    assert "Normal Skew-t years 0 0.87 (0.70, 1.09) 0.95 (0.82, 1.10)" in words

@@ -40,7 +40,7 @@ def members(cell, effects=""):
 
 def table():
     """Each row's pairings, and the most effects that ``fit`` takes with them."""
-    page = (Path(__file__).parents[1] / "docs/models.md").read_text("utf-8")
+    page = (Path(__file__).parents[1] / "docs/which.md").read_text("utf-8")
     section = page.split("## What each estimator takes")[1].split("\n## ")[0]
     for line in re.findall(r"^\| (.*) \|$", section, re.MULTILINE)[1:]:
         effects, errors, fit, sample = line.split(" | ")

@@ -1,24 +1,19 @@
-"""Timing, the yardstick, and the simulated study that the benchmarks share."""
+"""Timing, and the simulated study that the benchmarks share."""
 
 import argparse
 import os
-import platform
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula.api as smf
 
 import smskew
 
 T = TypeVar("T")
 
-#: MixedLM's fit of Framingham on the machine where skewlmm was timed, in seconds.
-RECORDED_YARDSTICK = 0.654
 FORMULA = "chol ~ sex + age + t + (1 + t | id)"
 
 
@@ -52,23 +47,6 @@ def fit(
     assert result.converged
     assert np.isfinite(result.bse_fe).all()
     return result
-
-
-def yardstick(folder: Path) -> tuple[float, float]:
-    """MixedLM's time and log-likelihood on Framingham; prints the machine too."""
-    data = pd.read_csv(folder / "framingham.csv")
-
-    def work() -> float:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            model = smf.mixedlm(
-                "chol ~ sex + age + t", data, groups="id", re_formula="1 + t"
-            )
-            return model.fit(reml=False).llf
-
-    seconds, llf = timed(work)
-    print(f"{platform.machine()}, {os.cpu_count()} cores; yardstick {seconds:.3f} s\n")
-    return seconds, llf
 
 
 def study(

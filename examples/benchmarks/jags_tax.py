@@ -18,8 +18,7 @@ and half-normals are centred. The intercept's prior is on that centred scale.
 
 Both samplers get one core, and their times include tuning and warm-up. ``ESS`` is the
 smallest bulk effective sample size, the number of clusters included. ``gap`` is the
-largest difference in a posterior mean, in posterior sds. ``recorded`` is the ratio to
-JAGS's rate in a separate, longer run, scaled by the yardstick.
+largest difference in a posterior mean, in posterior sds.
 """
 
 import subprocess
@@ -28,7 +27,7 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from common import RECORDED_YARDSTICK, data_folder, timed, yardstick
+from common import data_folder, timed
 
 import smskew
 from smskew.bayes.convergence import diagnose
@@ -40,7 +39,6 @@ FAMILIES = {
     "M3": (smskew.DirichletProcess("normal"), "normal"),
     "M4": (smskew.DirichletProcess(SAHU), SAHU),
 }
-RECORDED_RATES = {"M2": 0.8, "M3": 1.1, "M4": 0.1}
 COVARIATES = [
     "lntpinc",
     "margtax",
@@ -200,8 +198,8 @@ def smallest_size(draws: pd.DataFrame, chains: int) -> float:
 
 def main() -> None:
     folder = data_folder(__doc__)
-    data, unit = pd.read_csv(folder / "tax.csv"), yardstick(folder)[0]
-    print("    JAGS s   ESS  smskew s   ESS  ratio  recorded   gap")
+    data = pd.read_csv(folder / "tax.csv")
+    print("    JAGS s   ESS  smskew s   ESS  ratio   gap")
     for name, (effects, errors) in FAMILIES.items():
         model = smskew.mixedlm(FORMULA, data, re_family=effects, error_family=errors)
         priors = smskew.Priors.rikhtehgaran(effects, errors)
@@ -215,9 +213,8 @@ def main() -> None:
         size, their_size = smallest_size(draws, 4), smallest_size(theirs, 1)
         gap = (abs(theirs.mean() - draws.mean()) / draws.std()).max()
         ratio = size / ours / (their_size / seconds)
-        recorded = size / ours * unit / (RECORDED_RATES[name] * RECORDED_YARDSTICK)
         print(f"{name}{seconds:8.1f}{their_size:6.0f}{ours:10.1f}{size:6.0f}", end="")
-        print(f"{ratio:7.0f}{recorded:10.0f}{gap:6.2f}", flush=True)
+        print(f"{ratio:7.0f}{gap:6.2f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,18 +3,23 @@
     python examples/benchmarks/optima.py FOLDER
 
 The folder holds ``optima.json`` and its data sets. skewlmm's recorded times are
-scaled to this machine by the yardstick, MixedLM's fit of Framingham.
+scaled to this machine by the time of MixedLM's fit of Framingham.
 """
 
 import json
+import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import RECORDED_YARDSTICK, data_folder, fit, timed, yardstick
+import statsmodels.formula.api as smf
+from common import data_folder, fit, timed
 
 import smskew
 
+#: MixedLM's fit of Framingham on the machine where skewlmm was timed, in seconds.
+RECORDED_MIXEDLM = 0.654
 STRUCTURES = {
     None: None,
     "ar1": smskew.AR(1),
@@ -24,9 +29,22 @@ STRUCTURES = {
 }
 
 
+def by_mixedlm(folder: Path) -> tuple[float, float]:
+    """Its time and log-likelihood on Framingham."""
+    data = pd.read_csv(folder / "framingham.csv")
+
+    def work() -> float:
+        model = smf.mixedlm("chol ~ sex + age + t", data, groups="id", re_formula="t")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return model.fit(reml=False).llf
+
+    return timed(work)
+
+
 def main() -> None:
     folder = data_folder(__doc__)
-    unit, mixedlm_llf = yardstick(folder)
+    unit, mixedlm_llf = by_mixedlm(folder)
     print(
         f"{'':38}{'ms':>7}{'llf gap':>10}{'skewlmm s':>11}{'llf gap':>10}{'ratio':>8}"
     )
@@ -43,7 +61,7 @@ def main() -> None:
                 cov_type="auto",
             )
         )
-        theirs = case["skewlmm_seconds"] * unit / RECORDED_YARDSTICK
+        theirs = case["skewlmm_seconds"] * unit / RECORDED_MIXEDLM
         gap, their_gap = (
             result.llf - case["llf"],
             (case["skewlmm_llf"] or np.nan) - case["llf"],

@@ -2,13 +2,13 @@
 
     python examples/benchmarks/pairings.py FOLDER
 
-Times are in yardsticks, for Framingham (two random effects) and the tax data (one).
+Times are in seconds, for Framingham (two random effects) and the tax data (one).
 """
 
 from functools import partial
 
 import pandas as pd
-from common import FORMULA, data_folder, fit, timed, yardstick
+from common import FORMULA, data_folder, fit, timed
 from jags_tax import FORMULA as TAX
 from jags_tax import SAHU
 
@@ -25,7 +25,6 @@ PAIRINGS = [
 
 def main() -> None:
     folder = data_folder(__doc__)
-    unit = yardstick(folder)[0]
     print(f"{'effects':26}{'errors':21}Framingham        llf       tax        llf")
     for effects, errors in PAIRINGS:
         print(f"{effects:26}{errors:21}", end="")
@@ -33,7 +32,7 @@ def main() -> None:
             data = pd.read_csv(folder / f"{name}.csv")
             work = partial(fit, formula, data, re_family=effects, error_family=errors)
             seconds, result = timed(work)
-            print(f"{seconds / unit:10.1f}{result.llf:11.3f}", end="")
+            print(f"{seconds:10.2f}{result.llf:11.3f}", end="")
         print(flush=True)
 
 

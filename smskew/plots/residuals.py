@@ -94,6 +94,10 @@ def autocorrelation(
         ylabel="Autocorrelation",
         xticks=table.index[:: 1 + len(table) // 16],
     )
-    ax.margins(y=0.15)
+    # The wide band of a lag with few pairs may run off the plot.
+    firm = shown[shown["pairs"] >= shown["pairs"].max() / 10]
+    reach = np.r_[0, shown["acf"], firm["lower"], firm["upper"]]
+    if margin := 0.2 * np.ptp(reach):
+        ax.set_ylim(reach.min() - margin, reach.max() + margin)
     legend(ax)
     return fig

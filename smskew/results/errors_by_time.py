@@ -72,7 +72,8 @@ def add_error_sections(
         cells = np.where(np.eye(len(labels)), "1", "").astype(object)
         shown = [f"{value:.3f}" for value in values[: block.n_correlation]]
         cells[np.tril_indices(len(labels), -1)] = shown
-        report.add_section("Error correlation", pd.DataFrame(cells, labels, labels))
+        heading = f"Error correlation, by {problem.design.names.time or 'row'}"
+        report.add_section(heading, pd.DataFrame(cells, labels, labels))
     else:
         report.add_section("Serial correlation", table.iloc[: block.n_correlation])
     own = table.iloc[block.n_structure : block.n_errors].set_axis(

@@ -129,7 +129,7 @@ class Report(Summary):
         lines = [r"\begin{table}", rf"\caption{{{escape(self.title)}}}"]
         lines += [rf"\label{{{label}}}"] if label else []
         lines += [
-            r"\small",
+            r"\footnotesize\setlength{\tabcolsep}{3pt}",
             *(escape(text) + r"\par" for text in self.preamble),
             r"\begin{center}",
         ]

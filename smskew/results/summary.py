@@ -209,7 +209,8 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     listed = " or ".join(filter(None, [", ".join(omitted[:-1]), omitted[-1]]))
     return [
         *notes,
-        f"{source} Wald p-values are not valid for {listed}, so none is shown.",
+        f"{source} Wald p-values are not valid for {listed}; test those with "
+        "compare_lr_test().",
     ]
 
 

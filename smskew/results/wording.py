@@ -48,7 +48,7 @@ def _factor_in_words(subject: str, factor: FactorNames) -> str:
 
 def spreads_heading(problem: Problem) -> str:
     if problem.factors and problem.spec.q:
-        return f"By {problem.design.names.group}, and error"
+        return f"Random effects by {problem.design.names.group}, and error"
     return "Random effects and error" if problem.spec.q else "Error"
 
 
@@ -187,6 +187,11 @@ def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[
             "any delta of an effect belong to the base, from which the clusters' "
             "values are drawn."
         )
+        notes.append(
+            "Unless the subjects truly fall into clusters, the interval for a "
+            "treatment or other subject-level term can be far too narrow. Check it "
+            'against a fit with re_family="skew-t".'
+        )
     names = problem.design.names
     notes += [
         crossed_reading(names.group, f.name) for f in names.factors if f.is_crossed
@@ -240,12 +245,10 @@ def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> lis
         elif not plain:
             names.append(name)
     if names:
-        what = f"{names[0]} is a dispersion parameter, which is not a variance"
-        if len(names) > 1:
-            what = (
-                "D and scale are their dispersion parameters, which are not variances"
-            )
-        notes.append(
-            f"sd and corr describe the distributions themselves. {what} in this family."
+        what = (
+            f"{names[0]} is a dispersion parameter, and not a variance"
+            if len(names) == 1
+            else "D and scale are dispersion parameters, and not variances"
         )
+        notes.append(f"Report sd and corr. {what}.")
     return notes

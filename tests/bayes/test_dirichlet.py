@@ -216,6 +216,7 @@ def test_criteria_are_marginal_and_near_the_true_mixtures(posterior):
 
 def test_summary_arviz_and_pickle(posterior):
     summary = posterior.summary()
+    assert "can be far too narrow" in " ".join(summary.extra_txt)
     for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
         assert f"{posterior.n_clusters.mean():.4f}" in text
         assert "concentration" in text

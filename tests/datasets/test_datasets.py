@@ -25,6 +25,17 @@ def test_real_data_match_the_totals_in_r(name, columns, rows, subjects, total):
     assert_allclose(data[response].sum(), total, rtol=1e-12)
 
 
+def test_pbcseq_matches_the_totals_in_r():
+    data = datasets.load_pbcseq()
+    assert (len(data), data.id.nunique()) == (1945, 312)
+    assert_allclose(
+        data[["bili", "albumin", "day"]].sum(), [7142.70, 6593.33, 2227689.00]
+    )
+    patients = data.groupby("id").first()
+    assert patients.arm.value_counts().to_dict() == {"drug": 158, "placebo": 154}
+    assert_allclose(data.years * 365.25, data.day)
+
+
 @pytest.mark.parametrize("name", datasets.__all__)
 def test_changes_do_not_reach_the_next_call(name):
     load = getattr(datasets, name)
