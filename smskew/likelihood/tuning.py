@@ -45,6 +45,8 @@ NEAR_THE_EDGE = 0.998
 #: The largest share of the errors' noise that a start adds to the effects, since
 #: skewness can show in a direction where a symmetric fit finds no variance.
 NOISE = 0.25
+#: The dispersion, over the errors', of effects that only a few subjects show.
+FAINT = 0.01
 #: The share of the effects' variance that one of them must have to stand for all.
 MOST_VARIANCE = 0.5
 #: The angles, whose sines are the errors' skewness, on either side of the flat region.

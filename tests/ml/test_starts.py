@@ -66,7 +66,8 @@ CLOSED_FORM = {
 }
 INTEGRATED = {
     "_usual_tails": ((12, 28206, "1", "normal", "t", 30), -85.8054, 3.8),
-    "_normal_fit": ((40, 67243, "t", "t", "normal", 30), -365.3668, 1),
+    "_normal_fit": ((12, 1023, "t", "normal", "t", 30), -136.1854, 4.3),
+    "_one_far_subject": ((40, 1057, "1", "t", "normal", 30), -276.475, 12),
     "_same_moments": ((40, 5058, "t", SN, "t"), -266.0674, 1.8),
     "_sharp_edges": ((16, 3273, "1", SN, "t"), -123.9576, 0.64),
     "_nearest_peaks": ((8, 2586, "t", SN, "t"), -68.6107, 0.1),

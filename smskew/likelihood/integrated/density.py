@@ -38,14 +38,8 @@ def is_double(spec: Specification) -> bool:
     return spec.has_errors_by_row and spec.q > 1
 
 
-def is_over_a_weight(spec: Specification) -> bool:
-    """Whether each subject needs an integral over a continuous weight."""
-    tail = spec.error_tail if spec.tail.is_normal else spec.tail
-    return bool(spec.q) and not (tail.n_nodes or spec.has_errors_by_row)
-
-
 def approximation(spec: Specification, tolerance: float) -> Method:
-    """A quick way to integrate, which gets closer with a lower number."""
+    """A quick way to integrate errors by row, which gets closer with a lower number."""
     if spec.error_skew.by_row:
         return Propagation(tolerance)
     return Rule(11, 0.15, 12.0) if tolerance > 1e-5 else Rule(17, 3e-3, 14.0)
@@ -104,8 +98,7 @@ def integral(
             return by_row(spec, subjects, rule).run(want)
         on_errors = spec.tail.is_normal
         tail = spec.error_tail if on_errors else spec.tail
-        by_subject, is_rough = spec.error_skew.by_subject, rule.tolerance > 0.1
-        over = OverWeight(subjects, tail, on_errors, by_subject, is_rough)
+        over = OverWeight(subjects, tail, on_errors, spec.error_skew.by_subject)
         return over.run(want, negligible)
 
 

@@ -27,10 +27,6 @@ from smskew.parameters import Point
 
 #: The step of a difference of gradients, as a share of the coordinates' own.
 _HESSIAN_STEP = 0.1
-#: Under a shorter rule, whose error is less smooth, it is wider.
-_FOR_A_HESSIAN, _WIDER = Rule(17, 3e-3, 14.0), 10
-#: A short step, in standard errors.
-_SHORT = 0.02
 #: The least curvature per subject at the start, for a coordinate's typical change.
 _RIDGE = 0.02
 #: A smaller rise than this is measured by the gradients, which lose fewer digits.
@@ -82,31 +78,15 @@ class IntegratedObjective(Objective):
         return value, gradient, squares
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """By central differences of the gradient.
-
-        Where each is a double integral they are forward ones, under a shorter rule.
-        """
-        coords, is_double = self.coords, density.is_double(self.coords.spec)
-        steps, unit = _HESSIAN_STEP * coords.steps(x), np.eye(coords.size)
-        rule = _FOR_A_HESSIAN if is_double else self.rule
-        steps[:, coords.n_linear :] *= _WIDER if is_double else 1
-        moves = np.vstack([0 * unit[0], unit, unit[:0] if is_double else -unit])
+        """By differences of the gradient: central, unless each is a double integral."""
+        size, central = self.coords.size, not density.is_double(self.coords.spec)
+        steps, unit = _HESSIAN_STEP * self.coords.steps(x), np.eye(size)
+        moves = np.vstack([np.zeros(size), unit, -unit if central else unit[:0]])
         around = x[:, None] + moves * steps[:, None]
-        found = replace(self, rule=rule).slope(around.reshape(-1, coords.size))
-        value, slopes = found[0][:: len(moves)], found[1].reshape(around.shape)
-        here, up, down = np.split(slopes, [1, coords.size + 1], axis=1)
-        hessian = (up - here if is_double else (up - down) / 2) / steps[..., None]
-        value, gradient = self.slope(x)[:2] if is_double else (value, here[:, 0])
-        return value, gradient, (hessian + hessian.swapaxes(1, 2)) / 2
-
-    def advance(self, origin: Evaluation, move: Array) -> Evaluation:
-        """A step of a small part of a standard error leaves the Hessian as it is."""
-        lengths = np.abs(move[:, None] @ origin.hessian @ move[..., None])
-        if self.extra is not None or lengths.max() > _SHORT**2:
-            return self.evaluate(origin.x + move)
-        value, gradient, _ = self.slope(origin.x + move)
-        at = Evaluation.checked(origin.x + move, value, gradient, origin.hessian)
-        return by_gradients(origin, at, _SMALL)
+        value, gradient, _ = self.slope(around.reshape(-1, size))
+        here, up, down = np.split(gradient.reshape(around.shape), [1, size + 1], axis=1)
+        hessian = ((up - down) / 2 if central else up - here) / steps[..., None]
+        return value[:: len(moves)], here[:, 0], (hessian + hessian.swapaxes(1, 2)) / 2
 
     def scores(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -119,9 +99,7 @@ class IntegratedObjective(Objective):
         return Secant(self.coords, self.panel, self.reml, rule=rule)
 
     def for_exploring(self) -> Objective:
-        spec = self.coords.spec
-        is_costly = density.is_double(spec) or density.is_over_a_weight(spec)
-        return self._secant(_ROUGH if is_costly else None)
+        return self._secant(_ROUGH if density.is_double(self.coords.spec) else None)
 
     def approximate(self) -> Objective:
         return self._secant(_ROUGH if self.coords.spec.has_errors_by_row else None)
@@ -131,8 +109,8 @@ class IntegratedObjective(Objective):
 
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
         double = density.is_double(self.coords.spec)
-        rough = self._secant(_SMOOTH) if double else self.for_exploring()
-        ends = climb(rough, x, steps, tolerance=1e-5, margin=margin).ends
+        rough = self._secant(_SMOOTH if double else None)
+        ends = climb(rough, x, steps, tolerance=1e-6, margin=margin).ends
         return ends.distinct(margin).x, 0 if double else steps
 
     @property
@@ -229,8 +207,9 @@ class Secant(IntegratedObjective):
         fine, exact = self._secant(None), IntegratedObjective(self.coords, self.panel)
         ascend = partial(climb, maxiter=maxiter, monitor=monitor, margin=0.0)
         close = peaks.ends[peaks.ends.value > peaks.height - tuning.TIED][:3]
-        is_double = density.is_double(self.coords.spec)
-        if is_double:  # Exact gradients are costly, so learn more first.
+        if (
+            self.rule is not density.FINE
+        ):  # Exact gradients are costly, so learn more first.
             close = ascend(self._secant(_SMOOTH), close.x, tolerance=1e-7).ends
         fresh = replace(fine.evaluate(close.x), hessian=close.hessian)
         result = ascend(fine, fresh, tolerance=1e-8)
@@ -240,7 +219,7 @@ class Secant(IntegratedObjective):
             other = ascend(fine, x[None], tolerance=1e-8).ends
             end = other if other.value[0] > end.value[0] else end
         # Where each Hessian takes seconds, more steps would only chase its noise.
-        steps = min(maxiter, 4) if is_double else maxiter
+        steps = min(maxiter, 4) if self.rule is not density.FINE else maxiter
         top = ascend(exact, end.x, maxiter=steps, tolerance=1e-7).ends
         others = np.delete(np.arange(len(peaks.ends)), best)
         ends = Evaluation.join([top, peaks.ends[others]])

@@ -61,16 +61,9 @@ class OverWeight:
     """The integral for some subjects, with the weight on their errors or effects."""
 
     def __init__(
-        self,
-        subjects: Whitened,
-        tail: Tail,
-        on_errors: bool,
-        skewed_errors: bool,
-        is_rough: bool = False,
+        self, subjects: Whitened, tail: Tail, on_errors: bool, skewed_errors: bool
     ) -> None:
         self.subjects, self.tail, self.on_errors = subjects, tail, on_errors
-        # Every other node, to half the depth, gives about 1e-4.
-        self.stride = 2 if is_rough and not tail.n_nodes else 1
         basis = _orthonormal(subjects.z)
         spanned = _product(gram(basis, subjects.z), subjects.root)
         variances, axes = symmetric_eigen(_product(spanned, spanned.swapaxes(0, 1)))
@@ -124,21 +117,18 @@ class OverWeight:
         active, top, total = np.arange(count), np.full(count, -1e300), np.zeros(count)
         least = negligible + self.n * LOG_2PI / 2
         sums: list[Array] = []
-        start, size = 0, self.tail.n_nodes or _FIRST_NODES // self.stride
+        start, size = 0, self.tail.n_nodes or _FIRST_NODES
         n, m = self.n, self.squares
         if not self.on_errors:
             n, m = np.full(count, sum(self.skew.shape[:2])), np.zeros(count)
         while len(active) and start < _MOST_NODES:
-            place, values = (
-                self.stride * np.arange(start, start + size),
-                self.subjects.values,
-            )
+            place, values = np.arange(start, start + size), self.subjects.values
             log_u, mass = self.tail.weight_nodes(
                 n[active], m[active], list(values[:, active]), place[:, None]
             )
             log_u = np.maximum(log_u, _LOWEST)
             bound, rest, statistics = self._at_nodes(active, log_u, want)
-            bound = bound + mass + np.log(self.stride)
+            bound = bound + mass
             higher = np.maximum(top[active], (bound + rest).max(axis=0))
             old, new = np.exp(top[active] - higher), np.exp(bound + rest - higher)
             top[active], total[active] = higher, total[active] * old + new.sum(axis=0)
@@ -153,9 +143,9 @@ class OverWeight:
             if self.tail.n_nodes:
                 break
             bound = bound[-2:] - tilt[active] * log_u[-2:]
-            going = (
-                bound[1] > np.maximum(higher, least[active]) - _DEPTH / self.stride
-            ) | (bound[1] > bound[0])
+            going = (bound[1] > np.maximum(higher, least[active]) - _DEPTH) | (
+                bound[1] > bound[0]
+            )
             active = active[going & (log_u[-1] > _LOWEST)]
             start += size
             size = max(start // 2, 1)

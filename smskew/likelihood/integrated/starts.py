@@ -64,7 +64,16 @@ class IntegratedStarts(Starts):
     def _normal_fit(self) -> list[Point]:
         heavy, peak = self.heavy, self.nearest(NormalTail()).points(1)
         peak = replace(peak, tail=heavy.values(np.zeros((1, len(heavy.free)))))
-        return [self.converted(peak, heavy.starts(np.ones(1))[:1])]
+        usual = self.converted(peak, heavy.starts(np.ones(1))[:1])
+        return [usual, *self._one_far_subject(peak)]
+
+    def _one_far_subject(self, normal: Point) -> list[Point]:
+        """A severe tail on faint effects can absorb what normal errors cannot."""
+        tails = self.heavy.severe_starts()[:1]
+        if self.spec.tail.is_normal or not len(tails):
+            return []
+        faint = tuning.FAINT * np.eye(self.spec.q)[None]
+        return [self.converted(replace(normal, dispersion=faint), tails)]
 
     def _same_moments(self, fit: SymmetricFit, count: int) -> list[Point]:
         return [fit.with_same_moments(count, tuning.REACH)]
