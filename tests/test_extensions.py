@@ -43,6 +43,7 @@ def test_a_tail():
     assert res.llf == pytest.approx(np.log(np.mean(parts, axis=0)).sum(), rel=1e-10)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The chains have not mixed")
 @pytest.mark.parametrize("part", ["re_family", "error_family"])
 def test_both_serve_the_sampler_and_a_tail_on_one_part(part):

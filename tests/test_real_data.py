@@ -109,6 +109,7 @@ def assert_same_rows_and_subjects(result, expected, data, source):
         result.predict(new.assign(arm="d"))
 
 
+@pytest.mark.thorough
 @both_engines
 @pytest.mark.parametrize("name", FITTED)
 def test_a_fit_to_untidy_data(name, engine):

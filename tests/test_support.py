@@ -64,6 +64,7 @@ def test_every_pairing_is_listed_once():
     assert sorted(map(str, PAIRS)) == sorted(map(str, every))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("pairs", "most"), ROWS, ids=[str(r[0][-1]) for r in ROWS])
 def test_fit(pairs, most):
     for pair, q in itertools.product(pairs, range(most + 1, 4)):

@@ -96,6 +96,7 @@ def test_the_two_samplers_agree_on_overlapping_clusters_with_skewed_parts():
     assert_agree(first, second, 0.05)
 
 
+@pytest.mark.thorough
 def test_separate_clusters_are_found(posterior):
     together = posterior.coclustering().loc[LABELS, LABELS].to_numpy()
     same = CLUSTER[:, None] == CLUSTER

@@ -233,6 +233,7 @@ def test_criteria_follow_their_definitions(model, short):
     np.testing.assert_allclose(criteria[["eaic", "ebic", "lpml", "waic"]], expected)
 
 
+@pytest.mark.thorough
 def test_compare_and_arviz_take_posteriors(posterior):
     normal = smskew.mixedlm(FORMULA, DATA, re_family="normal").sample(rng=0)
     table = smskew.compare(normal, posterior)

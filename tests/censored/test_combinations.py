@@ -1,8 +1,6 @@
 """Censoring goes through every tool."""
 
 import pickle
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +14,6 @@ from smskew.data.censoring import censored_alike
 from smskew.families import FAMILY_NAMES
 from smskew.inference import likelihood_ratio
 
-sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
 pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
 SHORT = "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
 DATA = assay()

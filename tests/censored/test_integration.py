@@ -130,6 +130,7 @@ def test_the_likelihood_and_the_effects(family, delta, rho):
     assert_allclose(variances, square - mean**2, rtol=0.01)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rho", "visits"), [(0, 40), (RHO, 8)])
 def test_a_long_run_under_the_limit(rho, visits):
     data = assay(6, visits)
@@ -199,6 +200,7 @@ def test_history_is_censored_too():
         assert_allclose(found, expected, atol=5e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("random", "family", "options"),
     [

@@ -1,8 +1,6 @@
 """Further factors go through every tool."""
 
 import pickle
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,7 +13,6 @@ from scipy import stats
 import smskew
 from smskew.families import FAMILY_NAMES
 
-sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
 pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
 SHORT = "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
 DATA = study()

@@ -144,6 +144,7 @@ def at_a_floor(levels):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("levels", [1, 7])
 @pytest.mark.parametrize("family", ["t", "slash", "skew-t"])
 def test_subjects_fitted_exactly_are_named(family, levels):
@@ -171,6 +172,7 @@ def precise(noise, seed):
     return data.assign(y=5 + data.t + own + noise * rng.normal(size=200))
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:The error variance is tiny")
 @pytest.mark.parametrize("noise", [1e-5, 1e-6, 1e-8])
 @pytest.mark.parametrize("family", FAMILIES)

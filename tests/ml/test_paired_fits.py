@@ -18,6 +18,7 @@ RECOVERED = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("effects", "errors", "q", "subjects"), RECOVERED)
 def test_simulated_parameters_are_recovered(effects, errors, q, subjects):
     sizes = (4, 6) * (subjects // 2)
@@ -112,6 +113,7 @@ def test_a_peak_on_a_cusp_keeps_the_fixed_effects_errors(shared_data):
     assert 0.6 < res.bse["Intercept"] / level.sem() < 1.1
 
 
+@pytest.mark.thorough
 def test_two_sharp_edges_have_a_likelihood_and_are_at_its_peak(shared_data):
     data = shared_data("chickweight")
     model = smskew.mixedlm("y ~ t + (1 | id)", data, error_family=SAHU)

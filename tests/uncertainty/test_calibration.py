@@ -1,10 +1,8 @@
 """Seeded parts of the studies in ``examples/benchmarks``, and the adjusted method."""
 
 import importlib
-import sys
 import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -18,7 +16,6 @@ import smskew
 from smskew.likelihood.closed_form.starts import ClosedFormStarts
 from smskew.numerics.probit_posterior import beyond_the_mode
 
-sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
 study = importlib.import_module("calibration")
 Cell = study.Cell
 
@@ -37,6 +34,7 @@ def holds(pvalues, level=0.05, most=0.07):
     return (pvalues < level).sum() <= stats.binom.ppf(0.99, len(pvalues), most)
 
 
+@pytest.mark.thorough
 def test_the_default_holds_its_level_where_the_observed_information_does_not():
     default, observed = outcomes(EDGE, 80), outcomes(EDGE, 40, cov_type="observed")
     assert all(holds(p) for _, p in default.filter(regex="^p ").items())

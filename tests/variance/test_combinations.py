@@ -1,8 +1,6 @@
 """The errors' covariance goes through every tool."""
 
 import pickle
-import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +15,6 @@ import smskew
 from smskew import AR, CAR1, DEC, CompoundSymmetry, Toeplitz, Unstructured
 from smskew.families import FAMILY_NAMES
 
-sys.path.append(str(Path(__file__).parents[2] / "examples" / "benchmarks"))
 pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
 DATA, SAHU = trial(), "sahu-skew-normal"
 BY_ROW = {"weights": "w", "variance": "~ arm"}
