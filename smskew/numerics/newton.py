@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from scipy import optimize
 
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, self_outer
 
 #: Curvature per subject, in the scaled coordinates, that counts as none.
 FLAT = 1e-7
@@ -70,6 +70,16 @@ class Evaluation:
                 self.gradient + gradient,
                 self.hessian + hessian,
             )
+
+    def amended(self, move: Array, gradient: Array) -> Array:
+        """The Hessian by Powell's damped BFGS update, for the gradient after a move."""
+        expected = (self.hessian @ move[..., None])[..., 0]
+        seen = gradient - self.gradient
+        old, new = ((change * move).sum(axis=1) for change in (expected, seen))
+        trust = np.where(new < 0.2 * old, 1.0, 0.8 * old / (old - new))[:, None]
+        seen = trust * seen + (1 - trust) * expected
+        hessian = self.hessian - self_outer(expected) / old[:, None, None]
+        return hessian + self_outer(seen) / (seen * move).sum(axis=1)[:, None, None]
 
     def are_distinct(self) -> Array:
         """For points in order of height, whether each is below the one before."""

@@ -31,6 +31,8 @@ _ENOUGH = 300
 _SHORT = 0.03
 #: A smaller rise than this is measured by the gradients, which the rule follows better.
 _SMALL = 0.01
+#: On large data, the rough rule's own error is more than this gain.
+_CLOSE = 0.01
 #: An error in the log-likelihood that could change a comparison of models.
 _MATTERS = 0.5
 
@@ -56,6 +58,10 @@ class CensoredObjective(Objective):
 
     rule: Rule = FINE
 
+    @property
+    def _is_large(self) -> bool:
+        return Split.of(self.panel).censored.n_subjects > 2 * _ENOUGH
+
     def _slope(self, x: Array, rule: Rule, panel: Panel) -> tuple[Array, Array]:
         """For some censored subjects, at points that lie close together."""
         value, gradient = np.zeros(len(x)), np.zeros_like(x)
@@ -72,7 +78,7 @@ class CensoredObjective(Objective):
         """At one point; unless ``curved``, with a Hessian of zero."""
         some = every = Split.of(self.panel).censored
         rule, hessian = ROUGH if self.rule is ROUGH else MEDIUM, np.zeros((len(x),) * 2)
-        if rule is ROUGH and every.n_subjects > 2 * _ENOUGH:
+        if rule is ROUGH and self._is_large:
             some = every.thinned(_ENOUGH / every.n_subjects)
         if curved:
             steps = self.coords.steps(x) / 10
@@ -125,7 +131,12 @@ class CensoredObjective(Objective):
             return by_gradients(origin, self.evaluate(origin.x + move), _SMALL)
         far = np.abs(move / self.local_model(origin).scales).max(axis=1) > _SHORT
         at = self._whole(origin.x + move, far)
-        at.hessian[~far] = origin.hessian[~far]
+        kept = origin.hessian
+        if self.rule is ROUGH and self._is_large:  # It came from some subjects only.
+            with np.errstate(all="ignore"):
+                amended = origin.amended(move, at.gradient)
+            kept = np.where(np.isfinite(amended), amended, kept)
+        at.hessian[~far] = kept[~far]
         return by_gradients(origin, at, _SMALL)
 
     def scores(self, x: Array) -> Array:
@@ -143,9 +154,12 @@ class CensoredObjective(Objective):
         return replace(self, rule=ROUGH)
 
     def accuracy(self, final: bool) -> tuple[float, float]:
-        return (1e-5, 1.0) if final else (COARSE, tuning.COSTLY_MARGIN)
+        close = _CLOSE if self._is_large else 1e-5
+        return (close, 1.0) if final else (COARSE, tuning.COSTLY_MARGIN)
 
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
+        if self._is_large and len(x) == 1:  # The maximum, which a penalty barely moves.
+            return x, steps
         ends = climb(self.for_exploring(), x, steps, None, 1e-5, margin).ends
         return ends.distinct(margin).x, 0
 

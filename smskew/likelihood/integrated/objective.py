@@ -19,7 +19,7 @@ from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.integrated import density
 from smskew.likelihood.objective import Objective, Peaks, Summit, by_gradients
 from smskew.likelihood.restricted import restricted_term
-from smskew.numerics.arrays import Array, self_outer
+from smskew.numerics.arrays import Array
 from smskew.numerics.newton import COARSE, Evaluation, Monitor, climb, simplex_peak
 from smskew.numerics.quadrature import Rule
 from smskew.numerics.stencil import Stencil
@@ -189,13 +189,7 @@ class Secant(IntegratedObjective):
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
         value, gradient, _ = self.slope(origin.x + move)
-        expected = (origin.hessian @ move[..., None])[..., 0]
-        seen = gradient - origin.gradient
-        old, new = ((change * move).sum(axis=1) for change in (expected, seen))
-        trust = np.where(new < 0.2 * old, 1.0, 0.8 * old / (old - new))[:, None]
-        seen = trust * seen + (1 - trust) * expected
-        hessian = origin.hessian - self_outer(expected) / old[:, None, None]
-        hessian += self_outer(seen) / (seen * move).sum(axis=1)[:, None, None]
+        hessian = origin.amended(move, gradient)
         at = Evaluation.checked(origin.x + move, value, gradient, hessian)
         return by_gradients(origin, at, _SMALL)
 
