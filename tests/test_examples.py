@@ -48,6 +48,7 @@ def row(text, table, label):
     return np.array(line[1].split(), dtype=float)
 
 
+@pytest.mark.thorough
 def test_lin_lee(run):
     text, figures = run("lin_lee_2008", "framingham")
     assert figures == {"1", "2", "3", "4"}
@@ -66,6 +67,7 @@ def test_lin_lees_forecasts_gain_from_skewness(load):
     assert gain.mean() > 3 * gain.sem()
 
 
+@pytest.mark.thorough
 def test_arellano_valle(run):
     text, figures = run("arellano_valle_2005", "framingham")
     assert figures == {"2", "3"}
@@ -100,6 +102,7 @@ def test_rikhtehgaran(run):
     assert_allclose(row(text, "Table 3", "RAD"), 82.1, atol=2)
 
 
+@pytest.mark.thorough
 def test_lin(run):
     text, figures = run("lin_2008", "tumor")
     assert figures == {"1", "2", "3"}
@@ -110,6 +113,7 @@ def test_lin(run):
     assert_allclose(ours, paper, atol=2e-3)
 
 
+@pytest.mark.thorough
 def test_a_study_runs_without_data_and_follows_its_seed(run):
     def study(seed):
         options = ["--replicates", "2", "--seed", seed]

@@ -73,6 +73,7 @@ def test_a_pytz_zone_of_format_1_opens_without_pytz(monkeypatch):
     assert restore(1, payload).key == "Europe/Paris"
 
 
+@pytest.mark.thorough
 def test_a_pytz_zone_opens_without_pytz(tmp_path):
     data = smskew.datasets.load_sleepstudy()
     days = pd.Timestamp("2024-03-27 09:00") + pd.to_timedelta(data.Days, "D")

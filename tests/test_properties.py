@@ -50,6 +50,7 @@ def reference(name):
     return fit(DATA, name)
 
 
+@pytest.mark.thorough
 @QUICK
 @given(order=st.permutations(range(len(DATA))), engine=st.sampled_from(ENGINES))
 def test_row_order(name, order, engine):

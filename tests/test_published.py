@@ -141,6 +141,7 @@ def test_lin_reports_the_dispersion_of_the_innovations(shared_data):
     assert_allclose(res.scale * (1 - phi @ autocorrelations), 0.0407, atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "expected"),
     [("normal", [0.0373, 0.1577, 0.0222]), ("t", [0.0360, 0.1561, 0.0219])],

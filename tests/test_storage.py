@@ -102,6 +102,7 @@ def test_plain_pickle_opens_a_file_in_a_new_process(version):
         subprocess.check_call([sys.executable, "-c", program, *order])
 
 
+@pytest.mark.thorough
 def test_the_released_paths_still_import():
     from smskew.inference.means import MarginalMeans
     from smskew.inference.profile import Profile
@@ -202,6 +203,7 @@ def test_remove_data_spares_the_model_and_its_other_fits():
     assert_allclose(result.t_test("ar.L1").sd, other.bse["ar.L1"], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_formula_predicts_in_a_new_process(tmp_path):
     expected = []
     for name in ("fit", "formulaic"):

@@ -92,6 +92,7 @@ def test_sample(pair, monkeypatch):
     check_sample(pair, 3 if SAHU in pair else 1, monkeypatch)
 
 
+@pytest.mark.thorough
 def test_a_diverging_path_is_not_taken(monkeypatch):
     """These errors have a sharp edge, where the default prior's density is infinite."""
     check_sample((PROCESSES[0], SAHU), 2, monkeypatch)

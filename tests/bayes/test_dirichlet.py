@@ -231,6 +231,7 @@ def test_summary_arviz_and_pickle(posterior):
     assert_allclose(cpo[LABELS], posterior.cpo[LABELS])
 
 
+@pytest.mark.thorough
 def test_a_truncation_warns_only_if_it_binds():
     assert "truncation" not in clustered("stick-breaking")[1]
     assert "truncation" not in clustered("polya-urn")[1]

@@ -208,6 +208,7 @@ def test_the_prior_density_is_that_of_the_draws(name):
     assert stein_z(Experiment(name)) < 4
 
 
+@pytest.mark.thorough
 def test_three_correlated_effects_have_their_prior():
     model = Scenario("normal", effects="three", attended=FEW).model()
     law, rng = stats.invwishart(6, np.eye(3) + 0.5), np.random.default_rng(0)
@@ -233,6 +234,7 @@ def test_three_correlated_effects_have_their_prior():
     )
 
 
+@pytest.mark.thorough
 def test_a_missing_jacobian_is_caught(monkeypatch):
     right = SamplingCoordinates.log_prior
     monkeypatch.setattr(

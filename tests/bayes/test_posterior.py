@@ -163,6 +163,7 @@ def test_the_results_are_summaries_of_the_draws(model, posterior):
     assert "gamma(2, loc=2, scale=10)" in text
 
 
+@pytest.mark.thorough
 def test_effects_and_forecasts_average_over_the_draws(model, short):
     each = [model.at(row) for _, row in short.draws.iterrows()]
     new = pd.DataFrame({"Subject": [308, 1], "Days": [12, 3]})
@@ -197,6 +198,7 @@ def test_effects_and_forecasts_average_over_the_draws(model, short):
     )
 
 
+@pytest.mark.thorough
 def test_simulations_agree_with_the_averages(short):
     effects = short.effect_draws(1500, rng=0).xs(308, level="group")
     cov = short.random_effects_cov[308]
@@ -293,6 +295,7 @@ def test_poor_mixing_gives_one_warning_with_a_remedy(model):
     assert np.isfinite(found.diagnostics).all(axis=None)
 
 
+@pytest.mark.thorough
 def test_an_interrupt_returns_the_draws_so_far(model, posterior, monkeypatch):
     run, calls = collapsed.CollapsedSampler.run, iter(range(4 + 4 + 2))
 
@@ -368,6 +371,7 @@ def test_bad_arguments_are_refused(model, options, message):
         model.sample(**{k: v() if callable(v) else v for k, v in options.items()})
 
 
+@pytest.mark.thorough
 def test_priors_that_confine_a_parameter_are_obeyed(model):
     priors = smskew.Priors(
         scale=stats.uniform(100, 100),

@@ -53,6 +53,7 @@ def fits():
         yield pytest.param("(1 | id)", options, marks=pytest.mark.slow)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("random", "options"), list(fits()))
 def test_a_fit(random, options):
     result = build(random, **options).fit()
@@ -145,6 +146,7 @@ def test_the_bootstrap_censors_its_draws():
         assert drawn["t"] == pytest.approx(result.bse["t"], rel=0.25)
 
 
+@pytest.mark.thorough
 def test_likelihood_ratios_profiles_and_validation():
     result, null = build(re_family="t").fit(), build(re_family="normal").fit()
     statistic, pvalue, _ = result.compare_lr_test(null)
@@ -218,6 +220,7 @@ def test_the_curvature_at_the_normal_limit(family):
     assert found == pytest.approx(2 * rise / 0.01**2, rel=0.05)
 
 
+@pytest.mark.thorough
 def test_a_simulated_likelihood_ratio_censors_both_models_alike(monkeypatch):
     seen, true = [], likelihood_ratio.refit
 

@@ -156,6 +156,7 @@ def test_two_effects_and_weights():
     assert_allclose(model.loglikeobs(params), expected, atol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("rho", [0, RHO])
 def test_forecasts_and_imputed_values_are_conditional(rho):
     family, delta = "skew-contaminated-normal", 1.8

@@ -19,6 +19,7 @@ def assert_matches(found, estimate, gradient, covariance, df):
     assert_allclose(found["conf_high"], estimate + stats.t.isf(0.025, df) * error, 1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:`cat.get_categories:DeprecationWarning")
 def test_predictions_slopes_and_comparisons(study):
     data = study.rename(columns={"x": "the dose"})

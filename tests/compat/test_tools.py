@@ -98,6 +98,7 @@ def test_stargazer_and_the_regression_plots(sleep):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["normal", smskew.DirichletProcess()])
 def test_arviz_gets_the_data_and_its_replicates(sleep, family):
     formula = "I(Reaction / 10) ~ I(Days / 7) + (1 | Subject)"

@@ -119,6 +119,7 @@ def test_predict_gives_the_population_or_the_conditional_mean(name):
     )
 
 
+@pytest.mark.thorough
 def test_intervals_cover_under_skew_t_with_ar1_errors():
     scenario = Scenario("skew-t", "ar1", shape=(6.0, 1.0))
     schedule = scenario.table({0: range(6)}).sort_values("visit")

@@ -49,6 +49,7 @@ def outside(family, truth, fitted, replicates):
     return np.array(rows)
 
 
+@pytest.mark.thorough
 def test_bands_cover_after_a_fit():
     assert 0.015 < outside("normal", "independent", None, 50).mean() < 0.1
 

@@ -174,6 +174,7 @@ def panel(effects, errors, correlation=None, seed=0, **truth):
     return data, lambda rows: smskew.mixedlm(case.formula, rows, **case.options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("pair", [("normal", "t"), ("skew-t", "normal")], ids="-".join)
 def test_autocorrelation_shows_only_what_is_there(pair):
     for correlation in (None, smskew.AR(1)):

@@ -122,6 +122,7 @@ def test_laplaces_estimates_are_about_the_posteriors():
     assert ((ours - theirs).abs().max(axis=1) < 0.25 * theirs.se).all()
 
 
+@pytest.mark.thorough
 def test_the_sites_are_the_independent_units():
     model = build(re_family="normal")
     result = model.fit()

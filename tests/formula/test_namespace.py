@@ -82,6 +82,7 @@ with open(sys.argv[1], "wb") as file:
 """
 
 
+@pytest.mark.thorough
 def test_encoders_work_in_a_new_process(study, tmp_path):
     data = study.assign(day=pd.to_datetime(study.t, unit="D", utc=True))
     data = data.astype({"arm": "category"})

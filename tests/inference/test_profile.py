@@ -53,6 +53,7 @@ def test_a_profile_at_given_values():
     )
 
 
+@pytest.mark.thorough
 def test_the_profile_of_skewness_follows_the_highest_peak():
     model = smskew.mixedlm(FORMULA, DATA, re_family="skew-t")
     result = model.fit()

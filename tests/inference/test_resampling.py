@@ -74,6 +74,7 @@ def test_failed_refits_are_counted_and_reported():
     assert sorted([*boot.params.index, *boot.failures.index]) == list(range(30))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "expected"),
     [("normal", [0.0373, 0.1577, 0.0222]), ("t", [0.0360, 0.1561, 0.0219])],

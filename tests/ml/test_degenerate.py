@@ -157,6 +157,7 @@ def test_subjects_fitted_exactly_are_named(family, levels):
     assert smskew.mixedlm(formula, data, re_family="skew-normal").fit().converged
 
 
+@pytest.mark.thorough
 def test_the_sampler_and_the_contaminated_normal_name_them_too():
     data, formula = at_a_floor(1), "y ~ t + (1 | id)"
     with pytest.raises(ValueError, match="14 of the 40 subjects exactly"):

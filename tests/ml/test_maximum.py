@@ -64,6 +64,7 @@ def test_no_random_start_does_better(family, random):
         assert model.fit(start, method="newton").llf < result.llf + 1e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("truth", "family"),
     [("skew-t", "skew-t"), ("normal", "skew-normal"), ("t", "contaminated-normal")],
@@ -80,6 +81,7 @@ def test_searching_through_samples_finds_the_same_peak(truth, family, monkeypatc
     assert model.fit().llf == pytest.approx(direct.llf, abs=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("structure", ["ar3", "car1"])
 def test_holding_the_correlation_finds_the_same_peak(structure, monkeypatch):
     scenario = Scenario("skew-t", structure, attended={i: range(45) for i in range(12)})
@@ -119,6 +121,7 @@ def test_weak_skewness_in_large_data_is_found(seed, shape, monkeypatch):
     assert sampled.llf > model.fit().llf - 0.01
 
 
+@pytest.mark.thorough
 def test_a_mixture_does_not_lean_on_one_lucky_subject():
     """Such near-spikes made nominal 95% intervals cover half the time."""
     data = pd.DataFrame({"id": np.repeat(range(20), 3), "t": np.tile(range(3), 20)})

@@ -46,6 +46,7 @@ def test_simulated_parameters_are_recovered(effects, errors, q, subjects):
         assert (misses < 4).all()
 
 
+@pytest.mark.thorough
 def test_a_climb_does_not_stall_where_a_skewness_crosses_zero():
     model = Case(SAHU, "normal", reach=0.95, sizes=(4, 6) * 150).model
     res = model.fit()
@@ -101,6 +102,7 @@ def test_sharp_errors_with_two_effects_keep_the_integral_accurate(seed):
     assert res.mle_retvals["quadrature_error"] < 1e-6
 
 
+@pytest.mark.thorough
 def test_a_peak_on_a_cusp_keeps_the_fixed_effects_errors(shared_data):
     """Within a subject these errors are normal, so a slope's error is known."""
     data = shared_data("bodyweight")

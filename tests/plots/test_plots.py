@@ -28,6 +28,7 @@ def line(ax, label):
     return next(each for each in ax.lines if each.get_label() == label)
 
 
+@pytest.mark.thorough
 def test_matplotlib_is_optional(monkeypatch):
     code = "import sys, smskew; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

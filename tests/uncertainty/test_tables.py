@@ -191,6 +191,7 @@ def test_the_tables_survive_saving_without_the_data(trial, cov_type, engine):
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("family", ["skew-normal", smskew.DirichletProcess()])
 def test_a_posteriors_means_are_those_of_its_draws(trial, family):
     posterior = short_chains(

@@ -101,6 +101,7 @@ def test_nlme(shared_data, name, method):
         assert_allclose(ours.bse_fe.sort_values(), np.sort(theirs["se"]), 1e-3)
 
 
+@pytest.mark.thorough
 def test_every_model_in_the_census(shared_data, peer_data):
     fitted = 0
     for model in shared_data("peers/census.json"):
