@@ -232,7 +232,9 @@ class NewRows:
                 "for that many rows."
             )
         carried, noise = point.coefficients @ products[:-1], whole - products[-1]
-        return z - products[: self.spec.q], carried, np.maximum(noise, 0)
+        # A row that was observed has none, and the root of its rounding would show.
+        noise = np.where(noise > 1e-14 * whole, noise, 0.0)
+        return z - products[: self.spec.q], carried, noise
 
     def carry(self, batch: RowBatch, point: Point) -> Array | None:
         """``W'g``, (n, rows), where a residual that it multiplies may be censored."""
