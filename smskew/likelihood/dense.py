@@ -8,7 +8,7 @@ from scipy import linalg
 from smskew.correlation import DENSE_LIMIT
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
-from smskew.likelihood.factors.elimination import OuterDesign
+from smskew.likelihood.factors.design import OuterDesign
 from smskew.numerics.arrays import Array
 from smskew.numerics.block_diagonal import banded
 from smskew.parameters import Point, Specification

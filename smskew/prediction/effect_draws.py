@@ -8,7 +8,7 @@ from scipy import special
 
 from smskew.data.panel import Panel
 from smskew.likelihood.draws import draw_errors
-from smskew.likelihood.factors.elimination import OuterDesign
+from smskew.likelihood.factors.design import OuterDesign
 from smskew.likelihood.interface import Effects, Likelihood
 from smskew.likelihood.latent.blocks import shares_weight
 from smskew.likelihood.latent.effects import EffectsLaw
@@ -128,7 +128,7 @@ class EffectDraws:
             mean += (chunk.columns[:, : spec.q] * effects).sum(axis=1)
             if self.levels is not None and not new:
                 design = OuterDesign.of(spec, problem.panel)
-                mean += (design.of_chunk(chunk) @ self.levels[j]).reshape(mean.shape)
+                mean += design.at_rows(chunk, self.levels[j])
             errors = draw_errors(spec, chunk, point, weight[None], rng)
             parts.append(mean[:, None] + point.sigma * errors)
         offset = problem.design.rows.linear(spec.scaling.offset)

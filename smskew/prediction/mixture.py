@@ -7,7 +7,7 @@ import numpy as np
 from smskew.data.panel import Panel
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood.draws import draw_subjects
-from smskew.likelihood.factors.elimination import OuterDesign
+from smskew.likelihood.factors.design import OuterDesign
 from smskew.numerics.arrays import Array, dot
 from smskew.numerics.quantiles import normal_mixture_quantiles
 from smskew.parameters import Point, Specification

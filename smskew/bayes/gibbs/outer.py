@@ -75,10 +75,7 @@ class OuterEffects:
         lone = spec.error_cov.factors.on_diagonal[spec.error_cov.factors.n_inner :]
         x = np.where(lone, np.copysign(np.maximum(np.abs(x), 0.05), x), x)
         effects = normal.levels(panel, point).mean * point.sigma
-        moved = [
-            (self.design.of_chunk(c) @ effects).reshape(c.observed.shape)
-            for c in panel.chunks
-        ]
+        moved = [self.design.at_rows(c, effects) for c in panel.chunks]
         offset = (
             spec.scaling.spread * panel.by_row([each[:, None] for each in moved])[:, 0]
         )

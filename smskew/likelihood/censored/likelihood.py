@@ -13,7 +13,7 @@ from smskew.likelihood import tuning
 from smskew.likelihood.censored.objective import CensoredObjective, log_densities
 from smskew.likelihood.censored.posterior import CensoredPredictive, Posterior
 from smskew.likelihood.censored.rule import EXACT, MEDIUM, ROUGH
-from smskew.likelihood.censored.subjects import Split
+from smskew.likelihood.censored.subjects import Split, alone
 from smskew.likelihood.closed_form.likelihood import ClosedForm
 from smskew.likelihood.closed_form.starts import ClosedFormStarts
 from smskew.likelihood.interface import (
@@ -29,10 +29,6 @@ from smskew.likelihood.objective import Objective, Peaks
 from smskew.likelihood.skew_starts import SymmetricFit
 from smskew.numerics.arrays import Array
 from smskew.parameters import Parameterization, Point
-
-
-def _alone(chunk: Chunk) -> Panel:
-    return Panel((replace(chunk, subjects=np.arange(len(chunk.subjects))),))
 
 
 class Censored(Likelihood):
@@ -66,7 +62,7 @@ class Censored(Likelihood):
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
         found = ClosedForm(self.spec).moments(chunk, point)
         found = [part + np.zeros(len(chunk.subjects)) for part in found]
-        for some in Split.of(_alone(chunk)).censored.chunks:
+        for some in Split.of(alone(chunk)).censored.chunks:
             with np.errstate(all="ignore"):
                 own = Posterior(self.spec, some, point).effects()
             for whole, part in zip(found, own, strict=True):
@@ -77,7 +73,7 @@ class Censored(Likelihood):
         chunks = []
         for chunk in panel.chunks:
             responses = chunk.columns[:, -1].copy()
-            for some in Split.of(_alone(chunk)).censored.chunks:
+            for some in Split.of(alone(chunk)).censored.chunks:
                 with np.errstate(all="ignore"):
                     responses[:, some.subjects] = fill(some)
             chunks.append(replace(chunk.with_response(responses), censoring=None))

@@ -15,7 +15,7 @@ from smskew.likelihood import tuning
 from smskew.likelihood.censored.conditional import Conditional
 from smskew.likelihood.censored.rule import EXACT, FINE, MEDIUM, ROUGH, Rule
 from smskew.likelihood.censored.scores import WIDER, Scores
-from smskew.likelihood.censored.subjects import Split
+from smskew.likelihood.censored.subjects import Split, alone
 from smskew.likelihood.closed_form.objective import ClosedFormObjective, log_density
 from smskew.likelihood.forms import forms_at
 from smskew.likelihood.objective import Objective, Peaks, by_gradients
@@ -142,7 +142,7 @@ class CensoredObjective(Objective):
     def scores(self, x: Array) -> Array:
         split, result = Split.of(self.panel), np.empty((self.panel.n_subjects, len(x)))
         for chunk in split.exact.chunks:
-            own = Panel((replace(chunk, subjects=np.arange(len(chunk.subjects))),))
+            own = alone(chunk)
             result[chunk.subjects] = ClosedFormObjective(self.coords, own).scores(x)
         with np.errstate(all="ignore"):
             scores = Scores(self.coords, x[None])

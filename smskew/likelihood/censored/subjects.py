@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,11 @@ from smskew.data.panel import Panel
 
 #: The most entries of dense matrices in a chunk of censored subjects.
 _ENTRIES = 60_000
+
+
+def alone(chunk: Chunk) -> Panel:
+    """A panel of its subjects, numbered afresh."""
+    return Panel((replace(chunk, subjects=np.arange(len(chunk.subjects))),))
 
 
 @dataclass(frozen=True)

@@ -84,10 +84,13 @@ class OuterDesign:
             chunk.levels.swapaxes(1, 2).reshape(-1, chunk.levels.shape[1])
         )
 
+    def at_rows(self, chunk: Chunk, effects: Array) -> Array:
+        """``W·effects``, (n, N)."""
+        return (self.of_chunk(chunk) @ effects).reshape(chunk.observed.shape)
+
     def less(self, chunk: Chunk, effects: Array) -> Chunk:
         """With ``W·effects`` taken off its responses."""
-        moved = (self.of_chunk(chunk) @ effects).reshape(chunk.observed.shape)
-        return chunk.with_response(chunk.columns[:, -1] - moved)
+        return chunk.with_response(chunk.columns[:, -1] - self.at_rows(chunk, effects))
 
     def bands(self, x: Array) -> Array:
         """``Λ`` for all the levels, from the factors' coordinates."""
