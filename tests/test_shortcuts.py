@@ -16,7 +16,7 @@ from smskew.inference.bootstrap import simulated_rows
 from smskew.inference.refit import refit
 from smskew.ml import regularized
 from smskew.ml.search import Search
-from smskew.numerics.special import rough_log_ndtr
+from smskew.numerics.compiled import log_probit, probit_table
 from smskew.parameters import SearchCoordinates
 
 
@@ -122,6 +122,7 @@ def test_the_last_step_on_large_data(monkeypatch):
 
 def test_the_table_of_the_normal_distribution_function():
     x = np.random.default_rng(0).uniform(-40, 9, 10_000)
+    rough_log_ndtr = np.vectorize(lambda x: log_probit(probit_table(), x)[0])
     assert_allclose(rough_log_ndtr(x), special.log_ndtr(x), atol=2e-7, rtol=0)
     far = np.array([-45.0, -300.0, -1e6])
     assert_allclose(rough_log_ndtr(far), special.log_ndtr(far), rtol=1e-3)

@@ -80,13 +80,15 @@ def _tuned(
     problem: Problem, priors: Priors, rng: np.random.Generator, tick: Callable[[], None]
 ) -> Any:
     """The collapsed sampler where it does well, and otherwise the Gibbs sampler."""
-    from smskew.bayes import collapsed, gibbs  # Slow to import.
+    from smskew.bayes import collapsed  # Slow to import.
 
     if collapsed.suits(problem):
         sampler = collapsed.prepare(problem, priors, rng, lambda *_: tick())
         if not sampler.is_poor:
             return sampler
-    return gibbs.prepare(problem, priors, rng, tick)
+    from smskew.bayes.gibbs.sampler import prepare  # It loads the compiler.
+
+    return prepare(problem, priors, rng, tick)
 
 
 def sample(

@@ -20,8 +20,12 @@ from smskew.storage.record import recorded
 _COARSE, _FINE = (np.polynomial.legendre.leggauss(size) for size in (28, 40))
 #: The window ends where the log integrand has fallen this far from its peak.
 _DEPTH = 26.0
-#: These nodes in √u, which all subjects can share, give a mild integral to 1e-8.
-_ROOTS, _MASSES = special.roots_sh_jacobi(12, 4, 4)
+#: Nodes in √u that subjects can share. Each set gives the integral to about 1e-8 for
+#: ``s`` in a range, and below a distance and an ``a``.
+_SHARED = (
+    (special.roots_sh_jacobi(12, 4, 4), (3, 10), 24, 5),
+    (special.roots_sh_jacobi(24, 4, 4), (2.3, 20), 100, 14),
+)
 
 
 def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
@@ -64,14 +68,16 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
 def _log_integral(s: Array, m: Array, a: Array) -> Array:
     """That of ``_quadrature`` alone, which is much quicker for a typical subject."""
     s, m, a = np.broadcast_arrays(s, m, a)
-    is_mild = (s > 3) & (s < 10) & (m + np.minimum(a, 0) ** 2 < 24) & (a < 5)
-    if s.size < 500 or not is_mild.any():
+    if s.size < 500:
         return _quadrature(s, m, a)[0]
-    result, rest = np.empty(s.shape), ~is_mild
-    result[rest] = _quadrature(s[rest], m[rest], a[rest])[0]
-    powers = np.c_[2 * np.log(_ROOTS), -(_ROOTS**2) / 2] @ [s[is_mild] - 2, m[is_mild]]
-    heights = np.exp(powers) * special.ndtr(np.outer(_ROOTS, a[is_mild]))
-    result[is_mild] = np.log(2 * _MASSES @ heights)
+    result, left = np.empty(s.shape), np.ones(s.shape, dtype=bool)
+    distance = m + np.minimum(a, 0) ** 2
+    for (roots, masses), (low, high), farthest, largest in _SHARED:
+        these = left & (s > low) & (s < high) & (distance < farthest) & (a < largest)
+        powers = np.c_[2 * np.log(roots), -(roots**2) / 2] @ [s[these] - 2, m[these]]
+        heights = np.exp(powers) * special.ndtr(np.outer(roots, a[these]))
+        result[these], left = np.log(2 * masses @ heights), left & ~these
+    result[left] = _quadrature(s[left], m[left], a[left])[0]
     return result
 
 

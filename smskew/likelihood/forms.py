@@ -160,15 +160,21 @@ def _combine(columns: Array, coefficients: Array) -> Array:
     return (coefficients[..., None, None, :] @ columns)[..., 0, :]
 
 
-def solve(
-    reduced: Reduced, coefficients: Array, dispersion: Array, skew: Array | None
-) -> Forms:
-    """The forms at a ``Point``'s coefficients, dispersion and skew."""
+def _lower(reduced: Reduced, dispersion: Array) -> tuple[Array, Array]:
+    """``L`` and ``log|V|``."""
     q = dispersion.shape[-1]
     root = reduced.along[..., :q, : 1 if reduced.is_balanced else None]
     inner = np.einsum("...acn,...bcn->...abn", dispersion[..., None, :, :] @ root, root)
     inner += identity(q)[..., None]
     lower = cholesky(inner)
+    return lower, reduced.logdet + 2 * np.log(diagonal(lower)).sum(axis=-2)
+
+
+def solve(
+    reduced: Reduced, coefficients: Array, dispersion: Array, skew: Array | None
+) -> Forms:
+    """The forms at a ``Point``'s coefficients, dispersion and skew."""
+    q, (lower, logdet) = dispersion.shape[-1], _lower(reduced, dispersion)
     if reduced.is_balanced:
         inverse = solve_lower(lower, identity(q)[..., None])[..., 0]
         along = by_one_matrix(inverse, reduced.along)
@@ -185,7 +191,6 @@ def solve(
         d = _combine(along[..., :q, :], skew)
         loading = apply_transposed(along, d)
         alignment, overlap = dot(d, between), dot(d, d)
-    logdet = reduced.logdet + 2 * np.log(diagonal(lower)).sum(axis=-2)
     return Forms(
         logdet + np.zeros(along.shape[-1]),
         dot(between, between) + dot(within, within),
@@ -203,6 +208,26 @@ def forms_at(spec: Specification, chunk: Chunk, point: Point) -> Forms:
     """A chunk's quadratic forms, with the point's batch axes."""
     reduced, skew = reduce(chunk, point.error_cov), point.skew if spec.skewed else None
     return solve(reduced, point.coefficients, point.dispersion, skew)
+
+
+def distances(
+    spec: Specification, chunk: Chunk, point: Point
+) -> tuple[Array, Array, Array | None]:
+    """Only ``log|V|``, ``e'Pe`` and the skew argument, which take far less work."""
+    q, reduced = spec.q, reduce(chunk, point.error_cov)
+    lower, logdet = _lower(reduced, point.dispersion)
+    pair = np.zeros((*point.skew.shape[:-1], 1, 1 + spec.skewed, spec.q + spec.p + 1))
+    pair[..., 0, 0, :], pair[..., 0, 1:, :q] = (
+        point.coefficients,
+        point.skew[..., None, :],
+    )
+    white = solve_lower(lower, pair @ reduced.along)
+    between, within = (
+        white[..., 0, :],
+        _combine(reduced.within, point.coefficients[..., q:]),
+    )
+    m, d = dot(between, between) + dot(within, within), white[..., -1, :]
+    return logdet, m, dot(d, between) / np.sqrt(1 - dot(d, d)) if spec.skewed else None
 
 
 def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:

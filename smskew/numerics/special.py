@@ -1,7 +1,5 @@
 """Special functions on the log scale, where scipy's overflow or underflow."""
 
-from functools import cache
-
 import numpy as np
 from scipy import special
 
@@ -9,33 +7,11 @@ from smskew.numerics.arrays import Array
 
 LOG_2 = float(np.log(2))
 LOG_2PI = float(np.log(2 * np.pi))
-#: The ends of a table of log Φ, and its knots in each unit.
-_LEFT, _RIGHT, _KNOTS = 40, 6, 1024
 
 
 def mills_ratio(a: Array) -> Array:
     """``φ(a)/Φ(a)``."""
     return np.sqrt(2 / np.pi) / special.erfcx(-a / np.sqrt(2))
-
-
-@cache
-def _log_ndtr_table() -> tuple[Array, Array]:
-    """Less its leading term on the left, with the rise to each next knot."""
-    knots = np.arange(-_LEFT, _RIGHT + 2 / _KNOTS, 1 / _KNOTS)
-    values = special.log_ndtr(knots) + np.minimum(knots, 0) ** 2 / 2
-    return values, np.diff(values)
-
-
-def rough_log_ndtr(x: Array) -> Array:
-    """``log Φ`` in a third of the time: to 1e-7, or 0.1% where Φ underflows."""
-    values, rises = _log_ndtr_table()
-    place = np.fmin(np.fmax(x, -_LEFT), _RIGHT)
-    place += _LEFT
-    place *= _KNOTS
-    knot = place.astype(np.intp)
-    place -= knot
-    place *= rises.take(knot)
-    return place + values.take(knot) - np.minimum(x, 0) ** 2 / 2
 
 
 def log_gamma_ratio(x: Array, h: Array | float) -> Array:

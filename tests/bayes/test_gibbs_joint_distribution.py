@@ -17,13 +17,16 @@ import smskew
 from smskew import DirichletProcess
 from smskew.bayes.gibbs import censored, dirichlet, partition
 from smskew.bayes.gibbs import chain as blocks
+from smskew.bayes.gibbs.atoms import Subjects
 from smskew.bayes.gibbs.coordinates import GibbsCoordinates
 from smskew.bayes.gibbs.moves import schedule
+from smskew.bayes.gibbs.sticks import Process
 from smskew.bayes.joint_coordinates import JointCoordinates
 from smskew.bayes.prior import complete_prior
 from smskew.likelihood.latent.blocks import Latents
 from smskew.likelihood.latent.effects import Skewing
 from smskew.likelihood.latent.errors import ErrorRows, fixed_effects
+from smskew.numerics.compiled import compiled
 
 ROWS = "independent-t"
 #: Of the censored model: a floor, a band and a ceiling.
@@ -272,6 +275,7 @@ class Experiment:
                 state.labels[0] == state.labels[1],
             ]
             rest += [(clusters - 2.5) * np.log(state.concentration)]
+            rest += [np.bincount(state.labels).max() - 2.5]
         return np.tanh(np.r_[linear, linear**2 / 2, rest])
 
     def worst_z(self, block, replicates):
@@ -281,8 +285,8 @@ class Experiment:
             chain = kind(self.coords, panel, self.moves, state, self.rng)
             before = self.features(chain)
             with np.errstate(all="ignore"):
-                for _ in range(20 * (block == "splits")):
-                    chain._split_or_merge(chain._loglike)
+                for _ in range(7 * (block == "splits")):
+                    split_alone(chain)
                 for name in BLOCKS[block] * 2:
                     getattr(chain, name)()
             changes.append(self.features(chain) - before)
@@ -292,6 +296,19 @@ class Experiment:
         return np.abs(moved.mean(axis=0) / moved.std(axis=0)).max() * np.sqrt(
             replicates
         )
+
+
+SPLITS = compiled(partition.try_splits)
+
+
+def split_alone(chain):
+    state = chain.state
+    if chain.spec.error_skew.by_row:
+        own = state.x[chain.coords.of_errors]
+        subjects = chain._skewed_rows().subjects(state.fixed, own)
+    else:
+        subjects = Subjects.of(*chain.grams().about(state.fixed))
+    chain.on_clusters(SPLITS, subjects)
 
 
 CLUSTERED = "partition", "splits"
@@ -332,13 +349,27 @@ def test_each_block_at_length(name, block):
 @pytest.mark.parametrize("error", [1, 2])
 def test_splits_and_mergers_alone(error, monkeypatch):
     """Within a sweep, the labels' own block would hide a fault in their odds."""
-    true = dirichlet.split_or_merge
-    monkeypatch.setattr(
-        dirichlet,
-        "split_or_merge",
-        lambda rng, old, m, *rest: true(rng, old, error * m, *rest),
+    true = SPLITS
+    monkeypatch.setitem(
+        globals(), "SPLITS", lambda *args: true(*args[:-2], error * args[-2], args[-1])
     )
-    assert (Experiment("sticks").worst_z("splits", 250) < 4) == (error == 1)
+    assert (Experiment("sticks").worst_z("splits", 800) < 4) == (error == 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sticks", "urn, Sahu"])
+@pytest.mark.parametrize("error", [1, 3])
+def test_the_hamiltonian_move_with_labels_integrated_out(name, error, monkeypatch):
+    """Without the partition's rounds, which would hide a fault in its chances."""
+    kind, true = dirichlet.DirichletChain, dirichlet.DirichletChain._chances
+
+    def chances(chain):
+        tilted = true(chain) * np.bincount(chain.state.labels) ** (error - 1)
+        return tilted / tilted.sum(axis=1, keepdims=True)
+
+    monkeypatch.setattr(kind, "_rounds", lambda *_: None)
+    monkeypatch.setattr(kind, "_chances", chances)
+    assert (Experiment(name).worst_z("partition", 3000) < 4) == (error == 1)
 
 
 @pytest.mark.thorough
@@ -366,8 +397,8 @@ FAULTS = {
     ),
     "the concentration": (
         "urn",
-        (partition, "draw_concentration"),
-        lambda true: lambda rng, process, m, k, n: true(rng, process, m, k + 2, n),
+        (Process, "of"),
+        lambda true: lambda process: true(process)._replace(shape=process.gamma[0] + 2),
     ),
 }
 

@@ -29,12 +29,12 @@ from smskew.likelihood.latent.blocks import (
 )
 from smskew.likelihood.latent.effects import Grams, Marginal
 from smskew.likelihood.latent.errors import ErrorRows
-from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.arrays import Array
 
 #: The log-likelihood of a batch of settings, with β for each.
 Density = Callable[[Setting, Array], Array]
-#: The Hamiltonian moves in a sweep, and the mean sharpening of their reference.
-_HAMILTONIAN_STEPS, _SHARPER = 2, 0.5
+#: The Hamiltonian moves in a sweep, their steps, and their reference's mean sharpening.
+_PATHS, _LEAPFROGS, _SHARPER = 2, 5, 0.5
 
 
 @dataclass
@@ -128,12 +128,11 @@ class Chain:
         if self.rng.random() < 0.2:
             self._move("errors' direction", density)
         if self.spec.error_skew.by_row and self.spec.process is None:
-            rows, none = self._skewed_rows(), latents.effects[:, :0]
+            rows, sure = self._skewed_rows(), np.ones((len(self.rows.n), 1))
             rows.take_off(latents.effects)
-            for _ in range(_HAMILTONIAN_STEPS):
-                self._hamiltonian_step(
-                    rows, np.arange(len(self.rows.n)), none, latents.skewing[:, :0]
-                )
+            for _ in range(_PATHS):
+                given = sure, np.zeros((0, 1)), latents.skewing[:, :1]
+                self._hamiltonian_step(rows, *given, _LEAPFROGS)
         if shared:
             errors = self.rows.errors(self.state.fixed, latents.effects)
             latents.error_latents = self.rows.draw_latents(
@@ -148,9 +147,9 @@ class Chain:
         return SkewedRows(self.rows, law, prior, reference)
 
     def _hamiltonian_step(
-        self, rows: SkewedRows, labels: Indices, atoms: Array, skewing: Array
-    ) -> Array:
-        """One Hamiltonian move of β, Sahu errors' parameters and any atoms."""
+        self, rows: SkewedRows, chances: Array, atoms: Array, skewing: Array, steps: int
+    ) -> tuple[Array, Array] | None:
+        """Move β and Sahu errors' parameters; gives any new atoms and their chances."""
         state, p, offered = self.state, self.spec.p, [self.setting]
         x, own = state.x.copy(), self.coords.of_errors
 
@@ -160,12 +159,12 @@ class Chain:
             return float(offered[0].log_prior - self.setting.log_prior)
 
         start = np.concatenate([state.fixed, atoms.ravel(), state.x[own]])
-        end = rows.move(self.rng, start, labels, skewing, prior_gain)
-        if end is None:
-            return atoms
-        state.fixed, state.x = end[:p], x
+        moved = rows.move(self.rng, start, chances, skewing, steps, prior_gain)
+        if moved is None:
+            return None
+        state.fixed, state.x = moved[0][:p], x
         self.rows, self.setting = self._rows_of(offered[0]), offered[0]
-        return end[p:-2].reshape(atoms.shape)
+        return moved[0][p:-2].reshape(atoms.shape), moved[1]
 
     def tail_block(self) -> None:
         """The effects' tail and spreads, given the effects."""

@@ -1,11 +1,11 @@
 """β, the errors' parameters and a process's atoms together, for Sahu errors.
 
 Given the rows' skewing variables, errors with a sharp edge hold β and the atoms far
-more tightly than the data do, and those hold the edge. So the variables are integrated
-out, which leaves a row the log density ``−log σ − r²/2 + log Φ(λr)``, and all three
-move by Hamiltonian dynamics. The mass matrix is the expected information at a fixed
-reference, so it depends on the partition alone. Without a process there are no atoms,
-and each subject's effects are given.
+more tightly than the data do, and those hold the edge. So do the subjects' labels. Both
+are therefore integrated out, and the rest moves by Hamiltonian dynamics. The mass
+matrix is the expected information at a fixed reference, so it depends only on each
+subject's chances of each atom. Without a process there is one atom of no effects, and
+each subject's own are given.
 """
 
 from collections.abc import Callable
@@ -13,17 +13,20 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, special
 
+from smskew.bayes.gibbs.atoms import Subjects
+from smskew.bayes.gibbs.skewed_rows import mixture, scores, standard
 from smskew.bayes.laws import Gaussian
-from smskew.families import HALF_NORMAL_MEAN
 from smskew.likelihood.latent.effects import EffectsLaw
 from smskew.likelihood.latent.errors import ErrorRows
-from smskew.numerics.arrays import Array, Indices, dot
-from smskew.numerics.special import LOG_2PI, rough_log_ndtr
+from smskew.numerics.arrays import Array, dot
+from smskew.numerics.compiled import probit_table
+from smskew.numerics.special import mills_ratio
 
-#: The leapfrog steps, and the logs of the shortest and longest.
-_STEPS, _LENGTHS = 5, (-1.8, -0.8)
+#: The logs of the shortest and longest leapfrog steps.
+_LENGTHS = -1.8, -0.8
 #: Where the information is averaged, in units of σ; densest at the edge.
 _GRID = np.sinh(np.linspace(-8, 8, 400)) / 250
+_MASSES = np.gradient(_GRID) * np.exp(-(_GRID**2) / 2)
 
 
 class SkewedRows:
@@ -34,101 +37,101 @@ class SkewedRows:
     ) -> None:
         self.law, self.prior, q = law, prior, rows.spec.q
         self.owners, columns = rows.flat()
+        columns = np.ascontiguousarray(columns)
         self.z, self.x, self.y = columns[:q], columns[q:-1], columns[-1]
-        self.starts = np.cumsum(rows.n) - rows.n
+        self.starts = np.append(0, np.cumsum(rows.n))
         self.centring = float(rows.law.centring[0])
         self.whitener = np.linalg.inv(law.root)
-        self.information = self._information(reference)
+        #: Each subject's ``Z'[Z X 1]``.
+        self.cross = self._sums(np.vstack([columns[:-1], np.ones_like(self.y)]))
+        argument = np.sinh(reference[1]) * _GRID
+        found = scores(_GRID, mills_ratio(argument), reference, self.centring)
+        weights = _MASSES * special.ndtr(argument)
+        self.information = found * (weights / weights.sum()) @ found.T  # One row's.
+
+    def _sums(self, columns: Array) -> Array:
+        return np.add.reduceat(self.z[:, None] * columns, self.starts[:-1], axis=-1)
 
     def take_off(self, effects: Array) -> None:
         """Hold these effects, (q, N), as known."""
         self.y = self.y - dot(self.z, effects[:, self.owners])
+        self.z, self.cross = self.z[:0], self.cross[:0, len(self.z) :]
 
-    def _standard(self, errors: Array, own: Array) -> tuple[float, float, Array]:
-        """σ, Δ/σ and ``r``."""
-        ratio = np.tanh(own[1])
-        sigma = np.exp(own[0]) / np.sqrt(1 - (HALF_NORMAL_MEAN * ratio) ** 2)
-        return sigma, ratio, errors / sigma + self.centring * ratio
+    def subjects(self, fixed: Array, own: Array) -> Subjects:
+        """Their likelihoods as functions of the effects."""
+        (sigma, ratio), shape, q = standard(own), np.sinh(own[1]), len(self.z)
+        r = (self.y - fixed @ self.x) / sigma + self.centring * ratio
+        normal = self._sums(r)[:, 0] / sigma, self.cross[:, :q] / sigma**2
+        return Subjects.of(*normal, self.starts, shape * r, shape / sigma * self.z)
 
-    def _scores(self, errors: Array, own: Array) -> tuple[Array, Array, Array, Array]:
-        """Log densities, and their slopes in the location and the two coordinates."""
-        (sigma, ratio, r), shape = self._standard(errors, own), np.sinh(own[1])
-        argument = shape * r
-        logs = rough_log_ndtr(argument)
-        mills = np.exp(-logs - (argument * argument + LOG_2PI) / 2)
-        by_location = (r - shape * mills) / sigma
-        by_sd, turn = by_location * errors - 1, 1 - ratio**2
-        growth = turn * ratio / (HALF_NORMAL_MEAN**-2 - ratio**2)
-        by_skewness = growth * by_sd - self.centring * turn * sigma * by_location
-        by_skewness += np.cosh(own[1]) * mills * r
-        return logs - r * r / 2 - np.log(sigma), by_location, by_sd, by_skewness
-
-    def _information(self, own: Array) -> Array:
-        """One row's, (3, 3)."""
-        sigma, ratio, _ = self._standard(_GRID, own)
-        heights, *scores = self._scores(sigma * (_GRID - self.centring * ratio), own)
-        weights = special.softmax(heights + np.log(np.gradient(_GRID)))
-        return np.array(scores) * weights @ np.transpose(scores)
-
-    def loglike(self, fixed: Array, own: Array, atoms: Array) -> Array:
-        """Each subject's at each of these effects, less a constant, (C, N)."""
-        r = self._standard(self.y - fixed @ self.x - atoms.T @ self.z, own)[2]
-        terms = rough_log_ndtr(np.sinh(own[1]) * r) - r * r / 2
-        return np.add.reduceat(terms, self.starts, axis=1)
-
-    def _mass(self, design: Array, precision: Array) -> Array:
-        mass, information = np.empty((len(design) + 2,) * 2), self.information
-        mass[:-2, :-2] = information[0, 0] * design @ design.T + precision
-        mass[-2:, :-2] = information[1:, :1] * design.sum(axis=1)
-        mass[:-2, -2:] = mass[-2:, :-2].T
+    def _mass(self, chances: Array, precision: Array) -> Array:
+        (q, p), count = (len(self.z), len(self.x)), chances.shape[1]
+        pooled, size = (self.cross @ chances).swapaxes(1, 2), p + q * count
+        gram = np.zeros((size, size + 1))  # Of the design, with itself and with 1.
+        gram[:p, :p], gram[:p, -1] = self.x @ self.x.T, self.x.sum(axis=1)
+        gram[p:, [*range(p), -1]] = pooled[..., q:].reshape(q * count, p + 1)
+        own = pooled[..., :q, None] * np.eye(count)[:, None]
+        gram[p:, p:-1] = own.reshape(q * count, q * count)
+        mass, information = np.zeros((size + 2,) * 2), self.information
+        mass[:-2, :-2] = information[0, 0] * gram[:, :-1] + precision
+        mass[-2:, :-2] = information[1:, :1] * gram[:, -1]
         # About zero, skewness has no information, and a spread of order n^(−1/6).
         least = np.diag([1, len(self.y) ** (1 / 3)])
         mass[-2:, -2:] = len(self.y) * information[1:, 1:] + least
-        return mass
+        return mass  # Its lower triangle.
 
     def move(
         self,
         rng: np.random.Generator,
         start: Array,
-        labels: Indices,
+        chances: Array,
         skewing: Array,
+        steps: int,
         prior_gain: Callable[[Array], float],
-    ) -> Array | None:
-        """A new ``[β, atoms, coordinates]``, or None, given the atoms' own skewing.
+    ) -> tuple[Array, Array] | None:
+        """A new ``[β, atoms, coordinates]`` and the chances given the rows, or None.
 
-        ``prior_gain`` is the rise in the log prior at new coordinates. The dynamics
-        leave that prior out, and the test at their end puts it back.
+        ``skewing`` is the atoms' own. ``prior_gain`` is the rise in the log prior at
+        new coordinates. The dynamics leave that prior out, and the test at their end
+        puts it back.
         """
-        p, count = len(self.x), skewing.shape[1]
-        member = labels[self.owners] == np.arange(count)[:, None]
-        design = np.vstack([self.x, *(self.z[:, None] * member)])
+        (q, p), count = (len(self.z), len(self.x)), chances.shape[1]
         means = self.law.shift[:, None] + self.law.loadings @ skewing
-        mean, root = np.append(self.prior.mean, means), np.zeros((len(design),) * 2)
+        mean, root = (
+            np.append(self.prior.mean, means[:q]),
+            np.zeros((len(start) - 2,) * 2),
+        )
         root[:p, :p] = self.prior.root
-        root[p:, p:] = np.kron(self.whitener, np.eye(count))
-        precision = root.T @ root
+        own = self.whitener[:q, None, :q, None] * np.eye(count)[:, None]
+        root[p:, p:] = own.reshape(q * count, q * count)
+        precision, table = root.T @ root, probit_table()
 
-        def slope(place: Array) -> tuple[float, Array]:
-            linear, own = place[:-2], place[-2:]
-            heights, *scores = self._scores(self.y - linear @ design, own)
-            pull = precision @ (mean - linear)
-            rest = scores[1].sum(), scores[2].sum()
-            height = heights.sum() - (mean - linear) @ pull / 2
-            return height, np.concatenate([design @ scores[0] + pull, rest])
+        def slope(place: Array) -> tuple[float, Array, Array]:
+            rows = self.y - place[:p] @ self.x, self.z, self.starts, chances
+            height, by_row, by_rest, shares = mixture(
+                *rows, place[p:-2].reshape(q, count), place[-2:], self.centring, table
+            )
+            gradient, gap = (
+                np.concatenate([self.x @ by_row, by_rest]),
+                mean - place[:-2],
+            )
+            pull = precision @ gap
+            gradient[:-2] += pull
+            return height - gap @ pull / 2, gradient, shares
 
-        lower, failed = linalg.lapack.dpotrf(self._mass(design, precision), lower=True)
+        lower, failed = linalg.lapack.dpotrf(self._mass(chances, precision), lower=True)
         if failed:  # Rounding, where the effects dwarf the errors.
             return None
         axes = linalg.lapack.dtrtri(lower, lower=True)[0]
         axes *= np.exp(rng.uniform(*_LENGTHS))
         place, momentum = start, rng.standard_normal(len(start))
-        height, gradient = slope(place)
+        height, gradient, shares = slope(place)
         level = height - momentum @ momentum / 2 - rng.standard_exponential()
-        for step in range(_STEPS):
+        for step in range(steps):
             momentum = momentum + axes @ gradient / (1 if step else 2)
             place = place + momentum @ axes
-            height, gradient = slope(place)
+            height, gradient, shares = slope(place)
         momentum = momentum + axes @ gradient / 2
         height += prior_gain(place[-2:]) - momentum @ momentum / 2
         # A path that diverges can end where Δ/σ rounds to one, at a prior's pole.
-        return place if level < height < np.inf else None
+        return (place, shares) if level < height < np.inf else None

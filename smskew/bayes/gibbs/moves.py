@@ -143,10 +143,12 @@ def _groups(coords: GibbsCoordinates) -> dict[str, Indices]:
 
 def schedule(coords: GibbsCoordinates, x: Array, subjects: int) -> dict[str, Move]:
     """Every move that the model needs, with a rough reference about ``x``."""
-    moves, own = {}, coords.at.effects
+    moves, own, spec = {}, coords.at.effects, coords.spec
     for name, places in _groups(coords).items():
         unit = np.eye(len(places))
         many = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
+        if spec.process is not None and not name.startswith(("errors", "corr")):
+            many = 32  # They are weighed on the atoms alone.
         rough = places, x[places], unit * 6 / np.sqrt(subjects), many
         if name.endswith("direction"):
             moves[name] = Move(places, 0.0 * places, _SKEW_SPREAD * unit, many, np.pi)

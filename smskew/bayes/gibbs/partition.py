@@ -1,122 +1,204 @@
-"""A Dirichlet process's clusters: sticks, the urn, and the concentration."""
+"""Rounds of a Dirichlet process's clusters, given all the other parameters.
 
-from bisect import bisect
-from collections.abc import Callable
-from itertools import accumulate
-from operator import mul
+Each subject's label is a row of ``atoms``, most of which have no members. With sticks
+(Ishwaran and James, 2001) a row is a stick. Their order carries no meaning but holds
+the concentration back, so it is drawn afresh whenever the truncation allows. Both
+arrays are changed in place.
+"""
 
 import numpy as np
 
-from smskew.families import DirichletProcess
+from smskew.bayes.gibbs.atoms import Base, Subjects, draw_atom, loglikes, walk_atoms
+from smskew.bayes.gibbs.split_merge import split_or_merge
+from smskew.bayes.gibbs.sticks import (
+    Process,
+    draw_concentration,
+    draw_places,
+    draw_sticks,
+    sizes_of,
+)
 from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.compiled import compiled, inner, innermost
 
-#: The empty clusters that the urn offers each subject.
-_SPARE = 8
+#: The atoms from the base that the urn offers each subject.
+SPARE = 4
+#: No subject is offered a stick whose log weight is this far below one subject's share.
+_FAINT = 1.0, 6.0
+#: A likelihood this far below the best counts as zero.
+_NEGLIGIBLE = 40.0
+#: The splits or mergers that are tried in a round.
+_SPLITS = 3
 
 
-def _log_gamma(rng: np.random.Generator, shape: Array) -> Array:
-    """Logs of Gamma variables, which underflow for a small shape."""
-    return (
-        np.log(rng.standard_gamma(shape + 1))
-        - rng.standard_exponential(shape.shape) / shape
-    )
+@innermost
+def _choose(uniform: float, heights: Array, weights: Array, count: int) -> int:
+    """One of the first few, in proportion to its weight times ``exp(height)``."""
+    top, total = -np.inf, 0.0
+    for k in range(count):
+        top = max(top, heights[k]) if weights[k] else top
+    for k in range(count):
+        if weights[k] and heights[k] > top - _NEGLIGIBLE:
+            total += weights[k] * np.exp(heights[k] - top)
+        heights[k] = total
+    k, below = 0, uniform * total
+    while k < count - 1 and heights[k] <= below:
+        k += 1
+    return k
 
 
-def draw_concentration(
+@innermost
+def _copy(source: Array, target: Array) -> None:
+    for a in range(len(source)):
+        target[a] = source[a]
+
+
+@inner
+def _reorder(
     rng: np.random.Generator,
-    process: DirichletProcess,
-    current: float,
-    clusters: int,
-    subjects: int,
-) -> float:
-    """``M`` given the number of clusters (Escobar and West, 1995)."""
-    if process.concentration is not None:
-        return process.concentration
-    shape = process.gamma[0] + clusters - 1
-    rate = process.gamma[1] - np.log(rng.beta(current + 1, subjects))
-    shape += rng.random() * (shape + subjects * rate) < shape
-    return max(float(rng.gamma(shape, 1 / rate)), 1e-100)
-
-
-def draw_places(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
-    """Each cluster's stick, from their distribution given the partition.
-
-    With ``r`` subjects left, the next stick is empty with probability ``M/(M + r)``,
-    and otherwise holds a cluster chosen in proportion to its size.
-    """
-    order = np.argsort(rng.standard_exponential(len(sizes)) / sizes)
-    left = np.cumsum(sizes[order][::-1])[::-1]
-    places = np.empty(len(sizes), dtype=np.intp)
-    places[order] = np.cumsum(rng.geometric(left / (left + concentration))) - 1
-    return places
-
-
-def draw_sticks(rng: np.random.Generator, counts: Array, concentration: float) -> Array:
-    """Log weights given each stick's subjects; the last takes all that is left."""
-    later = counts[:0:-1].cumsum()[::-1]
-    taken, left = _log_gamma(rng, np.array([1.0 + counts[:-1], concentration + later]))
-    total = np.logaddexp(taken, left)
-    weights = np.zeros(len(counts))
-    weights[1:] = np.cumsum(left - total)
-    weights[:-1] += taken - total
-    return weights
-
-
-def urn_weights(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
-    """The weights of ``G`` given a partition: its clusters', then further atoms'."""
-    shares = _log_gamma(rng, np.append(sizes, concentration))
-    shares -= np.logaddexp.reduce(shares)
-    count = int(min(14 * concentration, 5000)) + 10
-    rest = draw_sticks(rng, np.zeros(count), concentration)
-    return np.exp(np.append(shares[:-1], shares[-1] + rest))
-
-
-def urn_sweep(
-    rng: np.random.Generator,
-    labels: Indices,
     concentration: float,
-    loglike: Array,
-    fresh: Callable[[int], Array],
-) -> Indices:
-    """Move each subject in turn, given the others; gives positions among all atoms.
+    new_labels: Indices,
+    new_atoms: Array,
+    labels: Indices,
+    atoms: Array,
+) -> bool:
+    """Give the new clusters sticks and take them on, unless they need the last."""
+    sizes, places = sizes_of(new_labels, len(atoms)), np.empty(len(atoms), np.intp)
+    if not draw_places(rng, sizes, concentration, places):
+        return False
+    for k in range(len(atoms)):
+        if sizes[k]:
+            _copy(new_atoms[k], atoms[places[k]])
+    for i in range(len(labels)):
+        labels[i] = places[new_labels[i]]
+    return True
 
-    ``loglike`` is (atoms, N), and ``fresh(count)`` adds rows for new atoms from the
-    base. A few of those stand for the base's share of the urn, and are replaced only
-    when they are taken (Favaro and Teh, 2013).
+
+@inner
+def try_splits(
+    rng: np.random.Generator,
+    subjects: Subjects,
+    base: Base,
+    process: Process,
+    labels: Indices,
+    atoms: Array,
+    concentration: float,
+    unit: float,
+) -> None:
+    """``unit`` is a typical subject's standard error for an effect."""
+    for _ in range(_SPLITS):
+        reach = unit * np.exp(2 * rng.random() - 1.2)
+        if process.is_urn:
+            split_or_merge(rng, subjects, base, labels, atoms, concentration, reach)
+        elif not sizes_of(labels, len(atoms))[-1]:
+            new = labels.copy(), atoms.copy()
+            if split_or_merge(rng, subjects, base, *new, concentration, reach):
+                _reorder(rng, concentration, *new, labels, atoms)
+
+
+@inner
+def _by_sticks(
+    rng: np.random.Generator,
+    subjects: Subjects,
+    base: Base,
+    process: Process,
+    labels: Indices,
+    atoms: Array,
+    concentration: float,
+) -> float:
+    """The sticks, and every label given them. Gives the new concentration."""
+    size, sizes = len(atoms), sizes_of(labels, len(atoms))
+    if not sizes[-1]:  # Short of the last stick, nothing is truncated.
+        other = draw_concentration(rng, process, concentration, sizes)
+        if _reorder(rng, other, labels, atoms.copy(), labels, atoms):
+            concentration, sizes = other, sizes_of(labels, size)
+    logs = draw_sticks(rng, sizes, concentration)
+    if not process.is_held:
+        gamma = rng.standard_gamma(process.shape + size - 1)
+        concentration = max(gamma / (process.rate - logs[-1]), 1e-100)
+    faint = -np.log(len(labels)) - _FAINT[0] - (_FAINT[1] - _FAINT[0]) * rng.random()
+    offered, places = np.empty(atoms.shape), np.empty(size, np.intp)
+    weights, heights, count = np.empty(size), np.empty(size), 0
+    for k in range(size):
+        if logs[k] > faint:
+            if not sizes[k]:
+                draw_atom(rng, base, atoms[k])
+            _copy(atoms[k], offered[count])
+            weights[count], places[count], count = np.exp(logs[k]), k, count + 1
+    for i in range(len(labels)):
+        if logs[labels[i]] > faint:
+            loglikes(subjects, i, offered, count, heights)
+            labels[i] = places[_choose(rng.random(), heights, weights, count)]
+    return concentration
+
+
+@inner
+def _by_urn(
+    rng: np.random.Generator,
+    subjects: Subjects,
+    base: Base,
+    process: Process,
+    labels: Indices,
+    atoms: Array,
+    concentration: float,
+) -> float:
+    """Each label in turn, given the others. Gives the new concentration.
+
+    A few spare atoms stand for the base's share of the urn, and are replaced only when
+    they are taken (Favaro and Teh, 2013).
     """
-    top, share, own = loglike.max(axis=0), concentration / _SPARE, labels.tolist()
-    table: list[list[float]] = [[] for _ in own]
-    weights = np.bincount(labels).astype(float).tolist()
-    unused: list[int] = []
+    weights, heights = sizes_of(labels, len(atoms)), np.empty(len(atoms))
+    spare, share, count = np.empty(SPARE, np.intp), concentration / SPARE, len(atoms)
+    while not weights[count - 1]:
+        count -= 1
+    for slot in range(SPARE):
+        spare[slot] = _new_atom(rng, base, atoms, weights, share)
+        count = max(count, spare[slot] + 1)
+    for i in range(len(labels)):
+        weights[labels[i]] -= 1
+        if not weights[labels[i]]:
+            slot = int(rng.random() * SPARE)
+            weights[spare[slot]], weights[labels[i]] = 0.0, share
+            spare[slot] = labels[i]
+        loglikes(subjects, i, atoms, count, heights)
+        labels[i] = _choose(rng.random(), heights, weights, count)
+        weights[labels[i]] += 1
+        for slot in range(SPARE):
+            if spare[slot] == labels[i]:
+                weights[labels[i]] = 1.0
+                spare[slot] = _new_atom(rng, base, atoms, weights, share)
+                count = max(count, spare[slot] + 1)
+    return draw_concentration(rng, process, concentration, sizes_of(labels, count))
 
-    def extend(rows: Array) -> None:
-        scaled = np.exp(np.clip(rows - top, -400, 400)).T.tolist()
-        for row, more in zip(table, scaled, strict=True):
-            row += more
 
-    def new_atom() -> int:
-        if not unused:
-            unused.extend(range(len(weights), len(weights) + 2 * _SPARE))
-            weights.extend([0.0] * 2 * _SPARE)
-            extend(fresh(2 * _SPARE))
-        atom = unused.pop()
-        weights[atom] = share
-        return atom
+@inner
+def _new_atom(
+    rng: np.random.Generator, base: Base, atoms: Array, weights: Array, share: float
+) -> int:
+    """Draw it in the first row that has no weight, and give that row."""
+    k = 0
+    while weights[k]:
+        k += 1
+    draw_atom(rng, base, atoms[k])
+    weights[k] = share
+    return k
 
-    extend(loglike)
-    spare = [new_atom() for _ in range(_SPARE)]
-    draws = zip(
-        rng.random(len(own)).tolist(),
-        rng.integers(_SPARE, size=len(own)).tolist(),
-        strict=True,
-    )
-    for i, (uniform, slot) in enumerate(draws):
-        weights[own[i]] -= 1
-        if not weights[own[i]]:
-            weights[spare[slot]], weights[own[i]], spare[slot] = 0.0, share, own[i]
-        below = list(accumulate(map(mul, weights, table[i])))
-        own[i] = atom = bisect(below, uniform * below[-1])
-        if atom in spare:
-            weights[atom], spare[spare.index(atom)] = 0.0, new_atom()
-        weights[atom] += 1
-    return np.array(own)
+
+@compiled
+def rounds(
+    rng: np.random.Generator,
+    subjects: Subjects,
+    base: Base,
+    process: Process,
+    labels: Indices,
+    atoms: Array,
+    concentration: float,
+    unit: float,
+    count: int,
+) -> float:
+    """Each moves whole clusters, the labels, and the atoms. Gives the concentration."""
+    for _ in range(count):
+        given = rng, subjects, base, process, labels, atoms, concentration
+        try_splits(*given, unit)
+        concentration = _by_urn(*given) if process.is_urn else _by_sticks(*given)
+        walk_atoms(rng, subjects, base, labels, atoms)
+    return concentration

@@ -8,68 +8,72 @@ do not, ``p`` is drawn from the Beta of the two sizes, which makes the merger th
 reverse. The prior's odds on the two partitions then cancel, but for the concentration.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
-from smskew.likelihood.latent.effects import EffectsLaw
+from smskew.bayes.gibbs.atoms import Base, Subjects, draw_atom, log_prior, loglikes
+from smskew.bayes.gibbs.sticks import log_beta, sizes_of
 from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.compiled import inner
 from smskew.numerics.special import LOG_2PI
 
-#: From atoms, (q, C), to each subject's log-likelihood less a constant, (C, N).
-Loglike = Callable[[Array], Array]
 
-
-@dataclass(frozen=True)
-class Clusters:
-    """A partition, of which some clusters may be empty."""
-
-    labels: Indices  # (N,)
-    atoms: Array  # (q, K)
-    skewing: Array  # (s, K)
-
-
+@inner
 def split_or_merge(
     rng: np.random.Generator,
-    old: Clusters,
+    subjects: Subjects,
+    base: Base,
+    labels: Indices,
+    atoms: Array,
     concentration: float,
-    base: EffectsLaw,
-    loglike: Loglike,
     reach: float,
-) -> Clusters | None:
-    """The new clusters, or None; ``reach`` is the sd of each entry of a gap."""
-    count, q = len(old.labels), len(old.atoms)
-    i, j = int(rng.integers(count)), int(rng.integers(1, count))
-    j = (i + j) % count
-    first, second = old.labels[i], old.labels[j]
+) -> bool:
+    """Whether ``labels`` and ``atoms`` were changed; the last atom must be unused.
+
+    ``reach`` is the sd of each entry of a gap.
+    """
+    count, q, sizes = len(labels), len(base.shift), sizes_of(labels, len(atoms))
+    i = int(rng.random() * count)
+    j = (i + 1 + int(rng.random() * (count - 1))) % count
+    first, second = labels[i], labels[j]
     splitting = first == second
-    members = np.flatnonzero((old.labels == first) | (old.labels == second))
     if splitting:
-        share, gap = rng.random(), reach * rng.standard_normal(q)
-        centre, skewing = old.atoms[:, first], base.draw(rng, 1)[1][:, 0]
+        share, second = rng.random(), 0
+        while sizes[second]:
+            second += 1
+        draw_atom(rng, base, atoms[second])  # For its skewing variables.
     else:
-        share = rng.beta(*np.bincount(old.labels)[[second, first]])
-        gap = old.atoms[:, second] - old.atoms[:, first]
-        skewing = old.skewing[:, second]
-        centre = old.atoms[:, first] + share * gap
-    atoms = centre[:, None] + np.outer(gap, [0, -share, 1 - share])
-    both = np.column_stack([old.skewing[:, first], skewing])
-    whole, *parts = loglike(atoms)[:, members]
-    one, other = parts + np.log([[1 - share], [share]])
-    one[members == j], other[members == i] = -np.inf, -np.inf
-    either = np.logaddexp(one, other)
-    prior = base.log_density(atoms, both[:, [0, 0, 1]])
-    odds = (either - whole).sum() + prior @ [-1, 1, 1]
-    odds += np.log(concentration / (share * (1 - share)) * reach**q)
-    odds += (gap @ gap / reach**2 + q * LOG_2PI) / 2
+        share = np.exp(log_beta(rng, sizes[second], sizes[first])[0])
+    odds = np.log(concentration / (share * (1 - share)))
+    three = np.empty((3, atoms.shape[1]))  # The whole, then its two parts.
+    for a in range(atoms.shape[1]):
+        three[0, a] = three[1, a] = atoms[first, a]
+        three[2, a] = atoms[second, a]
+    for a in range(q):
+        if splitting:
+            gap = reach * rng.standard_normal()
+            three[1, a] -= share * gap
+            three[2, a] = three[1, a] + gap
+        else:
+            gap = three[2, a] - three[1, a]
+            three[0, a] += share * gap
+        odds += np.log(reach) + ((gap / reach) ** 2 + LOG_2PI) / 2
+    for k in range(3):
+        odds += log_prior(base, three[k]) * (1 if k else -1)
+    heights, leaving = np.empty(3), np.empty(count)
+    stay, leave = np.log1p(-share), np.log(share)
+    for member in range(count):
+        if labels[member] == first or labels[member] == second:
+            loglikes(subjects, member, three, 3, heights)
+            one = -np.inf if member == j else heights[1] + stay
+            other = -np.inf if member == i else heights[2] + leave
+            either = np.logaddexp(one, other)
+            odds, leaving[member] = odds + either - heights[0], other - either
     if not (odds if splitting else -odds) + rng.standard_exponential() > 0:
-        return None
-    labels, kept = old.labels.copy(), old.atoms.copy()
-    labels[members], kept[:, first] = first, atoms[:, int(splitting)]
-    if splitting:
-        leaving = rng.random(len(members)) < np.exp(other - either)
-        labels[members[leaving]] = kept.shape[1]
-    return Clusters(
-        labels, np.hstack([kept, atoms[:, 2:]]), np.column_stack([old.skewing, skewing])
-    )
+        return False
+    for a in range(q):
+        atoms[first, a], atoms[second, a] = three[int(splitting), a], three[2, a]
+    for member in range(count):
+        if labels[member] == first or labels[member] == second:
+            leaves = splitting and leaving[member] + rng.standard_exponential() > 0
+            labels[member] = second if leaves else first
+    return True

@@ -17,7 +17,6 @@ from smskew.likelihood.censored.rule import EXACT, FINE, MEDIUM, ROUGH, Rule
 from smskew.likelihood.censored.scores import WIDER, Scores
 from smskew.likelihood.censored.subjects import Split, alone
 from smskew.likelihood.closed_form.objective import ClosedFormObjective, log_density
-from smskew.likelihood.forms import forms_at
 from smskew.likelihood.objective import Objective, Peaks, by_gradients
 from smskew.likelihood.restricted import restricted_term
 from smskew.numerics.arrays import Array
@@ -43,8 +42,7 @@ def log_densities(
     """At points that lie close together, (B, subjects)."""
     split, result = Split.of(panel), np.empty((len(points), panel.n_subjects))
     for chunk in split.exact.chunks:
-        forms = forms_at(spec, chunk, points)
-        result[:, chunk.subjects] = log_density(spec, chunk, points, forms)
+        result[:, chunk.subjects] = log_density(spec, chunk, points)
     with np.errstate(all="ignore"):
         for chunk in split.censored.chunks:
             given = Conditional(spec, chunk, points, rule, split.load)

@@ -16,7 +16,6 @@ from smskew.likelihood.closed_form.objective import (
     total_loglike,
 )
 from smskew.likelihood.closed_form.starts import ClosedFormStarts
-from smskew.likelihood.forms import forms_at
 from smskew.likelihood.interface import (
     Ahead,
     Cost,
@@ -46,9 +45,7 @@ class ClosedForm(Likelihood):
 
     def log_density(self, panel: Panel, points: Point) -> Array:
         spec, chunks = self.spec, panel.chunks
-        parts = [
-            log_density(spec, c, points, forms_at(spec, c, points)) for c in chunks
-        ]
+        parts = [log_density(spec, c, points) for c in chunks]
         return panel.by_subject(parts)
 
     def total(self, panel: Panel, points: Point, reml: bool = False) -> Array:

@@ -15,35 +15,28 @@ from smskew.likelihood.closed_form.derivatives import (
 )
 from smskew.likelihood.closed_form.expansion import expansion
 from smskew.likelihood.closed_form.expected import expected_information
-from smskew.likelihood.forms import Forms, forms_at
+from smskew.likelihood.forms import distances
 from smskew.likelihood.objective import Objective
-from smskew.likelihood.restricted import log_constant
+from smskew.likelihood.restricted import log_constant, restricted_term
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point, Specification
 
 
-def log_density(spec: Specification, chunk: Chunk, point: Point, forms: Forms) -> Array:
+def log_density(spec: Specification, chunk: Chunk, point: Point) -> Array:
     """Each subject's log density, (..., N)."""
-    n, values = chunk.sizes, unpack(point.tail[..., None, :])
-    kernel = spec.tail.log_kernel(n, forms.mahalanobis, forms.skew_argument, values)
-    constant = log_constant(spec, point.coefficients[..., -1:])
-    return kernel - forms.logdet / 2 + n * constant
+    n, (logdet, m, a) = chunk.sizes, distances(spec, chunk, point)
+    kernel = spec.tail.log_kernel(n, m, a, unpack(point.tail[..., None, :]))
+    return kernel - logdet / 2 + n * log_constant(spec, point.coefficients[..., -1:])
 
 
 def total_loglike(
     spec: Specification, panel: Panel, points: Point, reml: bool
 ) -> Array:
     """The log-likelihood, restricted if asked, at a batch of points, (B,)."""
-    total, restriction = np.zeros((len(points), 1)), Restriction(spec)
-    points = points[:, None]
+    total = np.zeros(len(points))
     for chunk in panel.chunks:
-        forms = forms_at(spec, chunk, points)
-        total += log_density(spec, chunk, points, forms).sum(axis=-1)
-        if reml:
-            restriction.add(forms)
-    if reml:
-        total += restriction.value(points.coefficients[:, 0, -1])
-    return total[:, 0]
+        total += log_density(spec, chunk, points).sum(axis=-1)
+    return total + restricted_term(spec, panel, points) if reml else total
 
 
 class ClosedFormObjective(Objective):

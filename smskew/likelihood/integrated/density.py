@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
@@ -20,8 +20,15 @@ from smskew.numerics.stencil import Stencil
 from smskew.parameters import Parameterization, Point, Specification
 from smskew.parameters.effects import SahuEffectsBlock
 
-#: How the integral over the effects is taken, where rows are skewed one by one.
-Method: TypeAlias = Rule | Propagation
+
+class Shortcut(Protocol):
+    """An approximation, where rows are skewed one by one."""
+
+    def run(self, subjects: Whitened) -> Integral: ...
+
+
+#: How the integral over the effects is taken.
+Method: TypeAlias = Rule | Shortcut
 #: Rules for the reported log-likelihood, and to check it.
 FINE, CHECK = Rule(26, 3e-5, 19.0), Rule(35, 1e-6, 24.0)
 #: Beyond this Δ/σ, where λ is 60, a row's edge is too sharp to take derivatives at.
@@ -43,6 +50,16 @@ def approximation(spec: Specification, tolerance: float) -> Method:
     if spec.error_skew.by_row:
         return Propagation(tolerance)
     return Rule(11, 0.15, 12.0) if tolerance > 1e-5 else Rule(17, 3e-3, 14.0)
+
+
+def for_sampling(spec: Specification) -> Method:
+    """Keeps each subject's integral to about 1e-5, far below any sample's error."""
+    rule = Rule(15, 1e-2, 12.0)
+    if not (spec.error_skew.by_row and spec.q == 1):
+        return rule
+    from smskew.likelihood.integrated.marching import Marching  # Loads the compiler.
+
+    return Marching(rule)
 
 
 def by_row(
@@ -88,7 +105,7 @@ def integral(
     with np.errstate(all="ignore"):
         if not (spec.q or spec.own_tail.by_row):
             return NoEffects(spec, subjects).run(want)
-        if isinstance(rule, Propagation):
+        if not isinstance(rule, Rule):
             return rule.run(subjects)
         if spec.has_errors_by_row:
             if (np.abs(subjects.loading) > SHARPEST).any():

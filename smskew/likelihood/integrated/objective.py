@@ -21,7 +21,6 @@ from smskew.likelihood.objective import Objective, Peaks, Summit, by_gradients
 from smskew.likelihood.restricted import restricted_term
 from smskew.numerics.arrays import Array
 from smskew.numerics.newton import COARSE, Evaluation, Monitor, climb, simplex_peak
-from smskew.numerics.quadrature import Rule
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Point
 
@@ -33,8 +32,6 @@ _RIDGE = 0.02
 _SMALL = 1e-4
 #: The tolerances of the approximations that explore, and that come close.
 _ROUGH, _SMOOTH = 1e-3, 1e-7
-#: Keeps each subject's integral to about 1e-5, far below the error of any sample.
-_FOR_SAMPLING = Rule(15, 1e-2, 12.0)
 #: With more rows than this, hundreds of exact evaluations take too long.
 _MOST_ROWS = 5000
 _INACCURATE = (
@@ -175,7 +172,9 @@ class IntegratedObjective(Objective):
 
 class _Coarse(IntegratedObjective):
     def _value(self, x: Array) -> Array:
-        return self._total(self.coords.decode(x), _FOR_SAMPLING)
+        return self._total(
+            self.coords.decode(x), density.for_sampling(self.coords.spec)
+        )
 
 
 class Secant(IntegratedObjective):

@@ -22,13 +22,10 @@ from smskew.numerics.arrays import (
     diagonal,
     dot,
     gram,
-    merge,
-    outer,
     solve_lower,
     transposed,
 )
 from smskew.numerics.draws import positive_normal
-from smskew.numerics.special import LOG_2PI
 from smskew.parameters import Point, Specification
 
 
@@ -100,12 +97,6 @@ class EffectsLaw:
         a = dot(loadings, white) / np.sqrt(precision)
         return logdet + np.log(precision), np.maximum(dot(white, white) - a * a, 0), a
 
-    def log_density(self, effects: Array, t: Array) -> Array:
-        """Of effects of weight one, (q, count), given their skewing variables."""
-        rest = effects - self.shift[:, None] - self.loadings @ t
-        white, volume = np.linalg.solve(self.root, rest), np.log(np.diag(self.root))
-        return -(dot(white, white) + len(white) * LOG_2PI) / 2 - volume.sum()
-
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         """Effects of weight one, (q, count), and their skewing variables."""
         q, s = self.loadings.shape
@@ -130,11 +121,10 @@ class Grams:
         cross = combine[..., None, :, :] @ self.cross
         return Grams(cross, combine @ self.total @ transposed(combine))
 
-    def loglike(self, fixed: Array, atoms: Array) -> Array:
-        """Each subject's at each of these effects, less a constant, (C, N)."""
-        q, cross = len(atoms), self.cross
-        pull = cross[:, -1] - fixed @ cross[:, q:-1]
-        return atoms.T @ pull - merge(outer(atoms, atoms)).T @ merge(cross[:, :q]) / 2
+    def about(self, fixed: Array) -> tuple[Array, Array]:
+        """Each subject's ``Z'(y − Xβ)`` and ``Z'Z``."""
+        q, cross = len(self.cross), self.cross
+        return cross[:, -1] - fixed @ cross[:, q:-1], cross[:, :q]
 
     def pooled(self, membership: Array | None) -> Grams:
         """With one effect for each group of subjects, given as (N, groups)."""

@@ -1,0 +1,63 @@
+"""The density under Sahu errors and one random effect, for a sampler's many points.
+
+The integrand is log-concave, so nothing needs to locate its mass: even steps go out
+from zero until it has fallen away on both sides. They are short enough for its steepest
+factors, by the bound in ``numerics.probits``.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.likelihood.integrated.over_effects import OverEffects
+from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
+from smskew.numerics.arrays import Array
+from smskew.numerics.compiled import compiled, log_probit, probit_table
+from smskew.numerics.quadrature import Rule
+
+#: A subject who needs more steps than this is left to the adaptive rule.
+_MOST_STEPS = 400
+
+
+@compiled
+def _log_integrals(offsets: Array, slopes: Array, depth: float, table: Array) -> Array:
+    """Of ``exp(−y²/2)·ΠΦ(offset + slope·y)``, from (M, J); NaN if it takes too long."""
+    result = np.empty(len(offsets))
+    for i in range(len(offsets)):
+        steepness, top, total, count = 1.0, -np.inf, 0.0, 0
+        for j in range(slopes.shape[1]):
+            steepness += slopes[i, j] * slopes[i, j]
+        step = np.pi * np.sqrt(2 / depth / steepness)
+        for side in (step, -step):
+            y, height = side / 2, np.inf
+            while height > top - depth and count < _MOST_STEPS:
+                height = -y * y / 2
+                for j in range(slopes.shape[1]):
+                    height += log_probit(table, offsets[i, j] + slopes[i, j] * y)[0]
+                if height > top:
+                    top, total = height, total * np.exp(top - height) + 1
+                else:
+                    total += np.exp(height - top)
+                y, count = y + side, count + 1
+        result[i] = top + np.log(total * step) if count < _MOST_STEPS else np.nan
+    return result
+
+
+@dataclass(frozen=True)
+class Marching:
+    """With the depth of a rule, which also takes any subjects that are left."""
+
+    rule: Rule
+
+    def run(self, subjects: Whitened) -> Integral:
+        """The log density alone."""
+        over = OverEffects(subjects, self.rule)
+        factors = over.probits.offsets.T.copy(), over.probits.slopes[:, 0].T.copy()
+        value = (
+            _log_integrals(*factors, self.rule.depth, probit_table()) + over.gaussian
+        )
+        if len(left := np.flatnonzero(np.isnan(value))):
+            value[left] = (
+                OverEffects(subjects.take(left), self.rule).run(Want.VALUE).value
+            )
+        return Integral(value)
