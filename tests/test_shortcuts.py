@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import release
 from numpy.testing import assert_allclose
 from scipy import integrate, special
 
@@ -14,6 +15,8 @@ from smskew.data.chunk import Chunk
 from smskew.data.clusters import take_units
 from smskew.inference.bootstrap import simulated_rows
 from smskew.inference.refit import refit
+from smskew.likelihood import tuning
+from smskew.likelihood.integrated import density
 from smskew.ml import regularized
 from smskew.ml.search import Search
 from smskew.numerics.compiled import log_probit, probit_table
@@ -29,8 +32,8 @@ def study(subjects, random="t", shape=(6, 1)):
     return f"y ~ t + x + ({random} | id)", data
 
 
-def evaluated(model, reml=False):
-    coords = SearchCoordinates(model._problem.spec, None)
+def evaluated(model, reml=False, penalty=None):
+    coords = SearchCoordinates(model._problem.spec, None, penalty)
     coords.origin += 0.3
     x = np.random.default_rng(1).uniform(0.2, 0.6, (3, coords.size))
     problem = model._problem
@@ -50,15 +53,20 @@ def assert_same(ours, theirs):
         ("t + x", {"re_family": "skew-t"}),
         ("t", {"re_family": "skew-contaminated-normal"}),
         ("t", {"re_family": "skew-slash", "center": False}),
+        ("t + x |", {"re_family": "skew-normal"}),
         ("t |", {"re_family": "t", "correlation": smskew.AR(1)}),
     ],
 )
-def test_the_exact_derivatives_of_the_coordinates(random, options, monkeypatch):
+@pytest.mark.parametrize("penalty", [None, regularized._ShapePenalty(2)])
+def test_the_exact_derivatives_of_the_coordinates(
+    random, options, penalty, monkeypatch
+):
     formula, data = study(12, random)
     model = smskew.mixedlm(formula.replace("| |", "||"), data, **options)
-    ours = evaluated(model)
+    ours = evaluated(model, penalty=penalty)
     monkeypatch.setattr(SearchCoordinates, "is_polynomial", False)
-    assert_same(ours, evaluated(model))
+    monkeypatch.setattr(SearchCoordinates, "is_angular", False)
+    assert_same(ours, evaluated(model, penalty=penalty))
 
 
 @pytest.mark.parametrize("structure", [None, smskew.AR(2), smskew.DEC()], ids=str)
@@ -125,11 +133,13 @@ def test_the_table_of_the_normal_distribution_function():
     rough_log_ndtr = np.vectorize(lambda x: log_probit(probit_table(), x)[0])
     assert_allclose(rough_log_ndtr(x), special.log_ndtr(x), atol=2e-7, rtol=0)
     far = np.array([-45.0, -300.0, -1e6])
-    assert_allclose(rough_log_ndtr(far), special.log_ndtr(far), rtol=1e-3)
+    assert_allclose(rough_log_ndtr(far), special.log_ndtr(far), rtol=1e-11)
 
 
 def test_the_short_rule_of_the_skew_slash():
-    n, m, a = np.random.default_rng(0).uniform([1, 0, -6], [18, 30, 6], (600, 3)).T
+    ranges = [[1, 0, -6], [18, 30, 6]], [[1, 0, -9], [38, 110, 16]]
+    rng = np.random.default_rng(0)
+    n, m, a = np.vstack([rng.uniform(*ends, (600, 3)) for ends in ranges]).T
 
     def integrand(root):
         own = root ** (n + 3) * np.exp(-(root**2) * m / 2) * special.ndtr(root * a)
@@ -151,3 +161,30 @@ def test_skewed_effects_with_almost_no_variance_mix():
             300, chains=2, rng=0
         )
     assert posterior.diagnostics.ess_bulk.min() > 40  # The collapsed sampler gives 5.
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("q", [5, 7])
+def test_a_race_of_the_starts_loses_no_maximum(q, monkeypatch):
+    """With seven effects, the winner is far behind after two steps."""
+    model = release.with_effects(q)
+    ours = model.fit(cov_type="observed")
+    monkeypatch.setattr(tuning, "MANY_EFFECTS", np.inf)
+    whole = model.fit(cov_type="observed")
+    assert ours.mle_retvals["starts"] < whole.mle_retvals["starts"]
+    assert_allclose(ours.llf, whole.llf, atol=1e-6, rtol=0)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("effects", [0.0, 3.0, 1e4])
+@pytest.mark.parametrize("errors", [-4.0, 0.5, 80.0])
+def test_the_samplers_march_over_one_effect(effects, errors):
+    formula, data = study(30, "1")
+    data.loc[data.id == 3, "y"] += 25
+    model = smskew.mixedlm(formula, data[:-2], error_family="sahu-skew-normal")
+    given = {"fe_params": [1, 0.5, 0], "dispersion_re": [[3.0]], "scale": 2.0}
+    params = model.make_params(skew_re=[effects], skew_error=errors, **given)
+    problem = model._problem
+    at = problem.spec, problem.panel, problem.layout.point(params)[None]
+    marched = density.subject_density(*at, density.for_sampling(problem.spec))
+    assert_allclose(marched, density.subject_density(*at), atol=1e-4, rtol=1e-5)

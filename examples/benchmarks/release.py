@@ -63,17 +63,24 @@ def large(folder: Path) -> Figures:
     yield "skew-t AR(1)", *_fit(FORMULA, study(100_000), **options)
 
 
+def with_effects(q: int) -> smskew.SkewMixedLM:
+    """200 subjects of 15 rows, with this many skewed and correlated effects."""
+    rng, names = np.random.default_rng(q), [f"x{j}" for j in range(1, q)]
+    data = pd.DataFrame(rng.normal(size=(3000, q - 1)), columns=names)
+    data["id"], terms = np.arange(len(data)) // 15, " + ".join(names)
+    formula = f"y ~ {terms} + ({terms} | id)"
+    truth = {"dispersion_re": 0.3 + 0.7 * np.eye(q), "skew_re": np.r_[3, 1:q] / 2}
+    data["y"] = smskew.simulate(
+        formula, data, fe_params=np.ones(q), scale=1, rng=rng, **truth
+    )
+    return smskew.mixedlm(formula, data)
+
+
 def many_effects(folder: Path) -> Figures:
     for q in 6, 7, 8:
-        rng, names = np.random.default_rng(q), [f"x{j}" for j in range(1, q)]
-        data = pd.DataFrame(rng.normal(size=(3000, q - 1)), columns=names)
-        data["id"], terms = np.arange(len(data)) // 15, " + ".join(names)
-        formula = f"y ~ {terms} + ({terms} | id)"
-        truth = {"dispersion_re": 0.3 + 0.7 * np.eye(q), "skew_re": np.r_[3, 1:q] / 2}
-        data["y"] = smskew.simulate(
-            formula, data, fe_params=np.ones(q), scale=1, rng=rng, **truth
-        )
-        yield f"{q} effects", *_fit(formula, data)
+        seconds, result = timed(partial(with_effects(q).fit, progress=False))
+        assert result.converged
+        yield f"{q} effects", seconds, result.llf
 
 
 def pairings(folder: Path) -> Figures:

@@ -51,12 +51,12 @@ class Panel:
         if structure is not None:
             structure.check(times)
             dense = structure.needs_dense(times)
-        columns = scaling.columns(rows)
+        width = len(scaling.random) + len(scaling.fixed) + 1
         ranges = None if rows.censoring is None else rows.censoring.T / scaling.spread
         starts = np.cumsum(times.sizes) - times.sizes
         chunks = []
         for subjects in _partition(
-            times.sizes, dense, len(columns), bool(factors and factors.n_inner)
+            times.sizes, dense, width, bool(factors and factors.n_inner)
         ):
             sizes = times.sizes[subjects]
             level = np.arange(sizes[0])[:, None]
@@ -65,7 +65,7 @@ class Panel:
             observed = level < sizes
             chunks.append(
                 Chunk(
-                    _packed(columns, place, observed),
+                    _padded(scaling.columns(rows, place), observed),
                     rows.time[place],
                     place,
                     observed,
@@ -161,7 +161,10 @@ class Panel:
 
 
 def _packed(columns: Array, place: Indices, observed: Array) -> Array:
-    packed = columns.take(place, axis=1).swapaxes(0, 1)
+    return _padded(columns.take(place, axis=1).swapaxes(0, 1), observed)
+
+
+def _padded(packed: Array, observed: Array) -> Array:
     return np.ascontiguousarray(
         packed if observed.all() else np.where(observed[:, None], packed, 0.0)
     )

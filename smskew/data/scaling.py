@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from smskew.data.design import Rows
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, Indices
 from smskew.storage.record import recorded
 
 
@@ -32,8 +32,8 @@ def orthogonalising_root(matrix: Array) -> Array:
     return root * np.sign(np.diag(root))[:, None]
 
 
-def _rough_regression(exog: Array, endog: Array) -> tuple[Array, float]:
-    """Coefficients on orthonormal columns, and the spread about them.
+def _rough_regression(exog: Array, fixed: Array, endog: Array) -> tuple[Array, float]:
+    """Coefficients, and the spread about them; ``fixed`` makes ``exog`` orthonormal.
 
     Least squares will do, unless gross outliers drag it so far from the other rows
     that these would lose their digits. Those outliers are then weighted down.
@@ -41,7 +41,7 @@ def _rough_regression(exog: Array, endog: Array) -> tuple[Array, float]:
     count = len(endog)
     coefficients, residual = np.zeros(exog.shape[1]), endog
     for _ in range(2):  # The second pass removes the rounding of the first.
-        coefficients += residual @ exog / count
+        coefficients += fixed @ (residual @ exog @ fixed) / count
         residual = endog - exog @ coefficients
     spread = float(np.sqrt(residual @ residual / count))
     if spread <= 1e-13 * np.abs(endog).max():
@@ -54,9 +54,10 @@ def _rough_regression(exog: Array, endog: Array) -> tuple[Array, float]:
         typical = 1.5 * float(np.median(np.abs(residual[some])))
         if not 1e-13 * np.median(np.abs(endog[some])) < typical < spread / 2:
             break
-        weighted = exog.T / (1 + (residual / typical / 2) ** 2)
-        step = np.linalg.lstsq(weighted @ exog, weighted @ residual, rcond=1e-10)[0]
-        coefficients += step
+        scaled = exog @ fixed
+        weighted = scaled.T / (1 + (residual / typical / 2) ** 2)
+        step = np.linalg.lstsq(weighted @ scaled, weighted @ residual, rcond=1e-10)[0]
+        coefficients += fixed @ step
         residual, spread = endog - exog @ coefficients, typical
     return coefficients, spread
 
@@ -83,12 +84,11 @@ class Scaling:
         parts = np.split(rows.exog_re, np.cumsum(blocks)[:-1], axis=1)
         random_root = linalg.block_diag(*map(orthogonalising_root, parts))
         fixed, random = np.linalg.inv(fixed_root), np.linalg.inv(random_root)
-        exog = rows.exog @ fixed
         offset, spread = np.zeros(p), 1.0
         if rows.endog is not None:
-            step, spread = _rough_regression(exog, rows.endog - rows.linear(offset))
-            offset = fixed @ step
-        overlap = exog.T @ rows.exog_re @ random / count
+            endog = rows.endog if rows.offset is None else rows.endog - rows.offset
+            offset, spread = _rough_regression(rows.exog, fixed, endog)
+        overlap = fixed.T @ (rows.exog.T @ rows.exog_re) @ random / count
         return cls(fixed, fixed_root, random, random_root, offset, spread, overlap)
 
     @property
@@ -96,12 +96,22 @@ class Scaling:
         """Takes scaled random effects to the user's units."""
         return self.spread * self.random
 
-    def columns(self, rows: Rows) -> Array:
-        """The scaled ``[Z X y]`` transposed, (q + p + 1, n); ``y`` is 0 if absent."""
-        q = len(self.random)
-        columns = np.zeros((q + len(self.fixed) + 1, len(rows.exog)))
-        np.matmul(self.random.T, rows.exog_re.T, out=columns[:q])
-        np.matmul(self.fixed.T, rows.exog.T, out=columns[q:-1])
+    def columns(self, rows: Rows, place: Indices) -> Array:
+        """The scaled ``[Z X y]`` at (n, N) rows, (n, q + p + 1, N); y may be 0."""
+        q, exog = len(self.random), _taken(rows.exog, place)
+        columns = np.zeros((len(place), q + len(self.fixed) + 1, place.shape[1]))
+        np.matmul(self.random.T, _taken(rows.exog_re, place), out=columns[:, :q])
+        np.matmul(self.fixed.T, exog, out=columns[:, q:-1])
         if rows.endog is not None:
-            columns[-1] = (rows.endog - rows.linear(self.offset)) / self.spread
+            mean = self.offset @ exog + (
+                0 if rows.offset is None else rows.offset[place]
+            )
+            columns[:, -1] = (rows.endog[place] - mean) / self.spread
         return columns
+
+
+def _taken(matrix: Array, place: Indices) -> Array:
+    """(n, columns, N). Only along the axis that it is stored by is this quick."""
+    if matrix.flags.f_contiguous:
+        return matrix.T.take(place, axis=1).swapaxes(0, 1)
+    return matrix[place].swapaxes(1, 2)

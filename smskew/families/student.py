@@ -5,6 +5,7 @@ With ``s = ν + n`` and ``T`` Student's distribution function,
     K = Γ(s/2)/Γ(ν/2) · (ν/2)^(−n/2) · (1 + m/ν)^(−s/2) · 2T_s(a·√(s/(ν + m)))
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,20 @@ from smskew.numerics.student_table import shifted_t_logcdf
 from smskew.storage.record import recorded
 
 
+def _by_size(function: Callable[[Array], Array], n: Array, nu: Array) -> Array:
+    """A function of the subjects' rows, computed once for each size that they have."""
+    is_shared = (
+        np.ndim(n) == 1 and n.dtype.kind == "i" and np.shape(nu)[-1:] in ((), (1,))
+    )
+    if (
+        is_shared
+        and len(n) > 50
+        and (most := n.max()) - (least := n.min()) < len(n) / 2
+    ):
+        return function(np.arange(least, most + 1)).take(n - least, axis=-1)
+    return function(n)
+
+
 @recorded("t tail")
 @dataclass(frozen=True)
 class StudentTail(PowerTail):
@@ -39,7 +54,8 @@ class StudentTail(PowerTail):
         if not exists.all():
             finite = self.log_kernel(np.where(exists, n, 0), m, a, values)
             return np.where(exists, finite, np.inf)
-        symmetric = log_gamma_ratio(nu / 2, n / 2) - (nu + n) / 2 * np.log1p(m / nu)
+        constant = _by_size(lambda n: log_gamma_ratio(nu / 2, n / 2), n, nu)
+        symmetric = constant - (nu + n) / 2 * np.log1p(m / nu)
         if a is None:
             return symmetric
         return (
@@ -58,7 +74,8 @@ class StudentTail(PowerTail):
             return Moments(symmetric, weight, weight * (df + 2) / rate)
         root = np.sqrt(df / rate)
         log_cdf = shifted_t_logcdf(nu, n, a * root)
-        mills = root * np.exp(t_logpdf(df, a * root) - log_cdf)
+        peak = _by_size(lambda n: t_logpdf(nu + n, np.zeros(1)), n, nu)
+        mills = root * np.exp(peak - (df + 1) / 2 * np.log1p(a * a / rate) - log_cdf)
         weighted_mills = mills * (df + 1) / (rate + a * a)
         weight = (df + a * mills) / rate
         squared = ((df + 2) * weight + a * weighted_mills) / rate

@@ -117,6 +117,8 @@ class Starts(ABC):
         self.whitens_first = False
         #: Whether a symmetric model has a second round.
         self.has_second_round = False
+        #: How far behind the leader a climb of the first round may be given up.
+        self.race = np.inf
         #: Whether ``symmetric`` gives the whole first round, for skewed effects too.
         self.is_direct = False
         #: Whether a sample of the subjects would mislead.

@@ -91,7 +91,8 @@ class Objective(ABC):
         cells = points_each * max(chunk.cells for chunk in self.panel.chunks)
         # Some coordinates are differenced too, at a point for each pair of them.
         inner, spec = self.coords.inner, self.coords.spec
-        pairs = 0 if self.coords.is_polynomial else (inner.stop - inner.start) ** 2
+        is_exact = self.coords.is_polynomial or self.coords.is_angular
+        pairs = 0 if is_exact else (inner.stop - inner.start) ** 2
         stencil = pairs * (spec.q**2 + spec.p)
         stencil += (spec.error_cov.size * len(spec.error_cov.visits or ())) ** 2
         size = max(_BATCH_CELLS // max(cells, stencil // 8), 1)

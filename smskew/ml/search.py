@@ -74,14 +74,19 @@ class Search:
         )
 
     def climb(
-        self, likelihood: Likelihood, panel: Panel, batches: list[Point], final: bool
+        self,
+        likelihood: Likelihood,
+        panel: Panel,
+        batches: list[Point],
+        final: bool,
+        race: float = np.inf,
     ) -> Peaks:
         """Climb from the given starts alone."""
         spec, starts = likelihood.spec, Point.join(batches)
         objective = self.objective(likelihood, panel, starts[0]).for_exploring()
         coords, accuracy = objective.search_coords, objective.accuracy(final)
         x = coords.encode(starts)
-        result = climb(objective, x, self.maxiter, self.monitor, *accuracy)
+        result = climb(objective, x, self.maxiter, self.monitor, *accuracy, race)
         order, ends = result.ranking, result.ends
         degenerate = _degenerate(objective, ends, starts.sigma[0])
         if degenerate[order[0]]:
@@ -118,7 +123,7 @@ class Search:
         else:
             first = starts.symmetric()
         is_last = final and not starts.has_second_round
-        peaks = self.climb(likelihood, panel, first + extras, is_last)
+        peaks = self.climb(likelihood, panel, first + extras, is_last, starts.race)
         peaks = self._again(likelihood, peaks, starts.second(peaks), final)
         return replace(peaks, skew_gain=peaks.height - floor)
 

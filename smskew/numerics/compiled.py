@@ -15,6 +15,7 @@ from numba.extending import register_jitable
 from scipy import special
 
 from smskew.numerics.arrays import Array
+from smskew.numerics.special import LOG_2PI
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -50,8 +51,12 @@ def probit_table() -> Array:
 
 @innermost
 def log_probit(table: Array, x: float) -> tuple[float, float]:
-    """``log Φ`` to 1e-7, or 0.1% where Φ underflows, and its slope to 1e-3."""
-    place = ((x if x < _RIGHT else _RIGHT) if x > -_LEFT else -_LEFT) + _LEFT
+    """``log Φ`` to 1e-7, and its slope to 1e-3."""
+    if not x > -_LEFT:
+        square = x * x
+        series = (2.5 / square - 1) / square - np.log(-x) - LOG_2PI / 2
+        return series - square / 2, -x - 1 / x
+    place = (x if x < _RIGHT else _RIGHT) + _LEFT
     place *= _KNOTS
     knot, left = np.uintp(place), 0.0 if x > 0 else x
     rise = table[knot, 1]

@@ -19,6 +19,8 @@ FINE, COARSE = 1e-10, 1e-3
 SAME_PEAK = 5 * COARSE
 #: The subjects of large data.
 _LARGE = 2000
+#: Before this many steps, a climb's height says little about its peak's.
+_RACE_FROM = 4
 _SHIFTS = np.append(0.0, 2.0 ** np.arange(-24, 0.5, 0.5))
 
 #: Called after each step with the best value so far.
@@ -188,11 +190,13 @@ def climb(
     monitor: Monitor = None,
     tolerance: float = FINE,
     margin: float = 1.0,
+    race: float = np.inf,
 ) -> Climb:
     """Climb from each start, (B, size).
 
     Only the leader is taken to ``tolerance``. A start is dropped once it is near a
-    peak that lies more than ``margin`` below the leader.
+    peak that lies more than ``margin`` below the leader. After the first few steps,
+        so is each of the lower half that is more than ``race`` behind; it ends as −inf.
     """
     best = (
         starts if isinstance(starts, Evaluation) else objective.evaluate(starts.copy())
@@ -213,6 +217,10 @@ def climb(
             earlier = best.value.copy()
         if not alive.any():
             break
+        if race < np.inf and iteration >= _RACE_FROM:
+            least = min(np.median(best.value[alive]), best.value.max() - race)
+            beaten = alive & (best.value < least)
+            best.value[beaten], alive[beaten] = -np.inf, False
         active = np.flatnonzero(alive)
         value, lead = best.value[active], best.value.argmax()
         model = objective.local_model(best[active])

@@ -8,6 +8,7 @@ import numpy as np
 from smskew.families import HALF_NORMAL_MEAN, Tail, Values, unpack
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import STEP
+from smskew.parameters.effect_coordinates import BallSkew, Symmetric
 from smskew.parameters.specification import Specification
 from smskew.parameters.values import Point
 
@@ -44,6 +45,11 @@ class Parameterization(ABC):
     @property
     def is_polynomial(self) -> bool:
         """Whether they hold the entries of a factor of ``D``, and bear no penalty."""
+        return False
+
+    @property
+    def is_angular(self) -> bool:
+        """Whether they hold those of a square factor, and any skewness as angles."""
         return False
 
     def error_cov_at(self, x: Array) -> Array:
@@ -114,6 +120,12 @@ class SearchCoordinates(Parameterization):
     @property
     def is_polynomial(self) -> bool:
         return self.effects.coordinates.is_a_factor and not self.is_penalized
+
+    @property
+    def is_angular(self) -> bool:
+        kind, spec = type(self.effects.coordinates), self.spec
+        is_whole = kind is BallSkew and len(spec.effects.skew_terms) == spec.q
+        return kind is Symmetric or (is_whole and self._reach == 1)
 
     @property
     def skewing_variables(self) -> list[Array]:

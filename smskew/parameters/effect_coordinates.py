@@ -27,6 +27,11 @@ def _square(lower: Array) -> Array:
     return lower @ lower.swapaxes(-1, -2)
 
 
+def in_the_ball(angles: Array) -> Array:
+    """``v·sin|v|/|v|``, for ``v`` on the last axis."""
+    return angles * np.sinc(np.sqrt((angles**2).sum(axis=-1, keepdims=True)) / np.pi)
+
+
 @dataclass(frozen=True)
 class Pattern:
     """Which entries of ``D`` and ``Δ`` are free."""
@@ -230,7 +235,7 @@ class BallSkew(Symmetric):
 
     def decode(self, x: Array) -> tuple[Array, Array]:
         lower = self._lower(x)
-        inside = x[..., self.n_factor :] * np.sinc(self.angle(x) / np.pi)[..., None]
+        inside = in_the_ball(x[..., self.n_factor :])
         return _square(lower), _apply(self._loading(lower), inside)
 
     def encode(self, dispersion: Array, skew: Array) -> Array:

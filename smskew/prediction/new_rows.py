@@ -110,7 +110,9 @@ class NewRows:
         """Without ``has_error``, they hold effects alone."""
         self.problem, self.spec, self.rows = problem, problem.spec, rows
         self.sources, self._has_error = sources, has_error
-        self.columns = self.spec.scaling.columns(rows)[:-1]
+        self.columns = self.spec.scaling.columns(rows, np.arange(len(rows.exog))[None])[
+            0, :-1
+        ]
         self._scales = self.spec.error_cov.scale_columns(rows) * has_error
         self.batches = list(self._batches(sources))
         self.likelihood = problem.likelihood_of([panel for _, panel in sources])

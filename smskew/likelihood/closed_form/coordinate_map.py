@@ -11,9 +11,10 @@ import numpy as np
 
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood.closed_form.derivatives import TailStencil, add_cross
-from smskew.numerics.arrays import Array, Indices, transposed
+from smskew.numerics.arrays import Array, Indices, identity, transposed
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Parameterization, SearchCoordinates
+from smskew.parameters.effect_coordinates import in_the_ball
 
 #: The coefficients, Γ and δ, each (B, 1, ...).
 Centre = tuple[Array, Array, Array]
@@ -73,22 +74,25 @@ class Polynomial:
     centring removes. That mean depends on the tail alone.
     """
 
-    def __init__(self, coords: SearchCoordinates, x: Array, tail: TailStencil) -> None:
-        spec, inner, self._constants = (
-            coords.spec,
-            x[:, coords.inner],
-            _constants(coords),
-        )
+    #: Whether δ is a column of ``M``.
+    _has_skew = True
+
+    def __init__(
+        self, coords: SearchCoordinates, inner: Array, tail: TailStencil
+    ) -> None:
+        spec, self._constants = coords.spec, _constants(coords)
         rows, columns, linear, by_mean = vars(self._constants).values()
         q, k, count = spec.q, spec.q + spec.p + 1, len(rows)
         self._gamma, self._factor = slice(k, k + q * q), slice(1, 1 + count)
-        factor = np.zeros((len(x), q + 1, q))
+        factor = np.zeros((len(inner), q + 1, q))
         factor[:, columns, rows] = inner[:, self._factor]
-        half = np.zeros((len(x), count, q, q))
+        skew, factor = factor[:, q:], factor.copy()
+        factor[:, q] *= self._has_skew
+        half = np.zeros((len(inner), count, q, q))
         half[:, np.arange(count), rows] = factor[:, columns]
-        self.jacobian = jacobian = np.repeat(linear[None], len(x), axis=0)
+        self.jacobian = jacobian = np.repeat(linear[None], len(inner), axis=0)
         both = half + transposed(half)
-        jacobian[:, self._factor, self._gamma] = both.reshape(len(x), count, q * q)
+        jacobian[:, self._factor, self._gamma] = both.reshape(len(inner), count, q * q)
         coefficients, self._is_centred = (
             inner @ linear[:, :k],
             spec.skewed and spec.center,
@@ -99,22 +103,23 @@ class Polynomial:
                 slice(1 + count, None),
             )
             mean = spec.tail.skew_mean(unpack(tail.values)) * np.exp(tail.log_unit / 2)
-            self._moved, self._slopes = factor[:, q] @ by_mean, tail.stencil.first(mean)
+            self._moved, self._slopes = skew[:, 0] @ by_mean, tail.stencil.first(mean)
             self._mean, self._stencil = mean, tail.stencil
             coefficients += mean[:, :1] * self._moved[:, :k]
             jacobian[:, self._delta] += mean[:, :1, None] * by_mean
             jacobian[:, self._tail] = self._slopes[..., None] * self._moved[:, None]
         dispersion = transposed(factor) @ factor
-        self.centre: Centre = coefficients[:, None], dispersion[:, None], factor[:, q:]
-        self.penalty = np.zeros(len(x)), np.zeros(inner.shape)
+        self.centre: Centre = coefficients[:, None], dispersion[:, None], skew
+        self._pairs = (columns[:, None] == columns) & (columns < q + self._has_skew)
+        self.penalty = np.zeros(len(inner)), np.zeros(inner.shape)
 
     def bend(self, gradient: Array) -> Array:
         """The Hessian of the values times this gradient."""
-        rows, columns, linear, by_mean = vars(self._constants).values()
+        rows, _, linear, by_mean = vars(self._constants).values()
         own = gradient[:, self._gamma].reshape(self.centre[1][:, 0].shape)
         result = np.zeros((len(gradient), len(linear), len(linear)))
         pairs = (own + transposed(own))[:, rows[:, None], rows]
-        result[:, self._factor, self._factor] = pairs * (columns[:, None] == columns)
+        result[:, self._factor, self._factor] = pairs * self._pairs
         if self._is_centred and self._stencil.size:
             tail, along = (
                 self._tail,
@@ -123,4 +128,56 @@ class Polynomial:
             cross = self._slopes[..., None] * (gradient @ by_mean.T)[:, None]
             add_cross(result, tail, self._delta, cross)
             result[:, tail, tail] = along[..., None] * self._stencil.second(self._mean)
+        return result
+
+
+class Angular(Polynomial):
+    """For those under a penalty, where ``Γ = LL'`` and any ``δ = Lw``.
+
+    Only ``w`` and the penalty are differenced, in the angles and the tail.
+    """
+
+    _has_skew = False
+
+    def __init__(self, coords: SearchCoordinates, x: Array, tail: TailStencil) -> None:
+        inner, count = x[:, coords.inner].copy(), coords.effects.n_entries
+        q, self._rest = coords.spec.q * coords.spec.skewed, slice(1 + count, None)
+        steps = coords.steps(x)[:, coords.inner][:, self._rest]
+        self._around = around = Stencil(inner[:, self._rest], steps)
+        points = around.points()
+        whole = np.repeat(inner[:, None], points.shape[1], axis=1)
+        whole[..., self._rest] = points
+        self._penalties = coords.penalty(whole) + np.zeros(points.shape[:2])
+        self._w, self._entries = in_the_ball(points[..., :q]), coords.effects.entries
+        self._turns, self._at_skew = (
+            around.first(self._w),
+            slice(1 + count, 1 + count + q),
+        )
+        (rows, columns), self._lower = self._entries, np.zeros((len(x), q, q))
+        #: The Jacobian of the same coordinates with δ in place of the angles.
+        self._chain = np.tile(identity(inner.shape[1]), (len(x), 1, 1))
+        if q:
+            self._lower[:, rows, columns] = inner[:, 1 : 1 + count]
+            inner[:, self._at_skew] = (self._lower @ self._w[:, 0, :, None])[..., 0]
+            self._chain[:, 1 + np.arange(count), 1 + count + rows] = self._w[
+                :, 0, columns
+            ]
+            self._chain[:, self._rest, self._at_skew] = self._turns @ transposed(
+                self._lower
+            )
+        super().__init__(coords, inner, tail)
+        self._by_skew = self.jacobian[:, self._at_skew]
+        self.jacobian = self._chain @ self.jacobian
+        self.penalty[0][:] = self._penalties[:, 0]
+        self.penalty[1][:, self._rest] = around.first(self._penalties)
+
+    def bend(self, gradient: Array) -> Array:
+        result = self._chain @ super().bend(gradient) @ transposed(self._chain)
+        pull, (rows, columns) = self._by_skew @ gradient[..., None], self._entries
+        rise = (self._w - self._w[:, :1]) @ (transposed(self._lower) @ pull)
+        rest = self._around.second(rise[..., 0] - self._penalties)
+        result[:, self._rest, self._rest] += rest
+        if pull.size:
+            cross = self._turns[..., columns] * transposed(pull)[..., rows]
+            add_cross(result, self._rest, slice(1, self._rest.start), cross)
         return result

@@ -16,7 +16,8 @@ without repeating the other's work. A covariance over the visits, which has many
 as a further block of ``Γ``.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,6 +36,11 @@ class Weights:
     m: Array
     s: Array | None = None
     r: Array | None = None
+
+    def times(self, shares: Array | None) -> "Weights":
+        if shares is None:
+            return self
+        return Weights(*(v * shares for v in vars(self).values() if v is not None))
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,7 @@ class ChunkDerivatives:
         self.forms, self.centre = forms, forms.centre()
         self.tail, self.correlation = tail.stencil, correlation
         self.moments = tail.moments(n, self.centre)
+        self.unit = np.ones(forms.mahalanobis.shape[-1])
         self.weights = Weights(-self.moments.weight[:, :1] / 2)
         a = self.centre.skew_argument
         if not (a is None or self.moments.mills is None or forms.overlap is None):
@@ -86,7 +93,6 @@ class ChunkDerivatives:
             self.a_s, self.a_r = self.slack**-0.5, self.a / (2 * self.slack)
             mills = self.moments.mills[:, :1]
             self.weights = Weights(self.weights.m, mills * self.a_s, mills * self.a_r)
-        self.algebra_scores = _pull_back(forms, self.weights)
 
     def value(self) -> Array:
         """(B,)."""
@@ -107,7 +113,10 @@ class ChunkDerivatives:
 
     def scores(self) -> Array:
         """Each subject's gradient, (B, K, N)."""
-        parts = [self.algebra_scores[:, 0], self.tail.first(self.moments.log_kernel)]
+        parts = [
+            _pull_back(self.forms, self.weights, outer, self.unit)[:, 0],
+            self.tail.first(self.moments.log_kernel),
+        ]
         if self.correlation.size:
             parts.append(self.correlation.first(self._linearised()))
         return np.concatenate(parts, axis=1)
@@ -118,16 +127,18 @@ class ChunkDerivatives:
         def total(each: Array) -> Array:
             return each.sum(axis=-1) if shares is None else each @ shares
 
-        algebra = total(self.algebra_scores)
+        weights, unit = (
+            self.weights.times(shares),
+            self.unit if shares is None else shares,
+        )
+        algebra = _pull_back(self.forms, weights, _summed, unit)[..., 0]
         batch, _, width = algebra.shape
         tail = slice(width, width + self.tail.size)
         correlation = slice(tail.stop, tail.stop + self.correlation.size)
         gradient = np.zeros((batch, correlation.stop))
         gradient[:, :width] = algebra[:, 0]
         hessian = self._through_the_kernel(tail, shares)
-        hessian[:, :width, :width] += _curvature(
-            self.centre, self.weights, width, shares
-        )
+        hessian[:, :width, :width] += _curvature(self.centre, weights, width, unit)
         if self.tail.size:
             kernel = self.moments.log_kernel
             kernel = total(kernel - kernel[:, :1])
@@ -210,20 +221,37 @@ def add_cross(hessian: Array, rows: slice, columns: slice, block: Array) -> None
     hessian[:, columns, rows] += block.swapaxes(1, 2)
 
 
-def _pull_back(forms: Forms, weights: Weights) -> Array:
-    """The gradient in the coefficients, Γ and δ at fixed weights, (B, S, K, N)."""
-    q, w = forms.q, forms.w
-    of_coefficients = 2 * weights.m[:, :, None] * forms.residual
-    of_dispersion = forms.precision + outer(of_coefficients[..., :q, :], w)
-    parts = [of_coefficients, merge(of_dispersion)]
-    if forms.loading is not None and weights.s is not None and weights.r is not None:
-        v, s = forms.loading[..., :q, :], weights.s[:, :, None]
-        of_skew = s * w + 2 * weights.r[:, :, None] * v
-        parts[1] = merge(of_dispersion + outer(of_skew + s * w, v))
-        of_coefficients += s * forms.loading
-        parts.append(of_skew)
-    parts[1] *= -0.5
-    return np.concatenate(parts, axis=-2)
+def _summed(left: Array, right: Array) -> Array:
+    """``outer``, summed over the subjects."""
+    return (left @ right.swapaxes(-1, -2))[..., None]
+
+
+def _pull_back(
+    forms: Forms,
+    weights: Weights,
+    product: Callable[[Array, Array], Array],
+    unit: Array,
+) -> Array:
+    """The gradient in the coefficients, Γ and δ at fixed weights, (B, S, K, N).
+
+    ``product`` is ``outer``, or else ``_summed`` to have their total, with an N of 1.
+    ``unit`` is the weight of each subject's ``log|V|``.
+    """
+    q, w, m = forms.q, forms.w, weights.m[:, :, None]
+    of_coefficients, pull = 2 * product(m, forms.residual), m * w
+    of_dispersion = product(unit[None], forms.precision.swapaxes(-2, -3))[..., 0, :, :]
+    of_dispersion = of_dispersion / -2 - product(pull, w)
+    if forms.loading is None or weights.s is None or weights.r is None:
+        return np.concatenate([merge(of_coefficients), merge(of_dispersion)], axis=-2)
+    v, s = forms.loading[..., :q, :], weights.s[:, :, None]
+    own = weights.r[:, :, None] * v
+    both = s * w + own
+    parts = (
+        of_coefficients + product(s, forms.loading),
+        of_dispersion - product(both, v),
+        product(np.ones_like(unit)[None], both + own),
+    )
+    return np.concatenate([merge(part) for part in parts], axis=-2)
 
 
 def trace_products(precision: Array, other: Array) -> Array:
@@ -233,23 +261,14 @@ def trace_products(precision: Array, other: Array) -> Array:
     return sums.transpose(0, 4, 1, 2, 3).reshape(batch, q * q, q * q)
 
 
-def _curvature(
-    forms: Forms, weights: Weights, width: int, shares: Array | None
-) -> Array:
+def _curvature(forms: Forms, weights: Weights, width: int, unit: Array) -> Array:
     """The four numbers' own second derivatives, summed at fixed weights."""
     q, w, precision = forms.q, forms.w, forms.precision
     batch, k, _ = forms.residual.shape
     first, entries, skew = slice(0, k), slice(k, k + q * q), slice(k + q * q, width)
-    result, half = (
-        np.zeros((batch, width, width)),
-        0.5 if shares is None else shares / 2,
-    )
-    if shares is not None:
-        weights = replace(
-            weights,
-            **{k: v * shares for k, v in vars(weights).items() if v is not None},
-        )
-    result[:, first, first] = forms.weighted_gram(2 * weights.m[:, 0])
+    result, half = np.zeros((batch, width, width)), unit / 2
+    each = -2 * weights.m[:, 0]
+    result[:, first, first] = -forms.weighted_gram(None if (each == 1).all() else each)
     pull = 2 * weights.m * w
     if forms.loading is not None and weights.s is not None and weights.r is not None:
         v = forms.loading[:, :q]

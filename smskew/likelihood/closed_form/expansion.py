@@ -7,7 +7,11 @@ import numpy as np
 
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
-from smskew.likelihood.closed_form.coordinate_map import Differenced, Polynomial
+from smskew.likelihood.closed_form.coordinate_map import (
+    Angular,
+    Differenced,
+    Polynomial,
+)
 from smskew.likelihood.closed_form.derivatives import ChunkDerivatives, TailStencil
 from smskew.likelihood.forms import Forms, reduce, solve, with_visits
 from smskew.numerics.arrays import Array, identity
@@ -31,7 +35,11 @@ class Expansion:
 
         self.inner: Differenced | Polynomial
         if is_polynomial:
-            self.inner = Polynomial(cast(SearchCoordinates, coords), x, self.tail)
+            self.inner = Polynomial(
+                cast(SearchCoordinates, coords), x[:, coords.inner], self.tail
+            )
+        elif coords.is_angular:
+            self.inner = Angular(cast(SearchCoordinates, coords), x, self.tail)
         else:
             self.inner = Differenced(coords, x, steps)
         self.coefficients, self.dispersion, self.skew = self.inner.centre

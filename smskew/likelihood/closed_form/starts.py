@@ -29,6 +29,8 @@ class ClosedFormStarts(Starts):
         large = long or panel.n_rows * spec.p > tuning.LARGE_DESIGN
         self.whitens_first = large and bool(spec.error_cov.size) and not spec.is_normal
         self.has_second_round = self._few and not (spec.skewed or spec.tail.is_normal)
+        if len(spec.effects.skew_terms) >= tuning.MANY_EFFECTS and not self._few:
+            self.race = tuning.CLOSE
 
     def nested(self) -> list[Point]:
         if self.panel.n_subjects > tuning.VERY_FEW or self.whitens_first:
@@ -45,7 +47,11 @@ class ClosedFormStarts(Starts):
             count = self._directions // 2 if j else self._directions
             starts += self._same_moments(fit, count) + self._sharp_edges(fit, count)
             starts += self._single_effects(fit)
-        return starts
+        if self.race == np.inf:
+            return starts
+        points = Point.join(starts)
+        heights = self.likelihood.total(self.panel, points)
+        return [points[~(heights < min(np.median(heights), heights.max() - self.race))]]
 
     def second(self, peaks: Peaks) -> list[Point]:
         if self.has_second_round:

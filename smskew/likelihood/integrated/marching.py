@@ -24,13 +24,14 @@ def _log_integrals(offsets: Array, slopes: Array, depth: float, table: Array) ->
     """Of ``exp(−y²/2)·ΠΦ(offset + slope·y)``, from (M, J); NaN if it takes too long."""
     result = np.empty(len(offsets))
     for i in range(len(offsets)):
-        steepness, top, total, count = 1.0, -np.inf, 0.0, 0
+        steepness, top, total = 1.0, -np.inf, 0.0
         for j in range(slopes.shape[1]):
             steepness += slopes[i, j] * slopes[i, j]
         step = np.pi * np.sqrt(2 / depth / steepness)
+        count = _MOST_STEPS if step * _MOST_STEPS < 1 else 0
         for side in (step, -step):
             y, height = side / 2, np.inf
-            while height > top - depth and count < _MOST_STEPS:
+            while height >= top - depth and count < _MOST_STEPS:
                 height = -y * y / 2
                 for j in range(slopes.shape[1]):
                     height += log_probit(table, offsets[i, j] + slopes[i, j] * y)[0]
