@@ -65,6 +65,9 @@ class PowerTail(Tail):
         share = np.clip((1 / value - 1 / NORMAL_LIMIT) / self._span, 0, 1)
         return self._stretch * np.arcsin(share ** (1 / self.sine_power))
 
+    def has_weight_score(self, values: Array) -> bool:
+        return bool(self.free and not self.by_row and (values < 100).all())
+
     def _starts(self, distances: Array) -> list[tuple[float, ...]]:
         return [(order / self.moments_per_nu,) for order in (6.0, 2.0)]
 

@@ -128,6 +128,9 @@ class SlashTail(PowerTail):
         stretch = special.log_expit(crowded) + np.log1p(np.exp(-x))
         return -t, np.log(nu * width * step) + stretch - nu * t
 
+    def weight_score(self, log_u: Array, values: Values) -> Array:
+        return 1 / values[0] + log_u
+
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         return np.exp(-rng.standard_exponential(size) / values[0])
 

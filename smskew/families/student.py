@@ -92,6 +92,10 @@ class StudentTail(PowerTail):
         s = top + np.log1p((n - m) / (nu + m)) - place * step
         return s, np.log(step) + log_gamma_peak(nu / 2) + nu / 2 * (s - np.expm1(s))
 
+    def weight_score(self, log_u: Array, values: Values) -> Array:
+        half = values[0] / 2
+        return (np.log(half) - special.digamma(half) + log_u - np.expm1(log_u)) / 2
+
     def weight_rule(
         self, n: Array, m: Array, values: Values, count: int
     ) -> tuple[Array, Array]:

@@ -132,6 +132,14 @@ class Tail(ABC):
         and so any mixture of these. A finite rule has ``n_nodes`` nodes.
         """
 
+    def weight_score(self, log_u: Array, values: Values) -> Array:
+        """The slope of the weight's log density in ν, where ``has_weight_score``."""
+        raise NotImplementedError
+
+    def has_weight_score(self, values: Array) -> bool:
+        """Whether its mean under ``weight_nodes`` is accurate, at all these values."""
+        return False
+
     def weight_rule(
         self, n: Array, m: Array, values: Values, count: int
     ) -> tuple[Array, Array]:

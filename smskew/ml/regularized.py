@@ -35,7 +35,7 @@ from smskew.storage.record import recorded
 _WINDOW = 3.0
 #: With more subjects than this, the penalty raises no peak far from the maximum.
 _MANY = 2000
-_STEPS, _TOLERANCE = 100, 1e-11
+_STEPS, _TOLERANCE = 100, 1e-9
 
 
 @recorded("peak")
@@ -183,13 +183,12 @@ def find_regularized(
 
 
 def _climbed(objective: Objective, x: Array, steps: int) -> Evaluation:
-    """With many subjects, the last step is too short to change the curvature."""
+    """The last step is too short to change the curvature, so it is not evaluated."""
     count = objective.panel.n_subjects
-    if count <= _MANY:
-        return climb(objective, x, steps, None, _TOLERANCE, _WINDOW).ends
-    ends = climb(objective, x, steps, None, min(1e-7 * count, 0.01), _WINDOW).ends
+    tolerance = _TOLERANCE if count <= _MANY else min(1e-7 * count, 0.01)
+    ends = climb(objective, x, steps, None, tolerance, _WINDOW).ends
     move = objective.local_model(ends).step(np.full(len(ends), 1e-3))[0]
-    return replace(ends, x=ends.x + move)
+    return replace(ends, x=ends.x + move) if steps else ends
 
 
 def _starts(objective: Objective, maximum: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy import special
 
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.quadrature import Rule, integrate
-from smskew.numerics.special import LOG_2, LOG_2PI, mills_ratio
+from smskew.numerics.special import LOG_2, LOG_2PI, log_ndtr, mills_ratio
 
 #: Above this, Owen's formula keeps twelve digits.
 BULK = 1e-4
@@ -85,7 +85,7 @@ def log_orthant(
     spread = np.sqrt(np.maximum([covariance[j, j] for j in range(size)], 1e-20))
     z = mean / spread
     if size == 1:
-        value = special.log_ndtr(z[0])
+        value = log_ndtr(z[0])
         if order:
             mills = mills_ratio(z)
             slope, bend = mills / spread, (-mills * (z + mills) / spread**2)[None]
@@ -95,7 +95,7 @@ def log_orthant(
     if order:
         root = np.sqrt((1 - rho) * (1 + rho))
         given, own = (z[::-1] - rho * z) / root, -(z * z + LOG_2PI) / 2 - value
-        first = np.exp(np.minimum(own + special.log_ndtr(given), 50))
+        first = np.exp(np.minimum(own + log_ndtr(given), 50))
         slope = first / spread
     if order > 1:
         joint = np.exp(own[0] - (given[0] ** 2 + LOG_2PI) / 2) / root

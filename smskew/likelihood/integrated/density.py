@@ -156,11 +156,11 @@ def subject_density(
 
 
 def _natural(spec: Specification, points: Point) -> Array:
-    """What the integrals differentiate: coefficients, Γ, ``A`` and the errors' Δ/σ."""
+    """What the integrals differentiate: coefficients, Γ, ``A``, the errors' Δ/σ, ν."""
     batch = points.coefficients.shape[:-1]
     parts = points.dispersion, spec.effects.loadings(points.skew), points.error_skew
     flat = (part.reshape(*batch, part.size // int(np.prod(batch))) for part in parts)
-    return np.concatenate([points.coefficients, *flat], axis=-1)
+    return np.concatenate([points.coefficients, *flat, points.tails], axis=-1)
 
 
 def _continued(
@@ -202,7 +202,10 @@ def _natural_scores(
         part.reshape(part.size // len(value), *shape).swapaxes(0, 1)
         for part in (found.by_dispersion, found.by_loadings)
     )
-    scores = np.concatenate([by_columns, *matrices, by_ratio[:, None]], axis=1)
+    by_tail = np.zeros((shape[0], len(subjects.values), shape[1]))
+    if found.by_tail.size:
+        by_tail[:, 0] = found.by_tail.reshape(shape)
+    scores = np.concatenate([by_columns, *matrices, by_ratio[:, None], by_tail], axis=1)
     return _in_user_units(spec, chunk, points, subjects, value), scores
 
 
@@ -211,7 +214,8 @@ def subject_scores(
 ) -> Iterator[tuple[Array, Array]]:
     """For each chunk, log densities, (B, N), and their gradients, (B, size, N).
 
-    Those in the tails' and the correlation's coordinates are central differences.
+    Those in the correlation's coordinates are central differences, and so are those in
+    a tail that has no ``weight_score``.
     """
     _require_likelihood(coords.spec, rule)
     spec, size, steps = coords.spec, coords.size, coords.steps(x)
@@ -219,6 +223,9 @@ def subject_scores(
     around = coords.decode(stencil.points(cross=False))
     jacobian, centre = stencil.first(_natural(spec, around)), around[:, 0]
     others = np.r_[coords.at.tail, coords.at.error_tail, coords.at.error_cov]
+    heavy = spec.error_tail if spec.tail.is_normal else spec.tail
+    if spec.q and heavy.has_weight_score(centre.tails):
+        others = np.r_[coords.at.error_cov]
     owner, place = np.repeat(range(len(x)), len(others)), np.tile(others, len(x))
     sides = around[np.tile(owner, 2), np.r_[1 + place, 1 + size + place]]
     for chunk in panel.chunks:

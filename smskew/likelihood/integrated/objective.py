@@ -60,15 +60,19 @@ class IntegratedObjective(Objective):
 
     def slope(self, x: Array) -> tuple[Array, Array, Array]:
         """The objective, its gradient, and the scores' sum of squares."""
-        coords, stencil = self.coords, Stencil(x, self.coords.steps(x))
-        around = stencil.points(cross=False)
-        penalty = np.zeros(around.shape[:2])
-        penalty += coords.penalty(around[..., coords.n_linear :])
+        coords, count = self.coords, self.coords.n_linear
+        stencil = Stencil(x[:, count:], coords.steps(x)[:, count:])
+        around = stencil.points(cross=False)  # β moves neither term.
+        penalty = np.zeros(around.shape[:2]) + coords.penalty(around)
         if self.reml:
-            points = coords.decode(around.reshape(-1, coords.size))
-            term = restricted_term(coords.spec, self.panel, points)
-            penalty -= term.reshape(len(x), -1)
-        value, gradient, squares = -penalty[:, 0], -stencil.first(penalty), np.zeros(1)
+            whole = np.pad(around.reshape(-1, stencil.size), [(0, 0), (count, 0)])
+            points, batches = coords.decode(whole), self.panel.batches(len(whole))
+            terms = [
+                restricted_term(coords.spec, self.panel, points[b]) for b in batches
+            ]
+            penalty -= np.concatenate(terms).reshape(len(x), -1)
+        value, gradient, squares = -penalty[:, 0], np.zeros_like(x), np.zeros(1)
+        gradient[:, count:] = -stencil.first(penalty)
         for each, scores in density.subject_scores(coords, self.panel, x, self.rule):
             value, gradient = value + each.sum(axis=1), gradient + scores.sum(axis=2)
             squares = squares + scores @ scores.swapaxes(1, 2)
@@ -107,8 +111,17 @@ class IntegratedObjective(Objective):
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
         double = density.is_double(self.coords.spec)
         rough = self._secant(_SMOOTH if double else None)
-        ends = climb(rough, x, steps, tolerance=1e-6, margin=margin).ends
-        return ends.distinct(margin).x, 0 if double else steps
+        ends = climb(rough, x, steps, tolerance=1e-6, margin=margin).ends.distinct(
+            margin
+        )
+        if double:
+            return ends.x, 0
+        # So close that one true Hessian for each will do.
+        each = (
+            climb(rough, ends[j : j + 1], steps, tolerance=1e-11)
+            for j in range(len(ends))
+        )
+        return np.vstack([x[:0], *(found.ends.x for found in each)]), steps
 
     @property
     def has_kinks(self) -> bool:

@@ -35,7 +35,7 @@ from smskew.numerics.arrays import (
 from smskew.numerics.orthant import BULK, log_orthant
 from smskew.numerics.probits import Probits
 from smskew.numerics.quadrature import Rule
-from smskew.numerics.special import LOG_2, LOG_2PI
+from smskew.numerics.special import LOG_2, LOG_2PI, log_ndtr
 
 #: From subjects, (P,), and their effects, (q, K, P), to the log of a further factor of
 #: the integrand, which must lie between 1e-3 and about 1, and statistics, (S, K, P).
@@ -139,8 +139,8 @@ class OverEffects:
         errors = _affine(*self.errors, i, y)
         argument = self.shape[i] * errors + self.padding[:, None, i]
         if order or len(argument) > 40 or not argument.min(initial=0) > -25:
-            logs = special.log_ndtr(argument)
-        else:  # Twice as fast. The product underflows only where nothing is left.
+            logs = log_ndtr(argument)
+        else:  # Fewer logs. The product underflows only where nothing is left.
             logs = np.log(special.ndtr(argument).prod(axis=0, keepdims=True))
         skewing, doubt = _affine(*self.skewing, i, y), self.doubt[:, :, None, i]
         inside, psi, _ = log_orthant(skewing, doubt, order, self.bulk[i])

@@ -183,7 +183,13 @@ class OverWeight:
                 rho[:, None] * rho - precision + _product(bent, pulled.swapaxes(0, 1))
             )
             by_skew = (rho[:, None] * psi - bent) * spread
-            return bound, rest, [u_e, rho, square * spread**2, by_skew, psi, bend]
+            means, values = (
+                [u_e, rho, square * spread**2, by_skew, psi, bend],
+                self.subjects.values,
+            )
+            if self.tail.has_weight_score(values):
+                means.append(self.tail.weight_score(log_u, list(values[:, i])))
+            return bound, rest, means
         root, z, own = (
             a.take(i, axis=-1)[..., None, :]
             for a in (self.subjects.root, self.z, self.effect_loadings)
@@ -197,7 +203,7 @@ class OverWeight:
         return bound, rest, [mean, square + mean[:, None] * mean, u, 1 / u_e]
 
     def _gradient(self, value: Array, *means: Array) -> Integral:
-        u_e, rho, square, by_skew, psi, bend = means
+        u_e, rho, square, by_skew, psi, bend, *by_tail = means
         within = u_e * self.within - apply(self.skew_within, psi)
         by_error = np.zeros_like(value)
         if len(psi) > self.s_b:  # Then there is no weight to average over.
@@ -211,6 +217,7 @@ class OverWeight:
             _sandwich(back, square) / 2,
             _product(back, by_skew[:, : self.s_b]),
             by_error,
+            *by_tail,
         )
 
     def _moments(self, value: Array, diverges: Array, *means: Array) -> Integral:

@@ -44,6 +44,8 @@ class Integral:
     by_dispersion: Array = field(default_factory=_ABSENT)
     by_loadings: Array = field(default_factory=_ABSENT)
     by_error: Array = field(default_factory=_ABSENT)
+    #: That in ν, (M,), if the tail has a ``weight_score``.
+    by_tail: Array = field(default_factory=_ABSENT)
     #: Given ``e``: the effects' mean, (q, M), and covariance, (q, q, M); the heavy
     #: part's ``E(u)``; and the errors' ``E(1/u)``.
     mean: Array = field(default_factory=_ABSENT)
