@@ -45,7 +45,7 @@ if TYPE_CHECKING:
 
 paths.install()
 
-__version__ = "0.4.0"
+__version__ = "0.4.1"
 
 __all__ = [
     "AR",

@@ -89,11 +89,14 @@ def test_a_fit_imports_no_extra():
         "import sys, smskew\n"
         "data = smskew.datasets.load_sleepstudy()\n"
         "smskew.mixedlm('Reaction ~ Days + (1 | Subject)', data).fit().summary()\n"
+        "smskew.mixedlm('Reaction ~ Days + (1 | Subject)', data[:60],"
+        " re_family='normal', error_family='sahu-skew-normal').fit()\n"
         "print(*sys.modules)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
     assert "smskew.ml" in loaded
     assert not {"matplotlib", "arviz", "arviz_stats", "joblib", "tqdm"} & set(loaded)
+    assert "numba" not in loaded
 
 
 def test_warning_filters_set_after_the_import_hold():

@@ -34,6 +34,10 @@ class SamplingCoordinates(SearchCoordinates):
         return False
 
     @property
+    def is_angular(self) -> bool:
+        return False
+
+    @property
     def awkward(self) -> list[slice]:
         """Groups of coordinates whose posterior can be far from normal."""
         ends = (

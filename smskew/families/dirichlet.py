@@ -26,8 +26,7 @@ class DirichletProcess(Family):
         ``stats.gamma(2, scale=1)``, which is the default. A larger ``M`` gives more
         clusters.
     sampler : {"stick-breaking", "polya-urn"}
-        Both have the same posterior. The first is faster, and the second needs no
-        truncation.
+        Both have the same posterior. The second needs no truncation.
     truncation : int
         The number of sticks. Sampling warns if they are too few.
     """
