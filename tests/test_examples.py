@@ -90,7 +90,8 @@ def test_lachos(run):
 
 @pytest.mark.thorough
 def test_rikhtehgaran(run):
-    text, figures = run("rikhtehgaran_2013", "tax", "framingham")
+    options = ["--draws", "300"]  # The noise of 50 is as large as the process's gain.
+    text, figures = run("rikhtehgaran_2013", "tax", "framingham", options=options)
     assert figures == {"1_2", "3", "4"}
     assert_allclose(row(text, "Section 7", "variance"), [20.826, 18.311])
     # The distance from the best possible predictor.

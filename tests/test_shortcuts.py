@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import release
 from numpy.testing import assert_allclose
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import smskew
 from smskew.data.chunk import Chunk
@@ -130,10 +130,12 @@ def test_the_last_step_on_large_data(monkeypatch):
 
 def test_the_table_of_the_normal_distribution_function():
     x = np.random.default_rng(0).uniform(-40, 9, 10_000)
-    rough_log_ndtr = np.vectorize(lambda x: log_probit(probit_table(), x)[0])
-    assert_allclose(rough_log_ndtr(x), special.log_ndtr(x), atol=2e-7, rtol=0)
-    far = np.array([-45.0, -300.0, -1e6])
-    assert_allclose(rough_log_ndtr(far), special.log_ndtr(far), rtol=1e-11)
+    tabled = np.vectorize(lambda x: log_probit(probit_table(), x))
+    x = np.r_[x, -45.0, -300.0, -1e3]
+    logs, slopes = tabled(x)
+    assert_allclose(logs, special.log_ndtr(x), atol=2e-7, rtol=0)
+    ratios = np.exp(stats.norm.logpdf(x) - special.log_ndtr(x))
+    assert_allclose(slopes, ratios, atol=2e-7, rtol=0)
 
 
 def test_the_short_rule_of_the_skew_slash():

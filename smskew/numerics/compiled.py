@@ -15,7 +15,7 @@ from numba.extending import register_jitable
 from scipy import special
 
 from smskew.numerics.arrays import Array
-from smskew.numerics.special import LOG_2PI
+from smskew.numerics.special import LOG_2PI, mills_ratio
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -43,21 +43,25 @@ def innermost(function: Function) -> Function:
 
 @cache
 def probit_table() -> Array:
-    """At each knot: log Φ less its leading term on the left, and the next rise."""
+    """At each knot: log Φ and its slope, less their leading terms on the left.
+
+    Then come their rises to the next knot.
+    """
     knots = np.arange(-_LEFT, _RIGHT + 2 / _KNOTS, 1 / _KNOTS)
-    values = special.log_ndtr(knots) + np.minimum(knots, 0) ** 2 / 2
-    return np.column_stack([values[:-1], np.diff(values)])
+    left = np.minimum(knots, 0)
+    values = np.c_[special.log_ndtr(knots) + left**2 / 2, mills_ratio(knots) + left]
+    return np.hstack([values[:-1], np.diff(values, axis=0)])
 
 
 @innermost
 def log_probit(table: Array, x: float) -> tuple[float, float]:
-    """``log Φ`` to 1e-7, and its slope to 1e-3."""
+    """``log Φ`` and its slope, to about 1e-7."""
     if not x > -_LEFT:
         square = x * x
         series = (2.5 / square - 1) / square - np.log(-x) - LOG_2PI / 2
-        return series - square / 2, -x - 1 / x
+        return series - square / 2, -x - (1 - 2 / square) / x
     place = (x if x < _RIGHT else _RIGHT) + _LEFT
     place *= _KNOTS
     knot, left = np.uintp(place), 0.0 if x > 0 else x
-    rise = table[knot, 1]
-    return table[knot, 0] + (place - knot) * rise - left**2 / 2, rise * _KNOTS - left
+    value = table[knot, 0] + (place - knot) * table[knot, 2]
+    return value - left**2 / 2, table[knot, 1] + (place - knot) * table[knot, 3] - left

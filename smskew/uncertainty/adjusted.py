@@ -43,6 +43,13 @@ def _distance_weight(df: float) -> float:
     return df**2 / (df**2 + 30)
 
 
+def _at_a_limit(around: Array, scales: Scales) -> Array:
+    """Which values' logs are only rounding, which the least step far exceeds."""
+    up, down = np.split(around[1:], 2)
+    jumps = (np.abs((up + down) / 2 - around[0]) > 1).any(axis=0)
+    return jumps & np.isfinite(scales.lower) & np.logical_not(scales.reciprocal)
+
+
 def mean_squared_error(
     regularized: Regularized,
     point: Point,
@@ -51,6 +58,8 @@ def mean_squared_error(
     n_fixed: int = 0,
 ) -> Array:
     """For the values that are read at a fit's point; NaN for one at its limit.
+
+    That is so whether the fit or a regularized peak puts it there.
 
     The first ``n_fixed`` of them are β.
     """
@@ -62,6 +71,7 @@ def mean_squared_error(
         estimates, total = reading(point), np.zeros(())
         for peak in regularized.peaks:
             values = free(peak.around)
+            values[:, _at_a_limit(values, scales)] = np.nan
             edge = np.zeros((n_fixed, 1)) if peak.edge is None else peak.edge[:n_fixed]
             shift, root = edge[:, 0], edge[:, 1:]
             fixed, others = slice(n_fixed), slice(n_fixed, None)

@@ -236,3 +236,17 @@ def test_the_plot_draws_the_table(trial):
 def test_mistakes_are_named(trial, ask, message):
     with pytest.raises(ValueError, match=message):
         ask(fit("arm + t", trial))
+
+
+@pytest.mark.parametrize("shift", [0, 7])
+def test_a_variance_that_the_regularized_fit_puts_at_zero_has_no_error(shift):
+    """Its error would be the log of rounding, and change with the response's origin."""
+    rng = np.random.default_rng(20)
+    data = pd.DataFrame(np.ndindex(15, 4), columns=["id", "t"])
+    data["y"] = shift + rng.normal(size=60)
+    data["y"] += rng.choice([0.3, 1]) * rng.exponential(size=15)[data.id]
+    data["y"] += 0.2 * rng.normal(size=15)[data.id] * data.t
+    result = smskew.mixedlm("y ~ t + (1 | id)", data, re_family="skew-t").fit()
+    assert result.params["D.Intercept"] > 0.05
+    assert np.isnan(result.bse["D.Intercept"])
+    assert np.isfinite(result.bse[["Intercept", "t", "scale"]]).all()

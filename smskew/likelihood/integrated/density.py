@@ -59,7 +59,7 @@ def for_sampling(spec: Specification) -> Method:
         return rule
     from smskew.likelihood.integrated.marching import Marching  # Loads the compiler.
 
-    return Marching(rule)
+    return Marching(rule, lambda rest: integral(spec, rest, Want.VALUE))
 
 
 def by_row(

@@ -5,12 +5,13 @@ from zero until it has fallen away on both sides. They are short enough for its 
 factors, by the bound in ``numerics.probits``.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from smskew.likelihood.integrated.over_effects import OverEffects
-from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
+from smskew.likelihood.integrated.subjects import Integral, Whitened
 from smskew.numerics.arrays import Array
 from smskew.numerics.compiled import compiled, log_probit, probit_table
 from smskew.numerics.quadrature import Rule
@@ -46,9 +47,10 @@ def _log_integrals(offsets: Array, slopes: Array, depth: float, table: Array) ->
 
 @dataclass(frozen=True)
 class Marching:
-    """With the depth of a rule, which also takes any subjects that are left."""
+    """With the depth of a rule, and an integral for any subjects that are left."""
 
     rule: Rule
+    adaptive: Callable[[Whitened], Integral]
 
     def run(self, subjects: Whitened) -> Integral:
         """The log density alone."""
@@ -58,7 +60,5 @@ class Marching:
             _log_integrals(*factors, self.rule.depth, probit_table()) + over.gaussian
         )
         if len(left := np.flatnonzero(np.isnan(value))):
-            value[left] = (
-                OverEffects(subjects.take(left), self.rule).run(Want.VALUE).value
-            )
+            value[left] = self.adaptive(subjects.take(left)).value
         return Integral(value)
