@@ -166,14 +166,14 @@ def test_skewed_effects_with_almost_no_variance_mix():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("q", [5, 7])
+@pytest.mark.parametrize("q", [7, 8])
 def test_a_race_of_the_starts_loses_no_maximum(q, monkeypatch):
     """With seven effects, the winner is far behind after two steps."""
     model = release.with_effects(q)
     ours = model.fit(cov_type="observed")
     monkeypatch.setattr(tuning, "MANY_EFFECTS", np.inf)
     whole = model.fit(cov_type="observed")
-    assert ours.mle_retvals["starts"] < whole.mle_retvals["starts"]
+    assert len(ours.mle_retvals["peaks"]) < len(whole.mle_retvals["peaks"])
     assert_allclose(ours.llf, whole.llf, atol=1e-6, rtol=0)
 
 

@@ -1,6 +1,6 @@
-"""100,000 subjects of six rows, beside lme4 and mixedlm-rs.
+"""Framingham beside mixedlm-rs, and 100,000 subjects beside it and lme4.
 
-    python examples/benchmarks/peers.py
+    python examples/benchmarks/peers.py FOLDER
 
 It needs R with lme4, and the PyPI package mixedlm-rs. Each gap is in the
 log-likelihood, from lme4's normal fit of the same data.
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import mixedlm_rs
 import pandas as pd
-from common import FORMULA, fit, study, timed
+from common import FORMULA, data_folder, fit, study, timed
 
 import smskew
 
@@ -47,6 +47,13 @@ def rust(data: pd.DataFrame) -> object:
 
 
 def main() -> None:
+    data = pd.read_csv(data_folder(__doc__) / "framingham.csv")
+    theirs, other = timed(partial(rust, data), 51)
+    seconds, result = timed(partial(fit, FORMULA, data, re_family="normal"), 51)
+    print(
+        f"Framingham: mixedlm-rs takes {theirs / seconds:.2f} times as long, and the "
+        f"llf gap is {result.llf - other.llf:.4f}"
+    )
     for skewed in (False, True):
         data = study(100_000, skewed=skewed)
         unit, llf = lme4(data)

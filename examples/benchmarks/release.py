@@ -7,6 +7,7 @@ work runs in a new process on one thread, under that release and then under this
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import subprocess
@@ -55,12 +56,13 @@ def resampling(folder: Path, nboot: int = 999) -> Figures:
         "profile": partial(result.profile, "nu"),
         "validation": partial(result.validate_forecasts, refit=True),
     }.items():
-        yield name, timed(partial(work, progress=False), 1)[0], np.nan
+        repeats = 5 if name == "profile" else 1
+        yield name, timed(partial(work, progress=False), repeats)[0], np.nan
 
 
 def large(folder: Path) -> Figures:
     options = {"re_family": "skew-t", "correlation": smskew.AR(1), "time": "visit"}
-    yield "skew-t AR(1)", *_fit(FORMULA, study(100_000), **options)
+    yield "skew-t AR(1)", *_fit(FORMULA, study(100_000), 3, **options)
 
 
 def with_effects(q: int) -> smskew.SkewMixedLM:
@@ -94,12 +96,14 @@ def pairings(folder: Path) -> Figures:
     ):
         options = {"re_family": effects, "error_family": errors}
         data = pd.read_csv(folder / f"{name}.csv")
-        yield f"{name}, {effects}, {errors}", *_fit(formula, data, **options)
+        yield f"{name}, {effects}, {errors}", *_fit(formula, data, 3, **options)
 
 
 def _per_draw(model: smskew.SkewMixedLM, priors: smskew.Priors) -> tuple:
     """The seconds for each effective draw of the worst parameter."""
     work = partial(model.sample, priors=priors, rng=0, progress=False)
+    if importlib.util.find_spec("smskew.numerics.compiled"):
+        work(draws=4, warmup=0, chains=1)  # Compiles, as only the first run ever does.
     seconds, posterior = timed(work, 1)
     draws = posterior.draws
     if hasattr(posterior, "n_clusters"):

@@ -37,8 +37,8 @@ CLEAR_SKEWNESS = 3 * MARGIN
 
 #: Directions of skewness tried for each skewed effect, with many subjects and with few.
 DIRECTIONS, DIRECTIONS_FOR_FEW = 4, 6
-#: From this many skewed effects, only the higher half of the starts are climbed, and
-#: they race. With many subjects the winner is then among the leaders from the outset.
+#: From this many skewed effects, with many subjects, the starts race. Leaving out the
+#: lower half at the outset would be twice as fast, but loses one maximum in 200.
 MANY_EFFECTS = 5
 #: The share of the way to an infinite λ at which most starts lie: far enough to leave
 #: the flat region about zero. Those of a second round lie further out.

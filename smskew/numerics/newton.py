@@ -217,7 +217,7 @@ def climb(
             earlier = best.value.copy()
         if not alive.any():
             break
-        if race < np.inf and iteration >= _RACE_FROM:
+        if race < np.inf and iteration >= _RACE_FROM and not iteration % 2:
             least = min(np.median(best.value[alive]), best.value.max() - race)
             beaten = alive & (best.value < least)
             best.value[beaten], alive[beaten] = -np.inf, False

@@ -47,11 +47,7 @@ class ClosedFormStarts(Starts):
             count = self._directions // 2 if j else self._directions
             starts += self._same_moments(fit, count) + self._sharp_edges(fit, count)
             starts += self._single_effects(fit)
-        if self.race == np.inf:
-            return starts
-        points = Point.join(starts)
-        heights = self.likelihood.total(self.panel, points)
-        return [points[~(heights < min(np.median(heights), heights.max() - self.race))]]
+        return starts
 
     def second(self, peaks: Peaks) -> list[Point]:
         if self.has_second_round:
