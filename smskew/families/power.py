@@ -66,7 +66,8 @@ class PowerTail(Tail):
         return self._stretch * np.arcsin(share ** (1 / self.sine_power))
 
     def has_weight_score(self, values: Array) -> bool:
-        return bool(self.free and not self.by_row and (values < 100).all())
+        is_own = "weight_score" in vars(type(self))  # A subclass may have another law.
+        return bool(is_own and self.free and (values < 100).all())
 
     def _starts(self, distances: Array) -> list[tuple[float, ...]]:
         return [(order / self.moments_per_nu,) for order in (6.0, 2.0)]
