@@ -21,6 +21,7 @@ def delta_method(
     function: Callable[[Estimates], Array],
     scales: Scales | None = None,
     n_fixed: int = 0,
+    for_intervals: bool = False,
 ) -> tuple[Array, Array]:
     """The values, (k,), and their covariance.
 
@@ -42,6 +43,7 @@ def delta_method(
         lambda points: function(problem.spec.estimates(points)),
         scales or Scales(),
         n_fixed,
+        for_intervals,
     )
     return values, np.where(np.isnan(plain), np.nan, adjusted)
 
@@ -158,7 +160,9 @@ def _with_errors(
     problem: Problem, fit: Fit, function: Callable[[Estimates], Array], scales: Scales
 ) -> tuple[Array, Array]:
     """The values, and standard errors for those inside their range."""
-    values, covariance = delta_method(problem, fit, function, scales)
+    values, covariance = delta_method(
+        problem, fit, function, scales, for_intervals=True
+    )
     with np.errstate(invalid="ignore"):
         errors = np.sqrt(np.diag(covariance))
     lower, upper = scales.lower, scales.upper

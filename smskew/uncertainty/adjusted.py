@@ -17,6 +17,7 @@ whose distribution has an exponential tail.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,11 +44,18 @@ def _distance_weight(df: float) -> float:
     return df**2 / (df**2 + 30)
 
 
-def _at_a_limit(around: Array, scales: Scales) -> Array:
-    """Which values' logs are only rounding, which the least step far exceeds."""
-    up, down = np.split(around[1:], 2)
-    jumps = (np.abs((up + down) / 2 - around[0]) > 1).any(axis=0)
-    return jumps & np.isfinite(scales.lower) & np.logical_not(scales.reciprocal)
+def _at_a_limit(
+    regularized: Regularized, reading: Callable[[Point], Array], scales: Scales
+) -> Array:
+    """Which values a peak puts there, so that their logs are only rounding."""
+    jumps = []
+    with np.errstate(all="ignore"):
+        for peak in regularized.peaks:
+            around = scales.free(reading(peak.around))
+            up, down = np.split(around[1:], 2)
+            jumps.append((np.abs((up + down) / 2 - around[0]) > 1).any(axis=0))
+    is_logged = np.isfinite(scales.lower) & np.logical_not(scales.reciprocal)
+    return np.any(jumps, axis=0) & is_logged
 
 
 def mean_squared_error(
@@ -56,13 +64,15 @@ def mean_squared_error(
     reading: Callable[[Point], Array],
     scales: Scales,
     n_fixed: int = 0,
+    for_intervals: bool = False,
 ) -> Array:
     """For the values that are read at a fit's point; NaN for one at its limit.
 
-    That is so whether the fit or a regularized peak puts it there.
-
-    The first ``n_fixed`` of them are β.
+    The first ``n_fixed`` of them are β. One that only a regularized peak puts at its
+    limit keeps its own scale; or ``for_intervals``, which cannot reach there, is NaN.
     """
+    limited = _at_a_limit(regularized, reading, scales)
+    scales = replace(scales, lower=np.where(limited, -np.inf, scales.lower))
 
     def free(points: Point) -> Array:
         return scales.free(reading(points))
@@ -71,7 +81,6 @@ def mean_squared_error(
         estimates, total = reading(point), np.zeros(())
         for peak in regularized.peaks:
             values = free(peak.around)
-            values[:, _at_a_limit(values, scales)] = np.nan
             edge = np.zeros((n_fixed, 1)) if peak.edge is None else peak.edge[:n_fixed]
             shift, root = edge[:, 0], edge[:, 1:]
             fixed, others = slice(n_fixed), slice(n_fixed, None)
@@ -84,7 +93,7 @@ def mean_squared_error(
             square[fixed, fixed] += root @ root.T
             square[others, others] += bends[:, others].T @ bends[:, others]
             total = total + peak.weight * square
-        stretch = scales.stretch(estimates)
+        stretch = np.where(limited & for_intervals, np.nan, scales.stretch(estimates))
         total = total * np.outer(stretch, stretch)
     return np.where(np.isfinite(total), total, np.nan)
 
@@ -120,7 +129,8 @@ def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]
     """Positions of the Δ, and of their dispersions, that no Wald interval can cover.
 
     Near zero the likelihood is so flat in Δ that either sign, or several directions,
-    fit almost as well. The dispersion includes ``ΔΔ'``, and shares that doubt.
+    fit almost as well. The dispersion includes ``ΔΔ'``, and shares that doubt. Nor can
+    an interval reach the limit at which the regularized fit may put a parameter.
     """
     spec, layout, peak = problem.spec, problem.layout, regularized.peaks[0]
     values = layout.reading(peak.around)
@@ -139,7 +149,9 @@ def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]
     # A random intercept hides most of the skewness that a subject's errors share.
     if len(own) and (spec.error_skew.by_subject or not is_settled(own)):
         found += [layout.scale, *own.tolist()]
-    return found
+    limited = _at_a_limit(regularized, layout.reading, layout.scales(reciprocals=True))
+    limited &= np.isfinite(np.diag(fit.covariance))
+    return found + [j for j in np.flatnonzero(limited).tolist() if j not in found]
 
 
 def absorbing(problem: Problem, fit: Fit) -> list[int]:

@@ -239,8 +239,8 @@ def test_mistakes_are_named(trial, ask, message):
 
 
 @pytest.mark.parametrize("shift", [0, 7])
-def test_a_variance_that_the_regularized_fit_puts_at_zero_has_no_error(shift):
-    """Its error would be the log of rounding, and change with the response's origin."""
+def test_a_variance_that_the_regularized_fit_puts_at_zero(shift):
+    """On the log scale, its error would be rounding. On its own it is the distance."""
     rng = np.random.default_rng(20)
     data = pd.DataFrame(np.ndindex(15, 4), columns=["id", "t"])
     data["y"] = shift + rng.normal(size=60)
@@ -248,5 +248,6 @@ def test_a_variance_that_the_regularized_fit_puts_at_zero_has_no_error(shift):
     data["y"] += 0.2 * rng.normal(size=15)[data.id] * data.t
     result = smskew.mixedlm("y ~ t + (1 | id)", data, re_family="skew-t").fit()
     assert result.params["D.Intercept"] > 0.05
-    assert np.isnan(result.bse["D.Intercept"])
-    assert np.isfinite(result.bse[["Intercept", "t", "scale"]]).all()
+    distance = result.params["D.Intercept"] * np.sqrt(14**2 / (14**2 + 30))
+    assert_allclose(result.bse["D.Intercept"], distance, rtol=1e-3)
+    assert result.conf_int().loc["D.Intercept"].isna().all()
