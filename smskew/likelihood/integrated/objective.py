@@ -146,7 +146,7 @@ class IntegratedObjective(Objective):
             def height(x: Array) -> Array:
                 return self._total(self.coords.decode(x))
 
-            x = simplex_peak(height, x, self._axes(x), 1e-4)[0]
+            x = simplex_peak(height, x, self._axes(x), 1e-5)[0]
             end = replace(end, at=replace(end.at, x=x[None]))
         return end
 
