@@ -196,7 +196,7 @@ def climb(
 
     Only the leader is taken to ``tolerance``. A start is dropped once it is near a
     peak that lies more than ``margin`` below the leader. After the first few steps,
-        so is each of the lower half that is more than ``race`` behind; it ends as −inf.
+    so is each of the lower half that is more than ``race`` behind; it ends as −inf.
     """
     best = (
         starts if isinstance(starts, Evaluation) else objective.evaluate(starts.copy())
