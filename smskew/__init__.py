@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from smskew.model import SkewMixedLM
     from smskew.results import (
         DirichletPosterior,
+        ShapeWarning,
         SkewMixedLMPosterior,
         SkewMixedLMResults,
     )
@@ -60,6 +61,7 @@ __all__ = [
     "Normal",
     "Priors",
     "SahuSkewNormal",
+    "ShapeWarning",
     "SkewContaminatedNormal",
     "SkewMixedLM",
     "SkewMixedLMPosterior",

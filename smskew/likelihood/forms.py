@@ -230,6 +230,15 @@ def distances(
     return logdet, m, dot(d, between) / np.sqrt(1 - dot(d, d)) if spec.skewed else None
 
 
+def whitened_regression(chunk: Chunk, point: Point) -> Array:
+    """Return ``[X y]`` as rows whose cross-products are in ``P``, (p + 1, rows, N)."""
+    reduced = reduce(chunk, point.error_cov)
+    lower = _lower(reduced, point.dispersion)[0]
+    parts = solve_lower(lower, reduced.along[:, chunk.q :]), reduced.within
+    rows = np.empty((parts[1].shape[1], sum(map(len, parts)), len(chunk.subjects)))
+    return np.concatenate([part.swapaxes(0, 1) for part in parts], axis=1, out=rows)
+
+
 def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:
     """The forms as if the visits' ``E`` were further columns of ``Z``.
 

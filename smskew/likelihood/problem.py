@@ -216,6 +216,16 @@ class Problem:
         names = replace(self.design.names, censored=())
         return replace(self, design=replace(self.design, rows=rows, names=names))
 
+    def as_normal(self) -> Problem:
+        """The model of the same rows with normal effects and errors."""
+        options = replace(
+            self.options, re_family="normal", error_family=None, skew_terms=None
+        )
+        symmetric = ErrorSkewness(self.error_skew.constant)
+        normal = replace(self, options=options, error_skew=symmetric)
+        vars(normal).update(panel=self.panel)
+        return normal
+
     @property
     def has_data(self) -> bool:
         return not isinstance(self.design.rows, RemovedRows)

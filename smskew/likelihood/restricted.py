@@ -20,14 +20,18 @@ def log_constant(spec: Specification, precision: Array) -> Array:
     return np.log(precision / spec.scaling.spread) - LOG_2PI / 2
 
 
-def fixed_information(spec: Specification, panel: Panel, points: Point) -> Array:
-    """``M`` at points with any batch axes, (..., p, p)."""
+def normal_gram(spec: Specification, panel: Panel, points: Point) -> Array:
+    """Return ``Σ F'PF`` for the columns ``F = [Z X y]``, at a batch of points."""
     if spec.error_cov.factors.outer:
-        return marginal_forms(spec, panel, points)[1][..., spec.q : -1, spec.q : -1]
+        return marginal_forms(spec, panel, points)[1]
     symmetric = spec.symmetric()
     every = (forms_at(symmetric, chunk, points) for chunk in panel.chunks)
-    total = sum(forms.weighted_gram() for forms in every)
-    return np.asarray(total)[..., spec.q : -1, spec.q : -1]
+    return np.asarray(sum(forms.weighted_gram() for forms in every))
+
+
+def fixed_information(spec: Specification, panel: Panel, points: Point) -> Array:
+    """``M`` at points with any batch axes, (..., p, p)."""
+    return normal_gram(spec, panel, points)[..., spec.q : -1, spec.q : -1]
 
 
 def information_around(spec: Specification, panel: Panel, points: Point) -> Array:

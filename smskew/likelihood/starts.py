@@ -8,6 +8,7 @@ from smskew.data.panel import Panel
 from smskew.families import unpack
 from smskew.likelihood import tuning
 from smskew.likelihood.forms import forms_at, reduce, solve
+from smskew.likelihood.restricted import normal_gram
 from smskew.numerics.arrays import Array, dot
 from smskew.parameters import Point, Specification
 
@@ -132,6 +133,15 @@ def _rough_fit(
     return Point(
         coefficients, dispersion, skew, none, np.zeros(batch), none, correlation
     )
+
+
+def with_best_fit(spec: Specification, panel: Panel, points: Point) -> Point:
+    """Return the points with the β and σ of generalised least squares."""
+    gram = normal_gram(spec, panel, points)[:, spec.q :, spec.q :]
+    weights = np.c_[least_squares(np.nan_to_num(gram, nan=1.0)), np.ones(len(gram))]
+    squares = np.einsum("sa,sab,sb->s", weights, gram, weights) / panel.n_rows
+    weights = weights / np.sqrt(squares)[:, None]
+    return replace(points, coefficients=np.pad(weights, [(0, 0), (spec.q, 0)]))
 
 
 def least_squares(gram: Array) -> Array:

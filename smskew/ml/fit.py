@@ -144,6 +144,8 @@ class Fit:
     doubt: str = ""
     #: What the design or the data leave without meaning.
     flaw: Flaw | None = None
+    #: The inverse information, before any sandwich or small-sample adjustment.
+    observed: Array | None = None
 
     def fixed_effects(self, problem: Problem) -> Wald:
         """β, with its covariance and reference."""
@@ -318,6 +320,7 @@ class _Run:
         return replace(
             fit,
             covariance=matrix,
+            observed=np.where(np.isnan(matrix), np.nan, errors.inverse_information),
             unidentified=tuple(layout.names[j] for j in sorted(loose)),
             caution=caution,
             held=tuple(held),

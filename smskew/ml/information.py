@@ -25,6 +25,8 @@ class Covariance:
     matrix: Array
     #: Positions of the parameters along which the likelihood is flat.
     unidentified: list[int]
+    #: The inverse information, which a sandwich replaces in ``matrix``. It has no NaN.
+    inverse_information: Array
 
 
 @dataclass(frozen=True)
@@ -90,4 +92,5 @@ def covariance(
         root = root @ (scores - scores.mean(axis=0)).T
     matrix, unknown = root @ root.T, pinned + curvature.unidentified
     matrix[unknown] = matrix[:, unknown] = np.nan
-    return Covariance(matrix, curvature.unidentified)
+    inverse = curvature.loadings @ curvature.loadings.T
+    return Covariance(matrix, curvature.unidentified, inverse)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,11 +11,13 @@ import pandas as pd
 from smskew import storage
 from smskew.data.panel import Panel
 from smskew.inference.combinations import Combinations
+from smskew.inference.normal_comparison import Estimated, NormalComparison
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.prediction.effect_draws import EffectDraws
+from smskew.results.beside_normal import BesideNormal
 from smskew.results.delegation import attribute, method
 from smskew.results.errors_by_time import ErrorsByTime
 from smskew.results.estimates import LabelledEstimates, Summaries
@@ -60,6 +63,7 @@ class Results(storage.Stored):
     row_weights = attribute(Predictions, Predictions.row_weights)
     imputed = attribute(Predictions, Predictions.imputed)
     predict = method(Predictions, Predictions.predict)
+    compare_normal = method(BesideNormal, BesideNormal.compare_normal)
 
     @cached_property
     def _summaries(self) -> Summaries:
@@ -97,6 +101,21 @@ class Results(storage.Stored):
         """β and, where they are not zero, the means of the effects and of an error."""
         raise NotImplementedError
 
+    def _estimated(self) -> Estimated:
+        """Return what the comparison with the normal model needs."""
+        raise NotImplementedError
+
+    @property
+    def _shows_normal(self) -> bool:
+        """Whether the normal model's estimates belong beside these."""
+        return self._problem.spec.p > 0 and not self._problem.spec.is_normal
+
+    @cached_property
+    def _normal_comparison(self) -> NormalComparison | None:
+        """The comparison that the summary shows; None if it has none."""
+        wanted = self._shows_normal and self._problem.has_data
+        return BesideNormal(self).compared() if wanted else None
+
     def marginal_means(
         self,
         factor: str | Sequence[str],
@@ -108,6 +127,8 @@ class Results(storage.Stored):
 
         The levels of the other factors have equal weights, and covariates are at their
         means over the fitted rows. A covariate with only two values counts as a factor.
+        Outside the normal family, these are means only if the family is right and no
+        covariate changes the spread or the shape; see :meth:`compare_normal`.
 
         Parameters
         ----------
@@ -126,7 +147,8 @@ class Results(storage.Stored):
             With ``table``, ``contrasts()`` and ``plot()``.
         """
         source = self._mean_coefficients()
-        return marginal_means(self._problem, source, factor, by, at, alpha)
+        means = marginal_means(self._problem, source, factor, by, at, alpha)
+        return replace(means, notes=BesideNormal(self).notes_on_means())
 
     def _rebuild(self, state: dict[str, Any]) -> None:
         build: Any = type(self).__init__

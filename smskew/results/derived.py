@@ -1,6 +1,8 @@
 """Functions of the estimates, with their covariance by the delta method."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -65,6 +67,20 @@ def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
 
     values, covariance = delta_method(problem, fit, means, n_fixed=spec.p)
     return Wald(values, covariance, extended_reference(problem, fit))
+
+
+def large_sample_means(problem: Problem, fit: Fit) -> Wald:
+    """Return ``mean_coefficients`` with the inverse information as their covariance.
+
+    That is the same under every ``cov_type``. It is NaN if the fit did not converge or
+    has no mean, and zero for a fit saved before it was recorded.
+    """
+    observed = 0 * fit.covariance if fit.observed is None else fit.observed
+    plain = replace(fit, covariance=observed, reference=None, regularized=None)
+    if fit.converged:
+        with suppress(ValueError):
+            return mean_coefficients(problem, plain)
+    return replace(plain, covariance=np.nan * observed).fixed_effects(problem)
 
 
 def extended_reference(problem: Problem, fit: Fit) -> Reference | None:

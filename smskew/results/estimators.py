@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from smskew.inference.grid import Grid, fit_grid
 from smskew.inference.ranking import check_criterion, rank
 from smskew.inference.refit import report_failures
 from smskew.numerics.messages import warn
+from smskew.results.beside_normal import BesideNormal
 from smskew.results.delegation import Delegate
 from smskew.results.dirichlet import DirichletPosterior
 from smskew.results.fitted import SkewMixedLMResults
@@ -78,6 +80,11 @@ class Estimators(Delegate):
         Returns
         -------
         SkewMixedLMResults
+
+        Warns
+        -----
+        ShapeWarning
+            If a coefficient differs from the normal model's by more than chance.
         """
         refuse_keywords(other, self.owner.fit, FIT_OPTIONS, self.owner.from_formula)
         problem = self._problem if free is None else restricted(self._problem, free)
@@ -96,7 +103,10 @@ class Estimators(Delegate):
         if settings.reml != model.reml:
             model = copy.copy(model)
             model.reml = settings.reml
-        return SkewMixedLMResults(model, problem, fit)
+        results = SkewMixedLMResults(model, problem, fit)
+        if not self.owner._is_a_refit:
+            BesideNormal(results).warn_of_a_difference()
+        return results
 
     def sample(
         self,
@@ -140,6 +150,11 @@ class Estimators(Delegate):
         -------
         SkewMixedLMPosterior
             A :class:`DirichletPosterior` for a Dirichlet process.
+
+        Warns
+        -----
+        ShapeWarning
+            If a coefficient differs from the normal model's by more than chance.
         """
         refuse_keywords(other, self.owner.sample, neighbour=self.owner.from_formula)
         if not isinstance(priors, Priors | None):
@@ -153,6 +168,9 @@ class Estimators(Delegate):
         posterior = kind(self.owner, self._problem, sample)
         if trouble := " ".join(filter(None, posterior._warnings())):
             warn(trouble, ConvergenceWarning)
+        if not sample.interrupted:
+            with suppress(KeyboardInterrupt):  # The draws are complete, so keep them.
+                BesideNormal(posterior).warn_of_a_difference()
         return posterior
 
     def fit_grid(

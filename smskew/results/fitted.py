@@ -14,6 +14,7 @@ from smskew.compat.refits import FixedEffectsAsArrays
 from smskew.data.formula.encoder import table_encoder
 from smskew.data.panel import Panel
 from smskew.inference.combinations import Combinations, FromCovariance
+from smskew.inference.normal_comparison import Estimated
 from smskew.inference.ranking import criteria
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
@@ -31,7 +32,7 @@ from smskew.prediction.simulation import labelled_responses
 from smskew.results.base import Results
 from smskew.results.checks import Checks
 from smskew.results.delegation import attribute, method
-from smskew.results.derived import mean_coefficients
+from smskew.results.derived import large_sample_means, mean_coefficients
 from smskew.results.estimates import Summaries
 from smskew.results.inference import Inference
 from smskew.results.mixedlm import MixedLMNames
@@ -72,7 +73,8 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         step would bring, and for a named method the ``llf_path``.
     """
 
-    _OUTCOME, _SURVIVORS = "_fit", ("llf", "_effects", "_levels", "_adjusted")
+    _OUTCOME = "_fit"
+    _SURVIVORS = ("llf", "_effects", "_levels", "_adjusted", "_normal_comparison")
 
     _df = attribute(WaldTests, WaldTests._df)
     cov_params = method(WaldTests, WaldTests.cov_params)
@@ -163,6 +165,17 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     def _mean_coefficients(self) -> Combinations:
         return FromCovariance(mean_coefficients(self._problem, self._fit))
+
+    @property
+    def _shows_normal(self) -> bool:
+        return super()._shows_normal and self._fit.converged is not None
+
+    def _estimated(self) -> Estimated:
+        means = large_sample_means(self._problem, self._fit)
+        is_only_peak = self._fit.rival_peak() is None
+        return Estimated(
+            means, self._point, lambda: self._responses, None, is_only_peak
+        )
 
     def _conditional_mean(self, new: Any) -> pd.Series:
         rows = NewRows(self._problem, *read_tables(self._problem, new, None))

@@ -1,6 +1,7 @@
 """Marginal means, and comparisons between them."""
 
 import itertools
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,8 @@ class MarginalMeans(Stored):
         variables and then the factors. A mean that cannot be estimated is NaN.
     alpha : float
         One minus the level of the intervals.
+    notes : tuple of str
+        Any ways in which the normal model disagrees with these means.
     """
 
     table: pd.DataFrame
@@ -42,6 +45,7 @@ class MarginalMeans(Stored):
     _n_by: int
     _rows: Array
     _source: Combinations
+    notes: tuple[str, ...] = ()
 
     def contrasts(
         self,
@@ -147,7 +151,7 @@ class MarginalMeans(Stored):
         ]
         if self.table["se"].isna().any():
             lines.append("NaN marks what these data cannot estimate.")
-        return "\n".join(lines)
+        return "\n".join([*lines, *(textwrap.fill(note, 78) for note in self.notes)])
 
 
 def marginal_means(

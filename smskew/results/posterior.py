@@ -11,10 +11,12 @@ from smskew.bayes.convergence import diagnose, poor_mixing
 from smskew.bayes.subjects import LoglikeSummary, SubjectPosterior
 from smskew.data.panel import Panel
 from smskew.inference.combinations import Combinations, FromDraws
+from smskew.inference.normal_comparison import Estimated
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha, percentile_intervals
+from smskew.numerics.wald import Wald
 from smskew.parameters import Estimates, Point
 from smskew.parameters.effects import scalar_shape
 from smskew.prediction.effect_draws import EffectDraws
@@ -58,6 +60,7 @@ class SkewMixedLMPosterior(Results):
         "_log_cpo",
         "_likelihood_criteria",
         "_of_replicates",
+        "_normal_comparison",
     )
 
     simulate = method(PosteriorDraws, PosteriorDraws.simulate)
@@ -141,12 +144,21 @@ class SkewMixedLMPosterior(Results):
         """E(b) in each draw."""
         return self._problem.spec.effect_mean(self._population)
 
-    def _mean_coefficients(self) -> Combinations:
+    def _mean_draws(self) -> Array:
+        """Return draws of β and, unless zero, of the effects' and an error's means."""
         each, spec = self._population, self._problem.spec
         means = np.c_[self._effect_means, spec.error_mean(each)]
-        if np.isnan(means).any():
+        return np.c_[each.fixed, means] if means.any() else each.fixed
+
+    def _mean_coefficients(self) -> Combinations:
+        if np.isnan(draws := self._mean_draws()).any():
             raise ValueError("The tail is so heavy that the response has no mean.")
-        return FromDraws(np.c_[each.fixed, means] if means.any() else each.fixed)
+        return FromDraws(draws)
+
+    def _estimated(self) -> Estimated:
+        draws = self._mean_draws()
+        means = Wald(np.nan_to_num(draws.mean(axis=0)), np.atleast_2d(np.cov(draws.T)))
+        return Estimated(means, self._points[-1], lambda: self._responses, self._sample)
 
     @property
     def bse_fe(self) -> pd.Series:

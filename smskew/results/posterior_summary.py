@@ -9,6 +9,7 @@ from smskew.bayes import Sample
 from smskew.bayes.convergence import diagnose
 from smskew.likelihood.problem import Problem
 from smskew.numerics.intervals import check_alpha
+from smskew.results.beside_normal import BesideNormal
 from smskew.results.derived import FactorSpreads, Spreads
 from smskew.results.errors_by_time import add_error_sections
 from smskew.results.report import Report, number
@@ -117,6 +118,7 @@ def summarise_posterior(
         )
     for note in filter(None, notes):
         report.add_text(note)
+    BesideNormal(posterior).add_to(report, alpha, problem.design.names.fixed)
     return report
 
 

@@ -12,6 +12,7 @@ from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.lock import one_at_a_time
+from smskew.results.beside_normal import BesideNormal
 from smskew.results.derived import FactorSpreads, Spreads
 from smskew.results.errors_by_time import add_error_sections
 from smskew.results.report import Report, number, probability
@@ -100,6 +101,7 @@ def summarise(
     add_error_sections(report, problem, table, results.params.to_numpy())
     for note in _notes(results, problem, fit):
         report.add_text(note)
+    BesideNormal(results).add_to(report, alpha, list(table.index[layout.at.fixed]))
     return report
 
 

@@ -31,6 +31,8 @@ from smskew.uncertainty.satterthwaite import inverse_root, to_user
 
 #: The reference keeps two p×p matrices for each subject, and at most this many numbers.
 MOST_NUMBERS = 20_000_000
+#: The contrasts whose degrees of freedom are found together.
+_ROWS_AT_ONCE = 32
 
 
 @recorded("cr2")
@@ -63,7 +65,20 @@ class CR2:
         return float(len(rows) * (len(rows) + 1) / total)
 
     def df(self, contrasts: Array) -> Array:
-        return np.array([self._wishart_df(row[None]) for row in contrasts])
+        """Return ``_wishart_df`` of each row on its own, a few rows at a time."""
+        rows = contrasts @ self.root
+        rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+        batches = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
+        return np.concatenate([self._single_df(batch) for batch in batches])
+
+    def _single_df(self, rows: Array) -> Array:
+        shared = np.tensordot(rows, self.shared, (1, 1))  # (k, subjects, p)
+        lost = (shared**2).sum(axis=-1)
+        own = (np.tensordot(rows, self.own, (1, 1)) @ rows[..., None])[..., 0] - lost
+        total = ((shared.swapaxes(1, 2) @ shared) ** 2).sum(axis=(1, 2))
+        total += (own**2 - lost**2).sum(axis=1)
+        mean = own.sum(axis=1)
+        return mean**2 / np.where(mean < 1e-9, np.nan, total)
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
         df = self._wishart_df(contrasts)

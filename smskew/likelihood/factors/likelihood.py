@@ -13,7 +13,6 @@ from smskew.data.panel import Panel
 from smskew.families import Family
 from smskew.families.normal import NormalTail
 from smskew.likelihood import tuning
-from smskew.likelihood.factors.elimination import marginal_forms
 from smskew.likelihood.factors.levels import Levels
 from smskew.likelihood.factors.mode import Integrand
 from smskew.likelihood.factors.nodes import Nodes
@@ -33,7 +32,7 @@ from smskew.likelihood.interface import (
 )
 from smskew.likelihood.objective import Objective
 from smskew.likelihood.skew_starts import SymmetricFit
-from smskew.likelihood.starts import least_squares, rough_fits
+from smskew.likelihood.starts import rough_fits, with_best_fit
 from smskew.numerics.arrays import Array, outer
 from smskew.parameters import Parameterization, Point, Specification
 
@@ -177,9 +176,8 @@ class FactorStarts(Starts):
         spec, given = self.spec, self.likelihood.given
         if spec.is_normal:
             rough = rough_fits(given.spec, self.panel)
-            return [
-                self._with_best_fit(self._joined(rough, spec.error_cov.starts()[0]))
-            ]
+            joined = self._joined(rough, spec.error_cov.starts()[0])
+            return [with_best_fit(spec, self.panel, joined)]
         normal = self.likelihood.of(spec.symmetric().with_shared_tail(NormalTail()))
         best = self.search.rough_maxima(normal, self.panel).points(1)[0]
         panel = normal.at_the_mean(self.panel, best)[0]
@@ -188,15 +186,6 @@ class FactorStarts(Starts):
             self._joined(each, best.error_cov)
             for each in [peaks, *self._other_sides(panel, peaks[0])]
         ]
-
-    def _with_best_fit(self, points: Point) -> Point:
-        """With the β and σ that suit each point's covariances."""
-        q = self.spec.q
-        gram = marginal_forms(self.spec, self.panel, points)[1][:, q:, q:]
-        own = np.c_[least_squares(np.nan_to_num(gram, nan=1.0)), np.ones(len(gram))]
-        squares = np.einsum("sa,sab,sb->s", own, gram, own) / self.panel.n_rows
-        own = np.pad(own / np.sqrt(squares)[:, None], [(0, 0), (q, 0)])
-        return replace(points, coefficients=own)
 
     def _other_sides(self, panel: Panel, peak: Point) -> list[Point]:
         """With few subjects in a level, its effect takes up some of their skewness."""

@@ -1,0 +1,157 @@
+"""A fit or a posterior beside the normal model of the same rows.
+
+With censored rows the normal model is not free of the shape either. It is then biased
+even when the other family is right, so a difference counts only if it remains once each
+censored response is put at its mean under that family. If ``J`` is the share of the
+information on β that censoring leaves, that second difference has the variance
+``vₙ − JvJ'``, with ``vₙ`` from the completed rows.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from smskew.bayes import Sample
+from smskew.inference import normal_model
+from smskew.inference.normal_model import NormalEstimates
+from smskew.inference.shift import ShiftTests, shift_tests
+from smskew.likelihood.problem import Problem
+from smskew.numerics.arrays import Array
+from smskew.numerics.wald import Wald, sandwiched
+from smskew.parameters import Point
+from smskew.parameters.medians import projection
+from smskew.storage.record import recorded
+
+#: The level of the tests.
+LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """What the comparison needs of a fit or a posterior."""
+
+    #: β, followed by the means of the effects and of an error unless they are centred.
+    #: The covariance is the model's own, and NaN for whatever should not be tested.
+    means: Wald
+    #: The estimates, or a typical draw.
+    point: Point
+    #: Returns the responses, with the censored ones at their means given the data.
+    responses: Callable[[], Array]
+    sample: Sample | None = None
+    #: Whether the search found no other peak about as high.
+    is_only_peak: bool = False
+
+
+@recorded("normal comparison")
+@dataclass(frozen=True)
+class NormalComparison:
+    """The normal model's fixed effects, and tests of their difference from ours."""
+
+    values: Array
+    errors: Array
+    df: Array
+    pvalues: Array
+    #: Of all the coefficients together, apart from the overall level of the response.
+    joint_pvalue: float
+    level_pvalue: float
+    #: Which coefficients a change of that level would move.
+    moves_with_level: Array
+    #: How the normal model was fitted, in words; or why it could not be.
+    method: str = ""
+    failure: str = ""
+
+    @property
+    def differing(self) -> list[int]:
+        """The positions of the coefficients to warn of, the plainest first."""
+        if not self.joint_pvalue < LEVEL:
+            return []
+        order = np.argsort(self.pvalues, kind="stable")
+        order = order[np.isfinite(self.pvalues[order])]
+        if not self.moves_with_level[order].all():
+            contrasts = order[~self.moves_with_level[order]]
+            order = contrasts if self.pvalues[contrasts[0]] < LEVEL else order
+        return order[: max((self.pvalues[order] < LEVEL).sum(), 1)].tolist()
+
+    @property
+    def level_differs(self) -> bool:
+        """Whether the models disagree on the overall level of the response."""
+        return self.level_pvalue < LEVEL
+
+
+def compare_with_normal(problem: Problem, estimated: Estimated) -> NormalComparison:
+    """Fit the normal model, and test it against the estimates. No failure is raised."""
+    count, constant = problem.spec.p, _constant(problem)
+    moved = np.zeros(count, dtype=bool) if constant is None else constant != 0
+    try:
+        with np.errstate(all="ignore"):
+            normal, tests = _fit_and_test(problem, estimated, constant)
+    except (ValueError, ArithmeticError) as error:
+        blank = np.full(count, np.nan)
+        return NormalComparison(
+            blank, blank, blank, blank, np.nan, np.nan, moved, failure=str(error)
+        )
+    df = normal.df_by_coefficient
+    errors = np.sqrt(np.abs(np.diag(normal.covariance)))
+    return NormalComparison(
+        normal.values,
+        np.where(np.isnan(df), np.nan, errors),
+        df,
+        tests.by_coefficient,
+        tests.joint,
+        tests.level,
+        moved,
+        normal.method,
+    )
+
+
+def _fit_and_test(
+    problem: Problem, estimated: Estimated, constant: Array | None
+) -> tuple[NormalEstimates, ShiftTests]:
+    values, covariance = _as_means(problem, estimated.means)
+    normal, start = problem.as_normal(), (estimated.point, estimated.is_only_peak)
+    if not problem.is_censored:
+        found = normal_model.by_reml(normal, *start)
+        return found, shift_tests(values, covariance, found, constant)
+    if estimated.sample is not None and normal.likelihood.obstacle:
+        found = normal_model.by_sampling(normal, estimated.sample)
+    else:
+        found = normal_model.with_censoring(normal)
+    tests = shift_tests(values, covariance, found, constant)
+    if not np.isfinite(responses := estimated.responses()).all():
+        return found, ShiftTests.unknown(len(values))
+    completed = normal_model.by_reml(normal.uncensored(responses), *start)
+    # J is the complete data's covariance over the censored data's.
+    kept = np.zeros_like(covariance)
+    if found.point is not None:
+        complete = normal_model.complete_data_root(normal, found.point)
+        inverse = np.linalg.inv(found.root)
+        kept = complete @ (inverse @ complete).T @ inverse
+    carried = kept @ np.nan_to_num(covariance) @ kept.T + 0 * covariance
+    return found, tests.and_also(shift_tests(values, carried, completed, constant))
+
+
+def _as_means(problem: Problem, means: Wald) -> tuple[Array, Array]:
+    """Return the β of the population's mean, and its covariance.
+
+    Uncentred effects and errors have means of their own, which the normal model counts
+    among its fixed effects.
+    """
+    spec = problem.spec
+    rows = np.c_[np.eye(spec.p), projection(spec), _regression_of_one(problem)]
+    rows = rows[:, : len(means.estimates)]
+    return rows @ means.estimates, sandwiched(rows, means.covariance, rows)
+
+
+def _regression_of_one(problem: Problem) -> Array:
+    """Return the coefficients of a column of ones on ``X``, free of rounding error."""
+    scaling = problem.scaling
+    values = scaling.fixed @ problem.error_skew.constant
+    sizes = np.abs(values) * np.linalg.norm(scaling.fixed_root, axis=0)
+    return np.where(sizes > 1e-6, values, 0.0)
+
+
+def _constant(problem: Problem) -> Array | None:
+    """Return the change of β that adds one to every row's mean, if there is one."""
+    explained = problem.error_skew.constant @ problem.error_skew.constant
+    return _regression_of_one(problem) if explained > 1 - 1e-8 else None

@@ -1,0 +1,185 @@
+"""The normal model's fixed effects, to be set beside those of another family.
+
+Generalised least squares estimates differences in means whatever the shape of the
+data, and a sandwich gives its standard errors whatever their covariance. Each function
+here serves one kind of model, and says in words how its errors were found.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from smskew import bayes, ml, uncertainty
+from smskew.data.panel import Panel
+from smskew.families import HALF_NORMAL_MEAN
+from smskew.likelihood import dense, tuning
+from smskew.likelihood.objective import Peaks
+from smskew.likelihood.problem import Problem
+from smskew.likelihood.restricted import fixed_information
+from smskew.likelihood.starts import with_best_fit
+from smskew.ml.search import Search
+from smskew.numerics.arrays import Array
+from smskew.parameters import Point
+from smskew.uncertainty.cr2 import CR2, MOST_NUMBERS, cr2
+from smskew.uncertainty.sandwich import sandwich_by_subject
+from smskew.uncertainty.satterthwaite import (
+    Satterthwaite,
+    inverse_root,
+    satterthwaite,
+    to_user,
+)
+
+#: CR2 decomposes a dense matrix for each independent unit. It is used for at most this
+#: many units, whose rows cubed sum to at most this. Either takes a tenth of a second.
+_MOST_UNITS, _MOST_WORK = 5000, 1e8
+#: With more subjects than this, the other family's peak is the only start needed.
+_MANY = 2 * tuning.SAMPLE
+#: With over four times this many subjects, the variances come from a sample of about
+#: this many. That moves β by about a hundredth of its standard error.
+_ENOUGH = 5000
+
+
+@dataclass(frozen=True)
+class NormalEstimates:
+    """β under normal effects and errors, in the user's units."""
+
+    values: Array
+    #: The covariance to report, and the degrees of freedom of rows of contrasts.
+    covariance: Array
+    df: Callable[[Array], Array]
+    #: A square root of the covariance that the normal model itself implies.
+    root: Array
+    #: How these were found, to follow the words "The normal model is fitted".
+    method: str
+    #: The estimates of all the parameters; None if they were sampled.
+    point: Point | None = None
+
+    @cached_property
+    def df_by_coefficient(self) -> Array:
+        return self.df(np.eye(len(self.values)))
+
+
+def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates:
+    """Fit uncensored rows, with the most robust standard errors that are quick.
+
+    ``near`` is a point of the same model in another family, and ``is_only_peak`` says
+    that no other point fits about as well there.
+    """
+    has_outer, panel = bool(normal.spec.error_cov.factors.outer), normal.panel
+    method = "by REML"
+    if panel.n_subjects > 4 * _ENOUGH and not has_outer:
+        panel = panel.thinned(_ENOUGH / panel.n_subjects)
+        method = f"by least squares, weighted as {panel.n_subjects:,} subjects suggest"
+    point = _maximum(normal, panel, near, is_only_peak)
+    fit = ml.Fit(point, np.nan, np.zeros((0, 0)), ml.Settings(reml=True))
+    reference: CR2 | Satterthwaite
+    if _affords_cr2(normal, point):
+        covariance, reference = cr2(normal, fit)
+        unit = "the outermost factor" if has_outer else "subject"
+        method += f", with the CR2 sandwich by {unit}"
+    elif has_outer:
+        covariance, reference = satterthwaite(normal, fit)
+        method += (
+            ", with its own standard errors and Satterthwaite's df, which need its "
+            "covariance to be right (the factors tie too many rows together for CR2)"
+        )
+    else:
+        found = sandwich_by_subject(normal, point)
+        method += ", with a sandwich by subject (CR2 would cost too much)"
+        return NormalEstimates(
+            found.values, found.covariance, found.df, found.root, method
+        )
+    values = normal.spec.estimates(point).fixed
+    return NormalEstimates(values, covariance, reference.df, reference.root, method)
+
+
+def with_censoring(normal: Problem) -> NormalEstimates:
+    """Fit censored rows by maximum likelihood, for which CR2 has no form."""
+    fit = uncertainty.fit(normal, ml.Settings(cov_type="adjusted", progress=False))
+    if fit.failure or fit.reference is None or fit.observed is None:
+        raise ValueError(fit.failure or fit.caution)
+    wald, fixed = fit.fixed_effects(normal), normal.layout.at.fixed
+    return NormalEstimates(
+        wald.estimates,
+        wald.covariance,
+        fit.reference.df,
+        np.linalg.cholesky(fit.observed[fixed, fixed]),
+        "by maximum likelihood, with adjusted standard errors",
+        fit.point,
+    )
+
+
+def by_sampling(normal: Problem, like: bayes.Sample) -> NormalEstimates:
+    """Sample a normal model that has no likelihood, for as long as another sample."""
+    rng = np.random.default_rng(like.seed)
+    sample = bayes.sample(normal, like.plan, bayes.Priors(), rng, 1, None)
+    if sample.interrupted:
+        raise KeyboardInterrupt
+    draws = normal.spec.estimates(sample.points).fixed.reshape(-1, normal.spec.p)
+    covariance = np.atleast_2d(np.cov(draws.T))
+    return NormalEstimates(
+        draws.mean(axis=0),
+        covariance,
+        lambda contrasts: np.full(len(contrasts), np.inf),
+        np.linalg.cholesky(covariance),
+        "by sampling, under the default priors",
+    )
+
+
+def complete_data_root(normal: Problem, point: Point) -> Array:
+    """Return a root of the covariance that β would have if no row were censored."""
+    information = fixed_information(normal.spec, normal.panel, point)
+    return to_user(normal.spec) @ inverse_root(information) * point.sigma
+
+
+def _affords_cr2(normal: Problem, point: Point) -> bool:
+    sizes = np.bincount(normal.units[0], normal.design.rows.sizes)
+    return bool(
+        1 < len(sizes) <= _MOST_UNITS
+        and (sizes**3).sum() <= _MOST_WORK
+        and normal.panel.n_subjects * normal.spec.p**2 <= MOST_NUMBERS
+        and dense.is_invertible(normal.panel, point)
+    )
+
+
+def _maximum(normal: Problem, panel: Panel, near: Point, is_only_peak: bool) -> Point:
+    """Return the normal model's estimates, climbing from ``near`` where that is safe.
+
+    Serial correlation can give a small study several peaks. If the other family has
+    several, the whole search is run, as it is for the user's own normal fit.
+    """
+    spec, peaks = normal.spec, None
+    # A sample can lose the rank of X, and with it the restricted likelihood.
+    search = Search(reml=panel is normal.panel)
+    is_safe = is_only_peak or panel.n_subjects > _MANY or not spec.error_cov.size
+    if is_safe and not spec.error_cov.factors.outer:
+        start = with_best_fit(spec, panel, _with_same_covariance(near))
+        peaks = search.climb(normal.likelihood, panel, [start], final=False)
+    if peaks is None or not _is_at_a_peak(peaks):
+        peaks = search.run(normal.likelihood, panel)
+        if not _is_at_a_peak(peaks):
+            raise ValueError("Its search did not converge.")
+    # The last step is too short to change the curvature, so it is not evaluated.
+    objective, top = peaks.objective, peaks.ends[:1]
+    move = objective.local_model(top).step(np.full(1, 0.1))[0]
+    return objective.coords.decode((top.x + move)[0])
+
+
+def _is_at_a_peak(peaks: Peaks) -> bool:
+    model = peaks.objective.local_model(peaks.ends[:1])
+    return bool(np.isfinite(peaks.height) and model.concave[0] and model.gain[0] < 0.01)
+
+
+def _with_same_covariance(point: Point) -> Point:
+    """Return a batch of one normal point, with about the covariance of another."""
+    mean, none = HALF_NORMAL_MEAN * point.skew, np.zeros(0)
+    return replace(
+        point,
+        dispersion=point.dispersion - np.outer(mean, mean),
+        skew=0 * mean,
+        tail=none,
+        error_skew=np.zeros(()),
+        error_tail=none,
+    )[None]

@@ -1,0 +1,194 @@
+"""The normal model's estimates as users see them: a table, notes and a warning."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from smskew.data.design import REMOVED
+from smskew.inference.normal_comparison import (
+    LEVEL,
+    NormalComparison,
+    compare_with_normal,
+)
+from smskew.numerics.intervals import check_alpha
+from smskew.numerics.messages import warn
+from smskew.numerics.wald import t_quantile
+from smskew.results.delegation import Delegate
+from smskew.results.report import Report, number, probability
+
+#: The most coefficients whose values a warning gives.
+_MOST_NAMED = 3
+_WHY = (
+    "This family's coefficient is a shift of the whole distribution, which is not the "
+    "difference in means when a covariate also changes the spread or the shape."
+)
+_ADVICE = (
+    "If your question is about means, report the normal estimate and its interval, "
+    "from compare_normal()."
+)
+_PRIOR = "An informative prior on the coefficients can also part the two."
+_CENSORED = (
+    "With censored rows neither estimate is free of the shape, since each model "
+    "supplies what lies beyond the limits. Report both."
+)
+_LEVEL = (
+    "The normal model puts the overall level of the response elsewhere. The intercept "
+    "and the marginal means here are means only if the family is right; if you need "
+    "means, take the normal model's. Differences between them are not affected by this."
+)
+_UNCENTRED = (
+    "P(same) compares the two after adding the means of the uncentred parts, which the "
+    "normal model counts among its fixed effects."
+)
+_SHIFTS = (
+    "This family's fixed effects are shifts, which are differences in means only if no "
+    "covariate changes the spread or the shape."
+)
+_FREE_OF_SHAPE = "Its estimates do not need that assumption."
+_NOT_SAVED = (
+    "These results were saved without their rows or the normal model's estimates. Fit "
+    "the data again to see those."
+)
+
+
+class ShapeWarning(UserWarning):
+    """A coefficient differs from the normal model's by more than chance.
+
+    It is then probably not a difference in means, because the covariate changes the
+    spread or the shape of the response. ``compare_normal()`` has both estimates. The
+    absence of this warning does not show that the two agree.
+    """
+
+
+class BesideNormal(Delegate):
+    """Sets a fit or a posterior beside the normal model."""
+
+    def compare_normal(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Set the fixed effects beside those of the normal model of the same rows.
+
+        Outside the normal family a coefficient is a shift of the whole distribution. It
+        is the difference in means only if the covariate leaves the spread and the shape
+        alone. The normal model estimates the difference in means in either case.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the level of the normal model's intervals.
+
+        Returns
+        -------
+        DataFrame
+            For each fixed effect: this ``estimate``; the ``normal`` model's, by REML;
+            its ``normal_se``, ``normal_lower`` and ``normal_upper``, by the CR2
+            sandwich; and the ``pvalue`` of a test that the two estimate the same thing.
+            A large p-value does not show that they do. ``attrs["method"]`` says what
+            took the place of REML or CR2 if the model or its size ruled them out, and
+            ``attrs["joint_pvalue"]`` is the test behind :class:`smskew.ShapeWarning`.
+        """
+        check_alpha(alpha)
+        found = self.owner._normal_comparison or self.compared()
+        if found.failure:
+            raise ValueError(self._failure(found))
+        table = self._table(found, alpha)
+        table.attrs = {"method": found.method, "joint_pvalue": found.joint_pvalue}
+        return table
+
+    def compared(self) -> NormalComparison:
+        """Fit the normal model, and test it against these results."""
+        if not self._problem.has_data:
+            raise ValueError(REMOVED)
+        if self._problem.design.rows.endog is None:
+            raise ValueError("This model has no response to fit the normal model to.")
+        return compare_with_normal(self._problem, self.owner._estimated())
+
+    def warn_of_a_difference(self) -> None:
+        """Issue a ``ShapeWarning`` if the estimates differ by more than chance."""
+        found = self.owner._normal_comparison
+        if found is not None and found.differing:
+            warn(
+                self._difference(found, self._problem.design.names.fixed), ShapeWarning
+            )
+
+    def notes_on_means(self) -> tuple[str, ...]:
+        """Return what a reader of marginal means must know of the comparison."""
+        found = self.owner._normal_comparison
+        if found is None:
+            return ()
+        return tuple(self._findings(found, self._problem.design.names.fixed))
+
+    def add_to(self, report: Report, alpha: float, names: Sequence[str]) -> None:
+        """Add the last table of a summary, and its notes."""
+        found = self.owner._normal_comparison
+        if found is None:
+            if self.owner._shows_normal and not self._problem.has_data:
+                report.add_text(f"{_SHIFTS} {_NOT_SAVED}")
+            return
+        if found.failure:
+            report.add_text(f"{_SHIFTS} {self._failure(found)}")
+            return
+        table = self._table(found, alpha).set_axis(names)
+        headings = (
+            "Estimate",
+            "Normal",
+            "Std.Err.",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        )
+        cells = table.iloc[:, :-1].map(number).set_axis(headings, axis=1)
+        cells["P(same)"] = table["pvalue"].map(probability)
+        marked = found.pvalues < LEVEL
+        marked[found.differing] = True
+        cells[""] = np.where(marked, "!", "")
+        report.add_section("Beside the normal", cells)
+        report.extra_txt[:0] = self._findings(found, names)  # Just under the table.
+        report.extra_txt += self._key(found)
+
+    def _table(self, found: NormalComparison, alpha: float) -> pd.DataFrame:
+        reach = t_quantile(found.df, 1 - alpha / 2) * found.errors
+        columns = {
+            "estimate": self.owner.fe_params,
+            "normal": found.values,
+            "normal_se": found.errors,
+            "normal_lower": found.values - reach,
+            "normal_upper": found.values + reach,
+            "pvalue": found.pvalues,
+        }
+        return pd.DataFrame(columns, copy=True)
+
+    @staticmethod
+    def _failure(found: NormalComparison) -> str:
+        return f"The normal model could not be fitted for comparison. {found.failure}"
+
+    def _key(self, found: NormalComparison) -> list[str]:
+        """Return the notes that say how to read the table."""
+        meaning = _CENSORED if self._problem.is_censored else _FREE_OF_SHAPE
+        return [
+            f"{_SHIFTS} The normal model is fitted {found.method}. {meaning} P(same) "
+            "tests whether the two estimates differ, and ! marks those that do. A "
+            "large P(same) does not show that they agree.",
+            *([_UNCENTRED] if self._problem.spec.has_shift else []),
+        ]
+
+    def _findings(self, found: NormalComparison, names: Sequence[str]) -> list[str]:
+        """Return a note for each way in which the two models disagree."""
+        notes = [self._difference(found, names)] if found.differing else []
+        return [*notes, _LEVEL] if found.level_differs else notes
+
+    def _difference(self, found: NormalComparison, names: Sequence[str]) -> str:
+        """Say which coefficients differ, why, and which to report."""
+        ours, places = self.owner.fe_params.to_numpy(), found.differing
+        pairs = [
+            f"{names[j]!r} is {ours[j]:#.4g} here but {found.values[j]:#.4g} in the "
+            "normal model"
+            for j in places[:_MOST_NAMED]
+        ]
+        if len(places) > _MOST_NAMED:
+            pairs.append(f"and so on for {len(places) - _MOST_NAMED} more")
+        sentences = [
+            f"The estimates differ by more than chance: {'; '.join(pairs)}.",
+            _WHY,
+            _CENSORED if self._problem.is_censored else _ADVICE,
+            _PRIOR if hasattr(self.owner, "priors") else "",
+        ]
+        return " ".join(filter(None, sentences))
