@@ -75,7 +75,8 @@ def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates
     point = _maximum(normal, panel, near, is_only_peak)
     fit = ml.Fit(point, np.nan, np.zeros((0, 0)), ml.Settings(reml=True))
     reference: CR2 | Satterthwaite
-    if _affords_cr2(normal, point):
+    # CR2 takes β from the point, so that must be the estimate from every subject.
+    if panel is normal.panel and _affords_cr2(normal, point):
         covariance, reference = cr2(normal, fit)
         unit = "the outermost factor" if has_outer else "subject"
         method += f", with the CR2 sandwich by {unit}"

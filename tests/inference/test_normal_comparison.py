@@ -103,7 +103,7 @@ def test_a_posterior_warns_and_is_compared(data, family):
     with pytest.warns(smskew.ShapeWarning, match="informative prior"):
         posterior = smskew.mixedlm(PLAIN, data, **family).sample(100, chains=2, rng=0)
     assert_is_the_fit(posterior.compare_normal(), by_cr2(PLAIN, data))
-    assert "Beside the normal" in posterior.summary().tables[-1].to_string()
+    assert list(posterior.summary().tables[-1])[:2] == ["Estimate", "Normal"]
 
 
 @pytest.mark.thorough

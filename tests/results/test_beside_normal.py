@@ -44,7 +44,7 @@ def test_the_warning_gives_both_values_the_reason_and_the_advice(wider):
 
 def test_the_last_table_marks_what_differs(wider):
     table, compared = wider.summary().tables[-1], wider.compare_normal()
-    assert "Beside the normal" in table.to_string()
+    assert list(table)[:2] == ["Estimate", "Normal"]
     rows = {line.split()[0]: line.split()[1:] for line in table_lines(wider)}
     assert rows["arm[T.b]"][-1] == "!"
     assert "!" not in rows["t"]
