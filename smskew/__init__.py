@@ -46,7 +46,7 @@ if TYPE_CHECKING:
 
 paths.install()
 
-__version__ = "0.4.1"
+__version__ = "0.5.0"
 
 __all__ = [
     "AR",

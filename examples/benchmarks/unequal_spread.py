@@ -111,10 +111,10 @@ def main() -> None:
             found = parallel(delayed(replicate)(cell, j) for j in range(trials))
             rates = 100 * pd.DataFrame(found).mean()
             rows.append(asdict(cell) | {"trials": trials} | rates.to_dict())
-    table = pd.DataFrame(rows).round(2)
+            table = pd.DataFrame(rows).round(2)
+            if given.output:  # After each cell, so that a stopped run keeps its work.
+                table.to_csv(given.output, index=False)
     print(table.to_string(index=False))
-    if given.output:
-        table.to_csv(given.output, index=False)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ import pandas as pd
 
 from smskew.storage.record import flatten, is_cache, rebuild
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Stored:

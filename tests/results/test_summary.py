@@ -24,7 +24,8 @@ def result():
 
 
 def figures(text, label):
-    (line,) = (line for line in text.splitlines() if line.startswith(label + "  "))
+    lines = text.partition("Beside the normal")[0].splitlines()
+    (line,) = (line for line in lines if line.startswith(label + "  "))
     return [float(word.lstrip("<")) for word in line[len(label) :].split()]
 
 

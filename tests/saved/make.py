@@ -1,6 +1,6 @@
 """Write the stored examples of the installed release's format.
 
-    PYTHONPATH=tests python tests/saved/make.py format2
+    PYTHONPATH=tests python tests/saved/make.py format3
 
 It adds the files that a folder lacks, and never rewrites one: they stand for what users
 hold, and the numbers beside them are what that release gave.
@@ -50,6 +50,8 @@ def _of_estimates(saved):
         found |= {"fitted": saved.fittedvalues} if has_rows else {}
     if has_rows and hasattr(saved, "imputed") and len(saved.imputed):
         found["imputed"] = saved.imputed
+    if vars(saved).get("_normal_comparison"):  # Earlier formats did not keep it.
+        found["normal"] = saved.compare_normal()
     for name, factor in getattr(saved, "factors", {}).items():
         found[name] = factor.effects
     widens = "parameter_uncertainty" in signature(saved.forecast).parameters
