@@ -67,7 +67,7 @@ class SkewMixedLM(Stored, LikelihoodModel):
     time : array_like, optional
         When each row was observed. By default, the order of a subject's rows.
     center : bool
-        Shift skewed parts to mean zero, so that β is the population mean.
+        Shift skewed parts to mean zero, so that ``Xβ`` is the model's mean.
     skew_terms : list of str, optional
         The random effects whose λ is estimated. By default, all.
     weights : array_like, optional

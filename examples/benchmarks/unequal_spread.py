@@ -52,6 +52,8 @@ def shifts() -> Cells:
     settings = list(product([20, 30, 100, 400], FAMILIES, ["spread"], [1.0]))
     yield from ((cell, 400) for cell in _varied(settings))
     yield UnevenTrial(400, "gamma", "skew-normal"), 1000
+    # This setting warns the most, so its rate is measured more precisely.
+    yield UnevenTrial(100, "lognormal", "skew-normal", part="slope"), 1600
 
 
 def changes() -> Cells:

@@ -22,8 +22,8 @@ from smskew.storage.record import recorded
 class DirichletPosterior(SkewMixedLMPosterior):
     """Posterior draws under a :class:`DirichletProcess`.
 
-    The mean of ``G`` is moved into the fixed effects in every draw, so they are
-    population means and their intervals include its uncertainty. ``cov_re`` is the
+    The mean of ``G`` is moved into the fixed effects in every draw, so ``Xβ`` is the
+    model's mean and the intervals include its uncertainty. ``cov_re`` is the
     covariance of ``G``. ``dispersion_re``, ``delta_re`` and ``skew_re`` describe the
     base, which only the few atoms inform. ``params`` ends with ``concentration`` if
     it is free. The other attributes are those of :class:`SkewMixedLMPosterior`.

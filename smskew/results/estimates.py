@@ -61,7 +61,7 @@ class LabelledEstimates(Delegate):
 
     @cached_property
     def fe_params(self) -> pd.Series:
-        """The fixed effects; with ``center=True``, population means."""
+        """The fixed effects, which are shifts outside the normal family."""
         return pd.Series(
             self._estimates.fixed, list(self._problem.spec.fixed_names), copy=True
         )

@@ -26,7 +26,7 @@ _ADJUSTMENTS = ("tukey", "dunnett", "mvt", *STEPWISE, "none")
 @recorded("marginal means")
 @dataclass(frozen=True, repr=False)
 class MarginalMeans(Stored):
-    """The population's mean response at each level of some factors.
+    """The model's mean response at each level of some factors.
 
     Attributes
     ----------
