@@ -153,7 +153,7 @@ def test_the_api_page_is_complete():
 
 def members(owner):
     """The methods and properties that the API page shows, as docs/conf.py has it."""
-    if not inspect.isclass(owner) or issubclass(owner, Correlation | Family):
+    if not inspect.isclass(owner) or issubclass(owner, Correlation | Family | Warning):
         return
     for name in dir(owner):
         described = hasattr(inspect.getattr_static(owner, name), "__get__")
