@@ -44,7 +44,7 @@ def reference(name, received):
     else:
         lines += [f".. autoclass:: {short}{'()' * received}"]
         # A component's methods are for the estimators, not for users.
-        if not issubclass(target, Correlation | Family):
+        if not issubclass(target, Correlation | Family | Warning):
             lines += ["   :members:", "   :inherited-members: tuple"]
     return "\n".join(lines) + "\n"
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from smskew.compat.fits import as_fitted
 from smskew.compat.keywords import MODEL_OPTIONS, refuse_keywords
-from smskew.data.formula.formulas import from_formula
+from smskew.compat.mmrm import problem_from_formula
 from smskew.data.formula.namespace import caller_namespace
 from smskew.inference.ranking import distinct, model_name, rank, rank_posteriors
-from smskew.likelihood.problem import Options, Problem
+from smskew.likelihood.problem import Options
 from smskew.model import SkewMixedLM
 from smskew.results import SkewMixedLMPosterior
 
@@ -101,15 +101,15 @@ def simulate(
     chosen = Options(
         **{f.name: options.pop(f.name) for f in fields(Options) if f.name in options}
     )
-    design = from_formula(
+    problem = problem_from_formula(
         formula,
         data,
+        chosen,
         namespace=caller_namespace(eval_env, 1),
         response=False,
-        labelled_times=chosen.labelled_times,
         **options,
     )
-    model = SkewMixedLM._of(Problem.build(design, chosen))
+    model = SkewMixedLM._of(problem)
     params = model.make_params(
         fe_params=fe_params,
         dispersion_re=dispersion_re,

@@ -9,6 +9,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from smskew.compat.keywords import MODEL_OPTIONS, refuse_keywords
+from smskew.compat.mmrm import problem_from_formula
 from smskew.compat.refits import (
     fixed_variables,
     init_keywords,
@@ -17,7 +18,6 @@ from smskew.compat.refits import (
 )
 from smskew.correlation import Correlation
 from smskew.data.formula.arrays import from_arrays
-from smskew.data.formula.formulas import from_formula
 from smskew.data.formula.namespace import caller_namespace
 from smskew.families import Family
 from smskew.likelihood.problem import Options, Problem
@@ -164,7 +164,7 @@ class SkewMixedLM(Stored, LikelihoodModel):
                     "right_censored": right_censored,
                     "censored_upper": censored_upper,
                 },
-                labelled_times=options.labelled_times,
+                time_reading=options.time_reading,
                 missing=missing,
             )
         else:
@@ -206,6 +206,8 @@ class SkewMixedLM(Stored, LikelihoodModel):
         formula : str
             The response, the fixed terms, and random terms as lme4 writes them, nested
             or crossed. ``(0 | id)`` names the subjects, and gives them no effect.
+            A covariance term of R's mmrm, such as ``us(visit | id)`` or
+            ``ar1(visit | id)``, sets the subjects, ``time`` and ``correlation``.
         data : DataFrame
             One row for each observation.
         re_formula : str, optional
@@ -228,6 +230,7 @@ class SkewMixedLM(Stored, LikelihoodModel):
             Its intercept is σ, and its other coefficients are ``variance_params``.
         left_censored, right_censored : str or array_like, optional
             True or 1 where the true response is at most, or at least, the recorded one.
+            A string is a column's name, or a condition such as ``"code == 'BLQ'"``.
         censored_upper : str or array_like, optional
             A column or an expression on the response's scale. Where it exceeds the
             response, the truth lies between the two. Elsewhere it may be missing.
@@ -248,9 +251,10 @@ class SkewMixedLM(Stored, LikelihoodModel):
             return with_design_of(template, data)
         refuse_keywords(other, cls.from_formula, MODEL_OPTIONS, cls.fit)
         options = Options(re_family, error_family, correlation, center, skew_terms)
-        design = from_formula(
+        problem = problem_from_formula(
             formula,
             data,
+            options,
             groups=groups,
             re_formula=re_formula,
             vc_formula=vc_formula,
@@ -261,14 +265,13 @@ class SkewMixedLM(Stored, LikelihoodModel):
             left_censored=left_censored,
             right_censored=right_censored,
             censored_upper=censored_upper,
-            labelled_times=options.labelled_times,
             subset=subset,
             missing=missing,
             engine=engine,
             namespace=caller_namespace(eval_env, 1),
         )
-        model = cls._of(Problem.build(design, options))
-        model.data.frame = fixed_variables(design, data, subset)
+        model = cls._of(problem)
+        model.data.frame = fixed_variables(problem.design, data, subset)
         return model
 
     @classmethod

@@ -75,7 +75,17 @@ class _Decay(Correlation):
 
     def caution(self, x: Array) -> str:
         rho, usual = self.values(x)[0], self.at_lags(x, np.array([self._typical]))[0]
-        if 1e-100 < rho < 1 - 1e-12 or not 1e-10 < usual < 1 - 1e-6:
+        if x[0] == 0 or usual >= 1 - 1e-6:  # A boundary has a note of its own.
+            return ""
+        if max(rho, usual) <= 1e-6:
+            return (
+                "rho, the correlation over one unit of time, is too close to 0 to be "
+                "shown. The correlation dies out well within the median gap of "
+                f"{self._typical:.3g} units, so only the closest rows inform it. The "
+                "fit stands. To report rho, measure time in smaller units. If close "
+                "rows are repeats of one visit, consider nugget=True."
+            )
+        if 1e-100 < rho < 1 - 1e-12:
             return ""
         return (
             f"rho, the correlation over one unit of time, is too close to {rho:.0f} to "

@@ -22,7 +22,7 @@ class CompoundSymmetry(Correlation):
     beside one, ``rho`` is kept positive.
     """
 
-    uses_time = False
+    uses_time = needs_order = False
     is_an_intercept = True
     _lower = -1.0
 

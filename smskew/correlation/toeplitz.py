@@ -14,6 +14,11 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.parameter import Nesting, Parameter
 from smskew.storage.record import recorded
 
+_IN_VISITS = (
+    "To count lags in visits, give time= as an ordered Categorical of the visits "
+    "attended, or write toep(visit | id) in the formula. Or use CAR1()."
+)
+
 
 @recorded("toeplitz")
 class Toeplitz(ARMA):
@@ -63,15 +68,14 @@ class Toeplitz(ARMA):
         if not 0 < self.p <= MOST_LAGS:
             raise ValueError(
                 f"Toeplitz() takes from 1 to {MOST_LAGS} lags, but a subject's rows "
-                f"span {self.p:,} steps of {self._in_words()}. Use AR(p) or CAR1()."
+                f"span {self.p:,} steps of {self._in_words()}. {_IN_VISITS}"
             )
         seen = [self._spans(times, apart) for apart in range(1, times.sizes.max())]
         for lag in np.setdiff1d(range(1, self.p), np.concatenate(seen)):
             raise ValueError(
                 f"No subject was seen at two visits {lag} steps of {self._in_words()} "
-                "apart, so Toeplitz() cannot estimate that lag's correlation. To count "
-                "lags in visits, give time= as an ordered Categorical of the visits "
-                "attended. Or use AR(p) or CAR1()."
+                "apart, so Toeplitz() cannot estimate that lag's correlation. "
+                + _IN_VISITS
             )
 
     def check(self, times: Times) -> None:

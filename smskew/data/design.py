@@ -89,6 +89,8 @@ class Names:
     components: tuple[str, ...] = ()
     #: The counts of left-, right- and interval-censored rows; () if not declared.
     censored: tuple[int, ...] = ()
+    #: The likely mistakes in the data that were warned of, for the summary to repeat.
+    doubts: tuple[str, ...] = ()
 
     def when(self, value: float) -> str:
         """A time as messages name it."""

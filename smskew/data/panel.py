@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from smskew.data.censoring import anchored
 from smskew.data.chunk import Chunk, OtherFactors, Whitening
 from smskew.data.design import Names, Rows
 from smskew.data.scaling import Scaling
@@ -52,6 +53,8 @@ class Panel:
             structure.check(times)
             dense = structure.needs_dense(times)
         width = len(scaling.random) + len(scaling.fixed) + 1
+        if rows.censoring is not None:
+            rows = anchored(rows, rows.linear(scaling.offset), scaling.spread)
         ranges = None if rows.censoring is None else rows.censoring.T / scaling.spread
         starts = np.cumsum(times.sizes) - times.sizes
         chunks = []

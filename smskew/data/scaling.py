@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from smskew.data.censoring import near_the_others
 from smskew.data.design import Rows
 from smskew.numerics.arrays import Array, Indices
 from smskew.storage.record import recorded
@@ -86,7 +87,8 @@ class Scaling:
         fixed, random = np.linalg.inv(fixed_root), np.linalg.inv(random_root)
         offset, spread = np.zeros(p), 1.0
         if rows.endog is not None:
-            endog = rows.endog if rows.offset is None else rows.endog - rows.offset
+            endog = near_the_others(rows)
+            endog = endog if rows.offset is None else endog - rows.offset
             offset, spread = _rough_regression(rows.exog, fixed, endog)
         overlap = fixed.T @ (rows.exog.T @ rows.exog_re) @ random / count
         return cls(fixed, fixed_root, random, random_root, offset, spread, overlap)
@@ -95,6 +97,11 @@ class Scaling:
     def effects(self) -> Array:
         """Takes scaled random effects to the user's units."""
         return self.spread * self.random
+
+    @property
+    def column_sizes(self) -> Array:
+        """The root mean square of each column of the user's ``X``."""
+        return np.linalg.norm(self.fixed_root, axis=0)
 
     def columns(self, rows: Rows, place: Indices) -> Array:
         """The scaled ``[Z X y]`` at (n, N) rows, (n, q + p + 1, N); y may be 0."""

@@ -113,7 +113,8 @@ class Times:
             f"{structure} needs times on a regular grid, but the gaps in "
             f"'{self.names.time}' (from {shortest:.6g} to {gaps.max():.6g}) have no "
             "common step. Use CAR1(), which takes any times; or give step=; or leave "
-            "time= out to use the order of each subject's rows."
+            "time= out to use the order of each subject's rows. To count lags in "
+            "planned visits, give time= as an ordered Categorical."
         )
 
 

@@ -7,13 +7,13 @@ errors are averaged likewise.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smskew.likelihood.problem import Problem
 from smskew.numerics.messages import warn
-from smskew.parameters import Estimates
+from smskew.parameters import Point
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,16 @@ class VarianceParts:
     error: float
 
     @classmethod
-    def of(cls, problem: Problem, estimates: Estimates) -> VarianceParts:
-        """The parts; NaN, with a warning, if the response has no variance."""
-        rows = problem.design.rows
+    def of(cls, problem: Problem, point: Point) -> VarianceParts:
+        """Return the parts; NaN, with a warning, if the response has no variance."""
+        rows, sigmas = problem.design.rows, problem.row_sigmas(point)
+        # The reported scale is for one reference row, and can underflow to zero.
+        mean_square = np.mean(sigmas**2)
+        estimates = replace(
+            problem.spec.estimates(point),
+            scale=mean_square,
+            delta_error=point.error_skew * np.sqrt(mean_square),
+        )
         covariance = problem.spec.effect_covariance(estimates)
         error = problem.spec.error_variance(estimates)
         if not (np.isfinite(error) and np.isfinite(covariance).all()):
@@ -46,8 +53,6 @@ class VarianceParts:
         ):
             weighted = own.design * matrix if matrix.size == 1 else own.design @ matrix
             random.append((weighted * own.design).sum() / len(z))
-        sigmas = problem.row_sigmas(problem.spec.point(estimates))
-        error = error * np.mean(sigmas**2) / estimates.scale
         return cls(float(mean.var(ddof=1)), tuple(map(float, random)), float(error))
 
     @property

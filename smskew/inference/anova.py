@@ -27,7 +27,7 @@ def anova(problem: Problem, wald: Wald, typ: int | str) -> pd.DataFrame:
     factorial, table = Factorial(part.coding), {}
     means = factorial.hypotheses(averaged)
     for term in factorial.terms:
-        if term.name in ("Intercept", "const"):
+        if term.is_implied or term.name in ("Intercept", "const"):
             continue
         rows = means[term.name]
         if not any(other.contains(term) for other in factorial.terms):

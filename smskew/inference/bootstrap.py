@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from smskew.data.censoring import censored_alike
 from smskew.data.clusters import take_units
 from smskew.data.design import Rows
+from smskew.data.recensoring import censored_alike
 from smskew.inference.refit import refit, require_estimates, surviving
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit

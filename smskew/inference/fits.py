@@ -1,6 +1,7 @@
 """Whether two fitted models can be compared."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,12 +79,32 @@ def require_comparable(first: Fitted, second: Fitted) -> None:
         raise ValueError(
             "A REML fit cannot be compared with an ML one. Use reml=False for both."
         )
-    if first.fit.settings.reml:
-        one, other = (
-            np.sort(f.problem.design.rows.exog, axis=0) for f in (first, second)
+    if first.fit.settings.reml and not _have_same_columns(
+        first.problem, second.problem
+    ):
+        raise ValueError(
+            "REML fits with different fixed effects cannot be compared. Fit both with "
+            "reml=False."
         )
-        if not _alike(*(x[:, np.lexsort(x)] for x in (one, other))):
-            raise ValueError(
-                "REML fits with different fixed effects cannot be compared. Fit both "
-                "with reml=False."
-            )
+
+
+def _have_same_columns(first: Problem, second: Problem) -> bool:
+    """Return whether two designs differ only in the order of rows and columns."""
+    one, other = (_column_marks(problem) for problem in (first, second))
+    if one.shape != other.shape:
+        return False
+    matches: Any = np.isclose(one[:, None], other, rtol=1e-9, atol=1e-9).all(axis=-1)
+    return bool(matches.any(axis=0).all() and matches.any(axis=1).all())
+
+
+def _column_marks(problem: Problem) -> Array:
+    """Return some numbers for each column of ``X`` that tie its values to the rows.
+
+    A row is known by the rank of its response, which gives it an arbitrary weight.
+    """
+    rows = problem.design.rows
+    assert rows.endog is not None
+    ranks = np.unique(rows.endog, return_inverse=True)[1]
+    weights = np.random.default_rng(0).normal(size=(ranks.max() + 1, 2))[ranks]
+    sizes = problem.scaling.column_sizes
+    return np.c_[np.log(sizes), rows.exog.T @ weights / (len(ranks) * sizes[:, None])]

@@ -10,7 +10,7 @@ from smskew import ml, uncertainty
 from smskew.correlation import Correlation
 from smskew.families import FAMILY_NAMES, Family, pair_families
 from smskew.inference.fits import Fitted
-from smskew.inference.ranking import distinct, model_name
+from smskew.inference.ranking import distinct, model_name, name_of
 from smskew.likelihood.problem import Problem
 from smskew.numerics.progress import run_tasks
 from smskew.storage import Stored
@@ -69,21 +69,19 @@ def _default_errors(problem: Problem) -> Family | str | None:
 def _cell(
     problem: Problem, family: Any, errors: Any, structure: Correlation | None
 ) -> tuple[str, Problem | str]:
-    """A model's name, and the model or why its errors rule the correlation out."""
-    base, pair = problem.options, pair_families(family, errors)
+    """Return a model's name, and the model or the reason why it cannot be had."""
+    pair = pair_families(family, errors)
     options = replace(
-        base,
+        problem.options,
         re_family=family,
         error_family=errors,
         correlation=None,
-        skew_terms=base.skew_terms if pair[0].skewed else None,
+        skew_terms=problem.options.skew_terms if pair[0].skewed else None,
     )
     try:
-        options = replace(options, correlation=structure)
+        built = Problem.build(problem.design, replace(options, correlation=structure))
     except ValueError as error:
-        name = model_name(Problem.build(problem.design, options))
-        return f"{name}, {structure!r}", str(error)
-    built = Problem.build(problem.design, options)
+        return name_of(problem.design.names, pair, structure), str(error)
     return model_name(built), built
 
 
@@ -95,7 +93,7 @@ def fit_grid(
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[dict[str, Fitted], dict[str, str]]:
-    """The fits and the failures, by name. Bad options are refused before any fit."""
+    """Return the fits and the failures, by name. An unknown option is an error."""
     if not problem.spec.q:  # The families are then the errors'.
         if families is not None and error_families is not None:
             raise ValueError("Without random effects, give one list of families.")

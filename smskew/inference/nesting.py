@@ -74,8 +74,26 @@ def _alike(first: Array, second: Array) -> bool:
     return is_within(first, second) and is_within(second, first)
 
 
-def _n_effects(problem: Problem) -> int:
-    return problem.spec.q + sum(factor.block.q for factor in problem.factors)
+def _n_new_effects(full: Problem, null: Problem) -> int:
+    """Count the effects that the larger model adds, one grouping of the rows at a time.
+
+    An effect that it lacks, since its errors' covariance holds it, cancels none of
+    another factor's.
+    """
+    groupings: list[Array] = []
+    added: list[int] = []
+    for problem, sign in (full, 1), (null, -1):
+        rows = problem.design.rows
+        counts = [problem.spec.q, *(factor.block.q for factor in problem.factors)]
+        levels = [rows.codes, *(factor.codes for factor in rows.factors)]
+        for codes, count in zip(levels, counts, strict=True):
+            same = [j for j, seen in enumerate(groupings) if _alike(seen, codes)]
+            if same:
+                added[same[0]] += sign * count
+            else:
+                groupings.append(codes)
+                added.append(sign * count)
+    return sum(max(count, 0) for count in added)
 
 
 def in_step(full: Problem, null: Problem) -> bool:
@@ -210,8 +228,7 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
     new_errors = big.error_skew.by_subject and not small.error_skew.size
     return NullDistribution(
         df,
-        max(_n_effects(full) - _n_effects(null), 0)
-        + [tail, serial].count(Nesting.BOUNDARY),
+        _n_new_effects(full, null) + [tail, serial].count(Nesting.BOUNDARY),
         max(map(len, new), default=0),
         Nesting.UNIDENTIFIED in (tail, serial) or not (same or big.is_normal),
         new_errors and bool(new),

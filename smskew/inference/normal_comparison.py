@@ -147,7 +147,7 @@ def _regression_of_one(problem: Problem) -> Array:
     """Return the coefficients of a column of ones on ``X``, free of rounding error."""
     scaling = problem.scaling
     values = scaling.fixed @ problem.error_skew.constant
-    sizes = np.abs(values) * np.linalg.norm(scaling.fixed_root, axis=0)
+    sizes = np.abs(values) * scaling.column_sizes
     return np.where(sizes > 1e-6, values, 0.0)
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.families import Family
+from smskew.correlation import Correlation
+from smskew.data.design import Names
+from smskew.families import Family, share_a_weight
 from smskew.inference.fits import Fitted, require_comparable, require_same_rows
 from smskew.likelihood.problem import Problem
 
@@ -21,18 +23,23 @@ def criteria(llf: float, n_params: int, nobs: int) -> dict[str, float]:
 
 
 def model_name(problem: Problem) -> str:
-    """The families, with any held parameters, and the errors' covariance."""
+    """Name a model by its families, any held parameters and its errors' covariance."""
+    return name_of(problem.design.names, problem.options.families, problem.structure)
+
+
+def name_of(
+    names: Names, families: tuple[Family, Family], structure: Correlation | None
+) -> str:
+    """Return ``model_name`` for a model that need not have been built."""
 
     def shown(family: Family) -> str:
         held = any(value is not None for value in family.tail.fixed)
         return repr(family) if held else family.name
 
-    effects, errors = problem.re_family, problem.error_family
-    parts = [shown(effects)] if problem.spec.q else []
-    if not (problem.spec.has_partner_errors and problem.spec.q):
+    effects, errors = families
+    parts = [shown(effects)] if names.random else []
+    if errors.skewed or not (names.random and share_a_weight(effects, errors)):
         parts.append(f"{shown(errors)} errors")
-    structure = problem.spec.error_cov.structure
-    names = problem.design.names
     parts += [repr(structure)] if structure else []
     parts += [f"with {factor.name}" for factor in names.factors]
     parts += [f"variance ~ {names.variance_formula}"] if names.variance else []

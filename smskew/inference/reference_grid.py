@@ -1,17 +1,19 @@
 """The rows of weights that give marginal means (Searle, Speed and Milliken, 1980).
 
 The model predicts every combination of the factors' levels, with each covariate at its
-mean. A marginal mean is the plain average of some of those predictions.
+mean. A marginal mean is the plain average of some of those predictions. A factor that
+the formula makes from a covariate counts as it would if it were a column.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from smskew.data.formula.encoder import Part, TableEncoder, table_encoder
+from smskew.data.formula.encoder import TableEncoder, table_encoder
 from smskew.data.formula.variables import Expression
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
@@ -21,35 +23,93 @@ from smskew.numerics.messages import listing
 _MOST = 50_000_000
 
 
-def variables_named(problem: Problem, given: Any, argument: str) -> list[str]:
-    """The variables of the fixed terms that a user names, bare or as in the formula."""
-    known = table_encoder(problem.design.encoder).fixed_part.variables
+@dataclass(frozen=True)
+class MeanWeights:
+    """A row of weights for each marginal mean.
+
+    They are for β, then for any means of the effects and of an error, and last for any
+    offset. With empty cells, a combination of the rows can be estimated only if the
+    same combination of ``gaps`` is zero.
+    """
+
+    index: pd.Index
+    rows: Array
+    gaps: Array
+
+
+def bands(encoder: TableEncoder) -> dict[str, tuple[Any, ...]]:
+    """Return the levels of each factor, such as ``C(age > 65)``, that groups values.
+
+    One whose variable is a factor of the model too is left out: it follows that one.
+    """
+    coded = {**encoder.fixed_part.coding.products.levels, **(encoder.indicators or {})}
+    found, factors = {}, set()
+    for code, levels in coded.items():
+        used = _variables(encoder, code)
+        if len(used) == 1 and len(encoder.typical[used[0]].values) == len(levels):
+            factors.update(used)
+        elif used and not _expression(encoder, code).coded_column():
+            found[code] = tuple(levels)
+    return {
+        k: v for k, v in found.items() if factors.isdisjoint(_variables(encoder, k))
+    }
+
+
+def _expression(encoder: TableEncoder, code: str) -> Expression:
+    return Expression(code, is_name=code in encoder.fixed_part.variables)
+
+
+def _variables(encoder: TableEncoder, code: str) -> list[str]:
+    """Return the columns that a factor of the fixed terms reads."""
+    used = _expression(encoder, code).references().values
+    return [name for name in encoder.fixed_part.variables if name in used]
+
+
+def _factors(encoder: TableEncoder) -> set[str]:
+    """Return the code of every factor in the fixed terms."""
+    products = encoder.fixed_part.coding.products.products
+    return {code for product in products for code, _ in product}
+
+
+def variables_named(
+    problem: Problem, given: Any, argument: str, at: Mapping[str, Any]
+) -> list[str]:
+    """Return the variables or bands that a user names, bare or as in the formula."""
+    encoder = table_encoder(problem.design.encoder)
     names = [] if given is None else [given] if isinstance(given, str) else list(given)
-    found = []
-    for name in names:
-        if name not in known and name in dict(problem.design.names.terms):
-            used = (
-                Expression(name, is_name=False).references().values
-                if ":" not in name
-                else []
-            )
-            name = used[0] if len(used) == 1 else name
-        if name not in known:
-            raise ValueError(
-                f"{argument} names {name!r}, which is not among the variables of the "
-                f"fixed terms ({listing(known, 10) or 'none'}). Give several as a list."
-            )
-        found.append(name)
-    return found
+    return [_resolved(encoder, name, argument, at) for name in names]
+
+
+def _resolved(
+    encoder: TableEncoder, name: Any, argument: str, at: Container[str]
+) -> str:
+    """Return the variable or band of a name. A covariate may stand for its band."""
+    known, banded = encoder.fixed_part.variables, bands(encoder)
+    if name in known:
+        uses = [c for c in _factors(encoder) if name in _variables(encoder, c)]
+        is_covariate = len(encoder.typical[name].values) < 2 and name not in at
+        only_banded = is_covariate and len(uses) == 1 and uses[0] in banded
+        return uses[0] if only_banded else name
+    for code in _factors(encoder):
+        if code.replace(" ", "") != str(name).replace(" ", ""):
+            continue
+        used = _variables(encoder, code)
+        if code in banded and not any(each in at for each in used):
+            return code
+        if len(used) == 1:
+            return used[0]
+    raise ValueError(
+        f"{argument} names {name!r}, which is not among the variables of the fixed "
+        f"terms ({listing([*known, *banded], 10) or 'none'}). Give several as a list."
+    )
 
 
 def weights(
     problem: Problem, kept: Sequence[str], at: Mapping[str, Any], *, shifted: bool
-) -> tuple[pd.Index, Array]:
-    """The combinations of the ``kept`` variables, and a row of weights for each.
+) -> MeanWeights:
+    """Return the weights of the mean at each combination of the ``kept`` variables.
 
-    The weights are for β and, if ``shifted``, then for the mean of each effect and of
-    the error. Any offset comes last. A row that cannot be estimated is NaN.
+    ``shifted`` says that the effects or the errors have means of their own.
     """
     encoder = table_encoder(problem.design.encoder)
     parts = [
@@ -57,13 +117,25 @@ def weights(
         *(encoder.random_parts if shifted else ()),
         *encoder.mean_parts[1:],
     ]
-    names = list(dict.fromkeys([*kept, *(v for part in parts for v in part.variables)]))
+    # A band whose covariate is held or listed follows that covariate.
+    banded = {
+        code: levels
+        for code, levels in bands(encoder).items()
+        if code in kept or {*kept, *at}.isdisjoint(_variables(encoder, code))
+    }
+    variables = [name for part in parts for name in part.variables]
+    names = list(dict.fromkeys([*kept, *banded, *variables]))
     if unknown := [name for name in at if name not in names]:
         raise ValueError(
             f"at names {listing(unknown)}, which the mean does not depend on. It "
             f"depends on {listing(names, 10)}."
         )
-    values = [_values(encoder, name, at) for name in names]
+    values = [
+        list(banded[name])
+        if name in banded and name not in at
+        else _values(encoder, name, at)
+        for name in names
+    ]
     sizes = [len(each) for each in values]
     count = math.prod(sizes)
     if count * len(encoder.fixed_part.coding.header.names) > _MOST:
@@ -77,11 +149,18 @@ def weights(
         for name, each, place in zip(names, values, places, strict=True)
     }
     index = pd.MultiIndex.from_product(values[: len(kept)], names=list(kept))
+    given = {code: grid.pop(code) for code in banded}
     columns = encoder.conformed(grid)
-    rows = [_averaged(part, columns, count, len(index)) for part in parts]
+    matrices = (part.build_all(columns, count, given) for part in parts)
+    rows = [
+        m.reshape(len(index), count // len(index), -1).mean(axis=1) for m in matrices
+    ]
+    gaps = np.zeros((len(index), 0))
+    if (aliases := encoder.fixed_part.aliases) is not None:
+        gaps, rows[0] = aliases.gaps(rows[0]), rows[0][:, aliases.kept]
     if shifted:
         rows.insert(1 + len(encoder.random_parts), np.ones((len(index), 1)))
-    return index, np.hstack(rows)
+    return MeanWeights(index, np.hstack(rows), gaps)
 
 
 def _values(encoder: TableEncoder, name: str, at: Mapping[str, Any]) -> list[Any]:
@@ -104,9 +183,3 @@ def _taken(values: list[Any], places: Array) -> Any:
     if isinstance(values[0], np.ndarray):
         return np.array(values)[places]
     return pd.Series(values).take(places).reset_index(drop=True)
-
-
-def _averaged(part: Part, columns: Any, count: int, groups: int) -> Array:
-    matrix = part.build_all(columns, count)
-    rows = matrix.reshape(groups, count // groups, -1).mean(axis=1)
-    return rows if part.aliases is None else part.aliases.reduced(rows)

@@ -14,6 +14,7 @@ from smskew.correlation import Correlation
 from smskew.data.chunk import Whitening
 from smskew.data.clusters import units
 from smskew.data.design import Design, Names, RemovedPanel, RemovedRows, Rows
+from smskew.data.formula.clock import Reading
 from smskew.data.panel import Panel, sort_rows
 from smskew.data.scaling import Scaling
 from smskew.data.times import MOST_VISITS, Times, Visits
@@ -73,9 +74,10 @@ class Options:
         return pair_families(effects, self.error_family)
 
     @property
-    def labelled_times(self) -> bool:
-        """Whether time may be text."""
-        return self.correlation is not None and not self.correlation.needs_order
+    def time_reading(self) -> Reading:
+        """What the correlation structure needs of the time column."""
+        labelled = self.correlation is not None and not self.correlation.needs_order
+        return Reading.LABELS if labelled else Reading.AMOUNTS
 
 
 @recorded("problem")

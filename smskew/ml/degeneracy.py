@@ -8,6 +8,7 @@ from smskew.correlation import Unstructured
 from smskew.families import unpack
 from smskew.likelihood.forms import reduce
 from smskew.likelihood.problem import Problem
+from smskew.ml.confounding import confounded_levels
 from smskew.numerics.arrays import Array
 from smskew.numerics.messages import count_rows, listing
 from smskew.parameters import Point, Specification
@@ -33,9 +34,10 @@ class Flaw:
 
 
 def find_flaw(problem: Problem, point: Point) -> Flaw | None:
-    """The first that a fit has, if any."""
+    """Return the first flaw that a fit has, if any."""
+    if confounded := confounded_levels(problem):
+        return Flaw(*confounded)
     checks = (
-        _absorbed_subjects,
         _no_residuals,
         _two_intercepts,
         _effects_of_visits,
@@ -44,39 +46,6 @@ def find_flaw(problem: Problem, point: Point) -> Flaw | None:
         _no_useful_mean,
     )
     return next(filter(None, (check(problem, point) for check in checks)), None)
-
-
-def _absorbed_subjects(problem: Problem, point: Point) -> Flaw | None:
-    """The fixed effects give every subject its own value of some random effect."""
-    spec, rows, names = problem.spec, problem.design.rows, problem.design.names
-    if spec.p < problem.panel.n_subjects or not spec.q:
-        return None
-    exog = rows.exog @ spec.scaling.fixed
-    absorbed, used = np.zeros(spec.q, dtype=bool), np.zeros(spec.p, dtype=bool)
-    for j, z in enumerate(rows.exog_re.T):
-        # The regression on X of each subject's part of z, and what that explains.
-        slopes = np.array([np.bincount(rows.codes, x * z) for x in exog.T]) / len(z)
-        absorbed[j] = (slopes**2).sum() > (1 - 1e-9) * np.mean(z**2)
-        sizes = np.linalg.norm(spec.scaling.fixed @ slopes, axis=1)
-        used |= absorbed[j] & (sizes * _spreads(problem) > 1e-7 * np.abs(z).max())
-    if not absorbed.any():
-        return None
-    fixed = listing(np.array(names.fixed)[used].tolist(), 4)
-    message = (
-        f"Not identifiable from these data: the fixed effects {fixed} give each of the "
-        f"{len(rows.labels)} groups in {names.group!r} its own "
-        f"{listing(np.array(names.random)[absorbed].tolist())}. They are confounded "
-        "with the groups, so they cannot be tested, and that random effect has no "
-        "variance to estimate. Comparing them needs several groups for each level."
-    )
-    own = spec.effects.involving(np.flatnonzero(absorbed))
-    places = np.r_[np.flatnonzero(used), np.r_[problem.layout.at.effects][own]]
-    return Flaw(message, places.tolist())
-
-
-def _spreads(problem: Problem) -> Array:
-    """The root mean square of each column of ``X``."""
-    return np.linalg.norm(problem.spec.scaling.fixed_root, axis=0)
 
 
 def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
@@ -228,7 +197,7 @@ def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
     if not (spec.skewed and spec.center) or has_useful_mean(spec, point):
         return None
     estimates = spec.estimates(point)
-    shifts = np.abs(projection(spec) @ estimates.delta) * _spreads(problem)
+    shifts = np.abs(projection(spec) @ estimates.delta) * spec.scaling.column_sizes
     places = np.flatnonzero(shifts > 1e-6 * np.sqrt(estimates.scale)).tolist()
     if not places:
         return None

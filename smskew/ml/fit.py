@@ -270,6 +270,8 @@ class _Run:
             objective.panel, point.error_cov
         ):
             failure = _SINGULAR
+        if failure and (doubts := self.problem.design.names.doubts):
+            failure = f"The fit did not converge. The likely cause: {doubts[-1]}"
         converged = not (failure or inexact)
         record |= end.record | checks | {"converged": converged, "gain": gain}
         record |= {"concave": end.concave, "penalty": penalty}

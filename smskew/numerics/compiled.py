@@ -1,12 +1,11 @@
 """Loops that numba compiles on their first use, and then keeps on disk.
 
-Only the samplers import this, so no fit waits for the compiler. What is kept is
-renewed when the function's own file changes. After editing a compiled function that
-another file calls, delete the ``__pycache__`` folders.
+Only the samplers import this, so no fit waits for the compiler.
 """
 
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import numba
@@ -15,6 +14,7 @@ from numba.extending import register_jitable
 from scipy import special
 
 from smskew.numerics.arrays import Array
+from smskew.numerics.code_cache import SealedCache
 from smskew.numerics.special import LOG_2PI, mills_ratio
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -24,20 +24,35 @@ _LEFT, _RIGHT, _KNOTS = 40, 6, 1024
 
 
 def compiled(function: Function) -> Function:
-    """As in numpy, a division by zero gives no error."""
-    try:
-        return cast(Function, numba.njit(function, cache=True, error_model="numpy"))
-    except RuntimeError:  # There is no folder to write to.
-        return cast(Function, numba.njit(function, error_model="numpy"))
+    """Compile a function for Python to call. A division by zero gives no error.
+
+    It must take a ``Stream`` in place of a Generator.
+    """
+    dispatcher: Any = numba.njit(function, error_model="numpy")
+    with suppress(RuntimeError):  # There is no folder to write to.
+        dispatcher._cache = SealedCache(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return dispatcher(*arguments)
+        except SystemError as error:
+            # numba raises this if Ctrl-C arrives while it hands back an array.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise (cause or error) from None
+
+    return cast(Function, call)
 
 
 def inner(function: Function) -> Function:
-    """For compiled code to call. It compiles sooner, and from Python it is Python."""
+    """Mark a function for compiled code to call. From Python it runs as Python."""
     return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 def innermost(function: Function) -> Function:
-    """The same for one that makes no array, and so need not count references."""
+    """Mark an ``inner`` function that makes no array, so counts no references."""
     return cast(Function, register_jitable(error_model="numpy", _nrt=False)(function))
 
 

@@ -15,6 +15,9 @@ STEPWISE = {
     "holm": "holm",
     "fdr": "fdr_bh",
 }
+#: A chance whose Bonferroni bound is under this comes from ``_rare_excess``, which
+#: takes so many points, and so many quantiles of each of two laws.
+_RARE, _POINTS, _QUANTILES = 0.005, 4096, 256
 
 
 def stepwise(pvalues: Array, method: str) -> Array:
@@ -40,23 +43,59 @@ def tukey(
         return largest_t(statistics, df, pairs @ pairs.T, alpha)
     law, root = stats.studentized_range, np.sqrt(2)
     pvalues = law.sf(root * np.abs(statistics), means, df)
+    # That function is accurate to about 1e-11 only.
+    far = np.flatnonzero(pvalues < 1e-8)
+    root_of_pairs = pairs[np.triu_indices(means, 1)] / root
+    pvalues[far] = [_rare_excess(statistics[j], df[j], root_of_pairs) for j in far]
     distinct, place = np.unique(df.round(4), return_inverse=True)
     critical = law.ppf(1 - alpha, means, distinct)[place] / root
     return _bounded(pvalues, statistics, df, len(df)), critical
 
 
 @cache
-def _sphere(dimension: int) -> Array:
-    """Evenly spread unit vectors, always the same."""
+def _cube(dimension: int) -> Array:
+    """Return evenly spread points of the unit cube, always the same."""
     points = stats.qmc.Sobol(dimension, seed=0).random_base2(15)
-    normal = special.ndtri(np.clip(points, 1e-12, 1 - 1e-12))
+    return np.clip(points, 1e-12, 1 - 1e-12)
+
+
+def _rare_excess(limit: float, df: float, root: Array) -> float:
+    """Return the small chance that some t exceeds a limit in size.
+
+    It is Bonferroni's bound times the mean of one over the number that exceed it, given
+    that one chosen at random does. That is accurate however small the chance. The rows
+    of ``root`` are unit vectors, whose products are the correlations.
+    """
+    (count, rank), df = root.shape, min(df, 1e9)
+    one_side = special.stdtr(df, -abs(limit))
+    if one_side < 1e-200:
+        return float(2 * count * one_side)
+    points = _cube(rank + 3)[:_POINTS]
+    shares = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    places = (points[:, 1:3] * _QUANTILES).astype(int).T
+    beyond = -special.stdtrit(df, one_side * shares)[places[0], None]
+    squares = special.chdtri(df + 1, shares)[places[1], None]
+    along, normal = (
+        root[(points[:, 0] * count).astype(int)],
+        special.ndtri(points[:, 3:]),
+    )
+    across = normal - along * (normal * along).sum(axis=1, keepdims=True)
+    each = (beyond * along + across * np.sqrt((df + beyond**2) / squares)) @ root.T
+    exceeding = np.maximum((np.abs(each) >= abs(limit)).sum(axis=1), 1)
+    return float(2 * count * one_side * np.mean(1 / exceeding))
+
+
+@cache
+def _sphere(dimension: int) -> Array:
+    """Return evenly spread unit vectors, always the same."""
+    normal = special.ndtri(_cube(dimension))
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
 
 def largest_t(
     statistics: Array, df: Array, covariance: Array, alpha: float
 ) -> tuple[Array, Array]:
-    """The same from the largest of correlated t's, which gives Dunnett's test.
+    """Return p-values and critical values of the largest of correlated t's (Dunnett).
 
     Along each direction, that largest t is a multiple of the root of an F variable.
     """
@@ -70,6 +109,8 @@ def largest_t(
     reach = reach.mean(axis=1)
 
     def excess(limit: float, df: float, level: float = 0.0) -> float:
+        if len(sd) * t_pvalue(np.array(df), np.array(limit)) < _RARE:
+            return _rare_excess(limit, df, root) - level  # Few directions would count.
         ratios = (limit / reach) ** 2 / rank
         return float(special.fdtrc(rank, min(df, 1e9), ratios).mean() - level)
 

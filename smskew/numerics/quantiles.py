@@ -20,6 +20,8 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _HALF_EDGES = np.array([1.5, 3.0, 6.0, 20.0, 200.0])
 _EDGES = np.concatenate([-_HALF_EDGES[::-1], [0.0], _HALF_EDGES])
 _MAX_HALVINGS = 40
+#: The most components of mixtures that are inverted at a time, to bound memory.
+_CELLS = 1 << 18
 
 #: Takes which density each row belongs to, (M,), and points, (M, nodes).
 LogDensity = Callable[[Indices, Array], Array]
@@ -39,11 +41,13 @@ def invert(
 ) -> Array:
     """Each distribution's quantile, by Newton's method on the normal score of its mass.
 
-    A step that would leave the bracket halves it instead.
+    A step that would leave the bracket halves it instead. So does one that follows a
+    step of little use, as happens among narrow peaks or atoms.
     """
     wanted, x = special.ndtri(levels), start.copy()
     (low, high), live = np.array(bracket), np.arange(len(x))
-    for _ in range(100):
+    last = np.full(len(x), np.inf)
+    for _ in range(150):
         side, here = np.where(wanted[live] < 0, 1.0, -1.0), x[live]
         mass, density = tail(live, here, side)
         score = side * special.ndtri(np.clip(mass, 1e-300, 1 - 1e-16))
@@ -55,6 +59,8 @@ def invert(
                 here - excess * np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi) / density
             )
         inside = (low[live] <= step) & (step <= high[live]) & (mass > 0)
+        inside &= (np.abs(excess) < 0.7 * last[live]) | (np.abs(excess) < tolerance)
+        last[live] = np.abs(excess)
         x[live] = np.where(inside, step, (low[live] + high[live]) / 2)
         wide = high[live] - low[live] > 1e-13 * np.abs(here)
         live = live[wide & ~(inside & (np.abs(excess) < tolerance))]
@@ -66,7 +72,23 @@ def invert(
 def normal_mixture_quantiles(
     means: Array, spreads: Array, level: float, shares: Array | None = None
 ) -> Array:
-    """Of mixtures of normals, by default equal ones: (components, rows) -> (rows,)."""
+    """Return a quantile of each mixture of normals, (components, rows) -> (rows,).
+
+    The components have equal ``shares`` by default.
+    """
+    if means.size > _CELLS and means.shape[1] > 1:
+        halves = slice(means.shape[1] // 2), slice(means.shape[1] // 2, None)
+        return np.concatenate(
+            [
+                normal_mixture_quantiles(
+                    means[:, half],
+                    spreads[:, half],
+                    level,
+                    None if shares is None else shares[:, half],
+                )
+                for half in halves
+            ]
+        )
     spreads = np.maximum(spreads, 1e-100)
     own = means + spreads * special.ndtri(level)
 

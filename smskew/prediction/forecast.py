@@ -16,7 +16,7 @@ from smskew.parameters import Point
 from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.mixture import NormalMixture, given_effects
 from smskew.prediction.new_rows import NewRows, on_table, read_tables
-from smskew.prediction.outer import over_levels
+from smskew.prediction.outer import OverLevels
 
 #: The fewest normal components in a row's mixture, and the rows handled at a time.
 _COMPONENTS, _ROWS = 4000, 500
@@ -39,7 +39,7 @@ class Forecast:
         if not len(origin):
             return cls(NormalMixture(*np.zeros((4, 1, 0))), origin)
         if new.spec.error_cov.factors.outer:
-            return cls(over_levels(new, point), origin, scale)
+            return cls(OverLevels(new, point), origin, scale)
         ahead = []
         for batch in new.batches:
             z, carried, noise = new.regression(batch, point)
@@ -109,7 +109,7 @@ def averaged_forecast(
     rng: Any,
     stored: EffectDraws | None = None,
 ) -> pd.DataFrame:
-    """The table of :meth:`Forecast.over`, on the new table's index."""
+    """Return the table of :meth:`Forecast.over`, on the new table's index."""
     if history is not None and stored is not None and stored.levels is not None:
         raise ValueError(
             "With factors above or across the subject, a posterior takes no history=, "

@@ -8,7 +8,7 @@ divided by its own scale.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -17,7 +17,7 @@ import pandas as pd
 
 from smskew.data.chunk import Chunk
 from smskew.data.clusters import with_history
-from smskew.data.design import Rows
+from smskew.data.design import Rows, take_rows
 from smskew.data.formula.groups import match_labels
 from smskew.data.panel import Panel
 from smskew.likelihood.problem import Problem
@@ -32,7 +32,10 @@ Source = tuple[Rows, Panel]
 
 
 def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[Source]]:
-    """The new rows, and the sources of observed ones: ``history``, then the fit's."""
+    """Return the new rows, and the sources of observed ones: ``history``, then the fit.
+
+    ``new`` is a table, or rows that have been read already.
+    """
     timed, encoder = problem.spec.error_cov.uses_time, problem.design.encoder
     sources = [(problem.design.rows, problem.panel)]
     if history is not None:
@@ -40,7 +43,25 @@ def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[So
         if problem.spec.error_cov.factors.outer:  # All the rows tell of their effects.
             observed, sources = with_history(problem.design.rows, observed), []
         sources.insert(0, (observed, problem.panel_of(observed)))
+    if isinstance(new, Rows):
+        return new, sources
     return encoder.rows(new, response=False, time=timed), sources
+
+
+def unfitted_rows(problem: Problem, new: Any, places: Indices) -> Rows:
+    """Return a table's rows, with those at some places counted as incomplete.
+
+    Without a time column, the rest of a subject's rows then follow its fitted ones.
+    """
+    rows = read_tables(problem, new, None)[0]
+    dropped = np.isin(np.flatnonzero(rows.complete), places)
+    if problem.design.names.time is None:
+        before = pd.Series(dropped).groupby(rows.codes).cumsum().to_numpy()
+        rows = replace(rows, time=rows.time - before)
+    complete = rows.complete.copy()
+    complete[places] = False
+    kept = take_rows(rows, np.flatnonzero(~dropped))
+    return replace(kept, index=rows.index, complete=complete)
 
 
 def fitted_among(problem: Problem, new: Any) -> tuple[Rows, Indices]:
@@ -246,6 +267,32 @@ class NewRows:
         units = np.eye(len(chunk.columns))[..., None] * chunk.observed
         whitener = chunk.factor(point.error_cov).whiten(units)
         return apply_transposed(whitener, self.whitened(batch, point)[:, -1])
+
+    def known_ranges(self) -> Array:
+        """Return the ends of the range that each row is known to lie in, (2, rows).
+
+        Only a row that repeats a censored one, error and all, has a finite end.
+        """
+        ranges = np.outer([-np.inf, np.inf], np.ones(len(self.rows.codes)))
+        structure, scaling = self.spec.error_cov.structure, self.spec.scaling
+        if structure is None or not structure.uses_time or structure.takes_repeats:
+            return ranges
+        for batch in self.batches:
+            chunk = batch.chunk.take(batch.who)
+            if chunk.censoring is None:
+                continue
+            same = np.isclose(chunk.columns[:, :-1], self.columns[:, batch.rows])
+            if chunk.levels is not None:
+                same = np.concatenate([same, chunk.levels == batch.levels], axis=1)
+            if chunk.scales is not None:
+                alike = np.isclose(chunk.scales, self._scales[:, batch.rows])
+                same = np.concatenate([same, alike], axis=1)
+            repeats = chunk.censored & (chunk.times == batch.time) & same.all(axis=1)
+            place, row = np.nonzero(repeats)
+            ends = chunk.columns[place, -1, row] + chunk.censoring[place, :, row].T
+            origin = self.rows.linear(scaling.offset)[batch.rows[row]]
+            ranges[:, batch.rows[row]] = origin + scaling.spread * ends
+        return ranges
 
     def whitened(self, batch: RowBatch, point: Point) -> Array:
         """``W[Z X y c]`` for each new row's covariances ``c``, (n, k + 1, rows)."""

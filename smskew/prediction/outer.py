@@ -3,112 +3,106 @@
 Given their effects ``c``, a new row has its subject's own predictive distribution,
 moved by ``w'c``. That is averaged over the nodes of the level, where there are any.
 Otherwise the row's mean is taken to be linear in a normal ``c``, as it is for the
-normal family. A level that was never seen adds its whole variance.
+normal family, and for a known subject at another level than its own. A level that was
+never seen adds its whole variance.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from smskew.likelihood.closed_form.effects import ClosedFormPredictive
 from smskew.likelihood.factors.levels import Levels
-from smskew.likelihood.interface import Ahead, Predictive
+from smskew.likelihood.interface import Ahead
 from smskew.numerics.arrays import Array, Indices
-from smskew.numerics.quantiles import normal_mixture_quantiles
 from smskew.parameters import Point
+from smskew.prediction.cases import MixtureOfCases
 from smskew.prediction.new_rows import NewRows, RowBatch
 
-#: The most normal components in a row's mixture, the fewest, and the most for all rows.
-_COMPONENTS, _FEWEST, _CELLS = 20_000, 200, 10_000_000
+#: The most numbers in the copies of subjects' rows that are made at a time.
+_CELLS = 1 << 20
 
 
-@dataclass(frozen=True)
 class OverLevels:
-    """Each new row is a mixture of cases, plus a normal variable."""
+    """The distribution of new rows, each over its own σ.
 
-    cases: Predictive
-    #: For each case: its row, its share of that row, and what it is moved by.
-    owner: Indices
-    share: Array
-    shift: Array
-    #: By row.
-    extra: Array
-    is_normal: bool
+    The rows are taken a few at a time, and none depends on which others are asked for.
+    """
 
-    def _averaged(self, values: Array) -> Array:
-        return np.bincount(self.owner, self.share * values, len(self.extra))
+    def __init__(self, new: NewRows, point: Point) -> None:
+        self._new, self._point = new, point
+        panel = new.sources[0][1]
+        self._levels: Levels = new.likelihood.levels(panel, point)  # type: ignore[attr-defined]
+        self._scales = new.relative_scales(point)
+        self._unseen = new.unseen_variance(point)
+
+    @cached_property
+    def _moments(self) -> Array:
+        return self._by_row(lambda part: np.array([part.mean(), part.variance()]))
 
     def mean(self) -> Array:
-        return self._averaged(self.cases.mean() + self.shift)
+        return self._moments[0]
 
     def variance(self) -> Array:
-        within = self._averaged(self.cases.variance())
-        with np.errstate(invalid="ignore"):
-            apart = self.cases.mean() + self.shift - self.mean()[self.owner]
-            total = within + self._averaged(apart**2) + self.extra
-        return np.where(np.isinf(within), np.inf, total)
+        return self._moments[1]
 
     def quantiles(self, probabilities: Array) -> Array:
-        count = np.clip(_CELLS // len(self.extra), _FEWEST, _COMPONENTS)
-        centres, spreads = self.normals(
-            1 if self.is_normal else int(count), np.random.default_rng(0)
-        )
-        return np.transpose(
-            [normal_mixture_quantiles(centres, spreads, p) for p in probabilities]
-        )
+        return self._by_row(lambda part: part.quantiles(probabilities).T).T
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
-        """The cases are taken in proportion to their shares."""
-        order, rows = np.argsort(self.owner, kind="stable"), np.arange(len(self.extra))
-        share = (self.share / self._averaged(np.ones(1))[self.owner])[order]
-        marks = rows + (np.arange(count)[:, None] + rng.random(len(rows))) / count
-        ends = np.cumsum(np.bincount(self.owner)) - 1
-        case = order[np.minimum(np.searchsorted(share.cumsum(), marks), ends)]
-        depth = -(-count * len(rows) // len(order)) * min(4, len(order) // len(rows))
-        drawn = self.cases.normals(depth, rng)
-        assert drawn is not None
-        centres, spreads = drawn[:, np.arange(count)[:, None] % depth, case]
-        return np.array([centres + self.shift[case], np.sqrt(spreads**2 + self.extra)])
+        offsets = rng.random(2)
+        return self._by_row(lambda part: part.normals(count, offsets))
 
+    def _by_row(self, compute: Callable[[MixtureOfCases], Array]) -> Array:
+        """Join what a function gives for each few rows, along its last axis."""
+        rows, found = [], []
+        for levels, batch in self._batches():
+            rows.append(batch.rows)
+            found.append(compute(self._mixture(levels, batch)))
+        return np.concatenate(found, axis=-1)[..., np.argsort(np.concatenate(rows))]
 
-def over_levels(new: NewRows, point: Point) -> OverLevels:
-    """The new rows, each over its own σ."""
-    spec, likelihood = new.spec, new.likelihood
-    panel, own = new.sources[0][1], new.relative_scales(point)
-    levels = likelihood.levels(panel, point)  # type: ignore[attr-defined]
-    if levels.nodes is not None and not _keep_their_levels(new):
-        levels = replace(levels, nodes=None)
-    design, bands = levels.mode.integrand.design, levels.mode.integrand.bands
-    ahead, parts, extra, count = [], [], new.unseen_variance(point), 0
-    for batch in new.batches:
-        row = design.sparse(batch.levels.T)
-        cases, owner, share, moved = _cases(levels, batch, row, len(bands))
+    def _batches(self) -> Iterator[tuple[Levels, RowBatch]]:
+        """Yield the rows a few at a time, with the law of ``c`` that serves them."""
+        levels = self._levels
+        as_normal = replace(levels, nodes=None)
+        at = self._new.spec.error_cov.factors.packed_at[-1].start
+        for batch in self._new.batches:
+            if levels.nodes is None:
+                yield levels, batch
+                continue
+            moved = np.zeros(len(batch.rows), dtype=bool)
+            if batch.panel is not None and batch.chunk.levels is not None:
+                moved = batch.chunk.levels[0, at, batch.who] != batch.levels[at]
+            if moved.any():
+                yield as_normal, batch.take(np.flatnonzero(moved))
+            copy = 32 + batch.chunk.cells // len(batch.chunk.subjects)
+            size = max(_CELLS // (copy * np.bincount(levels.nodes.level).max()), 1)
+            staying = np.flatnonzero(~moved)
+            for start in range(0, len(staying), size):
+                yield levels, batch.take(staying[start : start + size])
+
+    def _mixture(self, levels: Levels, batch: RowBatch) -> MixtureOfCases:
+        """Return the distribution of a batch's rows."""
+        new, point, integrand = self._new, self._point, levels.mode.integrand
+        row = integrand.design.sparse(batch.levels.T)
+        cases, owner, share, moved = _cases(levels, batch, row, len(integrand.bands))
         z, carried, noise = new.regression(cases, point)
-        ahead.append(
-            Ahead(count + np.arange(len(owner)), cases.chunk, cases.who, z, noise)
-        )
-        parts.append((cases.rows, share, carried + moved / own[cases.rows]))
-        count += len(owner)
-        if levels.nodes is None or batch.panel is None:
-            slopes = sparse.csr_array(row.multiply(1 / own[batch.rows, None]))
+        extra = self._unseen[batch.rows]
+        if levels.nodes is None:
+            slopes = sparse.csr_array(row.multiply(1 / self._scales[batch.rows, None]))
             if batch.panel is not None:
                 slopes = slopes - _through_the_subject(new, levels, batch, point, z)
-            if levels.nodes is None:
-                extra[batch.rows] += levels.between(slopes, slopes)
-    predictive = likelihood.predictive(ahead, spec.own_point(point))
-    rows, share, shift = map(np.concatenate, zip(*parts, strict=True))
-    return OverLevels(predictive, rows, share, shift, extra, spec.is_normal)
-
-
-def _keep_their_levels(new: NewRows) -> bool:
-    """Whether every known subject's new rows are at its own level."""
-    at = new.spec.error_cov.factors.packed_at[-1].start
-    return all(
-        batch.chunk.levels is None
-        or (batch.chunk.levels[0, at, batch.who] == batch.levels[at]).all()
-        for batch in new.batches
-    )
+            extra = extra + levels.between(slopes, slopes)
+        ahead = Ahead(np.arange(len(owner)), cases.chunk, cases.who, z, noise)
+        given = ClosedFormPredictive.of(
+            new.spec.without_outer(), [ahead], new.spec.own_point(point)
+        )
+        shift = carried + moved / self._scales[cases.rows]
+        return MixtureOfCases(given, owner, share, shift, extra)
 
 
 def _cases(

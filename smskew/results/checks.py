@@ -219,7 +219,7 @@ class Checks(FitDelegate):
         :attr:`icc`, and are NaN when it is.
         """
         names = self._problem.design.names
-        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
+        parts = VarianceParts.of(self._problem, self.owner._point)
         labels = [names.group, *(factor.name for factor in names.factors), "error"]
         shares = pd.Series([*parts.by_factor, parts.error], labels) / (
             parts.random + parts.error
@@ -236,13 +236,13 @@ class Checks(FitDelegate):
         """
         if "scale" in self._fit.unidentified:
             return float("nan")
-        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
+        parts = VarianceParts.of(self._problem, self.owner._point)
         return parts.random / (parts.random + parts.error)
 
     @property
     def rsquared_marginal(self) -> float:
         """The population mean's share of the variance; NaN if there is no variance."""
-        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
+        parts = VarianceParts.of(self._problem, self.owner._point)
         return parts.fixed / parts.total
 
     @property
@@ -250,5 +250,5 @@ class Checks(FitDelegate):
         """The fixed and random effects' share of the variance; NaN if there is none."""
         if "scale" in self._fit.unidentified:
             return float("nan")
-        parts = VarianceParts.of(self._problem, self.owner._summaries.estimates)
+        parts = VarianceParts.of(self._problem, self.owner._point)
         return 1 - parts.error / parts.total

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 from smskew import bayes, ml, uncertainty
 from smskew.bayes import Priors
@@ -168,6 +168,8 @@ class Estimators(Delegate):
         posterior = kind(self.owner, self._problem, sample)
         if trouble := " ".join(filter(None, posterior._warnings())):
             warn(trouble, ConvergenceWarning)
+        if posterior._confounding:
+            warn(posterior._confounding, SpecificationWarning)
         if not sample.interrupted:
             with suppress(KeyboardInterrupt):  # The draws are complete, so keep them.
                 BesideNormal(posterior).warn_of_a_difference()

@@ -2,7 +2,7 @@
 
 import itertools
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,10 +46,12 @@ class MarginalMeans(Stored):
     _rows: Array
     _source: Combinations
     notes: tuple[str, ...] = ()
+    #: How each mean depends on empty cells. Formats before 3 had NaN in ``_rows``.
+    _gaps: Array | None = None
 
     def contrasts(
         self,
-        kind: str = "pairwise",
+        kind: str | Mapping[str, Sequence[float]] = "pairwise",
         adjust: str | None = None,
         *,
         reference: Any = None,
@@ -59,8 +61,10 @@ class MarginalMeans(Stored):
 
         Parameters
         ----------
-        kind : {"pairwise", "reference"}
-            Each mean less each later one, or each less that of a reference level.
+        kind : {"pairwise", "reference"} or dict
+            Each mean less each later one, or each less that of a reference level. A
+            dict has contrasts of your own, each with a weight for every level, as in
+            ``{"pooled": [-1, 0.5, 0.5]}``. By default those are not adjusted.
         adjust : str, optional
             The correction for multiplicity, within each level of ``by``: "tukey" (the
             default for pairs), "dunnett" or "mvt" (the multivariate t; the default
@@ -81,16 +85,13 @@ class MarginalMeans(Stored):
         adjust = _adjustment(kind, adjust)
         index, by = self.table.index, list(self.table.index.names[: self._n_by])
         levels = index.droplevel(by).unique() if by else index
-        pairs = _pairs(levels, kind, reference)
-        labels = [f"{_label(levels[i])} - {_label(levels[j])}" for i, j in pairs]
-        first, second = np.array(pairs).T
+        labels, matrix = _contrast_matrix(levels, kind, reference)
+        gaps = self._rows[:, :0] if self._gaps is None else self._gaps
         tables = []
-        for rows in np.split(self._rows, len(index) // len(levels)):
-            differences = rows[first] - rows[second]
-            # What cancels must cancel exactly, lest a coefficient with no standard
-            # error take that of the difference with it.
-            differences[np.abs(differences) < 1e-12 * np.abs(rows[first])] = 0.0
-            tables.append(_compared(self._source, differences, adjust, alpha))
+        for at in np.arange(len(index)).reshape(-1, len(levels)):
+            rows = _combined(matrix, self._rows[at], 1e-12)
+            rows[_combined(matrix, gaps[at], 1e-8).any(axis=1)] = np.nan
+            tables.append(_compared(self._source, rows, adjust, alpha))
         groups = index[:: len(levels)]
         keys = (
             [(*group[: len(by)], label) for group in groups for label in labels]
@@ -161,27 +162,68 @@ def marginal_means(
     check_alpha(alpha)
     if not isinstance(at, Mapping | None):
         raise TypeError(f"at must be a dict such as {{'t': [0, 6]}}; got {at!r}.")
-    own, outer = (
-        variables_named(problem, *pair) for pair in ((factor, "factor"), (by, "by"))
-    )
-    if not own or len({*own, *outer}) < len(own + outer):
+    at = at or {}
+    factors = variables_named(problem, factor, "factor", at)
+    outer = variables_named(problem, by, "by", at)
+    if not factors or len({*factors, *outer}) < len(factors + outer):
         raise ValueError("Name at least one factor, and none twice.")
-    index, rows = weights(
-        problem, outer + own, at or {}, shifted=len(source) > problem.spec.p
-    )
-    source = source if len(source) == rows.shape[1] else source.with_a_constant()
-    index = index if index.nlevels > 1 else index.get_level_values(0)
+    found = weights(problem, outer + factors, at, shifted=len(source) > problem.spec.p)
+    source = source if len(source) == found.rows.shape[1] else source.with_a_constant()
+    index = found.index if found.index.nlevels > 1 else found.index.get_level_values(0)
+    rows = np.where(found.gaps.any(axis=1, keepdims=True), np.nan, found.rows)
     table = _compared(source, rows, "none", alpha).drop(columns="pvalue")
     table = table.rename(columns={"estimate": "mean"}).set_axis(index)
+    response = problem.design.names.response
     return MarginalMeans(
-        table, alpha, problem.design.names.response, len(outer), rows, source
+        table, alpha, response, len(outer), found.rows, source, _gaps=found.gaps
     )
 
 
-def _adjustment(kind: str, adjust: str | None) -> str:
-    if kind not in _DEFAULTS:
-        raise ValueError(f"kind must be one of {list(_DEFAULTS)}; got {kind!r}.")
-    name = _DEFAULTS[kind] if adjust is None else str(adjust).lower()
+def _combined(matrix: Array, rows: Array, rounding: float) -> Array:
+    """Return ``matrix @ rows``, in which what cancels is exactly zero.
+
+    Otherwise a coefficient that has no standard error would blank that of a contrast
+    from which it cancels.
+    """
+    known = np.nan_to_num(rows)
+    combined = matrix @ known
+    combined[np.abs(combined) < rounding * (np.abs(matrix) @ np.abs(known))] = 0.0
+    combined[(matrix != 0) @ np.isnan(rows).any(axis=1)] = np.nan
+    return combined
+
+
+def _contrast_matrix(
+    levels: pd.Index, kind: Any, reference: Any
+) -> tuple[list[str], Array]:
+    """Return the contrasts' labels, and their weights, (contrasts, levels)."""
+    if not isinstance(kind, Mapping):
+        pairs, units = _pairs(levels, kind, reference), np.eye(len(levels))
+        labels = [f"{_label(levels[i])} - {_label(levels[j])}" for i, j in pairs]
+        return labels, np.array([units[i] - units[j] for i, j in pairs])
+    if reference is not None:
+        raise ValueError('reference= needs kind="reference".')
+    for name, given in kind.items():
+        values = np.asarray(given)
+        is_numeric = values.dtype.kind in "fiu" and np.isfinite(values).all()
+        if not (is_numeric and values.shape == (len(levels),) and values.any()):
+            raise ValueError(
+                f"The contrast {name!r} needs one weight for each of {list(levels)}, "
+                f"not all of them zero; got {given!r}."
+            )
+    return list(kind), np.array(list(kind.values()), dtype=float)
+
+
+def _adjustment(kind: Any, adjust: str | None) -> str:
+    if isinstance(kind, Mapping) and kind:
+        default = "none"
+    elif isinstance(kind, str) and kind in _DEFAULTS:
+        default = _DEFAULTS[kind]
+    else:
+        raise ValueError(
+            f"kind must be one of {list(_DEFAULTS)}, or a dict of weights such as "
+            f"{{'pooled': [-1, 0.5, 0.5]}}; got {kind!r}."
+        )
+    name = default if adjust is None else str(adjust).lower()
     if name not in _ADJUSTMENTS:
         raise ValueError(f"adjust must be one of {_ADJUSTMENTS}; got {adjust!r}.")
     if name == "tukey" and kind != "pairwise":

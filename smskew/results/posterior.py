@@ -14,6 +14,7 @@ from smskew.inference.combinations import Combinations, FromDraws
 from smskew.inference.normal_comparison import Estimated
 from smskew.likelihood.interface import Effects
 from smskew.likelihood.problem import Problem
+from smskew.ml.confounding import confounded_levels
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import check_alpha, percentile_intervals
 from smskew.numerics.wald import Wald
@@ -61,6 +62,7 @@ class SkewMixedLMPosterior(Results):
         "_likelihood_criteria",
         "_of_replicates",
         "_normal_comparison",
+        "_confounding",
     )
 
     simulate = method(PosteriorDraws, PosteriorDraws.simulate)
@@ -117,6 +119,12 @@ class SkewMixedLMPosterior(Results):
 
     def _warnings(self) -> list[str]:
         return [interruption(self._sample), poor_mixing(self.diagnostics)]
+
+    @cached_property
+    def _confounding(self) -> str:
+        """The warning of fixed effects confounded with a factor's levels, if any."""
+        found = self._problem.has_data and confounded_levels(self._problem)
+        return f"{found[0]} Their intervals here rest on the priors." if found else ""
 
     @cached_property
     def _population(self) -> Estimates:

@@ -110,6 +110,7 @@ def summarise_posterior(
     )
 
     notes = [*posterior._warnings(), _CONDITIONAL if conditional else ""]
+    notes += [posterior._confounding, *problem.design.names.doubts]
     notes += family_notes(problem, posterior.var_resid)
     if any(text.endswith("*") for text in described.values()):
         notes.append(

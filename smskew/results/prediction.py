@@ -9,7 +9,7 @@ import pandas as pd
 from smskew.data.design import Rows
 from smskew.data.formula.groups import match_labels
 from smskew.numerics.arrays import Array, Indices
-from smskew.prediction.new_rows import fitted_among
+from smskew.prediction.new_rows import fitted_among, unfitted_rows
 from smskew.prediction.population import population_mean
 from smskew.results.delegation import Delegate
 from smskew.results.mixedlm_model import refuse_a_bare_design
@@ -129,12 +129,14 @@ class Predictions(Delegate):
             )
         if exog is None:
             return self.owner.fittedvalues.copy()
-        ahead, problem = self.owner._conditional_mean(exog), self._problem
-        if problem.structure is not None and problem.has_data:
-            # The forecast of a fitted row would be its response, error and all.
-            rows, subjects = fitted_among(problem, exog)
-            places = np.flatnonzero(rows.complete)[subjects >= 0]
-            ahead.iloc[places] = self._fitted_at(rows, subjects)[subjects >= 0]
+        problem = self._problem
+        if problem.structure is None or not problem.has_data:
+            return self.owner._conditional_mean(exog)
+        # The forecast of a fitted row would be its response, error and all.
+        rows, subjects = fitted_among(problem, exog)
+        places = np.flatnonzero(rows.complete)[subjects >= 0]
+        ahead = self.owner._conditional_mean(unfitted_rows(problem, exog, places))
+        ahead.iloc[places] = self._fitted_at(rows, subjects)[subjects >= 0]
         return ahead
 
     def _fitted_at(self, rows: Rows, subjects: Indices) -> Array:

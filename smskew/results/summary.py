@@ -163,6 +163,7 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
     if fit.converged is None:
         return ["These parameters were given, not estimated."]
     notes = [message for message, _ in troubles(fit)]
+    notes += [each for each in problem.design.names.doubts if each not in fit.failure]
     if fit.failure:
         notes[0] += " Do not report these numbers."
     if not (fit.flaw and fit.flaw.unidentified):  # There a boundary is an accident.

@@ -99,7 +99,7 @@ File = str | os.PathLike[str] | IO[bytes]
 
 
 def write(obj: Stored, fname: File) -> None:
-    """A failure, even midway, leaves an existing file as it was."""
+    """Save an object. A failure while writing leaves an existing file as it was."""
     content = pickle.dumps(obj, protocol=4)
     if not isinstance(fname, str | os.PathLike):
         fname.write(content)
@@ -113,16 +113,41 @@ def write(obj: Stored, fname: File) -> None:
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
-            if path.exists():
-                shutil.copymode(path, draft)
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
+            can_replace = not path.exists() or _made_like(draft, path)
+            _write_through(file, content)
+        if can_replace:
+            os.replace(draft, path)
+        else:  # The draft has shown that there is room.
+            with open(path, "r+b") as file:
+                _write_through(file, content)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _write_through(file: IO[bytes], content: bytes) -> None:
+    """Make some bytes the whole of a file, and wait until they are on the disk."""
+    file.write(content)
+    file.truncate()
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def _made_like(draft: Path, path: Path) -> bool:
+    """Give a draft a file's owner, group and permissions; False if that is forbidden.
+
+    It is False too if the file has other names, which a new file would not take over.
+    """
+    draft.chmod(0o600)
+    old, new = path.stat(), draft.stat()
+    try:
+        if (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
+            os.chown(draft, old.st_uid, old.st_gid)
+        shutil.copystat(path, draft)  # With any access control list.
+    except OSError:
+        return False
+    return old.st_nlink == 1
 
 
 def load(fname: File) -> Any:

@@ -50,7 +50,12 @@ def chosen(problem: Problem, cov_type: str, reml: bool) -> str:
     if name in ("sandwich", "cr2"):
         problem.require_units(f'cov_type="{name}"', 'Use "adjusted".')
     if reason := _obstacle(problem, name):
-        raise ValueError(f'cov_type="{name}" {reason}. Use "adjusted".')
+        instead = '"adjusted"'
+        if name == "expected" and not _obstacle(problem, "satterthwaite"):
+            instead = (
+                '"satterthwaite", whose fixed effects have the same standard errors'
+            )
+        raise ValueError(f'cov_type="{name}" {reason}. Use {instead}.')
     return name
 
 

@@ -33,8 +33,9 @@ def forecast_table(
         with np.errstate(invalid="ignore"):
             variance += np.nan_to_num(table["mean"] - centre, posinf=0, neginf=0) ** 2
         table["se"] = np.maximum(table["se"], np.sqrt(variance))
-        table["lower"] = np.minimum(table["lower"], lowest)
-        table["upper"] = np.maximum(table["upper"], highest)
+        floor, ceiling = new.known_ranges()
+        table["lower"] = np.minimum(table["lower"], np.maximum(lowest, floor))
+        table["upper"] = np.maximum(table["upper"], np.minimum(highest, ceiling))
     return table
 
 
@@ -60,8 +61,8 @@ def _with_uncertainty(
     ahead = Forecast.at(new, points[0])
     lower, median, upper = ahead.quantiles([alpha / 2, 0.5, 1 - alpha / 2])
     with np.errstate(all="ignore"):
-        heavy = bool(np.isinf(ahead.standard_deviation()).any())
-        moments = [_moments(new, point, heavy=heavy) for point in points]
+        heavy = np.isinf(ahead.standard_deviation())
+        moments = [_moments(new, point, heavy) for point in points]
         means, sds = np.array(moments).swapaxes(0, 1)
         doubt = (peak.changes(means) ** 2).sum(axis=0)
         df = 0.5 / (peak.changes(np.log(sds)) ** 2).sum(axis=0)
@@ -73,8 +74,10 @@ def _with_uncertainty(
     return ahead.mean(), variance, median - down, median + up
 
 
-def _moments(new: NewRows, point: Point, *, heavy: bool) -> tuple[Array, Array]:
-    """The centre and the standard deviation. Without a variance, take the median."""
+def _moments(new: NewRows, point: Point, heavy: Array) -> tuple[Array, Array]:
+    """Return each row's centre and sd. A ``heavy`` row's centre is its median."""
     ahead = Forecast.at(new, point)
-    centre = ahead.quantiles([0.5])[0] if heavy else ahead.mean()
+    centre = ahead.mean()
+    if heavy.any():
+        centre = np.where(heavy, ahead.quantiles([0.5])[0], centre)
     return centre, ahead.standard_deviation()

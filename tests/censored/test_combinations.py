@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal, assert_index_equal
 from scipy import stats
 
 import smskew
-from smskew.data.censoring import censored_alike
+from smskew.data.recensoring import censored_alike
 from smskew.families import FAMILY_NAMES
 from smskew.inference import likelihood_ratio
 

@@ -120,7 +120,7 @@ class DirichletChain(Chain):
     def _stick_weights(self) -> Array:
         state, counts = self.state, np.zeros(self.process.truncation)
         counts[state.places] = np.bincount(state.labels)
-        return np.exp(sticks.draw_sticks(self.rng, counts, float(state.concentration)))
+        return np.exp(sticks.log_weights(self.rng, counts, float(state.concentration)))
 
     def _rounds(self, subjects: Subjects) -> None:
         self.state.concentration = self.on_clusters(partition.rounds, subjects, _ROUNDS)

@@ -6,6 +6,8 @@ the concentration back, so it is drawn afresh whenever the truncation allows. Bo
 arrays are changed in place.
 """
 
+from typing import Any
+
 import numpy as np
 
 from smskew.bayes.gibbs.atoms import Base, Subjects, draw_atom, loglikes, walk_atoms
@@ -19,6 +21,7 @@ from smskew.bayes.gibbs.sticks import (
 )
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.compiled import compiled, inner, innermost
+from smskew.numerics.streams import Stream, generator_at, stream_of
 
 #: The atoms from the base that the urn offers each subject.
 SPARE = 4
@@ -183,9 +186,14 @@ def _new_atom(
     return k
 
 
+def rounds(rng: np.random.Generator, *given: Any) -> float:
+    """Run ``_rounds`` with a generator, and return the concentration."""
+    return _rounds(stream_of(rng), *given)
+
+
 @compiled
-def rounds(
-    rng: np.random.Generator,
+def _rounds(
+    stream: Stream,
     subjects: Subjects,
     base: Base,
     process: Process,
@@ -195,7 +203,8 @@ def rounds(
     unit: float,
     count: int,
 ) -> float:
-    """Each moves whole clusters, the labels, and the atoms. Gives the concentration."""
+    """Move whole clusters, the labels and the atoms, and return the concentration."""
+    rng = generator_at(stream)
     for _ in range(count):
         given = rng, subjects, base, process, labels, atoms, concentration
         try_splits(*given, unit)

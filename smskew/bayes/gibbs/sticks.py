@@ -7,6 +7,7 @@ import numpy as np
 from smskew.families import DirichletProcess
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.compiled import compiled, inner
+from smskew.numerics.streams import Stream, generator_at, stream_of
 
 
 class Process(NamedTuple):
@@ -93,7 +94,7 @@ def draw_places(
     return True
 
 
-@compiled
+@inner
 def draw_sticks(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
     """Log weights given each stick's subjects; the last takes all that is left."""
     weights, later, left = np.empty(len(sizes)), 0.0, 0.0
@@ -107,10 +108,20 @@ def draw_sticks(rng: np.random.Generator, sizes: Array, concentration: float) ->
     return weights
 
 
+@compiled
+def _streamed_sticks(stream: Stream, sizes: Array, concentration: float) -> Array:
+    return draw_sticks(generator_at(stream), sizes, concentration)
+
+
+def log_weights(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
+    """Return ``draw_sticks`` from compiled code, for a caller in Python."""
+    return _streamed_sticks(stream_of(rng), sizes, concentration)
+
+
 def urn_weights(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
     """The weights of ``G`` given a partition: its clusters', then further atoms'."""
     shares = np.array([_log_gamma(rng, s) for s in np.append(sizes, concentration)])
     shares -= np.logaddexp.reduce(shares)
     count = int(min(14 * concentration, 5000)) + 10
-    rest = draw_sticks(rng, np.zeros(count), concentration)
+    rest = log_weights(rng, np.zeros(count), concentration)
     return np.exp(np.append(shares[:-1], shares[-1] + rest))

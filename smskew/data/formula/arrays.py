@@ -15,6 +15,7 @@ from smskew.data.design import Design, Rows
 from smskew.data.formula.arguments import Argument, add_argument, by_position
 from smskew.data.formula.censoring import FLAGS, UPPER, Flag
 from smskew.data.formula.checks import drops_missing
+from smskew.data.formula.clock import Reading
 from smskew.data.formula.encoder import TableEncoder
 from smskew.data.formula.factors import FactorSource, component_columns
 from smskew.data.formula.learn import Sources, learn
@@ -96,7 +97,7 @@ def from_arrays(
     weights: Any = None,
     variance: Any = None,
     censoring: Mapping[str, Any] | None = None,
-    labelled_times: bool = False,
+    time_reading: Reading = Reading.AMOUNTS,
     missing: str = "drop",
 ) -> Design:
     """Build a design from arrays, keeping the names and index of pandas objects.
@@ -122,8 +123,8 @@ def from_arrays(
         The columns for the log of the errors' sd, without a constant.
     censoring : mapping, optional
         ``left_censored``, ``right_censored`` and ``censored_upper``, each (n,) or None.
-    labelled_times : bool
-        Whether time may be text, which has no order.
+    time_reading : Reading
+        What the model needs of its time column.
     missing : {"drop", "raise", "none"}
         What to do with incomplete rows. "none" is the same as "raise".
 
@@ -166,7 +167,7 @@ def from_arrays(
         group=group,
         factors=tuple(factors),
         components=tuple(parts),
-        flags=tuple(Flag(**vars(arguments[k])) for k in FLAGS if k in arguments),
+        flags={k: Flag(**vars(arguments[k])) for k in FLAGS if k in arguments},
         upper=arguments.get(UPPER),
         time=next(iter(arguments["time"].variables), None),
         stand_ins={
@@ -175,7 +176,7 @@ def from_arrays(
         weights=None if weights is None else arguments["weights"],
         variance=None if variance is None else arguments["variance"],
         variance_formula=" + ".join(arguments["variance"].names),
-        labelled_times=labelled_times,
+        time_reading=time_reading,
     )
     rows, names, encoder = learn(sources, Table(by_position(columns)), drop=drop)
     return Design(rows, names, ArrayEncoder(encoder, arguments), None, None)

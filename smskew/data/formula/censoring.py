@@ -13,6 +13,9 @@ from smskew.numerics.messages import count_rows, listing
 
 FLAGS = ("left_censored", "right_censored")
 UPPER = "censored_upper"
+#: An interval that starts this many times further from zero than the data lie has no
+#: lower end. Its width would otherwise lose the digits of its upper one.
+_ENDLESS = 1e7
 
 
 def _not_a_flag(argument: str, values: list[object]) -> ValueError:
@@ -41,15 +44,22 @@ def with_gaps(limits: Array, columns: Mapping[str, Column]) -> Array:
     return limits
 
 
-def ranges(given: Mapping[str, Array], endog: Array, index: pd.Index) -> Array:
-    """``Rows.censoring``, from those of the three arguments that were given, (n, 1)."""
+def refuse_rows(rows: Mask, index: pd.Index, fault: str, remedy: str) -> None:
+    """Raise an error that counts and names the marked rows, if there are any."""
+    if rows.any():
+        raise ValueError(
+            f"{fault} in {count_rows(int(rows.sum()))}, at index "
+            f"{listing(index[rows].tolist(), 3)}. {remedy}"
+        )
+
+
+def ranges(
+    given: Mapping[str, Array], endog: Array, index: pd.Index
+) -> tuple[Array, Array]:
+    """Return ``Rows.endog`` and ``Rows.censoring``, from the flags and upper limits."""
 
     def refuse(rows: Mask, fault: str, remedy: str) -> None:
-        if rows.any():
-            raise ValueError(
-                f"{fault} in {count_rows(int(rows.sum()))}, at index "
-                f"{listing(index[rows].tolist(), 3)}. {remedy}"
-            )
+        refuse_rows(rows, index, fault, remedy)
 
     left, right = (given.get(name, 0 * endog[:, None])[:, 0] for name in FLAGS)
     for name, flags in zip(FLAGS, (left, right), strict=True):
@@ -60,7 +70,8 @@ def ranges(given: Mapping[str, Array], endog: Array, index: pd.Index) -> Array:
         f"upper in {UPPER}, and flag neither side."
     )
     refuse(left * right > 0, "Both left_censored and right_censored are set", between)
-    above = given.get(UPPER, endog[:, None])[:, 0] - endog
+    upper = given.get(UPPER, endog[:, None])[:, 0]
+    above = upper - endog
     above[~(np.abs(above) > 4 * np.spacing(np.abs(endog)))] = 0
     refuse(
         above < 0,
@@ -70,11 +81,17 @@ def ranges(given: Mapping[str, Array], endog: Array, index: pd.Index) -> Array:
     )
     both = (above > 0) & ((left > 0) | ((right > 0) & (above < np.inf)))
     refuse(both, f"{UPPER} exceeds a response that is flagged as censored", between)
-    return np.c_[np.where(left, -np.inf, 0.0), np.where(right, np.inf, above)]
+    if (bounded := (above > 0) & np.isfinite(upper)).any():
+        size = np.median(np.unique(np.abs(np.where(bounded, upper, endog))))
+        endless = bounded & (endog < -_ENDLESS * size) & (size > 0)
+        endog = np.where(endless, upper, endog)
+        left = left + endless
+        above[endless] = 0
+    return endog, np.c_[np.where(left, -np.inf, 0.0), np.where(right, np.inf, above)]
 
 
 def counts(censoring: Array | None) -> tuple[int, ...]:
-    """``Names.censored``."""
+    """Count the left-, right- and interval-censored rows, for ``Names.censored``."""
     if censoring is None:
         return ()
     left, right = np.isinf(censoring).T

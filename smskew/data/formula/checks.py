@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smskew.data.design import Names, Rows
-from smskew.data.formula.columns import Column, Mask, awkward_cells, factorize
+from smskew.data.formula.columns import Column, Mask, as_text, awkward_cells, factorize
 from smskew.data.formula.groups import retyped_pair, warn_of_spaces
 from smskew.data.formula.matrix import Array, Coding, check_distinct
 from smskew.data.formula.rank import find_dependence
@@ -18,6 +18,10 @@ from smskew.numerics.messages import MissingValuesError, count_rows, listing, wa
 _NEARLY_A_NUMBER = re.compile(r"[\s<>=~$+-]*[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*")
 #: Up to this many, numerals in text are likely to be meant as labels.
 _FEW_LEVELS = 12
+RECORD_THE_LIMIT = (
+    "For a response beyond a limit, record the limit itself, flag its row by "
+    "left_censored= or right_censored="
+)
 
 
 def drops_missing(missing: str) -> bool:
@@ -49,14 +53,21 @@ def check_missing(masks: Mapping[str, Mask], complete: Mask, *, drop: bool) -> N
         raise error(f"No row is complete: values are missing in {counts}.")
 
 
-def check_finite(name: str, values: Array, index: pd.Index, complete: Mask) -> None:
+def check_finite(
+    name: str, values: Array, index: pd.Index, complete: Mask, is_response: bool = False
+) -> None:
     """Refuse infinite values, given for the complete rows of ``index``."""
     rows = np.isinf(values).reshape(len(values), -1).any(axis=1)
     if rows.any():
+        remedy = "Correct those values, or set them to NaN to have the rows dropped."
+        if is_response:
+            remedy = (
+                f"{RECORD_THE_LIMIT}, and do not drop it. Correct any other such "
+                "values, or set them to NaN."
+            )
         raise ValueError(
             f"{name!r} is infinite in {count_rows(int(rows.sum()))}, at index "
-            f"{listing(index[complete][rows].tolist(), 3)}. Correct those values, or "
-            "set them to NaN to have the rows dropped."
+            f"{listing(index[complete][rows].tolist(), 3)}. {remedy}"
         )
 
 
@@ -80,11 +91,8 @@ def check_numeric(subject: str, column: Column) -> None:
         raise ValueError(f"{subject} holds {column.kind}s. Convert it to numbers.")
     held = "text" if column.kind == "text" else "categories"
     cells, remedy = awkward_cells(column), "Correct any entries that are not numbers"
-    if any(re.match(r"\s*[<>≤≥]", str(cell)) for cell in cells):
-        remedy = (
-            "For a response beyond a limit, record the limit itself, flag its row by "
-            "left_censored= or right_censored="
-        )
+    if any(re.match(r"\s*[<>≤≥]", as_text(cell)) for cell in cells):
+        remedy = RECORD_THE_LIMIT
     raise ValueError(
         f"{subject} must be numeric, but holds {held} such as {listing(cells)}. "
         f"{remedy}, and convert it with pd.to_numeric."
@@ -109,7 +117,7 @@ def warn_of_numeric_text(name: str, column: Column) -> None:
     if column.kind != "text" or len(column.values.categories) <= _FEW_LEVELS:
         return
     cells: list[Any] = factorize(column.values)[1].tolist()
-    numeric = sum(bool(_NEARLY_A_NUMBER.fullmatch(str(cell))) for cell in cells)
+    numeric = sum(bool(_NEARLY_A_NUMBER.fullmatch(as_text(cell))) for cell in cells)
     if len(cells) > _FEW_LEVELS and numeric >= 0.8 * len(cells):
         warn(
             f"{name!r} looks numeric but is stored as text, so it becomes dummies for "
@@ -157,12 +165,20 @@ def _check_groups(rows: Rows, group: str) -> None:
             f"{group!r} has only one group ({listing(rows.labels.tolist())}) among the "
             "complete rows. Random effects need at least two; check the group column."
         )
-    if len(rows.labels) == len(rows.codes) and rows.exog_re.size:
+    if len(rows.labels) == len(rows.codes) and _effects_look_like_errors(rows):
         raise ValueError(
             f"Every group in {group!r} has only one row, so random effects cannot be "
             "told from errors. Check the group column, and that the data have one "
             "row for each observation."
         )
+
+
+def _effects_look_like_errors(rows: Rows) -> bool:
+    """Return whether an effect and the error each add one variance to every row."""
+    weighted = rows.weights is not None and not _is_constant(rows.weights)
+    if weighted or (rows.exog_var is not None and rows.exog_var.size):
+        return False
+    return any(_is_constant(np.abs(column)) for column in rows.exog_re.T)
 
 
 def _check_rank(matrix: Array, names: Sequence[str], part: str) -> None:

@@ -5,19 +5,33 @@ from __future__ import annotations
 import datetime
 import re
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from smskew.data.formula.columns import Column, read_column
+from smskew.data.formula.columns import Column, as_text, factorize, read_column
 from smskew.numerics.messages import listing
 from smskew.storage.record import recorded
 
+#: A number inside a label. A hyphen is its sign only after a space, or at the start.
+_NUMBER = re.compile(r"((?:(?<!\S)-)?\d+(?:\.\d+)?)")
 _TICKS_PER_DAY = {
     unit: 86_400 * 1000**power for power, unit in enumerate(["s", "ms", "us", "ns"])
 }
+
+
+class Reading(Enum):
+    """What a model needs of its time column."""
+
+    #: Numbers, dates or ordered levels, whose differences mean something.
+    AMOUNTS = auto()
+    #: Any of those, or text that only names the visits.
+    LABELS = auto()
+    #: Visits in order, each one step after the last that anyone attended.
+    RANKS = auto()
 
 
 @recorded("clock")
@@ -35,16 +49,20 @@ class Clock:
     zone: datetime.tzinfo | None = None
 
     @classmethod
-    def learn(cls, name: str, column: Column, *, labelled: bool = False) -> Clock:
-        """Settle the reading of a complete column; ``labelled`` allows any text."""
+    def learn(
+        cls, name: str, column: Column, reading: Reading = Reading.AMOUNTS
+    ) -> Clock:
+        """Settle how a complete column becomes times."""
         values = column.values
+        if reading is Reading.RANKS:
+            return cls(name, "ordered levels", _visits_in_order(name, column))
         if column.kind == "category" and values.ordered:
             return cls(name, "ordered levels", tuple(values.categories.tolist()))
         column = _decode(column)
         held = _describe(column)
-        if labelled and column.kind in ("text", "category"):
+        if reading is Reading.LABELS and column.kind in ("text", "category"):
             levels = pd.Categorical(values).categories.tolist()
-            return cls(name, "labels", tuple(sorted(levels, key=_by_its_numbers)))
+            return cls(name, "labels", tuple(sorted(levels, key=by_its_numbers)))
         if column.kind == "date":
             zone = _wall_clock_zone(column.values)
             days, _ = _days(_naive(column.values, zone))
@@ -106,9 +124,29 @@ class Clock:
         return np.array([position[level] for level in seen.tolist()], float)[codes]
 
 
-def _by_its_numbers(label: Any) -> str:
-    """So that week 2 comes before week 10."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(label))
+def by_its_numbers(label: Any) -> tuple[Any, ...]:
+    """Return a key that sorts "Day -7", "Day 2", "Day 2.5" and "Day 10" in order."""
+    parts = _NUMBER.split(as_text(label))
+    return tuple(float(part) if j % 2 else part for j, part in enumerate(parts))
+
+
+def _visits_in_order(name: str, column: Column) -> tuple[Any, ...]:
+    """Return the distinct visits in order, and refuse text whose order is a guess."""
+    index = factorize(column.values)[1]
+    levels = index.tolist()
+    is_chosen = column.kind == "category" and (
+        column.values.ordered or not index.is_monotonic_increasing
+    )
+    if is_chosen or not isinstance(levels[0], str | bytes):
+        return tuple(levels)
+    ordered = sorted(levels, key=by_its_numbers)
+    differ_by_numbers = len({by_its_numbers(level)[::2] for level in levels}) == 1
+    if differ_by_numbers or (column.kind == "category" and ordered == levels):
+        return tuple(ordered)
+    raise ValueError(
+        f"The visits in {name!r} ({listing(levels, 4)}) have no clear order. Give them "
+        "one, with pd.Categorical(..., categories=[...], ordered=True)."
+    )
 
 
 def read_time_column(values: Any, name: str) -> Column:

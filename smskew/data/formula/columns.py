@@ -107,10 +107,16 @@ def factorize(values: Any) -> tuple[NDArray[np.intp], pd.Index]:
     return _renumber(codes, order), levels.take(order)
 
 
+def as_text(cell: Any) -> str:
+    """Return a cell as text. ``pandas.read_sas`` gives bytes, which are decoded."""
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
 def awkward_cells(column: Column) -> list[Any]:
     """Return a few labels, if possible those that cannot be read as numbers."""
     cells: list[Any] = factorize(column.values)[1].tolist()
-    return ([cell for cell in cells if not _NUMERAL.fullmatch(str(cell))] or cells)[:3]
+    awkward = [cell for cell in cells if not _NUMERAL.fullmatch(as_text(cell))]
+    return (awkward or cells)[:3]
 
 
 def drop_unused(codes: NDArray[Any], size: int) -> tuple[NDArray[np.intp], Mask]:

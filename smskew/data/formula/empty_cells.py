@@ -41,10 +41,14 @@ class Aliases:
         """Positions among the kept of those that now mean more than their names."""
         return np.flatnonzero(self.null[list(self.kept)].any(axis=1)).tolist()
 
+    def gaps(self, rows: Array) -> Array:
+        """Return how much each row of (k, columns) depends on each empty cell."""
+        gaps, sizes = rows @ self.null, np.abs(rows) @ np.abs(self.null)
+        return np.where(np.abs(gaps) <= _ROUNDING * sizes, 0.0, gaps)
+
     def estimable(self, rows: Array) -> Array:
-        """For each row of (k, columns), whether the data determine it."""
-        sizes = np.abs(rows) @ np.abs(self.null)
-        return (np.abs(rows @ self.null) <= _ROUNDING * sizes).all(axis=1)
+        """Return, for each row of (k, columns), whether the data determine it."""
+        return np.asarray(~self.gaps(rows).any(axis=1))
 
     def reduced(self, rows: Array) -> Array:
         """The kept columns, with NaN in each row that cannot be estimated."""

@@ -11,13 +11,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.data.design import Encoder, Rows
-from smskew.data.formula.censoring import UPPER, with_gaps
-from smskew.data.formula.checks import check_numeric
+from smskew.data.formula.censoring import UPPER, refuse_rows, with_gaps
+from smskew.data.formula.checks import RECORD_THE_LIMIT, check_numeric
 from smskew.data.formula.clock import Clock
-from smskew.data.formula.columns import Column, factorize, read_column
+from smskew.data.formula.columns import Column, complete_rows, factorize, read_column
 from smskew.data.formula.empty_cells import Aliases
 from smskew.data.formula.inputs import Inputs
-from smskew.data.formula.matrix import Array, Coding, Columns, Header
+from smskew.data.formula.matrix import Array, Coding, Columns, Given, Header
 from smskew.data.formula.table import Table
 from smskew.data.formula.typical import Typical
 from smskew.numerics.lock import one_at_a_time
@@ -48,19 +48,21 @@ class Part:
         matrix = self.build_all(columns, n)
         return matrix if self.aliases is None else self.aliases.reduced(matrix)
 
-    def build_all(self, columns: Columns, n: int) -> Array:
-        """The same with every column of the coding."""
+    def build_all(self, columns: Columns, n: int, given: Given = None) -> Array:
+        """Return the matrix with every column of the coding, aliased ones too."""
         if n == 0:
             return np.empty((0, len(self.coding.header.names)))
-        if self.pooled:
+        pooled = [c for c in self.pooled if not any(code in c for code in given or ())]
+        if pooled:
             warn(
-                f"{listing(self.pooled)} depends on the other rows of its table, so "
+                f"{listing(pooled)} depends on the other rows of its table, so "
                 "here it does not mean what it meant in the fit. Use center() or "
                 "standardize(), which remember the fitted data, or compute it as a "
                 "column.",
                 ValueWarning,
             )
-        return self.coding.build({name: columns[name] for name in self.variables}, n)
+        used = {name: columns[name] for name in self.variables}
+        return self.coding.build(used, n, given)
 
 
 @recorded("column type")
@@ -138,6 +140,8 @@ class TableEncoder:
     #: The censoring's flags, each with its argument's name, and its upper limits.
     flags: tuple[tuple[str, Part], ...] = ()
     upper: Part | None = None
+    #: The two values of each computed factor that is a number, such as ``1*(x > 0)``.
+    indicators: Mapping[str, tuple[float, float]] | None = None
 
     @property
     def mean_parts(self) -> list[Part]:
@@ -183,6 +187,7 @@ class TableEncoder:
             time_name,
             self.filled,
             [group for group, _ in self.factors],
+            single["endog"].variables if response else (),
         )
         inputs, matrices = self._build(inputs, parts)
         fields = by_field(single, matrices)
@@ -190,7 +195,36 @@ class TableEncoder:
             self._check_stand_ins(table, self.upper.variables)
             columns = inputs.beside(table, self.upper.variables)
             fields[UPPER] = with_gaps(self.upper.build(columns, inputs.n), columns)
+        if response:
+            self.refuse_blank_limits(table, inputs)
         return inputs.rows(fields, clock)
+
+    def refuse_blank_limits(self, table: Table, inputs: Inputs) -> None:
+        """Refuse censored rows that would be dropped for want of a response alone."""
+        if self.response is None or not inputs.masks or not (self.flags or self.upper):
+            return
+        own = {*self.response.variables, *self.response.header.names} - {*self.typical}
+        others = (mask for name, mask in inputs.masks.items() if name not in own)
+        lost = ~inputs.complete & complete_rows(others, len(table))
+        if not (count := int(lost.sum())):
+            return
+        censored = np.zeros(count, dtype=bool)
+        for _, part in self.flags:
+            columns = {name: inputs.columns[name].take(lost) for name in part.variables}
+            censored |= part.build(columns, count)[:, 0] == 1
+        if self.upper is not None:
+            columns = {
+                v: read_column(table[v]).take(lost) for v in self.upper.variables
+            }
+            limits = with_gaps(self.upper.build(columns, count), columns)
+            censored |= np.isfinite(limits[:, 0])
+        refuse_rows(
+            censored,
+            table.index[lost],
+            "The response is missing, though declared to be censored,",
+            f"Dropping those rows would bias the fit. {RECORD_THE_LIMIT}. If a value "
+            "was never measured, clear its flag and any upper limit.",
+        )
 
     def single_parts(self, *, response: bool) -> dict[str, Part]:
         """All but the random terms, by the field of ``Rows`` that each gives."""
@@ -235,7 +269,9 @@ class TableEncoder:
         matrices = [part.build(columns, n) for part in parts]
         undefined = {}
         for part, matrix in zip(parts, matrices, strict=True):
-            undefined.update(inputs.undefined(matrix, part.header.names))
+            undefined.update(
+                inputs.undefined(matrix, part.header.names, part.variables)
+            )
         if not undefined:
             return inputs, matrices
         reduced = inputs.without(undefined)

@@ -19,6 +19,9 @@ import numpy as np
 
 from smskew.data.formula.matrix import Array, Coding
 
+#: The name of the intercept in a formula such as ``0 + arm``, which no column can have.
+IMPLIED = "(Intercept)"
+
 
 @dataclass(frozen=True)
 class Block:
@@ -38,6 +41,8 @@ class Term:
     #: Its factors in order, each with its number of levels or of numeric columns.
     sizes: Mapping[str, int]
     numeric: frozenset[str]
+    #: Whether it is an intercept that the formula leaves to a factor's columns.
+    is_implied: bool = False
 
     @property
     def categorical(self) -> list[str]:
@@ -73,12 +78,15 @@ class Factorial:
             order = sorted(blocks, key=lambda block: -len(block.factors))
             sizes = {k: len(v) for block in order for k, v in block.factors.items()}
             self.terms.append(Term(name, blocks, sizes, frozenset(numeric)))
+        constant = [term for term in self.terms if term.blocks and not term.numeric]
+        if constant and all(term.sizes for term in constant):
+            self.terms.insert(0, Term(IMPLIED, (), {}, frozenset(), is_implied=True))
 
     def components(self) -> Iterator[tuple[Term, tuple[str, ...]]]:
         """Each set of categorical factors, with the first term that holds it."""
         taken = set()
         for term in sorted(self.terms, key=lambda term: len(term.sizes)):
-            names = term.categorical if term.blocks else None
+            names = term.categorical if term.blocks or term.is_implied else None
             for size in range(0 if names is None else len(names) + 1):
                 for part in itertools.combinations(names or (), size):
                     if (key := (term.numeric, frozenset(part))) not in taken:

@@ -20,6 +20,7 @@ from smskew.data.formula.checks import check_width
 from smskew.data.formula.matrix import (
     Array,
     Columns,
+    Given,
     Header,
     Products,
     check_distinct,
@@ -72,14 +73,16 @@ class FormulaicCoding:
             },
         )
 
-    def build(self, columns: Columns, n: int) -> Array:
+    def build(self, columns: Columns, n: int, given: Given = None) -> Array:
         """Return the matrix of ``n`` rows, none of which has a missing input."""
         inputs = {name: column.for_engine() for name, column in columns.items()}
         for name, levels in self.levels.items():
             _require_levels(name, inputs[name], levels)
             if columns[name].kind == "category":
                 inputs[name] = inputs[name].cat.set_categories(list(levels))
-        frame = _materialize(self.spec, self.text, inputs, columns, n, self.variables)
+        frame = _materialize(
+            self.spec, self.text, inputs, columns, n, self.variables, given
+        )
         return _to_array(frame, self.layout, n)
 
 
@@ -186,6 +189,8 @@ class _Materializer(PandasMaterializer):
     INTERFACE_EXPLICIT_OVERRIDES = False
     #: The fitted ``encoder_state``, which formulaic withholds while it evaluates.
     fitted: Mapping[str, Any]
+    #: Values that take the place of some factors' own.
+    given: Mapping[str, Any]
     layered_context: Any
 
     def _lookup(self, name: str) -> Any:
@@ -195,7 +200,8 @@ class _Materializer(PandasMaterializer):
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
         value, variables = self._without_overflow(expr, metadata, spec)
         details = getattr(value, "__formulaic_metadata__", None)
-        plain = _used_labels(value if details is None else value.__wrapped__)
+        plain = value if details is None else value.__wrapped__
+        plain = _used_labels(self.given.get(expr, plain))
         marked = details is not None and details.kind.value == "categorical"
         if marked or (isinstance(plain, pd.Series) and plain.dtype.kind in "OU"):
             _check_labels(expr, plain, self.fitted.get(expr, (None, {}))[1])
@@ -283,6 +289,7 @@ def _materialize(
     columns: Columns,
     n: int,
     variables: KeptVariables,
+    given: Given = None,
 ) -> Any:
     series = {name: values for name, values in inputs.items() if values.ndim == 1}
     matrices = {name: values for name, values in inputs.items() if values.ndim > 1}
@@ -290,6 +297,7 @@ def _materialize(
     context = {"C": categorical} | variables.as_dict() | matrices
     materializer = _Materializer(data, context)
     materializer.fitted = dict(spec.encoder_state)
+    materializer.given = given or {}
     try:
         return materializer.get_model_matrix(spec)
     except (FormulaicError, ValueError, TypeError) as error:

@@ -1,5 +1,6 @@
 """A design from a formula and a table."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -18,6 +19,7 @@ from smskew.data.formula.arithmetic import (
 )
 from smskew.data.formula.censoring import FLAGS, UPPER, Flag
 from smskew.data.formula.checks import drops_missing
+from smskew.data.formula.clock import Reading
 from smskew.data.formula.columns import read_column
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder
 from smskew.data.formula.factors import FactorSource, choose_subject, components
@@ -32,7 +34,7 @@ from smskew.data.formula.syntax import (
     split_re_formula,
 )
 from smskew.data.formula.table import Table
-from smskew.data.formula.terms import Engine, Response, Terms
+from smskew.data.formula.terms import Condition, Engine, Response, Terms
 from smskew.numerics.lock import one_at_a_time
 
 
@@ -51,7 +53,7 @@ def from_formula(
     left_censored: Any = None,
     right_censored: Any = None,
     censored_upper: Any = None,
-    labelled_times: bool = False,
+    time_reading: Reading = Reading.AMOUNTS,
     subset: Any = None,
     missing: str = "drop",
     engine: str | None = None,
@@ -83,8 +85,8 @@ def from_formula(
         A formula for the log of the errors' sd.
     left_censored, right_censored, censored_upper : str or array_like, optional
         Flags of the rows censored on each side, and the upper ends of intervals.
-    labelled_times : bool
-        Whether time may be text, which has no order.
+    time_reading : Reading
+        What the model needs of its time column.
     subset : array_like, optional
         A boolean mask or index labels that select the rows to use.
     missing : {"drop", "raise", "none"}
@@ -139,16 +141,16 @@ def from_formula(
         name = _column("weights", weights, table, stand_ins)
         weighing = Argument("weights", (name,), (name,))
     spread = "" if variance is None else _variance_terms(variance, table)
-    flags, upper = [], None
+    flags, upper = {}, None
     for argument, given in zip(FLAGS, (left_censored, right_censored), strict=True):
         if given is not None and response:
             name = _column(argument, given, table, stand_ins)
-            flags.append(Flag(argument, (name,), (name,)))
+            flags[argument] = _flags(argument, name, context)
     if censored_upper is not None and response:
         name = _column(UPPER, censored_upper, table, stand_ins)
         upper = _upper_limits(name, context)
     sources = Sources(
-        flags=tuple(flags),
+        flags=flags,
         upper=upper,
         response=left,
         fixed=fixed,
@@ -164,7 +166,7 @@ def from_formula(
         weights=weighing,
         variance=Terms(spread, *context) if spread else None,
         variance_formula=spread,
-        labelled_times=labelled_times,
+        time_reading=time_reading,
     )
     rows, names, encoder = learn(sources, table, drop=drop)
     if not response and parts.response:
@@ -272,6 +274,15 @@ def _as_python(
 
 def _is_boolean(table: Table, name: str) -> bool:
     return table.has(name) and read_column(table[name]).kind == "bool"
+
+
+def _flags(
+    argument: str, text: str, context: tuple[Engine, Table, Mapping[str, Any]]
+) -> Source:
+    """Return the source of a flag, from a column's name or from a condition."""
+    if context[1].has(text) or not re.search(r"[<>=(~&|]", text):
+        return Flag(argument, (text,), (text,))
+    return Condition(text, *context, role=argument)
 
 
 def _upper_limits(

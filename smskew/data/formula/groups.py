@@ -11,8 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from smskew.data.formula.columns import Mask, drop_unused, factorize
+from smskew.data.formula.columns import Mask, as_text, drop_unused, factorize
 from smskew.numerics.messages import warn
+
+#: The types of a label that is text. ``pandas.read_sas`` gives bytes.
+_TEXT = (str, bytes)
 
 
 @dataclass(frozen=True)
@@ -117,7 +120,7 @@ def match_labels(new: pd.Index, known: pd.Index) -> NDArray[np.intp]:
             f"Subject {pair[0]!r} is not among the known ones, but {pair[1]!r} is. "
             "Give the group column the type that it had in the fitted data."
         )
-    if "text" in types and (pair := _spaced_twins(unmatched, ours)):
+    if types & {"text", "bytes"} and (pair := _spaced_twins(unmatched, ours)):
         warn(
             f"Subject {pair[0]!r} is taken to be new, though {pair[1]!r} is known. If "
             "they are the same, remove the spaces with .str.strip()."
@@ -125,20 +128,20 @@ def match_labels(new: pd.Index, known: pd.Index) -> NDArray[np.intp]:
     return found
 
 
-def check_subjects(name: str, labels: pd.Index) -> None:
+def check_subjects(name: str, labels: pd.Index, what: str = "subjects") -> None:
     """Warn of labels that may split one subject in two, or join strangers."""
     if isinstance(labels, pd.MultiIndex):
         used = labels.remove_unused_levels()
         for part, level in zip(used.names, used.levels, strict=True):
-            check_subjects(part, level)
+            check_subjects(part, level, what)
         return
     if pair := retyped_pair(labels):
         warn(
             f"{name!r} holds both {pair[0]!r} and {pair[1]!r}, which count as two "
-            "subjects. If they are the same, give the column one type, as "
+            f"{what}. If they are the same, give the column one type, as "
             ".astype(str) does."
         )
-    warn_of_spaces(name, labels, "subjects")
+    warn_of_spaces(name, labels, what)
 
 
 def retyped_pair(labels: pd.Index) -> tuple[Any, Any] | None:
@@ -152,9 +155,9 @@ def retyped_pair(labels: pd.Index) -> tuple[Any, Any] | None:
 
 def warn_of_spaces(name: str, labels: pd.Index, what: str) -> None:
     """Warn of a blank label, or of two that differ only in outer spaces."""
-    if labels.dtype.kind not in "OU":
+    if labels.dtype.kind not in "OUS":
         return
-    text = [cell for cell in labels.tolist() if isinstance(cell, str)]
+    text = [cell for cell in labels.tolist() if isinstance(cell, _TEXT)]
     untidy = [cell for cell in text if not cell or cell != cell.strip()]
     if blank := [cell for cell in untidy if not cell.strip()]:
         warn(
@@ -197,11 +200,11 @@ def _retyped_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | No
     return None
 
 
-def _spaced_twins(labels: list[Any], others: list[Any]) -> tuple[str, str] | None:
+def _spaced_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
     """Return a label and one of the others that differ only in outer spaces."""
-    lookalikes = {other.strip(): other for other in others if isinstance(other, str)}
+    lookalikes = {other.strip(): other for other in others if isinstance(other, _TEXT)}
     for label in labels:
-        if isinstance(label, str) and lookalikes.get(label.strip(), label) != label:
+        if isinstance(label, _TEXT) and lookalikes.get(label.strip(), label) != label:
             return label, lookalikes[label.strip()]
     return None
 
@@ -222,7 +225,7 @@ def _untyped(label: Any) -> Hashable:
         return tuple(_untyped(part) for part in label)
     if isinstance(label, datetime.datetime):
         label = label.replace(tzinfo=None)
-    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = as_text(label)
     try:
         number = Decimal(text)
     except InvalidOperation:

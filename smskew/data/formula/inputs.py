@@ -32,6 +32,8 @@ class Inputs:
     complete: Mask
     #: Those of the other grouping factors.
     others: tuple[Grouping, ...] = ()
+    #: The variables of the response, if it is read.
+    of_response: tuple[str, ...] = ()
 
     @classmethod
     def read(
@@ -42,6 +44,7 @@ class Inputs:
         time: str | None = None,
         filled: Container[str] = (),
         others: Sequence[Sequence[str]] = (),
+        of_response: tuple[str, ...] = (),
     ) -> Inputs:
         """Fetch the variables and, where they are named, the groups and time.
 
@@ -62,7 +65,9 @@ class Inputs:
             found.append((time, times.missing))
         masks = {name: mask for name, mask in found if mask is not None}
         complete = complete_rows((mask for _, mask in found), len(table))
-        return cls(table.index, columns, grouping, times, masks, complete, factors)
+        return cls(
+            table.index, columns, grouping, times, masks, complete, factors, of_response
+        )
 
     @property
     def keep(self) -> Mask | None:
@@ -79,20 +84,26 @@ class Inputs:
         columns = {name: c.take(self.keep) for name, c in self.columns.items()}
         for name, column in columns.items():
             if not column.finite:
-                check_finite(name, column.values, self.index, self.complete)
+                is_response = name in self.of_response
+                check_finite(
+                    name, column.values, self.index, self.complete, is_response
+                )
         return columns
 
     def beside(self, table: Table, variables: Iterable[str]) -> dict[str, Column]:
         """The complete rows of further columns, whose missing values drop no row."""
         return {name: read_column(table[name]).take(self.keep) for name in variables}
 
-    def undefined(self, matrix: Array, names: Sequence[str]) -> dict[str, Mask]:
-        """Return the table's rows in which transforms left each column NaN."""
+    def undefined(
+        self, matrix: Array, names: Sequence[str], variables: tuple[str, ...]
+    ) -> dict[str, Mask]:
+        """Return the table's rows in which transforms of some variables gave NaN."""
         if np.isfinite(matrix).all():
             return {}
         masks = {}
         for name, values in zip(names, matrix.T, strict=True):
-            check_finite(name, values, self.index, self.complete)
+            is_response = variables == self.of_response
+            check_finite(name, values, self.index, self.complete, is_response)
             if np.isnan(values).any():
                 masks[name] = np.zeros_like(self.complete)
                 masks[name][self.complete] = np.isnan(values)
@@ -123,7 +134,9 @@ class Inputs:
         for name in {"endog", "offset", "weights"} & set(matrices):
             fields[name] = matrices[name][:, 0]
         if given := {k: fields.pop(k) for k in (*FLAGS, UPPER) if k in fields}:
-            fields["censoring"] = ranges(given, fields["endog"], index[self.complete])
+            fields["endog"], fields["censoring"] = ranges(
+                given, fields["endog"], index[self.complete]
+            )
         if "weights" in fields:
             check_weights(fields["weights"], self.index[self.complete])
         return Rows(

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from smskew.data.design import FactorNames, Names, Rows
-from smskew.data.formula.censoring import UPPER, Flag, counts, with_gaps
+from smskew.data.formula.censoring import UPPER, counts, with_gaps
 from smskew.data.formula.checks import (
     check_effects,
     check_fit,
@@ -17,19 +17,28 @@ from smskew.data.formula.checks import (
     check_missing,
     check_width,
 )
-from smskew.data.formula.clock import Clock
+from smskew.data.formula.clock import Clock, Reading
 from smskew.data.formula.columns import Mask
 from smskew.data.formula.empty_cells import find_aliases
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder, by_field
 from smskew.data.formula.factors import FactorSource, check_factors, placed
 from smskew.data.formula.groups import check_subjects
 from smskew.data.formula.inputs import Inputs
+from smskew.data.formula.limit_checks import (
+    doubts_about_limits,
+    refuse_blank_flags,
+    refuse_reversed_flags,
+)
 from smskew.data.formula.matrix import Array, Coding, Columns, Source
 from smskew.data.formula.plain import PlainCoding
+from smskew.data.formula.response_checks import (
+    doubts_about_baselines,
+    refuse_response_in_variance,
+)
 from smskew.data.formula.table import Table
-from smskew.data.formula.typical import typical_values
+from smskew.data.formula.typical import in_order_of_visits, two_valued, typical_values
 from smskew.data.times import MOST_VISITS
-from smskew.numerics.messages import listing
+from smskew.numerics.messages import listing, warn
 
 
 @dataclass(frozen=True)
@@ -50,11 +59,11 @@ class Sources:
     weights: Source | None = None
     variance: Source | None = None
     variance_formula: str = ""
-    #: Whether time may be labels that have no order.
-    labelled_times: bool = False
+    time_reading: Reading = Reading.AMOUNTS
     factors: tuple[FactorSource, ...] = ()
     components: tuple[str, ...] = ()
-    flags: tuple[Flag, ...] = ()
+    #: The flags of censored rows, by their arguments' names.
+    flags: Mapping[str, Source] = field(default_factory=dict)
     upper: Source | None = None
 
 
@@ -68,9 +77,9 @@ def learn(
         "weights": plan.weights,
         "exog_var": plan.variance,
         "endog": plan.response,
-        **{flag.argument: flag for flag in plan.flags},
+        **plan.flags,
     }
-    fields = {field: source for field, source in given.items() if source}
+    fields = {name: source for name, source in given.items() if source}
     for j, factor in enumerate(plan.factors):
         fields |= {f"factor {j}/{k}": source for k, source in enumerate(factor.terms)}
     sources = [*plan.random, *fields.values()]
@@ -84,6 +93,7 @@ def learn(
         plan.group,
         plan.time,
         others=[factor.group for factor in plan.factors],
+        of_response=plan.response.variables if plan.response else (),
     )
     try:
         inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
@@ -95,9 +105,14 @@ def learn(
     clock, count = None, len(plan.random)
     if plan.time is not None and inputs.time is not None:
         times = inputs.time.take(inputs.keep)
-        clock = Clock.learn(plan.time, times, labelled=plan.labelled_times)
+        clock = Clock.learn(plan.time, times, reading=plan.time_reading)
     types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
     single = dict(zip(fields, parts[count:], strict=True))
+    for argument, flag in plan.flags.items():
+        blank = inputs.masks.get(flag.variables[0], np.zeros(0)).sum()
+        flags = matrices[count + list(single).index(argument)]
+        if plan.response and flag.variables[0] not in plan.response.variables:
+            refuse_blank_flags(argument, flags, int(blank))
     of_mean = [single["exog"], *parts[:count], *filter(None, [single.get("offset")])]
     columns = {
         name: inputs.columns[name].take(inputs.keep)
@@ -107,6 +122,7 @@ def learn(
     typical = typical_values([part.coding for part in of_mean], columns)
     for part in [single["exog"], *parts]:
         check_levels(part.coding, len(inputs.index) - inputs.n, inputs.masks)
+    indicators = two_valued(single["exog"].coding, matrices[count])
     if aliases := find_aliases(single["exog"].coding, matrices[count]):
         single["exog"] = replace(single["exog"], aliases=aliases)
         matrices[count] = matrices[count][:, aliases.kept]
@@ -119,6 +135,9 @@ def learn(
             Part(plan.upper.variables, coding),
         )
     rows = inputs.rows(arrays, clock)
+    time = None if clock is None else rows.time
+    for name, column in columns.items():
+        typical[name] = in_order_of_visits(typical[name], column, rows.codes, time)
     terms = [
         tuple(single[f"factor {j}/{k}"] for k in range(len(factor.terms)))
         for j, factor in enumerate(plan.factors)
@@ -139,8 +158,9 @@ def learn(
         single.get("weights"),
         single.get("exog_var"),
         tuple((plan.factors[j].group, terms[j]) for j in order),
-        tuple((flag.argument, single[flag.argument]) for flag in plan.flags),
+        tuple((argument, single[argument]) for argument in plan.flags),
         upper,
+        indicators,
     )
     names = replace(
         _names(plan, encoder, rows),
@@ -149,11 +169,38 @@ def learn(
         components=plan.components,
         censored=counts(rows.censoring),
     )
+    encoder.refuse_blank_limits(table, inputs)
+    return rows, replace(names, doubts=_checked(rows, names, encoder, inputs)), encoder
+
+
+def _checked(
+    rows: Rows, names: Names, encoder: TableEncoder, inputs: Inputs
+) -> tuple[str, ...]:
+    """Refuse rows that cannot be fitted. Warn of likely mistakes, and return those."""
     check_effects(names, len(rows.labels))
     check_subjects(names.group, rows.labels)
+    for factor, levels in zip(names.factors, rows.factors, strict=True):
+        if not factor.is_tied:
+            check_subjects(factor.name, levels.labels, "levels")
+    refuse_reversed_flags(rows)
     check_fit(rows, names)
     check_factors(rows, names)
-    return rows, names, encoder
+    columns = {name: each.take(inputs.keep) for name, each in inputs.columns.items()}
+    refuse_response_in_variance(rows, names, encoder, columns)
+    visits = {name: columns[name] for name in encoder.fixed_part.variables}
+    if names.time is not None and inputs.time is not None:
+        visits = {names.time: inputs.time.take(inputs.keep)} | visits
+    response, upper = (
+        part is None or isinstance(part.coding, PlainCoding)
+        for part in (encoder.response, encoder.upper)
+    )
+    doubts = (
+        *doubts_about_limits(rows, upper_is_untransformed=upper and not response),
+        *doubts_about_baselines(rows, names, visits),
+    )
+    for doubt in doubts:
+        warn(doubt)
+    return doubts
 
 
 def _learn_parts(
@@ -176,7 +223,9 @@ def _learn_parts(
                 Part(source.variables, coding, pooled_columns(coding, own, matrix))
             )
             matrices.append(matrix)
-            undefined.update(inputs.undefined(matrix, coding.header.names))
+            undefined.update(
+                inputs.undefined(matrix, coding.header.names, source.variables)
+            )
         if not undefined:
             return inputs, parts, matrices
         inputs = inputs.without(undefined)

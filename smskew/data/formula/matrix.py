@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smskew.data.formula.columns import Column, awkward_cells, factorize
+from smskew.data.formula.r_functions import R_HINTS
 from smskew.numerics.messages import listing
 from smskew.storage.record import recorded
 
 Array = NDArray[np.float64]
 Columns = Mapping[str, Column]
+#: Values for some computed factors, by their code, in place of what that code gives.
+Given = Mapping[str, Any] | None
 Term = TypeVar("Term")
 
 
@@ -51,7 +54,7 @@ class Coding(Protocol):
     def products(self) -> Products:
         """How factors and their contrasts make up those columns."""
 
-    def build(self, columns: Columns, n: int) -> Array:
+    def build(self, columns: Columns, n: int, given: Given = None) -> Array:
         """Return the matrix of ``n`` rows, none of which has a missing input."""
 
 
@@ -108,7 +111,11 @@ def check_distinct(names: Sequence[str]) -> None:
 
 def evaluation_failed(code: str, error: BaseException, columns: Columns) -> ValueError:
     """Return the error for code in a formula that raised."""
+    unknown = re.search(r"name '(\w+)' is not defined", str(error))
     hint = ""
+    if unknown and unknown[1] in R_HINTS:
+        hint = f" In place of R's {unknown[1]}(), {R_HINTS[unknown[1]]}."
+        columns = {}
     for name, column in columns.items():
         word = rf"(?<![\w.]){re.escape(name)}(?!\w)"
         if "not callable" in str(error) and re.search(rf"{word}\(", code):

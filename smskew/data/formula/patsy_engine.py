@@ -22,6 +22,7 @@ from smskew.data.formula.columns import Column, factorize, read_column
 from smskew.data.formula.matrix import (
     Array,
     Columns,
+    Given,
     Header,
     Products,
     evaluation_failed,
@@ -51,11 +52,14 @@ class PatsyCoding:
     states: Mapping[str, States]
     variables: KeptVariables
 
-    def build(self, columns: Columns, n: int) -> Array:
+    def build(self, columns: Columns, n: int, given: Given = None) -> Array:
         """Return the matrix of ``n`` rows, none of which has a missing input."""
         factors = {}
         for code, states in self.states.items():
-            value = _evaluate(code, columns, self.variables, list(states))
+            if given and code in given:
+                value = given[code]
+            else:
+                value = _evaluate(code, columns, self.variables, list(states))
             column = _as_column(code, value, n)
             factors[code] = _numbers(code, column, self.products.levels.get(code))
         return self.products.multiply(factors, n)

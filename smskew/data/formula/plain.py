@@ -15,6 +15,7 @@ from smskew.data.formula.columns import Column, factorize
 from smskew.data.formula.matrix import (
     Array,
     Columns,
+    Given,
     Header,
     Product,
     Products,
@@ -37,7 +38,7 @@ class PlainCoding:
     header: Header
     products: Products
 
-    def build(self, columns: Columns, n: int) -> Array:
+    def build(self, columns: Columns, n: int, given: Given = None) -> Array:
         """Return the matrix of ``n`` rows, none of which has a missing input."""
         levels = self.products.levels
         factors = {name: column.values for name, column in columns.items()}

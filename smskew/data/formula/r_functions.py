@@ -3,6 +3,7 @@
 A formula keeps them as it keeps the caller's own, and saved files hold their names.
 """
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,21 @@ def log(x: Any, base: float | None = None) -> Any:
 
 def c(*values: Any) -> list[Any]:
     return list(values)
+
+
+def pmax(*values: Any) -> Any:
+    """Return the largest of the values in each row."""
+    return reduce(np.maximum, values)
+
+
+def pmin(*values: Any) -> Any:
+    """Return the smallest of the values in each row."""
+    return reduce(np.minimum, values)
+
+
+def ifelse(test: Any, yes: Any, no: Any) -> Any:
+    """Return ``yes`` in the rows where the test holds, and ``no`` in the others."""
+    return np.where(test, yes, no)
 
 
 class _Remembered:
@@ -78,6 +94,9 @@ _SHARED = {
     "exp": np.exp,
     "sqrt": np.sqrt,
     "c": c,
+    "pmax": pmax,
+    "pmin": pmin,
+    "ifelse": ifelse,
     "TRUE": True,
     "FALSE": False,
 }
@@ -88,4 +107,15 @@ R_FUNCTIONS: dict[str, dict[str, Any]] = {
     | dict.fromkeys(_FACTORS, patsy_factor)
     | {"poly": poly, "scale": scale},
     "formulaic": _SHARED | dict.fromkeys(_FACTORS, formulaic_factor),
+}
+#: What to write for those of R's functions that we lack.
+R_HINTS = {
+    "ns": (
+        "cr(x, df=3, constraints='center') is the natural spline, with knots at the "
+        "quantiles of the distinct values. Give knots=[...] for others"
+    ),
+    "relevel": "C(arm, Treatment('placebo')) sets the reference level",
+    "cut": "pd.cut(x, [0, 50, 100]) makes bands, once pandas is imported as pd",
+    "interaction": "a:b gives the combinations of two factors",
+    "ordered": "C(x, Poly) codes a factor by orthogonal polynomials",
 }

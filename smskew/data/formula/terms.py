@@ -179,3 +179,23 @@ class Response(Terms):
                 f"but gives {listing(coding.header.names, 3) or 'none'}."
             )
         return coding, matrix
+
+
+class Condition(Response):
+    """Code that is true or false in each row, such as ``code == "BLQ"``.
+
+    It is given the missing values, which fail any comparison, so no row is dropped.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        engine: Engine,
+        table: Table,
+        namespace: Mapping[str, Any],
+        role: str,
+    ) -> None:
+        super().__init__(f"I(1.0 * ({text}))", engine, table, namespace, role)
+        self.unfilled = Unfilled(frozenset(), frozenset())
+        if not self.variables:
+            raise ValueError(f"{role}={text!r} does not use any column of the table.")

@@ -1,15 +1,21 @@
 """The values of each variable at which marginal means are taken."""
 
+import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from smskew.data.design import is_within
+from smskew.data.formula.clock import by_its_numbers
 from smskew.data.formula.columns import Column, factorize
 from smskew.data.formula.matrix import Coding, Columns
 from smskew.data.formula.variables import Expression
+from smskew.numerics.arrays import Array, Indices
 from smskew.storage.record import recorded
+
+_TEST = re.compile(r"[<>]|[=!]=|\b(isin|between)\(")
 
 
 @recorded("typical values")
@@ -30,6 +36,46 @@ def typical_values(codings: Iterable[Coding], columns: Columns) -> dict[str, Typ
             if len(names := set(used) & set(columns)) == 1:
                 coded.setdefault(names.pop(), []).append(tuple(levels))
     return {name: _typical(each, coded.get(name, [])) for name, each in columns.items()}
+
+
+def two_valued(coding: Coding, matrix: Array) -> dict[str, Any]:
+    """Return the two values of each main effect that is a test, as ``1*(x > 0)`` is."""
+    alone = {
+        p[0][0] for p in coding.products.products if len(p) == 1 and p[0][1] is None
+    }
+    found: dict[str, Any] = {}
+    for term, places in coding.header.terms:
+        if term in alone and len(places) == 1 and _TEST.search(term):
+            values = _typical(Column("number", matrix[:, places[0]]), []).values
+            found |= {term: values} if len(values) == 2 else {}
+    return found
+
+
+def in_order_of_visits(
+    typical: Typical, column: Column, subjects: Indices, time: Array | None
+) -> Typical:
+    """Return a factor with its labels in the order of time, if they name visits.
+
+    They do if they match the times one to one, or if they hold numbers and change
+    within a subject. An order that the user gave to a Categorical is kept.
+    """
+    if column.kind not in ("text", "category") or column.missing is not None:
+        return typical
+    codes, index = factorize(column.values)
+    levels = index.tolist()
+    if getattr(column.values, "ordered", False) or not index.is_monotonic_increasing:
+        return typical
+    if not isinstance(levels[0], str | bytes) or tuple(levels) != typical.values:
+        return typical
+    if is_within(subjects, codes):
+        return typical
+    if time is not None:
+        times = np.empty(len(levels))
+        times[codes] = time
+        if (times[codes] == time).all() and len(set(times)) == len(levels):
+            return replace(typical, values=tuple(levels[j] for j in times.argsort()))
+    ordered = sorted(levels, key=by_its_numbers)
+    return typical if ordered == levels else replace(typical, values=tuple(ordered))
 
 
 def _typical(column: Column, codings: list[tuple[Any, ...]]) -> Typical:

@@ -63,9 +63,9 @@ class WithFactors(Likelihood):
             return self.given.nearest(errors)
         if spec.process is not None:
             return 're_family="skew-t" and error_family left out'
+        tail = (errors.tail if spec.tail.is_normal else spec.tail).with_errors()
         if not spec.q:
-            return f'error_family="{errors.tail.name}"'
-        tail = errors.tail if spec.tail.is_normal else spec.tail
+            return f'error_family="{tail.name}"'
         return f're_family="{Family(tail, spec.skewed).name}" and error_family left out'
 
     def why_no_expected_information(self, panel: Panel) -> str:
@@ -90,7 +90,17 @@ class WithFactors(Likelihood):
             )
         with np.errstate(all="ignore"):
             mode = Integrand(self.spec, panel, point).mode()
-            return Levels(mode, Nodes.about(mode) if self.by_quadrature else None)
+            is_nested = self.by_quadrature and self._keep_to_one_level(panel)
+            return Levels(mode, Nodes.about(mode) if is_nested else None)
+
+    def _keep_to_one_level(self, panel: Panel) -> bool:
+        """Return whether no subject changes level, as one in ``history`` may."""
+        at = self.spec.error_cov.factors.packed_at[-1].start
+        return all(
+            (chunk.levels[:, at] == chunk.levels[0, at])[chunk.observed].all()
+            for chunk in panel.chunks
+            if chunk.levels is not None
+        )
 
     def log_density(self, panel: Panel, points: Point) -> Array:
         found = (self.levels(panel, points[j]) for j in range(len(points)))

@@ -1,0 +1,133 @@
+"""Responses that are not random: fixed by definition, or used to model themselves."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from smskew.data.design import Names, Rows, is_within
+from smskew.data.formula.columns import Column, Mask, factorize
+from smskew.data.formula.encoder import TableEncoder
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.messages import count_rows
+
+#: The rows that are searched for a suspect, which is then checked on all of them.
+_SEARCHED = 2000
+#: Fewer rows than this, or than one for every four subjects, may agree by chance.
+_FEWEST_ALIKE = 5
+
+
+def refuse_response_in_variance(
+    rows: Rows, names: Names, encoder: TableEncoder, columns: Mapping[str, Column]
+) -> None:
+    """Refuse weights or a variance formula that are computed from the response."""
+    if rows.endog is None or encoder.response is None:
+        return
+    culprits = []
+    if encoder.variance is not None and rows.exog_var is not None:
+        culprits += [
+            name
+            for name, values in zip(names.variance, rows.exog_var.T, strict=True)
+            if _is_monotone_in(rows.endog, values)
+        ]
+        if not encoder.variance.pooled:  # A lag of the response is a covariate.
+            measured = _measured_variables(rows, encoder, columns)
+            culprits += [v for v in encoder.variance.variables if v in measured]
+    if rows.weights is not None and _is_monotone_in(rows.endog, rows.weights):
+        culprits.append(str(names.weights))
+    if culprits:
+        raise ValueError(
+            f"The errors' variance cannot depend on the response, as {culprits[0]!r} "
+            "does: the fit would favour the rows that happen to be small or large, and "
+            "be biased. If the spread grows with the mean, give variance= the "
+            "covariates of the mean, or transform the response."
+        )
+
+
+def _measured_variables(
+    rows: Rows, encoder: TableEncoder, columns: Mapping[str, Column]
+) -> list[str]:
+    """Return the response's variables, but for covariates such as a baseline."""
+    assert encoder.response is not None
+    if len(variables := encoder.response.variables) == 1:
+        return list(variables)
+    return [
+        name
+        for name in variables
+        if name not in encoder.typical
+        and columns[name].values.ndim == 1
+        and not is_within(rows.codes, factorize(columns[name].values)[0])
+    ]
+
+
+def _is_monotone_in(response: Array, values: Array) -> bool:
+    """Return whether values with many levels only rise, or only fall, with another."""
+    for size in _SEARCHED, len(response):
+        steps = np.diff(values[np.argsort(response[:size], kind="stable")])
+        if (steps > 0).any() and (steps < 0).any():
+            return False
+    return int(np.count_nonzero(steps)) >= 20
+
+
+def doubts_about_baselines(
+    rows: Rows, names: Names, columns: Mapping[str, Column]
+) -> Iterator[str]:
+    """Yield a warning if the response is known beforehand at some visit.
+
+    It is constant there, as a change from baseline is at baseline, or it equals a
+    covariate. ``columns`` has the time and the covariates, whose values are the visits.
+    """
+    if rows.endog is None:
+        return
+    searched = _rows_of_first_subjects(rows)
+    # The response less nothing, and then less each column of X.
+    gaps = rows.endog[searched, None] - np.pad(rows.exog[searched], [(0, 0), (1, 0)])
+    fewest = max(_FEWEST_ALIKE, len(np.unique(rows.codes[searched])) // 4)
+    for name, column in columns.items():
+        if column.values.ndim > 1:
+            continue
+        codes, levels = factorize(column.values[searched])
+        for level, place in _constant_cells(codes, gaps, fewest):
+            at_visit = np.asarray(column.values == levels[level])
+            if known := _known_value(rows, names, at_visit, place):
+                yield (
+                    f"At {name}={levels[level]}, the response {known} in all "
+                    f"{count_rows(int(at_visit.sum()))}, so it has no error there. If "
+                    "these are the baseline rows, drop them. Fitting them makes the "
+                    "other visits' standard errors wrong, whatever the covariance."
+                )
+                return
+
+
+def _rows_of_first_subjects(rows: Rows) -> Indices:
+    """Return the rows of enough subjects to reveal a constant visit."""
+    if len(rows.codes) <= _SEARCHED:
+        return np.arange(len(rows.codes))
+    subjects = max(_SEARCHED * len(rows.labels) // len(rows.codes), 4 * _FEWEST_ALIKE)
+    return np.flatnonzero(rows.codes < subjects)
+
+
+def _constant_cells(
+    codes: Indices, values: Array, fewest: int
+) -> Iterator[tuple[int, int]]:
+    """Yield each large group of rows with the first column that is constant in it."""
+    counts = np.bincount(codes + 1)[1:]  # The code of a missing value is −1.
+    for level in np.flatnonzero((counts >= fewest) & (counts < len(codes))):
+        if (constant := _is_constant(values[codes == level])).any():
+            yield int(level), int(constant.argmax())
+
+
+def _is_constant(values: Array) -> Array:
+    """Return, for each column, whether its values differ only by rounding."""
+    return np.ptp(values, axis=0) <= 1e-13 * np.abs(values).max(axis=0)
+
+
+def _known_value(rows: Rows, names: Names, at_visit: Mask, place: int) -> str:
+    """Say what the response equals in all of some exact rows; empty if it varies."""
+    assert rows.endog is not None
+    response = rows.endog[at_visit]
+    if rows.censored[at_visit].any() or at_visit.sum() < len(rows.labels) // 4:
+        return ""
+    if not place:
+        return f"is {response[0]:g}" if _is_constant(response) else ""
+    follows = _is_constant(response - rows.exog[at_visit, place - 1])
+    return f"is given by {names.fixed[place - 1]!r}" if follows else ""
