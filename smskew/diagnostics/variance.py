@@ -29,7 +29,7 @@ class VarianceParts:
     def of(cls, problem: Problem, point: Point) -> VarianceParts:
         """Return the parts; NaN, with a warning, if the response has no variance."""
         rows, sigmas = problem.design.rows, problem.row_sigmas(point)
-        # The reported scale is for one reference row, and can underflow to zero.
+        # The reported scale is that of one reference row, and not of the average.
         mean_square = np.mean(sigmas**2)
         estimates = replace(
             problem.spec.estimates(point),

@@ -56,7 +56,8 @@ def _listed(given: Any) -> list[Any]:
 def _fit(problem: Problem) -> ml.Fit | str:
     try:
         cov_type = uncertainty.chosen(problem, "auto", reml=False)
-        return uncertainty.fit(problem, ml.Settings(cov_type=cov_type, progress=False))
+        settings = ml.Settings(cov_type=cov_type, progress=False)
+        return uncertainty.reportable_fit(problem, settings)[1]
     except ValueError as error:
         return str(error)
 
@@ -124,7 +125,7 @@ def fit_grid(
     for name, (_, each) in zip(names, cells, strict=True):
         outcome = next(outcomes) if isinstance(each, Problem) else each
         if isinstance(outcome, ml.Fit) and isinstance(each, Problem):
-            fits[name] = Fitted(each, outcome)
+            fits[name] = Fitted(each.with_reportable_scale(outcome.point), outcome)
         if reason := outcome if isinstance(outcome, str) else outcome.failure:
             failures[name] = reason
     if not fits:

@@ -228,6 +228,15 @@ class Problem:
         vars(normal).update(panel=self.panel)
         return normal
 
+    def with_reportable_scale(self, points: Point) -> Problem:
+        """Return this model, or the same with ``scale`` for a row among the data."""
+        if self.scales is None or not self.scales.size:
+            return self
+        block = self.spec.error_cov
+        values = self.scales.values(block.split(points.error_cov)[1])
+        scales = self.scales.with_reportable_scale(values, self.panel.n_rows)
+        return self if scales is self.scales else replace(self, scales=scales)
+
     @property
     def has_data(self) -> bool:
         return not isinstance(self.design.rows, RemovedRows)

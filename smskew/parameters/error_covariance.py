@@ -111,7 +111,7 @@ class ErrorCovariance(Block):
         if self.scales:
             # With σ held, a change moves the rows by their distance from zero.
             spread = np.linalg.norm(self.scales.root, axis=0)
-            self.split(changes)[1][...] = 1 / np.hypot(spread, self.scales.mean[1:])
+            self.split(changes)[1][...] = 1 / np.hypot(spread, self.scales.from_origin)
         own = self.of_factors(estimates.error_cov)
         self.of_factors(changes)[...] = self.factors.typical_changes(
             own, estimates.scale

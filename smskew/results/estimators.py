@@ -93,7 +93,7 @@ class Estimators(Delegate):
             bool(reml), method, bool(penalized), cov_type, maxiter, progress
         )
         start = start_of(problem, settings, start_params, free is not None)
-        fit = uncertainty.fit(problem, settings, start)
+        problem, fit = uncertainty.reportable_fit(problem, settings, start)
         if self.owner._is_a_refit:
             fit = with_the_rest_held(fit, problem.spec.p)
         for message, category in troubles(fit)[:1]:
@@ -165,7 +165,9 @@ class Estimators(Delegate):
         )
         process = self._problem.spec.process
         kind = SkewMixedLMPosterior if process is None else DirichletPosterior
-        posterior = kind(self.owner, self._problem, sample)
+        problem = self._problem.with_reportable_scale(sample.points)
+        model = self.owner if problem is self._problem else self.owner._of(problem)
+        posterior = kind(model, problem, sample)
         if trouble := " ".join(filter(None, posterior._warnings())):
             warn(trouble, ConvergenceWarning)
         if posterior._confounding:

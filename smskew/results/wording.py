@@ -216,7 +216,11 @@ def _reference_row(problem: Problem) -> list[str]:
     names, traits = problem.design.names, []
     if names.weights:
         traits.append("a weight of one")
-    if names.variance:
+    if problem.scales is not None and problem.scales.origin is not None:
+        origin = problem.scales.origin[-len(names.variance) :]
+        pairs = zip(names.variance, origin, strict=True)
+        traits.append(", ".join(f"{name} = {value:.10g}" for name, value in pairs))
+    elif names.variance:
         traits.append("every column of the variance formula at zero")
     return [f"scale and sd(error) are for a row with {' and '.join(traits)}."][
         : len(traits)

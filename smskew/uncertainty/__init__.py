@@ -1,3 +1,3 @@
 """The covariance of the estimates, and the distributions that tests refer to."""
 
-from smskew.uncertainty.choice import chosen, fit
+from smskew.uncertainty.choice import chosen, fit, reportable_fit

@@ -132,6 +132,18 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
     return found if settings.cov_type in LARGE_SAMPLE else small_sample(problem, found)
 
 
+def reportable_fit(
+    problem: Problem, settings: ml.Settings, start: Point | None = None
+) -> tuple[Problem, ml.Fit]:
+    """Return ``fit``, and its problem, whose ``scale`` may be for another row."""
+    with np.errstate(all="ignore"):
+        found = fit(problem, settings, start)
+    reportable = problem.with_reportable_scale(found.point)
+    if reportable is problem:
+        return problem, found
+    return reportable, fit(reportable, settings, start)
+
+
 def remedy(problem: Problem) -> str:
     """How to get tests and intervals that hold their level."""
     if problem.spec.is_normal and problem.is_censored:

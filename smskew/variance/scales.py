@@ -10,7 +10,7 @@ whatever the units and origins, and its σ is that of a typical row.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.messages import listing
 from smskew.numerics.parameter import Parameter
 from smskew.storage.record import recorded
+
+#: The largest log of a ratio of sds whose fourth power, as in var(σ²), is a float.
+_LARGEST_LOG = 150
 
 
 @recorded("row scales")
@@ -38,6 +41,8 @@ class RowScales:
     root: Array  # R, (v, v)
     #: The first few coordinates' columns depend on the visit alone, (visits, few).
     by_visit: Array
+    #: The columns' values in the row that ``scale`` describes; None for zeros.
+    origin: Array | None = None
 
     @classmethod
     def of(
@@ -79,8 +84,32 @@ class RowScales:
         return values @ self.root.T
 
     def reference(self, values: Array) -> Array:
-        """The centred ``log S`` where ``v = 0`` and ``w = 1``, as ``scale`` is."""
-        return -self.mean[0] - values @ self.mean[1:]
+        """Return the centred ``log S`` at the origin and ``w = 1``, as ``scale`` is."""
+        return -self.mean[0] - values @ self.from_origin
+
+    @property
+    def from_origin(self) -> Array:
+        """The columns' means, measured from the origin."""
+        return self.mean[1:] if self.origin is None else self.mean[1:] - self.origin
+
+    def with_reportable_scale(self, values: Array, n_rows: int) -> RowScales:
+        """Return these scales, with the origin moved among the data if it must be.
+
+        The variance at the calendar year zero is too small or too large for a float,
+        under some ``values`` of γ or within five standard errors of them.
+        """
+        distance = np.linalg.norm(np.linalg.solve(self.root.T, self.from_origin))
+        reach = np.abs(self.reference(values)).max() + 5 * distance / np.sqrt(
+            2 * n_rows
+        )
+        if not reach > _LARGEST_LOG:
+            return self
+        means, spreads = self.mean[1:], np.linalg.norm(self.root, axis=0)
+        steps = 10 ** np.floor(np.log10(spreads))
+        near = np.where(
+            np.abs(means) > 10 * spreads, np.round(means / steps) * steps, 0
+        )
+        return replace(self, origin=near)
 
     def columns(self, rows: Rows) -> Array:
         """What ``[1, x]`` multiplies to give the centred ``log S``, (1 + v, n)."""
