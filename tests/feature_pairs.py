@@ -89,7 +89,7 @@ NEED_EFFECTS = {
 
 
 def estimator(model):
-    """Return "fit" or "sample" for the features named, or None if they do not combine."""
+    """Return "fit" or "sample" for some features, or None if they do not combine."""
     family, serial = model.get("family", "normal"), model.get("correlation")
     refused = (
         (family in BY_ROW and serial)
@@ -135,24 +135,23 @@ def sensible_pairs():
 
 
 def covering_models(seed=0):
-    """Draw models until every sensible pair of features has met in one."""
+    """Draw models until every pair of features has met, in a fit if it can."""
     rng, models = np.random.default_rng(seed), []
-    waiting = sensible_pairs()
-    while waiting:
-        unmet = set(waiting)
-        tries = (_completed(dict(waiting[0]), rng) for _ in range(30))
-        best = max(tries, key=lambda model: len(pairs_in(model) & unmet))
-        models.append(best)
-        waiting = [pair for pair in waiting if pair not in pairs_in(best)]
+    for kind in "fit", "sample":
+        waiting = [pair for pair in sensible_pairs() if estimator(dict(pair)) == kind]
+        while waiting:
+            unmet = set(waiting)
+            tries = (_completed(dict(waiting[0]), kind, rng) for _ in range(30))
+            models.append(max(tries, key=lambda model: len(pairs_in(model) & unmet)))
+            waiting = [pair for pair in waiting if pair not in pairs_in(models[-1])]
     return models
 
 
-def _completed(model, rng):
+def _completed(model, kind, rng):
     for feature, choices in FEATURES.items():
         names = [model[feature]] if feature in model else rng.permutation(list(choices))
-        model[feature] = next(
-            str(n) for n in names if is_sensible(model | {feature: n})
-        )
+        tries = (model | {feature: str(name)} for name in names)
+        model = next(m for m in tries if is_sensible(m) and estimator(m) == kind)
     return {feature: model[feature] for feature in FEATURES}
 
 

@@ -1,33 +1,47 @@
-"""The manual's table of what combines with what is true."""
+"""The manual's table of what combines with what is true, for every pairing in a row.
+
+tests/pairs/ checks the results of the models that are accepted.
+"""
 
 import re
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
 import pytest
+from feature_pairs import SAHU, build, study
 
 import smskew
+from smskew import ml
+from smskew.families import FAMILY_NAMES
 
-SAHU = "sahu-skew-normal"
-#: For each row of the table, its effects and errors, and the same with no effect.
-FAMILIES = {
-    "Shared tails": (("skew-t", None), ("t", None)),
-    "A tail on one part, or unlike tails": (("normal", "t"),) * 2,
-    "Skewed errors, by subject": (("normal", "skew-normal"),) * 2,
-    "Sahu errors": (("normal", SAHU),) * 2,
-    "Independent t errors": (("normal", "independent-t"),) * 2,
-    "Sahu effects": ((SAHU, "normal"),) * 2,
-    "Dirichlet process": ((smskew.DirichletProcess(), None),) * 2,
+HEAVY, LIGHT = ["t", "slash", "contaminated-normal"], ["normal", "skew-normal"]
+#: For each row of the table, its pairings of effects and errors.
+PAIRINGS = {
+    "Shared tails": [(name, None) for name in FAMILY_NAMES],
+    "A tail on one part": [
+        *((effects, errors) for effects in LIGHT for errors in HEAVY),
+        *((skew + tail, "normal") for skew in ("", "skew-") for tail in HEAVY),
+    ],
+    "Unlike tails, such as t with slash": [
+        (effects, errors) for effects in HEAVY for errors in HEAVY if effects != errors
+    ],
+    "Skew-normal errors": [(effects, "skew-normal") for effects in LIGHT],
+    "Skewed, heavy-tailed errors": [
+        (e, f"skew-{tail}") for e in LIGHT for tail in HEAVY
+    ],
+    "Sahu errors": [(effects, SAHU) for effects in LIGHT],
+    "Independent t errors": [(effects, "independent-t") for effects in LIGHT],
+    "Sahu effects": [(SAHU, "normal")],
+    "Dirichlet process": [(smskew.DirichletProcess(), e) for e in (None, "t")],
 }
-#: For each column, the random terms and further options.
-FEATURES = [
-    ("(t | id)", {"correlation": smskew.AR(1)}),
-    ("(0 | id)", {}),
-    ("(t | id) + (1 | id:eye)", {"subject": "id"}),
-    ("(t | id) + (1 | site)", {}),
-    ("(t | id)", {"left_censored": "under"}),
+#: For each column of the table, its features.
+COLUMNS = [
+    [{"correlation": "AR"}],
+    [{"effects": "no effect"}],
+    [{"inner": "eyes"}],
+    [{"outer": "sites"}, {"outer": "raters"}],
+    [{"censoring": "limit"}, {"censoring": "interval"}],
 ]
+DATA = study(12)
 
 
 def cells():
@@ -39,34 +53,24 @@ def cells():
             yield family, column, re.split("[,;]", text)[0]
 
 
-def study():
-    rng = np.random.default_rng(1)
-    data = pd.DataFrame(np.ndindex(16, 6), columns=["id", "t"])
-    data["site"], data["eye"] = data.id // 4, data.t % 2
-    own = (
-        rng.exponential(size=(2, 16))[:, data.id] + rng.normal(size=(2, 16))[:, data.id]
-    )
-    y = own[0] + own[1] * data.t / 3 + rng.standard_t(6, len(data))
-    return data.assign(y=y.clip(-1), under=y < -1)
+def what_takes(features, effects, errors):
+    """Return "both", "`sample()`" or "no", as the table would say it."""
+    try:
+        model = build(features, DATA, re_family=effects, error_family=errors)
+    except ValueError:
+        return "no"
+    try:
+        ml.Settings().check(model._problem)
+    except ValueError as error:
+        return "`sample()`" if "Use sample()" in str(error) else "no"
+    return "both"
 
 
-@pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize(("family", "column", "said"), list(cells()))
 def test_a_cell(family, column, said):
-    (random, options), pairs = FEATURES[column], FAMILIES[family]
-    effects, errors = pairs[random == "(0 | id)"]
-    options = options | {"re_family": effects, "error_family": errors}
-    if errors in ("independent-t", SAHU):  # Two take seconds.
-        random = random.replace("(t |", "(1 |")
-    if said == "no":
-        with pytest.raises(ValueError):  # noqa: PT011 (each has its own reason)
-            smskew.mixedlm(f"y ~ t + {random}", study(), **options)
-        return
-    model = smskew.mixedlm(f"y ~ t + {random}", study(), **options)
-    if said == "both":
-        assert np.isfinite(model.fit(cov_type="observed").llf)
-    else:
-        with pytest.raises(ValueError, match=r"sample\(\)"):
-            model.fit()
-    assert np.isfinite(model.sample(8, 4, chains=1, rng=0).fe_params).all()
+    pairings = PAIRINGS[family]
+    if column == 1 and said != "no":  # Without effects, only the errors have a shape.
+        symmetric = ["normal", *HEAVY] if family == "Shared tails" else ["normal"]
+        pairings = [pair for pair in pairings if pair[0] in symmetric]
+    found = {what_takes(each, *pair) for each in COLUMNS[column] for pair in pairings}
+    assert found == {said}

@@ -91,3 +91,29 @@ def test_a_pytz_zone_opens_without_pytz(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert float(printed) == pytest.approx(result.forecast(eval(new))["mean"][0])
+
+
+@pytest.mark.skipif(not hasattr(os, "chown"), reason="It needs owners and groups.")
+@pytest.mark.parametrize("may_change_owner", [True, False])
+def test_saving_over_a_file_keeps_who_may_read_it(
+    tmp_path, monkeypatch, may_change_owner
+):
+    others = [4321] if os.geteuid() == 0 else set(os.getgroups()) - {os.getegid()}
+    if not others:
+        pytest.skip("It needs a second group.")
+    path, group = tmp_path / "fit.pickle", min(others)
+    path.write_bytes(bytes(1_000_000))
+    os.chown(path, -1, group)
+    path.chmod(0o640)
+
+    def forbidden(*_):
+        raise PermissionError
+
+    if not may_change_owner:
+        monkeypatch.setattr(os, "chown", forbidden)
+    data = smskew.datasets.load_sleepstudy()
+    result = smskew.mixedlm("Reaction ~ Days + (1 | Subject)", data).fit()
+    result.save(path)
+    assert (path.stat().st_gid, path.stat().st_mode & 0o777) == (group, 0o640)
+    assert path.stat().st_size < 1_000_000
+    assert (smskew.load(path).llf, list(tmp_path.iterdir())) == (result.llf, [path])

@@ -115,7 +115,7 @@ def largest_t(
         return float(special.fdtrc(rank, min(df, 1e9), ratios).mean() - level)
 
     pvalues = np.array(list(map(excess, statistics, df)))
-    tops = 2 * t_quantile(df, 1 - alpha / 2 / len(sd))
+    tops = -2 * t_quantile(df, alpha / 2 / len(sd))
     critical = [
         optimize.brentq(excess, 0, top, (each, alpha))
         for top, each in zip(tops, df, strict=True)

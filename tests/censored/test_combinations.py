@@ -1,17 +1,14 @@
-"""Censoring goes through every tool."""
-
-import pickle
+"""Censoring in samplers, resampling, tests and plots. tests/pairs/ has the rest."""
 
 import numpy as np
 import pytest
 from assays import FLAGS, NEW, assay
 from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal, assert_index_equal
+from pandas.testing import assert_index_equal
 from scipy import stats
 
 import smskew
 from smskew.data.recensoring import censored_alike
-from smskew.families import FAMILY_NAMES
 from smskew.inference import likelihood_ratio
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
@@ -24,49 +21,15 @@ def build(random="(1 | id)", data=DATA, **options):
     return smskew.mixedlm(f"y ~ arm + t + {random}", data, time="t", **FLAGS | options)
 
 
-def assert_usable(result):
+def test_each_kind_of_censored_row_is_counted_and_imputed_within_its_range():
+    result = build(re_family="t", correlation=smskew.AR(1), weights="w").fit()
     text = result.summary().as_text()
-    assert "nan" not in text
     assert f"{DATA.left.sum()} left, {DATA.right.sum()} right, " in text
-    new = NEW if result.model.k_re else NEW.assign(t=3)
-    ahead = result.forecast(new)
-    assert ((ahead.lower < ahead["mean"]) & (ahead["mean"] < ahead.upper)).all()
     assert_index_equal(result.imputed.index, DATA.index[CENSORED])
     beyond = result.imputed - DATA.y[CENSORED]
     assert (np.sign(beyond) == np.where(DATA.left[CENSORED], -1, 1)).all()
     assert_allclose((result.resid + result.fittedvalues)[CENSORED], result.imputed)
-    twin = pickle.loads(pickle.dumps(result))
-    assert_frame_equal(twin.forecast(new), ahead)
-    twin.remove_data()
-    assert twin.summary().as_text() == text
-
-
-def fits():
-    serial = {"correlation": smskew.AR(1), "weights": "w"}
-    yield "(1 | id)", {"re_family": "normal"}
-    yield "(1 | id)", {"re_family": "t", **serial}
-    yield pytest.param("(t | id)", {"re_family": "skew-t"}, marks=pytest.mark.thorough)
-    visits = {"error_family": "t", "correlation": smskew.Unstructured()}
-    yield pytest.param("(0 | id)", visits, marks=pytest.mark.thorough)
-    for family in FAMILY_NAMES:
-        options = {"re_family": family, **serial}
-        yield pytest.param("(1 | id)", options, marks=pytest.mark.slow)
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize(("random", "options"), list(fits()))
-def test_a_fit(random, options):
-    result = build(random, **options).fit()
-    assert result.converged
-    assert_usable(result)
-    assert len(result.bootstrap(2, rng=0).params) == 2
-    assert result.influence().cooks_d.ge(0).all()
-    assert result.anova().pvalue.between(0, 1).all()
-    table = result.mahalanobis()
-    assert table.pvalue.between(0, 1).all()
-    assert list(table.censored) == list(CENSORED.groupby(DATA.id).sum())
-    assert result.normality_tests().loc["residuals"].pvalue.between(0, 1).all()
-    assert result.residual_acf(nsim=99, rng=0).acf.abs().lt(1).all()
+    assert list(result.mahalanobis().censored) == list(CENSORED.groupby(DATA.id).sum())
 
 
 def test_no_censored_row_is_the_ordinary_fit():
@@ -194,17 +157,6 @@ def test_the_posterior_of_many_subjects_is_about_the_likelihood():
         assert apart.lower[0] < 1
         assert (apart.to_numpy().ravel()[np.arange(16) != 2] < 0.25).all()
     assert posterior.criteria()["dic"] == pytest.approx(fit.aic, abs=4)
-
-
-@pytest.mark.thorough
-@pytest.mark.filterwarnings(SHORT)
-def test_sites_by_sampling():
-    model = build(
-        "(1 | id) + (1 | site)", re_family="skew-normal", correlation=smskew.AR(1)
-    )
-    posterior = model.sample(20, 5, chains=2, rng=0)
-    assert_usable(posterior)
-    assert posterior.criteria().notna().all()
 
 
 @pytest.mark.parametrize("family", ["t", "slash"])

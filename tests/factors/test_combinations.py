@@ -1,4 +1,4 @@
-"""Further factors go through every tool."""
+"""Further factors in samplers, resampling and tests. tests/pairs/ has the other tools."""
 
 import pickle
 
@@ -11,73 +11,15 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import smskew
-from smskew.families import FAMILY_NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
 SHORT = "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
 DATA = study()
-FEATURES = {
-    "above": ("site", {"correlation": smskew.AR(1), "weights": "w"}),
-    "across": ("item", {"variance": "~ arm"}),
-    "inside": ("id:eye", {}),
-}
-QUICK = [("above", "t"), ("across", "normal"), ("inside", "skew-normal")]
 
 
 def build(random="(1 | site)", data=DATA, **options):
     formula = f"y ~ arm + t + (1 | id) + {random}".rstrip(" +")
     return smskew.mixedlm(formula, data, time="t", subject="id", **options)
-
-
-def cases():
-    for feature in FEATURES:
-        for family in FAMILY_NAMES:
-            mark = pytest.mark.thorough if family == "skew-t" else pytest.mark.slow
-            marks = [] if (feature, family) in QUICK else [mark]
-            yield pytest.param(feature, family, marks=marks)
-
-
-def assert_usable(result, name):
-    text = result.summary().as_text()
-    assert "nan" not in text
-    assert f"Random effects by {name}  " in text
-    ahead = result.forecast(NEW)
-    assert ((ahead.lower < ahead["mean"]) & (ahead["mean"] < ahead.upper)).all()
-    assert result.marginal_means("arm").contrasts().se.gt(0).all()
-    assert result.simulate(rng=0).notna().to_numpy().all()
-    twin = pickle.loads(pickle.dumps(result))
-    assert_frame_equal(twin.forecast(NEW), ahead)
-    twin.remove_data()
-    assert twin.summary().as_text() == text
-    assert_frame_equal(twin.factors[name].effects, result.factors[name].effects)
-
-
-@pytest.mark.parametrize(("feature", "family"), list(cases()))
-def test_a_fit(feature, family):
-    name, options = FEATURES[feature]
-    result = build(f"(1 | {name})", re_family=family, **options).fit()
-    assert result.converged
-    assert_usable(result, name)
-    assert len(result.bootstrap(2, rng=0).params) == 2
-    assert result.mahalanobis().pvalue.between(0, 1).all()
-    assert result.normality_tests().pvalue.between(0, 1).all()
-    assert result.llf > build("", re_family=family, **options).fit().llf - 1e-6
-
-
-@pytest.mark.thorough
-@pytest.mark.filterwarnings(SHORT)
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("site", {"re_family": smskew.DirichletProcess()}),
-        ("item", {"error_family": "sahu-skew-normal"}),
-        ("id:eye", {"re_family": "skew-t"}),
-    ],
-)
-def test_a_short_chain(name, options):
-    posterior = build(f"(1 | {name})", **options).sample(20, 5, chains=2, rng=0)
-    assert_usable(posterior, name)
-    assert posterior.criteria().notna().all()
 
 
 @pytest.mark.thorough
@@ -142,6 +84,18 @@ def test_the_sites_are_the_independent_units():
     # Resampled subjects would leave the sites' mean, and so the intercept, in place.
     drawn = result.bootstrap(40, "subject", rng=0)
     assert drawn.bse["Intercept"] == pytest.approx(result.bse["Intercept"], rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("name", "family"), [("site", "t"), ("item", "normal"), ("id:eye", "skew-normal")]
+)
+def test_a_further_factor_raises_the_maximum_and_is_shown(name, family):
+    result = build(f"(1 | {name})", re_family=family).fit()
+    assert result.llf > build("", re_family=family).fit().llf - 1e-6
+    assert f"Random effects by {name}  " in result.summary().as_text()
+    twin = pickle.loads(pickle.dumps(result))
+    twin.remove_data()
+    assert_frame_equal(twin.factors[name].effects, result.factors[name].effects)
 
 
 def test_the_test_of_a_variance_component():

@@ -51,7 +51,7 @@ def recommended(message):
 
 def test_the_advice_is_read():
     assert recommended(
-        'No. Leave out correlation=AR(1), or keep it with error_family="t". The nearest '
+        'Leave out correlation=AR(1), or keep it with error_family="t". The nearest '
         'has re_family="t" and error_family left out. Add reml=True, or use "cr2".'
     ) == [
         {"correlation": None},
@@ -70,6 +70,8 @@ def test_a_family_with_a_feature(model):
     if "(1 | id/part)" in message:
         options = FEATURES["family"][model["family"]].options
         smskew.mixedlm("y ~ t + (1 | id/eye)", DATA, **options)
+    else:
+        assert recommended(message) or not message or "Use sample()" in message
     for change in recommended(message):
         left = refusal(model, **change)
         # A second obstacle to fit() alone leaves a model that can be sampled.

@@ -55,7 +55,6 @@ def readings(result, is_rewritten=False):
     """Return what each tool says, in the original order and units, or its refusal."""
     unit, origin, step = (UNIT, ORIGIN, 4) if is_rewritten else (1.0, 0.0, 1)
     new = rewritten(NEW) if is_rewritten else NEW
-    exact = not any(result._problem.design.names.censored)
 
     def means():
         table = result.marginal_means("arm", by="t", at={"t": [3 * step]}).table
@@ -98,11 +97,11 @@ def readings(result, is_rewritten=False):
         ),
         "normal": lambda: result.compare_normal().attrs["joint_pvalue"],
         "influence": lambda: np.sort(result.influence().cooks_d),
+        "distances": lambda: by_subject(result.mahalanobis(), is_rewritten).iloc[:, 0],
+        "shape": lambda: result.normality_tests().pvalue,
+        "acf": lambda: result.residual_acf(nsim=19, rng=0).acf,
+        "score": lambda: result.score_test_skewness().pvalue,
     }
-    if exact:  # With censored rows these draw responses, in the order of the rows.
-        tools["distances"] = lambda: by_subject(
-            result.mahalanobis(), is_rewritten
-        ).iloc[:, 0]
     return {name: attempt(tool) for name, tool in tools.items()}
 
 
@@ -117,9 +116,9 @@ def attempt(tool):
 
 
 def cases(kind, quick):
-    """CI runs the first few of the cheap models, and the slow tests all the rest."""
+    """CI runs a model of each quick family, and the slow tests all the rest."""
     models = [model for model in MODELS if estimator(model) == kind]
-    chosen = [m for m in models if m["family"] in quick]
+    chosen = [m for m in models if m["family"] in quick and m["outer"] != "raters"]
     chosen = list({m["family"]: m for m in chosen}.values())
     return [
         pytest.param(
@@ -158,7 +157,7 @@ def assert_survives_saving(result, read):
 
 @pytest.mark.parametrize(
     "model",
-    cases("fit", {"normal", "t", "skew-normal", "skew-t", "t errors", "independent t"}),
+    cases("fit", {"normal", "t", "skew-normal", "skew-t", "t errors", "skewed errors"}),
 )
 def test_a_fit(model):
     result = build(model, DATA).fit()
@@ -175,6 +174,14 @@ def test_a_fit(model):
         expected[name] is not None for name in ("llf", "anova", "means", "forecast")
     )
     assert_rows_stand_alone(result.forecast, 2e-3)
+    with warnings.catch_warnings():  # A replicate of so few subjects may fail.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        replicates = attempt(lambda: result.bootstrap(2, rng=0).params.iloc[:, :6])
+    if replicates is not None:
+        assert (
+            abs(replicates - result.fe_params.to_numpy()[:6])
+            < 6 * result.bse_fe.to_numpy()[:6]
+        ).all()
     assert_survives_saving(
         result,
         lambda each: readings(each) | {"draw": attempt(lambda: each.simulate(rng=0))},

@@ -1,84 +1,23 @@
-"""The errors' covariance goes through every tool."""
-
-import pickle
+"""The errors' covariance in samplers, tests and plots. tests/pairs/ has the rest."""
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from pandas.testing import assert_frame_equal
 from scipy import stats
 from visits import NEW, trial
 
 import smskew
 from smskew import AR, CAR1, DEC, CompoundSymmetry, Toeplitz, Unstructured
-from smskew.families import FAMILY_NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*percentiles share the fault")
 DATA, SAHU = trial(), "sahu-skew-normal"
 BY_ROW = {"weights": "w", "variance": "~ arm"}
-FEATURES = {
-    "by row": ("1", "re_family", {"correlation": AR(1), **BY_ROW}),
-    "unstructured": ("0", "error_family", {"correlation": Unstructured()}),
-    "toeplitz": (
-        "0 + x",
-        "re_family",
-        {"correlation": Toeplitz(), "variance": "~ C(t)"},
-    ),
-    "nugget": ("0", "error_family", {"correlation": CAR1(nugget=True), "weights": "w"}),
-}
-QUICK = [("by row", "skew-t"), ("unstructured", "t"), ("nugget", "normal")]
 
 
 def build(random="0", data=DATA, **options):
     return smskew.mixedlm(f"y ~ arm * t + ({random} | id)", data, time="t", **options)
-
-
-def cases(every):
-    slow = [pytest.mark.thorough], [pytest.mark.slow]
-    return [
-        pytest.param(*case, marks=[] if case in QUICK else slow[case[1] not in every])
-        for case in [
-            (feature, family) for feature in FEATURES for family in FAMILY_NAMES
-        ]
-    ]
-
-
-def assert_usable(result):
-    assert "nan" not in result.summary().as_text()
-    ahead = result.forecast(NEW)
-    assert ((ahead.lower < ahead["mean"]) & (ahead["mean"] < ahead.upper)).all()
-    assert (
-        result.marginal_means("arm", by="t", at={"t": [0, 6]})
-        .contrasts()
-        .se.gt(0)
-        .all()
-    )
-    assert result.simulate(rng=0).notna().to_numpy().all()
-    assert result.random_effects_frame.shape == (40, result.k_re)
-    twin = pickle.loads(pickle.dumps(result))
-    assert_frame_equal(
-        twin.error_cov(2, dispersion=True), result.error_cov(2, dispersion=True)
-    )
-    twin.remove_data()
-    assert twin.summary().as_text() == result.summary().as_text()
-
-
-@pytest.mark.parametrize(
-    ("feature", "family"), cases(["t", "skew-t", "contaminated-normal"])
-)
-def test_a_fit(feature, family):
-    random, part, options = FEATURES[feature]
-    result = build(random, **options, **{part: family}).fit()
-    assert result.converged
-    assert_usable(result)
-    assert result.anova().pvalue.between(0, 1).all()
-    assert len(result.bootstrap(2, rng=0).params) == 2
-    assert result.influence().cooks_d.ge(0).all()
-    assert result.mahalanobis().pvalue.between(0, 1).all()
-    assert result.normality_tests().loc["residuals"].pvalue.between(0, 1).all()
-    assert result.residual_acf(nsim=99, rng=0).acf.abs().lt(1).all()
 
 
 @pytest.mark.thorough
@@ -102,28 +41,6 @@ def test_the_posterior_of_many_subjects_is_about_the_likelihood(random, options)
     assert_allclose(posterior.error_cov(2), fit.error_cov(2), rtol=0.1, atol=0.1)
     ours, theirs = posterior.forecast(NEW), fit.forecast(NEW)
     assert ((ours - theirs).abs().max(axis=1) < 0.15 * theirs.se).all()
-
-
-@pytest.mark.thorough
-@pytest.mark.filterwarnings(
-    "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
-)
-@pytest.mark.parametrize(
-    ("random", "options"),
-    [
-        ("0", {"correlation": Unstructured(), "error_family": "skew-t"}),
-        ("0", {"correlation": DEC(2, nugget=True), "error_family": "slash"}),
-        ("1", {"re_family": smskew.DirichletProcess(), **BY_ROW}),
-        (
-            "0 + x",
-            {"re_family": "t", "error_family": "slash", "correlation": Unstructured()},
-        ),
-    ],
-)
-def test_a_short_chain(random, options):
-    posterior = build(random, **options).sample(20, 5, chains=2, rng=0)
-    assert_usable(posterior)
-    assert posterior.criteria().notna().all()
 
 
 def test_no_effect_and_no_correlation_is_least_squares():
@@ -258,3 +175,21 @@ def test_a_t_trial_of_30_subjects_holds_its_level():
     outcomes = pd.DataFrame(replicate(CELLS[0], j) for j in range(400, 550))
     assert outcomes["failed"].mean() < 0.01
     assert 0.03 < (outcomes.filter(regex="^p ") < 0.05).mean(axis=None) < 0.065
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings(
+    "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning"
+)
+def test_the_gibbs_sampler_takes_sahu_errors_with_a_variance_formula(monkeypatch):
+    monkeypatch.setattr("smskew.bayes.collapsed.suits", lambda problem: False)
+    options = {"re_family": "normal", "error_family": SAHU, **BY_ROW}
+    given = {"dispersion_re": 1, "scale": 2, "skew_error": 2, "variance_params": 0.5}
+    data = trial(200)
+    data["y"] = smskew.simulate(
+        "y ~ (1 | id)", data, fe_params=[0], rng=0, **given, **options
+    )
+    model = build("1", data, **options)
+    fit, posterior = model.fit(), model.sample(300, chains=2, rng=0)
+    assert (abs(posterior.params - fit.params) < 0.6 * posterior.bse).all()
+    assert_allclose(posterior.bse_fe, fit.bse_fe, rtol=0.2)

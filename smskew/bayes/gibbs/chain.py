@@ -142,7 +142,7 @@ class Chain:
     def _skewed_rows(self) -> SkewedRows:
         """With a reference that is at times sharper, and so takes shorter steps."""
         reference, sharper = self.moves["errors"].mean, self.rng.exponential(_SHARPER)
-        reference = reference + np.array([0, np.copysign(sharper, reference[1])])
+        reference = reference[:2] + np.array([0, np.copysign(sharper, reference[1])])
         law, prior = self.setting.effects.law, self.fixed_prior
         return SkewedRows(self.rows, law, prior, reference)
 
@@ -151,7 +151,7 @@ class Chain:
     ) -> tuple[Array, Array] | None:
         """Move β and Sahu errors' parameters; gives any new atoms and their chances."""
         state, p, offered = self.state, self.spec.p, [self.setting]
-        x, own = state.x.copy(), self.coords.of_errors
+        x, own = state.x.copy(), self.coords.of_error_law
 
         def prior_gain(coordinates: Array) -> float:
             x[own] = coordinates

@@ -74,6 +74,8 @@ class GibbsCoordinates:
         self.size = spec.at[-1].stop - spec.p
         self.factor, self.direction = np.split(at.effects, [spec.effects.n_entries])
         self.of_errors = np.r_[at.scale, at.error_skew, at.error_tail, at.error_cov]
+        #: The errors' scale and skewness, without the variance formula's coordinates.
+        self.of_error_law = np.r_[at.scale, at.error_skew]
         self.of_effects = np.r_[at.effects, at.tail]
         self._moves_effects = np.isin(range(self.size), self.of_effects)
         self._moves_errors = ~self._moves_effects

@@ -91,7 +91,7 @@ class DirichletChain(Chain):
         """The same, with the rows' skewing variables integrated out until the end."""
         state, rows = self.state, self._skewed_rows()
         for _ in range(_SKEWED_TURNS):
-            self._rounds(rows.subjects(state.fixed, state.x[self.coords.of_errors]))
+            self._rounds(rows.subjects(state.fixed, state.x[self.coords.of_error_law]))
             given = self._chances(), state.atoms, state.skewing
             if moved := self._hamiltonian_step(rows, *given, _LEAPFROGS):
                 state.labels = categorical(self.rng, np.log(moved[1].T))

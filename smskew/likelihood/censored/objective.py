@@ -158,7 +158,17 @@ class CensoredObjective(Objective):
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
         if self._is_large and len(x) == 1:  # The maximum, which a penalty barely moves.
             return x, steps
-        ends = climb(self.for_exploring(), x, steps, None, 1e-5, margin).ends
+        rough = self.for_exploring()
+        ends = climb(rough, x, steps, None, 1e-5, margin).ends
+        # The normal limit of a tail can be so flat that rounding decides if it is left.
+        at_limit = np.zeros(x.shape, dtype=bool)
+        at_limit[:, self.coords.at.tail] = np.abs(ends.x[:, self.coords.at.tail]) < 0.02
+        if (some := np.flatnonzero(at_limit.any(axis=1))).size:
+            beside = np.where(at_limit, 0.2, ends.x)[some]
+            others = climb(rough, beside, steps, None, 1e-5, margin).ends
+            rises = others.value > ends.value[some] + 1e-3
+            kept = np.delete(np.arange(len(ends)), some[rises])
+            ends = Evaluation.join([ends[kept], others[np.flatnonzero(rises)]])
         return ends.distinct(margin).x, 0
 
     def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:

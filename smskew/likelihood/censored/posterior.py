@@ -124,9 +124,14 @@ class Posterior(Conditional):
         yield from np.split(np.arange(len(who)), range(step, len(who), step))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """The scaled responses, (n, N), with the censored ones drawn."""
+        """Return the scaled responses, (n, N), with the censored ones drawn.
+
+        The subjects draw in an order that their data set, and not their labels.
+        """
         x = np.empty_like(self.mean[0, :, : self.size])
-        for who in self.runs(np.arange(len(x)), _FOR_A_DRAW):
+        order = np.argsort((self.recorded[0] ** 2).sum(axis=1), kind="stable")
+        for run in self.runs(order, _FOR_A_DRAW):
+            who = order[run]
             keys = rng.integers(1 << 20, size=len(who))
             each, _, logs = self.mixture(who, _FOR_A_DRAW, keys)
             x[who] = each[np.arange(len(who)), :, categorical(rng, logs.T)]
