@@ -15,12 +15,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from smskew.likelihood.closed_form.effects import ClosedFormPredictive
 from smskew.likelihood.factors.levels import Levels
-from smskew.likelihood.interface import Ahead
+from smskew.likelihood.interface import Ahead, Predictive
 from smskew.numerics.arrays import Array, Indices
 from smskew.parameters import Point
-from smskew.prediction.cases import MixtureOfCases
 from smskew.prediction.new_rows import NewRows, RowBatch
 
 #: The most numbers in the copies of subjects' rows that are made at a time.
@@ -35,8 +33,8 @@ class OverLevels:
 
     def __init__(self, new: NewRows, point: Point) -> None:
         self._new, self._point = new, point
-        panel = new.sources[0][1]
-        self._levels: Levels = new.likelihood.levels(panel, point)  # type: ignore[attr-defined]
+        self._likelihood: Any = new.likelihood  # It is a ``WithFactors``.
+        self._levels: Levels = self._likelihood.levels(new.sources[0][1], point)
         self._scales = new.relative_scales(point)
         self._unseen = new.unseen_variance(point)
 
@@ -54,10 +52,9 @@ class OverLevels:
         return self._by_row(lambda part: part.quantiles(probabilities).T).T
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
-        offsets = rng.random(2)
-        return self._by_row(lambda part: part.normals(count, offsets))
+        return self._by_row(lambda part: part.normals(count, rng))
 
-    def _by_row(self, compute: Callable[[MixtureOfCases], Array]) -> Array:
+    def _by_row(self, compute: Callable[[Predictive], Any]) -> Array:
         """Join what a function gives for each few rows, along its last axis."""
         rows, found = [], []
         for levels, batch in self._batches():
@@ -85,7 +82,7 @@ class OverLevels:
             for start in range(0, len(staying), size):
                 yield levels, batch.take(staying[start : start + size])
 
-    def _mixture(self, levels: Levels, batch: RowBatch) -> MixtureOfCases:
+    def _mixture(self, levels: Levels, batch: RowBatch) -> Predictive:
         """Return the distribution of a batch's rows."""
         new, point, integrand = self._new, self._point, levels.mode.integrand
         row = integrand.design.sparse(batch.levels.T)
@@ -98,11 +95,8 @@ class OverLevels:
                 slopes = slopes - _through_the_subject(new, levels, batch, point, z)
             extra = extra + levels.between(slopes, slopes)
         ahead = Ahead(np.arange(len(owner)), cases.chunk, cases.who, z, noise)
-        given = ClosedFormPredictive.of(
-            new.spec.without_outer(), [ahead], new.spec.own_point(point)
-        )
         shift = carried + moved / self._scales[cases.rows]
-        return MixtureOfCases(given, owner, share, shift, extra)
+        return self._likelihood.over_cases(ahead, point, owner, share, shift, extra)
 
 
 def _cases(

@@ -1,4 +1,4 @@
-"""Further factors in samplers, resampling and tests. tests/pairs/ has the other tools."""
+"""Further factors in samplers, resampling and tests. tests/pairs/ has the rest."""
 
 import pickle
 

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from smskew.data.formula.columns import Column, awkward_cells, factorize
-from smskew.data.formula.r_functions import R_HINTS
 from smskew.numerics.messages import listing
 from smskew.storage.record import recorded
 
@@ -21,6 +20,17 @@ Columns = Mapping[str, Column]
 #: Values for some computed factors, by their code, in place of what that code gives.
 Given = Mapping[str, Any] | None
 Term = TypeVar("Term")
+#: What to write for those of R's functions that we lack.
+_IN_PLACE_OF_R = {
+    "ns": (
+        "cr(x, df=3, constraints='center') is the natural spline, with knots at the "
+        "quantiles of the distinct values. Give knots=[...] for others"
+    ),
+    "relevel": "C(arm, Treatment('placebo')) sets the reference level",
+    "cut": "pd.cut(x, [0, 50, 100]) makes bands, once pandas is imported as pd",
+    "interaction": "a:b gives the combinations of two factors",
+    "ordered": "C(x, Poly) codes a factor by orthogonal polynomials",
+}
 
 
 @recorded("header")
@@ -113,8 +123,8 @@ def evaluation_failed(code: str, error: BaseException, columns: Columns) -> Valu
     """Return the error for code in a formula that raised."""
     unknown = re.search(r"name '(\w+)' is not defined", str(error))
     hint = ""
-    if unknown and unknown[1] in R_HINTS:
-        hint = f" In place of R's {unknown[1]}(), {R_HINTS[unknown[1]]}."
+    if unknown and unknown[1] in _IN_PLACE_OF_R:
+        hint = f" In place of R's {unknown[1]}(), {_IN_PLACE_OF_R[unknown[1]]}."
         columns = {}
     for name, column in columns.items():
         word = rf"(?<![\w.]){re.escape(name)}(?!\w)"

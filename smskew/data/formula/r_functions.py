@@ -108,14 +108,3 @@ R_FUNCTIONS: dict[str, dict[str, Any]] = {
     | {"poly": poly, "scale": scale},
     "formulaic": _SHARED | dict.fromkeys(_FACTORS, formulaic_factor),
 }
-#: What to write for those of R's functions that we lack.
-R_HINTS = {
-    "ns": (
-        "cr(x, df=3, constraints='center') is the natural spline, with knots at the "
-        "quantiles of the distinct values. Give knots=[...] for others"
-    ),
-    "relevel": "C(arm, Treatment('placebo')) sets the reference level",
-    "cut": "pd.cut(x, [0, 50, 100]) makes bands, once pandas is imported as pd",
-    "interaction": "a:b gives the combinations of two factors",
-    "ordered": "C(x, Poly) codes a factor by orthogonal polynomials",
-}

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from smskew.data.design import Names, Rows, is_within
-from smskew.data.formula.columns import Column, Mask, factorize
+from smskew.data.formula.columns import Column, factorize
 from smskew.data.formula.encoder import TableEncoder
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.messages import count_rows
@@ -79,21 +79,25 @@ def doubts_about_baselines(
     if rows.endog is None:
         return
     searched = _rows_of_first_subjects(rows)
-    # The response less nothing, and then less each column of X.
-    gaps = rows.endog[searched, None] - np.pad(rows.exog[searched], [(0, 0), (1, 0)])
     fewest = max(_FEWEST_ALIKE, len(np.unique(rows.codes[searched])) // 4)
     for name, column in columns.items():
         if column.values.ndim > 1:
             continue
         codes, levels = factorize(column.values[searched])
-        for level, place in _constant_cells(codes, gaps, fewest):
-            at_visit = np.asarray(column.values == levels[level])
-            if known := _known_value(rows, names, at_visit, place):
+        large = np.flatnonzero(np.bincount(codes + 1)[1:] >= fewest)  # Missing is −1.
+        suspects = [j for j in large if _known_value(rows, names, searched[codes == j])]
+        if len(suspects) == len(levels):  # An exact fit is refused in other words.
+            continue
+        for level in levels[suspects]:
+            at_visit = np.flatnonzero(column.values == level)
+            subjects = len(np.unique(rows.codes[at_visit]))
+            known = _known_value(rows, names, at_visit)
+            if known and subjects >= max(_FEWEST_ALIKE, len(rows.labels) // 4):
                 yield (
-                    f"At {name}={levels[level]}, the response {known} in all "
-                    f"{count_rows(int(at_visit.sum()))}, so it has no error there. If "
-                    "these are the baseline rows, drop them. Fitting them makes the "
-                    "other visits' standard errors wrong, whatever the covariance."
+                    f"At {name}={level}, the response {known} in all "
+                    f"{count_rows(len(at_visit))}, so it has no error there. If these "
+                    "are the baseline rows, drop them. Fitting them makes the other "
+                    "visits' standard errors wrong, whatever the covariance."
                 )
                 return
 
@@ -106,28 +110,16 @@ def _rows_of_first_subjects(rows: Rows) -> Indices:
     return np.flatnonzero(rows.codes < subjects)
 
 
-def _constant_cells(
-    codes: Indices, values: Array, fewest: int
-) -> Iterator[tuple[int, int]]:
-    """Yield each large group of rows with the first column that is constant in it."""
-    counts = np.bincount(codes + 1)[1:]  # The code of a missing value is −1.
-    for level in np.flatnonzero((counts >= fewest) & (counts < len(codes))):
-        if (constant := _is_constant(values[codes == level])).any():
-            yield int(level), int(constant.argmax())
-
-
-def _is_constant(values: Array) -> Array:
-    """Return, for each column, whether its values differ only by rounding."""
-    return np.ptp(values, axis=0) <= 1e-13 * np.abs(values).max(axis=0)
-
-
-def _known_value(rows: Rows, names: Names, at_visit: Mask, place: int) -> str:
-    """Say what the response equals in all of some exact rows; empty if it varies."""
+def _known_value(rows: Rows, names: Names, which: Indices) -> str:
+    """Say what the response equals in some exact rows; empty if it is free there."""
     assert rows.endog is not None
-    response = rows.endog[at_visit]
-    if rows.censored[at_visit].any() or at_visit.sum() < len(rows.labels) // 4:
+    if rows.censoring is not None and rows.censoring[which].any():
         return ""
-    if not place:
-        return f"is {response[0]:g}" if _is_constant(response) else ""
-    follows = _is_constant(response - rows.exog[at_visit, place - 1])
-    return f"is given by {names.fixed[place - 1]!r}" if follows else ""
+    response = rows.endog[which]
+    changes = response - response[0]
+    size = np.abs(changes).max()
+    if size <= 1e-13 * abs(response[0]):
+        return f"is {response[0]:g}"
+    misfits = np.abs(rows.exog[which] - rows.exog[which[0]] - changes[:, None])
+    follows = np.flatnonzero(misfits.max(axis=0) <= 1e-9 * size)
+    return f"is given by {names.fixed[follows[0]]!r}" if len(follows) else ""

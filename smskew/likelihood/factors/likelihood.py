@@ -13,6 +13,8 @@ from smskew.data.panel import Panel
 from smskew.families import Family
 from smskew.families.normal import NormalTail
 from smskew.likelihood import tuning
+from smskew.likelihood.closed_form.cases import MixtureOfCases
+from smskew.likelihood.closed_form.effects import ClosedFormPredictive
 from smskew.likelihood.factors.levels import Levels
 from smskew.likelihood.factors.mode import Integrand
 from smskew.likelihood.factors.nodes import Nodes
@@ -158,6 +160,13 @@ class WithFactors(Likelihood):
             square + np.add.reduceat(outer(apart, apart) * share, firsts, axis=-1),
             *rest,
         ]
+
+    def over_cases(self, cases: Ahead, point: Point, *mixing: Array) -> Predictive:
+        """Return ``MixtureOfCases``, given its fields after the first."""
+        given = ClosedFormPredictive.of(
+            self.given.spec, [cases], self.spec.own_point(point)
+        )
+        return MixtureOfCases(given, *mixing)
 
     # These three are given the outer effects, which the rows no longer hold.
 

@@ -73,11 +73,9 @@ class MixtureOfCases:
             )
         return np.concatenate(found, axis=1).T
 
-    def normals(self, count: int, offsets: Array) -> Array:
-        """Return the means and spreads of equal components, (2, count, rows).
-
-        ``offsets`` has two uniform variables, which shift the lattice.
-        """
+    def normals(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the means and spreads of equal components, (2, count, rows)."""
+        offsets = rng.random(2)  # They shift the lattice.
         parts = [
             self._components(rows, count, offsets, 1.0) for rows in self._few_rows()
         ]
