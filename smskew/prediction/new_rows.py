@@ -26,6 +26,8 @@ from smskew.parameters import Point
 
 #: The most numbers in one array while rows are matched with their subjects.
 _CELLS = 1 << 20
+#: The most rows in a batch, each of which may need an integral of its own.
+_ROWS = 5000
 
 #: Observed rows, and the same packed.
 Source = tuple[Rows, Panel]
@@ -159,7 +161,9 @@ class NewRows:
             homes, levels = home[subject[known]], self._levels(observed)
             for number in np.unique(homes):
                 chunk, mine = panel.chunks[number], known[homes == number]
-                size = max(_CELLS * len(chunk.subjects) // chunk.cells, 1)
+                size = int(
+                    np.clip(_CELLS * len(chunk.subjects) // chunk.cells, 1, _ROWS)
+                )
                 for part in np.split(mine, range(size, len(mine), size)):
                     yield RowBatch(
                         part,
@@ -174,9 +178,10 @@ class NewRows:
             levels = self._levels(
                 sources[0][0] if self.spec.error_cov.factors.outer else None
             )
-            yield RowBatch(
-                rest, None, empty, 0 * rest, rows.time[rest], levels[:, rest]
-            )
+            for part in np.split(rest, range(_ROWS, len(rest), _ROWS)):
+                yield RowBatch(
+                    part, None, empty, 0 * part, rows.time[part], levels[:, part]
+                )
 
     def location(self, point: Point) -> Array:
         """Where each row would be with its uncentred effects and error at zero."""

@@ -10,7 +10,7 @@ never seen adds its whole variance.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +33,7 @@ class OverLevels:
 
     def __init__(self, new: NewRows, point: Point) -> None:
         self._new, self._point = new, point
-        self._likelihood: Any = new.likelihood  # It is a ``WithFactors``.
+        self._likelihood = cast(Any, new.likelihood)  # It is a ``WithFactors``.
         self._levels: Levels = self._likelihood.levels(new.sources[0][1], point)
         self._scales = new.relative_scales(point)
         self._unseen = new.unseen_variance(point)

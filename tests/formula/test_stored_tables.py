@@ -177,3 +177,11 @@ def test_a_correlation_that_dies_out_within_days_has_a_note(structure):
         result = smskew.mixedlm("y ~ 1 + (1 | id)", data, **options).fit()
     assert np.isnan(result.bse["rho"])
     assert "rho" in result.at_boundary or "smaller units" in str(caught[0].message)
+
+
+def test_a_blank_visit_is_pointed_out():
+    data = DATA.assign(name=DATA.name.replace("W12", "").map(str.encode))
+    with pytest.warns(
+        UserWarning, match="blank label b'', which counts as one of the visits"
+    ):
+        smskew.mixedlm("y ~ arm + us(name | id)", data)

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from smskew.data.formula.columns import Column, as_text, factorize, read_column
+from smskew.data.formula.groups import warn_of_spaces
 from smskew.numerics.messages import listing
 from smskew.storage.record import recorded
 
@@ -54,6 +55,8 @@ class Clock:
     ) -> Clock:
         """Settle how a complete column becomes times."""
         values = column.values
+        if reading is not Reading.AMOUNTS and column.kind in ("text", "category"):
+            warn_of_spaces(name, factorize(values)[1], "visits")
         if reading is Reading.RANKS:
             return cls(name, "ordered levels", _visits_in_order(name, column))
         if column.kind == "category" and values.ordered:
