@@ -84,9 +84,12 @@ def doubts_about_baselines(
         if column.values.ndim > 1:
             continue
         codes, levels = factorize(column.values[searched])
-        large = np.flatnonzero(np.bincount(codes + 1)[1:] >= fewest)  # Missing is −1.
-        suspects = [j for j in large if _known_value(rows, names, searched[codes == j])]
-        if len(suspects) == len(levels):  # An exact fit is refused in other words.
+        suspects = [
+            level
+            for level in _levels_whose_ends_agree(rows, searched, codes, fewest)
+            if _known_value(rows, names, searched[codes == level])
+        ]
+        if len(suspects) in (0, len(levels)):  # An exact fit is refused elsewhere.
             continue
         for level in levels[suspects]:
             at_visit = np.flatnonzero(column.values == level)
@@ -108,6 +111,21 @@ def _rows_of_first_subjects(rows: Rows) -> Indices:
         return np.arange(len(rows.codes))
     subjects = max(_SEARCHED * len(rows.labels) // len(rows.codes), 4 * _FEWEST_ALIKE)
     return np.flatnonzero(rows.codes < subjects)
+
+
+def _levels_whose_ends_agree(
+    rows: Rows, searched: Indices, codes: Indices, fewest: int
+) -> Indices:
+    """Return the large levels whose first and last rows leave ``_known_value`` open."""
+    assert rows.endog is not None
+    counts = np.bincount(codes + 1)  # The code of a missing value is −1.
+    first, last = np.zeros((2, len(counts)), dtype=np.intp)
+    first[codes[::-1] + 1] = searched[::-1]
+    last[codes + 1] = searched
+    change = (rows.endog[last] - rows.endog[first])[:, None]
+    misfits = np.abs(np.hstack([change, rows.exog[last] - rows.exog[first] - change]))
+    agree = misfits.min(axis=1) <= 1e-8 * np.abs(rows.endog[searched]).max()
+    return np.flatnonzero((agree & (counts >= fewest))[1:])
 
 
 def _known_value(rows: Rows, names: Names, which: Indices) -> str:
