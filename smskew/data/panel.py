@@ -110,6 +110,15 @@ class Panel:
         """Takes the subjects, chunk after chunk, to the order of their labels."""
         return np.argsort(np.concatenate([chunk.subjects for chunk in self.chunks]))
 
+    def in_order_of_responses(self) -> Panel:
+        """Return the same subjects, in an order that does not depend on their labels.
+
+        Draws from a fixed seed then fall to the same subjects however they are named.
+        """
+        keys = ((chunk.columns[:, -1] ** 2).sum(axis=0) for chunk in self.chunks)
+        orders = (np.argsort(key, kind="stable") for key in keys)
+        return Panel(tuple(map(Chunk.take, self.chunks, orders)))
+
     def batches(self, count: int, cells: int = 1 << 19) -> list[slice]:
         """Runs of ``count`` points, each needing about this many numbers at most."""
         size = max(cells // sum(chunk.cells for chunk in self.chunks), 1)

@@ -77,6 +77,7 @@ def normal_scores(problem: Problem, point: Point) -> NormalScores:
         parts = [_exactly(spec, c, point, root) for c in panel.chunks]
     else:
         rng = np.random.default_rng(0)
+        panel = panel.in_order_of_responses()
         count = int(np.clip(_SIMULATED_ROWS // panel.n_rows, 99, 1999))
         parts = [_by_ranks(spec, c, point, count, rng) for c in panel.chunks]
     return NormalScores(

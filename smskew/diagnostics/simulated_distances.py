@@ -44,24 +44,28 @@ def _draw(
     return distances(spec, chunk, point, draw_chunk(spec, chunk, point, count, rng))
 
 
-def _designs(chunk: Chunk) -> tuple[Indices, Indices]:
-    """A subject with each distinct design, and each subject's place among those."""
+def _designs(chunk: Chunk, observed: Array) -> tuple[Indices, Indices]:
+    """Return a subject with each distinct design, and each subject's design.
+
+    The designs are in the order of their least ``observed`` distances, so that the
+    draws that each is given do not depend on labels or units.
+    """
     parts = [chunk.observed, *chunk.columns[:, : chunk.q].swapaxes(0, 1)]
     parts += [chunk.clock] if chunk.structure else []
     parts += [] if chunk.scales is None else [*chunk.scales.swapaxes(0, 1)]
     if chunk.has_inner and chunk.levels is not None:
         parts += [*chunk.levels.swapaxes(0, 1)]
-    _, first, place = np.unique(
-        np.vstack(parts), axis=1, return_index=True, return_inverse=True
-    )
-    return first, place.ravel()
+    kinds = np.unique(np.vstack(parts), axis=1, return_inverse=True)[1].ravel()
+    order = np.argsort(observed, kind="stable")
+    earliest = np.unique(kinds[order], return_index=True)[1]
+    return order[np.sort(earliest)], np.argsort(np.argsort(earliest))[kinds]
 
 
 def pvalues(
     spec: Specification, chunk: Chunk, point: Point, observed: Array, level: float
 ) -> Array:
     """The chance of a larger distance, (N,), resolved to well below ``level``."""
-    rng, (first, design) = np.random.default_rng(0), _designs(chunk)
+    rng, (first, design) = np.random.default_rng(0), _designs(chunk, observed)
     fewest = np.maximum(_FEWEST, _EACH * np.bincount(design)[design])
     exceeded, trials = np.zeros((2, len(observed)))
     active, drawn, most = np.arange(len(observed)), 0, max(100_000, _BEYOND / level)

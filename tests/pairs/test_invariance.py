@@ -97,7 +97,7 @@ def readings(result, is_rewritten=False):
         ),
         "normal": lambda: result.compare_normal().attrs["joint_pvalue"],
         "influence": lambda: np.sort(result.influence().cooks_d),
-        "distances": lambda: by_subject(result.mahalanobis(), is_rewritten).iloc[:, 0],
+        "distances": lambda: by_subject(result.mahalanobis(), is_rewritten).pvalue,
         "shape": lambda: result.normality_tests().pvalue,
         "acf": lambda: result.residual_acf(nsim=19, rng=0).acf,
         "score": lambda: result.score_test_skewness().pvalue,

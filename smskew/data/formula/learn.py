@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 from smskew.data.design import FactorNames, Names, Rows
 from smskew.data.formula.censoring import UPPER, counts, with_gaps
 from smskew.data.formula.checks import (
-    check_effects,
-    check_fit,
     check_levels,
     check_missing,
     check_width,
@@ -21,24 +19,18 @@ from smskew.data.formula.clock import Clock, Reading
 from smskew.data.formula.columns import Mask
 from smskew.data.formula.empty_cells import find_aliases
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder, by_field
-from smskew.data.formula.factors import FactorSource, check_factors, placed
-from smskew.data.formula.groups import check_subjects
+from smskew.data.formula.factors import FactorSource, placed
 from smskew.data.formula.inputs import Inputs
 from smskew.data.formula.limit_checks import (
-    doubts_about_limits,
     refuse_blank_flags,
-    refuse_reversed_flags,
 )
 from smskew.data.formula.matrix import Array, Coding, Columns, Source
 from smskew.data.formula.plain import PlainCoding
-from smskew.data.formula.response_checks import (
-    doubts_about_baselines,
-    refuse_response_in_variance,
-)
+from smskew.data.formula.review import review
 from smskew.data.formula.table import Table
 from smskew.data.formula.typical import in_order_of_visits, two_valued, typical_values
 from smskew.data.times import MOST_VISITS
-from smskew.numerics.messages import listing, warn
+from smskew.numerics.messages import listing
 
 
 @dataclass(frozen=True)
@@ -108,11 +100,7 @@ def learn(
         clock = Clock.learn(plan.time, times, reading=plan.time_reading)
     types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
     single = dict(zip(fields, parts[count:], strict=True))
-    for argument, flag in plan.flags.items():
-        blank = inputs.masks.get(flag.variables[0], np.zeros(0)).sum()
-        flags = matrices[count + list(single).index(argument)]
-        if plan.response and flag.variables[0] not in plan.response.variables:
-            refuse_blank_flags(argument, flags, int(blank))
+    _check_flags(plan, inputs, dict(zip(fields, matrices[count:], strict=True)))
     of_mean = [single["exog"], *parts[:count], *filter(None, [single.get("offset")])]
     columns = {
         name: inputs.columns[name].take(inputs.keep)
@@ -170,37 +158,17 @@ def learn(
         censored=counts(rows.censoring),
     )
     encoder.refuse_blank_limits(table, inputs)
-    return rows, replace(names, doubts=_checked(rows, names, encoder, inputs)), encoder
+    return rows, replace(names, doubts=review(rows, names, encoder, inputs)), encoder
 
 
-def _checked(
-    rows: Rows, names: Names, encoder: TableEncoder, inputs: Inputs
-) -> tuple[str, ...]:
-    """Refuse rows that cannot be fitted. Warn of likely mistakes, and return those."""
-    check_effects(names, len(rows.labels))
-    check_subjects(names.group, rows.labels)
-    for factor, levels in zip(names.factors, rows.factors, strict=True):
-        if not factor.is_tied:
-            check_subjects(factor.name, levels.labels, "levels")
-    refuse_reversed_flags(rows)
-    check_fit(rows, names)
-    check_factors(rows, names)
-    columns = {name: each.take(inputs.keep) for name, each in inputs.columns.items()}
-    refuse_response_in_variance(rows, names, encoder, columns)
-    visits = {name: columns[name] for name in encoder.fixed_part.variables}
-    if names.time is not None and inputs.time is not None:
-        visits = {names.time: inputs.time.take(inputs.keep)} | visits
-    response, upper = (
-        part is None or isinstance(part.coding, PlainCoding)
-        for part in (encoder.response, encoder.upper)
-    )
-    doubts = (
-        *doubts_about_limits(rows, upper_is_untransformed=upper and not response),
-        *doubts_about_baselines(rows, names, visits),
-    )
-    for doubt in doubts:
-        warn(doubt)
-    return doubts
+def _check_flags(plan: Sources, inputs: Inputs, matrices: Mapping[str, Array]) -> None:
+    """Refuse a column of flags that is blank wherever it is not true."""
+    for argument, flag in plan.flags.items():
+        name = flag.variables[0]
+        if name in inputs.masks and name not in inputs.of_response:
+            refuse_blank_flags(
+                argument, matrices[argument], int(inputs.masks[name].sum())
+            )
 
 
 def _learn_parts(
