@@ -21,19 +21,16 @@ from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.ml.regularized import Regularized
 from smskew.numerics.arrays import Array
-from smskew.numerics.intervals import check_alpha
 from smskew.numerics.messages import warn
 from smskew.numerics.wald import t_pvalue
 from smskew.parameters import Point
 from smskew.parameters.medians import median_fixed_effects
-from smskew.prediction.forecast import Forecast
-from smskew.prediction.new_rows import NewRows, on_table, read_tables
-from smskew.prediction.simulation import labelled_responses
 from smskew.results.base import Results
 from smskew.results.checks import Checks
 from smskew.results.delegation import attribute, method
 from smskew.results.derived import large_sample_means, mean_coefficients
 from smskew.results.estimates import Summaries
+from smskew.results.forecasts import Forecasts
 from smskew.results.inference import Inference
 from smskew.results.mixedlm import MixedLMNames
 from smskew.results.mixedlm_model import ModelNames
@@ -44,7 +41,7 @@ from smskew.results.wald import WaldTests
 from smskew.storage.record import recorded
 from smskew.uncertainty.adjusted import absorbing
 from smskew.uncertainty.doubts import with_regularized
-from smskew.uncertainty.forecast import about_the_estimates, forecast_table
+from smskew.uncertainty.forecast import about_the_estimates
 
 
 @recorded("results")
@@ -113,6 +110,9 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     plot_diagnostics = method(Plots, Plots.plot_diagnostics)
 
     k_re2 = attribute(ModelNames, ModelNames.k_re2)
+    forecast = method(Forecasts, Forecasts.forecast)
+    simulate = method(Forecasts, Forecasts.simulate)
+
     k_vc = attribute(ModelNames, ModelNames.k_vc)
     cov_re_unscaled = attribute(MixedLMNames, MixedLMNames.cov_re_unscaled)
     params_object = attribute(MixedLMNames, MixedLMNames.params_object)
@@ -178,9 +178,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         )
 
     def _conditional_mean(self, new: Any) -> pd.Series:
-        rows = NewRows(self._problem, *read_tables(self._problem, new, None))
-        mean = Forecast.at(rows, self._point).mean()
-        return on_table(rows.rows, {"mean": mean})["mean"].rename(None)
+        return Forecasts(self).conditional_mean(new)
 
     @property
     def use_t(self) -> bool:
@@ -311,73 +309,6 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     def _regularized(self) -> Regularized | None:
         found = self._adjusted.regularized
         return found or about_the_estimates(self._problem, self._fit)
-
-    def forecast(
-        self,
-        new: Any,
-        history: Any = None,
-        alpha: float = 0.05,
-        *,
-        parameter_uncertainty: bool = True,
-    ) -> pd.DataFrame:
-        """Forecast further responses, given each subject's observed rows.
-
-        Parameters
-        ----------
-        new : DataFrame
-            Rows with the covariates, the group and, under serial correlation, the
-            time. Without a time column they follow each subject's own rows.
-        history : DataFrame, optional
-            Observed rows, response included, for new or known subjects. They stand
-            in place of those subjects' fitted rows, and nothing is refitted.
-        alpha : float
-            The interval leaves out ``alpha/2`` on each side.
-        parameter_uncertainty : bool
-            Widen ``se`` and the interval for the error in the estimates. False takes
-            the estimates as the truth, as the papers do. The mean is the same.
-
-        Returns
-        -------
-        DataFrame
-            On ``new``'s index: the ``mean``, the standard deviation ``se``, and the
-            quantiles ``lower`` and ``upper`` of the conditional distribution. A
-            subject without rows gets the marginal one.
-
-        Notes
-        -----
-        Under serial correlation, the forecast at a time that was observed is that
-        observation.
-        """
-        check_alpha(alpha)
-        rows = NewRows(self._problem, *read_tables(self._problem, new, history))
-        regularized = self._regularized if parameter_uncertainty else None
-        table = forecast_table(rows, self._point, regularized, alpha)
-        if np.isnan(table["lower"]).any():
-            message = (
-                "Some intervals are NaN: their distributions could not be integrated "
-                "accurately."
-            )
-            warn(message, RuntimeWarning)
-        return on_table(rows.rows, table)
-
-    def simulate(
-        self, nsim: int | None = None, rng: Any = None
-    ) -> pd.Series | pd.DataFrame:
-        """Draw new responses, with new random effects, at the fitted rows.
-
-        Parameters
-        ----------
-        nsim : int, optional
-            The number of data sets. By default one, as a Series.
-        rng : int or Generator, optional
-            The source of randomness.
-
-        Returns
-        -------
-        Series or DataFrame
-            On the index of the fitted rows, with a column for each data set.
-        """
-        return labelled_responses(self._problem, self._point, nsim, rng)
 
     def summary(
         self,
