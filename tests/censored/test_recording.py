@@ -1,5 +1,7 @@
 """Censored rows as laboratories record them, and as a bootstrap must record its own."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -222,3 +224,18 @@ def test_a_grid_keeps_the_cells_that_censoring_allows():
         grid = build().fit_grid(["normal"], error_families=[None, "t"])
     assert grid.table.llf["normal"] == pytest.approx(LLF, abs=1e-4)
     assert "Censoring needs" in grid.failures["normal, t errors"]
+
+
+@pytest.mark.parametrize("noise", [0.05, 1.0])
+def test_true_limits_seldom_warn(noise):
+    rng, warned = np.random.default_rng(0), 0
+    table = pd.DataFrame(np.ndindex(30, 10), columns=["id", "t"])
+    for _ in range(100):
+        y = rng.normal(size=30)[table.id] + noise * rng.normal(size=300)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            smskew.mixedlm(
+                "y ~ t + (1 | id)", table.assign(y=y.clip(-1.3)), left_censored=y < -1.3
+            )
+        warned += bool(caught)
+    assert warned <= 1

@@ -7,14 +7,14 @@ import numpy as np
 from smskew.data.design import Rows
 from smskew.data.formula.censoring import FLAGS, UPPER
 from smskew.data.formula.columns import Mask
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.messages import count_rows
 
 #: With fewer exact responses than this, their range says nothing about a limit.
 _FEW_EXACT = 10
-#: A limit is suspect if this many distinct exact values lie closer together than the
-#: first of them lies to it, and it holds at least so many rows. By chance that is rare.
-_NEIGHBOURS, _FEW_CENSORED = 20, 5
+#: A limit is suspect if the nearest other value is further from it than from this many
+#: more, of this many more subjects. By chance that is rare, given a few censored rows.
+_VALUES, _SUBJECTS, _FEW_CENSORED = 20, 10, 5
 
 
 def refuse_blank_flags(argument: str, flags: Array, blank: int) -> None:
@@ -62,12 +62,22 @@ def doubts_about_limits(rows: Rows, upper_is_untransformed: bool) -> Iterator[st
             "no upper limit, use right_censored."
         )
     for argument, flagged, sign in zip(FLAGS, (left, right), (1, -1), strict=True):
-        if flagged.any() and len(exact) >= _FEW_EXACT:
-            nearer_ends = lower if sign > 0 else upper
-            others = np.unique(sign * nearer_ends[~flagged])
-            limits = sign * rows.endog[flagged]
-            yield from _doubts_about_a_side(
-                argument, limits, sign * exact, others, sign
+        if not flagged.any() or len(exact) < _FEW_EXACT:
+            continue
+        limits = sign * rows.endog[flagged]
+        if np.median(limits) >= (sign * exact).max():
+            yield (
+                f"Most rows flagged by {argument} have a range that holds every exact "
+                f"response (a typical limit is {sign * np.median(limits):g}), so they "
+                "tell the fit nothing. Check that the flag is for the right side and "
+                "is not reversed, and that the limit is on the response's scale."
+            )
+        others = sign * (lower if sign > 0 else upper)[~flagged]
+        if _leave_a_gap(limits, others, rows.codes[~flagged]):
+            yield (
+                f"The rows flagged by {argument} hold {sign * limits.max():g}, but the "
+                f"nearest other response is {sign * others.min():g}. A flagged row "
+                "must hold the limit itself, and not zero, half the limit or a code."
             )
 
 
@@ -86,26 +96,13 @@ def _are_on_another_scale(
     return bool(hold_all > between.sum() / 2)
 
 
-def _doubts_about_a_side(
-    argument: str, limits: Array, exact: Array, others: Array, sign: int
-) -> Iterator[str]:
-    """Check lower limits against the other rows; upper ones come with ``sign`` −1.
-
-    ``others`` has the lower ends of the other rows' ranges, distinct and in order.
-    """
-    if np.median(limits) >= exact.max():
-        yield (
-            f"Most rows flagged by {argument} have a range that holds every exact "
-            f"response (a typical limit is {sign * np.median(limits):g}), so they tell "
-            "the fit nothing. Check that the flag is for the right side and is not "
-            "reversed, and that the limit is on the response's scale."
-        )
-    others = others[np.isfinite(others)]
-    if len(limits) < _FEW_CENSORED or len(others) <= _NEIGHBOURS:
-        return
-    if others[0] - limits.max() > others[_NEIGHBOURS] - others[0]:
-        yield (
-            f"The rows flagged by {argument} hold {sign * limits.max():g}, but the "
-            f"nearest other response is {sign * others[0]:g}. A flagged row must "
-            "hold the limit itself, and not zero, half the limit or a code."
-        )
+def _leave_a_gap(limits: Array, others: Array, subjects: Indices) -> bool:
+    """Return whether lower limits lie implausibly far under the other rows' values."""
+    order = np.argsort(others)
+    distinct = np.unique(others)
+    # One subject's rows can be far closer to each other than to anyone else's.
+    lowest = np.sort(others[order][np.unique(subjects[order], return_index=True)[1]])
+    if len(limits) < _FEW_CENSORED or len(distinct) <= _VALUES:
+        return False
+    reach = max(distinct[_VALUES], lowest[: _SUBJECTS + 1][-1])
+    return bool(distinct[0] - limits.max() > reach - distinct[0])
