@@ -46,7 +46,14 @@ def plain_load(path):
     return pickle.loads(path.read_bytes())
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda p: f"{p.parent.name}-{p.stem}")
+#: The Sahu model takes ten seconds to fit again.
+BY_COST = [
+    pytest.param(path, marks=[pytest.mark.thorough] * (path.stem == "sahu"))
+    for path in FILES
+]
+
+
+@pytest.mark.parametrize("path", BY_COST, ids=lambda p: f"{p.parent.name}-{p.stem}")
 def test_stored_examples_open_whole(path):
     expected = json.loads((path.parent / "numbers.json").read_text())[path.stem]
     if "forecast" in expected:  # An observed row's error of zero may be stored as 1e-6.
