@@ -17,7 +17,7 @@ from smskew.correlation import (
 from smskew.data.design import Design
 from smskew.data.formula.clock import Reading
 from smskew.data.formula.formulas import from_formula
-from smskew.data.formula.syntax import column_name, split_formula, summands
+from smskew.data.formula.syntax import factor_column, split_formula, summands
 from smskew.likelihood.problem import Options, Problem
 
 
@@ -111,8 +111,7 @@ def _design(
 ) -> Design:
     """Read the table, with the term as a subject, a time and perhaps some variances."""
     written, subject = term[2].strip(), term[3].strip()
-    marked = re.fullmatch(r"(?:C|factor|as\.factor)\((.*)\)", written)
-    if (visit := column_name(marked[1].strip() if marked else written)) is None:
+    if (visit := factor_column(written)) is None:
         raise ValueError(f"In {term[0]}, one column of visits must precede the bar.")
     columns = split_formula(f"(1 | {subject})").random[0].group
     implied = {"time": visit, "subject": ":".join(columns), "groups": None}

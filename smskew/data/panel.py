@@ -53,7 +53,7 @@ class Panel:
             structure.check(times)
             dense = structure.needs_dense(times)
         width = len(scaling.random) + len(scaling.fixed) + 1
-        if rows.censoring is not None:
+        if rows.censoring is not None:  # Far limits would mislead the starts.
             rows = anchored(rows, rows.linear(scaling.offset), scaling.spread)
         ranges = None if rows.censoring is None else rows.censoring.T / scaling.spread
         starts = np.cumsum(times.sizes) - times.sizes

@@ -34,7 +34,7 @@ HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 #: The constant e₂ of Azzalini and Arellano-Valle (2013) for the skew-normal.
 NORMAL_PENALTY_E2 = 0.2854166
 #: The nodes of ``weight_nodes`` that reach the end of the heaviest tail.
-_LONG_RULE = 160
+LONG_RULE = 160
 
 
 def shape_penalty(shape_squared: Array, e1: Array | float, e2: Array | float) -> Array:
@@ -149,7 +149,7 @@ class Tail(ABC):
         smooth function of ``√u``. A finite rule is left as it is.
         """
         n, m, *values = np.broadcast_arrays(n, m, *values)
-        place = np.arange(self.n_nodes or _LONG_RULE)[:, None]
+        place = np.arange(self.n_nodes or LONG_RULE)[:, None]
         long = self.weight_nodes(
             n.ravel(), m.ravel(), [v.ravel() for v in values], place
         )

@@ -283,9 +283,10 @@ class NewRows:
         if structure is None or not structure.uses_time or structure.takes_repeats:
             return ranges
         for batch in self.batches:
-            chunk = batch.chunk.take(batch.who)
-            if chunk.censoring is None:
+            if batch.chunk.censoring is None:
                 continue
+            chunk = batch.chunk.take(batch.who)
+            assert chunk.censoring is not None
             same = np.isclose(chunk.columns[:, :-1], self.columns[:, batch.rows])
             if chunk.levels is not None:
                 same = np.concatenate([same, chunk.levels == batch.levels], axis=1)

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from smskew.data.formula.arguments import Argument
+from smskew.data.formula.checks import refuse_rows
 from smskew.data.formula.columns import Column, Mask, awkward_cells
 from smskew.data.formula.matrix import Array, Coding, Columns
-from smskew.numerics.messages import count_rows, listing
+from smskew.numerics.messages import listing
 
 FLAGS = ("left_censored", "right_censored")
 UPPER = "censored_upper"
@@ -42,15 +43,6 @@ def with_gaps(limits: Array, columns: Mapping[str, Column]) -> Array:
         if column.missing is not None:
             limits = np.where(column.missing[:, None], np.nan, limits)
     return limits
-
-
-def refuse_rows(rows: Mask, index: pd.Index, fault: str, remedy: str) -> None:
-    """Raise an error that counts and names the marked rows, if there are any."""
-    if rows.any():
-        raise ValueError(
-            f"{fault} in {count_rows(int(rows.sum()))}, at index "
-            f"{listing(index[rows].tolist(), 3)}. {remedy}"
-        )
 
 
 def ranges(

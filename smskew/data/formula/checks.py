@@ -53,6 +53,15 @@ def check_missing(masks: Mapping[str, Mask], complete: Mask, *, drop: bool) -> N
         raise error(f"No row is complete: values are missing in {counts}.")
 
 
+def refuse_rows(rows: Mask, index: pd.Index, fault: str, remedy: str) -> None:
+    """Raise an error that counts and names the marked rows, if there are any."""
+    if rows.any():
+        raise ValueError(
+            f"{fault} in {count_rows(int(rows.sum()))}, at index "
+            f"{listing(index[rows].tolist(), 3)}. {remedy}"
+        )
+
+
 def check_finite(
     name: str, values: Array, index: pd.Index, complete: Mask, is_response: bool = False
 ) -> None:
@@ -65,22 +74,19 @@ def check_finite(
                 f"{RECORD_THE_LIMIT}, and do not drop it. Correct any other such "
                 "values, or set them to NaN."
             )
-        raise ValueError(
-            f"{name!r} is infinite in {count_rows(int(rows.sum()))}, at index "
-            f"{listing(index[complete][rows].tolist(), 3)}. {remedy}"
-        )
+        refuse_rows(rows, index[complete], f"{name!r} is infinite", remedy)
 
 
 def check_weights(weights: Array, index: pd.Index) -> None:
     """Refuse those of the complete rows that are not positive."""
     for fault, rows in (("negative", weights < 0), ("zero", weights == 0)):
-        if rows.any():
-            raise ValueError(
-                f"The weights must be positive, but are {fault} in "
-                f"{count_rows(int(rows.sum()))}, at index "
-                f"{listing(index[rows].tolist(), 3)}. A row's error variance is scale "
-                "over its weight. To leave a row out, set its weight to NaN."
-            )
+        refuse_rows(
+            rows,
+            index,
+            f"The weights must be positive, but are {fault}",
+            "A row's error variance is scale over its weight. To leave a row out, set "
+            "its weight to NaN.",
+        )
 
 
 def check_numeric(subject: str, column: Column) -> None:

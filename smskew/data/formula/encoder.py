@@ -11,8 +11,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from smskew.data.design import Encoder, Rows
-from smskew.data.formula.censoring import UPPER, refuse_rows, with_gaps
-from smskew.data.formula.checks import RECORD_THE_LIMIT, check_numeric
+from smskew.data.formula.censoring import UPPER, with_gaps
+from smskew.data.formula.checks import RECORD_THE_LIMIT, check_numeric, refuse_rows
 from smskew.data.formula.clock import Clock
 from smskew.data.formula.columns import Column, complete_rows, factorize, read_column
 from smskew.data.formula.empty_cells import Aliases

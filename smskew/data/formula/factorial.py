@@ -41,8 +41,11 @@ class Term:
     #: Its factors in order, each with its number of levels or of numeric columns.
     sizes: Mapping[str, int]
     numeric: frozenset[str]
-    #: Whether it is an intercept that the formula leaves to a factor's columns.
-    is_implied: bool = False
+
+    @property
+    def is_implied(self) -> bool:
+        """Whether this is the overall mean that a formula such as ``0 + arm`` spans."""
+        return self.name == IMPLIED
 
     @property
     def categorical(self) -> list[str]:
@@ -80,7 +83,7 @@ class Factorial:
             self.terms.append(Term(name, blocks, sizes, frozenset(numeric)))
         constant = [term for term in self.terms if term.blocks and not term.numeric]
         if constant and all(term.sizes for term in constant):
-            self.terms.insert(0, Term(IMPLIED, (), {}, frozenset(), is_implied=True))
+            self.terms.insert(0, Term(IMPLIED, (), {}, frozenset()))
 
     def components(self) -> Iterator[tuple[Term, tuple[str, ...]]]:
         """Each set of categorical factors, with the first term that holds it."""

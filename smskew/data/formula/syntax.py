@@ -187,10 +187,14 @@ def _groups(text: str) -> list[tuple[str, ...]]:
     return found
 
 
-def _group_column(text: str) -> str:
-    # A group is categorical anyway, so C(id) says no more than id.
+def factor_column(text: str) -> str | None:
+    """Return the column that ``id`` or ``C(id)`` names; None for any other code."""
     wrapped = re.fullmatch(r"(?:C|factor|as\.factor)\((.*)\)", text)
-    name = column_name(wrapped[1].strip() if wrapped else text)
+    return column_name(wrapped[1].strip() if wrapped else text)
+
+
+def _group_column(text: str) -> str:
+    name = factor_column(text)  # A group is categorical anyway.
     if name is None:
         raise ValueError(
             f"The group {text!r} in a random term must be a column name, quoted as "

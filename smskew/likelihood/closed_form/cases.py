@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import special
 
+from smskew.families.tail import LONG_RULE
 from smskew.likelihood.closed_form.effects import ClosedFormPredictive
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.quantiles import normal_mixture_quantiles
@@ -19,8 +20,6 @@ from smskew.numerics.quantiles import normal_mixture_quantiles
 _POINTS, _STEP = 4181, 2584
 #: The shifts that put its points in the middle of their cells.
 _CENTRED = np.array([0.5, 0.5 / _POINTS])
-#: The nodes of a rule for the weight.
-_WEIGHTS = 160
 #: The most rows, and the most cases, whose components are made at a time.
 _ROWS, _CASES = 64, 4000
 
@@ -91,7 +90,7 @@ class MixtureOfCases:
         latent = self.cases.latent
         n, m = latent.n[at], latent.m[at]
         a = 0 * m if latent.a is None else latent.a[at]
-        place = np.arange(latent.tail.n_nodes or _WEIGHTS)[:, None]
+        place = np.arange(latent.tail.n_nodes or LONG_RULE)[:, None]
         values = [value + 0 * m for value in latent.values]
         log_u, logs = latent.tail.weight_nodes(n, m, values, place)
         root = np.exp(log_u / 2) + 0 * m
