@@ -46,7 +46,7 @@ def anchored(rows: Rows, centre: Array | float, spread: float) -> Rows:
 
 
 def near_the_others(rows: Rows) -> Array:
-    """Return the responses as ``anchored`` about the bulk of all the ranges' ends."""
+    """Return the responses, with any far-off censoring limit moved towards the data."""
     assert rows.endog is not None
     if rows.censoring is None:
         return rows.endog

@@ -27,7 +27,10 @@ class VarianceParts:
 
     @classmethod
     def of(cls, problem: Problem, point: Point) -> VarianceParts:
-        """Return the parts; NaN, with a warning, if the response has no variance."""
+        """Split the response's variance among fixed effects, random effects and errors.
+
+        The parts are NaN, with a warning, if the tail leaves no finite variance.
+        """
         rows, sigmas = problem.design.rows, problem.row_sigmas(point)
         # The reported scale is that of one reference row, and not of the average.
         mean_square = np.mean(sigmas**2)

@@ -98,7 +98,7 @@ def _have_same_columns(first: Problem, second: Problem) -> bool:
 
 
 def _column_marks(problem: Problem) -> Array:
-    """Return some numbers for each column of ``X`` that tie its values to the rows.
+    """Return a fingerprint of each column of ``X`` that ignores the rows' order.
 
     A row is known by the rank of its response, which gives it an arbitrary weight.
     """

@@ -30,7 +30,7 @@ def model_name(problem: Problem) -> str:
 def name_of(
     names: Names, families: tuple[Family, Family], structure: Correlation | None
 ) -> str:
-    """Return ``model_name`` for a model that need not have been built."""
+    """Return a name for a table of models, such as "skew-t, AR(1)"."""
 
     def shown(family: Family) -> str:
         held = any(value is not None for value in family.tail.fixed)

@@ -74,7 +74,10 @@ def _factors(encoder: TableEncoder) -> set[str]:
 def variables_named(
     problem: Problem, given: Any, argument: str, at: Mapping[str, Any]
 ) -> list[str]:
-    """Return the variables or bands that a user names, bare or as in the formula."""
+    """Match the names given to ``marginal_means`` with the model's variables.
+
+    A name may be a column, or a term such as ``C(visit)`` or ``C(age > 65)``.
+    """
     encoder = table_encoder(problem.design.encoder)
     names = [] if given is None else [given] if isinstance(given, str) else list(given)
     return [_resolved(encoder, name, argument, at) for name in names]
@@ -83,7 +86,10 @@ def variables_named(
 def _resolved(
     encoder: TableEncoder, name: Any, argument: str, at: Container[str]
 ) -> str:
-    """Return the variable or band of a name. A covariate may stand for its band."""
+    """Return the column, or the factor made in the formula, that a name refers to.
+
+    ``age`` refers to ``C(age > 65)`` if the model uses age in no other way.
+    """
     known, banded = encoder.fixed_part.variables, bands(encoder)
     if name in known:
         uses = [c for c in _factors(encoder) if name in _variables(encoder, c)]
@@ -117,7 +123,7 @@ def weights(
         *(encoder.random_parts if shifted else ()),
         *encoder.mean_parts[1:],
     ]
-    # A band whose covariate is held or listed follows that covariate.
+    # C(age > 65) is averaged over, unless the user has set or listed age itself.
     banded = {
         code: levels
         for code, levels in bands(encoder).items()

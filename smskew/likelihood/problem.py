@@ -229,7 +229,11 @@ class Problem:
         return normal
 
     def with_reportable_scale(self, points: Point) -> Problem:
-        """Return this model, or the same with ``scale`` for a row among the data."""
+        """Return the model with an error variance, ``scale``, that a float can hold.
+
+        ``scale`` is reported where the variance covariates are zero. If that is far
+        from the data, the model returned reports it at values among them instead.
+        """
         if self.scales is None or not self.scales.size:
             return self
         block = self.spec.error_cov

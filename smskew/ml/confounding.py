@@ -12,9 +12,10 @@ from smskew.parameters.effects import EffectsBlock
 
 
 def confounded_levels(problem: Problem) -> tuple[str, list[int]] | None:
-    """Return a warning and the positions of the parameters that it blanks, if any.
+    """Find fixed effects that are confounded with the levels of a grouping factor.
 
-    With one site in each arm, the arm and the site's effect are the same thing.
+    With one site in each arm, the arm and the site's effect are the same thing. Returns
+    a warning, and the positions of the parameters that get no standard error; or None.
     """
     messages, places = [], []
     for name, levels, block, positions in _grouping_factors(problem):
@@ -53,7 +54,10 @@ def _grouping_factors(
 
 
 def _absorbed(problem: Problem, levels: FactorRows) -> tuple[Array, Array]:
-    """Mark the effects that ``X`` spans at every level, and the columns that do so."""
+    """Find a grouping factor's random effects that the fixed effects can reproduce.
+
+    Returns a mask of those random effects, and one of the fixed effects involved.
+    """
     scaling = problem.spec.scaling
     exog = problem.design.rows.exog @ scaling.fixed
     absorbed = np.zeros(levels.design.shape[1], dtype=bool)

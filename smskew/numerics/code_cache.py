@@ -30,7 +30,10 @@ def _seal(payload: bytes) -> bytes:
 
 
 class _SealedFiles:
-    """numba's index and data files, with each entry's key and seal stored in it."""
+    """The files of compiled code, in which each entry is saved with a checksum.
+
+    The checksum covers the package's source too, so an upgrade makes old entries fail.
+    """
 
     def __init__(self, files: Any) -> None:
         self._files = files

@@ -132,7 +132,8 @@ class Predictions(Delegate):
         problem = self._problem
         if problem.structure is None or not problem.has_data:
             return self.owner._conditional_mean(exog)
-        # The forecast of a fitted row would be its response, error and all.
+        # With correlated errors, forecasting an observed row returns its response.
+        # Rows that were fitted therefore take their fitted values instead.
         rows, subjects = fitted_among(problem, exog)
         places = np.flatnonzero(rows.complete)[subjects >= 0]
         ahead = self.owner._conditional_mean(unfitted_rows(problem, exog, places))

@@ -99,7 +99,10 @@ File = str | os.PathLike[str] | IO[bytes]
 
 
 def write(obj: Stored, fname: File) -> None:
-    """Save an object. A failure while writing leaves an existing file as it was."""
+    """Save an object, by writing a new file whole and then replacing any old one.
+
+    If the old file's owner or other names could not be kept so, it is overwritten.
+    """
     content = pickle.dumps(obj, protocol=4)
     if not isinstance(fname, str | os.PathLike):
         fname.write(content)

@@ -135,7 +135,11 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
 def reportable_fit(
     problem: Problem, settings: ml.Settings, start: Point | None = None
 ) -> tuple[Problem, ml.Fit]:
-    """Return ``fit``, and its problem, whose ``scale`` may be for another row."""
+    """Fit a model, and return the model as reported together with its fit.
+
+    If the error variance at covariates of zero would underflow or overflow, as with a
+    calendar year, the model returned reports it at values among the data instead.
+    """
     with np.errstate(all="ignore"):
         found = fit(problem, settings, start)
     reportable = problem.with_reportable_scale(found.point)

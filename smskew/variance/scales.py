@@ -41,7 +41,8 @@ class RowScales:
     root: Array  # R, (v, v)
     #: The first few coordinates' columns depend on the visit alone, (visits, few).
     by_visit: Array
-    #: The columns' values in the row that ``scale`` describes; None for zeros.
+    #: The values of the variance covariates at which the error variance, ``scale``, is
+    #: reported. None means that they are all zero.
     origin: Array | None = None
 
     @classmethod

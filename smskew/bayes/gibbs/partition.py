@@ -187,7 +187,10 @@ def _new_atom(
 
 
 def rounds(rng: np.random.Generator, *given: Any) -> float:
-    """Run ``_rounds`` with a generator, and return the concentration."""
+    """Update a Dirichlet process's clusters in place, and return its concentration.
+
+    The arguments after ``rng`` are those of the compiled ``_rounds``.
+    """
     return _rounds(stream_of(rng), *given)
 
 

@@ -114,7 +114,7 @@ def _streamed_sticks(stream: Stream, sizes: Array, concentration: float) -> Arra
 
 
 def log_weights(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
-    """Return ``draw_sticks`` from compiled code, for a caller in Python."""
+    """Draw the log stick-breaking weights, given the subjects on each stick."""
     return _streamed_sticks(stream_of(rng), sizes, concentration)
 
 

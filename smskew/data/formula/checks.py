@@ -66,7 +66,7 @@ def check_finite(
     name: str, values: Array, index: pd.Index, complete: Mask, is_response: bool = False
 ) -> None:
     """Refuse infinite values, given for the complete rows of ``index``."""
-    rows = np.isinf(values).reshape(len(values), -1).any(axis=1)
+    rows = np.asarray(np.isinf(values).reshape(len(values), -1).any(axis=1))
     if rows.any():
         remedy = "Correct those values, or set them to NaN to have the rows dropped."
         if is_response:

@@ -53,7 +53,7 @@ class Clock:
     def learn(
         cls, name: str, column: Column, reading: Reading = Reading.AMOUNTS
     ) -> Clock:
-        """Settle how a complete column becomes times."""
+        """Decide how a time column, with no missing values, is turned into numbers."""
         values = column.values
         if reading is not Reading.AMOUNTS and column.kind in ("text", "category"):
             warn_of_spaces(name, factorize(values)[1], "visits")

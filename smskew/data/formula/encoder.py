@@ -49,7 +49,7 @@ class Part:
         return matrix if self.aliases is None else self.aliases.reduced(matrix)
 
     def build_all(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the matrix with every column of the coding, aliased ones too."""
+        """Return the design matrix, including any columns dropped for empty cells."""
         if n == 0:
             return np.empty((0, len(self.coding.header.names)))
         pooled = [c for c in self.pooled if not any(code in c for code in given or ())]

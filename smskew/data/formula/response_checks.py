@@ -116,7 +116,11 @@ def _rows_of_first_subjects(rows: Rows) -> Indices:
 def _levels_whose_ends_agree(
     rows: Rows, searched: Indices, codes: Indices, fewest: int
 ) -> Indices:
-    """Return the large levels whose first and last rows leave ``_known_value`` open."""
+    """Screen visits for a constant response, by comparing two rows of each.
+
+    A visit passes if it has ``fewest`` rows or more, and its first and last differ in
+    the response by nothing, or by just as much as in some covariate.
+    """
     assert rows.endog is not None
     counts = np.bincount(codes + 1)  # The code of a missing value is −1.
     first, last = np.zeros((2, len(counts)), dtype=np.intp)
@@ -129,7 +133,7 @@ def _levels_whose_ends_agree(
 
 
 def _known_value(rows: Rows, names: Names, which: Indices) -> str:
-    """Say what the response equals in some exact rows; empty if it is free there."""
+    """Say what constant or covariate the response equals in some rows, if any."""
     assert rows.endog is not None
     if rows.censoring is not None and rows.censoring[which].any():
         return ""

@@ -39,7 +39,10 @@ def typical_values(codings: Iterable[Coding], columns: Columns) -> dict[str, Typ
 
 
 def two_valued(coding: Coding, matrix: Array) -> dict[str, Any]:
-    """Return the two values of each main effect that is a test, as ``1*(x > 0)`` is."""
+    """Find numeric terms, such as ``1*(x > 0)``, that are really two-level factors.
+
+    Returns the two values of each, by the name of the term.
+    """
     alone = {
         p[0][0] for p in coding.products.products if len(p) == 1 and p[0][1] is None
     }

@@ -160,7 +160,8 @@ class CensoredObjective(Objective):
             return x, steps
         rough = self.for_exploring()
         ends = climb(rough, x, steps, None, 1e-5, margin).ends
-        # The normal limit of a tail can be so flat that rounding decides if it is left.
+        # Near ν = ∞ the objective can be so flat that a climb stops there by rounding
+        # error. So climb again from a heavier tail, and keep that end if it is higher.
         at_limit = np.zeros(x.shape, dtype=bool)
         at_limit[:, self.coords.at.tail] = np.abs(ends.x[:, self.coords.at.tail]) < 0.02
         if (some := np.flatnonzero(at_limit.any(axis=1))).size:

@@ -126,7 +126,7 @@ class Posterior(Conditional):
     def draw(self, rng: np.random.Generator) -> Array:
         """Return the scaled responses, (n, N), with the censored ones drawn.
 
-        The subjects draw in an order that their data set, and not their labels.
+        Subjects are taken in the order of their residuals, so labels have no effect.
         """
         x = np.empty_like(self.mean[0, :, : self.size])
         order = np.argsort((self.recorded[0] ** 2).sum(axis=1), kind="stable")

@@ -162,7 +162,11 @@ class WithFactors(Likelihood):
         ]
 
     def over_cases(self, cases: Ahead, point: Point, *mixing: Array) -> Predictive:
-        """Return ``MixtureOfCases``, given its fields after the first."""
+        """Return new rows' forecasts, averaged over values of their sites' effects.
+
+        ``cases`` has each row at each of those values. ``mixing`` has the ``owner``,
+        ``share``, ``shift`` and ``extra`` of :class:`MixtureOfCases`.
+        """
         given = ClosedFormPredictive.of(
             self.given.spec, [cases], self.spec.own_point(point)
         )
