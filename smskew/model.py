@@ -22,6 +22,7 @@ from smskew.data.formula.namespace import caller_namespace
 from smskew.families import Family
 from smskew.likelihood.problem import Options, Problem
 from smskew.numerics.arrays import Array
+from smskew.parameters import CovarianceBlock
 from smskew.results.at_parameters import AtParameters
 from smskew.results.delegation import attribute, method
 from smskew.results.estimators import Estimators
@@ -78,6 +79,9 @@ class SkewMixedLM(Stored, LikelihoodModel):
         True or 1 where the true response is at most, or at least, the recorded one.
     censored_upper : array_like, optional
         Where it exceeds the response, the truth lies between the two.
+    blocks : list, optional
+        Blocks of parameters of your own that shape the covariance, as the page on
+        contributing describes.
     missing : {"drop", "raise", "none"}
         What to do with rows that have a missing value. "none" is the same as "raise".
     **other
@@ -141,6 +145,7 @@ class SkewMixedLM(Stored, LikelihoodModel):
         left_censored: Any = None,
         right_censored: Any = None,
         censored_upper: Any = None,
+        blocks: Sequence[CovarianceBlock] = (),
         missing: str = "drop",
         **other: Any,
     ) -> None:
@@ -148,7 +153,9 @@ class SkewMixedLM(Stored, LikelihoodModel):
         if template is not None:
             other.pop("formula", None)
         refuse_keywords(other, SkewMixedLM.__init__, MODEL_OPTIONS, self.fit)
-        options = Options(re_family, error_family, correlation, center, skew_terms)
+        options = Options(
+            re_family, error_family, correlation, center, skew_terms, blocks
+        )
         if template is None:
             design = from_arrays(
                 endog,
@@ -193,6 +200,7 @@ class SkewMixedLM(Stored, LikelihoodModel):
         left_censored: Any = None,
         right_censored: Any = None,
         censored_upper: Any = None,
+        blocks: Sequence[CovarianceBlock] = (),
         missing: str = "drop",
         subset: Any = None,
         engine: str | None = None,
@@ -219,7 +227,7 @@ class SkewMixedLM(Stored, LikelihoodModel):
         subject : str, optional
             Which of several factors is the subject, which carries the families and the
             serial correlation. By default, that with the most levels.
-        re_family, error_family, correlation, center, skew_terms, missing
+        re_family, error_family, correlation, center, skew_terms, blocks, missing
             As for the class.
         time : str or array_like, optional
             The time column. By default, the order of a subject's rows.
@@ -250,7 +258,9 @@ class SkewMixedLM(Stored, LikelihoodModel):
         if (template := other.get("template")) is not None:
             return with_design_of(template, data)
         refuse_keywords(other, cls.from_formula, MODEL_OPTIONS, cls.fit)
-        options = Options(re_family, error_family, correlation, center, skew_terms)
+        options = Options(
+            re_family, error_family, correlation, center, skew_terms, blocks
+        )
         problem = problem_from_formula(
             formula,
             data,
@@ -300,7 +310,7 @@ class SkewMixedLM(Stored, LikelihoodModel):
         self.nobs, self.n_groups = problem.panel.n_rows, len(rows.labels)
         self.k_fe, self.k_re = problem.spec.p, problem.spec.q
         self.re_family, self.error_family = problem.re_family, problem.error_family
-        self.correlation = problem.spec.error_cov.structure
+        self.correlation = problem.structure
         self.center = problem.spec.center
         self.reml = False
         if design.fixed_formula is not None:

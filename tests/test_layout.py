@@ -24,7 +24,7 @@ LAYERS = [
     "prediction",
     "likelihood",
     "parameters",
-    "families correlation variance",
+    "families correlation",
     "data datasets",
     "numerics",
     "storage",

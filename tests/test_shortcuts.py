@@ -187,6 +187,7 @@ def test_the_samplers_march_over_one_effect(effects, errors):
     given = {"fe_params": [1, 0.5, 0], "dispersion_re": [[3.0]], "scale": 2.0}
     params = model.make_params(skew_re=[effects], skew_error=errors, **given)
     problem = model._problem
-    at = problem.spec, problem.panel, problem.layout.point(params)[None]
-    marched = density.subject_density(*at, density.for_sampling(problem.spec))
+    integrator = problem.likelihood.integrator
+    at = integrator, problem.panel, problem.layout.point(params)[None]
+    marched = density.subject_density(*at, integrator.for_sampling())
     assert_allclose(marched, density.subject_density(*at), atol=1e-4, rtol=1e-5)

@@ -31,12 +31,12 @@ def best_of_random_starts(model: smskew.SkewMixedLM, count: int) -> float:
     factor = slice(spec.p + 1, spec.p + 1 + spec.effects.n_entries)
     x[:, factor] *= precision * np.exp(rng.uniform(-3, 0, (count, 1)))
     if len(spec.effects.sizes) == 1:
-        x[:, factor.stop : coords.at.tail.start] *= precision * np.exp(
+        x[:, factor.stop : coords.at["tail"].start] *= precision * np.exp(
             rng.uniform(-2, 0, (count, 1))
         )
-    x[:, coords.at.tail] = (
-        rng.uniform(0.05, 1.5, (count, spec.blocks.tail.size))
-        * np.array([1, 2.5])[: spec.blocks.tail.size]
+    x[:, coords.at["tail"]] = (
+        rng.uniform(0.05, 1.5, (count, spec.tails[0].size))
+        * np.array([1, 2.5])[: spec.tails[0].size]
     )
     objective = model._problem.likelihood.objective(coords, model._problem.panel)
     with np.errstate(all="ignore"):

@@ -70,7 +70,7 @@ def fixed_block(
     standard += rng.standard_normal(spec.p)
     change = linalg.solve_triangular(lower.T, standard)
     moved = x.copy()
-    moved[: spec.p] += change * np.exp(coords.tail_at(x[coords.at.tail])[1] / 2)
+    moved[: spec.p] += change * np.exp(coords.tail_at(x[coords.at["tail"]])[1] / 2)
     return moved
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from smskew.bayes import blocks
-from smskew.bayes.coordinates import SamplingCoordinates, Target
-from smskew.bayes.joint_coordinates import JointCoordinates
+from smskew.bayes.coordinates import ClosedFormCoordinates, SamplingCoordinates, Target
 from smskew.bayes.prior import Prior, complete_prior
 from smskew.bayes.priors import Priors
 from smskew.bayes.proposal import MANY_SUBJECTS, Proposal, adapt, laplace
@@ -99,7 +98,7 @@ def suits(problem: Problem) -> bool:
     if (
         likelihood.obstacle
         or likelihood.cost > Cost.INTEGRAL
-        or problem.spec.error_cov.factors.outer
+        or problem.spec.covariance.outer
     ):
         return False
     small &= problem.layout.size <= _MOST_PARAMETERS
@@ -118,7 +117,7 @@ def prepare(
     with np.errstate(all="ignore"):
         peaks = Search(monitor=tick).run(likelihood, panel).points(6)
         prior = complete_prior(priors, problem.layout, peaks[0].tails)
-        kind = SamplingCoordinates if conjugate else JointCoordinates
+        kind = ClosedFormCoordinates if conjugate else SamplingCoordinates
         coords = kind(spec, peaks[0], prior)
         target = Target(likelihood, coords, panel)
         if spec.skewed and conjugate and panel.n_subjects <= MANY_SUBJECTS:

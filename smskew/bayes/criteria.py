@@ -14,10 +14,9 @@ _SOME = 400
 
 def mean_estimates(spec: Specification, points: Point) -> Estimates:
     """Posterior means in the user's units."""
-    each = vars(spec.estimates(points))
-    means = Estimates(**{k: np.asarray(v.mean(axis=0)) for k, v in each.items()})
-    held = (block.unpack(block.pack(means)) for block in spec.tails)
-    return replace(means, **{k: v for each in held for k, v in each.items()})
+    means = spec.estimates(points).mean()
+    tail, own = (block.tail.complete(block.pack(means)) for block in spec.tails)
+    return replace(means, tail=tail, error_tail=own)
 
 
 def mean_point(spec: Specification, points: Point) -> Point:
@@ -31,7 +30,7 @@ def mean_point(spec: Specification, points: Point) -> Point:
     scale, delta = means.scale - each.delta_error.var(), means.delta_error
     means = replace(means, scale=scale * typical, delta_error=delta * np.sqrt(typical))
     # A mean of stationary coefficients need not be stationary; one of coordinates is.
-    return replace(spec.point(means), error_cov=points.error_cov.mean(axis=0))
+    return replace(spec.point(means), covariance=points.covariance.mean(axis=0))
 
 
 def likelihood_criteria(
@@ -76,7 +75,9 @@ def replicate_criteria(subjects: SubjectPosterior) -> dict[str, float]:
             endog = problem.responses(problem.panel.with_imputed(draws.imputed[j]))
         miss = np.abs(draws.responses(problem, j, rng) - endog)
         misses, squares = misses + miss / len(some), squares + miss @ miss / len(some)
-    if problem.likelihood.cost == Cost.FORMULA and not problem.factors:
+    if problem.likelihood.cost == Cost.FORMULA and not (
+        problem.factors or problem.blocks
+    ):
         squares = l_measure(problem, subjects.some)
     with np.errstate(divide="ignore"):
         return {"l_measure": squares, "rad": (misses / np.abs(recorded)).sum()}

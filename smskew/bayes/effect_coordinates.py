@@ -81,8 +81,6 @@ class SampledEffects:
         if self.prior.delta is not None:
             dispersion = dispersion - self_outer(HALF_NORMAL_MEAN * skew)
         lower = self.spec.effects.factor(dispersion)
-        if not self.spec.skewed:
-            return self._factor(lower)
         z = (np.linalg.pinv(self._loading(lower)) @ skew[..., None])[..., 0]
         length = np.clip(np.linalg.norm(z, axis=-1, keepdims=True), 1e-300, 1 - 1e-15)
         v = z / length * np.arctanh(length)
@@ -117,8 +115,6 @@ class SampledEffects:
         """
         (z, radius), root = self._ball(x), invert_lower(lower)
         inverse, log_slack = root.swapaxes(-1, -2) @ root, 2 * log_sech(radius)
-        if not self.spec.skewed:
-            return np.zeros_like(radius), inverse, logs
         total = log_slack + (z.shape[-1] - 1) * np.log(np.tanh(radius) / radius)
         if self.prior.delta is None:
             return total, inverse, logs

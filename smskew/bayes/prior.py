@@ -17,7 +17,6 @@ from smskew.bayes.priors import Priors
 from smskew.numerics.arrays import Array
 from smskew.numerics.parameter import Parameter
 from smskew.parameters import Layout, Specification
-from smskew.parameters.effects import SahuEffectsBlock
 from smskew.parameters.given import labelled_vector
 
 #: The default standard deviations of β and of Δ, in units of the response's spread.
@@ -37,7 +36,8 @@ class Prior:
     scale: Scalar
     #: For the free parameters of the effects' tail, then of the errors' own.
     tail: tuple[Scalar, ...]
-    #: By position. If empty, the prior is uniform on the structure's own unit cube.
+    #: For the correlation and the variances, by position. Without any, and for every
+    #: other covariance block, the prior is uniform on the block's own unit cube.
     correlation: Mapping[int, Scalar]
     #: Each piece in words.
     described: Mapping[str, str]
@@ -56,7 +56,7 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     fixed = Gaussian(np.zeros(spec.p), np.eye(spec.p) / _FIXED_SD)
     words["fixed effects"] = f"normal about a rough fit, sd {_FIXED_SD * unit:.4g} *"
     if priors.fixed is not None:
-        names = layout.names[layout.at.fixed]
+        names = layout.names[layout.at["fixed"]]
         mean, sd, words["fixed effects"] = _normal("fixed", priors.fixed, names)
         centre = scaling.fixed_root @ (mean - scaling.offset) / unit
         fixed = Gaussian(centre, unit * scaling.fixed / sd[:, None])
@@ -80,13 +80,7 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
             scaling.random_root @ mean / unit, scaling.effects / sd[:, None]
         )
     elif free_skew:
-        lengths = np.linalg.norm(scaling.random_root, axis=0)[:, None]
-        root = (
-            lengths * scaling.random
-            if isinstance(spec.effects, SahuEffectsBlock)
-            else np.eye(spec.q)
-        )
-        delta = Gaussian(np.zeros(spec.q), root / _DELTA_SD)
+        delta = Gaussian(np.zeros(spec.q), spec.effects.delta_prior_root() / _DELTA_SD)
         words["delta"] = f"normal, mean 0, sd {_DELTA_SD * unit:.4g} *"
     elif spec.skewed:
         words["delta"] = "uniform over the values that D allows"
@@ -95,7 +89,7 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     default = stats.f(1, 3, scale=unit**2)
     scale = Scalar.within(priors.scale or default, Parameter("scale", 0.0))
     name = "scale - delta.error^2" if spec.error_skew.size else "scale"
-    words[f"{name}, of a typical row" if spec.error_cov.scales else name] = (
+    words[f"{name}, of a typical row" if spec.covariance.error_scalers else name] = (
         str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
     )
     delta_error = None
@@ -115,24 +109,14 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     tail = _scalars("tail", chosen | dict(priors.tail), free)
     words |= {free[j].name: str(law) for j, law in tail.items()}
 
-    serial = spec.error_cov.parameters[: spec.error_cov.n_errors]
+    model = spec.covariance
+    serial = [*model.serial.parameters, *model.variances.parameters]
     correlation = _scalars("correlation", priors.correlation, serial)
-    if correlation:
-        words |= {
-            p.name: str(correlation.get(j, "uniform")) for j, p in enumerate(serial)
-        }
-    else:
-        if spec.error_cov.structure is not None:
-            words["correlation"] = spec.error_cov.structure.default_prior
-        if spec.error_cov.n_errors > spec.error_cov.n_correlation:
-            words["log sd"] = "normal, mean 0, sd 1, for orthonormal columns"
-    for factor in spec.error_cov.factors.each:
-        law = (
-            "Cauchy, scale sigma *"
-            if factor.names.is_inner
-            else f"t(3), scale {unit:.4g} *"
-        )
-        words[f"D({factor.names.name}), its root's entries"] = law
+    for j, parameter in enumerate(serial if correlation else ()):
+        words[parameter.name] = str(correlation.get(j, "uniform"))
+    for block, at in model.estimated:
+        if not correlation or at.start >= len(serial):
+            words |= block.prior_words(unit)
     if spec.process is not None and spec.process.concentration is None:
         words["concentration"] = "gamma, shape {:g}, rate {:g}".format(
             *spec.process.gamma

@@ -43,7 +43,7 @@ class SubjectPosterior:
 
     def effects(self) -> Effects:
         if self.sample.effects:
-            return self.sample.effects.moments(self.spec)
+            return self.sample.effects.moments(self.problem)
         return averaged_effects(self.problem, self.some)
 
     def draws_at(self, points: Point, rng: np.random.Generator) -> EffectDraws:
@@ -61,17 +61,7 @@ class SubjectPosterior:
     @property
     def has_marginal(self) -> bool:
         """Whether a subject's density can be had without its effects."""
-        if self.spec.error_cov.factors.outer:
-            return (
-                not self.problem.likelihood.obstacle
-                and all(
-                    f.holds_subjects
-                    for f in self.problem.design.names.factors
-                    if not f.is_inner
-                )
-                and self.problem.likelihood.is_exact
-            )
-        return self.spec.process is not None or not self.problem.likelihood.obstacle
+        return self.problem.likelihood.has_marginal
 
     def loglike(self, conditional: bool) -> Iterator[Array]:
         """Each subject's log density, (a few draws, subjects), for some draws."""

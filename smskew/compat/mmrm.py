@@ -52,6 +52,7 @@ def problem_from_formula(
 
     ``arguments`` are those of :func:`smskew.data.formula.formulas.from_formula`.
     """
+    arguments["covariates"] = {b.name: b.formula for b in options.blocks if b.formula}
     if (term := _covariance_term(formula, arguments["namespace"])) is None:
         reading = options.time_reading
         design = from_formula(formula, data, time_reading=reading, **arguments)

@@ -89,7 +89,7 @@ def _completed(
     problem: Problem, fixed: Array, dispersion: Array, scale: float
 ) -> Point:
     """With no skewness, and each tail's and the correlation's own first start."""
-    spec, serial = problem.spec, problem.spec.error_cov
+    spec = problem.spec
     estimates = Estimates(
         fixed,
         np.array(scale),
@@ -98,6 +98,6 @@ def _completed(
         spec.tail.severe_starts()[0],
         np.zeros(()),
         spec.own_tail.severe_starts()[0],
-        serial.values(serial.starts()[0]),
+        {b.name: b.values(b.starts()[0]) for b in spec.covariance.blocks},
     )
     return problem.layout.point(problem.layout.pack(estimates))[None]

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from smskew.correlation.arma import AR
-from smskew.correlation.structure import Correlation
-from smskew.data.chunk import Whitening
+from smskew.correlation.structure import Correlation, Whitening
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array
 from smskew.numerics.factors import Factor, Factoriser

@@ -8,19 +8,45 @@ structure with a recursion overrides ``factoriser`` to whiten in linear time.
 from __future__ import annotations
 
 import copy
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
-from smskew.data.chunk import Whitening
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array, cholesky
 from smskew.numerics.factors import DenseFactor, Factor, Factoriser
-from smskew.numerics.parameter import Edge, Nesting
+from smskew.numerics.parameter import Edge, Nesting, Parameter
 
 #: The most rows that one subject may have where dense matrices are needed.
 DENSE_LIMIT = 1000
+
+
+class Whitening(ABC):
+    """What packed rows need to know of their errors' correlation."""
+
+    #: Whether the correlation depends on when the rows were observed.
+    uses_time: ClassVar[bool] = True
+    #: Whether it stays the same when all of a subject's times are shifted.
+    is_stationary: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that users see."""
+
+    @abstractmethod
+    def check(self, times: Times) -> None:
+        """Refuse observed times that this structure cannot take."""
+
+    @abstractmethod
+    def needs_dense(self, times: Times) -> Array:
+        """For each subject, whether its factor is a dense matrix."""
+
+    @abstractmethod
+    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
 
 
 class Correlation(Whitening):
@@ -30,8 +56,6 @@ class Correlation(Whitening):
     are called on the copy that ``bind`` returns.
     """
 
-    #: Whether the correlation depends on when the rows were observed.
-    uses_time: ClassVar[bool] = True
     #: Whether it adds the same covariance as a random intercept does.
     is_an_intercept: ClassVar[bool] = False
     #: Whether a subject may have two rows at one time.
@@ -75,6 +99,10 @@ class Correlation(Whitening):
     @abstractmethod
     def describe(self, time: str) -> str:
         """The structure in words, given the words for the time variable."""
+
+    def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
+        """Return a summary's heading and table, from the parameters' usual rows."""
+        return "Serial correlation", table
 
     def separation(self, first: Array, second: Array) -> Array:
         """What ``at_lags`` takes for rows at these times."""

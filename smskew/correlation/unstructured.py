@@ -10,6 +10,7 @@ so every point of the search is a correlation matrix (Lewandowski, Kurowicka and
 """
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from smskew.correlation.structure import Correlation
@@ -65,6 +66,13 @@ class Unstructured(Correlation):
     def describe(self, time: str) -> str:
         what = "covariance" if self.variances else "correlation"
         return f"unstructured {what} over {len(self.visits)} visits in {time}"
+
+    def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
+        labels = list(self.visits.labels)
+        cells = np.where(np.eye(len(labels)), "1", "").astype(object)
+        cells[self._pairs] = [f"{value:.3f}" for value in values]
+        heading = f"Error correlation, by {self.visits.name}"
+        return heading, pd.DataFrame(cells, labels, labels)
 
     def doubt(self) -> str:
         return self._doubt

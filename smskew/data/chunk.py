@@ -1,77 +1,73 @@
-"""Subjects of similar size in one array, and the factor that whitens their errors."""
+"""Subjects of similar size in one array, and their rows' covariance.
+
+The columns are ``[Z X y]``. A model may let ``Z`` depend on its parameters, so ``Z`` is
+reached only through ``Chunk.columns``, which takes them.
+"""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any
 
 import numpy as np
 
+from smskew.data.design import Rows
 from smskew.data.times import Times
-from smskew.numerics.arrays import Array, Indices, cholesky
-from smskew.numerics.factors import (
-    DenseFactor,
-    Factor,
-    Factoriser,
-    Identity,
-    ScaledFactor,
-)
-from smskew.numerics.parameter import Parameter
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.factors import Factor, Identity
 
-_BY_SUBJECT = (
-    "columns",
-    "times",
-    "rows",
-    "observed",
-    "subjects",
-    "scales",
-    "levels",
-    "censoring",
-)
+_BY_SUBJECT = ("packed", "times", "rows", "observed", "subjects", "censoring")
 
 
-class Whitening(ABC):
-    """What packed rows need to know of their errors' correlation."""
+class RowCovariance:
+    """What packed rows need of a model's covariance, at its coordinates ``x``.
 
-    #: Whether it stays the same when all of a subject's times are shifted.
-    is_stationary: ClassVar[bool] = True
+    This base class stands for independent errors of equal variance.
+    """
 
-    @property
-    @abstractmethod
-    def parameters(self) -> tuple[Parameter, ...]:
-        """The parameters that users see."""
+    #: The number of coordinates on which one subject's rows depend.
+    n_within = 0
+    #: Whether a subject's rows are correlated, given its random effects.
+    is_correlated = False
+    #: Whether every subject's errors need a dense matrix.
+    is_dense = False
 
-    @abstractmethod
-    def check(self, times: Times) -> None:
-        """Refuse observed times that this structure cannot take."""
+    def covariates(self, rows: Rows) -> dict[str, Array]:
+        """Return what each block needs of the rows, (c, rows), by the block's name."""
+        return {}
 
-    @abstractmethod
-    def needs_dense(self, times: Times) -> Array:
-        """For each subject, whether its factor is a dense matrix."""
+    def dense_subjects(self, times: Times) -> Array:
+        """Check the times, and mark the subjects whose correlation matrix is dense."""
+        return np.zeros(len(times.labels), dtype=bool)
 
-    @abstractmethod
-    def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
-        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
+    def columns(self, chunk: Chunk, x: Array) -> Array:
+        """Return ``[Z X y]``, with the batch axes of ``x`` if ``Z`` depends on it."""
+        return chunk.packed
 
+    def correlation(self, chunk: Chunk, x: Array) -> Factor:
+        """Return the square root of the errors' serial correlation."""
+        return Identity()
 
-class OtherFactors(Protocol):
-    """What packed rows need to know of the other grouping factors."""
+    def factor(self, chunk: Chunk, x: Array) -> Factor:
+        """Return the square root of the rows' covariance given the random effects."""
+        return Identity()
 
-    @property
-    def n_inner(self) -> int:
-        """The coordinates of those inside the subject."""
+    def dispersions(self, chunk: Chunk, x: Array) -> Array:
+        """Return the rows' covariance given the random effects, (..., N, n, n)."""
+        return chunk.squared(Identity())
 
-    def inner_covariance(self, x: Array, first: Array, second: Array) -> Array:
-        """What those add to the covariance of a subject's rows."""
+    def designs(self, chunk: Chunk) -> list[Array]:
+        """Return arrays, (n, N), on which subjects of equal covariance agree."""
+        return []
 
 
 @dataclass(frozen=True)
 class Chunk:
     """``N`` subjects of at most ``n`` rows."""
 
-    columns: Array  # (n, q + p + 1, N): Z, X, y
+    #: (n, q + p + 1, N): Z before any parameter acts on it, then X and y.
+    packed: Array
     times: Array  # (n, N); the last time is repeated below the last row
     rows: Indices  # (n, N) position of each row in the user's order
     observed: Array  # (n, N)
@@ -79,15 +75,11 @@ class Chunk:
     #: Rows per subject: (N,), or (1,) if they all have the same number.
     sizes: Indices
     q: int
-    #: None if the errors are uncorrelated.
-    structure: Whitening | None
-    dense: bool
-    #: (n, 1 + v, N): each row's log scale is these times 1 and the ``v`` coordinates
-    #: that follow the correlation's. None for equal variances.
-    scales: Array | None = None
-    #: (n, columns, N): each other factor's level and design.
-    levels: Array | None = None
-    factors: OtherFactors | None = None
+    covariance: RowCovariance = field(default_factory=RowCovariance)
+    #: Each covariance block's, (c, n, N), with the last row repeated as for the times.
+    covariates: dict[str, Array] = field(default_factory=dict)
+    #: Whether the serial correlation of these subjects needs dense matrices.
+    dense: bool = False
     #: (n, 2, N): the ends of each true response's range, less the recorded one.
     censoring: Array | None = None
 
@@ -95,92 +87,71 @@ class Chunk:
     def empty(cls, q: int, width: int) -> Chunk:
         """One subject without rows."""
         zero = np.zeros((1, 1), dtype=np.intp)
-        columns = np.zeros((1, width, 1))
-        return cls(
-            columns, 0.0 * zero, zero, zero > 0, zero[0], zero[0], q, None, False
-        )
+        packed = np.zeros((1, width, 1))
+        return cls(packed, 0.0 * zero, zero, zero > 0, zero[0], zero[0], q)
 
-    @cached_property
-    def _factoriser(self) -> Factoriser:
-        if self.structure is None:
-            return _identity
-        return self.structure.factoriser(self.times, self.observed, self.dense)
+    def columns(self, x: Array) -> Array:
+        """Return ``[Z X y]`` at the covariance coordinates ``x``, (..., n, k, N)."""
+        return self.covariance.columns(self, x)
 
-    @cached_property
-    def _ends(self) -> list[int]:
-        """Of the coordinates of the correlation, the scales and the inner factors."""
-        sizes = (
-            0 if self.structure is None else len(self.structure.parameters),
-            0 if self.scales is None else self.scales.shape[1] - 1,
-            0 if self.factors is None else self.factors.n_inner,
-        )
-        return np.cumsum(sizes).tolist()
+    def z(self, x: Array) -> Array:
+        """Return ``Z`` at the covariance coordinates ``x``, (..., n, q, N)."""
+        return self.columns(x)[..., : self.q, :]
 
     @property
-    def n_parameters(self) -> int:
-        """Those on which ``factor`` depends."""
-        return self._ends[2]
+    def exog(self) -> Array:
+        """The scaled fixed design ``X``, (n, p, N)."""
+        return self.packed[:, self.q : -1]
 
     @property
-    def has_inner(self) -> bool:
-        return self._ends[2] > self._ends[1]
+    def exog_and_response(self) -> Array:
+        """The scaled ``[X y]``, (n, p + 1, N)."""
+        return self.packed[:, self.q :]
+
+    @property
+    def response(self) -> Array:
+        """The scaled responses, (n, N), as a view that may be written to."""
+        return self.packed[:, -1]
 
     @property
     def is_correlated(self) -> bool:
         """Whether rows are, given their subject's effects."""
-        return self.structure is not None or self.has_inner
-
-    @property
-    def is_whitened(self) -> bool:
-        """Whether ``factor`` is other than the identity."""
-        return self.is_correlated or self.scales is not None
-
-    def correlation(self, x: Array) -> Factor:
-        """The square root of the errors' correlation, at their coordinates."""
-        return self._factoriser(x[..., : self._ends[0]])
-
-    def log_scales(self, x: Array) -> Array:
-        """Each row's, (..., n, N)."""
-        if self.scales is None:
-            return np.zeros((*x.shape[:-1], 1, 1))
-        own = x[..., None, None, self._ends[0] : self._ends[1]]
-        return self.scales[:, 0] + (own @ self.scales[:, 1:])[..., 0, :]
-
-    def inner_covariance(self, x: Array, levels: Array) -> Array:
-        """That of the rows with others, (b, columns, N), through the inner factors."""
-        assert self.factors is not None
-        assert self.levels is not None
-        return self.factors.inner_covariance(
-            x[..., self._ends[1] :], self.levels, levels
-        )
+        return self.covariance.is_correlated
 
     def factor(self, x: Array) -> Factor:
         """The square root of the rows' covariance given their subject's effects."""
-        own = self.correlation(x)
-        own = own if self.scales is None else ScaledFactor(own, self.log_scales(x))
-        if not self.has_inner:
-            return own
-        assert self.levels is not None
-        eye = np.eye(len(self.columns))[..., None]
-        root = np.moveaxis(own.colour(eye * self.observed), -1, -3)
-        whole = np.moveaxis(root @ root.swapaxes(-1, -2), -3, -1) + eye * ~self.observed
-        whole = whole + self.inner_covariance(x, self.levels)
-        return DenseFactor(cholesky(whole), np.arange(len(self.subjects)))
+        return self.covariance.factor(self, x)
+
+    def dispersions(self, x: Array) -> Array:
+        """Return the matrices ``C`` of which ``factor`` is the root, (..., N, n, n)."""
+        return self.covariance.dispersions(self, x)
+
+    def whitener(self, x: Array) -> Array:
+        """Return the matrices that whiten each subject's errors, (..., n, n, N)."""
+        return self.factor(x).whiten(self.identity)
 
     @property
-    def clock(self) -> Array:
-        """The times, as far as the correlation depends on them; −inf for padding."""
-        shifts = self.structure is None or self.structure.is_stationary
-        times = self.times - self.times[0] if shifts else self.times
-        return np.where(self.observed, times, -np.inf)
+    def identity(self) -> Array:
+        """Each subject's identity matrix, with zeros for padding, (n, n, N)."""
+        return np.eye(len(self.observed))[..., None] * self.observed
+
+    def squared(self, factor: Factor) -> Array:
+        """Multiply a square root out, (..., N, n, n), with the identity for padding."""
+        root = np.moveaxis(factor.colour(self.identity), -1, -3)
+        padding = np.eye(len(self.observed)) * ~self.observed.T[:, None]
+        return root @ root.swapaxes(-1, -2) + padding
+
+    @property
+    def designs(self) -> list[Array]:
+        """Arrays, (n, N), on which subjects agree if they have the same covariance."""
+        z = self.packed[:, : self.q].swapaxes(0, 1)
+        return [self.observed, *z, *self.covariance.designs(self)]
 
     @cached_property
     def is_balanced(self) -> bool:
         """Whether its subjects, who are several, all have the same covariance."""
-        if len(self.sizes) > 1 or self.scales is not None or self.has_inner:
-            return False
-        alike = [self.columns[:, : self.q], *([self.clock] if self.structure else [])]
-        return len(self.subjects) > 1 and all((a == a[..., :1]).all() for a in alike)
+        several = len(self.sizes) == 1 and len(self.subjects) > 1
+        return several and all((a == a[..., :1]).all() for a in self.designs)
 
     @cached_property
     def censored(self) -> Array:
@@ -197,8 +168,8 @@ class Chunk:
     @property
     def cells(self) -> int:
         """The size of the largest array that one evaluation needs."""
-        n, width, count = self.columns.shape
-        widest = max(width, self.q**2, n if self.dense or self.has_inner else 0)
+        n, width, count = self.packed.shape
+        widest = max(width, self.q**2, n * (self.dense or self.covariance.is_dense))
         return max(n, self.q + 1) * count * widest
 
     @property
@@ -209,28 +180,29 @@ class Chunk:
     def take(self, which: Indices) -> Chunk:
         """The chunk of the subjects at these positions, which may repeat."""
         taken: dict[str, Any] = {k: v.take(which, -1) for k, v in self.arrays.items()}
+        covariates = {k: v.take(which, -1) for k, v in self.covariates.items()}
         sizes = self.sizes if len(self.sizes) == 1 else self.sizes[which]
-        return replace(self, **taken, sizes=sizes)
+        return replace(self, **taken, covariates=covariates, sizes=sizes)
 
     def with_response(self, response: Array) -> Chunk:
         """With another one, (n, N)."""
-        return replace(
-            self,
-            columns=np.concatenate([self.columns[:, :-1], response[:, None]], axis=1),
-        )
+        return self._joined(self.packed[:, :-1], response[:, None])
 
     def with_fixed(self, extra: Array) -> Chunk:
         """With further columns of ``X``, (n, columns, N)."""
-        parts = self.columns[:, :-1], extra, self.columns[:, -1:]
-        return replace(self, columns=np.concatenate(parts, axis=1))
+        return self._joined(self.packed[:, :-1], extra, self.packed[:, -1:])
+
+    def for_every_response(self) -> Chunk:
+        """Return the first subject, with the identity in place of ``X`` and ``y``."""
+        first = self.take(np.zeros(1, dtype=np.intp))
+        return first._joined(first.packed[:, : self.q], first.identity)
+
+    def _joined(self, *columns: Array) -> Chunk:
+        return replace(self, packed=np.concatenate(columns, axis=1))
 
     def with_responses(self, responses: Array) -> Chunk:
         """A subject for each set of each subject's responses, (n, sets, N)."""
         n, sets, count = responses.shape
         copies = self.take(np.tile(np.arange(count), sets))
-        copies.columns[:, -1] = responses.reshape(n, -1)
+        copies.response[:] = responses.reshape(n, -1)
         return replace(copies, subjects=np.arange(sets * count))
-
-
-def _identity(coordinates: Array) -> Factor:
-    return Identity()

@@ -41,8 +41,6 @@ def units(rows: Rows, names: Names) -> tuple[Indices, pd.Index]:
     outer = [
         r for f, r in zip(names.factors, rows.factors, strict=True) if not f.is_inner
     ]
-    if not outer:
-        return np.arange(len(rows.labels)), rows.labels
     of_subjects, of_levels = clusters_of(rows.codes, [own.codes for own in outer])
     count = of_subjects.max() + 1
     for own, clusters in zip(outer, of_levels, strict=True):
@@ -103,5 +101,9 @@ def with_history(fitted: Rows, history: Rows) -> Rows:
         index=pd.RangeIndex(count),
         complete=np.ones(count, dtype=bool),
         factors=tuple(factors),
+        covariates=tuple(
+            (name, np.r_[old, dict(history.covariates)[name]])
+            for name, old in kept.covariates
+        ),
         **arrays,
     )

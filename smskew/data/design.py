@@ -91,6 +91,8 @@ class Names:
     censored: tuple[int, ...] = ()
     #: The likely mistakes in the data that were warned of, for the summary to repeat.
     doubts: tuple[str, ...] = ()
+    #: For each block of parameters that has a formula, its name and its columns'.
+    covariates: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def when(self, value: float) -> str:
         """A time as messages name it."""
@@ -142,6 +144,8 @@ class Rows:
     factors: tuple[FactorRows, ...] = ()
     #: (n, 2) the ends of each true response's range, less the recorded one.
     censoring: NDArray[np.float64] | None = None
+    #: For each block of parameters that has a formula, its name and (n, c) columns.
+    covariates: tuple[tuple[str, NDArray[np.float64]], ...] = ()
 
     def linear(self, fixed: NDArray[np.float64]) -> NDArray[np.float64]:
         """``Xβ``, with any offset."""
@@ -211,6 +215,7 @@ def take_rows(rows: Rows, which: Indices) -> Rows:
         index=rows.index[np.flatnonzero(rows.complete)[which]],
         complete=np.ones(len(which), dtype=bool),
         factors=tuple(factor.take(which) for factor in rows.factors),
+        covariates=tuple((name, each[which]) for name, each in rows.covariates),
         **taken,
     )
 

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from smskew.data.censoring import anchored
-from smskew.data.chunk import Chunk, OtherFactors, Whitening
+from smskew.data.chunk import Chunk, RowCovariance
 from smskew.data.design import Names, Rows
 from smskew.data.scaling import Scaling
 from smskew.data.times import Times
@@ -42,25 +42,18 @@ class Panel:
         order: Indices,
         times: Times,
         scaling: Scaling,
-        structure: Whitening | None,
-        scales: Array | None = None,
-        levels: Array | None = None,
-        factors: OtherFactors | None = None,
+        covariance: RowCovariance,
     ) -> Panel:
         """Pack ``rows``, given the ``order`` and ``times`` from :func:`sort_rows`."""
-        dense = np.zeros(len(times.labels), dtype=bool)
-        if structure is not None:
-            structure.check(times)
-            dense = structure.needs_dense(times)
+        dense = covariance.dense_subjects(times)
+        covariates = covariance.covariates(rows)
         width = len(scaling.random) + len(scaling.fixed) + 1
         if rows.censoring is not None:  # Far limits would mislead the starts.
             rows = anchored(rows, rows.linear(scaling.offset), scaling.spread)
         ranges = None if rows.censoring is None else rows.censoring.T / scaling.spread
         starts = np.cumsum(times.sizes) - times.sizes
         chunks = []
-        for subjects in _partition(
-            times.sizes, dense, width, bool(factors and factors.n_inner)
-        ):
+        for subjects in _partition(times.sizes, dense, width, covariance.is_dense):
             sizes = times.sizes[subjects]
             level = np.arange(sizes[0])[:, None]
             balanced = sizes[0] == sizes[-1]
@@ -75,11 +68,9 @@ class Panel:
                     subjects,
                     sizes[:1] if balanced else sizes,
                     len(scaling.random),
-                    structure,
+                    covariance,
+                    {k: v.take(place, axis=1) for k, v in covariates.items()},
                     bool(dense[subjects[0]]),
-                    None if scales is None else _packed(scales, place, observed),
-                    None if levels is None else _packed(levels, place, observed),
-                    factors,
                     None if ranges is None else _packed(ranges, place, observed),
                 )
             )
@@ -115,7 +106,7 @@ class Panel:
 
         Draws from a fixed seed then fall to the same subjects however they are named.
         """
-        keys = ((chunk.columns[:, -1] ** 2).sum(axis=0) for chunk in self.chunks)
+        keys = ((chunk.response**2).sum(axis=0) for chunk in self.chunks)
         orders = (np.argsort(key, kind="stable") for key in keys)
         return Panel(tuple(map(Chunk.take, self.chunks, orders)))
 
@@ -134,27 +125,29 @@ class Panel:
     @property
     def imputed(self) -> Array:
         """The scaled responses of the censored rows, chunk after chunk."""
-        return np.concatenate([c.columns[:, -1][c.censored] for c in self.chunks])
+        return np.concatenate([c.response[c.censored] for c in self.chunks])
 
     def with_imputed(self, values: Array) -> Panel:
         """With others in their place."""
         chunks, start = [], 0
         for chunk in self.chunks:
-            responses, count = chunk.columns[:, -1].copy(), chunk.censored.sum()
+            responses, count = chunk.response.copy(), chunk.censored.sum()
             responses[chunk.censored] = values[start : start + count]
             chunks.append(chunk.with_response(responses))
             start += count
         return Panel(tuple(chunks))
 
-    def whitened(self, correlation: Array) -> Panel:
-        """The data with independent errors, given the correlation's coordinates."""
-        plain = (
-            replace(c, structure=None, dense=False, scales=None, factors=None)
+    def under(self, covariance: RowCovariance) -> Panel:
+        """Return the same rows under another covariance that reads the same columns."""
+        return Panel(tuple(replace(c, covariance=covariance) for c in self.chunks))
+
+    def whitened(self, x: Array) -> Panel:
+        """Return the data with independent errors, at covariance coordinates ``x``."""
+        chunks = (
+            replace(c, packed=c.factor(x).whiten(c.columns(x)), dense=False)
             for c in self.chunks
         )
-        white = (c.factor(correlation).whiten(c.columns) for c in self.chunks)
-        pairs = zip(plain, white, strict=True)
-        return Panel(tuple(replace(c, columns=columns) for c, columns in pairs))
+        return Panel(tuple(chunks)).under(RowCovariance())
 
     def thinned(self, share: float) -> Panel:
         """A reproducible sample of about this share of the subjects."""
@@ -213,7 +206,7 @@ def _partition(
 
 def _can_join(group: list[Chunk], piece: Chunk) -> bool:
     return (
-        (len(group[0].columns), group[0].dense) == (len(piece.columns), piece.dense)
+        (len(group[0].rows), group[0].dense) == (len(piece.rows), piece.dense)
         and sum(len(chunk.subjects) for chunk in group) + len(piece.subjects)
         <= _SUBJECTS
         and sum(chunk.cells for chunk in group) + piece.cells <= _CELLS
@@ -224,6 +217,10 @@ def _join(group: list[Chunk]) -> Chunk:
     fields: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
         for name in group[0].arrays
+    }
+    fields["covariates"] = {
+        name: np.concatenate([chunk.covariates[name] for chunk in group], axis=-1)
+        for name in group[0].covariates
     }
     sizes = fields["observed"].sum(axis=0)
     return replace(group[0], **fields, sizes=sizes[:1] if np.ptp(sizes) == 0 else sizes)

@@ -108,7 +108,7 @@ def residual_acf(
     _check(max_lag, alpha, nsim)
     lags, chunks = Lags.of(problem, max_lag), problem.panel.chunks
     pairs = np.sum([lags.sums(c, c.observed[:, None] * 1.0)[0] for c in chunks], axis=0)
-    own = [chunk.columns[:, -1:] for chunk in chunks]
+    own = [chunk.response[:, None] for chunk in chunks]
     observed = _statistic(problem, fit.point, lags, pairs, own)[0]
     draws, scores = [], []
     for responses in _simulations(problem, fit.point, nsim, np.random.default_rng(rng)):
@@ -175,7 +175,7 @@ def _simulations(
     """Batches of scaled responses, with one (n, sets, N) array for each chunk."""
     scaling, chunks = problem.spec.scaling, problem.panel.chunks
     offset = problem.design.rows.linear(scaling.offset)[:, None]
-    points = (1 + problem.spec.error_cov.size) ** 2
+    points = (1 + problem.spec.covariance.size) ** 2
     size = max(_CELLS // (points * sum(chunk.cells for chunk in chunks)), 1)
     for start in range(0, nsim, size):
         draws = draw_responses(problem, point, min(size, nsim - start), rng)

@@ -83,7 +83,9 @@ def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.Da
     for chunk in panel.chunks:
         n = chunk.observed.sum(axis=0)
         weight = problem.likelihood.moments(chunk, point)[2]
-        m = simulated_distances.distances(spec, chunk, point, chunk.columns[:, -1:])[0]
+        m = simulated_distances.distances(spec, chunk, point, chunk.response[:, None])[
+            0
+        ]
         if is_simulated(spec):
             pvalue = simulated_distances.pvalues(spec, chunk, point, m, level)
         else:

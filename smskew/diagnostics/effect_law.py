@@ -59,7 +59,7 @@ class EffectLaw:
         return cls(
             spec.tail,
             unpack(point.tail),
-            -units @ point.coefficients[: spec.q],
+            -units @ point.centring,
             sizes * root,
             min(float(np.linalg.norm(delta)), 1.0),
             truncation,

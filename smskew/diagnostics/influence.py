@@ -32,7 +32,7 @@ def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
         steps -= steps.mean(axis=0)
     changes = steps @ loadings.T
     changes[:, held], changes[:, unidentified] = 0.0, np.nan
-    fixed = steps @ np.linalg.qr(loadings[layout.at.fixed].T)[0]
+    fixed = steps @ np.linalg.qr(loadings[layout.at["fixed"]].T)[0]
     cooks = [
         (steps**2).sum(axis=1) / layout.size,
         (fixed**2).sum(axis=1) / (problem.spec.p or np.nan),

@@ -153,7 +153,7 @@ class _Rotated:
 def _exactly(
     spec: Specification, chunk: Chunk, point: Point, root: Array
 ) -> tuple[Array, Array]:
-    residuals = from_location(spec, chunk, point, chunk.columns[:, -1:])
+    residuals = from_location(spec, chunk, point, chunk.response[:, None])
     turned = _Rotated.of(spec, chunk, point, residuals)
     white, n = turned.white[:, 0], chunk.observed.sum(axis=0)
     loading = np.zeros_like(white)
@@ -177,7 +177,7 @@ def _by_ranks(
         turned = _Rotated.of(spec, chunk, point, residuals)
         return turned, np.concatenate([turned.effects(turned.white), turned.white])
 
-    turned, observed = turn(chunk.columns[:, -1:])
+    turned, observed = turn(chunk.response[:, None])
     # A random place between its neighbours makes each rank exactly uniform.
     below, size = rng.random(observed[:, 0].shape), max(_CELLS // observed.size, 1)
     for done in range(0, count, size):

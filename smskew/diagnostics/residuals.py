@@ -29,21 +29,21 @@ from smskew.parameters import Point, Specification
 
 def whitened_z(spec: Specification, chunk: Chunk, point: Point) -> Array:
     """``Z`` without the errors' serial correlation, (n, q, N)."""
-    return chunk.factor(point.error_cov).whiten(chunk.columns[:, : spec.q])
+    return chunk.factor(point.covariance).whiten(chunk.z(point.covariance))
 
 
 def error_loadings(spec: Specification, chunk: Chunk, point: Point) -> Array:
     """``g``: the whitened errors' skew loadings over σ, (n, N)."""
-    return spec.error_skew.loadings(point.error_skew[None], chunk, point.error_cov)
+    return spec.error_skew.loadings(point.error_skew[None], chunk, point.covariance)
 
 
 def from_location(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
     """Scaled responses, (n, sets, N), less their location, over σ and whitened."""
-    offset = point.coefficients[:-1] @ chunk.columns[:, :-1]
-    residuals = responses * point.coefficients[-1] + offset[:, None]
-    residuals = chunk.factor(point.error_cov).whiten(
+    offset = point.coefficients[:-1] @ chunk.columns(point.covariance)[:, :-1]
+    residuals = responses / point.sigma + offset[:, None]
+    residuals = chunk.factor(point.covariance).whiten(
         residuals * chunk.observed[:, None]
     )
     shift = error_loadings(spec, chunk, point) * spec.error_centring(point)
@@ -57,7 +57,7 @@ def error_means(problem: Problem, point: Point) -> Array:
         return np.zeros(problem.panel.n_rows)
     for chunk in problem.panel.chunks:
         part = error_loadings(spec, chunk, point)[:, None]
-        parts.append(chunk.factor(point.error_cov).colour(part))
+        parts.append(chunk.factor(point.covariance).colour(part))
     unit = HALF_NORMAL_MEAN * point.sigma * spec.scaling.spread
     return unit * problem.panel.by_row(parts)[:, 0]
 
@@ -128,7 +128,7 @@ def decorrelate_given(
     mean = HALF_NORMAL_MEAN * point.skew
     root = semidefinite_factor(point.dispersion - np.outer(mean, mean))
     z = whitened_z(spec, chunk, point) / np.sqrt(on_effects)
-    centred = from_location(spec, chunk, point, chunk.columns[:, -1:])
+    centred = from_location(spec, chunk, point, chunk.response[:, None])
     centred = centred - (mean @ z)[:, None]
     unit = np.sqrt(on_errors)
     return innovations(root.T @ z * unit, centred * unit)[:, 0]
@@ -137,7 +137,7 @@ def decorrelate_given(
 def decorrelated_residuals(problem: Problem, point: Point) -> Array:
     """Those of the fitted rows, in the user's order."""
     parts = [
-        decorrelate(problem.spec, chunk, point, chunk.columns[:, -1:])
+        decorrelate(problem.spec, chunk, point, chunk.response[:, None])
         for chunk in problem.panel.chunks
     ]
     return problem.panel.by_row(parts)[:, 0]

@@ -50,12 +50,7 @@ def _designs(chunk: Chunk, observed: Array) -> tuple[Indices, Indices]:
     The designs are in the order of their least ``observed`` distances, so that the
     draws that each is given do not depend on labels or units.
     """
-    parts = [chunk.observed, *chunk.columns[:, : chunk.q].swapaxes(0, 1)]
-    parts += [chunk.clock] if chunk.structure else []
-    parts += [] if chunk.scales is None else [*chunk.scales.swapaxes(0, 1)]
-    if chunk.has_inner and chunk.levels is not None:
-        parts += [*chunk.levels.swapaxes(0, 1)]
-    kinds = np.unique(np.vstack(parts), axis=1, return_inverse=True)[1].ravel()
+    kinds = np.unique(np.vstack(chunk.designs), axis=1, return_inverse=True)[1].ravel()
     order = np.argsort(observed, kind="stable")
     earliest = np.unique(kinds[order], return_index=True)[1]
     return order[np.sort(earliest)], np.argsort(np.argsort(earliest))[kinds]

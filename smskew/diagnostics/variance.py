@@ -13,7 +13,7 @@ import numpy as np
 
 from smskew.likelihood.problem import Problem
 from smskew.numerics.messages import warn
-from smskew.parameters import Point
+from smskew.parameters import AddedCovariance, Point
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class VarianceParts:
         """
         rows, sigmas = problem.design.rows, problem.row_sigmas(point)
         # The reported scale is that of one reference row, and not of the average.
-        mean_square = np.mean(sigmas**2)
+        mean_square = np.mean(sigmas**2) + _added_dispersion(problem, point)
         estimates = replace(
             problem.spec.estimates(point),
             scale=mean_square,
@@ -50,6 +50,8 @@ class VarianceParts:
             return cls(np.nan, (np.nan,) * (1 + len(problem.factors)), np.nan)
         z = rows.exog_re
         mean = rows.linear(estimates.fixed) + z @ problem.spec.effect_mean(estimates)
+        scales = problem.effect_scales(point)
+        z = z * np.broadcast_to(scales, (len(rows.labels), z.shape[1]))[rows.codes]
         random = [(z @ covariance * z).sum() / len(z)]
         for own, matrix in zip(
             rows.factors, problem.spec.factor_covariances(estimates), strict=True
@@ -65,3 +67,15 @@ class VarianceParts:
     @property
     def total(self) -> float:
         return self.fixed + self.random + self.error
+
+
+def _added_dispersion(problem: Problem, point: Point) -> float:
+    """Return the mean over the rows of what the user's blocks add to an error's."""
+    model, total = problem.spec.covariance, 0.0
+    for block in problem.blocks:
+        if isinstance(block, AddedCovariance):
+            each = block.covariates(problem.design.rows)
+            total += block.between(
+                model.part(block, point.covariance), each, each
+            ).mean()
+    return float(total * (problem.scaling.spread * point.sigma) ** 2)

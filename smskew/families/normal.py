@@ -24,6 +24,7 @@ class NormalTail(Tail):
 
     name = "normal"
     is_normal = True
+    uncorrelated = ", independent"
     n_nodes = 1
 
     @property

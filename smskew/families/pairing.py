@@ -4,11 +4,29 @@ from dataclasses import replace
 
 from smskew.families.dirichlet import DirichletProcess
 from smskew.families.family import Family, as_family
+from smskew.families.normal import NormalTail
+from smskew.families.tail import Tail
 
 
 def share_a_weight(effects: Family, errors: Family) -> bool:
     """Families with the same tail share one weight; others have one each."""
     return effects.tail.name == errors.tail.name
+
+
+def tails_of(effects: Family, errors: Family, center: bool) -> tuple[Tail, Tail]:
+    """Return the effects' tail, and the errors' own, which is normal if they share one.
+
+    Centring a skewed part needs its tail to leave it a mean.
+    """
+    if share_a_weight(effects, errors):
+        skewed = effects.skewed or errors.skewed
+        shared = effects.tail.with_mean() if center and skewed else effects.tail
+        return shared, NormalTail()
+    tail = effects.tail.without_errors()
+    return (
+        tail.with_mean() if center and effects.skewed else tail,
+        errors.tail.with_mean() if center and errors.skewed else errors.tail,
+    )
 
 
 def pair_families(

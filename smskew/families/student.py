@@ -146,6 +146,7 @@ class RowStudentTail(StudentTail):
 
     name = "independent-t"
     by_row = True
+    uncorrelated = ""
 
     def with_errors(self) -> Tail:
         return StudentTail(self.fixed, self.needs_mean)

@@ -75,6 +75,8 @@ class Tail(ABC):
     is_normal: ClassVar[bool] = False
     #: Whether each row has a weight of its own, in place of each subject.
     by_row: ClassVar[bool] = False
+    #: What a summary adds to the name of such errors, if they have no correlation.
+    uncorrelated: ClassVar[str] = ", uncorrelated"
     #: A parameter above this, infinity included, is taken as this.
     largest: ClassVar[float] = np.inf
     #: How many values ``u`` takes; None for a continuum.

@@ -7,10 +7,11 @@ from scipy import special
 
 from smskew.data.design import is_within
 from smskew.likelihood.problem import Problem
-from smskew.numerics.arrays import Array
+from smskew.numerics.arrays import Array, spans
 from smskew.numerics.parameter import Nesting
 from smskew.parameters import Specification
 from smskew.parameters.blocks import places
+from smskew.parameters.covariance.factors import GroupingFactor
 
 
 @dataclass(frozen=True)
@@ -49,12 +50,6 @@ class NullDistribution:
             return f"{text}; a rough guide only"
         bound = self.boundaries > 1 or self.singular > 1 or self.overlapping
         return f"{text}; conservative" if bound else text
-
-
-def _spans(larger: Array, smaller: Array) -> bool:
-    basis = np.linalg.qr(larger)[0]
-    left = np.linalg.norm(smaller - basis @ (basis.T @ smaller), axis=0)
-    return bool((left <= 1e-6 * np.linalg.norm(smaller, axis=0)).all())
 
 
 def _blocks(problem: Problem) -> list[tuple[Array, Array]]:
@@ -110,33 +105,39 @@ def offset_gap(full: Problem, null: Problem) -> Array:
 
 def _same_times(full: Problem, null: Problem) -> bool:
     """Whether both order and space each subject's rows alike, where that matters."""
-    if not null.spec.error_cov.uses_time:
+    serial = null.spec.covariance.serial
+    if not serial.uses_time:
         return True
-    if not null.spec.error_cov.structure.is_stationary:  # type: ignore[union-attr]
+    if not serial.structure.is_stationary:
         pairs = np.unique([full.design.rows.time, null.design.rows.time], axis=1)
         return all(len(set(times)) == len(times) for times in pairs)
     codes, lags = full.design.rows.codes, []
     for time in (full.design.rows.time, null.design.rows.time):
         lags.append(time - (np.bincount(codes, time) / np.bincount(codes))[codes])
-    return _spans(lags[0][:, None], lags[1][:, None])
+    return spans(lags[0][:, None], lags[1][:, None])
 
 
-def _variances_within(full: Problem, null: Problem) -> bool:
-    big, small = (p.spec.error_cov.scale_columns(p.design.rows).T for p in (full, null))
-    small[:, 0] -= big[:, 0]
-    big[:, 0] = 1
-    return _spans(big, small[:, np.abs(small).max(axis=0) > 1e-9])
+def _block_nestings(full: Problem, null: Problem) -> dict[str, Nesting | None]:
+    """Say how each covariance block of the smaller model lies within the larger's.
+
+    The grouping factors are left out, since one may lie within another.
+    """
+    big, small = (
+        {b.name: b for b in model.blocks if not isinstance(b, GroupingFactor)}
+        for model in (full.spec.covariance, null.spec.covariance)
+    )
+    rows = full.design.rows, null.design.rows
+    return dict.fromkeys(small) | {
+        name: block.nesting(small[name], *rows) if name in small else block.absence
+        for name, block in big.items()
+    }
 
 
 def _effects_within(full: Problem, null: Problem) -> bool:
     """Each block lies in one of the larger model's, or in its errors' covariance."""
     structure, rows, small = full.structure, full.design.rows, null.spec
     homes = _blocks(full)
-    if (
-        structure
-        and small.has_partner_errors
-        and not (small.skewed or small.error_cov.scales)
-    ):
+    if structure and small.has_partner_errors and not (small.skewed or null.scales):
         if structure.variances and full.visits:
             homes.append(
                 (rows.codes, np.eye(len(full.visits))[full.visits.places(rows.time)])
@@ -144,7 +145,7 @@ def _effects_within(full: Problem, null: Problem) -> bool:
         elif structure.by_visit:
             homes.append((rows.codes, np.ones((len(rows.time), 1))))
     return all(
-        any(_alike(b[0], s[0]) and _spans(b[1], s[1]) for b in homes)
+        any(_alike(b[0], s[0]) and spans(b[1], s[1]) for b in homes)
         for s in _blocks(null)
     )
 
@@ -156,18 +157,18 @@ def _skewness_within(full: Problem, null: Problem) -> bool:
         p.design.rows.exog_re[:, list(p.spec.effects.skew_terms)] for p in (full, null)
     )
     shifted = full.spec.center != null.spec.center
-    absorbed = not shifted or _spans(full.design.rows.exog, null.design.rows.exog_re)
+    absorbed = not shifted or spans(full.design.rows.exog, null.design.rows.exog_re)
     larger, smaller = full.spec.effects, null.spec.effects
     if full.re_family.coordinatewise:  # Each variable must load on one effect alone.
         single = not smaller.splits_a_block and smaller.n_skewing == small.shape[1]
-        matched = (any(_spans(b[:, None], s[:, None]) for b in big.T) for s in small.T)
+        matched = (any(spans(b[:, None], s[:, None]) for b in big.T) for s in small.T)
         return absorbed and single and all(matched)
     if null.re_family.coordinatewise:
         # A λ held at zero still lets Δ spread to the effects correlated with this one.
         alone = smaller.pattern[smaller.skew_terms[0]].sum() == 1
         if smaller.n_skewing > 1 or (larger.splits_a_block and not alone):
             return False
-    return absorbed and _spans(big, small)
+    return absorbed and spans(big, small)
 
 
 def _error_skewness_within(full: Problem, null: Problem) -> bool:
@@ -175,10 +176,10 @@ def _error_skewness_within(full: Problem, null: Problem) -> bool:
     if not small.error_skew.size:
         return True
     level = len(small.error_skew.sizes) == 1 and not (
-        small.error_cov.size or small.error_cov.scales
+        small.covariance.size or null.scales
     )
     absorbed = big.center == small.center or (
-        level and _spans(exog, np.ones((len(exog), 1)))
+        level and spans(exog, np.ones((len(exog), 1)))
     )
     return absorbed and type(big.error_skew) is type(small.error_skew)
 
@@ -201,19 +202,18 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
     """Refuse models that are not nested."""
     big, small = full.spec, null.spec
     tail = _tail_nesting(big, small)
-    serial = big.error_cov.nesting(small.error_cov)
+    blocks = _block_nestings(full, null)
     same = _alike(full.design.rows.codes, null.design.rows.codes)
     within = {
         "subject": same or (small.is_normal and null.structure is None),
         "tail": tail is not None,
-        "correlation": serial is not None,
+        **{name: nesting is not None for name, nesting in blocks.items()},
         "times": _same_times(full, null),
         "skewness": _skewness_within(full, null),
         "errors' skewness": _error_skewness_within(full, null),
-        "fixed effects": _spans(full.design.rows.exog, null.design.rows.exog),
-        "offset": _spans(full.design.rows.exog, offset_gap(full, null)[:, None]),
+        "fixed effects": spans(full.design.rows.exog, null.design.rows.exog),
+        "offset": spans(full.design.rows.exog, offset_gap(full, null)[:, None]),
         "random effects": _effects_within(full, null),
-        "variances": _variances_within(full, null),
     }
     df = full.layout.size - null.layout.size
     if df <= 0 or not all(within.values()):
@@ -228,8 +228,8 @@ def null_distribution(full: Problem, null: Problem) -> NullDistribution:
     new_errors = big.error_skew.by_subject and not small.error_skew.size
     return NullDistribution(
         df,
-        _n_new_effects(full, null) + [tail, serial].count(Nesting.BOUNDARY),
+        _n_new_effects(full, null) + [tail, *blocks.values()].count(Nesting.BOUNDARY),
         max(map(len, new), default=0),
-        Nesting.UNIDENTIFIED in (tail, serial) or not (same or big.is_normal),
+        Nesting.UNIDENTIFIED in (tail, *blocks.values()) or not (same or big.is_normal),
         new_errors and bool(new),
     )

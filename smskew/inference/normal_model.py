@@ -67,7 +67,7 @@ def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates
     ``near`` is a point of the same model in another family, and ``is_only_peak`` says
     that no other point fits about as well there.
     """
-    has_outer, panel = bool(normal.spec.error_cov.factors.outer), normal.panel
+    has_outer, panel = bool(normal.spec.covariance.outer), normal.panel
     method = "by REML"
     if panel.n_subjects > 4 * _ENOUGH and not has_outer:
         panel = panel.thinned(_ENOUGH / panel.n_subjects)
@@ -78,8 +78,7 @@ def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates
     # CR2 takes β from the point, so that must be the estimate from every subject.
     if panel is normal.panel and _affords_cr2(normal, point):
         covariance, reference = cr2(normal, fit)
-        unit = "the outermost factor" if has_outer else "subject"
-        method += f", with the CR2 sandwich by {unit}"
+        method += f", with the CR2 sandwich by {normal.likelihood.unit}"
     elif has_outer:
         covariance, reference = satterthwaite(normal, fit)
         method += (
@@ -101,7 +100,7 @@ def with_censoring(normal: Problem) -> NormalEstimates:
     fit = uncertainty.fit(normal, ml.Settings(cov_type="adjusted", progress=False))
     if fit.failure or fit.reference is None or fit.observed is None:
         raise ValueError(fit.failure or fit.caution)
-    wald, fixed = fit.fixed_effects(normal), normal.layout.at.fixed
+    wald, fixed = fit.fixed_effects(normal), normal.layout.at["fixed"]
     return NormalEstimates(
         wald.estimates,
         wald.covariance,
@@ -154,8 +153,8 @@ def _maximum(normal: Problem, panel: Panel, near: Point, is_only_peak: bool) -> 
     spec, peaks = normal.spec, None
     # A sample can lose the rank of X, and with it the restricted likelihood.
     search = Search(reml=panel is normal.panel)
-    is_safe = is_only_peak or panel.n_subjects > _MANY or not spec.error_cov.size
-    if is_safe and not spec.error_cov.factors.outer:
+    is_safe = is_only_peak or panel.n_subjects > _MANY or not spec.covariance.size
+    if is_safe and not spec.covariance.outer:
         start = with_best_fit(spec, panel, _with_same_covariance(near))
         peaks = search.climb(normal.likelihood, panel, [start], final=False)
     if peaks is None or not _is_at_a_peak(peaks):

@@ -24,7 +24,8 @@ def criteria(llf: float, n_params: int, nobs: int) -> dict[str, float]:
 
 def model_name(problem: Problem) -> str:
     """Name a model by its families, any held parameters and its errors' covariance."""
-    return name_of(problem.design.names, problem.options.families, problem.structure)
+    name = name_of(problem.design.names, problem.options.families, problem.structure)
+    return ", ".join([name, *(block.name for block in problem.blocks)])
 
 
 def name_of(

@@ -91,14 +91,5 @@ def chi_square(score: Array, information: Array) -> tuple[float, int, Array]:
 
 def require_independent_subjects(problem: Problem) -> None:
     """The score tests add up their subjects' scores, which must have exact rows."""
-    if problem.is_censored:
-        raise ValueError(
-            "The score tests take no censored rows. Fit the larger model, and pass "
-            "this fit to its compare_lr_test."
-        )
-    if problem.spec.error_cov.factors.outer:
-        raise ValueError(
-            "The score tests need independent subjects, and factors above or across "
-            "the subject tie them together. Fit the larger model, and pass this fit to "
-            "its compare_lr_test."
-        )
+    if reason := problem.likelihood.why_no_score_test:
+        raise ValueError(reason)

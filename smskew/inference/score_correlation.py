@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import cast
 
@@ -25,6 +24,7 @@ from smskew.likelihood.dense import is_invertible
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.problem import Problem
 from smskew.parameters import Point, SearchCoordinates
+from smskew.parameters.covariance.serial import SerialCorrelation
 
 #: Past this many rows per subject, simulation is cheaper than the dense closed form.
 _LONG = 200
@@ -42,7 +42,7 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
             "with and without correlation=AR(1) and use compare_lr_test, or rank the "
             "fits with smskew.compare. residual_acf() shows what this fit leaves."
         )
-    null = problem.spec.error_cov.structure
+    null = problem.structure
     if null is not None and null.by_visit:
         raise ValueError(
             f"{null!r} already gives every lag its own correlation. Call this test on "
@@ -58,19 +58,18 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
             "order is the autoregressive order of the alternative, so it must be a "
             f"whole number above {fitted}, and at most {MOST_LAGS}; got {order!r}."
         )
-    structure, panel, words = _alternative(problem, order)
-    # The new partial autocorrelations are zero, and follow any fitted ones.
-    own = problem.spec.error_cov.n_correlation
-    added = len(structure.parameters) - own
-    first = fitted if isinstance(structure, ARMA) else 0
-    place = fitted if isinstance(structure, ARMA) else own
-    extended = np.insert(point.error_cov, place, np.zeros(added))
-    point = replace(point, error_cov=extended)
-    richer = replace(problem.spec.error_cov, structure=structure, visits=None)
-    spec = replace(problem.spec, error_cov=richer)
+    structure, place, first, words = _alternative(problem, order, fitted)
+    added = len(structure.parameters) - problem.spec.covariance.serial.size
+    point = replace(point, covariance=np.insert(point.covariance, place, [0.0] * added))
+    serial = SerialCorrelation(structure)
+    richer = replace(problem.spec.covariance, serial=serial, visits=None)
+    spec, rows = replace(problem.spec, covariance=richer), problem.design.rows
+    panel = Panel.build(
+        rows, *sort_rows(rows, problem.design.names), spec.scaling, richer
+    )
     likelihood, coords = problem.likelihood.of(spec), SearchCoordinates(spec, point)
     objective, x = likelihood.objective(coords, panel), coords.encode(point)
-    tested = coords.at.error_cov.start + place + np.arange(added)
+    tested = coords.at["covariance"].start + place + np.arange(added)
 
     dense = panel.n_rows <= _LONG * panel.n_subjects and is_invertible(panel, point)
     if dense and not likelihood.why_no_expected_information(panel):
@@ -95,11 +94,17 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     )
 
 
-def _alternative(problem: Problem, order: int) -> tuple[Correlation, Panel, str]:
-    """An autoregression in time where the times allow one, or else in row order."""
-    rows, null = problem.design.rows, problem.structure
-    ordering, times = sort_rows(rows, problem.design.names)
-    packed = partial(problem.packed, rows, ordering, times)
+def _alternative(
+    problem: Problem, order: int, fitted: int
+) -> tuple[Correlation, int, int, str]:
+    """An autoregression in time where the times allow one, or else in row order.
+
+    With it come the place of its new coordinates, the lags before them, and its name.
+    """
+    null, times = (
+        problem.structure,
+        sort_rows(problem.design.rows, problem.design.names)[1],
+    )
     if null is None or isinstance(null, ARMA):
         step = None if null is None or null.months else null.step
         q = null.q if null else 0
@@ -107,9 +112,10 @@ def _alternative(problem: Problem, order: int) -> tuple[Correlation, Panel, str]
             richer = (ARMA(order, q, step) if q else AR(order, step)).bind(times)
             # Only rows one step apart carry a score, so the grid must be the visits'.
             if times.typical_gap < 1.25 * (richer.step or 1.0):
-                return richer, packed(richer), repr(richer)
+                richer.check(times)
+                return richer, fitted, fitted, repr(richer)
     # A fitted autoregression has absorbed most of the first lag, so add another.
-    lags = order - max(null.p - 1, 0) if isinstance(null, ARMA) else order
+    lags = order - max(fitted - 1, 0)
     filtered = cast(Correlation, Filtered(null, lags))  # It only needs to whiten.
     words = f"AR({lags}) in row order" + (" in what it leaves" if null else "")
-    return filtered, packed(filtered), words
+    return filtered, problem.spec.covariance.serial.size, 0, words

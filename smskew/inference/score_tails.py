@@ -93,7 +93,7 @@ def _skewed_scores(spec: Specification, panel: Panel, point: Point) -> Array:
         of_shift = (
             mills * forms.loading[: spec.q] / np.sqrt(1 - forms.overlap) - forms.w
         )
-        parts.append(slope**2 + bend + 0.75 * point.coefficients[: spec.q] @ of_shift)
+        parts.append(slope**2 + bend + 0.75 * point.centring @ of_shift)
     return panel.by_subject(parts)
 
 

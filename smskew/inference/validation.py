@@ -98,9 +98,10 @@ def _forecast(problem: Problem, fit: Fit, alpha: float, held: Indices) -> Array 
     outcome = refit(training, fit)
     if isinstance(outcome, str):
         return outcome
-    own = problem.layout.names[problem.layout.at.error_cov]
+    own = problem.layout.names[problem.layout.at["covariance"]]
     lost = [n for n in outcome.unidentified if n in own and n not in fit.unidentified]
-    if lost and (problem.visits or problem.scales):  # As for a visit wholly held out.
+    if lost and (problem.visits or problem.scales or problem.blocks):
+        # As for a visit that is wholly held out.
         return f"These rows do not determine {', '.join(lost)}."
     sources = [(training.design.rows, training.panel)]
     new = NewRows(training, take_rows(rows, held), sources)

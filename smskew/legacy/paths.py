@@ -40,6 +40,7 @@ MOVED = {f"formula.{name}": f"data.formula.{name}" for name in _FORMULA.split()}
     "problem": "likelihood.problem",
     "scaling": "data.scaling",
     "storage.removed": "data.design",
+    "variance": "parameters.covariance.variances",
 }
 _RENAMED = {"Anchor": "Regularized"}
 #: Classes that are gone, and that ``upgrade`` reads the fields of or drops.

@@ -89,13 +89,15 @@ def _problem(fields: dict[str, Any]) -> None:
 
 
 def _point(fields: dict[str, Any]) -> None:
+    if "error_cov" in fields:
+        fields["covariance"] = fields.pop("error_cov")
     if "correlation" not in fields:
         return
     errors = fields.pop("errors", None)
     if errors is None:
         errors = np.zeros((*fields["skew"].shape[:-1], 1))
     fields.update(error_skew=errors[..., 0], error_tail=errors[..., 1:])
-    fields["error_cov"] = fields.pop("correlation")
+    fields["covariance"] = fields.pop("correlation")
 
 
 def _fit(fields: dict[str, Any]) -> None:

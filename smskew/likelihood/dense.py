@@ -3,14 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
 
 from smskew.correlation import DENSE_LIMIT
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
-from smskew.likelihood.factors.design import OuterDesign
 from smskew.numerics.arrays import Array
-from smskew.numerics.block_diagonal import banded
 from smskew.parameters import Point, Specification
 
 #: The largest condition number of a ``V`` that is inverted.
@@ -21,7 +18,7 @@ MOST_IN_A_CLUSTER = 2500
 
 def why_not_dense(panel: Panel) -> str:
     """What stands in the way, as the end of a sentence; empty if nothing does."""
-    if max(len(chunk.columns) for chunk in panel.chunks) > DENSE_LIMIT:
+    if max(len(chunk.observed) for chunk in panel.chunks) > DENSE_LIMIT:
         return f"needs dense matrices, for at most {DENSE_LIMIT:,} rows per subject"
     return ""
 
@@ -41,67 +38,32 @@ def pieces(panel: Panel, point: Point, copies: int) -> Iterator[Chunk]:
         )
     for chunk in panel.chunks:
         count = len(chunk.subjects)
-        parts = min(count, 1 + count * copies * len(chunk.columns) ** 2 // 2**21)
+        parts = min(count, 1 + count * copies * len(chunk.observed) ** 2 // 2**21)
         yield from map(chunk.take, np.array_split(np.arange(count), parts))
 
 
 def dispersions(chunk: Chunk, points: Point) -> Array:
     """``V`` at ``S`` points, (S, N, n, n), with the identity for padding."""
-    eye = np.eye(len(chunk.columns))[..., None]
-    root = chunk.factor(points.error_cov).colour(eye * chunk.observed)
-    root = np.moveaxis(root, -1, -3)
-    z = np.moveaxis(chunk.columns[:, : chunk.q], -1, 0)
-    effects = z @ points.dispersion[:, None] @ z.swapaxes(1, 2)
-    relative = effects + root @ root.swapaxes(-1, -2)
-    padding = np.moveaxis(eye * ~chunk.observed, -1, 0)
-    return relative * points.sigma[:, None, None, None] ** 2 + padding
+    z = np.moveaxis(chunk.z(points.covariance), -1, -3)
+    effects = z @ points.dispersion[:, None] @ z.swapaxes(-1, -2)
+    relative = effects + chunk.dispersions(points.covariance)
+    squares = points.sigma[:, None, None, None] ** 2
+    return relative * np.where(chunk.observed.T[:, None], squares, 1.0)
 
 
-def by_unit(
-    spec: Specification, panel: Panel, points: Point
-) -> Iterator[tuple[Array, Array]]:
-    """``V``, (S, N, n, n), and ``[Z X y]``, (N, n, k), a few units at a time."""
-    chunks = pieces(panel, points[0], len(points) + 8)
-    if not spec.error_cov.factors.outer:
-        yield from (
-            (dispersions(c, points), np.moveaxis(c.columns, -1, 0)) for c in chunks
-        )
-        return
-    design, own = OuterDesign.of(spec, panel), []
-    for chunk in chunks:
-        every, sizes = dispersions(chunk, points), chunk.observed.sum(axis=0)
-        own += [
-            (every[:, j, :n, :n], chunk.columns[:n, :, j]) for j, n in enumerate(sizes)
-        ]
-    bands = [design.bands(spec.error_cov.of_factors(x)) for x in points.error_cov]
-    for cluster in range(design.cluster.max() + 1):
-        blocks, columns = zip(
-            *(own[j] for j in np.flatnonzero(design.cluster == cluster)), strict=True
-        )
-        effects = np.flatnonzero(design.pattern.clusters == cluster)
-        rows = design.matrix[design.cluster[design.subject] == cluster][
-            :, effects
-        ].toarray()
-        whole = np.array(
-            [linalg.block_diag(*each) for each in zip(*blocks, strict=True)]
-        )
-        for matrix, lower, sigma in zip(whole, bands, points.sigma, strict=True):
-            root = sigma * banded(lower[:, effects], rows, True)
-            matrix += root @ root.T
-        yield whole[:, None], np.vstack(columns)[None]
-
-
-def fixed_design(chunk: Chunk) -> Array:
-    """The scaled ``X``, (N, n, p)."""
-    return np.moveaxis(chunk.columns[:, chunk.q : -1], -1, 0)
+def by_subject(panel: Panel, points: Point) -> Iterator[tuple[Array, Array, Chunk]]:
+    """Yield ``V``, (S, N, n, n), and ``[Z X y]``, (N, n, k), for each small chunk."""
+    for chunk in pieces(panel, points[0], len(points) + 8):
+        columns = np.moveaxis(chunk.columns(points.covariance[0]), -1, 0)
+        yield dispersions(chunk, points), columns, chunk
 
 
 def error_covariance(
     spec: Specification, chunk: Chunk, points: Point, dispersion: bool
 ) -> Array:
     """That of one subject's errors in the user's units, (S, n, n); inf if none."""
-    eye, x = np.eye(len(chunk.columns)), points.error_cov
-    root = chunk.factor(x).colour(eye[..., None])[..., 0]
+    x = points.covariance
+    root = chunk.factor(x).colour(chunk.identity)[..., 0]
     root = root * (spec.scaling.spread * points.sigma)[:, None, None]
     whole = root @ root.swapaxes(1, 2)
     if dispersion:

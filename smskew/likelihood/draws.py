@@ -27,8 +27,8 @@ def draw_chunk(
     shape = count, len(chunk.subjects)
     effects, weight = draw_subjects(spec, point, shape, rng)
     errors = draw_errors(spec, chunk, point, weight, rng)
-    errors += np.einsum("nqs,qcs->ncs", chunk.columns[:, : spec.q], effects)
-    location = -point.coefficients[:-1] @ chunk.columns[:, :-1]
+    errors += np.einsum("nqs,qcs->ncs", chunk.z(point.covariance), effects)
+    location = -point.coefficients[:-1] @ chunk.columns(point.covariance)[:, :-1]
     return (location[:, None] + errors) * point.sigma
 
 
@@ -57,23 +57,16 @@ def draw_errors(
     rng: np.random.Generator,
 ) -> Array:
     """Errors over σ, (n, count, N), given their weights, (count, N)."""
-    errors = rng.standard_normal((len(chunk.columns), *weight.shape))
+    errors = rng.standard_normal((len(chunk.observed), *weight.shape))
     errors *= chunk.observed[:, None]
     if spec.own_tail.by_row:
         weight = spec.own_tail.sample(rng, errors.size, unpack(point.error_tail))
         weight = weight.reshape(errors.shape)
-    shift, skewness = np.zeros(1), spec.error_skew
-    if skewness.size:
-        ratio = point.error_skew[None]
-        loadings = skewness.loadings(ratio, chunk, point.error_cov)[:, None]
-        # Remove the loadings' share of the normal errors, and put a half-normal there.
-        along, squared = (
-            skewness.by_variable(loadings * v, 0) for v in (errors, loadings)
-        )
-        along /= 1 + np.sqrt(np.maximum(1 - squared, 0))
-        errors += loadings * (np.abs(rng.standard_normal(along.shape)) - along)
-        shift = loadings * spec.error_centring(point)
-    return chunk.factor(point.error_cov).colour(errors / np.sqrt(weight) - shift)
+    ratio = point.error_skew[None]
+    loadings = spec.error_skew.loadings(ratio, chunk, point.covariance)[:, None]
+    errors = spec.error_skew.skewed(errors, loadings, rng)
+    shift = loadings * spec.error_centring(point)
+    return chunk.factor(point.covariance).colour(errors / np.sqrt(weight) - shift)
 
 
 def simulated_information(

@@ -122,28 +122,27 @@ def _split(columns: Array, q: int) -> tuple[Array, Array]:
     return along, columns
 
 
-def _reduced(chunk: Chunk, correlation: Array) -> Reduced:
-    q, (n, k, count) = chunk.q, chunk.columns.shape
-    if not (chunk.is_balanced and n <= _FEW_ROWS and count >= _MANY_ALIKE):
-        factor = chunk.factor(correlation)
-        parts = _split(factor.whiten(chunk.columns), q)
+def _reduced(chunk: Chunk, x: Array) -> Reduced:
+    q, (n, count) = chunk.q, chunk.observed.shape
+    if not (n <= _FEW_ROWS and count >= _MANY_ALIKE and chunk.is_balanced):
+        factor = chunk.factor(x)
+        parts = _split(factor.whiten(chunk.columns(x)), q)
         return Reduced(*parts, factor.logdet(), chunk.is_balanced)
     # Both steps are then one matrix, found by applying them to the identity.
     if "first" not in chunk.memo:
-        first = chunk.take(np.zeros(1, dtype=np.intp))
-        columns = np.hstack([first.columns[:, :q], identity(n)[..., None]])
-        chunk.memo["first"] = replace(first, columns=columns)
-    one, rest = _reduced(chunk.memo["first"], correlation), chunk.columns[:, q:]
+        chunk.memo["first"] = chunk.for_every_response()
+    one, rest = _reduced(chunk.memo["first"], x), chunk.exog_and_response
+    k = q + rest.shape[1]
     along = np.empty((*one.within.shape[:-3], q, k, count))
     along[..., :q, :] = one.along[..., :q, :]
     along[..., q:, :] = by_one_matrix(one.along[..., q:, 0], rest)
     return Reduced(along, by_one_matrix(one.within[..., 0], rest), one.logdet, True)
 
 
-def reduce(chunk: Chunk, correlation: Array) -> Reduced:
+def reduce(chunk: Chunk, x: Array) -> Reduced:
     """Whiten and split a chunk, at coordinates (..., r). Done once if r is 0."""
-    if chunk.n_parameters:
-        return _reduced(chunk, correlation)
+    if chunk.covariance.n_within:
+        return _reduced(chunk, x)
     if "reduced" not in chunk.memo:
         own = _reduced(chunk, np.zeros(0))
         if len(own.within) > 3 * own.within.shape[1]:  # Only W'W matters, so shorten W.
@@ -151,7 +150,7 @@ def reduce(chunk: Chunk, correlation: Array) -> Reduced:
             within = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
             own = replace(own, within=within)
         chunk.memo["reduced"] = own
-    own, batch = chunk.memo["reduced"], (None,) * (correlation.ndim - 1)
+    own, batch = chunk.memo["reduced"], (None,) * (x.ndim - 1)
     return Reduced(own.along[batch], own.within[batch], own.logdet, own.is_balanced)
 
 
@@ -206,7 +205,10 @@ def solve(
 
 def forms_at(spec: Specification, chunk: Chunk, point: Point) -> Forms:
     """A chunk's quadratic forms, with the point's batch axes."""
-    reduced, skew = reduce(chunk, point.error_cov), point.skew if spec.skewed else None
+    reduced, skew = (
+        reduce(chunk, point.covariance),
+        spec.effects.skew_or_none(point.skew),
+    )
     return solve(reduced, point.coefficients, point.dispersion, skew)
 
 
@@ -214,7 +216,7 @@ def distances(
     spec: Specification, chunk: Chunk, point: Point
 ) -> tuple[Array, Array, Array | None]:
     """Only ``log|V|``, ``e'Pe`` and the skew argument, which take far less work."""
-    q, reduced = spec.q, reduce(chunk, point.error_cov)
+    q, reduced = spec.q, reduce(chunk, point.covariance)
     lower, logdet = _lower(reduced, point.dispersion)
     pair = np.zeros((*point.skew.shape[:-1], 1, 1 + spec.skewed, spec.q + spec.p + 1))
     pair[..., 0, 0, :], pair[..., 0, 1:, :q] = (
@@ -232,7 +234,7 @@ def distances(
 
 def whitened_regression(chunk: Chunk, point: Point) -> Array:
     """Return ``[X y]`` as rows whose cross-products are in ``P``, (p + 1, rows, N)."""
-    reduced = reduce(chunk, point.error_cov)
+    reduced = reduce(chunk, point.covariance)
     lower = _lower(reduced, point.dispersion)[0]
     parts = solve_lower(lower, reduced.along[:, chunk.q :]), reduced.within
     rows = np.empty((parts[1].shape[1], sum(map(len, parts)), len(chunk.subjects)))
@@ -244,14 +246,15 @@ def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:
 
     As ``V = ZΓZ' + EΣE'``, the derivatives in ``Σ`` then follow from those in ``Γ``.
     """
-    q, x = spec.q, point.error_cov
-    factor, design = chunk.factor(x), spec.error_cov.visit_design(chunk, x)
+    q, x = spec.q, point.covariance
+    factor, design = chunk.factor(x), spec.covariance.visit_design(chunk, x)
     count = design.shape[-2]
-    own = np.broadcast_to(chunk.columns, design.shape[:-3] + chunk.columns.shape)
+    own = chunk.columns(x)
+    own = np.broadcast_to(own, design.shape[:-3] + own.shape[-3:])
     columns = np.concatenate([own[..., :q, :], design, own[..., q:, :]], axis=-2)
     reduced = Reduced(*_split(factor.whiten(columns), q), factor.logdet())
     coefficients = np.insert(point.coefficients, [q] * count, 0.0, axis=-1)
-    skew = point.skew if spec.skewed else None
+    skew = spec.effects.skew_or_none(point.skew)
     forms = solve(reduced, coefficients, point.dispersion, skew)
     cross = gram(forms.along[..., : q + count, :], forms.along)
     cross[..., q:, q:, :] += gram(forms.within[..., :count, :], forms.within)

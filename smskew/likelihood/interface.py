@@ -13,10 +13,12 @@ import numpy as np
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.families import Family
+from smskew.likelihood import dense
+from smskew.likelihood.new_rows import RowsAhead
 from smskew.likelihood.objective import Objective, Peaks, ThroughSearch
 from smskew.likelihood.restricted import restricted_term
-from smskew.numerics.arrays import Array, Indices
-from smskew.parameters import Layout, Parameterization, Point, Specification
+from smskew.numerics.arrays import Array, Indices, self_outer
+from smskew.parameters import Parameterization, Point, Specification
 from smskew.storage.record import recorded
 
 
@@ -124,6 +126,11 @@ class Starts(ABC):
         #: Whether a sample of the subjects would mislead.
         self.needs_all_subjects = False
 
+    def normal_fit(self) -> tuple[Likelihood, Point]:
+        """Return the likelihood of the normal model, and its rough maximum."""
+        normal = self.likelihood.of(self.spec.normal())
+        return normal, self.search.rough_maxima(normal, self.panel).points(1)[0]
+
     @abstractmethod
     def symmetric(self) -> list[Point]:
         """The first round, for symmetric effects."""
@@ -166,7 +173,13 @@ class Likelihood(ABC):
     #: Whether a subject's responses are one skew-normal vector over the root of one
     #: weight. ECME, the score tests for shape and the exact normal scores need that.
     is_skew_elliptical: ClassVar[bool] = False
-    is_censored: ClassVar[bool] = False
+    #: What the independent units are, to follow the words "the sandwich by".
+    unit: ClassVar[str] = "subject"
+
+    @property
+    def why_no_score_test(self) -> str:
+        """Why the score tests cannot add up the subjects' scores; empty if they can."""
+        return ""
 
     def of(self, spec: Specification) -> Self:
         """The same way of integrating, for a simpler model."""
@@ -183,12 +196,21 @@ class Likelihood(ABC):
         return ""
 
     @property
-    def is_exact(self) -> bool:
-        """Whether the density is, to the accuracy of a quadrature."""
-        return True
+    def has_marginal(self) -> bool:
+        """Whether a posterior can have each unit's density without its effects."""
+        return self.spec.process is not None or not self.obstacle
 
     def nearest(self, errors: Family) -> str:
         """The options of the nearest model that has no ``obstacle``."""
+        return ""
+
+    @property
+    def why_not_within_factors(self) -> str:
+        """The ``obstacle`` of this likelihood if outer factors are added to it."""
+        return ""
+
+    def nearest_within_factors(self, errors: Family) -> str:
+        """Return the options of the nearest model that can have outer factors."""
         return ""
 
     def why_no_expected_information(self, panel: Panel) -> str:
@@ -213,15 +235,26 @@ class Likelihood(ABC):
         self, coords: Parameterization, panel: Panel, reml: bool = False
     ) -> Objective:
         """The log-likelihood with its derivatives, in some coordinates."""
-        if self.spec.error_cov.factors and isinstance(coords, Layout):
-            return ThroughSearch(coords, panel, reml, make=self._objective)
-        return self._objective(coords, panel, reml)
+        if coords.is_direct:
+            return self._objective(coords, panel, reml)
+        return ThroughSearch(coords, panel, reml, make=self._objective)
 
     @abstractmethod
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
         """The same, in coordinates in which each factor's covariance is over σ²."""
+
+    def dense_units(self, panel: Panel, points: Point) -> Iterator[tuple[Array, Array]]:
+        """Yield a few units' ``V``, (S, N, n, n), and their ``[Z X y]``, (N, n, k)."""
+        return (each[:2] for each in dense.by_subject(panel, points))
+
+    def outer_effects(self, panel: Panel, point: Point) -> list[tuple[Array, Array]]:
+        """Return each outer factor's scaled effects over σ, given the responses.
+
+        They are the means, (levels, k), and the covariances, (levels, k, k).
+        """
+        return []
 
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
         """Independent, exact subjects: outer effects and censored rows at the mean."""
@@ -258,8 +291,9 @@ class Likelihood(ABC):
         units, endless = self.spec.scaling.effects * point.sigma, np.isinf(square)
         square = units @ np.where(endless, 0, square) @ units.T
         square = np.where(endless, np.inf, (square + square.swapaxes(1, 2)) / 2)
-        mean = (mean - point.coefficients[: self.spec.q]) @ units.T
-        return Effects(mean, square, weight, inflation)
+        mean = (mean - point.centring) @ units.T
+        scales = self.spec.covariance.subject_scales(point.covariance, panel)
+        return Effects(scales * mean, self_outer(scales) * square, weight, inflation)
 
     @abstractmethod
     def draw_effects(
@@ -270,3 +304,12 @@ class Likelihood(ABC):
     @abstractmethod
     def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
         """Of ``z'b`` plus the error, with ``b`` uncentred, given the subjects' rows."""
+
+    def forecast(self, new: RowsAhead, point: Point) -> tuple[Predictive, Array]:
+        """Return the distribution of new rows, and each one's shift, over its σ."""
+        ahead, shift = [], np.zeros(len(new.rows.codes))
+        for batch in new.batches:
+            z, shift[batch.rows], noise = new.regression(batch, point)
+            carry = new.carry(batch, point)
+            ahead.append(Ahead(batch.rows, batch.chunk, batch.who, z, noise, carry))
+        return self.predictive(ahead, point), shift

@@ -4,29 +4,11 @@ import numpy as np
 
 from smskew.correlation import DENSE_LIMIT
 from smskew.data.design import Names, Rows
-from smskew.data.times import Times
 from smskew.families import Family
 from smskew.parameters import Specification
 
 #: The censored rows of a subject, with correlated errors and with independent ones.
 MOST_CENSORED = 40, 200
-
-
-def check_inner(names: Names, errors: Family, times: Times) -> None:
-    """Factors inside the subject join its errors in one dense matrix."""
-    inner = [factor.name for factor in names.factors if factor.is_inner]
-    remedy = (
-        "Write the factors as (1 | id/part), which makes the innermost the subject."
-    )
-    if inner and (errors.skewed or errors.is_by_row):
-        kind = "Skewed" if errors.skewed else f'"{errors.name}"'
-        raise ValueError(f"{kind} errors take no factor inside the subject. {remedy}")
-    if inner and times.sizes.max() > DENSE_LIMIT:
-        raise ValueError(
-            f"A factor inside the subject needs a dense matrix for "
-            f"{times.who(times.sizes.argmax())}, which has {times.sizes.max():,} rows; "
-            f"the limit is {DENSE_LIMIT:,}. {remedy}"
-        )
 
 
 def check_censoring(
@@ -45,8 +27,7 @@ def check_censoring(
             f'nearest is re_family="{name}", with error_family left out.'
         )
     counts = np.bincount(rows.codes, rows.censored)
-    block = spec.error_cov
-    most = MOST_CENSORED[block.structure is None and not block.factors.inner]
+    most = MOST_CENSORED[not spec.covariance.is_correlated]
     if (beyond := (counts > most) | ((counts > 0) & (rows.sizes > DENSE_LIMIT))).any():
         j = beyond.argmax()
         raise ValueError(

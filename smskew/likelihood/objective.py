@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -54,13 +54,6 @@ class Summit:
     record: dict[str, Any] = field(default_factory=dict)
 
 
-def by_gradients(origin: Evaluation, at: Evaluation, small: float) -> Evaluation:
-    """With each small rise measured by the gradients, which lose fewer digits."""
-    rise = ((origin.gradient + at.gradient) * (at.x - origin.x)).sum(axis=1) / 2
-    close = np.maximum(np.abs(rise), np.abs(at.value - origin.value)) < small
-    return replace(at, value=np.where(close, origin.value + rise, at.value))
-
-
 @dataclass(frozen=True)
 class Objective(ABC):
     """The log-likelihood, restricted if asked, less the coordinates' penalty."""
@@ -94,7 +87,7 @@ class Objective(ABC):
         is_exact = self.coords.is_polynomial or self.coords.is_angular
         pairs = 0 if is_exact else (inner.stop - inner.start) ** 2
         stencil = pairs * (spec.q**2 + spec.p)
-        stencil += (spec.error_cov.size * len(spec.error_cov.visits or ())) ** 2
+        stencil += (spec.covariance.size * len(spec.covariance.visits or ())) ** 2
         size = max(_BATCH_CELLS // max(cells, stencil // 8), 1)
         return [x[start : start + size] for start in range(0, len(x), size)]
 
@@ -106,8 +99,8 @@ class Objective(ABC):
 
     def evaluate(self, x: Array) -> Evaluation:
         """The objective with its gradient and Hessian."""
-        block = self.coords.spec.error_cov
-        r, wider = block.n_own - block.n_by_visit, 4 if block.visits else 1
+        block = self.coords.spec.covariance
+        r, wider = block.n_within - block.n_by_visit, 4 if block.visits else 1
         batches = self._batches(x, (1 + r + r * r) * wider)
         with np.errstate(all="ignore"):
             parts = [self._evaluate(part) for part in batches]

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from smskew.correlation import Correlation
-from smskew.data.chunk import Whitening
 from smskew.data.clusters import units
 from smskew.data.design import Design, Names, RemovedPanel, RemovedRows, Rows
 from smskew.data.formula.clock import Reading
@@ -19,24 +18,31 @@ from smskew.data.panel import Panel, sort_rows
 from smskew.data.scaling import Scaling
 from smskew.data.times import MOST_VISITS, Times, Visits
 from smskew.families import DirichletProcess, Family, pair_families, share_a_weight
-from smskew.families.normal import NormalTail
-from smskew.families.pairing import without_effects
+from smskew.families.pairing import tails_of, without_effects
 from smskew.likelihood.censored.likelihood import Censored
 from smskew.likelihood.closed_form.likelihood import ClosedForm
 from smskew.likelihood.factors.likelihood import WithFactors
 from smskew.likelihood.integrated.likelihood import Integrated
 from smskew.likelihood.interface import Likelihood
-from smskew.likelihood.limits import check_censoring, check_inner
+from smskew.likelihood.limits import check_censoring
 from smskew.likelihood.objective import Objective
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.messages import warn
-from smskew.parameters import Layout, Penalty, Point, SearchCoordinates, Specification
+from smskew.parameters import (
+    CovarianceBlock,
+    Layout,
+    Penalty,
+    Point,
+    SearchCoordinates,
+    Specification,
+)
+from smskew.parameters.covariance.factors import GroupingFactor
+from smskew.parameters.covariance.model import CovarianceModel
+from smskew.parameters.covariance.serial import SerialCorrelation, Uncorrelated
+from smskew.parameters.covariance.variances import EqualVariances, RowScales
 from smskew.parameters.effects import EffectsBlock, SahuEffectsBlock
-from smskew.parameters.error_covariance import ErrorCovariance
 from smskew.parameters.error_skewness import ErrorSkewness
-from smskew.parameters.factors import Factor, Factors
 from smskew.storage.record import recorded
-from smskew.variance import RowScales
 
 
 @recorded("options")
@@ -49,6 +55,7 @@ class Options:
     correlation: Correlation | None = None
     center: bool = True
     skew_terms: Sequence[str] | str | None = None
+    blocks: Sequence[CovarianceBlock] = ()
 
     def __post_init__(self) -> None:
         errors = self.families[1]
@@ -63,6 +70,12 @@ class Options:
                 f'"{errors.name}" errors are independent, so they take no correlation. '
                 f"Leave out correlation={self.correlation!r}, or keep it with "
                 f'error_family="{"skew-normal" if errors.skewed else "t"}".'
+            )
+        listed = isinstance(self.blocks, list | tuple)
+        if not (listed and all(isinstance(b, CovarianceBlock) for b in self.blocks)):
+            raise TypeError(
+                "blocks must be a list of objects that derive from ErrorScale, "
+                f"EffectScale or AddedCovariance; got {self.blocks!r}."
             )
         if self.center not in (True, False):
             raise TypeError(f"center must be True or False; got {self.center!r}.")
@@ -92,7 +105,9 @@ class Problem:
     error_skew: ErrorSkewness
     scales: RowScales | None = None
     visits: Visits | None = None
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[GroupingFactor, ...] = ()
+    #: The options' ``blocks``, bound to the fitted rows.
+    blocks: tuple[CovarianceBlock, ...] = ()
 
     @classmethod
     def build(cls, design: Design, options: Options) -> Problem:
@@ -110,18 +125,17 @@ class Problem:
         constant = rows.exog.mean(axis=0) @ scaling.fixed
         errors = ErrorSkewness.of(options.families[1], constant, times, structure)
         scales, visits = _by_row_and_visit(rows, times, structure)
-        if scales and errors.by_row and not options.center:
-            raise ValueError(
-                'Uncentred "sahu-skew-normal" errors take no weights or variance, '
-                "which would then change each row's mean. Use center=True."
-            )
-        factors = tuple(map(Factor.of, names.factors, rows.factors))
-        check_inner(names, options.families[1], times)
+        factors = tuple(map(GroupingFactor.of, names.factors, rows.factors))
+        blocks = tuple(block.bind(rows, names) for block in options.blocks)
         problem = cls(
-            design, options, scaling, structure, errors, scales, visits, factors
+            design, options, scaling, structure, errors, scales, visits, factors, blocks
         )
-        check_censoring(rows, names, problem.spec, problem.options.families)
-        return problem._with(problem.packed(rows, order, times, structure), problem)
+        spec = problem.spec
+        for block in spec.covariance.blocks:
+            block.check_model(rows, names, options.families, spec.center)
+        check_censoring(rows, names, spec, options.families)
+        panel = Panel.build(rows, order, times, scaling, spec.covariance)
+        return problem._with(panel, problem)
 
     def _with(self, panel: Panel, same: Problem) -> Problem:
         """Given its packed rows, and the likelihood of the same model."""
@@ -131,11 +145,8 @@ class Problem:
     @cached_property
     def spec(self) -> Specification:
         (effects, errors), names = self.options.families, self.design.names
-        shared, center = share_a_weight(effects, errors), bool(self.options.center)
-        tail = effects.tail if shared else effects.tail.without_errors()
-        if center and (effects.skewed or (shared and errors.skewed)):
-            tail = tail.with_mean()
-        own = errors.tail.with_mean() if center and errors.skewed else errors.tail
+        center = bool(self.options.center)
+        tail, own_tail = tails_of(effects, errors, center)
         block = SahuEffectsBlock if effects.coordinatewise else EffectsBlock
         terms = _skew_terms(self.options.skew_terms, effects, names)
         return Specification(
@@ -144,23 +155,38 @@ class Problem:
             block(self.scaling, names.blocks, terms, names.random),
             tail,
             self.error_skew,
-            NormalTail() if shared else own,
-            shared,
-            ErrorCovariance(
-                self.structure, self.scales, self.visits, Factors(self.factors)
-            ),
+            own_tail,
+            share_a_weight(effects, errors),
+            self._covariance(),
             center,
             effects if isinstance(effects, DirichletProcess) else None,
         )
 
+    def _covariance(self) -> CovarianceModel:
+        """Return the list of covariance blocks: the one place that says which exist."""
+        factors = [factor.as_block(j) for j, factor in enumerate(self.factors)]
+        count = sum(factor.names.is_inner for factor in factors)
+        return CovarianceModel(
+            self.scaling,
+            SerialCorrelation(self.structure) if self.structure else Uncorrelated(),
+            self.scales or EqualVariances(),
+            (*self.blocks, *factors[:count]),
+            tuple(factors[count:]),
+            self.visits,
+        )
+
     @cached_property
     def likelihood(self) -> Likelihood:
+        """The likelihood of the fitted rows."""
+        return self._chosen(self.is_censored)
+
+    def _chosen(self, censored: bool) -> Likelihood:
         """The one place where the way of integrating is chosen."""
         spec, effects = self.spec, self.re_family
         plain = spec.has_partner_errors and not (effects.coordinatewise or spec.process)
         kind: type[Likelihood] = ClosedForm if plain else Integrated
-        kind = Censored if self.is_censored else kind
-        if spec.error_cov.factors.outer:
+        kind = Censored if censored else kind
+        if spec.covariance.outer:
             return WithFactors(spec, kind(spec.without_outer()))
         return kind(spec)
 
@@ -197,15 +223,14 @@ class Problem:
 
     def likelihood_of(self, panels: Sequence[Panel]) -> Likelihood:
         """For further rows, which may be censored though no fitted one is."""
-        declared = self.design.names.censored and not self.is_censored
-        if declared and any(c.censored.any() for p in panels for c in p.chunks):
-            names = replace(self.design.names, censored=(1, 0, 0))
-            return replace(self, design=replace(self.design, names=names)).likelihood
-        return self.likelihood
+        declared = bool(self.design.names.censored) and not self.is_censored
+        chunks = (chunk for panel in panels for chunk in panel.chunks)
+        found = declared and any(chunk.censored.any() for chunk in chunks)
+        return self._chosen(censored=True) if found else self.likelihood
 
     def responses(self, panel: Panel) -> Array:
         """The fitted rows', in the user's units, with a like panel's if censored."""
-        rows, scaled = self.design.rows, [c.columns[:, -1:] for c in panel.chunks]
+        rows, scaled = self.design.rows, [c.response[:, None] for c in panel.chunks]
         values = self.scaling.spread * panel.by_row(scaled)[:, 0]
         assert rows.endog is not None
         return np.where(
@@ -234,12 +259,10 @@ class Problem:
         ``scale`` is reported where the variance covariates are zero. If that is far
         from the data, the model returned reports it at values among them instead.
         """
-        if self.scales is None or not self.scales.size:
-            return self
-        block = self.spec.error_cov
-        values = self.scales.values(block.split(points.error_cov)[1])
-        scales = self.scales.with_reportable_scale(values, self.panel.n_rows)
-        return self if scales is self.scales else replace(self, scales=scales)
+        variances = self.spec.covariance.variances
+        x = self.spec.covariance.part(variances, points.covariance)
+        moved = variances.with_reportable_scale(x, self.panel.n_rows)
+        return self if moved is variances else replace(self, scales=moved)
 
     @property
     def has_data(self) -> bool:
@@ -274,29 +297,23 @@ class Problem:
 
     def panel_of(self, rows: Rows) -> Panel:
         """Other rows, scaled and packed as the fitted ones are."""
-        return self.packed(rows, *sort_rows(rows, self.design.names), self.structure)
-
-    def packed(
-        self, rows: Rows, order: Indices, times: Times, structure: Whitening | None
-    ) -> Panel:
-        """Sorted rows, under any correlation structure."""
-        scales = self.scales.columns(rows) if self.scales else None
-        factors = Factors(self.factors) or None
-        levels = factors.columns(rows) if factors else None
-        return Panel.build(
-            rows, order, times, self.scaling, structure, scales, levels, factors
-        )
+        order, times = sort_rows(rows, self.design.names)
+        return Panel.build(rows, order, times, self.scaling, self.spec.covariance)
 
     def row_sigmas(self, point: Point) -> Array:
         """The root of each fitted row's error dispersion, in the user's units."""
-        block = self.spec.error_cov
-        own = block.row_scales(block.scale_columns(self.design.rows), point.error_cov)
-        return self.scaling.spread * point.sigma * own
+        model = self.spec.covariance
+        scales = model.error_scales(point.covariance, model.by_row(self.design.rows))
+        return self.scaling.spread * point.sigma * scales[0]
+
+    def effect_scales(self, points: Point) -> Array:
+        """Return the multipliers of the effects, (..., subjects or 1, q or 1)."""
+        return self.spec.covariance.subject_scales(points.covariance, self.panel)
 
     @cached_property
     def units(self) -> tuple[Indices, pd.Index]:
         """Each subject's independent unit, and their labels."""
-        if not (self.spec.error_cov.factors.outer and self.has_data):
+        if not (self.spec.covariance.outer and self.has_data):
             return np.arange(self.panel.n_subjects), self.design.rows.labels
         return units(self.design.rows, self.design.names)
 
@@ -312,7 +329,7 @@ class Problem:
     def less(self, outer: Array) -> Problem:
         """The subjects' own model, with the outer effects at each row as an offset."""
         rows, names = self.design.rows, self.design.names
-        count = len(self.spec.error_cov.factors.inner)
+        count = len(self.factors) - len(self.spec.covariance.outer)
         offset = outer if rows.offset is None else outer + rows.offset
         rows = replace(rows, offset=offset, factors=rows.factors[:count])
         design = replace(

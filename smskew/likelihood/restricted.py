@@ -22,7 +22,7 @@ def log_constant(spec: Specification, precision: Array) -> Array:
 
 def normal_gram(spec: Specification, panel: Panel, points: Point) -> Array:
     """Return ``Σ F'PF`` for the columns ``F = [Z X y]``, at a batch of points."""
-    if spec.error_cov.factors.outer:
+    if spec.covariance.outer:
         return marginal_forms(spec, panel, points)[1]
     symmetric = spec.symmetric()
     every = (forms_at(symmetric, chunk, points) for chunk in panel.chunks)
@@ -40,18 +40,19 @@ def information_around(spec: Specification, panel: Panel, points: Point) -> Arra
     A change ``H`` of Γ moves it by ``−Σ B'HB``, with ``B = Z'PX``. The same holds for
     the visits' covariance, whose design follows ``Z``.
     """
-    block, x, q = spec.error_cov, points.error_cov, spec.q
-    if block.factors.outer:
+    block, x, q = spec.covariance, points.covariance, spec.q
+    if block.outer:
         return fixed_information(spec, panel, points)
-    width = q + len(block.visits or ())
+    width, forms_of = q + len(block.visits or ()), forms_at
     changes = np.zeros((len(points), width, width))
     changes[:, :q, :q] = points.dispersion - points.dispersion[0]
-    if block.visits:
-        changes[:, q:, q:] = block.over_visits(x) - block.over_visits(x[0])
+    if block.by_visit:
+        changes[:, q:, q:] = block.by_visit.matrix(x) - block.by_visit.matrix(x[0])
+        forms_of = with_visits
     result, fixed = np.zeros((len(points), spec.p, spec.p)), slice(width, -1)
     products = np.zeros((width, spec.p, width, spec.p))
     for chunk in panel.chunks:
-        forms = (with_visits if block.visits else forms_at)(spec, chunk, points[0])
+        forms = forms_of(spec, chunk, points[0])
         result += forms.weighted_gram()[fixed, fixed]
         products += np.tensordot(forms.cross[:, fixed], forms.cross[:, fixed], (2, 2))
     result -= np.tensordot(changes, products, ([1, 2], [0, 2]))

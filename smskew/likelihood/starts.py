@@ -15,12 +15,12 @@ from smskew.parameters import Point, Specification
 
 def rough_fits(spec: Specification, panel: Panel) -> Point:
     """A rough fit for each of the correlation's starts, with each of the tail's."""
-    correlation, sizes = spec.error_cov.starts(panel), _sizes(panel)
+    correlation, sizes = spec.covariance.starts(panel), _sizes(panel)
     if spec.tail.is_normal:
         weights = np.ones((len(correlation), panel.n_subjects))
         return _rough_fit(spec, panel, correlation, weights, None)
     # The scaling's own regression is already free of gross outliers.
-    distance = np.hstack([(c.columns[:, -1] ** 2).sum(axis=0) for c in panel.chunks])
+    distance = np.hstack([(c.response**2).sum(axis=0) for c in panel.chunks])
     weights = _weights(np.tile(distance, (len(correlation), 1)), sizes, tuning.MILD_DF)
     rough = _rough_fit(spec, panel, correlation, weights, tuning.MILD_DF)
     distance = np.hstack(
@@ -54,7 +54,7 @@ def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
     subsets += [
         scores[0] <= end for end in np.quantile(scores[0], tuning.SMALL_SUBSETS)
     ]
-    x = np.tile(peak.error_cov, (len(subsets), 1))
+    x = np.tile(peak.covariance, (len(subsets), 1))
     rough = _rough_fit(spec, panel, x, np.array(subsets) + 1e-4, tuning.SEVERE_DF)
     return with_tails(spec, rough, spec.tail.severe_starts())
 

@@ -39,9 +39,9 @@ def find_boundary(
         found.x = x
         return True
 
-    for block, at, shown in zip(coords.blocks, coords.at, layout.at, strict=True):
+    for block, at in coords.blocks:
         for reached in block.settle(found.x[at], partial(attempt, at)):
-            places = np.r_[shown][list(reached.pinned)].tolist()
+            places = np.r_[layout.at[block.name]][list(reached.pinned)].tolist()
             found.pinned += places
             labels = (
                 [reached.label] if reached.label else [layout.names[j] for j in places]

@@ -45,12 +45,10 @@ def _grouping_factors(
     spec, rows, at = problem.spec, problem.design.rows, problem.layout.at
     if spec.q:
         subjects = FactorRows(rows.codes, rows.labels, rows.exog_re)
-        yield problem.design.names.group, subjects, spec.effects, np.r_[at.effects]
-    factors = spec.error_cov.factors
-    positions = np.r_[at.error_cov][spec.error_cov.n_errors :]
-    for factor, levels, own in zip(factors.each, rows.factors, factors.at, strict=True):
+        yield problem.design.names.group, subjects, spec.effects, np.r_[at["effects"]]
+    for factor, levels in zip(spec.covariance.factors, rows.factors, strict=True):
         if not factor.names.is_tied:
-            yield factor.names.name, levels, factor.block, positions[own]
+            yield factor.names.name, levels, factor.block, np.r_[at[factor.name]]
 
 
 def _absorbed(problem: Problem, levels: FactorRows) -> tuple[Array, Array]:

@@ -61,7 +61,7 @@ def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
         "The fixed effects and their default standard errors stand, but do not report "
         "the variances or the predicted random effects. Use fewer random effects."
     )
-    if _errors_are_effects(problem):
+    if _errors_are_effects(problem, point):
         places = [*range(layout.size)[layout.dispersion], layout.scale]
         names = ", ".join(layout.names[j] for j in places)
         message = f"Not identifiable from these data: {names}, since {cause} {advice}"
@@ -72,18 +72,18 @@ def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
     return None
 
 
-def _errors_are_effects(problem: Problem) -> bool:
+def _errors_are_effects(problem: Problem, point: Point) -> bool:
     """Whether some ``D`` makes ``ZDZ'`` the identity for every subject."""
     spec, equations, targets = problem.spec, [], []
-    if spec.error_cov.size or spec.error_cov.scales or not spec.has_partner_errors:
+    if spec.covariance.size or problem.scales or not spec.has_partner_errors:
         return False
     for chunk in problem.panel.chunks:
-        z = np.moveaxis(chunk.columns[:, : spec.q], 1, 0)
+        z = np.moveaxis(chunk.z(point.covariance), 1, 0)
         rows, columns = spec.effects.entries
         products = z[rows, :, None] * z[columns, None]
         products = products + products.swapaxes(1, 2)
         equations.append(products.reshape(len(products), -1).T)
-        targets.append((np.eye(z.shape[1])[..., None] * chunk.observed).ravel())
+        targets.append(chunk.identity.ravel())
     return _solves(np.vstack(equations), np.hstack(targets), 1e-8)
 
 
@@ -96,29 +96,22 @@ def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
     """Compound symmetry trades off exactly, even where a boundary ends the ridge."""
     spec, layout, structure = problem.spec, problem.layout, problem.structure
     intercept = problem.design.names.random_intercept
-    if intercept is None or spec.error_cov.scales or not structure:
+    if intercept is None or problem.scales or not structure:
         return None
     own = np.flatnonzero((np.array(spec.effects.entries) == intercept).all(axis=0))[0]
-    places = np.r_[
-        layout.dispersion.start + own,
-        layout.scale,
-        np.r_[layout.at.error_cov][: spec.error_cov.n_errors],
-    ]
+    places = np.r_[layout.dispersion.start + own, layout.scale, *layout.of_errors]
     return Flaw("", places.tolist()) if structure.is_an_intercept else None
 
 
 def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
     """An unstructured covariance holds every effect that depends on the visit alone."""
     spec, layout, rows = problem.spec, problem.layout, problem.design.rows
-    visits, block = problem.visits, spec.error_cov
-    if not (spec.q and visits and isinstance(block.structure, Unstructured)):
+    visits, block = problem.visits, spec.covariance
+    if not (spec.q and visits and isinstance(problem.structure, Unstructured)):
         return None
-    if (
-        rows.weights is not None
-        or not block.n_by_visit
-        == block.n_errors
-        >= len(visits) * (len(visits) + 1) // 2 - 1
-    ):
+    count = len(layout.of_errors)
+    is_whole = block.n_by_visit == count >= len(visits) * (len(visits) + 1) // 2 - 1
+    if rows.weights is not None or not is_whole:
         return None
     place = visits.places(rows.time)
     first = rows.exog_re[np.unique(place, return_index=True)[1]]
@@ -133,20 +126,16 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
         f"and their tests stand. For a model of repeated measures write (0 | "
         f"{problem.design.names.group})."
     )
-    places = np.r_[
-        layout.dispersion.start + own,
-        layout.scale,
-        np.r_[layout.at.error_cov][: block.n_errors],
-    ]
+    places = np.r_[layout.dispersion.start + own, layout.scale, *layout.of_errors]
     return Flaw(message, places.tolist())
 
 
 def _no_error(problem: Problem, point: Point) -> Flaw | None:
     """The variance of some rows has fallen to zero beside the effects'."""
-    block, layout, rows = problem.spec.error_cov, problem.layout, problem.design.rows
-    if not block.is_singular(problem.panel, point.error_cov):
+    block, layout, rows = problem.spec.covariance, problem.layout, problem.design.rows
+    if not block.is_singular(problem.panel, point.covariance):
         return None
-    own = block.row_scales(block.scale_columns(rows), point.error_cov) ** 2
+    own = block.error_scales(point.covariance, block.by_row(rows))[0] ** 2
     exact = own < _COLLAPSED * np.minimum(np.trace(point.dispersion), own.max())
     if not exact.any():
         return None
@@ -156,18 +145,16 @@ def _no_error(problem: Problem, point: Point) -> Flaw | None:
         "exactly. So scale and the sd ratios have no standard errors. Use a simpler "
         "variance formula, or fewer random effects."
     )
-    ratios = np.r_[layout.at.error_cov][block.n_correlation : block.n_errors]
-    return Flaw(message, [layout.scale, *ratios.tolist()])
+    ratios = (layout.at[scaler.name] for scaler, _ in block.error_scalers)
+    return Flaw(message, np.r_[layout.scale, *ratios].tolist())
 
 
 def _level_for_each_row(problem: Problem, point: Point) -> Flaw | None:
     """Its intercepts are further errors, unless those are correlated or unequal."""
-    block, layout, rows = problem.spec.error_cov, problem.layout, problem.design.rows
-    for factor, own, at in zip(
-        block.factors.each, rows.factors, block.factors.at, strict=True
-    ):
+    layout, rows = problem.layout, problem.design.rows
+    for factor, own in zip(problem.factors, rows.factors, strict=True):
         alone = len(own.labels) == len(own.codes) and not (
-            block.structure or block.scales
+            problem.structure or problem.scales
         )
         if alone and (own.design == 1).all(axis=0).any():
             message = (
@@ -175,13 +162,7 @@ def _level_for_each_row(problem: Problem, point: Point) -> Flaw | None:
                 "for each row, so its variance cannot be told from the errors'. The "
                 "fixed effects stand. Take it out of the formula."
             )
-            return Flaw(
-                message,
-                [
-                    layout.scale,
-                    *block.of_factors(np.r_[layout.at.error_cov])[at].tolist(),
-                ],
-            )
+            return Flaw(message, np.r_[layout.scale, layout.at[factor.name]].tolist())
     return None
 
 
@@ -236,7 +217,7 @@ def exact_subjects(problem: Problem, point: Point, fewest: int = 1) -> str:
         return ""
     found, parts = [], []
     for chunk in panel.chunks:
-        within = reduce(chunk, point.error_cov).within
+        within = reduce(chunk, point.covariance).within
         squares = ((point.coefficients[spec.q :] @ within) ** 2).sum(axis=0)
         close = (squares < 1e4 * chunk.sizes) & (chunk.sizes > spec.q)
         found.append(chunk.subjects[close])

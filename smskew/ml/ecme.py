@@ -29,7 +29,7 @@ def ecme(
 ) -> Array:
     """Iterate from ``x`` until Newton's method could add less than ``gain``."""
     coords = objective.search_coords
-    head = slice(coords.at.scale.stop)
+    head = slice(coords.at["scale"].stop)
     for _ in range(maxiter):
         x = x.copy()
         x[head] = coords.encode(_maximise_expectation(objective, coords.decode(x)))[

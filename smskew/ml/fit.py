@@ -149,7 +149,10 @@ class Fit:
 
     def fixed_effects(self, problem: Problem) -> Wald:
         """β, with its covariance and reference."""
-        fixed, estimates = problem.layout.at.fixed, problem.spec.estimates(self.point)
+        fixed, estimates = (
+            problem.layout.at["fixed"],
+            problem.spec.estimates(self.point),
+        )
         return Wald(estimates.fixed, self.covariance[fixed, fixed], self.reference)
 
     @property
@@ -266,8 +269,8 @@ class _Run:
         llf, checks, inexact = objective.verified(point, value + penalty)
         failure = self._failure(gain, end.concave, value, record["method"])
         failure = _EXACT if point.sigma < 1e-10 else failure
-        if failure and coords.spec.error_cov.is_singular(
-            objective.panel, point.error_cov
+        if failure and coords.spec.covariance.is_singular(
+            objective.panel, point.covariance
         ):
             failure = _SINGULAR
         if failure and (doubts := self.problem.design.names.doubts):
@@ -315,8 +318,11 @@ class _Run:
         loose = set(errors.unidentified if fit.converged else [])
         loose.update(flaw.places if flaw.unidentified else [])
         blank = [*loose, *flaw.places]
-        if caution := problem.spec.error_cov.caution(fit.point.error_cov):
-            blank.append(layout.at.error_cov.start)
+        model = problem.spec.covariance
+        if caution := model.serial.caution(
+            model.part(model.serial, fit.point.covariance)
+        ):
+            blank.append(layout.at["correlation"].start)
         matrix = errors.matrix if end.concave else np.full_like(errors.matrix, np.nan)
         matrix[blank] = matrix[:, blank] = np.nan
         return replace(
@@ -331,8 +337,8 @@ class _Run:
 
     def _passed_over(self) -> str:
         """That the search met subjects who leave the likelihood without a bound."""
-        size = self.problem.spec.error_cov.size  # It searches simpler structures too.
-        points = (p for p in self.search.passed_over if len(p.error_cov) == size)
+        size = self.problem.spec.covariance.size  # It searches simpler structures too.
+        points = (p for p in self.search.passed_over if len(p.covariance) == size)
         causes = (exact_subjects(self.problem, p, 3) for p in points)
         cause = next(filter(None, causes), "")
         return cause and f"{cause} This fit is the highest of the other peaks."

@@ -130,17 +130,17 @@ class _ShapePenalty(Penalty):
         return 4 * np.log(mean / root**2)
 
 
-def subject_level_columns(spec: Specification, panel: Panel) -> int:
+def subject_level_columns(spec: Specification, panel: Panel, point: Point) -> int:
     """The most dimensions of ``X`` that are, within subjects, multiples of one z.
 
     For a random intercept, or no effect, these are constant within subjects.
     """
     grams = np.zeros((spec.q or 1, spec.p, spec.p))
     for chunk in panel.chunks:
-        z = spec.scaling.random_root.T @ chunk.columns[:, : spec.q]
+        z = spec.scaling.random_root.T @ chunk.z(point.covariance)
         z = z if spec.q else 1.0 * chunk.observed[:, None]
         z /= np.maximum(np.linalg.norm(z, axis=0), 1e-300)
-        exog = chunk.columns[:, spec.q : -1]
+        exog = chunk.exog
         along = np.einsum("nqm,npm->qpm", z, exog)
         grams += (exog @ exog.swapaxes(1, 2)).sum(axis=0) - along @ along.swapaxes(1, 2)
     return int((np.linalg.eigvalsh(grams) < 1e-10 * panel.n_rows).sum(axis=1).max())
@@ -154,7 +154,7 @@ def find_regularized(
     For nearly the same rows, the ``earlier`` peaks are the starts.
     """
     spec, panel = problem.spec, problem.panel
-    columns = subject_level_columns(spec, panel)
+    columns = subject_level_columns(spec, panel, maximum)
     directions = len(spec.effects.skew_terms) - spec.effects.n_skewing
     with np.errstate(all="ignore"):
         objective, x = problem.objective_at(
@@ -218,7 +218,7 @@ def _peak(
     widest = np.linalg.eigvalsh(root[angles] @ root[angles].T).max(initial=0.0)
     height = np.exp(at.value[0] - top) - np.exp(-_WINDOW)
     weight = float(height * max(1 - widest, 1e-3))
-    tails = np.r_[coords.at.tail, coords.at.error_tail].tolist()
+    tails = np.r_[coords.at["tail"], coords.at["error_tail"]].tolist()
     peak = Peak.at(coords, at.x[0], root)
     edge = (
         edge_correction(coords.spec, *given(objective.panel, peak.point))

@@ -20,7 +20,7 @@ from smskew.likelihood.starts import with_normal_tail
 from smskew.numerics.arrays import Array
 from smskew.numerics.newton import SAME_PEAK, Evaluation, Monitor, climb
 from smskew.parameters import Penalty, Point, SearchCoordinates
-from smskew.parameters.error_covariance import ErrorCovariance
+from smskew.parameters.covariance.model import CovarianceModel
 
 
 @dataclass(frozen=True)
@@ -153,13 +153,15 @@ class Search:
         spec, found = likelihood.spec, []
         simpler = likelihood.of(spec.symmetric())
         rough = Point.join(simpler.starts(panel, self).symmetric())
-        first = np.sort(np.unique(rough.error_cov, axis=0, return_index=True)[1])
+        first = np.sort(np.unique(rough.covariance, axis=0, return_index=True)[1])
         settled = self.climb(simpler, panel, [rough[first]], final=False)
-        independent = likelihood.of(replace(spec, error_cov=ErrorCovariance()))
-        for x in settled.points(2).error_cov:
+        independent = likelihood.of(
+            replace(spec, covariance=CovarianceModel(spec.scaling))
+        )
+        for x in settled.points(2).covariance:
             held = self._explore(independent, panel.whitened(x), [], final=False)
             points = held.points(3, tuning.CLOSE)
-            found.append(replace(points, error_cov=np.tile(x, (len(points), 1))))
+            found.append(replace(points, covariance=np.tile(x, (len(points), 1))))
         peaks = self.climb(likelihood, panel, found + extras, final)
         gain = peaks.height - settled.height if spec.skewed else np.inf
         return replace(peaks, skew_gain=gain, n_starts=held.n_starts + len(first))
@@ -201,7 +203,7 @@ def _degenerate(objective: Objective, ends: Evaluation, sigma: float) -> Array:
     found = spec.tail.spurious(points.tail, count)
     found |= spec.own_tail.spurious(points.error_tail, count)
     collapsed = ~(points.sigma > 1e-3 * sigma)
-    collapsed |= spec.error_cov.is_singular(objective.panel, points.error_cov)
+    collapsed |= spec.covariance.is_singular(objective.panel, points.covariance)
     if collapsed.any():
         local = objective.local_model(ends)
         found |= collapsed & ~(local.concave & (local.gain < 1e-6))

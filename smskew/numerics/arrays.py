@@ -162,3 +162,10 @@ def adder(groups: Indices, count: int) -> Any:
 def transposed(matrices: Array) -> Array:
     """For matrices on the last two axes."""
     return matrices.swapaxes(-1, -2)
+
+
+def spans(larger: Array, smaller: Array) -> bool:
+    """Return whether every column of one matrix lies in the span of a larger one."""
+    basis = np.linalg.qr(larger)[0]
+    left = np.linalg.norm(smaller - basis @ (basis.T @ smaller), axis=0)
+    return bool((left <= 1e-6 * np.linalg.norm(smaller, axis=0)).all())

@@ -1,5 +1,6 @@
 """Checks of arguments, warnings, and the wording that messages share."""
 
+import math
 import sys
 import warnings
 from collections.abc import Iterable
@@ -19,6 +20,15 @@ def listing(values: Iterable[Any], limit: int = 5) -> str:
     items = list(values)
     shown = ", ".join(repr(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def number(value: float) -> str:
+    """Four decimals for ordinary sizes, four digits otherwise; blank for NaN."""
+    if math.isnan(value):
+        return ""
+    if value == 0 or 1e-3 <= abs(value) < 1e6:
+        return f"{value + 0.0:.4f}"
+    return f"{value:.3e}"
 
 
 def count_rows(n: int) -> str:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,27 +14,22 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.parameter import Edge, Parameter
 from smskew.parameters.values import Estimates
 
-T = TypeVar("T")
 #: Moves a block to these coordinates if that costs no likelihood, and says if it did.
 Attempt = Callable[[Array], bool]
-
-
-class Blocks(NamedTuple, Generic[T]):
-    """Something for each block, in the order of the search and of both samplers."""
-
-    fixed: T
-    scale: T
-    effects: T
-    tail: T
-    error_skew: T
-    error_tail: T
-    error_cov: T
 
 
 def places(sizes: Iterable[int]) -> list[slice]:
     """Where runs of these lengths lie, end to end."""
     ends = np.cumsum([0, *sizes]).tolist()
     return list(map(slice, ends, ends[1:]))
+
+
+def placed(blocks: Sequence["Block"]) -> dict[str, slice]:
+    """Return where each block lies in a vector that holds them all, by its name."""
+    names = [block.name for block in blocks]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two blocks are called {repeated[0]!r}. Rename one of them.")
+    return dict(zip(names, places(block.size for block in blocks), strict=True))
 
 
 class Reached(NamedTuple):
@@ -50,6 +45,9 @@ class Reached(NamedTuple):
 class Block(ABC):
     """Some free parameters. Their values are the user's, and lie on the last axis."""
 
+    #: What the block is called. No other block of its model has that name.
+    name: str
+
     @property
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]:
@@ -61,7 +59,7 @@ class Block(ABC):
 
     @abstractmethod
     def unpack(self, values: Array) -> dict[str, Array]:
-        """The inverse of ``pack``, as fields of ``Estimates``."""
+        """The inverse of ``pack``, as arguments of ``Estimates.of``."""
 
     @cached_property
     def size(self) -> int:
@@ -76,8 +74,12 @@ class Block(ABC):
         """Refuse a user's finite values, if they are no model's."""
         return
 
-    def typical_changes(self, estimates: Estimates) -> Array:
-        """How much each value must change to matter."""
+    def step_sizes(self, x: Array) -> Array | float:
+        """Return how much each search coordinate must change to matter."""
+        return 1.0
+
+    def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        """How much each value must change to matter, given a typical row's σ²."""
         values, (lower, upper) = self.pack(estimates), self.ranges
         return np.minimum(values - lower, upper - values)
 
@@ -98,6 +100,8 @@ class FixedEffects(Block):
     names: tuple[str, ...]
     scaling: Scaling
 
+    name = "fixed"
+
     @property
     def parameters(self) -> list[Parameter]:
         return [Parameter(name, testable=True) for name in self.names]
@@ -108,15 +112,18 @@ class FixedEffects(Block):
     def unpack(self, values: Array) -> dict[str, Array]:
         return {"fixed": values}
 
-    def typical_changes(self, estimates: Estimates) -> Array:
-        sigma = np.sqrt(estimates.scale)[..., None]
-        return sigma * np.linalg.norm(self.scaling.fixed, axis=1)
+    def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        return np.sqrt(scale)[..., None] * np.linalg.norm(self.scaling.fixed, axis=1)
 
 
 class Scale(Block):
     """σ²."""
 
+    name = "scale"
     parameters = (Parameter("scale", 0.0),)
+
+    def step_sizes(self, x: Array) -> Array:
+        return np.abs(x)
 
     def pack(self, estimates: Estimates) -> Array:
         return estimates.scale[..., None]
@@ -135,7 +142,7 @@ class TailBlock(Block):
 
     tail: Tail
     #: The field of ``Estimates`` that holds them.
-    field: str
+    name: str
     #: Tells their names from those of another tail.
     suffix: str
 
@@ -149,10 +156,10 @@ class TailBlock(Block):
         return [self.all_parameters[j] for j in self.tail.free]
 
     def pack(self, estimates: Estimates) -> Array:
-        return getattr(estimates, self.field)[..., self.tail.free]
+        return getattr(estimates, self.name)[..., self.tail.free]
 
     def unpack(self, values: Array) -> dict[str, Array]:
-        return {self.field: self.tail.complete(values)}
+        return {self.name: self.tail.complete(values)}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
         for parameter, value in zip(labels, self.pack(estimates), strict=True):

@@ -23,8 +23,8 @@ class Parameterization(ABC):
 
     def __init__(self, spec: Specification, n_linear: int) -> None:
         self.spec, self.at, self.n_linear = spec, spec.at, n_linear
-        self.size = spec.at[-1].stop
-        self.inner = slice(n_linear, spec.at.tail.stop)
+        self.size = spec.at["covariance"].stop
+        self.inner = slice(n_linear, spec.at["tail"].stop)
 
     @abstractmethod
     def decode(self, x: Array) -> Point:
@@ -43,6 +43,11 @@ class Parameterization(ABC):
         """From tail coordinates, all the tail's parameters and the log weight unit."""
 
     @property
+    def is_direct(self) -> bool:
+        """Whether the covariance's coordinates alone give those of a ``Point``."""
+        return True
+
+    @property
     def is_polynomial(self) -> bool:
         """Whether they hold the entries of a factor of ``D``, and bear no penalty."""
         return False
@@ -52,7 +57,7 @@ class Parameterization(ABC):
         """Whether they hold those of a square factor, and any skewness as angles."""
         return False
 
-    def error_cov_at(self, x: Array) -> Array:
+    def covariance_at(self, x: Array) -> Array:
         """From the coordinates of the errors' covariance, those of a ``Point``."""
         return x
 
@@ -98,11 +103,13 @@ class SearchCoordinates(Parameterization):
         super().__init__(spec, spec.p)
         self.origin, self._penalty, self._reach = np.zeros(spec.p), penalty, reach
         if about is not None:
-            surplus = HALF_NORMAL_MEAN * about.skew - about.coefficients[: spec.q]
-            location = spec.scaling.overlap @ surplus - about.coefficients[spec.q : -1]
-            self.origin = location * about.sigma
+            surplus = (HALF_NORMAL_MEAN * about.skew - about.centring) * about.sigma
+            self.origin = about.fixed + spec.scaling.overlap @ surplus
         effects = replace(spec.effects, by_angle=True) if penalty else spec.effects
-        self.effects, self.blocks = effects, spec.blocks._replace(effects=effects)
+        self.effects = effects
+        blocks = (effects if b is spec.effects else b for b in spec.blocks)
+        #: Each block that has parameters, with its place in ``x``.
+        self.blocks = [(block, self.at[block.name]) for block in blocks if block.size]
 
     def widened(self, count: int) -> "SearchCoordinates":
         """The same for the specification with that many more columns of ``X``."""
@@ -130,32 +137,30 @@ class SearchCoordinates(Parameterization):
     @property
     def skewing_variables(self) -> list[Array]:
         """The coordinates of each, the errors' last; under a penalty, arctan λ."""
-        own = [self.at.effects.start + np.array(v) for v in self.effects.variables]
-        return [*own, *np.r_[self.at.error_skew][:, None]]
+        own = [self.at["effects"].start + np.array(v) for v in self.effects.variables]
+        return [*own, *np.r_[self.at["error_skew"]][:, None]]
 
     def sizes(self, x: Array) -> Array:
-        at, sizes = self.at, np.ones_like(x)
-        sizes[..., at.scale] = np.abs(x[..., at.scale])
-        sizes[..., at.effects] = self.effects.coordinates.sizes(x[..., at.effects])
-        if self.spec.error_cov.factors:
-            sizes[..., at.error_cov] = self.spec.error_cov.sizes(x[..., at.error_cov])
-        widest = sizes[..., at.effects].max(axis=-1, keepdims=True, initial=0.4)
-        sizes[..., at.fixed] = 100 * widest
+        at, sizes = self.at, np.empty_like(x)
+        for block, place in self.blocks:
+            sizes[..., place] = block.step_sizes(x[..., place])
+        widest = sizes[..., at["effects"]].max(axis=-1, keepdims=True, initial=0.4)
+        sizes[..., at["fixed"]] = 100 * widest
         return sizes
 
     def decode(self, x: Array) -> Point:
         spec, at = self.spec, self.at
         coefficients, dispersion, skew = self.algebra(x[..., self.inner])
-        coefficients[..., spec.q : -1] += x[..., at.fixed]
-        tail, log_unit = self.tail_at(x[..., at.tail])
+        coefficients[..., spec.q : -1] += x[..., at["fixed"]]
+        tail, log_unit = self.tail_at(x[..., at["tail"]])
         point = Point(
             coefficients * np.exp(-log_unit / 2)[..., None],
             dispersion,
             skew,
             tail,
-            spec.error_skew.values(x[..., at.error_skew]),
-            spec.own_tail.values(x[..., at.error_tail]),
-            self.error_cov_at(x[..., at.error_cov]),
+            spec.error_skew.values(x[..., at["error_skew"]]),
+            spec.own_tail.values(x[..., at["error_tail"]]),
+            self.covariance_at(x[..., at["covariance"]]),
         )
         return point if spec.has_partner_errors else self._in_error_units(point, 1)
 
@@ -168,8 +173,9 @@ class SearchCoordinates(Parameterization):
         spec, errors = self.spec, self.spec.error_skew
         lost = (HALF_NORMAL_MEAN * errors.of_new_row(point.error_skew)) ** 2
         change = spec.own_tail.log_unit(unpack(point.error_tail)) - np.log1p(-lost)
-        if not spec.shared:
-            change = change - spec.tail.log_unit(unpack(point.tail))
+        change = change - spec.of_errors(
+            0 * change, spec.tail.log_unit(unpack(point.tail))
+        )
         factor = np.exp(-change / 2)[..., None] ** sign
         coefficients = point.coefficients * factor
         if not spec.center:
@@ -214,15 +220,15 @@ class SearchCoordinates(Parameterization):
         def part(at: slice) -> Array:
             return nonlinear[..., at.start - self.n_linear : at.stop - self.n_linear]
 
-        values = unpack(spec.tail.values(part(self.at.tail)))
+        values = unpack(spec.tail.values(part(self.at["tail"])))
         total = penalty.of_tail(spec.tail, values)
-        shapes = self.effects.coordinates.shapes_squared(part(self.at.effects))
+        shapes = self.effects.coordinates.shapes_squared(part(self.at["effects"]))
         for shape_squared in unpack(shapes):
             total = total + penalty.of_skewness(spec.tail, values, shape_squared)
-        if not spec.shared:
-            values = unpack(spec.own_tail.values(part(self.at.error_tail)))
-            total = total + penalty.of_tail(spec.own_tail, values)
-        for shape_squared in unpack(np.tan(part(self.at.error_skew)) ** 2):
+        own_values = unpack(spec.own_tail.values(part(self.at["error_tail"])))
+        total = total + penalty.of_tail(spec.own_tail, own_values)
+        values = spec.of_errors(values, own_values)
+        for shape_squared in unpack(np.tan(part(self.at["error_skew"])) ** 2):
             total = total + penalty.of_skewness(spec.error_tail, values, shape_squared)
         return total
 
@@ -233,19 +239,19 @@ class SearchCoordinates(Parameterization):
         if not spec.has_partner_errors:
             point = self._in_error_units(point, -1)
         own = self.effects.coordinates
-        x[..., at.effects] = own.encode(point.dispersion, point.skew)
-        x[..., at.tail] = spec.tail.coordinates(point.tail)
-        x[..., at.error_skew] = spec.error_skew.coordinates(point.error_skew)
-        x[..., at.error_tail] = spec.own_tail.coordinates(point.error_tail)
-        x[..., at.error_cov] = point.error_cov
-        root_unit = np.exp(self.tail_at(x[..., at.tail])[1] / 2)
+        x[..., at["effects"]] = own.encode(point.dispersion, point.skew)
+        x[..., at["tail"]] = spec.tail.coordinates(point.tail)
+        x[..., at["error_skew"]] = spec.error_skew.coordinates(point.error_skew)
+        x[..., at["error_tail"]] = spec.own_tail.coordinates(point.error_tail)
+        x[..., at["covariance"]] = point.covariance
+        root_unit = np.exp(self.tail_at(x[..., at["tail"]])[1] / 2)
         wanted = point.coefficients * root_unit[..., None]
-        x[..., at.scale] = wanted[..., -1:]
+        x[..., at["scale"]] = wanted[..., -1:]
         return self.with_location(x, wanted)
 
     def with_location(self, x: Array, coefficients: Array) -> Array:
         """Set the linear part of ``x`` to give these coefficients' location."""
         spec, missing = self.spec, coefficients - self.algebra(x[..., self.inner])[0]
         absorbed = missing[..., : spec.q] @ spec.scaling.overlap.T
-        x[..., self.at.fixed] = missing[..., spec.q : -1] + absorbed
+        x[..., self.at["fixed"]] = missing[..., spec.q : -1] + absorbed
         return x

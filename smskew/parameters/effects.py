@@ -39,6 +39,7 @@ class EffectsBlock(free.Pattern, Block):
     #: Whether the search takes arctan λ as a coordinate, as a penalty on λ needs.
     by_angle: bool = False
 
+    name = "effects"
     normal_part = "D - delta delta'"
 
     @property
@@ -81,6 +82,14 @@ class EffectsBlock(free.Pattern, Block):
             return free.RootSkew(self)
         by_angle = self.by_angle or len(self.sizes) > 1
         return free.BallSkew(self) if by_angle else free.FreeSkew(self)
+
+    def skew_or_none(self, skew: Array) -> Array | None:
+        """Return Δ or a skew argument for a kernel: None for symmetric effects."""
+        return skew if self.skew_terms else None
+
+    def delta_prior_root(self) -> Array:
+        """Return the matrix that makes a scaled Δ spherical under its default prior."""
+        return np.eye(self.q)
 
     def symmetric(self) -> EffectsBlock:
         return EffectsBlock(self.scaling, self.sizes, (), self.names)
@@ -126,8 +135,11 @@ class EffectsBlock(free.Pattern, Block):
                 "semi-definite."
             )
 
-    def typical_changes(self, estimates: Estimates) -> Array:
-        floor = 1e-3 * estimates.scale[..., None] * (self.scaling.random**2).sum(axis=1)
+    def step_sizes(self, x: Array) -> Array:
+        return self.coordinates.sizes(x)
+
+    def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        floor = 1e-3 * scale[..., None] * (self.scaling.random**2).sum(axis=1)
         spread = np.sqrt(np.diagonal(estimates.dispersion, 0, -2, -1) + floor)
         products = spread[..., :, None] * spread[..., None, :]
         return self.pack(replace(estimates, dispersion=products, delta=spread))
@@ -203,6 +215,10 @@ class SahuEffectsBlock(EffectsBlock):
     @cached_property
     def coordinates(self) -> free.Symmetric:
         return free.SahuAngles(self) if self.by_angle else free.SahuSkew(self)
+
+    def delta_prior_root(self) -> Array:
+        lengths = np.linalg.norm(self.scaling.random_root, axis=0)
+        return lengths[:, None] * self.scaling.random
 
     def loadings(self, skew: Array) -> Array:
         delta = skew @ self.scaling.random[list(self.skew_terms)].T

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from smskew.families import HALF_NORMAL_MEAN, Family
 from smskew.numerics.arrays import Array
 from smskew.numerics.parameter import Parameter
 from smskew.parameters.blocks import Attempt, Block, Reached
-from smskew.parameters.error_covariance import ErrorCovariance
+from smskew.parameters.covariance.serial import Uncorrelated
 from smskew.parameters.values import Estimates
 from smskew.storage.record import recorded
 
@@ -59,10 +60,18 @@ class ErrorSkewness(Block):
     #: The greatest length of the whitened loadings. At 1, λ is infinite.
     reach: float = 1.0
 
+    name = "error_skew"
+    parameters: ClassVar[Sequence[Parameter]] = ()
+    #: Beyond this ``r`` the search continues the log-likelihood linearly.
+    sharpest = np.inf
     #: Whether a subject has one skewing variable, and whether each row has its own.
     by_subject = by_row = False
-    #: For the summary: the kind of skewness, and how to read its estimate.
+    #: For the summary: the kind of skewness, followed by the words for centring; what
+    #: ends that line if there is no correlation, given the tail's words; how to read
+    #: the estimate; and any warning about its Wald interval.
     described = note = ""
+    uncorrelated = "{}"
+    wald_notes: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod
     def of(
@@ -79,10 +88,6 @@ class ErrorSkewness(Block):
         pairs = _pairs(times, place, structure) if structure else ()
         return SubjectSkewness(constant, sizes, shares, pairs, reach)
 
-    @property
-    def parameters(self) -> list[Parameter]:
-        return [Parameter("delta.error")] if self.by_subject or self.by_row else []
-
     def pack(self, estimates: Estimates) -> Array:
         return estimates.delta_error[..., None][..., : self.size]
 
@@ -96,7 +101,7 @@ class ErrorSkewness(Block):
                 "dispersion of an error."
             )
 
-    def typical_changes(self, estimates: Estimates) -> Array:
+    def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
         return np.sqrt(estimates.scale)[..., None][..., : self.size]
 
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
@@ -132,50 +137,83 @@ class ErrorSkewness(Block):
 
     def of_new_row(self, ratio: Array) -> Array:
         """The loading of a further row, which has one only if it has a variable too."""
-        return ratio if self.by_row else np.zeros_like(ratio)
+        return np.zeros_like(ratio)
 
     def loading(self, ratio: Array, chunk: Chunk) -> Array:
         """Of each subject's rows, (..., N or 1), from ``r``, (..., 1)."""
         return ratio
 
-    def direction(self, chunk: Chunk, error_cov: Array) -> Array:
+    def loading_slope(self, ratio: Array, chunk: Chunk) -> Array | float:
+        """Return the derivative of ``loading`` in ``r``."""
+        return 1.0
+
+    def direction(self, chunk: Chunk, covariance: Array) -> Array:
         """What ``loading`` multiplies to give the whitened loadings, (..., n, N)."""
         return chunk.observed * 1.0
 
-    def loadings(self, ratio: Array, chunk: Chunk, error_cov: Array) -> Array:
+    def loadings(self, ratio: Array, chunk: Chunk, covariance: Array) -> Array:
         """``g``, the whitened loadings over σ, (..., n, N)."""
         loading = self.loading(ratio, chunk)[..., None, :]
-        return self.direction(chunk, error_cov) * loading
+        return self.direction(chunk, covariance) * loading
 
     def by_variable(self, values: Array, axis: int) -> Array:
         """Sums along the rows' axis over those that share a skewing variable."""
         return values
 
-    def mean_square(self, estimates: Estimates, covariance: ErrorCovariance) -> Array:
+    def skewed(self, errors: Array, loadings: Array, rng: np.random.Generator) -> Array:
+        """Turn standard normal errors, (n, count, N), into ones with these loadings."""
+        return errors
+
+    def mean_square(self, estimates: Estimates, serial: Uncorrelated) -> Array:
         """The squared loading over σ², averaged over the fitted rows."""
         ratio = estimates.delta_error / np.sqrt(estimates.scale)
         squares = _shared_loading(ratio[..., None], self.sizes) ** 2
         if not self.pairs:
             return squares @ self.shares
         lags, place, counts = self.pairs
-        linked = covariance.at_lags(covariance.coordinates(estimates.error_cov), lags)
+        linked = serial.structure.at_lags(
+            serial.coordinates(serial.pack(estimates)), lags
+        )
         return squares @ self.shares + 2 * (linked * squares[..., place]) @ counts
 
 
+class _SomeSkewness(ErrorSkewness):
+    """Errors that have skewing variables, whose loading is ``delta.error``."""
+
+    parameters = (Parameter("delta.error"),)
+
+    def skewed(self, errors: Array, loadings: Array, rng: np.random.Generator) -> Array:
+        # Remove the loadings' share of the normal errors, and put a half-normal there.
+        along = self.by_variable(loadings * errors, 0)
+        along /= 1 + np.sqrt(np.maximum(1 - self.by_variable(loadings**2, 0), 0))
+        return errors + loadings * (np.abs(rng.standard_normal(along.shape)) - along)
+
+
 @recorded("errors skewed by row")
-class RowSkewness(ErrorSkewness):
+class RowSkewness(_SomeSkewness):
     """A skewing variable for each row (Sahu, Dey and Branco, 2003)."""
 
     by_row = True
-    described = ", skewed independently at each observation"
+    #: Where λ is 60, a row's edge is too sharp to take derivatives at.
+    sharpest = 60 / np.hypot(1, 60)
+    described = ", skewed independently at each observation{}"
+    uncorrelated = ""
+
+    def of_new_row(self, ratio: Array) -> Array:
+        return ratio
 
 
 @recorded("errors skewed by subject")
-class SubjectSkewness(ErrorSkewness):
+class SubjectSkewness(_SomeSkewness):
     """One skewing variable for each subject."""
 
     by_subject = True
-    described = ", with one skewing variable per subject"
+    described = ", with one skewing variable per subject{}"
+    uncorrelated = ", without serial correlation"
+    wald_notes = (
+        "A random intercept hides most of such errors' skewness, so the Wald interval "
+        'can be far too narrow. Use profile("delta.error").',
+    )
     note = (
         "delta.error is that of a subject with a single row. More rows share the "
         "skewing variable, so each is less skewed, and sd(error) is averaged over the "
@@ -185,16 +223,21 @@ class SubjectSkewness(ErrorSkewness):
     def loading(self, ratio: Array, chunk: Chunk) -> Array:
         return _shared_loading(ratio, chunk.sizes)
 
-    def direction(self, chunk: Chunk, error_cov: Array) -> Array:
+    def loading_slope(self, ratio: Array, chunk: Chunk) -> Array:
+        return (1 + (chunk.sizes - 1) * ratio**2) ** -1.5
+
+    def direction(self, chunk: Chunk, covariance: Array) -> Array:
         """``W·R^½·1``, where ``W`` whitens by ``R``."""
-        if chunk.structure is None:
+        if not chunk.is_correlated:
             return chunk.observed * 1.0
         if "patterns" not in chunk.memo:
-            _, first, place = np.unique(chunk.clock, True, True, axis=1)
+            _, first, place = np.unique(
+                chunk.covariance.designs(chunk)[0], True, True, axis=1
+            )
             chunk.memo["patterns"] = chunk.take(first), place.ravel()
         distinct, place = chunk.memo["patterns"]
-        units = np.eye(len(chunk.times))[..., None] * distinct.observed
-        inverse = np.moveaxis(distinct.correlation(error_cov).colour(units), -1, -3)
+        root = distinct.covariance.correlation(distinct, covariance)
+        inverse = np.moveaxis(root.colour(distinct.identity), -1, -3)
         # If W⁻¹ = USV', then R^½ = USU' and W·R^½ = VU'.
         left, _, right = np.linalg.svd(np.nan_to_num(inverse, posinf=0, neginf=0))
         turned = np.einsum("...pab,ap->...bp", left @ right, distinct.observed * 1.0)

@@ -30,9 +30,22 @@ def assemble(
     spec = layout.spec
     dispersion = _dispersion(layout, dispersion_re)
     tail, own = np.split(_tails(layout, tail_params), [len(spec.tail.fixed)])
-    errors = spec.error_cov
-    serial = [parameter.name for parameter in errors.parameters[: errors.n_structure]]
-    columns = errors.scales.names if errors.scales else ()
+    variances = spec.covariance.variances
+    serial = [*spec.covariance.serial.parameters, *variances.parameters]
+    serial = serial[: len(serial) - len(variances.names)]
+    errors = np.r_[
+        labelled_vector("corr_params", corr_params, [each.name for each in serial]),
+        labelled_vector("variance_params", variance_params, variances.names),
+    ]
+    covariance = {
+        n: errors[spec.covariance.at[n]] for n in ("correlation", "variances")
+    }
+    covariance |= _factors(layout, factor_cov or {})
+    if others := [name for name in spec.covariance.at if name not in covariance]:
+        raise ValueError(
+            f"make_params takes no values for the {others[0]}. Give a Series with the "
+            f"labels {layout.names} instead."
+        )
     estimates = Estimates(
         labelled_vector("fe_params", fe_params, spec.fixed_names),
         np.array(float(scale)),
@@ -41,11 +54,7 @@ def assemble(
         tail,
         np.array(_delta_error(layout, float(scale), delta_error, skew_error)),
         own,
-        np.r_[
-            labelled_vector("corr_params", corr_params, serial),
-            labelled_vector("variance_params", variance_params, columns),
-            _factors(layout, factor_cov or {}),
-        ],
+        covariance,
     )
     x = layout.vector(layout.pack(estimates))
     layout.point(x)
@@ -101,9 +110,9 @@ def _dispersion(layout: Layout, values: Any) -> Array:
     return matrix
 
 
-def _factors(layout: Layout, given: Any) -> Array:
-    factors = layout.spec.error_cov.factors.each
-    names, parts = [factor.names.name for factor in factors], [np.zeros(0)]
+def _factors(layout: Layout, given: Any) -> dict[str, Array]:
+    factors = layout.spec.covariance.factors
+    names, parts = [factor.names.name for factor in factors], {}
     if not is_labelled(given) or set(given.keys()) != set(names):
         raise ValueError(
             f"factor_cov must be a dict with a covariance for each of {names}."
@@ -111,15 +120,15 @@ def _factors(layout: Layout, given: Any) -> Array:
     for name, factor in zip(names, factors, strict=True):
         matrix = np.atleast_2d(np.array(given[name], dtype=float))
         if matrix.shape == factor.root.shape:
-            parts.append(matrix[factor.block.entries])
+            parts[factor.name] = matrix[factor.block.entries]
         if matrix.shape != factor.root.shape or not np.allclose(
-            factor.matrix(parts[-1]), matrix
+            factor.matrix(parts[factor.name]), matrix
         ):
             raise ValueError(
                 f"factor_cov[{name!r}] must be a symmetric matrix for "
                 f"{list(factor.block.names)}, with zeros where the formula has them."
             )
-    return np.concatenate(parts)
+    return parts
 
 
 def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 from smskew.numerics.arrays import Array
 from smskew.numerics.intervals import Scales
 from smskew.numerics.parameter import Parameter
-from smskew.parameters.blocks import Blocks, places
+from smskew.parameters.blocks import places
 from smskew.parameters.coordinates import Parameterization
 from smskew.parameters.specification import Specification
 from smskew.parameters.values import Estimates, Point
@@ -39,24 +39,30 @@ class Layout(Parameterization):
     def __init__(self, spec: Specification) -> None:
         super().__init__(spec, n_linear=0)
         _, effects, scale = places([spec.p, spec.effects.size, 1])
-        self.at = spec.at._replace(effects=effects, scale=scale)
-        if spec.error_cov.scales:  # These set a typical row's σ, and so all the rest.
-            self.inner = slice(0, self.size)
-        self._blocks = list(zip(spec.blocks, self.at, strict=True))
+        self.at = spec.at | {"effects": effects, "scale": scale}
+        self.inner = slice(0, self.size)  # The variances set a typical row's σ.
+        #: Each block, with its place in ``params``.
+        self.blocks = [(block, self.at[block.name]) for block in spec.blocks]
         #: For each of ``params``, its position among the search's coordinates.
-        self.coordinate = np.argsort(np.r_[*self.at])
+        self.coordinate = np.argsort(np.r_[*(at for _, at in self.blocks)])
         self.dispersion = slice(spec.p, spec.p + spec.effects.n_entries)
         self.delta = slice(self.dispersion.stop, effects.stop)
         self.scale = scale.start
         #: Positions of the effects' Δ and the errors', and of both tails' parameters.
-        self.deltas = np.r_[self.delta, self.at.error_skew].tolist()
-        self.tails = np.r_[self.at.tail, self.at.error_tail].tolist()
+        self.deltas = np.r_[self.delta, self.at["error_skew"]].tolist()
+        self.tails = np.r_[self.at["tail"], self.at["error_tail"]].tolist()
+        #: Positions of the errors' correlation and variances.
+        self.of_errors = np.r_[self.at["correlation"], self.at["variances"]].tolist()
         every = [parameter for block in spec.blocks for parameter in block.parameters]
         self.parameters: list[Parameter] = []
         self.names: list[str] = []
         for parameter in (every[j] for j in self.coordinate):
             self.names.append(unused_name(parameter.name, self.names))
             self.parameters.append(replace(parameter, name=self.names[-1]))
+
+    @property
+    def is_direct(self) -> bool:
+        return not self.spec.covariance.has_units
 
     def scales(self, *, reciprocals: bool) -> Scales:
         """Those of the Wald intervals; ``reciprocals`` takes 1/ν for log ν."""
@@ -73,8 +79,8 @@ class Layout(Parameterization):
 
     def unpack(self, x: Array) -> Estimates:
         """The inverse of ``pack``."""
-        parts = (block.unpack(x[..., at]) for block, at in self._blocks)
-        return Estimates(**{k: v for part in parts for k, v in part.items()})
+        parts = (block.unpack(x[..., at]) for block, at in self.blocks)
+        return Estimates.of({k: v for part in parts for k, v in part.items()})
 
     def params(self, point: Point) -> Array:
         """The vector at a point."""
@@ -100,7 +106,7 @@ class Layout(Parameterization):
                 f"{x.shape}."
             )
         for block in self.spec.tails:
-            at = getattr(self.at, block.field)
+            at = self.at[block.name]
             x[at] = np.minimum(x[at], block.tail.largest)
         return x
 
@@ -125,26 +131,23 @@ class Layout(Parameterization):
             if not np.isfinite(value):
                 raise ValueError(f"The parameter {name} must be finite; got {value}.")
         estimates = self.unpack(x)
-        for block, at in self._blocks:
+        for block, at in self.blocks:
             block.check(estimates, self.parameters[at])
         return self.spec.point(estimates)
 
     def sizes(self, x: Array) -> Array:
         estimates = self.unpack(x)
-        typical = replace(estimates, scale=self.spec.typical_scale(estimates))
-        at = Blocks(*[estimates] * len(self.at))._replace(
-            fixed=typical, effects=typical, error_cov=typical
+        scale = self.spec.typical_scale(estimates)
+        return self._joined(
+            [b.typical_changes(estimates, scale) for b, _ in self.blocks]
         )
-        pairs = zip(self.spec.blocks, at, strict=True)
-        return self._joined([block.typical_changes(each) for block, each in pairs])
 
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
-        rest = np.zeros((*inner.shape[:-1], self.size - inner.shape[-1]))
-        point = self.decode(np.concatenate([inner, rest], axis=-1))
+        point = self.decode(inner)
         return point.coefficients, point.dispersion, point.skew
 
     def tail_at(self, x: Array) -> tuple[Array, Array]:
         return self.spec.tail.complete(x), np.zeros(x.shape[:-1])
 
-    def error_cov_at(self, x: Array) -> Array:
-        return self.spec.error_cov.coordinates(x)
+    def covariance_at(self, x: Array) -> Array:
+        return self.spec.covariance.coordinates(x)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -15,16 +16,17 @@ from smskew.numerics.arrays import Array, self_outer
 from smskew.numerics.parameter import Parameter
 from smskew.parameters.blocks import (
     Block,
-    Blocks,
     FixedEffects,
     Scale,
     TailBlock,
-    places,
+    placed,
 )
+from smskew.parameters.covariance.model import CovarianceModel
 from smskew.parameters.effects import EffectsBlock
-from smskew.parameters.error_covariance import ErrorCovariance
 from smskew.parameters.error_skewness import ErrorSkewness
 from smskew.parameters.values import Estimates, Point
+
+Either = TypeVar("Either")
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,7 @@ class Specification:
     #: The errors' own tail, which has no parameters if they share the effects' weight.
     own_tail: Tail
     shared: bool
-    error_cov: ErrorCovariance
+    covariance: CovarianceModel
     center: bool
     #: If given, the other fields describe its base rather than the effects.
     process: DirichletProcess | None = None
@@ -55,21 +57,24 @@ class Specification:
         )
 
     @cached_property
-    def blocks(self) -> Blocks[Block]:
-        return Blocks(
-            fixed=FixedEffects(self.fixed_names, self.scaling),
-            scale=Scale(),
-            effects=self.effects,
-            tail=self.tails[0],
-            error_skew=self.error_skew,
-            error_tail=self.tails[1],
-            error_cov=self.error_cov,
+    def blocks(self) -> tuple[Block, ...]:
+        """The families' blocks, then the covariance's, in the order of the search."""
+        return (
+            FixedEffects(self.fixed_names, self.scaling),
+            Scale(),
+            self.effects,
+            self.tails[0],
+            self.error_skew,
+            self.tails[1],
+            *self.covariance.blocks,
         )
 
     @cached_property
-    def at(self) -> Blocks[slice]:
-        """Where each block lies in a vector of coordinates."""
-        return Blocks(*places(block.size for block in self.blocks))
+    def at(self) -> dict[str, slice]:
+        """Where each block's coordinates lie, by name. "covariance" spans several."""
+        at = placed(self.blocks)
+        start = at[self.covariance.blocks[0].name].start
+        return at | {"covariance": slice(start, start + self.covariance.size)}
 
     @property
     def p(self) -> int:
@@ -107,11 +112,20 @@ class Specification:
 
     @property
     def error_tail(self) -> Tail:
-        return self.tail if self.shared else self.own_tail
+        return self.of_errors(self.tail, self.own_tail)
+
+    def of_errors(self, of_effects: Either, of_own_tail: Either) -> Either:
+        """Choose the first value if the errors share the effects' tail."""
+        return of_effects if self.shared else of_own_tail
 
     def error_values(self, at: Point | Estimates) -> Values:
         """The parameters of ``error_tail``."""
-        return unpack(at.tail if self.shared else at.error_tail)
+        return unpack(self.of_errors(at.tail, at.error_tail))
+
+    @property
+    def heavy_tail(self) -> Tail:
+        """The effects' tail, or the errors' if the effects' is normal."""
+        return self.error_tail if self.tail.is_normal else self.tail
 
     @property
     def tail_parameters(self) -> list[Parameter]:
@@ -126,6 +140,10 @@ class Specification:
     def symmetric(self) -> Specification:
         """The same model with symmetric effects."""
         return replace(self, effects=self.effects.symmetric())
+
+    def normal(self) -> Specification:
+        """Return the model with normal effects and errors."""
+        return self.symmetric().with_shared_tail(NormalTail())
 
     def with_shared_tail(self, tail: Tail) -> Specification:
         """With this tail, one skewing variable at most, and the effects' partner."""
@@ -146,10 +164,13 @@ class Specification:
         sigma = (scaling.spread * point.sigma)[..., None]
         fixed = sigma * point.coefficients[..., self.q : -1] @ scaling.fixed.T
         dispersion = scaling.random @ point.dispersion @ scaling.random.T
-        error_cov = self.error_cov.values(point.error_cov)
-        if self.error_cov.factors:
-            error_cov = error_cov * self._factor_units(sigma[..., 0], point)
-        reported = sigma[..., 0] * np.exp(self.error_cov.log_reference(error_cov))
+        units = self._units(sigma, point)
+        covariance = {
+            block.name: block.values(self.covariance.part(block, point.covariance))
+            * block.units(*units)
+            for block in self.covariance.blocks
+        }
+        reported = sigma[..., 0] * np.exp(self._log_reference(covariance))
         return Estimates(
             scaling.offset - fixed,
             reported**2,
@@ -158,7 +179,7 @@ class Specification:
             point.tail,
             point.error_skew * reported,
             point.error_tail,
-            error_cov,
+            covariance,
         )
 
     def point(self, estimates: Estimates) -> Point:
@@ -170,9 +191,8 @@ class Specification:
         if self.skewed and self.center:
             shift = self.tail.skew_mean(unpack(estimates.tail))[..., None] * skew
         fixed = (scaling.offset - estimates.fixed) @ scaling.fixed_root.T
-        relative = estimates.error_cov
-        if self.error_cov.factors:
-            relative = relative / self._factor_units(sigma[..., 0], estimates)
+        units = self._units(sigma, estimates)
+        relative = [b.pack(estimates) / b.units(*units) for b in self.covariance.blocks]
         return Point(
             np.concatenate([shift, fixed / sigma, scaling.spread / sigma], axis=-1),
             root @ estimates.dispersion @ root.T / sigma[..., None] ** 2,
@@ -180,21 +200,27 @@ class Specification:
             estimates.tail,
             estimates.delta_error * (1 / np.sqrt(estimates.scale)),
             estimates.error_tail,
-            self.error_cov.coordinates(relative),
+            self.covariance.coordinates(np.concatenate(relative, axis=-1)),
         )
 
-    def _factor_units(self, sigma: Array, at: Point | Estimates) -> Array:
+    def _units(self, sigma: Array, at: Point | Estimates) -> tuple[Array, Array]:
+        """Return σ², and σ² over a typical weight, from a typical row's σ, (..., 1)."""
         log_unit = self.error_tail.log_unit(self.error_values(at))
-        return self.error_cov.units(sigma**2, sigma**2 * np.exp(-log_unit))
+        return sigma**2, sigma**2 * np.exp(-np.asarray(log_unit))[..., None]
+
+    def _log_reference(self, covariance: dict[str, Array]) -> Array:
+        """Return the log of the reported σ over a typical row's, (...,)."""
+        variances = self.covariance.variances
+        return variances.reference(covariance[variances.name])
 
     def without_outer(self) -> Specification:
         """The subjects' model given the effects of the outer factors."""
-        inner = self.error_cov.factors.inner
-        return replace(self, error_cov=replace(self.error_cov, factors=inner))
+        return replace(self, covariance=replace(self.covariance, outer=()))
 
     def own_point(self, point: Point) -> Point:
         """A point of that model."""
-        return replace(point, error_cov=point.error_cov[..., : self.error_cov.n_own])
+        within = point.covariance[..., : self.covariance.n_within]
+        return replace(point, covariance=within)
 
     def widened(self, count: int) -> Specification:
         """That model with further columns of ``X``, which are not scaled."""
@@ -215,8 +241,7 @@ class Specification:
 
     def typical_scale(self, estimates: Estimates) -> Array:
         """σ² for a typical row: the geometric mean over the fitted ones."""
-        log_ratio = self.error_cov.log_reference(estimates.error_cov)
-        return estimates.scale * np.exp(-2 * log_ratio)
+        return estimates.scale * np.exp(-2 * self._log_reference(estimates.covariance))
 
     def typical_precision(self, points: Point) -> Array:
         """One over the spread of a typical subject's errors."""
@@ -226,9 +251,13 @@ class Specification:
     def error_centring(self, points: Point) -> Array:
         """What multiple of their loadings centring takes off the errors, (..., 1)."""
         zero = np.zeros((*points.coefficients.shape[:-1], 1))
+        return zero + self.centring_of_errors(self.error_values(points))
+
+    def centring_of_errors(self, values: Values) -> Array | float:
+        """Return ``error_centring`` from the parameters of the errors' tail."""
         if not (self.center and self.error_skew.size):
-            return zero
-        return zero + self.error_tail.skew_mean(self.error_values(points))[..., None]
+            return 0.0
+        return self.error_tail.skew_mean(values)[..., None]
 
     def effect_mean(self, estimates: Estimates) -> Array:
         """E(b), (..., q); NaN if the tail is too heavy for it to exist."""
@@ -255,22 +284,15 @@ class Specification:
 
     def factor_covariances(self, estimates: Estimates) -> list[Array]:
         """That of each other factor's effects; inf where none exists."""
-        factors, values = (
-            self.error_cov.factors,
-            self.error_cov.of_factors(estimates.error_cov),
-        )
         inflation = self.error_tail.prior_moment(-1.0, self.error_values(estimates))
-        found = []
-        for factor, at in zip(factors.each, factors.at, strict=True):
-            matrix = factor.matrix(values[..., at])
-            own = inflation[..., None, None] if factor.names.is_inner else 1.0
-            found.append(matrix * np.where(matrix == 0, 1.0, own))
-        return found
+        return [
+            each.covariance(estimates, inflation) for each in self.covariance.factors
+        ]
 
     def error_variance(self, estimates: Estimates) -> Array:
         """The variance of an error whose dispersion is σ²; inf where none exists."""
         tail, values = self.error_tail, self.error_values(estimates)
         share = tail.prior_moment(-1.0, values)
         mean = np.where(np.isinf(share), 0.0, tail.skew_mean(values))
-        squared = self.error_skew.mean_square(estimates, self.error_cov)
+        squared = self.error_skew.mean_square(estimates, self.covariance.serial)
         return (share - mean**2 * squared) * estimates.scale

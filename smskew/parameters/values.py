@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from smskew.numerics.arrays import Array
 from smskew.storage.record import recorded
+
+#: The name in saved files of a field of ``Point``.
+_SAVED = {"covariance": "error_cov"}
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,25 @@ class Estimates:
     tail: Array
     delta_error: Array
     error_tail: Array
-    error_cov: Array
+    #: Each covariance block's values, by its name.
+    covariance: dict[str, Array]
+
+    @classmethod
+    def of(cls, parts: dict[str, Array]) -> Estimates:
+        """Gather what the blocks unpack. Unknown names are covariance blocks'."""
+        family = {name: parts.pop(name) for name in list(cls.__annotations__)[:-1]}
+        return cls(**family, covariance=parts)
 
     @property
     def tails(self) -> Array:
         """The parameters of the effects' tail, then of the errors' own."""
         return np.concatenate([self.tail, self.error_tail], axis=-1)
+
+    def mean(self) -> Estimates:
+        """Return the means over the first axis."""
+        parts = vars(self) | self.covariance
+        del parts["covariance"]
+        return Estimates.of({k: np.asarray(v.mean(axis=0)) for k, v in parts.items()})
 
 
 @recorded("point")
@@ -47,7 +63,15 @@ class Point:
     tail: Array  # (..., t)
     error_skew: Array  # (...): the errors' Δ/σ
     error_tail: Array  # (..., t)
-    error_cov: Array  # (..., r), as search coordinates
+    #: (..., r): the search coordinates of all the covariance blocks, end to end.
+    covariance: Array
+
+    def _state(self) -> dict[str, Array]:
+        return {_SAVED.get(name, name): values for name, values in vars(self).items()}
+
+    def _restore(self, fields: dict[str, Array]) -> None:
+        vars(self).update(fields)
+        vars(self)["covariance"] = vars(self).pop(_SAVED["covariance"])
 
     def __getitem__(self, which: Any) -> Point:
         return Point(**{name: values[which] for name, values in vars(self).items()})
@@ -59,6 +83,26 @@ class Point:
     def sigma(self) -> Array:
         """σ in the units of the scaled response."""
         return 1 / self.coefficients[..., -1]
+
+    @property
+    def fixed(self) -> Array:
+        """The scaled β, apart from σ, (..., p)."""
+        return -self.coefficients[..., self.skew.shape[-1] : -1] * self.sigma[..., None]
+
+    @property
+    def centring(self) -> Array:
+        """What centring takes off the scaled effects, over σ, (..., q)."""
+        return self.coefficients[..., : self.skew.shape[-1]]
+
+    def with_fixed(self, fixed: Array) -> Point:
+        """Return the point with another scaled β, of any length, and the same σ."""
+        precision = self.coefficients[..., -1:]
+        parts = self.centring, -fixed * precision, precision
+        return replace(self, coefficients=np.concatenate(parts, axis=-1))
+
+    def narrowed(self, factor: Array) -> Point:
+        """Return the point with its β, and every spread divided by a factor."""
+        return replace(self, coefficients=self.coefficients * factor[..., None])
 
     @property
     def tails(self) -> Array:

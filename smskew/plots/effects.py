@@ -50,6 +50,7 @@ def plot(
     if not groups:
         raise ValueError('kind="scatter" needs two random effects. Use "hist" or "qq".')
     fig, axes = axes_for(ax, fig, len(groups), "fewer effects with terms=")
+    predicted = predicted / problem.effect_scales(point)  # As the law describes them.
     scores = normal_scores(problem, point) if kind == "qq" else None
     for group, panel in zip(groups, axes, strict=True):
         if scores is not None:

@@ -12,7 +12,7 @@ from smskew.likelihood.factors.design import OuterDesign
 from smskew.likelihood.interface import Effects, Likelihood
 from smskew.likelihood.latent.blocks import shares_weight
 from smskew.likelihood.latent.effects import EffectsLaw
-from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw, fixed_effects
+from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.draws import categorical
@@ -40,7 +40,7 @@ class Measure:
     def log_terms(self, spec: Specification, panel: Panel, point: Point) -> Array:
         """Each atom's share of each subject's density, (C, N), in scaled units."""
         rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, point))
-        density = rows.log_density(fixed_effects(spec, point), self.atoms.T[..., None])
+        density = rows.log_density(point.fixed, self.atoms.T[..., None])
         return density + np.log(self.weights)[:, None]
 
 
@@ -74,9 +74,14 @@ class EffectDraws:
         """The errors' weights, unless their tail is normal."""
         return self.weight if spec.error_tail.is_normal else self.error_weight
 
-    def moments(self, spec: Specification) -> Effects:
+    def in_user_units(self, problem: Problem) -> Array:
+        """Return the draws of the subjects' effects in the user's units, (S, q, N)."""
+        scales = problem.effect_scales(self.points).swapaxes(-1, -2)
+        return scales * (problem.scaling.effects @ self.effects)
+
+    def moments(self, problem: Problem) -> Effects:
         """In the user's units."""
-        effects = spec.scaling.effects @ self.effects
+        spec, effects = problem.spec, self.in_user_units(problem)
         centred = effects - effects.mean(axis=0)
         return Effects(
             effects.mean(axis=0).T,
@@ -101,7 +106,7 @@ class EffectDraws:
                 ErrorRows(spec, own, ErrorsLaw.of(spec, point)),
                 np.argsort(panel.label_order),
             )
-            errors = rows.errors(fixed_effects(spec, point), self.effects[j][:, order])
+            errors = rows.errors(point.fixed, self.effects[j][:, order])
             squares = panel.by_row([each[:, None] ** 2 for each in errors])[:, 0]
             total = (
                 total
@@ -124,8 +129,8 @@ class EffectDraws:
                 values = spec.error_values(point)
                 effects = self.measures[j].draw(rng, own.shape)
                 weight = spec.error_tail.sample(rng, len(own), values)
-            mean = fixed_effects(spec, point) @ chunk.columns[:, spec.q : -1]
-            mean += (chunk.columns[:, : spec.q] * effects).sum(axis=1)
+            mean = point.fixed @ chunk.exog
+            mean += (chunk.z(point.covariance) * effects).sum(axis=1)
             if self.levels is not None and not new:
                 design = OuterDesign.of(spec, problem.panel)
                 mean += design.at_rows(chunk, self.levels[j])
@@ -151,7 +156,7 @@ class EffectDraws:
                 yield from own.log_densities(panel, spec.own_point(points))
                 continue
             rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
-            given = fixed_effects(spec, points), self.effects[some][..., order]
+            given = points.fixed, self.effects[some][..., order]
             if shares_weight(spec):
                 density = _over_shared_weight(rows, EffectsLaw.of(spec, points), *given)
             else:
@@ -186,9 +191,7 @@ def new_draws(
             for j, measure in list(enumerate(measures))[some]
         ]
         rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points[some]))
-        m, a = rows.forms(
-            rows.errors(fixed_effects(spec, points[some]), np.array(atoms))
-        )
+        m, a = rows.forms(rows.errors(points[some].fixed, np.array(atoms)))
         parts.append(
             (atoms, spec.error_tail.sample_posterior(rng, rows.n, m, a, rows.values))
         )

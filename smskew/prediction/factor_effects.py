@@ -8,6 +8,8 @@ from smskew.data.design import FactorRows, Rows, take_rows
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
+from smskew.parameters.blocks import places
+from smskew.parameters.covariance.factors import GroupingFactor
 from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.forecast import Forecast
 from smskew.prediction.new_rows import NewRows
@@ -23,39 +25,37 @@ def factor_effects(
 
     They are averaged over the points, with which ``stored`` has any effects drawn.
     """
-    factors = problem.spec.error_cov.factors
-    found = [_inner(problem, j, points, stored) for j in range(len(factors.inner))]
-    if not factors.outer:
+    factors, outer = problem.spec.covariance.factors, problem.spec.covariance.outer
+    found = [_inner(problem, f, points, stored) for f in factors[: -len(outer) or None]]
+    spread = problem.scaling.spread
+    if stored is None or stored.levels is None:
+        each = problem.likelihood.outer_effects(problem.panel, points[0])
+        for factor, (mean, square) in zip(outer, each, strict=True):
+            units = spread * points.sigma[0] * factor.to_user
+            found.append(
+                (mean @ units.T, np.diagonal(units @ square @ units.T, 0, 1, 2))
+            )
         return found
-    spread, outer = problem.scaling.spread, [factors.each[j] for j in factors.outer]
-    if stored is not None:
-        assert stored.levels is not None
-        sizes = [factor.names.n_levels * factor.width for factor in outer]
-        for factor, own in zip(
-            outer, np.split(stored.levels, np.cumsum(sizes)[:-1], 1), strict=True
-        ):
-            draws = spread * own.reshape(len(own), -1, factor.width) @ factor.to_user.T
-            found.append((draws.mean(axis=0), draws.var(axis=0, ddof=1)))
-        return found
-    levels = problem.likelihood.levels(problem.panel, points[0])  # type: ignore[attr-defined]
-    for factor, (mean, square) in zip(outer, levels.by_factor(), strict=True):
-        units = spread * points.sigma[0] * factor.to_user
-        found.append((mean @ units.T, np.diagonal(units @ square @ units.T, 0, 1, 2)))
+    sizes = (factor.names.n_levels * factor.width for factor in outer)
+    for factor, at in zip(outer, places(sizes), strict=True):
+        draws = stored.levels[:, at].reshape(len(stored), -1, factor.width)
+        draws = spread * draws @ factor.to_user.T
+        found.append((draws.mean(axis=0), draws.var(axis=0, ddof=1)))
     return found
 
 
 def _inner(
-    problem: Problem, j: int, points: Point, stored: EffectDraws | None
+    problem: Problem, factor: GroupingFactor, points: Point, stored: EffectDraws | None
 ) -> tuple[Array, Array]:
     """Each effect is forecast, as a further row that has nothing else in it."""
-    rows = problem.design.rows
+    rows, j = problem.design.rows, factor.place
     first = np.unique(rows.factors[j].codes, return_index=True)[1]
     width, parts = rows.factors[j].design.shape[1], []
     some = slice(None, None, -(-len(points) // _SOME))
     stored = stored and stored.take(some)
     for levels in np.array_split(first, 1 + len(first) * width // 500):
         bare = _bare(take_rows(rows, np.repeat(levels, width)), j)
-        new = NewRows(problem, bare, [(rows, problem.panel)], has_error=False)
+        new = NewRows(problem, bare, [(rows, problem.panel)], only=factor.name)
         ahead = Forecast.over(new, points[some], stored, None)
         parts.append([ahead.mean(), ahead.standard_deviation() ** 2])
     mean, variance = np.hstack(parts).reshape(2, -1, width)

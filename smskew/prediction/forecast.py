@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from smskew.data.design import take_rows
-from smskew.likelihood.interface import Ahead, Predictive
+from smskew.likelihood.interface import Predictive
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.mixture import NormalMixture, given_effects
 from smskew.prediction.new_rows import NewRows, on_table, read_tables
-from smskew.prediction.outer import OverLevels
 
 #: The fewest normal components in a row's mixture, and the rows handled at a time.
 _COMPONENTS, _ROWS = 4000, 500
@@ -38,15 +37,8 @@ class Forecast:
         origin, scale = new.location(point), new.scale(point)
         if not len(origin):
             return cls(NormalMixture(*np.zeros((4, 1, 0))), origin)
-        if new.spec.error_cov.factors.outer:
-            return cls(OverLevels(new, point), origin, scale)
-        ahead = []
-        for batch in new.batches:
-            z, carried, noise = new.regression(batch, point)
-            origin[batch.rows] += scale[batch.rows] * carried
-            carry = new.carry(batch, point)
-            ahead.append(Ahead(batch.rows, batch.chunk, batch.who, z, noise, carry))
-        return cls(new.likelihood.predictive(ahead, point), origin, scale)
+        predictive, shift = new.likelihood.forecast(new, point)
+        return cls(predictive, origin + scale * shift, scale)
 
     @classmethod
     def over(

@@ -8,11 +8,12 @@ from smskew.data.panel import Panel
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood.draws import draw_subjects
 from smskew.likelihood.factors.design import OuterDesign
+from smskew.likelihood.new_rows import RowBatch
 from smskew.numerics.arrays import Array, dot
 from smskew.numerics.quantiles import normal_mixture_quantiles
 from smskew.parameters import Point, Specification
 from smskew.prediction.effect_draws import EffectDraws, Measure, new_draws
-from smskew.prediction.new_rows import NewRows, RowBatch
+from smskew.prediction.new_rows import NewRows
 
 #: The fewest normal components in a row's mixture.
 _COMPONENTS = 8000
@@ -70,7 +71,7 @@ def given_effects(
                 )
             else:
                 effects = known.effects[j] / point.sigma
-                effects += point.coefficients[: spec.q, None]
+                effects += point.centring[:, None]
                 effects, weight = dot(z, effects), known.error_weight[j]
                 mean, variance, inflation = effects, np.zeros(1), 1 / weight
             if spec.own_tail.by_row:  # A new row has a new weight.
@@ -114,7 +115,7 @@ def _given_levels(
     if stored is None or stored.levels is None:
         return batch, 0.0, 0.0
     design, effects = OuterDesign.of(new.spec, new.problem.panel), stored.levels[j]
-    moved = design.sparse(batch.levels.T) @ effects
+    moved = design.of_rows(batch.covariates) @ effects
     moved = moved / (point.sigma * new.relative_scales(point)[batch.rows])
     if batch.chunk.is_correlated:
         batch = replace(batch, chunk=design.less(batch.chunk, effects))
@@ -159,7 +160,7 @@ def _new_subjects(
         mean = shifts.sum(axis=0)
         variance = square - np.where(np.isinf(square), 0.0, dot(shifts, shifts))
     else:
-        atoms = measure.atoms / point.sigma + point.coefficients[: spec.q, None]
+        atoms = measure.atoms / point.sigma + point.centring[:, None]
         effects, each = Measure(measure.weights, atoms).draw(rng, shape), atoms.T @ z
         mean = measure.weights @ each
         variance = measure.weights @ (each - mean) ** 2

@@ -34,11 +34,11 @@ def draw_outer(
 ) -> Array:
     """New outer effects at each row, in the user's units, (rows or 1, count)."""
     spec, total = problem.spec, np.zeros((1, count))
-    factors, x = spec.error_cov.factors, spec.error_cov.of_factors(point.error_cov)
-    for j in factors.outer:
-        factor, rows = factors.each[j], problem.design.rows.factors[j]
+    for factor in spec.covariance.outer:
+        rows = problem.design.rows.factors[factor.place]
+        lower = factor.lower(spec.covariance.part(factor, point.covariance))
         noise = rng.standard_normal((len(rows.labels), factor.width, count))
-        effects = factor.to_user @ factor.lower(x[factors.at[j]]) @ noise
+        effects = factor.to_user @ lower @ noise
         total = total + np.einsum("nk,nkc->nc", rows.design, effects[rows.codes])
     return total * spec.scaling.spread / spec.typical_precision(point)
 

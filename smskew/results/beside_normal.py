@@ -12,10 +12,10 @@ from smskew.inference.normal_comparison import (
     compare_with_normal,
 )
 from smskew.numerics.intervals import check_alpha
-from smskew.numerics.messages import warn
+from smskew.numerics.messages import number, warn
 from smskew.numerics.wald import t_quantile
 from smskew.results.delegation import Delegate
-from smskew.results.report import Report, number, probability
+from smskew.results.report import Report, probability
 
 #: The most coefficients whose values a warning gives.
 _MOST_NAMED = 3

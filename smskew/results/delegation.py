@@ -39,7 +39,7 @@ class FitDelegate(Delegate):
         Any outer effects are at their means. Any censored responses are drawn given the
         data, with a fixed seed, which leaves them distributed as the model says.
         """
-        problem, outer = self._problem, self._problem.spec.error_cov.factors.outer
+        problem, outer = self._problem, self._problem.spec.covariance.outer
         if problem.is_censored:
             rng = np.random.default_rng(0)
             panel = problem.likelihood.completed(problem.panel, self._point, rng)
@@ -47,10 +47,12 @@ class FitDelegate(Delegate):
         if not outer:
             return problem, self._point
         rows, tables = problem.design.rows.factors, self.owner._levels
-        parts = [rows[j].design * tables[j][0].to_numpy()[rows[j].codes] for j in outer]
-        return problem.less(np.hstack(parts).sum(axis=1)), problem.spec.own_point(
-            self._point
-        )
+        places = [factor.place for factor in outer]
+        parts = [
+            rows[j].design * tables[j][0].to_numpy()[rows[j].codes] for j in places
+        ]
+        point = problem.spec.own_point(self._point)
+        return problem.less(np.hstack(parts).sum(axis=1)), point
 
     def _distances(self, alpha: float = 0.05) -> pd.DataFrame:
         if self._problem.is_censored:

@@ -103,12 +103,8 @@ class Spreads:
         self.names += [
             f"corr({effects[j]}, {effects[i]})" for i, j in np.argwhere(linked)
         ]
-        visits = spec.error_cov.scales.visits if spec.error_cov.scales else None
-        own = (
-            [f"sd(error, {label})" for label in visits.labels]
-            if visits
-            else ["sd(error)"]
-        )
+        visits = spec.covariance.variances.visit_labels
+        own = [f"sd(error, {label})" for label in visits] or ["sd(error)"]
         self.names, self._errors = self.names + own, slice(-len(own), None)
         lower = np.r_[np.zeros(spec.q), -np.ones(len(self._rows)), np.zeros(len(own))]
         self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
@@ -120,10 +116,8 @@ class Spreads:
         sd = np.sqrt(np.diagonal(covariance, 0, -2, -1))
         variance = self._spec.error_variance(estimates)
         correlation = covariance[..., rows, columns] / sd[..., rows] / sd[..., columns]
-        block = self._spec.error_cov
-        ratios = np.exp(
-            estimates.error_cov[..., block.n_correlation : block.n_structure]
-        )
+        n_visits = self._spec.covariance.variances.n_visits
+        ratios = np.exp(estimates.covariance["variances"][..., :n_visits])
         errors = np.sqrt(variance)[..., None] * np.insert(ratios, 0, 1.0, axis=-1)
         return np.concatenate([sd, correlation, errors], axis=-1)
 

@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.correlation import Unstructured
 from smskew.data.design import Names, take_rows
 from smskew.data.formula.groups import match_labels
 from smskew.likelihood.dense import error_covariance, why_not_dense
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.results.delegation import Delegate
-from smskew.results.report import Report, number
+from smskew.results.report import Report
 
 
 class ErrorsByTime(Delegate):
@@ -42,7 +41,8 @@ class ErrorsByTime(Delegate):
         panel = problem.panel_of(take_rows(rows, np.flatnonzero(rows.codes == place)))
         if reason := why_not_dense(panel):
             raise ValueError(f"error_cov {reason}.")
-        chunk, points = replace(panel.chunks[0], factors=None), self.owner._points
+        without_factors = replace(problem.spec.covariance, others=problem.blocks)
+        chunk, points = panel.under(without_factors).chunks[0], self.owner._points
         total = sum(
             error_covariance(problem.spec, chunk, points[some], dispersion).sum(axis=0)
             for some in panel.batches(len(points), (1 << 22) // len(chunk.times))
@@ -61,25 +61,10 @@ def _time_index(names: Names, times: Array) -> pd.Index:
     return pd.Index(times.astype(int) if whole else times, name=names.time)
 
 
-def add_error_sections(
+def add_block_sections(
     report: Report, problem: Problem, table: pd.DataFrame, values: Array
 ) -> None:
-    """From a summary's rows for all of ``params``, and their values."""
-    block, at = problem.spec.error_cov, problem.layout.at.error_cov
-    table, values, structure = table.iloc[at], values[at], block.structure
-    if isinstance(structure, Unstructured):  # The visits' sds stand with the others.
-        labels = list(structure.visits.labels)
-        cells = np.where(np.eye(len(labels)), "1", "").astype(object)
-        shown = [f"{value:.3f}" for value in values[: block.n_correlation]]
-        cells[np.tril_indices(len(labels), -1)] = shown
-        heading = f"Error correlation, by {problem.design.names.time or 'row'}"
-        report.add_section(heading, pd.DataFrame(cells, labels, labels))
-    else:
-        report.add_section("Serial correlation", table.iloc[: block.n_correlation])
-    own = table.iloc[block.n_structure : block.n_errors].set_axis(
-        list(problem.design.names.variance)
-    )
-    ratios = [
-        number(value) for value in np.exp(values[block.n_structure : block.n_errors])
-    ]
-    report.add_section("Log of the error sd", own.assign(**{"sd ratio": ratios}))
+    """Add each covariance block's table, from the rows and values of all ``params``."""
+    for block, _ in problem.spec.covariance.estimated:
+        at = problem.layout.at[block.name]
+        report.add_section(*block.section(table.iloc[at], values[at]))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smskew.numerics.arrays import Array
@@ -112,14 +113,16 @@ class LabelledEstimates(Delegate):
     @cached_property
     def corr_params(self) -> pd.Series:
         """The parameters of the errors' correlation structure."""
-        block = self._problem.spec.error_cov
-        return _series(self._estimates.error_cov, block.parameters)[: block.n_structure]
+        model, values = self._problem.spec.covariance, self._estimates.covariance
+        both = np.r_[values["correlation"], values["variances"]]
+        series = _series(both, [*model.serial.parameters, *model.variances.parameters])
+        return series[: model.serial.size + model.variances.n_visits]
 
     @cached_property
     def variance_params(self) -> pd.Series:
         """The variance formula's coefficients: changes in the log of the errors' sd."""
-        block = self._problem.spec.error_cov
-        values = self._estimates.error_cov[block.n_structure : block.n_errors]
+        n_visits = self._problem.spec.covariance.variances.n_visits
+        values = self._estimates.covariance["variances"][n_visits:]
         return pd.Series(values, list(self._problem.design.names.variance), copy=True)
 
 

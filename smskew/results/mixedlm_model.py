@@ -153,7 +153,7 @@ def _linear_mean(problem: Problem, params: Any, exog: Any) -> Any:
     if len(params) == len(names):
         fixed = labelled_vector("params", params, names)
     else:
-        fixed = layout.vector(params)[layout.at.fixed]
+        fixed = layout.vector(params)[layout.at["fixed"]]
     if exog is None:
         return pd.Series(problem.design.rows.linear(fixed), problem.index)
     if _is_design(problem, exog):

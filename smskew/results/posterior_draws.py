@@ -92,7 +92,7 @@ class PosteriorDraws(Delegate):
         """
         rng, design = np.random.default_rng(rng), self._problem.design
         spec, (draws, places) = self._problem.spec, self._chosen(nsim, rng)
-        effects = spec.scaling.effects @ draws.effects[places]
+        effects = draws.in_user_units(self._problem)[places]
         columns = [*effects.swapaxes(0, 1), draws.shown_weight(spec)[places]]
         levels = [range(len(places)), design.rows.labels.to_flat_index()]
         index = pd.MultiIndex.from_product(levels, names=["draw", "group"])

@@ -9,10 +9,11 @@ from smskew.bayes import Sample
 from smskew.bayes.convergence import diagnose
 from smskew.likelihood.problem import Problem
 from smskew.numerics.intervals import check_alpha
+from smskew.numerics.messages import number
 from smskew.results.beside_normal import BesideNormal
 from smskew.results.derived import FactorSpreads, Spreads
-from smskew.results.errors_by_time import add_error_sections
-from smskew.results.report import Report, number
+from smskew.results.errors_by_time import add_block_sections
+from smskew.results.report import Report
 from smskew.results.wording import (
     family_notes,
     model_in_words,
@@ -86,20 +87,19 @@ def summarise_posterior(
     with np.errstate(invalid="ignore"):
         values = spreads.at(posterior._population)
     derived = pd.DataFrame(values, columns=spreads.names)
-    report.add_section("Fixed effects", table.iloc[layout.at.fixed])
+    report.add_section("Fixed effects", table.iloc[layout.at["fixed"]])
     report.add_section(spreads_heading(problem), _table(derived, alpha))
     for j in range(len(problem.factors)):
         own = FactorSpreads(problem, j)
         draws = pd.DataFrame(own.at(posterior._population), columns=own.names)
-        places = np.r_[layout.at.error_cov][problem.spec.error_cov.n_errors :]
-        entries = table.iloc[places[problem.spec.error_cov.factors.at[j]]]
+        entries = table.iloc[layout.at[problem.factors[j].name]]
         report.add_section(
             own.heading, pd.concat([_table(draws, alpha), entries]).fillna("")
         )
     report.add_section("Dispersion", table.iloc[np.r_[layout.dispersion, layout.scale]])
     report.add_section("Skewness", table.iloc[layout.deltas])
     report.add_section("Tails", with_held_tails(table.iloc[layout.tails], problem))
-    add_error_sections(report, problem, table, posterior.params.to_numpy())
+    add_block_sections(report, problem, table, posterior.params.to_numpy())
     heading, further = posterior._further_rows()
     if heading:
         mixing = diagnose(further.to_numpy().reshape(chains, count, -1), list(further))

@@ -193,7 +193,7 @@ def _place(problem: Problem, fit: Fit, name: str) -> int:
         raise ValueError(f"There is no free parameter {name!r}; there are {names}.")
     if name in fit.unidentified:
         raise ValueError(f"{name} is not identified, so its profile is flat.")
-    if fit.caution and names.index(name) == problem.layout.at.error_cov.start:
+    if fit.caution and names.index(name) == problem.layout.at["covariance"].start:
         raise ValueError(fit.caution)
     if fit.settings.reml and names.index(name) < problem.spec.p:
         raise ValueError(

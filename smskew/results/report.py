@@ -12,15 +12,6 @@ from smskew.results.latex import escape
 _WIDTH = 78
 
 
-def number(value: float) -> str:
-    """Four decimals for ordinary sizes, four digits otherwise; blank for NaN."""
-    if np.isnan(value):
-        return ""
-    if value == 0 or 1e-3 <= abs(value) < 1e6:
-        return f"{value + 0.0:.4f}"
-    return f"{value:.3e}"
-
-
 def probability(value: float) -> str:
     """A p-value; blank for NaN."""
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"

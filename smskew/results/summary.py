@@ -12,10 +12,11 @@ from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.numerics.lock import one_at_a_time
+from smskew.numerics.messages import number
 from smskew.results.beside_normal import BesideNormal
 from smskew.results.derived import FactorSpreads, Spreads
-from smskew.results.errors_by_time import add_error_sections
-from smskew.results.report import Report, number, probability
+from smskew.results.errors_by_time import add_block_sections
+from smskew.results.report import Report, probability
 from smskew.results.wording import (
     family_notes,
     model_in_words,
@@ -30,11 +31,11 @@ from smskew.uncertainty.doubts import is_plainly_large, of_normal_reference
 _SOURCES = {
     "observed": "come from the observed information",
     "expected": "come from the expected information",
-    "sandwich": "come from the sandwich estimator, by subject",
+    "sandwich": "come from the sandwich estimator, by {}",
     "adjusted": "are adjusted for the number of subjects and the estimated shape",
     "satterthwaite": "of the fixed effects have Satterthwaite's degrees of freedom",
     "kenward-roger": "and df of the fixed effects are Kenward and Roger's",
-    "cr2": "of the fixed effects come from the CR2 sandwich, by subject",
+    "cr2": "of the fixed effects come from the CR2 sandwich, by {}",
 }
 
 
@@ -56,7 +57,7 @@ class Labels:
         if dispersion is not None and len(dispersion) == len(free):
             dispersion = list(itertools.compress(dispersion, free))
         for argument, given, places in (
-            ("xname_fe", self.fixed, layout.at.fixed),
+            ("xname_fe", self.fixed, layout.at["fixed"]),
             ("xname_re", dispersion, layout.dispersion),
         ):
             if given is None:
@@ -81,7 +82,7 @@ def summarise(
     report.add_facts(facts, _fit_facts(results, fit))
     table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
     untested = table.iloc[:, [0, 1, -2, -1]]
-    report.add_section("Fixed effects", table.iloc[layout.at.fixed])
+    report.add_section("Fixed effects", table.iloc[layout.at["fixed"]])
     report.add_section(spreads_heading(problem), _spread_table(problem, fit, alpha))
     for j in range(len(problem.factors)):
         spreads = FactorSpreads(problem, j)
@@ -92,16 +93,16 @@ def summarise(
         "Dispersion", untested.iloc[np.r_[layout.dispersion, layout.scale]]
     )
     shapes = list(results.skew_re.iloc[list(problem.spec.effects.skew_terms)])
-    shapes += [results.skew_error] if problem.spec.error_skew.size else []
+    shapes += [results.skew_error] * problem.spec.error_skew.size
     skewness = untested.iloc[layout.deltas]
     report.add_section(
         "Skewness", skewness.assign(**{"lambda": [number(v) for v in shapes]})
     )
     report.add_section("Tails", with_held_tails(untested.iloc[layout.tails], problem))
-    add_error_sections(report, problem, table, results.params.to_numpy())
+    add_block_sections(report, problem, table, results.params.to_numpy())
     for note in _notes(results, problem, fit):
         report.add_text(note)
-    BesideNormal(results).add_to(report, alpha, list(table.index[layout.at.fixed]))
+    BesideNormal(results).add_to(report, alpha, list(table.index[layout.at["fixed"]]))
     return report
 
 
@@ -184,11 +185,8 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
             "The data leave the shape of the distribution too loose for Wald intervals "
             f"of {', '.join(blank)}. sample() gives intervals for these."
         )
-    elif problem.spec.error_skew.by_subject:
-        notes.append(
-            "A random intercept hides most of such errors' skewness, so the Wald "
-            'interval can be far too narrow. Use profile("delta.error").'
-        )
+    else:
+        notes += problem.spec.error_skew.wald_notes
     if absorbing(problem, fit):
         notes.append(
             "The serial correlation may have taken the place of the effect whose "
@@ -197,9 +195,7 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
         )
     kind = fit.settings.cov_type
     kind = "expected" if kind == "observed" and "cusp" in fit.record else kind
-    source = f"Standard errors {_SOURCES[kind]}"
-    if kind in ("sandwich", "cr2") and problem.spec.error_cov.factors.outer:
-        source = source.replace("by subject", "by the outermost factor")
+    source = "Standard errors " + _SOURCES[kind].format(problem.likelihood.unit)
     if fit.reference is not None:
         source += "."
     else:

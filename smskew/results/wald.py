@@ -27,15 +27,13 @@ class WaldTests(FitDelegate):
 
     @cached_property
     def _df(self) -> Array:
-        df, block = (
-            self._wald().each(np.eye(len(self.owner.params)))[2],
-            self._problem.spec.error_cov,
-        )
-        for factor, at in zip(block.factors.each, block.factors.at, strict=True):
-            own = block.of_factors(df[self._problem.layout.at.error_cov])[at]
-            own[np.isfinite(own) & (own >= factor.names.n_levels)] = (
-                factor.names.n_levels - 1
+        df = self._wald().each(np.eye(len(self.owner.params)))[2]
+        for factor in self._problem.factors:
+            own, levels = (
+                df[self._problem.layout.at[factor.name]],
+                factor.names.n_levels,
             )
+            own[np.isfinite(own) & (own >= levels)] = levels - 1
         return df
 
     def _places(self, wanted: Any) -> Any:

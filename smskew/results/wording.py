@@ -10,14 +10,13 @@ from statsmodels.tools.sm_exceptions import (
     ValueWarning,
 )
 
-from smskew.data.design import FactorNames
 from smskew.data.formula.factors import crossed_reading
 from smskew.families import DirichletProcess
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.ml.degeneracy import Flaw
+from smskew.numerics.messages import number
 from smskew.parameters import Specification
-from smskew.results.report import number
 
 
 def model_in_words(problem: Problem) -> list[str]:
@@ -28,22 +27,9 @@ def model_in_words(problem: Problem) -> list[str]:
     errors += f"; log sd ~ {names.variance_formula}" if names.variance else ""
     errors += f"; variance inversely as {names.weights}" if names.weights else ""
     errors += _weights_in_words(problem.spec)
-    others = [_factor_in_words(names.group, factor) for factor in names.factors]
+    blocks = problem.spec.covariance.others + problem.spec.covariance.outer
+    others = [block.describe(names) for block in blocks]
     return [*lines, f"{_effects_in_words(problem)}.", *others, f"{errors}."]
-
-
-def _factor_in_words(subject: str, factor: FactorNames) -> str:
-    place = (
-        "each holding whole subjects"
-        if factor.holds_subjects
-        else f"crossed with {subject}"
-    )
-    law = "normal"
-    if factor.is_inner:
-        place, law = f"within {subject}", "symmetric, with the errors' tail"
-    return (
-        f"Random effects by {factor.name} ({factor.n_levels} levels, {place}): {law}."
-    )
 
 
 def spreads_heading(problem: Problem) -> str:
@@ -89,18 +75,12 @@ def _process_in_words(process: DirichletProcess) -> str:
 def _errors_in_words(problem: Problem) -> str:
     spec, names = problem.spec, problem.design.names
     text = f"Errors: {problem.error_family.name}"
-    if spec.error_skew.size:
-        text += spec.error_skew.described + _centring(spec)
-    if spec.error_cov.structure is not None:
-        time = "row order" if names.time is None else names.time
-        time += f" ({names.time_unit})" if names.time_unit in ("days", "levels") else ""
-        return f"{text}, {spec.error_cov.structure.describe(time)}"
-    if spec.error_skew.size:
-        serial = ", without serial correlation" if spec.error_skew.by_subject else ""
-        return text + serial
-    if spec.own_tail.by_row:
-        return text
-    return f"{text}, {'independent' if spec.error_tail.is_normal else 'uncorrelated'}"
+    text += spec.error_skew.described.format(_centring(spec))
+    if problem.structure is None:
+        return text + spec.error_skew.uncorrelated.format(spec.error_tail.uncorrelated)
+    time = "row order" if names.time is None else names.time
+    time += f" ({names.time_unit})" if names.time_unit in ("days", "levels") else ""
+    return f"{text}, {problem.structure.describe(time)}"
 
 
 def _weights_in_words(spec: Specification) -> str:
@@ -216,9 +196,8 @@ def _reference_row(problem: Problem) -> list[str]:
     names, traits = problem.design.names, []
     if names.weights:
         traits.append("a weight of one")
-    if problem.scales is not None and problem.scales.origin is not None:
-        origin = problem.scales.origin[-len(names.variance) :]
-        pairs = zip(names.variance, origin, strict=True)
+    if (origin := problem.spec.covariance.variances.origin) is not None:
+        pairs = zip(names.variance, origin[-len(names.variance) :], strict=True)
         traits.append(", ".join(f"{name} = {value:.10g}" for name, value in pairs))
     elif names.variance:
         traits.append("every column of the variance formula at zero")

@@ -108,7 +108,7 @@ def adjusted(
     normal = [KenwardRoger.about(spec, panel, peak) for peak in regularized.peaks]
     weights = np.sqrt([peak.weight for peak in regularized.peaks])
     changes = [w * each.changes for w, each in zip(weights, normal, strict=True)]
-    root, fixed = normal[0].root, matrix[layout.at.fixed, layout.at.fixed]
+    root, fixed = normal[0].root, matrix[layout.at["fixed"], layout.at["fixed"]]
     pairs = zip(weights, regularized.peaks, strict=True)
     parts = [w * peak.edge for w, peak in pairs if peak.edge is not None]
     if parts and np.isfinite(fixed).all():
@@ -142,7 +142,7 @@ def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]
         return bool(z[0] @ z[0] > _SETTLED**2) and len(regularized.peaks) == 1
 
     found: list[int] = []
-    effects, own = np.r_[layout.at.effects], np.r_[layout.at.error_skew]
+    effects, own = np.r_[layout.at["effects"]], np.r_[layout.at["error_skew"]]
     settled = all(is_settled(effects[each]) for each in spec.effects.variables)
     if not settled or (len(spec.effects.skew_terms) > 1 and fit.rival_peak()):
         found += effects.tolist()
@@ -163,7 +163,7 @@ def absorbing(problem: Problem, fit: Fit) -> list[int]:
     if not (_is_small(fit) and "dispersion_re" in fit.boundaries):
         return []
     layout, (rows, columns) = problem.layout, problem.spec.effects.entries
-    serial = range(layout.size)[layout.at.error_cov][: problem.spec.error_cov.n_errors]
+    serial = layout.of_errors
     pinned = np.isnan(np.diag(fit.covariance)[layout.dispersion])
     return [layout.scale, *serial] if serial and pinned[rows == columns].any() else []
 

@@ -74,7 +74,7 @@ def _obstacle(problem: Problem, name: str) -> str:
     if name not in ("cr2", "kenward-roger"):
         return ""
     largest = np.bincount(problem.units[0], problem.design.rows.sizes).max()
-    if spec.error_cov.factors.outer and largest > MOST_IN_A_CLUSTER:
+    if spec.covariance.outer and largest > MOST_IN_A_CLUSTER:
         return (
             f"needs a dense matrix for the {largest:,.0f} rows that share effects, "
             f'and the limit is {MOST_IN_A_CLUSTER:,}; "satterthwaite" has none'
@@ -96,7 +96,7 @@ def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
         return replace(fit, covariance=fit.covariance * np.nan, caution=caution)
     reference: Reference
     matrix, reference = adjusted(problem, fit, regularized)
-    fixed = problem.layout.at.fixed
+    fixed = problem.layout.at["fixed"]
     if method := _NORMAL_THEORY.get(fit.settings.cov_type):
         matrix[fixed] = matrix[:, fixed] = 0.0
         matrix[fixed, fixed], reference = method(problem, fit)
@@ -124,7 +124,7 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
             and not (problem.spec.q or problem.factors or problem.is_censored)
             and found.converged
         ):
-            fixed, matrix = problem.layout.at.fixed, found.covariance
+            fixed, matrix = problem.layout.at["fixed"], found.covariance
             matrix[fixed] *= 0  # As in SAS and mmrm; a blank stays one.
             matrix[:, fixed] *= 0
             matrix[fixed, fixed] += empirical(problem, found)
@@ -163,7 +163,7 @@ def _is_sharp(fit: ml.Fit) -> bool:
 
 def scarcity(problem: Problem, fit: ml.Fit) -> str:
     subjects = f"{problem.panel.n_subjects} subjects"
-    if outer := [f for f in problem.design.names.factors if not f.is_inner]:
+    if outer := [factor.names for factor in problem.spec.covariance.outer]:
         fewest = min(outer, key=lambda factor: factor.n_levels)
         subjects += f" and {fewest.n_levels} levels of {fewest.name}"
     return f"{subjects} and an infinite lambda" if _is_sharp(fit) else subjects

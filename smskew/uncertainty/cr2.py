@@ -19,7 +19,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smskew.likelihood import dense
 from smskew.likelihood.forms import forms_at
 from smskew.likelihood.problem import Problem
 from smskew.likelihood.restricted import fixed_information
@@ -114,7 +113,8 @@ def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
     spec, panel, point = problem.spec, problem.panel, fit.point
     root = inverse_root(fixed_information(spec, panel, point)) * point.sigma
     parts = [
-        _subjects(*own, point, root) for own in dense.by_unit(spec, panel, point[None])
+        _subjects(*own, point, root)
+        for own in problem.likelihood.dense_units(panel, point[None])
     ]
     pulls, own, shared = map(np.concatenate, zip(*parts, strict=True))
     root = to_user(spec) @ root

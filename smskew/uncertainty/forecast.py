@@ -33,7 +33,7 @@ def forecast_table(
         with np.errstate(invalid="ignore"):
             variance += np.nan_to_num(table["mean"] - centre, posinf=0, neginf=0) ** 2
         table["se"] = np.maximum(table["se"], np.sqrt(variance))
-        floor, ceiling = new.known_ranges()
+        floor, ceiling = new.known_ranges(point)
         table["lower"] = np.minimum(table["lower"], np.maximum(lowest, floor))
         table["upper"] = np.maximum(table["upper"], np.minimum(highest, ceiling))
     return table

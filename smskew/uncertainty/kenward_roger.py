@@ -19,7 +19,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smskew.likelihood import dense
 from smskew.likelihood.problem import Problem
 from smskew.likelihood.restricted import fixed_information
 from smskew.ml import Fit
@@ -68,17 +67,17 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
     """
     spec, (rows, columns) = problem.spec, problem.spec.effects.entries
     centre = np.r_[
-        np.log(point.sigma) * 2, point.dispersion[rows, columns], point.error_cov
+        np.log(point.sigma) * 2, point.dispersion[rows, columns], point.covariance
     ]
     steps = np.r_[STEP, STEP * (1 + np.abs(centre[1:]))]
     stencil = Stencil(centre[None], steps[None])
-    scale, entries, error_cov = np.split(
+    scale, entries, covariance = np.split(
         stencil.points(cross=False)[0], [1, 1 + len(rows)], 1
     )
-    points = replace(point.repeated(len(scale)), error_cov=error_cov)
+    points = replace(point.repeated(len(scale)), covariance=covariance)
     points.coefficients[:, -1:] = np.exp(-scale / 2)
     points.dispersion[:, rows, columns] = points.dispersion[:, columns, rows] = entries
-    for every, own in dense.by_unit(spec, problem.panel, points):
+    for every, own in problem.likelihood.dense_units(problem.panel, points):
         whiten = np.linalg.inv(np.linalg.cholesky(every[0]))
         changes = whiten @ stencil.first(every[None])[0] @ whiten.swapaxes(1, 2)
         yield whiten @ own[..., spec.q : -1], changes

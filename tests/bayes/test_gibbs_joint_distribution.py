@@ -15,17 +15,17 @@ from scipy.special import gammaln
 
 import smskew
 from smskew import DirichletProcess
+from smskew.bayes.coordinates import SamplingCoordinates
 from smskew.bayes.gibbs import censored, dirichlet, partition
 from smskew.bayes.gibbs import chain as blocks
 from smskew.bayes.gibbs.atoms import Subjects
-from smskew.bayes.gibbs.coordinates import GibbsCoordinates
 from smskew.bayes.gibbs.moves import schedule
 from smskew.bayes.gibbs.sticks import Process
-from smskew.bayes.joint_coordinates import JointCoordinates
+from smskew.bayes.part_coordinates import PartCoordinates
 from smskew.bayes.prior import complete_prior
 from smskew.likelihood.latent.blocks import Latents
 from smskew.likelihood.latent.effects import Skewing
-from smskew.likelihood.latent.errors import ErrorRows, fixed_effects
+from smskew.likelihood.latent.errors import ErrorRows
 from smskew.numerics.compiled import compiled
 
 ROWS = "independent-t"
@@ -117,7 +117,7 @@ class Experiment:
             delta_error=(-0.5, 1.0) if self.spec.error_skew.size else None,
         )
         self.prior = complete_prior(priors, self.problem.layout, np.full(4, 9.0))
-        self.coords = GibbsCoordinates(self.spec, self.prior)
+        self.coords = PartCoordinates(self.spec, self.prior)
         pilot = np.array([self.draw()[1].x for _ in range(60)])
         self.centre, self.spread = (
             np.median(pilot, axis=0),
@@ -224,7 +224,7 @@ class Experiment:
         )
         fields = (
             self.coords.encode(point),
-            fixed_effects(self.spec, point),
+            point.fixed,
             Latents(atoms[:, labels], t, weight, error_weight, [skewing]),
         )
         if not self.process:
@@ -244,7 +244,7 @@ class Experiment:
             self.problem.design.rows, endog=recorded, censoring=ends - recorded[:, None]
         )
         panel = self.problem.panel_of(rows)
-        return panel, true.chunks[0].columns[:, -1][panel.chunks[0].censored]
+        return panel, true.chunks[0].response[panel.chunks[0].censored]
 
     def features(self, chain):
         """Bounded functions of the parameters, the latent variables and their fit."""
@@ -418,7 +418,7 @@ def test_the_marginal_samplers_prior_is_the_stated_one(name):
     layout, case, coords = (
         experiment.problem.layout,
         experiment.case,
-        JointCoordinates(experiment.spec, None, experiment.prior),
+        SamplingCoordinates(experiment.spec, None, experiment.prior),
     )
     gaps = []
     for _ in range(4):

@@ -14,7 +14,7 @@ from scipy import stats
 import smskew
 from scenarios import Scenario
 from smskew.bayes import blocks
-from smskew.bayes.coordinates import SamplingCoordinates, Target
+from smskew.bayes.coordinates import ClosedFormCoordinates, Target
 from smskew.bayes.prior import complete_prior
 from smskew.bayes.proposal import Proposal
 from smskew.families import unpack
@@ -67,7 +67,7 @@ class Experiment:
             self.problem.layout,
             np.array([9.0, 1.0]),
         )
-        self.coords = SamplingCoordinates(self.spec, None, prior)
+        self.coords = ClosedFormCoordinates(self.spec, None, prior)
         # A poor proposal, far from the prior, so that an error in the ratio shows.
         pilot = np.array(
             [self.coords.encode(self.from_the_prior()) for _ in range(100)]
@@ -121,7 +121,7 @@ class Experiment:
             fe_params=fixed,
             scale=scale,
             tail_params=[law.rvs(random_state=rng) for law in self.tails.values()],
-            corr_params=serial or rng.uniform(-1, 1, self.spec.error_cov.size),
+            corr_params=serial or rng.uniform(-1, 1, self.spec.covariance.size),
             **skew,
         )
         return self.problem.layout.point(params)
@@ -226,7 +226,7 @@ def test_three_correlated_effects_have_their_prior():
         )
         return layout.point(params)
 
-    coordinates = SamplingCoordinates(
+    coordinates = ClosedFormCoordinates(
         layout.spec, None, complete_prior(priors, layout, np.zeros(0))
     )
     assert (
@@ -236,9 +236,9 @@ def test_three_correlated_effects_have_their_prior():
 
 @pytest.mark.thorough
 def test_a_missing_jacobian_is_caught(monkeypatch):
-    right = SamplingCoordinates.log_prior
+    right = ClosedFormCoordinates.log_prior
     monkeypatch.setattr(
-        SamplingCoordinates, "log_prior", lambda self, x: right(self, x) - x[..., 4]
+        ClosedFormCoordinates, "log_prior", lambda self, x: right(self, x) - x[..., 4]
     )
     assert stein_z(Experiment("skew-t, AR(1)")) > 4
 
@@ -262,9 +262,9 @@ def overrate_the_data(patch):
 
 
 def tilt_the_skewness(patch):
-    right = SamplingCoordinates.log_prior
+    right = ClosedFormCoordinates.log_prior
     patch.setattr(
-        SamplingCoordinates,
+        ClosedFormCoordinates,
         "log_prior",
         lambda self, x: right(self, x) - 2 * x[..., self.direction].sum(axis=-1),
     )

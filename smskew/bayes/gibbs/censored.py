@@ -1,43 +1,51 @@
 """Blocks that draw the true responses of censored rows, in place."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from smskew.bayes.gibbs.chain import Chain
 from smskew.data.chunk import Chunk
-from smskew.data.panel import Panel
 from smskew.likelihood.latent.blocks import Latents
 from smskew.likelihood.latent.effects import EffectsLaw
+from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw
 from smskew.numerics.arrays import Array, apply, dot
 from smskew.numerics.box import FAR, Truncated
 
 
-class TrueResponses:
-    """A chain's own copy of the panel, whose censored responses move."""
+class CensoredChain(Chain):
+    """A chain with its own copy of the panel, whose censored responses move."""
 
-    def __init__(self, recorded: Panel, imputed: Array) -> None:
-        self.recorded, self.panel = recorded, recorded.with_imputed(imputed)
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.recorded = self.panel
+        self.panel = self.recorded.with_imputed(self.state.imputed)
+        self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
 
-    def renew(
-        self,
-        rng: np.random.Generator,
-        given: tuple[Array, Array, Array],
-        law: EffectsLaw,
-        latents: Latents,
-    ) -> Array:
-        """Given β, σ and the errors' covariance; returns ``Panel.imputed``."""
-        start = 0
+    def sweep(self) -> None:
+        super().sweep()
+        self.censored_block()
+
+    def censored_block(self) -> None:
+        """Draw the true responses of the censored rows, given all else."""
+        state, errors, start = self.state, self.setting.errors.law, 0
         for recorded, chunk in zip(
             self.recorded.chunks, self.panel.chunks, strict=True
         ):
             who = np.flatnonzero(recorded.censored.any(axis=0))
             if len(who):
-                own = _Subjects(recorded, chunk, who, start + who, latents)
-                own.shift(rng, law)
-                own.one_by_one(rng, *given)
-                chunk.columns[:, -1, who] = own.responses
+                own = _Subjects(recorded, chunk, who, start + who, state.latents)
+                own.shift(self.rng, self.setting.effects.law, errors)
+                own.one_by_one(self.rng, state.fixed, errors)
+                chunk.response[:, who] = own.responses
             start += len(chunk.subjects)
-        return self.panel.imputed
+        state.imputed = self.panel.imputed
+        self.rows = ErrorRows(self.spec, self.panel, errors)
+
+    def draw(self) -> tuple[Array, dict[str, Any]]:
+        numbers, kept = super().draw()
+        return numbers, kept | {"imputed": self.state.imputed}
 
 
 class _Subjects:
@@ -50,12 +58,14 @@ class _Subjects:
             recorded.memo["censored"] = recorded.take(who)
         self.chunk: Chunk = recorded.memo["censored"]
         assert self.chunk.censoring is not None
-        limits = np.clip(self.chunk.columns[:, -1:] + self.chunk.censoring, -FAR, FAR)
+        limits = np.clip(self.chunk.response[:, None] + self.chunk.censoring, -FAR, FAR)
         self.lower, self.upper = limits.swapaxes(0, 1)
-        self.responses = chunk.columns[:, -1, who]
+        self.responses = chunk.response[:, who]
         self.places, self.latents = places, latents
 
-    def shift(self, rng: np.random.Generator, law: EffectsLaw) -> None:
+    def shift(
+        self, rng: np.random.Generator, law: EffectsLaw, errors: ErrorsLaw
+    ) -> None:
         """Offer effects from their prior, and carry the responses along.
 
         Where every row is censored, effects and responses would hold each other back.
@@ -64,7 +74,7 @@ class _Subjects:
         root = np.sqrt(latents.weight[places])
         effects, skewing = replace(law, shift=0 * law.shift).draw(rng, len(places))
         effects = law.shift[:, None] + effects / root
-        z = self.chunk.columns[:, : self.chunk.q]
+        z = self.chunk.z(errors.covariance)
         moved = self.responses + apply(z, effects - latents.effects[:, places])
         taken = ((self.lower <= moved) & (moved <= self.upper)).all(axis=0)
         self.responses = np.where(taken, moved, self.responses)
@@ -72,15 +82,14 @@ class _Subjects:
         latents.skewing[:, places[taken]] = (skewing / root)[:, taken]
 
     def one_by_one(
-        self, rng: np.random.Generator, fixed: Array, sigma: Array, error_cov: Array
+        self, rng: np.random.Generator, fixed: Array, given: ErrorsLaw
     ) -> None:
         """Each given the effects, the weight and the other rows."""
-        chunk, q, latents = self.chunk, self.chunk.q, self.latents
-        mean = apply(chunk.columns[:, :q], latents.effects[:, self.places])
-        mean += fixed @ chunk.columns[:, q:-1]
-        units = np.eye(len(mean))[..., None] * chunk.observed
-        whitener = chunk.factor(error_cov).whiten(units)
-        whitener = whitener * np.sqrt(latents.error_weight[self.places]) / sigma
+        chunk, latents = self.chunk, self.latents
+        mean = apply(chunk.z(given.covariance), latents.effects[:, self.places])
+        mean += fixed @ chunk.exog
+        whitener = chunk.whitener(given.covariance)
+        whitener = whitener * np.sqrt(latents.error_weight[self.places]) / given.sigma
         errors = apply(whitener, self.responses - mean)
         for j in np.flatnonzero(chunk.censored.any(axis=1)):
             own = np.flatnonzero(chunk.censored[j])

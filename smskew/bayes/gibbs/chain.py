@@ -8,15 +8,15 @@ effects and one of their skewing variables integrated out.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from smskew.bayes.gibbs.censored import TrueResponses
-from smskew.bayes.gibbs.coordinates import GibbsCoordinates, Setting
-from smskew.bayes.gibbs.fixed import draw_fixed, propose_fixed, quadratic
+from smskew.bayes.gibbs.fixed import draw_fixed, propose_fixed
 from smskew.bayes.gibbs.hamiltonian import SkewedRows
 from smskew.bayes.gibbs.moves import Move
-from smskew.bayes.gibbs.outer import OuterEffects
+from smskew.bayes.gibbs.outer import NoOuterEffects
+from smskew.bayes.part_coordinates import PartCoordinates, Setting
 from smskew.data.panel import Panel
 from smskew.families import unpack
 from smskew.likelihood.latent.blocks import (
@@ -47,7 +47,7 @@ class State:
     #: The outer factors' coordinates, whose effects follow β in ``fixed``.
     outer: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
     #: The true responses of any censored rows, as ``Panel.imputed``.
-    imputed: Array | None = field(default=None, kw_only=True)
+    imputed: Array = field(default_factory=lambda: np.zeros(0), kw_only=True)
 
 
 class Chain:
@@ -55,22 +55,26 @@ class Chain:
 
     def __init__(
         self,
-        coords: GibbsCoordinates,
+        coords: PartCoordinates,
         panel: Panel,
         moves: dict[str, Move],
         state: State,
         rng: np.random.Generator,
-        adapting: bool = False,
-        outer: OuterEffects | None = None,
+        adapting: bool,
+        outer: NoOuterEffects,
     ) -> None:
         self.coords, self.spec, self.panel = coords, coords.spec, panel
         self.moves, self.state, self.rng, self.adapting = moves, state, rng, adapting
         self.setting, self.outer = coords.decode(state.x), outer
-        self.fixed_prior = outer.prior(state.outer) if outer else coords.prior.fixed
-        if state.imputed is not None:
-            self.responses = TrueResponses(panel, state.imputed)
-            self.panel = self.responses.panel
+        self.fixed_prior = outer.prior(state.outer)
         self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
+
+    @staticmethod
+    def started(
+        coords: PartCoordinates, panel: Panel, state: State, rng: np.random.Generator
+    ) -> State:
+        """Return a state of the kind that this chain carries, from a plain one."""
+        return state
 
     def sweep(self) -> None:
         """Every block once."""
@@ -78,18 +82,13 @@ class Chain:
         self.tail_block()
         self.weights_block()
         self.effects_block()
-        self.censored_block()
 
-    def censored_block(self) -> None:
-        """The true responses of censored rows, given all else."""
-        state, errors = self.state, self.setting.errors.law
-        if state.imputed is not None:
-            given, law = (
-                (state.fixed, errors.sigma, errors.error_cov),
-                self.setting.effects.law,
-            )
-            state.imputed = self.responses.renew(self.rng, given, law, state.latents)
-            self.rows = ErrorRows(self.spec, self.panel, errors)
+    def draw(self) -> tuple[Array, dict[str, Any]]:
+        """Return the parameters in one row, and the fields of ``EffectDraws``."""
+        state, order = self.state, self.panel.label_order
+        names = "effects", "weight", "error_weight"
+        kept = {name: getattr(state.latents, name)[..., order] for name in names}
+        return np.concatenate([state.x, state.fixed, state.outer]), kept
 
     def _rows_of(self, setting: Setting) -> ErrorRows:
         if setting.errors is self.setting.errors:
@@ -265,10 +264,8 @@ class Chain:
         if len(t):
             skewing = marginal.skewing(marginal.coefficients(state.fixed))
             t = skewing.draw(rng, t, j, marginal.weight)
-        if self.outer is not None:
-            precision, pull, _ = quadratic(marginal, self.outer.flat_prior, t)
-            state.outer = self.outer.renew(rng, precision, pull, state.outer)
-            self.fixed_prior = self.outer.prior(state.outer)
+        state.outer = self.outer.renew(rng, marginal, t, state.outer)
+        self.fixed_prior = self.outer.prior(state.outer)
         state.fixed = draw_fixed(rng, marginal, self.fixed_prior, t)
         noise = rng.standard_normal((self.spec.q, t.shape[-1]))
         return marginal.effects(marginal.coefficients(state.fixed), t, noise), t

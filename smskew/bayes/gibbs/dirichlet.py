@@ -6,7 +6,8 @@ cheapest, so it has many rounds in a sweep.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,15 @@ import numpy as np
 from smskew.bayes.gibbs import partition, sticks
 from smskew.bayes.gibbs.atoms import Base, Subjects
 from smskew.bayes.gibbs.chain import Chain, State
+from smskew.bayes.part_coordinates import PartCoordinates
+from smskew.data.panel import Panel
 from smskew.families import DirichletProcess
-from smskew.likelihood.latent.blocks import draw_weights
+from smskew.likelihood.latent.blocks import Latents, draw_weights
 from smskew.likelihood.latent.effects import Marginal
+from smskew.likelihood.latent.errors import ErrorRows
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.draws import categorical
+from smskew.prediction.effect_draws import Measure
 
 #: How often β moves with the atoms in a sweep, without skewed rows and with them.
 _TURNS, _SKEWED_TURNS = 3, 4
@@ -26,6 +31,9 @@ _TURNS, _SKEWED_TURNS = 3, 4
 _ROUNDS, _LEAPFROGS = 4, 12
 #: The share of the weight below which a cluster is light.
 _LIGHT = 0.03
+
+#: The clusters that a chain starts with.
+_CLUSTERS = 20
 
 
 @dataclass
@@ -49,6 +57,38 @@ class DirichletChain(Chain):
     def process(self) -> DirichletProcess:
         assert self.spec.process is not None
         return self.spec.process
+
+    @staticmethod
+    def started(
+        coords: PartCoordinates, panel: Panel, state: State, rng: np.random.Generator
+    ) -> State:
+        """Return the state with the subjects grouped about some of their effects."""
+        spec, latents = coords.spec, state.latents
+        assert spec.process is not None
+        setting = coords.decode(state.x)
+        rows, law = ErrorRows(spec, panel, setting.errors.law), setting.effects.law
+        start = Latents.typical(rows, law)
+        marginal = Marginal(
+            rows.grams(start.error_latents, start.weight), law, start.weight
+        )
+        noise = rng.standard_normal(start.effects.shape)
+        effects = marginal.effects(
+            marginal.coefficients(state.fixed), start.skewing, noise
+        )
+        count = min(_CLUSTERS, spec.process.truncation - 1, panel.n_subjects)
+        atoms = effects[:, rng.choice(panel.n_subjects, count, replace=False)]
+        labels = ((effects[:, None] - atoms[..., None]) ** 2).sum(axis=0).argmin(axis=0)
+        return ClusteredState(
+            state.x,
+            state.fixed,
+            replace(latents, effects=atoms[:, labels]),
+            labels,
+            atoms,
+            start.skewing[:, :count],
+            spec.process.concentration or 2.0,
+            np.argsort(np.argsort(-np.bincount(labels))),
+            outer=state.outer,
+        )
 
     def sweep(self) -> None:
         self.errors_block()
@@ -162,3 +202,30 @@ class DirichletChain(Chain):
         atoms = self.setting.effects.law.draw(rng, len(weights))[0]
         atoms[:, places] = state.atoms
         return weights, atoms, beyond
+
+    def draw(self) -> tuple[Array, dict[str, Any]]:
+        """Return the draw, with ``G``, whose mean is moved into β."""
+        state, (weights, atoms, beyond) = self.state, self.measure()
+        mean = atoms @ weights
+        centred, shift = atoms - mean[:, None], self._absorbed @ mean
+        fixed = state.fixed + self.spec.scaling.overlap @ shift
+        facts = [state.concentration, state.atoms.shape[1], beyond]
+        covariance = (centred * weights @ centred.T).ravel()
+        some, kind = weights > 1e-9, np.int16 if facts[1] < 2**15 else np.intp
+        weights, atoms = weights[some] / weights[some].sum(), atoms[:, some]
+        kept = super().draw()[1]
+        kept["effects"] -= shift[:, None]
+        kept["measures"] = Measure(weights, atoms - shift[:, None])
+        kept["labels"] = state.labels.astype(kind)[self.panel.label_order]
+        return np.r_[state.x, fixed, state.outer, facts, mean - shift, covariance], kept
+
+    @cached_property
+    def _absorbed(self) -> Array:
+        """Projects a mean of the effects onto those whose columns ``X`` spans."""
+        scaling, x = self.spec.scaling, self.setting.errors.law.covariance
+        root, left = scaling.random_root, np.zeros(self.spec.q)
+        for chunk in self.panel.chunks:
+            rest = chunk.z(x) - scaling.overlap.T @ chunk.exog
+            left += ((root.T @ rest) ** 2).sum(axis=(0, 2)) / self.panel.n_rows
+        inside = left < 1e-12 * (root**2).sum(axis=0)
+        return root * inside @ scaling.random

@@ -30,7 +30,7 @@ _MASSES = np.gradient(_GRID) * np.exp(-(_GRID**2) / 2)
 
 
 class SkewedRows:
-    """The observed rows, at a ``GibbsCoordinates``'s two coordinates of the errors."""
+    """The observed rows, at a ``PartCoordinates``'s two coordinates of the errors."""
 
     def __init__(
         self, rows: ErrorRows, law: EffectsLaw, prior: Gaussian, reference: Array

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from smskew.bayes.effect_coordinates import SampledSahuEffects
-from smskew.bayes.gibbs.coordinates import GibbsCoordinates
+from smskew.bayes.part_coordinates import PartCoordinates
 from smskew.numerics.arrays import Array, Indices
 
 _DF = 6.0
@@ -106,58 +106,70 @@ class NormalPartMove(Move):
 _SKEW_SPREAD = 1.3
 
 
-def _groups(coords: GibbsCoordinates) -> dict[str, Indices]:
-    """Each move's positions in ``x``, by the name that the chain calls it."""
-    spec, several = coords.spec, coords.spec.effects.n_skewing > 1
-    effects = coords.factor if several else coords.at.effects
-    groups = {
-        "errors": coords.of_errors,
-        "errors' direction": coords.at.error_skew,
-        "effects": effects,
+class FreshMove(Move):
+    """Offers a skewness afresh from all round, so that there is nothing to tune."""
+
+    def about(self, x: Array) -> Move:
+        return self
+
+    fitted = about  # type: ignore[assignment]
+
+    def adapted(self, moved: bool) -> Move:
+        return self
+
+
+def schedule(coords: PartCoordinates, x: Array, subjects: int) -> dict[str, Move]:
+    """Every move that the model needs, with a rough reference about ``x``."""
+    spec, at = coords.spec, coords.at
+    # A Dirichlet process weighs moves of the effects on its few atoms alone.
+    for_effects = 32 if spec.process else 0
+
+    def plain(*parts: Indices, count: int = for_effects) -> Move:
+        places = np.concatenate(parts)
+        usual = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
+        root = np.eye(len(places)) * 6 / np.sqrt(subjects)
+        return Move(places, x[places], root, count or usual)
+
+    def fresh(places: Indices, count: int = for_effects) -> Move:
+        root, count = (
+            _SKEW_SPREAD * np.eye(len(places)),
+            plain(places, count=count).candidates,
+        )
+        return FreshMove(places, 0.0 * places, root, count, np.pi)
+
+    def of_normal_part(move: Move) -> Move:
+        assert isinstance(coords.effects, SampledSahuEffects)
+        given = move.places, move.mean, move.root, move.candidates
+        return NormalPartMove(*given, effects=coords.effects, own=at["effects"]).about(
+            x
+        )
+
+    several = spec.effects.n_skewing > 1
+    effects = coords.factor if several else at["effects"]
+    moves = {
+        "errors": plain(coords.of_errors, count=0),
+        "errors' direction": fresh(at["error_skew"], count=0),
+        "effects": plain(effects),
+        "tail alone": plain(at["tail"]),
     }
-    if spec.blocks.tail.size:
-        shared = coords.at.scale if spec.shared else coords.at.scale[:0]
-        groups["tail"] = np.r_[
-            shared, coords.factor[coords.effects.diagonal], coords.at.tail
-        ]
-        groups["tail alone"] = coords.at.tail
-    if spec.error_cov.size:
-        groups["correlation"] = np.r_[coords.at.scale, coords.at.error_cov, effects]
+    if len(at["tail"]):
+        shared = spec.of_errors(at["scale"], at["scale"][:0])
+        moves["tail"] = plain(
+            shared, coords.factor[coords.effects.diagonal], at["tail"]
+        )
+    if spec.covariance.size:
+        move = plain(at["scale"], at["covariance"], effects, count=0)
+        moves["correlation"] = of_normal_part(move) if several else move
     if spec.error_skew.by_subject and not spec.process:
-        groups["errors' shape"] = np.r_[
-            coords.at.scale, coords.at.error_skew, coords.factor
-        ]
+        moves["errors' shape"] = plain(at["scale"], at["error_skew"], coords.factor)
     if several:
-        groups["normal part"] = coords.factor
-        groups |= {
-            f"{j} direction": at for j, at in enumerate(coords.direction[:, None])
-        }
+        moves["normal part"] = of_normal_part(plain(coords.factor))
+        for j, place in enumerate(coords.direction[:, None]):
+            moves[f"{j} direction"] = fresh(place)
     else:
-        groups["direction"] = coords.direction
+        moves["direction"] = fresh(coords.direction)
     if spec.q > 2 and not (several or spec.process):
         # An effect with little variance is far from normal, but nearly on its own.
         rows = np.r_[spec.effects.entries[0], spec.effects.skew_terms]
-        groups |= {f"effect {j}": effects[rows == j] for j in range(spec.q)}
-    return {name: places for name, places in groups.items() if len(places)}
-
-
-def schedule(coords: GibbsCoordinates, x: Array, subjects: int) -> dict[str, Move]:
-    """Every move that the model needs, with a rough reference about ``x``."""
-    moves, own, spec = {}, coords.at.effects, coords.spec
-    for name, places in _groups(coords).items():
-        unit = np.eye(len(places))
-        many = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
-        if spec.process is not None and not name.startswith(("errors", "corr")):
-            many = 32  # They are weighed on the atoms alone.
-        rough = places, x[places], unit * 6 / np.sqrt(subjects), many
-        if name.endswith("direction"):
-            moves[name] = Move(places, 0.0 * places, _SKEW_SPREAD * unit, many, np.pi)
-        elif (
-            name in ("normal part", "correlation") and coords.spec.effects.n_skewing > 1
-        ):
-            assert isinstance(coords.effects, SampledSahuEffects)
-            move = NormalPartMove(*rough, effects=coords.effects, own=own)
-            moves[name] = move.about(x)
-        else:
-            moves[name] = Move(*rough)
-    return moves
+        moves |= {f"effect {j}": plain(effects[rows == j]) for j in range(spec.q)}
+    return {name: move for name, move in moves.items() if len(move.places)}

@@ -14,13 +14,14 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from smskew.bayes.gibbs.fixed import quadratic
 from smskew.bayes.gibbs.start import rough_point
 from smskew.bayes.laws import Gaussian
 from smskew.data.panel import Panel
-from smskew.families.normal import NormalTail
 from smskew.likelihood.closed_form.likelihood import ClosedForm
 from smskew.likelihood.factors.design import OuterDesign
 from smskew.likelihood.factors.likelihood import WithFactors
+from smskew.likelihood.latent.effects import Marginal
 from smskew.likelihood.problem import Problem
 from smskew.ml.search import Search
 from smskew.numerics.arrays import Array
@@ -35,16 +36,19 @@ _WIDTH = 0.5
 
 
 @dataclass(frozen=True)
-class OuterEffects:
-    """``x`` holds the outer factors' Λ in scaled units, and not over σ."""
+class NoOuterEffects:
+    """What stands in for the outer factors' effects in a model that has none."""
 
     spec: Specification
-    design: OuterDesign
     fixed_prior: Gaussian
 
-    @classmethod
-    def of(cls, problem: Problem) -> OuterEffects:
-        """With a flat prior on β, until that is known."""
+    @staticmethod
+    def of(problem: Problem) -> NoOuterEffects:
+        """Return the kind that a model needs, with a flat prior on β for now."""
+        p = problem.spec.p
+        flat = Gaussian(np.zeros(p), np.zeros((p, p)))
+        if not problem.spec.covariance.outer:
+            return NoOuterEffects(problem.spec, flat)
         design, rows = OuterDesign.of(problem.spec, problem.panel), problem.panel.n_rows
         if design.size > MOST_EFFECTS or design.size * rows > MOST_CELLS:
             raise ValueError(
@@ -52,48 +56,66 @@ class OuterEffects:
                 f"and {MOST_CELLS:,} of them times the rows; this model has "
                 f"{design.size:,}, and {rows:,} rows. Use fit(), which takes more."
             )
-        p = problem.spec.p
-        return cls(problem.spec, design, Gaussian(np.zeros(p), np.zeros((p, p))))
+        return OuterEffects(problem.spec, flat, design)
 
-    def widened(self, panel: Panel) -> Panel:
-        """With their columns after those of ``X``."""
-        chunks = []
-        for chunk in panel.chunks:
-            dense = (
-                self.design.of_chunk(chunk).toarray().reshape(*chunk.observed.shape, -1)
-            )
-            chunks.append(chunk.with_fixed(dense.swapaxes(1, 2)))
-        return Panel(tuple(chunks))
+    def widened(self, panel: Panel) -> tuple[Specification, Panel]:
+        """Return the model and rows with the outer effects' columns after ``X``."""
+        return self.spec, panel
 
     def start(self, problem: Problem) -> tuple[Point, Array]:
-        """A point of the widened model, and ``x``, from the normal model's effects."""
+        """Return a point of the widened model to start from, and the factors' ``x``."""
+        return rough_point(problem), np.zeros(0)
+
+    def prior(self, x: Array | None) -> Gaussian:
+        """Return the prior of β and the outer effects; without ``x``, flat in those."""
+        return self.fixed_prior
+
+    def renew(
+        self, rng: np.random.Generator, marginal: Marginal, t: Array, x: Array
+    ) -> Array:
+        """Draw the factors' ``x``, with β and all the effects integrated out."""
+        return x
+
+    def narrowed(self, points: Point, x: Array) -> tuple[Point, Array | None]:
+        """Return the points and the outer effects, from the widened model's draws."""
+        return points, None
+
+
+@dataclass(frozen=True)
+class OuterEffects(NoOuterEffects):
+    """``x`` holds the outer factors' Λ in scaled units, and not over σ."""
+
+    design: OuterDesign
+
+    def widened(self, panel: Panel) -> tuple[Specification, Panel]:
+        chunks = []
+        for chunk in panel.chunks:
+            dense = self.design.of_chunk(chunk).toarray()
+            dense = dense.reshape(*chunk.observed.shape, -1)
+            chunks.append(chunk.with_fixed(dense.swapaxes(1, 2)))
+        return self.spec.widened(self.design.size), Panel(tuple(chunks))
+
+    def start(self, problem: Problem) -> tuple[Point, Array]:
         panel = problem.panel
-        spec = self.spec.symmetric().with_shared_tail(NormalTail())
+        spec = self.spec.normal()
         normal = WithFactors(spec, ClosedForm(spec.without_outer()))
         point = Search(reml=True).run(normal, panel).points(1)[0]
-        x = point.error_cov[spec.error_cov.n_own :] * point.sigma
-        lone = spec.error_cov.factors.on_diagonal[spec.error_cov.factors.n_inner :]
-        x = np.where(lone, np.copysign(np.maximum(np.abs(x), 0.05), x), x)
+        x = self.design.off_zero(
+            spec.covariance.of_outer(point.covariance) * point.sigma, 0.05
+        )
         effects = normal.levels(panel, point).mean * point.sigma
         moved = [self.design.at_rows(c, effects) for c in panel.chunks]
         offset = (
             spec.scaling.spread * panel.by_row([each[:, None] for each in moved])[:, 0]
         )
         point = rough_point(problem.less(offset))
-        coefficients = np.insert(
-            point.coefficients, spec.q + spec.p, -effects / point.sigma
-        )
-        return replace(point, coefficients=coefficients), x
-
-    def _bands(self, x: Array) -> Array:
-        return self.design.bands(np.pad(x, (self.spec.error_cov.factors.n_inner, 0)))
+        return point.with_fixed(np.r_[point.fixed, effects]), x
 
     def prior(self, x: Array | None) -> Gaussian:
-        """Of β and the effects; without ``x``, flat in the effects."""
         size = self.design.size
         root = np.zeros((size, size))
         if x is not None:
-            lower = banded(self._bands(x), np.eye(size)).T
+            lower = banded(self.design.bands(x), np.eye(size)).T
             root = linalg.solve_triangular(lower, np.eye(size), lower=True)
         mean = np.pad(self.fixed_prior.mean, (0, size))
         return Gaussian(mean, linalg.block_diag(self.fixed_prior.root, root))
@@ -107,10 +129,9 @@ class OuterEffects:
         return BlockPattern(np.zeros(self.design.size, dtype=np.intp))
 
     def renew(
-        self, rng: np.random.Generator, precision: Array, pull: Array, x: Array
+        self, rng: np.random.Generator, marginal: Marginal, t: Array, x: Array
     ) -> Array:
-        """From the quadratic form in β and the effects under ``flat_prior``."""
-        p = self.spec.p
+        p, (precision, pull, _) = self.spec.p, quadratic(marginal, self.flat_prior, t)
         joined = np.c_[precision, pull]
         rest = joined[p:, p:] - joined[p:, :p] @ np.linalg.solve(
             joined[:p, :p], joined[:p, p:]
@@ -119,7 +140,7 @@ class OuterEffects:
 
         def height(j: int, value: float) -> float:
             x[j] = value
-            bands = self._bands(x)
+            bands = self.design.bands(x)
             try:
                 factor = RidgeFactor(self._whole, square, bands)
             except np.linalg.LinAlgError:
@@ -133,19 +154,16 @@ class OuterEffects:
         return x
 
     def narrowed(self, points: Point, x: Array) -> tuple[Point, Array]:
-        """The points and the effects, from draws that hold both as fixed effects."""
-        spec, factors = self.spec, self.spec.error_cov.factors
-        own = np.arange(spec.q + spec.p, spec.q + spec.p + self.design.size)
-        effects = -points.coefficients[..., own] * points.sigma[..., None]
-        relative = x * spec.typical_precision(points)[..., None]
-        errors, inner = np.split(points.error_cov, [spec.error_cov.n_errors], axis=-1)
-        # Λ and −Λ are the same covariance, so take the one with a positive diagonal.
-        lower = factors.coordinates(
-            factors.values(np.concatenate([inner, relative], -1))
-        )
-        coefficients = np.delete(points.coefficients, own, axis=-1)
-        error_cov = np.concatenate([errors, lower], axis=-1)
-        return replace(points, coefficients=coefficients, error_cov=error_cov), effects
+        model = self.spec.covariance
+        fixed, effects = np.split(points.fixed, [self.spec.p], axis=-1)
+        relative = x * self.spec.typical_precision(points)[..., None]
+        covariance = np.concatenate([points.covariance, relative], axis=-1)
+        for (
+            factor
+        ) in model.factors:  # Λ and −Λ are alike, so make its diagonal positive.
+            part = model.part(factor, covariance)
+            part[...] = factor.coordinates(factor.values(part))
+        return replace(points.with_fixed(fixed), covariance=covariance), effects
 
 
 def _slice_step(

@@ -1,7 +1,7 @@
 """The density of Sahu errors and its slopes, with the skewing variables integrated out.
 
 A row then has the log density ``−log σ − r²/2 + log Φ(λr)``. ``own`` holds a
-``GibbsCoordinates``'s two coordinates of the errors.
+``PartCoordinates``'s two coordinates of the errors.
 """
 
 from typing import TypeVar

@@ -4,16 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from smskew.data.panel import Panel
 from smskew.families import Tail, unpack
-from smskew.families.normal import NormalTail
 from smskew.likelihood.closed_form.likelihood import ClosedForm
 from smskew.likelihood.problem import Problem
 from smskew.likelihood.tuning import ERROR_ANGLES
 from smskew.ml.search import Search
 from smskew.numerics.arrays import Array
 from smskew.numerics.newton import COARSE, climb
-from smskew.parameters import Point, SearchCoordinates, Specification
+from smskew.parameters import Point, SearchCoordinates
 
 #: The errors' skewness is found on about this many subjects at the most.
 _SAMPLE = 2000
@@ -23,7 +21,7 @@ def rough_point(problem: Problem) -> Point:
     """A point with symmetric effects; the chains find their skewness easily."""
     spec = problem.spec
     if problem.is_censored:  # A heavy tail would shrink onto the rows at a limit.
-        normal = problem.likelihood.of(spec.symmetric().with_shared_tail(NormalTail()))
+        normal = problem.likelihood.of(spec.normal())
         peak = Search(maxiter=8).rough_maxima(normal, problem.panel).points(1)[0]
         panel = normal.completed(problem.panel, peak, np.random.default_rng(0))
         problem = problem.uncensored(problem.responses(panel))
@@ -32,7 +30,7 @@ def rough_point(problem: Problem) -> Point:
     point = Search().run(ClosedForm(simple), problem.panel).points(1)[0]
     unit = np.exp(simple.tail.log_unit(unpack(point.tail)) / 2)
     # The same typical spread, under normal tails.
-    point = replace(point, coefficients=point.coefficients * unit)
+    point = point.narrowed(np.asarray(unit))
     if spec.error_skew.size:
         point = _with_skewed_errors(problem, point)
 
@@ -42,20 +40,19 @@ def rough_point(problem: Problem) -> Point:
 
     (tail, of_effects), (own, of_errors) = values(spec.tail), values(spec.error_tail)
     return replace(
-        point,
-        coefficients=point.coefficients / of_errors,
+        point.narrowed(np.asarray(1 / of_errors)),
         dispersion=point.dispersion * (of_effects / of_errors) ** 2,
         tail=tail,
-        error_tail=own[:0] if spec.shared else own,
+        error_tail=spec.of_errors(own[:0], own),
     )
 
 
 def _with_skewed_errors(problem: Problem, point: Point) -> Point:
     """The higher of the peaks on either side, between which no chain crosses easily."""
     spec, panel, start = problem.spec, problem.panel, replace(point, tail=np.zeros(0))
-    normal = spec.symmetric().with_shared_tail(NormalTail())
+    normal = spec.normal()
     coords = SearchCoordinates(replace(normal, error_skew=spec.error_skew), start)
-    x, own = np.tile(coords.encode(start), (2, 1)), coords.at.error_skew.start
+    x, own = np.tile(coords.encode(start), (2, 1)), coords.at["error_skew"].start
     x[:, own] = ERROR_ANGLES
     some = panel.thinned(min(_SAMPLE / panel.n_subjects, 1))
     objective = problem.likelihood.of(coords.spec).objective(coords, some).approximate()
@@ -64,14 +61,3 @@ def _with_skewed_errors(problem: Problem, point: Point) -> Point:
     if not spec.error_tail.is_normal:  # Outliers may have set all but the direction.
         best = x[int(np.sin(best[own]) > 0)]
     return replace(coords.decode(best), tail=point.tail)
-
-
-def spanned(spec: Specification, panel: Panel) -> Array:
-    """The projection of a mean of the effects onto those whose columns ``X`` spans."""
-    q, overlap, root = spec.q, spec.scaling.overlap, spec.scaling.random_root
-    left = np.zeros(q)
-    for chunk in panel.chunks:
-        rest = chunk.columns[:, :q] - overlap.T @ chunk.columns[:, q:-1]
-        left += ((root.T @ rest) ** 2).sum(axis=(0, 2)) / panel.n_rows
-    inside = left < 1e-12 * (root**2).sum(axis=0)
-    return root * inside @ spec.scaling.random

@@ -142,6 +142,8 @@ class TableEncoder:
     upper: Part | None = None
     #: The two values of each computed factor that is a number, such as ``1*(x > 0)``.
     indicators: Mapping[str, tuple[float, float]] | None = None
+    #: For each block of parameters that has a formula, its name and that formula.
+    covariates: tuple[tuple[str, Part], ...] = ()
 
     @property
     def mean_parts(self) -> list[Part]:
@@ -197,7 +199,7 @@ class TableEncoder:
             fields[UPPER] = with_gaps(self.upper.build(columns, inputs.n), columns)
         if response:
             self.refuse_blank_limits(table, inputs)
-        return inputs.rows(fields, clock)
+        return inputs.rows(fields, clock, [name for name, _ in self.covariates])
 
     def refuse_blank_limits(self, table: Table, inputs: Inputs) -> None:
         """Refuse censored rows that would be dropped for want of a response alone."""
@@ -235,6 +237,7 @@ class TableEncoder:
             "exog_var": self.variance,
             "endog": self.response if response else None,
             **dict(self.flags if response else ()),
+            **{f"block {j}": part for j, (_, part) in enumerate(self.covariates)},
         }
         for j, (_, own) in enumerate(self.factors):
             parts |= {f"factor {j}/{k}": part for k, part in enumerate(own)}
@@ -300,9 +303,11 @@ def by_field(single: Mapping[str, Part], matrices: Sequence[Array]) -> dict[str,
         fields[factor] = np.c_[
             fields.get(factor, fields["exog"][:, :0]), fields.pop(name)
         ]
-    if "exog_var" in single:
-        kept = [name != "Intercept" for name in single["exog_var"].header.names]
-        fields["exog_var"] = fields["exog_var"][:, kept]
+    for name, part in single.items():
+        if name == "exog_var" or name.startswith("block "):
+            fields[name] = fields[name][
+                :, [n != "Intercept" for n in part.header.names]
+            ]
     return fields
 
 

@@ -50,6 +50,7 @@ def from_formula(
     time: Any = None,
     weights: Any = None,
     variance: str | None = None,
+    covariates: Mapping[str, str] | None = None,
     left_censored: Any = None,
     right_censored: Any = None,
     censored_upper: Any = None,
@@ -83,6 +84,8 @@ def from_formula(
         Precision weights.
     variance : str, optional
         A formula for the log of the errors' sd.
+    covariates : dict, optional
+        The formulas of any further blocks of parameters, by the blocks' names.
     left_censored, right_censored, censored_upper : str or array_like, optional
         Flags of the rows censored on each side, and the upper ends of intervals.
     time_reading : Reading
@@ -166,6 +169,10 @@ def from_formula(
         weights=weighing,
         variance=Terms(spread, *context) if spread else None,
         variance_formula=spread,
+        covariates={
+            name: Terms(_variance_terms(text, table), *context)
+            for name, text in (covariates or {}).items()
+        },
         time_reading=time_reading,
     )
     rows, names, encoder = learn(sources, table, drop=drop)

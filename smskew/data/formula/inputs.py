@@ -114,7 +114,9 @@ class Inputs:
         complete = complete_rows([~self.complete, *masks.values()], len(self.index))
         return replace(self, masks={**self.masks, **masks}, complete=complete)
 
-    def rows(self, matrices: Mapping[str, Array], clock: Clock | None) -> Rows:
+    def rows(
+        self, matrices: Mapping[str, Array], clock: Clock | None, blocks: Sequence[str]
+    ) -> Rows:
         """Join the complete rows' matrices, by their fields, to subjects and times."""
         assert self.grouping is not None
         codes, labels, counts = self.grouping.restrict(self.keep)
@@ -130,6 +132,9 @@ class Inputs:
         fields["factors"] = tuple(
             FactorRows(*grouping.restrict(self.keep)[:2], fields.pop(f"factor {j}"))
             for j, grouping in enumerate(self.others)
+        )
+        fields["covariates"] = tuple(
+            (name, fields.pop(f"block {j}")) for j, name in enumerate(blocks)
         )
         for name in {"endog", "offset", "weights"} & set(matrices):
             fields[name] = matrices[name][:, 0]

@@ -57,6 +57,8 @@ class Sources:
     #: The flags of censored rows, by their arguments' names.
     flags: Mapping[str, Source] = field(default_factory=dict)
     upper: Source | None = None
+    #: The formulas of any further blocks of parameters, by the blocks' names.
+    covariates: Mapping[str, Source] = field(default_factory=dict)
 
 
 def learn(
@@ -70,6 +72,7 @@ def learn(
         "exog_var": plan.variance,
         "endog": plan.response,
         **plan.flags,
+        **{f"block {j}": each for j, each in enumerate(plan.covariates.values())},
     }
     fields = {name: source for name, source in given.items() if source}
     for j, factor in enumerate(plan.factors):
@@ -122,7 +125,7 @@ def learn(
             with_gaps(limits, own),
             Part(plan.upper.variables, coding),
         )
-    rows = inputs.rows(arrays, clock)
+    rows = inputs.rows(arrays, clock, list(plan.covariates))
     time = None if clock is None else rows.time
     for name, column in columns.items():
         typical[name] = in_order_of_visits(typical[name], column, rows.codes, time)
@@ -149,6 +152,7 @@ def learn(
         tuple((argument, single[argument]) for argument in plan.flags),
         upper,
         indicators,
+        tuple((name, single[f"block {j}"]) for j, name in enumerate(plan.covariates)),
     )
     names = replace(
         _names(plan, encoder, rows),
@@ -234,7 +238,6 @@ def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
     ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
     fixed = encoder.fixed_part.header
     response, clock = encoder.response, encoder.clock
-    variance = encoder.variance.header.names if encoder.variance else ()
     return Names(
         response="y" if response is None else response.coding.header.names[0],
         fixed=fixed.names,
@@ -249,8 +252,14 @@ def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
         time_levels=() if clock is None else tuple(map(str, clock.levels)),
         weights=encoder.weights.variables[0] if encoder.weights else None,
         variance_formula=plan.variance_formula,
-        variance=tuple(name for name in variance if name != "Intercept"),
+        variance=_slopes(encoder.variance) if encoder.variance else (),
+        covariates=tuple((name, _slopes(part)) for name, part in encoder.covariates),
     )
+
+
+def _slopes(part: Part) -> tuple[str, ...]:
+    """Return the names of a formula's columns, without the intercept."""
+    return tuple(name for name in part.header.names if name != "Intercept")
 
 
 def _unattended(inputs: Inputs, clock: Clock | None) -> tuple[float, ...]:

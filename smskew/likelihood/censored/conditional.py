@@ -39,11 +39,27 @@ _CELLS = 1 << 17
 _LONG = 12
 
 
-def error_dispersions(chunk: Chunk, x: Array) -> Array:
-    """``C``, (..., N, n, n), with the identity for padding."""
-    eye = np.eye(len(chunk.columns))
-    root = np.moveaxis(chunk.factor(x).colour(eye[..., None] * chunk.observed), -1, -3)
-    return root @ root.swapaxes(-1, -2) + eye * ~chunk.observed.T[:, None]
+def joint_law(spec: Specification, chunk: Chunk, points: Point) -> tuple[Array, ...]:
+    """Return what describes a subject before any row is conditioned on.
+
+    These are the columns, (B or 1, N, n, k), the recorded residuals, (B, N, n), and the
+    dispersion of the rows, then ``T`` if there is one, then ``b``.
+    """
+    columns = chunk.columns(points.covariance)
+    columns = np.moveaxis(columns.reshape(-1, *columns.shape[-3:]), -1, 1)
+    (batch, count, n, _), q = columns.shape, spec.q
+    size = n + spec.skewed
+    loads = np.zeros((batch, count, size + q, q))
+    loads[..., :n, :], loads[..., size:, :] = columns[..., :q], np.eye(q)
+    joint = loads @ points.dispersion[:, None] @ transposed(loads)
+    joint[..., size:, size:] += 1e-11 * np.eye(q) * (1 + joint[..., size:, size:])
+    joint[..., :n, :n] += chunk.dispersions(points.covariance)
+    if spec.skewed:
+        joint[..., n] = joint[..., n, :] = (loads @ points.skew[:, None, :, None])[
+            ..., 0
+        ]
+        joint[..., n, n] = 1
+    return columns, (columns @ points.coefficients[:, None, :, None])[..., 0], joint
 
 
 class Conditional:
@@ -58,22 +74,11 @@ class Conditional:
     ) -> None:
         self.spec, self.chunk, self.points = spec, chunk, points
         self.rule, self.load = rule, load
-        self.columns = np.moveaxis(chunk.columns, -1, 0)
-        (count, n, _), q = self.columns.shape, spec.q
+        self.columns, self.recorded, joint = joint_law(spec, chunk, points)
+        n = len(chunk.observed)
         #: The rows and ``T``.
-        self.size = size = n + spec.skewed
-        loads = np.zeros((count, size + q, q))
-        loads[:, :n], loads[:, size:] = self.columns[..., :q], np.eye(q)
-        joint = loads @ points.dispersion[:, None] @ transposed(loads)
-        joint[..., size:, size:] += 1e-11 * np.eye(q) * (1 + joint[..., size:, size:])
-        joint[..., :n, :n] += error_dispersions(chunk, points.error_cov)
-        if spec.skewed:
-            joint[..., n] = joint[..., n, :] = (loads @ points.skew.T).transpose(
-                2, 0, 1
-            )
-            joint[..., n, n] = 1
+        self.size = n + spec.skewed
         self.joint, exact = joint, (chunk.observed & ~chunk.censored).T
-        self.recorded = (self.columns @ points.coefficients.T).transpose(2, 0, 1)
         root = lapack_cholesky(
             np.where(self_outer(exact), joint[..., :n, :n], np.eye(n))
         )
@@ -89,7 +94,7 @@ class Conditional:
     def _limits(self) -> tuple[Array, Array, Array]:
         """About the conditional mean; and signs that leave the upper ones finite."""
         assert self.chunk.censoring is not None
-        n, censored = len(self.chunk.columns), self.chunk.censored.T
+        n, censored = len(self.chunk.observed), self.chunk.censored.T
         lower, upper = np.full((2, *self.mean.shape), np.inf)
         lower *= -1
         for limit, offset in zip(

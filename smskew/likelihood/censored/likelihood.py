@@ -8,14 +8,12 @@ import numpy as np
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.families import Family
-from smskew.families.normal import NormalTail
-from smskew.likelihood import tuning
 from smskew.likelihood.censored.objective import CensoredObjective, log_densities
 from smskew.likelihood.censored.posterior import CensoredPredictive, Posterior
 from smskew.likelihood.censored.rule import EXACT, MEDIUM, ROUGH
 from smskew.likelihood.censored.subjects import Split, alone
 from smskew.likelihood.closed_form.likelihood import ClosedForm
-from smskew.likelihood.closed_form.starts import ClosedFormStarts
+from smskew.likelihood.closed_form.starts import ClosedFormStarts, peaks_and_other_sides
 from smskew.likelihood.interface import (
     Ahead,
     Cost,
@@ -26,7 +24,6 @@ from smskew.likelihood.interface import (
     Starts,
 )
 from smskew.likelihood.objective import Objective, Peaks
-from smskew.likelihood.skew_starts import SymmetricFit
 from smskew.numerics.arrays import Array
 from smskew.parameters import Parameterization, Point
 
@@ -35,9 +32,15 @@ class Censored(Likelihood):
     """Subjects with no censored row keep their closed form."""
 
     cost = Cost.DOUBLE_INTEGRAL
-    is_censored = True
+    why_not_within_factors = (
+        "it takes no censored rows with a factor above or across the subject"
+    )
+    why_no_score_test = (
+        "The score tests take no censored rows. Fit the larger model, and pass this "
+        "fit to its compare_lr_test."
+    )
 
-    def nearest(self, errors: Family) -> str:
+    def nearest_within_factors(self, errors: Family) -> str:
         return "those factors among the fixed effects"
 
     def why_no_expected_information(self, panel: Panel) -> str:
@@ -72,7 +75,7 @@ class Censored(Likelihood):
     def _filled(self, panel: Panel, fill: Callable[[Chunk], Array]) -> Panel:
         chunks = []
         for chunk in panel.chunks:
-            responses = chunk.columns[:, -1].copy()
+            responses = chunk.response.copy()
             for some in Split.of(alone(chunk)).censored.chunks:
                 with np.errstate(all="ignore"):
                     responses[:, some.subjects] = fill(some)
@@ -124,21 +127,12 @@ class CensoredStarts(ClosedFormStarts):
         self.is_direct, self.whitens_first, self.has_second_round = True, False, False
 
     def symmetric(self) -> list[Point]:
-        spec, search = self.spec, self.search
-        if spec.is_normal:
+        if self.spec.is_normal:
             return super().symmetric()
-        normal = self.likelihood.of(spec.symmetric().with_shared_tail(NormalTail()))
-        best = search.rough_maxima(normal, self.panel).points(1)[0]
+        normal, best = self.normal_fit()
         panel = normal.completed(self.panel, best, np.random.default_rng(0))
-        peaks = search.rough_maxima(ClosedForm(spec), panel).points(2, tuning.CLOSE)
-        return [peaks, *self._other_sides(panel, peaks[0])]
-
-    def _other_sides(self, panel: Panel, peak: Point) -> list[Point]:
-        """Those draws hide any skewness beyond the limits."""
-        if not self.spec.skewed:
-            return []
-        count = 2 * len(self.spec.effects.skew_terms)
-        return self._same_moments(SymmetricFit(self.spec, panel, peak), count)
+        # Those draws hide any skewness beyond the limits, so try its other sides too.
+        return peaks_and_other_sides(ClosedForm(self.spec), panel, self.search, True)
 
     def nested(self) -> list[Point]:
         return []

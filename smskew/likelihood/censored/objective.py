@@ -17,10 +17,11 @@ from smskew.likelihood.censored.rule import EXACT, FINE, MEDIUM, ROUGH, Rule
 from smskew.likelihood.censored.scores import WIDER, Scores
 from smskew.likelihood.censored.subjects import Split, alone
 from smskew.likelihood.closed_form.objective import ClosedFormObjective, log_density
-from smskew.likelihood.objective import Objective, Peaks, by_gradients
+from smskew.likelihood.costly import CostlyObjective
+from smskew.likelihood.objective import Objective
 from smskew.likelihood.restricted import restricted_term
 from smskew.numerics.arrays import Array
-from smskew.numerics.newton import COARSE, Evaluation, Monitor, climb
+from smskew.numerics.newton import COARSE, Evaluation, climb
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Point, Specification
 
@@ -28,12 +29,8 @@ from smskew.parameters import Point, Specification
 _ENOUGH = 300
 #: A step this short, in the local model's units, leaves the curvature as it is.
 _SHORT = 0.03
-#: A smaller rise than this is measured by the gradients, which the rule follows better.
-_SMALL = 0.01
 #: On large data, the rough rule's own error is more than this gain.
 _CLOSE = 0.01
-#: An error in the log-likelihood that could change a comparison of models.
-_MATTERS = 0.5
 
 
 def log_densities(
@@ -51,10 +48,18 @@ def log_densities(
 
 
 @dataclass(frozen=True)
-class CensoredObjective(Objective):
+class CensoredObjective(CostlyObjective):
     """Each point is taken on its own."""
 
     rule: Rule = FINE
+
+    small_rise = 0.01  # The rule follows the gradients better than the value.
+    n_tied = 2
+    tied = tuning.TIED / 3
+    inexact = (
+        "So many rows of a subject are censored that the log-likelihood may be off by "
+        "about {:.1f}. Check the fit with sample()."
+    )
 
     @property
     def _is_large(self) -> bool:
@@ -80,7 +85,7 @@ class CensoredObjective(Objective):
             some = every.thinned(_ENOUGH / every.n_subjects)
         if curved:
             steps = self.coords.steps(x) / 10
-            steps[self.coords.at.tail] *= 20 * WIDER  # Clear of the scores' own.
+            steps[self.coords.at["tail"]] *= 20 * WIDER  # Clear of the scores' own.
             value, slopes = self._slope(np.vstack([x, x + np.diag(steps)]), rule, some)
             hessian = (slopes[1:] - slopes[0]) / steps[:, None]
             hessian *= max(every.n_subjects, 1) / max(some.n_subjects, 1)
@@ -126,7 +131,7 @@ class CensoredObjective(Objective):
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
         if self.extra is not None:
-            return by_gradients(origin, self.evaluate(origin.x + move), _SMALL)
+            return super().advance(origin, move)
         far = np.abs(move / self.local_model(origin).scales).max(axis=1) > _SHORT
         at = self._whole(origin.x + move, far)
         kept = origin.hessian
@@ -135,7 +140,7 @@ class CensoredObjective(Objective):
                 amended = origin.amended(move, at.gradient)
             kept = np.where(np.isfinite(amended), amended, kept)
         at.hessian[~far] = kept[~far]
-        return by_gradients(origin, at, _SMALL)
+        return self.by_gradients(origin, at)
 
     def scores(self, x: Array) -> Array:
         split, result = Split.of(self.panel), np.empty((self.panel.n_subjects, len(x)))
@@ -163,7 +168,9 @@ class CensoredObjective(Objective):
         # Near ν = ∞ the objective can be so flat that a climb stops there by rounding
         # error. So climb again from a heavier tail, and keep that end if it is higher.
         at_limit = np.zeros(x.shape, dtype=bool)
-        at_limit[:, self.coords.at.tail] = np.abs(ends.x[:, self.coords.at.tail]) < 0.02
+        at_limit[:, self.coords.at["tail"]] = (
+            np.abs(ends.x[:, self.coords.at["tail"]]) < 0.02
+        )
         if (some := np.flatnonzero(at_limit.any(axis=1))).size:
             beside = np.where(at_limit, 0.2, ends.x)[some]
             others = climb(rough, beside, steps, None, 1e-5, margin).ends
@@ -172,27 +179,11 @@ class CensoredObjective(Objective):
             ends = Evaluation.join([ends[kept], others[np.flatnonzero(rises)]])
         return ends.distinct(margin).x, 0
 
-    def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
-        fine = replace(self, rule=FINE)
-        close = min(int((peaks.ends.value > peaks.height - tuning.TIED / 3).sum()), 2)
-        result = climb(fine, peaks.ends.x[:close], maxiter, monitor, 1e-7, 0.0)
-        top = result.ends[result.ranking[:1]]
-        top.value[:] = fine.value(top.x)  # Those of its steps have drifted.
-        others = np.delete(np.arange(len(peaks.ends)), result.ranking[0])
-        return replace(
-            peaks, objective=fine, ends=Evaluation.join([top, peaks.ends[others]])
-        )
+    def finishing(self, maxiter: int) -> tuple[Objective, int]:
+        return replace(self, rule=FINE), maxiter
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
         exact = float(
             log_densities(self.coords.spec, self.panel, point[None], EXACT).sum()
         )
         return exact, {"integration_error": abs(exact - llf)}, ""
-
-    def doubt(self, record: dict[str, Any]) -> str:
-        if not (error := record["integration_error"]) > _MATTERS:
-            return ""
-        return (
-            "So many rows of a subject are censored that the log-likelihood may be off "
-            f"by about {error:.1f}. Check the fit with sample()."
-        )

@@ -97,9 +97,9 @@ class Posterior(Conditional):
         if x is None:
             x = np.where(self.lacks(-0.5)[:, None], np.nan, self._moments[0])
         moved = (
-            x[:, : len(self.chunk.columns)] - self.recorded[0]
+            x[:, : len(self.chunk.observed)] - self.recorded[0]
         ).T * self.points.sigma
-        return self.chunk.columns[:, -1] + np.where(self.chunk.censored, moved, 0)
+        return self.chunk.response + np.where(self.chunk.censored, moved, 0)
 
     def mixture(
         self, who: Indices, count: int, keys: Indices
@@ -145,7 +145,7 @@ class CensoredPredictive:
         subjects, self.who = np.unique(new.who, return_inverse=True)
         with np.errstate(all="ignore"):
             self.given = given = Posterior(spec, new.chunk.take(subjects), point)
-        z, n = new.z.T[:, None], len(new.chunk.columns)
+        z, n = new.z.T[:, None], len(new.chunk.observed)
         slopes, left = (each[self.who] for each in given.regression)
         self.slopes, self.origin = z @ slopes, np.zeros(len(z))
         self.left = np.maximum((z @ left @ transposed(z))[:, 0, 0] + new.noise, 0)

@@ -4,12 +4,14 @@ With ``x = (e, T)`` and ``P = Ω⁻¹``, a complete subject has the derivatives 
 ``x`` and ``(uPxx'P − P)/2`` in Ω. The tail's are those of the weight's rule.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from smskew.data.chunk import Chunk
 from smskew.likelihood.censored.conditional import (
     Conditional,
-    error_dispersions,
+    joint_law,
 )
 from smskew.likelihood.censored.rule import Rule
 from smskew.numerics.arrays import Array, transposed
@@ -25,7 +27,7 @@ class Scores:
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
         steps = coords.steps(x)
-        steps[:, coords.at.tail] *= WIDER
+        steps[:, coords.at["tail"]] *= WIDER
         self.coords, self.stencil = coords, Stencil(x, steps)
         self.around = around = coords.decode(self.stencil.points(cross=False))
         flat = around.dispersion.reshape(*around.sigma.shape, -1)
@@ -36,24 +38,35 @@ class Scores:
         """The log densities, (B, N), and their gradients, (B, N, size)."""
         coords, around = self.coords, self.around
         given = Conditional(coords.spec, chunk, around[:, 0], rule, load)
-        natural, by_errors, by_weight = _derivatives(given)
+        natural, by_joint, by_residual, by_weight = _derivatives(given)
         scores = natural @ transposed(self.jacobian)
-        for j in np.r_[coords.at.error_cov, coords.at.tail]:
-            up, down = around[:, 1 + j], around[:, 1 + coords.size + j]
-            if j < coords.at.tail.stop:
-                change = _with_tail(given, up.tail, by_weight)
-                change -= _with_tail(given, down.tail, by_weight)
-            else:
-                high, low = (error_dispersions(chunk, p.error_cov) for p in (up, down))
-                change = ((high - low) * by_errors).sum(axis=(-2, -1))
-            scores[..., j] += change / (2 * self.stencil.steps[:, j, None])
+        size, steps = given.size, 2 * self.stencil.steps[..., None]
+        for j in np.r_[coords.at["tail"]]:
+            up, down = around.tail[:, 1 + j], around.tail[:, 1 + coords.size + j]
+            change = _with_tail(given, up, by_weight) - _with_tail(
+                given, down, by_weight
+            )
+            scores[..., j] += change / steps[:, j]
+        for j in np.r_[coords.at["covariance"]]:
+            # Only the covariance moves here, since ``natural`` has the rest.
+            high, low = (
+                joint_law(coords.spec, chunk, replace(given.points, covariance=x))
+                for x in around.covariance[:, [1 + j, 1 + coords.size + j]].swapaxes(
+                    0, 1
+                )
+            )
+            change = ((high[2] - low[2])[..., :size, :size] * by_joint).sum(
+                axis=(-2, -1)
+            )
+            change += ((high[1] - low[1]) * by_residual).sum(axis=-1)
+            scores[..., j] += change / steps[:, j]
         return given.log_density, scores
 
 
-def _derivatives(given: Conditional) -> tuple[Array, Array, Array]:
-    """In the coefficients, Γ and δ; in ``C``; and at each node in ``log u``."""
+def _derivatives(given: Conditional) -> tuple[Array, ...]:
+    """In the coefficients, Γ and δ; in Ω; in ``e``; and at each node in ``log u``."""
     size, columns, q = given.size, given.columns, given.spec.q
-    n, rows = columns.shape[1], given.chunk.sizes
+    n, rows = columns.shape[-2], given.chunk.sizes
     precision = np.linalg.inv(given.joint[..., :size, :size])
     select, mean = given.select[:, :size], given.mean[..., :size, None]
     first, second = given.expected(0.5, 1)[..., None], given.expected(0, 2)
@@ -79,7 +92,7 @@ def _derivatives(given: Conditional) -> tuple[Array, Array, Array]:
     squares = (inner * given.at_nodes[2]).sum(axis=(-2, -1))
     squares += np.exp(given.nodes[0]) * given.m[..., None]
     by_weight = (rows[:, None] + given.spec.skewed - squares) / 2
-    return np.concatenate(parts, axis=-1), by_joint[..., :n, :n], by_weight
+    return np.concatenate(parts, axis=-1), by_joint, -whole[..., :n, 0], by_weight
 
 
 def _with_tail(given: Conditional, tail: Array, by_weight: Array) -> Array:

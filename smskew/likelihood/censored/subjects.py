@@ -36,7 +36,7 @@ class Split:
                 counts = chunk.censored.sum(axis=0)
                 order = np.argsort(counts, kind="stable")
                 none, some = np.split(order, [np.count_nonzero(counts == 0)])
-                step = max(_ENTRIES // (len(chunk.columns) + 2) ** 2, 1)
+                step = max(_ENTRIES // (len(chunk.observed) + 2) ** 2, 1)
                 exact += [chunk.take(none)] if len(none) else []
                 censored += [
                     chunk.take(some[j : j + step]) for j in range(0, len(some), step)

@@ -84,7 +84,7 @@ class ClosedFormPredictive:
             )
         centre, dispersion, loading, n, m, a = parts
         values = unpack(point.tail)
-        latent = LatentPosterior(spec.tail, values, n, m, a if spec.skewed else None)
+        latent = LatentPosterior(spec.tail, values, n, m, spec.effects.skew_or_none(a))
         return cls(centre, dispersion, loading, latent)
 
     def mean(self) -> Array:

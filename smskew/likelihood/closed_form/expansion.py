@@ -25,13 +25,15 @@ class Expansion:
     def __init__(self, coords: Parameterization, x: Array) -> None:
         spec, at, is_polynomial = coords.spec, coords.at, coords.is_polynomial
         self.coords, count = coords, coords.n_linear
-        is_plain = is_polynomial and not spec.error_cov.factors
-        steps = np.full_like(x, STEP) if is_plain else coords.steps(x)
-        tail, self.error_cov = (
-            Stencil(x[:, part], steps[:, part]) for part in (at.tail, at.error_cov)
+        steps = np.full_like(x, STEP) if is_polynomial else coords.steps(x)
+        for block, _ in spec.covariance.estimated if is_polynomial else ():
+            steps[:, at[block.name]] *= block.step_sizes(x[:, at[block.name]])
+        tail, self.covariance = (
+            Stencil(x[:, part], steps[:, part])
+            for part in (at["tail"], at["covariance"])
         )
         self.tail = TailStencil(spec.tail, tail, *coords.tail_at(tail.points()))
-        self.error_cov_points = coords.error_cov_at(self.error_cov.points())
+        self.covariance_points = coords.covariance_at(self.covariance.points())
 
         self.inner: Differenced | Polynomial
         if is_polynomial:
@@ -47,23 +49,26 @@ class Expansion:
         self.coefficients[:, 0, linear] += x[:, :count]
         self.precision, self.at_precision = self.coefficients[:, 0, -1], spec.q + spec.p
 
-        width, direct = self.inner.jacobian.shape[-1], coords.size - at.tail.start
+        width, direct = self.inner.jacobian.shape[-1], coords.size - at["tail"].start
         self.jacobian = np.zeros((len(x), coords.size, width + direct))
         self.jacobian[:, :count, linear] = identity(count)
         self.jacobian[:, coords.inner, :width] = self.inner.jacobian
-        self.jacobian[:, at.tail.start :, width:] = identity(direct)
+        self.jacobian[:, at["tail"].start :, width:] = identity(direct)
         #: Where the coefficients, Γ and δ lie in the natural vector.
         self.at_algebra: slice | Array = slice(width)
 
     def forms(self, chunk: Chunk) -> Forms:
-        skew = self.skew if self.coords.spec.skewed else None
-        reduced = reduce(chunk, self.error_cov_points)
+        skew = self.coords.spec.effects.skew_or_none(self.skew)
+        reduced = reduce(chunk, self.covariance_points)
         return solve(reduced, self.coefficients, self.dispersion, skew)
 
     def terms(self, panel: Panel) -> Iterator[tuple[Chunk, ChunkDerivatives]]:
         for chunk in panel.chunks:
             forms = self.forms(chunk)
-            yield chunk, ChunkDerivatives(chunk.sizes, forms, self.tail, self.error_cov)
+            yield (
+                chunk,
+                ChunkDerivatives(chunk.sizes, forms, self.tail, self.covariance),
+            )
 
     def chain(
         self, value: Array, gradient: Array, hessian: Array
@@ -86,32 +91,39 @@ class VisitExpansion(Expansion):
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
         super().__init__(coords, x)
-        spec, block, points = coords.spec, coords.spec.error_cov, self.error_cov_points
+        spec, block, points = (
+            coords.spec,
+            coords.spec.covariance,
+            self.covariance_points,
+        )
         by_visit, rest = np.split(points, [block.n_by_visit], axis=-1)
-        matrix = block.over_visits(points)
-        self.map = self.error_cov
+        assert block.by_visit is not None
+        matrix = block.by_visit.matrix(points)
+        self.map = self.covariance
         self.mapped = np.concatenate([matrix.reshape(*points.shape[:2], -1), rest], -1)
-        self.error_cov = Stencil(rest[:, 0], np.full_like(rest[:, 0], STEP))
-        around = self.error_cov.points()
+        self.covariance = Stencil(rest[:, 0], np.full_like(rest[:, 0], STEP))
+        around = self.covariance.points()
         held = np.repeat(by_visit[:, :1], around.shape[1], axis=1)
-        self.error_cov_points = np.concatenate([held, around], axis=-1)
+        self.covariance_points = np.concatenate([held, around], axis=-1)
 
         q, wide = spec.q, spec.q + matrix.shape[-1]
         k = wide + spec.p + 1
         entries, skew = k + np.arange(wide**2).reshape(wide, wide), k + wide**2
-        tail = skew + (wide if spec.skewed else 0) + np.arange(self.tail.stencil.size)
-        end = skew + (wide if spec.skewed else 0) + len(tail)
-        deltas = skew + np.arange(q if spec.skewed else 0)
+        tail = skew + wide * spec.skewed + np.arange(self.tail.stencil.size)
+        end = skew + wide * spec.skewed + len(tail)
+        deltas = skew + np.arange(q * spec.skewed)
         self.at_algebra = np.r_[:q, wide:k, entries[:q, :q].ravel(), deltas]
         self.at_mapped = np.r_[entries[q:, q:].ravel(), end : end + rest.shape[-1]]
         self.at_precision, known = k - 1, np.r_[self.at_algebra, tail]
         jacobian = np.zeros((len(x), coords.size, end + rest.shape[-1]))
         jacobian[..., known] = self.jacobian[..., : len(known)]
-        jacobian[:, coords.at.error_cov, self.at_mapped] = self.map.first(self.mapped)
+        jacobian[:, coords.at["covariance"], self.at_mapped] = self.map.first(
+            self.mapped
+        )
         self.jacobian = jacobian
 
     def forms(self, chunk: Chunk) -> Forms:
-        none, x = np.zeros(0), self.error_cov_points
+        none, x = np.zeros(0), self.covariance_points
         point = Point(
             self.coefficients, self.dispersion, self.skew, none, none, none, x
         )
@@ -120,7 +132,7 @@ class VisitExpansion(Expansion):
     def chain(
         self, value: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, Array, Array]:
-        rise, own = self.mapped - self.mapped[:, :1], self.coords.at.error_cov
+        rise, own = self.mapped - self.mapped[:, :1], self.coords.at["covariance"]
         bend = self.map.second((rise @ gradient[:, self.at_mapped, None])[..., 0])
         value, gradient, hessian = super().chain(value, gradient, hessian)
         hessian[:, own, own] += bend
@@ -129,5 +141,5 @@ class VisitExpansion(Expansion):
 
 def expansion(coords: Parameterization, x: Array) -> Expansion:
     """The one that suits the errors' covariance."""
-    by_visit = coords.spec.error_cov.visits is not None
+    by_visit = coords.spec.covariance.visits is not None
     return (VisitExpansion if by_visit else Expansion)(coords, x)

@@ -39,7 +39,7 @@ def expected_information(coords: Parameterization, panel: Panel, x: Array) -> Ar
         inverse = np.linalg.inv(dispersions[0])
         changes = inverse @ moving.first(dispersions[None])[0]
         traces = np.trace(changes, axis1=-2, axis2=-1)
-        exog = dense.fixed_design(chunk)
+        exog = np.moveaxis(chunk.exog, -1, 0)
         weighted = exog * first[:, None, None]
         fixed = np.tensordot(weighted, inverse @ exog, ([0, 1], [0, 1]))
         total += of_fixed @ fixed @ of_fixed.T + of_tail @ own.sum(axis=-1) @ of_tail.T

@@ -74,7 +74,7 @@ class ClosedForm(Likelihood):
         for j, chunk in product(range(len(points)), panel.chunks):
             point = points[j]
             effects, weight = EffectsGivenData.of(spec, chunk, point).draw(rng, point)
-            effects = (effects - point.coefficients[: spec.q, None]) * point.sigma
+            effects = (effects - point.centring[:, None]) * point.sigma
             drawn[j][:, chunk.subjects] = np.vstack([effects, weight])
         return drawn[:, :-1], drawn[:, -1], drawn[:, -1]
 

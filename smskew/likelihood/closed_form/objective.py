@@ -65,7 +65,7 @@ class ClosedFormObjective(Objective):
                 restriction.add(terms.forms)
         if self.reml:
             value += restriction.value(precision)[:, 0]
-            restriction.add_derivatives(precision, local.error_cov, gradient, hessian)
+            restriction.add_derivatives(precision, local.covariance, gradient, hessian)
         return local.chain(value, gradient, hessian)
 
     def scores(self, x: Array) -> Array:

@@ -27,7 +27,7 @@ class ClosedFormStarts(Starts):
         spec, self._few = likelihood.spec, panel.n_subjects <= tuning.FEW
         long = panel.n_rows > tuning.LONG_SERIES * panel.n_subjects
         large = long or panel.n_rows * spec.p > tuning.LARGE_DESIGN
-        self.whitens_first = large and bool(spec.error_cov.size) and not spec.is_normal
+        self.whitens_first = large and bool(spec.covariance.size) and not spec.is_normal
         self.has_second_round = self._few and not (spec.skewed or spec.tail.is_normal)
         if len(spec.effects.skew_terms) >= tuning.MANY_EFFECTS and not self._few:
             self.race = tuning.CLOSE
@@ -74,7 +74,7 @@ class ClosedFormStarts(Starts):
         spec = self.spec
         if self._few or len(spec.tail.free) > 1 or len(spec.effects.skew_terms) > 2:
             return []
-        if spec.error_cov.size > 1 or not spec.skewed:
+        if spec.covariance.size > 1 or not spec.skewed:
             return []
         return [earlier[None], SymmetricFit(spec, self.panel, earlier).turned()]
 
@@ -138,13 +138,26 @@ class ClosedFormStarts(Starts):
         return [with_normal_tail(self.spec, peaks.points(1))]
 
     def _simpler_correlation_peaks(self) -> list[Point]:
-        found, whole = [], self.spec.error_cov
+        found, whole = [], self.spec.covariance
         for simpler, place in whole.simpler():
-            chunks = (
-                replace(c, structure=simpler.structure) for c in self.panel.chunks
-            )
-            less = self.likelihood.of(replace(self.spec, error_cov=simpler))
-            best = self.search.rough_maxima(less, Panel(tuple(chunks))).points(1)
-            cube = np.insert(simpler.to_cube(best.error_cov), place, 0.5, axis=-1)
-            found.append(replace(best, error_cov=whole.from_cube(cube)))
+            less = self.likelihood.of(replace(self.spec, covariance=simpler))
+            best = self.search.rough_maxima(less, self.panel.under(simpler)).points(1)
+            cube = np.insert(simpler.to_cube(best.covariance), place, 0.5, axis=-1)
+            found.append(replace(best, covariance=whole.from_cube(cube)))
         return found
+
+
+def peaks_and_other_sides(
+    likelihood: Likelihood, panel: Panel, search: Searcher, turned: bool
+) -> list[Point]:
+    """Return the best peaks for filled-in data, as starts for the real data.
+
+    With ``turned``, the highest also comes with its skewness in other directions.
+    """
+    spec = likelihood.spec
+    peaks = search.rough_maxima(likelihood, panel).points(2, tuning.CLOSE)
+    if not (turned and spec.skewed):
+        return [peaks]
+    count = 2 * len(spec.effects.skew_terms)
+    fit = SymmetricFit(spec, panel, peaks[0])
+    return [peaks, fit.with_same_moments(count, tuning.REACH)]

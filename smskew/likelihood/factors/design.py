@@ -18,7 +18,8 @@ from smskew.data.panel import Panel
 from smskew.numerics.arrays import Array, Indices, runs
 from smskew.numerics.block_diagonal import BlockPattern
 from smskew.parameters import Point, Specification
-from smskew.parameters.factors import Factors
+from smskew.parameters.blocks import places
+from smskew.parameters.covariance.factors import GroupingFactor
 
 #: So many products of two pairs, and this many more for each subject, are listed.
 _LISTED, _LISTED_EACH = 50_000, 16
@@ -32,14 +33,16 @@ def by_row(chunk: Chunk, values: Array) -> Array:
 class OuterDesign:
     """``W`` for a panel. Its columns run over factors, then levels, then terms."""
 
-    def __init__(self, factors: Factors, panel: Panel) -> None:
+    def __init__(self, factors: tuple[GroupingFactor, ...], panel: Panel) -> None:
         self.factors, self.chunks = factors, panel.chunks
-        packed = np.vstack(
-            [by_row(c, c.levels) for c in self.chunks if c.levels is not None]
-        )
+        #: Each factor's place among the outer factors' coordinates.
+        self.at = places(factor.size for factor in factors)
         self.sizes = np.concatenate([c.observed.sum(axis=0) for c in self.chunks])
         self.subject = np.repeat(np.arange(len(self.sizes)), self.sizes)
-        parts = [packed[:, factors.packed_at[j]] for j in factors.outer]
+        parts = [
+            np.vstack([c.covariates[factor.name].T[c.observed.T] for c in self.chunks])
+            for factor in factors
+        ]
         codes = [part[:, 0].astype(np.intp) for part in parts]
         self.cluster, of_levels = clusters_of(self.subject, codes)
         self.widths = [part.shape[1] - 1 for part in parts]
@@ -48,7 +51,7 @@ class OuterDesign:
         ]
         self.starts = np.cumsum([0, *map(len, of_effects)])
         self.pattern = BlockPattern(np.concatenate(of_effects))
-        self.matrix = self.sparse(packed)
+        self.matrix = self._sparse(parts)
         self._pairs = np.unique(self._keys(self.matrix))
         #: Each pair's subject and effect.
         self.owner, self.column = np.divmod(self._pairs, self.size)
@@ -57,31 +60,33 @@ class OuterDesign:
     @classmethod
     def of(cls, spec: Specification, panel: Panel) -> OuterDesign:
         if "outer" not in panel.memo:
-            panel.memo["outer"] = cls(spec.error_cov.factors, panel)
+            panel.memo["outer"] = cls(spec.covariance.outer, panel)
         return panel.memo["outer"]
 
     @property
     def size(self) -> int:
         return int(self.starts[-1])
 
-    def sparse(self, packed: Array) -> Any:
-        """``W`` from some rows' packed columns; a level of −1 has no entries."""
-        columns, values = [], []
-        for j, start, k in zip(
-            self.factors.outer, self.starts, self.widths, strict=False
-        ):
-            level, design = np.split(packed[:, self.factors.packed_at[j]], [1], axis=1)
+    def _sparse(self, parts: list[Array]) -> Any:
+        """Build ``W`` from each factor's (rows, c) covariates; level −1 is unseen."""
+        columns, values, count = [], [], len(parts[0])
+        for part, start, k in zip(parts, self.starts, self.widths, strict=False):
+            level, design = np.split(part, [1], axis=1)
             columns.append(start + k * np.maximum(level.astype(np.intp), 0) + range(k))
             values.append(design * (level >= 0))
-        ends = sum(self.widths) * np.arange(len(packed) + 1)
+        ends = sum(self.widths) * np.arange(count + 1)
         arrays = np.hstack(values).ravel(), np.hstack(columns).ravel(), ends
-        return sparse.csr_array(arrays, (len(packed), self.size))
+        return sparse.csr_array(arrays, (count, self.size))
+
+    def of_rows(self, covariates: dict[str, Array]) -> Any:
+        """Return ``W`` for (c, n, N) covariates, row after row."""
+        parts = (covariates[factor.name] for factor in self.factors)
+        return self._sparse([part.reshape(len(part), -1).T for part in parts])
 
     def of_chunk(self, chunk: Chunk) -> Any:
-        """``W`` for all its cells, padding included, row after row."""
-        assert chunk.levels is not None
-        return self.sparse(
-            chunk.levels.swapaxes(1, 2).reshape(-1, chunk.levels.shape[1])
+        """``W`` for all its cells, with zeros for padding, row after row."""
+        return self.of_rows(
+            {k: v * chunk.observed for k, v in chunk.covariates.items()}
         )
 
     def at_rows(self, chunk: Chunk, effects: Array) -> Array:
@@ -90,15 +95,15 @@ class OuterDesign:
 
     def less(self, chunk: Chunk, effects: Array) -> Chunk:
         """With ``W·effects`` taken off its responses."""
-        return chunk.with_response(chunk.columns[:, -1] - self.at_rows(chunk, effects))
+        return chunk.with_response(chunk.response - self.at_rows(chunk, effects))
 
     def bands(self, x: Array) -> Array:
-        """``Λ`` for all the levels, from the factors' coordinates."""
+        """``Λ`` for all the levels, from the outer factors' coordinates."""
         bands = np.zeros((max(self.widths), self.size))
-        for j, start, end in zip(
-            self.factors.outer, self.starts, self.starts[1:], strict=False
+        for factor, at, start, end in zip(
+            self.factors, self.at, self.starts, self.starts[1:], strict=False
         ):
-            lower = self.factors.each[j].lower(x[self.factors.at[j]])
+            lower = factor.lower(x[at])
             for d in range(len(lower)):
                 own = bands[d, start:end].reshape(-1, len(lower))
                 own[:, : len(lower) - d] = np.diagonal(lower, -d)
@@ -107,8 +112,13 @@ class OuterDesign:
     def bands_at(self, spec: Specification, point: Point) -> Array:
         """``Λ`` over the point's σ, which under a heavy tail is not a typical one."""
         log_unit = spec.error_tail.log_unit(spec.error_values(point))
-        bands = self.bands(spec.error_cov.of_factors(point.error_cov))
+        bands = self.bands(spec.covariance.of_outer(point.covariance))
         return bands * np.exp(-log_unit / 2)
+
+    def off_zero(self, x: Array, least: float) -> Array:
+        """Return the outer factors' coordinates, with each Λ's diagonal off zero."""
+        pairs = zip(self.factors, self.at, strict=True)
+        return np.concatenate([factor.off_zero(x[at], least) for factor, at in pairs])
 
     def by_cluster(self, of_subjects: Array, of_effects: Array) -> Array:
         """The sums of some terms."""

@@ -22,6 +22,7 @@ from smskew.data.panel import Panel
 from smskew.likelihood.factors.design import OuterDesign, by_row
 from smskew.numerics.arrays import Array, cholesky, diagonal, dot, solve_lower
 from smskew.numerics.block_diagonal import RidgeFactor, banded
+from smskew.numerics.factors import Identity
 from smskew.parameters import Point, Specification
 
 T = TypeVar("T")
@@ -38,23 +39,26 @@ def _remembered(memory: dict[bytes, T], key: Array, make: Callable[[], T]) -> T:
 
 def eliminated(spec: Specification, panel: Panel, point: Point) -> Eliminated:
     """At one point."""
-    design, x = OuterDesign.of(spec, panel), point.error_cov[: spec.error_cov.n_own]
+    design, x = (
+        OuterDesign.of(spec, panel),
+        point.covariance[: spec.covariance.n_within],
+    )
     memory, dispersion = panel.memo.setdefault("whitened", {}), point.dispersion
-    white = _remembered(memory, x, lambda: Whitened(design, x))
+    white = _remembered(memory, x, lambda: WhitenedDesign(design, x))
     return _remembered(white.memory, dispersion, lambda: Eliminated(white, dispersion))
 
 
-class Whitened:
+class WhitenedDesign:
     """All that depends on the errors' covariance alone."""
 
     def __init__(self, design: OuterDesign, x: Array) -> None:
         self.design, subject = design, design.subject
         self.memory: dict[bytes, Eliminated] = {}
         factors = [(chunk, chunk.factor(x)) for chunk in design.chunks]
-        columns = np.vstack([by_row(c, f.whiten(c.columns)) for c, f in factors])
+        columns = np.vstack([by_row(c, f.whiten(c.columns(x))) for c, f in factors])
         self.logdet = np.concatenate([f.logdet() + 0 * c.subjects for c, f in factors])
         self.matrix = design.matrix
-        if any(chunk.is_whitened for chunk in design.chunks):
+        if not all(isinstance(factor, Identity) for _, factor in factors):
             self.matrix = self._whitener(factors) @ design.matrix
         self.pair = design.pairs_of(self.matrix)
         self.row = np.repeat(np.arange(len(subject)), np.diff(self.matrix.indptr))
@@ -112,7 +116,7 @@ class Whitened:
                 - 1
             )
             if chunk.is_correlated:
-                matrices = factor.whiten(np.eye(len(place))[..., None] * chunk.observed)
+                matrices = factor.whiten(chunk.identity)
                 row, column, subject = np.nonzero(matrices)
                 values = matrices[row, column, subject]
             else:
@@ -135,7 +139,7 @@ class Whitened:
 class Eliminated:
     """The same given Γ."""
 
-    def __init__(self, white: Whitened, dispersion: Array) -> None:
+    def __init__(self, white: WhitenedDesign, dispersion: Array) -> None:
         self.white, self.design, q = white, white.design, len(dispersion)
         root = white.along[:, :q]
         inner = (
@@ -183,7 +187,7 @@ class NormalMarginal:
     def __init__(self, spec: Specification, panel: Panel, point: Point) -> None:
         self.given = eliminated(spec, panel, point)
         design, (gram, cross, square) = self.given.design, self.given.sums
-        bands = design.bands(spec.error_cov.of_factors(point.error_cov))
+        bands = design.bands(spec.covariance.of_outer(point.covariance))
         self.factor = RidgeFactor(design.pattern, square, bands)
         self.half = self.factor.half_solve(banded(bands, cross.T, True).T)
         self.gram = gram - self.half.T @ self.half
@@ -210,7 +214,7 @@ def _alike(spec: Specification, points: Point) -> Iterator[list[tuple[int, ...]]
     """The places of the points that share a ``V``, in an order that spares work."""
     found: dict[tuple[bytes, ...], list[tuple[int, ...]]] = {}
     for place in np.ndindex(points.sigma.shape):
-        own, outer = np.split(points.error_cov[place], [spec.error_cov.n_own])
+        own, outer = np.split(points.covariance[place], [spec.covariance.n_within])
         key = own.tobytes(), points.dispersion[place].tobytes(), outer.tobytes()
         found.setdefault(key, []).append(place)
     return (found[key] for key in sorted(found))

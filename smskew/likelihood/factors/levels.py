@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from smskew.data.chunk import Chunk
+from smskew.likelihood.factors.design import OuterDesign
 from smskew.likelihood.factors.mode import Mode
 from smskew.likelihood.factors.nodes import Nodes
 from smskew.numerics.arrays import Array, Indices, self_outer
 from smskew.numerics.block_diagonal import banded
+from smskew.parameters.covariance.factors import GroupingFactor
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,15 @@ class Levels:
 
     mode: Mode
     nodes: Nodes | None = None
+
+    @property
+    def design(self) -> OuterDesign:
+        return self.mode.integrand.design
+
+    @property
+    def factor(self) -> GroupingFactor:
+        """The only outer factor, where there are nodes."""
+        return self.design.factors[-1]
 
     @cached_property
     def at_nodes(self) -> Array:
@@ -51,11 +62,11 @@ class Levels:
 
     def between(self, left: Any, right: Any) -> Array:
         """The covariance of each row of ``left·c`` with that of ``right·c``."""
-        return self.mode.integrand.design.pattern.between(self._covariance, left, right)
+        return self.design.pattern.between(self._covariance, left, right)
 
     def by_factor(self) -> list[tuple[Array, Array]]:
         """Each outer factor's means, (levels, k), and covariances, (levels, k, k)."""
-        design, found = self.mode.integrand.design, []
+        design, found = self.design, []
         for start, end, k in zip(
             design.starts, design.starts[1:], design.widths, strict=False
         ):
@@ -71,19 +82,14 @@ class Levels:
 
         With them come each copy's place in ``who``, and its node.
         """
-        design, sigma = self.mode.integrand.design, self.mode.integrand.point.sigma
-        assert chunk.levels is not None
+        sigma = self.mode.integrand.point.sigma
         if self.nodes is None:
-            return (
-                design.less(chunk.take(who), sigma * self.mean),
-                np.arange(len(who)),
-                0 * who,
-            )
-        own = chunk.levels[:, design.factors.packed_at[-1]]
-        owner, node = self.nodes.of_levels(own[0, 0, who].astype(np.intp))
+            less = self.design.less(chunk.take(who), sigma * self.mean)
+            return less, np.arange(len(who)), 0 * who
+        owner, node = self.nodes.of_levels(self.factor.levels(chunk)[0, who])
         copies = chunk.take(who[owner])
-        moved = (own[:, 1:, who[owner]] * self.at_nodes[node].T).sum(axis=1)
-        return copies.with_response(copies.columns[:, -1] - sigma * moved), owner, node
+        moved = (self.factor.design(copies) * self.at_nodes[node].T).sum(axis=1)
+        return copies.with_response(copies.response - sigma * moved), owner, node
 
     def shares(self, node: Indices) -> Array:
         return np.ones(len(node)) if self.nodes is None else self.nodes.share[node]

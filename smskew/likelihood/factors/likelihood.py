@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.families import Family
-from smskew.families.normal import NormalTail
-from smskew.likelihood import tuning
-from smskew.likelihood.closed_form.cases import MixtureOfCases
-from smskew.likelihood.closed_form.effects import ClosedFormPredictive
+from smskew.likelihood import dense, tuning
+from smskew.likelihood.closed_form.starts import peaks_and_other_sides
+from smskew.likelihood.factors.design import OuterDesign
 from smskew.likelihood.factors.levels import Levels
 from smskew.likelihood.factors.mode import Integrand
 from smskew.likelihood.factors.nodes import Nodes
@@ -23,6 +23,7 @@ from smskew.likelihood.factors.objective import (
     NormalObjective,
     QuadratureObjective,
 )
+from smskew.likelihood.factors.predictive import OverLevels
 from smskew.likelihood.interface import (
     Ahead,
     Cost,
@@ -32,10 +33,11 @@ from smskew.likelihood.interface import (
     Searcher,
     Starts,
 )
+from smskew.likelihood.new_rows import RowsAhead
 from smskew.likelihood.objective import Objective
-from smskew.likelihood.skew_starts import SymmetricFit
 from smskew.likelihood.starts import rough_fits, with_best_fit
-from smskew.numerics.arrays import Array, outer
+from smskew.numerics.arrays import Array, outer, self_outer
+from smskew.numerics.block_diagonal import banded
 from smskew.parameters import Parameterization, Point, Specification
 
 
@@ -47,42 +49,40 @@ class WithFactors(Likelihood):
     given: Likelihood
 
     cost = Cost.INTEGRAL
+    unit = "the outermost factor"
 
     def of(self, spec: Specification) -> Self:
         return replace(self, spec=spec, given=self.given.of(spec.without_outer()))
 
     @property
     def obstacle(self) -> str:
-        if self.given.obstacle or self.given.is_skew_elliptical:
-            return self.given.obstacle
-        if self.given.is_censored:
-            return "it takes no censored rows with a factor above or across the subject"
-        return "with further factors, it needs errors that share the effects' tail"
+        return self.given.why_not_within_factors
 
     def nearest(self, errors: Family) -> str:
-        spec = self.spec
-        if self.given.is_censored:
-            return self.given.nearest(errors)
-        if spec.process is not None:
-            return 're_family="skew-t" and error_family left out'
-        tail = (errors.tail if spec.tail.is_normal else spec.tail).with_errors()
-        if not spec.q:
-            return f'error_family="{tail.name}"'
-        return f're_family="{Family(tail, spec.skewed).name}" and error_family left out'
+        return self.given.nearest_within_factors(errors)
+
+    @property
+    def why_no_score_test(self) -> str:
+        return self.given.why_no_score_test or (
+            "The score tests need independent subjects, and factors above or across "
+            "the subject tie them together. Fit the larger model, and pass this fit to "
+            "its compare_lr_test."
+        )
 
     def why_no_expected_information(self, panel: Panel) -> str:
         return "is for independent subjects"
 
     @property
     def by_quadrature(self) -> bool:
-        factors = self.spec.error_cov.factors
-        last = factors.each[-1]
-        few = len(factors.outer) == 1 and last.names.holds_subjects and last.width <= 2
+        first, *others = self.spec.covariance.outer
+        few = not others and first.names.holds_subjects and first.width <= 2
         return few and not self.spec.is_normal
 
     @property
-    def is_exact(self) -> bool:
-        return self.spec.is_normal or self.by_quadrature
+    def has_marginal(self) -> bool:
+        nested = all(each.names.holds_subjects for each in self.spec.covariance.outer)
+        is_exact = self.spec.is_normal or self.by_quadrature
+        return nested and is_exact and not self.obstacle
 
     def levels(self, panel: Panel, point: Point) -> Levels:
         """The outer effects given ``y``."""
@@ -97,12 +97,8 @@ class WithFactors(Likelihood):
 
     def _keep_to_one_level(self, panel: Panel) -> bool:
         """Return whether no subject changes level, as one in ``history`` may."""
-        at = self.spec.error_cov.factors.packed_at[-1].start
-        return all(
-            (chunk.levels[:, at] == chunk.levels[0, at])[chunk.observed].all()
-            for chunk in panel.chunks
-            if chunk.levels is not None
-        )
+        each = (self.spec.covariance.outer[0].levels(chunk) for chunk in panel.chunks)
+        return all((levels == levels[0]).all() for levels in each)
 
     def log_density(self, panel: Panel, points: Point) -> Array:
         found = (self.levels(panel, points[j]) for j in range(len(points)))
@@ -120,9 +116,32 @@ class WithFactors(Likelihood):
     def starts(self, panel: Panel, search: Searcher) -> Starts:
         return FactorStarts(self, panel, search)
 
+    def dense_units(self, panel: Panel, points: Point) -> Iterator[tuple[Array, Array]]:
+        design, subjects = OuterDesign.of(self.spec, panel), []
+        for every, columns, chunk in dense.by_subject(panel, points):
+            sizes = enumerate(chunk.observed.sum(axis=0))
+            subjects += [(every[:, j, :n, :n], columns[j, :n]) for j, n in sizes]
+        bands = list(
+            map(design.bands, self.spec.covariance.of_outer(points.covariance))
+        )
+        for cluster in range(design.cluster.max() + 1):
+            members = (subjects[j] for j in np.flatnonzero(design.cluster == cluster))
+            blocks, parts = zip(*members, strict=True)
+            effects = np.flatnonzero(design.pattern.clusters == cluster)
+            rows = design.matrix[design.cluster[design.subject] == cluster]
+            rows = rows[:, effects].toarray()
+            whole = np.array([linalg.block_diag(*b) for b in zip(*blocks, strict=True)])
+            for matrix, lower, sigma in zip(whole, bands, points.sigma, strict=True):
+                root = sigma * banded(lower[:, effects], rows, True)
+                matrix += root @ root.T
+            yield whole[:, None], np.vstack(parts)[None]
+
+    def outer_effects(self, panel: Panel, point: Point) -> list[tuple[Array, Array]]:
+        return self.levels(panel, point).by_factor()
+
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
         levels = self.levels(panel, point)
-        design, effects = levels.mode.integrand.design, levels.mean * point.sigma
+        design, effects = levels.design, levels.mean * point.sigma
         chunks = [design.less(chunk, effects) for chunk in panel.chunks]
         return Panel(tuple(chunks)), self.spec.own_point(point)
 
@@ -143,6 +162,7 @@ class WithFactors(Likelihood):
         )
         units = self.spec.scaling.effects * point.sigma
         more = units @ np.moveaxis(more, -1, 0)[panel.label_order] @ units.T
+        more *= self_outer(self.spec.covariance.subject_scales(point.covariance, panel))
         return replace(effects, covariance=effects.covariance + more)
 
     def _averaged(
@@ -161,16 +181,9 @@ class WithFactors(Likelihood):
             *rest,
         ]
 
-    def over_cases(self, cases: Ahead, point: Point, *mixing: Array) -> Predictive:
-        """Return new rows' forecasts, averaged over values of their sites' effects.
-
-        ``cases`` has each row at each of those values. ``mixing`` has the ``owner``,
-        ``share``, ``shift`` and ``extra`` of :class:`MixtureOfCases`.
-        """
-        given = ClosedFormPredictive.of(
-            self.given.spec, [cases], self.spec.own_point(point)
-        )
-        return MixtureOfCases(given, *mixing)
+    def forecast(self, new: RowsAhead, point: Point) -> tuple[Predictive, Array]:
+        levels = self.levels(new.sources[0][1], point)
+        return OverLevels(new, point, levels), np.zeros(len(new.rows.codes))
 
     # These three are given the outer effects, which the rows no longer hold.
 
@@ -199,34 +212,18 @@ class FactorStarts(Starts):
         spec, given = self.spec, self.likelihood.given
         if spec.is_normal:
             rough = rough_fits(given.spec, self.panel)
-            joined = self._joined(rough, spec.error_cov.starts()[0])
+            joined = self._joined(rough, spec.covariance.starts()[0])
             return [with_best_fit(spec, self.panel, joined)]
-        normal = self.likelihood.of(spec.symmetric().with_shared_tail(NormalTail()))
-        best = self.search.rough_maxima(normal, self.panel).points(1)[0]
+        normal, best = self.normal_fit()
         panel = normal.at_the_mean(self.panel, best)[0]
-        peaks = self.search.rough_maxima(given, panel).points(2, tuning.CLOSE)
-        return [
-            self._joined(each, best.error_cov)
-            for each in [peaks, *self._other_sides(panel, peaks[0])]
-        ]
-
-    def _other_sides(self, panel: Panel, peak: Point) -> list[Point]:
-        """With few subjects in a level, its effect takes up some of their skewness."""
-        if not self.spec.skewed or panel.n_subjects > tuning.FEW:
-            return []
-        fit = SymmetricFit(self.likelihood.given.spec, panel, peak)
-        return [
-            fit.with_same_moments(2 * len(self.spec.effects.skew_terms), tuning.REACH)
-        ]
+        # With few subjects in a level, its effect takes up some of their skewness.
+        few = panel.n_subjects <= tuning.FEW
+        starts = peaks_and_other_sides(given, panel, self.search, few)
+        return [self._joined(each, best.covariance) for each in starts]
 
     def _joined(self, points: Point, whole: Array) -> Point:
         """With the outer factors' coordinates, off their stationary point at zero."""
-        block = self.spec.error_cov
-        own, lone = (
-            whole[block.n_own :],
-            block.factors.on_diagonal[block.factors.n_inner :],
-        )
-        own = np.where(lone, np.copysign(np.maximum(np.abs(own), 0.1), own), own)
-        return replace(
-            points, error_cov=np.c_[points.error_cov, np.tile(own, (len(points), 1))]
-        )
+        outer = self.spec.covariance.of_outer(whole)
+        outer = OuterDesign.of(self.spec, self.panel).off_zero(outer, 0.1)
+        covariance = np.c_[points.covariance, np.tile(outer, (len(points), 1))]
+        return replace(points, covariance=covariance)

@@ -63,12 +63,8 @@ class Integrand:
         effects = banded(self.bands, u)
         within, along = self.given.residuals(self.point.coefficients, effects)
         m = np.bincount(self.design.subject, within**2) + dot(along, along)
-        return (
-            within,
-            along,
-            m,
-            dot(self.direction, along) if self.spec.skewed else None,
-        )
+        a = self.spec.effects.skew_or_none(dot(self.direction, along))
+        return within, along, m, a
 
     def height(self, u: Array) -> Array:
         kernel = self.spec.tail.log_kernel(

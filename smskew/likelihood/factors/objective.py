@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +13,13 @@ import numpy as np
 from smskew.data.chunk import Chunk
 from smskew.likelihood.closed_form.derivatives import ChunkDerivatives
 from smskew.likelihood.closed_form.expansion import expansion
+from smskew.likelihood.costly import CostlyObjective
 from smskew.likelihood.factors.elimination import marginal_forms
 from smskew.likelihood.factors.mode import Integrand, Mode
 from smskew.likelihood.factors.nodes import Nodes
-from smskew.likelihood.objective import Objective, Peaks, by_gradients
+from smskew.likelihood.objective import Objective
 from smskew.likelihood.restricted import fixed_information, log_constant, term_from
 from smskew.numerics.arrays import Array, Indices, adder
-from smskew.numerics.newton import Evaluation, Monitor
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Point, SearchCoordinates
 
@@ -29,19 +29,17 @@ _LONGER = 3.0
 _SHORTER = 90.0
 #: The mode's tolerance where its error is divided by a step twice.
 _EXACT = 1e-23
-#: A smaller rise than this is measured by the gradients, which lose fewer digits.
-_SMALL = 1e-3
-#: An error in the log-likelihood that could change a comparison of models.
-_MATTERS = 0.5
 #: The pairs of a subject and a node that are differentiated at a time.
 _AT_ONCE = 8192
 
 
 @dataclass(frozen=True)
-class FactorObjective(Objective):
+class FactorObjective(CostlyObjective):
     """Each point is taken on its own, from the mode of the one before."""
 
     last: list[Mode] = field(default_factory=list)
+
+    small_rise = 1e-3
 
     def _mode(self, point: Point, tolerance: float = 1e-16) -> Mode:
         integrand = Integrand(self.coords.spec, self.panel, point)
@@ -95,14 +93,6 @@ class FactorObjective(Objective):
                 continue
         return value, gradient, hessian
 
-    def advance(self, origin: Evaluation, move: Array) -> Evaluation:
-        return by_gradients(origin, self.evaluate(origin.x + move), _SMALL)
-
-    def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
-        """With the highest's own value, from which those of its steps have drifted."""
-        peaks.ends.value[:1] = self.value(peaks.ends.x[:1])
-        return peaks
-
     def scores(self, x: Array) -> Array:
         stencil = Stencil(x[None], self.coords.steps(x[None]) / 10)
         points = self.coords.decode(stencil.points(cross=False)[0])
@@ -146,6 +136,12 @@ class NormalObjective(FactorObjective):
 class LaplaceObjective(FactorObjective):
     """By differences."""
 
+    inexact = (
+        "The log-likelihood is Laplace's approximation, which may be off by about "
+        "{:.1f} here. Do not choose between close models by it, and check the "
+        "variances and the shape with sample()."
+    )
+
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
         coords, spec = self.coords, self.coords.spec
         steps = _LONGER * coords.steps(x)
@@ -169,23 +165,12 @@ class LaplaceObjective(FactorObjective):
         error = abs(float(mode.sampled_error().sum()))
         return float(mode.log_density.sum()), {"integration_error": error}, ""
 
-    def doubt(self, record: dict[str, Any]) -> str:
-        if not (error := record["integration_error"]) > _MATTERS:
-            return ""
-        return (
-            "The log-likelihood is Laplace's approximation, which may be off by about "
-            f"{error:.1f} here. Do not choose between close models by it, and check "
-            "the variances and the shape with sample()."
-        )
-
 
 class _Climbing(LaplaceObjective):
     """The Hessian's rows for β leave out the log determinant, which spares points."""
 
-    def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
-        whole = LaplaceObjective(self.coords, self.panel, self.reml, self.extra)
-        ends = Evaluation.join([whole.evaluate(peaks.ends.x[:1]), peaks.ends[1:]])
-        return replace(peaks, objective=whole, ends=ends)
+    def finishing(self, maxiter: int) -> tuple[Objective, int]:
+        return LaplaceObjective(self.coords, self.panel, self.reml, self.extra), 0
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
         coords, spec, p = self.coords, self.coords.spec, self.coords.spec.p
@@ -225,6 +210,12 @@ class QuadratureObjective(FactorObjective):
     fixed effects of a closed form, whose columns are ``−W_a·u_b``.
     """
 
+    matters = 0.1
+    inexact = (
+        "The subjects' edge is too sharp for the quadrature, so the log-likelihood may "
+        "be off by up to {:.1f}. Check the fit with sample()."
+    )
+
     def nodes(self, point: Point) -> Nodes:
         return Nodes.about(self._mode(point, 2e-2), rough=True)
 
@@ -233,31 +224,22 @@ class QuadratureObjective(FactorObjective):
 
     @cached_property
     def _widened(self) -> SearchCoordinates:
-        last = self.coords.spec.error_cov.factors.each[-1]
-        return self.search_coords.widened(last.block.size)
+        return self.search_coords.widened(self.coords.spec.covariance.outer[0].size)
 
     def _copies(self, nodes: Nodes) -> Iterator[tuple[Chunk, Indices]]:
-        factors = self.coords.spec.error_cov.factors
-        rows, columns = factors.each[-1].block.entries
+        (factor,) = self.coords.spec.covariance.outer
+        rows, columns = factor.block.entries
         for chunk in self.panel.chunks:
-            assert chunk.levels is not None
-            own = chunk.levels[:, factors.packed_at[-1]]
-            who, node = nodes.of_levels(own[0, 0].astype(np.intp))
+            who, node = nodes.of_levels(factor.levels(chunk)[0])
             for start in range(0, len(who), _AT_ONCE):
                 some = slice(start, start + _AT_ONCE)
                 copies = chunk.take(who[some])
-                extra = (
-                    -own[:, 1 + rows].take(who[some], axis=-1)
-                    * nodes.u[node[some]].T[columns]
-                )
+                extra = -factor.design(copies)[:, rows] * nodes.u[node[some]].T[columns]
                 yield copies.with_fixed(extra), node[some]
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
         coords, spec = self.search_coords, self.coords.spec
-        nodes, count = (
-            self.nodes(coords.decode(x)),
-            spec.error_cov.factors.each[-1].block.size,
-        )
+        nodes, count = self.nodes(coords.decode(x)), spec.covariance.outer[0].size
         if not np.isfinite(nodes.log_density).all():
             raise np.linalg.LinAlgError
         order = np.r_[: spec.p, len(x) - count : len(x), spec.p : len(x) - count]
@@ -269,7 +251,7 @@ class QuadratureObjective(FactorObjective):
         scores = np.zeros((len(nodes.level), size))
         for chunk, node in self._copies(nodes):
             terms = ChunkDerivatives(
-                chunk.sizes, local.forms(chunk), local.tail, local.error_cov
+                chunk.sizes, local.forms(chunk), local.tail, local.covariance
             )
             slope, curvature = terms.totals(nodes.share[node])
             gradient, hessian = gradient + slope, hessian + curvature
@@ -298,11 +280,3 @@ class QuadratureObjective(FactorObjective):
         nodes = Nodes.about(self._mode(point, 2e-2))
         record = {"integration_error": float(nodes.error.sum())}
         return float(nodes.log_density.sum()), record, ""
-
-    def doubt(self, record: dict[str, Any]) -> str:
-        if not (error := record["integration_error"]) > _MATTERS / 5:
-            return ""
-        return (
-            "The subjects' edge is too sharp for the quadrature, so the log-likelihood "
-            f"may be off by up to {error:.1f}. Check the fit with sample()."
-        )

@@ -1,6 +1,7 @@
 """The likelihood of every pairing of families that has no closed form."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from smskew.data.panel import Panel
 from smskew.families import Family
 from smskew.families.normal import NormalTail
 from smskew.likelihood.integrated import density
+from smskew.likelihood.integrated.integrators import Integrator
 from smskew.likelihood.integrated.objective import IntegratedObjective
 from smskew.likelihood.integrated.predictive import IntegratedPredictive
 from smskew.likelihood.integrated.starts import IntegratedStarts
@@ -31,15 +33,31 @@ from smskew.parameters import Parameterization, Point
 class Integrated(Likelihood):
     """Where even the integral is out of reach, the effects can still be drawn."""
 
+    @cached_property
+    def integrator(self) -> Integrator:
+        return Integrator.of(self.spec)
+
     @property
     def cost(self) -> Cost:
-        if not self.spec.q:
-            return Cost.FORMULA
-        return Cost.DOUBLE_INTEGRAL if density.is_double(self.spec) else Cost.INTEGRAL
+        return self.integrator.cost
 
     @property
     def obstacle(self) -> str:
-        return density.obstacle(self.spec)
+        return self.integrator.obstacle
+
+    @property
+    def why_not_within_factors(self) -> str:
+        unshared = "with further factors, it needs errors that share the effects' tail"
+        return self.obstacle or unshared
+
+    def nearest_within_factors(self, errors: Family) -> str:
+        spec = self.spec
+        if spec.process is not None:
+            return 're_family="skew-t" and error_family left out'
+        tail = spec.heavy_tail.with_errors()
+        if not spec.q:
+            return f'error_family="{tail.name}"'
+        return f're_family="{Family(tail, spec.skewed).name}" and error_family left out'
 
     def nearest(self, errors: Family) -> str:
         spec = self.spec
@@ -54,7 +72,7 @@ class Integrated(Likelihood):
         return f're_family="{effects}" and error_family="{own}"'
 
     def log_density(self, panel: Panel, points: Point) -> Array:
-        return density.subject_density(self.spec, panel, points)
+        return density.subject_density(self.integrator, panel, points)
 
     def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
         if self.cost < Cost.DOUBLE_INTEGRAL:
@@ -62,9 +80,8 @@ class Integrated(Likelihood):
             return
 
         def quick(some: Point) -> Array:
-            return density.subject_density(
-                self.spec, panel, some, density.approximation(self.spec, 1e-4)
-            )
+            rule = self.integrator.approximation(1e-4)
+            return density.subject_density(self.integrator, panel, some, rule)
 
         # The approximation's small error barely changes from one draw to the next.
         few = points.spread_out(4)
@@ -82,12 +99,12 @@ class Integrated(Likelihood):
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
         subjects = Whitened.of(self.spec, chunk, point[None])[0]
-        given = density.integral(self.spec, subjects, Want.MOMENTS)
+        given = self.integrator.run(subjects, Want.MOMENTS)
         return given.mean, given.covariance, given.weight, given.inflation
 
     def row_weights(self, panel: Panel, point: Point) -> Array:
         each = (Whitened.of(self.spec, chunk, point[None])[0] for chunk in panel.chunks)
-        found = (density.integral(self.spec, own, Want.MOMENTS) for own in each)
+        found = (self.integrator.run(own, Want.MOMENTS) for own in each)
         return panel.by_row([own.row_weights[:, None] for own in found])[:, 0]
 
     def draw_effects(
@@ -102,5 +119,5 @@ class Integrated(Likelihood):
 
     def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
         return Joined(
-            [(a.rows, IntegratedPredictive(self.spec, a, point)) for a in new]
+            [(a.rows, IntegratedPredictive(self.integrator, a, point)) for a in new]
         )

@@ -9,18 +9,20 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from smskew.likelihood import tuning
+from smskew.likelihood.costly import Ascend, CostlyObjective
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.integrated import density
-from smskew.likelihood.objective import Objective, Peaks, Summit, by_gradients
+from smskew.likelihood.integrated.integrators import CHECK, FINE, Integrator, Method
+from smskew.likelihood.objective import Objective, Summit
 from smskew.likelihood.restricted import restricted_term
 from smskew.numerics.arrays import Array
-from smskew.numerics.newton import COARSE, Evaluation, Monitor, climb, simplex_peak
+from smskew.numerics.newton import COARSE, Evaluation, climb, simplex_peak
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Point
 
@@ -28,8 +30,6 @@ from smskew.parameters import Point
 _HESSIAN_STEP = 0.1
 #: The least curvature per subject at the start, for a coordinate's typical change.
 _RIDGE = 0.02
-#: A smaller rise than this is measured by the gradients, which lose fewer digits.
-_SMALL = 1e-4
 #: The tolerances of the approximations that explore, and that come close.
 _ROUGH, _SMOOTH = 1e-3, 1e-7
 #: With more rows than this, hundreds of exact evaluations take too long.
@@ -44,17 +44,22 @@ _INACCURATE = (
 class IntegratedObjective(Objective):
     """Under one rule for the integral over the effects."""
 
-    rule: density.Method = density.FINE
+    rule: Method = FINE
 
-    def _total(self, points: Point, rule: density.Method = density.FINE) -> Array:
+    @cached_property
+    def integrator(self) -> Integrator:
+        return Integrator.of(self.coords.spec)
+
+    def _total(self, points: Point, rule: Method = FINE) -> Array:
         spec = self.coords.spec
-        total = density.subject_density(spec, self.panel, points, rule).sum(axis=1)
+        total = density.subject_density(self.integrator, self.panel, points, rule).sum(
+            axis=1
+        )
         return total + restricted_term(spec, self.panel, points) if self.reml else total
 
     def _value(self, x: Array) -> Array:
         coords, points = self.coords, self.coords.decode(x)
-        sharp = np.abs(coords.spec.error_skew.of_new_row(points.error_skew))
-        if (sharp > density.SHARPEST).any():
+        if (np.abs(points.error_skew) > coords.spec.error_skew.sharpest).any():
             return self.slope(x)[0]  # The same continuation as the gradient has.
         return self._total(points) - coords.penalty(x[:, coords.n_linear :])
 
@@ -73,14 +78,16 @@ class IntegratedObjective(Objective):
             penalty -= np.concatenate(terms).reshape(len(x), -1)
         value, gradient, squares = -penalty[:, 0], np.zeros_like(x), np.zeros(1)
         gradient[:, count:] = -stencil.first(penalty)
-        for each, scores in density.subject_scores(coords, self.panel, x, self.rule):
+        for each, scores in density.subject_scores(
+            self.integrator, coords, self.panel, x, self.rule
+        ):
             value, gradient = value + each.sum(axis=1), gradient + scores.sum(axis=2)
             squares = squares + scores @ scores.swapaxes(1, 2)
         return value, gradient, squares
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
         """By differences of the gradient: central, unless each is a double integral."""
-        size, central = self.coords.size, not density.is_double(self.coords.spec)
+        size, central = self.coords.size, not self.integrator.is_double
         steps, unit = _HESSIAN_STEP * self.coords.steps(x), np.eye(size)
         moves = np.vstack([np.zeros(size), unit, -unit if central else unit[:0]])
         around = x[:, None] + moves * steps[:, None]
@@ -91,25 +98,26 @@ class IntegratedObjective(Objective):
 
     def scores(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            found = density.subject_scores(self.coords, self.panel, x[None], self.rule)
+            found = density.subject_scores(
+                self.integrator, self.coords, self.panel, x[None], self.rule
+            )
             return self.panel.by_subject([scores[0] for _, scores in found]).T
 
     def _secant(self, tolerance: float | None) -> Secant:
-        spec = self.coords.spec
-        rule = density.approximation(spec, tolerance) if tolerance else density.FINE
+        rule = self.integrator.approximation(tolerance) if tolerance else FINE
         return Secant(self.coords, self.panel, self.reml, rule=rule)
 
     def for_exploring(self) -> Objective:
-        return self._secant(_ROUGH if density.is_double(self.coords.spec) else None)
+        return self._secant(_ROUGH if self.integrator.is_double else None)
 
     def approximate(self) -> Objective:
-        return self._secant(_ROUGH if self.coords.spec.has_errors_by_row else None)
+        return self._secant(_ROUGH)
 
     def for_sampling(self) -> Objective:
         return _Coarse(self.coords, self.panel)
 
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
-        double = density.is_double(self.coords.spec)
+        double = self.integrator.is_double
         rough = self._secant(_SMOOTH if double else None)
         ends = climb(rough, x, steps, tolerance=1e-6, margin=margin).ends.distinct(
             margin
@@ -175,8 +183,8 @@ class IntegratedObjective(Objective):
         if not spec.has_errors_by_row:
             return llf, {}, ""
         fine, finer = (
-            density.subject_density(spec, self.panel, point[None], rule)
-            for rule in (density.FINE, density.CHECK)
+            density.subject_density(self.integrator, self.panel, point[None], rule)
+            for rule in (FINE, CHECK)
         )
         error = float(np.abs(fine - finer).max())
         doubt = "" if error < 1e-6 else _INACCURATE
@@ -185,13 +193,14 @@ class IntegratedObjective(Objective):
 
 class _Coarse(IntegratedObjective):
     def _value(self, x: Array) -> Array:
-        return self._total(
-            self.coords.decode(x), density.for_sampling(self.coords.spec)
-        )
+        return self._total(self.coords.decode(x), self.integrator.for_sampling())
 
 
-class Secant(IntegratedObjective):
+class Secant(IntegratedObjective, CostlyObjective):
     """With a Hessian that is learnt along the way."""
+
+    small_rise = 1e-4
+    n_tied = 3
 
     def evaluate(self, x: Array) -> Evaluation:
         value, gradient, squares = self.slope(x)
@@ -203,36 +212,29 @@ class Secant(IntegratedObjective):
         value, gradient, _ = self.slope(origin.x + move)
         hessian = origin.amended(move, gradient)
         at = Evaluation.checked(origin.x + move, value, gradient, hessian)
-        return by_gradients(origin, at, _SMALL)
+        return self.by_gradients(origin, at)
 
     def accuracy(self, final: bool) -> tuple[float, float]:
         return COARSE, tuning.COSTLY_MARGIN - 1
 
-    def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
-        """Settle the best peak under the fine rule, and finish by Newton's method."""
-        fine, exact = self._secant(None), IntegratedObjective(self.coords, self.panel)
-        ascend = partial(climb, maxiter=maxiter, monitor=monitor, margin=0.0)
-        close = peaks.ends[peaks.ends.value > peaks.height - tuning.TIED][:3]
-        if (
-            self.rule is not density.FINE
-        ):  # Exact gradients are costly, so learn more first.
-            close = ascend(self._secant(_SMOOTH), close.x, tolerance=1e-7).ends
-        fresh = replace(fine.evaluate(close.x), hessian=close.hessian)
+    def finishing(self, maxiter: int) -> tuple[Objective, int]:
+        # Where each Hessian takes seconds, more steps would only chase its noise.
+        most = min(maxiter, 4) if self.rule is not FINE else maxiter
+        return IntegratedObjective(self.coords, self.panel), most
+
+    def closer(self, tied: Evaluation, ascend: Ascend) -> tuple[Array, Array, int]:
+        """Settle the best of some peaks under the fine rule, without a true Hessian."""
+        fine = self._secant(None)
+        if self.rule is not FINE:  # Exact gradients are costly, so learn more first.
+            tied = ascend(self._secant(_SMOOTH), tied.x, tolerance=1e-7).ends
+        fresh = replace(fine.evaluate(tied.x), hessian=tied.hessian)
         result = ascend(fine, fresh, tolerance=1e-8)
         best = result.ranking[:1]
         end = result.ends[best]
         for x in self._across_zero(end.x[0]):
             other = ascend(fine, x[None], tolerance=1e-8).ends
             end = other if other.value[0] > end.value[0] else end
-        # Where each Hessian takes seconds, more steps would only chase its noise.
-        steps = min(maxiter, 4) if self.rule is not density.FINE else maxiter
-        top = ascend(exact, end.x, maxiter=steps, tolerance=1e-7).ends
-        others = np.delete(np.arange(len(peaks.ends)), best)
-        ends = Evaluation.join([top, peaks.ends[others]])
-        steps = peaks.iterations + int(result.iterations[best[0]])
-        return Peaks(
-            exact, ends, peaks.starts[np.r_[best, others]], steps, peaks.n_starts
-        )
+        return end.x, best, int(result.iterations[best[0]])
 
     def _across_zero(self, x: Array) -> Iterator[Array]:
         """Starts on both sides of each lone skewness that is close to zero.
@@ -241,7 +243,7 @@ class Secant(IntegratedObjective):
         """
         coords, sizes = self.search_coords, self.coords.sizes(x)
         shares = x / sizes
-        shares[coords.at.error_skew] = np.sin(x[coords.at.error_skew])
+        shares[coords.at["error_skew"]] = np.sin(x[coords.at["error_skew"]])
         for variable in coords.skewing_variables:
             if len(variable) == 1 and abs(shares[variable[0]]) < tuning.STALLED:
                 for side in (-2, 2):

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from smskew.families import HALF_NORMAL_MEAN
-from smskew.likelihood.integrated.density import FINE, by_row, integral
+from smskew.likelihood.integrated.integrators import FINE, Integrator
 from smskew.likelihood.integrated.over_effects import shape_of
 from smskew.likelihood.integrated.subjects import Want, Whitened
 from smskew.likelihood.interface import Ahead
 from smskew.numerics.arrays import Array, Indices, dot
 from smskew.numerics.quantiles import invert, quantiles
 from smskew.numerics.special import LOG_2PI, t_logpdf
-from smskew.parameters import Point, Specification
+from smskew.parameters import Point
 
 #: Rows whose quantiles are found at a time, to bound memory.
 _BATCH = 32
@@ -30,10 +30,11 @@ _FLOOR = 1e-3
 class IntegratedPredictive:
     """The new rows of one chunk."""
 
-    def __init__(self, spec: Specification, new: Ahead, point: Point) -> None:
+    def __init__(self, way: Integrator, new: Ahead, point: Point) -> None:
+        self.way, spec = way, way.spec
         self.spec, self.z, self.noise = spec, new.z, new.noise
         self.subjects = Whitened.of(spec, new.chunk.take(new.who), point[None])[0]
-        self.given = integral(spec, self.subjects, Want.MOMENTS)
+        self.given = way.run(self.subjects, Want.MOMENTS)
         self._error_mean = HALF_NORMAL_MEAN * spec.error_skew.of_new_row(
             point.error_skew
         )
@@ -88,7 +89,7 @@ class IntegratedPredictive:
             longer = _with_row(own.take(who), residual, z[:, who] / root)
             constant = np.log(spread[who] / root) - base[who]
             least = -constant - 10 - np.log1p(np.abs(standard))
-            value = integral(spec, longer, Want.VALUE, negligible=least).value
+            value = self.way.run(longer, Want.VALUE, negligible=least).value
             lost = np.isnan(value) & (np.abs(standard) > 1e3)
             return np.where(lost, -np.inf, value + constant).reshape(points.shape)
 
@@ -137,7 +138,7 @@ class IntegratedPredictive:
             return np.log(cdf + _FLOOR), (pdf / (cdf + _FLOOR))[None]
 
         with np.errstate(all="ignore"):
-            value, (ratio,) = by_row(spec, subjects, FINE).average(factor)
+            value, (ratio,) = self.way.over_effects(subjects, FINE).average(factor)
         whole = np.exp(value - self.given.value[who])
         return np.where(whole > _FLOOR + 1e-9, whole - _FLOOR, 0.0), np.maximum(
             whole * ratio, 1e-300

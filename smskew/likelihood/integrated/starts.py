@@ -24,11 +24,11 @@ class IntegratedStarts(Starts):
 
     @property
     def heavy(self) -> Tail:
-        return self.spec.error_tail if self.spec.tail.is_normal else self.spec.tail
+        return self.spec.heavy_tail
 
     @property
     def at_tails(self) -> Array:
-        return np.r_[self.spec.at.tail, self.spec.at.error_tail]
+        return np.r_[self.spec.at["tail"], self.spec.at["error_tail"]]
 
     def symmetric(self) -> list[Point]:
         heavy, peaks = self.heavy, self.nearest(self.heavy).points(2)
@@ -144,13 +144,13 @@ class IntegratedStarts(Starts):
             return points
         coords = SearchCoordinates(self.spec, points[0])
         x = np.repeat(coords.encode(points), len(angles), axis=0)
-        x[:, coords.at.error_skew.start] = np.tile(angles, len(points))
+        x[:, coords.at["error_skew"].start] = np.tile(angles, len(points))
         return coords.decode(x)
 
     def off_the_limit(self, point: Point) -> Point:
         """A tail at the normal limit is a stationary point, which no climb leaves."""
         coords, heavy = SearchCoordinates(self.spec.symmetric(), point), self.heavy
-        x, own = coords.encode(point), np.r_[coords.at.tail, coords.at.error_tail]
+        x, own = coords.encode(point), np.r_[coords.at["tail"], coords.at["error_tail"]]
         if heavy.free and heavy.edge(x[own]):
             x[own] = heavy.coordinates(heavy.starts(np.ones(1))[0])
         return coords.decode(x)

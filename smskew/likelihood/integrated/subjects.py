@@ -77,10 +77,11 @@ class Whitened:
         cls, spec: Specification, chunk: Chunk, points: Point
     ) -> tuple[Whitened, Array]:
         """For a batch of points, and the whitened columns, (B or 1, n, k, N)."""
-        factor = chunk.factor(points.error_cov)
-        columns, logdet = factor.whiten(chunk.columns[None]), factor.logdet()
+        factor = chunk.factor(points.covariance)
+        columns, logdet = chunk.columns(points.covariance), factor.logdet()
+        columns = factor.whiten(columns.reshape(-1, *columns.shape[-3:]))
         residual = (points.coefficients[:, None, None] @ columns)[:, :, 0]
-        direction = spec.error_skew.direction(chunk, points.error_cov)
+        direction = spec.error_skew.direction(chunk, points.covariance)
         loading = spec.error_skew.loading(points.error_skew[:, None], chunk)
         residual = (
             residual + direction * (loading * spec.error_centring(points))[:, None]
@@ -95,7 +96,7 @@ class Whitened:
             count = len(points) * len(chunk.subjects)
             return np.moveaxis(full, 0, -2).reshape(*shape, count)
 
-        n, q = len(chunk.columns), spec.q
+        n, q = len(chunk.observed), spec.q
         subjects = cls(
             flat(residual, n),
             flat(columns[:, :, :q], n, q),

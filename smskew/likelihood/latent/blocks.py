@@ -9,7 +9,7 @@ import numpy as np
 from smskew.data.panel import Panel
 from smskew.families import Tail, Values, unpack
 from smskew.likelihood.latent.effects import EffectsLaw, Grams, Marginal
-from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw, fixed_effects
+from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw
 from smskew.numerics.arrays import Array, apply, dot
 from smskew.parameters import Point, Specification
 
@@ -204,7 +204,7 @@ def settled(
 ) -> Latents:
     """A draw for each of a batch of points, by a short chain of its own."""
     rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
-    law, fixed = EffectsLaw.of(spec, points), fixed_effects(spec, points)
+    law, fixed = EffectsLaw.of(spec, points), points.fixed
     state = Latents.typical(rows, law)
     if not spec.q:  # Only the errors' weight is left, and its draw is exact.
         m, a = rows.forms(rows.errors(fixed, state.effects))

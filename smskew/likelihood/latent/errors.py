@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -28,6 +29,7 @@ from smskew.numerics.arrays import Array, Indices, apply, dot, gram, transposed
 from smskew.numerics.draws import positive_normal
 from smskew.numerics.special import LOG_2, LOG_2PI
 from smskew.parameters import Point, Specification
+from smskew.parameters.error_skewness import RowSkewness, SubjectSkewness
 
 
 @dataclass(frozen=True)
@@ -38,63 +40,141 @@ class ErrorsLaw:
     ratio: Array  # Δ/σ, (..., 1)
     centring: Array  # the multiple of the loadings that is taken off, (..., 1)
     tail: Array  # (..., t), its own or the effects'
-    error_cov: Array  # (..., r)
+    covariance: Array  # (..., r)
 
     @classmethod
     def of(cls, spec: Specification, point: Point) -> ErrorsLaw:
         sigma, ratio = point.sigma[..., None], point.error_skew[..., None]
-        tail = point.tail if spec.shared else point.error_tail
-        return cls(sigma, ratio, spec.error_centring(point), tail, point.error_cov)
+        tail = spec.of_errors(point.tail, point.error_tail)
+        return cls(sigma, ratio, spec.error_centring(point), tail, point.covariance)
 
 
-def fixed_effects(spec: Specification, point: Point) -> Array:
-    """The scaled β."""
-    return -point.coefficients[..., spec.q : -1] * point.sigma[..., None]
-
-
-class _Piece:
-    """One chunk."""
+class _SymmetricRows:
+    """One chunk's rows, whose errors are symmetric and share one weight."""
 
     def __init__(self, spec: Specification, chunk: Chunk, law: ErrorsLaw) -> None:
-        self.spec, self.law, factor = spec, law, chunk.factor(law.error_cov)
+        self.spec, self.law, factor = spec, law, chunk.factor(law.covariance)
         self.observed, self.n = chunk.observed, chunk.sizes + 0 * chunk.subjects
-        self.columns = factor.whiten(chunk.columns)
+        self.columns = factor.whiten(chunk.columns(law.covariance))
         self.logdet = 2 * self.n * np.log(law.sigma) + factor.logdet()
-        if spec.error_skew.size:
-            self.loadings = spec.error_skew.loadings(law.ratio, chunk, law.error_cov)
-            self.slack = np.maximum(1 - self.along(self.loadings), 1e-15)
+        self.values = unpack(law.tail[..., None, :])
+
+    def errors(self, fixed: Array, effects: Array) -> Array:
+        """``r``, (..., n, N)."""
+        q, columns = self.spec.q, self.columns
+        mean = (fixed[..., None, None, :] @ columns[..., q:-1, :])[..., 0, :]
+        rows = columns[..., -1, :] - mean - apply(columns[..., :q, :], effects)
+        return rows / self.law.sigma[..., None]
+
+    def normal_columns(self, t: Array) -> Array:
+        """``[Z X y]`` whose errors are standard normal given ``t`` and ``u = 1``."""
+        return self.columns / self.law.sigma[..., None, None]
+
+    def skew_argument(self, errors: Array) -> Array | None:
+        """Return the tail's ``a``, (..., N), if a subject has one skewing variable."""
+        return None
+
+    def log_kernel(self, errors: Array, weight: Array | None) -> Array:
+        """Return each subject's log kernel, (..., N), given any ``weight``."""
+        m, a = dot(errors, errors), self.skew_argument(errors)
+        if weight is None:
+            return self.spec.error_tail.log_kernel(self.n, m, a, self.values)
+        a = None if a is None else np.sqrt(weight) * a
+        return log_normal_kernel(weight * m, a) + self.n * np.log(weight) / 2
+
+    def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
+        """Draw ``t``, (..., n or 1, N), which is empty if there is none."""
+        return np.zeros(0)
+
+    def normal_logdet(self) -> Array:
+        """Return the log determinant of each subject's rows given ``t``, (..., N)."""
+        return self.logdet
+
+    def squared_distance(self, errors: Array, t: Array) -> Array:
+        """Return the ``m`` of the rows and any one skewing variable ``t`` together."""
+        return dot(errors, errors)
+
+
+class _WeightedRows(_SymmetricRows):
+    """One chunk's rows, each of which has a weight of its own."""
+
+    def normal_columns(self, t: Array) -> Array:
+        return super().normal_columns(t) * np.sqrt(t)[..., None, :]
+
+    def log_kernel(self, errors: Array, weight: Array | None) -> Array:
+        values = [value[..., None] for value in self.values]
+        each = self.spec.own_tail.log_kernel(np.ones(1), errors**2, None, values)
+        return (each * self.observed).sum(axis=-2)
+
+    def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
+        values = [value[..., None] for value in self.values]
+        return self.spec.own_tail.sample_symmetric(rng, np.ones(1), errors**2, values)
+
+
+class _SkewedSubjects(_SymmetricRows):
+    """One chunk's rows, with a skewing variable for each subject."""
+
+    def __init__(self, spec: Specification, chunk: Chunk, law: ErrorsLaw) -> None:
+        super().__init__(spec, chunk, law)
+        self.loadings = spec.error_skew.loadings(law.ratio, chunk, law.covariance)
+        self.slack = np.maximum(1 - self.along(self.loadings), 1e-15)
 
     def along(self, rows: Array) -> Array:
         """``g'r`` for each skewing variable, (..., n or 1, N)."""
         return self.spec.error_skew.by_variable(self.loadings * rows, -2)
 
     def errors(self, fixed: Array, effects: Array) -> Array:
-        """``r``, (..., n, N)."""
-        q, law, columns = self.spec.q, self.law, self.columns
-        mean = (fixed[..., None, None, :] @ columns[..., q:-1, :])[..., 0, :]
-        rows = columns[..., -1, :] - mean - apply(columns[..., :q, :], effects)
-        rows = rows / law.sigma[..., None]
-        skewed = self.spec.error_skew.size
-        return rows + law.centring[..., None] * self.loadings if skewed else rows
+        shift = self.law.centring[..., None] * self.loadings
+        return super().errors(fixed, effects) + shift
 
     def normal_columns(self, t: Array) -> Array:
-        """``[Z X y]`` whose errors are standard normal given ``t`` and ``u = 1``."""
-        columns = self.columns / self.law.sigma[..., None, None]
-        if self.spec.own_tail.by_row:
-            return columns * np.sqrt(t)[..., None, :]
-        if not self.spec.error_skew.size:
-            return columns
+        columns = super().normal_columns(t)
         columns[..., -1, :] += self.loadings * (self.law.centring[..., None] - t)
         return self.without_skewing(columns)
 
     def without_skewing(self, columns: Array) -> Array:
         """``(I − gg')^(−½)`` times columns, (..., n, k, N)."""
-        root = np.sqrt(self.slack)[..., None, :]
-        if self.spec.error_skew.by_row:
-            return columns / root
-        loadings = self.loadings[..., None, :]
+        root, loadings = np.sqrt(self.slack)[..., None, :], self.loadings[..., None, :]
         along = (loadings * columns).sum(axis=-3, keepdims=True)
         return columns + loadings * along / (root * (1 + root))
+
+    def _arguments(self, errors: Array) -> Array:
+        return self.along(errors) / np.sqrt(self.slack)
+
+    def skew_argument(self, errors: Array) -> Array | None:
+        return self._arguments(errors)[..., 0, :]
+
+    def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
+        root = np.sqrt(weight)[..., None, :]
+        standard = positive_normal(rng, root * self._arguments(errors))
+        return standard * np.sqrt(self.slack) / root
+
+    def normal_logdet(self) -> Array:
+        return self.logdet + np.log(self.slack).sum(axis=-2)
+
+    def squared_distance(self, errors: Array, t: Array) -> Array:
+        gap = (t - self.along(errors)) ** 2 / self.slack
+        return dot(errors, errors) + gap[..., 0, :]
+
+
+class _SkewedRows(_SkewedSubjects):
+    """One chunk's rows, each of which has a skewing variable of its own."""
+
+    def without_skewing(self, columns: Array) -> Array:
+        return columns / np.sqrt(self.slack)[..., None, :]
+
+    def skew_argument(self, errors: Array) -> None:
+        return None
+
+    def log_kernel(self, errors: Array, weight: Array | None) -> Array:
+        each = LOG_2 + special.log_ndtr(self._arguments(errors))
+        return super().log_kernel(errors, weight) + each.sum(axis=-2)
+
+
+_BY_SKEWNESS: dict[type, Any] = {
+    SubjectSkewness: _SkewedSubjects,
+    RowSkewness: _SkewedRows,
+}
 
 
 class ErrorRows:
@@ -102,16 +182,23 @@ class ErrorRows:
 
     def __init__(self, spec: Specification, panel: Panel, law: ErrorsLaw) -> None:
         self.spec, self.law = spec, law
-        self.pieces = [_Piece(spec, chunk, law) for chunk in panel.chunks]
+        symmetric = _WeightedRows if spec.own_tail.by_row else _SymmetricRows
+        kind = _BY_SKEWNESS.get(type(spec.error_skew), symmetric)
+        self.pieces = [kind(spec, chunk, law) for chunk in panel.chunks]
         self.n = np.concatenate([piece.n for piece in self.pieces])
-        self.values = unpack(law.tail[..., None, :])
+        self.values = self.pieces[0].values
 
-    def _each(self, values: Array) -> Iterator[tuple[_Piece, Array]]:
+    def _each(self, values: Array | None) -> Iterator[tuple[Any, Any]]:
         """Each chunk with its part of the last axis, unless that broadcasts."""
         start = 0
         for piece in self.pieces:
             stop = start + len(piece.n)
-            yield piece, values if values.shape[-1] == 1 else values[..., start:stop]
+            yield (
+                piece,
+                values
+                if values is None or values.shape[-1] == 1
+                else values[..., start:stop],
+            )
             start = stop
 
     @property
@@ -131,74 +218,33 @@ class ErrorRows:
     def forms(self, errors: list[Array]) -> tuple[Array, Array | None]:
         """The tail's ``m``, and its ``a`` if there is one skewing variable."""
         m = _joined([dot(rows, rows) for rows in errors])
-        if not self.spec.error_skew.by_subject:
-            return m, None
-        return m, _joined([a[..., 0, :] for a in self._arguments(errors)])
-
-    def _arguments(self, errors: list[Array]) -> list[Array]:
-        pairs = zip(self.pieces, errors, strict=True)
-        return [piece.along(rows) / np.sqrt(piece.slack) for piece, rows in pairs]
+        a = [p.skew_argument(r) for p, r in zip(self.pieces, errors, strict=True)]
+        return m, None if a[0] is None else _joined(a)
 
     def log_density(
         self, fixed: Array, effects: Array, weight: Array | None = None
     ) -> Array:
         """Each subject's, (..., N), in scaled units, given any ``weight``."""
-        errors = self.errors(fixed, effects)
-        m, a = self.forms(errors)
-        if self.spec.own_tail.by_row:
-            tail, values = self.spec.own_tail, [v[..., None] for v in self.values]
-            pairs = zip(self.pieces, errors, strict=True)
-            each = (
-                tail.log_kernel(np.ones(1), r * r, None, values) * p.observed
-                for p, r in pairs
-            )
-            kernel = _joined([part.sum(axis=-2) for part in each])
-        elif weight is None:
-            kernel = self.spec.error_tail.log_kernel(self.n, m, a, self.values)
-        else:
-            kernel = log_normal_kernel(
-                weight * m, None if a is None else np.sqrt(weight) * a
-            )
-            kernel += self.n * np.log(weight) / 2
-        if self.spec.error_skew.by_row:
-            logs = [LOG_2 + special.log_ndtr(a) for a in self._arguments(errors)]
-            kernel += _joined([part.sum(axis=-2) for part in logs])
+        pairs = zip(self._each(weight), self.errors(fixed, effects), strict=True)
+        kernel = _joined([piece.log_kernel(errors, u) for (piece, u), errors in pairs])
         return kernel - (self.logdet + self.n * LOG_2PI) / 2
 
     def draw_latents(
         self, rng: np.random.Generator, errors: list[Array], weight: Array
     ) -> list[Array]:
         """Each chunk's ``t``, (..., n or 1, N); empty if there is none."""
-        if self.spec.own_tail.by_row:
-            draw, values = (
-                self.spec.own_tail.sample_symmetric,
-                [v[..., None] for v in self.values],
-            )
-            return [draw(rng, np.ones(1), rows * rows, values) for rows in errors]
-        if not self.spec.error_skew.size:
-            return [np.zeros(0)] * len(self.pieces)
-        roots = self._each(np.sqrt(weight)[..., None, :])
-        return [
-            positive_normal(rng, root * a) * np.sqrt(piece.slack) / root
-            for (piece, root), a in zip(roots, self._arguments(errors), strict=True)
-        ]
+        pairs = zip(self._each(weight), errors, strict=True)
+        return [piece.draw(rng, rows, u) for (piece, u), rows in pairs]
 
     def forms_given(self, errors: list[Array], t: list[Array]) -> tuple[Array, Array]:
         """A log determinant and an ``m`` for the rows and any one ``t`` together."""
-        if not self.spec.error_skew.size:
-            return self.logdet, self.forms(errors)[0]
-        gaps, slacks = [], []
-        for piece, rows, own in zip(self.pieces, errors, t, strict=True):
-            gaps.append(((own - piece.along(rows)) ** 2 / piece.slack)[..., 0, :])
-            slacks.append(np.log(piece.slack[..., 0, :]) + 0 * piece.n)
-        return self.logdet + _joined(slacks), self.forms(errors)[0] + _joined(gaps)
+        each = zip(self.pieces, errors, t, strict=True)
+        m = _joined([piece.squared_distance(rows, own) for piece, rows, own in each])
+        return _joined([piece.normal_logdet() for piece in self.pieces]), m
 
     def normal_logdet(self) -> Array:
         """The log determinant of the rows given ``t``, over all subjects, (...,)."""
-        total = self.logdet.sum(axis=-1)
-        for piece in self.pieces if self.spec.error_skew.size else []:
-            total = total + np.log(piece.slack).sum(axis=(-2, -1))
-        return total
+        return np.asarray(sum(p.normal_logdet().sum(axis=-1) for p in self.pieces))
 
     def grams(self, t: list[Array], weight: Array) -> Grams:
         """Of the rows, which are normal given their skewing variables and weights."""

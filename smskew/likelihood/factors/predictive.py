@@ -10,16 +10,18 @@ never seen adds its whole variance.
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from smskew.likelihood.closed_form.cases import MixtureOfCases
+from smskew.likelihood.closed_form.effects import ClosedFormPredictive
 from smskew.likelihood.factors.levels import Levels
 from smskew.likelihood.interface import Ahead, Predictive
+from smskew.likelihood.new_rows import RowBatch, RowsAhead
 from smskew.numerics.arrays import Array, Indices
 from smskew.parameters import Point
-from smskew.prediction.new_rows import NewRows, RowBatch
 
 #: The most numbers in the copies of subjects' rows that are made at a time.
 _CELLS = 1 << 20
@@ -31,10 +33,9 @@ class OverLevels:
     The rows are taken a few at a time, and none depends on which others are asked for.
     """
 
-    def __init__(self, new: NewRows, point: Point) -> None:
-        self._new, self._point = new, point
-        self._likelihood = cast(Any, new.likelihood)  # It is a ``WithFactors``.
-        self._levels: Levels = self._likelihood.levels(new.sources[0][1], point)
+    def __init__(self, new: RowsAhead, point: Point, levels: Levels) -> None:
+        self._new, self._point, self._levels = new, point, levels
+        self._given = new.spec.without_outer()
         self._scales = new.relative_scales(point)
         self._unseen = new.unseen_variance(point)
 
@@ -66,14 +67,15 @@ class OverLevels:
         """Yield the rows a few at a time, with the law of ``c`` that serves them."""
         levels = self._levels
         as_normal = replace(levels, nodes=None)
-        at = self._new.spec.error_cov.factors.packed_at[-1].start
+        factor = levels.factor
         for batch in self._new.batches:
             if levels.nodes is None:
                 yield levels, batch
                 continue
             moved = np.zeros(len(batch.rows), dtype=bool)
-            if batch.panel is not None and batch.chunk.levels is not None:
-                moved = batch.chunk.levels[0, at, batch.who] != batch.levels[at]
+            if batch.panel is not None:
+                fitted = factor.levels(batch.chunk)[0, batch.who]
+                moved = fitted != batch.covariates[factor.name][0, 0]
             if moved.any():
                 yield as_normal, batch.take(np.flatnonzero(moved))
             copy = 32 + batch.chunk.cells // len(batch.chunk.subjects)
@@ -84,9 +86,9 @@ class OverLevels:
 
     def _mixture(self, levels: Levels, batch: RowBatch) -> Predictive:
         """Return the distribution of a batch's rows."""
-        new, point, integrand = self._new, self._point, levels.mode.integrand
-        row = integrand.design.sparse(batch.levels.T)
-        cases, owner, share, moved = _cases(levels, batch, row, len(integrand.bands))
+        new, point = self._new, self._point
+        row = levels.design.of_rows(batch.covariates)
+        cases, owner, share, moved = _cases(levels, batch, row)
         z, carried, noise = new.regression(cases, point)
         extra = self._unseen[batch.rows]
         if levels.nodes is None:
@@ -96,40 +98,33 @@ class OverLevels:
             extra = extra + levels.between(slopes, slopes)
         ahead = Ahead(np.arange(len(owner)), cases.chunk, cases.who, z, noise)
         shift = carried + moved / self._scales[cases.rows]
-        return self._likelihood.over_cases(ahead, point, owner, share, shift, extra)
+        given = ClosedFormPredictive.of(self._given, [ahead], new.spec.own_point(point))
+        return MixtureOfCases(given, owner, share, shift, extra)
 
 
 def _cases(
-    levels: Levels, batch: RowBatch, row: Any, width: int
+    levels: Levels, batch: RowBatch, row: Any
 ) -> tuple[RowBatch, Indices, Array, Array]:
     """The batch at each node: each case's row in the batch, its share, and ``w'c``."""
     if levels.nodes is None:
-        owner = np.arange(len(batch.rows))
-        chunk = (
-            batch.chunk
-            if batch.panel is None
-            else levels.copies(batch.chunk, batch.who)[0]
-        )
-        cases = batch if batch.panel is None else replace(batch, chunk=chunk, who=owner)
-        return cases, owner, np.ones(len(owner)), row @ levels.mean
-    level, design = batch.levels[-1 - width].astype(np.intp), batch.levels[-width:]
-    # A level that was never seen has no design here, so any nodes will do for it.
-    owner, node = levels.nodes.of_levels(np.maximum(level, 0))
+        owner = node = np.arange(len(batch.rows))
+        moved = row @ levels.mean
+    else:
+        level, design = np.split(batch.covariates[levels.factor.name][:, 0], [1])
+        level = level[0].astype(np.intp)
+        # A level that was never seen has no design here, so any nodes will do for it.
+        owner, node = levels.nodes.of_levels(np.maximum(level, 0))
+        moved = (design[:, owner] * levels.at_nodes[node].T).sum(axis=0)
+        moved *= level[owner] >= 0
     cases = batch.take(owner)
     if batch.panel is not None:
-        cases = replace(
-            cases,
-            chunk=levels.copies(batch.chunk, batch.who)[0],
-            who=np.arange(len(owner)),
-        )
-    moved = (design[:, owner] * levels.at_nodes[node].T).sum(axis=0) * (
-        level[owner] >= 0
-    )
+        chunk = levels.copies(batch.chunk, batch.who)[0]
+        cases = replace(cases, chunk=chunk, who=np.arange(len(owner)))
     return cases, owner, levels.shares(node), moved
 
 
 def _through_the_subject(
-    new: NewRows, levels: Levels, batch: RowBatch, point: Point, z: Array
+    new: RowsAhead, levels: Levels, batch: RowBatch, point: Point, z: Array
 ) -> Any:
     """How the forecast falls with ``c``, which takes from its subject's residuals."""
     given, assumed = levels.mode.integrand.given, batch.panel

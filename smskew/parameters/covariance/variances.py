@@ -10,27 +10,88 @@ whatever the units and origins, and its σ is that of a typical row.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from smskew.data.design import Names, Rows
 from smskew.data.formula.rank import find_dependence
 from smskew.data.scaling import orthogonalising_root
 from smskew.data.times import Visits
-from smskew.numerics.arrays import Array
-from smskew.numerics.messages import listing
-from smskew.numerics.parameter import Parameter
+from smskew.numerics.arrays import Array, spans
+from smskew.numerics.messages import listing, number
+from smskew.numerics.parameter import Nesting, Parameter
+from smskew.parameters.covariance.block import CovarianceBlock, ErrorScale
+from smskew.parameters.values import Estimates
 from smskew.storage.record import recorded
 
 #: The largest log of a ratio of sds whose fourth power, as in var(σ²), is a float.
 _LARGEST_LOG = 150
 
 
+class EqualVariances(CovarianceBlock):
+    """The block of errors that all have one variance, and so no parameter."""
+
+    name = "variances"
+    names: tuple[str, ...]
+    by_visit: Array
+    origin: Array | None = None
+
+    def __init__(self) -> None:
+        self.names = ()
+        self.by_visit = np.zeros((0, 0))
+
+    @property
+    def visit_labels(self) -> Sequence[str]:
+        """The visits that have variances of their own, if any do."""
+        return ()
+
+    @property
+    def n_visits(self) -> int:
+        """The number of leading parameters that are log ratios of visits' sds."""
+        return len(self.visit_labels[1:])
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        names = [f"({label})" for label in self.visit_labels[1:]]
+        names += [f".{name}" for name in self.names]
+        return [Parameter(f"log_sd{name}", testable=True) for name in names]
+
+    def reference(self, values: Array) -> Array:
+        """Return the log of the reported σ over a typical row's, (...,)."""
+        return np.zeros(values.shape[:-1])
+
+    def with_reportable_scale(self, x: Array, n_rows: int) -> Any:
+        """Return the block with an origin at which a float can hold the variance."""
+        return self
+
+    def _log_linear(self, rows: Rows) -> Array:
+        """Return the columns, (n, 1 + v), that ``[1, x]`` makes into ``log S``."""
+        return np.zeros((len(rows.codes), 1))
+
+    def nesting(self, smaller: Any, rows: Rows, its_rows: Rows) -> Nesting | None:
+        big, small = self._log_linear(rows), smaller._log_linear(its_rows)
+        small[:, 0] -= big[:, 0]
+        big[:, 0] = 1
+        within = spans(big, small[:, np.abs(small).max(axis=0) > 1e-9])
+        return Nesting.REGULAR if within else None
+
+    def prior_words(self, spread: float) -> dict[str, str]:
+        return {"log sd": "normal, mean 0, sd 1, for orthonormal columns"}
+
+    def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
+        rows = table.iloc[self.n_visits :].set_axis(list(self.names))
+        ratios = [number(value) for value in np.exp(values[self.n_visits :])]
+        return "Log of the error sd", rows.assign(**{"sd ratio": ratios})
+
+
 @recorded("row scales")
 @dataclass(frozen=True)
-class RowScales:
-    """Bound to the fitted rows."""
+class RowScales(EqualVariances, ErrorScale):
+    """The block of weights and a variance formula, bound to the fitted rows."""
 
     #: The formula's columns.
     names: tuple[str, ...]
@@ -68,14 +129,8 @@ class RowScales:
         return cls(names.variance, separate, mean, root, by_visit)
 
     @property
-    def size(self) -> int:
-        return len(self.root)
-
-    @property
-    def parameters(self) -> list[Parameter]:
-        later = self.visits.labels[1:] if self.visits else ()
-        names = [f"({label})" for label in later] + [f".{n}" for n in self.names]
-        return [Parameter(f"log_sd{name}", testable=True) for name in names]
+    def visit_labels(self) -> Sequence[str]:
+        return self.visits.labels if self.visits else ()
 
     def values(self, x: Array) -> Array:
         """γ."""
@@ -93,12 +148,13 @@ class RowScales:
         """The columns' means, measured from the origin."""
         return self.mean[1:] if self.origin is None else self.mean[1:] - self.origin
 
-    def with_reportable_scale(self, values: Array, n_rows: int) -> RowScales:
+    def with_reportable_scale(self, x: Array, n_rows: int) -> RowScales:
         """Return these scales, with the origin moved among the data if it must be.
 
         The variance at the calendar year zero is too small or too large for a float,
-        under some ``values`` of γ or within five standard errors of them.
+        at some coordinates ``x`` or within five standard errors of them.
         """
+        values = self.values(x)
         distance = np.linalg.norm(np.linalg.solve(self.root.T, self.from_origin))
         reach = np.abs(self.reference(values)).max() + 5 * distance / np.sqrt(
             2 * n_rows
@@ -112,10 +168,19 @@ class RowScales:
         )
         return replace(self, origin=near)
 
-    def columns(self, rows: Rows) -> Array:
-        """What ``[1, x]`` multiplies to give the centred ``log S``, (1 + v, n)."""
+    def covariates(self, rows: Rows) -> Array:
         centred = _raw(rows, self.visits) - self.mean
-        return np.c_[centred[:, 0], centred[:, 1:] @ np.linalg.inv(self.root)].T
+        return np.c_[centred[:, 0], centred[:, 1:] @ np.linalg.inv(self.root)]
+
+    _log_linear = covariates
+
+    def log_scales(self, x: Array, covariates: Array) -> Array:
+        return covariates[:, 0] + x @ covariates[:, 1:].T
+
+    def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        # With σ held, a change moves the rows by their distance from zero.
+        spread = np.linalg.norm(self.root, axis=0)
+        return 1 / np.hypot(spread, self.from_origin) + 0 * self.pack(estimates)
 
 
 def _raw(rows: Rows, visits: Visits | None) -> Array:

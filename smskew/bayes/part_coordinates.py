@@ -1,7 +1,9 @@
-"""Free coordinates for each part of the model, which are decoded apart.
+"""The samplers' coordinates of all but β, which both samplers share, and their prior.
 
-They are the blocks' after β, with the log of the errors' standard deviation for σ².
-As far as they can, the coordinates of shape leave a part's mean and spread alone.
+They are in the blocks' order, with the log of the errors' standard deviation for σ²,
+and the logits of a point in the unit cube for the covariance. The errors and the
+effects are decoded apart. As far as they can, the coordinates of shape leave each
+part's mean and spread alone.
 """
 
 from __future__ import annotations
@@ -12,16 +14,15 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from scipy import special
 
-from smskew.bayes.coordinates import allowed_correlation, correlation_prior
 from smskew.bayes.effect_coordinates import SampledEffects, SampledSahuEffects, log_sech
-from smskew.bayes.laws import values_at
+from smskew.bayes.laws import log_logistic, values_at
 from smskew.bayes.prior import Prior
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood.latent.effects import EffectsLaw
 from smskew.likelihood.latent.errors import ErrorsLaw
 from smskew.numerics.arrays import Array, Indices, cholesky
+from smskew.numerics.stencil import STEP, Stencil
 from smskew.parameters import Point, Specification
-from smskew.parameters.blocks import Blocks
 from smskew.parameters.effects import SahuEffectsBlock
 
 Law = TypeVar("Law", EffectsLaw, ErrorsLaw)
@@ -62,7 +63,7 @@ class Setting:
         return self.errors.offset + self.effects.offset
 
 
-class GibbsCoordinates:
+class PartCoordinates:
     """The coordinates of all but β, with their prior."""
 
     def __init__(self, spec: Specification, prior: Prior) -> None:
@@ -70,16 +71,18 @@ class GibbsCoordinates:
         sahu = isinstance(spec.effects, SahuEffectsBlock)
         self.effects = (SampledSahuEffects if sahu else SampledEffects)(spec, prior)
         #: Positions in ``x``.
-        self.at = at = Blocks(*(np.r_[each] - spec.p for each in spec.at))
-        self.size = spec.at[-1].stop - spec.p
-        self.factor, self.direction = np.split(at.effects, [spec.effects.n_entries])
-        self.of_errors = np.r_[at.scale, at.error_skew, at.error_tail, at.error_cov]
+        self.at = at = {name: np.r_[each] - spec.p for name, each in spec.at.items()}
+        self.size = spec.at["covariance"].stop - spec.p
+        self.factor, self.direction = np.split(at["effects"], [spec.effects.n_entries])
+        self.of_errors = np.r_[
+            at["scale"], at["error_skew"], at["error_tail"], at["covariance"]
+        ]
         #: The errors' scale and skewness, without the variance formula's coordinates.
-        self.of_error_law = np.r_[at.scale, at.error_skew]
-        self.of_effects = np.r_[at.effects, at.tail]
+        self.of_error_law = np.r_[at["scale"], at["error_skew"]]
+        self.of_effects = np.r_[at["effects"], at["tail"]]
         self._moves_effects = np.isin(range(self.size), self.of_effects)
         self._moves_errors = ~self._moves_effects
-        self._moves_errors[at.tail] = spec.shared
+        self._moves_errors[at["tail"]] = spec.shared
 
     def decode(
         self, x: Array, moved: Indices | None = None, old: Setting | None = None
@@ -94,24 +97,28 @@ class GibbsCoordinates:
 
     def _tail(self, x: Array, own: bool) -> tuple[Array, Array, Array]:
         """The values, the log unit and the log prior of one of the tails."""
-        spec, split = self.spec, self.spec.blocks.tail.size
+        spec, split = self.spec, self.spec.tails[0].size
         laws = self.prior.tail[split:] if own else self.prior.tail[:split]
-        x = x[..., self.at.error_tail if own else self.at.tail]
+        x = x[..., self.at["error_tail"] if own else self.at["tail"]]
         values, log_unit = values_at(spec.error_tail if own else spec.tail, laws, x)
         total = np.zeros_like(log_unit)
         for j, law in enumerate(laws):
             total += law.log_density(x[..., j])
         return values, log_unit, total
 
-    def _errors(self, x: Array) -> Decoded[ErrorsLaw]:
+    def log_prior(self, x: Array) -> Array:
+        """Return the log prior density of the coordinates, up to a constant."""
+        _, log_unit, total = self._tail(x, False)
+        total += self.effects.log_prior(x[..., self.at["effects"]], log_unit)
+        return total + self._error_law(x)[-1]
+
+    def _error_law(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the errors' σ and ``r``, (..., 1), tail values and log prior."""
         spec, prior, own = self.spec, self.prior, not self.spec.shared
         values, log_unit, total = self._tail(x, own)
-        logits = x[..., self.at.error_cov]
-        total = (total if own else 0.0) + correlation_prior(
-            spec.error_cov, prior, logits
-        )
-        length = np.tanh(x[..., self.at.error_skew].sum(axis=-1, keepdims=True))
-        ratio, centring = self.errors.ratio(length), np.zeros_like(length)
+        total = total * own + self._covariance_prior(x[..., self.at["covariance"]])
+        length = np.tanh(x[..., self.at["error_skew"]].sum(axis=-1, keepdims=True))
+        ratio = self.errors.ratio(length)
         lost = (HALF_NORMAL_MEAN * self.errors.of_new_row(ratio)) ** 2
         sigma = np.exp(x[..., :1] + log_unit[..., None] / 2) / np.sqrt(1 - lost)
         normal = (spec.scaling.spread * sigma) ** 2 * (1 - ratio**2)
@@ -119,18 +126,41 @@ class GibbsCoordinates:
         if prior.delta_error is not None:
             total += prior.delta_error.log_density(sigma * ratio)
             size = self.errors.typical_size
-            stretch = 2 * log_sech(x[..., self.at.error_skew])
+            stretch = 2 * log_sech(x[..., self.at["error_skew"]])
             stretch -= 1.5 * np.log(size - (size - 1) * length**2)
             total += (np.log(sigma) + stretch)[..., 0]
-            if spec.center:
-                centring += spec.error_tail.skew_mean(unpack(values))[..., None]
+        return sigma, ratio, values, np.asarray(total)
+
+    def covariance(self, logits: Array) -> Array:
+        """Return the covariance's search coordinates at the logits of its unit cube."""
+        return self.spec.covariance.from_cube(special.expit(logits))
+
+    def _covariance_prior(self, logits: Array) -> Array:
+        """Return the log prior of the logits of the covariance's unit cube."""
+        if not self.prior.correlation:
+            return log_logistic(logits).sum(axis=-1)
+        # The user's priors are on the values of the correlation and the variances.
+        count = self.spec.covariance.at["variances"].stop
+        flat = logits.reshape(-1, logits.shape[-1])
+        stencil = Stencil(flat, np.full_like(flat, STEP))
+        around = self.covariance(stencil.points(cross=False))
+        values = self.spec.covariance.values(around)[..., :count]
+        total = np.linalg.slogdet(stencil.first(values)[:, :count])[1]
+        total += log_logistic(flat[:, count:]).sum(axis=-1)
+        for j, law in self.prior.correlation.items():
+            total += law.law.logpdf(values[:, 0, j])
+        return total.reshape(logits.shape[:-1])
+
+    def _errors(self, x: Array) -> Decoded[ErrorsLaw]:
+        spec, (sigma, ratio, values, total) = self.spec, self._error_law(x)
+        centring = spec.centring_of_errors(unpack(values)) + np.zeros_like(ratio)
         mean = 0 * sigma if spec.center else sigma * self.errors.typical_mean(ratio)
-        error_cov = spec.error_cov.from_cube(special.expit(logits))
-        law = ErrorsLaw(sigma, ratio, centring, values, error_cov)
-        return Decoded(law, np.asarray(total), mean * self.errors.constant)
+        covariance = self.covariance(x[..., self.at["covariance"]])
+        law = ErrorsLaw(sigma, ratio, centring, values, covariance)
+        return Decoded(law, total, mean * self.errors.constant)
 
     def _effects(self, x: Array) -> Decoded[EffectsLaw]:
-        spec, own = self.spec, x[..., self.at.effects]
+        spec, own = self.spec, x[..., self.at["effects"]]
         values, log_unit, total = self._tail(x, False)
         dispersion, skew = self.effects.decode(own)
         unit, loadings = np.exp(log_unit / 2)[..., None], spec.effects.loadings(skew)
@@ -161,7 +191,7 @@ class GibbsCoordinates:
             effects.tail,
             errors.ratio[..., 0],
             errors.tail[..., : len(spec.own_tail.fixed)],
-            errors.error_cov,
+            errors.covariance,
         )
 
     def encode(self, point: Point) -> Array:
@@ -169,15 +199,17 @@ class GibbsCoordinates:
         spec, x = self.spec, np.zeros(self.size)
         free = point.tails[[held is None for held in spec.held_tails]]
         laws = zip(self.prior.tail, free, strict=True)
-        x[np.r_[self.at.tail, self.at.error_tail]] = [
+        x[np.r_[self.at["tail"], self.at["error_tail"]]] = [
             law.coordinate(v) for law, v in laws
         ]
         length = np.clip(self.errors.length(point.error_skew), 1e-15 - 1, 1 - 1e-15)
-        x[self.at.error_skew] = np.arctanh(length)
-        x[self.at.error_cov] = special.logit(spec.error_cov.to_cube(point.error_cov))
-        x[0] = np.log(point.sigma / self._errors(x).law.sigma[0])
+        x[self.at["error_skew"]] = np.arctanh(length)
+        x[self.at["covariance"]] = special.logit(
+            spec.covariance.to_cube(point.covariance)
+        )
+        x[0] = np.log(point.sigma / self._error_law(x)[0][0])
         unit = point.sigma / np.exp(self._tail(x, False)[1] / 2)
-        x[self.at.effects] = self.effects.encode(
+        x[self.at["effects"]] = self.effects.encode(
             point.dispersion * unit**2, point.skew * unit
         )
         return x
@@ -186,15 +218,19 @@ class GibbsCoordinates:
         """Coordinates near a point, off every boundary and in the prior's range."""
         spread = point.dispersion + 0.02 * np.eye(self.spec.q)
         x = self.encode(replace(point, dispersion=spread, skew=0.97 * point.skew))
-        tails = np.r_[self.at.tail, self.at.error_tail]
-        x[tails], x[self.at.error_skew] = (
+        tails = np.r_[self.at["tail"], self.at["error_tail"]]
+        x[tails], x[self.at["error_skew"]] = (
             np.clip(x[tails], -3, 3),
-            np.clip(x[self.at.error_skew], -2, 2),
+            np.clip(x[self.at["error_skew"]], -2, 2),
         )
-        x[self.at.error_cov] = allowed_correlation(
-            self.spec.error_cov, self.prior, x[None, self.at.error_cov]
-        )[0]
-        law = self._errors(x).law
-        normal = (self.spec.scaling.spread * law.sigma) ** 2 * (1 - law.ratio**2)
+        logits = np.clip(x[self.at["covariance"]], -4, 8)
+        if not np.isfinite(self._covariance_prior(logits)):
+            cloud = np.random.default_rng(0).logistic(size=(2000, len(logits)))
+            cloud = cloud[np.isfinite(self._covariance_prior(cloud))]
+            distances = ((cloud - logits) ** 2).sum(axis=1)
+            logits = cloud[distances.argmin()] if len(cloud) else logits
+        x[self.at["covariance"]] = logits
+        sigma, ratio, *_ = self._error_law(x)
+        normal = (self.spec.scaling.spread * sigma) ** 2 * (1 - ratio**2)
         x[:1] += np.log(self.prior.scale.inside(normal) / normal) / 2
         return x

@@ -1,0 +1,76 @@
+"""What the objectives that need an integral for each subject or cluster share.
+
+The search explores them under a rough rule. Only the highest peaks are then finished
+under the accurate one, and the result is checked against a still finer rule.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from smskew.likelihood import tuning
+from smskew.likelihood.objective import Objective, Peaks
+from smskew.numerics.arrays import Array
+from smskew.numerics.newton import Climb, Evaluation, Monitor, climb
+
+#: Climbs from evaluated points or coordinates, within the search's limit on steps.
+Ascend = Callable[..., Climb]
+
+
+class CostlyObjective(Objective):
+    """An objective whose value is an approximation, and slow to evaluate."""
+
+    #: A smaller rise than this is measured by the gradients, which lose fewer digits.
+    small_rise: ClassVar[float]
+    #: The most peaks that are finished, and how far below the highest they may lie.
+    n_tied: ClassVar[int] = 1
+    tied: ClassVar[float] = tuning.TIED
+    #: An error in the log-likelihood that could change a comparison of models, and
+    #: the words for a larger one.
+    matters: ClassVar[float] = 0.5
+    inexact: ClassVar[str] = ""
+
+    def by_gradients(self, origin: Evaluation, at: Evaluation) -> Evaluation:
+        """Return the points ``at``, with each small rise measured by the gradients."""
+        rise = ((origin.gradient + at.gradient) * (at.x - origin.x)).sum(axis=1) / 2
+        largest = np.maximum(np.abs(rise), np.abs(at.value - origin.value))
+        value = np.where(largest < self.small_rise, origin.value + rise, at.value)
+        return replace(at, value=value)
+
+    def advance(self, origin: Evaluation, move: Array) -> Evaluation:
+        return self.by_gradients(origin, self.evaluate(origin.x + move))
+
+    def finishing(self, maxiter: int) -> tuple[Objective, int]:
+        """Return the accurate objective, and the most Newton steps to take on it."""
+        return self, 0
+
+    def closer(self, tied: Evaluation, ascend: Ascend) -> tuple[Array, Array, int]:
+        """Return starts for the last steps, each one's peak, and the steps taken."""
+        return tied.x, np.arange(len(tied)), 0
+
+    def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
+        final, most = self.finishing(maxiter)
+        top, best, steps = peaks.ends[:1], 0, 0
+        if final is not self:
+            ascend = partial(climb, maxiter=maxiter, monitor=monitor, margin=0.0)
+            tied = peaks.ends[peaks.ends.value > peaks.height - self.tied]
+            x, origins, steps = self.closer(tied[: self.n_tied], ascend)
+            result = ascend(final, x, maxiter=most, tolerance=1e-7)
+            top, best = result.ends[result.ranking[:1]], origins[result.ranking[0]]
+        # Rises that were measured by the gradients have let the value drift.
+        top = replace(top, value=final.value(top.x))
+        others = np.delete(np.arange(len(peaks.ends)), best)
+        return replace(
+            peaks,
+            objective=final,
+            ends=Evaluation.join([top, peaks.ends[others]]),
+            starts=peaks.starts[np.r_[best, others]],
+            iterations=peaks.iterations + steps,
+        )
+
+    def doubt(self, record: dict[str, Any]) -> str:
+        error = record.get("integration_error", 0.0)
+        return self.inexact.format(error) if error > self.matters else ""

@@ -1,0 +1,1 @@
+"""The open list of blocks that shape the responses' covariance."""

@@ -1,0 +1,214 @@
+"""The covariance ``G`` of the effects of each grouping factor but the subject.
+
+Their coordinates are the entries of ``Λ``, with ``ΛΛ' = G/σ²`` for columns that
+are orthonormal. A factor inside the subject adds to the errors' dispersion, and shares
+their weight. The others have normal effects, and their σ is a typical subject's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from smskew.data.chunk import Chunk
+from smskew.data.design import FactorNames, FactorRows, Names, Rows
+from smskew.data.scaling import Scaling, orthogonalising_root
+from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.parameter import Parameter
+from smskew.parameters.blocks import Attempt, Reached
+from smskew.parameters.covariance.block import AddedCovariance, CovarianceBlock
+from smskew.parameters.effects import EffectsBlock
+from smskew.parameters.values import Estimates
+from smskew.storage.record import recorded
+
+
+@recorded("factor")
+@dataclass(frozen=True)
+class GroupingFactor(CovarianceBlock):
+    """The block of one factor above or across the subject, bound to the fitted rows."""
+
+    names: FactorNames
+    #: The user's columns are the scaled ones times this, (k, k).
+    root: Array
+    #: Its position among the factors of ``Rows``, which ``as_block`` sets.
+    place: int = 0
+
+    scale_power = 1
+
+    @classmethod
+    def of(cls, names: FactorNames, rows: FactorRows) -> GroupingFactor:
+        if names.is_tied:
+            return cls(names, np.sqrt([[(rows.design**2).sum(axis=1).mean()]]))
+        parts = np.split(rows.design, np.cumsum(names.blocks)[:-1], axis=1)
+        return cls(names, linalg.block_diag(*map(orthogonalising_root, parts)))
+
+    def as_block(self, place: int) -> GroupingFactor:
+        """Return the block that acts as this factor does, given its position."""
+        kind = InnerFactor if self.names.is_inner else GroupingFactor
+        return kind(self.names, self.root, place)
+
+    @cached_property
+    def name(self) -> str:  # type: ignore[override]
+        return f"D({self.names.name})"
+
+    @cached_property
+    def block(self) -> EffectsBlock:
+        """Its ``G`` has the form of a symmetric ``D``."""
+        none, inverse = np.zeros((0, 0)), np.linalg.inv(self.root)
+        scaling = Scaling(none, none, inverse, self.root, np.zeros(0), 1.0, none)
+        terms = (self.names.name,) if self.names.is_tied else self.names.terms
+        return EffectsBlock(scaling, self.names.blocks, (), terms)
+
+    @property
+    def width(self) -> int:
+        """The effects of a level."""
+        return len(self.names.terms)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        if self.names.is_tied:
+            return [Parameter(self.name, 0.0)]
+        return [replace(p, name=self.name + p.name[1:]) for p in self.block.parameters]
+
+    def _widened(self, matrix: Array) -> Array:
+        return matrix * np.eye(self.width) if self.names.is_tied else matrix
+
+    @property
+    def to_user(self) -> Array:
+        """Takes scaled effects to those of the user's columns."""
+        return self._widened(self.block.scaling.random)
+
+    def covariates(self, rows: Rows) -> Array:
+        """Return each row's level, and then its scaled design."""
+        levels = rows.factors[self.place]
+        return np.c_[levels.codes, levels.design @ self.to_user]
+
+    def levels(self, chunk: Chunk) -> Indices:
+        """Return the level of each row of a chunk, (n, N)."""
+        return chunk.covariates[self.name][0].astype(np.intp)
+
+    def design(self, chunk: Chunk) -> Array:
+        """Return the factor's scaled columns for a chunk, (n, width, N)."""
+        return (chunk.covariates[self.name][1:] * chunk.observed).swapaxes(0, 1)
+
+    def lower(self, x: Array) -> Array:
+        """``Λ``, (..., width, width)."""
+        lower = np.zeros((*x.shape[:-1], *self.root.shape))
+        rows, columns = self.block.entries
+        lower[..., rows, columns] = x
+        return self._widened(lower)
+
+    def matrix(self, values: Array) -> Array:
+        """The symmetric matrix with these free entries."""
+        return self.block.unpack(values)["dispersion"]
+
+    def covariance(self, estimates: Estimates, inflation: Array) -> Array:
+        """Return the covariance of a level's effects, given the errors' ``E(1/u)``."""
+        return self.matrix(self.pack(estimates))
+
+    def values(self, x: Array) -> Array:
+        units = self.block.scaling.random
+        matrix = units @ self.block.coordinates.decode(x)[0] @ units.T
+        return matrix[..., *self.block.entries]
+
+    def coordinates(self, values: Array) -> Array:
+        matrix = self.root @ self.matrix(values) @ self.root.T
+        eigenvalues = np.linalg.eigvalsh(matrix)
+        valid = eigenvalues[..., :1] >= -1e-6 * np.abs(eigenvalues[..., -1:])
+        return np.where(valid, self.block.coordinates.encode(matrix, values), np.nan)
+
+    def units(self, scale: Array, typical: Array) -> Array:
+        return typical
+
+    @property
+    def _on_diagonal(self) -> Array:
+        return np.equal(*self.block.entries)
+
+    def starts(self) -> Array:
+        return 0.5 * self._on_diagonal[None]
+
+    def off_zero(self, x: Array, least: float) -> Array:
+        """Return ``x`` with Λ's diagonal moved off zero, which no climb would leave."""
+        moved = np.copysign(np.maximum(np.abs(x), least), x)
+        return np.where(self._on_diagonal, moved, x)
+
+    def from_cube(self, unit: Array) -> Array:
+        """Uniform on the cube, Λ has Cauchy entries and a positive diagonal."""
+        return special.stdtrit(1, np.where(self._on_diagonal, (1 + unit) / 2, unit))
+
+    def to_cube(self, x: Array) -> Array:
+        unit = special.stdtr(1, x)
+        return np.where(self._on_diagonal, np.abs(2 * unit - 1), unit)
+
+    def prior_words(self, spread: float) -> dict[str, str]:
+        return {f"{self.name}, its root's entries": f"t(3), scale {spread:.4g} *"}
+
+    def step_sizes(self, x: Array) -> Array:
+        return self.block.step_sizes(x)
+
+    def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        matrix = self.matrix(self.pack(estimates))
+        return self.block.typical_changes(replace(estimates, dispersion=matrix), scale)
+
+    def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
+        for reached in self.block.settle(x, attempt):
+            note = f"For {self.names.name}: {reached.note[0].lower()}{reached.note[1:]}"
+            yield Reached(self.names.name, note, reached.pinned)
+
+    def describe(self, names: Names) -> str:
+        nested = self.names.holds_subjects
+        place = (
+            "each holding whole subjects" if nested else f"crossed with {names.group}"
+        )
+        return self._in_words(place, "normal")
+
+    def _in_words(self, place: str, law: str) -> str:
+        name, count = self.names.name, self.names.n_levels
+        return f"Random effects by {name} ({count} levels, {place}): {law}."
+
+    def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
+        """Return no rows, since the factor's table stands beside the subject's."""
+        return "", table[:0]
+
+    def _invalid(self, given: dict[str, float]) -> str:
+        return "Each factor's covariance must be positive semi-definite."
+
+
+class InnerFactor(GroupingFactor, AddedCovariance):
+    """The block of a factor inside the subject, whose effects join the errors."""
+
+    def between(self, x: Array, first: Array, second: Array) -> Array:
+        lower = self.lower(x)
+        left, right = (
+            np.einsum("...a,...ab->...b", side[..., 1:], lower)
+            for side in (first, second)
+        )
+        same_level = first[..., 0] == second[..., 0]
+        return same_level * np.einsum("...b,...b->...", left, right)
+
+    def covariance(self, estimates: Estimates, inflation: Array) -> Array:
+        matrix = super().covariance(estimates, inflation)
+        return matrix * np.where(matrix == 0, 1.0, inflation[..., None, None])
+
+    def units(self, scale: Array, typical: Array) -> Array:
+        return scale
+
+    def prior_words(self, spread: float) -> dict[str, str]:
+        return dict.fromkeys(super().prior_words(spread), "Cauchy, scale sigma *")
+
+    def describe(self, names: Names) -> str:
+        return self._in_words(
+            f"within {names.group}", "symmetric, with the errors' tail"
+        )
+
+    def _refusal(self) -> tuple[str, str]:
+        return (
+            "factor inside the subject",
+            "Write the factors as (1 | id/part), which makes the innermost the "
+            "subject.",
+        )

@@ -1,3 +1,0 @@
-"""Unequal variances of the errors."""
-
-from smskew.variance.scales import RowScales
