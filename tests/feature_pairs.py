@@ -9,6 +9,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
+from own_blocks import BrownianMotion, SpreadOfFirstEffect
 
 import smskew
 
@@ -73,6 +74,11 @@ FEATURES = {
         "limit": Choice(options={"left_censored": "under"}, response="limited"),
         "interval": Choice(options={"censored_upper": "top"}, response="banded"),
     },
+    "block": {
+        "": Choice(),
+        "random walk": option(blocks=[BrownianMotion()]),
+        "scaled effects": option(blocks=[SpreadOfFirstEffect("~ dose")]),
+    },
     "offset": {"": Choice(), "offset": Choice("offset(known)")},
     "missing": {"": Choice(), "missing rows": Choice("patchy")},
 }
@@ -91,10 +97,15 @@ NEED_EFFECTS = {
 def estimator(model):
     """Return "fit" or "sample" for some features, or None if they do not combine."""
     family, serial = model.get("family", "normal"), model.get("correlation")
+    is_walk = model.get("block") == "random walk"
+    is_scaled = model.get("block") == "scaled effects"
     refused = (
         (family in BY_ROW and serial)
         or (family in NEED_EFFECTS and model.get("effects") == "no effect")
-        or (family in {*BY_ROW, "skewed errors"} and model.get("inner"))
+        or (family in {*BY_ROW, "skewed errors"} and (model.get("inner") or is_walk))
+        or (
+            is_scaled and (family == "Dirichlet" or model.get("effects") == "no effect")
+        )
         or (family not in SHARED and model.get("censoring"))
     )
     if refused:
@@ -110,7 +121,7 @@ def is_sensible(model):
     """Return whether the features combine, and none only repeats another."""
     has_effects = model.get("effects", "no effect") != "no effect"
     repeats = model.get("correlation") in ("Toeplitz", "Unstructured") and (
-        has_effects or model.get("family") in NEED_EFFECTS
+        has_effects or model.get("family") in NEED_EFFECTS or model.get("block")
     )
     twice = (
         model.get("correlation") == "Unstructured"
@@ -183,6 +194,7 @@ def study(subjects=36):
         eye=rng.permuted(np.tile([0, 0, 1, 1, 1], (subjects, 1)), axis=1).ravel(),
         w=rng.integers(1, 4, count),
         year=data.t,
+        dose=data.id % 4 - 1.5,
         known=rng.normal(0, 0.2, count),
         patchy=np.where(rng.random(count) < 0.1, np.nan, rng.normal(size=count)),
     )

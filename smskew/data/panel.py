@@ -48,9 +48,10 @@ class Panel:
         dense = covariance.dense_subjects(times)
         covariates = covariance.covariates(rows)
         width = len(scaling.random) + len(scaling.fixed) + 1
+        ranges = None
         if rows.censoring is not None:  # Far limits would mislead the starts.
             rows = anchored(rows, rows.linear(scaling.offset), scaling.spread)
-        ranges = None if rows.censoring is None else rows.censoring.T / scaling.spread
+            ranges = np.transpose(rows.censoring) / scaling.spread  # type: ignore[arg-type]
         starts = np.cumsum(times.sizes) - times.sizes
         chunks = []
         for subjects in _partition(times.sizes, dense, width, covariance.is_dense):

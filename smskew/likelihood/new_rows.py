@@ -8,7 +8,7 @@ divided by its own scale.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -28,6 +28,8 @@ _ROWS = 5000
 
 #: Observed rows, and the same packed.
 Source = tuple[Rows, Panel]
+#: A source, then some new rows and their subjects among its own.
+_Home = tuple[Rows, Panel, Indices, Indices]
 
 
 @dataclass(frozen=True)
@@ -68,43 +70,46 @@ class RowsAhead:
             each for each in model.additions if only in ("", each[0].name)
         ]
         self._unscaled = spec.scaling.columns(rows, np.arange(len(rows.exog))[None])
-        self._covariates = model.by_row(rows)
-        self.batches = list(self._batches(sources))
+        homes = list(self._homes())
+        time = rows.time.copy()
+        for observed, _, known, subjects in homes if names.time is None else ():
+            time[known] += observed.row_counts[
+                subjects
+            ]  # They follow the subject's own.
+        self.rows = replace(rows, time=time)
+        self._covariates = model.by_row(self.rows)
+        self.batches = list(self._batches(homes))
 
-    def _batches(self, sources: list[Source]) -> Iterator[RowBatch]:
-        """Each row with the first source that knows its subject."""
+    def _homes(self) -> Iterator[_Home]:
+        """Yield each source, with the rows whose subjects it is the first to know."""
         rows, waiting = self.rows, np.ones(len(self.rows.codes), dtype=bool)
-        everyone = np.arange(len(waiting))
-        for observed, panel in sources:
-            if not (panel.n_subjects and waiting.any()):
-                continue
-            subject = match_labels(rows.labels, observed.labels)[rows.codes]
-            known = np.flatnonzero(waiting & (subject >= 0))
-            if not len(known):
-                continue
-            waiting[known] = False
-            # Without a time column, new rows follow the subject's own.
-            untimed = self.names.time is None
-            time = rows.time + observed.row_counts[subject] * untimed
+        for observed, panel in self.sources:
+            if panel.n_subjects and waiting.any():
+                subject = match_labels(rows.labels, observed.labels)[rows.codes]
+                if len(known := np.flatnonzero(waiting & (subject >= 0))):
+                    waiting[known] = False
+                    yield observed, panel, known, subject[known]
+
+    def _batches(self, homes: list[_Home]) -> Iterator[RowBatch]:
+        """Yield the rows of each chunk's subjects, and then those of new subjects."""
+        everyone, time = np.arange(len(self.rows.codes)), self.rows.time
+        who = np.full(len(everyone), -1)
+        for observed, panel, known, subjects in homes:
             home, place = np.empty((2, panel.n_subjects), dtype=np.intp)
             for number, chunk in enumerate(panel.chunks):
                 home[chunk.subjects] = number
                 place[chunk.subjects] = np.arange(len(chunk.subjects))
-            homes = home[subject[known]]
+            who[known] = place[subjects]
             covariates = self._with_levels_of(observed, self._model.factors)
-            for number in np.unique(homes):
-                chunk, mine = panel.chunks[number], known[homes == number]
-                size = int(
-                    np.clip(_CELLS * len(chunk.subjects) // chunk.cells, 1, _ROWS)
-                )
-                every = RowBatch(
-                    everyone, panel, chunk, place[subject], time, covariates
-                )
+            for number in np.unique(home[subjects]):
+                chunk, mine = panel.chunks[number], known[home[subjects] == number]
+                size = min(max(_CELLS * len(chunk.subjects) // chunk.cells, 1), _ROWS)
+                every = RowBatch(everyone, panel, chunk, who, time, covariates)
                 yield from map(every.take, np.split(mine, range(size, len(mine), size)))
-        if len(rest := np.flatnonzero(waiting)):
+        if len(rest := np.flatnonzero(who < 0)):
             empty = Chunk.empty(self.spec.q, self._unscaled.shape[1])
-            covariates = self._with_levels_of(sources[0][0], self._model.outer)
-            every = RowBatch(everyone, None, empty, 0 * everyone, rows.time, covariates)
+            covariates = self._with_levels_of(self.sources[0][0], self._model.outer)
+            every = RowBatch(everyone, None, empty, 0 * who, time, covariates)
             yield from map(every.take, np.split(rest, range(_ROWS, len(rest), _ROWS)))
 
     def _with_levels_of(

@@ -27,7 +27,6 @@ from smskew.likelihood.interface import Likelihood
 from smskew.likelihood.limits import check_censoring
 from smskew.likelihood.objective import Objective
 from smskew.numerics.arrays import Array, Indices
-from smskew.numerics.messages import warn
 from smskew.parameters import (
     CovarianceBlock,
     Layout,
@@ -119,8 +118,6 @@ class Problem:
         _skew_terms(options.skew_terms, options.families[0], names)
         order, times = sort_rows(rows, names)
         structure = options.correlation and options.correlation.bind(times)
-        if structure is not None and (doubt := structure.doubt()):
-            warn(doubt)
         scaling = Scaling.of(rows, names.blocks)
         constant = rows.exog.mean(axis=0) @ scaling.fixed
         errors = ErrorSkewness.of(options.families[1], constant, times, structure)

@@ -1,5 +1,7 @@
 """A model's parameters: labelled for users, scaled for algebra, free for search."""
 
+from smskew.numerics.parameter import Nesting, Parameter
+from smskew.parameters.blocks import Reached
 from smskew.parameters.coordinates import Parameterization, Penalty, SearchCoordinates
 from smskew.parameters.covariance.block import (
     AddedCovariance,

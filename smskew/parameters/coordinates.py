@@ -162,7 +162,7 @@ class SearchCoordinates(Parameterization):
             spec.own_tail.values(x[..., at["error_tail"]]),
             self.covariance_at(x[..., at["covariance"]]),
         )
-        return point if spec.has_partner_errors else self._in_error_units(point, 1)
+        return self._in_error_units(point, 1)
 
     def _in_error_units(self, point: Point, sign: int) -> Point:
         """Rescale and shift a point, or with ``sign`` −1 undo that.
@@ -171,6 +171,8 @@ class SearchCoordinates(Parameterization):
         typical spread, and the mean, about as they were.
         """
         spec, errors = self.spec, self.spec.error_skew
+        if spec.has_partner_errors:
+            return point
         lost = (HALF_NORMAL_MEAN * errors.of_new_row(point.error_skew)) ** 2
         change = spec.own_tail.log_unit(unpack(point.error_tail)) - np.log1p(-lost)
         change = change - spec.of_errors(
@@ -203,9 +205,8 @@ class SearchCoordinates(Parameterization):
             tail, log_unit = self.tail_at(inner[..., 1 + self.effects.size :])
             mean = spec.tail.skew_mean(unpack(tail)) * np.exp(log_unit / 2)
             coefficients[..., : spec.q] = mean[..., None] * skew
-        if spec.skewed:
-            surplus = HALF_NORMAL_MEAN * skew - coefficients[..., : spec.q]
-            coefficients[..., spec.q : -1] += surplus @ spec.scaling.overlap.T
+        surplus = HALF_NORMAL_MEAN * skew - coefficients[..., : spec.q]
+        coefficients[..., spec.q : -1] += surplus @ spec.scaling.overlap.T
         return coefficients, dispersion, skew
 
     def tail_at(self, x: Array) -> tuple[Array, Array]:
@@ -236,8 +237,7 @@ class SearchCoordinates(Parameterization):
         """The coordinates of a point, or of a valid one nearby at its location."""
         spec, at = self.spec, self.at
         x = np.zeros((*point.coefficients.shape[:-1], self.size))
-        if not spec.has_partner_errors:
-            point = self._in_error_units(point, -1)
+        point = self._in_error_units(point, -1)
         own = self.effects.coordinates
         x[..., at["effects"]] = own.encode(point.dispersion, point.skew)
         x[..., at["tail"]] = spec.tail.coordinates(point.tail)

@@ -119,17 +119,15 @@ class EffectsBlock(free.Pattern, Block):
         return {"dispersion": dispersion, "delta": delta}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
-        if not self.q:
-            return
         root = self.scaling.random_root
         dispersion = root @ estimates.dispersion @ root.T
         loadings = self.loadings(root @ estimates.delta)
-        rounding = 1e-6 * np.abs(dispersion).max()
-        if np.linalg.eigvalsh(dispersion)[0] < -rounding:
+        rounding = 1e-6 * np.abs(dispersion).max(initial=0)
+        if (np.linalg.eigvalsh(dispersion) < -rounding).any():
             raise ValueError(
                 "The dispersion D of the random effects must be positive semi-definite."
             )
-        if np.linalg.eigvalsh(dispersion - loadings @ loadings.T)[0] < -rounding:
+        if (np.linalg.eigvalsh(dispersion - loadings @ loadings.T) < -rounding).any():
             raise ValueError(
                 f"delta is too large for D: {self.normal_part} must be positive "
                 "semi-definite."

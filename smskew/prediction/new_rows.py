@@ -19,7 +19,7 @@ def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[So
 
     ``new`` is a table, or rows that have been read already.
     """
-    timed, encoder = problem.spec.covariance.serial.uses_time, problem.design.encoder
+    timed, encoder = problem.spec.covariance.uses_time, problem.design.encoder
     sources = [(problem.design.rows, problem.panel)]
     if history is not None:
         observed = encoder.rows(history, response=True, time=timed)

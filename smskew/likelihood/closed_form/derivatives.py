@@ -116,9 +116,8 @@ class ChunkDerivatives:
         parts = [
             _pull_back(self.forms, self.weights, outer, self.unit)[:, 0],
             self.tail.first(self.moments.log_kernel),
+            self.correlation.first(self._linearised()),
         ]
-        if self.correlation.size:
-            parts.append(self.correlation.first(self._linearised()))
         return np.concatenate(parts, axis=1)
 
     def totals(self, shares: Array | None = None) -> tuple[Array, Array]:
@@ -191,8 +190,7 @@ class ChunkDerivatives:
         result = np.zeros((batch, size, count))
         result[:, :k] = 2 * residual
         result[:, k : k + w.shape[1] ** 2] = merge(outer(-w, w))
-        if self.correlation.size:
-            result[:, tail.stop :] = self.correlation.first(self.forms.mahalanobis)
+        result[:, tail.stop :] = self.correlation.first(self.forms.mahalanobis)
         return result
 
     def _of_skewness(self, s: Array | None, r: Array, tail: slice, size: int) -> Array:

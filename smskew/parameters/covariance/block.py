@@ -71,6 +71,11 @@ class CovarianceBlock(Block):
         """Return the numbers that the block needs of fitted or new rows, (rows, c)."""
         return dict(rows.covariates).get(self.name, np.zeros((len(rows.codes), 0)))
 
+    @property
+    def uses_time(self) -> bool:
+        """Whether new rows need their times, as ``covariates`` of any subclass may."""
+        return type(self).covariates is not CovarianceBlock.covariates
+
     def designs(self, chunk: Chunk) -> list[Array]:
         """Return arrays, (n, N), on which subjects agree if it treats them alike."""
         return list(chunk.covariates[self.name])

@@ -39,6 +39,7 @@ class GroupingFactor(CovarianceBlock):
     place: int = 0
 
     scale_power = 1
+    uses_time = False
 
     @classmethod
     def of(cls, names: FactorNames, rows: FactorRows) -> GroupingFactor:

@@ -42,6 +42,11 @@ class CovarianceModel(BlockList):
         return [factor for factor, _ in self.of_kind(GroupingFactor)]
 
     @property
+    def uses_time(self) -> bool:
+        """Whether a new row's covariances depend on its time."""
+        return any(block.uses_time for block in self.blocks)
+
+    @property
     def has_units(self) -> bool:
         """Whether any block's values are in the response's units, and so involve σ."""
         return any(np.any(block.scale_power) for block in self.blocks)

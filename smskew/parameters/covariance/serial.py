@@ -14,8 +14,10 @@ from smskew.data.chunk import Chunk
 from smskew.data.design import Names, Rows
 from smskew.data.panel import Panel
 from smskew.data.times import Times
+from smskew.families import Family
 from smskew.numerics.arrays import Array
 from smskew.numerics.factors import Factor, Identity
+from smskew.numerics.messages import warn
 from smskew.numerics.parameter import Nesting, Parameter
 from smskew.parameters.blocks import Attempt, Block, Reached
 from smskew.parameters.covariance.block import CovarianceBlock
@@ -25,9 +27,11 @@ class Uncorrelated(CovarianceBlock):
     """The block of errors that have no serial correlation, and so no parameter."""
 
     name = "correlation"
-    parameters: Sequence[Parameter] = ()
     structure: Any = None
-    uses_time = False
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return ()
 
     def dense_subjects(self, times: Times) -> Array:
         """Check the times, and mark the subjects whose ``R`` is a dense matrix."""
@@ -73,9 +77,19 @@ class SerialCorrelation(Uncorrelated):
 
     structure: Correlation
 
-    def __post_init__(self) -> None:
-        vars(self)["parameters"] = self.structure.parameters
-        vars(self)["uses_time"] = self.structure.uses_time
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        return self.structure.parameters
+
+    @property
+    def uses_time(self) -> bool:
+        return self.structure.uses_time
+
+    def check_model(
+        self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
+    ) -> None:
+        if doubt := self.structure.doubt():
+            warn(doubt)
 
     def dense_subjects(self, times: Times) -> Array:
         self.structure.check(times)

@@ -36,6 +36,7 @@ class EqualVariances(CovarianceBlock):
     """The block of errors that all have one variance, and so no parameter."""
 
     name = "variances"
+    uses_time = False  # Variances by visit come with a structure that reads the times.
     names: tuple[str, ...]
     by_visit: Array
     origin: Array | None = None
@@ -115,7 +116,7 @@ class RowScales(EqualVariances, ErrorScale):
             return None
         separate = visits if own else None
         raw = _raw(rows, separate)
-        _check_rank(raw[:, 1:], names, separate)
+        _check_rank(raw[:, 1:], names)
         mean = raw.mean(axis=0)
         centred = (raw - mean)[:, 1:]
         at_visits, timed = centred[:0], np.zeros(centred.shape[1], dtype=bool)
@@ -191,9 +192,9 @@ def _raw(rows: Rows, visits: Visits | None) -> Array:
     return np.hstack(parts if rows.exog_var is None else [*parts, rows.exog_var])
 
 
-def _check_rank(columns: Array, names: Names, visits: Visits | None) -> None:
+def _check_rank(columns: Array, names: Names) -> None:
     """The intercept is σ, and the visits' dummies follow it."""
-    first = len(visits) if visits else 1
+    first = 1 + columns.shape[1] - len(names.variance)
     dependence = find_dependence(np.c_[np.ones(len(columns)), columns])
     if dependence is None:
         return
