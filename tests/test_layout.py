@@ -66,6 +66,7 @@ def test_one_place_chooses_the_likelihood():
         "likelihood.censored.",
         "likelihood.factors.likelihood",
         "likelihood.factors.objective",
+        "likelihood.factors.predictive",
     )
     users = {a for a in GRAPH for b in GRAPH[a] if b.startswith(ways)}
     outside = {name for name in users if not name.startswith(ways)}
@@ -111,3 +112,14 @@ def test_warning_filters_set_after_the_import_hold():
         [sys.executable, "-c", program], capture_output=True, text=True
     )
     assert (run.stdout, run.stderr) == ("False\n", "")
+
+
+def test_z_is_reached_only_through_the_accessor_that_takes_the_parameters():
+    readers = {
+        name
+        for name, path in MODULES.items()
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Attribute) and node.attr == "packed"
+    }
+    assert {name.split(".")[0] for name in readers} == {"data", "parameters"}
+    assert len(readers) == 2
