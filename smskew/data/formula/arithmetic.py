@@ -7,9 +7,18 @@ from ``t^2`` without a word. That is refused.
 
 import ast
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from smskew.data.formula.syntax import QUOTED, column_name, outermost, summands, unwrap
+from smskew.data.formula.columns import read_column
+from smskew.data.formula.syntax import (
+    QUOTED,
+    column_name,
+    operands,
+    outermost,
+    summands,
+    unwrap,
+)
+from smskew.data.formula.table import Table
 from smskew.data.formula.variables import Expression
 from smskew.numerics.messages import warn
 
@@ -18,36 +27,26 @@ _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE]\d+)?")
 _TESTS = re.compile(r"is[a-z]+|not[a-z]+|between|eq|ne|[lg][te]|contains|[a-z]+swith")
 
 
-def _operands(term: str) -> Iterator[tuple[str, str]]:
-    """Each operand of a term's outermost operators, with the one before it."""
-    operator, start = "", 0
-    for match in outermost(term):
-        if match[0] in _JOINS:
-            yield operator, term[start : match.start()].strip()
-            operator, start = match[0], match.end()
-    yield operator, term[start:].strip()
-
-
 def _factors(text: str) -> Iterator[str]:
     """The names, numbers and pieces of code in a side of a formula."""
     for _, term in summands(text):
-        for _, operand in _operands(term):
+        for _, operand in operands(term, _JOINS):
             inner = unwrap(operand)
             yield from _factors(inner) if inner and inner != operand else [operand]
 
 
-def in_python(text: str, is_boolean: Callable[[str], bool]) -> str:
+def in_python(text: str, table: Table) -> str:
     """With R's ``^`` and ``as.factor`` as Python writes them; true XORs are left."""
     if "^" not in text and "as.factor" not in text:
         return text
-    kept = [re.escape(code) for code in _factors(text) if _is_xor(code, is_boolean)]
+    kept = [re.escape(code) for code in _factors(text) if _is_xor(code, table)]
     pattern = "|".join([*kept, QUOTED, r"(\^)", r"(?<![\w.])(as\.factor)(?=\s*\()"])
     return re.sub(
         pattern, lambda m: "**" if m[1] else "as_factor" if m[2] else m[0], text
     )
 
 
-def _is_xor(code: str, is_boolean: Callable[[str], bool]) -> bool:
+def _is_xor(code: str, table: Table) -> bool:
     """Whether the code has a ``^``, and each stands between truth values."""
 
     def is_truth(node: ast.AST) -> bool:
@@ -59,7 +58,9 @@ def _is_xor(code: str, is_boolean: Callable[[str], bool]) -> bool:
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
             return bool(_TESTS.fullmatch(node.func.attr))
         name = column_name(ast.unparse(node))
-        return isinstance(node, ast.Compare) or (name is not None and is_boolean(name))
+        if name is not None and table.has(name):
+            return read_column(table[name]).kind == "bool"
+        return isinstance(node, ast.Compare)
 
     if "^" not in code:
         return False
@@ -75,12 +76,12 @@ def check_operators(text: str) -> None:
     """Refuse powers of one variable, and arithmetic with numbers, outside ``I()``."""
     seen = ""
     for sign, term in summands(text):
-        operands = list(_operands(term))
-        for j, (operator, operand) in enumerate(operands):
-            before = operands[j - 1][1]
+        pieces = list(operands(term, _JOINS))
+        for j, (operator, operand) in enumerate(pieces):
+            before = pieces[j - 1][1]
             if operator == "**" and not _can_be_crossed(before):
                 raise _outside_i(f"{before} ** {operand}")
-            joins = {operator, *(each for each, _ in operands[j + 1 : j + 2])}
+            joins = {operator, *(each for each, _ in pieces[j + 1 : j + 2])}
             if operator != "**" and _NUMBER.fullmatch(operand) and joins & {"*", "/"}:
                 if operand not in ("0", "1"):
                     raise _outside_i(term)

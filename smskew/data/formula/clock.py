@@ -133,14 +133,19 @@ def by_its_numbers(label: Any) -> tuple[Any, ...]:
     return tuple(float(part) if j % 2 else part for j, part in enumerate(parts))
 
 
+def is_merely_alphabetical(column: Column, levels: pd.Index) -> bool:
+    """Return whether a column's levels are text in an order that nobody chose."""
+    is_chosen = column.kind == "category" and (
+        column.values.ordered or not levels.is_monotonic_increasing
+    )
+    return not is_chosen and isinstance(levels[0], str | bytes)
+
+
 def _visits_in_order(name: str, column: Column) -> tuple[Any, ...]:
     """Return the distinct visits in order, and refuse text whose order is a guess."""
     index = factorize(column.values)[1]
     levels = index.tolist()
-    is_chosen = column.kind == "category" and (
-        column.values.ordered or not index.is_monotonic_increasing
-    )
-    if is_chosen or not isinstance(levels[0], str | bytes):
+    if not is_merely_alphabetical(column, index):
         return tuple(levels)
     ordered = sorted(levels, key=by_its_numbers)
     differ_by_numbers = len({by_its_numbers(level)[::2] for level in levels}) == 1

@@ -161,9 +161,9 @@ def _mask(missing: Any) -> Mask | None:
     return np.asarray(missing) if missing.any() else None
 
 
-def _floats(values: NDArray[np.float64], missing: Mask | None = None) -> Column:
+def _floats(values: NDArray[np.float64]) -> Column:
     if np.isfinite(values).all():
-        return Column("number", values, missing)
+        return Column("number", values)
     nan = np.isnan(values)
     rows = nan if nan.ndim == 1 else nan.any(axis=1)
     return Column("number", values, _mask(rows), not np.isinf(values).any())

@@ -89,9 +89,10 @@ class Factorial:
         """Each set of categorical factors, with the first term that holds it."""
         taken = set()
         for term in sorted(self.terms, key=lambda term: len(term.sizes)):
-            names = term.categorical if term.blocks or term.is_implied else None
-            for size in range(0 if names is None else len(names) + 1):
-                for part in itertools.combinations(names or (), size):
+            if not (term.blocks or term.is_implied):
+                continue
+            for size in range(len(term.categorical) + 1):
+                for part in itertools.combinations(term.categorical, size):
                     if (key := (term.numeric, frozenset(part))) not in taken:
                         taken.add(key)
                         yield term, part

@@ -48,7 +48,7 @@ def choose_subject(
         return groups[0]
 
     def levels(group: tuple[str, ...]) -> int:
-        codes = read_groups([table[name] for name in group], group).codes
+        codes = read_groups(table, group).codes
         sizes = np.bincount(codes + 1)[1:]
         return int(np.count_nonzero(sizes)) if sizes.max(initial=0) > 1 else 0
 

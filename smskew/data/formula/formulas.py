@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -20,7 +19,6 @@ from smskew.data.formula.arithmetic import (
 from smskew.data.formula.censoring import FLAGS, UPPER, Flag
 from smskew.data.formula.checks import drops_missing
 from smskew.data.formula.clock import Reading
-from smskew.data.formula.columns import read_column
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder
 from smskew.data.formula.factors import FactorSource, choose_subject, components
 from smskew.data.formula.learn import Sources, learn
@@ -256,20 +254,17 @@ def _grouping(
         group = choose_subject([term for _, term in named], None, table)
         own = next(name for name, term in named if term.group == group)
         return group, [("" if name == own else name, t) for name, t in named], own
-    return group, [("", parts.random[0]), *named], _intercept_name(groups)
+    intercept = groups if isinstance(groups, str) else "Group"
+    return group, [("", parts.random[0]), *named], intercept
 
 
 def _as_python(
     parts: Parts, table: Table, namespace: Mapping[str, Any]
 ) -> tuple[Parts, str]:
     """The parts as the engines must read them to get R's meaning, and the offset."""
-
-    is_boolean = partial(_is_boolean, table)
-    response = parts.response and as_one_column(in_python(parts.response, is_boolean))
-    fixed, offset = in_python(parts.fixed, is_boolean), ""
-    random = [
-        replace(t, effects=in_python(t.effects, is_boolean)) for t in parts.random
-    ]
+    response = parts.response and as_one_column(in_python(parts.response, table))
+    fixed, offset = in_python(parts.fixed, table), ""
+    random = [replace(t, effects=in_python(t.effects, table)) for t in parts.random]
     if not callable(namespace.get("offset")):
         fixed, offset = without_offsets(fixed)
         for term in random:
@@ -277,10 +272,6 @@ def _as_python(
     for text in (fixed, *(term.effects for term in random)):
         check_operators(text)
     return Parts(response, fixed, tuple(random)), offset
-
-
-def _is_boolean(table: Table, name: str) -> bool:
-    return table.has(name) and read_column(table[name]).kind == "bool"
 
 
 def _flags(
@@ -298,7 +289,7 @@ def _upper_limits(
     """From a column's name, or an expression such as a response may be."""
     if context[1].has(text):
         return Argument(UPPER, (text,), (text,))
-    text = as_one_column(in_python(text, partial(_is_boolean, context[1])))
+    text = as_one_column(in_python(text, context[1]))
     return Response(text, *context, role="upper limit")
 
 
@@ -314,15 +305,11 @@ def _variance_terms(variance: str, table: Table) -> str:
             f"variance={variance!r} must only list terms, with no response and no bar. "
             'nlme\'s varIdent(form = ~ 1 | arm) is variance="~ arm".'
         )
-    text = in_python(parts.fixed, partial(_is_boolean, table))
+    text = in_python(parts.fixed, table)
     if without_offsets(text)[1]:
         raise ValueError("variance takes no offset. Give known variances by weights=.")
     check_operators(text)
     return text
-
-
-def _intercept_name(groups: Any) -> str:
-    return groups if isinstance(groups, str) else "Group"
 
 
 def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) -> str:
@@ -345,7 +332,6 @@ def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) 
             "groups takes one column. For the subjects that several columns identify, "
             f"leave it out and add + (1 | {joined}) to the formula."
         )
-    table.check_order(given, argument)
     values = table.align(given, argument)
     if values.ndim == 2 and values.shape[1] == 1:
         values = pd.DataFrame(values).iloc[:, 0]

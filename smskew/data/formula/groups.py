@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from smskew.data.formula.columns import Mask, as_text, drop_unused, factorize
+from smskew.data.formula.table import Table
 from smskew.numerics.messages import warn
 
 #: The types of a label that is text. ``pandas.read_sas`` gives bytes.
@@ -62,11 +63,9 @@ class Grouping:
         return positions
 
 
-def read_groups(columns: Sequence[pd.Series], names: Sequence[str]) -> Grouping:
+def read_groups(table: Table, names: Sequence[str]) -> Grouping:
     """Identify subjects by one column, or by the combination of several."""
-    parts = [
-        _read_one(values, name) for values, name in zip(columns, names, strict=True)
-    ]
+    parts = [_read_one(table[name], name) for name in names]
     if len(parts) == 1:
         return Grouping(parts[0].codes, parts[0].labels.rename(names[0]))
     present = np.logical_and.reduce([part.codes >= 0 for part in parts])

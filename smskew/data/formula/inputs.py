@@ -54,9 +54,9 @@ class Inputs:
         found = [(k, each.missing) for k, each in columns.items() if k not in filled]
         grouping = times = None
         if group:
-            grouping = read_groups([table[name] for name in group], group)
+            grouping = read_groups(table, group)
             found.append((":".join(group), grouping.missing))
-        factors = tuple(read_groups([table[n] for n in own], own) for own in others)
+        factors = tuple(read_groups(table, own) for own in others)
         found += [
             (":".join(n), f.missing) for n, f in zip(others, factors, strict=True)
         ]

@@ -10,20 +10,14 @@ from numpy.typing import NDArray
 
 from smskew.data.design import FactorNames, Names, Rows
 from smskew.data.formula.censoring import UPPER, counts, with_gaps
-from smskew.data.formula.checks import (
-    check_levels,
-    check_missing,
-    check_width,
-)
+from smskew.data.formula.checks import check_levels, check_missing, check_width
 from smskew.data.formula.clock import Clock, Reading
 from smskew.data.formula.columns import Mask
 from smskew.data.formula.empty_cells import find_aliases
 from smskew.data.formula.encoder import ColumnType, Part, TableEncoder, by_field
 from smskew.data.formula.factors import FactorSource, placed
 from smskew.data.formula.inputs import Inputs
-from smskew.data.formula.limit_checks import (
-    refuse_blank_flags,
-)
+from smskew.data.formula.limit_checks import refuse_blank_flags
 from smskew.data.formula.matrix import Array, Coding, Columns, Source
 from smskew.data.formula.plain import PlainCoding
 from smskew.data.formula.review import review
@@ -103,7 +97,9 @@ def learn(
         clock = Clock.learn(plan.time, times, reading=plan.time_reading)
     types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
     single = dict(zip(fields, parts[count:], strict=True))
-    _check_flags(plan, inputs, dict(zip(fields, matrices[count:], strict=True)))
+    for argument, matrix in zip(fields, matrices[count:], strict=True):
+        if argument in plan.flags:
+            refuse_blank_flags(argument, single[argument].variables[0], matrix, inputs)
     of_mean = [single["exog"], *parts[:count], *filter(None, [single.get("offset")])]
     columns = {
         name: inputs.columns[name].take(inputs.keep)
@@ -163,16 +159,6 @@ def learn(
     )
     encoder.refuse_blank_limits(table, inputs)
     return rows, replace(names, doubts=review(rows, names, encoder, inputs)), encoder
-
-
-def _check_flags(plan: Sources, inputs: Inputs, matrices: Mapping[str, Array]) -> None:
-    """Refuse a column of flags that is blank wherever it is not true."""
-    for argument, flag in plan.flags.items():
-        name = flag.variables[0]
-        if name in inputs.masks and name not in inputs.of_response:
-            refuse_blank_flags(
-                argument, matrices[argument], int(inputs.masks[name].sum())
-            )
 
 
 def _learn_parts(

@@ -7,6 +7,7 @@ import numpy as np
 from smskew.data.design import Rows
 from smskew.data.formula.censoring import FLAGS, UPPER
 from smskew.data.formula.columns import Mask
+from smskew.data.formula.inputs import Inputs
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.messages import count_rows
 
@@ -17,9 +18,10 @@ _FEW_EXACT = 10
 _VALUES, _SUBJECTS, _FEW_CENSORED = 20, 10, 5
 
 
-def refuse_blank_flags(argument: str, flags: Array, blank: int) -> None:
+def refuse_blank_flags(argument: str, name: str, flags: Array, inputs: Inputs) -> None:
     """Refuse a flag that is left blank for "no", which would drop every exact row."""
-    if blank and flags.all():
+    if name in inputs.masks and name not in inputs.of_response and flags.all():
+        blank = int(inputs.masks[name].sum())
         raise ValueError(
             f"{argument} is missing in {count_rows(blank)}, and true in all the rest. "
             "A missing flag drops its row, so no exact row is left. If a blank means "

@@ -5,7 +5,7 @@ written, to patsy or formulaic, which know nothing of bars.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
@@ -110,25 +110,30 @@ def outermost(text: str) -> Iterator[re.Match[str]]:
         raise ValueError(f"A closing {expected[-1]!r} is missing from {text!r}.")
 
 
+def operands(text: str, operators: Container[str]) -> Iterator[tuple[str, str]]:
+    """Yield each piece between some outermost operators, with the one before it."""
+    operator, start = "", 0
+    for match in outermost(text):
+        if match[0] in operators:
+            yield operator, text[start : match.start()].strip()
+            operator, start = match[0], match.end()
+    yield operator, text[start:].strip()
+
+
 def _split(text: str, operator: str) -> list[str]:
-    cuts = [match.span() for match in outermost(text) if match[0] == operator]
-    starts = [0, *(end for _, end in cuts)]
-    ends = [*(start for start, _ in cuts), len(text)]
-    return [text[start:end].strip() for start, end in zip(starts, ends, strict=True)]
+    return [piece for _, piece in operands(text, (operator,))]
 
 
 def summands(text: str) -> Iterator[tuple[str, str]]:
     """Yield each summand with the signs that come before it."""
-    sign, start = "", 0
-    for match in outermost(text):
-        if match[0] in ("+", "-"):
-            if term := text[start : match.start()].strip():
-                yield sign, term
-                sign = ""
-            sign, start = f"{sign} {match[0]}".strip(), match.end()
-    if not text[start:].strip():
+    sign = ""
+    for operator, term in operands(text, ("+", "-")):
+        sign = f"{sign} {operator}".strip()
+        if term:
+            yield sign, term
+            sign = ""
+    if not term:
         raise ValueError(f"A term is missing after the last {sign!r} in {text!r}.")
-    yield sign, text[start:].strip()
 
 
 def _has_bar(text: str) -> bool:

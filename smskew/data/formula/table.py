@@ -70,6 +70,8 @@ class Table:
 
     def align(self, values: Any, label: str) -> Any:
         """Return the entries of an outside array that belong to our rows."""
+        if is_indexed(values):
+            check_index_order(values.index, self._whole_index, label)
         values = as_series(values)
         if len(values) == len(self._whole_index):
             return self._select(values)
@@ -79,11 +81,6 @@ class Table:
             f"{label} has {len(values)} entries, but the data have "
             f"{len(self._whole_index)} rows."
         )
-
-    def check_order(self, values: Any, label: str) -> None:
-        """Warn of a Series that holds our rows in another order."""
-        if is_indexed(values):
-            check_index_order(values.index, self._whole_index, label)
 
     def attach(self, name: Hashable, values: Any) -> None:
         """Add an aligned array as a column, leaving the user's data alone."""
@@ -204,10 +201,8 @@ def _open_mapping(data: Mapping[Any, Any]) -> tuple[Any, list[Hashable], pd.Inde
 def _is_indicator(subset: Any, n: int) -> bool:
     if not hasattr(subset, "__len__") or len(subset) != n or n <= 2:
         return False
-    values = (
-        subset
-        if isinstance(subset, pd.Series)
-        else pd.Series(subset if isinstance(subset, np.ndarray) else list(subset))
+    values = pd.Series(
+        subset if isinstance(subset, pd.Series | np.ndarray) else [*subset]
     )
     return values.dtype.kind in "fiu" and bool(values.dropna().isin([0, 1]).all())
 

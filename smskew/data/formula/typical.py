@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from smskew.data.design import is_within
-from smskew.data.formula.clock import by_its_numbers
+from smskew.data.formula.clock import by_its_numbers, is_merely_alphabetical
 from smskew.data.formula.columns import Column, factorize
 from smskew.data.formula.matrix import Coding, Columns
 from smskew.data.formula.variables import Expression
@@ -66,9 +66,7 @@ def in_order_of_visits(
         return typical
     codes, index = factorize(column.values)
     levels = index.tolist()
-    if getattr(column.values, "ordered", False) or not index.is_monotonic_increasing:
-        return typical
-    if not isinstance(levels[0], str | bytes) or tuple(levels) != typical.values:
+    if not is_merely_alphabetical(column, index) or tuple(levels) != typical.values:
         return typical
     if is_within(subjects, codes):
         return typical
@@ -77,8 +75,7 @@ def in_order_of_visits(
         times[codes] = time
         if (times[codes] == time).all() and len(set(times)) == len(levels):
             return replace(typical, values=tuple(levels[j] for j in times.argsort()))
-    ordered = sorted(levels, key=by_its_numbers)
-    return typical if ordered == levels else replace(typical, values=tuple(ordered))
+    return replace(typical, values=tuple(sorted(levels, key=by_its_numbers)))
 
 
 def _typical(column: Column, codings: list[tuple[Any, ...]]) -> Typical:

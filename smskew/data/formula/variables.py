@@ -7,10 +7,9 @@ from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from smskew.data.formula.syntax import column_name
+from smskew.data.formula.syntax import QUOTED, column_name
 from smskew.data.formula.table import Table
 
-_STRING_OR_BACKTICKS = re.compile(r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'|`([^`]*)`""")
 _MARKED = re.compile(
     r"""(?:C|factor|as_factor)\((`[^`]*`|Q\('[^']*'\)|Q\("[^"]*"\)|[\w.]+)[,)]"""
 )
@@ -50,8 +49,9 @@ class Expression:
 
     def tree(self) -> ast.AST:
         """Parse the code, with any name in backticks as a call of ``Q``."""
-        code = _STRING_OR_BACKTICKS.sub(
-            lambda match: match[0] if match[1] is None else f"Q({match[1]!r})",
+        code = re.sub(
+            QUOTED,
+            lambda m: f"Q({m[0][1:-1]!r})" if m[0][0] == "`" else m[0],
             self.code,
         )
         try:
@@ -131,7 +131,6 @@ def _attach(name: str, table: Table, namespace: Mapping[str, Any]) -> bool:
     values = namespace.get(name)
     if not table.fits(values):
         return False
-    table.check_order(values, repr(name))
     table.attach(name, table.align(values, repr(name)))
     return True
 
