@@ -1,6 +1,7 @@
 """The normal model's estimates as users see them: a table, notes and a warning."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from smskew.numerics.intervals import check_alpha
 from smskew.numerics.messages import number, warn
 from smskew.numerics.wald import t_quantile
 from smskew.results.delegation import Delegate
-from smskew.results.report import Report, probability
+from smskew.results.report import Report, limit_headings, probability
 
 #: The most coefficients whose values a warning gives.
 _MOST_NAMED = 3
@@ -63,6 +64,12 @@ class ShapeWarning(UserWarning):
 
 class BesideNormal(Delegate):
     """Sets a fit or a posterior beside the normal model."""
+
+    def __init__(self, owner: Any) -> None:
+        super().__init__(owner)
+        self._meaning, self._advice = _FREE_OF_SHAPE, _ADVICE
+        if self._problem.is_censored:
+            self._meaning = self._advice = _CENSORED
 
     def compare_normal(self, alpha: float = 0.05) -> pd.DataFrame:
         """Set the fixed effects beside those of the normal model of the same rows.
@@ -128,13 +135,7 @@ class BesideNormal(Delegate):
             report.add_text(f"{_SHIFTS} {self._failure(found)}")
             return
         table = self._table(found, alpha).set_axis(names)
-        headings = (
-            "Estimate",
-            "Normal",
-            "Std.Err.",
-            f"[{alpha / 2:g}",
-            f"{1 - alpha / 2:g}]",
-        )
+        headings = ["Estimate", "Normal", "Std.Err.", *limit_headings(alpha)]
         cells = table.iloc[:, :-1].map(number).set_axis(headings, axis=1)
         cells["P(same)"] = table["pvalue"].map(probability)
         marked = found.pvalues < LEVEL
@@ -162,11 +163,10 @@ class BesideNormal(Delegate):
 
     def _key(self, found: NormalComparison) -> list[str]:
         """Return the notes that say how to read the table."""
-        meaning = _CENSORED if self._problem.is_censored else _FREE_OF_SHAPE
         return [
-            f"{_SHIFTS} The normal model is fitted {found.method}. {meaning} P(same) "
-            "tests whether the two estimates differ, and ! marks those that do. A "
-            "large P(same) does not show that they agree.",
+            f"{_SHIFTS} The normal model is fitted {found.method}. {self._meaning} "
+            "P(same) tests whether the two estimates differ, and ! marks those that "
+            "do. A large P(same) does not show that they agree.",
             *([_UNCENTRED] if self._problem.spec.has_shift else []),
         ]
 
@@ -188,7 +188,7 @@ class BesideNormal(Delegate):
         sentences = [
             f"The estimates differ by more than chance: {'; '.join(pairs)}.",
             _WHY,
-            _CENSORED if self._problem.is_censored else _ADVICE,
+            self._advice,
             _PRIOR if hasattr(self.owner, "priors") else "",
         ]
         return " ".join(filter(None, sentences))

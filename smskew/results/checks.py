@@ -113,14 +113,11 @@ class Checks(FitDelegate):
         """
         check_alpha(alpha)
         if self._problem.spec.own_tail.by_row:
-            own = (
-                self.owner._effects,
-                self.owner.resid.to_numpy(),
-                self.owner.row_weights.to_numpy(),
-            )
-            return outlier_table(
-                row_table(self._problem, self._point, *own), alpha, method
-            )
+            resid = self.owner.resid.to_numpy()
+            weights = self.owner.row_weights.to_numpy()
+            effects = self.owner._effects
+            table = row_table(self._problem, self._point, effects, resid, weights)
+            return outlier_table(table, alpha, method)
         return outlier_table(self._distances(alpha), alpha, method)
 
     def residual_acf(
@@ -219,7 +216,7 @@ class Checks(FitDelegate):
         :attr:`icc`, and are NaN when it is.
         """
         names = self._problem.design.names
-        parts = VarianceParts.of(self._problem, self.owner._point)
+        parts = VarianceParts.of(self._problem, self._point)
         labels = [names.group, *(factor.name for factor in names.factors), "error"]
         shares = pd.Series([*parts.by_factor, parts.error], labels) / (
             parts.random + parts.error
@@ -236,13 +233,13 @@ class Checks(FitDelegate):
         """
         if "scale" in self._fit.unidentified:
             return float("nan")
-        parts = VarianceParts.of(self._problem, self.owner._point)
+        parts = VarianceParts.of(self._problem, self._point)
         return parts.random / (parts.random + parts.error)
 
     @property
     def rsquared_marginal(self) -> float:
         """The population mean's share of the variance; NaN if there is no variance."""
-        parts = VarianceParts.of(self._problem, self.owner._point)
+        parts = VarianceParts.of(self._problem, self._point)
         return parts.fixed / parts.total
 
     @property
@@ -250,5 +247,5 @@ class Checks(FitDelegate):
         """The fixed and random effects' share of the variance; NaN if there is none."""
         if "scale" in self._fit.unidentified:
             return float("nan")
-        parts = VarianceParts.of(self._problem, self.owner._point)
+        parts = VarianceParts.of(self._problem, self._point)
         return 1 - parts.error / parts.total

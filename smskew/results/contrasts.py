@@ -75,7 +75,8 @@ class Hypothesis:
         effect, sd, df = wald.each(self.matrix)
         statistic = (effect - self.constants) / sd
         if use_t or (use_t is None and wald.reference is not None):
-            df_denom = df_resid if wald.reference is None else _scalar_if_alone(df)
+            each_df = float(df[0]) if len(df) == 1 else df
+            df_denom = df_resid if wald.reference is None else each_df
             return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df_denom)
         return ContrastResults(
             effect=effect,
@@ -102,7 +103,3 @@ class Hypothesis:
             )
             warn(message, ValueWarning)
         return test
-
-
-def _scalar_if_alone(values: Array) -> Array | float:
-    return float(values[0]) if len(values) == 1 else values

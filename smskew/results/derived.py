@@ -1,6 +1,6 @@
 """Functions of the estimates, with their covariance by the delta method."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,6 +14,7 @@ from smskew.numerics.intervals import Scales
 from smskew.numerics.stencil import Stencil
 from smskew.numerics.wald import Extended, Reference, Wald, sandwiched
 from smskew.parameters import Estimates
+from smskew.results.wording import SubjectWords
 from smskew.uncertainty.adjusted import absorbing, has_loose_tail, mean_squared_error
 
 
@@ -90,91 +91,97 @@ def extended_reference(problem: Problem, fit: Fit) -> Reference | None:
     return Extended(fit.reference, problem.spec.p, fit.regularized.variance_df)
 
 
-class Spreads:
-    """Each effect's sd, their correlations, then the error's, or each visit's."""
+class _Spreads:
+    """Some effects' sds, their correlations, then any errors' sds."""
 
-    def __init__(self, problem: Problem) -> None:
-        spec, effects = problem.spec, problem.design.names.random
-        # One skewing variable correlates skewed effects even across blocks.
-        linked = np.tril(spec.effects.pattern | spec.effects.linked, -1)
-        self._spec, (self._rows, self._columns) = spec, np.nonzero(linked)
+    heading: str
+    _most_df: float = np.inf
+
+    def __init__(
+        self,
+        problem: Problem,
+        terms: Sequence[str],
+        linked: Array,
+        errors: Sequence[str] = (),
+    ) -> None:
         self._problem = problem
-        self.names = [f"sd({name})" for name in effects]
-        self.names += [
-            f"corr({effects[j]}, {effects[i]})" for i, j in np.argwhere(linked)
-        ]
-        visits = spec.covariance.variances.visit_labels
-        own = [f"sd(error, {label})" for label in visits] or ["sd(error)"]
-        self.names, self._errors = self.names + own, slice(-len(own), None)
-        lower = np.r_[np.zeros(spec.q), -np.ones(len(self._rows)), np.zeros(len(own))]
+        self._rows, self._columns = np.nonzero(np.tril(linked, -1))
+        pairs = np.transpose([self._rows, self._columns])
+        correlations = [f"corr({terms[j]}, {terms[i]})" for i, j in pairs]
+        self.names = [*(f"sd({name})" for name in terms), *correlations, *errors]
+        lower = np.repeat([0.0, -1.0, 0.0], [len(terms), len(self._rows), len(errors)])
         self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
 
     def at(self, estimates: Estimates) -> Array:
         """The values, on the last axis."""
-        covariance = self._spec.effect_covariance(estimates)
+        raise NotImplementedError
+
+    def _of_covariance(self, covariance: Array) -> Array:
         rows, columns = self._rows, self._columns
         sd = np.sqrt(np.diagonal(covariance, 0, -2, -1))
-        variance = self._spec.error_variance(estimates)
         correlation = covariance[..., rows, columns] / sd[..., rows] / sd[..., columns]
-        n_visits = self._spec.covariance.variances.n_visits
-        ratios = np.exp(estimates.covariance["variances"][..., :n_visits])
-        errors = np.sqrt(variance)[..., None] * np.insert(ratios, 0, 1.0, axis=-1)
-        return np.concatenate([sd, correlation, errors], axis=-1)
+        return np.concatenate([sd, correlation], axis=-1)
+
+    def _with_errors(self, fit: Fit) -> tuple[Array, Array]:
+        """The values, and standard errors for those inside their range."""
+        values, covariance = delta_method(
+            self._problem, fit, self.at, self.scales, for_intervals=True
+        )
+        with np.errstate(invalid="ignore"):
+            errors = np.sqrt(np.diag(covariance))
+        lower, upper = self.scales.lower, self.scales.upper
+        inside = (values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9)
+        return values, np.where(inside, errors, np.nan)
 
     def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
         """The values, standard errors and limits; NaN where there are none."""
-        values, errors = _with_errors(self._problem, fit, self.at, self.scales)
+        values, errors = self._with_errors(fit)
+        df = np.inf if fit.regularized is None else fit.regularized.variance_df
+        limits = self.scales.intervals(values, errors, alpha, min(df, self._most_df))
+        return values, errors, limits
+
+
+class Spreads(_Spreads):
+    """Each effect's sd, their correlations, then the error's, or each visit's."""
+
+    def __init__(self, problem: Problem) -> None:
+        spec = problem.spec
+        visits = spec.covariance.variances.visit_labels
+        errors = [f"sd(error, {label})" for label in visits] or ["sd(error)"]
+        # One skewing variable correlates skewed effects even across blocks.
+        linked = spec.effects.pattern | spec.effects.linked
+        super().__init__(problem, problem.design.names.random, linked, errors)
+        self.heading = SubjectWords.of(problem).heading
+        self._errors = slice(-len(errors), None)
+
+    def at(self, estimates: Estimates) -> Array:
+        spec = self._problem.spec
+        effects = self._of_covariance(spec.effect_covariance(estimates))
+        variance = spec.error_variance(estimates)
+        n_visits = spec.covariance.variances.n_visits
+        ratios = np.exp(estimates.covariance["variances"][..., :n_visits])
+        errors = np.sqrt(variance)[..., None] * np.insert(ratios, 0, 1.0, axis=-1)
+        return np.concatenate([effects, errors], axis=-1)
+
+    def _with_errors(self, fit: Fit) -> tuple[Array, Array]:
+        values, errors = super()._with_errors(fit)
         if has_loose_tail(self._problem, fit):
             errors[self.scales.lower == 0] = np.nan
         if absorbing(self._problem, fit):
             errors[self._errors] = np.nan
-        df = np.inf if fit.regularized is None else fit.regularized.variance_df
-        return values, errors, self.scales.intervals(values, errors, alpha, df)
+        return values, errors
 
 
-class FactorSpreads:
+class FactorSpreads(_Spreads):
     """The sds and correlations of another grouping factor's effects."""
 
     def __init__(self, problem: Problem, place: int) -> None:
-        self._problem, self._place, factor = problem, place, problem.factors[place]
-        self._pairs, terms = (
-            np.nonzero(np.tril(factor.block.pattern, -1)),
-            factor.block.names,
-        )
+        factor = problem.factors[place]
+        super().__init__(problem, factor.block.names, factor.block.pattern)
         self.heading = f"Random effects by {factor.names.name}"
-        self.names = [f"sd({name})" for name in terms]
-        self.names += [
-            f"corr({terms[j]}, {terms[i]})" for i, j in np.transpose(self._pairs)
-        ]
-        lower = np.r_[np.zeros(len(terms)), -np.ones(len(self._pairs[0]))]
-        self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
+        self._place = place
+        self._most_df = factor.names.n_levels - 1
 
     def at(self, estimates: Estimates) -> Array:
-        matrix = self._problem.spec.factor_covariances(estimates)[self._place]
-        sd, (rows, columns) = np.sqrt(np.diagonal(matrix, 0, -2, -1)), self._pairs
-        correlation = matrix[..., rows, columns] / sd[..., rows] / sd[..., columns]
-        return np.concatenate([sd, correlation], axis=-1)
-
-    def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
-        values, errors = _with_errors(self._problem, fit, self.at, self.scales)
-        levels = self._problem.factors[self._place].names.n_levels
-        df = (
-            np.inf
-            if fit.regularized is None
-            else min(fit.regularized.variance_df, levels - 1)
-        )
-        return values, errors, self.scales.intervals(values, errors, alpha, df)
-
-
-def _with_errors(
-    problem: Problem, fit: Fit, function: Callable[[Estimates], Array], scales: Scales
-) -> tuple[Array, Array]:
-    """The values, and standard errors for those inside their range."""
-    values, covariance = delta_method(
-        problem, fit, function, scales, for_intervals=True
-    )
-    with np.errstate(invalid="ignore"):
-        errors = np.sqrt(np.diag(covariance))
-    lower, upper = scales.lower, scales.upper
-    inside = (values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9)
-    return values, np.where(inside, errors, np.nan)
+        covariances = self._problem.spec.factor_covariances(estimates)
+        return self._of_covariance(covariances[self._place])

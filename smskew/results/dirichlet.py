@@ -14,8 +14,26 @@ from smskew.numerics.intervals import check_alpha
 from smskew.parameters import Estimates
 from smskew.parameters.layout import unused_name
 from smskew.plots import effects
+from smskew.results.delegation import method
 from smskew.results.posterior import SkewMixedLMPosterior
+from smskew.results.posterior_draws import PosteriorDraws
+from smskew.results.wording import process_in_words
 from smskew.storage.record import recorded
+
+
+class _DirichletDraws(PosteriorDraws):
+    """New subjects come from a draw's ``G``."""
+
+    def _new_subjects(self, nsim: int | None, rng: np.random.Generator) -> list[Array]:
+        draws, places = self._chosen(nsim, rng)
+        return [draws.responses(self._problem, j, rng, new=True) for j in places]
+
+    def _new_subjects_at(self, places: Array, rng: np.random.Generator) -> list[Array]:
+        problem, sample, draws = self._problem, self._sample, self._subjects.draws
+        count, stride = sample.points.sigma.shape[1], sample.plan.stride(problem)
+        chain, draw = np.divmod(places, count)
+        stored = chain * -(-count // stride) + draw // stride  # Only some keep their G.
+        return [draws.responses(problem, j, rng, new=True) for j in stored]
 
 
 @recorded("Dirichlet posterior")
@@ -28,6 +46,22 @@ class DirichletPosterior(SkewMixedLMPosterior):
     base, which only the few atoms inform. ``params`` ends with ``concentration`` if
     it is free. The other attributes are those of :class:`SkewMixedLMPosterior`.
     """
+
+    _NOTES = (
+        "The effects' sd and corr are those of their estimated distribution. D and any "
+        "delta of an effect belong to the base, from which the clusters' values are "
+        "drawn.",
+        "Unless the subjects truly fall into clusters, the interval for a treatment or "
+        "other subject-level term can be far too narrow. Check it against a fit with "
+        're_family="skew-t".',
+    )
+
+    simulate = method(_DirichletDraws, PosteriorDraws.simulate)
+    to_arviz = method(_DirichletDraws, PosteriorDraws.to_arviz)
+
+    def _more_on_effects(self) -> str:
+        assert self._problem.spec.process is not None
+        return process_in_words(self._problem.spec.process)
 
     @cached_property
     def _process(self) -> clusters.ProcessDraws:

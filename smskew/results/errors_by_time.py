@@ -9,10 +9,8 @@ import pandas as pd
 from smskew.data.design import Names, take_rows
 from smskew.data.formula.groups import match_labels
 from smskew.likelihood.dense import error_covariance, why_not_dense
-from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.results.delegation import Delegate
-from smskew.results.report import Report
 
 
 class ErrorsByTime(Delegate):
@@ -59,12 +57,3 @@ def _time_index(names: Names, times: Array) -> pd.Index:
         return pd.Index([names.time_levels[int(t)] for t in times], name=names.time)
     whole = (times == np.rint(times)).all() and np.abs(times).max() < 2**53
     return pd.Index(times.astype(int) if whole else times, name=names.time)
-
-
-def add_block_sections(
-    report: Report, problem: Problem, table: pd.DataFrame, values: Array
-) -> None:
-    """Add each covariance block's table, from the rows and values of all ``params``."""
-    for block, _ in problem.spec.covariance.estimated:
-        at = problem.layout.at[block.name]
-        report.add_section(*block.section(table.iloc[at], values[at]))

@@ -32,14 +32,11 @@ class Summaries:
     @classmethod
     def at(cls, spec: Specification, point: Point) -> Summaries:
         each = spec.estimates(point)
-        moments = (
+        return cls(
+            each,
             spec.effect_mean(each),
             spec.effect_covariance(each),
             spec.error_variance(each),
-        )
-        return cls(
-            each,
-            *moments,
             spec.effects.shape(point),
             scalar_shape(point.error_skew, 1.0),
             spec.factor_covariances(each),

@@ -12,9 +12,7 @@ from smskew import bayes, ml, uncertainty
 from smskew.bayes import Priors
 from smskew.compat.keywords import FIT_OPTIONS, refuse_keywords
 from smskew.compat.patterns import restricted
-from smskew.compat.refits import (
-    with_the_rest_held,
-)
+from smskew.compat.refits import with_the_rest_held
 from smskew.compat.starts import start_of
 from smskew.inference.grid import Grid, fit_grid
 from smskew.inference.ranking import check_criterion, rank

@@ -61,16 +61,12 @@ class OtherFactors(Delegate):
     @cached_property
     def _levels(self) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
         problem, tables = self._problem, []
-        if not problem.factors:
-            return []
         found = factor_effects(problem, *self.owner._for_effects)
-        for factor, rows, (mean, variance) in zip(
-            problem.factors, problem.design.rows.factors, found, strict=True
-        ):
-            axes = rows.labels, list(factor.names.terms)
-            tables.append(
-                (pd.DataFrame(mean, *axes), pd.DataFrame(np.sqrt(variance), *axes))
-            )
+        for j, (mean, variance) in enumerate(found):
+            labels = problem.design.rows.factors[j].labels
+            axes = labels, list(problem.factors[j].names.terms)
+            sd = np.sqrt(variance)
+            tables.append((pd.DataFrame(mean, *axes), pd.DataFrame(sd, *axes)))
         return tables
 
     @cached_property

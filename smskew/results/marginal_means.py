@@ -92,17 +92,11 @@ class MarginalMeans(Stored):
             rows = _combined(matrix, self._rows[at], 1e-12)
             rows[_combined(matrix, gaps[at], 1e-8).any(axis=1)] = np.nan
             tables.append(_compared(self._source, rows, adjust, alpha))
-        groups = index[:: len(levels)]
-        keys = (
-            [(*group[: len(by)], label) for group in groups for label in labels]
-            if by
-            else []
-        )
-        names = (
-            pd.MultiIndex.from_tuples(keys, names=[*by, "contrast"])
-            if by
-            else pd.Index(labels, name="contrast")
-        )
+        names = pd.Index(labels, name="contrast")
+        if by:
+            groups = [group[: len(by)] for group in index[:: len(levels)]]
+            keys = [(*group, label) for group in groups for label in labels]
+            names = pd.MultiIndex.from_tuples(keys, names=[*by, "contrast"])
         return pd.concat(tables).set_axis(names)
 
     def plot(self, ax: Any = None) -> Any:

@@ -170,13 +170,14 @@ class MixedLMNames(FitDelegate):
         if factor_labels is not None and len(factor_labels) != len(levels):
             raise ValueError(f"factor_labels needs a name for each of {list(levels)}.")
         labels, rows = pairs(levels if factor_labels is None else factor_labels, coding)
-        if rows.shape[1] != len(dict(design.names.terms)[term_name]):
+        columns = list(dict(design.names.terms)[term_name])
+        if rows.shape[1] != len(columns):
             raise ValueError(
                 f"Empty cells leave {term_name!r} without some of its columns. Use "
                 "marginal_means."
             )
         contrasts = np.zeros((len(rows), self._problem.layout.size))
-        contrasts[:, list(dict(design.names.terms)[term_name])] = rows
+        contrasts[:, columns] = rows
         table = t_test_multi(
             self.owner, contrasts, method, alpha, contrast_names=labels
         )

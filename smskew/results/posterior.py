@@ -64,6 +64,8 @@ class SkewMixedLMPosterior(Results):
         "_normal_comparison",
         "_confounding",
     )
+    #: The summary's notes on the effects.
+    _NOTES: tuple[str, ...] = ()
 
     simulate = method(PosteriorDraws, PosteriorDraws.simulate)
     effect_draws = method(PosteriorDraws, PosteriorDraws.effect_draws)
@@ -116,6 +118,9 @@ class SkewMixedLMPosterior(Results):
     def _further_rows(self) -> tuple[str, pd.DataFrame]:
         """A heading for the summary, and the draws to show under it."""
         return "", pd.DataFrame()
+
+    def _more_on_effects(self) -> str:
+        return ""
 
     def _warnings(self) -> list[str]:
         return [interruption(self._sample), poor_mixing(self.diagnostics)]

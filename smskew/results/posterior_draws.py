@@ -42,6 +42,13 @@ class PosteriorDraws(Delegate):
         draws = self._subjects.draws_at(self._points[places], rng)
         return draws, np.arange(len(places))
 
+    def _new_subjects(self, nsim: int | None, rng: np.random.Generator) -> list[Array]:
+        places = _some_of(len(self._points), check_nsim(nsim), rng)
+        return self._new_subjects_at(places, rng)
+
+    def _new_subjects_at(self, places: Array, rng: np.random.Generator) -> list[Array]:
+        return [draw_responses(self._problem, self._points[j], 1, rng) for j in places]
+
     def simulate(
         self, nsim: int | None = None, rng: Any = None, conditional: bool = False
     ) -> pd.Series | pd.DataFrame:
@@ -64,14 +71,11 @@ class PosteriorDraws(Delegate):
             On the index of the fitted rows, with a column for each data set.
         """
         rng, problem = np.random.default_rng(rng), self._problem
-        if conditional or problem.spec.process:
+        if conditional:
             draws, places = self._chosen(nsim, rng)
-            columns = [
-                draws.responses(problem, j, rng, not conditional) for j in places
-            ]
+            columns = [draws.responses(problem, j, rng) for j in places]
         else:
-            places = _some_of(len(self._points), check_nsim(nsim), rng)
-            columns = [draw_responses(problem, self._points[j], 1, rng) for j in places]
+            columns = self._new_subjects(nsim, rng)
         return label_draws(problem, np.column_stack(columns), nsim)
 
     def effect_draws(self, nsim: int = 200, rng: Any = None) -> pd.DataFrame:
@@ -163,14 +167,7 @@ class PosteriorDraws(Delegate):
         problem, sample = self._problem, self._sample
         rng = np.random.default_rng(sample.seed.generate_state(4))
         kept = kept[:, :: -(-kept.size * problem.panel.n_rows // _MOST_CELLS)]
-        if sample.effects and problem.spec.process:  # Only some draws keep their G.
-            count, stride = sample.points.sigma.shape[1], sample.plan.stride(problem)
-            chain, draw = np.divmod(kept.ravel(), count)
-            places = chain * -(-count // stride) + draw // stride
-            rows = [sample.effects.responses(problem, j, rng, True) for j in places]
-        else:
-            rows = [draw_responses(problem, self._points[j], 1, rng) for j in kept.flat]
-        return np.reshape(rows, (*kept.shape, -1))
+        return np.reshape(self._new_subjects_at(kept.ravel(), rng), (*kept.shape, -1))
 
     def _thinned(self, thin: int | None) -> tuple[Array, Array]:
         """Positions of draws, by chain, and each subject's log-likelihood at them."""
@@ -188,16 +185,13 @@ class PosteriorDraws(Delegate):
         return kept, loglike.reshape(*kept.shape, -1)
 
     def _columns(self, names: Sequence[str] | str | None) -> pd.DataFrame:
-        names = (
-            [names]
-            if isinstance(names, str)
-            else list(names or self.owner.draws.columns)
-        )
+        draws = self.owner.draws
+        names = [names] if isinstance(names, str) else list(names or draws.columns)
         for name in names:
-            if name not in self.owner.draws:
-                known = list(self.owner.draws)
+            if name not in draws:
+                known = list(draws)
                 raise ValueError(f"There is no parameter {name!r}; there are {known}.")
-        return self.owner.draws[names]
+        return draws[names]
 
     def plot_trace(
         self, names: Sequence[str] | str | None = None, ax: Any = None, fig: Any = None

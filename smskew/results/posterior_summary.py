@@ -12,15 +12,9 @@ from smskew.numerics.intervals import check_alpha
 from smskew.numerics.messages import number
 from smskew.results.beside_normal import BesideNormal
 from smskew.results.derived import FactorSpreads, Spreads
-from smskew.results.errors_by_time import add_block_sections
-from smskew.results.report import Report
-from smskew.results.wording import (
-    family_notes,
-    model_in_words,
-    sample_facts,
-    spreads_heading,
-    with_held_tails,
-)
+from smskew.results.report import Report, limit_headings
+from smskew.results.sections import add_parameter_sections
+from smskew.results.wording import family_notes, model_in_words, sample_facts
 
 _CONDITIONAL = (
     "The criteria are conditional on the random effects, so they cannot be compared "
@@ -30,21 +24,21 @@ _CONDITIONAL = (
 
 def _table(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
     finite = np.isfinite(draws).all()
+    method = "linear" if finite.all() else "nearest"
     with np.errstate(invalid="ignore"):
-        columns = {
-            "Mean": draws.mean(skipna=False),
-            "Std.Dev.": draws.std().where(finite),
-        }
-        for label, level in (
-            (f"[{alpha / 2:g}", alpha / 2),
-            (f"{1 - alpha / 2:g}]", 1 - alpha / 2),
-        ):
-            columns[label] = draws.quantile(
-                level, interpolation="linear" if finite.all() else "nearest"
-            )
-    return pd.DataFrame(
-        {label: values.map(number) for label, values in columns.items()}
-    )
+        columns = [draws.mean(skipna=False), draws.std().where(finite)]
+        for level in (alpha / 2, 1 - alpha / 2):
+            columns.append(draws.quantile(level, interpolation=method))
+    headings = ["Mean", "Std.Dev.", *limit_headings(alpha)]
+    return pd.concat(columns, axis=1, keys=headings).map(number)
+
+
+def _spread_table(
+    spreads: Spreads | FactorSpreads, posterior: Any, alpha: float
+) -> pd.DataFrame:
+    with np.errstate(invalid="ignore"):
+        draws = spreads.at(posterior._population)
+    return _table(pd.DataFrame(draws, columns=spreads.names), alpha)
 
 
 def _mixing(diagnostics: pd.DataFrame) -> pd.DataFrame:
@@ -63,7 +57,8 @@ def summarise_posterior(
     check_alpha(alpha)
     layout, diagnostics = problem.layout, posterior.diagnostics
     report = Report(
-        title or "Skew Mixed Linear Model Posterior", model_in_words(problem)
+        title or "Skew Mixed Linear Model Posterior",
+        model_in_words(problem, posterior._more_on_effects()),
     )
     chains, count = sample.points.sigma.shape
     conditional = posterior.criteria_kind == "conditional"
@@ -72,34 +67,21 @@ def summarise_posterior(
         "Chains x draws": f"{chains} x {count}",
         "Warm-up, thinning": f"{sample.plan.warmup}, {sample.plan.thin}",
     }
-    facts |= {
-        name.upper()
-        + (" (conditional)" if conditional else ""): f"{criteria[name]:.2f}"
-        for name in ("dic", "waic", "lpml")
-    }
-    report.add_facts(
-        sample_facts(problem),
-        facts | {"Converged": "Yes" if posterior.converged else "No"},
-    )
+    kind = " (conditional)" if conditional else ""
+    for name in ("dic", "waic", "lpml"):
+        facts[name.upper() + kind] = f"{criteria[name]:.2f}"
+    facts["Converged"] = "Yes" if posterior.converged else "No"
+    report.add_facts(sample_facts(problem), facts)
 
     table = _table(posterior.draws, alpha).join(_mixing(diagnostics))
-    spreads = Spreads(problem)
-    with np.errstate(invalid="ignore"):
-        values = spreads.at(posterior._population)
-    derived = pd.DataFrame(values, columns=spreads.names)
-    report.add_section("Fixed effects", table.iloc[layout.at["fixed"]])
-    report.add_section(spreads_heading(problem), _table(derived, alpha))
-    for j in range(len(problem.factors)):
-        own = FactorSpreads(problem, j)
-        draws = pd.DataFrame(own.at(posterior._population), columns=own.names)
-        entries = table.iloc[layout.at[problem.factors[j].name]]
-        report.add_section(
-            own.heading, pd.concat([_table(draws, alpha), entries]).fillna("")
-        )
-    report.add_section("Dispersion", table.iloc[np.r_[layout.dispersion, layout.scale]])
-    report.add_section("Skewness", table.iloc[layout.deltas])
-    report.add_section("Tails", with_held_tails(table.iloc[layout.tails], problem))
-    add_block_sections(report, problem, table, posterior.params.to_numpy())
+    subject = Spreads(problem)
+    spreads = [(subject.heading, _spread_table(subject, posterior, alpha))]
+    for j, factor in enumerate(problem.factors):
+        other, entries = FactorSpreads(problem, j), table.iloc[layout.at[factor.name]]
+        cells = pd.concat([_spread_table(other, posterior, alpha), entries])
+        spreads.append((other.heading, cells.fillna("")))
+    values = posterior.params.to_numpy()
+    add_parameter_sections(report, problem, values, table, table, spreads)
     heading, further = posterior._further_rows()
     if heading:
         mixing = diagnose(further.to_numpy().reshape(chains, count, -1), list(further))
@@ -111,7 +93,7 @@ def summarise_posterior(
 
     notes = [*posterior._warnings(), _CONDITIONAL if conditional else ""]
     notes += [posterior._confounding, *problem.design.names.doubts]
-    notes += family_notes(problem, posterior.var_resid)
+    notes += family_notes(problem, posterior.var_resid, on_effects=posterior._NOTES)
     if any(text.endswith("*") for text in described.values()):
         notes.append(
             "A prior marked * is in units of the response, for the coefficients of "

@@ -17,6 +17,11 @@ def probability(value: float) -> str:
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
+def limit_headings(alpha: float) -> tuple[str, str]:
+    """The headings of an interval's limits."""
+    return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+
+
 class Report(Summary):
     """A title, paragraphs on the model, tables of text, and notes."""
 
@@ -53,13 +58,8 @@ class Report(Summary):
                     for name, row in zip(table.index, cells, strict=True)
                 ]
                 labels, aligns = [settings.get("heading", ""), *labels], "l" + aligns
-            grids.append(
-                (
-                    [labels, *cells] if settings["header"] else cells,
-                    settings["header"],
-                    aligns,
-                )
-            )
+            headed = settings["header"]
+            grids.append(([labels, *cells] if headed else cells, headed, aligns))
         return grids
 
     def as_text(self) -> str:
@@ -77,12 +77,10 @@ class Report(Summary):
         for (cells, headed, aligns), sizes in zip(grids, widths, strict=True):
             lines.append("-" * total)
             spare = total - sum(sizes)
-            gap = (
-                min(spare // max(len(sizes) - 1, 1), 4)
-                if headed
-                else spare // len(sizes)
-            )
-            sizes[0] += spare - gap * (len(sizes) - 1) if headed else 0
+            gap = spare // len(sizes)
+            if headed:
+                gap = min(spare // max(len(sizes) - 1, 1), 4)
+                sizes[0] += spare - gap * (len(sizes) - 1)
             for row in cells:
                 padded = (
                     c.ljust(w) if a == "l" else c.rjust(w)

@@ -15,16 +15,9 @@ from smskew.numerics.lock import one_at_a_time
 from smskew.numerics.messages import number
 from smskew.results.beside_normal import BesideNormal
 from smskew.results.derived import FactorSpreads, Spreads
-from smskew.results.errors_by_time import add_block_sections
-from smskew.results.report import Report, probability
-from smskew.results.wording import (
-    family_notes,
-    model_in_words,
-    sample_facts,
-    spreads_heading,
-    troubles,
-    with_held_tails,
-)
+from smskew.results.report import Report, limit_headings, probability
+from smskew.results.sections import add_parameter_sections
+from smskew.results.wording import family_notes, model_in_words, sample_facts, troubles
 from smskew.uncertainty.adjusted import absorbing, has_loose_tail
 from smskew.uncertainty.doubts import is_plainly_large, of_normal_reference
 
@@ -81,25 +74,18 @@ def summarise(
     facts["Response"] = labels.response or facts["Response"]
     report.add_facts(facts, _fit_facts(results, fit))
     table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
-    untested = table.iloc[:, [0, 1, -2, -1]]
-    report.add_section("Fixed effects", table.iloc[layout.at["fixed"]])
-    report.add_section(spreads_heading(problem), _spread_table(problem, fit, alpha))
-    for j in range(len(problem.factors)):
-        spreads = FactorSpreads(problem, j)
-        report.add_section(
-            spreads.heading, _table(spreads.names, *spreads.wald(fit, alpha), alpha)
-        )
-    report.add_section(
-        "Dispersion", untested.iloc[np.r_[layout.dispersion, layout.scale]]
-    )
     shapes = list(results.skew_re.iloc[list(problem.spec.effects.skew_terms)])
     shapes += [results.skew_error] * problem.spec.error_skew.size
-    skewness = untested.iloc[layout.deltas]
-    report.add_section(
-        "Skewness", skewness.assign(**{"lambda": [number(v) for v in shapes]})
-    )
-    report.add_section("Tails", with_held_tails(untested.iloc[layout.tails], problem))
-    add_block_sections(report, problem, table, results.params.to_numpy())
+    lambdas = np.full(len(table), "", dtype=object)
+    lambdas[layout.deltas] = [number(value) for value in shapes]
+    untested = table.iloc[:, [0, 1, -2, -1]].assign(**{"lambda": lambdas})
+    others = [FactorSpreads(problem, j) for j in range(len(problem.factors))]
+    spreads = [
+        (each.heading, _table(each.names, *each.wald(fit, alpha), alpha))
+        for each in (Spreads(problem), *others)
+    ]
+    values = results.params.to_numpy()
+    add_parameter_sections(report, problem, values, table, untested, spreads)
     for note in _notes(results, problem, fit):
         report.add_text(note)
     BesideNormal(results).add_to(report, alpha, list(table.index[layout.at["fixed"]]))
@@ -127,16 +113,8 @@ def _fit_facts(results: Any, fit: Fit) -> dict[str, str]:
 def _table(
     names: list[str], values: Array, errors: Array, limits: Array, alpha: float
 ) -> pd.DataFrame:
-    columns = {
-        "Estimate": values,
-        "Std.Err.": errors,
-        f"[{alpha / 2:g}": limits[:, 0],
-        f"{1 - alpha / 2:g}]": limits[:, 1],
-    }
-    return pd.DataFrame(
-        {label: [number(v) for v in column] for label, column in columns.items()},
-        index=names,
-    )
+    headings = ["Estimate", "Std.Err.", *limit_headings(alpha)]
+    return pd.DataFrame(np.c_[values, errors, limits], names, headings).map(number)
 
 
 def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
@@ -151,12 +129,6 @@ def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
         df = [f"{value:.{int(value < 100)}f}" for value in results._df]
         table.insert(2, "df", np.where(tested, df, ""))
     return table
-
-
-def _spread_table(problem: Problem, fit: Fit, alpha: float) -> pd.DataFrame:
-    """True standard deviations and correlations, with errors by the delta method."""
-    spreads = Spreads(problem)
-    return _table(spreads.names, *spreads.wald(fit, alpha), alpha)
 
 
 def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:

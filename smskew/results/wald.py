@@ -29,11 +29,9 @@ class WaldTests(FitDelegate):
     def _df(self) -> Array:
         df = self._wald().each(np.eye(len(self.owner.params)))[2]
         for factor in self._problem.factors:
-            own, levels = (
-                df[self._problem.layout.at[factor.name]],
-                factor.names.n_levels,
-            )
-            own[np.isfinite(own) & (own >= levels)] = levels - 1
+            entries = df[self._problem.layout.at[factor.name]]
+            levels = factor.names.n_levels
+            entries[np.isfinite(entries) & (entries >= levels)] = levels - 1
         return df
 
     def _places(self, wanted: Any) -> Any:
@@ -84,9 +82,8 @@ class WaldTests(FitDelegate):
                 covariance,
                 np.asarray(r_matrix if other is None else other),
             )
-        table = pd.DataFrame(
-            covariance, index=self.owner.params.index, columns=self.owner.params.index
-        )
+        labels = self.owner.params.index
+        table = pd.DataFrame(covariance, labels, labels)
         places = slice(None) if column is None else self._places(column)
         return table.iloc[places, places]
 

@@ -1,9 +1,10 @@
 """A model and its data in words."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import (
     ConvergenceWarning,
     SpecificationWarning,
@@ -15,27 +16,40 @@ from smskew.families import DirichletProcess
 from smskew.likelihood.problem import Problem
 from smskew.ml import Fit
 from smskew.ml.degeneracy import Flaw
-from smskew.numerics.messages import number
 from smskew.parameters import Specification
 
 
-def model_in_words(problem: Problem) -> list[str]:
+@dataclass(frozen=True)
+class SubjectWords:
+    """The wording that depends on which random effects a model has."""
+
+    heading: str
+    effects: str
+    errors_alone: str = "errors alone"
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        group = problem.design.names.group
+        if not problem.spec.q:
+            return cls("Error", f"Subjects by {group}, with no random effect", "errors")
+        start, family = f"Random effects by {group}", _effects_in_words(problem)
+        if problem.factors:
+            return cls(f"{start}, and error", f"{start} (the subject): {family}")
+        return cls("Random effects and error", f"{start}: {family}")
+
+
+def model_in_words(problem: Problem, more_on_effects: str = "") -> list[str]:
     """One line each for the formula, the random effects and the errors."""
+    words = SubjectWords.of(problem)
     formula = problem.design.formula
     lines = [] if formula is None else [f"Formula: {formula}"]
     errors, names = _errors_in_words(problem), problem.design.names
     errors += f"; log sd ~ {names.variance_formula}" if names.variance else ""
     errors += f"; variance inversely as {names.weights}" if names.weights else ""
-    errors += _weights_in_words(problem.spec)
+    errors += _weights_in_words(problem.spec, words.errors_alone)
     blocks = problem.spec.covariance.others + problem.spec.covariance.outer
     others = [block.describe(names) for block in blocks]
-    return [*lines, f"{_effects_in_words(problem)}.", *others, f"{errors}."]
-
-
-def spreads_heading(problem: Problem) -> str:
-    if problem.factors and problem.spec.q:
-        return f"Random effects by {problem.design.names.group}, and error"
-    return "Random effects and error" if problem.spec.q else "Error"
+    return [*lines, f"{words.effects}{more_on_effects}.", *others, f"{errors}."]
 
 
 def _centring(spec: Specification) -> str:
@@ -44,10 +58,7 @@ def _centring(spec: Specification) -> str:
 
 def _effects_in_words(problem: Problem) -> str:
     spec, names = problem.spec, problem.design.names
-    if not spec.q:
-        return f"Subjects by {names.group}, with no random effect"
-    group = f"{names.group} (the subject)" if names.factors else names.group
-    text = f"Random effects by {group}: {problem.re_family.name}"
+    text = problem.re_family.name
     if spec.effects.n_skewing > 1:
         text += ", with a skewing variable for each effect"
     if spec.skewed and spec.process is None:
@@ -57,10 +68,10 @@ def _effects_in_words(problem: Problem) -> str:
         text += f", lambda free for {free} only"
     if len(spec.effects.sizes) > 1:
         text += f", in {len(spec.effects.sizes)} blocks of the dispersion matrix"
-    return text if spec.process is None else text + _process_in_words(spec.process)
+    return text
 
 
-def _process_in_words(process: DirichletProcess) -> str:
+def process_in_words(process: DirichletProcess) -> str:
     if process.concentration is None:
         shape, rate = process.gamma
         concentration = f"has a Gamma prior (shape {shape:g}, rate {rate:g})"
@@ -83,7 +94,7 @@ def _errors_in_words(problem: Problem) -> str:
     return f"{text}, {problem.structure.describe(time)}"
 
 
-def _weights_in_words(spec: Specification) -> str:
+def _weights_in_words(spec: Specification, errors_alone: str) -> str:
     effects, errors = (
         spec.q > 0 and not spec.tail.is_normal,
         not spec.error_tail.is_normal,
@@ -91,12 +102,13 @@ def _weights_in_words(spec: Specification) -> str:
     if spec.own_tail.by_row:
         own = ", and each subject one for its effects" if effects else ""
         return f"; each row has a weight of its own{own}"
-    if effects and errors and not spec.shared:
-        return "; each subject has independent weights for its effects and its errors"
     if effects and errors:
-        return "; one weight per subject scales its effects and errors"
+        return spec.of_errors(
+            "; one weight per subject scales its effects and errors",
+            "; each subject has independent weights for its effects and its errors",
+        )
     if effects or errors:
-        part = "effects alone" if effects else "errors alone" if spec.q else "errors"
+        part = "effects alone" if effects else errors_alone
         return f"; one weight per subject scales its {part}"
     return ""
 
@@ -147,31 +159,16 @@ def _not_identified(names: tuple[str, ...]) -> str:
     )
 
 
-def with_held_tails(estimated: pd.DataFrame, problem: Problem) -> pd.DataFrame:
-    """A table of tail parameters, with a row for each that was held fixed."""
-    spec, table = problem.spec, estimated.copy()
-    for parameter, value in zip(spec.tail_parameters, spec.held_tails, strict=True):
-        if value is not None:
-            blanks = [""] * (table.shape[1] - 1)
-            table.loc[f"{parameter.name} (fixed)"] = [number(value), *blanks]
-    return table
-
-
-def family_notes(problem: Problem, var_resid: float, cov_re: Any = 0.0) -> list[str]:
+def family_notes(
+    problem: Problem,
+    var_resid: float,
+    cov_re: Any = 0.0,
+    on_effects: Sequence[str] = (),
+) -> list[str]:
     """How to read the numbers of a family that is not normal."""
     spec = problem.spec
     notes = _variance_notes(spec, bool(np.isinf(np.asarray(cov_re)).any()), var_resid)
-    if spec.process is not None:
-        notes.append(
-            "The effects' sd and corr are those of their estimated distribution. D and "
-            "any delta of an effect belong to the base, from which the clusters' "
-            "values are drawn."
-        )
-        notes.append(
-            "Unless the subjects truly fall into clusters, the interval for a "
-            "treatment or other subject-level term can be far too narrow. Check it "
-            'against a fit with re_family="skew-t".'
-        )
+    notes += on_effects
     names = problem.design.names
     notes += [
         crossed_reading(names.group, f.name) for f in names.factors if f.is_crossed
@@ -201,9 +198,8 @@ def _reference_row(problem: Problem) -> list[str]:
         traits.append(", ".join(f"{name} = {value:.10g}" for name, value in pairs))
     elif names.variance:
         traits.append("every column of the variance formula at zero")
-    return [f"scale and sd(error) are for a row with {' and '.join(traits)}."][
-        : len(traits)
-    ]
+    note = f"scale and sd(error) are for a row with {' and '.join(traits)}."
+    return [note] if traits else []
 
 
 def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> list[str]:

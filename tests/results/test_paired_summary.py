@@ -7,7 +7,7 @@ from scipy import stats
 
 import smskew
 from smskew.results.derived import Spreads
-from smskew.results.wording import family_notes, model_in_words
+from smskew.results.wording import family_notes, model_in_words, process_in_words
 
 DATA = Case("normal", "normal").data
 
@@ -48,7 +48,9 @@ def text(res):
     ],
 )
 def test_the_model_in_words(effects, errors, words):
-    assert words in " ".join(model_in_words(problem(effects, errors)))
+    is_process = isinstance(effects, smskew.DirichletProcess)
+    more = process_in_words(effects) if is_process else ""
+    assert words in " ".join(model_in_words(problem(effects, errors), more))
 
 
 def test_notes_name_the_part_that_they_concern():
