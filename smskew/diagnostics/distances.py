@@ -18,7 +18,7 @@ from scipy import special
 from smskew.diagnostics import simulated_distances
 from smskew.families import Tail, Values, unpack
 from smskew.likelihood.problem import Problem
-from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.arrays import Array, Indices, runs
 from smskew.numerics.quantiles import invert
 from smskew.parameters import Point, Specification
 
@@ -28,9 +28,7 @@ _DRAWN = 20_000
 
 def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
     """``P(χ²ₙ/u > m)`` for whole numbers ``n``; all are (N,)."""
-    counts = n // 2
-    owner = np.repeat(np.arange(len(n)), counts)
-    place = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    owner, place = runs(np.zeros_like(n), n // 2)
     half, x = place + n[owner] % 2 / 2, m[owner]
     terms = special.xlogy(half, x / 2) - special.gammaln(half + 1)
     terms += tail.log_kernel(2 * half, x, None, values)
@@ -83,9 +81,8 @@ def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.Da
     for chunk in panel.chunks:
         n = chunk.observed.sum(axis=0)
         weight = problem.likelihood.moments(chunk, point)[2]
-        m = simulated_distances.distances(spec, chunk, point, chunk.response[:, None])[
-            0
-        ]
+        responses = chunk.response[:, None]
+        m = simulated_distances.distances(spec, chunk, point, responses)[0]
         if is_simulated(spec):
             pvalue = simulated_distances.pvalues(spec, chunk, point, m, level)
         else:

@@ -123,7 +123,7 @@ class _Rotated:
         """For whitened residuals, (n, k, N)."""
         root, free = free_effects(spec, point)
         r = len(free)
-        z = whitened_z(spec, chunk, point)
+        z = whitened_z(chunk, point)
         columns = np.concatenate([root.T @ z, residuals], axis=1)
         columns = np.pad(columns, [(0, max(r - len(columns), 0)), (0, 0), (0, 0)])
         columns, rank = _rotate(columns, r)

@@ -27,7 +27,7 @@ from smskew.numerics.arrays import (
 from smskew.parameters import Point, Specification
 
 
-def whitened_z(spec: Specification, chunk: Chunk, point: Point) -> Array:
+def whitened_z(chunk: Chunk, point: Point) -> Array:
     """``Z`` without the errors' serial correlation, (n, q, N)."""
     return chunk.factor(point.covariance).whiten(chunk.z(point.covariance))
 
@@ -87,10 +87,9 @@ def _effect_moments(spec: Specification, point: Point) -> tuple[Array, Array]:
     loadings = loadings * (factor if np.isfinite(factor) else 0.0)
     inflation = spec.tail.prior_moment(-1.0, values)
     covariance = point.dispersion - loadings @ loadings.T / inflation
-    if not spec.shared:
-        own = spec.error_values(point)
-        ratio = inflation / spec.own_tail.prior_moment(-1.0, own)
-        covariance = covariance * (ratio if 0 < ratio < np.inf else 1.0)
+    of_errors = spec.error_tail.prior_moment(-1.0, spec.error_values(point))
+    ratio = float(inflation) / float(of_errors)
+    covariance = covariance * (ratio if 0 < ratio < np.inf else 1.0)
     return loadings.sum(axis=1), semidefinite_factor(covariance)
 
 
@@ -99,7 +98,7 @@ def decorrelate(
 ) -> Array:
     """Decorrelated residuals of several sets of scaled responses, (n, sets, N)."""
     mean, root = _effect_moments(spec, point)
-    z = whitened_z(spec, chunk, point)
+    z = whitened_z(chunk, point)
     centred = from_location(spec, chunk, point, responses) - (mean @ z)[:, None]
     z = root.T @ z
     if not spec.error_skew.size:
@@ -127,7 +126,7 @@ def decorrelate_given(
     on_effects, on_errors = (1.0, weight) if spec.tail.is_normal else (weight, 1.0)
     mean = HALF_NORMAL_MEAN * point.skew
     root = semidefinite_factor(point.dispersion - np.outer(mean, mean))
-    z = whitened_z(spec, chunk, point) / np.sqrt(on_effects)
+    z = whitened_z(chunk, point) / np.sqrt(on_effects)
     centred = from_location(spec, chunk, point, chunk.response[:, None])
     centred = centred - (mean @ z)[:, None]
     unit = np.sqrt(on_errors)

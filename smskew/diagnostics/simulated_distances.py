@@ -31,7 +31,7 @@ def distances(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
     """``e'V⁻¹e`` for sets of scaled responses: (n, sets, N) -> (sets, N)."""
-    z = whitened_z(spec, chunk, point)
+    z = whitened_z(chunk, point)
     z = semidefinite_factor(point.dispersion).T @ z
     return (innovations(z, from_location(spec, chunk, point, responses)) ** 2).sum(0)
 

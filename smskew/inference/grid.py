@@ -72,15 +72,15 @@ def _cell(
 ) -> tuple[str, Problem | str]:
     """Return a model's name, and the model or the reason why it cannot be had."""
     pair = pair_families(family, errors)
-    options = replace(
-        problem.options,
-        re_family=family,
-        error_family=errors,
-        correlation=None,
-        skew_terms=problem.options.skew_terms if pair[0].skewed else None,
-    )
     try:
-        built = Problem.build(problem.design, replace(options, correlation=structure))
+        options = replace(
+            problem.options,
+            re_family=family,
+            error_family=errors,
+            correlation=structure,
+            skew_terms=problem.options.skew_terms if pair[0].skewed else None,
+        )
+        built = Problem.build(problem.design, options)
     except ValueError as error:
         return name_of(problem.design.names, pair, structure), str(error)
     return model_name(built), built

@@ -54,13 +54,12 @@ class NullDistribution:
 
 def _blocks(problem: Problem) -> list[tuple[Array, Array]]:
     """Each block of correlated effects, of any factor: its rows' levels and columns."""
-    rows, names, found = problem.design.rows, problem.design.names, []
-    factors = [(rows.codes, rows.exog_re, names.blocks)]
+    rows, names = problem.design.rows, problem.design.names
+    found = [(rows.codes, rows.exog_re[:, at]) for at in places(names.blocks)]
     for factor, own in zip(names.factors, rows.factors, strict=True):
-        sizes = (len(factor.terms),) if factor.is_tied else factor.blocks
-        factors.append((own.codes, own.design, sizes))
-    for codes, design, sizes in factors:
-        found += [(codes, design[:, at]) for at in places(sizes)]
+        # Columns that are tied to one variance all stay in the last block.
+        parts = np.split(own.design, np.cumsum(factor.blocks)[:-1], axis=1)
+        found += [(own.codes, part) for part in parts]
     return found
 
 
@@ -186,16 +185,15 @@ def _error_skewness_within(full: Problem, null: Problem) -> bool:
 
 def _tail_nesting(big: Specification, small: Specification) -> Nesting | None:
     """A shared weight and a weight on one part meet only where both are normal."""
+    effects = big.tail.nesting(small.tail)
+    errors = big.error_tail.nesting(small.error_tail)
     if not small.q:  # The shape of effects that do not vary has no say.
-        errors = big.error_tail.nesting(small.error_tail)
         shaped = big.skewed or not (big.shared or big.tail.is_normal)
         return errors and (Nesting.UNIDENTIFIED if shaped else errors)
-    if big.shared:
-        return big.tail.nesting(small.tail) if small.shared else None
-    parts = [big.tail.nesting(small.tail), big.own_tail.nesting(small.error_tail)]
-    if None in parts:
+    if effects is None or errors is None or (big.shared and not small.shared):
         return None
-    return parts[1] if big.tail.is_normal else parts[0]
+    # A fit has at most one weight, so the two agree unless one of them is regular.
+    return effects if errors is Nesting.REGULAR else errors
 
 
 def null_distribution(full: Problem, null: Problem) -> NullDistribution:

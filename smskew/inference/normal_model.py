@@ -17,7 +17,6 @@ from smskew.families import HALF_NORMAL_MEAN
 from smskew.likelihood import dense, tuning
 from smskew.likelihood.objective import Peaks
 from smskew.likelihood.problem import Problem
-from smskew.likelihood.restricted import fixed_information
 from smskew.likelihood.starts import with_best_fit
 from smskew.ml.search import Search
 from smskew.numerics.arrays import Array
@@ -26,7 +25,7 @@ from smskew.uncertainty.cr2 import CR2, MOST_NUMBERS, cr2
 from smskew.uncertainty.sandwich import sandwich_by_subject
 from smskew.uncertainty.satterthwaite import (
     Satterthwaite,
-    inverse_root,
+    fixed_covariance_root,
     satterthwaite,
     to_user,
 )
@@ -130,8 +129,7 @@ def by_sampling(normal: Problem, like: bayes.Sample) -> NormalEstimates:
 
 def complete_data_root(normal: Problem, point: Point) -> Array:
     """Return a root of the covariance that β would have if no row were censored."""
-    information = fixed_information(normal.spec, normal.panel, point)
-    return to_user(normal.spec) @ inverse_root(information) * point.sigma
+    return to_user(normal.spec) @ fixed_covariance_root(normal, point)
 
 
 def _affords_cr2(normal: Problem, point: Point) -> bool:

@@ -1,10 +1,12 @@
 """What the score tests share: their result, and the efficient information."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
@@ -81,12 +83,17 @@ def without_pinned(information: Array, sizes: Array, subjects: int) -> Array:
     return information * np.outer(live, live)
 
 
-def chi_square(score: Array, information: Array) -> tuple[float, int, Array]:
-    """The statistic, its degrees of freedom, and each score's z value."""
+def chi_square_test(
+    title: str, score: Array, information: Array, labels: Sequence[str]
+) -> ScoreTest:
+    """Return the two-sided test that all the labelled scores have a mean of zero."""
     if not (np.diag(information) > 0).all():
         raise ValueError("These data carry no information for this test.")
-    inverse, rank = _inverse(information, 1e-11)
-    return float(score @ inverse @ score), rank, score / np.sqrt(np.diag(information))
+    inverse, df = _inverse(information, 1e-11)
+    statistic = float(score @ inverse @ score)
+    zvalues = pd.Series(score / np.sqrt(np.diag(information)), index=list(labels))
+    pvalue = float(special.chdtrc(df, statistic))
+    return ScoreTest(title, statistic, df, pvalue, zvalues)
 
 
 def require_independent_subjects(problem: Problem) -> None:

@@ -6,8 +6,6 @@ from numbers import Integral
 from typing import cast
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from smskew.correlation import AR, ARMA, Correlation
 from smskew.correlation.arma import MOST_LAGS
@@ -15,7 +13,7 @@ from smskew.correlation.filtered import Filtered
 from smskew.data.panel import Panel, sort_rows
 from smskew.inference.score import (
     ScoreTest,
-    chi_square,
+    chi_square_test,
     efficient,
     require_independent_subjects,
     without_pinned,
@@ -48,17 +46,7 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
             f"{null!r} already gives every lag its own correlation. Call this test on "
             "a fit with a simpler structure, or pass that fit to compare_lr_test."
         )
-    fitted = null.p if isinstance(null, ARMA) else 0
-    if order is None:
-        # A decay in continuous time has already absorbed most of the first lag.
-        decays = null is not None and null.uses_time and not isinstance(null, ARMA)
-        order = fitted + 1 + decays
-    if not isinstance(order, Integral) or not fitted < order <= MOST_LAGS:
-        raise ValueError(
-            "order is the autoregressive order of the alternative, so it must be a "
-            f"whole number above {fitted}, and at most {MOST_LAGS}; got {order!r}."
-        )
-    structure, place, first, words = _alternative(problem, order, fitted)
+    structure, place, first, words = _alternative(problem, order)
     added = len(structure.parameters) - problem.spec.covariance.serial.size
     point = replace(point, covariance=np.insert(point.covariance, place, [0.0] * added))
     serial = SerialCorrelation(structure)
@@ -84,38 +72,46 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
             f"These data cannot tell {words} from the fitted model: subjects have too "
             "few rows, or the random effects already imply that correlation."
         )
-    statistic, df, zvalues = chi_square(score, own)
-    return ScoreTest(
-        f"Score test for serial correlation ({null or 'none'} against {words})",
-        statistic,
-        df,
-        float(special.chdtrc(df, statistic)),
-        pd.Series(zvalues, index=[f"lag {j + 1}" for j in range(first, first + added)]),
-    )
+    title = f"Score test for serial correlation ({null or 'none'} against {words})"
+    labels = [f"lag {j + 1}" for j in range(first, first + added)]
+    return chi_square_test(title, score, own, labels)
 
 
 def _alternative(
-    problem: Problem, order: int, fitted: int
+    problem: Problem, order: int | None
 ) -> tuple[Correlation, int, int, str]:
     """An autoregression in time where the times allow one, or else in row order.
 
     With it come the place of its new coordinates, the lags before them, and its name.
     """
-    null, times = (
-        problem.structure,
-        sort_rows(problem.design.rows, problem.design.names)[1],
-    )
+    null = problem.structure
     if null is None or isinstance(null, ARMA):
+        fitted, q = (null.p, null.q) if null else (0, 0)
+        order = _checked_order(order, fitted, default=fitted + 1)
         step = None if null is None or null.months else null.step
-        q = null.q if null else 0
+        times = sort_rows(problem.design.rows, problem.design.names)[1]
         with suppress(ValueError):  # No grid, repeated times, or too long a series.
             richer = (ARMA(order, q, step) if q else AR(order, step)).bind(times)
             # Only rows one step apart carry a score, so the grid must be the visits'.
             if times.typical_gap < 1.25 * (richer.step or 1.0):
                 richer.check(times)
                 return richer, fitted, fitted, repr(richer)
-    # A fitted autoregression has absorbed most of the first lag, so add another.
-    lags = order - max(fitted - 1, 0)
+        # A fitted autoregression has absorbed most of the first lag, so add another.
+        lags = order - max(fitted - 1, 0)
+    else:
+        # A decay in continuous time has already absorbed most of the first lag.
+        lags = _checked_order(order, 0, default=1 + null.uses_time)
     filtered = cast(Correlation, Filtered(null, lags))  # It only needs to whiten.
     words = f"AR({lags}) in row order" + (" in what it leaves" if null else "")
     return filtered, problem.spec.covariance.serial.size, 0, words
+
+
+def _checked_order(order: int | None, fitted: int, default: int) -> int:
+    """Return the alternative's order, refusing one that is not above the fitted one."""
+    order = default if order is None else order
+    if not isinstance(order, Integral) or not fitted < order <= MOST_LAGS:
+        raise ValueError(
+            "order is the autoregressive order of the alternative, so it must be a "
+            f"whole number above {fitted}, and at most {MOST_LAGS}; got {order!r}."
+        )
+    return order

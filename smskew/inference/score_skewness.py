@@ -12,14 +12,14 @@ information is the third:
     s_k = Σ (w_k³ − 3 A_kk w_k)/6,    I_kl = Σ A_kl³/6.
 """
 
+from dataclasses import replace
+
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from smskew.families import Family, Tail, Values, unpack
 from smskew.inference.score import (
     ScoreTest,
-    chi_square,
+    chi_square_test,
     efficient,
     require_independent_subjects,
 )
@@ -64,16 +64,9 @@ def skewness_test(problem: Problem, point: Point) -> ScoreTest:
             reliable = False
     else:
         score, information = _first_order(problem, point)
-    statistic, df, zvalues = chi_square(score, information)
-    return ScoreTest(
-        f"Score test for skewness of the random effects ({spec.tail.name} null)",
-        statistic,
-        df,
-        float(special.chdtrc(df, statistic)),
-        pd.Series(zvalues, index=list(problem.design.names.random)),
-        reliable=reliable,
-        notes=tuple(notes),
-    )
+    title = f"Score test for skewness of the random effects ({spec.tail.name} null)"
+    test = chi_square_test(title, score, information, problem.design.names.random)
+    return replace(test, reliable=reliable, notes=tuple(notes))
 
 
 def _instead(problem: Problem) -> str:

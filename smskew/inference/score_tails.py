@@ -30,16 +30,16 @@ from smskew.parameters import Point, Specification
 def tails_test(problem: Problem, point: Point) -> ScoreTest:
     """At the fit of the normal or skew-normal family."""
     require_independent_subjects(problem)
-    spec, panel = problem.spec, problem.panel
-    name = "skew-" if spec.skewed else ""
+    spec = problem.spec
+    name, statistic = ("skew-", _skewed) if spec.skewed else ("", _symmetric)
     if not problem.likelihood.is_skew_elliptical:
-        raise ValueError(_instead(problem))
+        raise ValueError(_instead(problem, f're_family="{name}normal"'))
     if not spec.tail.is_normal:
         raise ValueError(
             f'The score test for tails starts from the fit of "{name}normal". Call it '
             "there, or use compare_lr_test."
         )
-    z = _skewed(problem, point) if spec.skewed else _symmetric(spec, panel, point)
+    z = statistic(problem, point)
     return ScoreTest(
         f"Score test for heavy tails ({name}normal against {name}t)",
         z,
@@ -50,12 +50,10 @@ def tails_test(problem: Problem, point: Point) -> ScoreTest:
     )
 
 
-def _instead(problem: Problem) -> str:
+def _instead(problem: Problem, null: str) -> str:
     """Why there is no test where the errors have their own family, and what to do."""
-    spec = problem.spec
-    null = 're_family="skew-normal"' if spec.skewed else 're_family="normal"'
     remedy = f"Fit {null} with normal errors, and pass that to compare_lr_test."
-    if spec.shared:
+    if problem.spec.shared:
         remedy = (
             f"fit() has no heavy-tailed form of this model. Fit {null} with normal and "
             'with error_family="t" errors for compare_lr_test, and rank all three '
@@ -68,10 +66,11 @@ def _instead(problem: Problem) -> str:
     )
 
 
-def _symmetric(spec: Specification, panel: Panel, point: Point) -> float:
+def _symmetric(problem: Problem, point: Point) -> float:
     score = variance = 0.0
-    for chunk in panel.chunks:
-        n, m = chunk.observed.sum(axis=0), forms_at(spec, chunk, point).mahalanobis
+    for chunk in problem.panel.chunks:
+        n = chunk.observed.sum(axis=0)
+        m = forms_at(problem.spec, chunk, point).mahalanobis
         score += ((m - n) ** 2 / 4 - n / 2 - (m - n)).sum()
         variance += (n * (n + 2) / 2).sum()
     return float(score / np.sqrt(variance))

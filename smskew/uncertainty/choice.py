@@ -59,14 +59,19 @@ def chosen(problem: Problem, cov_type: str, reml: bool) -> str:
     return name
 
 
+def _why_no_normal_theory(problem: Problem) -> str:
+    """Say why Satterthwaite, Kenward-Roger and CR2 do not apply; empty if they do."""
+    if not problem.spec.is_normal:
+        return 'needs re_family="normal" and normal errors'
+    return "has no form for censored rows" if problem.is_censored else ""
+
+
 def _obstacle(problem: Problem, name: str) -> str:
     spec, panel = problem.spec, problem.panel
     if name == "expected":
         return problem.likelihood.why_no_expected_information(panel)
-    if name in _NORMAL_THEORY and not spec.is_normal:
-        return 'needs re_family="normal" and normal errors'
-    if name in _NORMAL_THEORY and problem.is_censored:
-        return "has no form for censored rows"
+    if name in _NORMAL_THEORY and (reason := _why_no_normal_theory(problem)):
+        return reason
     if name == "cr2" and panel.n_subjects * spec.p**2 > MOST_NUMBERS:
         return (
             f"needs the subjects times the columns squared to be under {MOST_NUMBERS:,}"
@@ -119,10 +124,8 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
     """The maximum, with the covariance that the settings' ``cov_type`` names."""
     found = ml.fit(problem, settings, start)
     if settings.cov_type == "sandwich":
-        if (
-            problem.spec.is_normal
-            and not (problem.spec.q or problem.factors or problem.is_censored)
-            and found.converged
+        if found.converged and not (
+            problem.spec.q or problem.factors or _why_no_normal_theory(problem)
         ):
             fixed, matrix = problem.layout.at["fixed"], found.covariance
             matrix[fixed] *= 0  # As in SAS and mmrm; a blank stays one.
@@ -150,11 +153,9 @@ def reportable_fit(
 
 def remedy(problem: Problem) -> str:
     """How to get tests and intervals that hold their level."""
-    if problem.spec.is_normal and problem.is_censored:
-        return 'fit(cov_type="adjusted")'
-    if problem.spec.is_normal:
+    if not _why_no_normal_theory(problem):
         return 'fit(reml=True, cov_type="kenward-roger")'
-    return "the default fit()"
+    return 'fit(cov_type="adjusted")' if problem.spec.is_normal else "the default fit()"
 
 
 def _is_sharp(fit: ml.Fit) -> bool:
@@ -174,8 +175,7 @@ def _of_sandwich(problem: Problem, fit: ml.Fit) -> str:
     few = len(problem.units[1]) - problem.spec.p < _FEW_FOR_A_SANDWICH
     if not (few or _is_sharp(fit)):
         return ""
-    plain = problem.spec.is_normal and not problem.is_censored
-    better = 'cov_type="cr2"' if plain else remedy(problem)
+    better = remedy(problem) if _why_no_normal_theory(problem) else 'cov_type="cr2"'
     return (
         f"With {scarcity(problem, fit)}, the sandwich standard errors are too small, "
         f"and their tests reject too often. Use {better}."

@@ -26,7 +26,10 @@ from smskew.ml import Fit
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.storage.record import recorded
-from smskew.uncertainty.satterthwaite import inverse_root, to_user
+from smskew.uncertainty.satterthwaite import (
+    fixed_covariance_root,
+    to_user,
+)
 
 #: The reference keeps two p×p matrices for each subject, and at most this many numbers.
 MOST_NUMBERS = 20_000_000
@@ -111,7 +114,7 @@ def _subjects(
 def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
     """The covariance of β, and its reference."""
     spec, panel, point = problem.spec, problem.panel, fit.point
-    root = inverse_root(fixed_information(spec, panel, point)) * point.sigma
+    root = fixed_covariance_root(problem, point)
     parts = [
         _subjects(*own, point, root)
         for own in problem.likelihood.dense_units(panel, point[None])

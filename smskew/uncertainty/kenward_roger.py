@@ -20,14 +20,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smskew.likelihood.problem import Problem
-from smskew.likelihood.restricted import fixed_information
 from smskew.ml import Fit
 from smskew.ml.information import firm_axes
 from smskew.numerics.arrays import Array
 from smskew.numerics.stencil import STEP, Stencil
 from smskew.parameters import Point
 from smskew.storage.record import recorded
-from smskew.uncertainty.satterthwaite import Satterthwaite, inverse_root, to_user
+from smskew.uncertainty.satterthwaite import (
+    Satterthwaite,
+    fixed_covariance_root,
+    to_user,
+)
 
 
 @recorded("kenward-roger")
@@ -94,7 +97,7 @@ def kenward_roger(problem: Problem, fit: Fit) -> tuple[Array, KenwardRoger]:
     """The adjusted covariance of a REML fit's β, and its reference."""
     spec, point = problem.spec, fit.point
     # In these coordinates Φ is the identity.
-    root = inverse_root(fixed_information(spec, problem.panel, point)) * point.sigma
+    root = fixed_covariance_root(problem, point)
     first = second = traces = np.zeros(())
     for exog, changes in _whitened(problem, point):
         exog = exog @ root

@@ -18,12 +18,12 @@ import numpy as np
 from smskew.data.panel import Panel
 from smskew.families import HALF_NORMAL_MEAN
 from smskew.likelihood.problem import Problem
-from smskew.likelihood.restricted import information_around
+from smskew.likelihood.restricted import fixed_information, information_around
 from smskew.ml import Fit
 from smskew.ml.information import firm_axes
 from smskew.ml.regularized import Peak
 from smskew.numerics.arrays import Array
-from smskew.parameters import Specification
+from smskew.parameters import Point, Specification
 from smskew.storage.record import recorded
 
 
@@ -73,6 +73,12 @@ class Satterthwaite:
 def inverse_root(information: Array) -> Array:
     """``R`` such that ``RR'`` is the inverse."""
     return np.linalg.inv(np.linalg.cholesky(information)).T
+
+
+def fixed_covariance_root(problem: Problem, point: Point) -> Array:
+    """Return a square root of the scaled β's covariance ``(X'V⁻¹X)⁻¹``, (p, p)."""
+    information = fixed_information(problem.spec, problem.panel, point)
+    return inverse_root(information) * point.sigma
 
 
 def to_user(spec: Specification) -> Array:
