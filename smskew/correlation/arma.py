@@ -157,17 +157,18 @@ class ARMA(Correlation):
         )
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
-        p = q = 0
-        if smaller is not None:
-            if not (
-                isinstance(smaller, ARMA) and np.isclose(smaller._step, self._step)
-            ):
-                return None
-            p, q = smaller.p, smaller.q
+        p, q = (0, 0) if smaller is None else smaller._as_arma(self._step)
         if p > self.p or q > self.q:
             return None
         # With both orders raised, a root common to the two polynomials cancels.
         return Nesting.UNIDENTIFIED if p < self.p and q < self.q else Nesting.REGULAR
+
+    def _as_arma(self, step: float) -> tuple[float, float]:
+        same_step = np.isclose(self._step, step)
+        return (self.p, self.q) if same_step else super()._as_arma(step)
+
+    def _as_dec(self) -> float:
+        return 1.0 if (self.p, self.q) == (1, 0) else np.nan
 
     def simpler(self) -> list[tuple[Correlation, int]]:
         found: list[tuple[Correlation, int]] = []
@@ -239,9 +240,7 @@ class ARMA(Correlation):
         # Wide gaps hide the sign of φ, and near-cancelling roots give ARMA many peaks.
         levels = [0.2, 0.85, -0.5] if self._typical_steps > 1 or self.q else [0.2, 0.85]
         rows = []
-        for level, moving in itertools.product(
-            levels, [0.5, -0.5] if self.q else [0.0]
-        ):
+        for level, moving in itertools.product(levels, [0.5, -0.5]):
             x = np.zeros(self.p + self.q)
             x[self.p : self.p + 1] = moving
             if self.p:

@@ -11,10 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from smskew.correlation.arma import ARMA
-from smskew.correlation.exchangeable import CompoundSymmetry
 from smskew.correlation.nugget import Nugget
-from smskew.correlation.structure import Correlation
+from smskew.correlation.structure import Correlation, as_call
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array
 from smskew.numerics.factors import BandedFactor, Factor, Factoriser
@@ -60,18 +58,14 @@ class _Decay(Correlation):
         self.nugget = bool(nugget)
 
     def __repr__(self) -> str:
-        return repr(self._with_nugget()) if self.nugget else self._plain_repr()
-
-    def _plain_repr(self) -> str:
-        return super().__repr__()
-
-    def _with_nugget(self) -> Nugget:
-        base = copy.copy(self)
-        base.nugget = False
-        return Nugget(base)
+        return as_call(type(self).__name__, self, nugget=False)
 
     def bind(self, times: Times) -> Any:
-        return self._with_nugget().bind(times) if self.nugget else super().bind(times)
+        if not self.nugget:
+            return super().bind(times)
+        base = copy.copy(self)
+        base.nugget = False
+        return Nugget(base).bind(times)
 
     def caution(self, x: Array) -> str:
         rho, usual = self.values(x)[0], self.at_lags(x, np.array([self._typical]))[0]
@@ -124,6 +118,9 @@ class CAR1(_Decay):
         if isinstance(smaller, DEC) and smaller.power == 1:
             return Nesting.REGULAR
         return Nesting.BOUNDARY if smaller is None else super().nesting(smaller)
+
+    def _as_dec(self) -> float:
+        return 1.0
 
     def _adapt(self, times: Times) -> None:
         # Measured at the shortest gap, every correlation is smooth at ρ = 0.
@@ -199,8 +196,8 @@ class DEC(_Decay):
             raise ValueError(f"power must be above 0 and at most 2; got {power!r}.")
         self.power = None if power is None else float(power)
 
-    def _plain_repr(self) -> str:
-        return "DEC()" if self.power is None else f"DEC(power={self.power:g})"
+    def __repr__(self) -> str:
+        return as_call("DEC", self, power=None, nugget=False)
 
     def _free(self, both: Array) -> Array:
         """From something for ``rho`` and for ``power``."""
@@ -216,16 +213,17 @@ class DEC(_Decay):
         return f"damped exponential in {time}{held}"
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
-        is_ar1 = isinstance(smaller, ARMA) and (smaller.p, smaller.q) == (1, 0)
-        other = 1.0 if is_ar1 or isinstance(smaller, CAR1) else np.nan
-        power = smaller.power if isinstance(smaller, DEC) else other
         if smaller is None:
             return Nesting.BOUNDARY if self.power else Nesting.UNIDENTIFIED
+        power = smaller._as_dec()
         if self.power:
             return Nesting.REGULAR if power == self.power else None
-        if isinstance(smaller, CompoundSymmetry) or power == 2:
+        if power in (0, 2):
             return Nesting.BOUNDARY
         return Nesting.REGULAR if power is None or power < 2 else None
+
+    def _as_dec(self) -> float | None:
+        return self.power
 
     def simpler(self) -> list[tuple[Correlation, int]]:
         exponential = CAR1()
@@ -237,9 +235,8 @@ class DEC(_Decay):
 
     def _split(self, x: Array) -> tuple[Array, Array]:
         rate = _rate(x[..., :1])
-        return rate, 0 * rate + self.power if self.power else 2 * np.sin(
-            x[..., 1:]
-        ) ** 2
+        power = 0 * rate + self.power if self.power else 2 * np.sin(x[..., 1:]) ** 2
+        return rate, power
 
     def values(self, x: Array) -> Array:
         rate, power = self._split(x)

@@ -36,6 +36,9 @@ class CompoundSymmetry(Correlation):
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
         return Nesting.REGULAR if smaller is None else super().nesting(smaller)
 
+    def _as_dec(self) -> float:
+        return 0.0
+
     def _adapt(self, times: Times) -> None:
         self._lower = -1 / max(int(times.sizes.max()) - 1, 1)
         if times.names.random_intercept is not None:

@@ -45,9 +45,10 @@ class Nugget(Correlation):
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
         if smaller is None:
             return Nesting.UNIDENTIFIED
-        if isinstance(smaller, Nugget):
-            return self.base.nesting(smaller.base)
-        return self.base.nesting(smaller) and Nesting.BOUNDARY
+        return smaller._within_nugget(self.base)
+
+    def _within_nugget(self, base: Correlation) -> Nesting | None:
+        return base.nesting(self.base)
 
     def simpler(self) -> list[tuple[Correlation, int]]:
         return [(Nugget(base), place) for base, place in self.base.simpler()]

@@ -23,6 +23,16 @@ from smskew.numerics.parameter import Edge, Nesting, Parameter
 DENSE_LIMIT = 1000
 
 
+def as_call(name: str, structure: Correlation, **defaults: object) -> str:
+    """Return the call that builds a structure, less any argument at its default."""
+    arguments = [
+        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}"
+        for key, default in defaults.items()
+        if (value := getattr(structure, key)) != default
+    ]
+    return f"{name}({', '.join(arguments)})"
+
+
 class Whitening(ABC):
     """What packed rows need to know of their errors' correlation."""
 
@@ -142,6 +152,21 @@ class Correlation(Whitening):
         if smaller is None:  # Only a subclass knows where independence lies.
             return Nesting.UNIDENTIFIED
         return Nesting.REGULAR if type(smaller) is type(self) else None
+
+    def _as_arma(self, step: float) -> tuple[float, float]:
+        """Return this structure's orders as an ARMA of a step; infinite if none."""
+        return np.inf, np.inf
+
+    def _as_dec(self) -> float | None:
+        """Return this structure's power as a damped exponential.
+
+        It is None if the power is estimated, and NaN if no power gives this structure.
+        """
+        return np.nan
+
+    def _within_nugget(self, base: Correlation) -> Nesting | None:
+        """Return how this structure is a special case of ``base`` with a nugget."""
+        return base.nesting(self) and Nesting.BOUNDARY
 
     def simpler(self) -> list[tuple[Correlation, int]]:
         """Structures with one parameter fewer, whose peaks the search starts from.

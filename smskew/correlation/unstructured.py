@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from smskew.correlation.structure import Correlation
+from smskew.correlation.structure import Correlation, as_call
 from smskew.data.times import MOST_VISITS, Times, Visits
 from smskew.numerics.arrays import Array, cholesky
 from smskew.numerics.messages import listing
@@ -49,7 +49,7 @@ class Unstructured(Correlation):
         self.variances = bool(variances)
 
     def __repr__(self) -> str:
-        return f"Unstructured({'' if self.variances else 'variances=False'})"
+        return as_call("Unstructured", self, variances=True)
 
     @property
     def _pairs(self) -> tuple[Array, Array]:

@@ -37,16 +37,14 @@ def tukey(
     statistics: Array, df: Array, means: int, alpha: float
 ) -> tuple[Array, Array]:
     """P-values and critical values, for all the pairs of some means."""
-    pairs = np.eye(means)[:, None] - np.eye(means)
+    pairs = (np.eye(means)[:, None] - np.eye(means))[np.triu_indices(means, 1)]
     if means == 2 or df.min() < 1:
-        pairs = pairs[np.triu_indices(means, 1)]
         return largest_t(statistics, df, pairs @ pairs.T, alpha)
     law, root = stats.studentized_range, np.sqrt(2)
     pvalues = law.sf(root * np.abs(statistics), means, df)
     # That function is accurate to about 1e-11 only.
     far = np.flatnonzero(pvalues < 1e-8)
-    root_of_pairs = pairs[np.triu_indices(means, 1)] / root
-    pvalues[far] = [_rare_excess(statistics[j], df[j], root_of_pairs) for j in far]
+    pvalues[far] = [_rare_excess(statistics[j], df[j], pairs / root) for j in far]
     distinct, place = np.unique(df.round(4), return_inverse=True)
     critical = law.ppf(1 - alpha, means, distinct)[place] / root
     return _bounded(pvalues, statistics, df, len(df)), critical

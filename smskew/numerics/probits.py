@@ -86,7 +86,9 @@ class Probits:
         Far out, a product of factors can be a poor guide to where the mass is.
         """
         mean, which = self.normal[0], np.flatnonzero(doubtful)
-        for _ in range(_MOST_SWEEPS if len(which) else 0):
+        for _ in range(_MOST_SWEEPS):
+            if not len(which):
+                return
             some = Probits(*(getattr(self, f.name)[..., which] for f in fields(self)))
             vars(some)["normal"] = mean[:, which], self.normal[1][..., which]
 
@@ -100,8 +102,6 @@ class Probits:
             move = np.where(np.isfinite(value), found - mean[:, which], 0.0)
             mean[:, which] += move
             which = which[(np.abs(move) > 1).any(axis=0)]
-            if not len(which):
-                return
 
     def integrate(
         self, integrand: Integrand, height: Array, rule: Rule

@@ -80,13 +80,17 @@ def integrate(
         settled = _added(settled, *kept[-1][:2])
         if not rough.any():
             break
-        owner, left, right = np.tile(owner[rough], 2), left[rough], right[rough]
-        middle = (left + right) / 2
-        left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+        owner, left, right = halved(owner[rough], left[rough], right[rough])
     owner, mass, means = (np.concatenate(p, axis=-1) for p in zip(*kept, strict=True))
     share = np.exp(mass - np.maximum(settled[owner], -1e300))
     averages = [np.bincount(owner, share * row, count) for row in means]
     return settled, np.reshape(averages, (len(means), count))
+
+
+def halved(owner: Indices, left: Array, right: Array) -> tuple[Indices, Array, Array]:
+    """Cut subintervals in two, and return each half's integral and its two ends."""
+    middle = (left + right) / 2
+    return np.tile(owner, 2), np.append(left, middle), np.append(middle, right)
 
 
 def trapezoid(

@@ -13,6 +13,7 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from smskew.numerics.arrays import Array, Indices
+from smskew.numerics.quadrature import halved
 
 _DEGREE = 16
 _NODES = chebyshev.chebpts2(_DEGREE + 1)
@@ -77,18 +78,12 @@ def normal_mixture_quantiles(
     The components have equal ``shares`` by default.
     """
     if means.size > _CELLS and means.shape[1] > 1:
-        halves = slice(means.shape[1] // 2), slice(means.shape[1] // 2, None)
-        return np.concatenate(
-            [
-                normal_mixture_quantiles(
-                    means[:, half],
-                    spreads[:, half],
-                    level,
-                    None if shares is None else shares[:, half],
-                )
-                for half in halves
-            ]
-        )
+        parts = []
+        for half in slice(means.shape[1] // 2), slice(means.shape[1] // 2, None):
+            components = means[:, half], spreads[:, half]
+            weights = None if shares is None else shares[:, half]
+            parts.append(normal_mixture_quantiles(*components, level, weights))
+        return np.concatenate(parts)
     spreads = np.maximum(spreads, 1e-100)
     own = means + spreads * special.ndtri(level)
 
@@ -161,9 +156,7 @@ def _subintervals(
         finished.append([part[~rough] for part in (owner, left, right, series)])
         if not rough.any():
             break
-        owner, left, right = np.tile(owner[rough], 2), left[rough], right[rough]
-        middle = (left + right) / 2
-        left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
+        owner, left, right = halved(owner[rough], left[rough], right[rough])
     owner, left, right, series = map(np.concatenate, zip(*finished, strict=True))
     order = np.lexsort((left, owner))
     return owner[order], left[order], right[order], series[order]
