@@ -42,7 +42,7 @@ def _from_mixedlm(results: Any) -> Fitted:
             "This MixedLM fit holds a covariance away from zero, which smskew cannot "
             "express."
         )
-    order, blocks = blocks_of(pattern) if q else (np.arange(0), ())
+    order, blocks = blocks_of(pattern)
     exog = pd.DataFrame(model.exog, columns=model.exog_names[: model.k_fe])
     own = model.exog_re[:, order] if q else np.zeros((len(exog), 0))
     design = from_arrays(

@@ -42,7 +42,7 @@ def read_pattern(free: Any, p: int, q: int) -> Array:
 
 def blocks_of(pattern: Array) -> tuple[Indices, tuple[int, ...]]:
     """An order of the effects that makes a pattern block-diagonal, and the sizes."""
-    leaders = pattern.argmax(axis=1)
+    leaders = (pattern.cumsum(axis=1) == 0).sum(axis=1)  # Each row's first True.
     if not np.array_equal(pattern, leaders[:, None] == leaders):
         raise ValueError(
             "free must split the random effects into blocks, with every covariance "

@@ -43,9 +43,8 @@ def _grouping_factors(
 ) -> Iterator[tuple[str, FactorRows, EffectsBlock, Indices]]:
     """Yield each factor's name, rows, effects, and their parameters' positions."""
     spec, rows, at = problem.spec, problem.design.rows, problem.layout.at
-    if spec.q:
-        subjects = FactorRows(rows.codes, rows.labels, rows.exog_re)
-        yield problem.design.names.group, subjects, spec.effects, np.r_[at["effects"]]
+    subjects = FactorRows(rows.codes, rows.labels, rows.exog_re)
+    yield problem.design.names.group, subjects, spec.effects, np.r_[at["effects"]]
     for factor, levels in zip(spec.covariance.factors, rows.factors, strict=True):
         if not factor.names.is_tied:
             yield factor.names.name, levels, factor.block, np.r_[at[factor.name]]

@@ -94,20 +94,34 @@ def _solves(matrix: Array, target: Array, tolerance: float) -> bool:
 
 def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
     """Compound symmetry trades off exactly, even where a boundary ends the ridge."""
-    spec, layout, structure = problem.spec, problem.layout, problem.structure
-    intercept = problem.design.names.random_intercept
-    if intercept is None or problem.scales or not structure:
+    intercept, structure = problem.design.names.random_intercept, problem.structure
+    if (
+        intercept is None
+        or problem.scales
+        or not (structure and structure.is_an_intercept)
+    ):
         return None
-    own = np.flatnonzero((np.array(spec.effects.entries) == intercept).all(axis=0))[0]
-    places = np.r_[layout.dispersion.start + own, layout.scale, *layout.of_errors]
-    return Flaw("", places.tolist()) if structure.is_an_intercept else None
+    return Flaw("", _with_the_errors(problem, np.arange(problem.spec.q) == intercept))
+
+
+def _with_the_errors(problem: Problem, effects: Array) -> list[int]:
+    """Positions of some effects' dispersion, and of the errors' parameters."""
+    layout = problem.layout
+    own = np.flatnonzero(effects[np.array(problem.spec.effects.entries)].all(axis=0))
+    return np.r_[
+        layout.dispersion.start + own, layout.scale, *layout.of_errors
+    ].tolist()
 
 
 def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
     """An unstructured covariance holds every effect that depends on the visit alone."""
     spec, layout, rows = problem.spec, problem.layout, problem.design.rows
     visits, block = problem.visits, spec.covariance
-    if not (spec.q and visits and isinstance(problem.structure, Unstructured)):
+    if not (
+        visits
+        and isinstance(problem.structure, Unstructured)
+        and spec.has_partner_errors
+    ):
         return None
     count = len(layout.of_errors)
     is_whole = block.n_by_visit == count >= len(visits) * (len(visits) + 1) // 2 - 1
@@ -116,9 +130,8 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
     place = visits.places(rows.time)
     first = rows.exog_re[np.unique(place, return_index=True)[1]]
     timed = (first[place] == rows.exog_re).all(axis=0)
-    if not (timed.any() and spec.has_partner_errors):
+    if not timed.any():
         return None
-    own = np.flatnonzero(timed[np.array(spec.effects.entries)].all(axis=0))
     message = (
         "Not identifiable from these data: the random effects and the errors' "
         "covariance, since an unstructured one already includes effects such as "
@@ -126,8 +139,7 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
         f"and their tests stand. For a model of repeated measures write (0 | "
         f"{problem.design.names.group})."
     )
-    places = np.r_[layout.dispersion.start + own, layout.scale, *layout.of_errors]
-    return Flaw(message, places.tolist())
+    return Flaw(message, _with_the_errors(problem, timed))
 
 
 def _no_error(problem: Problem, point: Point) -> Flaw | None:
@@ -175,7 +187,7 @@ def has_useful_mean(spec: Specification, point: Point) -> bool:
 def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
     """Centring puts the effects' mean into β, and that mean is all in the far tail."""
     spec = problem.spec
-    if not (spec.skewed and spec.center) or has_useful_mean(spec, point):
+    if not spec.center or has_useful_mean(spec, point):
         return None
     estimates = spec.estimates(point)
     shifts = np.abs(projection(spec) @ estimates.delta) * spec.scaling.column_sizes

@@ -13,7 +13,7 @@ from smskew.likelihood.problem import Problem
 from smskew.likelihood.skew_starts import is_level
 from smskew.ml.boundary import Boundary, find_boundary
 from smskew.ml.degeneracy import Flaw, exact_subjects, find_flaw, refuse_exact_subjects
-from smskew.ml.information import covariance
+from smskew.ml.information import Curvature
 from smskew.ml.methods import METHODS, method_names
 from smskew.ml.regularized import Regularized
 from smskew.ml.search import Search
@@ -149,10 +149,8 @@ class Fit:
 
     def fixed_effects(self, problem: Problem) -> Wald:
         """β, with its covariance and reference."""
-        fixed, estimates = (
-            problem.layout.at["fixed"],
-            problem.spec.estimates(self.point),
-        )
+        fixed = problem.layout.at["fixed"]
+        estimates = problem.spec.estimates(self.point)
         return Wald(estimates.fixed, self.covariance[fixed, fixed], self.reference)
 
     @property
@@ -308,27 +306,33 @@ class _Run:
     def _with_covariance(self, fit: Fit, objective: Objective, end: Summit) -> Fit:
         """Blank for whatever the boundary, the design or the data leave without one."""
         problem, layout, held = self.problem, self.problem.layout, list(fit.held)
-        errors = covariance(objective, end.at, layout, held, self.settings.cov_type)
+        at = end.at
+        if self.settings.cov_type == "expected":
+            at = replace(at, hessian=-objective.expected_information(at.x[0])[None])
+        curvature = Curvature.of(objective, at, layout, held)
         deltas = range(layout.size)[layout.delta]
-        if set(deltas) & set(errors.unidentified) and is_level(fit.point):
+        if set(deltas) & set(curvature.unidentified) and is_level(fit.point):
             # Δ has no information at zero, which is no fault of the design.
             held, fit.record["symmetric"] = sorted({*held, *deltas}), True
-            errors = covariance(objective, end.at, layout, held, self.settings.cov_type)
+            curvature = Curvature.of(objective, at, layout, held)
         flaw = find_flaw(problem, fit.point) or Flaw("", [], unidentified=False)
-        loose = set(errors.unidentified if fit.converged else [])
+        loose = set(curvature.unidentified if fit.converged else [])
         loose.update(flaw.places if flaw.unidentified else [])
-        blank = [*loose, *flaw.places]
+        blank = [*held, *curvature.unidentified, *flaw.places]
         model = problem.spec.covariance
         if caution := model.serial.caution(
             model.part(model.serial, fit.point.covariance)
         ):
             blank.append(layout.at["correlation"].start)
-        matrix = errors.matrix if end.concave else np.full_like(errors.matrix, np.nan)
+        matrix = inverse = curvature.loadings @ curvature.loadings.T
+        if self.settings.cov_type == "sandwich":
+            matrix = curvature.sandwich(objective.scores(at.x[0]))
+        matrix = np.where(end.concave, matrix, np.nan)
         matrix[blank] = matrix[:, blank] = np.nan
         return replace(
             fit,
             covariance=matrix,
-            observed=np.where(np.isnan(matrix), np.nan, errors.inverse_information),
+            observed=np.where(np.isnan(matrix), np.nan, inverse),
             unidentified=tuple(layout.names[j] for j in sorted(loose)),
             caution=caution,
             held=tuple(held),

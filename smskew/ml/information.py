@@ -7,7 +7,7 @@ on any parameter, so this is the covariance given that the boundary holds.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,17 +16,6 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.newton import Evaluation
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Layout
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """The covariance of ``params``; NaN for pinned and unidentified parameters."""
-
-    matrix: Array
-    #: Positions of the parameters along which the likelihood is flat.
-    unidentified: list[int]
-    #: The inverse information, which a sandwich replaces in ``matrix``. It has no NaN.
-    inverse_information: Array
 
 
 @dataclass(frozen=True)
@@ -62,6 +51,13 @@ class Curvature:
             loose[: spec.p] &= np.linalg.norm(own, axis=1) > 1e-3 * lengths[: spec.p]
         return cls(root, slopes @ root, np.flatnonzero(loose).tolist())
 
+    def sandwich(self, scores: Array) -> Array:
+        """Return the sandwich covariance of ``params`` from the subjects' scores."""
+        scores = scores @ self.root
+        # The scores sum to zero only under plain maximum likelihood.
+        root = self.loadings @ (scores - scores.mean(axis=0)).T
+        return root @ root.T
+
 
 def firm_axes(
     objective: Objective, at: Evaluation, held: list[int]
@@ -72,25 +68,3 @@ def firm_axes(
     values, vectors = np.linalg.eigh(-basis.T @ at.hessian[0] @ basis)
     axes, firm = basis @ vectors, values > 10 * model.flat
     return axes[:, firm] / np.sqrt(values[firm]), axes[:, ~firm]
-
-
-def covariance(
-    objective: Objective,
-    at: Evaluation,
-    layout: Layout,
-    pinned: list[int],
-    cov_type: str,
-) -> Covariance:
-    """The covariance at one evaluated point."""
-    if cov_type == "expected":
-        at = replace(at, hessian=-objective.expected_information(at.x[0])[None])
-    curvature = Curvature.of(objective, at, layout, pinned)
-    root = curvature.loadings
-    if cov_type == "sandwich":
-        scores = objective.scores(at.x[0]) @ curvature.root
-        # The scores sum to zero only under plain maximum likelihood.
-        root = root @ (scores - scores.mean(axis=0)).T
-    matrix, unknown = root @ root.T, pinned + curvature.unidentified
-    matrix[unknown] = matrix[:, unknown] = np.nan
-    inverse = curvature.loadings @ curvature.loadings.T
-    return Covariance(matrix, curvature.unidentified, inverse)

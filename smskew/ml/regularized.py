@@ -21,6 +21,7 @@ import numpy as np
 from smskew.data.panel import Panel
 from smskew.families import Tail, Values, unpack
 from smskew.likelihood.forms import forms_at
+from smskew.likelihood.interface import Likelihood
 from smskew.likelihood.objective import Objective
 from smskew.likelihood.problem import Problem
 from smskew.ml.information import firm_axes
@@ -170,7 +171,7 @@ def find_regularized(
         ends = _climbed(objective, x, steps).distinct(_WINDOW)
         top = ends.value.max(initial=-np.inf)
         peaks = [
-            _peak(objective, ends[j : j + 1], top, problem.likelihood.at_the_mean)
+            _peak(problem.likelihood, objective, ends[j : j + 1], top)
             for j in range(len(ends))
         ]
     total = sum(peak.weight for peak in peaks)
@@ -204,10 +205,7 @@ def _starts(objective: Objective, maximum: Array) -> Array:
 
 
 def _peak(
-    objective: Objective,
-    at: Evaluation,
-    top: float,
-    given: Callable[..., tuple[Panel, Point]],
+    likelihood: Likelihood, objective: Objective, at: Evaluation, top: float
 ) -> Peak:
     """Its weight fades as it sinks or flattens, so that the result moves smoothly."""
     coords = objective.search_coords
@@ -220,17 +218,13 @@ def _peak(
     weight = float(height * max(1 - widest, 1e-3))
     tails = np.r_[coords.at["tail"], coords.at["error_tail"]].tolist()
     peak = Peak.at(coords, at.x[0], root)
-    edge = (
-        edge_correction(coords.spec, *given(objective.panel, peak.point))
-        if coords.spec.skewed
-        else None
-    )
+    edge = edge_correction(likelihood, objective.panel, peak.point)
     moves = np.diag(np.minimum(np.linalg.norm(root, axis=1), 1))[tails]
     far = coords.decode(at.x + np.vstack([moves, -moves])) if tails else None
     return replace(peak, weight=weight, far=far, edge=edge)
 
 
-def edge_correction(spec: Specification, panel: Panel, point: Point) -> Array | None:
+def edge_correction(likelihood: Likelihood, panel: Panel, point: Point) -> Array | None:
     """The shift of β beside a square root of its added covariance, (p, 1 + p).
 
     Skewed effects multiply the normal likelihood of β by a factor ``Φ(a)`` for each
@@ -238,8 +232,10 @@ def edge_correction(spec: Specification, panel: Panel, point: Point) -> Array | 
     the likelihood off steeply on one side, so its mean and covariance differ from its
     mode and inverse curvature. A heavy tail enters by each subject's expected weight.
     """
+    spec = likelihood.spec
     if not (spec.p and point.skew.any()):
         return None
+    panel, point = likelihood.at_the_mean(panel, point)
     fixed, precision = slice(spec.q, -1), np.zeros((spec.p, spec.p))
     arguments, slopes = [], []
     for chunk in panel.chunks:

@@ -21,6 +21,7 @@ from smskew.plots.canvas import (
     legend,
     legend_above,
     literal,
+    percent,
     remark,
     shade,
 )
@@ -88,16 +89,13 @@ def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
     residuals.quantiles(values[~np.isnan(values)], title, alpha, ax)
 
 
-def _span(law: EffectLaw, white: Array) -> Array:
+def _span(law: EffectLaw, predicted: Array) -> Array:
     """A grid, (k, 1), over a one-dimensional law's bulk and the given values."""
+    white = (predicted - law.location) @ np.linalg.pinv(law.root).T
     bulk = np.quantile(law.draw(_DRAWS, np.random.default_rng(0)), [0.005, 0.5, 0.995])
     # A very heavy tail would otherwise squeeze the data into a sliver.
     ends = np.append(np.clip(bulk, white.min() - 3, white.max() + 3), white)
     return np.linspace(ends.min() - 0.2, ends.max() + 0.2, 800)[:, None]
-
-
-def _whiten(law: EffectLaw, predicted: Array) -> Array:
-    return (predicted - law.location) @ np.linalg.pinv(law.root).T
 
 
 def _histogram(law: EffectLaw, predicted: Array, ax: Axes) -> None:
@@ -115,7 +113,7 @@ def _histogram(law: EffectLaw, predicted: Array, ax: Axes) -> None:
         linewidth=0.5,
         label="Predicted (shrunk)",
     )
-    white = _span(law, _whiten(law, predicted))
+    white = _span(law, predicted)
     density = np.exp(law.log_density(white)) / abs(law.root[0, 0])
     ax.plot(law.effects(white)[:, 0], density, color=MODEL, label="Fitted density")
     ax.margins(y=0.2)
@@ -137,7 +135,7 @@ def _scatter(law: EffectLaw, predicted: Array, ax: Axes) -> None:
         label="Predicted (shrunk)",
     )
     if law.rank == 1:
-        line = law.effects(_span(law, _whiten(law, predicted))[[0, -1]])
+        line = law.effects(_span(law, predicted)[[0, -1]])
         ax.plot(
             *line.T, color=MODEL, linewidth=0.8, label="Fitted support (D is singular)"
         )
@@ -196,7 +194,7 @@ def plot_process(
             bins = int(np.clip(2 * np.sqrt(len(own)), 5, 60))
             panel.hist(own, bins, density=True, color=DATA, alpha=0.55, label=label)
         else:
-            band = f"{100 * (1 - alpha):g}% pointwise band"
+            band = f"{percent(alpha)} pointwise band"
             shade(panel, table.index, table["lower"], table["upper"], band)
             steps = np.arange(1, len(own) + 1) / len(own)
             panel.step(np.sort(own), steps, where="post", color=DATA, label=label)

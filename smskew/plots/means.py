@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smskew.plots.canvas import figure_and_axes, legend_above, literal
+from smskew.plots.canvas import figure_and_axes, legend_above, literal, percent
 
 
 def plot_means(
@@ -45,7 +45,7 @@ def plot_means(
     ax.set(
         xlim=(places.min() - gap / 2, places.max() + gap / 2),
         xlabel=literal(along),
-        ylabel=literal(f"{what}, with {100 * (1 - alpha):g}% interval"),
+        ylabel=literal(f"{what}, with {percent(alpha)} interval"),
     )
     if others:
         legend_above(ax, 4, title=literal(", ".join(others)))

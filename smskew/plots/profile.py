@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from smskew.numerics.arrays import Array
-from smskew.plots.canvas import figure_and_axes, literal
+from smskew.plots.canvas import figure_and_axes, literal, percent
 
 #: On a log axis, values past this are as good as infinite.
 _FAR = 1000.0
@@ -28,7 +28,7 @@ def plot_profile(
     ax.plot(values[shown], heights[shown], color="C0")
     if peak[0] <= values[shown].max():
         ax.plot(*peak, "o", color="C0")
-    label = f"{100 * (1 - alpha):g}% interval: {limits[0]:.4g} to {limits[1]:.4g}"
+    label = f"{percent(alpha)} interval: {limits[0]:.4g} to {limits[1]:.4g}"
     level = peak[1] - special.ndtri(alpha / 2) ** 2 / 2
     ax.axhline(level, color="0.4", linestyle="--", linewidth=1, label=label)
     for limit in filter(np.isfinite, limits):

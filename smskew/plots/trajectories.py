@@ -119,14 +119,7 @@ def plot(
     names, handles = curves.problem.design.names, []
     for number, label in enumerate(curves.choose(subjects, 6)):
         colour = f"C{number % 10}"
-        _draw(
-            curves.observed(label),
-            curves.ahead(label, alpha),
-            alpha,
-            ax,
-            colour,
-            colour,
-        )
+        _draw(curves, label, alpha, ax, colour, colour)
         handles += ax.plot(
             [], [], "o-", color=colour, markersize=3.5, label=literal(label)
         )
@@ -145,7 +138,7 @@ def _panels(
     fig, axes = figure_and_panels(fig, len(labels), 4, (2.7, 2.3), share=True)
     for label, ax in zip(labels, axes, strict=True):
         past = curves.observed(label)
-        _draw(past, curves.ahead(label, alpha), alpha, ax, DATA, ALERT)
+        _draw(curves, label, alpha, ax, DATA, ALERT)
         if past["mean"].notna().any():
             ax.plot(
                 past["x"],
@@ -173,13 +166,9 @@ def _panels(
 
 
 def _draw(
-    past: pd.DataFrame,
-    ahead: pd.DataFrame | None,
-    alpha: float,
-    ax: Axes,
-    colour: str,
-    future: str,
+    curves: Curves, label: Any, alpha: float, ax: Axes, colour: str, future: str
 ) -> None:
+    past, ahead = curves.observed(label), curves.ahead(label, alpha)
     if len(past):
         exact = past.query("below == above")
         ax.plot(
