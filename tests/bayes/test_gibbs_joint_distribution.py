@@ -20,6 +20,7 @@ from smskew.bayes.gibbs import censored, dirichlet, partition
 from smskew.bayes.gibbs import chain as blocks
 from smskew.bayes.gibbs.atoms import Subjects
 from smskew.bayes.gibbs.moves import schedule
+from smskew.bayes.gibbs.outer import NoOuterEffects
 from smskew.bayes.gibbs.sticks import Process
 from smskew.bayes.part_coordinates import PartCoordinates
 from smskew.bayes.prior import complete_prior
@@ -279,10 +280,13 @@ class Experiment:
         return np.tanh(np.r_[linear, linear**2 / 2, rest])
 
     def worst_z(self, block, replicates):
-        changes, kind = [], dirichlet.DirichletChain if self.process else blocks.Chain
+        kind = censored.CensoredChain if self.is_censored else blocks.Chain
+        kind = dirichlet.DirichletChain if self.process else kind
+        outer = NoOuterEffects(self.spec, self.prior.fixed)
+        changes = []
         for _ in range(replicates):
             panel, state = self.draw()
-            chain = kind(self.coords, panel, self.moves, state, self.rng)
+            chain = kind(self.coords, panel, self.moves, state, self.rng, False, outer)
             before = self.features(chain)
             with np.errstate(all="ignore"):
                 for _ in range(7 * (block == "splits")):
