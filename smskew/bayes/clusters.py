@@ -46,7 +46,8 @@ class ProcessDraws:
 def truncation_binds(problem: Problem, draws: ProcessDraws) -> str:
     """That there were too few sticks, and how many to take; empty if there were not."""
     process, subjects = problem.spec.process, problem.panel.n_subjects
-    if process is None or subjects * draws.beyond.mean() < _BEYOND:
+    assert process is not None
+    if subjects * draws.beyond.mean() < _BEYOND:
         return ""
     # The weight beyond C sticks has the mean (M/(M + 1))^C.
     enough = np.log(100 * subjects) / np.log1p(

@@ -61,9 +61,8 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
         centre = scaling.fixed_root @ (mean - scaling.offset) / unit
         fixed = Gaussian(centre, unit * scaling.fixed / sd[:, None])
 
-    target = spec.effects.normal_part if free_skew else "D"
     dispersion, described = _dispersion(priors.dispersion, spec)
-    words |= {target: described} if spec.q else {}
+    words |= described
 
     delta = None
     if priors.delta is not None:
@@ -73,9 +72,7 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
                 "effects and no skew_terms. Otherwise D bounds delta, which is uniform "
                 "within those bounds."
             )
-        mean, sd, words["delta"] = _normal(
-            "delta", priors.delta, layout.spec.effects.names
-        )
+        mean, sd, words["delta"] = _normal("delta", priors.delta, spec.effects.names)
         delta = Gaussian(
             scaling.random_root @ mean / unit, scaling.effects / sd[:, None]
         )
@@ -88,17 +85,20 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     # The square of a half-t variable with three degrees of freedom.
     default = stats.f(1, 3, scale=unit**2)
     scale = Scalar.within(priors.scale or default, Parameter("scale", 0.0))
-    name = "scale - delta.error^2" if spec.error_skew.size else "scale"
-    words[f"{name}, of a typical row" if spec.covariance.error_scalers else name] = (
-        str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
-    )
-    delta_error = None
+    name, delta_error, skew_words = "scale", None, {}
     if spec.error_skew.size:
+        name = "scale - delta.error^2"
         given = priors.delta_error or (0.0, _DELTA_SD * unit)
-        mean, sd, words["delta.error"] = _normal("delta_error", given, ["delta.error"])
+        mean, sd, skew_words["delta.error"] = _normal(
+            "delta_error", given, ["delta.error"]
+        )
         delta_error = Gaussian(mean / unit, unit / sd[:, None])
     elif priors.delta_error is not None:
         raise ValueError("A prior on delta_error needs a skewed error_family.")
+    words[f"{name}, of a typical row" if spec.covariance.error_scalers else name] = (
+        str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
+    )
+    words |= skew_words
 
     first = len(spec.tail.fixed)
     defaults = spec.tail.default_priors(tail_estimate[:first])
@@ -155,12 +155,16 @@ def _numbers(values: Array) -> str:
 
 def _dispersion(
     given: tuple[float, Any] | None, spec: Specification
-) -> tuple[tuple[InverseWishart | HuangWand, ...], str]:
+) -> tuple[tuple[InverseWishart | HuangWand, ...], dict[str, str]]:
+    default = (HuangWand(),) * len(spec.effects.sizes)
+    if not spec.q:
+        if given is not None:
+            raise ValueError("A prior on the dispersion needs random effects.")
+        return default, {}
+    name = spec.effects.normal_part if spec.effects.has_free_delta else "D"
     if given is None:
         words = f"Huang-Wand, sds half-t(2), scale {spec.scaling.spread:.4g} *"
-        return (HuangWand(),) * len(spec.effects.sizes), words
-    if not spec.q:
-        raise ValueError("A prior on the dispersion needs random effects.")
+        return default, {name: words}
     df, scale = float(given[0]), np.asarray(given[1], dtype=float)
     words = f"inverse Wishart, df {df:g}, scale {_numbers(scale)}"
     words += "" if scale.ndim else " I"
@@ -177,7 +181,7 @@ def _dispersion(
     root = spec.scaling.random_root / spec.scaling.spread
     scale = root @ scale @ root.T
     blocks = spec.effects.block_slices
-    return tuple(InverseWishart(df, scale[at, at]) for at in blocks), words
+    return tuple(InverseWishart(df, scale[at, at]) for at in blocks), {name: words}
 
 
 def _scalars(

@@ -109,7 +109,7 @@ class Priors:
         tails = _LACHOS_TAILS[family.tail.name]
         return cls(
             fixed=vague,
-            delta=vague if family.skewed else None,
+            delta=_for_skewness(family, vague),
             dispersion=(q + 1, 0.01),
             scale=stats.invgamma(0.1, scale=0.01),
             tail={
@@ -137,8 +137,15 @@ class Priors:
         (effects, errors), vague = pair_families(re_family, error_family), (0.0, 10.0)
         return cls(
             fixed=vague,
-            delta=vague if effects.skewed else None,
+            delta=_for_skewness(effects, vague),
             dispersion=(0.02, 0.02),
             scale=stats.invgamma(0.01, scale=0.01),
-            delta_error=vague if errors.skewed else None,
+            delta_error=_for_skewness(errors, vague),
         )
+
+
+def _for_skewness(
+    family: Family, prior: tuple[float, float]
+) -> tuple[float, float] | None:
+    """Return a prior for the family's skewness Δ, or None if it is symmetric."""
+    return prior if family.skewed else None

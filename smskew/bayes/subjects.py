@@ -34,6 +34,10 @@ class SubjectPosterior:
         self.problem, self.spec, self.sample = problem, problem.spec, sample
         chains, count = sample.points.sigma.shape
         self.points = sample.points[np.divmod(np.arange(chains * count), count)]
+        #: The draws at which new effects are drawn, and the likelihood is evaluated.
+        self._n_drawn, self._n_evaluated = _SOME, len(self.points)
+        if problem.likelihood.cost:
+            self._n_drawn, self._n_evaluated = _FEW, _INTEGRATED
 
     @cached_property
     def some(self) -> Point:
@@ -53,9 +57,9 @@ class SubjectPosterior:
     @cached_property
     def draws(self) -> EffectDraws:
         """Those that were kept, or else the same new ones each time."""
-        count = _FEW if self.problem.likelihood.cost else _SOME
         return self.sample.effects or self.draws_at(
-            self.points.spread_out(count), np.random.default_rng(self.sample.seed)
+            self.points.spread_out(self._n_drawn),
+            np.random.default_rng(self.sample.seed),
         )
 
     @property
@@ -69,8 +73,7 @@ class SubjectPosterior:
             return map(self._by_unit, self.draws.conditional_loglike(self.problem))
         if self.spec.process is not None:
             return self.draws.mixture_loglike(self.problem)
-        most = _INTEGRATED if self.problem.likelihood.cost else len(self.points)
-        return self.loglike_at(self.points.spread_out(most))
+        return self.loglike_at(self.points.spread_out(self._n_evaluated))
 
     @property
     def labels(self) -> pd.Index:

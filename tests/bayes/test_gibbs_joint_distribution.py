@@ -19,8 +19,9 @@ from smskew.bayes.coordinates import SamplingCoordinates
 from smskew.bayes.gibbs import censored, dirichlet, partition
 from smskew.bayes.gibbs import chain as blocks
 from smskew.bayes.gibbs.atoms import Subjects
-from smskew.bayes.gibbs.moves import schedule
 from smskew.bayes.gibbs.outer import NoOuterEffects
+from smskew.bayes.gibbs.sahu_chains import SahuErrorsDirichletChain
+from smskew.bayes.gibbs.sampler import chain_kind
 from smskew.bayes.gibbs.sticks import Process
 from smskew.bayes.part_coordinates import PartCoordinates
 from smskew.bayes.prior import complete_prior
@@ -124,6 +125,7 @@ class Experiment:
             np.median(pilot, axis=0),
             stats.iqr(pilot, axis=0) / 1.35,
         )
+        self.kind = chain_kind(self.spec, self.is_censored)
         # References unlike the prior, so that an error in a ratio shows.
         self.moves = {
             name: replace(
@@ -132,7 +134,7 @@ class Experiment:
                 root=np.diag(0.8 * self.spread[move.places]),
                 angle=0.8,
             )
-            for name, move in schedule(self.coords, self.centre, 4).items()
+            for name, move in self.kind.schedule(self.coords, self.centre, 4).items()
         }
 
     def parameters(self):
@@ -280,13 +282,13 @@ class Experiment:
         return np.tanh(np.r_[linear, linear**2 / 2, rest])
 
     def worst_z(self, block, replicates):
-        kind = censored.CensoredChain if self.is_censored else blocks.Chain
-        kind = dirichlet.DirichletChain if self.process else kind
         outer = NoOuterEffects(self.spec, self.prior.fixed)
         changes = []
         for _ in range(replicates):
             panel, state = self.draw()
-            chain = kind(self.coords, panel, self.moves, state, self.rng, False, outer)
+            chain = self.kind(
+                self.coords, panel, self.moves, state, self.rng, False, outer
+            )
             before = self.features(chain)
             with np.errstate(all="ignore"):
                 for _ in range(7 * (block == "splits")):
@@ -365,7 +367,7 @@ def test_splits_and_mergers_alone(error, monkeypatch):
 @pytest.mark.parametrize("error", [1, 3])
 def test_the_hamiltonian_move_with_labels_integrated_out(name, error, monkeypatch):
     """Without the partition's rounds, which would hide a fault in its chances."""
-    kind, true = dirichlet.DirichletChain, dirichlet.DirichletChain._chances
+    kind, true = SahuErrorsDirichletChain, SahuErrorsDirichletChain._chances
 
     def chances(chain):
         tilted = true(chain) * np.bincount(chain.state.labels) ** (error - 1)

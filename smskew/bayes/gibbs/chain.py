@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from smskew.bayes.gibbs.fixed import draw_fixed, propose_fixed
-from smskew.bayes.gibbs.hamiltonian import SkewedRows
-from smskew.bayes.gibbs.moves import Move
+from smskew.bayes.gibbs.moves import Move, parametric_moves
 from smskew.bayes.gibbs.outer import NoOuterEffects
 from smskew.bayes.part_coordinates import PartCoordinates, Setting
 from smskew.data.panel import Panel
@@ -33,8 +32,6 @@ from smskew.numerics.arrays import Array
 
 #: The log-likelihood of a batch of settings, with β for each.
 Density = Callable[[Setting, Array], Array]
-#: The Hamiltonian moves in a sweep, their steps, and their reference's mean sharpening.
-_PATHS, _LEAPFROGS, _SHARPER = 2, 5, 0.5
 
 
 @dataclass
@@ -68,6 +65,11 @@ class Chain:
         self.setting, self.outer = coords.decode(state.x), outer
         self.fixed_prior = outer.prior(state.outer)
         self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
+
+    @staticmethod
+    def schedule(coords: PartCoordinates, x: Array, subjects: int) -> dict[str, Move]:
+        """Return this kind of chain's moves, with a rough reference about ``x``."""
+        return parametric_moves(coords, x, subjects)
 
     @staticmethod
     def started(
@@ -117,53 +119,21 @@ class Chain:
 
     def errors_block(self) -> None:
         """The errors' parameters, given the effects and any shared weight."""
-        latents, shared = self.state.latents, shares_weight(self.spec)
+        if not shares_weight(self.spec):
+            return self._move_errors(None)
+        latents = self.state.latents
+        self._move_errors(latents.weight)
+        errors = self.rows.errors(self.state.fixed, latents.effects)
+        latents.error_latents = self.rows.draw_latents(self.rng, errors, latents.weight)
 
+    def _move_errors(self, weight: Array | None) -> None:
         def density(setting: Setting, fixed: Array) -> Array:
-            weight, rows = latents.weight if shared else None, self._rows_of(setting)
-            return rows.log_density(fixed, latents.effects, weight).sum(-1)
+            rows = self._rows_of(setting)
+            return rows.log_density(fixed, self.state.latents.effects, weight).sum(-1)
 
         self._move("errors", density)
         if self.rng.random() < 0.2:
             self._move("errors' direction", density)
-        if self.spec.error_skew.by_row and self.spec.process is None:
-            rows, sure = self._skewed_rows(), np.ones((len(self.rows.n), 1))
-            rows.take_off(latents.effects)
-            for _ in range(_PATHS):
-                given = sure, np.zeros((0, 1)), latents.skewing[:, :1]
-                self._hamiltonian_step(rows, *given, _LEAPFROGS)
-        if shared:
-            errors = self.rows.errors(self.state.fixed, latents.effects)
-            latents.error_latents = self.rows.draw_latents(
-                self.rng, errors, latents.weight
-            )
-
-    def _skewed_rows(self) -> SkewedRows:
-        """With a reference that is at times sharper, and so takes shorter steps."""
-        reference, sharper = self.moves["errors"].mean, self.rng.exponential(_SHARPER)
-        reference = reference[:2] + np.array([0, np.copysign(sharper, reference[1])])
-        law, prior = self.setting.effects.law, self.fixed_prior
-        return SkewedRows(self.rows, law, prior, reference)
-
-    def _hamiltonian_step(
-        self, rows: SkewedRows, chances: Array, atoms: Array, skewing: Array, steps: int
-    ) -> tuple[Array, Array] | None:
-        """Move β and Sahu errors' parameters; gives any new atoms and their chances."""
-        state, p, offered = self.state, self.spec.p, [self.setting]
-        x, own = state.x.copy(), self.coords.of_error_law
-
-        def prior_gain(coordinates: Array) -> float:
-            x[own] = coordinates
-            offered[0] = self.coords.decode(x, own, self.setting)
-            return float(offered[0].log_prior - self.setting.log_prior)
-
-        start = np.concatenate([state.fixed, atoms.ravel(), state.x[own]])
-        moved = rows.move(self.rng, start, chances, skewing, steps, prior_gain)
-        if moved is None:
-            return None
-        state.fixed, state.x = moved[0][:p], x
-        self.rows, self.setting = self._rows_of(offered[0]), offered[0]
-        return moved[0][p:-2].reshape(atoms.shape), moved[1]
 
     def tail_block(self) -> None:
         """The effects' tail and spreads, given the effects."""

@@ -15,6 +15,7 @@ import numpy as np
 from smskew.bayes.gibbs import partition, sticks
 from smskew.bayes.gibbs.atoms import Base, Subjects
 from smskew.bayes.gibbs.chain import Chain, State
+from smskew.bayes.gibbs.moves import Move, common_moves
 from smskew.bayes.part_coordinates import PartCoordinates
 from smskew.data.panel import Panel
 from smskew.families import DirichletProcess
@@ -22,16 +23,12 @@ from smskew.likelihood.latent.blocks import Latents, draw_weights
 from smskew.likelihood.latent.effects import Marginal
 from smskew.likelihood.latent.errors import ErrorRows
 from smskew.numerics.arrays import Array, Indices
-from smskew.numerics.draws import categorical
 from smskew.prediction.effect_draws import Measure
 
-#: How often β moves with the atoms in a sweep, without skewed rows and with them.
-_TURNS, _SKEWED_TURNS = 3, 4
-#: The partition's rounds before each of those, and the steps of a Hamiltonian one.
-_ROUNDS, _LEAPFROGS = 4, 12
-#: The share of the weight below which a cluster is light.
-_LIGHT = 0.03
-
+#: How often β moves with the atoms in a sweep.
+_TURNS = 3
+#: The partition's rounds before each of those.
+_ROUNDS = 4
 #: The clusters that a chain starts with.
 _CLUSTERS = 20
 
@@ -59,6 +56,11 @@ class DirichletChain(Chain):
         return self.spec.process
 
     @staticmethod
+    def schedule(coords: PartCoordinates, x: Array, subjects: int) -> dict[str, Move]:
+        # Moves of the effects are weighed on the few atoms alone, so they are cheap.
+        return common_moves(coords, x, subjects, for_effects=32)
+
+    @staticmethod
     def started(
         coords: PartCoordinates, panel: Panel, state: State, rng: np.random.Generator
     ) -> State:
@@ -67,14 +69,9 @@ class DirichletChain(Chain):
         assert spec.process is not None
         setting = coords.decode(state.x)
         rows, law = ErrorRows(spec, panel, setting.errors.law), setting.effects.law
-        start = Latents.typical(rows, law)
-        marginal = Marginal(
-            rows.grams(start.error_latents, start.weight), law, start.weight
-        )
-        noise = rng.standard_normal(start.effects.shape)
-        effects = marginal.effects(
-            marginal.coefficients(state.fixed), start.skewing, noise
-        )
+        noise = rng.standard_normal(latents.effects.shape)
+        start = Latents.given_rows(rows, law, state.fixed, noise)
+        effects = start.effects
         count = min(_CLUSTERS, spec.process.truncation - 1, panel.n_subjects)
         atoms = effects[:, rng.choice(panel.n_subjects, count, replace=False)]
         labels = ((effects[:, None] - atoms[..., None]) ** 2).sum(axis=0).argmin(axis=0)
@@ -116,8 +113,6 @@ class DirichletChain(Chain):
 
     def partition_block(self) -> None:
         """Rounds of the labels and the concentration, in turn with β and the atoms."""
-        if self.spec.error_skew.by_row:
-            return self._partition_skewed_rows()
         state, grams = self.state, self.grams()
         for _ in range(_TURNS):
             self._rounds(Subjects.of(*grams.about(state.fixed)))
@@ -126,36 +121,6 @@ class DirichletChain(Chain):
                 grams.pooled(self._membership), self.setting.effects.law, weight
             )
             self._set_atoms(*self.draw_linear(marginal, state.skewing, 0))
-
-    def _partition_skewed_rows(self) -> None:
-        """The same, with the rows' skewing variables integrated out until the end."""
-        state, rows = self.state, self._skewed_rows()
-        for _ in range(_SKEWED_TURNS):
-            self._rounds(rows.subjects(state.fixed, state.x[self.coords.of_error_law]))
-            given = self._chances(), state.atoms, state.skewing
-            if moved := self._hamiltonian_step(rows, *given, _LEAPFROGS):
-                state.labels = categorical(self.rng, np.log(moved[1].T))
-                self._set_atoms(moved[0], state.skewing)
-        self.weights_block()
-
-    def _chances(self) -> Array:
-        """Each subject's of each cluster, (N, K), given weights drawn for those.
-
-        No cluster may vanish, so its first member, in a random order, stays the first.
-        The members of a light cluster stay too, which saves work.
-        """
-        state, rng, sizes = self.state, self.rng, np.bincount(self.state.labels)
-        if self.process.sampler == "polya-urn":
-            weights = rng.dirichlet(sizes)
-        else:
-            weights = self._stick_weights()[state.places]
-        order, first = rng.permutation(len(state.labels)), np.full(len(sizes), np.inf)
-        np.minimum.at(first, state.labels, order)
-        heavy = weights > _LIGHT * weights.sum()
-        is_free = heavy[state.labels] & (order > first[state.labels])
-        chances = weights * heavy * (order[:, None] > first)
-        chances = np.where(is_free[:, None], chances, self._membership)
-        return chances / chances.sum(axis=1, keepdims=True)
 
     def _stick_weights(self) -> Array:
         state, counts = self.state, np.zeros(self.process.truncation)

@@ -9,7 +9,7 @@ angle the candidates are independent draws, and at a small one they are neighbou
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -118,31 +118,29 @@ class FreshMove(Move):
         return self
 
 
-def schedule(coords: PartCoordinates, x: Array, subjects: int) -> dict[str, Move]:
-    """Every move that the model needs, with a rough reference about ``x``."""
-    spec, at = coords.spec, coords.at
-    # A Dirichlet process weighs moves of the effects on its few atoms alone.
-    for_effects = 32 if spec.process else 0
+def _plain(x: Array, subjects: int, *parts: Indices, count: int = 0) -> Move:
+    places = np.concatenate(parts)
+    usual = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
+    root = np.eye(len(places)) * 6 / np.sqrt(subjects)
+    return Move(places, x[places], root, count or usual)
 
-    def plain(*parts: Indices, count: int = for_effects) -> Move:
-        places = np.concatenate(parts)
-        usual = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
-        root = np.eye(len(places)) * 6 / np.sqrt(subjects)
-        return Move(places, x[places], root, count or usual)
+
+def common_moves(
+    coords: PartCoordinates, x: Array, subjects: int, for_effects: int = 0
+) -> dict[str, Move]:
+    """Return the moves that every chain needs, with a rough reference about ``x``."""
+    spec, at = coords.spec, coords.at
+    plain = partial(_plain, x, subjects, count=for_effects)
 
     def fresh(places: Indices, count: int = for_effects) -> Move:
-        root, count = (
-            _SKEW_SPREAD * np.eye(len(places)),
-            plain(places, count=count).candidates,
-        )
+        root = _SKEW_SPREAD * np.eye(len(places))
+        count = plain(places, count=count).candidates
         return FreshMove(places, 0.0 * places, root, count, np.pi)
 
     def of_normal_part(move: Move) -> Move:
         assert isinstance(coords.effects, SampledSahuEffects)
-        given = move.places, move.mean, move.root, move.candidates
-        return NormalPartMove(*given, effects=coords.effects, own=at["effects"]).about(
-            x
-        )
+        turned = NormalPartMove(**vars(move), effects=coords.effects, own=at["effects"])
+        return turned.about(x)
 
     several = spec.effects.n_skewing > 1
     effects = coords.factor if several else at["effects"]
@@ -160,16 +158,26 @@ def schedule(coords: PartCoordinates, x: Array, subjects: int) -> dict[str, Move
     if spec.covariance.size:
         move = plain(at["scale"], at["covariance"], effects, count=0)
         moves["correlation"] = of_normal_part(move) if several else move
-    if spec.error_skew.by_subject and not spec.process:
-        moves["errors' shape"] = plain(at["scale"], at["error_skew"], coords.factor)
     if several:
         moves["normal part"] = of_normal_part(plain(coords.factor))
         for j, place in enumerate(coords.direction[:, None]):
             moves[f"{j} direction"] = fresh(place)
     else:
         moves["direction"] = fresh(coords.direction)
-    if spec.q > 2 and not (several or spec.process):
+    return {name: move for name, move in moves.items() if len(move.places)}
+
+
+def parametric_moves(
+    coords: PartCoordinates, x: Array, subjects: int
+) -> dict[str, Move]:
+    """Return the common moves, and those that need an effect for each subject."""
+    spec, at = coords.spec, coords.at
+    plain = partial(_plain, x, subjects)
+    moves = common_moves(coords, x, subjects)
+    if spec.error_skew.by_subject:
+        moves["errors' shape"] = plain(at["scale"], at["error_skew"], coords.factor)
+    if spec.q > 2 and spec.effects.n_skewing <= 1:
         # An effect with little variance is far from normal, but nearly on its own.
         rows = np.r_[spec.effects.entries[0], spec.effects.skew_terms]
-        moves |= {f"effect {j}": plain(effects[rows == j]) for j in range(spec.q)}
-    return {name: move for name, move in moves.items() if len(move.places)}
+        moves |= {f"effect {j}": plain(at["effects"][rows == j]) for j in range(spec.q)}
+    return moves

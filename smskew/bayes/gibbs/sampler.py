@@ -10,18 +10,19 @@ import numpy as np
 from smskew.bayes.gibbs.censored import CensoredChain
 from smskew.bayes.gibbs.chain import Chain, State
 from smskew.bayes.gibbs.dirichlet import DirichletChain
-from smskew.bayes.gibbs.moves import Move, schedule
+from smskew.bayes.gibbs.moves import Move
 from smskew.bayes.gibbs.outer import NoOuterEffects
+from smskew.bayes.gibbs.sahu_chains import SahuErrorsChain, SahuErrorsDirichletChain
 from smskew.bayes.part_coordinates import PartCoordinates
 from smskew.bayes.prior import Prior, complete_prior
 from smskew.bayes.priors import Priors
 from smskew.data.panel import Panel
 from smskew.likelihood.latent.blocks import Latents
-from smskew.likelihood.latent.effects import EffectsLaw, Marginal
+from smskew.likelihood.latent.effects import EffectsLaw
 from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw
 from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
-from smskew.parameters import Point
+from smskew.parameters import Point, Specification
 from smskew.prediction.effect_draws import EffectDraws
 
 #: The sweeps in each stage of tuning, and those that a chain makes before its warm-up.
@@ -118,23 +119,27 @@ def _first_state(coords: PartCoordinates, panel: Panel, point: Point) -> State:
             "them. Does a prior rule out the values that the data favour?"
         )
     rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, point))
-    law, fixed = EffectsLaw.of(spec, point), point.fixed
-    latents = Latents.typical(rows, law)
-    marginal = Marginal(
-        rows.grams(latents.error_latents, latents.weight), law, latents.weight
+    latents = Latents.given_rows(rows, EffectsLaw.of(spec, point), point.fixed, 0.0)
+    return State(x, point.fixed, latents, imputed=panel.imputed)
+
+
+def chain_kind(spec: Specification, is_censored: bool) -> type[Chain]:
+    """Return the class of chain that a model needs."""
+    if is_censored:
+        return CensoredChain
+    parametric, clustered = (
+        (SahuErrorsChain, SahuErrorsDirichletChain)
+        if spec.error_skew.by_row
+        else (Chain, DirichletChain)
     )
-    latents.effects = marginal.effects(
-        marginal.coefficients(fixed), latents.skewing, 0.0
-    )
-    return State(x, fixed, latents, imputed=panel.imputed)
+    return parametric if spec.process is None else clustered
 
 
 def prepare(
     problem: Problem, priors: Priors, rng: np.random.Generator, tick: Callable[[], None]
 ) -> GibbsSampler:
     """Find a start, and fit each move's reference to a pilot run."""
-    kind = CensoredChain if problem.is_censored else Chain
-    kind = kind if problem.spec.process is None else DirichletChain
+    kind = chain_kind(problem.spec, problem.is_censored)
     with np.errstate(all="ignore"):
         outer = NoOuterEffects.of(problem)
         point, x = outer.start(problem)
@@ -144,7 +149,7 @@ def prepare(
         coords = PartCoordinates(spec, prior)
         state = replace(_first_state(coords, panel, point), outer=x)
         state = kind.started(coords, panel, state, rng)
-        moves = schedule(coords, state.x, panel.n_subjects)
+        moves = kind.schedule(coords, state.x, panel.n_subjects)
         sampler = GibbsSampler(coords, panel, moves, state, state.x, outer, kind)
         chain = sampler.chain(rng, state, adapting=True)
         chain.weights_block()

@@ -13,9 +13,6 @@ from smskew.likelihood.latent.errors import ErrorRows, ErrorsLaw
 from smskew.numerics.arrays import Array, apply, dot
 from smskew.parameters import Point, Specification
 
-#: The sweeps after which a subject's latent variables have forgotten their start;
-#: more where the errors have skewing variables to hold the effects back.
-_SETTLING, _SETTLING_SKEWED = 20, 50
 #: The lengths of a random walk's steps, in a normal posterior's standard deviations.
 _WALK = (1.2, 0.8, 0.5, 0.3)
 
@@ -42,6 +39,20 @@ class Latents:
             ones[..., 0, :],
             [np.full((1, len(piece.n)), 0.8) for piece in rows.pieces],
         )
+
+    @classmethod
+    def given_rows(
+        cls, rows: ErrorRows, law: EffectsLaw, fixed: Array, noise: Array | float
+    ) -> Latents:
+        """Return a typical start, with effects from their posterior given the rest."""
+        start = cls.typical(rows, law)
+        marginal = Marginal(
+            rows.grams(start.error_latents, start.weight), law, start.weight
+        )
+        start.effects = marginal.effects(
+            marginal.coefficients(fixed), start.skewing, noise
+        )
+        return start
 
 
 def shares_weight(spec: Specification) -> bool:
@@ -81,13 +92,7 @@ def draw_weights(
         state.weight = np.maximum(
             spec.tail.sample_posterior(rng, n, m, a, values), 1e-200
         )
-    if spec.shared:
-        state.error_weight = state.weight
-    elif not (spec.own_tail.is_normal or spec.own_tail.by_row):
-        m, a = rows.forms(errors)
-        state.error_weight = spec.own_tail.sample_posterior(
-            rng, rows.n, m, a, rows.values
-        )
+    state.error_weight = state.weight if spec.shared else rows.draw_weight(rng, errors)
     state.error_latents = rows.draw_latents(rng, errors, state.error_weight)
 
 
@@ -157,8 +162,7 @@ def jump_weights(
     weighted = Grams(grams.cross * u_e[..., None, None, :], grams.total)
     height = Marginal(weighted, law, u_b).log_density(state.skewing, 0)
     height += (rows.n * np.log(u_e) - u_e * whole) / 2
-    if spec.error_skew.size:
-        height += (np.log(u_e) - u_e * np.concatenate(t, axis=-1)[..., 0, :] ** 2) / 2
+    height += rows.skewing_log_prior(t, u_e)
     height -= np.logaddexp(*(guesses[0].over_prior(u_b) + guesses[1].over_prior(u_e)))
     moves = height[1] + rng.standard_exponential(ones.shape) > height[0]
     state.weight, state.error_weight = (np.where(moves, u[1], u[0]) for u in (u_b, u_e))
@@ -211,9 +215,7 @@ def settled(
         weight = spec.error_tail.sample_posterior(rng, rows.n, m, a, rows.values)
         state.error_weight = weight
         return state
-    for _ in range(
-        _SETTLING_SKEWED if spec.error_skew.size or spec.own_tail.by_row else _SETTLING
-    ):
+    for _ in range(rows.settling_sweeps):
         grams = rows.grams(state.error_latents, state.error_weight).at(fixed)
         marginal = Marginal(grams, law, state.weight)
         coefficients = marginal.coefficients()

@@ -48,8 +48,6 @@ class Skewing:
 
     def integral(self, t: Array, j: int, weight: Array | float) -> Array:
         """The log density with ``tⱼ`` integrated out, less a constant, (..., N)."""
-        if not t.shape[-2]:
-            return np.zeros(1)
         known, precision, a = self.given_others(t, j, weight)
         return known + (a * a + np.log(weight / precision)) / 2 + special.log_ndtr(a)
 

@@ -17,14 +17,9 @@ from scipy import special
 
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
-from smskew.families import unpack
-from smskew.families.normal import log_normal_kernel
-from smskew.likelihood.latent.effects import (
-    EffectsLaw,
-    Grams,
-    Marginal,
-    Skewing,
-)
+from smskew.families import Tail, unpack
+from smskew.families.normal import NormalTail, log_normal_kernel
+from smskew.likelihood.latent.effects import EffectsLaw, Grams, Marginal, Skewing
 from smskew.numerics.arrays import Array, Indices, apply, dot, gram, transposed
 from smskew.numerics.draws import positive_normal
 from smskew.numerics.special import LOG_2, LOG_2PI
@@ -52,12 +47,20 @@ class ErrorsLaw:
 class _SymmetricRows:
     """One chunk's rows, whose errors are symmetric and share one weight."""
 
+    #: The sweeps after which a subject's latent variables have forgotten their start.
+    settling_sweeps = 20
+
     def __init__(self, spec: Specification, chunk: Chunk, law: ErrorsLaw) -> None:
         self.spec, self.law, factor = spec, law, chunk.factor(law.covariance)
         self.observed, self.n = chunk.observed, chunk.sizes + 0 * chunk.subjects
         self.columns = factor.whiten(chunk.columns(law.covariance))
         self.logdet = 2 * self.n * np.log(law.sigma) + factor.logdet()
         self.values = unpack(law.tail[..., None, :])
+
+    @property
+    def subject_tail(self) -> Tail:
+        """The tail of the weight that all of a subject's rows share."""
+        return self.spec.error_tail
 
     def errors(self, fixed: Array, effects: Array) -> Array:
         """``r``, (..., n, N)."""
@@ -94,9 +97,16 @@ class _SymmetricRows:
         """Return the ``m`` of the rows and any one skewing variable ``t`` together."""
         return dot(errors, errors)
 
+    def skewing_log_prior(self, t: Array, weight: Array) -> Array:
+        """Return the log density of a subject's skewing variable, given its weight."""
+        return np.zeros(len(self.n))
+
 
 class _WeightedRows(_SymmetricRows):
     """One chunk's rows, each of which has a weight of its own."""
+
+    settling_sweeps = 50
+    subject_tail = NormalTail()
 
     def normal_columns(self, t: Array) -> Array:
         return super().normal_columns(t) * np.sqrt(t)[..., None, :]
@@ -113,6 +123,9 @@ class _WeightedRows(_SymmetricRows):
 
 class _SkewedSubjects(_SymmetricRows):
     """One chunk's rows, with a skewing variable for each subject."""
+
+    #: Skewing variables hold the effects back.
+    settling_sweeps = 50
 
     def __init__(self, spec: Specification, chunk: Chunk, law: ErrorsLaw) -> None:
         super().__init__(spec, chunk, law)
@@ -156,6 +169,9 @@ class _SkewedSubjects(_SymmetricRows):
         gap = (t - self.along(errors)) ** 2 / self.slack
         return dot(errors, errors) + gap[..., 0, :]
 
+    def skewing_log_prior(self, t: Array, weight: Array) -> Array:
+        return (np.log(weight) - weight * t[..., 0, :] ** 2) / 2
+
 
 class _SkewedRows(_SkewedSubjects):
     """One chunk's rows, each of which has a skewing variable of its own."""
@@ -187,6 +203,7 @@ class ErrorRows:
         self.pieces = [kind(spec, chunk, law) for chunk in panel.chunks]
         self.n = np.concatenate([piece.n for piece in self.pieces])
         self.values = self.pieces[0].values
+        self.settling_sweeps = kind.settling_sweeps
 
     def _each(self, values: Array | None) -> Iterator[tuple[Any, Any]]:
         """Each chunk with its part of the last axis, unless that broadcasts."""
@@ -228,6 +245,16 @@ class ErrorRows:
         pairs = zip(self._each(weight), self.errors(fixed, effects), strict=True)
         kernel = _joined([piece.log_kernel(errors, u) for (piece, u), errors in pairs])
         return kernel - (self.logdet + self.n * LOG_2PI) / 2
+
+    def draw_weight(self, rng: np.random.Generator, errors: list[Array]) -> Array:
+        """Draw the weight that each subject's rows share, given their errors alone."""
+        tail = self.pieces[0].subject_tail
+        return tail.sample_posterior(rng, self.n, *self.forms(errors), self.values)
+
+    def skewing_log_prior(self, t: list[Array], weight: Array) -> Array:
+        """Return the log density of each subject's skewing variable, given weights."""
+        pairs = zip(self._each(weight), t, strict=True)
+        return _joined([piece.skewing_log_prior(own, u) for (piece, u), own in pairs])
 
     def draw_latents(
         self, rng: np.random.Generator, errors: list[Array], weight: Array
