@@ -385,7 +385,9 @@ def test_the_censored_responses_alone(error, monkeypatch):
     monkeypatch.setattr(
         censored._Subjects,
         "one_by_one",
-        lambda own, rng, fixed, sigma, x: true(own, rng, fixed, error * sigma, x),
+        lambda subjects, rng, fixed, law: true(
+            subjects, rng, fixed, replace(law, sigma=error * law.sigma)
+        ),
     )
     assert (Experiment("censored").worst_z("responses", 600) < 4) == (error == 1)
 
