@@ -188,6 +188,8 @@ def test_the_samplers_march_over_one_effect(effects, errors):
     params = model.make_params(skew_re=[effects], skew_error=errors, **given)
     problem = model._problem
     integrator = problem.likelihood.integrator
-    at = integrator, problem.panel, problem.layout.point(params)[None]
-    marched = density.subject_density(*at, integrator.for_sampling())
-    assert_allclose(marched, density.subject_density(*at), atol=1e-4, rtol=1e-5)
+    at = problem.panel, problem.layout.point(params)[None]
+    marched = density.subject_density(integrator.for_sampling(), *at)
+    assert_allclose(
+        marched, density.subject_density(integrator, *at), atol=1e-4, rtol=1e-5
+    )

@@ -54,11 +54,10 @@ def joint_law(spec: Specification, chunk: Chunk, points: Point) -> tuple[Array, 
     joint = loads @ points.dispersion[:, None] @ transposed(loads)
     joint[..., size:, size:] += 1e-11 * np.eye(q) * (1 + joint[..., size:, size:])
     joint[..., :n, :n] += chunk.dispersions(points.covariance)
-    if spec.skewed:
-        joint[..., n] = joint[..., n, :] = (loads @ points.skew[:, None, :, None])[
-            ..., 0
-        ]
-        joint[..., n, n] = 1
+    links = loads @ spec.effects.loadings(points.skew)[:, None]
+    joint[..., n:size] = links
+    joint[..., n:size, :] = transposed(links)
+    joint[..., n:size, n:size] = 1
     return columns, (columns @ points.coefficients[:, None, :, None])[..., 0], joint
 
 

@@ -35,6 +35,7 @@ from smskew.likelihood.interface import (
 )
 from smskew.likelihood.new_rows import RowsAhead
 from smskew.likelihood.objective import Objective
+from smskew.likelihood.obstacle import refuse_obstacle
 from smskew.likelihood.starts import rough_fits, with_best_fit
 from smskew.numerics.arrays import Array, outer, self_outer
 from smskew.numerics.block_diagonal import banded
@@ -86,10 +87,7 @@ class WithFactors(Likelihood):
 
     def levels(self, panel: Panel, point: Point) -> Levels:
         """The outer effects given ``y``."""
-        if self.obstacle:
-            raise ValueError(
-                f"This model has no log-likelihood: {self.obstacle}. Use sample()."
-            )
+        refuse_obstacle(self.obstacle)
         with np.errstate(all="ignore"):
             mode = Integrand(self.spec, panel, point).mode()
             is_nested = self.by_quadrature and self._keep_to_one_level(panel)
@@ -104,17 +102,20 @@ class WithFactors(Likelihood):
         found = (self.levels(panel, points[j]) for j in range(len(points)))
         return np.array([(each.nodes or each.mode).log_density for each in found])
 
+    def _search_classes(self) -> tuple[type[Objective], type[Starts]]:
+        """Return the classes of the model's objective and of its starts."""
+        if self.spec.is_normal:
+            return NormalObjective, NormalFactorStarts
+        objective = QuadratureObjective if self.by_quadrature else LaplaceObjective
+        return objective, FactorStarts
+
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
-        if self.spec.is_normal:
-            return NormalObjective(coords, panel, reml)
-        return (QuadratureObjective if self.by_quadrature else LaplaceObjective)(
-            coords, panel, reml
-        )
+        return self._search_classes()[0](coords, panel, reml)
 
     def starts(self, panel: Panel, search: Searcher) -> Starts:
-        return FactorStarts(self, panel, search)
+        return self._search_classes()[1](self, panel, search)
 
     def dense_units(self, panel: Panel, points: Point) -> Iterator[tuple[Array, Array]]:
         design, subjects = OuterDesign.of(self.spec, panel), []
@@ -209,16 +210,11 @@ class FactorStarts(Starts):
         self.is_direct = self.needs_all_subjects = True
 
     def symmetric(self) -> list[Point]:
-        spec, given = self.spec, self.likelihood.given
-        if spec.is_normal:
-            rough = rough_fits(given.spec, self.panel)
-            joined = self._joined(rough, spec.covariance.starts()[0])
-            return [with_best_fit(spec, self.panel, joined)]
         normal, best = self.normal_fit()
         panel = normal.at_the_mean(self.panel, best)[0]
         # With few subjects in a level, its effect takes up some of their skewness.
         few = panel.n_subjects <= tuning.FEW
-        starts = peaks_and_other_sides(given, panel, self.search, few)
+        starts = peaks_and_other_sides(self.likelihood.given, panel, self.search, few)
         return [self._joined(each, best.covariance) for each in starts]
 
     def _joined(self, points: Point, whole: Array) -> Point:
@@ -227,3 +223,12 @@ class FactorStarts(Starts):
         outer = OuterDesign.of(self.spec, self.panel).off_zero(outer, 0.1)
         covariance = np.c_[points.covariance, np.tile(outer, (len(points), 1))]
         return replace(points, covariance=covariance)
+
+
+class NormalFactorStarts(FactorStarts):
+    """Starts for the normal model, from rough fits that ignore the outer factors."""
+
+    def symmetric(self) -> list[Point]:
+        rough = rough_fits(self.likelihood.given.spec, self.panel)
+        joined = self._joined(rough, self.spec.covariance.starts()[0])
+        return [with_best_fit(self.spec, self.panel, joined)]

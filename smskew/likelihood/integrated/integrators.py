@@ -2,36 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from smskew.likelihood.integrated.no_effects import NoEffects
+from smskew.families import Family
+from smskew.families.normal import NormalTail
+from smskew.likelihood.integrated.no_effects import SkewedByRow, SkewedBySubject
 from smskew.likelihood.integrated.over_effects import OverEffects
-from smskew.likelihood.integrated.over_rows import OverRows
+from smskew.likelihood.integrated.over_rows import OverRows, RowsAlone
 from smskew.likelihood.integrated.over_weight import OverWeight
-from smskew.likelihood.integrated.propagation import Propagation
+from smskew.likelihood.integrated.predictive import (
+    RatioPredictive,
+    SkewedRowsPredictive,
+    WeightedRowsPredictive,
+)
+from smskew.likelihood.integrated.propagation import propagated
 from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
-from smskew.likelihood.interface import Cost
+from smskew.likelihood.interface import Ahead, Cost, Predictive
 from smskew.numerics.arrays import Array
 from smskew.numerics.quadrature import Rule
-from smskew.parameters import Specification
+from smskew.parameters import Point, Specification
 from smskew.parameters.effects import SahuEffectsBlock
 
-
-class Shortcut(Protocol):
-    """An approximation, where rows are skewed one by one."""
-
-    def run(self, subjects: Whitened) -> Integral: ...
-
-
-#: How the integral over the effects is taken.
-Method: TypeAlias = Rule | Shortcut
-#: Rules for the reported log-likelihood, and to check it.
-FINE, CHECK = Rule(26, 3e-5, 19.0), Rule(35, 1e-6, 24.0)
+#: The quadrature rule for the reported log-likelihood.
+_FINE = Rule(26, 3e-5, 19.0)
+#: The finer rule against which the reported log-likelihood is checked.
+_CHECK = Rule(35, 1e-6, 24.0)
 #: The rule that keeps each subject's integral to about 1e-5, for a posterior.
 _COARSE = Rule(15, 1e-2, 12.0)
+_INACCURATE = (
+    "The integral over the random effects could not be checked to 1e-6 for every "
+    "subject, so the log-likelihood is in doubt. Use sample(), which needs none."
+)
 
 
 @dataclass(frozen=True)
@@ -43,13 +48,15 @@ class Integrator:
     @staticmethod
     def of(spec: Specification) -> Integrator:
         """Return the integrator that a model's families need."""
+        with_effects: type[Integrator] = Integrator
+        without_effects: type[Integrator] = SkewedSubjectsAlone
         if spec.own_tail.by_row:
-            return WeightedRows(spec)
-        if not spec.q:
-            return WithoutEffects(spec)
-        return (
-            SkewedRowsIntegrator(spec) if spec.error_skew.by_row else Integrator(spec)
-        )
+            with_effects = WeightedRows
+            without_effects = WeightedRowsAlone
+        elif spec.error_skew.by_row:
+            with_effects = SkewedRows
+            without_effects = SkewedRowsAlone
+        return with_effects(spec) if spec.q else without_effects(spec)
 
     @property
     def cost(self) -> Cost:
@@ -60,45 +67,45 @@ class Integrator:
         """Whether each subject needs an integral in two dimensions."""
         return self.cost == Cost.DOUBLE_INTEGRAL
 
-    def approximation(self, tolerance: float) -> Method:
+    def approximation(self, tolerance: float) -> Integrator:
         """Return a quick way to integrate, which gets closer with a lower tolerance."""
-        return FINE
+        return self
 
-    def for_sampling(self) -> Method:
+    def for_sampling(self) -> Integrator:
         """Return a way to integrate whose error is far below any sample's."""
-        return _COARSE
-
-    def over_effects(self, subjects: Whitened, rule: Rule) -> Any:
-        """Return the integral over the effects, for errors by row."""
-        return NoEffects(self.spec, subjects)
+        return self
 
     def run(
-        self,
-        subjects: Whitened,
-        want: Want,
-        rule: Method = FINE,
-        negligible: Array | float = -np.inf,
+        self, subjects: Whitened, want: Want, negligible: Array | float = -np.inf
     ) -> Integral:
         """Return the density of the whitened residuals, and what else is wanted."""
         with np.errstate(all="ignore"):
-            return self._run(subjects, want, rule, negligible)
+            return self._run(subjects, want, negligible)
 
     def _run(
-        self, subjects: Whitened, want: Want, rule: Any, negligible: Array | float
+        self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
         spec = self.spec
         on_errors, skewed = spec.tail.is_normal, spec.error_skew.by_subject
         over = OverWeight(subjects, spec.heavy_tail, on_errors, skewed)
         return over.run(want, negligible)
 
-    def require(self, rule: Method) -> None:
-        """Refuse a model whose density cannot be had by a rule."""
-        if isinstance(rule, Propagation) and not self.spec.skewed:
-            return  # That approximation takes any number of normal effects.
-        if reason := self.obstacle:
-            raise ValueError(
-                f"This model has no log-likelihood: {reason}. Use sample()."
-            )
+    def has_tail_score(self, tails: Array) -> bool:
+        """Return whether ``run`` gives the derivative in ν, at these values of ν."""
+        return self.spec.heavy_tail.has_weight_score(tails)
+
+    def verified(
+        self, llf: float, densities: Callable[[Integrator], Array]
+    ) -> tuple[float, dict[str, Any], str]:
+        """Return the log-likelihood to report, its record, and any reason for doubt.
+
+        ``densities`` gives the subjects' log densities at the fit, under an integrator.
+        """
+        return llf, {}, ""
+
+    def predictive(self, new: Ahead, point: Point) -> Predictive:
+        """Return the distribution of new rows of one chunk's subjects."""
+        return RatioPredictive(self, new, point)
 
     @property
     def obstacle(self) -> str:
@@ -116,65 +123,201 @@ class Integrator:
                 '"sahu-skew-normal" effects have a likelihood here only with normal '
                 "tails"
             )
-        if spec.has_errors_by_row and spec.q > 2:
-            name = spec.own_tail.name if heavy else "sahu-skew-normal"
-            return f'"{name}" errors take at most two random effects here'
-        if spec.effects.n_skewing + spec.error_skew.by_subject > 2:
+        return self._why_too_large()
+
+    def _why_too_large(self) -> str:
+        """Return why the integral has too many dimensions, or an empty string."""
+        if self.spec.effects.n_skewing + self.spec.error_skew.by_subject > 2:
             return "its likelihood has a closed form for at most two skewing variables"
         return ""
 
+    def nearest_to_heavy_effects(self) -> str:
+        """Return the options of the nearest model that has a density, if this model's
+        effects have a heavy tail.
+        """
+        effects = Family(self.spec.tail, self.spec.skewed).name
+        return f're_family="{effects}" and error_family left out'
 
-class WithoutEffects(Integrator):
-    """For skewed errors without random effects, whose density has a closed form."""
+    def nearest_to_light_effects(self, errors: Family) -> str:
+        """Return the options of the nearest model that has a density, if this model's
+        effects have a normal tail.
+        """
+        effects = Family(self.spec.tail, self.spec.skewed).name
+        name = errors.name if errors.tail.is_normal else errors.tail.name
+        return f're_family="{effects}" and error_family="{name}"'
+
+    def nearest_within_factors(self) -> str:
+        """Return the options of the nearest model that can have outer factors."""
+        effects = Family(self.spec.heavy_tail.with_errors(), self.spec.skewed).name
+        return f're_family="{effects}" and error_family left out'
+
+
+class _Alone(Integrator):
+    """The base for errors without random effects, whose density has a closed form."""
 
     cost = Cost.FORMULA
+
+    def has_tail_score(self, tails: Array) -> bool:
+        return False
+
+    def nearest_within_factors(self) -> str:
+        return f'error_family="{self.spec.heavy_tail.with_errors().name}"'
+
+
+class SkewedSubjectsAlone(_Alone):
+    """The closed form for no effects, and one skewing variable for each subject."""
+
     obstacle = ""
 
     def _run(
-        self, subjects: Whitened, want: Want, rule: Any, negligible: Array | float
+        self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
-        return self.over_effects(subjects, rule).run(want)
+        return SkewedBySubject(self.spec, subjects).run(want)
 
 
-class WeightedRows(Integrator):
-    """Integrates over the effects, for errors that have a weight for each row."""
+@dataclass(frozen=True)
+class _ByRow(Integrator):
+    """The base for errors with a latent variable in each row, which integrates over
+    the random effects by a quadrature rule.
+    """
+
+    rule: Rule = _FINE
 
     @property
     def cost(self) -> Cost:
         return Cost(min(self.spec.q, 2))
 
-    def approximation(self, tolerance: float) -> Method:
-        return Rule(11, 0.15, 12.0) if tolerance > 1e-5 else Rule(17, 3e-3, 14.0)
+    @property
+    def _error_family(self) -> str:
+        """The name of the errors' family, for a message."""
+        return "sahu-skew-normal"
 
-    def over_effects(self, subjects: Whitened, rule: Rule) -> Any:
-        return OverRows(subjects, rule)
+    def for_sampling(self) -> Integrator:
+        return replace(self, rule=_COARSE)
 
-    _run = WithoutEffects._run
-
-
-class SkewedRowsIntegrator(WeightedRows):
-    """Integrates over the effects, for errors with a skewing variable for each row."""
-
-    def approximation(self, tolerance: float) -> Method:
-        return Propagation(tolerance)
-
-    def for_sampling(self) -> Method:
-        if self.is_double:
-            return _COARSE
-        from smskew.likelihood.integrated.marching import Marching  # Loads numba.
-
-        return Marching(_COARSE, lambda rest: self.run(rest, Want.VALUE))
-
-    def over_effects(self, subjects: Whitened, rule: Rule) -> Any:
-        return OverEffects(subjects, rule)
+    def over_effects(self, subjects: Whitened) -> Any:
+        """Return some subjects' integral, with the methods ``run`` and ``average``."""
+        raise NotImplementedError
 
     def _run(
-        self, subjects: Whitened, want: Want, rule: Any, negligible: Array | float
+        self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
-        if not isinstance(rule, Rule):
-            return rule.run(subjects)
+        return self.over_effects(subjects).run(want)
+
+    def has_tail_score(self, tails: Array) -> bool:
+        return False
+
+    def verified(
+        self, llf: float, densities: Callable[[Integrator], Array]
+    ) -> tuple[float, dict[str, Any], str]:
+        fine = densities(self)
+        error = float(np.abs(fine - densities(replace(self, rule=_CHECK))).max())
+        doubt = "" if error < 1e-6 else _INACCURATE
+        return float(fine.sum()), {"quadrature_error": error}, doubt
+
+    def _why_too_large(self) -> str:
+        if self.spec.q > 2:
+            return f'"{self._error_family}" errors take at most two random effects here'
+        return ""
+
+    def nearest_to_light_effects(self, errors: Family) -> str:
+        if self.spec.q > 2:
+            return "two random effects or fewer"
+        return super().nearest_to_light_effects(errors)
+
+
+class WeightedRows(_ByRow):
+    """Integrates over the effects, for errors that have a weight for each row."""
+
+    @property
+    def _error_family(self) -> str:
+        return self.spec.own_tail.name
+
+    def approximation(self, tolerance: float) -> Integrator:
+        rule = Rule(11, 0.15, 12.0) if tolerance > 1e-5 else Rule(17, 3e-3, 14.0)
+        return replace(self, rule=rule)
+
+    def over_effects(self, subjects: Whitened) -> Any:
+        return OverRows(subjects, self.rule)
+
+    def predictive(self, new: Ahead, point: Point) -> Predictive:
+        return WeightedRowsPredictive(self, new, point)
+
+    def nearest_to_heavy_effects(self) -> str:
+        return f're_family="{Family(NormalTail(), self.spec.skewed).name}"'
+
+
+class WeightedRowsAlone(_Alone, WeightedRows):
+    """The closed form for no effects, and errors that have a weight for each row."""
+
+    def over_effects(self, subjects: Whitened) -> Any:
+        return RowsAlone(subjects, self.rule)
+
+
+class SkewedRowsAlone(_Alone, _ByRow):
+    """The closed form for no effects, and a skewing variable for each row."""
+
+    obstacle = ""
+
+    def over_effects(self, subjects: Whitened) -> Any:
+        return SkewedByRow(self.spec, subjects)
+
+    def predictive(self, new: Ahead, point: Point) -> Predictive:
+        return SkewedRowsPredictive(self, new, point)
+
+
+class SkewedRows(_ByRow):
+    """Integrates over the effects, for errors with a skewing variable for each row."""
+
+    def approximation(self, tolerance: float) -> Integrator:
+        return _Propagating(self.spec, tolerance=tolerance)
+
+    def for_sampling(self) -> Integrator:
+        return super().for_sampling() if self.is_double else _Marching(self.spec)
+
+    def over_effects(self, subjects: Whitened) -> Any:
+        return OverEffects(subjects, self.rule)
+
+    def _run(
+        self, subjects: Whitened, want: Want, negligible: Array | float
+    ) -> Integral:
+        rule = self.rule
         if (np.abs(subjects.loading) > self.spec.error_skew.sharpest).any():
             # Where sharp rows meet, the integrand is not smooth, and the error is as
             # large as the tolerance.
             rule = replace(rule, tolerance=rule.tolerance / 300)
-        return self.over_effects(subjects, rule).run(want)
+        return OverEffects(subjects, rule).run(want)
+
+    def predictive(self, new: Ahead, point: Point) -> Predictive:
+        return SkewedRowsPredictive(self, new, point)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Propagating(SkewedRows):
+    """Approximates the density and its gradient by expectation propagation."""
+
+    tolerance: float
+
+    @property
+    def obstacle(self) -> str:
+        # This approximation takes any number of normal effects.
+        return super().obstacle if self.spec.skewed else ""
+
+    def _run(
+        self, subjects: Whitened, want: Want, negligible: Array | float
+    ) -> Integral:
+        return propagated(subjects, self.tolerance)
+
+
+class _Marching(SkewedRows):
+    """Integrates over one random effect in even steps, and gives the density alone."""
+
+    def _run(
+        self, subjects: Whitened, want: Want, negligible: Array | float
+    ) -> Integral:
+        from smskew.likelihood.integrated.marching import marched  # Loads numba.
+
+        value = marched(subjects, _COARSE)
+        if len(left := np.flatnonzero(np.isnan(value))):
+            value[left] = super()._run(subjects.take(left), want, negligible).value
+        return Integral(value)

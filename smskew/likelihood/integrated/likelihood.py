@@ -1,18 +1,16 @@
 """The likelihood of every pairing of families that has no closed form."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.families import Family
-from smskew.families.normal import NormalTail
 from smskew.likelihood.integrated import density
 from smskew.likelihood.integrated.integrators import Integrator
 from smskew.likelihood.integrated.objective import IntegratedObjective
-from smskew.likelihood.integrated.predictive import IntegratedPredictive
 from smskew.likelihood.integrated.starts import IntegratedStarts
 from smskew.likelihood.integrated.subjects import Want, Whitened
 from smskew.likelihood.interface import (
@@ -51,25 +49,14 @@ class Integrated(Likelihood):
         return self.obstacle or unshared
 
     def nearest_within_factors(self, errors: Family) -> str:
-        spec = self.spec
-        if spec.process is not None:
+        if self.spec.process is not None:
             return 're_family="skew-t" and error_family left out'
-        tail = spec.heavy_tail.with_errors()
-        if not spec.q:
-            return f'error_family="{tail.name}"'
-        return f're_family="{Family(tail, spec.skewed).name}" and error_family left out'
+        return self.integrator.nearest_within_factors()
 
     def nearest(self, errors: Family) -> str:
-        spec = self.spec
-        effects = Family(spec.tail, spec.skewed).name
-        if not spec.tail.is_normal and spec.own_tail.by_row:
-            return f're_family="{Family(NormalTail(), spec.skewed).name}"'
-        if not spec.tail.is_normal:
-            return f're_family="{effects}" and error_family left out'
-        if spec.has_errors_by_row and spec.q > 2:
-            return "two random effects or fewer"
-        own = errors.name if errors.tail.is_normal else errors.tail.name
-        return f're_family="{effects}" and error_family="{own}"'
+        if self.spec.tail.is_normal:
+            return self.integrator.nearest_to_light_effects(errors)
+        return self.integrator.nearest_to_heavy_effects()
 
     def log_density(self, panel: Panel, points: Point) -> Array:
         return density.subject_density(self.integrator, panel, points)
@@ -79,10 +66,9 @@ class Integrated(Likelihood):
             yield from super().log_densities(panel, points)
             return
 
-        def quick(some: Point) -> Array:
-            rule = self.integrator.approximation(1e-4)
-            return density.subject_density(self.integrator, panel, some, rule)
-
+        quick = partial(
+            density.subject_density, self.integrator.approximation(1e-4), panel
+        )
         # The approximation's small error barely changes from one draw to the next.
         few = points.spread_out(4)
         error = (self.log_density(panel, few) - quick(few)).mean(axis=0)
@@ -118,6 +104,4 @@ class Integrated(Likelihood):
         return [np.concatenate(part)[..., panel.label_order] for part in parts]
 
     def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
-        return Joined(
-            [(a.rows, IntegratedPredictive(self.integrator, a, point)) for a in new]
-        )
+        return Joined([(a.rows, self.integrator.predictive(a, point)) for a in new])

@@ -5,13 +5,10 @@ from zero until it has fallen away on both sides. They are short enough for its 
 factors, by the bound in ``numerics.probits``.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
 import numpy as np
 
 from smskew.likelihood.integrated.over_effects import OverEffects
-from smskew.likelihood.integrated.subjects import Integral, Whitened
+from smskew.likelihood.integrated.subjects import Whitened
 from smskew.numerics.arrays import Array
 from smskew.numerics.compiled import compiled, log_probit, probit_table
 from smskew.numerics.quadrature import Rule
@@ -45,20 +42,9 @@ def _log_integrals(offsets: Array, slopes: Array, depth: float, table: Array) ->
     return result
 
 
-@dataclass(frozen=True)
-class Marching:
-    """With the depth of a rule, and an integral for any subjects that are left."""
-
-    rule: Rule
-    adaptive: Callable[[Whitened], Integral]
-
-    def run(self, subjects: Whitened) -> Integral:
-        """The log density alone."""
-        over = OverEffects(subjects, self.rule)
-        factors = over.probits.offsets.T.copy(), over.probits.slopes[:, 0].T.copy()
-        value = (
-            _log_integrals(*factors, self.rule.depth, probit_table()) + over.gaussian
-        )
-        if len(left := np.flatnonzero(np.isnan(value))):
-            value[left] = self.adaptive(subjects.take(left)).value
-        return Integral(value)
+def marched(subjects: Whitened, rule: Rule) -> Array:
+    """Return each subject's log density, (M,), or NaN if it needs too many steps."""
+    over = OverEffects(subjects, rule)
+    offsets = over.probits.offsets.T.copy()
+    slopes = over.probits.slopes[:, 0].T.copy()
+    return _log_integrals(offsets, slopes, rule.depth, probit_table()) + over.gaussian

@@ -16,11 +16,15 @@ from smskew.numerics.special import LOG_2, LOG_2PI, mills_ratio
 from smskew.parameters import Specification
 
 
-class NoEffects:
+class SkewedBySubject:
     """For some subjects."""
 
     def __init__(self, spec: Specification, subjects: Whitened) -> None:
         self.spec, self.subjects = spec, subjects
+
+    def _skewing(self, a: Array) -> tuple[Array | None, Array | float]:
+        """Return the tail kernel's skew argument, and the log of any further factor."""
+        return a[0], 0.0
 
     def run(self, want: Want) -> Integral:
         own, tail, skewness = self.subjects, self.spec.error_tail, self.spec.error_skew
@@ -30,10 +34,8 @@ class NoEffects:
         length = skewness.by_variable(own.direction**2, 0)
         slack = np.maximum(1 - length * own.loading**2, 1e-15)
         a, constant = own.loading * along / np.sqrt(slack), n * LOG_2PI / 2
-        shared = a[0] if skewness.by_subject else None
-        value = tail.log_kernel(n, m, shared, values) - constant
-        if skewness.by_row:
-            value += (LOG_2 + special.log_ndtr(a)).sum(axis=0)
+        shared, log_factor = self._skewing(a)
+        value = tail.log_kernel(n, m, shared, values) - constant + log_factor
         if want is Want.VALUE:
             return Integral(value)
         moments, none = tail.moments(n, m, shared, values), np.zeros((0, 0, len(m)))
@@ -50,6 +52,13 @@ class NoEffects:
             weight=moments.weight + 0 * m,
             inflation=tail.moment(-1, n, m, shared, values, moments.log_kernel),
         )
+
+
+class SkewedByRow(SkewedBySubject):
+    """The density of some subjects whose rows each have a skewing variable."""
+
+    def _skewing(self, a: Array) -> tuple[Array | None, Array | float]:
+        return None, (LOG_2 + special.log_ndtr(a)).sum(axis=0)
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
         """The log density with a further factor, and the factor's statistics."""

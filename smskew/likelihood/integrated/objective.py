@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from smskew.likelihood import tuning
 from smskew.likelihood.costly import Ascend, CostlyObjective
 from smskew.likelihood.draws import simulated_information
 from smskew.likelihood.integrated import density
-from smskew.likelihood.integrated.integrators import CHECK, FINE, Integrator, Method
+from smskew.likelihood.integrated.integrators import Integrator
 from smskew.likelihood.objective import Objective, Summit
 from smskew.likelihood.restricted import restricted_term
 from smskew.numerics.arrays import Array
@@ -34,34 +34,42 @@ _RIDGE = 0.02
 _ROUGH, _SMOOTH = 1e-3, 1e-7
 #: With more rows than this, hundreds of exact evaluations take too long.
 _MOST_ROWS = 5000
-_INACCURATE = (
-    "The integral over the random effects could not be checked to 1e-6 for every "
-    "subject, so the log-likelihood is in doubt. Use sample(), which needs none."
-)
 
 
 @dataclass(frozen=True)
 class IntegratedObjective(Objective):
     """Under one rule for the integral over the effects."""
 
-    rule: Method = FINE
+    #: The tolerance of the approximation that gives the gradients; None for none.
+    tolerance: float | None = None
 
     @cached_property
     def integrator(self) -> Integrator:
         return Integrator.of(self.coords.spec)
 
-    def _total(self, points: Point, rule: Method = FINE) -> Array:
+    @cached_property
+    def _for_gradients(self) -> Integrator:
+        """The integrator that gives the gradients, which may be an approximation."""
+        exact = self.integrator
+        return exact.approximation(self.tolerance) if self.tolerance else exact
+
+    @property
+    def _is_approximate(self) -> bool:
+        """Whether the gradients come from a quicker integral than the reported one."""
+        return self._for_gradients is not self.integrator
+
+    def _total(self, points: Point, integrator: Integrator) -> Array:
         spec = self.coords.spec
-        total = density.subject_density(self.integrator, self.panel, points, rule).sum(
-            axis=1
-        )
+        total = density.subject_density(integrator, self.panel, points).sum(axis=1)
         return total + restricted_term(spec, self.panel, points) if self.reml else total
 
     def _value(self, x: Array) -> Array:
         coords, points = self.coords, self.coords.decode(x)
         if (np.abs(points.error_skew) > coords.spec.error_skew.sharpest).any():
             return self.slope(x)[0]  # The same continuation as the gradient has.
-        return self._total(points) - coords.penalty(x[:, coords.n_linear :])
+        return self._total(points, self.integrator) - coords.penalty(
+            x[:, coords.n_linear :]
+        )
 
     def slope(self, x: Array) -> tuple[Array, Array, Array]:
         """The objective, its gradient, and the scores' sum of squares."""
@@ -79,7 +87,7 @@ class IntegratedObjective(Objective):
         value, gradient, squares = -penalty[:, 0], np.zeros_like(x), np.zeros(1)
         gradient[:, count:] = -stencil.first(penalty)
         for each, scores in density.subject_scores(
-            self.integrator, coords, self.panel, x, self.rule
+            self._for_gradients, coords, self.panel, x
         ):
             value, gradient = value + each.sum(axis=1), gradient + scores.sum(axis=2)
             squares = squares + scores @ scores.swapaxes(1, 2)
@@ -99,13 +107,12 @@ class IntegratedObjective(Objective):
     def scores(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
             found = density.subject_scores(
-                self.integrator, self.coords, self.panel, x[None], self.rule
+                self._for_gradients, self.coords, self.panel, x[None]
             )
             return self.panel.by_subject([scores[0] for _, scores in found]).T
 
     def _secant(self, tolerance: float | None) -> Secant:
-        rule = self.integrator.approximation(tolerance) if tolerance else FINE
-        return Secant(self.coords, self.panel, self.reml, rule=rule)
+        return Secant(self.coords, self.panel, self.reml, tolerance=tolerance)
 
     def for_exploring(self) -> Objective:
         return self._secant(_ROUGH if self.integrator.is_double else None)
@@ -152,7 +159,7 @@ class IntegratedObjective(Objective):
             # The search saw a continuation in λ. The likelihood itself has a kink
             # wherever another row becomes the nearest to the edge.
             def height(x: Array) -> Array:
-                return self._total(self.coords.decode(x))
+                return self._total(self.coords.decode(x), self.integrator)
 
             x = simplex_peak(height, x, self._axes(x), 1e-5)[0]
             end = replace(end, at=replace(end.at, x=x[None]))
@@ -179,16 +186,10 @@ class IntegratedObjective(Objective):
         return Summit(at, self.local_model(at), True, {"cusp": True})
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
-        spec = self.coords.spec
-        if not spec.has_errors_by_row:
-            return llf, {}, ""
-        fine, finer = (
-            density.subject_density(self.integrator, self.panel, point[None], rule)
-            for rule in (FINE, CHECK)
+        densities = partial(
+            density.subject_density, panel=self.panel, points=point[None]
         )
-        error = float(np.abs(fine - finer).max())
-        doubt = "" if error < 1e-6 else _INACCURATE
-        return float(fine.sum()), {"quadrature_error": error}, doubt
+        return self.integrator.verified(llf, densities)
 
 
 class _Coarse(IntegratedObjective):
@@ -219,13 +220,13 @@ class Secant(IntegratedObjective, CostlyObjective):
 
     def finishing(self, maxiter: int) -> tuple[Objective, int]:
         # Where each Hessian takes seconds, more steps would only chase its noise.
-        most = min(maxiter, 4) if self.rule is not FINE else maxiter
+        most = min(maxiter, 4) if self._is_approximate else maxiter
         return IntegratedObjective(self.coords, self.panel), most
 
     def closer(self, tied: Evaluation, ascend: Ascend) -> tuple[Array, Array, int]:
         """Settle the best of some peaks under the fine rule, without a true Hessian."""
         fine = self._secant(None)
-        if self.rule is not FINE:  # Exact gradients are costly, so learn more first.
+        if self._is_approximate:  # Exact gradients are costly, so learn more first.
             tied = ascend(self._secant(_SMOOTH), tied.x, tolerance=1e-7).ends
         fresh = replace(fine.evaluate(tied.x), hessian=tied.hessian)
         result = ascend(fine, fresh, tolerance=1e-8)

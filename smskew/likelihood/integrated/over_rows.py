@@ -38,6 +38,8 @@ class OverRows:
         self.cut = subjects.truncation[:1].sum(axis=(0, 1))
         self.slack = np.sqrt(np.maximum(1 - self.cut**2, _STEEPEST**-2))
         self.slant = self.cut / self.slack
+        self.constant = self.n * log_gamma_ratio(self.nu / 2, 0.5)
+        self.constant -= (self.n + self.q) * LOG_2PI / 2
 
     def _height(self, i: Indices, x: Array) -> tuple[Array, Array]:
         """The log integrand at (q, K, P), less a constant; the errors, (n, K, P)."""
@@ -113,12 +115,6 @@ class OverRows:
     def _integrate(self, integrand: Multiplier) -> tuple[Array, Array]:
         """Of a function of ``x``: the log density, and the statistics' means."""
         everyone = np.arange(len(self.n))
-        constant = (
-            self.n * log_gamma_ratio(self.nu / 2, 0.5) - (self.n + self.q) * LOG_2PI / 2
-        )
-        if not self.q:
-            value, means = integrand(everyone, np.zeros((0, 1, len(everyone))))
-            return value[0] + constant, means[:, 0]
         peaks, square = self._peaks()
         marks, spread = peaks[:, 0], np.sqrt(square[0, 0])
         if (steep := np.abs(self.slant) * spread > 1).any():
@@ -141,7 +137,7 @@ class OverRows:
             return value.reshape(first.shape), means.reshape(len(means), *first.shape)
 
         value, means = self._line(across, marks, spread)
-        return value + constant, means
+        return value + self.constant, means
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
         """The log density with a further factor, and the means of its statistics."""
@@ -199,3 +195,11 @@ class OverRows:
         value, means = self._integrate(integrand)
         found = by_parameters(self.subjects, *np.split(means, [n, 2 * n]))
         return Integral(value, *found, 0 * value)
+
+
+class RowsAlone(OverRows):
+    """The density of some subjects who have no random effect to integrate over."""
+
+    def _integrate(self, integrand: Multiplier) -> tuple[Array, Array]:
+        value, means = integrand(np.arange(len(self.n)), np.zeros((0, 1, len(self.n))))
+        return value[0] + self.constant, means[:, 0]

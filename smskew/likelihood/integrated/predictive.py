@@ -6,20 +6,21 @@ keep their distribution. Errors with a skewing variable or a weight for each row
 the new row its own, and its distribution function is averaged over the effects.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
 
 from smskew.families import HALF_NORMAL_MEAN
-from smskew.likelihood.integrated.integrators import FINE, Integrator
 from smskew.likelihood.integrated.over_effects import shape_of
-from smskew.likelihood.integrated.subjects import Want, Whitened
+from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
 from smskew.likelihood.interface import Ahead
 from smskew.numerics.arrays import Array, Indices, dot
 from smskew.numerics.quantiles import invert, quantiles
 from smskew.numerics.special import LOG_2PI, t_logpdf
-from smskew.parameters import Point
+from smskew.parameters import Point, Specification
 
 #: Rows whose quantiles are found at a time, to bound memory.
 _BATCH = 32
@@ -27,10 +28,21 @@ _BATCH = 32
 _FLOOR = 1e-3
 
 
-class IntegratedPredictive:
+class _Integrates(Protocol):
+    """What a forecast needs of an ``Integrator``."""
+
+    @property
+    def spec(self) -> Specification: ...
+
+    def run(
+        self, subjects: Whitened, want: Want, negligible: Array | float = ...
+    ) -> Integral: ...
+
+
+class _IntegratedPredictive(ABC):
     """The new rows of one chunk."""
 
-    def __init__(self, way: Integrator, new: Ahead, point: Point) -> None:
+    def __init__(self, way: _Integrates, new: Ahead, point: Point) -> None:
         self.way, spec = way, way.spec
         self.spec, self.z, self.noise = spec, new.z, new.noise
         self.subjects = Whitened.of(spec, new.chunk.take(new.who), point[None])[0]
@@ -42,6 +54,7 @@ class IntegratedPredictive:
 
     def normals(self, count: int, rng: np.random.Generator) -> None:
         """The latent variables have no exact draws here."""
+        return None
 
     def mean(self) -> Array:
         return self._uncentred() - self._centring
@@ -64,15 +77,18 @@ class IntegratedPredictive:
         uncertain = np.flatnonzero(self.variance() > 1e-12)
         for some in np.split(uncertain, range(_BATCH, len(uncertain), _BATCH)):
             if len(some):
-                find = (
-                    self._by_averaging
-                    if self.spec.has_errors_by_row
-                    else self._by_ratio
-                )
-                result[some] = find(some, probabilities)
+                result[some] = self._quantiles(some, probabilities)
         return result - self._centring
 
-    def _by_ratio(self, rows: Indices, probabilities: Array) -> Array:
+    @abstractmethod
+    def _quantiles(self, rows: Indices, probabilities: Array) -> Array:
+        """Return the uncentred quantiles of some new rows, (rows, probabilities)."""
+
+
+class RatioPredictive(_IntegratedPredictive):
+    """Forecasts by the ratio of a subject's densities with and without the new row."""
+
+    def _quantiles(self, rows: Indices, probabilities: Array) -> Array:
         spec, own, z = self.spec, self.subjects.take(rows), self.z[:, rows]
         base, noise = self.given.value[rows], np.maximum(self.noise[rows], 1e-14)
         # Any tail has its bulk near the prior's if there are no rows to go by.
@@ -97,19 +113,29 @@ class IntegratedPredictive:
             standard = quantiles(log_density, len(rows), probabilities)
         return centre[:, None] + spread[:, None] * standard
 
-    def _by_averaging(self, rows: Indices, probabilities: Array) -> Array:
+
+class _AveragedPredictive(_IntegratedPredictive):
+    """Forecasts that average the new error's distribution function over the effects."""
+
+    way: Any  # An integrator for errors by row, which has ``over_effects``.
+
+    @abstractmethod
+    def _bracket(self, who: Indices, levels: Array) -> tuple[Array, Array]:
+        """Return some rows' spreads, and how far off their quantiles can lie."""
+
+    @abstractmethod
+    def _error_law(
+        self, who: Indices, error: Array, side: Array
+    ) -> tuple[Array, Array]:
+        """Return the distribution function and the density of some rows' errors.
+
+        Where ``side`` is −1, they are those of minus the error.
+        """
+
+    def _quantiles(self, rows: Indices, probabilities: Array) -> Array:
         who = np.repeat(rows, len(probabilities))
         levels = np.tile(probabilities, len(rows))
-        spread = np.sqrt(self.variance()[who])
-        reach = 30 * spread
-        if self.spec.own_tail.by_row:  # The variance may be infinite.
-            own = np.einsum("am,abm,bm->m", self.z, self.given.covariance, self.z)[who]
-            spread = np.sqrt(own + 1)
-            reach = (
-                30
-                * spread
-                * (1 + np.abs(special.stdtrit(self.subjects.values[0, who], levels)))
-            )
+        spread, reach = self._bracket(who, levels)
         x = self._uncentred()[who] + spread * special.ndtri(levels)
 
         def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
@@ -121,28 +147,50 @@ class IntegratedPredictive:
     def _tail(self, who: Indices, x: Array, side: Array) -> tuple[Array, Array]:
         """The mass below ``x``, or above it where ``side`` is −1, and the density."""
         subjects, z = self.subjects.take(who), self.z[:, who]
-        spec, shape = self.spec, shape_of(subjects.loading) * side
 
         def factor(i: Indices, effects: Array) -> tuple[Array, Array]:
             error = side[i] * (x[i] - (z[:, None, i] * effects).sum(axis=0))
-            if spec.own_tail.by_row:
-                nu = subjects.values[0, i]
-                cdf, pdf = special.stdtr(nu, error), np.exp(t_logpdf(nu, error))
-            else:
-                cdf = special.ndtr(error) - 2 * special.owens_t(error, shape[i])
-                pdf = (
-                    2
-                    * np.exp(-(error**2 + LOG_2PI) / 2)
-                    * special.ndtr(shape[i] * error)
-                )
+            cdf, pdf = self._error_law(who[i], error, side[i])
             return np.log(cdf + _FLOOR), (pdf / (cdf + _FLOOR))[None]
 
         with np.errstate(all="ignore"):
-            value, (ratio,) = self.way.over_effects(subjects, FINE).average(factor)
+            value, (ratio,) = self.way.over_effects(subjects).average(factor)
         whole = np.exp(value - self.given.value[who])
         return np.where(whole > _FLOOR + 1e-9, whole - _FLOOR, 0.0), np.maximum(
             whole * ratio, 1e-300
         )
+
+
+class SkewedRowsPredictive(_AveragedPredictive):
+    """Forecasts for errors that have a skewing variable for each row."""
+
+    def _bracket(self, who: Indices, levels: Array) -> tuple[Array, Array]:
+        spread = np.sqrt(self.variance()[who])
+        return spread, 30 * spread
+
+    def _error_law(
+        self, who: Indices, error: Array, side: Array
+    ) -> tuple[Array, Array]:
+        shape = shape_of(self.subjects.loading[who]) * side
+        cdf = special.ndtr(error) - 2 * special.owens_t(error, shape)
+        return cdf, 2 * np.exp(-(error**2 + LOG_2PI) / 2) * special.ndtr(shape * error)
+
+
+class WeightedRowsPredictive(_AveragedPredictive):
+    """Forecasts for Student's t errors, which have a weight for each row."""
+
+    def _bracket(self, who: Indices, levels: Array) -> tuple[Array, Array]:
+        # The error's variance may be infinite, so its dispersion stands in for it.
+        of_effects = np.einsum("am,abm,bm->m", self.z, self.given.covariance, self.z)
+        spread = np.sqrt(of_effects[who] + 1)
+        quantile = special.stdtrit(self.subjects.values[0, who], levels)
+        return spread, 30 * spread * (1 + np.abs(quantile))
+
+    def _error_law(
+        self, who: Indices, error: Array, side: Array
+    ) -> tuple[Array, Array]:
+        nu = self.subjects.values[0, who]
+        return special.stdtr(nu, error), np.exp(t_logpdf(nu, error))
 
 
 def _with_row(subjects: Whitened, residual: Array, z: Array) -> Whitened:

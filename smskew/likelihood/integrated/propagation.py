@@ -6,7 +6,7 @@ model then has a closed form. At the fixed point, the derivatives in Γ and ``A`
 those of that model. The search uses this, and the result is then corrected.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -21,40 +21,33 @@ from smskew.numerics.special import LOG_2, mills_ratio
 _MOST_SWEEPS = 60
 
 
-@dataclass(frozen=True)
-class Propagation:
-    """Sweeps end when no row's error moves by more than the tolerance."""
+def propagated(subjects: Whitened, tolerance: float) -> Integral:
+    """Return each subject's approximate log density, with its derivatives.
 
-    tolerance: float
-
-    def run(self, subjects: Whitened) -> Integral:
-        """The approximate log density, with its derivatives."""
-        mean = HALF_NORMAL_MEAN * subjects.loading * subjects.observed
-        precision = 1 / (1 - mean**2)
-        pull, centre, variance = mean * precision, *np.zeros((2, *mean.shape))
-        active, last = np.arange(len(subjects.loading)), mean + np.inf
-        for sweep in range(_MOST_SWEEPS):
-            some, own = subjects.take(active), (slice(None), active)
-            given = _normal_model(some, precision[own], pull[own], Want.MOMENTS)
-            error = some.residual - apply(some.z, given.mean)
-            doubt = np.einsum("nam,abm,nbm->nm", some.z, given.covariance, some.z)
-            kept = np.maximum(1 - precision[own] * doubt, 1e-12)
-            centre[own] = (error - pull[own] * doubt) / kept
-            variance[own] = doubt / kept
-            going = (np.abs(error - last[own]) > self.tolerance).any(axis=0)
-            last[own], active = error, active[going]
-            if not len(active) or sweep == _MOST_SWEEPS - 1:
-                break
-            own = (slice(None), active)
-            tilted = _Tilted(
-                some.take(np.flatnonzero(going)), centre[own], variance[own]
-            )
-            share = 1.0 if sweep < 4 else 0.6  # Sharp rows overshoot together.
-            for old, new in zip((precision, pull), tilted.normal(), strict=True):
-                old[own] += share * (new - old[own])
-        return _corrected(
-            subjects, precision, pull, _Tilted(subjects, centre, variance)
-        )
+    The sweeps end when no row's error moves by more than the tolerance.
+    """
+    mean = HALF_NORMAL_MEAN * subjects.loading * subjects.observed
+    precision = 1 / (1 - mean**2)
+    pull, centre, variance = mean * precision, *np.zeros((2, *mean.shape))
+    active, last = np.arange(len(subjects.loading)), mean + np.inf
+    for sweep in range(_MOST_SWEEPS):
+        some, own = subjects.take(active), (slice(None), active)
+        given = _normal_model(some, precision[own], pull[own], Want.MOMENTS)
+        error = some.residual - apply(some.z, given.mean)
+        doubt = np.einsum("nam,abm,nbm->nm", some.z, given.covariance, some.z)
+        kept = np.maximum(1 - precision[own] * doubt, 1e-12)
+        centre[own] = (error - pull[own] * doubt) / kept
+        variance[own] = doubt / kept
+        going = (np.abs(error - last[own]) > tolerance).any(axis=0)
+        last[own], active = error, active[going]
+        if not len(active) or sweep == _MOST_SWEEPS - 1:
+            break
+        own = (slice(None), active)
+        tilted = _Tilted(some.take(np.flatnonzero(going)), centre[own], variance[own])
+        share = 1.0 if sweep < 4 else 0.6  # Sharp rows overshoot together.
+        for old, new in zip((precision, pull), tilted.normal(), strict=True):
+            old[own] += share * (new - old[own])
+    return _corrected(subjects, precision, pull, _Tilted(subjects, centre, variance))
 
 
 def _normal_model(

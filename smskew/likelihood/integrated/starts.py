@@ -69,8 +69,8 @@ class IntegratedStarts(Starts):
 
     def _one_far_subject(self, normal: Point) -> list[Point]:
         """A severe tail on faint effects can absorb what normal errors cannot."""
-        tails = self.heavy.severe_starts()[:1]
-        if self.spec.tail.is_normal or not len(tails):
+        tails = self.spec.tail.severe_starts()[:1]
+        if not tails.size:
             return []
         faint = tuning.FAINT * np.eye(self.spec.q)[None]
         return [self.converted(replace(normal, dispersion=faint), tails)]
