@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from smskew.data.design import Rows
+from smskew.data.design import Rows, censored_rows
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.factors import Factor, Identity
@@ -156,9 +156,7 @@ class Chunk:
     @cached_property
     def censored(self) -> Array:
         """Whether each row is, (n, N)."""
-        if self.censoring is None:
-            return np.zeros_like(self.observed)
-        return np.asarray(self.censoring.any(axis=1))
+        return censored_rows(self.censoring, self.observed.shape)
 
     @cached_property
     def memo(self) -> dict[str, Any]:

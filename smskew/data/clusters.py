@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from smskew.data.design import FactorRows, Names, Rows, take_rows, take_subjects
 from smskew.data.formula.groups import match_labels
-from smskew.numerics.arrays import Indices
+from smskew.numerics.arrays import Indices, runs
 
 #: The most effects that a cluster may have beside its subjects'. They are dense.
 MOST_CROSSED = 5000
@@ -51,12 +51,10 @@ def units(rows: Rows, names: Names) -> tuple[Indices, pd.Index]:
 
 def take_units(rows: Rows, of_subjects: Indices, chosen: Indices) -> Rows:
     """All the rows of these units; one that is named twice becomes two."""
-    if not rows.factors:
-        return take_subjects(rows, chosen)
     order, sizes = np.argsort(of_subjects, kind="stable"), np.bincount(of_subjects)
-    members = np.split(order, np.cumsum(sizes)[:-1])
-    taken = take_subjects(rows, np.concatenate([members[j] for j in chosen]))
-    copy, factors = np.repeat(np.arange(len(chosen)), sizes[chosen])[taken.codes], []
+    copy, places = runs((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])
+    taken = take_subjects(rows, order[places])
+    copy, factors = copy[taken.codes], []
     for own in taken.factors:
         levels, codes = np.unique(copy * len(own.labels) + own.codes, False, True)
         factors.append(FactorRows(codes, pd.RangeIndex(len(levels)), own.design))
@@ -67,23 +65,10 @@ def with_history(fitted: Rows, history: Rows) -> Rows:
     """Both together, where the second stand in place of their subjects' fitted rows."""
     replaced = match_labels(fitted.labels, history.labels) >= 0
     kept = take_rows(fitted, np.flatnonzero(~replaced[fitted.codes]))
-    pair, factors = (kept, history), []
-    fields = (
-        "endog",
-        "exog",
-        "exog_re",
-        "time",
-        "row_counts",
-        "offset",
-        "weights",
-        "exog_var",
-        "censoring",
-    )
     arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(rows, name) for rows in pair])
-        for name in fields
-        if getattr(kept, name) is not None
+        k: np.concatenate([v, getattr(history, k)]) for k, v in kept.arrays.items()
     }
+    factors = []
     for old, new in zip(kept.factors, history.factors, strict=True):
         places = match_labels(new.labels, old.labels)
         unseen = places < 0
@@ -98,6 +83,7 @@ def with_history(fitted: Rows, history: Rows) -> Rows:
         kept,
         codes=np.r_[kept.codes, len(kept.labels) + history.codes],
         labels=kept.labels.append(history.labels),
+        row_counts=np.r_[kept.row_counts, history.row_counts],
         index=pd.RangeIndex(count),
         complete=np.ones(count, dtype=bool),
         factors=tuple(factors),

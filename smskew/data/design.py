@@ -7,8 +7,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from smskew.numerics.arrays import Indices
+from smskew.numerics.arrays import Array, Indices, runs
 from smskew.storage.record import recorded
+
+#: The fields of ``Rows`` that hold numbers for each row.
+_BY_ROW = (
+    "endog",
+    "exog",
+    "exog_re",
+    "time",
+    "offset",
+    "weights",
+    "exog_var",
+    "censoring",
+)
 
 
 @recorded("factor names")
@@ -111,6 +123,11 @@ class Names:
         return shown
 
 
+def censored_rows(ranges: Array | None, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """Mark the rows whose range, with its ends on the second axis, is not a point."""
+    return np.zeros(shape, bool) if ranges is None else np.asarray(ranges.any(axis=1))
+
+
 @recorded("rows")
 @dataclass(frozen=True)
 class Rows:
@@ -160,14 +177,17 @@ class Rows:
     @property
     def censored(self) -> NDArray[np.bool_]:
         """Whether each row is."""
-        if self.censoring is None:
-            return np.zeros(len(self.codes), dtype=bool)
-        return np.asarray(self.censoring.any(axis=1))
+        return censored_rows(self.censoring, self.codes.shape)
 
     @property
     def n_dropped(self) -> int:
         """The rows of the table that are incomplete."""
         return len(self.index) - len(self.codes)
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """The fields that hold numbers for each row, less those that are None."""
+        return {k: v for k in _BY_ROW if (v := getattr(self, k)) is not None}
 
 
 class Encoder(Protocol):
@@ -202,33 +222,24 @@ class Design:
 def take_rows(rows: Rows, which: Indices) -> Rows:
     """The rows at these positions, with the subjects that they belong to."""
     kept, codes = np.unique(rows.codes[which], return_inverse=True)
-    optional = ("endog", "offset", "weights", "exog_var", "censoring")
-    given = {name: getattr(rows, name) for name in optional}
-    taken: dict[str, Any] = {k: v if v is None else v[which] for k, v in given.items()}
-    return Rows(
-        exog=rows.exog[which],
-        exog_re=rows.exog_re[which],
+    return replace(
+        rows,
         codes=codes,
         labels=rows.labels[kept],
-        time=rows.time[which],
         row_counts=rows.row_counts[kept],
         index=rows.index[np.flatnonzero(rows.complete)[which]],
         complete=np.ones(len(which), dtype=bool),
         factors=tuple(factor.take(which) for factor in rows.factors),
         covariates=tuple((name, each[which]) for name, each in rows.covariates),
-        **taken,
+        **{name: values[which] for name, values in rows.arrays.items()},
     )
 
 
 def take_subjects(rows: Rows, subjects: Indices) -> Rows:
     """All the rows of these subjects; one that is named twice becomes two."""
     sizes = rows.sizes
-    codes = np.repeat(np.arange(len(subjects)), sizes[subjects])
-    within = (
-        np.arange(len(codes)) - (np.cumsum(sizes[subjects]) - sizes[subjects])[codes]
-    )
-    first = (np.cumsum(sizes) - sizes)[subjects]
-    which = np.argsort(rows.codes, kind="stable")[first[codes] + within]
+    codes, places = runs((np.cumsum(sizes) - sizes)[subjects], sizes[subjects])
+    which = np.argsort(rows.codes, kind="stable")[places]
     return replace(
         take_rows(rows, which),
         codes=codes,

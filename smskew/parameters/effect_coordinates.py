@@ -62,6 +62,10 @@ class Pattern:
         """Rows and columns of the free entries in D's lower triangle."""
         return np.nonzero(np.tril(self.pattern))
 
+    @cached_property
+    def on_diagonal(self) -> Array:
+        return np.equal(*self.entries)
+
     @property
     def n_entries(self) -> int:
         return len(self.entries[0])
@@ -258,23 +262,19 @@ class RootSkew(BallSkew):
     ``D`` is singular, which squaring the diagonal of ``L`` smooths away.
     """
 
-    @property
-    def _on_diagonal(self) -> Array:
-        return np.equal(*self.form.entries)
-
     def _loading(self, lower: Array) -> Array:
         finite = np.where(np.isfinite(lower), lower, 0.0)
         return super()._loading(self.form.symmetric_factor(finite))
 
     def _lower(self, x: Array) -> Array:
         entries = x[..., : self.n_factor]
-        return super()._lower(np.where(self._on_diagonal, entries**2, entries))
+        return super()._lower(np.where(self.form.on_diagonal, entries**2, entries))
 
     def _entries(self, lower: Array) -> Array:
         entries = super()._entries(lower)
-        return np.where(self._on_diagonal, np.sqrt(np.abs(entries)), entries)
+        return np.where(self.form.on_diagonal, np.sqrt(np.abs(entries)), entries)
 
     def sizes(self, x: Array) -> Array:
         sizes = super().sizes(x)
-        sizes[..., : self.n_factor] **= np.where(self._on_diagonal, 0.5, 1.0)
+        sizes[..., : self.n_factor] **= np.where(self.form.on_diagonal, 0.5, 1.0)
         return sizes

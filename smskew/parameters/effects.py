@@ -172,14 +172,13 @@ class EffectsBlock(free.Pattern, Block):
                 lost += 1
             if lost:
                 yield self._singular(block, len(block) - lost)
-        if self.skew_terms:
-            dispersion, skew = self.coordinates.decode(x)
-            loadings = self.loadings(skew)
-            inverse = np.linalg.pinv(dispersion, rcond=1e-13, hermitian=True)
-            squared = np.linalg.eigvalsh(loadings.T @ inverse @ loadings)[-1]
-            if squared > 0.9 and move(dispersion, skew / np.sqrt(squared)):
-                note = _NO_NORMAL_PART if self.n_skewing > 1 else _INFINITE_SKEWNESS
-                yield Reached("skew_re", note)
+        dispersion, skew = self.coordinates.decode(x)
+        loadings = self.loadings(skew)
+        inverse = np.linalg.pinv(dispersion, rcond=1e-13, hermitian=True)
+        squared = np.linalg.eigvalsh(loadings.T @ inverse @ loadings).max(initial=0)
+        if squared > 0.9 and move(dispersion, skew / np.sqrt(squared)):
+            note = _NO_NORMAL_PART if self.n_skewing > 1 else _INFINITE_SKEWNESS
+            yield Reached("skew_re", note)
 
     def _singular(self, block: Array, rank: int) -> Reached:
         names = " and ".join(self.names[j] for j in block)

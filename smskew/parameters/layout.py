@@ -62,7 +62,7 @@ class Layout(Parameterization):
 
     @property
     def is_direct(self) -> bool:
-        return not self.spec.covariance.has_units
+        return not any(np.any(b.scale_power) for b in self.spec.covariance.blocks)
 
     def scales(self, *, reciprocals: bool) -> Scales:
         """Those of the Wald intervals; ``reciprocals`` takes 1/ν for log ν."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.likelihood.draws import draw_errors
 from smskew.likelihood.factors.design import OuterDesign
@@ -97,21 +98,31 @@ class EffectDraws:
         design = OuterDesign.of(problem.spec, problem.panel)
         return Panel(tuple(design.less(c, self.levels[j]) for c in design.chunks))
 
+    def in_chunk(self, problem: Problem, chunk: Chunk, j: int) -> Chunk:
+        """Return a chunk with draw ``j``'s true responses, less its outer effects."""
+        panel = problem.panel
+        if self.imputed is not None:
+            pairs = zip(
+                panel.chunks, panel.with_imputed(self.imputed[j]).chunks, strict=True
+            )
+            chunk = next(imputed for fitted, imputed in pairs if fitted is chunk)
+        if self.levels is None:
+            return chunk
+        return OuterDesign.of(problem.spec, panel).less(chunk, self.levels[j])
+
     def row_weights(self, problem: Problem) -> Array:
         """The mean weight of each row, where each has its own, in the user's order."""
         spec, panel, total = problem.spec, problem.panel, np.zeros(1)
+        order = np.argsort(panel.label_order)
         for j in range(len(self)):
-            point, own = self.points[j], self._less_levels(problem, j)
-            rows, order = (
-                ErrorRows(spec, own, ErrorsLaw.of(spec, point)),
-                np.argsort(panel.label_order),
+            point = self.points[j]
+            rows = ErrorRows(
+                spec, self._less_levels(problem, j), ErrorsLaw.of(spec, point)
             )
             errors = rows.errors(point.fixed, self.effects[j][:, order])
             squares = panel.by_row([each[:, None] ** 2 for each in errors])[:, 0]
-            total = (
-                total
-                + spec.own_tail.moments(np.ones(1), squares, None, rows.values).weight
-            )
+            moments = spec.own_tail.moments(np.ones(1), squares, None, rows.values)
+            total = total + moments.weight
         return total / len(self)
 
     def responses(

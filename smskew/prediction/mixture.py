@@ -104,21 +104,15 @@ def _given_levels(
     new: NewRows, batch: RowBatch, point: Point, stored: EffectDraws | None, j: int
 ) -> tuple[RowBatch, Array | float, Array | float]:
     """The rows less any outer effects drawn, ``w'c``, and new levels' variance."""
-    imputed = None if stored is None else stored.imputed
-    if imputed is not None and batch.chunk.is_correlated:
-        pairs = zip(
-            new.problem.panel.chunks,
-            new.problem.panel.with_imputed(imputed[j]).chunks,
-            strict=True,
-        )
-        batch = replace(batch, chunk=next(b for a, b in pairs if a is batch.chunk))
-    if stored is None or stored.levels is None:
+    if stored is None:
         return batch, 0.0, 0.0
-    design, effects = OuterDesign.of(new.spec, new.problem.panel), stored.levels[j]
-    moved = design.of_rows(batch.covariates) @ effects
-    moved = moved / (point.sigma * new.relative_scales(point)[batch.rows])
     if batch.chunk.is_correlated:
-        batch = replace(batch, chunk=design.less(batch.chunk, effects))
+        batch = replace(batch, chunk=stored.in_chunk(new.problem, batch.chunk, j))
+    if stored.levels is None:
+        return batch, 0.0, 0.0
+    design = OuterDesign.of(new.spec, new.problem.panel)
+    moved = design.of_rows(batch.covariates) @ stored.levels[j]
+    moved = moved / (point.sigma * new.relative_scales(point)[batch.rows])
     return batch, moved, new.unseen_variance(point)[batch.rows]
 
 

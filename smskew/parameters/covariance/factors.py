@@ -27,6 +27,14 @@ from smskew.parameters.values import Estimates
 from smskew.storage.record import recorded
 
 
+class _OneVariance(EffectsBlock):
+    """The variance that all the terms of a factor share."""
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [Parameter("D", 0.0)]
+
+
 @recorded("factor")
 @dataclass(frozen=True)
 class GroupingFactor(CovarianceBlock):
@@ -62,8 +70,9 @@ class GroupingFactor(CovarianceBlock):
         """Its ``G`` has the form of a symmetric ``D``."""
         none, inverse = np.zeros((0, 0)), np.linalg.inv(self.root)
         scaling = Scaling(none, none, inverse, self.root, np.zeros(0), 1.0, none)
-        terms = (self.names.name,) if self.names.is_tied else self.names.terms
-        return EffectsBlock(scaling, self.names.blocks, (), terms)
+        if self.names.is_tied:
+            return _OneVariance(scaling, self.names.blocks, (), (self.names.name,))
+        return EffectsBlock(scaling, self.names.blocks, (), self.names.terms)
 
     @property
     def width(self) -> int:
@@ -72,12 +81,10 @@ class GroupingFactor(CovarianceBlock):
 
     @property
     def parameters(self) -> list[Parameter]:
-        if self.names.is_tied:
-            return [Parameter(self.name, 0.0)]
         return [replace(p, name=self.name + p.name[1:]) for p in self.block.parameters]
 
     def _widened(self, matrix: Array) -> Array:
-        return matrix * np.eye(self.width) if self.names.is_tied else matrix
+        return np.kron(matrix, np.eye(self.width // len(self.root)))
 
     @property
     def to_user(self) -> Array:
@@ -126,25 +133,23 @@ class GroupingFactor(CovarianceBlock):
     def units(self, scale: Array, typical: Array) -> Array:
         return typical
 
-    @property
-    def _on_diagonal(self) -> Array:
-        return np.equal(*self.block.entries)
-
     def starts(self) -> Array:
-        return 0.5 * self._on_diagonal[None]
+        return 0.5 * self.block.on_diagonal[None]
 
     def off_zero(self, x: Array, least: float) -> Array:
         """Return ``x`` with Λ's diagonal moved off zero, which no climb would leave."""
         moved = np.copysign(np.maximum(np.abs(x), least), x)
-        return np.where(self._on_diagonal, moved, x)
+        return np.where(self.block.on_diagonal, moved, x)
 
     def from_cube(self, unit: Array) -> Array:
         """Uniform on the cube, Λ has Cauchy entries and a positive diagonal."""
-        return special.stdtrit(1, np.where(self._on_diagonal, (1 + unit) / 2, unit))
+        return special.stdtrit(
+            1, np.where(self.block.on_diagonal, (1 + unit) / 2, unit)
+        )
 
     def to_cube(self, x: Array) -> Array:
         unit = special.stdtr(1, x)
-        return np.where(self._on_diagonal, np.abs(2 * unit - 1), unit)
+        return np.where(self.block.on_diagonal, np.abs(2 * unit - 1), unit)
 
     def prior_words(self, spread: float) -> dict[str, str]:
         return {f"{self.name}, its root's entries": f"t(3), scale {spread:.4g} *"}

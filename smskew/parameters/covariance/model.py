@@ -1,31 +1,89 @@
-"""The covariance blocks' parameters, joined into one vector ``x``."""
+"""The covariance blocks, joined in one vector ``x``, and how they act on rows."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 
-from smskew.data.chunk import Chunk
+from smskew.data.chunk import Chunk, RowCovariance
 from smskew.data.design import Rows
 from smskew.data.panel import Panel
-from smskew.data.times import Visits
-from smskew.numerics.arrays import Array
-from smskew.parameters.covariance.block import CovarianceBlock
+from smskew.data.scaling import Scaling
+from smskew.data.times import Times, Visits
+from smskew.numerics.arrays import Array, cholesky
+from smskew.numerics.factors import DenseFactor, Factor, ScaledFactor
+from smskew.parameters.blocks import placed
+from smskew.parameters.covariance.block import (
+    AddedCovariance,
+    CovarianceBlock,
+    EffectScale,
+    ErrorScale,
+)
 from smskew.parameters.covariance.factors import GroupingFactor
-from smskew.parameters.covariance.rows import BlockList
+from smskew.parameters.covariance.serial import Uncorrelated
+from smskew.parameters.covariance.variances import EqualVariances
 from smskew.parameters.covariance.visits import VisitCovariance
+
+Kind = TypeVar("Kind")
 
 
 @dataclass(frozen=True, eq=False)
-class CovarianceModel(BlockList):
+class CovarianceModel(RowCovariance):
     """All the covariance blocks of a model, bound to its fitted rows."""
 
+    scaling: Scaling
+    serial: Uncorrelated = Uncorrelated()  # noqa: RUF009
+    variances: EqualVariances = EqualVariances()  # noqa: RUF009
+    #: Any further blocks that act within a subject, the inner factors among them.
+    others: tuple[CovarianceBlock, ...] = ()
+    #: The grouping factors above or across the subject, which tie subjects together.
+    outer: tuple[GroupingFactor, ...] = ()
     #: The visits, if the leading parameters are best differentiated through them.
     visits: Visits | None = None
+    #: The errors' covariance as one matrix over ``visits``, if there are those.
+    by_visit: VisitCovariance | None = field(default=None, init=False)
+    #: The number of leading coordinates that act through ``by_visit``.
+    n_by_visit = 0
+
+    def __post_init__(self) -> None:
+        vars(self)["n_within"] = self.size - sum(block.size for block in self.outer)
+        vars(self)["is_dense"] = bool(self.additions)
+        vars(self)["is_correlated"] = bool(self.serial.structure or self.additions)
+        if self.visits is not None:
+            scales = self.variances.by_visit
+            scales = scales.reshape(len(self.visits), scales.shape[1])
+            by_visit = VisitCovariance(self.visits, self.serial, scales)
+            vars(self).update(by_visit=by_visit, n_by_visit=by_visit.size)
+
+    @cached_property
+    def blocks(self) -> tuple[CovarianceBlock, ...]:
+        return self.serial, self.variances, *self.others, *self.outer
+
+    @cached_property
+    def at(self) -> dict[str, slice]:
+        """Where each block lies in ``x``, by its name."""
+        return placed(self.blocks)
+
+    def of_kind(self, kind: type[Kind]) -> list[tuple[Kind, slice]]:
+        """Return the blocks of one class, each with its place in ``x``."""
+        return [(b, self.at[b.name]) for b in self.blocks if isinstance(b, kind)]
+
+    @cached_property
+    def error_scalers(self) -> list[tuple[ErrorScale, slice]]:
+        return self.of_kind(ErrorScale)  # type: ignore[type-abstract]
+
+    @cached_property
+    def effect_scalers(self) -> list[tuple[EffectScale, slice]]:
+        return self.of_kind(EffectScale)  # type: ignore[type-abstract]
+
+    @cached_property
+    def additions(self) -> list[tuple[AddedCovariance, slice]]:
+        return self.of_kind(AddedCovariance)  # type: ignore[type-abstract]
 
     @cached_property
     def size(self) -> int:
@@ -45,25 +103,6 @@ class CovarianceModel(BlockList):
     def uses_time(self) -> bool:
         """Whether a new row's covariances depend on its time."""
         return any(block.uses_time for block in self.blocks)
-
-    @property
-    def has_units(self) -> bool:
-        """Whether any block's values are in the response's units, and so involve σ."""
-        return any(np.any(block.scale_power) for block in self.blocks)
-
-    @cached_property
-    def by_visit(self) -> VisitCovariance | None:
-        """The errors' covariance as one matrix over ``visits``, if there are those."""
-        if self.visits is None:
-            return None
-        scales = self.variances.by_visit
-        scales = scales.reshape(len(self.visits), scales.shape[1])
-        return VisitCovariance(self.visits, self.serial, scales)
-
-    @cached_property
-    def n_by_visit(self) -> int:
-        """The number of leading coordinates that act through ``by_visit``."""
-        return self.by_visit.size if self.by_visit else 0
 
     def visit_design(self, chunk: Chunk, x: Array) -> Array:
         """Return ``E``, which picks each row's visit, (..., n, visits, N)."""
@@ -103,10 +142,6 @@ class CovarianceModel(BlockList):
         """Map coordinates to the unit cube, as the inverse of ``from_cube``."""
         return self._each(x, lambda block: block.to_cube)
 
-    def step_sizes(self, x: Array) -> Array:
-        """Return how much each coordinate must change to matter."""
-        return self._each(x, lambda block: block.step_sizes)
-
     def starts(self, panel: Panel | None = None) -> Array:
         """Return every combination of the blocks' starts, (starts, size).
 
@@ -135,3 +170,79 @@ class CovarianceModel(BlockList):
     def by_row(self, rows: Rows) -> dict[str, Array]:
         """Return the blocks' covariates with each row as a subject, (c, 1, rows)."""
         return {name: each[:, None] for name, each in self.covariates(rows).items()}
+
+    def covariates(self, rows: Rows) -> dict[str, Array]:
+        found = {block.name: block.covariates(rows).T for block in self.blocks}
+        for block, _ in self.effect_scalers:
+            block.check_rows(rows, found[block.name].T)
+        return found
+
+    def dense_subjects(self, times: Times) -> Array:
+        return self.serial.dense_subjects(times)
+
+    def designs(self, chunk: Chunk) -> list[Array]:
+        within = self.serial, self.variances, *self.others
+        return [array for block in within for array in block.designs(chunk)]
+
+    def error_scales(self, x: Array, covariates: dict[str, Array]) -> Array:
+        """Return ``S`` for rows with (c, n, N) covariates, (..., n, N)."""
+        logs = np.zeros((*x.shape[:-1], *covariates["correlation"].shape[1:]))
+        for block, at in self.error_scalers:
+            logs += block.in_chunk(x[..., at], covariates[block.name])
+        return np.exp(logs)
+
+    def effect_scales(self, x: Array, covariates: dict[str, Array]) -> Array:
+        """Return ``M`` from (c, n, N) covariates, (..., N or 1, q or 1)."""
+        logs = np.zeros((*x.shape[:-1], 1, 1))
+        for block, at in self.effect_scalers:
+            logs = logs + block.log_scales(x[..., at], covariates[block.name][:, 0].T)
+        return np.exp(logs)
+
+    def subject_scales(self, x: Array, panel: Panel) -> Array:
+        """Return ``M`` in the order of the labels, (..., subjects or 1, q or 1)."""
+        if not self.effect_scalers:
+            return np.ones((1, 1))
+        parts = [self.effect_scales(x, chunk.covariates) for chunk in panel.chunks]
+        return panel.by_subject([m.swapaxes(-1, -2) for m in parts]).swapaxes(-1, -2)
+
+    def scaled(self, columns: Array, x: Array, covariates: dict[str, Array]) -> Array:
+        """Return (n, k, N) columns that begin with ``Z``, with ``ZM`` in its place."""
+        if not self.effect_scalers:
+            return columns
+        # The scales act on the user's effects, and these columns are orthogonalised.
+        scales = self.effect_scales(x, covariates).swapaxes(-1, -2)[..., None, :, :]
+        q = len(self.scaling.random)
+        user = self.scaling.random_root.T @ columns[:, :q]
+        result = np.empty((*x.shape[:-1], *columns.shape))
+        result[..., :q, :] = self.scaling.random.T @ (scales * user)
+        result[..., q:, :] = columns[:, q:]
+        return result
+
+    def columns(self, chunk: Chunk, x: Array) -> Array:
+        return self.scaled(chunk.packed, x, chunk.covariates)
+
+    def correlation(self, chunk: Chunk, x: Array) -> Factor:
+        return self.serial.factor(chunk, x[..., : self.serial.size])
+
+    def _without_additions(self, chunk: Chunk, x: Array) -> Factor:
+        """Return the square root of ``SRS``."""
+        factor = self.correlation(chunk, x)
+        for block, at in self.error_scalers:
+            logs = block.in_chunk(x[..., at], chunk.covariates[block.name])
+            factor = ScaledFactor(factor, logs * chunk.observed)
+        return factor
+
+    def factor(self, chunk: Chunk, x: Array) -> Factor:
+        if not self.additions:
+            return self._without_additions(chunk, x)
+        whole = np.ascontiguousarray(np.moveaxis(self.dispersions(chunk, x), -3, -1))
+        return DenseFactor(cholesky(whole), np.arange(len(chunk.subjects)))
+
+    def dispersions(self, chunk: Chunk, x: Array) -> Array:
+        whole = chunk.squared(self._without_additions(chunk, x))
+        for block, at in self.additions:
+            covariates = chunk.covariates[block.name]
+            added = block.in_chunk(x[..., at], covariates, covariates)
+            added = added * (chunk.observed & chunk.observed[:, None])
+            whole = whole + np.moveaxis(added, -1, -3)
+        return whole

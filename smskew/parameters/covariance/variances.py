@@ -199,7 +199,8 @@ def _check_rank(columns: Array, names: Names) -> None:
     if dependence is None:
         return
     column, others = dependence
-    causes = [listing(own)] if (own := _among(names.variance, others, first)) else []
+    terms = [names.variance[j - first] for j in others if j >= first]
+    causes = [listing(terms)] if terms else []
     if any(0 < j < first for j in others):
         causes.append("the variances that Unstructured() gives to the visits")
     elif 0 in others or not others:
@@ -210,7 +211,3 @@ def _check_rank(columns: Array, names: Names) -> None:
         f"{' and '.join(causes)}. Remove one of the terms involved, and keep the "
         "formula's intercept."
     )
-
-
-def _among(names: tuple[str, ...], places: list[int], first: int) -> list[str]:
-    return [names[j - first] for j in places if j >= first]
