@@ -44,9 +44,8 @@ def draw_subjects(
     skewing = np.abs(rng.standard_normal((max(spec.effects.n_skewing, 1), *shape)))
     effects += np.tensordot(loadings, skewing[: spec.effects.n_skewing], 1)
     effects /= np.sqrt(weight)
-    if not spec.shared:
-        weight = spec.own_tail.sample(rng, count, unpack(point.error_tail))
-    return effects, weight.reshape(shape)
+    separate = spec.own_tail.sample(rng, count, unpack(point.error_tail))
+    return effects, spec.of_errors(weight, separate.reshape(shape))
 
 
 def draw_errors(

@@ -11,6 +11,11 @@ from smskew.parameters import Specification
 MOST_CENSORED = 40, 200
 
 
+def has_closed_form(spec: Specification, effects: Family) -> bool:
+    """Return whether an uncensored subject's density is one kernel of the tail."""
+    return spec.has_partner_errors and not (effects.coordinatewise or spec.process)
+
+
 def check_censoring(
     rows: Rows, names: Names, spec: Specification, families: tuple[Family, Family]
 ) -> None:
@@ -18,8 +23,8 @@ def check_censoring(
     if not names.censored:
         return
     effects, errors = families
-    if not spec.has_partner_errors or effects.coordinatewise or spec.process:
-        tail = (errors.tail if effects.tail.is_normal else effects.tail).with_errors()
+    if not has_closed_form(spec, effects):
+        tail = spec.heavy_tail.with_errors()
         name = Family(tail, bool(spec.q and (effects.skewed or spec.process))).name
         raise ValueError(
             "Censoring needs one of the eight families whose effects and errors share "

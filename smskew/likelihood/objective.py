@@ -192,13 +192,8 @@ class ThroughSearch(Objective):
             objective, stencil, around = self._local(each)
             at, slopes = objective.evaluate(around[:, 0]), stencil.first(around)[0]
             bend = stencil.second((around - around[:, :1]) @ at.gradient[0])
-            parts.append(
-                (
-                    at.value,
-                    at.gradient @ slopes.T,
-                    slopes @ at.hessian @ slopes.T + bend,
-                )
-            )
+            hessian = slopes @ at.hessian @ slopes.T + bend
+            parts.append((at.value, at.gradient @ slopes.T, hessian))
         value, gradient, hessian = map(np.concatenate, zip(*parts, strict=True))
         return value, gradient, hessian
 

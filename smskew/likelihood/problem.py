@@ -12,20 +12,20 @@ import pandas as pd
 
 from smskew.correlation import Correlation
 from smskew.data.clusters import units
-from smskew.data.design import Design, Names, RemovedPanel, RemovedRows, Rows
-from smskew.data.formula.clock import Reading
+from smskew.data.design import Design, RemovedPanel, RemovedRows, Rows
 from smskew.data.panel import Panel, sort_rows
 from smskew.data.scaling import Scaling
 from smskew.data.times import MOST_VISITS, Times, Visits
-from smskew.families import DirichletProcess, Family, pair_families, share_a_weight
+from smskew.families import DirichletProcess, Family, share_a_weight
 from smskew.families.pairing import tails_of, without_effects
 from smskew.likelihood.censored.likelihood import Censored
 from smskew.likelihood.closed_form.likelihood import ClosedForm
 from smskew.likelihood.factors.likelihood import WithFactors
 from smskew.likelihood.integrated.likelihood import Integrated
 from smskew.likelihood.interface import Likelihood
-from smskew.likelihood.limits import check_censoring
+from smskew.likelihood.limits import check_censoring, has_closed_form
 from smskew.likelihood.objective import Objective
+from smskew.likelihood.options import Options
 from smskew.numerics.arrays import Array, Indices
 from smskew.parameters import (
     CovarianceBlock,
@@ -43,53 +43,7 @@ from smskew.parameters.effects import EffectsBlock, SahuEffectsBlock
 from smskew.parameters.error_skewness import ErrorSkewness
 from smskew.storage.record import recorded
 
-
-@recorded("options")
-@dataclass(frozen=True)
-class Options:
-    """The user's choice of model, as given."""
-
-    re_family: Family | str | None = None
-    error_family: Family | str | None = None
-    correlation: Correlation | None = None
-    center: bool = True
-    skew_terms: Sequence[str] | str | None = None
-    blocks: Sequence[CovarianceBlock] = ()
-
-    def __post_init__(self) -> None:
-        errors = self.families[1]
-        if not isinstance(self.correlation, Correlation | None):
-            raise TypeError(
-                "correlation must be None or an object such as AR(1), ARMA(1, 1), "
-                "CAR1(), DEC(), CompoundSymmetry(), Toeplitz() or Unstructured(); got "
-                f"{self.correlation!r}."
-            )
-        if errors.is_by_row and self.correlation is not None:
-            raise ValueError(
-                f'"{errors.name}" errors are independent, so they take no correlation. '
-                f"Leave out correlation={self.correlation!r}, or keep it with "
-                f'error_family="{"skew-normal" if errors.skewed else "t"}".'
-            )
-        listed = isinstance(self.blocks, list | tuple)
-        if not (listed and all(isinstance(b, CovarianceBlock) for b in self.blocks)):
-            raise TypeError(
-                "blocks must be a list of objects that derive from ErrorScale, "
-                f"EffectScale or AddedCovariance; got {self.blocks!r}."
-            )
-        if self.center not in (True, False):
-            raise TypeError(f"center must be True or False; got {self.center!r}.")
-
-    @property
-    def families(self) -> tuple[Family, Family]:
-        """The effects' and the errors'."""
-        effects = "skew-normal" if self.re_family is None else self.re_family
-        return pair_families(effects, self.error_family)
-
-    @property
-    def time_reading(self) -> Reading:
-        """What the correlation structure needs of the time column."""
-        labelled = self.correlation is not None and not self.correlation.needs_order
-        return Reading.LABELS if labelled else Reading.AMOUNTS
+__all__ = ["Options", "Problem"]
 
 
 @recorded("problem")
@@ -115,7 +69,7 @@ class Problem:
         if not names.random:
             pair = without_effects(options.re_family, options.error_family)
             options = replace(options, re_family=pair[0], error_family=pair[1])
-        _skew_terms(options.skew_terms, options.families[0], names)
+        options.skewed_terms(names)
         order, times = sort_rows(rows, names)
         structure = options.correlation and options.correlation.bind(times)
         scaling = Scaling.of(rows, names.blocks)
@@ -145,7 +99,7 @@ class Problem:
         center = bool(self.options.center)
         tail, own_tail = tails_of(effects, errors, center)
         block = SahuEffectsBlock if effects.coordinatewise else EffectsBlock
-        terms = _skew_terms(self.options.skew_terms, effects, names)
+        terms = self.options.skewed_terms(names)
         return Specification(
             self.scaling,
             names.fixed,
@@ -179,8 +133,8 @@ class Problem:
 
     def _chosen(self, censored: bool) -> Likelihood:
         """The one place where the way of integrating is chosen."""
-        spec, effects = self.spec, self.re_family
-        plain = spec.has_partner_errors and not (effects.coordinatewise or spec.process)
+        spec = self.spec
+        plain = has_closed_form(spec, self.re_family)
         kind: type[Likelihood] = ClosedForm if plain else Integrated
         kind = Censored if censored else kind
         if spec.covariance.outer:
@@ -348,30 +302,3 @@ def _by_row_and_visit(
     if by_visit or (scales and scales.by_visit.shape[1] > 1):
         return scales, visits
     return scales and replace(scales, by_visit=scales.by_visit[:, :0]), None
-
-
-def _skew_terms(
-    wanted: Sequence[str] | str | None, family: Family, names: Names
-) -> tuple[int, ...]:
-    if wanted is None:
-        return tuple(range(len(names.random))) if family.skewed else ()
-    wanted = [wanted] if isinstance(wanted, str) else list(wanted)
-    if not family.skewed:
-        raise ValueError(
-            f'skew_terms needs a skewed re_family, and "{family.name}" is symmetric.'
-        )
-    if not wanted:
-        raise ValueError(
-            "skew_terms is empty. For no skewness at all use "
-            f're_family="{family.tail.name}".'
-        )
-    places = {name: j for j, name in enumerate(names.random)}
-    if names.random_intercept is not None:
-        places.setdefault("Intercept", names.random_intercept)
-    for name in wanted:
-        if name not in places:
-            raise ValueError(
-                f"skew_terms names {name!r}, which is not among the random effects "
-                f"{list(names.random)}."
-            )
-    return tuple(sorted({places[name] for name in wanted}))

@@ -8,7 +8,7 @@ import pytest
 from small_study import trial
 
 import smskew
-from smskew.likelihood.closed_form.starts import ClosedFormStarts
+from smskew.likelihood.closed_form.starts import ClosedFormStarts, SkewedStarts
 from smskew.likelihood.integrated.objective import Secant
 from smskew.likelihood.integrated.starts import IntegratedStarts
 
@@ -79,7 +79,8 @@ INTEGRATED = {
 @pytest.mark.parametrize("source", CLOSED_FORM)
 def test_closed_form(monkeypatch, source):
     case, *peak = CLOSED_FORM[source]
-    assert_needed(monkeypatch, ClosedFormStarts, source, model(*case), *peak)
+    owner = ClosedFormStarts if hasattr(ClosedFormStarts, source) else SkewedStarts
+    assert_needed(monkeypatch, owner, source, model(*case), *peak)
 
 
 @pytest.mark.thorough
@@ -108,4 +109,4 @@ def test_single_effects(monkeypatch):
     rng, data = np.random.default_rng(26458), trial(26458, 28)
     data["y"] = 4 * rng.exponential(size=40)[data.id] + rng.normal(size=len(data))
     case = smskew.mixedlm("y ~ arm * t + (t | id)", data, re_family="skew-t")
-    assert_needed(monkeypatch, ClosedFormStarts, "_single_effects", case, -244.55, 0.3)
+    assert_needed(monkeypatch, SkewedStarts, "_single_effects", case, -244.55, 0.3)

@@ -13,7 +13,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import smskew
-from smskew.likelihood.closed_form.starts import ClosedFormStarts
+from smskew.likelihood.closed_form.starts import SkewedStarts
 from smskew.numerics.probit_posterior import beyond_the_mode
 
 study = importlib.import_module("calibration")
@@ -247,5 +247,5 @@ def test_a_steep_peak_does_not_hide_the_edge_from_a_likelihood_ratio(monkeypatch
     fewer = smskew.mixedlm(cell.formula.replace("arm + ", ""), data)
     nested = fewer.fit().llf
     assert cell.model(data).fit().llf >= nested
-    monkeypatch.setattr(ClosedFormStarts, "_edge_beside", lambda *_: [])
+    monkeypatch.setattr(SkewedStarts, "_edge_beside", lambda *_: [])
     assert cell.model(data).fit().llf < nested

@@ -4,8 +4,8 @@ Differences take a point for each pair of coordinates, which with many random ef
 would cost more than the likelihood does. The usual coordinates need none.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,8 +43,7 @@ class Differenced:
         )
 
 
-@dataclass(frozen=True)
-class _Constants:
+class _Constants(NamedTuple):
     rows: Indices
     columns: Indices
     #: The part of the Jacobian that is the same everywhere, (inner, values).
@@ -81,7 +80,7 @@ class Polynomial:
         self, coords: SearchCoordinates, inner: Array, tail: TailStencil
     ) -> None:
         spec, self._constants = coords.spec, _constants(coords)
-        rows, columns, linear, by_mean = vars(self._constants).values()
+        rows, columns, linear, by_mean = self._constants
         q, k, count = spec.q, spec.q + spec.p + 1, len(rows)
         self._gamma, self._factor = slice(k, k + q * q), slice(1, 1 + count)
         factor = np.zeros((len(inner), q + 1, q))
@@ -115,7 +114,7 @@ class Polynomial:
 
     def bend(self, gradient: Array) -> Array:
         """The Hessian of the values times this gradient."""
-        rows, _, linear, by_mean = vars(self._constants).values()
+        rows, _, linear, by_mean = self._constants
         own = gradient[:, self._gamma].reshape(self.centre[1][:, 0].shape)
         result = np.zeros((len(gradient), len(linear), len(linear)))
         pairs = (own + transposed(own))[:, rows[:, None], rows]

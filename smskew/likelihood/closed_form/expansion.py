@@ -36,12 +36,11 @@ class Expansion:
         self.covariance_points = coords.covariance_at(self.covariance.points())
 
         self.inner: Differenced | Polynomial
+        search = cast(SearchCoordinates, coords)
         if is_polynomial:
-            self.inner = Polynomial(
-                cast(SearchCoordinates, coords), x[:, coords.inner], self.tail
-            )
+            self.inner = Polynomial(search, x[:, coords.inner], self.tail)
         elif coords.is_angular:
-            self.inner = Angular(cast(SearchCoordinates, coords), x, self.tail)
+            self.inner = Angular(search, x, self.tail)
         else:
             self.inner = Differenced(coords, x, steps)
         self.coefficients, self.dispersion, self.skew = self.inner.centre
@@ -62,13 +61,10 @@ class Expansion:
         reduced = reduce(chunk, self.covariance_points)
         return solve(reduced, self.coefficients, self.dispersion, skew)
 
-    def terms(self, panel: Panel) -> Iterator[tuple[Chunk, ChunkDerivatives]]:
+    def terms(self, panel: Panel) -> Iterator[ChunkDerivatives]:
         for chunk in panel.chunks:
             forms = self.forms(chunk)
-            yield (
-                chunk,
-                ChunkDerivatives(chunk.sizes, forms, self.tail, self.covariance),
-            )
+            yield ChunkDerivatives(chunk.sizes, forms, self.tail, self.covariance)
 
     def chain(
         self, value: Array, gradient: Array, hessian: Array

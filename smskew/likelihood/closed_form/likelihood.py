@@ -15,7 +15,7 @@ from smskew.likelihood.closed_form.objective import (
     log_density,
     total_loglike,
 )
-from smskew.likelihood.closed_form.starts import ClosedFormStarts
+from smskew.likelihood.closed_form.starts import ClosedFormStarts, SkewedStarts
 from smskew.likelihood.interface import (
     Ahead,
     Cost,
@@ -44,8 +44,7 @@ class ClosedForm(Likelihood):
         return dense.why_not_dense(panel)
 
     def log_density(self, panel: Panel, points: Point) -> Array:
-        spec, chunks = self.spec, panel.chunks
-        parts = [log_density(spec, c, points) for c in chunks]
+        parts = [log_density(self.spec, chunk, points) for chunk in panel.chunks]
         return panel.by_subject(parts)
 
     def total(self, panel: Panel, points: Point, reml: bool = False) -> Array:
@@ -57,7 +56,8 @@ class ClosedForm(Likelihood):
         return ClosedFormObjective(coords, panel, reml)
 
     def starts(self, panel: Panel, search: Searcher) -> Starts:
-        return ClosedFormStarts(self, panel, search)
+        kind = SkewedStarts if self.spec.skewed else ClosedFormStarts
+        return kind(self, panel, search)
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
         given = EffectsGivenData.of(self.spec, chunk, point)

@@ -10,11 +10,9 @@ import numpy as np
 from smskew.data.chunk import Chunk
 from smskew.data.panel import Panel
 from smskew.families import unpack
-from smskew.likelihood.closed_form.derivatives import (
-    Restriction,
-)
 from smskew.likelihood.closed_form.expansion import expansion
 from smskew.likelihood.closed_form.expected import expected_information
+from smskew.likelihood.closed_form.restriction import Restriction
 from smskew.likelihood.forms import distances
 from smskew.likelihood.objective import Objective
 from smskew.likelihood.restricted import log_constant, restricted_term
@@ -56,7 +54,7 @@ class ClosedFormObjective(Objective):
         gradient[:, last] = rows / precision
         hessian[:, last, last] = -rows / precision**2
         restriction = Restriction(spec)
-        for _, terms in local.terms(self.panel):
+        for terms in local.terms(self.panel):
             slope, curvature = terms.totals()
             value += terms.value()
             gradient += slope
@@ -72,9 +70,9 @@ class ClosedFormObjective(Objective):
         parts = []
         with np.errstate(all="ignore"):
             local = expansion(self.coords, x[None])
-            for chunk, terms in local.terms(self.panel):
+            for terms in local.terms(self.panel):
                 scores = terms.scores()[0]
-                scores[local.at_precision] += chunk.sizes / local.precision
+                scores[local.at_precision] += terms.sizes / local.precision
                 parts.append(local.jacobian[0] @ scores)
         return self.panel.by_subject(parts).T
 

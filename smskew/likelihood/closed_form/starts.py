@@ -35,27 +35,16 @@ class ClosedFormStarts(Starts):
     def nested(self) -> list[Point]:
         if self.panel.n_subjects > tuning.VERY_FEW or self.whitens_first:
             return []
-        return self._normal_tail_peak() + self._simpler_correlation_peaks()
+        return self._simpler_peaks()
+
+    def _simpler_peaks(self) -> list[Point]:
+        return self._simpler_correlation_peaks()
 
     def symmetric(self) -> list[Point]:
         return [rough_fits(self.spec, self.panel)]
 
-    def skewed(self, symmetric: Peaks) -> list[Point]:
-        peaks, starts = symmetric.points(4), []
-        for j in range(len(peaks)):
-            fit = SymmetricFit(self.spec, self.panel, peaks[j])
-            count = self._directions // 2 if j else self._directions
-            starts += self._same_moments(fit, count) + self._sharp_edges(fit, count)
-            starts += self._single_effects(fit)
-        return starts
-
     def second(self, peaks: Peaks) -> list[Point]:
-        if self.has_second_round:
-            return self._subsets(peaks)
-        if not (self._few and self.spec.skewed):
-            return []
-        sources = self._other_mixtures, self._more_directions, self._edge_beside
-        return [batch for source in sources for batch in source(peaks)]
+        return self._subsets(peaks) if self.has_second_round else []
 
     def last(self, peaks: Peaks) -> list[Point]:
         tail = self.spec.tail
@@ -70,11 +59,54 @@ class ClosedFormStarts(Starts):
             return []
         return [SymmetricFit(self.spec, self.panel, best).by_third_moments(1)]
 
+    def _subsets(self, peaks: Peaks) -> list[Point]:
+        return [subset_fits(self.spec, self.panel, peaks.points(1)[0])]
+
+    def _off_the_ridge(self, peaks: Peaks) -> list[Point]:
+        """The best few other tails, where an edge is too flat for a climb to leave."""
+        tails, objective = self.spec.tail.restarts(), peaks.objective
+        if not tails.size:
+            return []
+        points = with_tails(self.spec, peaks.points(1), tails)
+        heights = objective.value(objective.search_coords.encode(points))
+        return [points[np.argsort(-heights)[:3]]]
+
+    def _simpler_correlation_peaks(self) -> list[Point]:
+        found, whole = [], self.spec.covariance
+        for simpler, place in whole.simpler():
+            less = self.likelihood.of(replace(self.spec, covariance=simpler))
+            best = self.search.rough_maxima(less, self.panel.under(simpler)).points(1)
+            cube = np.insert(simpler.to_cube(best.covariance), place, 0.5, axis=-1)
+            found.append(replace(best, covariance=whole.from_cube(cube)))
+        return found
+
+
+class SkewedStarts(ClosedFormStarts):
+    """The starts of a closed form whose random effects are skewed."""
+
+    def _simpler_peaks(self) -> list[Point]:
+        return self._normal_tail_peak() + self._simpler_correlation_peaks()
+
+    def skewed(self, symmetric: Peaks) -> list[Point]:
+        peaks, starts = symmetric.points(4), []
+        for j in range(len(peaks)):
+            fit = SymmetricFit(self.spec, self.panel, peaks[j])
+            count = self._directions // 2 if j else self._directions
+            starts += self._same_moments(fit, count) + self._sharp_edges(fit, count)
+            starts += self._single_effects(fit)
+        return starts
+
+    def second(self, peaks: Peaks) -> list[Point]:
+        if not self._few:
+            return []
+        sources = self._other_mixtures, self._more_directions, self._edge_beside
+        return [batch for source in sources for batch in source(peaks)]
+
     def beside(self, earlier: Point) -> list[Point]:
         spec = self.spec
         if self._few or len(spec.tail.free) > 1 or len(spec.effects.skew_terms) > 2:
             return []
-        if spec.covariance.size > 1 or not spec.skewed:
+        if spec.covariance.size > 1:
             return []
         return [earlier[None], SymmetricFit(spec, self.panel, earlier).turned()]
 
@@ -98,9 +130,6 @@ class ClosedFormStarts(Starts):
     def _single_effects(self, fit: SymmetricFit) -> list[Point]:
         return [fit.with_single_effects()] if self._few and self.spec.q > 1 else []
 
-    def _subsets(self, peaks: Peaks) -> list[Point]:
-        return [subset_fits(self.spec, self.panel, peaks.points(1)[0])]
-
     def _other_mixtures(self, peaks: Peaks) -> list[Point]:
         """Skewness can change which mixture of weights is best."""
         tail = self.spec.tail
@@ -121,30 +150,12 @@ class ClosedFormStarts(Starts):
         penalized = peaks.objective.search_coords.is_penalized
         return [] if penalized else on_the_edge_beside(peaks.points(1)[0])
 
-    def _off_the_ridge(self, peaks: Peaks) -> list[Point]:
-        """The best few other tails, where an edge is too flat for a climb to leave."""
-        tails, objective = self.spec.tail.restarts(), peaks.objective
-        if not tails.size:
-            return []
-        points = with_tails(self.spec, peaks.points(1), tails)
-        heights = objective.value(objective.search_coords.encode(points))
-        return [points[np.argsort(-heights)[:3]]]
-
     def _normal_tail_peak(self) -> list[Point]:
-        if not (self.spec.skewed and self.spec.tail.free):
+        if not self.spec.tail.free:
             return []
         normal = self.likelihood.of(replace(self.spec, tail=NormalTail()))
         peaks = self.search.rough_maxima(normal, self.panel)
         return [with_normal_tail(self.spec, peaks.points(1))]
-
-    def _simpler_correlation_peaks(self) -> list[Point]:
-        found, whole = [], self.spec.covariance
-        for simpler, place in whole.simpler():
-            less = self.likelihood.of(replace(self.spec, covariance=simpler))
-            best = self.search.rough_maxima(less, self.panel.under(simpler)).points(1)
-            cube = np.insert(simpler.to_cube(best.covariance), place, 0.5, axis=-1)
-            found.append(replace(best, covariance=whole.from_cube(cube)))
-        return found
 
 
 def peaks_and_other_sides(
