@@ -24,9 +24,10 @@ from smskew.storage.record import recorded
 @recorded("array argument")
 @dataclass(frozen=True)
 class Argument:
-    """One argument: the names of its columns, and their keys in our table.
+    """An array argument: the names of its columns, and their keys in the table.
 
-    A key is the name, unless another argument has other values under that name.
+    A key is the column's name, unless another argument has other values under that
+    name.
     """
 
     argument: str
@@ -35,11 +36,11 @@ class Argument:
 
     @property
     def unfilled(self) -> Unfilled:
-        """Nothing fills in an array's missing values."""
+        """The variables that must be complete, which for an array is all of them."""
         return Unfilled(frozenset(self.variables), frozenset(self.variables))
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Return the coding that copies the columns, and their matrix."""
+        """Return the coding that copies the numeric columns, and their matrix."""
         for name, key in zip(self.names, self.variables, strict=True):
             check_numeric(f"{name!r} in {self.argument}", columns[key])
         coding = numeric_coding(self.names, self.variables)
@@ -49,7 +50,11 @@ class Argument:
         return coding, coding.build(columns, n)
 
     def take(self, values: Any) -> dict[str, Any]:
-        """Return the columns of new values: by name if they have ours, or in order."""
+        """Split new values of this argument into columns, by their keys in the table.
+
+        Columns are matched by name if all the fitted names are present, and otherwise
+        by position.
+        """
         width = len(self.names)
         if np.ndim(values) == 1 and width > 1 and len(values) == width:
             is_series = isinstance(values, pd.Series)
@@ -58,16 +63,18 @@ class Argument:
         if labels is not None and set(self.names) <= set(labels):
             columns = [columns[labels.index(name)] for name in self.names]
         elif len(columns) != width or _misplaced(labels or [], self.names):
-            found = f"{len(columns)} columns" if labels is None else listing(labels, 10)
+            described = (
+                f"{len(columns)} columns" if labels is None else listing(labels, 10)
+            )
             raise ValueError(
                 f"{self.argument} needs the {width} columns {listing(self.names, 10)}, "
-                f"by name or in that order, but has {found}."
+                f"by name or in that order, but has {described}."
             )
         return dict(zip(self.variables, columns, strict=True))
 
 
 def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
-    """Put the columns of an argument into the table."""
+    """Add an array argument's columns to ``table``, and return their names and keys."""
     if values is None:
         return Argument(argument, (), ())
     if not pd.api.types.is_list_like(values):
@@ -94,7 +101,7 @@ def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
 
 
 def _take_apart(values: Any, argument: str) -> tuple[list[str] | None, list[Any]]:
-    """Return the names of the columns, if they have any, and the columns."""
+    """Return an array's column names (None if it has none), and its columns."""
     if isinstance(values, pd.DataFrame):
         return [str(name) for name in values], [column for _, column in values.items()]
     if hasattr(values, "get_columns"):
@@ -103,7 +110,8 @@ def _take_apart(values: Any, argument: str) -> tuple[list[str] | None, list[Any]
         return None, [values]
     if argument.startswith("exog") and isinstance(values, list | tuple):
         values = np.array(values)
-    name, converted = getattr(values, "name", None), as_series(values)
+    name = getattr(values, "name", None)
+    converted = as_series(values)
     if converted.ndim == 1:
         return None if name in (None, "") else [str(name)], [values]
     if converted.ndim > 2:
@@ -113,7 +121,11 @@ def _take_apart(values: Any, argument: str) -> tuple[list[str] | None, list[Any]
 
 
 def by_position(columns: dict[str, Any]) -> dict[str, Any]:
-    """Give all Series the index of the first, as MixedLM ignores the others'."""
+    """Give every Series among the columns the index of the first Series.
+
+    Rows are then matched by position, as in MixedLM. A Series that has the same index
+    in another order draws a warning.
+    """
     series = {key: values for key, values in columns.items() if is_indexed(values)}
     index: Any = next((values.index for values in series.values()), None)
     for key, values in series.items():
@@ -124,7 +136,7 @@ def by_position(columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def _default_names(argument: str, columns: list[Any]) -> list[str]:
-    """Name columns as statsmodels does."""
+    """Return statsmodels' names for an argument's unnamed columns, such as "x1"."""
     if prefix := {"exog_re": "x_re", "variance": "x_var"}.get(argument):
         return [f"{prefix}{i + 1}" for i in range(len(columns))]
     if argument != "exog":
@@ -138,6 +150,7 @@ def _default_names(argument: str, columns: list[Any]) -> list[str]:
 
 
 def _is_constant(column: Any) -> bool:
+    """Return whether all of a column's values are equal, ignoring missing ones."""
     values = np.asarray(column)
     for part in (values[:100], values):
         present = part[~pd.isna(part)]
@@ -147,9 +160,10 @@ def _is_constant(column: Any) -> bool:
 
 
 def _same(first: Any, second: Any) -> bool:
+    """Return whether two columns hold equal values of one type, ignoring any index."""
     return bool(as_series(first).array.equals(as_series(second).array))
 
 
 def _misplaced(labels: list[str], names: tuple[str, ...]) -> bool:
-    """Whether a column has the name of a fitted one in another position."""
+    """Return whether a new column's label is a fitted name from another position."""
     return any(a != b and a in names for a, b in zip(labels, names, strict=False))

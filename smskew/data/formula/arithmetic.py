@@ -28,7 +28,7 @@ _TESTS = re.compile(r"is[a-z]+|not[a-z]+|between|eq|ne|[lg][te]|contains|[a-z]+s
 
 
 def _factors(text: str) -> Iterator[str]:
-    """The names, numbers and pieces of code in a side of a formula."""
+    """Yield the names, numbers and pieces of code in one side of a formula."""
     for _, term in summands(text):
         for _, operand in operands(term, _JOINS):
             inner = unwrap(operand)
@@ -36,7 +36,11 @@ def _factors(text: str) -> Iterator[str]:
 
 
 def in_python(text: str, table: Table) -> str:
-    """With R's ``^`` and ``as.factor`` as Python writes them; true XORs are left."""
+    """Rewrite R's ``^`` as ``**``, and ``as.factor`` as ``as_factor``, in a formula.
+
+    A ``^`` between truth values is a real exclusive or, and is left alone. ``table``
+    tells which columns are boolean.
+    """
     if "^" not in text and "as.factor" not in text:
         return text
     kept = [re.escape(code) for code in _factors(text) if _is_xor(code, table)]
@@ -47,9 +51,10 @@ def in_python(text: str, table: Table) -> str:
 
 
 def _is_xor(code: str, table: Table) -> bool:
-    """Whether the code has a ``^``, and each stands between truth values."""
+    """Return whether the code has a ``^``, and every ``^`` is between truth values."""
 
     def is_truth(node: ast.AST) -> bool:
+        """Return whether a node is a comparison, a test, or logic on booleans."""
         if isinstance(node, ast.BinOp):
             logical = isinstance(node.op, ast.BitXor | ast.BitAnd | ast.BitOr)
             return logical and is_truth(node.left) and is_truth(node.right)
@@ -68,23 +73,26 @@ def _is_xor(code: str, table: Table) -> bool:
         nodes = ast.walk(Expression(code.strip("{}"), is_name=False).tree())
     except ValueError:
         return False
-    found = [n for n in nodes if isinstance(getattr(n, "op", None), ast.BitXor)]
-    return bool(found) and all(map(is_truth, found))
+    xors = [n for n in nodes if isinstance(getattr(n, "op", None), ast.BitXor)]
+    return bool(xors) and all(map(is_truth, xors))
 
 
 def check_operators(text: str) -> None:
-    """Refuse powers of one variable, and arithmetic with numbers, outside ``I()``."""
+    """Refuse powers of one variable, and arithmetic with numbers, outside ``I()``.
+
+    Also warn where the formula subtracts a term that it does not have.
+    """
     seen = ""
     for sign, term in summands(text):
         pieces = list(operands(term, _JOINS))
         for j, (operator, operand) in enumerate(pieces):
             before = pieces[j - 1][1]
             if operator == "**" and not _can_be_crossed(before):
-                raise _outside_i(f"{before} ** {operand}")
-            joins = {operator, *(each for each, _ in pieces[j + 1 : j + 2])}
+                raise _needs_i_error(f"{before} ** {operand}")
+            joins = {operator, *(following for following, _ in pieces[j + 1 : j + 2])}
             if operator != "**" and _NUMBER.fullmatch(operand) and joins & {"*", "/"}:
                 if operand not in ("0", "1"):
-                    raise _outside_i(term)
+                    raise _needs_i_error(term)
             elif (inner := unwrap(operand)) and inner != operand:
                 check_operators(inner)
         name = column_name(term)
@@ -97,7 +105,7 @@ def check_operators(text: str) -> None:
 
 
 def _can_be_crossed(base: str) -> bool:
-    """Whether it is a sum of several terms, as in ``(a + b) ** 2``."""
+    """Return whether a power's base is a sum of terms, as in ``(a + b) ** 2``."""
     if unwrap(base) == base:
         return False
     terms = list(summands(unwrap(base)))
@@ -106,7 +114,8 @@ def _can_be_crossed(base: str) -> bool:
     )
 
 
-def _outside_i(code: str) -> ValueError:
+def _needs_i_error(code: str) -> ValueError:
+    """Return the error for arithmetic that was written outside ``I()``."""
     return ValueError(
         f"Outside a function, the operators in {code!r} join terms and do no "
         f"arithmetic. For the number, write I({code})."
@@ -114,29 +123,33 @@ def _outside_i(code: str) -> ValueError:
 
 
 def as_one_column(response: str) -> str:
-    """A response with its arithmetic inside ``I()``, since R reads it as arithmetic."""
+    """Wrap a response in ``I()`` if it has operators, which R reads as arithmetic."""
     joined = any(match[0] in _JOINS for match in outermost(unwrap(response)))
     return f"I({response})" if joined else response
 
 
 def without_offsets(text: str) -> tuple[str, str]:
-    """The other terms, and code for the sum of those in ``offset()``; or else ""."""
+    """Separate the ``offset()`` terms from the right-hand side of a formula.
+
+    Returns the other terms, and code for the sum of the offsets ("" if there is none).
+    """
     if "offset" not in text:
         return text, ""
-    terms, offsets = [], []
+    terms = []
+    offsets = []
     for sign, term in summands(text):
         inner = term.removeprefix("offset").strip()
         if inner != term and unwrap(inner) != inner and "-" not in sign:
             offsets.append(inner)
         else:
             terms.append(f"{sign} {term}".strip())
-    rest = " ".join(terms).removeprefix("+ ") or "1"
-    refuse_offsets(rest)
-    return (rest, f"I({' + '.join(offsets)})") if offsets else (text, "")
+    other_terms = " ".join(terms).removeprefix("+ ") or "1"
+    refuse_offsets(other_terms)
+    return (other_terms, f"I({' + '.join(offsets)})") if offsets else (text, "")
 
 
 def refuse_offsets(text: str) -> None:
-    """Refuse ``offset()`` where it would be taken for a covariate."""
+    """Refuse any ``offset()`` in these terms, where it would become a covariate."""
     for code in _factors(text):
         if re.match(r"offset\s*\(", code):
             raise ValueError(

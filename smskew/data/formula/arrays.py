@@ -28,21 +28,28 @@ from smskew.storage.record import recorded
 @recorded("array encoder")
 @dataclass(frozen=True)
 class ArrayEncoder:
-    """Reads a frame with the fitted names, or arrays under their arguments' names."""
+    """The encoder of new data for a model that was built from arrays.
+
+    It reads a frame with the fitted column names, or a dict of arrays under their
+    arguments' names, such as "exog" and "groups".
+    """
 
     inner: TableEncoder
     arguments: Mapping[str, Argument]
 
     def fixed(self, data: Any) -> tuple[Array, pd.Index]:
-        """Return ``X`` for every row (NaN where incomplete) and the index."""
+        """Return the fixed design X (NaN in incomplete rows), and the data's index."""
         return self.inner.fixed(self._matrix(data, "exog"))
 
     def linear(self, data: Any, fixed: Array) -> tuple[Array, pd.Index]:
-        """The same for ``Xβ``."""
+        """Return the mean Xβ (NaN in incomplete rows), and the data's index.
+
+        ``fixed`` holds the coefficients β.
+        """
         return self.inner.linear(self._matrix(data, "exog"), fixed)
 
     def random(self, data: Any) -> Array:
-        """Return ``Z`` for every row (NaN where incomplete)."""
+        """Return the random effects' design Z, with NaN in incomplete rows."""
         if self.arguments["exog_re"].names:
             return self.inner.random(self._matrix(data, "exog_re"))
         # A random intercept needs only the number of rows.
@@ -51,13 +58,20 @@ class ArrayEncoder:
         return np.ones((len(data), 1))
 
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
-        """Return the complete rows; ``time=False`` needs no time column."""
+        """Encode the complete rows of new data, with their subjects.
+
+        ``response`` and ``time`` say whether to read the response and the time column.
+        """
         needed = ["exog", "groups", "exog_re"] + (["time"] if time else [])
         needed += ["weights", "variance", *["endog", *FLAGS, UPPER] * response]
         needed = [key for key in needed if key in self.arguments]
         return self.inner.rows(self._table(data, needed), response=response, time=time)
 
     def _matrix(self, data: Any, argument: str) -> Any:
+        """Return new data for "exog" or "exog_re" as a table with the fitted columns.
+
+        The data may be a bare array, a frame or a dict.
+        """
         fitted = self.arguments[argument]
         if isinstance(data, Mapping):
             return self._table(data, [argument])
@@ -66,6 +80,7 @@ class ArrayEncoder:
         return fitted.take(data) or {argument: data}
 
     def _table(self, data: Any, needed: list[str]) -> Any:
+        """Return new data as a table, splitting up a dict's ``needed`` arrays."""
         if isinstance(data, np.ndarray | list | tuple):
             raise TypeError(
                 "An array alone does not say whose rows these are. Pass a DataFrame, "
@@ -145,14 +160,19 @@ def from_arrays(
     columns: dict[str, Any] = {}
     has_effects = getattr(exog_re, "shape", ())[1:] != (0,)
     has_effects &= exog_re is not None or not exog_vc
-    given = required | {"exog_re": exog_re if has_effects else None, "time": time}
-    given |= {"weights": weights, "variance": variance}
-    given |= {k: v for k, v in (censoring or {}).items() if v is not None}
+    values_by_argument = required | {
+        "exog_re": exog_re if has_effects else None,
+        "time": time,
+    }
+    values_by_argument |= {"weights": weights, "variance": variance}
+    values_by_argument |= {k: v for k, v in (censoring or {}).items() if v is not None}
     arguments = {
-        key: add_argument(key, values, columns) for key, values in given.items()
+        key: add_argument(key, values, columns)
+        for key, values in values_by_argument.items()
     }
     parts = component_columns(exog_vc, groups) if exog_vc else {}
-    group, factors = arguments["groups"].variables, []
+    group = arguments["groups"].variables
+    factors = []
     for name, matrix in parts.items():
         named = pd.DataFrame(matrix).add_prefix(f"{name}.")
         keys = tuple(named.columns)

@@ -14,12 +14,13 @@ from smskew.numerics.messages import listing
 
 FLAGS = ("left_censored", "right_censored")
 UPPER = "censored_upper"
-#: An interval that starts this many times further from zero than the data lie has no
-#: lower end. Its width would otherwise lose the digits of its upper one.
+#: An interval that starts this many times further below zero than the data's size is
+#: taken as left-censored. Its width would otherwise lose the digits of its upper end.
 _ENDLESS = 1e7
 
 
 def _not_a_flag(argument: str, values: list[object]) -> ValueError:
+    """Return the error for a censoring flag whose values are not true or false."""
     return ValueError(
         f"{argument} must be True or False, or 1 or 0, but holds {listing(values, 3)}. "
         'For codes, give each side its own mask, as in left_censored=data["code"] == 1.'
@@ -38,7 +39,7 @@ class Flag(Argument):
 
 
 def with_gaps(limits: Array, columns: Mapping[str, Column]) -> Array:
-    """Upper limits, (n, 1), with NaN wherever one of their columns is missing."""
+    """Return the upper limits, (n, 1), with NaN where any source column is missing."""
     for column in columns.values():
         if column.missing is not None:
             limits = np.where(column.missing[:, None], np.nan, limits)
@@ -46,14 +47,19 @@ def with_gaps(limits: Array, columns: Mapping[str, Column]) -> Array:
 
 
 def ranges(
-    given: Mapping[str, Array], endog: Array, index: pd.Index
+    recorded: Mapping[str, Array], endog: Array, index: pd.Index
 ) -> tuple[Array, Array]:
-    """Return ``Rows.endog`` and ``Rows.censoring``, from the flags and upper limits."""
+    """Turn censoring flags and upper limits into the range of each true response.
+
+    ``recorded`` holds an (n, 1) matrix for each censoring argument that was given.
+    Returns the responses, (n,), and the ends of each range less the response, (n, 2),
+    as ``Rows.endog`` and ``Rows.censoring`` hold them. Contradictory rows are refused.
+    """
 
     def refuse(rows: Mask, fault: str, remedy: str) -> None:
         refuse_rows(rows, index, fault, remedy)
 
-    left, right = (given.get(name, 0 * endog[:, None])[:, 0] for name in FLAGS)
+    left, right = (recorded.get(name, 0 * endog[:, None])[:, 0] for name in FLAGS)
     for name, flags in zip(FLAGS, (left, right), strict=True):
         if len(others := np.setdiff1d(flags, [0, 1])):
             raise _not_a_flag(name, others.tolist())
@@ -62,7 +68,7 @@ def ranges(
         f"upper in {UPPER}, and flag neither side."
     )
     refuse(left * right > 0, "Both left_censored and right_censored are set", between)
-    upper = given.get(UPPER, endog[:, None])[:, 0]
+    upper = recorded.get(UPPER, endog[:, None])[:, 0]
     above = upper - endog
     above[~(np.abs(above) > 4 * np.spacing(np.abs(endog)))] = 0
     refuse(
@@ -83,7 +89,7 @@ def ranges(
 
 
 def counts(censoring: Array | None) -> tuple[int, ...]:
-    """Count the left-, right- and interval-censored rows, for ``Names.censored``."""
+    """Count the left-, right- and interval-censored rows; () without censoring."""
     if censoring is None:
         return ()
     left, right = np.isinf(censoring).T

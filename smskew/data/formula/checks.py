@@ -16,7 +16,7 @@ from smskew.data.formula.rank import find_dependence
 from smskew.numerics.messages import MissingValuesError, count_rows, listing, warn
 
 _NEARLY_A_NUMBER = re.compile(r"[\s<>=~$+-]*[.,]?\d[\d.,\s]*([eE][-+]?\d+)?%?\s*")
-#: Up to this many, numerals in text are likely to be meant as labels.
+#: Text with up to this many distinct numerals is taken to be meant as labels.
 _FEW_LEVELS = 12
 RECORD_THE_LIMIT = (
     "For a response beyond a limit, record the limit itself, flag its row by "
@@ -25,14 +25,20 @@ RECORD_THE_LIMIT = (
 
 
 def drops_missing(missing: str) -> bool:
-    """Read the ``missing`` argument. MixedLM's "none" would only fail later."""
+    """Return whether the ``missing`` argument asks for incomplete rows to be dropped.
+
+    MixedLM's "none" counts as "raise", since missing values would only fail later.
+    """
     if missing not in ("drop", "raise", "none"):
         raise ValueError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
     return missing == "drop"
 
 
 def check_missing(masks: Mapping[str, Mask], complete: Mask, *, drop: bool) -> None:
-    """Refuse missing values if they may not be dropped, or leave nothing."""
+    """Refuse missing values if they may not be dropped, or if no row is complete.
+
+    ``masks`` marks the missing rows of each column that has any.
+    """
     if len(complete) == 0:
         raise ValueError("The data have no rows to fit.")
     if not masks:
@@ -54,7 +60,10 @@ def check_missing(masks: Mapping[str, Mask], complete: Mask, *, drop: bool) -> N
 
 
 def refuse_rows(rows: Mask, index: pd.Index, fault: str, remedy: str) -> None:
-    """Raise an error that counts and names the marked rows, if there are any."""
+    """Raise an error that counts and names the marked rows, if there are any.
+
+    The message begins with ``fault`` and ends with ``remedy``.
+    """
     if rows.any():
         raise ValueError(
             f"{fault} in {count_rows(int(rows.sum()))}, at index "
@@ -65,7 +74,10 @@ def refuse_rows(rows: Mask, index: pd.Index, fault: str, remedy: str) -> None:
 def check_finite(
     name: str, values: Array, index: pd.Index, complete: Mask, is_response: bool = False
 ) -> None:
-    """Refuse infinite values, given for the complete rows of ``index``."""
+    """Refuse infinite values in a column, and name their rows.
+
+    ``values`` has only the rows of ``index`` that ``complete`` marks.
+    """
     rows = np.asarray(np.isinf(values).reshape(len(values), -1).any(axis=1))
     if rows.any():
         remedy = "Correct those values, or set them to NaN to have the rows dropped."
@@ -78,7 +90,7 @@ def check_finite(
 
 
 def check_weights(weights: Array, index: pd.Index) -> None:
-    """Refuse those of the complete rows that are not positive."""
+    """Refuse weights that are zero or negative, naming their rows by ``index``."""
     for fault, rows in (("negative", weights < 0), ("zero", weights == 0)):
         refuse_rows(
             rows,
@@ -90,13 +102,17 @@ def check_weights(weights: Array, index: pd.Index) -> None:
 
 
 def check_numeric(subject: str, column: Column) -> None:
-    """Refuse anything but numbers, showing the cells that are in the way."""
+    """Refuse a column that is not numeric, and show the cells that are in the way.
+
+    ``subject`` is the phrase that names the column in the message.
+    """
     if column.kind in ("number", "bool", "frame"):
         return
     if column.kind not in ("text", "category"):
         raise ValueError(f"{subject} holds {column.kind}s. Convert it to numbers.")
     held = "text" if column.kind == "text" else "categories"
-    cells, remedy = awkward_cells(column), "Correct any entries that are not numbers"
+    cells = awkward_cells(column)
+    remedy = "Correct any entries that are not numbers"
     if any(re.match(r"\s*[<>≤≥]", as_text(cell)) for cell in cells):
         remedy = RECORD_THE_LIMIT
     raise ValueError(
@@ -106,7 +122,11 @@ def check_numeric(subject: str, column: Column) -> None:
 
 
 def check_categories(name: str, column: Column) -> None:
-    """Point out a covariate's categories that were probably meant to be one."""
+    """Check a covariate for categories that were probably meant to be one.
+
+    Labels that differ only in type are refused. Blank labels, and those that differ
+    only in outer spaces, draw a warning.
+    """
     if column.kind not in ("text", "category"):
         return
     levels = factorize(column.values)[1]
@@ -133,7 +153,11 @@ def warn_of_numeric_text(name: str, column: Column) -> None:
 
 
 def check_levels(coding: Coding, dropped: int, masks: Mapping[str, Mask]) -> None:
-    """Refuse a factor with one level, which would vanish with its interactions."""
+    """Refuse a factor with one level, which would vanish with its interactions.
+
+    The number of rows ``dropped`` and the ``masks`` of missing values serve only to
+    explain the cause.
+    """
     for factor, levels in coding.products.levels.items():
         if len(levels) < 2:
             # A factor with no column of its own marks the whole row as missing.
@@ -147,7 +171,11 @@ def check_levels(coding: Coding, dropped: int, masks: Mapping[str, Mask]) -> Non
 
 
 def check_fit(rows: Rows, names: Names) -> None:
-    """Refuse rows from which the model cannot be estimated."""
+    """Refuse data from which the model cannot be estimated.
+
+    The faults are one group, groups of single rows, a constant response, collinear
+    columns, and two effects of one name.
+    """
     _check_groups(rows, names.group)
     if rows.endog is not None and _is_constant(rows.endog):
         raise ValueError(
@@ -161,11 +189,14 @@ def check_fit(rows: Rows, names: Names) -> None:
 
 
 def _is_constant(values: Array) -> bool:
-    low, high = values.min(), values.max()
+    """Return whether the values are all equal, up to rounding."""
+    low = values.min()
+    high = values.max()
     return bool(high - low <= 4 * np.spacing(max(abs(low), abs(high))))
 
 
 def _check_groups(rows: Rows, group: str) -> None:
+    """Refuse a single group, or one-row groups whose effects look like errors."""
     if len(rows.labels) == 1:
         raise ValueError(
             f"{group!r} has only one group ({listing(rows.labels.tolist())}) among the "
@@ -180,7 +211,10 @@ def _check_groups(rows: Rows, group: str) -> None:
 
 
 def _effects_look_like_errors(rows: Rows) -> bool:
-    """Return whether an effect and the error each add one variance to every row."""
+    """Return whether a random effect and the error each add one variance to every row.
+
+    With one row for each group, those two variances cannot be told apart.
+    """
     weighted = rows.weights is not None and not _is_constant(rows.weights)
     if weighted or (rows.exog_var is not None and rows.exog_var.size):
         return False
@@ -188,6 +222,7 @@ def _effects_look_like_errors(rows: Rows) -> bool:
 
 
 def _check_rank(matrix: Array, names: Sequence[str], part: str) -> None:
+    """Refuse a design with collinear columns; ``part`` is "fixed" or "random"."""
     if len(matrix) < len(names):
         raise ValueError(
             f"The {len(names)} {part} effects ({listing(names)}) are collinear, as "
@@ -209,15 +244,21 @@ def _check_rank(matrix: Array, names: Sequence[str], part: str) -> None:
 
 #: The most columns in a design. A larger model is a mistake that would take the memory.
 MOST_COLUMNS = 2000
-#: The most random effects, and the most variances and covariances among them. The
-#: search's memory grows as the square of the one times the square of the other.
-MOST_EFFECTS, MOST_COVARIANCES = 30, 80
+#: The most random effects. The search's memory grows as the square of their number
+#: times the square of the number of their variances and covariances.
+MOST_EFFECTS = 30
+#: The most variances and covariances among the random effects, also to bound memory.
+MOST_COVARIANCES = 80
 #: A block with more effects than this needs at least as many groups as effects.
 _FEW_EFFECTS = 5
 
 
 def check_columns(terms: Iterable[Sequence[str]], levels: Mapping[str, int]) -> None:
-    """Refuse too many cells, given each term's factors and their counts of levels."""
+    """Refuse a term whose factors' levels would give the design too many columns.
+
+    ``terms`` lists each term's factors, and ``levels`` counts the levels of the
+    categorical ones.
+    """
     cells = {
         ":".join(term): math.prod(levels.get(factor, 1) for factor in term)
         for term in terms
@@ -228,7 +269,7 @@ def check_columns(terms: Iterable[Sequence[str]], levels: Mapping[str, int]) -> 
 
 
 def check_width(width: int, term: str) -> None:
-    """Refuse too many columns, of which a term has the most."""
+    """Refuse a design of more than ``MOST_COLUMNS`` columns, blaming ``term``."""
     if width > MOST_COLUMNS:
         raise ValueError(
             f"With {term!r} the design would have {width:,} columns; the limit is "
@@ -239,8 +280,9 @@ def check_width(width: int, term: str) -> None:
 
 
 def check_effects(names: Names, groups: int) -> None:
-    """Refuse more random effects than can be meant."""
-    count, block = len(names.random), max(names.blocks, default=0)
+    """Refuse more random effects than the limits, or the number of groups, allow."""
+    count = len(names.random)
+    block = max(names.blocks, default=0)
     covariances = sum(size * (size + 1) // 2 for size in names.blocks)
     if count > MOST_EFFECTS:
         excess = f"the limit is {MOST_EFFECTS} effects"

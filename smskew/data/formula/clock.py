@@ -29,7 +29,7 @@ class Reading(Enum):
 
     #: Numbers, dates or ordered levels, whose differences mean something.
     AMOUNTS = auto()
-    #: Any of those, or text that only names the visits.
+    #: Numbers, dates, ordered levels, or text that only names the visits.
     LABELS = auto()
     #: Visits in order, each one step after the last that anyone attended.
     RANKS = auto()
@@ -53,7 +53,7 @@ class Clock:
     def learn(
         cls, name: str, column: Column, reading: Reading = Reading.AMOUNTS
     ) -> Clock:
-        """Decide how a time column, with no missing values, is turned into numbers."""
+        """Return the clock that turns a time column, with no gaps, into numbers."""
         values = column.values
         if reading is not Reading.AMOUNTS and column.kind in ("text", "category"):
             warn_of_spaces(name, factorize(values)[1], "visits")
@@ -68,7 +68,7 @@ class Clock:
             return cls(name, "labels", tuple(sorted(levels, key=by_its_numbers)))
         if column.kind == "date":
             zone = _wall_clock_zone(column.values)
-            days, _ = _days(_naive(column.values, zone))
+            days, _ = _days(_without_zone(column.values, zone))
             return cls(name, held, origin=int(days.min()), zone=zone)
         if column.kind in ("number", "bool", "duration", "period"):
             return cls(name, held)
@@ -80,19 +80,19 @@ class Clock:
 
     @property
     def unit(self) -> str:
-        """The unit of the times: "days", "levels", "labels", or "" for its own."""
+        """The times' unit: "days", "levels", "labels", or "" for the column's own."""
         if self.levels:
             return "labels" if self.held == "labels" else "levels"
         return "days" if self.held.startswith(("dates", "durations")) else ""
 
     @property
     def first_day(self) -> str | None:
-        """The date of time zero, where times are dates."""
+        """The date of time zero, or None unless the times are dates."""
         is_date = self.held.startswith("dates")
         return str(np.datetime64(self.origin, "D")) if is_date else None
 
     def read(self, column: Column) -> NDArray[np.float64]:
-        """Return the times of a column that has no missing values."""
+        """Return a time column without missing values as numbers on this clock."""
         if self.levels:
             return self._positions(column)
         column = _decode(column)
@@ -105,17 +105,24 @@ class Clock:
             return np.array(column.values.asi8, dtype=float)
         if self.unit != "days":
             return np.array(column.values, dtype=float)
-        days, fraction = _days(_naive(column.values, self.zone))
+        days, fraction = _days(_without_zone(column.values, self.zone))
         return (days - self.origin) + fraction
 
     def _positions(self, column: Column) -> NDArray[np.float64]:
-        levels, first = list(self.levels), 0
+        """Return each row's position among the fitted levels of time.
+
+        An ordered Categorical may add earlier levels, whose positions are negative, and
+        later ones. Any other new level is refused.
+        """
+        levels = list(self.levels)
+        first = 0
         if column.kind == "category" and column.values.ordered:
             # Levels added around the fitted ones are earlier and later visits.
-            given = column.values.categories.tolist()
-            start = given.index(levels[0]) if levels[0] in given else 0
-            if given[start : start + len(levels)] == levels:
-                levels, first = given, -start
+            new_levels = column.values.categories.tolist()
+            start = new_levels.index(levels[0]) if levels[0] in new_levels else 0
+            if new_levels[start : start + len(levels)] == levels:
+                levels = new_levels
+                first = -start
         position = {level: i for i, level in enumerate(levels, first)}
         codes, seen = pd.factorize(column.values)
         if unknown := [level for level in seen.tolist() if level not in position]:
@@ -134,7 +141,11 @@ def by_its_numbers(label: Any) -> tuple[Any, ...]:
 
 
 def is_merely_alphabetical(column: Column, levels: pd.Index) -> bool:
-    """Return whether a column's levels are text in an order that nobody chose."""
+    """Return whether a column's levels are text in an order that nobody chose.
+
+    An order counts as chosen in a Categorical that is ordered, or whose ``levels`` in
+    use are not sorted.
+    """
     is_chosen = column.kind == "category" and (
         column.values.ordered or not levels.is_monotonic_increasing
     )
@@ -158,7 +169,7 @@ def _visits_in_order(name: str, column: Column) -> tuple[Any, ...]:
 
 
 def read_time_column(values: Any, name: str) -> Column:
-    """Classify a column of times."""
+    """Return the user's times as a ``Column``, without single precision's rounding."""
     if values.ndim != 1:
         raise ValueError(f"The time {name!r} must be one column.")
     column = read_column(values)
@@ -170,7 +181,7 @@ def read_time_column(values: Any, name: str) -> Column:
 
 
 def _decode(column: Column) -> Column:
-    """Replace categories by their values, which may well be numbers or dates."""
+    """Replace a column's categories by their values, which may be numbers or dates."""
     if column.kind != "category":
         return column
     values = column.values
@@ -178,6 +189,7 @@ def _decode(column: Column) -> Column:
 
 
 def _describe(column: Column) -> str:
+    """Say what a time column holds, such as "numbers" or "dates with a time zone"."""
     if column.kind == "date":
         return "dates" if column.values.tz is None else "dates with a time zone"
     if column.kind == "period":
@@ -186,10 +198,10 @@ def _describe(column: Column) -> str:
 
 
 def _wall_clock_zone(dates: pd.DatetimeIndex) -> datetime.tzinfo | None:
-    """Return the zone if all dates share a time of day there.
+    """Return the dates' time zone if all share a time of day there, or else None.
 
-    Weekly visits at nine are a week apart even across a change to summer time,
-    whereas hourly readings must be spaced by the time that really elapsed.
+    Weekly visits at nine are a week apart even across a change to summer time, whereas
+    hourly readings must be spaced by the time that really elapsed.
     """
     if dates.tz is None:
         return None
@@ -197,14 +209,18 @@ def _wall_clock_zone(dates: pd.DatetimeIndex) -> datetime.tzinfo | None:
     return dates.tz if (time_of_day == time_of_day[0]).all() else None
 
 
-def _naive(values: pd.Index, zone: datetime.tzinfo | None) -> NDArray[Any]:
+def _without_zone(values: pd.Index, zone: datetime.tzinfo | None) -> NDArray[Any]:
+    """Return dates or durations as an array, with zoned dates in ``zone`` or UTC."""
     if getattr(values, "tz", None) is not None:
         values = values.tz_convert(zone or "UTC").tz_localize(None)
     return np.asarray(values)
 
 
 def _days(values: NDArray[Any]) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
-    """Split into whole days and a fraction in integers, so no digits are lost."""
+    """Split dates or durations into whole days and fractions of a day.
+
+    Dates count from 1970. The division is done in integers, so no digits are lost.
+    """
     per_day = _TICKS_PER_DAY[np.datetime_data(values.dtype)[0]]
     days, ticks = np.divmod(values.view(np.int64), per_day)
     return days, ticks / per_day

@@ -36,14 +36,18 @@ class Column:
     finite: bool = True
 
     def take(self, keep: Mask | None) -> Column:
-        """Return the rows in ``keep``; None keeps all."""
+        """Return the column with only the rows that ``keep`` marks; None keeps all."""
         if keep is None:
             return self
-        missing = None if self.missing is None else _mask(self.missing[keep])
+        missing = None if self.missing is None else _mask_or_none(self.missing[keep])
         return replace(self, values=self.values[keep], missing=missing)
 
     def for_engine(self, *, as_floats: bool = False) -> Any:
-        """Return a copy such as the code in a formula expects to be handed."""
+        """Return a copy of the values, as the code in a formula expects to get them.
+
+        One column becomes a Series with a default index. ``as_floats`` turns integers
+        into floats, whose products cannot overflow.
+        """
         if self.kind == "frame":
             return self.values.reset_index(drop=True)
         if self.values.ndim > 1:
@@ -60,7 +64,7 @@ class Column:
 
 
 def read_column(values: Any) -> Column:
-    """Classify a Series, or a matrix of numbers."""
+    """Return a Series or a matrix as a ``Column``, with its kind and missing rows."""
     if isinstance(values, pd.DataFrame):
         return Column("frame", values)
     if isinstance(values, np.ndarray):
@@ -69,7 +73,7 @@ def read_column(values: Any) -> Column:
     if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
         return _numbers(values.to_numpy(), None)
     if isinstance(dtype, pd.CategoricalDtype):
-        return Column("category", values.array, _mask(values.array.codes < 0))
+        return Column("category", values.array, _mask_or_none(values.array.codes < 0))
     if isinstance(dtype, pd.PeriodDtype):
         return _times("period", pd.PeriodIndex(values))
     if isinstance(dtype, pd.SparseDtype):
@@ -86,7 +90,10 @@ def read_column(values: Any) -> Column:
 
 
 def factorize(values: Any) -> tuple[NDArray[np.intp], pd.Index]:
-    """Return codes (-1 for missing) and the values in use, sorted if they can be."""
+    """Return each value's code (-1 if missing), and the distinct values in use.
+
+    The distinct values are sorted, except that a Categorical keeps its order.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         categorical = getattr(values, "array", values)
         codes, used = drop_unused(categorical.codes, len(categorical.categories))
@@ -95,7 +102,8 @@ def factorize(values: Any) -> tuple[NDArray[np.intp], pd.Index]:
     if values.dtype == np.int64 and len(values):
         # Ids are mostly dense integers, which need neither hashing nor sorting.
         integers = np.asarray(values)
-        low, high = int(integers.min()), int(integers.max())
+        low = int(integers.min())
+        high = int(integers.max())
         if high - low < 4 * len(integers):
             codes, used = drop_unused(integers - low, high - low + 1)
             return codes, pd.Index(np.flatnonzero(used) + low)
@@ -113,14 +121,17 @@ def as_text(cell: Any) -> str:
 
 
 def awkward_cells(column: Column) -> list[Any]:
-    """Return a few labels, if possible those that cannot be read as numbers."""
+    """Return up to three of a column's labels, preferring any that are not numerals."""
     cells: list[Any] = factorize(column.values)[1].tolist()
     awkward = [cell for cell in cells if not _NUMERAL.fullmatch(as_text(cell))]
     return (awkward or cells)[:3]
 
 
 def drop_unused(codes: NDArray[Any], size: int) -> tuple[NDArray[np.intp], Mask]:
-    """Renumber codes below ``size`` without gaps, and flag those that were in use."""
+    """Renumber codes below ``size`` so that no number is skipped; -1 stays -1.
+
+    Returns the new codes, and a mask of the old codes that were in use, (size,).
+    """
     codes = codes.astype(np.intp)
     # The spare last entry takes the -1 of missing values.
     used = np.zeros(size + 1, dtype=bool)
@@ -140,12 +151,14 @@ def complete_rows(masks: Iterable[Mask | None], n: int) -> Mask:
 
 
 def _renumber(codes: NDArray[np.intp], order: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Return the codes that apply once the levels are put in ``order``; -1 stays."""
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes]
 
 
 def _sort_order(levels: Any) -> NDArray[np.intp]:
+    """Return the indices that sort the levels, even if their types are mixed."""
     try:
         return np.asarray(levels.argsort())
     except TypeError:
@@ -157,19 +170,22 @@ def _sort_order(levels: Any) -> NDArray[np.intp]:
         return np.array(sorted(range(len(keys)), key=keys.__getitem__))
 
 
-def _mask(missing: Any) -> Mask | None:
+def _mask_or_none(missing: Any) -> Mask | None:
+    """Return a mask of missing rows as an array, or None if it marks no row."""
     return np.asarray(missing) if missing.any() else None
 
 
 def _floats(values: NDArray[np.float64]) -> Column:
+    """Return a ``Column`` of floats, in which a row with any NaN is missing."""
     if np.isfinite(values).all():
         return Column("number", values)
     nan = np.isnan(values)
     rows = nan if nan.ndim == 1 else nan.any(axis=1)
-    return Column("number", values, _mask(rows), not np.isinf(values).any())
+    return Column("number", values, _mask_or_none(rows), not np.isinf(values).any())
 
 
 def _numbers(values: NDArray[Any], missing: Mask | None) -> Column:
+    """Return a ``Column`` of booleans, or of numbers widened to 64 bits."""
     if values.dtype.kind == "b":
         return Column("bool", values, missing)
     if values.dtype.kind == "f":
@@ -181,14 +197,19 @@ def _numbers(values: NDArray[Any], missing: Mask | None) -> Column:
 
 
 def _nullable(values: pd.Series) -> Column:
+    """Return a ``Column`` from one of pandas' nullable numeric or boolean types."""
     if values.dtype.kind == "f":
         return _floats(values.to_numpy(dtype=np.float64, na_value=np.nan))
     dtype = np.dtype(values.dtype.numpy_dtype)
     filled = values.to_numpy(dtype=dtype, na_value=dtype.type(0).item())
-    return _numbers(filled, _mask(values.isna()))
+    return _numbers(filled, _mask_or_none(values.isna()))
 
 
 def _from_arrow(values: pd.Series) -> pd.Series:
+    """Convert an Arrow-backed Series to pandas' own types.
+
+    Levels whose order comes only from compression are sorted.
+    """
     converted = values.array.__arrow_array__().to_pandas(date_as_object=False)
     if _is_only_compressed(values, converted):
         levels = converted.cat.categories
@@ -197,7 +218,11 @@ def _from_arrow(values: pd.Series) -> pd.Series:
 
 
 def _is_only_compressed(values: pd.Series, converted: pd.Series) -> bool:
-    """Whether it is as ``dictionary_encode`` leaves a column, in the rows' order."""
+    """Return whether an Arrow column is categorical only to save space.
+
+    ``dictionary_encode`` leaves 32-bit codes and unordered levels in order of
+    appearance, which is no order that the user chose.
+    """
     if not isinstance(converted.dtype, pd.CategoricalDtype) or converted.cat.ordered:
         return False
     seen = pd.unique(converted.cat.codes[converted.notna()])
@@ -206,11 +231,15 @@ def _is_only_compressed(values: pd.Series, converted: pd.Series) -> bool:
 
 
 def _times(kind: Kind, values: pd.Index) -> Column:
-    return Column(kind, values, _mask(values.isna()))
+    """Return a ``Column`` of dates, durations or periods, in which NaT is missing."""
+    return Column(kind, values, _mask_or_none(values.isna()))
 
 
 def _objects(values: pd.Series) -> Column:
-    """Classify by what the cells hold, looking at each distinct value once."""
+    """Return a ``Column`` from Python objects or strings, by what the cells hold.
+
+    Each distinct value is looked at once.
+    """
     try:
         codes, uniques = values.array.factorize()
     except TypeError as error:
@@ -218,7 +247,7 @@ def _objects(values: pd.Series) -> Column:
             f"Column {values.name!r} must hold one number or label in each row "
             f"({error})."
         ) from error
-    missing = _mask(codes < 0)
+    missing = _mask_or_none(codes < 0)
     cells = np.asarray(uniques, dtype=object)
     held = pd.api.types.infer_dtype(cells)
     if held in ("boolean", "integer"):

@@ -17,20 +17,21 @@ from smskew.data.formula.rank import find_dependence
 from smskew.numerics.messages import listing, warn
 from smskew.storage.record import recorded
 
+#: The relative size under which a coefficient or a residual counts as zero.
 _ROUNDING = 1e-8
 
 
 @recorded("aliases")
 @dataclass(frozen=True)
 class Aliases:
-    """Which of a coding's columns are kept, and what the others are in their terms."""
+    """The columns that are kept despite empty cells, and their ties to the dropped."""
 
     kept: tuple[int, ...]
     #: Coefficients that give zero in every fitted row, (columns, dropped).
     null: Array
 
     def header(self, full: Header) -> Header:
-        """That of the kept columns."""
+        """Return the names and terms of the kept columns, from the full header."""
         kept = set(self.kept)
         return Header.of(
             (term, [full.names[j] for j in at if j in kept]) for term, at in full.terms
@@ -38,25 +39,37 @@ class Aliases:
 
     @property
     def blurred(self) -> list[int]:
-        """Positions among the kept of those that now mean more than their names."""
+        """The positions, among the kept columns, of those tied to a dropped column.
+
+        Their coefficients absorb the dropped ones, so they mean more than their names
+        say.
+        """
         return np.flatnonzero(self.null[list(self.kept)].any(axis=1)).tolist()
 
     def gaps(self, rows: Array) -> Array:
-        """Return how much each row of (k, columns) depends on each empty cell."""
-        gaps, sizes = rows @ self.null, np.abs(rows) @ np.abs(self.null)
+        """Return how much each contrast depends on each empty cell, (k, dropped).
+
+        ``rows`` holds k contrasts of all the coefficients, (k, columns).
+        """
+        gaps = rows @ self.null
+        sizes = np.abs(rows) @ np.abs(self.null)
         return np.where(np.abs(gaps) <= _ROUNDING * sizes, 0.0, gaps)
 
     def estimable(self, rows: Array) -> Array:
-        """Return, for each row of (k, columns), whether the data determine it."""
+        """Return whether the data determine each contrast in ``rows``, (k, columns)."""
         return np.asarray(~self.gaps(rows).any(axis=1))
 
     def reduced(self, rows: Array) -> Array:
-        """The kept columns, with NaN in each row that cannot be estimated."""
+        """Return the kept columns of ``rows``, with NaN in any row not estimable."""
         return np.where(self.estimable(rows)[:, None], rows[:, self.kept], np.nan)
 
 
 def find_aliases(coding: Coding, matrix: Array) -> Aliases | None:
-    """With a warning that names the empty cells; None if there are none."""
+    """Find the columns of a design that an interaction's empty cells make redundant.
+
+    A warning names the empty cells. Returns None if there are none, or if the design is
+    deficient for another reason.
+    """
     if len(coding.products.levels) < 2 or not np.isfinite(matrix).all():
         return None
     if len(matrix) >= matrix.shape[1] and find_dependence(matrix) is None:
@@ -66,24 +79,24 @@ def find_aliases(coding: Coding, matrix: Array) -> Aliases | None:
     treatment = np.vstack(list(factorial.hypotheses(at_first_level).values()))
     if not crossed or len(treatment) != factorial.width:
         return None
-    levels, inverse = coding.products.levels, np.linalg.pinv(treatment)
-    sizes, null = np.abs(matrix).max(axis=0), []
+    levels = coding.products.levels
+    inverse = np.linalg.pinv(treatment)
+    sizes = np.abs(matrix).max(axis=0)
+    null = []
     cells: dict[str, None] = {}
     for term in (each for each in factorial.terms if each.blocks):
-        for cell, own in _indicators(factorial, term):
-            coefficients = _rounded(inverse @ own)
+        for cell, indicator in _indicators(factorial, term):
+            coefficients = _rounded(inverse @ indicator)
             if (
                 np.abs(matrix @ coefficients).max()
                 <= _ROUNDING * (sizes @ np.abs(coefficients)).max()
             ):
-                if (
-                    len(term.categorical) < 2
-                ):  # A level or a covariate that is all zeros.
+                # A level or a covariate that is all zeros is no empty cell.
+                if len(term.categorical) < 2:
                     return None
                 pairs = zip(term.categorical, cell, strict=True)
-                cells[", ".join(f"{name}={levels[name][j]}" for name, j in pairs)] = (
-                    None
-                )
+                label = ", ".join(f"{name}={levels[name][j]}" for name, j in pairs)
+                cells[label] = None
                 null.append(coefficients)
     if not null:
         return None
@@ -102,24 +115,26 @@ def find_aliases(coding: Coding, matrix: Array) -> Aliases | None:
 def _indicators(
     factorial: Factorial, term: Term
 ) -> Iterator[tuple[tuple[int, ...], Array]]:
-    """Each cell, and the treatment coefficients of its indicator, (width, k).
+    """Yield each cell of a term, and the treatment coefficients of its indicator.
 
-    It has a column for each product of the term's numeric columns.
+    A cell is a level's index for each categorical factor. The coefficients are (width,
+    k), with a column for each product of the term's numeric columns.
     """
-    order = {each.name: j for j, each in enumerate(factorial.terms)}
+    order = {other.name: j for j, other in enumerate(factorial.terms)}
     components = sorted(factorial.components(), key=lambda pair: order[pair[0].name])
     numeric = [name for name in term.sizes if name in term.numeric]
     width = int(np.prod([term.sizes[name] for name in numeric]))
     for cell in itertools.product(*(range(term.sizes[f]) for f in term.categorical)):
-        level, parts = dict(zip(term.categorical, cell, strict=True)), []
+        level = dict(zip(term.categorical, cell, strict=True))
+        parts = []
         for owner, part in components:
             inside = owner.numeric == term.numeric and set(part) <= set(level)
             first = all(level[name] == 0 for name in level if name not in part)
             values = np.full((1, 1), float(inside and first))
             for name, size in owner.sizes.items():
                 if name in part:
-                    own = np.eye(size)[:, [level.get(name, 0)]]
-                    values = np.kron(own[1:] - own[0], values)
+                    unit = np.eye(size)[:, [level.get(name, 0)]]
+                    values = np.kron(unit[1:] - unit[0], values)
                 elif name in owner.numeric:
                     values = np.kron(np.eye(size), values)
             parts.append(values if inside else np.zeros((len(values), width)))
@@ -127,18 +142,25 @@ def _indicators(
 
 
 def _rounded(values: Array) -> Array:
+    """Set to zero the entries that are negligible beside the largest."""
     return np.where(np.abs(values) > _ROUNDING * np.abs(values).max(), values, 0.0)
 
 
 def _eliminate(null: Array) -> Aliases:
-    """Solve these equations, (k, columns), each for the last column that it can."""
-    null, dropped = null / np.abs(null).max(axis=1, keepdims=True), {}
+    """Choose the columns to drop, by Gaussian elimination from the last column.
+
+    Each row of ``null``, (k, columns), is a combination of the design's columns that is
+    zero in every fitted row.
+    """
+    null = null / np.abs(null).max(axis=1, keepdims=True)
+    dropped = {}
     free = np.ones(len(null), dtype=bool)
     for column in reversed(range(null.shape[1])):
         sizes = np.abs(null[:, column]) * free
         if sizes.max() > _ROUNDING:
             row = dropped[column] = int(sizes.argmax())
-            pivot, free[row] = null[row] / null[row, column], False
+            pivot = null[row] / null[row, column]
+            free[row] = False
             null -= np.outer(null[:, column], pivot)
             null[row] = pivot
     kept = tuple(j for j in range(null.shape[1]) if j not in dropped)

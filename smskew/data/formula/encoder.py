@@ -39,17 +39,21 @@ class Part:
 
     @property
     def header(self) -> Header:
-        """The names of the columns that are fitted."""
+        """The names and terms of the fitted columns, without any for empty cells."""
         full = self.coding.header
         return full if self.aliases is None else self.aliases.header(full)
 
     def build(self, columns: Columns, n: int) -> Array:
-        """Return the matrix of ``n`` complete rows; NaN for any in an empty cell."""
+        """Return the design matrix of ``n`` complete rows; NaN in an empty cell."""
         matrix = self.build_all(columns, n)
         return matrix if self.aliases is None else self.aliases.reduced(matrix)
 
     def build_all(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the design matrix, including any columns dropped for empty cells."""
+        """Return the design matrix, including any columns dropped for empty cells.
+
+        ``given`` holds values for some computed factors, by their code, to use in place
+        of what that code gives.
+        """
         if n == 0:
             return np.empty((0, len(self.coding.header.names)))
         pooled = [c for c in self.pooled if not any(code in c for code in given or ())]
@@ -83,7 +87,7 @@ class ColumnType:
         return cls("category", tuple(values.categories.tolist()), bool(values.ordered))
 
     def conform(self, name: str, column: Column) -> Column:
-        """Give a new column this type, so that code in the formula sees no change."""
+        """Return a new column converted to the type that it had in the fit."""
         if self.kind == "category":
             return Column("category", self._categorical(column.values), column.missing)
         if self.kind == "text" and column.missing is not None and column.missing.all():
@@ -103,6 +107,7 @@ class ColumnType:
         return Column("bool", values.astype(bool), column.missing)
 
     def _categorical(self, values: Any) -> pd.Categorical:
+        """Return values as a Categorical with the fitted categories first."""
         # Unseen values are kept, to be refused by the factor that has no column
         # for them.
         codes, seen = factorize(values)
@@ -116,9 +121,9 @@ class ColumnType:
 @recorded("table encoder")
 @dataclass(frozen=True)
 class TableEncoder:
-    """Turns further tables into matrices as the fitted one was."""
+    """The encoder that turns new tables into matrices, coded as in the fit."""
 
-    #: None where the model was built without a response.
+    #: The response's part; None where the model was built without a response.
     response: Part | None
     fixed_part: Part
     random_parts: tuple[Part, ...]
@@ -127,7 +132,7 @@ class TableEncoder:
     clock: Clock | None
     #: For each column that stands in for an array, the argument that gave it.
     stand_ins: Mapping[str, str]
-    #: For each variable of the fixed and random terms.
+    #: The values at which marginal means hold each variable of the mean's terms.
     typical: Mapping[str, Typical]
     #: The sum of the terms in ``offset()``.
     offset: Part | None = None
@@ -147,38 +152,45 @@ class TableEncoder:
 
     @property
     def mean_parts(self) -> list[Part]:
-        """The fixed part, then any offset."""
+        """The parts that make up the mean: the fixed part, then any offset."""
         return [self.fixed_part, *filter(None, [self.offset])]
 
     def conformed(self, columns: Mapping[str, Any]) -> Columns:
-        """Complete columns, with the types that they had in the fit."""
+        """Return complete columns in the types that they had in the fit."""
         return {k: self.types[k].conform(k, read_column(v)) for k, v in columns.items()}
 
     @one_at_a_time
     def fixed(self, data: Any) -> tuple[Array, pd.Index]:
-        """Return ``X`` for every row (NaN where incomplete) and the index."""
+        """Return the fixed design X (NaN in incomplete rows), and the data's index."""
         table = Table(data)
         return self._every_row(table, [self.fixed_part]), table.index
 
     @one_at_a_time
     def linear(self, data: Any, fixed: Array) -> tuple[Array, pd.Index]:
-        """The same for ``Xβ``, with any offset."""
+        """Return Xβ plus any offset (NaN in incomplete rows), and the data's index.
+
+        ``fixed`` holds the coefficients β.
+        """
         table = Table(data)
         coefficients = fixed if self.offset is None else np.append(fixed, 1.0)
         return self._every_row(table, self.mean_parts) @ coefficients, table.index
 
     @one_at_a_time
     def random(self, data: Any) -> Array:
-        """Return ``Z`` for every row (NaN where incomplete)."""
+        """Return the random effects' design Z, with NaN in incomplete rows."""
         return self._every_row(Table(data), self.random_parts)
 
     @one_at_a_time
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
-        """Return the complete rows; ``time=False`` needs no time column."""
+        """Encode the complete rows of a new table, with their subjects.
+
+        ``response`` and ``time`` say whether to read the response and the time column.
+        """
         if response and self.response is None:
             raise ValueError("The model was built without a response to read.")
         single = self.single_parts(response=response)
-        parts, table = [*self.random_parts, *single.values()], Table(data)
+        parts = [*self.random_parts, *single.values()]
+        table = Table(data)
         clock = self.clock if time else None
         time_name = None if clock is None else clock.name
         self._check_stand_ins(table, [*self.group, time_name, *_variables(parts)])
@@ -202,11 +214,15 @@ class TableEncoder:
         return inputs.rows(fields, clock, [name for name, _ in self.covariates])
 
     def refuse_blank_limits(self, table: Table, inputs: Inputs) -> None:
-        """Refuse censored rows that would be dropped for want of a response alone."""
+        """Refuse censored rows that would be dropped only for a missing response."""
         if self.response is None or not inputs.masks or not (self.flags or self.upper):
             return
-        own = {*self.response.variables, *self.response.header.names} - {*self.typical}
-        others = (mask for name, mask in inputs.masks.items() if name not in own)
+        response_names = {*self.response.variables, *self.response.header.names} - {
+            *self.typical
+        }
+        others = (
+            mask for name, mask in inputs.masks.items() if name not in response_names
+        )
         lost = ~inputs.complete & complete_rows(others, len(table))
         if not (count := int(lost.sum())):
             return
@@ -229,7 +245,12 @@ class TableEncoder:
         )
 
     def single_parts(self, *, response: bool) -> dict[str, Part]:
-        """All but the random terms, by the field of ``Rows`` that each gives."""
+        """Return every part but the subject's random terms, by the field it fills.
+
+        The keys are fields of ``Rows``, censoring flags, "block j" for the formula of a
+        block of parameters, and "factor j/k" for term k of another grouping factor. The
+        response and the flags are included only if ``response`` is true.
+        """
         parts = {
             "exog": self.fixed_part,
             "offset": self.offset,
@@ -239,11 +260,12 @@ class TableEncoder:
             **dict(self.flags if response else ()),
             **{f"block {j}": part for j, (_, part) in enumerate(self.covariates)},
         }
-        for j, (_, own) in enumerate(self.factors):
-            parts |= {f"factor {j}/{k}": part for k, part in enumerate(own)}
+        for j, (_, terms) in enumerate(self.factors):
+            parts |= {f"factor {j}/{k}": part for k, part in enumerate(terms)}
         return {field: part for field, part in parts.items() if part}
 
     def _check_stand_ins(self, table: Table, needed: Sequence[str | None]) -> None:
+        """Refuse a table that lacks a needed column that the fit got as an array."""
         for name, argument in self.stand_ins.items():
             if name in needed and not table.has(name):
                 raise ValueError(
@@ -252,6 +274,7 @@ class TableEncoder:
                 )
 
     def _every_row(self, table: Table, parts: Sequence[Part]) -> Array:
+        """Return the parts' matrices side by side, with NaN in incomplete rows."""
         inputs, matrices = self._build(
             Inputs.read(table, _variables(parts), filled=self.filled), parts
         )
@@ -265,7 +288,10 @@ class TableEncoder:
     def _build(
         self, inputs: Inputs, parts: Sequence[Part]
     ) -> tuple[Inputs, list[Array]]:
-        """Return the parts' matrices, without rows that a transform left undefined."""
+        """Build each part's matrix, without the rows that a transform left undefined.
+
+        Returns the inputs, in which those rows now count as missing, and the matrices.
+        """
         n = inputs.n
         columns = inputs.complete_columns() if n else {}
         columns = {k: self.types[k].conform(k, v) for k, v in columns.items()}
@@ -283,19 +309,24 @@ class TableEncoder:
 
 
 def table_encoder(encoder: Encoder) -> TableEncoder:
-    """The one that reads named columns, which an encoder of arrays holds inside it."""
+    """Return a design's ``TableEncoder``, unwrapping it from an encoder of arrays."""
     return cast(TableEncoder, getattr(encoder, "inner", encoder))
 
 
 def side_by_side(matrices: Sequence[Array], n: int) -> Array:
-    """Join matrices of the same ``n`` rows, without copying a single one."""
+    """Join matrices of ``n`` rows by columns; a lone matrix is returned uncopied."""
     return (
         matrices[0] if len(matrices) == 1 else np.hstack([np.empty((n, 0)), *matrices])
     )
 
 
 def by_field(single: Mapping[str, Part], matrices: Sequence[Array]) -> dict[str, Array]:
-    """From the random terms' matrices, followed by those of the single parts."""
+    """Return the matrices by the field of ``Rows`` that each one fills.
+
+    ``matrices`` has the subject's random terms first, then one matrix for each of
+    ``single``. Each grouping factor's terms are joined, and the intercept is dropped
+    from the formulas of the variance and of other blocks of parameters.
+    """
     fields = dict(zip(single, matrices[-len(single) :], strict=True))
     fields["exog_re"] = side_by_side(matrices[: -len(single)], len(fields["exog"]))
     for name in [name for name in fields if "/" in name]:  # A term of another factor.
@@ -312,4 +343,5 @@ def by_field(single: Mapping[str, Part], matrices: Sequence[Array]) -> dict[str,
 
 
 def _variables(parts: Sequence[Part]) -> list[str]:
+    """Return the names of the table's columns that the parts read, with repeats."""
     return [name for part in parts for name in part.variables]

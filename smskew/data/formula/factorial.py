@@ -24,8 +24,11 @@ IMPLIED = "(Intercept)"
 
 
 @dataclass(frozen=True)
-class Block:
-    """Columns that are all the products of some factors' columns, the first fastest."""
+class ColumnRun:
+    """A run of columns that are all the products of some factors' columns.
+
+    The first factor varies fastest.
+    """
 
     columns: Sequence[int]
     #: Each factor's (levels, columns) contrasts; the identity for a numeric one.
@@ -34,38 +37,46 @@ class Block:
 
 @dataclass(frozen=True)
 class Term:
-    """A term of a formula."""
+    """One term of a formula, with its factors and the columns that code it."""
 
     name: str
-    blocks: Sequence[Block]
-    #: Its factors in order, each with its number of levels or of numeric columns.
+    blocks: Sequence[ColumnRun]
+    #: The factors in order, each with its number of levels or of numeric columns.
     sizes: Mapping[str, int]
     numeric: frozenset[str]
 
     @property
     def is_implied(self) -> bool:
-        """Whether this is the overall mean that a formula such as ``0 + arm`` spans."""
+        """Whether this term is the overall mean that ``0 + arm`` or the like spans."""
         return self.name == IMPLIED
 
     @property
     def categorical(self) -> list[str]:
+        """The names of the term's categorical factors, in order."""
         return [name for name in self.sizes if name not in self.numeric]
 
     def contains(self, other: Term) -> bool:
-        """Whether it is that term crossed with categorical factors or with splines."""
+        """Return whether this term is ``other`` crossed with factors or splines.
+
+        Each further factor must have several levels or columns.
+        """
         further = [self.sizes[name] for name in self.sizes if name not in other.sizes]
         return set(self.sizes) > set(other.sizes) and min(further) > 1
 
 
 class Factorial:
-    """The terms of a coding, as tables of coefficients."""
+    """The terms of a coded formula, seen as tables of coefficients by cell."""
 
     def __init__(self, coding: Coding) -> None:
-        header, products = coding.header, iter(coding.products.products)
-        self.width, self.terms = len(header.names), []
+        header = coding.header
+        products = iter(coding.products.products)
+        self.width = len(header.names)
+        self.terms = []
         for name, columns in header.terms:
             labels = " ".join(header.names[j] for j in columns)
-            blocks, numeric, start = [], set(), 0
+            blocks = []
+            numeric = set()
+            start = 0
             while start < len(columns):
                 factors = {}
                 for code, contrast in next(products):
@@ -75,8 +86,8 @@ class Factorial:
                         contrast = np.eye(len(set(parts)) or 1)
                         numeric.add(code)
                     factors[code] = contrast
-                end = start + math.prod(each.shape[1] for each in factors.values())
-                blocks.append(Block(columns[start:end], factors))
+                end = start + math.prod(matrix.shape[1] for matrix in factors.values())
+                blocks.append(ColumnRun(columns[start:end], factors))
                 start = end
             order = sorted(blocks, key=lambda block: -len(block.factors))
             sizes = {k: len(v) for block in order for k, v in block.factors.items()}
@@ -86,7 +97,11 @@ class Factorial:
             self.terms.insert(0, Term(IMPLIED, (), {}, frozenset()))
 
     def components(self) -> Iterator[tuple[Term, tuple[str, ...]]]:
-        """Each set of categorical factors, with the first term that holds it."""
+        """Yield each component: a term, and a subset of its categorical factors.
+
+        Among terms with the same numeric factors, a subset belongs to the first term of
+        lowest degree that holds it.
+        """
         taken = set()
         for term in sorted(self.terms, key=lambda term: len(term.sizes)):
             if not (term.blocks or term.is_implied):
@@ -100,52 +115,67 @@ class Factorial:
     def rows(
         self, term: Term, part: Sequence[str], others: Callable[[Array], Array]
     ) -> Array:
-        """A component as combinations of the columns' coefficients, (k, width).
+        """Return one component as contrasts of the design's coefficients, (k, width).
 
-        ``others`` reduces the contrasts of any other factor to one row.
+        The component is the differences from the first level in the factors ``part`` of
+        ``term``. ``others`` reduces the contrast matrix of any other factor to one row,
+        as :func:`averaged` and :func:`at_first_level` do.
         """
         shape = {
             name: size - (name in part)
             for name, size in term.sizes.items()
             if name in part or name in term.numeric
         }
-        own = _places(shape)
+        row_places = _grid_indices(shape)
         result = np.zeros((math.prod(shape.values()), self.width))
-        alike = (each for each in self.terms if each.numeric == term.numeric)
-        for block in (block for each in alike for block in each.blocks):
+        alike = (other for other in self.terms if other.numeric == term.numeric)
+        for block in (block for other in alike for block in other.blocks):
             if not set(part) <= set(block.factors):
                 continue
-            places = _places({k: v.shape[1] for k, v in block.factors.items()})
+            places = _grid_indices({k: v.shape[1] for k, v in block.factors.items()})
             entries = np.ones((len(result), len(block.columns)))
             for name, matrix in block.factors.items():
                 if name not in shape:
                     entries *= others(matrix)[places[name]]
                     continue
                 steps = matrix[1:] - matrix[0] if name in part else matrix
-                entries *= steps[np.ix_(own[name], places[name])]
+                entries *= steps[np.ix_(row_places[name], places[name])]
             result[:, list(block.columns)] = entries
         return result
 
     def hypotheses(self, others: Callable[[Array], Array]) -> dict[str, Array]:
-        """All the components of each term, by its name."""
-        found = {term.name: [np.zeros((0, self.width))] for term in self.terms}
+        """Return the contrasts that test each term, (k, width), by the term's name.
+
+        They stack all the term's components. ``others`` is :func:`averaged` or
+        :func:`at_first_level`, and says how the remaining factors are treated.
+        """
+        contrasts = {term.name: [np.zeros((0, self.width))] for term in self.terms}
         for term, part in self.components():
-            found[term.name].append(self.rows(term, part, others))
-        return {name: np.vstack(parts) for name, parts in found.items()}
+            contrasts[term.name].append(self.rows(term, part, others))
+        return {name: np.vstack(parts) for name, parts in contrasts.items()}
 
 
 def at_first_level(contrasts: Array) -> Array:
-    """For ``others``: the components are then the coefficients of treatment coding."""
+    """Return the row of a factor's contrast matrix for its first level.
+
+    With other factors held there, components are the coefficients of treatment coding.
+    """
     return contrasts[0]
 
 
 def averaged(contrasts: Array) -> Array:
-    """For ``others``: the components then compare means with equal weights."""
+    """Return the mean over levels of a factor's contrast matrix.
+
+    With other factors averaged so, components compare means with equal weights.
+    """
     return contrasts.mean(axis=0)
 
 
-def _places(shape: Mapping[str, int]) -> dict[str, Any]:
-    """Each factor's index in every combination, the first varying fastest."""
+def _grid_indices(shape: Mapping[str, int]) -> dict[str, Any]:
+    """Return each factor's index in every combination, the first varying fastest.
+
+    ``shape`` gives the number of values that each factor takes.
+    """
     if not shape:
         return {}
     sizes = tuple(shape.values())

@@ -22,7 +22,7 @@ _BY_LEVEL = re.compile(r"0\s*\+\s*C\((\w+)\)(?::(\w+))?|C\((\w+)\)\s*(?:-\s*1|\+
 
 @dataclass(frozen=True)
 class FactorSource:
-    """Where in a table a factor is to be found."""
+    """A grouping factor before it is read: its columns and its random terms."""
 
     name: str
     group: tuple[str, ...]
@@ -35,19 +35,24 @@ class FactorSource:
 def choose_subject(
     terms: Sequence[RandomTerm], wanted: Any, table: Table
 ) -> tuple[str, ...]:
-    """The columns of the named factor, or else of that with the most levels."""
+    """Return the columns of the grouping factor that serves as the subject.
+
+    It is the factor that ``wanted`` names, or else the one with the most levels. A
+    factor with only one row at each level is chosen last.
+    """
     groups = list({frozenset(term.group): term.group for term in terms[::-1]}.values())
     if wanted is not None:
         if not isinstance(wanted, str):
             raise TypeError("With random terms, name the subject's factor as a string.")
         if table.has(wanted):
             return (wanted,)
-        own = split_formula(f"(1 | {wanted})").random[-1].group
-        return next((group for group in groups if set(group) == set(own)), own)
+        named = split_formula(f"(1 | {wanted})").random[-1].group
+        return next((group for group in groups if set(group) == set(named)), named)
     if len(groups) == 1:
         return groups[0]
 
     def levels(group: tuple[str, ...]) -> int:
+        """Count a factor's levels, or return 0 if none has more than one row."""
         codes = read_groups(table, group).codes
         sizes = np.bincount(codes + 1)[1:]
         return int(np.count_nonzero(sizes)) if sizes.max(initial=0) > 1 else 0
@@ -56,98 +61,110 @@ def choose_subject(
 
 
 def components(vc_formula: Any, group: tuple[str, ...]) -> dict[str, RandomTerm]:
-    """MixedLM's variance components, by name in its order.
+    """Return MixedLM's ``vc_formula`` as random terms, by name in sorted order.
 
-    One whose columns are not just the levels of a column keeps the subject's ``group``.
+    A component with one effect for each level of a column is grouped by that column
+    within the subject. Any other keeps the subject's ``group``.
     """
     if not isinstance(vc_formula, Mapping):
         raise TypeError("vc_formula must be a dict such as {'room': '0 + C(room)'}.")
-    found = {}
+    terms = {}
     for name in sorted(vc_formula):
         text = split_re_formula(vc_formula[name]).effects
-        found[name] = RandomTerm(text, group=group)
+        terms[name] = RandomTerm(text, group=group)
         if match := _BY_LEVEL.fullmatch(text):
             effects = f"0 + {match[2]}" if match[2] else "1"
-            found[name] = RandomTerm(effects, group=(*group, match[1] or match[3]))
-    return found
+            terms[name] = RandomTerm(effects, group=(*group, match[1] or match[3]))
+    return terms
 
 
 def component_columns(exog_vc: Any, groups: Any) -> dict[str, Any]:
-    """MixedLM's matrices by component and group, as one matrix for each component."""
+    """Return MixedLM's ``exog_vc`` as one matrix of all rows for each component.
+
+    The groups' matrices share columns, and narrower ones are padded with zeros.
+    """
     subjects = np.asarray(groups)
     labels, codes = np.unique(subjects, return_inverse=True)
     if isinstance(exog_vc, Mapping):
-        given = {
+        by_component = {
             k: [exog_vc[k].get(label) for label in labels] for k in sorted(exog_vc)
         }
     else:
-        given = dict(zip(exog_vc.names, exog_vc.mats, strict=True))
-    found, order = {}, np.argsort(codes, kind="stable")
+        by_component = dict(zip(exog_vc.names, exog_vc.mats, strict=True))
+    stacked = {}
+    order = np.argsort(codes, kind="stable")
     rows = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-    for name, matrices in given.items():
+    for name, matrices in by_component.items():
         blocks = [m.toarray() if hasattr(m, "toarray") else m for m in matrices]
         blocks = [None if m is None else np.c_[np.asarray(m, float)] for m in blocks]
         if len(blocks) != len(rows) or any(
-            m is not None and len(m) != len(own)
-            for m, own in zip(blocks, rows, strict=True)
+            m is not None and len(m) != len(group_rows)
+            for m, group_rows in zip(blocks, rows, strict=True)
         ):
             raise ValueError(
                 f"exog_vc's {name!r} needs a matrix for each group, in sorted order, "
                 "with a row for each of that group's rows."
             )
         width = max(m.shape[1] for m in blocks if m is not None)
-        found[name] = whole = np.zeros((len(subjects), width))
-        for own, block in zip(rows, blocks, strict=True):
+        stacked[name] = matrix = np.zeros((len(subjects), width))
+        for group_rows, block in zip(rows, blocks, strict=True):
             if block is not None:
-                whole[own, : block.shape[1]] = block
-    return found
+                matrix[group_rows, : block.shape[1]] = block
+    return stacked
 
 
 def placed(
     factors: Sequence[FactorNames], rows: Rows
 ) -> tuple[list[int], tuple[FactorNames, ...]]:
-    """The order that puts those inside the subject first, and their names in it."""
-    found = [
+    """Work out how each other grouping factor lies to the subject, and sort them.
+
+    Returns the order that puts factors nested in the subject first, and the factors'
+    names in that order, with their nesting and numbers of levels filled in.
+    """
+    described = [
         replace(
             names,
-            is_inner=is_within(own.codes, rows.codes),
-            holds_subjects=is_within(rows.codes, own.codes),
-            n_levels=len(own.labels),
+            is_inner=is_within(factor_rows.codes, rows.codes),
+            holds_subjects=is_within(rows.codes, factor_rows.codes),
+            n_levels=len(factor_rows.labels),
         )
-        for names, own in zip(factors, rows.factors, strict=True)
+        for names, factor_rows in zip(factors, rows.factors, strict=True)
     ]
-    order = sorted(range(len(found)), key=lambda j: not found[j].is_inner)
-    return order, tuple(found[j] for j in order)
+    order = sorted(range(len(described)), key=lambda j: not described[j].is_inner)
+    return order, tuple(described[j] for j in order)
 
 
 def check_factors(rows: Rows, names: Names) -> None:
-    """Refuse factors that cannot be meant, or that cross at too many levels."""
+    """Refuse grouping factors that cannot be meant, or cross at too many levels."""
     seen = [(names.group, FactorRows(rows.codes, rows.labels, rows.exog_re))]
-    for factor, own in zip(names.factors, rows.factors, strict=True):
-        if len(own.labels) == 1:
+    for factor, factor_rows in zip(names.factors, rows.factors, strict=True):
+        if len(factor_rows.labels) == 1:
+            level = listing(factor_rows.labels.tolist())
             raise ValueError(
-                f"{factor.name!r} has only one level ({listing(own.labels.tolist())}) "
+                f"{factor.name!r} has only one level ({level}) "
                 "among the complete rows, so it has no variance to estimate. Take it "
                 "out of the formula."
             )
-        if not factor.terms or not own.design.any():
+        if not factor.terms or not factor_rows.design.any():
             raise ValueError(
                 f"The random term of {factor.name!r} has no effects in it."
             )
         if not factor.is_tied:
-            _check_distinct(factor, own, seen)
-            seen.append((factor.name, own))
+            _check_distinct(factor, factor_rows, seen)
+            seen.append((factor.name, factor_rows))
     outer = [
-        own
-        for f, own in zip(names.factors, rows.factors, strict=True)
+        factor_rows
+        for f, factor_rows in zip(names.factors, rows.factors, strict=True)
         if not f.is_inner
     ]
     if not outer:
         return
-    _, of_levels = clusters_of(rows.codes, [own.codes for own in outer])
+    _, of_levels = clusters_of(rows.codes, [factor_rows.codes for factor_rows in outer])
     pairs = zip(outer, of_levels, strict=True)
     sizes = np.bincount(
-        np.concatenate([np.repeat(c, own.design.shape[1]) for own, c in pairs])
+        np.concatenate(
+            [np.repeat(c, factor_rows.design.shape[1]) for factor_rows, c in pairs]
+        )
     )
     if (sizes.astype(float) ** 2).sum() > MOST_CROSSED**2:
         crossed = [f.name for f in names.factors if not f.is_inner]
@@ -161,18 +178,19 @@ def check_factors(rows: Rows, names: Names) -> None:
 
 
 def _check_distinct(
-    factor: FactorNames, own: FactorRows, seen: list[tuple[str, FactorRows]]
+    factor: FactorNames, factor_rows: FactorRows, seen: list[tuple[str, FactorRows]]
 ) -> None:
-    if find_dependence(own.design):
+    """Refuse a factor whose effects are collinear, or repeat a factor in ``seen``."""
+    if find_dependence(factor_rows.design):
         raise ValueError(
             f"The random effects of {factor.name!r} ({listing(factor.terms)}) are "
             "collinear. A random term has an intercept unless it begins with '0 +'."
         )
     for name, other in seen:
-        same = len(other.labels) == len(own.labels) and is_within(
-            own.codes, other.codes
+        same = len(other.labels) == len(factor_rows.labels) and is_within(
+            factor_rows.codes, other.codes
         )
-        if same and find_dependence(np.c_[other.design, own.design]):
+        if same and find_dependence(np.c_[other.design, factor_rows.design]):
             raise ValueError(
                 f"{factor.name!r} and {name!r} are the same factor twice: they group "
                 "the rows alike. Keep one of them."
@@ -180,26 +198,31 @@ def _check_distinct(
 
 
 def _warn_of_repeated_labels(rows: Rows, names: Names) -> None:
-    """A subject that is in two places at the same times is probably two subjects."""
+    """Warn if a subject is at two levels of a crossed factor at the same time.
+
+    Such a subject is probably two subjects that share a label.
+    """
 
     def count(*columns: Any) -> int:
+        """Count the distinct combinations of the columns' values."""
         return np.unique(np.column_stack(columns), axis=0).shape[0]
 
-    for factor, own in zip(names.factors, rows.factors, strict=True):
+    for factor, factor_rows in zip(names.factors, rows.factors, strict=True):
         if names.time is None or not factor.is_crossed:
             continue
-        n, cells = len(rows.codes), count(rows.codes, own.codes)
+        n = len(rows.codes)
+        cells = count(rows.codes, factor_rows.codes)
         if (
             cells
             < n
-            == count(rows.codes, own.codes, rows.time)
+            == count(rows.codes, factor_rows.codes, rows.time)
             > count(rows.codes, rows.time)
         ):
             warn(crossed_reading(names.group, factor.name))
 
 
 def crossed_reading(subject: str, factor: str) -> str:
-    """That two factors were taken to be crossed, and how to nest them instead."""
+    """Return the note that two factors were taken as crossed, and how to nest them."""
     return (
         f"{subject} and {factor} are taken to be crossed: a label of one that occurs "
         "at several levels of the other is the same each time. If labels only repeat, "

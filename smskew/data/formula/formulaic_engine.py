@@ -43,7 +43,7 @@ Layout = tuple[tuple[int, bool], ...]
 @recorded("formulaic coding")
 @dataclass(frozen=True)
 class FormulaicCoding:
-    """A matrix made by a formulaic ``ModelSpec``."""
+    """The coding of a design matrix that formulaic builds from a ``ModelSpec``."""
 
     header: Header
     text: str
@@ -51,7 +51,7 @@ class FormulaicCoding:
     #: The levels of each column that is a factor, bare or inside ``C()``.
     levels: Mapping[str, tuple[Any, ...]]
     variables: KeptVariables
-    #: The rest is from :func:`plain_state`.
+    #: This field and the next three hold what formulaic learnt; see `plain_state`.
     terms: list[list[tuple[str, str]]]
     transforms: dict[str, Any]
     encoders: dict[str, tuple[str, dict[str, Any]]]
@@ -59,6 +59,7 @@ class FormulaicCoding:
 
     @cached_property
     def spec(self) -> Any:
+        """The fitted ``ModelSpec``, rebuilt from the plain state that is saved."""
         terms = [
             Term([Factor(code, eval_method=how) for code, how in term])
             for term in self.terms
@@ -68,8 +69,8 @@ class FormulaicCoding:
             output="pandas",
             transform_state=copy.deepcopy(self.transforms),
             encoder_state={
-                k: (Factor.Kind(kind), dict(own))
-                for k, (kind, own) in self.encoders.items()
+                k: (Factor.Kind(kind), dict(state))
+                for k, (kind, state) in self.encoders.items()
             },
         )
 
@@ -87,14 +88,19 @@ class FormulaicCoding:
 
 
 def plain_state(spec: Any, layout: Layout) -> dict[str, Any]:
-    """What a fitted ``ModelSpec`` has learnt, without any object of formulaic's."""
+    """Return what a fitted ``ModelSpec`` has learnt, free of formulaic's objects.
+
+    The keys are the fields "terms", "transforms", "encoders" and "products" of
+    ``FormulaicCoding``.
+    """
     states = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
 
-    def coded(each: Any) -> tuple[str, Array | None]:
-        code = each.factor.expr
+    def coded(scoped: Any) -> tuple[str, Array | None]:
+        """Return a factor's code, and its contrast matrix (None if it is numeric)."""
+        code = scoped.factor.expr
         if code not in states:
             return code, None
-        return code, np.asarray(states[code].get_coding_matrix(each.reduced), float)
+        return code, np.asarray(states[code].get_coding_matrix(scoped.reduced), float)
 
     place = {position: j for j, (position, _) in enumerate(layout)}
     rows = [row for row in spec.structure if row.columns]
@@ -107,8 +113,11 @@ def plain_state(spec: Any, layout: Layout) -> dict[str, Any]:
         ],
         "transforms": dict(spec.transform_state),
         "encoders": {
-            code: (kind.value, {k: v for k, v in own.items() if k != "contrasts"})
-            for code, (kind, own) in spec.encoder_state.items()
+            code: (
+                kind.value,
+                {k: v for k, v in encoder_state.items() if k != "contrasts"},
+            )
+            for code, (kind, encoder_state) in spec.encoder_state.items()
         },
         "products": Products(tuple(products), levels, len(layout)),
     }
@@ -143,7 +152,7 @@ class FormulaicTerms:
     def learn(
         self, columns: Columns, n: int, variables: KeptVariables
     ) -> tuple[FormulaicCoding, Array]:
-        """Return the coding that these rows give, and their matrix."""
+        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
         blank = formulaic.ModelSpec(formula=self._formula, output="pandas")
         inputs = self._inputs(columns)
         frame = _materialize(blank, self._text, inputs, columns, n, variables)
@@ -184,20 +193,25 @@ class FormulaicTerms:
 
 
 class _Materializer(PandasMaterializer):
-    """Reads computed categories as patsy does, and lets no product wrap around."""
+    """A builder of formulaic's matrices that reads computed categories as patsy does.
+
+    It also turns integers into floats, so that no product overflows.
+    """
 
     INTERFACE_EXPLICIT_OVERRIDES = False
     #: The fitted ``encoder_state``, which formulaic withholds while it evaluates.
     fitted: Mapping[str, Any]
-    #: Values that take the place of some factors' own.
+    #: Values for some factors, by their code, in place of what that code gives.
     given: Mapping[str, Any]
     layered_context: Any
 
     def _lookup(self, name: str) -> Any:
+        """Return a named column, with integers as floats, and the variables used."""
         value, variables = super()._lookup(name)
         return _as_floats(value), variables
 
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+        """Return the checked value of a factor's code, and the variables used."""
         value, variables = self._without_overflow(expr, metadata, spec)
         details = getattr(value, "__formulaic_metadata__", None)
         plain = value if details is None else value.__wrapped__
@@ -210,6 +224,7 @@ class _Materializer(PandasMaterializer):
         return plain if details is None else FactorValues(plain, details), variables
 
     def _without_overflow(self, expr: str, metadata: Any, spec: Any) -> Any:
+        """Evaluate code that multiplies on floats, or failing that on the integers."""
         context = self.layered_context
         if Expression(expr, is_name=False).may_overflow:
             floats = {name: _as_floats(values) for name, values in self.data.items()}
@@ -226,16 +241,20 @@ class _Materializer(PandasMaterializer):
 
 
 def _as_floats(values: Any) -> Any:
+    """Return signed integers as floats, and any other values unchanged."""
     is_whole = getattr(getattr(values, "dtype", None), "kind", "") == "i"
     return values.astype(float) if is_whole else values
 
 
 class _Unfit(Exception):
-    """Carries an error of ours through formulaic, which would reword it."""
+    """A carrier for one of our errors through formulaic, which would reword it."""
 
 
 def _check_labels(code: str, values: Any, state: Mapping[str, Any]) -> None:
-    """formulaic would only warn of an unseen category, and code it as the reference."""
+    """Refuse a categorical factor with unseen categories, or with far too many.
+
+    formulaic would only warn of an unseen category, and code it as the reference.
+    """
     try:
         _require_levels(code, values, state.get("categories"))
         check_width(pd.Series(values).nunique(), code)
@@ -244,14 +263,16 @@ def _check_labels(code: str, values: Any, state: Mapping[str, Any]) -> None:
 
 
 def _require_levels(code: str, values: Any, levels: Any) -> None:
+    """Refuse values that are not among ``levels``, unless ``levels`` is None."""
     if levels is not None:
-        known, seen = set(levels), pd.Series(values).dropna().unique().tolist()
+        known = set(levels)
+        seen = pd.Series(values).dropna().unique().tolist()
         if unseen := [value for value in seen if value not in known]:
             raise unseen_levels(code, unseen, levels)
 
 
 def categorical(data: Any, *args: Any, levels: Any = None, **options: Any) -> Any:
-    """formulaic's ``C``, but refusing values that ``levels`` leaves out."""
+    """Mark data as categorical, like ``C``, but refuse values outside ``levels``."""
     _require_levels(getattr(data, "name", None) or "C()", data, levels)
     return TRANSFORMS["C"](data, *args, levels=levels, **options)
 
@@ -271,14 +292,17 @@ def _used_labels(values: Any) -> Any:
 
 
 def _factors(term: Any) -> list[Any]:
+    """Return a formulaic term's factors, without literals such as the intercept's 1."""
     return [factor for factor in term.factors if factor.eval_method.value != "literal"]
 
 
 def _codes(term: Any) -> list[str]:
+    """Return the code of each of a formulaic term's factors, without literals."""
     return [factor.expr for factor in _factors(term)]
 
 
 def _is_computed(term: Any) -> bool:
+    """Return whether any factor of a term is Python code, rather than a name."""
     return any(factor.eval_method.value == "python" for factor in term.factors)
 
 
@@ -291,6 +315,11 @@ def _materialize(
     variables: KeptVariables,
     given: Given = None,
 ) -> Any:
+    """Have formulaic build the model matrix of ``spec``, and reword its errors.
+
+    ``inputs`` holds the values that the code sees. The formula's ``text`` and the
+    ``columns`` serve only for messages.
+    """
     series = {name: values for name, values in inputs.items() if values.ndim == 1}
     matrices = {name: values for name, values in inputs.items() if values.ndim > 1}
     data = pd.DataFrame(series, index=pd.RangeIndex(n), copy=False)
@@ -307,7 +336,10 @@ def _materialize(
 
 
 def _to_array(frame: Any, layout: Layout, n: int) -> Array:
-    """Return all ``n`` rows. Those that formulaic dropped get NaN where it arose."""
+    """Return formulaic's model matrix as an array of all ``n`` rows, in our order.
+
+    A row that formulaic dropped gets NaN in the columns that come from code.
+    """
     matrix = np.empty((n, len(layout)), order="F")
     rows = slice(None) if len(frame) == n else frame.index.to_numpy()
     # Code that gives a factor of one level has no column of its own to take the NaN.

@@ -114,20 +114,21 @@ def from_formula(
     parts = _parts(formula, groups, re_formula, response, bool(vc_formula))
     drop = drops_missing(missing)
     table = Table(data, subset)
-    context = (Engine.choose(engine), table, {} if namespace is None else namespace)
+    namespace = {} if namespace is None else namespace
+    context = (Engine.choose(engine), table, namespace)
     stand_ins: dict[str, str] = {}
     group, named, intercept = _grouping(
         parts, groups, subject, vc_formula, table, stand_ins
     )
     parts, offset = _as_python(
-        replace(parts, random=tuple(t for _, t in named)), table, context[2]
+        replace(parts, random=tuple(t for _, t in named)), table, namespace
     )
     left = Response(parts.response, *context) if response else None
     fixed = Terms(parts.fixed, *context)
     by_factor: dict[str, list[RandomTerm]] = {"": []}
     for (name, _), term in zip(named, parts.random, strict=True):
         by_factor.setdefault(name, []).append(term)
-    own, *others = (
+    subject_factor, *others = (
         FactorSource(
             name,
             terms[0].group if name else group,
@@ -142,21 +143,22 @@ def from_formula(
         name = _column("weights", weights, table, stand_ins)
         weighing = Argument("weights", (name,), (name,))
     spread = "" if variance is None else _variance_terms(variance, table)
-    flags, upper = {}, None
-    for argument, given in zip(FLAGS, (left_censored, right_censored), strict=True):
-        if given is not None and response:
-            name = _column(argument, given, table, stand_ins)
-            flags[argument] = _flags(argument, name, context)
+    flags = {}
+    upper = None
+    for argument, flagged in zip(FLAGS, (left_censored, right_censored), strict=True):
+        if flagged is not None and response:
+            name = _column(argument, flagged, table, stand_ins)
+            flags[argument] = _flags(argument, name, *context)
     if censored_upper is not None and response:
         name = _column(UPPER, censored_upper, table, stand_ins)
-        upper = _upper_limits(name, context)
+        upper = _upper_limits(name, *context)
     sources = Sources(
         flags=flags,
         upper=upper,
         response=left,
         fixed=fixed,
-        random=own.terms,
-        split=own.split,
+        random=subject_factor.terms,
+        split=subject_factor.split,
         group=group,
         factors=tuple(others),
         components=tuple(sorted(vc_formula or ())),
@@ -188,7 +190,10 @@ def _parts(
     response: bool,
     has_components: bool,
 ) -> Parts:
-    """Bring both spellings of the random effects to one form."""
+    """Split a formula into response, fixed part and random terms, and check them.
+
+    Random effects given by ``groups`` and ``re_formula`` take the same form as bars.
+    """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
     if not isinstance(re_formula, str | None):
@@ -228,9 +233,10 @@ def _grouping(
     table: Table,
     stand_ins: dict[str, str],
 ) -> tuple[tuple[str, ...], list[tuple[str, RandomTerm]], str]:
-    """The subject's columns, each term with its factor, and the intercept's name.
+    """Decide which factor is the subject, and to which factor each term belongs.
 
-    The subject's own terms have the empty name.
+    Returns the subject's columns; each random term with its factor's name, which is ""
+    for the subject; and the name for the subject's random intercept.
     """
     if subject is not None and groups is not None:
         raise ValueError("Name the subject by groups= or by subject=, but not both.")
@@ -252,8 +258,12 @@ def _grouping(
         # MixedLM's way to cross factors: one group for all the rows.
         named = [(name, replace(term, group=term.group[1:])) for name, term in named]
         group = choose_subject([term for _, term in named], None, table)
-        own = next(name for name, term in named if term.group == group)
-        return group, [("" if name == own else name, t) for name, t in named], own
+        subject_name = next(name for name, term in named if term.group == group)
+        return (
+            group,
+            [("" if name == subject_name else name, t) for name, t in named],
+            subject_name,
+        )
     intercept = groups if isinstance(groups, str) else "Group"
     return group, [("", parts.random[0]), *named], intercept
 
@@ -261,9 +271,13 @@ def _grouping(
 def _as_python(
     parts: Parts, table: Table, namespace: Mapping[str, Any]
 ) -> tuple[Parts, str]:
-    """The parts as the engines must read them to get R's meaning, and the offset."""
+    """Rewrite a formula's parts so that the engines give them R's meaning.
+
+    Returns the parts without any ``offset()``, and the offset's code ("" if none).
+    """
     response = parts.response and as_one_column(in_python(parts.response, table))
-    fixed, offset = in_python(parts.fixed, table), ""
+    fixed = in_python(parts.fixed, table)
+    offset = ""
     random = [replace(t, effects=in_python(t.effects, table)) for t in parts.random]
     if not callable(namespace.get("offset")):
         fixed, offset = without_offsets(fixed)
@@ -275,25 +289,26 @@ def _as_python(
 
 
 def _flags(
-    argument: str, text: str, context: tuple[Engine, Table, Mapping[str, Any]]
+    argument: str, text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
 ) -> Source:
-    """Return the source of a flag, from a column's name or from a condition."""
-    if context[1].has(text) or not re.search(r"[<>=(~&|]", text):
+    """Return the source of a censoring flag, from a column's name or a condition."""
+    if table.has(text) or not re.search(r"[<>=(~&|]", text):
         return Flag(argument, (text,), (text,))
-    return Condition(text, *context, role=argument)
+    return Condition(text, engine, table, namespace, role=argument)
 
 
 def _upper_limits(
-    text: str, context: tuple[Engine, Table, Mapping[str, Any]]
+    text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
 ) -> Source:
-    """From a column's name, or an expression such as a response may be."""
-    if context[1].has(text):
+    """Return the source of the upper limits, from a column's name or an expression."""
+    if table.has(text):
         return Argument(UPPER, (text,), (text,))
-    text = as_one_column(in_python(text, context[1]))
-    return Response(text, *context, role="upper limit")
+    text = as_one_column(in_python(text, table))
+    return Response(text, engine, table, namespace, role="upper limit")
 
 
 def _variance_terms(variance: str, table: Table) -> str:
+    """Check a one-sided formula, such as ``variance``; return its terms as Python."""
     if not isinstance(variance, str):
         raise TypeError(
             f'variance must be a formula such as "~ arm", not {type(variance).__name__}'
@@ -312,16 +327,20 @@ def _variance_terms(variance: str, table: Table) -> str:
     return text
 
 
-def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) -> str:
-    """Return the column that an argument names, attaching an array."""
-    if isinstance(given, str):
-        return given
-    if not pd.api.types.is_list_like(given) or isinstance(given, Mapping | set):
+def _column(argument: str, value: Any, table: Table, stand_ins: dict[str, str]) -> str:
+    """Return the name of the column that holds an argument, such as groups or time.
+
+    An array is attached to the table as a new column and noted in ``stand_ins``, unless
+    the table has it already under its name.
+    """
+    if isinstance(value, str):
+        return value
+    if not pd.api.types.is_list_like(value) or isinstance(value, Mapping | set):
         raise TypeError(
             f"{argument} must be a column name or an array with an entry for each "
-            f"row, not {type(given).__name__}."
+            f"row, not {type(value).__name__}."
         )
-    names = list(given) if isinstance(given, list | tuple) else []
+    names = list(value) if isinstance(value, list | tuple) else []
     if (
         argument == "groups"
         and 0 < len(names) < 5
@@ -332,11 +351,11 @@ def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) 
             "groups takes one column. For the subjects that several columns identify, "
             f"leave it out and add + (1 | {joined}) to the formula."
         )
-    values = table.align(given, argument)
+    values = table.align(value, argument)
     if values.ndim == 2 and values.shape[1] == 1:
         values = pd.DataFrame(values).iloc[:, 0]
-        given = values
-    name = getattr(given, "name", None)
+        value = values
+    name = getattr(value, "name", None)
     name = name if isinstance(name, str) and name else argument
     # data["t"] / 12 is still called "t", but a new table's "t" is not in its units.
     while table.has(name) and not _same(table[name], values):
@@ -348,18 +367,23 @@ def _column(argument: str, given: Any, table: Table, stand_ins: dict[str, str]) 
 
 
 def _same(column: Any, values: Any) -> bool:
-    """Whether the table's own column can take the place of an array."""
+    """Return whether a table's column equals an array, and so can take its place."""
     if column.shape != values.shape or column.ndim != 1:
         return False
     if column.dtype != values.dtype:
         if any(getattr(side.dtype, "ordered", False) for side in (column, values)):
             return False
-        column, values = column.astype(object), values.astype(object)
+        column = column.astype(object)
+        values = values.astype(object)
     return bool(column.array.equals(values.array))
 
 
 def _with_response(encoder: TableEncoder, text: str) -> TableEncoder:
-    """Let later tables supply a response that needs nothing learned."""
+    """Let an encoder built without a response read one from later tables.
+
+    Only a plain column can be read, since nothing was learnt about it. If ``text`` is
+    other code, the encoder is returned unchanged.
+    """
     if (name := column_name(text)) is None:
         return encoder
     part = Part((name,), numeric_coding((text,), (name,)))

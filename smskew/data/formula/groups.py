@@ -29,14 +29,18 @@ class Grouping:
 
     @property
     def missing(self) -> Mask | None:
-        """The rows that belong to no subject; None if there are none."""
+        """The mask of rows that belong to no subject; None if there are none."""
         missing = self.codes < 0
         return missing if missing.any() else None
 
     def restrict(
         self, keep: Mask | None
     ) -> tuple[NDArray[np.intp], pd.Index, NDArray[np.intp]]:
-        """Return the codes of kept rows, their labels, and their subjects' sizes."""
+        """Renumber the subjects that have a row in ``keep``; None keeps all rows.
+
+        Returns the kept rows' codes, those subjects' labels, and their numbers of rows
+        in the whole table.
+        """
         size = len(self.labels)
         if keep is None:
             return self.codes, self.labels, np.bincount(self.codes, minlength=size)
@@ -64,7 +68,7 @@ class Grouping:
 
 
 def read_groups(table: Table, names: Sequence[str]) -> Grouping:
-    """Identify subjects by one column, or by the combination of several."""
+    """Return each row's subject, from one column or the combination of several."""
     parts = [_read_one(table[name], name) for name in names]
     if len(parts) == 1:
         return Grouping(parts[0].codes, parts[0].labels.rename(names[0]))
@@ -109,26 +113,34 @@ def match_labels(new: pd.Index, known: pd.Index) -> NDArray[np.intp]:
         by value, so 7.0 is 7.
     """
     # Python's equality is used because that of pandas parses text as dates.
-    ours, theirs = known.tolist(), new.tolist()
-    position = {label: i for i, label in enumerate(ours)}
-    found = np.array([position.get(label, -1) for label in theirs], dtype=np.intp)
-    unmatched = [theirs[i] for i in np.flatnonzero(found < 0)]
-    types = {_type_of(label) for label in ours + unmatched} if unmatched else set()
-    if len(types) > 1 and (pair := _retyped_twins(unmatched, ours)):
+    known_labels = known.tolist()
+    new_labels = new.tolist()
+    position = {label: i for i, label in enumerate(known_labels)}
+    positions = np.array(
+        [position.get(label, -1) for label in new_labels], dtype=np.intp
+    )
+    unmatched = [new_labels[i] for i in np.flatnonzero(positions < 0)]
+    types = (
+        {_type_of(label) for label in known_labels + unmatched} if unmatched else set()
+    )
+    if len(types) > 1 and (pair := _retyped_twins(unmatched, known_labels)):
         raise ValueError(
             f"Subject {pair[0]!r} is not among the known ones, but {pair[1]!r} is. "
             "Give the group column the type that it had in the fitted data."
         )
-    if types & {"text", "bytes"} and (pair := _spaced_twins(unmatched, ours)):
+    if types & {"text", "bytes"} and (pair := _spaced_twins(unmatched, known_labels)):
         warn(
             f"Subject {pair[0]!r} is taken to be new, though {pair[1]!r} is known. If "
             "they are the same, remove the spaces with .str.strip()."
         )
-    return found
+    return positions
 
 
 def check_subjects(name: str, labels: pd.Index, what: str = "subjects") -> None:
-    """Warn of labels that may split one subject in two, or join strangers."""
+    """Warn of group labels that may split one subject in two, or join strangers.
+
+    ``what`` is the message's word for the groups.
+    """
     if isinstance(labels, pd.MultiIndex):
         used = labels.remove_unused_levels()
         for part, level in zip(used.names, used.levels, strict=True):
@@ -153,7 +165,10 @@ def retyped_pair(labels: pd.Index) -> tuple[Any, Any] | None:
 
 
 def warn_of_spaces(name: str, labels: pd.Index, what: str) -> None:
-    """Warn of a blank label, or of two that differ only in outer spaces."""
+    """Warn of a blank label, or of two labels that differ only in outer spaces.
+
+    ``name`` is the column, and ``what`` the message's word for its levels.
+    """
     if labels.dtype.kind not in "OUS":
         return
     text = [cell for cell in labels.tolist() if isinstance(cell, _TEXT)]
@@ -171,6 +186,7 @@ def warn_of_spaces(name: str, labels: pd.Index, what: str) -> None:
 
 
 def _read_one(values: Any, name: str) -> Grouping:
+    """Return the ``Grouping`` that one column of labels gives."""
     if values.ndim != 1:
         raise ValueError(f"The groups {name!r} must be one column of labels.")
     try:
@@ -190,7 +206,7 @@ def _read_one(values: Any, name: str) -> Grouping:
 
 
 def _retyped_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
-    """Return a label and one of the others that differ only in type."""
+    """Return a label and one of ``others`` that differ only in type, or None."""
     lookalikes = {_untyped(other): other for other in others}
     for label in labels:
         twin = lookalikes.get(_untyped(label))
@@ -200,7 +216,10 @@ def _retyped_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | No
 
 
 def _spaced_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
-    """Return a label and one of the others that differ only in outer spaces."""
+    """Return one of ``labels`` and one of ``others`` equal but for outer spaces.
+
+    Returns None if there is no such pair.
+    """
     lookalikes = {other.strip(): other for other in others if isinstance(other, _TEXT)}
     for label in labels:
         if isinstance(label, _TEXT) and lookalikes.get(label.strip(), label) != label:
@@ -209,6 +228,7 @@ def _spaced_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | Non
 
 
 def _type_of(label: Any) -> Hashable:
+    """Return a label's broad type, such as "text" or "number"; a tuple for a tuple."""
     if isinstance(label, tuple):
         return tuple(_type_of(part) for part in label)
     if isinstance(label, str):
@@ -219,7 +239,7 @@ def _type_of(label: Any) -> Hashable:
 
 
 def _untyped(label: Any) -> Hashable:
-    """Return what is left of a label when its type is forgotten."""
+    """Return a key that is equal for labels that differ only in type, as 7 and "7"."""
     if isinstance(label, tuple):
         return tuple(_untyped(part) for part in label)
     if isinstance(label, datetime.datetime):

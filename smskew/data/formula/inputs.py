@@ -21,7 +21,7 @@ from smskew.data.formula.table import Table
 
 @dataclass(frozen=True)
 class Inputs:
-    """Whole columns of a table, and which of its rows are complete."""
+    """The full-length columns that a model reads, and which rows are complete."""
 
     index: pd.Index
     columns: Mapping[str, Column]
@@ -30,7 +30,7 @@ class Inputs:
     #: The missing rows of each column or term that has any.
     masks: Mapping[str, Mask]
     complete: Mask
-    #: Those of the other grouping factors.
+    #: The level of every row in each grouping factor other than the subject.
     others: tuple[Grouping, ...] = ()
     #: The variables of the response, if it is read.
     of_response: tuple[str, ...] = ()
@@ -46,32 +46,36 @@ class Inputs:
         others: Sequence[Sequence[str]] = (),
         of_response: tuple[str, ...] = (),
     ) -> Inputs:
-        """Fetch the variables and, where they are named, the groups and time.
+        """Read a table's variables, groups and time, and find its complete rows.
 
-        A missing value in one of the ``filled`` is left to the code that reads it.
+        A missing value in one of the ``filled`` variables is left to the code that
+        reads it. ``others`` names the columns of each further grouping factor, and
+        ``of_response`` the variables of the response.
         """
         columns = {name: read_column(table[name]) for name in dict.fromkeys(variables)}
-        found = [(k, each.missing) for k, each in columns.items() if k not in filled]
+        missing = [
+            (k, column.missing) for k, column in columns.items() if k not in filled
+        ]
         grouping = times = None
         if group:
             grouping = read_groups(table, group)
-            found.append((":".join(group), grouping.missing))
-        factors = tuple(read_groups(table, own) for own in others)
-        found += [
+            missing.append((":".join(group), grouping.missing))
+        factors = tuple(read_groups(table, factor_columns) for factor_columns in others)
+        missing += [
             (":".join(n), f.missing) for n, f in zip(others, factors, strict=True)
         ]
         if time is not None:
             times = read_time_column(table[time], time)
-            found.append((time, times.missing))
-        masks = {name: mask for name, mask in found if mask is not None}
-        complete = complete_rows((mask for _, mask in found), len(table))
+            missing.append((time, times.missing))
+        masks = {name: mask for name, mask in missing if mask is not None}
+        complete = complete_rows((mask for _, mask in missing), len(table))
         return cls(
             table.index, columns, grouping, times, masks, complete, factors, of_response
         )
 
     @property
     def keep(self) -> Mask | None:
-        """The complete rows, or None if all are, which spares copying."""
+        """The mask of complete rows, or None if all are, which spares copying."""
         return self.complete if self.masks else None
 
     @property
@@ -91,13 +95,17 @@ class Inputs:
         return columns
 
     def beside(self, table: Table, variables: Iterable[str]) -> dict[str, Column]:
-        """The complete rows of further columns, whose missing values drop no row."""
+        """Read further columns at the complete rows; their own gaps drop no row."""
         return {name: read_column(table[name]).take(self.keep) for name in variables}
 
     def undefined(
         self, matrix: Array, names: Sequence[str], variables: tuple[str, ...]
     ) -> dict[str, Mask]:
-        """Return the table's rows in which transforms of some variables gave NaN."""
+        """Return a mask of the table's rows for each column of ``matrix`` with NaN.
+
+        ``matrix`` was computed from the complete rows of ``variables``, and has the
+        columns ``names``. Infinite values are refused.
+        """
         if np.isfinite(matrix).all():
             return {}
         masks = {}
@@ -110,14 +118,19 @@ class Inputs:
         return masks
 
     def without(self, masks: Mapping[str, Mask]) -> Inputs:
-        """Count further rows as missing."""
+        """Return a copy in which the rows that ``masks`` marks count as missing."""
         complete = complete_rows([~self.complete, *masks.values()], len(self.index))
         return replace(self, masks={**self.masks, **masks}, complete=complete)
 
     def rows(
         self, matrices: Mapping[str, Array], clock: Clock | None, blocks: Sequence[str]
     ) -> Rows:
-        """Join the complete rows' matrices, by their fields, to subjects and times."""
+        """Join the complete rows' matrices to subjects and times, as ``Rows``.
+
+        ``matrices`` is keyed by field, and ``blocks`` names the blocks of parameters
+        that have formulas. Without a clock, time is a row's position within its
+        subject.
+        """
         assert self.grouping is not None
         codes, labels, counts = self.grouping.restrict(self.keep)
         if clock is None or self.time is None or len(codes) == 0:
@@ -138,9 +151,9 @@ class Inputs:
         )
         for name in {"endog", "offset", "weights"} & set(matrices):
             fields[name] = matrices[name][:, 0]
-        if given := {k: fields.pop(k) for k in (*FLAGS, UPPER) if k in fields}:
+        if limits := {k: fields.pop(k) for k in (*FLAGS, UPPER) if k in fields}:
             fields["endog"], fields["censoring"] = ranges(
-                given, fields["endog"], index[self.complete]
+                limits, fields["endog"], index[self.complete]
             )
         if "weights" in fields:
             check_weights(fields["weights"], self.index[self.complete])

@@ -29,7 +29,7 @@ from smskew.numerics.messages import listing
 
 @dataclass(frozen=True)
 class Sources:
-    """Where in a table each piece of a model is to be found."""
+    """A model before it meets its data: where in a table each piece is found."""
 
     response: Source | None
     fixed: Source
@@ -58,8 +58,12 @@ class Sources:
 def learn(
     plan: Sources, table: Table, *, drop: bool
 ) -> tuple[Rows, Names, TableEncoder]:
-    """Read a table to be fitted, and check that it can be."""
-    given = {
+    """Read the table to be fitted, learn its codings, and check that it can be fitted.
+
+    Returns the complete rows, the names of the model's pieces, and the encoder for new
+    tables. Incomplete rows are dropped if ``drop`` is true, and otherwise refused.
+    """
+    optional = {
         "exog": plan.fixed,
         "offset": plan.offset,
         "weights": plan.weights,
@@ -68,13 +72,15 @@ def learn(
         **plan.flags,
         **{f"block {j}": each for j, each in enumerate(plan.covariates.values())},
     }
-    fields = {name: source for name, source in given.items() if source}
+    fields = {name: source for name, source in optional.items() if source}
     for j, factor in enumerate(plan.factors):
         fields |= {f"factor {j}/{k}": source for k, source in enumerate(factor.terms)}
     sources = [*plan.random, *fields.values()]
     variables = [name for source in [plan.fixed, *sources] for name in source.variables]
     unfilled = zip(*(source.unfilled for source in sources), strict=True)
-    filled, surely = (frozenset(variables).difference(*each) for each in unfilled)
+    filled, surely_filled = (
+        frozenset(variables).difference(*each) for each in unfilled
+    )
     read = partial(
         Inputs.read,
         table,
@@ -87,20 +93,21 @@ def learn(
     try:
         inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
     except ValueError:  # A function of the caller's may not take missing values.
-        if filled == surely:
+        if filled == surely_filled:
             raise
-        filled = surely
+        filled = surely_filled
         inputs, parts, matrices = _learn_parts(sources, read(filled), drop)
-    clock, count = None, len(plan.random)
+    clock = None
+    n_random = len(plan.random)
     if plan.time is not None and inputs.time is not None:
         times = inputs.time.take(inputs.keep)
         clock = Clock.learn(plan.time, times, reading=plan.time_reading)
     types = {name: ColumnType.of(column) for name, column in inputs.columns.items()}
-    single = dict(zip(fields, parts[count:], strict=True))
-    for argument, matrix in zip(fields, matrices[count:], strict=True):
+    single = dict(zip(fields, parts[n_random:], strict=True))
+    for argument, matrix in zip(fields, matrices[n_random:], strict=True):
         if argument in plan.flags:
             refuse_blank_flags(argument, single[argument].variables[0], matrix, inputs)
-    of_mean = [single["exog"], *parts[:count], *filter(None, [single.get("offset")])]
+    of_mean = [single["exog"], *parts[:n_random], *filter(None, [single.get("offset")])]
     columns = {
         name: inputs.columns[name].take(inputs.keep)
         for part in of_mean
@@ -109,18 +116,17 @@ def learn(
     typical = typical_values([part.coding for part in of_mean], columns)
     for part in [single["exog"], *parts]:
         check_levels(part.coding, len(inputs.index) - inputs.n, inputs.masks)
-    indicators = two_valued(single["exog"].coding, matrices[count])
-    if aliases := find_aliases(single["exog"].coding, matrices[count]):
+    indicators = two_valued(single["exog"].coding, matrices[n_random])
+    if aliases := find_aliases(single["exog"].coding, matrices[n_random]):
         single["exog"] = replace(single["exog"], aliases=aliases)
-        matrices[count] = matrices[count][:, aliases.kept]
-    arrays, upper = by_field(single, matrices), None
+        matrices[n_random] = matrices[n_random][:, aliases.kept]
+    arrays = by_field(single, matrices)
+    upper = None
     if plan.upper is not None:
-        own = inputs.beside(table, plan.upper.variables)
-        coding, limits = plan.upper.learn(own, inputs.n)
-        arrays[UPPER], upper = (
-            with_gaps(limits, own),
-            Part(plan.upper.variables, coding),
-        )
+        limit_columns = inputs.beside(table, plan.upper.variables)
+        coding, limits = plan.upper.learn(limit_columns, inputs.n)
+        arrays[UPPER] = with_gaps(limits, limit_columns)
+        upper = Part(plan.upper.variables, coding)
     rows = inputs.rows(arrays, clock, list(plan.covariates))
     time = None if clock is None else rows.time
     for name, column in columns.items():
@@ -134,7 +140,7 @@ def learn(
     encoder = TableEncoder(
         single.get("endog"),
         single["exog"],
-        tuple(parts[:count]),
+        tuple(parts[:n_random]),
         types,
         plan.group,
         clock,
@@ -152,7 +158,7 @@ def learn(
     )
     names = replace(
         _names(plan, encoder, rows),
-        unattended=_unattended(inputs, clock),
+        unattended=_unattended_times(inputs, clock),
         factors=factors,
         components=plan.components,
         censored=counts(rows.censoring),
@@ -164,21 +170,27 @@ def learn(
 def _learn_parts(
     sources: Sequence[Source], inputs: Inputs, drop: bool
 ) -> tuple[Inputs, list[Part], list[Array]]:
-    """Learn every part, and once more if transforms leave some rows undefined."""
+    """Learn each source's coding, and once more if transforms leave rows undefined.
+
+    Returns the inputs, in which those rows count as missing, then each source's part
+    and its matrix.
+    """
     for _ in range(2):
         check_missing(inputs.masks, inputs.complete, drop=drop)
-        columns, n = inputs.complete_columns(), inputs.n
-        parts, matrices = [], []
+        columns = inputs.complete_columns()
+        n = inputs.n
+        parts = []
+        matrices = []
         undefined: dict[str, Mask] = {}
         for source in sources:
-            own = {name: columns[name] for name in source.variables}
-            coding, matrix = source.learn(own, n)
+            used = {name: columns[name] for name in source.variables}
+            coding, matrix = source.learn(used, n)
             terms = dict(coding.header.terms)
             check_width(
                 matrix.shape[1], max(terms, key=lambda t: len(terms[t]), default="")
             )
             parts.append(
-                Part(source.variables, coding, pooled_columns(coding, own, matrix))
+                Part(source.variables, coding, pooled_columns(coding, used, matrix))
             )
             matrices.append(matrix)
             undefined.update(
@@ -196,7 +208,10 @@ def _learn_parts(
 def _effects(
     parts: Sequence[Part], splits: Sequence[bool]
 ) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """The names of a factor's effects, and the sizes of its covariance's blocks."""
+    """Return a factor's effects' names, and the sizes of its covariance's blocks.
+
+    ``splits`` says of each random term whether it was written with ``||``.
+    """
     names: list[str] = []
     blocks: list[int] = []
     for part, split in zip(parts, splits, strict=True):
@@ -213,6 +228,7 @@ def _effects(
 
 
 def _factor_names(source: FactorSource, parts: Sequence[Part]) -> FactorNames:
+    """Return the names and covariance blocks of a grouping factor's random effects."""
     terms, blocks = _effects(parts, source.split)
     return FactorNames(
         source.name, terms, (1,) if source.is_tied else blocks, source.is_tied
@@ -220,10 +236,12 @@ def _factor_names(source: FactorSource, parts: Sequence[Part]) -> FactorNames:
 
 
 def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
+    """Return the names of the response, effects, groups and time of a learnt design."""
     random, blocks = _effects(encoder.random_parts, plan.split)
     ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
     fixed = encoder.fixed_part.header
-    response, clock = encoder.response, encoder.clock
+    response = encoder.response
+    clock = encoder.clock
     return Names(
         response="y" if response is None else response.coding.header.names[0],
         fixed=fixed.names,
@@ -238,18 +256,23 @@ def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
         time_levels=() if clock is None else tuple(map(str, clock.levels)),
         weights=encoder.weights.variables[0] if encoder.weights else None,
         variance_formula=plan.variance_formula,
-        variance=_slopes(encoder.variance) if encoder.variance else (),
-        covariates=tuple((name, _slopes(part)) for name, part in encoder.covariates),
+        variance=_names_without_intercept(encoder.variance) if encoder.variance else (),
+        covariates=tuple(
+            (name, _names_without_intercept(part)) for name, part in encoder.covariates
+        ),
     )
 
 
-def _slopes(part: Part) -> tuple[str, ...]:
+def _names_without_intercept(part: Part) -> tuple[str, ...]:
     """Return the names of a formula's columns, without the intercept."""
     return tuple(name for name in part.header.names if name != "Intercept")
 
 
-def _unattended(inputs: Inputs, clock: Clock | None) -> tuple[float, ...]:
-    """Where there are few visits, those at which no row is complete."""
+def _unattended_times(inputs: Inputs, clock: Clock | None) -> tuple[float, ...]:
+    """Return the planned times at which no row is complete; () if there are many.
+
+    The planned times are the clock's levels, or else the times of incomplete rows.
+    """
     if clock is None or inputs.time is None or not (inputs.masks or clock.levels):
         return ()
     planned = np.arange(len(clock.levels), dtype=float)
@@ -271,10 +294,11 @@ def pooled_columns(coding: Coding, columns: Columns, matrix: Array) -> tuple[str
     """
     if isinstance(coding, PlainCoding):
         return ()
-    names, n = coding.header.names, len(matrix)
+    names = coding.header.names
+    n = len(matrix)
     rounding = 1e-9 * np.abs(np.nan_to_num(matrix[:: 1 + n // 1000])).max(axis=0)
     changed = np.zeros(len(names), dtype=bool)
-    for rows in _probes(coding, columns, n):
+    for rows in _probe_rows(coding, columns, n):
         keep = np.zeros(n, dtype=bool)
         keep[rows] = True
         few = {name: column.take(keep) for name, column in columns.items()}
@@ -288,18 +312,21 @@ def pooled_columns(coding: Coding, columns: Columns, matrix: Array) -> tuple[str
     return tuple(name for name, flag in zip(names, changed, strict=True) if flag)
 
 
-def _probes(coding: Coding, columns: Columns, n: int) -> Iterator[NDArray[np.intp]]:
-    """Yield the first rows, then those with the extremes of each column in code."""
+def _probe_rows(coding: Coding, columns: Columns, n: int) -> Iterator[NDArray[np.intp]]:
+    """Yield small sets of rows on which to test whether code depends on other rows.
+
+    They are the first rows, then the lowest and highest of each column used in code.
+    """
     yield np.arange(min(n - 1, 3))
     code = " ".join(term for term, _ in coding.header.terms if not _is_plain(term))
-    some = np.arange(0, n, 1 + n // 1000)
+    sampled = np.arange(0, n, 1 + n // 1000)
     for name, column in columns.items():
         if column.values.ndim > 1 or not re.search(
             rf"(?<!\w){re.escape(name)}(?!\w)", code
         ):
             continue
         values = getattr(column.values, "codes", column.values)
-        ordered = some[np.unique(np.asarray(values[some]), return_index=True)[1]]
+        ordered = sampled[np.unique(np.asarray(values[sampled]), return_index=True)[1]]
         # Quantiles need distinct values, but a column may have only a few of them.
         count = min(max(len(ordered) // 3, 1), 5)
         yield ordered[:count]
@@ -307,7 +334,7 @@ def _probes(coding: Coding, columns: Columns, n: int) -> Iterator[NDArray[np.int
 
 
 def _is_plain(term: str) -> bool:
-    """Whether a term only multiplies columns, bare or inside ``C()``."""
+    """Return whether a term only multiplies columns, bare or inside ``C()``."""
     return all(
         re.fullmatch(r"\w+|(C|factor|as_factor)\(\w+\)", factor)
         for factor in term.split(":")

@@ -13,13 +13,20 @@ from smskew.numerics.messages import count_rows
 
 #: With fewer exact responses than this, their range says nothing about a limit.
 _FEW_EXACT = 10
-#: A limit is suspect if the nearest other value is further from it than from this many
-#: more, of this many more subjects. By chance that is rare, given a few censored rows.
-_VALUES, _SUBJECTS, _FEW_CENSORED = 20, 10, 5
+#: A limit is suspect if the nearest other response is further from the limit than from
+#: the response this many distinct values further on. By chance that is rare.
+_GAP_VALUES = 20
+#: The values compared with that gap must also span this many more subjects.
+_GAP_SUBJECTS = 10
+#: With fewer censored rows than this, a gap may be chance, and draws no warning.
+_FEW_CENSORED = 5
 
 
 def refuse_blank_flags(argument: str, name: str, flags: Array, inputs: Inputs) -> None:
-    """Refuse a flag that is left blank for "no", which would drop every exact row."""
+    """Refuse a flag that is left blank for "no", which would drop every exact row.
+
+    ``name`` is the flag's column, and ``flags`` holds its values in the complete rows.
+    """
     if name in inputs.masks and name not in inputs.of_response and flags.all():
         blank = int(inputs.masks[name].sum())
         raise ValueError(
@@ -86,7 +93,12 @@ def doubts_about_limits(rows: Rows, upper_is_untransformed: bool) -> Iterator[st
 def _are_on_another_scale(
     recorded: Array, upper: Array, between: Mask, exact: Array, is_untransformed: bool
 ) -> bool:
-    """Return whether the intervals' upper ends lie implausibly far above the data."""
+    """Return whether the intervals' upper ends lie implausibly far above the data.
+
+    ``recorded`` holds all the responses, ``between`` marks the interval-censored rows,
+    and ``exact`` holds the sorted, distinct uncensored responses. ``is_untransformed``
+    says that the formula transforms the response but not the limits.
+    """
     beyond = between & (upper > recorded.max())
     if not beyond.any():
         return False
@@ -99,12 +111,15 @@ def _are_on_another_scale(
 
 
 def _leave_a_gap(limits: Array, others: Array, subjects: Indices) -> bool:
-    """Return whether lower limits lie implausibly far under the other rows' values."""
+    """Return whether lower limits lie implausibly far under the other rows' values.
+
+    ``subjects`` gives the subject of each of ``others``.
+    """
     order = np.argsort(others)
     distinct = np.unique(others)
     # One subject's rows can be far closer to each other than to anyone else's.
     lowest = np.sort(others[order][np.unique(subjects[order], return_index=True)[1]])
-    if len(limits) < _FEW_CENSORED or len(distinct) <= _VALUES:
+    if len(limits) < _FEW_CENSORED or len(distinct) <= _GAP_VALUES:
         return False
-    reach = max(distinct[_VALUES], lowest[: _SUBJECTS + 1][-1])
+    reach = max(distinct[_GAP_VALUES], lowest[: _GAP_SUBJECTS + 1][-1])
     return bool(distinct[0] - limits.max() > reach - distinct[0])

@@ -20,7 +20,7 @@ Columns = Mapping[str, Column]
 #: Values for some computed factors, by their code, in place of what that code gives.
 Given = Mapping[str, Any] | None
 Term = TypeVar("Term")
-#: What to write for those of R's functions that we lack.
+#: Advice on what to write in place of each R function that formulas here lack.
 _IN_PLACE_OF_R = {
     "ns": (
         "cr(x, df=3, constraints='center') is the natural spline, with knots at the "
@@ -43,7 +43,7 @@ class Header:
 
     @classmethod
     def of(cls, terms: Iterable[tuple[str, Sequence[str]]]) -> Header:
-        """Number the columns of terms, each given with its columns' names."""
+        """Return the header of some terms, each given with its columns' names."""
         names: list[str] = []
         positions = []
         for term, columns in terms:
@@ -54,25 +54,30 @@ class Header:
 
 
 class Coding(Protocol):
-    """Makes a matrix with the levels and transforms of a fit. Can be pickled."""
+    """A picklable recipe for a design matrix, with a fit's levels and transforms."""
 
     @property
     def header(self) -> Header:
-        """The names of the columns."""
+        """The names of the matrix's columns, and the terms that they come from."""
 
     @property
     def products(self) -> Products:
-        """How factors and their contrasts make up those columns."""
+        """The factors and contrasts whose products are the matrix's columns."""
 
     def build(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the matrix of ``n`` rows, none of which has a missing input."""
+        """Return the design matrix of ``n`` rows, none of which has a missing input.
+
+        ``given`` holds values for some computed factors, by their code, to use in place
+        of what that code gives.
+        """
 
 
 class Unfilled(NamedTuple):
     """The variables in which a missing value loses the row before any code sees it."""
 
-    #: If the caller's own functions can take missing values, and if they cannot.
+    #: The variables, supposing that the caller's functions can take missing values.
     hopeful: frozenset[str]
+    #: The variables, supposing that the caller's functions cannot.
     sure: frozenset[str]
 
 
@@ -81,14 +86,14 @@ class Source(Protocol):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """The columns that it reads."""
+        """The names of the table's columns that this source reads."""
 
     @property
     def unfilled(self) -> Unfilled:
-        """Those of them that it needs complete."""
+        """The variables in which this source cannot take a missing value."""
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Return the coding that these rows give, and their matrix."""
+        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
 
 
 def statsmodels_order(
@@ -120,7 +125,7 @@ def check_distinct(names: Sequence[str]) -> None:
 
 
 def evaluation_failed(code: str, error: BaseException, columns: Columns) -> ValueError:
-    """Return the error for code in a formula that raised."""
+    """Return the error for code in a formula that raised, with a hint at the cause."""
     unknown = re.search(r"name '(\w+)' is not defined", str(error))
     hint = ""
     if unknown and unknown[1] in _IN_PLACE_OF_R:
@@ -143,7 +148,7 @@ def evaluation_failed(code: str, error: BaseException, columns: Columns) -> Valu
 
 
 def not_a_covariate(factor: str) -> ValueError:
-    """Return the error for dates or durations used as they are."""
+    """Return the error for dates or durations used as a covariate unconverted."""
     return ValueError(
         f"{factor!r} holds dates or durations, which have no unit as a covariate. "
         "Convert it to a number, as (date - start).dt.days does, or write "
@@ -167,7 +172,7 @@ class Products:
     width: int
 
     def multiply(self, factors: Mapping[str, NDArray[Any]], n: int) -> Array:
-        """Return the matrix, given numeric factors' values and the others' codes."""
+        """Return the design matrix, from numeric values and categorical codes."""
         matrix = np.empty((n, self.width), order="F")
         targets = iter(matrix.T)
         for product in self.products:
@@ -185,17 +190,20 @@ class Products:
 
 
 def level_codes(factor: str, values: Any, levels: Sequence[Any]) -> NDArray[np.intp]:
-    """Return each value's position in ``levels``, or -1 where it is missing."""
-    codes, found = factorize(values)
+    """Return each value's position in ``levels``, or -1 where it is missing.
+
+    A value that is not among the levels is refused, in the name of ``factor``.
+    """
+    codes, distinct = factorize(values)
     position = {level: i for i, level in enumerate(levels)}
-    seen = found.tolist()
+    seen = distinct.tolist()
     if unseen := [level for level in seen if level not in position]:
         raise unseen_levels(factor, unseen, levels)
     return np.array([*(position[level] for level in seen), -1], dtype=np.intp)[codes]
 
 
 def unseen_levels(factor: str, unseen: Iterable[Any], levels: Any) -> ValueError:
-    """Return the error for categories that have no column."""
+    """Return the error for new categories that the fitted model has no column for."""
     return ValueError(
         f"{factor!r} has the category {listing(unseen)}, which is not among the "
         f"model's levels ({listing(levels, 10)}). Correct or drop those rows."
@@ -203,6 +211,7 @@ def unseen_levels(factor: str, unseen: Iterable[Any], levels: Any) -> ValueError
 
 
 def _columns(values: NDArray[Any], contrast: Array | None) -> list[NDArray[Any]]:
+    """Return a factor's columns: its numbers, or its contrasts at each row's code."""
     if contrast is None:
         return [values] if values.ndim == 1 else list(values.T)
     # The code -1 picks the appended NaN.

@@ -73,7 +73,7 @@ class KeptVariables:
         self._stored: dict[str, Any] = {}
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the variables by name."""
+        """Return the variables by name, restoring any that were saved."""
         for name, stored in self._stored.items():
             if name not in self._values:
                 self._values[name] = _restore(name, stored)
@@ -91,6 +91,11 @@ class KeptVariables:
 
 
 def _store(name: str, value: Any) -> Any:
+    """Return a variable in a form that can be saved.
+
+    A module becomes its name, one of R's functions ("R", name), and any other value its
+    pickle.
+    """
     if isinstance(value, ModuleType):
         return value.__name__
     if getattr(value, "__module__", None) == _R_FUNCTIONS:
@@ -105,6 +110,7 @@ def _store(name: str, value: Any) -> Any:
 
 
 def _restore(name: str, stored: Any) -> Any:
+    """Return the variable that :func:`_store` saved, or say why it cannot be found."""
     try:
         if isinstance(stored, str):
             return importlib.import_module(stored)

@@ -45,7 +45,7 @@ States = list[dict[str, Any]]
 @recorded("patsy coding")
 @dataclass(frozen=True)
 class PatsyCoding:
-    """A matrix whose factors are Python code."""
+    """The coding of a design matrix whose factors are Python code, as in patsy."""
 
     header: Header
     products: Products
@@ -61,7 +61,9 @@ class PatsyCoding:
             else:
                 value = _evaluate(code, columns, self.variables, list(states))
             column = _as_column(code, value, n)
-            factors[code] = _numbers(code, column, self.products.levels.get(code))
+            factors[code] = _values_or_codes(
+                code, column, self.products.levels.get(code)
+            )
         return self.products.multiply(factors, n)
 
 
@@ -83,22 +85,26 @@ class PatsyTerms:
     def learn(
         self, columns: Columns, n: int, variables: KeptVariables
     ) -> tuple[PatsyCoding, Array]:
-        """Return the coding that these rows give, and their matrix."""
+        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
         states: dict[str, States] = {code: [] for code in self._codes}
-        factors, levels, samples = {}, {}, {}
+        factors = {}
+        levels = {}
+        samples = {}
         for code in self._codes:
             value = _evaluate(code, columns, variables, states[code])
             column = _as_column(code, value, n)
-            if (found := _levels(code, value, column)) is None:
+            if (factor_levels := _levels(code, value, column)) is None:
                 samples[code] = column.values[:1].astype(float)
             else:
-                check_width(len(found), code)
-                levels[code] = found
+                check_width(len(factor_levels), code)
+                levels[code] = factor_levels
                 contrast = getattr(value, "contrast", None)
-                samples[code] = patsy.builtins.C(found[:1], contrast, found)
-            factors[code] = _numbers(code, column, found)
+                samples[code] = patsy.builtins.C(
+                    factor_levels[:1], contrast, factor_levels
+                )
+            factors[code] = _values_or_codes(code, column, factor_levels)
         check_columns(self.terms, {code: len(each) for code, each in levels.items()})
-        header, products = _code(self.terms, samples, levels)
+        header, products = _code_terms(self.terms, samples, levels)
         coding = PatsyCoding(header, products, states, variables)
         return coding, products.multiply(factors, n)
 
@@ -110,9 +116,11 @@ def _evaluate(
     states: States,
     floats: bool = True,
 ) -> Any:
-    """Run a factor's code. Its transforms use ``states``, or else add to them.
+    """Run a factor's code on the columns, and return its value.
 
-    Whole numbers that it multiplies are given as floats, which cannot wrap around.
+    Stateful transforms use ``states``, or add to them when first fitted. If ``floats``
+    is true, integers that the code multiplies are given as floats, which cannot
+    overflow.
     """
     scope = BUILTINS | variables.as_dict()
     calls = itertools.count()
@@ -120,21 +128,20 @@ def _evaluate(
         if hasattr(value, "__patsy_stateful_transform__"):
             scope[name] = _remembering(value, states, calls)
     factor = Expression(code, is_name=False)
-    given = {
+    inputs = {
         name: columns[name].for_engine(as_floats=factor.may_overflow and floats)
         for name in factor.references().values
         if name in columns
     }
-    scope |= given
+    scope |= inputs
     scope["Q"] = lambda name: (
-        columns[name].for_engine() if name in columns.keys() - given else scope[name]
+        columns[name].for_engine() if name in columns.keys() - inputs else scope[name]
     )
     try:
         return eval(code, scope)
     except Exception as error:
-        if (
-            floats and factor.may_overflow
-        ):  # It may need whole numbers, as an index does.
+        # The code may need whole numbers, as an index does.
+        if floats and factor.may_overflow:
             return _evaluate(code, columns, variables, states, floats=False)
         raise evaluation_failed(code, error, columns) from error
 
@@ -142,6 +149,12 @@ def _evaluate(
 def _remembering(
     function: Any, states: States, calls: itertools.count[int]
 ) -> Callable[..., Any]:
+    """Wrap a stateful patsy transform so that what it learns is kept in ``states``.
+
+    ``calls`` numbers the transforms in a factor. A call reuses the state of its number
+    if there is one, and otherwise learns it.
+    """
+
     def call(*args: Any, **kwargs: Any) -> Any:
         transform = function.__patsy_stateful_transform__()
         if (number := next(calls)) < len(states):
@@ -156,11 +169,12 @@ def _remembering(
 
 
 def _is_marked(value: Any) -> bool:
-    """Whether the value came out of ``C()``."""
+    """Return whether a value came out of patsy's ``C()``."""
     return isinstance(value, type(patsy.builtins.C(())))
 
 
 def _as_column(code: str, value: Any, n: int) -> Column:
+    """Return the value of a factor's code as a ``Column`` of ``n`` rows."""
     values = value.data if _is_marked(value) else value
     if np.ndim(values) not in (1, 2) or len(values) != n:
         raise ValueError(f"{code!r} in the formula must give one value for each row.")
@@ -182,8 +196,8 @@ def _levels(code: str, value: Any, column: Column) -> tuple[Any, ...] | None:
     return None
 
 
-def _numbers(code: str, column: Column, levels: tuple[Any, ...] | None) -> Any:
-    """Return a numeric factor's values, or a categorical one's codes."""
+def _values_or_codes(code: str, column: Column, levels: tuple[Any, ...] | None) -> Any:
+    """Return a numeric factor's values, or a categorical factor's level codes."""
     if levels is None and column.kind not in ("number", "bool"):
         raise ValueError(f"{code!r} gave numbers in the fitted data, but not here.")
     values = column.values
@@ -192,12 +206,15 @@ def _numbers(code: str, column: Column, levels: tuple[Any, ...] | None) -> Any:
     return values if levels is None else level_codes(code, values, levels)
 
 
-def _code(
+def _code_terms(
     terms: list[list[str]],
     samples: Mapping[str, Any],
     levels: Mapping[str, tuple[Any, ...]],
 ) -> tuple[Header, Products]:
-    """Have patsy name and code the terms, from one row of each factor."""
+    """Have patsy name and code the terms, from a sample row of each factor.
+
+    Returns the columns' names, and the products of factors that make the columns.
+    """
     lookups = [patsy.Term([patsy.LookupFactor(code) for code in t]) for t in terms]
     try:
         (info,) = patsy.design_matrix_builders(
@@ -221,5 +238,6 @@ def _code(
 
 
 def _contrast(subterm: Any, factor: Any) -> Array | None:
+    """Return a factor's contrast matrix in a patsy subterm; None if it is numeric."""
     coded = subterm.contrast_matrices.get(factor)
     return None if coded is None else np.array(coded.matrix, dtype=float)

@@ -33,7 +33,7 @@ _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 @recorded("plain coding")
 @dataclass(frozen=True)
 class PlainCoding:
-    """A matrix made straight from the table's columns."""
+    """The coding of a design matrix made straight from columns, with no engine."""
 
     header: Header
     products: Products
@@ -55,7 +55,10 @@ def numeric_coding(names: tuple[str, ...], variables: tuple[str, ...]) -> PlainC
 
 
 def plain_terms(text: str) -> list[PlainTerm] | None:
-    """Expand sums of ``a``, ``a:b`` and ``a*b``; None if there is anything else."""
+    """Expand a sum of ``a``, ``a:b`` and ``a*b`` into terms, as tuples of names.
+
+    The intercept is the empty tuple. Returns None if the formula has anything else.
+    """
     intercept = True
     terms: dict[frozenset[str], PlainTerm] = {}
     text = re.sub(r"^\s*-\s*1\s*(?=\+|$)", "0", text)
@@ -74,26 +77,31 @@ def plain_terms(text: str) -> list[PlainTerm] | None:
 def learn_plain(
     terms: list[PlainTerm], columns: Columns, n: int, *, bool_is_category: bool
 ) -> tuple[PlainCoding, Array] | None:
-    """Code the terms; None if a column or an interaction calls for an engine."""
+    """Return the coding and matrix of plain terms, or None if they need an engine.
+
+    ``bool_is_category`` codes booleans as factors, as patsy does.
+    """
     factors: dict[str, Any] = {}
     levels: dict[str, tuple[Any, ...]] = {}
     for name, column in columns.items():
         if column.kind == "bool" and bool_is_category:
-            factors[name], levels[name] = column.values.astype(np.intp), (False, True)
+            factors[name] = column.values.astype(np.intp)
+            levels[name] = (False, True)
         elif column.kind in ("number", "bool") and column.values.ndim == 1:
             factors[name] = column.values
         elif _has_simple_levels(column):
-            factors[name], found = factorize(column.values)
-            levels[name] = tuple(found.tolist())
+            factors[name], distinct = factorize(column.values)
+            levels[name] = tuple(distinct.tolist())
         else:
             return None
     if any(sum(name in levels for name in term) > 1 for term in terms):
         return None
-    coding = _code(terms, levels)
+    coding = _code_terms(terms, levels)
     return coding, coding.products.multiply(factors, n)
 
 
 def _expand(summand: str) -> list[PlainTerm] | None:
+    """Return the terms of a summand like ``a:b`` or ``a*b``; None for any other."""
     operands = [
         tuple(name.strip() for name in operand.split(":"))
         for operand in summand.split("*")
@@ -107,16 +115,23 @@ def _expand(summand: str) -> list[PlainTerm] | None:
 
 
 def _has_simple_levels(column: Column) -> bool:
-    """Whether the engines agree on how to sort the levels and write them."""
+    """Return whether a column has levels that both engines sort and write alike."""
     if column.kind not in ("text", "category"):
         return False
     return column.values.categories.inferred_type in ("string", "integer")
 
 
-def _code(terms: list[PlainTerm], levels: dict[str, tuple[Any, ...]]) -> PlainCoding:
-    """Give a factor every level unless its term's numeric part is already spanned."""
+def _code_terms(
+    terms: list[PlainTerm], levels: dict[str, tuple[Any, ...]]
+) -> PlainCoding:
+    """Return the treatment coding of plain terms, in statsmodels' order.
+
+    A factor gets a column for every level unless its term's numeric part is already
+    spanned.
+    """
     spanned: set[frozenset[str]] = set()
-    named, products = [], []
+    named = []
+    products = []
     for term in statsmodels_order(terms, tuple, lambda name: name not in levels):
         numeric = frozenset(name for name in term if name not in levels)
         names, product = _code_term(term, levels, reduced=numeric in spanned)
@@ -130,10 +145,15 @@ def _code(terms: list[PlainTerm], levels: dict[str, tuple[Any, ...]]) -> PlainCo
 def _code_term(
     term: PlainTerm, levels: dict[str, tuple[Any, ...]], *, reduced: bool
 ) -> tuple[list[str], Product]:
+    """Return the column names and the product for a term with at most one factor.
+
+    ``reduced`` leaves out the factor's first level.
+    """
     factor = next((name for name in term if name in levels), None)
     if factor is None:
         return [":".join(term) or "Intercept"], tuple((name, None) for name in term)
-    first, prefix = (1, "T.") if reduced else (0, "")
+    first = 1 if reduced else 0
+    prefix = "T." if reduced else ""
     contrast = np.eye(len(levels[factor]))[:, first:]
     names = [
         ":".join(

@@ -11,11 +11,15 @@ import patsy.builtins
 
 
 def log(x: Any, base: float | None = None) -> Any:
-    """numpy's would take a base for the array to write to."""
+    """Return the logarithm of ``x``, natural unless a base is given, as in R.
+
+    numpy's ``log`` would take the base for an array to write to.
+    """
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 def c(*values: Any) -> list[Any]:
+    """Return the values as a list, like R's ``c``."""
     return list(values)
 
 
@@ -35,7 +39,7 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 
 class _Remembered:
-    """One of formulaic's transforms, which are R's, in patsy's protocol."""
+    """An adapter from one of formulaic's transforms, which are R's, to patsy."""
 
     name: str
 
@@ -43,6 +47,7 @@ class _Remembered:
         self.state: dict[str, Any] = {}
 
     def transform(self, x: Any, *args: Any, **options: Any) -> Any:
+        """Return the transform of ``x``, learning its state on the first call."""
         from formulaic.transforms import TRANSFORMS
 
         x = np.asarray(x, dtype=float)
@@ -51,24 +56,31 @@ class _Remembered:
     memorize_chunk = transform
 
     def memorize_finish(self) -> None:
-        """The first call has already learnt all there is."""
+        """Do nothing, since the first call has already learnt the whole state."""
 
 
 class _Poly(_Remembered):
+    """R's ``poly`` as a stateful transform for patsy."""
+
     name = "poly"
 
 
 class _Scale(_Remembered):
+    """R's ``scale`` as a stateful transform for patsy."""
+
     name = "scale"
 
 
 def poly(*args: Any, **options: Any) -> Any:
-    """Orthogonal polynomials, for patsy."""
+    """Return orthogonal polynomials of a variable, like R's ``poly``, under patsy."""
     return _Poly().transform(*args, **options)
 
 
 def scale(*args: Any, **options: Any) -> Any:
-    """patsy's own divides by n rather than by n − 1."""
+    """Centre a variable and divide it by its standard deviation, like R's ``scale``.
+
+    The variance has the divisor n − 1, whereas patsy's own ``scale`` has n.
+    """
     return _Scale().transform(*args, **options)
 
 
@@ -77,10 +89,12 @@ vars(scale)["__patsy_stateful_transform__"] = _Scale
 
 
 def patsy_factor(x: Any, levels: Any = None) -> Any:
+    """Mark ``x`` as categorical, like R's ``factor``, under patsy."""
     return patsy.builtins.C(x, levels=levels)
 
 
 def formulaic_factor(x: Any, levels: Any = None) -> Any:
+    """Mark ``x`` as categorical, like R's ``factor``, under formulaic."""
     from smskew.data.formula.formulaic_engine import categorical
 
     return categorical(x, levels=levels)
@@ -101,7 +115,7 @@ _SHARED = {
     "FALSE": False,
 }
 _FACTORS = "factor", "as_factor"
-#: By engine.
+#: The R functions and constants that a formula may use, by engine and then by name.
 R_FUNCTIONS: dict[str, dict[str, Any]] = {
     "patsy": _SHARED
     | dict.fromkeys(_FACTORS, patsy_factor)

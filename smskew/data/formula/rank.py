@@ -15,6 +15,7 @@ from smskew.data.formula.matrix import Array
 _ROUNDING = 1e-13
 #: The eigenvalue of a Gram matrix that its own rounding cannot account for.
 _CLEAR = 1e-10
+#: The number of rows that each step of the QR decomposition takes in.
 _CHUNK = 8192
 
 
@@ -51,6 +52,10 @@ def _scaled(matrix: Array) -> Array:
 
 
 def _clearly_independent(matrix: Array) -> bool:
+    """Return whether a quick test on the Gram matrix proves full column rank.
+
+    False leaves the question open.
+    """
     work = _scaled(matrix)
     means = work.mean(axis=0)
     constant = np.abs(means) == 1
@@ -67,7 +72,7 @@ def _clearly_independent(matrix: Array) -> bool:
 
 
 def _triangle(matrix: Array) -> Array:
-    """Return the square R of a QR decomposition, with columns of length one."""
+    """Return the square R of a matrix's QR decomposition, with unit columns."""
     work = _scaled(matrix)
     n, p = work.shape
     means = work.mean(axis=0)
@@ -84,19 +89,30 @@ def _triangle(matrix: Array) -> Array:
 
 
 def _absorb(triangle: Array, rows: Array) -> Any:
+    """Return the R of a QR decomposition, updated with further rows."""
     return np.linalg.qr(np.vstack([rows, triangle]), mode="r")
 
 
 def _first_dependent(triangle: Array) -> tuple[int, list[int]] | None:
+    """Return the first dependent column of R, and the earlier ones it depends on.
+
+    R is the triangle of a QR decomposition. Returns None if it has full rank.
+    """
+
     def is_singular(size: int) -> bool:
+        """Return whether the first ``size`` columns are dependent, up to rounding."""
         values = np.linalg.svd(triangle[:size, :size], compute_uv=False)
         return bool(values[-1] < _ROUNDING)
 
-    full, deficient = 0, len(triangle)
+    full = 0
+    deficient = len(triangle)
     if not is_singular(deficient):
         return None
     while deficient - full > 1:
         middle = (full + deficient) // 2
-        full, deficient = (full, middle) if is_singular(middle) else (middle, deficient)
+        if is_singular(middle):
+            deficient = middle
+        else:
+            full = middle
     weights = np.abs(np.linalg.solve(triangle[:full, :full], triangle[:full, full]))
     return full, np.flatnonzero(weights > 10 * _ROUNDING * weights.sum()).tolist()

@@ -10,7 +10,7 @@ from smskew.data.formula.encoder import TableEncoder
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.messages import count_rows
 
-#: The rows that are searched for a suspect, which is then checked on all of them.
+#: How many rows are screened for a suspect column, which is then checked on all rows.
 _SEARCHED = 2000
 #: Fewer rows than this, or than one for every four subjects, may agree by chance.
 _FEWEST_ALIKE = 5
@@ -46,7 +46,11 @@ def refuse_response_in_variance(
 def _measured_variables(
     rows: Rows, encoder: TableEncoder, columns: Mapping[str, Column]
 ) -> list[str]:
-    """Return the response's variables, but for covariates such as a baseline."""
+    """Return the variables of the response that are outcomes, rather than covariates.
+
+    In ``I(y - baseline)``, a variable that is in the mean or is constant within
+    subjects is a covariate.
+    """
     assert encoder.response is not None
     if len(variables := encoder.response.variables) == 1:
         return list(variables)
@@ -60,7 +64,10 @@ def _measured_variables(
 
 
 def _is_monotone_in(response: Array, values: Array) -> bool:
-    """Return whether values with many levels only rise, or only fall, with another."""
+    """Return whether ``values`` only rise, or only fall, with the response.
+
+    They must change at least 20 times, so that the agreement is no accident.
+    """
     for size in _SEARCHED, len(response):
         steps = np.diff(values[np.argsort(response[:size], kind="stable")])
         if (steps > 0).any() and (steps < 0).any():
@@ -106,7 +113,7 @@ def doubts_about_baselines(
 
 
 def _rows_of_first_subjects(rows: Rows) -> Indices:
-    """Return the rows of enough subjects to reveal a constant visit."""
+    """Return the row indices of enough subjects to reveal a constant visit."""
     if len(rows.codes) <= _SEARCHED:
         return np.arange(len(rows.codes))
     subjects = max(_SEARCHED * len(rows.labels) // len(rows.codes), 4 * _FEWEST_ALIKE)
@@ -116,10 +123,11 @@ def _rows_of_first_subjects(rows: Rows) -> Indices:
 def _levels_whose_ends_agree(
     rows: Rows, searched: Indices, codes: Indices, fewest: int
 ) -> Indices:
-    """Screen visits for a constant response, by comparing two rows of each.
+    """Return the codes of visits where the response may be known, from two rows each.
 
-    A visit passes if it has ``fewest`` rows or more, and its first and last differ in
-    the response by nothing, or by just as much as in some covariate.
+    ``codes`` gives the visit of each ``searched`` row. A visit passes if it has
+    ``fewest`` rows or more, and its first and last differ in the response by nothing,
+    or by just as much as in some covariate.
     """
     assert rows.endog is not None
     counts = np.bincount(codes + 1)  # The code of a missing value is −1.
@@ -133,7 +141,10 @@ def _levels_whose_ends_agree(
 
 
 def _known_value(rows: Rows, names: Names, which: Indices) -> str:
-    """Say what constant or covariate the response equals in some rows, if any."""
+    """Say which constant or covariate gives the response in the rows ``which``.
+
+    Returns a phrase such as "is 0", or "" if there is none or if a row is censored.
+    """
     assert rows.endog is not None
     if rows.censoring is not None and rows.censoring[which].any():
         return ""

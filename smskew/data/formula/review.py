@@ -18,7 +18,10 @@ from smskew.numerics.messages import warn
 def review(
     rows: Rows, names: Names, encoder: TableEncoder, inputs: Inputs
 ) -> tuple[str, ...]:
-    """Refuse rows that cannot be fitted. Warn of likely mistakes, and return those."""
+    """Refuse a design that cannot be fitted, and warn of likely mistakes in the data.
+
+    Returns the texts of the warnings about censoring limits and baseline rows.
+    """
     check_effects(names, len(rows.labels))
     check_subjects(names.group, rows.labels)
     for factor, levels in zip(names.factors, rows.factors, strict=True):
@@ -27,7 +30,9 @@ def review(
     refuse_reversed_flags(rows)
     check_fit(rows, names)
     check_factors(rows, names)
-    columns = {name: each.take(inputs.keep) for name, each in inputs.columns.items()}
+    columns = {
+        name: column.take(inputs.keep) for name, column in inputs.columns.items()
+    }
     refuse_response_in_variance(rows, names, encoder, columns)
     visits = {name: columns[name] for name in encoder.fixed_part.variables}
     if names.time is not None and inputs.time is not None:
@@ -43,5 +48,5 @@ def review(
 
 
 def _is_computed(part: Part | None) -> bool:
-    """Return whether a part is code, and not a plain column."""
+    """Return whether a part is computed by code, rather than a plain column."""
     return part is not None and not isinstance(part.coding, PlainCoding)

@@ -18,7 +18,7 @@ _BARE_NAME = re.compile(r"(?!\d)[\w.]+")
 
 @dataclass(frozen=True)
 class RandomTerm:
-    """One ``(effects | group)``."""
+    """One random term of a formula, ``(effects | group)``."""
 
     effects: str
     #: True for ``||``, under which each term of ``effects`` is a block of its own.
@@ -29,7 +29,7 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class Parts:
-    """A formula taken apart."""
+    """A formula taken apart into its response, fixed part and random terms."""
 
     #: Empty where there is no left-hand side.
     response: str
@@ -65,7 +65,8 @@ def split_formula(formula: str) -> Parts:
         raise ValueError(
             f"The response must be one column. For arithmetic, write I({response})."
         )
-    fixed, random = [], []
+    fixed = []
+    random = []
     for sign, term in summands(right):
         if not _has_bar(term):
             fixed.append(f"{sign} {term}".strip())
@@ -76,7 +77,7 @@ def split_formula(formula: str) -> Parts:
 
 
 def split_re_formula(re_formula: str) -> RandomTerm:
-    """Read MixedLM's ``re_formula``, which may begin with a tilde."""
+    """Return MixedLM's ``re_formula``, with or without a tilde, as a random term."""
     parts = split_formula(re_formula)
     if parts.response or parts.random:
         raise ValueError(
@@ -111,21 +112,27 @@ def outermost(text: str) -> Iterator[re.Match[str]]:
 
 
 def operands(text: str, operators: Container[str]) -> Iterator[tuple[str, str]]:
-    """Yield each piece between some outermost operators, with the one before it."""
-    operator, start = "", 0
+    """Split text at some outermost operators, and yield (operator, operand) pairs.
+
+    Each operand comes with the operator before it, which is "" for the first.
+    """
+    operator = ""
+    start = 0
     for match in outermost(text):
         if match[0] in operators:
             yield operator, text[start : match.start()].strip()
-            operator, start = match[0], match.end()
+            operator = match[0]
+            start = match.end()
     yield operator, text[start:].strip()
 
 
 def _split(text: str, operator: str) -> list[str]:
+    """Return the pieces of text between the outermost occurrences of an operator."""
     return [piece for _, piece in operands(text, (operator,))]
 
 
 def summands(text: str) -> Iterator[tuple[str, str]]:
-    """Yield each summand with the signs that come before it."""
+    """Yield (signs, term) for each summand of a formula, with the signs before it."""
     sign = ""
     for operator, term in operands(text, ("+", "-")):
         sign = f"{sign} {operator}".strip()
@@ -137,7 +144,7 @@ def summands(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _has_bar(text: str) -> bool:
-    """Whether a bar stands outside function calls, subscripts and quotations."""
+    """Return whether a bar stands outside function calls, subscripts and quotations."""
     if "|" not in text:
         return False
     opened = None
@@ -162,6 +169,10 @@ def unwrap(text: str) -> str:
 
 
 def _random_terms(sign: str, term: str) -> list[RandomTerm]:
+    """Return the random terms that one ``(effects | group)`` stands for.
+
+    A nested group such as ``a/b`` gives several. A malformed term is refused.
+    """
     inner = unwrap(term)
     bars = [match[0] for match in outermost(inner) if match[0].startswith("|")]
     if inner != term and "-" not in sign and bars in (["|"], ["||"]):
@@ -176,7 +187,10 @@ def _random_terms(sign: str, term: str) -> list[RandomTerm]:
 
 
 def _groups(text: str) -> list[tuple[str, ...]]:
-    """``a/b`` stands for ``a`` and ``a:b``."""
+    """Return the columns of each grouping factor in the text after a bar.
+
+    ``a/b`` stands for the two factors ``a`` and ``a:b``.
+    """
     text = unwrap(text)
     if {match[0] for match in outermost(text)} & {"+", "*"}:
         raise ValueError(
@@ -185,11 +199,11 @@ def _groups(text: str) -> list[tuple[str, ...]]:
         )
     if len(parts := _split(text, "/")) == 1:
         return [tuple(dict.fromkeys(map(_group_column, _split(text, ":"))))]
-    found: list[tuple[str, ...]] = []
+    groups: list[tuple[str, ...]] = []
     for part in parts:
-        outer = found[-1] if found else ()
-        found += [tuple(dict.fromkeys(outer + own)) for own in _groups(part)]
-    return found
+        outer = groups[-1] if groups else ()
+        groups += [tuple(dict.fromkeys(outer + inner)) for inner in _groups(part)]
+    return groups
 
 
 def factor_column(text: str) -> str | None:
@@ -199,6 +213,7 @@ def factor_column(text: str) -> str | None:
 
 
 def _group_column(text: str) -> str:
+    """Return the column that a group after a bar names, and refuse any other code."""
     name = factor_column(text)  # A group is categorical anyway.
     if name is None:
         raise ValueError(

@@ -53,15 +53,15 @@ class Table:
 
     @property
     def names(self) -> list[Hashable]:
-        """Those of the user's columns."""
+        """The names of the user's columns, without any attached arrays."""
         return list(self._names)
 
     def has(self, name: Hashable) -> bool:
-        """Whether ``name`` is a column or a level of the index."""
+        """Return whether ``name`` is a column or a level of the index."""
         return name in self or name in self.index.names
 
     def fits(self, values: Any) -> bool:
-        """Whether ``values`` has an entry for each row, before or after the subset."""
+        """Return whether ``values`` has one entry per row of the data or the subset."""
         shape = getattr(values, "shape", None)
         is_array = isinstance(values, list) or (
             isinstance(shape, tuple) and shape != ()
@@ -69,7 +69,11 @@ class Table:
         return is_array and len(values) in (len(self), len(self._whole_index))
 
     def align(self, values: Any, label: str) -> Any:
-        """Return the entries of an outside array that belong to our rows."""
+        """Return the entries of an outside array that belong to the table's rows.
+
+        Rows are matched by position. A Series that has the table's index in another
+        order draws a warning, in which ``label`` names it.
+        """
         if is_indexed(values):
             check_index_order(values.index, self._whole_index, label)
         values = as_series(values)
@@ -87,7 +91,7 @@ class Table:
         self._attached[name] = values
 
     def absent(self, name: Hashable) -> ValueError:
-        """Return the error for a column that is not there."""
+        """Return the error for an absent column, which suggests a similar name."""
         known = {str(column).lower(): column for column in self._names}
         wanted = str(name).lower()
         near = difflib.get_close_matches(wanted, known, n=1)
@@ -98,11 +102,12 @@ class Table:
             advice = f"Did you mean {match!r}?"
             if not (str(match).isidentifier() and str(match).isascii()):
                 advice += f" In a formula, write it as Q({match!r})."
-        if len(known) == 1 and (found := re.search("[;\t]", next(iter(known)))):
-            advice = f"It has one column only. Read the file with sep={found[0]!r}."
+        if len(known) == 1 and (separator := re.search("[;\t]", next(iter(known)))):
+            advice = f"It has one column only. Read the file with sep={separator[0]!r}."
         return ValueError(f"The table has no column {name!r}. {advice}")
 
     def _select(self, values: Any) -> Any:
+        """Return the rows of a full-length column that are in the subset."""
         if self._positions is None:
             return values
         return values.take(self._positions, axis=0)
@@ -126,7 +131,10 @@ def as_series(values: Any) -> Any:
 
 
 def check_index_order(index: pd.Index, ours: pd.Index, label: str) -> None:
-    """Warn where matching by position and matching by label would disagree."""
+    """Warn if ``index`` holds the labels of ``ours`` in another order.
+
+    Matching rows by position and matching them by label would then disagree.
+    """
     if len(index) == len(ours) and not index.equals(ours) and set(index) == set(ours):
         warn(
             f"{label} has the index of the data in another order. It is matched to "
@@ -135,16 +143,17 @@ def check_index_order(index: pd.Index, ours: pd.Index, label: str) -> None:
 
 
 def is_indexed(values: Any) -> bool:
-    """Whether the values carry a pandas index."""
+    """Return whether the values are a pandas Series or DataFrame, with an index."""
     return isinstance(values, pd.Series | pd.DataFrame)
 
 
 def _library(value: Any) -> str:
+    """Return the name of the package that defines a value's type, such as "polars"."""
     return type(value).__module__.partition(".")[0]
 
 
 def _from_polars(values: Any) -> pd.Series:
-    """Convert without pyarrow, which Polars' own ``to_pandas`` would need."""
+    """Convert a Polars Series to pandas without pyarrow, unlike ``to_pandas``."""
     kind = str(values.dtype.base_type())
     if kind == "Enum":
         levels = values.dtype.categories.to_list()
@@ -159,7 +168,7 @@ def _from_polars(values: Any) -> pd.Series:
 
 
 def _open(data: Any) -> tuple[Any, list[Hashable], pd.Index]:
-    """Return something to look columns up in, their names, and the index."""
+    """Return a lookup for the data's columns, the columns' names, and the index."""
     if isinstance(data, pd.DataFrame):
         return data, data.columns.tolist(), data.index
     if isinstance(data, pd.Series):
@@ -180,11 +189,15 @@ def _open(data: Any) -> tuple[Any, list[Hashable], pd.Index]:
 
 
 def _open_mapping(data: Mapping[Any, Any]) -> tuple[Any, list[Hashable], pd.Index]:
+    """Return a dict's columns, their names and their index, checking that they agree.
+
+    A scalar is repeated for every row.
+    """
     arrays = {k: v for k, v in data.items() if pd.api.types.is_list_like(v)}
     lengths = {len(values): name for name, values in arrays.items()}
     if len(lengths) > 1:
-        found = ", ".join(f"{name!r} has {n}" for n, name in lengths.items())
-        raise ValueError(f"The columns must have the same number of rows: {found}.")
+        described = ", ".join(f"{name!r} has {n}" for n, name in lengths.items())
+        raise ValueError(f"The columns must have the same number of rows: {described}.")
     n = next(iter(lengths), 1)
     indexes = {k: v.index for k, v in arrays.items() if is_indexed(v)}
     first, index = next(iter(indexes.items()), (None, pd.RangeIndex(n)))
@@ -199,6 +212,7 @@ def _open_mapping(data: Mapping[Any, Any]) -> tuple[Any, list[Hashable], pd.Inde
 
 
 def _is_indicator(subset: Any, n: int) -> bool:
+    """Return whether a subset is a numeric 0 or 1 for each of the ``n`` rows."""
     if not hasattr(subset, "__len__") or len(subset) != n or n <= 2:
         return False
     values = pd.Series(
@@ -208,6 +222,7 @@ def _is_indicator(subset: Any, n: int) -> bool:
 
 
 def _positions(subset: Any, index: pd.Index) -> NDArray[np.intp] | None:
+    """Return the positions of the rows in ``subset``; None if there is no subset."""
     if subset is None:
         return None
     if _library(subset) == "pyarrow" and hasattr(subset, "fill_null"):

@@ -33,7 +33,10 @@ if TYPE_CHECKING:
 
 
 def formula_option(name: str, default: str) -> str:
-    """A setting of statsmodels. 0.14 has none, and behaves as 0.15's defaults do."""
+    """Return one of statsmodels' formula settings, or ``default`` if it has none.
+
+    Version 0.14 has no settings, and behaves as the defaults of 0.15 do.
+    """
     return getattr(getattr(statsmodels.formula, "options", None), name, default)
 
 
@@ -46,7 +49,7 @@ class Engine:
 
     @classmethod
     def choose(cls, name: str | None) -> Engine:
-        """Follow statsmodels' setting unless a name is given."""
+        """Return the named engine, or by default the one that statsmodels uses."""
         if name is None:
             name = formula_option("formula_engine", "patsy")
         if name == "patsy":
@@ -72,23 +75,29 @@ class Terms:
     def __init__(
         self, text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
     ) -> None:
-        self._text, self._engine = text, engine
+        self._text = text
+        self._engine = engine
         _check_names(text, table)
         self._plain = plain_terms(text) if engine.ordering == "legacy" else None
         provided: Mapping[str, Any] = {}
         if self._plain is None:
-            factors, provided = self._parsed.factors, self._parsed.builtins
+            factors = self._parsed.factors
+            provided = self._parsed.builtins
         else:
             factors = [
                 Expression(name, is_name=True) for t in self._plain for name in t
             ]
         of_r = R_FUNCTIONS[engine.name]
         self.variables, kept = resolve(factors, table, namespace, provided, of_r)
-        own = [k for k, v in kept.items() if _is_the_callers(v)]
+        callers_functions = [k for k, v in kept.items() if _is_users_function(v)]
         self.unfilled = Unfilled(
-            *(_unfilled(factors, self.variables, names) for names in (own, []))
+            *(
+                _unfilled(factors, self.variables, names)
+                for names in (callers_functions, [])
+            )
         )
-        self._factors, self._kept = factors, KeptVariables(kept)
+        self._factors = factors
+        self._kept = KeptVariables(kept)
         bare = {factor.column() for factor in factors}
         self._bare = [name for name in self.variables if name in bare]
         coded = {factor.coded_column() for factor in factors}
@@ -96,10 +105,11 @@ class Terms:
 
     @cached_property
     def _parsed(self) -> PatsyTerms | FormulaicTerms:
+        """The right-hand side as the engine parses it; plain formulas may skip this."""
         return self._engine.parse(self._text)
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Return the coding that these rows give, and their matrix."""
+        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
         for name in self._bare:
             warn_of_numeric_text(name, columns[name])
         for name in self._coded:
@@ -115,7 +125,7 @@ class Terms:
         return self._parsed.learn(columns, n, self._kept)
 
     def _level_counts(self, columns: Columns) -> dict[str, int]:
-        """For each factor that is a column of categories, bare or inside ``C()``."""
+        """Count the levels of each factor that is a column, bare or in ``C()``."""
         counts = {}
         for factor in self._factors:
             column = columns.get(factor.coded_column())
@@ -127,14 +137,14 @@ class Terms:
 
 
 def _check_names(text: str, table: Table) -> None:
-    """Point to ``Q()`` for a column's name that the engines would take apart."""
+    """Refuse a bare column name that begins with a digit, and point to ``Q()``."""
     for word in re.findall(r"(?<![\w.])\d+[A-Za-z_]\w*", re.sub(QUOTED, "", text)):
         if table.has(word):
             raise ValueError(f"{word!r} is no Python name, so write it as Q({word!r}).")
 
 
-def _is_the_callers(value: Any) -> bool:
-    """Whether it is a function that no library or engine supplied."""
+def _is_users_function(value: Any) -> bool:
+    """Return whether a value is the user's own function, rather than a library's."""
     library = getattr(value, "__module__", None) or "numpy"
     known = ("numpy", "pandas", "scipy", "patsy", "formulaic", "smskew", "math")
     return isfunction(value) and library.partition(".")[0] not in known
@@ -143,7 +153,10 @@ def _is_the_callers(value: Any) -> bool:
 def _unfilled(
     factors: list[Expression], variables: tuple[str, ...], functions: list[str]
 ) -> frozenset[str]:
-    """The variables that some factor reads without looking for missing values."""
+    """Return the variables that some factor reads without handling missing values.
+
+    ``functions`` names the user's functions that are assumed to handle them.
+    """
     used = (set(f.references().values) - f.fills(functions) for f in factors)
     return frozenset().union(*used) & frozenset(variables)
 
@@ -160,10 +173,11 @@ class Response(Terms):
         role: str = "response",
     ) -> None:
         super().__init__(f"0 + {text}", engine, table, namespace)
-        self._written, self._role = text, role
+        self._written = text
+        self._role = role
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Return the coding that these rows give, and their one column."""
+        """Return the coding learnt from ``n`` rows, and its one column, (n, 1)."""
         for bare in self._bare:
             check_numeric(f"The {self._role} {bare!r}", columns[bare])
         name = column_name(self._written)

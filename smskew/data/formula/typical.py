@@ -21,21 +21,29 @@ _TEST = re.compile(r"[<>]|[=!]=|\b(isin|between)\(")
 @recorded("typical values")
 @dataclass(frozen=True)
 class Typical:
-    """A factor's levels, a covariate's only two values, or else its mean."""
+    """The values of a variable at which marginal means are taken.
+
+    They are a factor's levels, a covariate's only two values, or else its mean.
+    """
 
     values: tuple[Any, ...]
     is_factor: bool = False
 
 
 def typical_values(codings: Iterable[Coding], columns: Columns) -> dict[str, Typical]:
-    """For the variables of some matrices, from their fitted rows."""
+    """Return the values at which marginal means hold each variable, by its name.
+
+    ``columns`` has the fitted rows, and ``codings`` tells which variables are factors.
+    """
     coded: dict[str, list[tuple[Any, ...]]] = {}
     for coding in codings:
         for code, levels in coding.products.levels.items():
             used = Expression(code, is_name=code in columns).references().values
             if len(names := set(used) & set(columns)) == 1:
                 coded.setdefault(names.pop(), []).append(tuple(levels))
-    return {name: _typical(each, coded.get(name, [])) for name, each in columns.items()}
+    return {
+        name: _typical(column, coded.get(name, [])) for name, column in columns.items()
+    }
 
 
 def two_valued(coding: Coding, matrix: Array) -> dict[str, Any]:
@@ -46,12 +54,12 @@ def two_valued(coding: Coding, matrix: Array) -> dict[str, Any]:
     alone = {
         p[0][0] for p in coding.products.products if len(p) == 1 and p[0][1] is None
     }
-    found: dict[str, Any] = {}
+    pairs: dict[str, Any] = {}
     for term, places in coding.header.terms:
         if term in alone and len(places) == 1 and _TEST.search(term):
             values = _typical(Column("number", matrix[:, places[0]]), []).values
-            found |= {term: values} if len(values) == 2 else {}
-    return found
+            pairs |= {term: values} if len(values) == 2 else {}
+    return pairs
 
 
 def in_order_of_visits(
@@ -79,7 +87,10 @@ def in_order_of_visits(
 
 
 def _typical(column: Column, codings: list[tuple[Any, ...]]) -> Typical:
-    """``codings`` has the levels of each categorical factor made from it alone."""
+    """Return one column's levels, its only two values, or else its mean.
+
+    ``codings`` has the levels of each categorical factor made from this column alone.
+    """
     values = column.values
     if column.kind == "frame":
         return Typical(())
@@ -99,7 +110,8 @@ def _typical(column: Column, codings: list[tuple[Any, ...]]) -> Typical:
         values = values[~column.missing]
     if column.kind == "period" or not len(values):
         return Typical(())
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low < high and ((values == low) | (values == high)).all():
         return Typical(
             (low.item(), high.item()) if column.kind == "number" else (low, high)

@@ -22,7 +22,7 @@ _LABELS = re.compile(r"\b(C|factor|as_factor|Categorical|str|category)\b")
 
 
 class References(NamedTuple):
-    """The free names of an expression."""
+    """The free names of an expression: those it reads, and those it calls."""
 
     values: list[str]
     functions: list[str]
@@ -30,14 +30,14 @@ class References(NamedTuple):
 
 @dataclass(frozen=True)
 class Expression:
-    """One factor of a term."""
+    """One factor of a formula's term: a column's name or a piece of Python."""
 
     code: str
     #: True if ``code`` is a name to look up as it stands, rather than Python.
     is_name: bool
 
     def column(self) -> str | None:
-        """Return the name, if the factor is no more than one, bare or quoted."""
+        """Return the name that the factor consists of, bare or quoted; else None."""
         if self.is_name or self.code.isidentifier():
             return self.code
         return column_name(self.code) if self.code.startswith("Q(") else None
@@ -48,7 +48,7 @@ class Expression:
         return self.column() or (marked and column_name(marked[1])) or ""
 
     def tree(self) -> ast.AST:
-        """Parse the code, with any name in backticks as a call of ``Q``."""
+        """Return the code's syntax tree, reading backticks as calls of ``Q``."""
         code = re.sub(
             QUOTED,
             lambda m: f"Q({m[0][1:-1]!r})" if m[0][0] == "`" else m[0],
@@ -69,18 +69,25 @@ class Expression:
         return _references(list(ast.walk(self.tree())))
 
     def fills(self, functions: Container[str]) -> set[str]:
-        """Return the names whose missing values the code, or one of these, looks at."""
-        found: set[str] = set()
+        """Return the variables whose missing values the code handles itself.
+
+        They are those inside a call such as ``fillna`` or ``isnan``, or a call of one
+        of the named ``functions``.
+        """
+        handled: set[str] = set()
         for node in () if self.is_name else ast.walk(self.tree()):
             if isinstance(node, ast.Call):
                 name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
                 if _FILLS.fullmatch(name) or name in functions:
-                    found.update(_references(list(ast.walk(node))).values)
-        return found
+                    handled.update(_references(list(ast.walk(node))).values)
+        return handled
 
     @property
     def may_overflow(self) -> bool:
-        """Whether it multiplies, and makes no labels from the product."""
+        """Whether the code multiplies, so that integers in it could overflow.
+
+        Code that makes labels is excepted, since floats would change them.
+        """
         return bool(_MULTIPLIES.search(self.code) and not _LABELS.search(self.code))
 
 
@@ -118,8 +125,8 @@ def resolve(
             elif factor.column() or not (name in provided or hasattr(builtins, name)):
                 raise table.absent(name)
         for name in functions:
-            if callable(own := namespace.get(name)) or name in of_r:
-                variables[name] = own if callable(own) else of_r[name]
+            if callable(function := namespace.get(name)) or name in of_r:
+                variables[name] = function if callable(function) else of_r[name]
     # An engine's own function, imported by the caller, need not be kept.
     kept = {
         k: v for k, v in variables.items() if k not in provided or provided[k] is not v
@@ -128,6 +135,10 @@ def resolve(
 
 
 def _attach(name: str, table: Table, namespace: Mapping[str, Any]) -> bool:
+    """Attach the caller's variable to the table if it has an entry for each row.
+
+    Returns whether it was attached.
+    """
     values = namespace.get(name)
     if not table.fits(values):
         return False
@@ -136,6 +147,7 @@ def _attach(name: str, table: Table, namespace: Mapping[str, Any]) -> bool:
 
 
 def _references(nodes: list[ast.AST]) -> References:
+    """Return the free names among a syntax tree's nodes, including those in ``Q()``."""
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     callees = {call.func for call in calls}
     names = [node for node in nodes if isinstance(node, ast.Name)]
