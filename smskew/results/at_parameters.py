@@ -17,7 +17,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _takes_params(function: Method) -> Method:
-    """Complete the docstring of a function of ``params``."""
+    """Add the Parameters and Returns sections to a method of ``params`` alone."""
     function.__doc__ = f"""{function.__doc__}
 
         Parameters
@@ -85,24 +85,30 @@ class AtParameters(Delegate):
 
     @_takes_params
     def loglike(self, params: Any) -> float:
-        """The log-likelihood at ``params``; restricted for the model of a REML fit."""
+        """Return the log-likelihood at ``params``; restricted under REML."""
         point = self._problem.layout.point(params)
         return self._problem.loglike(point, self.owner.reml)
 
     @_takes_params
     def loglikeobs(self, params: Any) -> Array:
-        """Each subject's log density at ``params``."""
+        """Return each subject's log density at ``params``."""
         problem = self._problem
         point = problem.layout.point(params)
         return problem.likelihood.log_density(problem.panel, point[None])[0]
 
     def _objective(self, params: Any) -> tuple[Objective, Array]:
-        problem, layout = self._problem, self._problem.layout
+        """Return the log-likelihood objective, and ``params`` as a checked array."""
+        problem = self._problem
+        layout = self._problem.layout
         layout.point(params)
         objective = problem.likelihood.objective(layout, problem.panel, self.owner.reml)
         return objective, layout.vector(params)
 
     def _derivatives(self, params: Any) -> Evaluation:
+        """Return the log-likelihood with its gradient and Hessian, as a batch of one.
+
+        It raises ValueError at an edge of the parameters, where they are not two-sided.
+        """
         objective, x = self._objective(params)
         at = objective.evaluate(x[None])
         if not np.isfinite(at.value[0]):
@@ -114,23 +120,23 @@ class AtParameters(Delegate):
 
     @_takes_params
     def score(self, params: Any) -> Array:
-        """The gradient of :meth:`loglike`."""
+        """Return the gradient of the log-likelihood at ``params``."""
         return self._derivatives(params).gradient[0]
 
     @_takes_params
     def score_obs(self, params: Any) -> Array:
-        """The gradient of each subject's log density, (subjects, parameters)."""
+        """Return the gradient of each subject's log density, (subjects, parameters)."""
         objective, x = self._objective(params)
         return objective.scores(x)
 
     @_takes_params
     def hessian(self, params: Any) -> Array:
-        """The Hessian of :meth:`loglike`."""
+        """Return the Hessian of the log-likelihood at ``params``."""
         return self._derivatives(params).hessian[0]
 
     @_takes_params
     def information(self, params: Any) -> Array:
-        """The observed information: minus the Hessian."""
+        """Return the observed information at ``params``: minus the Hessian."""
         return -self.hessian(params)
 
     def simulate(

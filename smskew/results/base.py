@@ -27,15 +27,19 @@ from smskew.results.prediction import Predictions
 
 
 class Results(storage.Stored):
-    """A subclass supplies the numbers, and the delegates label them."""
+    """The base class of a maximum-likelihood fit and of a posterior.
+
+    A subclass supplies the numbers, and the delegates label them.
+    """
 
     model: Any
     _problem: Problem
-    #: The estimates as a batch of one, or the draws.
+    #: The parameters in scaled units: the estimates as a batch of one, or the draws.
     _points: Point
-    #: The estimator's record, which is the last argument of the constructor.
+    #: The name of the attribute that holds the fit or the sample, which is the last
+    #: argument of the constructor.
     _OUTCOME: str
-    #: Cached values that need the rows, and are kept when those go.
+    #: The names of the cached values that need the rows, which ``remove_data`` keeps.
     _SURVIVORS: tuple[str, ...]
 
     fe_params = attribute(LabelledEstimates, LabelledEstimates.fe_params)
@@ -67,22 +71,25 @@ class Results(storage.Stored):
 
     @cached_property
     def _summaries(self) -> Summaries:
+        """The estimates and the moments that they imply, or their posterior means."""
         raise NotImplementedError
 
     @cached_property
     def _effects(self) -> Effects:
+        """The moments of each subject's random effects and weight, given the data."""
         raise NotImplementedError
 
-    def _own_weights(self) -> Array:
-        """Those of rows that have one each."""
+    def _weights_by_row(self) -> Array:
+        """Return each row's mean weight given the data, if each row has its own."""
         raise NotImplementedError
 
     def _imputed_panel(self) -> Panel:
-        """With each censored response at its mean given the data."""
+        """Return the rows with each censored response at its mean given the data."""
         raise NotImplementedError
 
     @cached_property
     def _responses(self) -> Array:
+        """The fitted responses, with censored ones at their means given the data."""
         problem = self._problem
         return problem.responses(
             self._imputed_panel() if problem.is_censored else problem.panel
@@ -90,29 +97,36 @@ class Results(storage.Stored):
 
     @property
     def _for_effects(self) -> tuple[Point, EffectDraws | None]:
-        """The points over which effects are averaged, and any drawn with them."""
+        """The parameter values over which predicted random effects are averaged.
+
+        The second value holds the effects that a sampler drew with them, or is None.
+        """
         return self._points, None
 
     def _conditional_mean(self, new: Any) -> pd.Series:
-        """The mean of ``forecast``."""
+        """Return each new row's forecast mean, given its subject's observed rows."""
         raise NotImplementedError
 
     def _mean_coefficients(self) -> Combinations:
-        """β and, where they are not zero, the means of the effects and of an error."""
+        """Return the coefficients of the population mean, with their uncertainty.
+
+        They are the fixed effects β and, where they are not zero, the means of the
+        random effects and of an error.
+        """
         raise NotImplementedError
 
     def _estimated(self) -> Estimated:
-        """Return what the comparison with the normal model needs."""
+        """Return the estimates, packed for the test against the normal model."""
         raise NotImplementedError
 
     @property
     def _shows_normal(self) -> bool:
-        """Whether the normal model's estimates belong beside these."""
+        """Whether the summary should show the normal model's estimates beside these."""
         return self._problem.spec.p > 0 and not self._problem.spec.is_normal
 
     @cached_property
     def _normal_comparison(self) -> NormalComparison | None:
-        """The comparison that the summary shows; None if it has none."""
+        """The comparison with the normal model that the summary shows; None if none."""
         wanted = self._shows_normal and self._problem.has_data
         return BesideNormal(self).compared() if wanted else None
 
@@ -159,6 +173,7 @@ class Results(storage.Stored):
         return lasting or super()._keeps(name)
 
     def _survivors(self) -> dict[str, Any]:
+        """Compute the cached values that must outlive the fitted rows, by name."""
         return {name: getattr(self, name) for name in self._SURVIVORS}
 
     def remove_data(self) -> None:
@@ -171,11 +186,12 @@ class Results(storage.Stored):
         """
         if not self._problem.has_data:
             return
-        survivors, problem = self._survivors(), self._problem.without_data()
+        survivors = self._survivors()
+        problem = self._problem.without_data()
         arrays = ("endog", "exog", "exog_re")
-        own = {k: v for k, v in self.model._state().items() if k not in arrays}
+        model_state = {k: v for k, v in self.model._state().items() if k not in arrays}
         model = object.__new__(type(self.model))
-        model._restore(own | {"_problem": problem})
+        model._restore(model_state | {"_problem": problem})
         state = self._state() | survivors | {"model": model, "_problem": problem}
         vars(self).clear()
         self._restore(state)

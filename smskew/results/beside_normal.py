@@ -63,11 +63,12 @@ class ShapeWarning(UserWarning):
 
 
 class BesideNormal(Delegate):
-    """Sets a fit or a posterior beside the normal model."""
+    """The delegate that compares a fit or a posterior with the normal model."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
-        self._meaning, self._advice = _FREE_OF_SHAPE, _ADVICE
+        self._meaning = _FREE_OF_SHAPE
+        self._advice = _ADVICE
         if self._problem.is_censored:
             self._meaning = self._advice = _CENSORED
 
@@ -94,11 +95,14 @@ class BesideNormal(Delegate):
             ``attrs["joint_pvalue"]`` is the test behind :class:`smskew.ShapeWarning`.
         """
         check_alpha(alpha)
-        found = self.owner._normal_comparison or self.compared()
-        if found.failure:
-            raise ValueError(self._failure(found))
-        table = self._table(found, alpha)
-        table.attrs = {"method": found.method, "joint_pvalue": found.joint_pvalue}
+        comparison = self.owner._normal_comparison or self.compared()
+        if comparison.failure:
+            raise ValueError(self._failure(comparison))
+        table = self._table(comparison, alpha)
+        table.attrs = {
+            "method": comparison.method,
+            "joint_pvalue": comparison.joint_pvalue,
+        }
         return table
 
     def compared(self) -> NormalComparison:
@@ -110,77 +114,94 @@ class BesideNormal(Delegate):
         return compare_with_normal(self._problem, self.owner._estimated())
 
     def warn_of_a_difference(self) -> None:
-        """Issue a ``ShapeWarning`` if the estimates differ by more than chance."""
-        found = self.owner._normal_comparison
-        if found is not None and found.differing:
+        """Warn if the fixed effects differ from the normal model's beyond chance."""
+        comparison = self.owner._normal_comparison
+        if comparison is not None and comparison.differing:
             warn(
-                self._difference(found, self._problem.design.names.fixed), ShapeWarning
+                self._difference(comparison, self._problem.design.names.fixed),
+                ShapeWarning,
             )
 
     def notes_on_means(self) -> tuple[str, ...]:
-        """Return what a reader of marginal means must know of the comparison."""
-        found = self.owner._normal_comparison
-        if found is None:
+        """Return notes, for marginal means, on where the normal model disagrees."""
+        comparison = self.owner._normal_comparison
+        if comparison is None:
             return ()
-        return tuple(self._findings(found, self._problem.design.names.fixed))
+        return tuple(self._findings(comparison, self._problem.design.names.fixed))
 
     def add_to(self, report: Report, alpha: float, names: Sequence[str]) -> None:
-        """Add the last table of a summary, and its notes."""
-        found = self.owner._normal_comparison
-        if found is None:
+        """Add the table of the normal model's estimates, and its notes, to a summary.
+
+        ``names`` labels the fixed effects. If there is no comparison to show, a note
+        says why.
+        """
+        comparison = self.owner._normal_comparison
+        if comparison is None:
             if self.owner._shows_normal and not self._problem.has_data:
                 report.add_text(f"{_SHIFTS} {_NOT_SAVED}")
             return
-        if found.failure:
-            report.add_text(f"{_SHIFTS} {self._failure(found)}")
+        if comparison.failure:
+            report.add_text(f"{_SHIFTS} {self._failure(comparison)}")
             return
-        table = self._table(found, alpha).set_axis(names)
+        table = self._table(comparison, alpha).set_axis(names)
         headings = ["Estimate", "Normal", "Std.Err.", *limit_headings(alpha)]
         cells = table.iloc[:, :-1].map(number).set_axis(headings, axis=1)
         cells["P(same)"] = table["pvalue"].map(probability)
-        marked = found.pvalues < LEVEL
-        marked[found.differing] = True
+        marked = comparison.pvalues < LEVEL
+        marked[comparison.differing] = True
         cells[""] = np.where(marked, "!", "")
         report.add_section("Beside the normal", cells)
-        report.extra_txt[:0] = self._findings(found, names)  # Just under the table.
-        report.extra_txt += self._key(found)
+        report.extra_txt[:0] = self._findings(
+            comparison, names
+        )  # Just under the table.
+        report.extra_txt += self._key(comparison)
 
-    def _table(self, found: NormalComparison, alpha: float) -> pd.DataFrame:
-        reach = t_quantile(found.df, 1 - alpha / 2) * found.errors
+    def _table(self, comparison: NormalComparison, alpha: float) -> pd.DataFrame:
+        """Return both models' fixed effects, normal intervals and p-values."""
+        reach = t_quantile(comparison.df, 1 - alpha / 2) * comparison.errors
         columns = {
             "estimate": self.owner.fe_params,
-            "normal": found.values,
-            "normal_se": found.errors,
-            "normal_lower": found.values - reach,
-            "normal_upper": found.values + reach,
-            "pvalue": found.pvalues,
+            "normal": comparison.values,
+            "normal_se": comparison.errors,
+            "normal_lower": comparison.values - reach,
+            "normal_upper": comparison.values + reach,
+            "pvalue": comparison.pvalues,
         }
         return pd.DataFrame(columns, copy=True)
 
     @staticmethod
-    def _failure(found: NormalComparison) -> str:
-        return f"The normal model could not be fitted for comparison. {found.failure}"
+    def _failure(comparison: NormalComparison) -> str:
+        """Return the message that says why the normal model could not be fitted."""
+        return (
+            f"The normal model could not be fitted for comparison. {comparison.failure}"
+        )
 
-    def _key(self, found: NormalComparison) -> list[str]:
-        """Return the notes that say how to read the table."""
+    def _key(self, comparison: NormalComparison) -> list[str]:
+        """Return the notes on how to read the table of the normal comparison."""
         return [
-            f"{_SHIFTS} The normal model is fitted {found.method}. {self._meaning} "
-            "P(same) tests whether the two estimates differ, and ! marks those that "
-            "do. A large P(same) does not show that they agree.",
+            f"{_SHIFTS} The normal model is fitted {comparison.method}. "
+            f"{self._meaning} P(same) tests whether the two estimates differ, and ! "
+            "marks those that do. A large P(same) does not show that they agree.",
             *([_UNCENTRED] if self._problem.spec.has_shift else []),
         ]
 
-    def _findings(self, found: NormalComparison, names: Sequence[str]) -> list[str]:
-        """Return a note for each way in which the two models disagree."""
-        notes = [self._difference(found, names)] if found.differing else []
-        return [*notes, _LEVEL] if found.level_differs else notes
+    def _findings(
+        self, comparison: NormalComparison, names: Sequence[str]
+    ) -> list[str]:
+        """Return a note for each way in which the normal model disagrees."""
+        notes = [self._difference(comparison, names)] if comparison.differing else []
+        return [*notes, _LEVEL] if comparison.level_differs else notes
 
-    def _difference(self, found: NormalComparison, names: Sequence[str]) -> str:
-        """Say which coefficients differ, why, and which to report."""
-        ours, places = self.owner.fe_params.to_numpy(), found.differing
+    def _difference(self, comparison: NormalComparison, names: Sequence[str]) -> str:
+        """Return a message on which coefficients differ from the normal model's.
+
+        It also says why they can differ, and which to report.
+        """
+        ours = self.owner.fe_params.to_numpy()
+        places = comparison.differing
         pairs = [
-            f"{names[j]!r} is {ours[j]:#.4g} here but {found.values[j]:#.4g} in the "
-            "normal model"
+            f"{names[j]!r} is {ours[j]:#.4g} here but {comparison.values[j]:#.4g} in "
+            "the normal model"
             for j in places[:_MOST_NAMED]
         ]
         if len(places) > _MOST_NAMED:

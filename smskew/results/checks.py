@@ -20,10 +20,10 @@ from smskew.results.delegation import FitDelegate
 
 
 class Checks(FitDelegate):
-    """What a results class says about how well its model fits."""
+    """The delegate that gives a fit's residuals, outliers and other diagnostics."""
 
     def residuals(self, kind: str = "conditional") -> pd.Series:
-        """Residuals of the fitted rows.
+        """Return the residuals of the fitted rows.
 
         Parameters
         ----------
@@ -64,7 +64,7 @@ class Checks(FitDelegate):
         )
 
     def mahalanobis(self) -> pd.DataFrame:
-        """Each subject's squared Mahalanobis distance from its location.
+        """Return each subject's squared Mahalanobis distance from its location.
 
         Returns
         -------
@@ -92,7 +92,7 @@ class Checks(FitDelegate):
     def outliers(
         self, alpha: float = 0.05, method: str | None = "holm"
     ) -> pd.DataFrame:
-        """The subjects that are too distant even for the fitted family.
+        """List the subjects that are too distant even for the fitted family.
 
         With "independent-t" errors it lists rows instead, on their index: those too far
         from the rest of their subject for normal errors like the other rows'.
@@ -127,7 +127,7 @@ class Checks(FitDelegate):
         nsim: int | None = None,
         rng: Any = None,
     ) -> pd.DataFrame:
-        """The autocorrelation that the model leaves in the decorrelated residuals.
+        """Estimate the autocorrelation left in the decorrelated residuals.
 
         Parameters
         ----------
@@ -161,7 +161,7 @@ class Checks(FitDelegate):
         )
 
     def influence(self) -> pd.DataFrame:
-        """How leaving out each subject would move the estimates, without refits.
+        """Estimate how leaving out each subject would move the fit, without refits.
 
         Returns
         -------

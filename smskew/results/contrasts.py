@@ -28,7 +28,12 @@ def term_constraints(
     skip_single: bool,
     combine: Sequence[str],
 ) -> list[tuple[str, Array]]:
-    """For each term, and each set of combined ones, the rows that pick its columns."""
+    """Return the name and the constraint matrix of a joint test of each fixed term.
+
+    ``terms`` pairs each name with its columns, of ``width`` in all. ``skip_single``
+    leaves out the terms with one column. Each text in ``combine`` adds one test of all
+    the terms whose names contain it.
+    """
     chosen = [(name, list(at)) for name, at in terms if len(at) > skip_single]
     for part in combine:
         columns = [j for name, at in terms if part in name for j in at]
@@ -40,27 +45,34 @@ def term_constraints(
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """``matrix·params = constants``."""
+    """The linear hypothesis ``matrix·params = constants``."""
 
     matrix: Array
     constants: Array
     names: list[str]
 
     @classmethod
-    def parse(cls, given: Any, names: list[str], n_fixed: int) -> Hypothesis:
-        """From text, or a matrix over all the parameters or the fixed effects."""
-        if isinstance(given, tuple) and all(isinstance(part, str) for part in given):
-            given = list(given)
-        textual = isinstance(given, str | dict) or (
-            isinstance(given, list) and all(isinstance(part, str) for part in given)
+    def parse(cls, r_matrix: Any, names: list[str], n_fixed: int) -> Hypothesis:
+        """Read a hypothesis from text, a matrix, or a matrix and its right-hand side.
+
+        A matrix has a column for each parameter in ``names``, or for each of the first
+        ``n_fixed``, which are the fixed effects.
+        """
+        if isinstance(r_matrix, tuple) and all(
+            isinstance(part, str) for part in r_matrix
+        ):
+            r_matrix = list(r_matrix)
+        textual = isinstance(r_matrix, str | dict) or (
+            isinstance(r_matrix, list)
+            and all(isinstance(part, str) for part in r_matrix)
         )
         if textual:
             try:
-                parsed = patsy.DesignInfo(names).linear_constraint(given)
+                parsed = patsy.DesignInfo(names).linear_constraint(r_matrix)
             except patsy.PatsyError as error:
                 raise ValueError(f"{error}\nThe parameters are {names}.") from None
             return cls(parsed.coefs, parsed.constants[:, 0], names)
-        matrix, constants = given if isinstance(given, tuple) else (given, 0.0)
+        matrix, constants = r_matrix if isinstance(r_matrix, tuple) else (r_matrix, 0.0)
         matrix = np.atleast_2d(np.array(matrix, dtype=float))
         if matrix.shape[1] not in (n_fixed, len(names)):
             raise ValueError(
@@ -71,7 +83,11 @@ class Hypothesis:
         return cls(matrix, np.ravel(constants) + np.zeros(len(matrix)), names)
 
     def t_test(self, wald: Wald, df_resid: int, use_t: bool | None) -> ContrastResults:
-        """Each constraint on its own."""
+        """Test each constraint separately, by a t or a z test.
+
+        If ``use_t`` is None, it is a t test only where ``wald`` has degrees of freedom.
+        If True, ``df_resid`` stands in where it has none.
+        """
         effect, sd, df = wald.each(self.matrix)
         statistic = (effect - self.constants) / sd
         if use_t or (use_t is None and wald.reference is not None):
@@ -87,7 +103,11 @@ class Hypothesis:
         )
 
     def joint(self, wald: Wald) -> FTest:
-        """All the constraints at once."""
+        """Test all the constraints at once, by Wald's F test.
+
+        It refuses a parameter without a standard error, and warns of redundant
+        constraints.
+        """
         lacking = self.matrix.any(axis=0) & np.isnan(np.diag(wald.covariance))
         if lacking.any():
             raise ValueError(

@@ -17,7 +17,10 @@ Result = TypeVar("Result")
 
 
 class Delegate:
-    """Does one job for its owner. It is made for each call, and keeps nothing."""
+    """An object that does one job for its owner, which is a model or its results.
+
+    It is made for each call, and keeps nothing.
+    """
 
     def __init__(self, owner: Any) -> None:
         self.owner = owner
@@ -25,7 +28,7 @@ class Delegate:
 
 
 class FitDelegate(Delegate):
-    """For the results of a fit."""
+    """A delegate whose owner is the results of a maximum-likelihood fit."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
@@ -34,19 +37,22 @@ class FitDelegate(Delegate):
 
     @cached_property
     def _subjects(self) -> tuple[Problem, Point]:
-        """The model of independent subjects with exact rows.
+        """The problem and the estimates, reduced to independent, uncensored subjects.
 
-        Any outer effects are at their means. Any censored responses are drawn given the
-        data, with a fixed seed, which leaves them distributed as the model says.
+        The effects of any factors above or across the subject are subtracted at their
+        means. Any censored responses are drawn given the data, with a fixed seed, which
+        leaves them distributed as the model says.
         """
-        problem, outer = self._problem, self._problem.spec.covariance.outer
+        problem = self._problem
+        outer = self._problem.spec.covariance.outer
         if problem.is_censored:
             rng = np.random.default_rng(0)
             panel = problem.likelihood.completed(problem.panel, self._point, rng)
             problem = problem.uncensored(problem.responses(panel))
         if not outer:
             return problem, self._point
-        rows, tables = problem.design.rows.factors, self.owner._levels
+        rows = problem.design.rows.factors
+        tables = self.owner._levels
         places = [factor.place for factor in outer]
         parts = [
             rows[j].design * tables[j][0].to_numpy()[rows[j].codes] for j in places
@@ -55,6 +61,7 @@ class FitDelegate(Delegate):
         return problem.less(np.hstack(parts).sum(axis=1)), point
 
     def _distances(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of each subject's Mahalanobis distance and its p-value."""
         if self._problem.is_censored:
             return censored_distances(self._problem, self._point)
         return distance_table(*self._subjects, alpha)
@@ -63,7 +70,11 @@ class FitDelegate(Delegate):
 def method(
     delegate: type[Delegate], function: Callable[Concatenate[Any, Arguments], Result]
 ) -> Callable[Concatenate[Any, Arguments], Result]:
-    """A delegate's method, with its signature and its docstring."""
+    """Wrap a delegate's method as a method of its owner.
+
+    The wrapper keeps the signature and the docstring, and makes a delegate at each
+    call.
+    """
 
     @wraps(function)
     def forward(
@@ -75,6 +86,9 @@ def method(
 
 
 def attribute(delegate: type[Delegate], member: Any) -> Any:
-    """A delegate's property. If that is cached, the owner keeps the value."""
+    """Wrap a delegate's property as a property of its owner.
+
+    If the property is cached, the owner keeps the value.
+    """
     cached = isinstance(member, cached_property)
     return type(member)(method(delegate, member.func if cached else member.fget))

@@ -26,18 +26,23 @@ def delta_method(
     n_fixed: int = 0,
     for_intervals: bool = False,
 ) -> tuple[Array, Array]:
-    """The values, (k,), and their covariance.
+    """Return a function's values at the estimates, (k,), and their covariance, (k, k).
 
-    Without a regularized fit it takes any boundary as given. With one it is formed on
-    ``scales``, by default the values' own. The first ``n_fixed`` values are β.
+    Without a regularized fit, the covariance takes any boundary as given. With one, it
+    is a mean squared error formed on ``scales``, by default the values' own. The first
+    ``n_fixed`` values are the fixed effects β. If ``for_intervals`` is True, a value
+    that only the regularized fit puts at its limit has a covariance of NaN.
     """
-    layout, estimates = problem.layout, problem.spec.estimates(fit.point)
-    x, pinned = layout.pack(estimates)[None], np.isin(range(layout.size), fit.held)
+    layout = problem.layout
+    estimates = problem.spec.estimates(fit.point)
+    x = layout.pack(estimates)[None]
+    pinned = np.isin(range(layout.size), fit.held)
     with np.errstate(all="ignore"):
         stencil = Stencil(x, np.where(pinned, 1e-300, layout.steps(x)))
         around = function(layout.unpack(stencil.points(cross=False)))
         slopes = np.where(pinned, 0.0, stencil.first(around)[0].T)
-        values, plain = function(estimates), sandwiched(slopes, fit.covariance, slopes)
+        values = function(estimates)
+        plain = sandwiched(slopes, fit.covariance, slopes)
     if fit.regularized is None:
         return values, plain
     adjusted = mean_squared_error(
@@ -52,7 +57,11 @@ def delta_method(
 
 
 def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
-    """β and, unless centring makes them zero, the means of the effects and an error."""
+    """Return the coefficients of the population mean, with their covariance.
+
+    They are the fixed effects β and, unless centring makes them zero, the means of the
+    random effects and of an error.
+    """
     spec = problem.spec
     if not spec.has_shift:
         return fit.fixed_effects(problem)
@@ -63,6 +72,7 @@ def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
         )
 
     def means(at: Estimates) -> Array:
+        """Return β, the random effects' means and an error's mean, side by side."""
         parts = [at.fixed, spec.effect_mean(at), spec.error_mean(at)[..., None]]
         return np.concatenate(parts, axis=-1)
 
@@ -71,10 +81,11 @@ def mean_coefficients(problem: Problem, fit: Fit) -> Wald:
 
 
 def large_sample_means(problem: Problem, fit: Fit) -> Wald:
-    """Return ``mean_coefficients`` with the inverse information as their covariance.
+    """Return the population mean's coefficients, with their large-sample covariance.
 
-    That is the same under every ``cov_type``. It is NaN if the fit did not converge or
-    has no mean, and zero for a fit saved before it was recorded.
+    That is the inverse information, which is the same under every ``cov_type``. It is
+    NaN if the fit did not converge or has no mean, and zero for a fit saved before it
+    was recorded.
     """
     observed = 0 * fit.covariance if fit.observed is None else fit.observed
     plain = replace(fit, covariance=observed, reference=None, regularized=None)
@@ -85,16 +96,25 @@ def large_sample_means(problem: Problem, fit: Fit) -> Wald:
 
 
 def extended_reference(problem: Problem, fit: Fit) -> Reference | None:
-    """For β followed by any other values."""
+    """Return the rule for degrees of freedom of β followed by any other values.
+
+    The other values get the degrees of freedom of a variance. It is None unless the fit
+    has a small-sample adjustment.
+    """
     if fit.reference is None or fit.regularized is None:
         return None
     return Extended(fit.reference, problem.spec.p, fit.regularized.variance_df)
 
 
 class _Spreads:
-    """Some effects' sds, their correlations, then any errors' sds."""
+    """The standard deviations and correlations in one table of a summary.
+
+    In order, they are the sd of each effect in ``terms``, the correlation of each pair
+    that the boolean matrix ``linked`` marks, and any sds named in ``errors``.
+    """
 
     heading: str
+    #: A cap on the intervals' degrees of freedom, for a factor with few levels.
     _most_df: float = np.inf
 
     def __init__(
@@ -113,28 +133,37 @@ class _Spreads:
         self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
 
     def at(self, estimates: Estimates) -> Array:
-        """The values, on the last axis."""
+        """Return the sds and correlations at the estimates, on the last axis."""
         raise NotImplementedError
 
     def _of_covariance(self, covariance: Array) -> Array:
-        rows, columns = self._rows, self._columns
+        """Return a covariance matrix's sds, then its linked pairs' correlations."""
+        rows = self._rows
+        columns = self._columns
         sd = np.sqrt(np.diagonal(covariance, 0, -2, -1))
         correlation = covariance[..., rows, columns] / sd[..., rows] / sd[..., columns]
         return np.concatenate([sd, correlation], axis=-1)
 
     def _with_errors(self, fit: Fit) -> tuple[Array, Array]:
-        """The values, and standard errors for those inside their range."""
+        """Return the sds and correlations, and their standard errors.
+
+        A value at an end of its range has a standard error of NaN.
+        """
         values, covariance = delta_method(
             self._problem, fit, self.at, self.scales, for_intervals=True
         )
         with np.errstate(invalid="ignore"):
             errors = np.sqrt(np.diag(covariance))
-        lower, upper = self.scales.lower, self.scales.upper
+        lower = self.scales.lower
+        upper = self.scales.upper
         inside = (values > lower + 1e-9 * (lower < 0)) & (values < upper - 1e-9)
         return values, np.where(inside, errors, np.nan)
 
     def wald(self, fit: Fit, alpha: float) -> tuple[Array, Array, Array]:
-        """The values, standard errors and limits; NaN where there are none."""
+        """Return the sds and correlations, their standard errors, and Wald limits.
+
+        The limits are (k, 2). Errors and limits are NaN where there are none.
+        """
         values, errors = self._with_errors(fit)
         df = np.inf if fit.regularized is None else fit.regularized.variance_df
         limits = self.scales.intervals(values, errors, alpha, min(df, self._most_df))
@@ -142,7 +171,10 @@ class _Spreads:
 
 
 class Spreads(_Spreads):
-    """Each effect's sd, their correlations, then the error's, or each visit's."""
+    """The sds and correlations of the subject's random effects, then the errors' sd.
+
+    If each visit has its own variance, there is an sd for each visit.
+    """
 
     def __init__(self, problem: Problem) -> None:
         spec = problem.spec
@@ -173,7 +205,7 @@ class Spreads(_Spreads):
 
 
 class FactorSpreads(_Spreads):
-    """The sds and correlations of another grouping factor's effects."""
+    """The sds and correlations of the effects of a factor other than the subject."""
 
     def __init__(self, problem: Problem, place: int) -> None:
         factor = problem.factors[place]

@@ -22,17 +22,24 @@ from smskew.storage.record import recorded
 
 
 class _DirichletDraws(PosteriorDraws):
-    """New subjects come from a draw's ``G``."""
+    """The delegate that simulates new subjects under a Dirichlet process.
+
+    Their random effects come from a posterior draw of the distribution ``G``.
+    """
 
     def _new_subjects(self, nsim: int | None, rng: np.random.Generator) -> list[Array]:
-        draws, places = self._chosen(nsim, rng)
+        draws, places = self._choose_effect_draws(nsim, rng)
         return [draws.responses(self._problem, j, rng, new=True) for j in places]
 
     def _new_subjects_at(self, places: Array, rng: np.random.Generator) -> list[Array]:
-        problem, sample, draws = self._problem, self._sample, self._subjects.draws
-        count, stride = sample.points.sigma.shape[1], sample.plan.stride(problem)
+        problem = self._problem
+        sample = self._sample
+        draws = self._subjects.draws
+        count = sample.points.sigma.shape[1]
+        stride = sample.plan.stride(problem)
         chain, draw = np.divmod(places, count)
-        stored = chain * -(-count // stride) + draw // stride  # Only some keep their G.
+        # Only one draw in each stride keeps its G, so find the position among those.
+        stored = chain * -(-count // stride) + draw // stride
         return [draws.responses(problem, j, rng, new=True) for j in stored]
 
 
@@ -65,6 +72,7 @@ class DirichletPosterior(SkewMixedLMPosterior):
 
     @cached_property
     def _process(self) -> clusters.ProcessDraws:
+        """The draws of the concentration, the cluster count and ``G``'s moments."""
         return clusters.ProcessDraws.of(self._problem.spec, self._sample)
 
     def _further_draws(self) -> dict[str, Array]:
@@ -80,8 +88,8 @@ class DirichletPosterior(SkewMixedLMPosterior):
 
     @cached_property
     def _population(self) -> Estimates:
-        each = self._problem.spec.estimates(self._points)
-        return replace(each, dispersion=self._process.covariance, delta=0 * each.delta)
+        base = self._problem.spec.estimates(self._points)
+        return replace(base, dispersion=self._process.covariance, delta=0 * base.delta)
 
     @property
     def _effect_means(self) -> Array:
@@ -92,7 +100,7 @@ class DirichletPosterior(SkewMixedLMPosterior):
         return [*super()._warnings(), binding]
 
     def coclustering(self) -> pd.DataFrame:
-        """The probability that two subjects have the same effects.
+        """Return the probability that each two subjects have the same effects.
 
         Returns
         -------
@@ -110,7 +118,7 @@ class DirichletPosterior(SkewMixedLMPosterior):
     def effect_distribution(
         self, term: str | None = None, values: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The estimated distribution of one random effect.
+        """Return the estimated distribution of one random effect.
 
         Parameters
         ----------

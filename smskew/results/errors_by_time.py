@@ -14,10 +14,10 @@ from smskew.results.delegation import Delegate
 
 
 class ErrorsByTime(Delegate):
-    """For a fit or a posterior."""
+    """The delegate that gives a subject's error covariance, labelled by time."""
 
     def error_cov(self, subject: Any, *, dispersion: bool = False) -> pd.DataFrame:
-        """The covariance of one fitted subject's errors, without its random effects.
+        """Return the covariance of one fitted subject's errors, without its effects.
 
         Parameters
         ----------
@@ -32,28 +32,32 @@ class ErrorsByTime(Delegate):
         DataFrame
             Over the subject's rows in time order, labelled by time.
         """
-        problem, names = self._problem, self._problem.design.names
-        rows, wanted = problem.design.rows, pd.Index([subject], tupleize_cols=False)
+        problem = self._problem
+        names = self._problem.design.names
+        rows = problem.design.rows
+        wanted = pd.Index([subject], tupleize_cols=False)
         if (place := match_labels(wanted, rows.labels)[0]) < 0:
             raise KeyError(f"No fitted subject has {names.group}={subject!r}.")
         panel = problem.panel_of(take_rows(rows, np.flatnonzero(rows.codes == place)))
         if reason := why_not_dense(panel):
             raise ValueError(f"error_cov {reason}.")
         without_factors = replace(problem.spec.covariance, others=problem.blocks)
-        chunk, points = panel.under(without_factors).chunks[0], self.owner._points
+        chunk = panel.under(without_factors).chunks[0]
+        points = self.owner._points
         total = sum(
-            error_covariance(problem.spec, chunk, points[some], dispersion).sum(axis=0)
-            for some in panel.batches(len(points), (1 << 22) // len(chunk.times))
+            error_covariance(problem.spec, chunk, points[batch], dispersion).sum(axis=0)
+            for batch in panel.batches(len(points), (1 << 22) // len(chunk.times))
         )
         index = _time_index(names, chunk.times[:, 0])
         return pd.DataFrame(total / len(points), index, index)
 
 
 def _time_index(names: Names, times: Array) -> pd.Index:
+    """Return numeric times as the user gave them: dates, levels or numbers."""
     if names.time_origin is not None:
         days = pd.to_timedelta(times, "D").round("s")
         return (pd.Timestamp(names.time_origin) + days).rename(names.time)
     if names.time_levels:
         return pd.Index([names.time_levels[int(t)] for t in times], name=names.time)
-    whole = (times == np.rint(times)).all() and np.abs(times).max() < 2**53
-    return pd.Index(times.astype(int) if whole else times, name=names.time)
+    are_integers = (times == np.rint(times)).all() and np.abs(times).max() < 2**53
+    return pd.Index(times.astype(int) if are_integers else times, name=names.time)

@@ -19,7 +19,11 @@ from smskew.results.delegation import Delegate
 
 @dataclass(frozen=True)
 class Summaries:
-    """The estimates and some functions of them, or the posterior means of those."""
+    """The estimates with the moments and shapes that they imply.
+
+    For a posterior, each field is a posterior mean. ``shape`` and ``error_shape`` are
+    the skewness λ of the random effects and of the errors.
+    """
 
     estimates: Estimates
     effect_mean: Array
@@ -31,20 +35,21 @@ class Summaries:
 
     @classmethod
     def at(cls, spec: Specification, point: Point) -> Summaries:
-        each = spec.estimates(point)
+        """Compute the estimates, moments and shapes at one value of the parameters."""
+        estimates = spec.estimates(point)
         return cls(
-            each,
-            spec.effect_mean(each),
-            spec.effect_covariance(each),
-            spec.error_variance(each),
+            estimates,
+            spec.effect_mean(estimates),
+            spec.effect_covariance(estimates),
+            spec.error_variance(estimates),
             spec.effects.shape(point),
             scalar_shape(point.error_skew, 1.0),
-            spec.factor_covariances(each),
+            spec.factor_covariances(estimates),
         )
 
 
 class LabelledEstimates(Delegate):
-    """The estimates of a results class, piece by piece."""
+    """The delegate that gives each group of estimates as a labelled pandas object."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
@@ -52,6 +57,7 @@ class LabelledEstimates(Delegate):
         self._estimates = self._all.estimates
 
     def _by_effect(self, values: Array) -> pd.Series | pd.DataFrame:
+        """Label a vector or a square matrix with the random effects' names."""
         names = list(self._problem.design.names.random)
         if values.ndim == 1:
             return pd.Series(values, index=names, copy=True)
@@ -110,7 +116,8 @@ class LabelledEstimates(Delegate):
     @cached_property
     def corr_params(self) -> pd.Series:
         """The parameters of the errors' correlation structure."""
-        model, values = self._problem.spec.covariance, self._estimates.covariance
+        model = self._problem.spec.covariance
+        values = self._estimates.covariance
         both = np.r_[values["correlation"], values["variances"]]
         series = _series(both, [*model.serial.parameters, *model.variances.parameters])
         return series[: model.serial.size + model.variances.n_visits]
@@ -124,4 +131,5 @@ class LabelledEstimates(Delegate):
 
 
 def _series(values: Array, parameters: Sequence[Parameter]) -> pd.Series:
+    """Return values as a Series, labelled with the parameters' names."""
     return pd.Series(values, [parameter.name for parameter in parameters], copy=True)

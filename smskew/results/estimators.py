@@ -216,14 +216,14 @@ class Estimators(Delegate):
         report_failures(list(failures.values()), len(fits | failures), "are marked")
         results = {
             name: SkewMixedLMResults(
-                self.owner._of(each.problem), each.problem, each.fit
+                self.owner._of(fitted.problem), fitted.problem, fitted.fit
             )
-            for name, each in fits.items()
+            for name, fitted in fits.items()
         }
         return Grid(rank(fits, sort_by), results, failures)
 
     def at(self, params: Any) -> SkewMixedLMResults:
-        """Results at given parameters, for effects and forecasts without a fit.
+        """Return results at given parameters, for effects and forecasts without a fit.
 
         Parameters
         ----------
@@ -235,7 +235,8 @@ class Estimators(Delegate):
         SkewMixedLMResults
             Without standard errors.
         """
-        point, size = self._problem.layout.point(params), len(self.owner.param_names)
+        point = self._problem.layout.point(params)
+        size = len(self.owner.param_names)
         llf = self._problem.loglike(point, self.owner.reml)
         fit = ml.Fit(
             point, llf, np.full((size, size), np.nan), ml.Settings(self.owner.reml)

@@ -56,13 +56,15 @@ class FactorEffects:
 
 
 class OtherFactors(Delegate):
-    """For a fit or a posterior."""
+    """The delegate that reports on the grouping factors other than the subject."""
 
     @cached_property
     def _levels(self) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
-        problem, tables = self._problem, []
-        found = factor_effects(problem, *self.owner._for_effects)
-        for j, (mean, variance) in enumerate(found):
+        """Each other factor's predicted effects and their sds, as tables by level."""
+        problem = self._problem
+        tables = []
+        moments = factor_effects(problem, *self.owner._for_effects)
+        for j, (mean, variance) in enumerate(moments):
             labels = problem.design.rows.factors[j].labels
             axes = labels, list(problem.factors[j].names.terms)
             sd = np.sqrt(variance)
@@ -72,16 +74,17 @@ class OtherFactors(Delegate):
     @cached_property
     def factors(self) -> dict[str, FactorEffects]:
         """The grouping factors other than the subject, by name."""
-        found, matrices = {}, self.owner._summaries.factor_covariances
+        by_name = {}
+        matrices = self.owner._summaries.factor_covariances
         for factor, matrix, tables in zip(
             self._problem.factors, matrices, self.owner._levels, strict=True
         ):
             names = list(factor.block.names)
             cov = pd.DataFrame(matrix, names, names, copy=True)
-            found[factor.names.name] = FactorEffects(
+            by_name[factor.names.name] = FactorEffects(
                 factor.names.name, cov, *(t.copy() for t in tables)
             )
-        return found
+        return by_name
 
     @property
     def vcomp(self) -> Array:
@@ -89,10 +92,14 @@ class OtherFactors(Delegate):
 
         Under lme4's spelling, they are the variances of the other factors' effects.
         """
-        summaries, names = self.owner._summaries, self._problem.design.names
+        summaries = self.owner._summaries
+        names = self._problem.design.names
         pairs = zip(names.factors, summaries.factor_covariances, strict=True)
         variances = {factor.name: np.diag(matrix) for factor, matrix in pairs}
-        own = np.diag(summaries.effect_covariance)
+        of_subject = np.diag(summaries.effect_covariance)
         return np.concatenate(
-            [own[:0], *(variances.get(n, own) for n in names.components or variances)]
+            [
+                of_subject[:0],
+                *(variances.get(n, of_subject) for n in names.components or variances),
+            ]
         )

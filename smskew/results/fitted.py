@@ -123,14 +123,19 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     to_marginaleffects = method(MixedLMNames, MixedLMNames.to_marginaleffects)
 
     def __init__(self, model: Any, problem: Problem, fit: Fit) -> None:
-        self._problem, self._fit, self._point = problem, fit, fit.point
+        self._problem = problem
+        self._fit = fit
+        self._point = fit.point
         estimates = problem.spec.estimates(fit.point)
         params = pd.Series(problem.layout.pack(estimates), problem.layout.names)
         scale = float(estimates.scale)
         super().__init__(model, params, fit.covariance / scale, scale=scale)
-        self.nobs, self.n_groups = problem.panel.n_rows, problem.panel.n_subjects
-        self.k_fe, self.k_re = problem.spec.p, problem.spec.q
-        self.df_modelwc, self.df_model = self.k_fe, self.k_fe - model.k_constant
+        self.nobs = problem.panel.n_rows
+        self.n_groups = problem.panel.n_subjects
+        self.k_fe = problem.spec.p
+        self.k_re = problem.spec.q
+        self.df_modelwc = self.k_fe
+        self.df_model = self.k_fe - model.k_constant
         self.df_resid = self.nobs - self.k_fe
         self.reml = fit.settings.reml
         self.method = "REML" if self.reml else "ML"
@@ -146,7 +151,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @property
     def _results(self) -> FixedEffectsAsArrays:
-        """statsmodels' name for a result without its labels."""
+        """The fixed effects as plain arrays, under the name that statsmodels uses."""
         return FixedEffectsAsArrays(self)
 
     @cached_property
@@ -157,7 +162,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
     def _effects(self) -> Effects:
         return self._problem.likelihood.effects(self._problem.panel, self._point)
 
-    def _own_weights(self) -> Array:
+    def _weights_by_row(self) -> Array:
         return self._problem.likelihood.row_weights(self._problem.panel, self._point)
 
     def _imputed_panel(self) -> Panel:
@@ -192,6 +197,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
             warn(message, ValueWarning)
 
     def _by_parameter(self, values: Array) -> pd.Series:
+        """Return one value for each parameter as a Series, labelled like ``params``."""
         return pd.Series(values, index=self.params.index)
 
     @cached_property
@@ -207,6 +213,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         return direct if abs(direct - self._fit.llf) < 1e-7 else self._fit.llf
 
     def _criterion(self, name: str) -> float:
+        """Return the information criterion "aic", "bic" or "hqic"; NaN under REML."""
         values = criteria(self.llf, len(self.params), self.nobs)
         return np.nan if self.reml else values[name]
 
@@ -248,12 +255,12 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @cached_property
     def tvalues(self) -> pd.Series:
-        """``params / bse``."""
+        """Each estimate divided by its standard error, ``params / bse``."""
         return self.params / self.bse
 
     @property
     def _without_interval(self) -> list[int]:
-        """Positions of the parameters whose standard errors must not be used alone."""
+        """The positions in ``params`` whose Wald intervals and tests are left blank."""
         aliases = table_encoder(self._problem.design.encoder).fixed_part.aliases
         blank = [*self._fit.no_interval, *absorbing(self._problem, self._fit)]
         return [*blank, *(aliases.blurred if aliases else [])]
@@ -275,7 +282,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
         )
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
-        """Wald intervals, formed on an unrestricted scale and mapped back.
+        """Return Wald intervals, formed on an unrestricted scale and mapped back.
 
         Parameters
         ----------
@@ -292,7 +299,8 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
             summary's notes explain any other.
         """
         scales = self._problem.layout.scales(reciprocals=self.use_t)
-        values, errors = self.params.to_numpy(), self.bse.to_numpy()
+        values = self.params.to_numpy()
+        errors = self.bse.to_numpy()
         limits = scales.intervals(values, errors, alpha, self._df)
         limits[self._without_interval] = np.nan
         table = pd.DataFrame(limits, index=self.params.index)
@@ -302,13 +310,20 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @cached_property
     def _adjusted(self) -> Fit:
-        """The fit with its regularized fit, whatever its own ``cov_type``."""
+        """The fit with a regularized fit attached, whatever its own ``cov_type``.
+
+        Small-sample adjustments are computed from the regularized fit.
+        """
         return with_regularized(self._problem, self._fit)
 
     @property
     def _regularized(self) -> Regularized | None:
-        found = self._adjusted.regularized
-        return found or about_the_estimates(self._problem, self._fit)
+        """The parameters' uncertainty, which widens forecasts; None if unknown.
+
+        It is the regularized fit, or failing that one made from this fit's covariance.
+        """
+        regularized = self._adjusted.regularized
+        return regularized or about_the_estimates(self._problem, self._fit)
 
     def summary(
         self,

@@ -15,7 +15,7 @@ from smskew.uncertainty.forecast import forecast_table
 
 
 class Forecasts(FitDelegate):
-    """Gives the distribution of new responses under a fit."""
+    """The delegate that forecasts and simulates new responses under a fit."""
 
     def forecast(
         self,
@@ -85,7 +85,7 @@ class Forecasts(FitDelegate):
         return labelled_responses(self._problem, self._point, nsim, rng)
 
     def conditional_mean(self, new: Any) -> pd.Series:
-        """Return the mean of ``forecast`` alone, which needs no quantiles."""
+        """Return the forecast mean of each new row, without the cost of quantiles."""
         rows = NewRows(self._problem, *read_tables(self._problem, new, None))
         mean = Forecast.at(rows, self._point).mean()
         return on_table(rows.rows, {"mean": mean})["mean"].rename(None)

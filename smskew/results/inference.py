@@ -19,7 +19,7 @@ from smskew.results.profile import Profile, profiles
 
 
 class Inference(FitDelegate):
-    """What a fit says about other models and about its own uncertainty."""
+    """The delegate for a fit's score and LR tests, profiles and resampling."""
 
     def score_test_skewness(self) -> ScoreTest:
         """Test a symmetric fit for skewness of the random effects.
@@ -94,7 +94,8 @@ class Inference(FitDelegate):
         LikelihoodRatio
             The tuple ``(statistic, pvalue, df)``; ``reference`` names the distribution.
         """
-        full, null = as_fitted(self.owner), as_fitted(restricted)
+        full = as_fitted(self.owner)
+        null = as_fitted(restricted)
         return likelihood_ratio(full, null, nboot, rng, n_jobs, progress)
 
     def profile(
@@ -126,7 +127,8 @@ class Inference(FitDelegate):
         Profile
             With ``table``, ``conf_int()`` and ``plot()``.
         """
-        problem, fit = self._problem, self._fit
+        problem = self._problem
+        fit = self._fit
         return profiles(problem, fit, [name], values, alpha, n_jobs, progress)[0]
 
     def profile_conf_int(
@@ -138,7 +140,7 @@ class Inference(FitDelegate):
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> pd.DataFrame:
-        """Intervals from the profile likelihood.
+        """Return confidence intervals from the profile likelihood.
 
         Parameters
         ----------
@@ -154,13 +156,18 @@ class Inference(FitDelegate):
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        problem, fit = self._problem, self._fit
+        problem = self._problem
+        fit = self._fit
         if names is None:
-            every = problem.layout.names[problem.spec.p if fit.settings.reml else 0 :]
-            names = [name for name in every if name not in fit.unidentified]
+            eligible = problem.layout.names[
+                problem.spec.p if fit.settings.reml else 0 :
+            ]
+            names = [name for name in eligible if name not in fit.unidentified]
         names = [names] if isinstance(names, str) else list(names)
-        found = profiles(problem, fit, names, None, alpha, n_jobs, progress)
-        return pd.DataFrame([profile.conf_int(alpha) for profile in found], index=names)
+        traced = profiles(problem, fit, names, None, alpha, n_jobs, progress)
+        return pd.DataFrame(
+            [profile.conf_int(alpha) for profile in traced], index=names
+        )
 
     def bootstrap(
         self,

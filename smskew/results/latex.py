@@ -47,11 +47,16 @@ _ACCENTS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u
 
 
 def escape(text: str) -> str:
-    """What pdflatex lacks is shown there by its code point, and in XeLaTeX as is."""
+    """Return text with its special characters escaped for LaTeX.
+
+    A character that pdflatex lacks is shown there by its code point, and in XeLaTeX as
+    it is.
+    """
     return "".join(map(_character, unicodedata.normalize("NFC", text)))
 
 
 def _character(character: str) -> str:
+    """Return the LaTeX for one character."""
     if character in _ESCAPES or character.isascii() or character in _KNOWN:
         return _ESCAPES.get(character, character)
     letter, *marks = list(unicodedata.normalize("NFD", character))

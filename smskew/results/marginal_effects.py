@@ -24,7 +24,7 @@ except ImportError as error:
         'clone of smskew pip install ".[marginaleffects]".'
     ) from error
 
-#: The columns of marginaleffects' own results.
+#: The columns of marginaleffects' own results, which the data's must not clash with.
 _RESERVED = (
     *("rowid", "type", "group", "term", "contrast", "estimate", "std_error"),
     *("statistic", "p_value", "s_value", "conf_low", "conf_high", "predicted"),
@@ -32,31 +32,36 @@ _RESERVED = (
 
 
 class MarginalEffectsModel(ModelAbstract):
-    """What :meth:`SkewMixedLMResults.to_marginaleffects` returns."""
+    """A fit's population mean as a linear model for the marginaleffects package.
+
+    :meth:`SkewMixedLMResults.to_marginaleffects` returns it.
+    """
 
     def __init__(self, results: Any, data: Any) -> None:
         problem: Problem = results._problem
         encoder = problem.design.encoder
         if not isinstance(encoder, TableEncoder) or encoder.response is None:
             raise ValueError("marginaleffects needs a model built from a formula.")
-        self._encoder, self._shifted = encoder, problem.spec.has_shift
+        self._encoder = encoder
+        self._shifted = problem.spec.has_shift
         parts = [*encoder.mean_parts, *(encoder.random_parts if self._shifted else ())]
         predictors = list(dict.fromkeys(v for part in parts for v in part.variables))
         response = encoder.response.variables[0]
-        wald, own = mean_coefficients(problem, results._fit), problem.design.names
-        means = [f"mean({name})" for name in (*own.random, "error")]
-        names = [*own.fixed, *(means if self._shifted else ())]
-        known = len(encoder.mean_parts) - 1  # An offset's coefficient is one.
-        names += ["offset"] * known
+        wald = mean_coefficients(problem, results._fit)
+        design_names = problem.design.names
+        means = [f"mean({name})" for name in (*design_names.random, "error")]
+        names = [*design_names.fixed, *(means if self._shifted else ())]
+        n_offsets = len(encoder.mean_parts) - 1  # An offset's coefficient is one.
+        names += ["offset"] * n_offsets
         # It takes one number for every estimate, so give it the most cautious.
         self.df_resid = float(results.df_fe.min())
         # Bare columns: marginaleffects only looks in the formula for their names.
         terms = " + ".join(f"`{name}`" for name in predictors) or "1"
         left = response if response.isidentifier() else f"`{response}`"
         vault = ModelVault(
-            coef=np.append(wald.estimates, [1.0] * known),
+            coef=np.append(wald.estimates, [1.0] * n_offsets),
             coefnames=np.array(names),
-            vcov=np.pad(wald.covariance, (0, known)),
+            vcov=np.pad(wald.covariance, (0, n_offsets)),
             formula=f"{left} ~ {terms}",
             variable_names=[response, *predictors],
             modeldata=_complete_rows(encoder, data, [response, *predictors]),
@@ -76,7 +81,7 @@ class MarginalEffectsModel(ModelAbstract):
         }
 
     def _is_factor(self, name: str) -> bool:
-        """Whether the model takes a column as categories, even if they are numbers."""
+        """Return whether the model takes a column as categories, numeric or not."""
         encoder = self._encoder
         if name in encoder.typical and encoder.typical[name].values:
             return (
@@ -86,7 +91,7 @@ class MarginalEffectsModel(ModelAbstract):
         return coded or encoder.types[name].kind == "category"
 
     def get_vcov(self, vcov: Any = True) -> Array | None:
-        """The covariance of the coefficients, or None for ``vcov=False``."""
+        """Return the covariance of the coefficients, or None for ``vcov=False``."""
         if not isinstance(vcov, bool):
             raise ValueError(
                 f"vcov={vcov!r} is not available. For robust standard errors, fit with "
@@ -95,8 +100,9 @@ class MarginalEffectsModel(ModelAbstract):
         return self.vault.vcov if vcov else None
 
     def get_exog(self, newdata: Any) -> Array:
-        """The matrix that multiplies the coefficients."""
-        encoder, exog = self._encoder, self._encoder.fixed(newdata)[0]
+        """Return the design matrix of new rows, with a column for each coefficient."""
+        encoder = self._encoder
+        exog = self._encoder.fixed(newdata)[0]
         columns = [exog]
         if self._shifted:
             columns += [encoder.random(newdata), np.ones(len(exog))]
@@ -105,13 +111,13 @@ class MarginalEffectsModel(ModelAbstract):
         return np.column_stack(columns)
 
     def get_predict(self, params: Array, newdata: Any) -> Any:
-        """The population mean for a table, or for its matrix."""
+        """Return the population mean of each row of a table or of its design matrix."""
         exog = newdata if isinstance(newdata, np.ndarray) else self.get_exog(newdata)
         rows = np.arange(len(exog), dtype=np.int32)
         return pl.DataFrame({"rowid": rows, "estimate": exog @ params})
 
     def get_df(self) -> int:
-        """The denominator's degrees of freedom in a joint test."""
+        """Return the denominator's degrees of freedom in a joint test."""
         return int(min(self.df_resid, self.model.df_resid))
 
     def get_autodiff_args(self) -> dict[str, Any]:
@@ -120,7 +126,7 @@ class MarginalEffectsModel(ModelAbstract):
 
 
 def _kind(column: Any) -> str:
-    """What marginaleffects calls this type of column."""
+    """Return marginaleffects' name for the type of a Polars column."""
     if column.dtype == pl.Boolean:
         return "boolean"
     if not column.dtype.is_numeric():
@@ -131,18 +137,19 @@ def _kind(column: Any) -> str:
 
 
 def _complete_rows(encoder: TableEncoder, data: Any, names: list[str]) -> Any:
-    """The complete rows of these columns, with text as the categories that it demands.
+    """Return the complete rows of ``data`` as a Polars table for marginaleffects.
 
-    Any other column that it can read is kept too, for ``by=``.
+    Text becomes categories, with the fitted levels first. The columns in ``names`` are
+    required. Any other column that can be read is kept too, for ``by=``.
     """
     complete = encoder.rows(data, response=True, time=False).complete
-    given = Table(data)
+    source = Table(data)
     columns = {}
-    for name in dict.fromkeys([*names, *given.names]):
+    for name in dict.fromkeys([*names, *source.names]):
         if name in _RESERVED and name not in names:
             continue
         try:
-            values = given[name][complete].reset_index(drop=True)
+            values = source[name][complete].reset_index(drop=True)
             columns[name] = pl.from_pandas(values.to_frame(name))[name]
         except (ValueError, TypeError, KeyError):
             if name in names:

@@ -19,6 +19,7 @@ from smskew.plots.means import plot_means
 from smskew.storage import Stored
 from smskew.storage.record import recorded
 
+#: The default correction for multiplicity for each kind of contrasts.
 _DEFAULTS = {"pairwise": "tukey", "reference": "dunnett"}
 _ADJUSTMENTS = ("tukey", "dunnett", "mvt", *STEPWISE, "none")
 
@@ -42,7 +43,9 @@ class MarginalMeans(Stored):
     table: pd.DataFrame
     alpha: float
     _response: str
+    #: The number of ``by`` variables, which lead the table's index.
     _n_by: int
+    #: Each mean's weights on the coefficients in ``_source``, (means, coefficients).
     _rows: Array
     _source: Combinations
     notes: tuple[str, ...] = ()
@@ -83,7 +86,8 @@ class MarginalMeans(Stored):
         alpha = self.alpha if alpha is None else alpha
         check_alpha(alpha)
         adjust = _adjustment(kind, adjust)
-        index, by = self.table.index, list(self.table.index.names[: self._n_by])
+        index = self.table.index
+        by = list(self.table.index.names[: self._n_by])
         levels = index.droplevel(by).unique() if by else index
         labels, matrix = _contrast_matrix(levels, kind, reference)
         gaps = self._rows[:, :0] if self._gaps is None else self._gaps
@@ -131,10 +135,8 @@ class MarginalMeans(Stored):
         -------
         Figure
         """
-        table, alpha = (
-            self.contrasts(kind, **options),
-            options.get("alpha") or self.alpha,
-        )
+        table = self.contrasts(kind, **options)
+        alpha = options.get("alpha") or self.alpha
         what = f"Difference in {self._response}"
         return plot_means(table, what, alpha, ax, about_zero=True)
 
@@ -152,7 +154,12 @@ class MarginalMeans(Stored):
 def marginal_means(
     problem: Problem, source: Combinations, factor: Any, by: Any, at: Any, alpha: float
 ) -> MarginalMeans:
-    """``source`` has β, then any means of the effects and of an error."""
+    """Estimate the population mean at each level of ``factor``, within ``by``.
+
+    ``source`` gives inference on linear combinations of the fixed effects β, followed
+    by any means of the random effects and of an error. The other arguments are those of
+    the results' method of this name.
+    """
     check_alpha(alpha)
     if not isinstance(at, Mapping | None):
         raise TypeError(f"at must be a dict such as {{'t': [0, 6]}}; got {at!r}.")
@@ -161,15 +168,15 @@ def marginal_means(
     outer = variables_named(problem, by, "by", at)
     if not factors or len({*factors, *outer}) < len(factors + outer):
         raise ValueError("Name at least one factor, and none twice.")
-    found = weights(problem, outer + factors, at, shifted=len(source) > problem.spec.p)
-    source = source if len(source) == found.rows.shape[1] else source.with_a_constant()
-    index = found.index if found.index.nlevels > 1 else found.index.get_level_values(0)
-    rows = np.where(found.gaps.any(axis=1, keepdims=True), np.nan, found.rows)
+    grid = weights(problem, outer + factors, at, shifted=len(source) > problem.spec.p)
+    source = source if len(source) == grid.rows.shape[1] else source.with_a_constant()
+    index = grid.index if grid.index.nlevels > 1 else grid.index.get_level_values(0)
+    rows = np.where(grid.gaps.any(axis=1, keepdims=True), np.nan, grid.rows)
     table = _compared(source, rows, "none", alpha).drop(columns="pvalue")
     table = table.rename(columns={"estimate": "mean"}).set_axis(index)
     response = problem.design.names.response
     return MarginalMeans(
-        table, alpha, response, len(outer), found.rows, source, _gaps=found.gaps
+        table, alpha, response, len(outer), grid.rows, source, _gaps=grid.gaps
     )
 
 
@@ -191,23 +198,25 @@ def _contrast_matrix(
 ) -> tuple[list[str], Array]:
     """Return the contrasts' labels, and their weights, (contrasts, levels)."""
     if not isinstance(kind, Mapping):
-        pairs, units = _pairs(levels, kind, reference), np.eye(len(levels))
+        pairs = _pairs(levels, kind, reference)
+        units = np.eye(len(levels))
         labels = [f"{_label(levels[i])} - {_label(levels[j])}" for i, j in pairs]
         return labels, np.array([units[i] - units[j] for i, j in pairs])
     if reference is not None:
         raise ValueError('reference= needs kind="reference".')
-    for name, given in kind.items():
-        values = np.asarray(given)
+    for name, contrast in kind.items():
+        values = np.asarray(contrast)
         is_numeric = values.dtype.kind in "fiu" and np.isfinite(values).all()
         if not (is_numeric and values.shape == (len(levels),) and values.any()):
             raise ValueError(
                 f"The contrast {name!r} needs one weight for each of {list(levels)}, "
-                f"not all of them zero; got {given!r}."
+                f"not all of them zero; got {contrast!r}."
             )
     return list(kind), np.array(list(kind.values()), dtype=float)
 
 
 def _adjustment(kind: Any, adjust: str | None) -> str:
+    """Check the kind of contrasts, and return their correction for multiplicity."""
     if isinstance(kind, Mapping) and kind:
         default = "none"
     elif isinstance(kind, str) and kind in _DEFAULTS:
@@ -226,6 +235,7 @@ def _adjustment(kind: Any, adjust: str | None) -> str:
 
 
 def _pairs(levels: pd.Index, kind: str, reference: Any) -> list[tuple[int, int]]:
+    """Return the positions (i, j) of the levels in each contrast "i less j"."""
     if len(levels) < 2:
         raise ValueError(
             "There is only one mean, so nothing to compare. For a covariate, give its "
@@ -242,14 +252,20 @@ def _pairs(levels: pd.Index, kind: str, reference: Any) -> list[tuple[int, int]]
 
 
 def _label(level: Any) -> str:
+    """Return a level, or a tuple of several factors' levels, as text."""
     return " ".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
 def _compared(
     source: Combinations, rows: Array, adjust: str, alpha: float
 ) -> pd.DataFrame:
-    """A family of tests, of which those that can be made are adjusted together."""
-    table, known = np.full((6, len(rows)), np.nan), ~np.isnan(rows).any(axis=1)
+    """Return a table of estimates, tests and intervals for linear combinations.
+
+    Each of ``rows`` weights the coefficients in ``source``. The tests that can be made
+    are adjusted together by the method ``adjust``, and the others are NaN.
+    """
+    table = np.full((6, len(rows)), np.nan)
+    known = ~np.isnan(rows).any(axis=1)
     table[:3, known] = source.each(rows[known])
     usable = (table[1] > 0) & (table[2] > 0)
     rows = rows[usable]

@@ -26,16 +26,16 @@ from smskew.results.derived import delta_method
 
 
 class MixedLMNames(FitDelegate):
-    """What ``MixedLMResults`` has beyond any statsmodels result."""
+    """The delegate for the attributes and methods peculiar to ``MixedLMResults``."""
 
     @property
     def cov_re_unscaled(self) -> pd.DataFrame:
-        """``cov_re / scale``."""
+        """The random effects' covariance over σ², ``cov_re / scale``."""
         return self.owner.cov_re / float(self.owner._summaries.estimates.scale)
 
     @property
     def params_object(self) -> MixedLMParams:
-        """``fe_params`` and ``cov_re_unscaled``, as ``MixedLM`` takes a start."""
+        """The estimates as the ``MixedLMParams`` that ``MixedLM`` takes as a start."""
         return MixedLMParams.from_components(
             np.array(self.owner.fe_params),
             np.array(self.cov_re_unscaled),
@@ -60,7 +60,8 @@ class MixedLMNames(FitDelegate):
         infinite or a variance is estimated at zero. ``MixedLM``'s are smaller by a
         factor of about ``sqrt(scale)``, and so are not in the units of ``cov_re``.
         """
-        spec, names = self._problem.spec, self._problem.design.names.random
+        spec = self._problem.spec
+        names = self._problem.design.names.random
         rows, columns = np.tril_indices(spec.q)
         values, covariance = delta_method(
             self._problem,
@@ -190,7 +191,7 @@ class MixedLMNames(FitDelegate):
         )
 
     def to_marginaleffects(self, data: Any) -> Any:
-        """This fit as a model for the marginaleffects package.
+        """Return this fit as a model for the marginaleffects package.
 
         Its predictions, slopes and comparisons are those of the population mean.
         Give ``slopes`` and ``avg_slopes`` the argument ``eps_vcov=1.0``: the mean is
@@ -211,17 +212,22 @@ class MixedLMNames(FitDelegate):
         return MarginalEffectsModel(self.owner, data)
 
 
-def _effect(given: int | str, names: Sequence[str]) -> int:
-    if given in names:
-        return names.index(given)
-    if isinstance(given, Integral) and -len(names) <= int(given) < len(names):
-        return int(given) % len(names)
+def _effect(re_ix: int | str, names: Sequence[str]) -> int:
+    """Return the position of a random effect that is given by its name or position."""
+    if re_ix in names:
+        return names.index(re_ix)
+    if isinstance(re_ix, Integral) and -len(names) <= int(re_ix) < len(names):
+        return int(re_ix) % len(names)
     raise ValueError(
-        f"re_ix must be the position or name of one of {list(names)}; got {given!r}."
+        f"re_ix must be the position or name of one of {list(names)}; got {re_ix!r}."
     )
 
 
 def _distances(side: str, count: int, reach: float) -> Array:
+    """Return ``count`` evenly spaced distances above zero, up to ``reach``.
+
+    ``side`` is "low" or "high", and names the arguments in an error.
+    """
     check_count(f"num_{side}", count, 0)
     if not 0 <= reach < np.inf:
         raise ValueError(f"dist_{side} must be a distance, 0 or more; got {reach!r}.")
@@ -229,16 +235,16 @@ def _distances(side: str, count: int, reach: float) -> Array:
 
 
 def factor_coding(design: Design, term: str) -> tuple[Sequence[Any], Array]:
-    """A main effect's levels, and each one's row in the term's columns."""
+    """Return a categorical main effect's levels, and its coding, (levels, columns)."""
     terms = dict(design.names.terms)
     if not isinstance(design.encoder, TableEncoder):
         raise ValueError("t_test_pairwise needs a model built from a formula.")
     if term not in terms:
         raise ValueError(f"There is no fixed term {term!r}; there are {list(terms)}.")
     coding = design.encoder.fixed_part.coding
-    (own,) = (each for each in Factorial(coding).terms if each.name == term)
-    if len(own.sizes) == len(own.blocks) == 1 and own.categorical:
-        ((factor, contrasts),) = own.blocks[0].factors.items()
+    (coded,) = (each for each in Factorial(coding).terms if each.name == term)
+    if len(coded.sizes) == len(coded.blocks) == 1 and coded.categorical:
+        ((factor, contrasts),) = coded.blocks[0].factors.items()
         return coding.products.levels[factor], contrasts
     raise ValueError(
         f"t_test_pairwise needs the main effect of a categorical factor, and {term!r} "
@@ -247,7 +253,10 @@ def factor_coding(design: Design, term: str) -> tuple[Sequence[Any], Array]:
 
 
 def pairs(labels: Sequence[Any], coding: Array) -> tuple[list[str], Array]:
-    """Each later level less each earlier one: the names, and a row for each."""
+    """Return the names and the contrast rows of all differences between two levels.
+
+    Each is a later level less an earlier one. ``coding`` has a row for each level.
+    """
     places = list(itertools.combinations(range(len(coding)), 2))
     names = [f"{labels[j]}-{labels[i]}" for i, j in places]
     return names, np.array([coding[j] - coding[i] for i, j in places])

@@ -20,7 +20,7 @@ class ModelNames(Delegate):
 
     @property
     def k_re2(self) -> int:
-        """The entries in the lower triangle of the random effects' covariance."""
+        """The number of entries in the lower triangle of the effects' covariance."""
         return self._problem.spec.q * (self._problem.spec.q + 1) // 2
 
     @property
@@ -66,21 +66,21 @@ class ModelNames(Delegate):
 
     @property
     def endog_li(self) -> list[Array] | None:
-        """Each subject's responses."""
+        """The responses, as one array for each subject."""
         return self.group_list(self._problem.design.rows.endog)
 
     @property
     def exog_li(self) -> list[Array] | None:
-        """Each subject's fixed design."""
+        """Each subject's design matrix of the fixed effects."""
         return self.group_list(self._problem.design.rows.exog)
 
     @property
     def exog_re_li(self) -> list[Array] | None:
-        """Each subject's random design."""
+        """Each subject's design matrix of the random effects."""
         return self.group_list(self._problem.design.rows.exog_re)
 
     def predict(self, params: Any, exog: Any = None) -> pd.Series | Array:
-        """The population mean at given parameters.
+        """Return the population mean at given parameters.
 
         Parameters
         ----------
@@ -105,7 +105,7 @@ class ModelNames(Delegate):
     def get_distribution(
         self, params: Any, scale: float | None = None, exog: Any = None
     ) -> ResponseDistribution:
-        """The distribution of the response at the model's rows, to draw from.
+        """Return the distribution of the response at the model's rows, to draw from.
 
         Parameters
         ----------
@@ -125,7 +125,7 @@ class ModelNames(Delegate):
         return ResponseDistribution._of(self._problem, params, scale, exog)
 
     def fit_regularized(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available.
+        """Refuse ``MixedLM``'s penalised fit, which is not available.
 
         Parameters
         ----------
@@ -143,13 +143,18 @@ class ModelNames(Delegate):
 
 
 def _linear_mean(problem: Problem, params: Any, exog: Any) -> Any:
-    """``Xβ``, from all the parameters or from β alone."""
+    """Return the linear predictor ``Xβ``, from all the parameters or from β alone.
+
+    ``exog`` is a table, a design matrix, or None for the fitted rows. A model whose
+    mean is not ``Xβ`` is refused.
+    """
     if problem.spec.has_shift:
         raise ValueError(
             "With center=False the mean depends on the skewness too, so predict needs "
             "all of params, and a table rather than the fixed design."
         )
-    layout, names = problem.layout, problem.design.names.fixed
+    layout = problem.layout
+    names = problem.design.names.fixed
     if len(params) == len(names):
         fixed = labelled_vector("params", params, names)
     else:
@@ -164,7 +169,7 @@ def _linear_mean(problem: Problem, params: Any, exog: Any) -> Any:
 
 
 def refuse_a_bare_design(problem: Problem) -> None:
-    """``X`` alone does not give the mean of a model with an offset."""
+    """Refuse a model with an offset, which a design matrix leaves out."""
     if table_encoder(problem.design.encoder).offset is not None:
         raise ValueError(
             "The fixed design leaves out this model's offset. Pass a table with the "
@@ -173,6 +178,6 @@ def refuse_a_bare_design(problem: Problem) -> None:
 
 
 def _is_design(problem: Problem, exog: Any) -> bool:
-    """Whether a formula's model is given its matrix in place of a table."""
+    """Return whether a formula's model was given a design matrix, not a table."""
     is_matrix = isinstance(exog, np.ndarray) and exog.dtype.names is None
     return is_matrix and problem.design.formula is not None

@@ -13,7 +13,7 @@ from smskew.results.delegation import FitDelegate
 
 
 class Plots(FitDelegate):
-    """The pictures that a results class draws. They need matplotlib."""
+    """The delegate that draws a fit's plots, which need matplotlib."""
 
     def plot_trajectories(
         self,
@@ -109,6 +109,10 @@ class Plots(FitDelegate):
         return distances.healy(distance_table(*self._subjects), alpha, ax)
 
     def _flagged(self, alpha: float, label: int) -> distances.Flagged:
+        """Return the subjects' distances with the outliers marked, by Holm's method.
+
+        At least ``label`` of the most extreme subjects are to be named in a plot.
+        """
         check_alpha(alpha)
         table = self._distances(alpha)
         outliers = outlier_table(table, alpha, "holm")
@@ -208,13 +212,13 @@ class Plots(FitDelegate):
         Figure
         """
         check_alpha(alpha)
-        problem, scores = self._problem, normal_scores(*self._subjects)
+        problem = self._problem
+        scores = normal_scores(*self._subjects)
         fig, axes = canvas.figure_and_panels(fig, 6, size=(4.3, 3.7))
-        names, kind = (
-            problem.design.names,
-            "pearson" if problem.scales else "conditional",
-        )
-        resid, fitted = self.owner.residuals(kind).rename(kind), self.owner.fittedvalues
+        names = problem.design.names
+        kind = "pearson" if problem.scales else "conditional"
+        resid = self.owner.residuals(kind).rename(kind)
+        fitted = self.owner.fittedvalues
         censored = problem.design.rows.censored
         residuals.against(fitted, f"Fitted {names.response}", resid, censored, axes[0])
         residuals.quantiles(scores.residuals, "Errors", alpha, axes[1])

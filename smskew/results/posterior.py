@@ -64,7 +64,7 @@ class SkewMixedLMPosterior(Results):
         "_normal_comparison",
         "_confounding",
     )
-    #: The summary's notes on the effects.
+    #: Further notes for the summary, on how to read the random effects' estimates.
     _NOTES: tuple[str, ...] = ()
 
     simulate = method(PosteriorDraws, PosteriorDraws.simulate)
@@ -74,8 +74,11 @@ class SkewMixedLMPosterior(Results):
     plot_density = method(PosteriorDraws, PosteriorDraws.plot_density)
 
     def __init__(self, model: Any, problem: Problem, sample: Sample) -> None:
-        self.model, self._problem, self._sample = model, problem, sample
-        (chains, count), layout = sample.points.sigma.shape, problem.layout
+        self.model = model
+        self._problem = problem
+        self._sample = sample
+        chains, count = sample.points.sigma.shape
+        layout = problem.layout
         self._points = self._subjects.points
         index = pd.MultiIndex.from_product(
             [range(chains), range(count)], names=["chain", "draw"]
@@ -84,63 +87,85 @@ class SkewMixedLMPosterior(Results):
         self.draws = pd.DataFrame(values, index, layout.names).assign(
             **self._further_draws()
         )
-        self.params, self.bse = self.draws.mean(), self.draws.std()
+        self.params = self.draws.mean()
+        self.bse = self.draws.std()
         values = self.draws.to_numpy().reshape(chains, count, -1)
         self.diagnostics = diagnose(values, list(self.draws))
         self.converged = not poor_mixing(self.diagnostics)
         self.interrupted = sample.interrupted
         self.priors = {k: v.removesuffix(" *") for k, v in sample.priors.items()}
-        self.nobs, self.n_groups = problem.panel.n_rows, problem.panel.n_subjects
-        self.k_fe, self.k_re = problem.spec.p, problem.spec.q
+        self.nobs = problem.panel.n_rows
+        self.n_groups = problem.panel.n_subjects
+        self.k_fe = problem.spec.p
+        self.k_re = problem.spec.q
         self.scale = float(np.mean(self._population.scale))
 
     @cached_property
     def _subjects(self) -> SubjectPosterior:
+        """The posterior of each subject's effects, weight and log-likelihood."""
         return SubjectPosterior(self._problem, self._sample)
 
     @cached_property
     def _summaries(self) -> Summaries:
-        spec, points, each = self._problem.spec, self._points, self._population
-        moments = (
+        spec = self._problem.spec
+        points = self._points
+        population = self._population
+        per_draw = [
             self._effect_means,
-            spec.effect_covariance(each),
-            spec.error_variance(each),
+            spec.effect_covariance(population),
+            spec.error_variance(population),
+            spec.effects.shape(points),
+            scalar_shape(points.error_skew, 1.0),
+        ]
+        means = [values.mean(axis=0) for values in per_draw]
+        means.append(
+            [matrix.mean(axis=0) for matrix in spec.factor_covariances(population)]
         )
-        shapes = spec.effects.shape(points), scalar_shape(points.error_skew, 1.0)
-        means = [values.mean(axis=0) for values in (*moments, *shapes)]
-        means.append([matrix.mean(axis=0) for matrix in spec.factor_covariances(each)])
         return Summaries(criteria.mean_estimates(spec, points), *means)
 
     def _further_draws(self) -> dict[str, Array]:
-        """Parameters that only a posterior has."""
+        """Return the draws of any parameters that only a posterior has, by name."""
         return {}
 
     def _further_rows(self) -> tuple[str, pd.DataFrame]:
-        """A heading for the summary, and the draws to show under it."""
+        """Return the heading and the draws of an extra table for the summary.
+
+        An empty heading means that there is none.
+        """
         return "", pd.DataFrame()
 
     def _more_on_effects(self) -> str:
+        """Return any text to append to the summary's line on the random effects."""
         return ""
 
     def _warnings(self) -> list[str]:
+        """Return a message for each check of the sampling; empty where it passed."""
         return [interruption(self._sample), poor_mixing(self.diagnostics)]
 
     @cached_property
     def _confounding(self) -> str:
-        """The warning of fixed effects confounded with a factor's levels, if any."""
-        found = self._problem.has_data and confounded_levels(self._problem)
-        return f"{found[0]} Their intervals here rest on the priors." if found else ""
+        """Any warning that fixed effects are confounded with a factor's levels."""
+        confounded = self._problem.has_data and confounded_levels(self._problem)
+        return (
+            f"{confounded[0]} Their intervals here rest on the priors."
+            if confounded
+            else ""
+        )
 
     @cached_property
     def _population(self) -> Estimates:
-        """For each draw, parameters that give the effects' and errors' true moments."""
+        """Each draw's parameters, in a form that gives the population's true moments.
+
+        Under a Dirichlet process, the covariance of ``G`` replaces the base's
+        parameters.
+        """
         return self._problem.spec.estimates(self._points)
 
     @cached_property
     def _effects(self) -> Effects:
         return self._subjects.effects()
 
-    def _own_weights(self) -> Array:
+    def _weights_by_row(self) -> Array:
         return self._subjects.draws.row_weights(self._problem)
 
     def _imputed_panel(self) -> Panel:
@@ -154,14 +179,15 @@ class SkewMixedLMPosterior(Results):
 
     @property
     def _effect_means(self) -> Array:
-        """E(b) in each draw."""
+        """The population mean of the random effects in each draw, (draws, q)."""
         return self._problem.spec.effect_mean(self._population)
 
     def _mean_draws(self) -> Array:
         """Return draws of β and, unless zero, of the effects' and an error's means."""
-        each, spec = self._population, self._problem.spec
-        means = np.c_[self._effect_means, spec.error_mean(each)]
-        return np.c_[each.fixed, means] if means.any() else each.fixed
+        population = self._population
+        spec = self._problem.spec
+        means = np.c_[self._effect_means, spec.error_mean(population)]
+        return np.c_[population.fixed, means] if means.any() else population.fixed
 
     def _mean_coefficients(self) -> Combinations:
         if np.isnan(draws := self._mean_draws()).any():
@@ -179,11 +205,11 @@ class SkewMixedLMPosterior(Results):
         return self.bse.iloc[: self.k_fe]
 
     def cov_params(self) -> pd.DataFrame:
-        """The posterior covariance of the parameters."""
+        """Return the posterior covariance of the parameters."""
         return self.draws.cov()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Equal-tailed credible intervals.
+        """Return equal-tailed credible intervals.
 
         Parameters
         ----------
@@ -208,9 +234,14 @@ class SkewMixedLMPosterior(Results):
 
     @cached_property
     def _by_kind(self) -> dict[bool, LoglikeSummary]:
+        """The cache of ``_loglike_summary``, keyed by its argument ``conditional``."""
         return {}
 
-    def _predictive_of(self, conditional: bool) -> LoglikeSummary:
+    def _loglike_summary(self, conditional: bool) -> LoglikeSummary:
+        """Return summaries over the draws of each subject's log-likelihood.
+
+        It is given the random effects if ``conditional``, and otherwise marginal.
+        """
         if conditional not in self._by_kind:
             batches = self._subjects.loglike(conditional)
             self._by_kind[conditional] = LoglikeSummary.of(batches)
@@ -229,20 +260,28 @@ class SkewMixedLMPosterior(Results):
 
     @cached_property
     def _log_cpo(self) -> Array:
-        return self._predictive_of(not self._subjects.has_marginal).log_cpo
+        """The log of each subject's conditional predictive ordinate, without labels."""
+        return self._loglike_summary(not self._subjects.has_marginal).log_cpo
 
     @cached_property
     def _of_replicates(self) -> dict[str, float]:
+        """The criteria that compare the responses with replicates, by name."""
         return criteria.replicate_criteria(self._subjects)
 
     @cached_property
     def _likelihood_criteria(self) -> dict[bool, dict[str, float]]:
+        """The cache of ``_criteria_of_likelihood``, keyed by ``conditional``."""
         return {}
 
-    def _of_likelihood(self, conditional: bool) -> dict[str, float]:
+    def _criteria_of_likelihood(self, conditional: bool) -> dict[str, float]:
+        """Return DIC, WAIC and the other criteria that use the likelihood, by name.
+
+        The likelihood is given the random effects if ``conditional``, and otherwise
+        marginal.
+        """
         if conditional not in self._likelihood_criteria:
             self._likelihood_criteria[conditional] = criteria.likelihood_criteria(
-                self._subjects, self._predictive_of(conditional), conditional
+                self._subjects, self._loglike_summary(conditional), conditional
             )
         return self._likelihood_criteria[conditional]
 
@@ -251,7 +290,7 @@ class SkewMixedLMPosterior(Results):
         return super()._survivors()
 
     def criteria(self, conditional: bool | None = None) -> pd.Series:
-        """Criteria for choosing among models of the same rows.
+        """Return criteria for choosing among models of the same rows.
 
         Parameters
         ----------
@@ -277,23 +316,30 @@ class SkewMixedLMPosterior(Results):
                 f"This model has no marginal criteria: {reason}. Use conditional=True."
             )
         conditional = bool(conditional) or not self._subjects.has_marginal
-        values = self._of_likelihood(conditional) | self._of_replicates
+        values = self._criteria_of_likelihood(conditional) | self._of_replicates
         name = "conditional" if conditional else "marginal"
         return pd.Series(values, dtype=float, name=name)
 
-    def _averaged(self, new: Any, history: Any, alpha: float | None) -> pd.DataFrame:
-        sample, points = self._sample, self._subjects.some
+    def _averaged_forecast(
+        self, new: Any, history: Any, alpha: float | None
+    ) -> pd.DataFrame:
+        """Return the forecast table of new rows, averaged over the posterior draws.
+
+        If ``alpha`` is None, no interval is computed.
+        """
+        sample = self._sample
+        points = self._subjects.some
         return averaged_forecast(
             self._problem, points, new, history, alpha, sample.seed, sample.effects
         )
 
     def _conditional_mean(self, new: Any) -> pd.Series:
-        return self._averaged(new, None, None)["mean"].rename(None)
+        return self._averaged_forecast(new, None, None)["mean"].rename(None)
 
     def forecast(
         self, new: Any, history: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The posterior predictive distribution of further responses.
+        """Summarise the posterior predictive distribution of further responses.
 
         Parameters
         ----------
@@ -308,7 +354,7 @@ class SkewMixedLMPosterior(Results):
             few percent of ``se``, and are the same at each call.
         """
         check_alpha(alpha)
-        return self._averaged(new, history, alpha)
+        return self._averaged_forecast(new, history, alpha)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Report:
         """Summarise the posterior for a report.

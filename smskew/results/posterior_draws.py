@@ -15,26 +15,32 @@ from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.simulation import check_nsim, draw_responses, label_draws
 from smskew.results.delegation import Delegate
 
-#: Unless told otherwise, ``to_arviz`` thins to this many log-likelihoods.
+#: ``to_arviz`` thins to this many simulated responses and, unless told otherwise, to
+#: this many log-likelihoods.
 _MOST_CELLS = 10_000_000
 
 
 def _some_of(available: int, count: int, rng: np.random.Generator) -> Array:
+    """Draw ``count`` positions below ``available``, with repeats only if needed."""
     return rng.choice(available, count, replace=count > available)
 
 
 class PosteriorDraws(Delegate):
-    """What a posterior draws and exports."""
+    """The delegate that simulates from a posterior, plots its chains and exports it."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
         self._subjects: SubjectPosterior = owner._subjects
-        self._sample, self._points = self._subjects.sample, self._subjects.points
+        self._sample = self._subjects.sample
+        self._points = self._subjects.points
 
-    def _chosen(
+    def _choose_effect_draws(
         self, nsim: int | None, rng: np.random.Generator
     ) -> tuple[EffectDraws, Array]:
-        """Draws with every subject's effects, and positions among them."""
+        """Return draws of every subject's effects, and ``nsim`` positions among them.
+
+        They are the sampler's own if it kept any, and otherwise new.
+        """
         stored = self._sample.effects
         places = _some_of(len(stored or self._points), check_nsim(nsim), rng)
         if stored:
@@ -43,10 +49,12 @@ class PosteriorDraws(Delegate):
         return draws, np.arange(len(places))
 
     def _new_subjects(self, nsim: int | None, rng: np.random.Generator) -> list[Array]:
+        """Simulate ``nsim`` data sets of new subjects, each from a random draw."""
         places = _some_of(len(self._points), check_nsim(nsim), rng)
         return self._new_subjects_at(places, rng)
 
     def _new_subjects_at(self, places: Array, rng: np.random.Generator) -> list[Array]:
+        """Simulate a data set of new subjects from each draw in ``places``."""
         return [draw_responses(self._problem, self._points[j], 1, rng) for j in places]
 
     def simulate(
@@ -70,9 +78,10 @@ class PosteriorDraws(Delegate):
         Series or DataFrame
             On the index of the fitted rows, with a column for each data set.
         """
-        rng, problem = np.random.default_rng(rng), self._problem
+        rng = np.random.default_rng(rng)
+        problem = self._problem
         if conditional:
-            draws, places = self._chosen(nsim, rng)
+            draws, places = self._choose_effect_draws(nsim, rng)
             columns = [draws.responses(problem, j, rng) for j in places]
         else:
             columns = self._new_subjects(nsim, rng)
@@ -94,8 +103,10 @@ class PosteriorDraws(Delegate):
             Indexed by draw and group, with a column for each effect and ``weight``,
             which is the errors' unless their tail is normal.
         """
-        rng, design = np.random.default_rng(rng), self._problem.design
-        spec, (draws, places) = self._problem.spec, self._chosen(nsim, rng)
+        rng = np.random.default_rng(rng)
+        design = self._problem.design
+        spec = self._problem.spec
+        draws, places = self._choose_effect_draws(nsim, rng)
         effects = draws.in_user_units(self._problem)[places]
         columns = [*effects.swapaxes(0, 1), draws.shown_weight(spec)[places]]
         levels = [range(len(places)), design.rows.labels.to_flat_index()]
@@ -105,7 +116,7 @@ class PosteriorDraws(Delegate):
         return pd.DataFrame(values, index, [*names, unused_name("weight", names)])
 
     def to_arviz(self, thin: int | None = None) -> Any:
-        """The draws in ArviZ's form, ready for its ``loo`` and ``compare``.
+        """Return the draws in ArviZ's form, ready for its ``loo`` and ``compare``.
 
         Parameters
         ----------
@@ -137,13 +148,14 @@ class PosteriorDraws(Delegate):
         name = "subject_loglike" if marginal else "conditional_loglike"
         labels = self._subjects.labels.to_flat_index()
         # ArviZ drops a variable with the name of an axis, and xarray refuses a "/".
-        taken, posterior = {"chain", "draw"}, {}
+        taken = {"chain", "draw"}
+        posterior = {}
         for key, values in self.owner.draws.items():
-            own = key.replace("/", "÷")
-            if own != key or own in taken:
-                own = unused_name(own, {*taken, *self.owner.draws})
-            taken.add(own)
-            posterior[own] = values.to_numpy()[kept]
+            safe_name = key.replace("/", "÷")
+            if safe_name != key or safe_name in taken:
+                safe_name = unused_name(safe_name, {*taken, *self.owner.draws})
+            taken.add(safe_name)
+            posterior[safe_name] = values.to_numpy()[kept]
         design = self._problem.design
         response = design.names.response.replace("/", "÷")
         response = unused_name(response, {"chain", "draw", "row", "subject"})
@@ -163,15 +175,26 @@ class PosteriorDraws(Delegate):
         return arviz.from_dict(groups, **axes)
 
     def _replicates(self, kept: Array) -> Array:
-        """New subjects' responses at some of the kept draws, (chains, draws, rows)."""
-        problem, sample = self._problem, self._sample
+        """Simulate new subjects' responses at some draws, (chains, draws, rows).
+
+        ``kept`` has the draws' positions by chain, and is thinned further to limit the
+        size.
+        """
+        problem = self._problem
+        sample = self._sample
         rng = np.random.default_rng(sample.seed.generate_state(4))
         kept = kept[:, :: -(-kept.size * problem.panel.n_rows // _MOST_CELLS)]
         return np.reshape(self._new_subjects_at(kept.ravel(), rng), (*kept.shape, -1))
 
     def _thinned(self, thin: int | None) -> tuple[Array, Array]:
-        """Positions of draws, by chain, and each subject's log-likelihood at them."""
-        subjects, sample, problem = self._subjects, self._sample, self._problem
+        """Thin the draws for export, and compute each subject's log-likelihood at them.
+
+        It returns the draws' positions, (chains, draws), and the log-likelihoods,
+        (chains, draws, subjects).
+        """
+        subjects = self._subjects
+        sample = self._sample
+        problem = self._problem
         kept = np.arange(len(self._points)).reshape(sample.points.sigma.shape)
         if sample.effects and (
             problem.likelihood.obstacle or not subjects.has_marginal
@@ -185,6 +208,7 @@ class PosteriorDraws(Delegate):
         return kept, loglike.reshape(*kept.shape, -1)
 
     def _columns(self, names: Sequence[str] | str | None) -> pd.DataFrame:
+        """Return the draws of the named parameters, or of all if ``names`` is None."""
         draws = self.owner.draws
         names = [names] if isinstance(names, str) else list(names or draws.columns)
         for name in names:

@@ -23,6 +23,7 @@ _CONDITIONAL = (
 
 
 def _table(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Return each column's posterior mean, sd and credible limits, as text."""
     finite = np.isfinite(draws).all()
     method = "linear" if finite.all() else "nearest"
     with np.errstate(invalid="ignore"):
@@ -36,12 +37,14 @@ def _table(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
 def _spread_table(
     spreads: Spreads | FactorSpreads, posterior: Any, alpha: float
 ) -> pd.DataFrame:
+    """Return the posterior summary of a group of sds and correlations, as text."""
     with np.errstate(invalid="ignore"):
         draws = spreads.at(posterior._population)
     return _table(pd.DataFrame(draws, columns=spreads.names), alpha)
 
 
 def _mixing(diagnostics: pd.DataFrame) -> pd.DataFrame:
+    """Return each parameter's R-hat and its smaller effective sample size, as text."""
     least = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1)
     columns = {
         "R-hat": diagnostics["r_hat"].map("{:.3f}".format),
@@ -53,16 +56,17 @@ def _mixing(diagnostics: pd.DataFrame) -> pd.DataFrame:
 def summarise_posterior(
     posterior: Any, problem: Problem, sample: Sample, alpha: float, title: str | None
 ) -> Report:
-    """The summary of a posterior object."""
+    """Build the report that a posterior's ``summary`` method returns."""
     check_alpha(alpha)
-    layout, diagnostics = problem.layout, posterior.diagnostics
+    layout = problem.layout
+    diagnostics = posterior.diagnostics
     report = Report(
         title or "Skew Mixed Linear Model Posterior",
         model_in_words(problem, posterior._more_on_effects()),
     )
     chains, count = sample.points.sigma.shape
     conditional = posterior.criteria_kind == "conditional"
-    criteria = posterior._of_likelihood(conditional)
+    criteria = posterior._criteria_of_likelihood(conditional)
     facts = {
         "Chains x draws": f"{chains} x {count}",
         "Warm-up, thinning": f"{sample.plan.warmup}, {sample.plan.thin}",
@@ -77,7 +81,8 @@ def summarise_posterior(
     subject = Spreads(problem)
     spreads = [(subject.heading, _spread_table(subject, posterior, alpha))]
     for j, factor in enumerate(problem.factors):
-        other, entries = FactorSpreads(problem, j), table.iloc[layout.at[factor.name]]
+        other = FactorSpreads(problem, j)
+        entries = table.iloc[layout.at[factor.name]]
         cells = pd.concat([_spread_table(other, posterior, alpha), entries])
         spreads.append((other.heading, cells.fillna("")))
     values = posterior.params.to_numpy()
@@ -106,7 +111,7 @@ def summarise_posterior(
 
 
 def interruption(sample: Sample) -> str:
-    """That sampling was stopped, if it was."""
+    """Return the warning that sampling was stopped early, or "" if it was not."""
     made = sample.points.sigma.shape[1]
     text = (
         f"Sampling was interrupted after {made} of {sample.plan.draws} draws per chain."

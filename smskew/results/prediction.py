@@ -16,17 +16,18 @@ from smskew.results.mixedlm_model import refuse_a_bare_design
 
 
 class Predictions(Delegate):
-    """What a results class says about subjects and new rows."""
+    """The delegate that gives predicted effects, weights, fitted values and means."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
-        self._design, self._estimates = self._problem.design, owner._summaries.estimates
+        self._design = self._problem.design
+        self._estimates = owner._summaries.estimates
         self._effect_mean: Array = owner._summaries.effect_mean
         self._error_mean = self._problem.spec.error_mean(self._estimates)
 
     @cached_property
     def random_effects_frame(self) -> pd.DataFrame:
-        """E(b given y), with a row for each subject."""
+        """The predicted random effects, E(b given y), with a row for each subject."""
         return pd.DataFrame(
             self.owner._effects.mean,
             self._design.rows.labels,
@@ -36,7 +37,7 @@ class Predictions(Delegate):
 
     @cached_property
     def random_effects(self) -> dict[Any, pd.Series]:
-        """E(b given y), by group label."""
+        """Each subject's predicted random effects, E(b given y), by group label."""
         names = pd.Index(self._design.names.random)
         pairs = zip(
             self._design.rows.labels, self.owner._effects.mean.copy(), strict=True
@@ -45,38 +46,43 @@ class Predictions(Delegate):
 
     @cached_property
     def random_effects_cov(self) -> dict[Any, pd.DataFrame]:
-        """The covariance of b given y, by group label."""
+        """The covariance of each subject's random effects given y, by group label."""
         names = pd.Index(self._design.names.random)
-        each = zip(
+        pairs = zip(
             self._design.rows.labels, self.owner._effects.covariance.copy(), strict=True
         )
-        return {label: pd.DataFrame(v, names, names, copy=False) for label, v in each}
+        return {label: pd.DataFrame(v, names, names, copy=False) for label, v in pairs}
 
     @cached_property
     def subject_weights(self) -> pd.Series:
-        """E(u given y), by group label. A small weight marks an outlying subject.
+        """Each subject's weight, E(u given y). A small one marks an outlying subject.
 
         With "independent-t" errors, it is the mean of the subject's ``row_weights``.
         """
-        rows, weights = self._design.rows, self.owner._effects.weight
+        rows = self._design.rows
+        weights = self.owner._effects.weight
         if self._problem.spec.own_tail.by_row and self._problem.has_data:
             weights = np.bincount(rows.codes, self.owner.row_weights) / rows.sizes
         return pd.Series(weights, rows.labels, name="weight", copy=True)
 
     @cached_property
     def row_weights(self) -> pd.Series:
-        """E(u given y) for each row. A small weight marks a stray measurement.
+        """Each row's weight, E(u given y). A small one marks a stray measurement.
 
         Unless the errors are "independent-t", a subject's rows share its weight.
         """
         weights = self.owner._effects.weight[self._design.rows.codes]
         if self._problem.spec.own_tail.by_row:
-            weights = self.owner._own_weights()
+            weights = self.owner._weights_by_row()
         return pd.Series(weights, self._problem.index, name="weight")
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
-        """``Xβ``, plus every factor's predicted effects and a further error's mean."""
+        """The fitted values: ``Xβ`` plus all predicted effects and an error's mean.
+
+        The last is the mean of a further row's error, which is zero unless it is skewed
+        and not centred.
+        """
         rows = self._design.rows
         return pd.Series(self._fitted_at(rows, rows.codes), index=self._problem.index)
 
@@ -87,8 +93,9 @@ class Predictions(Delegate):
 
     @cached_property
     def imputed(self) -> pd.Series:
-        """E(y given the data) for each censored row, on its index."""
-        name, censored = self._design.names.response, self._design.rows.censored
+        """Each censored response's mean given the data, on its row's index."""
+        name = self._design.names.response
+        censored = self._design.rows.censored
         return pd.Series(self.owner._responses, self._problem.index, name=name)[
             censored
         ]
@@ -141,10 +148,17 @@ class Predictions(Delegate):
         return ahead
 
     def _fitted_at(self, rows: Rows, subjects: Indices) -> Array:
-        own = np.einsum("nq,nq->n", rows.exog_re, self.owner._effects.mean[subjects])
+        """Return the fitted value of each row, with its predicted random effects.
+
+        ``subjects`` has each row's position among the fitted subjects. A new level of
+        another factor has no effect.
+        """
+        random_part = np.einsum(
+            "nq,nq->n", rows.exog_re, self.owner._effects.mean[subjects]
+        )
         for factor, (effects, _) in zip(rows.factors, self.owner._levels, strict=True):
             known = match_labels(factor.labels, effects.index)[factor.codes]
-            own += (factor.design * effects.to_numpy()[known]).sum(axis=1) * (
+            random_part += (factor.design * effects.to_numpy()[known]).sum(axis=1) * (
                 known >= 0
             )
-        return rows.linear(self._estimates.fixed) + self._error_mean + own
+        return rows.linear(self._estimates.fixed) + self._error_mean + random_part

@@ -49,17 +49,19 @@ class Profile(Stored):
     llf: float
     table: pd.DataFrame
     n_failed: int
-    #: Position, height and slope at each knot, and the position's meaning.
+    #: The position, the log-likelihood and its slope at each knot, (knots, 3).
     _knots: Array
+    #: The map between a knot's position and the parameter's value.
     _axis: Axis
     #: For each side, the end of the range if the profile ran into it, or else NaN.
     _ends: tuple[float, float]
 
     def _spline(self) -> Any:
+        """Return the cubic spline of the log-likelihood through the profile's knots."""
         return interpolate.CubicHermiteSpline(*self._knots.T, extrapolate=False)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """The smallest interval that holds every value not rejected at ``alpha``.
+        """Return the smallest interval that holds every value not rejected at alpha.
 
         Parameters
         ----------
@@ -78,6 +80,12 @@ class Profile(Stored):
         return self._limit(0, level), self._limit(-1, level)
 
     def _limit(self, side: int, level: float) -> float:
+        """Return the outermost value at which the profile log-likelihood is ``level``.
+
+        ``side`` is 0 for the lower limit and -1 for the upper. It is the end of the
+        range if the profile stays above ``level`` up to there, and NaN if no knots are
+        close enough to trust.
+        """
         positions, heights, _ = self._knots.T
         if heights[side] > level:
             return float(self._ends[side])
@@ -132,8 +140,14 @@ def _half(
     values: Array | None,
     task: tuple[int, int],
 ) -> tuple[Knot, list[Knot], float]:
-    """The top, one side's knots, and the end of the range if it was reached."""
-    tracer, side = Tracer(problem, fit, task[0]), task[1]
+    """Trace one parameter's profile on one side of its estimate.
+
+    ``task`` is the parameter's position and the side, -1 or 1. It returns the knot at
+    the maximum, that side's knots, and the end of the parameter's range if it was
+    reached or else NaN.
+    """
+    tracer = Tracer(problem, fit, task[0])
+    side = task[1]
     if values is not None:
         positions = [tracer.axis.position(value) for value in values]
         ordered = sorted((p for p in positions if side * p > 0), key=abs)
@@ -168,10 +182,10 @@ def profiles(
     tasks = [(place, side) for place in places for side in (-1, 1)]
     work = partial(_half, problem.portable(), fit, alpha, values)
     halves = run_tasks(work, tasks, "Profile", n_jobs, progress)
-    found = [
+    joined = [
         _join(problem, fit, p, *halves[2 * j : 2 * j + 2]) for j, p in enumerate(places)
     ]
-    if failed := sum(profile.n_failed for profile in found):
+    if failed := sum(profile.n_failed for profile in joined):
         message = (
             f"{failed} points of the profile could not be fitted and were left out."
         )
@@ -184,10 +198,11 @@ def profiles(
             f"{remedy(problem)}."
         )
         warn(message, ValueWarning)
-    return found
+    return joined
 
 
 def _place(problem: Problem, fit: Fit, name: str) -> int:
+    """Return a parameter's position in ``params``; refuse one that has no profile."""
     names = problem.layout.names
     if name not in names:
         raise ValueError(f"There is no free parameter {name!r}; there are {names}.")
@@ -206,9 +221,11 @@ def _place(problem: Problem, fit: Fit, name: str) -> int:
 def _join(
     problem: Problem, fit: Fit, place: int, *halves: tuple[Knot, list[Knot], float]
 ) -> Profile:
+    """Build one parameter's ``Profile`` from its traced lower and upper halves."""
     (top, left, lower), (_, right, upper) = halves
-    parameter, every = problem.layout.parameters[place], [*left[::-1], top, *right]
-    knots = np.array([(k.value, k.height, k.slope) for k in every if k.converged])
+    parameter = problem.layout.parameters[place]
+    traced = [*left[::-1], top, *right]
+    knots = np.array([(k.value, k.height, k.slope) for k in traced if k.converged])
     # On a boundary the estimate is an end of the profile, where it need not be level.
     if len(knots) > 1 and 0 in (knots[0, 0], knots[-1, 0]):
         end, near = (0, 1) if knots[0, 0] == 0 else (-1, -2)
@@ -223,7 +240,7 @@ def _join(
             "deviance": 2 * (top.height - knots[:, 1]),
         }
     )
-    failed = len(every) - len(knots)
+    failed = len(traced) - len(knots)
     return Profile(
         parameter.name, estimate, top.height, table, failed, knots, axis, (lower, upper)
     )

@@ -9,21 +9,22 @@ from statsmodels.iolib.summary2 import Summary
 
 from smskew.results.latex import escape
 
+#: The least width of a report as text, in characters.
 _WIDTH = 78
 
 
 def probability(value: float) -> str:
-    """A p-value; blank for NaN."""
+    """Format a p-value to three decimals or as "<0.001"; blank for NaN."""
     return "" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def limit_headings(alpha: float) -> tuple[str, str]:
-    """The headings of an interval's limits."""
+    """Return the column headings of an interval's limits, as "[0.025" and "0.975]"."""
     return f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
 
 
 class Report(Summary):
-    """A title, paragraphs on the model, tables of text, and notes."""
+    """A printable summary: a title, paragraphs on the model, tables and notes."""
 
     def __init__(self, title: str, preamble: list[str]) -> None:
         super().__init__()
@@ -40,13 +41,17 @@ class Report(Summary):
         self.add_df(table, index=False, header=False, align="l")
 
     def add_section(self, heading: str, table: pd.DataFrame, align: str = "r") -> None:
-        """Add a table, less its blank columns."""
+        """Add a table under a heading, less its blank columns, unless it is empty."""
         if len(table):
             self.add_df(table.loc[:, (table != "").any()], align=align)
             self.settings[-1]["heading"] = heading
 
     def _grids(self) -> list[tuple[list[list[str]], bool, str]]:
-        """For each table: its cells, whether the first row heads it, and alignments."""
+        """Return each table as rows of text, ready to be laid out.
+
+        With the rows come whether the first is a header, and "l" or "r" for each
+        column's alignment.
+        """
         grids = []
         for table, settings in zip(self.tables, self.settings, strict=True):
             cells = [[str(cell) for cell in row] for row in table.to_numpy()]
@@ -57,13 +62,14 @@ class Report(Summary):
                     [str(name), *row]
                     for name, row in zip(table.index, cells, strict=True)
                 ]
-                labels, aligns = [settings.get("heading", ""), *labels], "l" + aligns
+                labels = [settings.get("heading", ""), *labels]
+                aligns = "l" + aligns
             headed = settings["header"]
             grids.append(([labels, *cells] if headed else cells, headed, aligns))
         return grids
 
     def as_text(self) -> str:
-        """The report as plain text."""
+        """Return the report as plain text."""
         grids = self._grids()
         widths = [
             [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -95,7 +101,7 @@ class Report(Summary):
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
-        """The report as HTML."""
+        """Return the report as HTML."""
         lines = [f"<p><strong>{html.escape(self.title)}</strong></p>"]
         lines += [f"<p>{html.escape(text)}</p>" for text in self.preamble]
         for cells, headed, aligns in self._grids():
@@ -114,7 +120,7 @@ class Report(Summary):
         )
 
     def as_latex(self, label: str = "") -> str:
-        """The report as a LaTeX table, which needs no packages."""
+        """Return the report as a LaTeX table, which needs no packages."""
         lines = [r"\begin{table}", rf"\caption{{{escape(self.title)}}}"]
         lines += [rf"\label{{{label}}}"] if label else []
         lines += [

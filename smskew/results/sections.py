@@ -17,8 +17,16 @@ def add_parameter_sections(
     untested: pd.DataFrame,
     spreads: list[tuple[str, pd.DataFrame]],
 ) -> None:
-    """Add a table for each kind of parameter."""
-    layout, spec = problem.layout, problem.spec
+    """Add to a summary a table for each kind of parameter.
+
+    ``values`` holds all of ``params``, and ``table`` a row of text for each.
+    ``untested`` has the same rows, with the columns to show for dispersions, skewness
+    and tails, which have no Wald tests. ``spreads`` has the heading and the table of
+    each group of sds and correlations. A tail parameter that was held fixed gets a row
+    too.
+    """
+    layout = problem.layout
+    spec = problem.spec
     report.add_section("Fixed effects", table.iloc[layout.at["fixed"]])
     for heading, cells in spreads:
         report.add_section(heading, cells)

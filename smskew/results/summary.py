@@ -21,6 +21,7 @@ from smskew.results.wording import family_notes, model_in_words, sample_facts, t
 from smskew.uncertainty.adjusted import absorbing, has_loose_tail
 from smskew.uncertainty.doubts import is_plainly_large, of_normal_reference
 
+#: For each ``cov_type``, the end of the note that begins "Standard errors".
 _SOURCES = {
     "observed": "come from the observed information",
     "expected": "come from the expected information",
@@ -39,27 +40,29 @@ class Labels:
     title: str | None = None
     response: str | None = None
     fixed: Sequence[str] | None = None
-    #: For the lower triangle of D, or for its free entries.
+    #: Names for the lower triangle of the effects' dispersion D, or its free entries.
     dispersion: Sequence[str] | None = None
 
     def of_parameters(self, problem: Problem) -> list[str]:
-        """A label for each of ``params``."""
-        layout, spec = problem.layout, problem.spec
-        names, free = list(layout.names), spec.effects.pattern[np.tril_indices(spec.q)]
+        """Return a label for each of ``params``, using the user's names where given."""
+        layout = problem.layout
+        spec = problem.spec
+        names = list(layout.names)
+        free = spec.effects.pattern[np.tril_indices(spec.q)]
         dispersion = self.dispersion
         if dispersion is not None and len(dispersion) == len(free):
             dispersion = list(itertools.compress(dispersion, free))
-        for argument, given, places in (
+        for argument, labels, places in (
             ("xname_fe", self.fixed, layout.at["fixed"]),
             ("xname_re", dispersion, layout.dispersion),
         ):
-            if given is None:
+            if labels is None:
                 continue
-            if isinstance(given, str) or len(given) != len(names[places]):
+            if isinstance(labels, str) or len(labels) != len(names[places]):
                 raise ValueError(
                     f"{argument} needs a name for each of {names[places]}."
                 )
-            names[places] = map(str, given)
+            names[places] = map(str, labels)
         return names
 
 
@@ -67,10 +70,11 @@ class Labels:
 def summarise(
     results: Any, problem: Problem, fit: Fit, alpha: float, labels: Labels
 ) -> Report:
-    """The summary of a results object."""
+    """Build the report that a fit's ``summary`` method returns."""
     layout = problem.layout
     title = labels.title or "Skew Mixed Linear Model Results"
-    report, facts = Report(title, model_in_words(problem)), sample_facts(problem)
+    report = Report(title, model_in_words(problem))
+    facts = sample_facts(problem)
     facts["Response"] = labels.response or facts["Response"]
     report.add_facts(facts, _fit_facts(results, fit))
     table = _parameter_table(results, alpha).set_axis(labels.of_parameters(problem))
@@ -81,8 +85,8 @@ def summarise(
     untested = table.iloc[:, [0, 1, -2, -1]].assign(**{"lambda": lambdas})
     others = [FactorSpreads(problem, j) for j in range(len(problem.factors))]
     spreads = [
-        (each.heading, _table(each.names, *each.wald(fit, alpha), alpha))
-        for each in (Spreads(problem), *others)
+        (group.heading, _table(group.names, *group.wald(fit, alpha), alpha))
+        for group in (Spreads(problem), *others)
     ]
     values = results.params.to_numpy()
     add_parameter_sections(report, problem, values, table, untested, spreads)
@@ -93,6 +97,7 @@ def summarise(
 
 
 def _fit_facts(results: Any, fit: Fit) -> dict[str, str]:
+    """Return the method, log-likelihood, criteria and convergence as text, by name."""
     facts = {"Method": "penalized ML" if fit.record.get("penalty") else results.method}
     if fit.converged is None:
         facts = {"Method": "given values"}
@@ -113,16 +118,20 @@ def _fit_facts(results: Any, fit: Fit) -> dict[str, str]:
 def _table(
     names: list[str], values: Array, errors: Array, limits: Array, alpha: float
 ) -> pd.DataFrame:
+    """Return estimates, standard errors and interval limits as a table of text."""
     headings = ["Estimate", "Std.Err.", *limit_headings(alpha)]
     return pd.DataFrame(np.c_[values, errors, limits], names, headings).map(number)
 
 
 def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
-    limits, errors = results.conf_int(alpha).to_numpy(), np.array(results.bse)
+    """Return every parameter's estimate, standard error, test and interval as text."""
+    limits = results.conf_int(alpha).to_numpy()
+    errors = np.array(results.bse)
     errors[results._without_interval] = np.nan
     table = _table(list(results.params.index), results.params, errors, limits, alpha)
     pvalues = results.pvalues if results.converged else results.pvalues * np.nan
-    tested, name = pvalues.notna(), "t" if results.use_t else "z"
+    tested = pvalues.notna()
+    name = "t" if results.use_t else "z"
     table.insert(2, name, list(results.tvalues.map("{:.3f}".format).where(tested, "")))
     table.insert(3, f"P>|{name}|", [probability(p) for p in pvalues])
     if results.use_t:
@@ -132,6 +141,7 @@ def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
 
 
 def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
+    """Return the notes under a fit's summary, beginning with any troubles."""
     layout = problem.layout
     if fit.converged is None:
         return ["These parameters were given, not estimated."]
@@ -186,7 +196,7 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
 
 
 def _rival_peak(fit: Fit) -> list[str]:
-    """That the search found another maximum within a 95% likelihood interval."""
+    """Return a note if another maximum lies within a 95% likelihood interval."""
     if (drop := fit.rival_peak()) is None:
         return []
     text = f"Another peak is only {drop:.1f} lower in log-likelihood."

@@ -18,15 +18,23 @@ from smskew.results.derived import extended_reference
 
 
 class WaldTests(FitDelegate):
-    """The covariance of ``params``, and the tests that rest on it."""
+    """The delegate for the covariance of ``params`` and the tests that rest on it."""
 
     def _wald(self, cov_p: Any = None) -> Wald:
-        """For combinations of all the parameters."""
+        """Return ``params`` with its covariance and degrees of freedom, for Wald tests.
+
+        ``cov_p`` replaces the fitted covariance, if it is given.
+        """
         reference = extended_reference(self._problem, self._fit)
         return Wald(self.owner.params.to_numpy(), self._covariance(cov_p), reference)
 
     @cached_property
     def _df(self) -> Array:
+        """Each parameter's degrees of freedom; inf for a normal reference.
+
+        A finite number for another grouping factor's parameter stays below its number
+        of levels.
+        """
         df = self._wald().each(np.eye(len(self.owner.params)))[2]
         for factor in self._problem.factors:
             entries = df[self._problem.layout.at[factor.name]]
@@ -35,12 +43,13 @@ class WaldTests(FitDelegate):
         return df
 
     def _places(self, wanted: Any) -> Any:
-        """Positions in ``params``, from labels or positions."""
+        """Return positions in ``params``, from labels or from positions."""
         if np.asarray(wanted).dtype.kind in "iu":
             return wanted
         return pd.Series(range(len(self.owner.params)), self.owner.params.index)[wanted]
 
     def _covariance(self, cov_p: Any) -> Array:
+        """Return the user's covariance ``cov_p``, checked, or else the fitted one."""
         if cov_p is None:
             return self._fit.covariance
         if np.shape(cov_p) != self._fit.covariance.shape:
@@ -58,7 +67,7 @@ class WaldTests(FitDelegate):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """The covariance of ``params``, or of linear combinations of them.
+        """Return the covariance of ``params``, or of linear combinations of them.
 
         Parameters
         ----------
@@ -88,6 +97,7 @@ class WaldTests(FitDelegate):
         return table.iloc[places, places]
 
     def _hypothesis(self, r_matrix: Any) -> Hypothesis:
+        """Read the user's text or matrix as a linear hypothesis about ``params``."""
         return Hypothesis.parse(r_matrix, self._problem.layout.names, self.owner.k_fe)
 
     def t_test(
@@ -153,7 +163,7 @@ class WaldTests(FitDelegate):
         if use_f:
             df_denom = test.den_df if self.owner.use_t else self.owner.df_resid
             return ContrastResults(F=statistic, df_denom=df_denom, df_num=test.num_df)
-        found = ContrastResults(
+        result = ContrastResults(
             chi2=statistic,
             df_denom=test.num_df,
             statistic=statistic,
@@ -161,11 +171,11 @@ class WaldTests(FitDelegate):
             distargs=(test.num_df,),
         )
         if wald.reference is not None:
-            found.pvalue = np.asarray(test.pvalue)
-        return found
+            result.pvalue = np.asarray(test.pvalue)
+        return result
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, **other: Any) -> ContrastResults:
-        """:meth:`wald_test` with an F distribution.
+        """Test linear constraints jointly, by :meth:`wald_test` with an F distribution.
 
         Its denominator follows ``df_fe``, or is ``df_resid`` where that is infinite.
 
@@ -215,7 +225,8 @@ class WaldTests(FitDelegate):
         tests = term_constraints(
             terms, self.owner.k_fe, skip_single, combine_terms or []
         )
-        names, rows = [], []
+        names = []
+        rows = []
         for name, constraint in [*tests, *(extra_constraints or [])]:
             test = self.wald_test(constraint)
             names.append(name)

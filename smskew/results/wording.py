@@ -21,29 +21,38 @@ from smskew.parameters import Specification
 
 @dataclass(frozen=True)
 class SubjectWords:
-    """The wording that depends on which random effects a model has."""
+    """The summary's phrases that depend on which random effects a model has."""
 
+    #: The heading of the table of sds and correlations.
     heading: str
+    #: The line that describes the subject's random effects.
     effects: str
+    #: What a weight is said to scale if it scales the errors and no random effect.
     errors_alone: str = "errors alone"
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        """Choose the phrases for a model with no effects, several factors, or one."""
         group = problem.design.names.group
         if not problem.spec.q:
             return cls("Error", f"Subjects by {group}, with no random effect", "errors")
-        start, family = f"Random effects by {group}", _effects_in_words(problem)
+        start = f"Random effects by {group}"
+        family = _effects_in_words(problem)
         if problem.factors:
             return cls(f"{start}, and error", f"{start} (the subject): {family}")
         return cls("Random effects and error", f"{start}: {family}")
 
 
 def model_in_words(problem: Problem, more_on_effects: str = "") -> list[str]:
-    """One line each for the formula, the random effects and the errors."""
+    """Describe a model in a line each for its formula, random effects and errors.
+
+    ``more_on_effects`` is appended to the line on the subject's random effects.
+    """
     words = SubjectWords.of(problem)
     formula = problem.design.formula
     lines = [] if formula is None else [f"Formula: {formula}"]
-    errors, names = _errors_in_words(problem), problem.design.names
+    errors = _errors_in_words(problem)
+    names = problem.design.names
     errors += f"; log sd ~ {names.variance_formula}" if names.variance else ""
     errors += f"; variance inversely as {names.weights}" if names.weights else ""
     errors += _weights_in_words(problem.spec, words.errors_alone)
@@ -53,11 +62,14 @@ def model_in_words(problem: Problem, more_on_effects: str = "") -> list[str]:
 
 
 def _centring(spec: Specification) -> str:
+    """Return the phrase that says whether a skewed part is centred at mean zero."""
     return ", centred at mean zero" if spec.center else ", not centred"
 
 
 def _effects_in_words(problem: Problem) -> str:
-    spec, names = problem.spec, problem.design.names
+    """Describe the family of the subject's random effects, and any restrictions."""
+    spec = problem.spec
+    names = problem.design.names
     text = problem.re_family.name
     if spec.effects.n_skewing > 1:
         text += ", with a skewing variable for each effect"
@@ -72,6 +84,7 @@ def _effects_in_words(problem: Problem) -> str:
 
 
 def process_in_words(process: DirichletProcess) -> str:
+    """Describe a Dirichlet process's concentration and sampler, as trailing clauses."""
     if process.concentration is None:
         shape, rate = process.gamma
         concentration = f"has a Gamma prior (shape {shape:g}, rate {rate:g})"
@@ -84,7 +97,9 @@ def process_in_words(process: DirichletProcess) -> str:
 
 
 def _errors_in_words(problem: Problem) -> str:
-    spec, names = problem.spec, problem.design.names
+    """Describe the errors' family, skewness and correlation."""
+    spec = problem.spec
+    names = problem.design.names
     text = f"Errors: {problem.error_family.name}"
     text += spec.error_skew.described.format(_centring(spec))
     if problem.structure is None:
@@ -95,13 +110,15 @@ def _errors_in_words(problem: Problem) -> str:
 
 
 def _weights_in_words(spec: Specification, errors_alone: str) -> str:
-    effects, errors = (
-        spec.q > 0 and not spec.tail.is_normal,
-        not spec.error_tail.is_normal,
-    )
+    """Return a clause on what the heavy tails' latent weights scale; "" if none.
+
+    ``errors_alone`` is the phrase to use if a subject's weight scales only its errors.
+    """
+    effects = spec.q > 0 and not spec.tail.is_normal
+    errors = not spec.error_tail.is_normal
     if spec.own_tail.by_row:
-        own = ", and each subject one for its effects" if effects else ""
-        return f"; each row has a weight of its own{own}"
+        for_effects = ", and each subject one for its effects" if effects else ""
+        return f"; each row has a weight of its own{for_effects}"
     if effects and errors:
         return spec.of_errors(
             "; one weight per subject scales its effects and errors",
@@ -114,7 +131,7 @@ def _weights_in_words(spec: Specification, errors_alone: str) -> str:
 
 
 def sample_facts(problem: Problem) -> dict[str, str]:
-    """The sizes of the data."""
+    """Return the response's name and the counts of rows and groups, as text."""
     rows = problem.design.rows
     sizes = rows.sizes
     span = f"{sizes.min()} to {sizes.max()} (mean {sizes.mean():.1f})"
@@ -132,23 +149,26 @@ def sample_facts(problem: Problem) -> dict[str, str]:
 
 
 def troubles(fit: Fit) -> list[tuple[str, type[Warning]]]:
-    """What is wrong with a fit, the gravest first, each with its kind of warning."""
+    """Return each message on what is wrong with a fit, with its class of warning.
+
+    The gravest comes first.
+    """
     flaw = fit.flaw or Flaw("", [])
     failure = fit.failure and " ".join(filter(None, [fit.failure, flaw.message]))
     explained = flaw.unidentified and flaw.message
     loose = _not_identified(fit.unidentified) if fit.unidentified else ""
-    found: list[tuple[str, type[Warning]]] = [
+    candidates: list[tuple[str, type[Warning]]] = [
         (failure, ConvergenceWarning),
         ("" if failure else flaw.message, SpecificationWarning),
         ("" if failure or explained else loose, SpecificationWarning),
         (fit.caution, ValueWarning),
         (fit.doubt, ValueWarning),
     ]
-    return [each for each in found if each[0]]
+    return [each for each in candidates if each[0]]
 
 
 def _not_identified(names: tuple[str, ...]) -> str:
-    """What it means that the likelihood is flat along these parameters."""
+    """Return the warning that the likelihood is flat along the named parameters."""
     return (
         f"Not identifiable from these data: {', '.join(names)}. Other values fit "
         "equally well, so these have no standard errors, and neither they nor the "
@@ -165,7 +185,12 @@ def family_notes(
     cov_re: Any = 0.0,
     on_effects: Sequence[str] = (),
 ) -> list[str]:
-    """How to read the numbers of a family that is not normal."""
+    """Return the summary's notes on how to read this model's estimates.
+
+    They cover dispersions, crossed factors, unequal variances and centring.
+    ``var_resid`` and ``cov_re`` matter only in whether they are infinite.
+    ``on_effects`` has further notes, which follow those on dispersions.
+    """
     spec = problem.spec
     notes = _variance_notes(spec, bool(np.isinf(np.asarray(cov_re)).any()), var_resid)
     notes += on_effects
@@ -189,8 +214,9 @@ def family_notes(
 
 
 def _reference_row(problem: Problem) -> list[str]:
-    """Which row ``scale`` describes, where rows differ."""
-    names, traits = problem.design.names, []
+    """Return a note on which row ``scale`` describes, if rows differ in variance."""
+    names = problem.design.names
+    traits = []
     if names.weights:
         traits.append("a weight of one")
     if (origin := problem.spec.covariance.variances.origin) is not None:
@@ -202,18 +228,21 @@ def _reference_row(problem: Problem) -> list[str]:
     return [note] if traits else []
 
 
-def _variance_notes(spec: Specification, endless: bool, var_resid: float) -> list[str]:
-    """``endless`` says that the effects have no variance."""
-    if np.isinf(var_resid) and (endless or spec.shared):
+def _variance_notes(
+    spec: Specification, effects_lack_variance: bool, var_resid: float
+) -> list[str]:
+    """Return notes on which variances are infinite, or differ from the dispersions."""
+    if np.isinf(var_resid) and (effects_lack_variance or spec.shared):
         return [
             "The tail is too heavy for variances to exist; read the dispersions "
             "instead."
         ]
-    notes, names = [], []
+    notes = []
+    names = []
     plain_effects = not spec.q or (spec.tail.is_normal and not spec.skewed)
     plain_errors = spec.error_tail.is_normal and not spec.error_skew.size
     for part, name, infinite, plain in (
-        ("effects", "D", endless, plain_effects),
+        ("effects", "D", effects_lack_variance, plain_effects),
         ("errors", "scale", np.isinf(var_resid), plain_errors),
     ):
         if infinite:
