@@ -33,25 +33,30 @@ from smskew.numerics.messages import check_count
 from smskew.parameters import Point
 from smskew.prediction.simulation import draw_responses
 
+#: The most lags that are shown unless the user gives ``max_lag``.
 _DEFAULT_LAGS = 10
 #: The most numbers in one batch of simulated data.
 _CELLS = 1 << 19
 #: The rows simulated in all, unless the user says how many data sets.
 _SIMULATED_ROWS = 2_000_000
-#: The same where each subject's score is an integral.
+#: The rows simulated in all where each subject's score is a costly integral.
 _INTEGRATED_ROWS = 200_000
 
 
 @dataclass(frozen=True)
 class Lags:
-    """Lags 1 to ``count``, each ``step`` long."""
+    """The lags of an autocorrelation: 1 to ``count`` steps of the time ``step``."""
 
     step: float
     count: int
 
     @classmethod
     def of(cls, problem: Problem, max_lag: int | None) -> Lags:
-        """Steps of the times' grid; without a coarse grid, of their median gap."""
+        """Choose the lags for a model's times, up to ``max_lag`` if that is given.
+
+        A step is that of the times' grid, or their median gap if they have no coarse
+        grid.
+        """
         times = sort_rows(problem.design.rows, problem.design.names)[1]
         gaps = times.gaps[times.gaps > 1e-9 * times.gaps.max(initial=0)]
         if not len(gaps):
@@ -67,7 +72,10 @@ class Lags:
         return cls(step, int(max_lag or min(round(span / step), _DEFAULT_LAGS)))
 
     def pairs(self, chunk: Chunk) -> Iterator[tuple[int, Array]]:
-        """For rows 1, 2, ... apart, the lag of each pair; 0 for a pair to skip."""
+        """Yield each number of rows apart, with the lag of every pair so far apart.
+
+        The lag is 0 for a pair that is to be skipped.
+        """
         for apart in range(1, len(chunk.times)):
             lag = np.floor(
                 (chunk.times[apart:] - chunk.times[:-apart]) / self.step + 0.5 + 1e-9
@@ -78,9 +86,14 @@ class Lags:
             yield apart, np.where(near, lag, 0).astype(np.intp)
 
     def sums(self, chunk: Chunk, values: Array) -> Array:
-        """Sums of products by lag, from 0: (n, sets, N) -> (sets, count + 1)."""
-        sets, width = values.shape[1], self.count + 1
-        total, first = np.zeros((sets, width)), width * np.arange(sets)[:, None]
+        """Return the sums of products of values at each lag from 0, (sets, count + 1).
+
+        The values are (n, sets, N).
+        """
+        sets = values.shape[1]
+        width = self.count + 1
+        total = np.zeros((sets, width))
+        first = width * np.arange(sets)[:, None]
         for apart, lag in self.pairs(chunk):
             products = values[apart:] * values[:-apart]
             bins = (first + lag[:, None]).ravel()
@@ -99,18 +112,23 @@ def residual_acf(
     nsim: int | None,
     rng: Any,
 ) -> pd.DataFrame:
-    """By lag: the time it spans, its pairs, the autocorrelation and the band."""
+    """Return a table of the residuals' autocorrelation by lag, with a simulated band.
+
+    Each row also has the time that its lag spans, and its number of pairs.
+    """
     if nsim is None:
         budget = _INTEGRATED_ROWS if problem.likelihood.cost else _SIMULATED_ROWS
         affordable = min(budget // problem.panel.n_rows, 999)
         others = problem.layout.size - problem.spec.p
         nsim = max(affordable, _fewest(alpha), 2 * others + 2)
     _check(max_lag, alpha, nsim)
-    lags, chunks = Lags.of(problem, max_lag), problem.panel.chunks
+    lags = Lags.of(problem, max_lag)
+    chunks = problem.panel.chunks
     pairs = np.sum([lags.sums(c, c.observed[:, None] * 1.0)[0] for c in chunks], axis=0)
-    own = [chunk.response[:, None] for chunk in chunks]
-    observed = _statistic(problem, fit.point, lags, pairs, own)[0]
-    draws, scores = [], []
+    fitted_responses = [chunk.response[:, None] for chunk in chunks]
+    observed = _statistic(problem, fit.point, lags, pairs, fitted_responses)[0]
+    draws = []
+    scores = []
     for responses in _simulations(problem, fit.point, nsim, np.random.default_rng(rng)):
         draws.append(_statistic(problem, fit.point, lags, pairs, responses))
         if fit.converged is not None:
@@ -130,10 +148,12 @@ def residual_acf(
 
 
 def _fewest(alpha: float) -> int:
+    """Return the fewest simulations that can give a band at the level ``1 − alpha``."""
     return max(int(np.ceil(2 / alpha)) - 1, 99)
 
 
 def _check(max_lag: int | None, alpha: float, nsim: int) -> None:
+    """Refuse an invalid ``max_lag``, or too few simulations for ``alpha``."""
     if max_lag is not None:
         check_count("max_lag", max_lag)
     check_count(
@@ -144,7 +164,11 @@ def _check(max_lag: int | None, alpha: float, nsim: int) -> None:
 def _statistic(
     problem: Problem, point: Point, lags: Lags, pairs: Array, responses: list[Array]
 ) -> Array:
-    """(sets, lags), from each chunk's scaled responses, (n, sets, N)."""
+    """Return the residual autocorrelations of each set of responses, (sets, lags).
+
+    ``responses`` holds each chunk's scaled responses, (n, sets, N), and ``pairs`` the
+    number of pairs at each lag from 0.
+    """
     sums = [
         lags.sums(chunk, _weighted(problem, chunk, point, part))
         for chunk, part in zip(problem.panel.chunks, responses, strict=True)
@@ -154,7 +178,10 @@ def _statistic(
 
 
 def _weighted(problem: Problem, chunk: Chunk, point: Point, part: Array) -> Array:
-    """Decorrelated residuals, (n, sets, N), with distant subjects weighted down."""
+    """Return decorrelated residuals, (n, sets, N), with outliers weighted down.
+
+    ``part`` holds the chunk's sets of scaled responses, in the same shape.
+    """
     spec = problem.spec
     if spec.own_tail.by_row:  # Stray rows are pulled in, and keep their sign.
         return np.tanh(decorrelate(spec, chunk, point, part) / 2)
@@ -163,17 +190,24 @@ def _weighted(problem: Problem, chunk: Chunk, point: Point, part: Array) -> Arra
         weight = problem.likelihood.moments(copies, point)[2]
         return decorrelate_given(spec, copies, point, weight).reshape(part.shape)
     values = decorrelate(spec, chunk, point, part)
-    n, m = chunk.observed.sum(axis=0), (values**2).sum(axis=0)
-    tail, own = spec.tail, unpack(point.tail)
-    weight = tail.moment(1.0, n, m, None, own, tail.log_kernel(n, m, None, own))
+    n = chunk.observed.sum(axis=0)
+    m = (values**2).sum(axis=0)
+    tail = spec.tail
+    tail_values = unpack(point.tail)
+    log_kernel = tail.log_kernel(n, m, None, tail_values)
+    weight = tail.moment(1.0, n, m, None, tail_values, log_kernel)
     return values * np.sqrt(weight)
 
 
 def _simulations(
     problem: Problem, point: Point, nsim: int, rng: np.random.Generator
 ) -> Iterator[list[Array]]:
-    """Batches of scaled responses, with one (n, sets, N) array for each chunk."""
-    scaling, chunks = problem.spec.scaling, problem.panel.chunks
+    """Yield ``nsim`` sets of scaled responses drawn from the model, in batches.
+
+    A batch has one (n, sets, N) array for each chunk.
+    """
+    scaling = problem.spec.scaling
+    chunks = problem.panel.chunks
     offset = problem.design.rows.linear(scaling.offset)[:, None]
     points = (1 + problem.spec.covariance.size) ** 2
     size = max(_CELLS // (points * sum(chunk.cells for chunk in chunks)), 1)
@@ -184,12 +218,13 @@ def _simulations(
 
 
 def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
-    """The score of each set of responses for all but the fixed effects, (sets, k).
+    """Return each set of responses' score for all but the fixed effects, (sets, k).
 
-    The fixed effects barely move an autocorrelation, and there may be more of them
-    than a regression on the simulations could bear.
+    The fixed effects barely move an autocorrelation, and there may be more of them than
+    a regression on the simulations could bear.
     """
-    (objective, x), totals = problem.objective_at(point), []
+    objective, x = problem.objective_at(point)
+    totals = []
     for chunk, part in zip(problem.panel.chunks, responses, strict=True):
         # Close scores serve a regression as well as exact ones.
         rough = replace(
@@ -200,7 +235,10 @@ def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
 
 
 def _without_regression(draws: Array, scores: Array) -> Array:
-    """The draws less their regression on the scores, with their mean kept."""
+    """Remove from simulated statistics their regression on the scores.
+
+    Their mean is kept, and their spread is corrected for the degrees of freedom lost.
+    """
     basis, lengths, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
     # A parameter on a boundary is not free to move, and its score is rounding error.
     basis = basis[:, lengths > 1e-5 * lengths[0]]
@@ -210,5 +248,5 @@ def _without_regression(draws: Array, scores: Array) -> Array:
             f"This model needs nsim of at least {2 * scores.shape[1] + 2}."
         )
     mean = draws.mean(axis=0)
-    rest = draws - mean - basis @ (basis.T @ draws)
-    return mean + rest * np.sqrt((len(draws) - 1) / freedom)
+    residuals = draws - mean - basis @ (basis.T @ draws)
+    return mean + residuals * np.sqrt((len(draws) - 1) / freedom)

@@ -22,14 +22,19 @@ from smskew.numerics.arrays import Array, Indices, runs
 from smskew.numerics.quantiles import invert
 from smskew.parameters import Point, Specification
 
-#: The censored responses that are drawn in all, for their subjects' distances.
+#: About how many censored responses are drawn in all to average the distances.
 _DRAWN = 20_000
 
 
 def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
-    """``P(χ²ₙ/u > m)`` for whole numbers ``n``; all are (N,)."""
+    """Return the chance that a subject of ``n`` rows has a distance beyond ``m``.
+
+    This is ``P(χ²ₙ/u > m)`` for the tail's mixing weight ``u``. The ``n`` are whole
+    numbers, and ``n``, ``m`` and the result are all (N,).
+    """
     owner, place = runs(np.zeros_like(n), n // 2)
-    half, x = place + n[owner] % 2 / 2, m[owner]
+    half = place + n[owner] % 2 / 2
+    x = m[owner]
     terms = special.xlogy(half, x / 2) - special.gammaln(half + 1)
     terms += tail.log_kernel(2 * half, x, None, values)
     total = np.bincount(owner, np.exp(terms), len(n)).astype(float)
@@ -40,22 +45,24 @@ def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
 
 
 def critical_distance(tail: Tail, values: Values, n: Array, alpha: float) -> Array:
-    """The distance that a subject of ``n`` rows exceeds with probability ``alpha``."""
+    """Return the distance that a subject of ``n`` rows exceeds with chance alpha."""
     sizes, place = np.unique(n, return_inverse=True)
 
     def beyond(i: Indices, log_distance: Array, side: Array) -> tuple[Array, Array]:
-        m, half = np.exp(log_distance), sizes[i] / 2
+        """Return one side's probability at a log distance, and the density there."""
+        m = np.exp(log_distance)
+        half = sizes[i] / 2
         log_density = tail.log_kernel(sizes[i], m, None, values) - special.gammaln(half)
         mass = (1 + side) / 2 - side * survival(tail, values, sizes[i], m)
         return mass, np.exp(log_density + half * np.log(m / 2))
 
     ones = np.ones(len(sizes))
-    found = invert(beyond, ones - alpha, np.log(sizes), (-100 * ones, 500 * ones))
-    return np.exp(found)[place]
+    log_limits = invert(beyond, ones - alpha, np.log(sizes), (-100 * ones, 500 * ones))
+    return np.exp(log_limits)[place]
 
 
 def is_simulated(spec: Specification) -> bool:
-    """Whether the distance has another law than ``χ²ₙ/u``."""
+    """Return whether the distances need a simulated reference, not being ``χ²ₙ/u``."""
     several = (
         spec.error_skew.by_row or spec.effects.n_skewing + spec.error_skew.size > 1
     )
@@ -63,8 +70,9 @@ def is_simulated(spec: Specification) -> bool:
 
 
 def limits(problem: Problem, point: Point, sizes: Array, level: float) -> Array:
-    """For each number of rows, the distance that has this chance to be exceeded."""
-    spec, panel = problem.spec, problem.panel
+    """Return the distance exceeded with chance ``level``, for each number of rows."""
+    spec = problem.spec
+    panel = problem.panel
     if not is_simulated(spec):
         return critical_distance(spec.tail, unpack(point.tail), sizes, level)
     pooled = simulated_distances.pooled_limit
@@ -72,11 +80,13 @@ def limits(problem: Problem, point: Point, sizes: Array, level: float) -> Array:
 
 
 def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.DataFrame:
-    """Each subject's rows, distance, p-value and weight.
+    """Return each subject's number of rows, Mahalanobis distance, p-value and weight.
 
     Simulated p-values can go small enough to test all subjects at ``alpha``.
     """
-    spec, panel, parts = problem.spec, problem.panel, []
+    spec = problem.spec
+    panel = problem.panel
+    parts = []
     level = min(alpha, 0.05) / panel.n_subjects
     for chunk in panel.chunks:
         n = chunk.observed.sum(axis=0)
@@ -94,12 +104,13 @@ def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.Da
 
 
 def censored_distances(problem: Problem, point: Point) -> pd.DataFrame:
-    """The same, averaged over draws of the censored responses, with their count."""
-    rng, rows, likelihood = (
-        np.random.default_rng(0),
-        problem.design.rows,
-        problem.likelihood,
-    )
+    """Return the subjects' distance table, averaged over draws of censored responses.
+
+    A further column counts each subject's censored rows.
+    """
+    rng = np.random.default_rng(0)
+    rows = problem.design.rows
+    likelihood = problem.likelihood
     count = int(np.clip(_DRAWN // sum(problem.design.names.censored), 10, 50))
     panels = (likelihood.completed(problem.panel, point, rng) for _ in range(count))
     tables = [
@@ -115,7 +126,11 @@ def censored_distances(problem: Problem, point: Point) -> pd.DataFrame:
 def outlier_table(
     distances: pd.DataFrame, alpha: float, method: str | None
 ) -> pd.DataFrame:
-    """The subjects whose adjusted p-value is at most ``alpha``, smallest first."""
+    """Return the rows of a distance table whose adjusted p-value is at most ``alpha``.
+
+    The smallest p-value comes first. ``method`` names statsmodels' adjustment for
+    multiple tests, or is None for no adjustment.
+    """
     from statsmodels.stats.multitest import multipletests
 
     adjusted = distances["pvalue"].to_numpy()

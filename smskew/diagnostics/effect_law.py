@@ -24,7 +24,11 @@ _SHARPEST = 1 - 1e-6
 
 @dataclass(frozen=True)
 class EffectLaw:
-    """``b = location + root·w``; the root has a column for each dimension of ``w``."""
+    """The fitted distribution of one or two random effects ``b``.
+
+    They are ``b = location + root·w`` for whitened coordinates ``w``. The root has a
+    column for each dimension of ``w``.
+    """
 
     tail: Tail
     values: Values
@@ -32,12 +36,12 @@ class EffectLaw:
     root: Array
     #: The length of the whitened Δ: 1 where λ is infinite.
     delta: float
-    #: ``G``, if there are two skewing variables.
+    #: The whitened loadings ``G``, if there are two skewing variables.
     truncation: Array | None = None
 
     @classmethod
     def of(cls, spec: Specification, point: Point, which: list[int]) -> EffectLaw:
-        """For the effects at these positions, in the user's units."""
+        """Return the law of the effects at some positions, in the user's units."""
         units = (spec.scaling.effects * point.sigma)[which]
         sizes = np.linalg.norm(units, axis=1, keepdims=True)
         scaled = units / sizes
@@ -48,10 +52,11 @@ class EffectLaw:
         if delta.any():
             turn, length = np.linalg.qr(delta[:, None], mode="complete")
             root = root @ turn * np.sign(length[0, 0])
-        truncation, own = None, np.isin(spec.effects.skew_terms, which)
-        if spec.effects.n_skewing > 1 and own.sum() == kept.sum() == 2:
+        truncation = None
+        is_chosen = np.isin(spec.effects.skew_terms, which)
+        if spec.effects.n_skewing > 1 and is_chosen.sum() == kept.sum() == 2:
             truncation = np.linalg.solve(
-                root, scaled @ spec.effects.loadings(point.skew)[:, own]
+                root, scaled @ spec.effects.loadings(point.skew)[:, is_chosen]
             )
             truncation *= _SHARPEST / max(
                 float(np.linalg.norm(truncation, 2)), _SHARPEST
@@ -67,14 +72,15 @@ class EffectLaw:
 
     @property
     def rank(self) -> int:
+        """The number of dimensions in which the effects vary."""
         return int(self.root.shape[1])
 
     def effects(self, white: Array) -> Array:
-        """``b`` at ``w``, (..., rank)."""
+        """Return the random effects at whitened coordinates, which are (..., rank)."""
         return self.location + white @ self.root.T
 
     def log_density(self, white: Array) -> Array:
-        """Of ``w``, (..., rank)."""
+        """Return the log density of the whitened effects at points (..., rank)."""
         if self.truncation is not None:
             covariance = (np.eye(2) - self.truncation.T @ self.truncation)[..., None]
             mean = (white @ self.truncation).reshape(-1, 2).T
@@ -87,12 +93,14 @@ class EffectLaw:
         return kernel - self.rank * LOG_2PI / 2
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        """Draws of ``w``, (size, rank)."""
+        """Return random draws of the whitened effects, (size, rank)."""
         white = rng.standard_normal((size, self.rank))
         if self.truncation is not None:
-            rest = semidefinite_factor(np.eye(2) - self.truncation @ self.truncation.T)
+            normal_root = semidefinite_factor(
+                np.eye(2) - self.truncation @ self.truncation.T
+            )
             skewing = np.abs(rng.standard_normal((size, 2)))
-            return white @ rest.T + skewing @ self.truncation.T
+            return white @ normal_root.T + skewing @ self.truncation.T
         white[:, 0] *= np.sqrt(1 - self.delta**2)
         white[:, 0] += self.delta * np.abs(rng.standard_normal(size))
         return white / np.sqrt(self.tail.sample(rng, size, self.values))[:, None]

@@ -15,23 +15,26 @@ from smskew.ml.information import Curvature
 
 
 def influence_table(problem: Problem, fit: Fit) -> pd.DataFrame:
-    """Cook's distances, and the change in each parameter without each subject."""
+    """Return Cook's distances, and each parameter's change without each subject."""
     if not fit.converged:
         raise ValueError(
             "Influence is measured from a maximum of the likelihood, so it needs "
             "the results of a fit() that converged."
         )
     labels = problem.require_units("Influence", "Refit without a level to see its own.")
-    layout, settings = problem.layout, fit.settings
+    layout = problem.layout
+    settings = fit.settings
     objective, x = problem.objective_at(fit.point, settings.reml, settings.penalty)
     unidentified = np.isin(layout.names, fit.unidentified)
     held = list(fit.held)
     curvature = Curvature.of(objective, objective.evaluate(x[None]), layout, held)
-    steps, loadings = -objective.scores(x) @ curvature.root, curvature.loadings
+    steps = -objective.scores(x) @ curvature.root
+    loadings = curvature.loadings
     if settings.reml:  # A subject takes an equal share of REML's own term with it.
         steps -= steps.mean(axis=0)
     changes = steps @ loadings.T
-    changes[:, held], changes[:, unidentified] = 0.0, np.nan
+    changes[:, held] = 0.0
+    changes[:, unidentified] = np.nan
     fixed = steps @ np.linalg.qr(loadings[layout.at["fixed"]].T)[0]
     cooks = [
         (steps**2).sum(axis=1) / layout.size,

@@ -49,28 +49,33 @@ from smskew.parameters import Point, Specification
 _GRID = np.arange(-3.5, 4.8, 1 / 12)
 _NODES = np.exp(np.pi / 2 * np.sinh(_GRID))
 _LOG_WEIGHTS = np.log(_NODES * np.pi / 2 * np.cosh(_GRID) / 12)
-#: The rows simulated for ranks, and the most numbers in a batch of them.
-_SIMULATED_ROWS, _CELLS = 5_000_000, 1 << 19
+#: About how many rows are simulated in all to rank the observed values.
+_SIMULATED_ROWS = 5_000_000
+#: The most numbers in one batch of simulated data.
+_CELLS = 1 << 19
 
 
 @dataclass(frozen=True)
 class NormalScores:
-    """Samples that are standard normal if the model holds."""
+    """Transformed effects and residuals that are standard normal if the model holds."""
 
     #: The random effects that vary freely, in order.
     names: list[str]
-    #: (subjects, r): each given the earlier ones. NaN without the rows to show all.
+    #: Each effect's score given the earlier ones, (subjects, r). It is NaN for a
+    #: subject with too few rows to show them all.
     effects: Array
     #: Contrasts of errors: one for each row, less ``r`` or so for each subject.
     residuals: Array
-    #: Whether a subject's effects are independent of each other, and its contrasts.
+    #: Whether a subject's effects have scores that are independent of each other.
     independent_effects: bool = True
+    #: Whether a subject's contrasts have scores that are independent of each other.
     independent_residuals: bool = True
 
 
 def normal_scores(problem: Problem, point: Point) -> NormalScores:
-    """The scores of the fitted rows."""
-    spec, panel = problem.spec, problem.panel
+    """Return the fitted effects and residuals, transformed to be standard normal."""
+    spec = problem.spec
+    panel = problem.panel
     root, free = free_effects(spec, point)
     exact = problem.likelihood.is_skew_elliptical
     if exact:
@@ -90,7 +95,11 @@ def normal_scores(problem: Problem, point: Point) -> NormalScores:
 
 
 def free_effects(spec: Specification, point: Point) -> tuple[Array, list[int]]:
-    """A root of ``D/σ²``, (q, rank), and the first effects that span it."""
+    """Return a root of the effects' dispersion, and which effects vary freely.
+
+    The root is that of ``D/σ²``, (q, rank). The list holds the positions of the first
+    effects that span it.
+    """
     values, vectors = np.linalg.eigh(point.dispersion)
     kept = values > 1e-12 * values.max(initial=1.0)
     root = vectors[:, kept] * np.sqrt(values[kept])
@@ -105,13 +114,18 @@ def free_effects(spec: Specification, point: Point) -> tuple[Array, list[int]]:
 
 @dataclass(frozen=True)
 class _Rotated:
-    """Step 1, for ``k`` columns of residuals."""
+    """Residuals turned so that the first ``r`` rows hold all of the random effects.
+
+    This is step 1 of the module's docstring, for ``k`` columns of residuals. The other
+    rows are contrasts of the errors alone.
+    """
 
     white: Array  # (rows, k, N)
-    #: What ``ZD^½`` has become, (r, r, N), and the rows that it fills, (N,).
+    #: What the rotation has made of ``ZD^½``, (r, r, N).
     z: Array
+    #: The number of rows that ``z`` fills for each subject, (N,).
     rank: Array
-    #: Takes ``white[:r]`` to the standardised effects, (r, r, N).
+    #: The matrix that takes ``white[:r]`` to the standardised effects, (r, r, N).
     basis: Array
     #: Which rows are contrasts, (rows, N).
     contrasts: Array
@@ -120,14 +134,15 @@ class _Rotated:
     def of(
         cls, spec: Specification, chunk: Chunk, point: Point, residuals: Array
     ) -> _Rotated:
-        """For whitened residuals, (n, k, N)."""
+        """Rotate a chunk's whitened residuals, (n, k, N)."""
         root, free = free_effects(spec, point)
         r = len(free)
         z = whitened_z(chunk, point)
         columns = np.concatenate([root.T @ z, residuals], axis=1)
         columns = np.pad(columns, [(0, max(r - len(columns), 0)), (0, 0), (0, 0)])
         columns, rank = _rotate(columns, r)
-        row, white = np.arange(len(columns))[:, None], columns[:, r:].copy()
+        row = np.arange(len(columns))[:, None]
+        white = columns[:, r:].copy()
         filled = (row[:r] < rank)[:, None]
         top = columns[:r] * filled
         spread = np.einsum("acn,bcn->abn", top[:, :r], top[:, :r])
@@ -141,11 +156,14 @@ class _Rotated:
         return cls(white, top[:, :r], rank, np.moveaxis(basis, 0, -1), contrasts)
 
     def effects(self, white: Array) -> Array:
-        """(rows, k, N) -> (r, k, N)."""
+        """Return the standardised effects, (r, k, N), of rotated rows, (rows, k, N)."""
         return np.einsum("abn,akn->bkn", self.basis, white[: len(self.z)])
 
     def samples(self, effects: Array, white: Array) -> tuple[Array, Array]:
-        """The effects, (r, N), NaN without enough rows; and the contrasts, flat."""
+        """Return the effects, (r, N), and the error contrasts in ``white`` as a vector.
+
+        The effects are NaN for a subject with too few rows to show them all.
+        """
         complete = self.rank == len(self.z)
         return np.where(complete, effects, np.nan), white.T[self.contrasts.T]
 
@@ -153,9 +171,14 @@ class _Rotated:
 def _exactly(
     spec: Specification, chunk: Chunk, point: Point, root: Array
 ) -> tuple[Array, Array]:
+    """Return a chunk's normal scores of the effects and of the errors, in closed form.
+
+    ``root`` is a square root of the effects' dispersion ``D/σ²``.
+    """
     residuals = from_location(spec, chunk, point, chunk.response[:, None])
     turned = _Rotated.of(spec, chunk, point, residuals)
-    white, n = turned.white[:, 0], chunk.observed.sum(axis=0)
+    white = turned.white[:, 0]
+    n = chunk.observed.sum(axis=0)
     loading = np.zeros_like(white)
     skew = np.linalg.lstsq(root, point.skew, rcond=None)[0]
     loading[: len(turned.z)] = skew @ turned.z
@@ -170,16 +193,21 @@ def _by_ranks(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """With ranks among ``count`` draws where there is no closed form."""
+    """Return a chunk's normal scores of the effects and of the errors, by simulation.
+
+    Each value that has no closed form is scored by its rank among ``count`` draws.
+    """
 
     def turn(responses: Array) -> tuple[_Rotated, Array]:
+        """Return the responses' rotation, and their effects stacked on their rows."""
         residuals = from_location(spec, chunk, point, responses)
         turned = _Rotated.of(spec, chunk, point, residuals)
         return turned, np.concatenate([turned.effects(turned.white), turned.white])
 
     turned, observed = turn(chunk.response[:, None])
     # A random place between its neighbours makes each rank exactly uniform.
-    below, size = rng.random(observed[:, 0].shape), max(_CELLS // observed.size, 1)
+    below = rng.random(observed[:, 0].shape)
+    size = max(_CELLS // observed.size, 1)
     for done in range(0, count, size):
         draws = draw_chunk(spec, chunk, point, min(size, count - done), rng)
         below += (turn(draws)[1] < observed).sum(axis=1)
@@ -199,14 +227,18 @@ def _by_ranks(
 
 
 def _rotate(columns: Array, r: int) -> tuple[Array, Array]:
-    """Reflect (n, r + k, N) until the first ``r`` columns fill only ``rank`` rows."""
+    """Reflect each subject's rows until the first ``r`` columns fill only the top rows.
+
+    The values returned are the reflected columns, (n, r + k, N), and the number of rows
+    that those ``r`` columns fill, (N,), which is their rank.
+    """
     row = np.arange(len(columns))[:, None]
     rank = np.zeros(columns.shape[-1], dtype=np.intp)
     for j in range(r):
-        whole = columns[:, j]
-        normal = whole * (row >= rank)
+        column = columns[:, j]
+        normal = column * (row >= rank)
         length = np.sqrt(dot(normal, normal))
-        new = length > 1e-9 * np.sqrt(dot(whole, whole))
+        new = length > 1e-9 * np.sqrt(dot(column, column))
         pivot = row == rank
         normal += pivot * np.copysign(length, dot(normal, pivot))
         normal *= new / np.sqrt(np.where(new, dot(normal, normal), 1.0))
@@ -218,28 +250,36 @@ def _rotate(columns: Array, r: int) -> tuple[Array, Array]:
 def _to_normal(
     tail: Tail, values: Values, n: Array, white: Array, loading: Array
 ) -> Array:
-    """Steps 2 and 3, for residuals and skew loadings of shape (rows, N)."""
+    """Transform whitened residuals, (rows, N), to be independent and standard normal.
+
+    This undoes the skewness along ``loading``, (rows, N), and then the heavy tail:
+    steps 2 and 3 of the module's docstring. ``n`` holds each subject's number of rows.
+    """
     length = np.sqrt(dot(loading, loading))
     skewed = length > 1e-12
     direction = loading * skewed / np.maximum(length, 1e-12)
     along = dot(direction, white)
-    rest = white - direction * along
+    spherical = white - direction * along
     others = n - skewed
-    m = dot(rest, rest) * (others > 0)
+    m = dot(spherical, spherical) * (others > 0)
     if not tail.is_normal:
         beyond = np.maximum(survival(tail, values, others, m), 1e-300)
         target = special.chdtri(np.maximum(others, 1), beyond) * (others > 0)
-        rest *= np.sqrt(target / np.where(m > 0, m, np.inf))
+        spherical *= np.sqrt(target / np.where(m > 0, m, np.inf))
     if not skewed.any():
-        return rest
+        return spherical
     slant = length / np.sqrt(np.maximum(1 - length**2, 1e-16))
-    return rest + direction * _skewed_score(tail, values, others, m, along, slant)
+    return spherical + direction * _skewed_score(tail, values, others, m, along, slant)
 
 
 def _skewed_score(
     tail: Tail, values: Values, n: Array, m: Array, t: Array, slant: Array
 ) -> Array:
-    """The normal score of ``t``, given ``n`` others of squared length ``m``."""
+    """Return the normal score of a subject's one skewed coordinate ``t``.
+
+    It is conditional on the ``n`` other coordinates, whose squared length is ``m``.
+    ``slant`` is the shape parameter of the skewness.
+    """
     base = tail.log_kernel(n, m, None, values)
     scale = np.exp((base - tail.log_kernel(n + 2, m, None, values)) / 2)
     short, symmetric = np.full((2, len(t)), -np.inf)

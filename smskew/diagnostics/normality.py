@@ -11,23 +11,29 @@ from scipy import special, stats
 from smskew.diagnostics.normal_scores import NormalScores
 from smskew.numerics.arrays import Array
 
-#: The smallest sample that is tested, and the largest for which Shapiro and Wilk's
-#: p-value is known.
-_FEWEST, _MOST = 8, 5000
+#: The smallest sample that is tested.
+_FEWEST = 8
+#: The largest sample for which Shapiro and Wilk's p-value is known.
+_MOST = 5000
 
-#: The statistic, its degrees of freedom, the p-value and the sample size.
+#: A test's statistic, degrees of freedom, p-value and sample size.
 Outcome = tuple[float, float, float, int]
 
 
 def mardia(sample: Array, independent: bool = True) -> tuple[Outcome, Outcome]:
-    """A chi-square test of skewness and a two-sided z test of kurtosis; (n, r)."""
+    """Return Mardia's tests of the skewness and of the kurtosis of a sample, (n, r).
+
+    The first is a chi-square test, and the second a two-sided z test. Both are NaN if
+    the sample is too small, or its values are not ``independent``.
+    """
     n, r = sample.shape
     if not (r and independent) or n < max(_FEWEST, r + 2):
         return (np.nan, np.nan, np.nan, n), (np.nan, np.nan, np.nan, n)
     white = np.linalg.qr(sample - sample.mean(axis=0))[0] * np.sqrt(n)
     third = np.einsum("na,nb,nc->abc", white, white, white) / n
     factor = (r + 1) * (n + 1) * (n + 3) / (6 * ((n + 1) * (r + 1) - 6))
-    skewness, df = factor * (third**2).sum(), r * (r + 1) * (r + 2) / 6
+    skewness = factor * (third**2).sum()
+    df = r * (r + 1) * (r + 2) / 6
     excess = np.mean((white**2).sum(axis=1) ** 2) - r * (r + 2) * (n - 1) / (n + 1)
     variance = 8 * r * (r + 2) * (n - 3) * (n - r - 1) * (n - r + 1)
     z = excess / np.sqrt(variance / ((n + 1) ** 2 * (n + 3) * (n + 5)))
@@ -38,7 +44,11 @@ def mardia(sample: Array, independent: bool = True) -> tuple[Outcome, Outcome]:
 
 
 def shapiro(sample: Array, independent: bool = True) -> Outcome:
-    """Shapiro and Wilk's test, on a fixed random subset of a large sample."""
+    """Return Shapiro and Wilk's test of normality for a sample.
+
+    A large sample is tested on a fixed random subset. The outcome is NaN if the sample
+    is too small, or its values are not ``independent``.
+    """
     if len(sample) < _FEWEST or not independent:
         return np.nan, np.nan, np.nan, len(sample)
     if len(sample) > _MOST:
@@ -48,7 +58,7 @@ def shapiro(sample: Array, independent: bool = True) -> Outcome:
 
 
 def normality_table(scores: NormalScores, has_effects: bool = True) -> pd.DataFrame:
-    """All the tests, by sample and test."""
+    """Return a table of normality tests on the scores of the effects and residuals."""
     effects = scores.effects[~np.isnan(scores.effects).any(axis=1)]
     rows: dict[tuple[str, str], Outcome] = {}
     tests = mardia(effects, scores.independent_effects)
@@ -56,7 +66,8 @@ def normality_table(scores: NormalScores, has_effects: bool = True) -> pd.DataFr
         rows["effects", "Mardia skewness"], rows["effects", "Mardia kurtosis"] = tests
     for name, column in zip(scores.names, effects.T, strict=True):
         rows["effects", f"Shapiro-Wilk: {name}"] = shapiro(column)
-    errors, valid = scores.residuals, scores.independent_residuals
+    errors = scores.residuals
+    valid = scores.independent_residuals
     tests = mardia(errors[:, None], valid)
     rows["residuals", "Mardia skewness"], rows["residuals", "Mardia kurtosis"] = tests
     rows["residuals", "Shapiro-Wilk"] = shapiro(errors, valid)

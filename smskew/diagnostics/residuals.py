@@ -28,19 +28,23 @@ from smskew.parameters import Point, Specification
 
 
 def whitened_z(chunk: Chunk, point: Point) -> Array:
-    """``Z`` without the errors' serial correlation, (n, q, N)."""
+    """Return the effects' design Z, whitened by the errors' correlation, (n, q, N)."""
     return chunk.factor(point.covariance).whiten(chunk.z(point.covariance))
 
 
 def error_loadings(spec: Specification, chunk: Chunk, point: Point) -> Array:
-    """``g``: the whitened errors' skew loadings over σ, (n, N)."""
+    """Return ``g``, the skew loadings of the whitened errors over σ, (n, N)."""
     return spec.error_skew.loadings(point.error_skew[None], chunk, point.covariance)
 
 
 def from_location(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
-    """Scaled responses, (n, sets, N), less their location, over σ and whitened."""
+    """Return scaled responses less their location, divided by σ and whitened.
+
+    The responses and the result are both (n, sets, N). Whitening removes the
+    correlation of the errors, but not that due to the random effects.
+    """
     offset = point.coefficients[:-1] @ chunk.columns(point.covariance)[:, :-1]
     residuals = responses / point.sigma + offset[:, None]
     residuals = chunk.factor(point.covariance).whiten(
@@ -51,8 +55,13 @@ def from_location(
 
 
 def error_means(problem: Problem, point: Point) -> Array:
-    """What the errors' mean at the fitted rows adds to that of a further row."""
-    spec, parts = problem.spec, []
+    """Return the mean of each fitted row's error, beyond that of a further row.
+
+    It is zero unless the errors are uncentred and share a skewing variable within each
+    subject.
+    """
+    spec = problem.spec
+    parts = []
     if spec.center or not spec.error_skew.by_subject:
         return np.zeros(problem.panel.n_rows)
     for chunk in problem.panel.chunks:
@@ -63,13 +72,18 @@ def error_means(problem: Problem, point: Point) -> Array:
 
 
 def _sum_of_earlier(rows: Array) -> Array:
+    """Return the sum of the rows before each row, along the first axis."""
     total = np.zeros_like(rows)
     np.cumsum(rows[:-1], axis=0, out=total[1:])
     return total
 
 
 def innovations(z: Array, residuals: Array) -> Array:
-    """Solve (n, sets, N) with the Cholesky factor of ``I + zz'``, for z (n, q, N)."""
+    """Return each residual less its forecast from the earlier rows, standardised.
+
+    This solves ``residuals``, (n, sets, N), with the Cholesky factor of their
+    covariance ``I + zz'``, where ``z`` is (n, q, N).
+    """
     lower = cholesky(_sum_of_earlier(outer(z, z)) + np.eye(z.shape[1])[..., None])
     gain = solve_lower(lower, z[:, :, None])[:, :, 0]
     known = solve_lower(lower, _sum_of_earlier(outer(z, residuals)))
@@ -78,11 +92,14 @@ def innovations(z: Array, residuals: Array) -> Array:
 
 
 def _effect_moments(spec: Specification, point: Point) -> tuple[Array, Array]:
-    """The mean, or zero without one, and a root of the covariance over the errors' κ.
+    """Return the random effects' mean, and a square root of their covariance.
 
-    Where the two parts' variances have no ratio, their dispersions stand in.
+    The mean is zero if the tail leaves none. The covariance is divided by the errors'
+    ``κ = E(1/u)``. Where the two parts' variances have no ratio, their dispersions
+    stand in.
     """
-    values, loadings = unpack(point.tail), spec.effects.loadings(point.skew)
+    values = unpack(point.tail)
+    loadings = spec.effects.loadings(point.skew)
     factor = spec.tail.skew_mean(values)
     loadings = loadings * (factor if np.isfinite(factor) else 0.0)
     inflation = spec.tail.prior_moment(-1.0, values)
@@ -96,7 +113,7 @@ def _effect_moments(spec: Specification, point: Point) -> tuple[Array, Array]:
 def decorrelate(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
-    """Decorrelated residuals of several sets of scaled responses, (n, sets, N)."""
+    """Return the decorrelated residuals of sets of scaled responses, (n, sets, N)."""
     mean, root = _effect_moments(spec, point)
     z = whitened_z(chunk, point)
     centred = from_location(spec, chunk, point, responses) - (mean @ z)[:, None]
@@ -112,8 +129,13 @@ def decorrelate(
 
 
 def _less_rank_one(columns: Array) -> Array:
-    """Solve the columns after the first, g, with the Cholesky factor of I − gg'."""
-    g, residuals = columns[:, :1], columns[:, 1:]
+    """Decorrelate residuals whose covariance is ``I − gg'``, by its Cholesky factor.
+
+    The first of the ``columns``, (n, 1 + sets, N), is ``g``, and the others are the
+    residuals.
+    """
+    g = columns[:, :1]
+    residuals = columns[:, 1:]
     left = 1 - _sum_of_earlier(g * g)
     residuals = residuals + g * _sum_of_earlier(g * residuals) / left
     return residuals / np.sqrt(1 - g * g / left)
@@ -122,7 +144,11 @@ def _less_rank_one(columns: Array) -> Array:
 def decorrelate_given(
     spec: Specification, chunk: Chunk, point: Point, weight: Array
 ) -> Array:
-    """Standardised residuals, (n, N), given the weight of the one heavy part, (N,)."""
+    """Return standardised, decorrelated residuals given each subject's weight, (n, N).
+
+    ``weight``, (N,), is the mixing weight of whichever of the effects and the errors
+    has the heavy tail.
+    """
     on_effects, on_errors = (1.0, weight) if spec.tail.is_normal else (weight, 1.0)
     mean = HALF_NORMAL_MEAN * point.skew
     root = semidefinite_factor(point.dispersion - np.outer(mean, mean))
@@ -134,7 +160,7 @@ def decorrelate_given(
 
 
 def decorrelated_residuals(problem: Problem, point: Point) -> Array:
-    """Those of the fitted rows, in the user's order."""
+    """Return the decorrelated residual of each fitted row, in the user's order."""
     parts = [
         decorrelate(problem.spec, chunk, point, chunk.response[:, None])
         for chunk in problem.panel.chunks

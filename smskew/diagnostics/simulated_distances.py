@@ -15,22 +15,28 @@ from smskew.likelihood.draws import draw_chunk
 from smskew.numerics.arrays import Array, Indices, semidefinite_factor
 from smskew.parameters import Point, Specification
 
-#: The fewest draws for a design, and for each subject that has it.
-_FEWEST, _EACH = 2000, 50
-#: The exceedances that settle a p-value, to a tenth of itself.
+#: The fewest draws for any one design.
+_FEWEST = 2000
+#: A design gets at least this many draws for each subject that has it.
+_EACH = 50
+#: Drawing stops once this many draws exceed a distance, which settles its p-value to a
+#: tenth of itself.
 _ENOUGH = 100
-#: The draws that are expected beyond Bonferroni's limit, at the least.
+#: The cap on the draws lets at least this many be expected beyond Bonferroni's limit.
 _BEYOND = 20
 #: The most numbers in a batch of draws.
 _CELLS = 1 << 19
-#: More than the log of any distance.
+#: The gap between designs in one sorted array of draws. It exceeds any log distance.
 _APART = 1000.0
 
 
 def distances(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
-    """``e'V⁻¹e`` for sets of scaled responses: (n, sets, N) -> (sets, N)."""
+    """Return the Mahalanobis distance ``e'V⁻¹e`` of each set and subject, (sets, N).
+
+    The responses are scaled, (n, sets, N).
+    """
     z = whitened_z(chunk, point)
     z = semidefinite_factor(point.dispersion).T @ z
     return (innovations(z, from_location(spec, chunk, point, responses)) ** 2).sum(0)
@@ -39,7 +45,7 @@ def distances(
 def _draw(
     spec: Specification, chunk: Chunk, point: Point, most: int, rng: np.random.Generator
 ) -> Array:
-    """As many distances for each subject as fit in a batch, up to ``most``."""
+    """Simulate as many distances for each subject as fit in a batch, up to ``most``."""
     count = min(most, max(_CELLS // (chunk.observed.size * (spec.q or 1)), 1))
     return distances(spec, chunk, point, draw_chunk(spec, chunk, point, count, rng))
 
@@ -59,11 +65,17 @@ def _designs(chunk: Chunk, observed: Array) -> tuple[Indices, Indices]:
 def pvalues(
     spec: Specification, chunk: Chunk, point: Point, observed: Array, level: float
 ) -> Array:
-    """The chance of a larger distance, (N,), resolved to well below ``level``."""
-    rng, (first, design) = np.random.default_rng(0), _designs(chunk, observed)
+    """Simulate the chance that each subject exceeds its observed distance, (N,).
+
+    Drawing goes on until small p-values are resolved to well below ``level``.
+    """
+    rng = np.random.default_rng(0)
+    first, design = _designs(chunk, observed)
     fewest = np.maximum(_FEWEST, _EACH * np.bincount(design)[design])
     exceeded, trials = np.zeros((2, len(observed)))
-    active, drawn, most = np.arange(len(observed)), 0, max(100_000, _BEYOND / level)
+    active = np.arange(len(observed))
+    drawn = 0
+    most = max(100_000, _BEYOND / level)
     while len(active) and drawn < most:
         wanted, place = np.unique(design[active], return_inverse=True)
         draws = _draw(spec, chunk.take(first[wanted]), point, max(drawn, _FEWEST), rng)
@@ -79,14 +91,19 @@ def pvalues(
 def pooled_limit(
     spec: Specification, panel: Panel, point: Point, n: int, level: float
 ) -> float:
-    """The distance that a subject of ``n`` rows, picked at random, seldom exceeds."""
+    """Simulate the distance that a subject of ``n`` rows exceeds with chance ``level``.
+
+    The subject is picked at random from the fitted ones that have so many rows.
+    """
     rng = np.random.default_rng(0)
     members = [np.flatnonzero(c.observed.sum(axis=0) == n) for c in panel.chunks]
     count = sum(map(len, members))
-    each = int(np.ceil(max(20_000, _BEYOND / level) / count))
-    kept, largest = max(round(level * each * count), 1), np.zeros(0)
-    for chunk, some in zip(panel.chunks, members, strict=True):
-        left, part = each if len(some) else 0, chunk.take(some)
+    per_subject = int(np.ceil(max(20_000, _BEYOND / level) / count))
+    kept = max(round(level * per_subject * count), 1)
+    largest = np.zeros(0)
+    for chunk, positions in zip(panel.chunks, members, strict=True):
+        left = per_subject if len(positions) else 0
+        part = chunk.take(positions)
         while left:
             draws = _draw(spec, part, point, left, rng)
             largest = np.sort(np.append(largest, draws))[-kept:]

@@ -14,20 +14,26 @@ from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 
-#: The squared residuals that set that spread, and their mean under normal errors.
+#: Squared residuals below this are the bulk, which sets the reference's spread.
 _BULK = 3.5**2
+#: The mean of the bulk's squared residuals under normal errors.
 _BULK_MEAN = special.chdtr(3, _BULK) / special.chdtr(1, _BULK)
 
 
 def row_table(
     problem: Problem, point: Point, effects: Effects, resid: Array, weights: Array
 ) -> pd.DataFrame:
-    """Each row's subject, residual, squared distance, p-value and weight."""
-    rows, sigma = problem.design.rows, problem.row_sigmas(point)
+    """Return each row's subject, residual, squared distance, p-value and weight.
+
+    ``resid`` holds the residuals given the predicted effects, and ``weights`` each
+    row's mixing weight given the data.
+    """
+    rows = problem.design.rows
+    sigma = problem.row_sigmas(point)
     z = rows.exog_re
     doubt = np.einsum("na,nab,nb->n", z, effects.covariance[rows.codes], z) / sigma**2
-    rest = np.maximum(1 - weights * doubt, 1e-6)
-    distance = (resid / sigma / rest) ** 2 / (1 + doubt / rest)
+    unexplained = np.maximum(1 - weights * doubt, 1e-6)
+    distance = (resid / sigma / unexplained) ** 2 / (1 + doubt / unexplained)
     distance /= np.median(distance) / special.chdtri(1, 0.5)
     for _ in range(5):
         distance /= distance[distance < _BULK].mean() / _BULK_MEAN

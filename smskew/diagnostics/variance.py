@@ -18,10 +18,11 @@ from smskew.parameters import AddedCovariance, Point
 
 @dataclass(frozen=True)
 class VarianceParts:
-    """Of the population mean over the rows, the random effects and the errors."""
+    """The response's variance, split among fixed effects, random effects and errors."""
 
+    #: The variance of the population mean over the rows.
     fixed: float
-    #: The subjects', then each other factor's.
+    #: The variance due to the subjects' effects, then to each other factor's.
     by_factor: tuple[float, ...]
     error: float
 
@@ -31,7 +32,8 @@ class VarianceParts:
 
         The parts are NaN, with a warning, if the tail leaves no finite variance.
         """
-        rows, sigmas = problem.design.rows, problem.row_sigmas(point)
+        rows = problem.design.rows
+        sigmas = problem.row_sigmas(point)
         # The reported scale is that of one reference row, and not of the average.
         mean_square = np.mean(sigmas**2) + _added_dispersion(problem, point)
         estimates = replace(
@@ -53,29 +55,34 @@ class VarianceParts:
         scales = problem.effect_scales(point)
         z = z * np.broadcast_to(scales, (len(rows.labels), z.shape[1]))[rows.codes]
         random = [(z @ covariance * z).sum() / len(z)]
-        for own, matrix in zip(
+        for factor, matrix in zip(
             rows.factors, problem.spec.factor_covariances(estimates), strict=True
         ):
-            weighted = own.design * matrix if matrix.size == 1 else own.design @ matrix
-            random.append((weighted * own.design).sum() / len(z))
+            weighted = (
+                factor.design * matrix if matrix.size == 1 else factor.design @ matrix
+            )
+            random.append((weighted * factor.design).sum() / len(z))
         return cls(float(mean.var(ddof=1)), tuple(map(float, random)), float(error))
 
     @property
     def random(self) -> float:
+        """The variance due to the random effects of all the grouping factors."""
         return sum(self.by_factor)
 
     @property
     def total(self) -> float:
+        """The variance of the response, which is the sum of the three parts."""
         return self.fixed + self.random + self.error
 
 
 def _added_dispersion(problem: Problem, point: Point) -> float:
-    """Return the mean over the rows of what the user's blocks add to an error's."""
-    model, total = problem.spec.covariance, 0.0
+    """Return the mean dispersion that the user's covariance blocks add to an error."""
+    model = problem.spec.covariance
+    total = 0.0
     for block in problem.blocks:
         if isinstance(block, AddedCovariance):
-            each = block.covariates(problem.design.rows)
+            covariates = block.covariates(problem.design.rows)
             total += block.between(
-                model.part(block, point.covariance), each, each
+                model.part(block, point.covariance), covariates, covariates
             ).mean()
     return float(total * (problem.scaling.spread * point.sigma) ** 2)

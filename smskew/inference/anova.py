@@ -20,11 +20,12 @@ _TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
 
 
 def anova(problem: Problem, wald: Wald, typ: int | str) -> pd.DataFrame:
-    """A row for each term but the intercept."""
+    """Return a table of type 2 or type 3 F tests, for each term but the intercept."""
     if typ not in _TYPES:
         raise ValueError(f"typ must be 2 or 3; got {typ!r}.")
     part = table_encoder(problem.design.encoder).fixed_part
-    factorial, table = Factorial(part.coding), {}
+    factorial = Factorial(part.coding)
+    table = {}
     means = factorial.hypotheses(averaged)
     for term in factorial.terms:
         if term.is_implied or term.name in ("Intercept", "const"):
@@ -43,7 +44,10 @@ def anova(problem: Problem, wald: Wald, typ: int | str) -> pd.DataFrame:
 
 
 def _estimable_part(part: Part, rows: Array) -> Array:
-    """What the cells that have rows can say about an interaction."""
+    """Return the part of an interaction's hypothesis that empty cells leave estimable.
+
+    The hypothesis and the result are both rows of weights on the coefficients.
+    """
     if part.aliases is None or part.aliases.estimable(rows).all():
         return rows
     return _rounded(linalg.null_space((rows @ part.aliases.null).T, 1e-8).T @ rows)
@@ -52,21 +56,23 @@ def _estimable_part(part: Part, rows: Array) -> Array:
 def _after_the_others(
     problem: Problem, part: Part, factorial: Factorial, term: Term
 ) -> Array:
-    """Regress each of a term's treatment-coded columns on those before it.
+    """Return a term's type 2 hypothesis, as rows of weights on the coefficients.
 
-    The hypothesis is that what is left of the column is orthogonal to ``Xβ``.
+    Each of the term's treatment-coded columns is regressed on those before it. The
+    hypothesis is that what is left of the column is orthogonal to ``Xβ``.
     """
     root = problem.spec.scaling.fixed_root  # It has the cross-products of X.
     if part.aliases is not None:
-        whole = linalg.null_space(part.aliases.null.T).T
-        root = root @ np.linalg.solve(whole[:, part.aliases.kept], whole)
+        estimable = linalg.null_space(part.aliases.null.T).T
+        root = root @ np.linalg.solve(estimable[:, part.aliases.kept], estimable)
     coefficients = factorial.hypotheses(at_first_level)
     others = [t.name for t in factorial.terms if not (t.contains(term) or t is term)]
     order = [*others, term.name]
     order += [name for name in coefficients if name not in order]
     columns = root @ np.linalg.inv(np.vstack([coefficients[name] for name in order]))
     first = sum(len(coefficients[name]) for name in others)
-    basis, rows = np.zeros((len(root), 0)), [np.zeros((0, factorial.width))]
+    basis = np.zeros((len(root), 0))
+    rows = [np.zeros((0, factorial.width))]
     for j, column in enumerate(columns.T[: first + len(coefficients[term.name])]):
         left = column - basis @ (basis.T @ column)
         left -= basis @ (basis.T @ left)
@@ -74,11 +80,11 @@ def _after_the_others(
             basis = np.c_[basis, left / np.linalg.norm(left)]
             rows += [left[None] @ root / (left @ left)] if j >= first else []
     sizes = np.linalg.norm(root, axis=0) + 1e-300
-    found = np.vstack(rows)
-    return np.where(_rounded(found / sizes) == 0, 0.0, found)
+    hypothesis = np.vstack(rows)
+    return np.where(_rounded(hypothesis / sizes) == 0, 0.0, hypothesis)
 
 
 def _rounded(rows: Array) -> Array:
-    """Without rounding error where a row should leave a coefficient out."""
+    """Return rows of weights with exact zeros in place of mere rounding error."""
     largest = np.abs(rows).max(axis=1, keepdims=True, initial=0)
     return np.where(np.abs(rows) > 1e-11 * largest, rows, 0.0)

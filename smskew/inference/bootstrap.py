@@ -33,7 +33,7 @@ KINDS = ("parametric", "subject")
 def simulated_rows(
     problem: Problem, point: Point, seed: np.random.SeedSequence
 ) -> Rows:
-    """The fitted rows with a response drawn from the model, and censored alike."""
+    """Return the fitted rows with responses drawn from the model, censored alike."""
     rng = np.random.default_rng(seed)
     endog = draw_responses(problem, point, 1, rng)[:, 0]
     return censored_alike(problem.design.rows, endog, rng)
@@ -42,6 +42,7 @@ def simulated_rows(
 def _replicate(
     problem: Problem, fit: Fit, kind: str, seed: np.random.SeedSequence
 ) -> Fit | str:
+    """Refit the model to one simulated or resampled data set, or say why it failed."""
     if kind == "parametric":
         return refit(problem, fit, simulated_rows(problem, fit.point, seed))
     of_subjects, labels = problem.units
@@ -98,7 +99,9 @@ class Bootstrap(Stored):
         outcomes: list[Fit | str],
         seed: np.random.SeedSequence,
     ) -> None:
-        self._problem, self._seed, self.kind = problem, seed, kind
+        self._problem = problem
+        self._seed = seed
+        self.kind = kind
         if doubt := overconfident(problem, fit):
             self._doubt = (
                 f"{doubt}, and a bootstrap's percentiles share the fault. Report the "
@@ -106,7 +109,8 @@ class Bootstrap(Stored):
             )
         fits = surviving(outcomes, 2)
         reasons = {j: o for j, o in enumerate(outcomes) if isinstance(o, str)}
-        self.failures, self.n_failed = pd.Series(reasons, dtype=object), len(reasons)
+        self.failures = pd.Series(reasons, dtype=object)
+        self.n_failed = len(reasons)
         self._points = Point.join([each.point[None] for each in fits.values()])
         layout = problem.layout
         values = layout.params(self._points)

@@ -14,30 +14,41 @@ from smskew.storage.record import recorded
 
 
 class Combinations(Protocol):
-    """What is known about rows of weights, (k, coefficients)."""
+    """The interface for inference on linear combinations of coefficients.
+
+    Each method takes ``rows`` of weights, (k, coefficients), one row to a combination.
+    """
 
     def __len__(self) -> int:
-        """The number of coefficients."""
+        """Return the number of coefficients."""
 
     def with_a_constant(self) -> Combinations:
-        """With one more coefficient, which is known to be one."""
+        """Return a copy with one more coefficient, which is known to be one."""
 
     def each(self, rows: Array) -> tuple[Array, Array, Array]:
-        """The estimates, standard errors and degrees of freedom."""
+        """Return each combination's estimate, standard error and degrees of freedom."""
 
     def separately(self, rows: Array, alpha: float) -> tuple[Array, Array, Array]:
-        """P-values of zero, then the lower and the upper limits."""
+        """Test each combination against zero, with no allowance for multiplicity.
+
+        The values returned are the p-values, the lower limits and the upper limits.
+        """
 
     def together(
         self, rows: Array, alpha: float, means: int | None
     ) -> tuple[Array, Array, Array]:
-        """The same for the whole family, which may be all pairs of some ``means``."""
+        """Test the combinations against zero as one family, allowing for multiplicity.
+
+        The values returned are the adjusted p-values, and the lower and upper
+        simultaneous limits. If the family is all the pairwise differences of some
+        means, ``means`` is the number of those means.
+        """
 
 
 @recorded("combinations")
 @dataclass(frozen=True)
 class FromCovariance:
-    """By t distributions."""
+    """Inference on linear combinations from a fit's covariance, by t distributions."""
 
     wald: Wald
 
@@ -75,7 +86,10 @@ class FromCovariance:
 @recorded("combinations of draws")
 @dataclass(frozen=True)
 class FromDraws:
-    """By a posterior. A p-value is the ``alpha`` of the interval that ends at 0."""
+    """Inference on linear combinations from posterior draws of the coefficients.
+
+    A p-value is the ``alpha`` of the credible interval that ends at zero.
+    """
 
     draws: Array  # (draws, coefficients)
 

@@ -12,18 +12,23 @@ from smskew.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Fitted:
-    """A model and its fit."""
+    """A model together with its maximum-likelihood fit."""
 
     problem: Problem
     fit: Fit
 
     @property
     def n_params(self) -> int:
+        """The number of parameters that the model estimates."""
         return self.problem.layout.size
 
 
 def _fingerprint(problem: Problem) -> list[Array]:
-    """What the rows amount to, whatever their order and the groups' labels."""
+    """Return a summary of the data that ignores the rows' order and the groups' labels.
+
+    It holds three sorted arrays: the responses, the subjects' numbers of rows, and the
+    subjects' total responses.
+    """
     rows = problem.design.rows
     assert rows.endog is not None
     totals = np.bincount(rows.codes, rows.endog)
@@ -31,7 +36,11 @@ def _fingerprint(problem: Problem) -> list[Array]:
 
 
 def _ranges(problem: Problem) -> Array:
-    """Each censored row's response, sides and width, in order."""
+    """Return a sorted table of the censored rows, to compare two fits' censoring.
+
+    The four columns are the response, whether the range is open below, whether it is
+    open above, and its finite width.
+    """
     rows = problem.design.rows
     if rows.censoring is None:
         return np.zeros((0, 4))
@@ -41,6 +50,7 @@ def _ranges(problem: Problem) -> Array:
 
 
 def _alike(first: Array, second: Array) -> bool:
+    """Return whether two arrays have the same shape and agree to rounding error."""
     if first.shape != second.shape:
         return False
     return bool(
@@ -73,7 +83,11 @@ def require_same_rows(first: Problem, second: Problem) -> None:
 
 
 def require_comparable(first: Fitted, second: Fitted) -> None:
-    """Refuse two maxima that do not measure the same thing."""
+    """Refuse two fits whose maximised likelihoods cannot be compared.
+
+    They must have the same rows and both use ML, or both use REML with the same fixed
+    effects.
+    """
     require_same_rows(first.problem, second.problem)
     if first.fit.settings.reml != second.fit.settings.reml:
         raise ValueError(

@@ -48,12 +48,14 @@ class Grid(Stored):
         )
 
 
-def _listed(given: Any) -> list[Any]:
-    single = given is None or isinstance(given, str | Family | Correlation)
-    return [given] if single else list(given)
+def _listed(choices: Any) -> list[Any]:
+    """Return one family or correlation, or a collection of them, as a list."""
+    single = choices is None or isinstance(choices, str | Family | Correlation)
+    return [choices] if single else list(choices)
 
 
 def _fit(problem: Problem) -> ml.Fit | str:
+    """Return the default fit of one model of the grid, or why it failed."""
     try:
         cov_type = uncertainty.chosen(problem, "auto", reml=False)
         settings = ml.Settings(cov_type=cov_type, progress=False)
@@ -63,7 +65,10 @@ def _fit(problem: Problem) -> ml.Fit | str:
 
 
 def _default_errors(problem: Problem) -> Family | str | None:
-    """The model's own errors, unless they are just its effects' partner."""
+    """Return the family of errors that the grid uses when the user lists none.
+
+    It is the model's own, or None if the errors merely follow the effects' tail.
+    """
     return None if problem.spec.has_partner_errors else problem.options.error_family
 
 
@@ -94,7 +99,11 @@ def fit_grid(
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[dict[str, Fitted], dict[str, str]]:
-    """Return the fits and the failures, by name. An unknown option is an error."""
+    """Fit every combination of the given families and correlation structures.
+
+    Two dicts are returned, both keyed by the models' names: the fits, and the reasons
+    for the failures. An unknown option is an error.
+    """
     if not problem.spec.q:  # The families are then the errors'.
         if families is not None and error_families is not None:
             raise ValueError("Without random effects, give one list of families.")
@@ -111,8 +120,8 @@ def fit_grid(
     for family in families:
         # None and a name can be the same errors.
         unlike = {pair_families(family, each): each for each in errors}
-        for own, structure in itertools.product(unlike.values(), structures):
-            cells.append(_cell(problem, family, own, structure))
+        for error_family, structure in itertools.product(unlike.values(), structures):
+            cells.append(_cell(problem, family, error_family, structure))
     if not cells:
         raise ValueError(
             "The grid is empty: give at least one family of each part and one "
@@ -120,7 +129,8 @@ def fit_grid(
         )
     problems = [each.portable() for _, each in cells if isinstance(each, Problem)]
     outcomes = iter(run_tasks(_fit, problems, "Fitting", n_jobs, progress))
-    fits, failures = {}, {}
+    fits = {}
+    failures = {}
     names = distinct([name for name, _ in cells])
     for name, (_, each) in zip(names, cells, strict=True):
         outcome = next(outcomes) if isinstance(each, Problem) else each

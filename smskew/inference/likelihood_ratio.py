@@ -63,6 +63,10 @@ class LikelihoodRatio(tuple[float, float, int]):
 
 
 def _replicate(full: Fitted, null: Fitted, seed: np.random.SeedSequence) -> float | str:
+    """Return the likelihood ratio for one data set drawn from the smaller model.
+
+    If either refit fails, the reason is returned instead.
+    """
     rows = simulated_rows(null.problem, null.fit.point, seed)
     small = refit(null.problem, null.fit, rows)
     same = replace(full.problem.design.rows, endog=rows.endog, censoring=rows.censoring)
@@ -80,11 +84,14 @@ def likelihood_ratio(
     n_jobs: int | None,
     progress: bool | None,
 ) -> LikelihoodRatio:
-    """Test ``null`` within ``full``, by a bootstrap if ``nboot`` is given."""
+    """Return the likelihood-ratio test of the fit ``null`` within the fit ``full``.
+
+    The p-value comes from a parametric bootstrap if ``nboot`` is given.
+    """
     require_comparable(full, null)
-    for each in (full, null):
-        require_estimates(each.fit, "A likelihood-ratio test")
-        if each.fit.record.get("penalty"):
+    for model in (full, null):
+        require_estimates(model.fit, "A likelihood-ratio test")
+        if model.fit.record.get("penalty"):
             raise ValueError("A likelihood-ratio test needs fits with penalized=False.")
     if not in_step(full.problem, null.problem):
         raise ValueError(
@@ -116,8 +123,14 @@ def likelihood_ratio(
 def _allowing_for_few_subjects(
     full: Fitted, null: Fitted, reference: NullDistribution, statistic: float
 ) -> tuple[float, str]:
-    """The p-value and its source. For fixed effects, the fit's F test may bound it."""
-    problem, pvalue = full.problem, reference.pvalue(statistic)
+    """Return a likelihood ratio's p-value, and the words that say where it came from.
+
+    Where fixed effects are dropped and the subjects are too few for the chi-square, the
+    larger fit's F test is used if it gives a larger p-value. If there is no such test,
+    the words say that the p-value is too small.
+    """
+    problem = full.problem
+    pvalue = reference.pvalue(statistic)
     dropped = _dropped_effects(problem, null.problem)
     involved = dropped.any(axis=0)
     doubt = overconfident(problem, full.fit, involved) if len(dropped) else ""
@@ -138,7 +151,10 @@ def _allowing_for_few_subjects(
 
 
 def _dropped_effects(full: Problem, null: Problem) -> Array:
-    """The combinations of the larger model's β that the smaller one holds at zero."""
+    """Return the combinations of fixed effects that the smaller model holds at zero.
+
+    Each is a row of weights on the larger model's β.
+    """
     scaling = full.spec.scaling
     exog, fewer = (p.design.rows.exog @ p.spec.scaling.fixed for p in (full, null))
     rows = np.linalg.svd(fewer.T @ exog)[2][null.spec.p :] @ scaling.fixed_root
@@ -155,6 +171,7 @@ def _bootstrapped(
     n_jobs: int | None,
     progress: bool | None,
 ) -> LikelihoodRatio:
+    """Return the likelihood-ratio test with a p-value from a parametric bootstrap."""
     check_count("nboot", nboot, 2)
     full, null = (Fitted(each.problem.portable(), each.fit) for each in (full, null))
     work = partial(_replicate, full, null)
@@ -163,5 +180,6 @@ def _bootstrapped(
     pvalue = (1 + np.count_nonzero(replicates >= statistic)) / (1 + len(replicates))
     result = LikelihoodRatio((statistic, float(pvalue), full.n_params - null.n_params))
     result.reference = f"parametric bootstrap, {len(replicates)} replicates"
-    result.replicates, result.n_failed = replicates, nboot - len(replicates)
+    result.replicates = replicates
+    result.n_failed = nboot - len(replicates)
     return result

@@ -16,19 +16,23 @@ from smskew.parameters.covariance.factors import GroupingFactor
 
 @dataclass(frozen=True)
 class NullDistribution:
-    """The large-sample distribution of the statistic under the smaller model."""
+    """The large-sample distribution of a likelihood ratio under the smaller model."""
 
+    #: The number of parameters that the larger model adds.
     df: int
-    #: Parameters at the end of their range.
+    #: How many of those the smaller model puts at the end of their range.
     boundaries: int
-    #: The loadings of one skewing variable added to normal effects, whose direction
-    #: has no effect there. A variable with one loading is regular in its cube.
+    #: The number of loadings of a skewing variable that is added to normal effects,
+    #: whose direction has no effect there. A variable with one loading is regular in
+    #: its cube.
     singular: int
+    #: Whether some added parameter has no effect under the smaller model.
     unidentified: bool
     #: Whether two skewing variables are added that can stand in for each other.
     overlapping: bool = False
 
     def pvalue(self, statistic: float) -> float:
+        """Return the chance under the smaller model of so large a likelihood ratio."""
         if statistic <= 0:
             return 1.0
         tail = special.chdtrc(self.df, statistic)
@@ -53,26 +57,30 @@ class NullDistribution:
 
 
 def _blocks(problem: Problem) -> list[tuple[Array, Array]]:
-    """Each block of correlated effects, of any factor: its rows' levels and columns."""
-    rows, names = problem.design.rows, problem.design.names
-    found = [(rows.codes, rows.exog_re[:, at]) for at in places(names.blocks)]
-    for factor, own in zip(names.factors, rows.factors, strict=True):
+    """List each block of correlated random effects, of any grouping factor.
+
+    A block is a pair: each row's level of the factor, and the block's design columns.
+    """
+    rows = problem.design.rows
+    names = problem.design.names
+    blocks = [(rows.codes, rows.exog_re[:, at]) for at in places(names.blocks)]
+    for factor, factor_rows in zip(names.factors, rows.factors, strict=True):
         # Columns that are tied to one variance all stay in the last block.
-        parts = np.split(own.design, np.cumsum(factor.blocks)[:-1], axis=1)
-        found += [(own.codes, part) for part in parts]
-    return found
+        parts = np.split(factor_rows.design, np.cumsum(factor.blocks)[:-1], axis=1)
+        blocks += [(factor_rows.codes, part) for part in parts]
+    return blocks
 
 
 def _alike(first: Array, second: Array) -> bool:
-    """Whether two factors group the rows in the same way."""
+    """Return whether two factors' codes group the rows in the same way."""
     return is_within(first, second) and is_within(second, first)
 
 
 def _n_new_effects(full: Problem, null: Problem) -> int:
-    """Count the effects that the larger model adds, one grouping of the rows at a time.
+    """Count the random effects that the larger model adds to the smaller one.
 
-    An effect that it lacks, since its errors' covariance holds it, cancels none of
-    another factor's.
+    Each grouping of the rows is counted separately. An effect that the larger model
+    lacks, since its errors' covariance holds it, cancels none of another factor's.
     """
     groupings: list[Array] = []
     added: list[int] = []
@@ -91,26 +99,31 @@ def _n_new_effects(full: Problem, null: Problem) -> int:
 
 
 def in_step(full: Problem, null: Problem) -> bool:
-    """Whether the rows are in the same order."""
-    one, other = full.design.rows.endog, null.design.rows.endog
+    """Return whether two models have the same responses in the same order."""
+    one = full.design.rows.endog
+    other = null.design.rows.endog
     return bool(np.array_equal(np.asarray(one), np.asarray(other)))
 
 
 def offset_gap(full: Problem, null: Problem) -> Array:
-    """The smaller model's offset less the larger one's."""
+    """Return the smaller model's offset less the larger one's, at each row."""
     small, big = (p.design.rows.linear(np.zeros(p.spec.p)) for p in (null, full))
     return small - big
 
 
 def _same_times(full: Problem, null: Problem) -> bool:
-    """Whether both order and space each subject's rows alike, where that matters."""
+    """Return whether two models order and space each subject's rows alike.
+
+    This is always true if the smaller model's correlation does not depend on time.
+    """
     serial = null.spec.covariance.serial
     if not serial.uses_time:
         return True
     if not serial.structure.is_stationary:
         pairs = np.unique([full.design.rows.time, null.design.rows.time], axis=1)
         return all(len(set(times)) == len(times) for times in pairs)
-    codes, lags = full.design.rows.codes, []
+    codes = full.design.rows.codes
+    lags = []
     for time in (full.design.rows.time, null.design.rows.time):
         lags.append(time - (np.bincount(codes, time) / np.bincount(codes))[codes])
     return spans(lags[0][:, None], lags[1][:, None])
@@ -119,7 +132,8 @@ def _same_times(full: Problem, null: Problem) -> bool:
 def _block_nestings(full: Problem, null: Problem) -> dict[str, Nesting | None]:
     """Say how each covariance block of the smaller model lies within the larger's.
 
-    The grouping factors are left out, since one may lie within another.
+    The result maps a block's name to its kind of nesting, or to None if it is not
+    nested. The grouping factors are left out, since one may lie within another.
     """
     big, small = (
         {b.name: b for b in model.blocks if not isinstance(b, GroupingFactor)}
@@ -133,8 +147,14 @@ def _block_nestings(full: Problem, null: Problem) -> dict[str, Nesting | None]:
 
 
 def _effects_within(full: Problem, null: Problem) -> bool:
-    """Each block lies in one of the larger model's, or in its errors' covariance."""
-    structure, rows, small = full.structure, full.design.rows, null.spec
+    """Return whether the larger model contains the smaller one's random effects.
+
+    Each block of effects must lie in one of the larger model's blocks, or in the
+    covariance of that model's errors.
+    """
+    structure = full.structure
+    rows = full.design.rows
+    small = null.spec
     homes = _blocks(full)
     if structure and small.has_partner_errors and not (small.skewed or null.scales):
         if structure.variances and full.visits:
@@ -150,6 +170,7 @@ def _effects_within(full: Problem, null: Problem) -> bool:
 
 
 def _skewness_within(full: Problem, null: Problem) -> bool:
+    """Return whether the larger model can give the effects the smaller's skewness."""
     if not null.spec.skewed:
         return True
     big, small = (
@@ -157,7 +178,8 @@ def _skewness_within(full: Problem, null: Problem) -> bool:
     )
     shifted = full.spec.center != null.spec.center
     absorbed = not shifted or spans(full.design.rows.exog, null.design.rows.exog_re)
-    larger, smaller = full.spec.effects, null.spec.effects
+    larger = full.spec.effects
+    smaller = null.spec.effects
     if full.re_family.coordinatewise:  # Each variable must load on one effect alone.
         single = not smaller.splits_a_block and smaller.n_skewing == small.shape[1]
         matched = (any(spans(b[:, None], s[:, None]) for b in big.T) for s in small.T)
@@ -171,7 +193,10 @@ def _skewness_within(full: Problem, null: Problem) -> bool:
 
 
 def _error_skewness_within(full: Problem, null: Problem) -> bool:
-    big, small, exog = full.spec, null.spec, full.design.rows.exog
+    """Return whether the larger model can give the errors the smaller's skewness."""
+    big = full.spec
+    small = null.spec
+    exog = full.design.rows.exog
     if not small.error_skew.size:
         return True
     level = len(small.error_skew.sizes) == 1 and not (
@@ -184,7 +209,11 @@ def _error_skewness_within(full: Problem, null: Problem) -> bool:
 
 
 def _tail_nesting(big: Specification, small: Specification) -> Nesting | None:
-    """A shared weight and a weight on one part meet only where both are normal."""
+    """Say how the smaller model's tails lie within the larger's; None if they do not.
+
+    A model whose effects and errors share a weight, and one with a weight on one part
+    alone, meet only where both are normal.
+    """
     effects = big.tail.nesting(small.tail)
     errors = big.error_tail.nesting(small.error_tail)
     if not small.q:  # The shape of effects that do not vary has no say.
@@ -197,8 +226,12 @@ def _tail_nesting(big: Specification, small: Specification) -> Nesting | None:
 
 
 def null_distribution(full: Problem, null: Problem) -> NullDistribution:
-    """Refuse models that are not nested."""
-    big, small = full.spec, null.spec
+    """Return the distribution of the likelihood ratio of ``full`` against ``null``.
+
+    A ValueError names the parts that differ if the models are not nested.
+    """
+    big = full.spec
+    small = null.spec
     tail = _tail_nesting(big, small)
     blocks = _block_nestings(full, null)
     same = _alike(full.design.rows.codes, null.design.rows.codes)

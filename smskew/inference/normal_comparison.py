@@ -23,13 +23,13 @@ from smskew.parameters import Point
 from smskew.parameters.medians import projection
 from smskew.storage.record import recorded
 
-#: The level of the tests.
+#: The significance level of the tests against the normal model.
 LEVEL = 0.05
 
 
 @dataclass(frozen=True)
 class Estimated:
-    """What the comparison needs of a fit or a posterior."""
+    """The part of a fit or a posterior that is compared with the normal model."""
 
     #: β, followed by the means of the effects and of an error unless they are centred.
     #: The covariance is the model's own, and NaN for whatever should not be tested.
@@ -46,24 +46,29 @@ class Estimated:
 @recorded("normal comparison")
 @dataclass(frozen=True)
 class NormalComparison:
-    """The normal model's fixed effects, and tests of their difference from ours."""
+    """The normal model's fixed effects, and tests of their difference from a fit's."""
 
     values: Array
     errors: Array
     df: Array
     pvalues: Array
-    #: Of all the coefficients together, apart from the overall level of the response.
+    #: The p-value of all the coefficients together, apart from the response's level.
     joint_pvalue: float
+    #: The p-value of the response's overall level.
     level_pvalue: float
     #: Which coefficients a change of that level would move.
     moves_with_level: Array
-    #: How the normal model was fitted, in words; or why it could not be.
+    #: How the normal model was fitted, in words.
     method: str = ""
+    #: Why the normal model could not be fitted; empty if it was.
     failure: str = ""
 
     @property
     def differing(self) -> list[int]:
-        """The positions of the coefficients to warn of, the plainest first."""
+        """The positions of the coefficients that differ from the normal model's.
+
+        The smallest p-value comes first. There are none unless the joint test rejects.
+        """
         if not self.joint_pvalue < LEVEL:
             return []
         order = np.argsort(self.pvalues, kind="stable")
@@ -80,8 +85,12 @@ class NormalComparison:
 
 
 def compare_with_normal(problem: Problem, estimated: Estimated) -> NormalComparison:
-    """Fit the normal model, and test it against the estimates. No failure is raised."""
-    count, constant = problem.spec.p, _constant(problem)
+    """Fit the normal model, and test its fixed effects against another family's.
+
+    If it cannot be fitted, the result holds the reason and no error is raised.
+    """
+    count = problem.spec.p
+    constant = _constant(problem)
     moved = np.zeros(count, dtype=bool) if constant is None else constant != 0
     try:
         with np.errstate(all="ignore"):
@@ -108,27 +117,33 @@ def compare_with_normal(problem: Problem, estimated: Estimated) -> NormalCompari
 def _fit_and_test(
     problem: Problem, estimated: Estimated, constant: Array | None
 ) -> tuple[NormalEstimates, ShiftTests]:
+    """Return the normal model's estimates, and the tests of ``estimated`` against them.
+
+    ``constant`` is the change of β that adds one to every row's mean, if there is one.
+    """
     values, covariance = _as_means(problem, estimated.means)
-    normal, start = problem.as_normal(), (estimated.point, estimated.is_only_peak)
+    normal = problem.as_normal()
     if not problem.is_censored:
-        found = normal_model.by_reml(normal, *start)
-        return found, shift_tests(values, covariance, found, constant)
+        fitted = normal_model.by_reml(normal, estimated.point, estimated.is_only_peak)
+        return fitted, shift_tests(values, covariance, fitted, constant)
     if estimated.sample is not None and normal.likelihood.obstacle:
-        found = normal_model.by_sampling(normal, estimated.sample)
+        fitted = normal_model.by_sampling(normal, estimated.sample)
     else:
-        found = normal_model.with_censoring(normal)
-    tests = shift_tests(values, covariance, found, constant)
+        fitted = normal_model.with_censoring(normal)
+    tests = shift_tests(values, covariance, fitted, constant)
     if not np.isfinite(responses := estimated.responses()).all():
-        return found, ShiftTests.unknown(len(values))
-    completed = normal_model.by_reml(normal.uncensored(responses), *start)
+        return fitted, ShiftTests.unknown(len(values))
+    completed = normal_model.by_reml(
+        normal.uncensored(responses), estimated.point, estimated.is_only_peak
+    )
     # J is the complete data's covariance over the censored data's.
     kept = np.zeros_like(covariance)
-    if found.point is not None:
-        complete = normal_model.complete_data_root(normal, found.point)
-        inverse = np.linalg.inv(found.root)
+    if fitted.point is not None:
+        complete = normal_model.complete_data_root(normal, fitted.point)
+        inverse = np.linalg.inv(fitted.root)
         kept = complete @ (inverse @ complete).T @ inverse
     carried = kept @ np.nan_to_num(covariance) @ kept.T + 0 * covariance
-    return found, tests.and_also(shift_tests(values, carried, completed, constant))
+    return fitted, tests.and_also(shift_tests(values, carried, completed, constant))
 
 
 def _as_means(problem: Problem, means: Wald) -> tuple[Array, Array]:

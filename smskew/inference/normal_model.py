@@ -30,9 +30,12 @@ from smskew.uncertainty.satterthwaite import (
     to_user,
 )
 
-#: CR2 decomposes a dense matrix for each independent unit. It is used for at most this
-#: many units, whose rows cubed sum to at most this. Either takes a tenth of a second.
-_MOST_UNITS, _MOST_WORK = 5000, 1e8
+#: CR2 decomposes a dense matrix for each independent unit, so it is used for at most
+#: this many units. They take a tenth of a second.
+_MOST_UNITS = 5000
+#: CR2 is used only if the units' rows, cubed, sum to at most this. That too takes a
+#: tenth of a second.
+_MOST_WORK = 1e8
 #: With more subjects than this, the other family's peak is the only start needed.
 _MANY = 2 * tuning.SAMPLE
 #: With over four times this many subjects, the variances come from a sample of about
@@ -42,31 +45,34 @@ _ENOUGH = 5000
 
 @dataclass(frozen=True)
 class NormalEstimates:
-    """β under normal effects and errors, in the user's units."""
+    """The fixed effects β under normal effects and errors, in the user's units."""
 
     values: Array
-    #: The covariance to report, and the degrees of freedom of rows of contrasts.
+    #: The covariance of β that is reported.
     covariance: Array
+    #: A function that gives the degrees of freedom of each row of contrasts.
     df: Callable[[Array], Array]
     #: A square root of the covariance that the normal model itself implies.
     root: Array
-    #: How these were found, to follow the words "The normal model is fitted".
+    #: How the estimates were found, to follow the words "The normal model is fitted".
     method: str
     #: The estimates of all the parameters; None if they were sampled.
     point: Point | None = None
 
     @cached_property
     def df_by_coefficient(self) -> Array:
+        """The degrees of freedom of each fixed effect on its own."""
         return self.df(np.eye(len(self.values)))
 
 
 def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates:
-    """Fit uncensored rows, with the most robust standard errors that are quick.
+    """Fit the normal model to uncensored rows, with robust standard errors if quick.
 
     ``near`` is a point of the same model in another family, and ``is_only_peak`` says
     that no other point fits about as well there.
     """
-    has_outer, panel = bool(normal.spec.covariance.outer), normal.panel
+    has_outer = bool(normal.spec.covariance.outer)
+    panel = normal.panel
     method = "by REML"
     if panel.n_subjects > 4 * _ENOUGH and not has_outer:
         panel = panel.thinned(_ENOUGH / panel.n_subjects)
@@ -85,21 +91,25 @@ def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates
             "covariance to be right (the factors tie too many rows together for CR2)"
         )
     else:
-        found = sandwich_by_subject(normal, point)
+        sandwich = sandwich_by_subject(normal, point)
         method += ", with a sandwich by subject (CR2 would cost too much)"
         return NormalEstimates(
-            found.values, found.covariance, found.df, found.root, method
+            sandwich.values, sandwich.covariance, sandwich.df, sandwich.root, method
         )
     values = normal.spec.estimates(point).fixed
     return NormalEstimates(values, covariance, reference.df, reference.root, method)
 
 
 def with_censoring(normal: Problem) -> NormalEstimates:
-    """Fit censored rows by maximum likelihood, for which CR2 has no form."""
+    """Fit the normal model to censored rows, by maximum likelihood.
+
+    The standard errors are the adjusted ones, since CR2 has no form for such rows.
+    """
     fit = uncertainty.fit(normal, ml.Settings(cov_type="adjusted", progress=False))
     if fit.failure or fit.reference is None or fit.observed is None:
         raise ValueError(fit.failure or fit.caution)
-    wald, fixed = fit.fixed_effects(normal), normal.layout.at["fixed"]
+    wald = fit.fixed_effects(normal)
+    fixed = normal.layout.at["fixed"]
     return NormalEstimates(
         wald.estimates,
         wald.covariance,
@@ -111,7 +121,10 @@ def with_censoring(normal: Problem) -> NormalEstimates:
 
 
 def by_sampling(normal: Problem, like: bayes.Sample) -> NormalEstimates:
-    """Sample a normal model that has no likelihood, for as long as another sample."""
+    """Estimate the normal model's fixed effects by sampling, if it has no likelihood.
+
+    The run takes its length and seed from the sample ``like``.
+    """
     rng = np.random.default_rng(like.seed)
     sample = bayes.sample(normal, like.plan, bayes.Priors(), rng, 1, None)
     if sample.interrupted:
@@ -133,6 +146,7 @@ def complete_data_root(normal: Problem, point: Point) -> Array:
 
 
 def _affords_cr2(normal: Problem, point: Point) -> bool:
+    """Return whether the CR2 sandwich can be computed for this model, and quickly."""
     sizes = np.bincount(normal.units[0], normal.design.rows.sizes)
     return bool(
         1 < len(sizes) <= _MOST_UNITS
@@ -148,7 +162,8 @@ def _maximum(normal: Problem, panel: Panel, near: Point, is_only_peak: bool) -> 
     Serial correlation can give a small study several peaks. If the other family has
     several, the whole search is run, as it is for the user's own normal fit.
     """
-    spec, peaks = normal.spec, None
+    spec = normal.spec
+    peaks = None
     # A sample can lose the rank of X, and with it the restricted likelihood.
     search = Search(reml=panel is normal.panel)
     is_safe = is_only_peak or panel.n_subjects > _MANY or not spec.covariance.size
@@ -160,19 +175,22 @@ def _maximum(normal: Problem, panel: Panel, near: Point, is_only_peak: bool) -> 
         if not _is_at_a_peak(peaks):
             raise ValueError("Its search did not converge.")
     # The last step is too short to change the curvature, so it is not evaluated.
-    objective, top = peaks.objective, peaks.ends[:1]
+    objective = peaks.objective
+    top = peaks.ends[:1]
     move = objective.local_model(top).step(np.full(1, 0.1))[0]
     return objective.coords.decode((top.x + move)[0])
 
 
 def _is_at_a_peak(peaks: Peaks) -> bool:
+    """Return whether the best climb ended at a finite, concave maximum."""
     model = peaks.objective.local_model(peaks.ends[:1])
     return bool(np.isfinite(peaks.height) and model.concave[0] and model.gain[0] < 0.01)
 
 
 def _with_same_covariance(point: Point) -> Point:
-    """Return a batch of one normal point, with about the covariance of another."""
-    mean, none = HALF_NORMAL_MEAN * point.skew, np.zeros(0)
+    """Return a batch of one normal point, with about the covariance of ``point``."""
+    mean = HALF_NORMAL_MEAN * point.skew
+    none = np.zeros(0)
     return replace(
         point,
         dispersion=point.dispersion - np.outer(mean, mean),

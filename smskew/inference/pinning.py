@@ -18,7 +18,7 @@ from smskew.numerics.newton import Evaluation, climb
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Parameterization
 
-#: The parameter at coordinates, (..., size) -> (...).
+#: A function that gives the held parameter at coordinates, (..., size) -> (...).
 Reading = Callable[[Array], Array]
 
 
@@ -32,17 +32,20 @@ class Constraint:
     multiplier: float
 
     def cost(self, value: Array) -> Array:
+        """Return the penalty on the log-likelihood at this value of the parameter."""
         gap = value - self.target
         return gap * (self.multiplier + self.stiffness * gap / 2)
 
     def marginal_cost(self, value: Array) -> Array:
+        """Return the derivative of the penalty in the parameter, at this value."""
         return self.multiplier + self.stiffness * (value - self.target)
 
     def applied(self, coords: Parameterization, at: Evaluation) -> Evaluation:
-        """An evaluated objective, less ``cost``."""
+        """Return an evaluated objective and its derivatives, less the penalty's."""
         stencil = Stencil(at.x, coords.steps(at.x))
         values = self.reading(stencil.points())
-        slope, marginal_cost = stencil.first(values), self.marginal_cost(values[:, :1])
+        slope = stencil.first(values)
+        marginal_cost = self.marginal_cost(values[:, :1])
         bend = marginal_cost[..., None] * stencil.second(values)
         bend += self.stiffness * slope[:, :, None] * slope[:, None, :]
         return at.plus(-self.cost(values[:, 0]), -marginal_cost * slope, -bend)
@@ -50,7 +53,12 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Knot:
-    """A point of a profile."""
+    """A point of a profile likelihood.
+
+    ``value`` is the held parameter's position, ``height`` the maximised log-likelihood,
+    ``slope`` the profile's derivative, and ``x`` the search coordinates of that
+    maximum.
+    """
 
     value: float
     height: float
@@ -67,13 +75,17 @@ def pin(
     others: Array,
     accuracy: float,
 ) -> Knot:
-    """The knot at a target, from a nearby knot and from other starts, (B, size).
+    """Maximise the likelihood with one parameter held at ``target``; return the knot.
 
-    It stops within ``accuracy`` of the way there, or short of a target out of reach.
+    ``reading`` gives the parameter at search coordinates. The climbs start from the
+    knot ``near`` and from ``others``, (B, size). They stop once the gap to the target
+    is ``accuracy`` times the gap at ``near``, or short of a target that is out of
+    reach.
     """
     distance = abs(target - near.value)
     stiffness = max(50 / distance**2, 20 * abs(near.slope) / distance)
-    starts, multiplier = np.vstack([near.x, others]), near.slope
+    starts = np.vstack([near.x, others])
+    multiplier = near.slope
     for _ in range(12):
         constraint = Constraint(reading, target, stiffness, multiplier)
         held = replace(objective, extra=partial(constraint.applied, objective.coords))
@@ -86,7 +98,8 @@ def pin(
         multiplier = float(constraint.marginal_cost(value)[0])
         if abs(value[0] - target) <= accuracy * distance:
             break
-        starts, stiffness = best.x, 3 * stiffness
+        starts = best.x
+        stiffness = 3 * stiffness
     return Knot(
         float(value[0]), float(height[0]), multiplier, best.x[0], bool(converged)
     )

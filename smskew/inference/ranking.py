@@ -17,7 +17,10 @@ CRITERIA = ("aic", "bic", "hqic", "llf")
 
 
 def criteria(llf: float, n_params: int, nobs: int) -> dict[str, float]:
-    """AIC, BIC and Hannan and Quinn's, the last two by the number of rows."""
+    """Return AIC, BIC and Hannan and Quinn's criterion, by name.
+
+    The last two take the number of rows, ``nobs``, as the sample size.
+    """
     costs = {"aic": 2, "bic": np.log(nobs), "hqic": 2 * np.log(np.log(nobs))}
     return {name: float(cost * n_params - 2 * llf) for name, cost in costs.items()}
 
@@ -34,6 +37,7 @@ def name_of(
     """Return a name for a table of models, such as "skew-t, AR(1)"."""
 
     def shown(family: Family) -> str:
+        """Return a family's name, with any parameters that it holds fixed."""
         held = any(value is not None for value in family.tail.fixed)
         return repr(family) if held else family.name
 
@@ -48,13 +52,13 @@ def name_of(
 
 
 def distinct(names: Sequence[str]) -> list[str]:
-    """Number the names that repeat, by their position."""
+    """Return the names, with its position added to any that occurs more than once."""
     counts = Counter(names)
     return [f"{n} ({j + 1})" if counts[n] > 1 else n for j, n in enumerate(names)]
 
 
 def check_criterion(sort_by: str, choices: Sequence[str] = CRITERIA) -> None:
-    """Refuse an unknown criterion."""
+    """Refuse a criterion to sort by that is not among the choices."""
     if sort_by not in choices:
         raise ValueError(f"sort_by must be one of {tuple(choices)}; got {sort_by!r}.")
 
@@ -62,39 +66,54 @@ def check_criterion(sort_by: str, choices: Sequence[str] = CRITERIA) -> None:
 def rank_posteriors(
     posteriors: Mapping[Any, Any], sort_by: str, conditional: bool | None
 ) -> pd.DataFrame:
-    """One row for each posterior, the best first."""
+    """Return a table of the posteriors' criteria, with the best by ``sort_by`` first.
+
+    ``conditional`` asks for criteria that are conditional on the random effects.
+    """
     first = next(iter(posteriors.values()))
-    for each in posteriors.values():
-        require_same_rows(first._problem, each._problem)
-    given = [n for n, each in posteriors.items() if each.criteria_kind == "conditional"]
-    if not conditional and 0 < len(given) < len(posteriors):
+    for posterior in posteriors.values():
+        require_same_rows(first._problem, posterior._problem)
+    conditioned = [
+        n
+        for n, posterior in posteriors.items()
+        if posterior.criteria_kind == "conditional"
+    ]
+    if not conditional and 0 < len(conditioned) < len(posteriors):
         raise ValueError(
-            f"The criteria of {given} are conditional on the random effects, and the "
-            "others' are marginal, so they cannot be compared. Use conditional=True "
-            "for conditional criteria of them all."
+            f"The criteria of {conditioned} are conditional on the random effects, "
+            "and the others' are marginal, so they cannot be compared. Use "
+            "conditional=True for conditional criteria of them all."
         )
-    rows = [each.criteria(conditional) for each in posteriors.values()]
+    rows = [posterior.criteria(conditional) for posterior in posteriors.values()]
     check_criterion(sort_by, list(rows[0].index))
     table = pd.DataFrame(rows, index=pd.Index(list(posteriors), name="model"))
-    table.columns.name = "conditional on the effects" if given or conditional else None
-    table.insert(0, "n_params", [len(each.params) for each in posteriors.values()])
+    table.columns.name = (
+        "conditional on the effects" if conditioned or conditional else None
+    )
+    table.insert(
+        0, "n_params", [len(posterior.params) for posterior in posteriors.values()]
+    )
     loss = -table["lpml"] if sort_by == "lpml" else table[sort_by]
     table[f"d_{sort_by}"] = loss - loss.min()
-    table["converged"] = [each.converged for each in posteriors.values()]
+    table["converged"] = [posterior.converged for posterior in posteriors.values()]
     return table.iloc[np.argsort(loss.to_numpy(), kind="stable")]
 
 
 def rank(fits: Mapping[Any, Fitted], sort_by: str) -> pd.DataFrame:
-    """One row for each fit, the best first."""
+    """Return a table of the fits' information criteria, the best by ``sort_by`` first.
+
+    Fits that did not converge come last.
+    """
     check_criterion(sort_by)
-    first, rows = next(iter(fits.values())), {}
-    for name, each in fits.items():
-        require_comparable(first, each)
-        fit = each.fit
+    first = next(iter(fits.values()))
+    rows = {}
+    for name, fitted in fits.items():
+        require_comparable(first, fitted)
+        fit = fitted.fit
         rows[name] = {
-            "n_params": each.n_params,
+            "n_params": fitted.n_params,
             "llf": fit.llf,
-            **criteria(fit.llf, each.n_params, each.problem.panel.n_rows),
+            **criteria(fit.llf, fitted.n_params, fitted.problem.panel.n_rows),
             "converged": bool(fit.converged),
             "at_boundary": ", ".join(fit.boundaries),
             "unidentified": ", ".join(fit.unidentified),

@@ -19,7 +19,7 @@ from smskew.likelihood.problem import Problem
 from smskew.numerics.arrays import Array
 from smskew.numerics.messages import listing
 
-#: The most numbers in the grid's design matrix.
+#: The most numbers that the reference grid's design matrix may hold.
 _MOST = 50_000_000
 
 
@@ -40,22 +40,25 @@ class MeanWeights:
 def bands(encoder: TableEncoder) -> dict[str, tuple[Any, ...]]:
     """Return the levels of each factor, such as ``C(age > 65)``, that groups values.
 
-    One whose variable is a factor of the model too is left out: it follows that one.
+    The keys are the factors' codes in the formula. A factor is left out if its variable
+    is a factor of the model too, since it then follows that one.
     """
     coded = {**encoder.fixed_part.coding.products.levels, **(encoder.indicators or {})}
-    found, factors = {}, set()
+    banded = {}
+    factors = set()
     for code, levels in coded.items():
         used = _variables(encoder, code)
         if len(used) == 1 and len(encoder.typical[used[0]].values) == len(levels):
             factors.update(used)
         elif used and not _expression(encoder, code).coded_column():
-            found[code] = tuple(levels)
+            banded[code] = tuple(levels)
     return {
-        k: v for k, v in found.items() if factors.isdisjoint(_variables(encoder, k))
+        k: v for k, v in banded.items() if factors.isdisjoint(_variables(encoder, k))
     }
 
 
 def _expression(encoder: TableEncoder, code: str) -> Expression:
+    """Return the expression for a factor's code, which may be a bare column name."""
     return Expression(code, is_name=code in encoder.fixed_part.variables)
 
 
@@ -72,14 +75,20 @@ def _factors(encoder: TableEncoder) -> set[str]:
 
 
 def variables_named(
-    problem: Problem, given: Any, argument: str, at: Mapping[str, Any]
+    problem: Problem, requested: Any, argument: str, at: Mapping[str, Any]
 ) -> list[str]:
     """Match the names given to ``marginal_means`` with the model's variables.
 
     A name may be a column, or a term such as ``C(visit)`` or ``C(age > 65)``.
     """
     encoder = table_encoder(problem.design.encoder)
-    names = [] if given is None else [given] if isinstance(given, str) else list(given)
+    names = (
+        []
+        if requested is None
+        else [requested]
+        if isinstance(requested, str)
+        else list(requested)
+    )
     return [_resolved(encoder, name, argument, at) for name in names]
 
 
@@ -90,7 +99,8 @@ def _resolved(
 
     ``age`` refers to ``C(age > 65)`` if the model uses age in no other way.
     """
-    known, banded = encoder.fixed_part.variables, bands(encoder)
+    known = encoder.fixed_part.variables
+    banded = bands(encoder)
     if name in known:
         uses = [c for c in _factors(encoder) if name in _variables(encoder, c)]
         is_covariate = len(encoder.typical[name].values) < 2 and name not in at
@@ -142,7 +152,7 @@ def weights(
         else _values(encoder, name, at)
         for name in names
     ]
-    sizes = [len(each) for each in values]
+    sizes = [len(choices) for choices in values]
     count = math.prod(sizes)
     if count * len(encoder.fixed_part.coding.header.names) > _MOST:
         raise ValueError(
@@ -151,34 +161,41 @@ def weights(
         )
     places = np.unravel_index(np.arange(count), sizes)
     grid = {
-        name: _taken(each, place)
-        for name, each, place in zip(names, values, places, strict=True)
+        name: _taken(choices, place)
+        for name, choices, place in zip(names, values, places, strict=True)
     }
     index = pd.MultiIndex.from_product(values[: len(kept)], names=list(kept))
-    given = {code: grid.pop(code) for code in banded}
+    band_columns = {code: grid.pop(code) for code in banded}
     columns = encoder.conformed(grid)
-    matrices = (part.build_all(columns, count, given) for part in parts)
+    matrices = (part.build_all(columns, count, band_columns) for part in parts)
     rows = [
         m.reshape(len(index), count // len(index), -1).mean(axis=1) for m in matrices
     ]
     gaps = np.zeros((len(index), 0))
     if (aliases := encoder.fixed_part.aliases) is not None:
-        gaps, rows[0] = aliases.gaps(rows[0]), rows[0][:, aliases.kept]
+        gaps = aliases.gaps(rows[0])
+        rows[0] = rows[0][:, aliases.kept]
     if shifted:
         rows.insert(1 + len(encoder.random_parts), np.ones((len(index), 1)))
     return MeanWeights(index, np.hstack(rows), gaps)
 
 
 def _values(encoder: TableEncoder, name: str, at: Mapping[str, Any]) -> list[Any]:
+    """Return the values that a variable takes in the reference grid.
+
+    They come from ``at`` if it names the variable, or else from the fitted data.
+    """
     if name in at:
-        given = list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]]
-        if not given or np.any(pd.isna(given)):
+        requested = (
+            list(at[name]) if pd.api.types.is_list_like(at[name]) else [at[name]]
+        )
+        if not requested or np.any(pd.isna(requested)):
             raise ValueError(
                 f"at must give {name!r} some values, none of them missing."
             )
-        return given
-    if found := encoder.typical[name].values:
-        return list(found)
+        return requested
+    if typical := encoder.typical[name].values:
+        return list(typical)
     raise ValueError(
         f"The fit does not record a typical value of {name!r}. Give one, as in "
         f"at={{{name!r}: ...}}."
@@ -186,6 +203,7 @@ def _values(encoder: TableEncoder, name: str, at: Mapping[str, Any]) -> list[Any
 
 
 def _taken(values: list[Any], places: Array) -> Any:
+    """Return a column of the reference grid: a variable's values at these positions."""
     if isinstance(values[0], np.ndarray):
         return np.array(values)[places]
     return pd.Series(values).take(places).reset_index(drop=True)

@@ -13,7 +13,7 @@ from smskew.numerics.progress import Outcome
 
 
 def require_estimates(fit: ml.Fit, purpose: str) -> None:
-    """Refuse to build on anything but a converged fit."""
+    """Refuse a fit that did not converge; ``purpose`` names what needed it."""
     if not fit.converged:
         why = "were given, not fitted" if fit.converged is None else "did not converge"
         raise ValueError(
@@ -24,14 +24,16 @@ def require_estimates(fit: ml.Fit, purpose: str) -> None:
 def refit(
     problem: Problem, fit: ml.Fit, rows: Rows | None = None, alike: bool = True
 ) -> ml.Fit | str:
-    """The new fit, or why it failed; ``alike`` says that the rows resemble the old.
+    """Fit a model again, to other rows if given; return the fit, or why it failed.
 
-    The old estimates are a warm start, but only one of several: other data can have
-    their highest peak elsewhere, and the estimator is the highest peak.
+    ``alike`` says that the new rows resemble the old. The old estimates are a warm
+    start, but only one of several: other data can have their highest peak elsewhere,
+    and the estimator is the highest peak.
     """
     try:
         other = problem if rows is None else problem.with_rows(rows)
-        reml, penalized = fit.settings.reml, fit.settings.penalized
+        reml = fit.settings.reml
+        penalized = fit.settings.penalized
         settings = ml.Settings(reml, penalized=penalized, progress=False)
         result = ml.fit(other, settings, fit.point[None], alike and fit.is_unrivalled)
     except (ValueError, ArithmeticError) as error:
@@ -45,7 +47,10 @@ def refit(
 def report_failures(
     failures: list[str], total: int, fate: str = "were left out"
 ) -> None:
-    """One warning for all the refits that failed."""
+    """Give one warning for all the failures among ``total`` refits, if there are any.
+
+    ``fate`` says what became of the refits that failed.
+    """
     if failures:
         warn(
             f"{len(failures)} of {total} refits failed and {fate}. The first: "
@@ -55,7 +60,11 @@ def report_failures(
 
 
 def surviving(outcomes: Sequence[Outcome | str], least: int = 1) -> dict[int, Outcome]:
-    """Those of some refits that did not fail, by number; too few are an error."""
+    """Return the outcomes of the refits that succeeded, keyed by their positions.
+
+    A failure is a string that gives the reason. Failures cause a warning, or an error
+    if fewer than ``least`` refits are left.
+    """
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     if len(outcomes) - len(failures) < least:
         count = f"{len(failures)} of {len(outcomes)}"

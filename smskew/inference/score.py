@@ -56,7 +56,11 @@ class ScoreTest(Stored):
 
 
 def _inverse(information: Array, least: float) -> tuple[Array, int]:
-    """A generalised inverse that ignores units, and the rank."""
+    """Return a generalised inverse of an information matrix, and its rank.
+
+    The matrix is first scaled to a unit diagonal, so that units do not matter.
+    Eigenvalues of at most ``least`` then count as zero.
+    """
     spread = np.sqrt(np.maximum(np.diag(information), 0))
     spread = np.where(spread > 0, spread, np.inf)
     values, vectors = np.linalg.eigh(information / np.outer(spread, spread))
@@ -67,18 +71,27 @@ def _inverse(information: Array, least: float) -> tuple[Array, int]:
 
 
 def efficient(score: Array, information: Array, tested: Array) -> tuple[Array, Array]:
-    """The score and information of some parameters, less what the rest explain."""
-    rest = np.delete(np.arange(len(score)), tested)
-    inverse, _ = _inverse(information[np.ix_(rest, rest)], 1e-10)
-    slopes = information[np.ix_(tested, rest)] @ inverse
-    own = (
-        information[np.ix_(tested, tested)] - slopes @ information[np.ix_(rest, tested)]
+    """Return the efficient score and information of the parameters that are tested.
+
+    ``tested`` holds their positions. What the scores of all the other parameters
+    explain is taken out by regression.
+    """
+    nuisance = np.delete(np.arange(len(score)), tested)
+    inverse, _ = _inverse(information[np.ix_(nuisance, nuisance)], 1e-10)
+    slopes = information[np.ix_(tested, nuisance)] @ inverse
+    remaining = (
+        information[np.ix_(tested, tested)]
+        - slopes @ information[np.ix_(nuisance, tested)]
     )
-    return score[tested] - slopes @ score[rest], own
+    return score[tested] - slopes @ score[nuisance], remaining
 
 
 def without_pinned(information: Array, sizes: Array, subjects: int) -> Array:
-    """Blank the coordinates that sit on a boundary, whose scores are rounding noise."""
+    """Return the information with zeros for the coordinates that sit on a boundary.
+
+    The scores of such coordinates are rounding noise. ``sizes`` holds a typical change
+    of each coordinate, and ``subjects`` is the number of subjects.
+    """
     live = np.diag(information) * sizes**2 > 1e-9 * subjects
     return information * np.outer(live, live)
 
@@ -97,6 +110,6 @@ def chi_square_test(
 
 
 def require_independent_subjects(problem: Problem) -> None:
-    """The score tests add up their subjects' scores, which must have exact rows."""
+    """Refuse a model whose score is not a sum over independent, uncensored subjects."""
     if reason := problem.likelihood.why_no_score_test:
         raise ValueError(reason)

@@ -29,7 +29,11 @@ _LONG = 200
 
 
 def correlation_test(problem: Problem, point: Point, order: int | None) -> ScoreTest:
-    """Against an autoregression of the given order; by default, one lag more."""
+    """Return the score test of a fit against errors with more serial correlation.
+
+    The alternative is an autoregression of the given ``order``. By default it has one
+    lag more than was fitted.
+    """
     require_independent_subjects(problem)
     if problem.spec.has_errors_by_row:
         errors = problem.error_family
@@ -51,12 +55,15 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     point = replace(point, covariance=np.insert(point.covariance, place, [0.0] * added))
     serial = SerialCorrelation(structure)
     richer = replace(problem.spec.covariance, serial=serial, visits=None)
-    spec, rows = replace(problem.spec, covariance=richer), problem.design.rows
+    spec = replace(problem.spec, covariance=richer)
+    rows = problem.design.rows
     panel = Panel.build(
         rows, *sort_rows(rows, problem.design.names), spec.scaling, richer
     )
-    likelihood, coords = problem.likelihood.of(spec), SearchCoordinates(spec, point)
-    objective, x = likelihood.objective(coords, panel), coords.encode(point)
+    likelihood = problem.likelihood.of(spec)
+    coords = SearchCoordinates(spec, point)
+    objective = likelihood.objective(coords, panel)
+    x = coords.encode(point)
     tested = coords.at["covariance"].start + place + np.arange(added)
 
     dense = panel.n_rows <= _LONG * panel.n_subjects and is_invertible(panel, point)
@@ -66,23 +73,25 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
         information = simulated_information(objective, x)
     total = objective.scores(x).sum(axis=0)
     information = without_pinned(information, coords.sizes(x), panel.n_subjects)
-    score, own = efficient(total, information, tested)
-    if np.linalg.eigvalsh(own)[0] < 1e-7 * panel.n_subjects:
+    score, score_variance = efficient(total, information, tested)
+    if np.linalg.eigvalsh(score_variance)[0] < 1e-7 * panel.n_subjects:
         raise ValueError(
             f"These data cannot tell {words} from the fitted model: subjects have too "
             "few rows, or the random effects already imply that correlation."
         )
     title = f"Score test for serial correlation ({null or 'none'} against {words})"
     labels = [f"lag {j + 1}" for j in range(first, first + added)]
-    return chi_square_test(title, score, own, labels)
+    return chi_square_test(title, score, score_variance, labels)
 
 
 def _alternative(
     problem: Problem, order: int | None
 ) -> tuple[Correlation, int, int, str]:
-    """An autoregression in time where the times allow one, or else in row order.
+    """Return the richer correlation structure that the score test is against.
 
-    With it come the place of its new coordinates, the lags before them, and its name.
+    It is an autoregression in time where the times allow one, or else in row order. The
+    values returned are the structure, the position of its new coordinates, the number
+    of lags before the new ones, and its name in words.
     """
     null = problem.structure
     if null is None or isinstance(null, ARMA):

@@ -36,9 +36,10 @@ _UNRELIABLE = (
 
 
 def skewness_test(problem: Problem, point: Point) -> ScoreTest:
-    """At the fit of a symmetric family."""
+    """Return the score test for skewed random effects, at a symmetric family's fit."""
     require_independent_subjects(problem)
-    spec, values = problem.spec, unpack(point.tail)
+    spec = problem.spec
+    values = unpack(point.tail)
     if not spec.q:
         raise ValueError(
             "The score test for skewness is of the random effects, and this model has "
@@ -53,7 +54,8 @@ def skewness_test(problem: Problem, point: Point) -> ScoreTest:
             f're_family="{spec.tail.name}" and call it there, or use compare_lr_test.'
         )
     mean, square = (float(spec.tail.prior_moment(j, values)) for j in (1, 2))
-    notes, reliable = [], True
+    notes = []
+    reliable = True
     if square / mean**2 < 1 + 1e-6:
         score, information = _third_order(problem, point, mean)
         notes.append("The third-order score is used, since the first is always zero.")
@@ -70,8 +72,9 @@ def skewness_test(problem: Problem, point: Point) -> ScoreTest:
 
 
 def _instead(problem: Problem) -> str:
-    """Why there is no test where the errors have their own family, and what to do."""
-    spec, errors = problem.spec, problem.error_family.name
+    """Say why this pair of families has no score test of skewness, and what to do."""
+    spec = problem.spec
+    errors = problem.error_family.name
     other = Family(spec.tail, not spec.skewed).name
     return (
         "The score test for skewness needs symmetric effects and errors with one tail, "
@@ -82,8 +85,15 @@ def _instead(problem: Problem) -> str:
 
 
 def _third_order(problem: Problem, point: Point, weight: float) -> tuple[Array, Array]:
-    spec, root = problem.spec, problem.spec.scaling.random_root
-    score, information = np.zeros(spec.q), np.zeros((spec.q, spec.q))
+    """Return the third-order score for the effects' skewness, and its information.
+
+    It serves a normal tail, where the first-order score is zero. ``weight`` is the mean
+    of the mixing weight ``u``, which is then all but constant.
+    """
+    spec = problem.spec
+    root = problem.spec.scaling.random_root
+    score = np.zeros(spec.q)
+    information = np.zeros((spec.q, spec.q))
     for chunk in problem.panel.chunks:
         forms = forms_at(spec, chunk, point)
         # The cubes are those of the user's own effects, not of the scaled ones.
@@ -95,14 +105,22 @@ def _third_order(problem: Problem, point: Point, weight: float) -> tuple[Array, 
 
 
 def _weights(tail: Tail, values: Values, n: Array, m: Array) -> tuple[Array, Array]:
-    """``log K``, and ``E(√u|y)`` stacked on ``E(u|y)``."""
+    """Return the tail's log kernel, and two posterior moments of the mixing weight.
+
+    The moments are ``E(√u|y)`` stacked on ``E(u|y)``, for symmetric subjects of ``n``
+    rows at the Mahalanobis distances ``m``.
+    """
     log_kernel = tail.log_kernel(n, m, None, values)
     moments = [tail.moment(power, n, m, None, values, log_kernel) for power in (0.5, 1)]
     return log_kernel, np.array(moments)
 
 
 def _weight_products(tail: Tail, values: Values, n: int) -> Array:
-    """``E(g·g'·m)/n`` for the two weights ``g``, by the trapezoid rule in ``log m``."""
+    """Return the expected products of the two score weights, for ``n`` rows, (2, 2).
+
+    This is ``E(g·g'·m)/n``, where ``g`` holds ``E(√u|y)`` and ``E(u|y)``, and ``m`` is
+    the Mahalanobis distance. It is found by the trapezoid rule in ``log m``.
+    """
     z = np.linspace(-1, 1, 1601) * np.arcsinh(150 * np.sqrt(n))
     log_m = np.log(n) + np.sinh(z) * 2 / np.sqrt(n)
     m = np.exp(log_m)
@@ -113,14 +131,22 @@ def _weight_products(tail: Tail, values: Values, n: int) -> Array:
 
 
 def _first_order(problem: Problem, point: Point) -> tuple[Array, Array]:
-    spec, values, q = problem.spec, unpack(point.tail), problem.spec.q
+    """Return the efficient score for the effects' skewness, and its information.
+
+    It serves a heavy tail. Both are in the units of the user's own effects.
+    """
+    spec = problem.spec
+    values = unpack(point.tail)
+    q = problem.spec.q
     # Centring moves the location too, which matters only if X does not span Z.
     shift = float(spec.tail.prior_moment(-0.5, values)) if spec.center else 0.0
     centring = np.array([[1.0, -shift if np.isfinite(shift) else 0.0], [0.0, 1.0]])
     kind = np.repeat([0, 1], [q, spec.p])  # Which weight each of [Z X] takes.
-    score, information = np.zeros(len(kind)), np.zeros((len(kind), len(kind)))
+    score = np.zeros(len(kind))
+    information = np.zeros((len(kind), len(kind)))
     for chunk in problem.panel.chunks:
-        forms, sizes = forms_at(spec, chunk, point), chunk.observed.sum(axis=0)
+        forms = forms_at(spec, chunk, point)
+        sizes = chunk.observed.sum(axis=0)
         weights = centring @ _weights(spec.tail, values, sizes, forms.mahalanobis)[1]
         score += (weights[kind] * forms.residual[:-1]).sum(axis=-1)
         distinct, place = np.unique(sizes, return_inverse=True)
@@ -134,7 +160,12 @@ def _first_order(problem: Problem, point: Point) -> tuple[Array, Array]:
 
 
 def _information(forms: Forms, products: Array, kind: Array) -> Array:
-    """Each block of ``Σ F'PF`` with its own weights, from products (N, 2, 2)."""
+    """Return one chunk's information on the skewness and the fixed effects.
+
+    It is ``Σ F'V⁻¹F`` for the columns ``F = [Z X]``, with each block weighted by its
+    entry of ``products``, (N, 2, 2). ``kind`` says which of the two weights each column
+    takes.
+    """
     grams = [
         forms.weighted_gram(products[:, i, j]) for i, j in ((0, 0), (0, 1), (1, 1))
     ]

@@ -28,7 +28,7 @@ from smskew.parameters import Point, Specification
 
 
 def tails_test(problem: Problem, point: Point) -> ScoreTest:
-    """At the fit of the normal or skew-normal family."""
+    """Return the one-sided score test for t tails, at a normal or skew-normal fit."""
     require_independent_subjects(problem)
     spec = problem.spec
     name, statistic = ("skew-", _skewed) if spec.skewed else ("", _symmetric)
@@ -51,7 +51,10 @@ def tails_test(problem: Problem, point: Point) -> ScoreTest:
 
 
 def _instead(problem: Problem, null: str) -> str:
-    """Why there is no test where the errors have their own family, and what to do."""
+    """Say why the test for tails is refused for this pair of families, and what to do.
+
+    ``null`` is the argument, as text, that asks for the light-tailed effects.
+    """
     remedy = f"Fit {null} with normal errors, and pass that to compare_lr_test."
     if problem.spec.shared:
         remedy = (
@@ -67,6 +70,7 @@ def _instead(problem: Problem, null: str) -> str:
 
 
 def _symmetric(problem: Problem, point: Point) -> float:
+    """Return the z statistic for heavy tails at the fit of the normal family."""
     score = variance = 0.0
     for chunk in problem.panel.chunks:
         n = chunk.observed.sum(axis=0)
@@ -77,10 +81,11 @@ def _symmetric(problem: Problem, point: Point) -> float:
 
 
 def _skewed_scores(spec: Specification, panel: Panel, point: Point) -> Array:
-    """Each subject's score for η."""
+    """Return each subject's score for ``η = 1/ν``, at a skew-normal point."""
     parts = []
     for chunk in panel.chunks:
-        forms, n = forms_at(spec, chunk, point), chunk.sizes
+        forms = forms_at(spec, chunk, point)
+        n = chunk.sizes
         a = forms.skew_argument
         assert a is not None
         assert forms.loading is not None
@@ -97,11 +102,16 @@ def _skewed_scores(spec: Specification, panel: Panel, point: Point) -> Array:
 
 
 def _skewed(problem: Problem, point: Point) -> float:
-    panel, (objective, x) = problem.panel, problem.objective_at(point)
-    own = partial(_skewed_scores, problem.spec, point=point)
-    information = simulated_information(objective, x, own)
+    """Return the z statistic for heavy tails at the fit of the skew-normal family.
+
+    The information is found by simulation.
+    """
+    panel = problem.panel
+    objective, x = problem.objective_at(point)
+    tail_scores = partial(_skewed_scores, problem.spec, point=point)
+    information = simulated_information(objective, x, tail_scores)
     sizes = objective.coords.sizes(x)
     information = without_pinned(information, np.r_[1, sizes], panel.n_subjects)
-    total = np.c_[own(panel), objective.scores(x)].sum(axis=0)
+    total = np.c_[tail_scores(panel), objective.scores(x)].sum(axis=0)
     score, variance = efficient(total, information, np.array([0]))
     return float(score[0] / np.sqrt(variance[0, 0]))

@@ -26,8 +26,9 @@ from smskew.inference.normal_model import NormalEstimates
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import t_pvalue
 
-#: Theory says 1. Under a pure shift with the wrong family that warned in up to 7% of
-#: simulated trials, since ``v`` is then overstated; this power keeps it under 5%.
+#: The power of ``v/vₙ`` in the share ``a``. Theory says 1, but under a pure shift with
+#: the wrong family that warned in up to 7% of simulated trials, since ``v`` is then
+#: overstated. This power keeps it under 5%.
 _POWER = 1.25
 #: The least ``a`` of a single test and of the joint test's leading axis. It keeps a
 #: difference of under one standard error from counting, and covers the noise in ``a``.
@@ -38,17 +39,18 @@ _LEAST_OTHER_SHARE = 0.02
 
 @dataclass(frozen=True)
 class ShiftTests:
-    """P-values of the hypothesis that both models estimate the same thing."""
+    """P-values of the hypothesis that a fit and the normal model estimate one β."""
 
     by_coefficient: Array
-    #: Of all the contrasts together, apart from the overall level of the response.
+    #: The p-value of all the contrasts together, apart from the response's overall
+    #: level.
     joint: float
-    #: Of that overall level.
+    #: The p-value of the response's overall level.
     level: float
 
     @classmethod
     def unknown(cls, count: int) -> Self:
-        """Return NaN for each test."""
+        """Return tests of ``count`` coefficients in which every p-value is NaN."""
         return cls(np.full(count, np.nan), np.nan, np.nan)
 
     def and_also(self, other: Self) -> Self:
@@ -64,10 +66,10 @@ class ShiftTests:
 def shift_tests(
     values: Array, covariance: Array, normal: NormalEstimates, constant: Array | None
 ) -> ShiftTests:
-    """Test estimates of β against the normal model's.
+    """Test whether estimates of the fixed effects differ from the normal model's.
 
-    ``covariance`` is the estimates' own under their model, and NaN for any that are not
-    to be tested. ``constant`` is the change of β that adds one to every row's mean.
+    ``covariance`` is that of ``values`` under their own model, and NaN for any that are
+    not to be tested. ``constant`` is the change of β that adds one to every row's mean.
     """
     known = np.isfinite(np.diag(covariance))
     if not known.any():
@@ -76,7 +78,7 @@ def shift_tests(
         np.where(known, values - normal.values, 0.0), np.nan_to_num(covariance), normal
     )
     statistics = difference.statistics(np.eye(len(values)), _LEAST_SHARE)[0]
-    each = np.where(known, t_pvalue(normal.df_by_coefficient, statistics), np.nan)
+    pvalues = np.where(known, t_pvalue(normal.df_by_coefficient, statistics), np.nan)
 
     # Under the normal model these contrasts are uncorrelated, with a variance of one.
     factor = np.linalg.qr(normal.root[known].T, mode="r")
@@ -87,19 +89,23 @@ def shift_tests(
         statistic = difference.statistics(along @ white, _LEAST_SHARE)[0]
         level = float(t_pvalue(normal.df(along @ white), statistic)[0])
         white = linalg.null_space(along).T @ white
-    return ShiftTests(each, difference.joint_pvalue(white), level)
+    return ShiftTests(pvalues, difference.joint_pvalue(white), level)
 
 
 @dataclass(frozen=True)
 class _Difference:
-    """Our estimates less the normal model's, with the covariance of ours."""
+    """A fit's fixed effects less the normal model's, with the fit's covariance."""
 
     values: Array
     covariance: Array
     normal: NormalEstimates
 
     def statistics(self, contrasts: Array, least: Array | float) -> tuple[Array, Array]:
-        """Return each contrast's t statistic, and its ``a`` of ``least`` or more."""
+        """Return the t statistic of each contrast's difference, and its share ``a``.
+
+        The share is the difference's variance over that of the normal model's estimate.
+        It is never taken to be below ``least``.
+        """
         implied = ((contrasts @ self.normal.root) ** 2).sum(axis=1)
         ours, robust = (
             (contrasts @ matrix * contrasts).sum(axis=1)
@@ -111,7 +117,11 @@ class _Difference:
         return contrasts @ self.values / errors, shares
 
     def joint_pvalue(self, white: Array) -> float:
-        """Test all of some contrasts, which are standardised under the normal model."""
+        """Return the p-value that the two models agree on all of some contrasts.
+
+        The rows of ``white`` are the contrasts, which are uncorrelated and have a
+        variance of one under the normal model.
+        """
         if not len(white):
             return np.nan
         axes = np.linalg.eigh(white @ self.covariance @ white.T)[1].T @ white

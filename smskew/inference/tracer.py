@@ -25,14 +25,17 @@ _SPACING = 0.5
 @recorded("axis")
 @dataclass(frozen=True)
 class Axis:
-    """Positions along a profile: a power of the parameter, less the estimate's."""
+    """The scale on which a profile is traced: a power of the parameter.
+
+    A position on it is that power of a value, less the same power of the estimate.
+    """
 
     estimate: float
     power: float
 
     @classmethod
     def of(cls, parameter: Parameter, estimate: float) -> Axis:
-        """A scale on which the profile is not far from a parabola."""
+        """Choose a scale on which a parameter's profile is not far from a parabola."""
         if parameter.reciprocal:
             return cls(estimate, -1.0)
         # A correlation per unit of time can be astronomically small.
@@ -40,24 +43,31 @@ class Axis:
         return cls(estimate, np.log(0.5) / np.log(estimate) if tiny else 1.0)
 
     def raised(self, value: Any) -> Any:
-        """The power, increasing in the value."""
+        """Raise a value to the axis's power, signed so that it grows with the value."""
         with np.errstate(divide="ignore"):
             return np.sign(self.power) * np.power(value, self.power)
 
     def position(self, value: float) -> float:
+        """Return the position on the axis of a value of the parameter."""
         return float(self.raised(value) - self.raised(self.estimate))
 
     def value(self, position: Any) -> Any:
+        """Return the value of the parameter at a position on the axis."""
         raised = np.sign(self.power) * (position + self.raised(self.estimate))
         return raised ** (1 / self.power)
 
 
 class Tracer:
-    """Follows one parameter's profile outwards from the estimate."""
+    """A walker that follows one parameter's profile likelihood out from the estimate.
+
+    ``place`` is the parameter's position in ``params``.
+    """
 
     def __init__(self, problem: Problem, fit: Fit, place: int) -> None:
-        layout, settings = problem.layout, fit.settings
-        self.layout, self.place = layout, place
+        layout = problem.layout
+        settings = fit.settings
+        self.layout = layout
+        self.place = place
         self.parameter = layout.parameters[place]
         self.objective, x = problem.objective_at(
             fit.point, settings.reml, settings.penalty
@@ -85,26 +95,32 @@ class Tracer:
             self.step = _SPACING * (error if error > 0 else guess)
 
     def reading(self, x: Array) -> Array:
-        """The position at search coordinates."""
+        """Return the parameter's position on the profile's axis at coordinates."""
         value = self.layout.reading(self.objective.coords.decode(x))[..., self.place]
         return self.axis.raised(value) - self.origin
 
     def _pin(self, near: Knot, target: float, accuracy: float) -> Knot:
+        """Return the profile's knot at the position ``target``, from a nearby knot."""
         return pin(self.objective, self.reading, near, target, self.rivals, accuracy)
 
     def limit(self, side: int) -> float:
-        """The end of the parameter's range."""
+        """Return the parameter's upper limit if ``side > 0``, or else its lower."""
         return self.parameter.upper if side > 0 else self.parameter.lower
 
     def root(self, knot: Knot) -> float:
-        """The square root of a knot's deviance."""
+        """Return the square root of a knot's deviance from the maximum."""
         return float(np.sqrt(2 * max(self.top.height - knot.height, 0)))
 
     def walk(self, side: int, depth: float) -> list[Knot]:
-        """Knots until the deviance is past ``depth²`` for good, or the range ends."""
+        """Return knots of the profile on one side of the estimate, the nearest first.
+
+        ``side`` is 1 or −1. The walk stops when the deviance is past ``depth²`` with no
+        rival peak further out, or when the parameter's range ends.
+        """
         end = self.axis.position(self.limit(side))
         last_peak = (side * self.reading(self.rivals)).max(initial=0)
-        knots, step = [self.top], self.step
+        knots = [self.top]
+        step = self.step
         for _ in range(80):
             last = knots[-1]
             room = side * (end - last.value)
@@ -123,7 +139,10 @@ class Tracer:
         return knots[1:]
 
     def visit(self, positions: Sequence[float]) -> list[Knot]:
-        """Knots exactly at positions on one side, the nearest first."""
+        """Return the profile's knots at exactly the given positions on the axis.
+
+        The positions must lie on one side of the estimate, the nearest first.
+        """
         knots = [self.top]
         for target in positions:
             near = knots[-1]
@@ -143,7 +162,11 @@ class Tracer:
 
 
 def _ahead(knots: list[Knot], move: float) -> Knot:
-    """The last knot, with a start carried along the line from the one before it."""
+    """Return the last knot, with its coordinates extrapolated to start the next one.
+
+    They are carried along the line from the knot before it, for a step of ``move`` or
+    the length of the last step if that is shorter.
+    """
     if len(knots) < 2:
         return knots[-1]
     before, last = knots[-2:]
@@ -152,7 +175,10 @@ def _ahead(knots: list[Knot], move: float) -> Knot:
 
 
 class _VarianceTracer(Tracer):
-    """Holds the variance, with strides sized for the same entry of ``D``."""
+    """A tracer of the profile likelihood of one random effect's variance.
+
+    Its strides are sized for that effect's diagonal entry of the dispersion ``D``.
+    """
 
     def __init__(self, problem: Problem, fit: Fit, effect: int, place: int) -> None:
         self.effect = effect
@@ -166,7 +192,11 @@ class _VarianceTracer(Tracer):
 
 
 def variance_profile(problem: Problem, fit: Fit, effect: int, moves: Array) -> Array:
-    """The heights at increasing distances from the estimate; NaN where one fails."""
+    """Return the profile log-likelihood of a random effect's variance; NaN on failure.
+
+    ``effect`` is the effect's position. ``moves`` holds the changes of the variance
+    from its estimate, in increasing order.
+    """
     rows, columns = problem.spec.effects.entries
     place = problem.spec.p + int(np.argmax((rows == effect) & (columns == effect)))
     if (name := problem.layout.names[place]) in fit.unidentified:

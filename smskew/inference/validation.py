@@ -47,6 +47,7 @@ class Validation(Stored):
     n_failed: int
 
     def _losses(self) -> pd.DataFrame:
+        """Return each held-out row's three forecast errors, and if it was covered."""
         observed, lower, upper = map(self.forecasts.get, ("observed", "lower", "upper"))
         error = (observed - self.forecasts["mean"]).abs()
         columns = {"msd": error**2, "mad": error, "mard": error / observed.abs()}
@@ -74,7 +75,7 @@ class Validation(Stored):
 
     @property
     def by_horizon(self) -> pd.DataFrame:
-        """The four figures for each number of rows ahead."""
+        """A table of ``msd``, ``mad``, ``mard`` and ``coverage`` by rows ahead."""
         horizon = self.forecasts["horizon"].to_numpy()
         return self._losses().groupby(horizon).mean().rename_axis("horizon")
 
@@ -90,7 +91,11 @@ class Validation(Stored):
 
 
 def _forecast(problem: Problem, fit: Fit, alpha: float, held: Indices) -> Array | str:
-    """Mean and limits for some rows, from a fit to all the others."""
+    """Refit without the rows at the positions ``held``, and forecast those rows.
+
+    The result has a column each for the mean, the lower limit and the upper limit. If
+    the refit fails, the reason is returned instead.
+    """
     rows = problem.design.rows
     kept = take_rows(rows, np.delete(np.arange(len(rows.codes)), held))
     # The held-out rows already know their places in their subjects' series.
@@ -98,8 +103,12 @@ def _forecast(problem: Problem, fit: Fit, alpha: float, held: Indices) -> Array 
     outcome = refit(training, fit)
     if isinstance(outcome, str):
         return outcome
-    own = problem.layout.names[problem.layout.at["covariance"]]
-    lost = [n for n in outcome.unidentified if n in own and n not in fit.unidentified]
+    covariance_names = problem.layout.names[problem.layout.at["covariance"]]
+    lost = [
+        n
+        for n in outcome.unidentified
+        if n in covariance_names and n not in fit.unidentified
+    ]
     if lost and (problem.visits or problem.scales or problem.blocks):
         # As for a visit that is wholly held out.
         return f"These rows do not determine {', '.join(lost)}."
@@ -121,7 +130,10 @@ def validate(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Validation:
-    """Hold out each subject's last ``k`` rows, all at once or one subject at a time."""
+    """Hold out each subject's last ``k`` rows, refit, and score their forecasts.
+
+    The rows are held out all at once, or one subject at a time if ``per_subject``.
+    """
     require_estimates(fit, "Validation")
     check_alpha(alpha)
     rows = problem.design.rows
@@ -141,7 +153,8 @@ def validate(
             f"The model cannot be fitted without those rows. {outcomes[0]}"
         )
     done = surviving(outcomes)
-    which, values = np.hstack([tasks[j] for j in done]), np.vstack(list(done.values()))
+    which = np.hstack([tasks[j] for j in done])
+    values = np.vstack(list(done.values()))
     assert rows.endog is not None
     table = pd.DataFrame(values, problem.index[which], ["mean", "lower", "upper"])
     observed = rows.endog[which]

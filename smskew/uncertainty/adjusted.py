@@ -40,14 +40,22 @@ FEW_DF = 30
 
 
 def _distance_weight(df: float) -> float:
-    """``c``, with which an interval holds its share of the t distribution about θ̃."""
+    """Return the weight ``c`` of the squared distance from the regularized estimate.
+
+    With that weight, an interval holds its share of the t distribution with ``df``
+    degrees of freedom about the regularized estimate.
+    """
     return df**2 / (df**2 + 30)
 
 
 def _at_a_limit(
     regularized: Regularized, reading: Callable[[Point], Array], scales: Scales
 ) -> Array:
-    """Which values a peak puts there, so that their logs are only rounding."""
+    """Mark the values that some regularized peak puts at the limit of their range.
+
+    The log of such a value is only rounding error. ``reading`` gives the values at a
+    point, and ``scales`` their ranges.
+    """
     jumps = []
     with np.errstate(all="ignore"):
         for peak in regularized.peaks:
@@ -66,25 +74,32 @@ def mean_squared_error(
     n_fixed: int = 0,
     for_intervals: bool = False,
 ) -> Array:
-    """For the values that are read at a fit's point; NaN for one at its limit.
+    """Return the matrix of mean squared errors of some functions of the estimates.
 
-    The first ``n_fixed`` of them are β. One that only a regularized peak puts at its
-    limit keeps its own scale; or ``for_intervals``, which cannot reach there, is NaN.
+    ``reading`` gives their values at a point, and the first ``n_fixed`` of them are β.
+    A value that the fit's ``point`` puts at its limit gets NaN. One that only a
+    regularized peak puts at its limit keeps its own scale; or gets NaN if
+    ``for_intervals``, since an interval cannot reach there.
     """
     limited = _at_a_limit(regularized, reading, scales)
     scales = replace(scales, lower=np.where(limited, -np.inf, scales.lower))
 
     def free(points: Point) -> Array:
+        """Return the values at some points, on a scale that has no limits."""
         return scales.free(reading(points))
 
     with np.errstate(all="ignore"):
-        estimates, total = reading(point), np.zeros(())
+        estimates = reading(point)
+        total = np.zeros(())
         for peak in regularized.peaks:
             values = free(peak.around)
             edge = np.zeros((n_fixed, 1)) if peak.edge is None else peak.edge[:n_fixed]
-            shift, root = edge[:, 0], edge[:, 1:]
-            fixed, others = slice(n_fixed), slice(n_fixed, None)
-            changes, bends = peak.changes(values), peak.bends(free)
+            shift = edge[:, 0]
+            root = edge[:, 1:]
+            fixed = slice(n_fixed)
+            others = slice(n_fixed, None)
+            changes = peak.changes(values)
+            bends = peak.bends(free)
             changes[:, others] *= np.sqrt(regularized.df / regularized.variance_df)
             distance = scales.free(estimates) - values[0]
             distance[fixed] -= shift
@@ -101,14 +116,20 @@ def mean_squared_error(
 def adjusted(
     problem: Problem, fit: Fit, regularized: Regularized
 ) -> tuple[Array, KenwardRoger]:
-    """The covariance of ``params``, and the reference of its fixed effects."""
-    spec, panel, layout = problem.spec, problem.panel, problem.layout
+    """Return the adjusted covariance of ``params``, and the fixed effects' reference.
+
+    The reference gives the degrees of freedom of t and F tests.
+    """
+    spec = problem.spec
+    panel = problem.panel
+    layout = problem.layout
     scales = layout.scales(reciprocals=True)
     matrix = mean_squared_error(regularized, fit.point, layout.reading, scales, spec.p)
     normal = [KenwardRoger.about(spec, panel, peak) for peak in regularized.peaks]
     weights = np.sqrt([peak.weight for peak in regularized.peaks])
     changes = [w * each.changes for w, each in zip(weights, normal, strict=True)]
-    root, fixed = normal[0].root, matrix[layout.at["fixed"], layout.at["fixed"]]
+    root = normal[0].root
+    fixed = matrix[layout.at["fixed"], layout.at["fixed"]]
     pairs = zip(weights, regularized.peaks, strict=True)
     parts = [w * peak.edge for w, peak in pairs if peak.edge is not None]
     if parts and np.isfinite(fixed).all():
@@ -117,63 +138,76 @@ def adjusted(
     return matrix, KenwardRoger(root, np.concatenate(changes))
 
 
-def _share(part: Array, whole: Array, root: Array) -> Array:
-    """``part·part'`` relative to a covariance, on the axes of ``root``."""
+def _share(part: Array, covariance: Array, root: Array) -> Array:
+    """Return the share of a covariance that is due to one part of it, as a matrix.
+
+    This is ``part·part'`` relative to ``covariance``, on the axes of ``root``.
+    """
     inverse = np.linalg.inv(root)
-    values, axes = np.linalg.eigh(inverse @ whole @ inverse.T)
+    values, axes = np.linalg.eigh(inverse @ covariance @ inverse.T)
     relative = axes / np.sqrt(np.maximum(values, 1e-12)) @ axes.T @ inverse @ part
     return relative @ relative.T
 
 
 def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]:
-    """Positions of the Δ, and of their dispersions, that no Wald interval can cover.
+    """Return the positions of the parameters that no Wald interval can cover.
 
-    Near zero the likelihood is so flat in Δ that either sign, or several directions,
-    fit almost as well. The dispersion includes ``ΔΔ'``, and shares that doubt. Nor can
-    an interval reach the limit at which the regularized fit may put a parameter.
+    Near zero the likelihood is so flat in the skewness Δ that either sign, or several
+    directions, fit almost as well. The dispersion includes ``ΔΔ'``, and shares that
+    doubt. Nor can an interval reach the limit at which the regularized fit may put a
+    parameter.
     """
-    spec, layout, peak = problem.spec, problem.layout, regularized.peaks[0]
+    spec = problem.spec
+    layout = problem.layout
+    peak = regularized.peaks[0]
     values = layout.reading(peak.around)
     changes = peak.changes(values)
 
     def is_settled(places: Array) -> bool:
+        """Return whether there is one peak, where these Δ are far from zero."""
         sd = np.linalg.norm(changes[:, places], axis=0) + 1e-300
         z = np.linalg.lstsq(changes[:, places].T / sd[:, None], values[0, places] / sd)
         return bool(z[0] @ z[0] > _SETTLED**2) and len(regularized.peaks) == 1
 
-    found: list[int] = []
-    effects, own = np.r_[layout.at["effects"]], np.r_[layout.at["error_skew"]]
-    settled = all(is_settled(effects[each]) for each in spec.effects.variables)
+    positions: list[int] = []
+    effects = np.r_[layout.at["effects"]]
+    error_skew = np.r_[layout.at["error_skew"]]
+    settled = all(is_settled(effects[variable]) for variable in spec.effects.variables)
     if not settled or (len(spec.effects.skew_terms) > 1 and fit.rival_peak()):
-        found += effects.tolist()
+        positions += effects.tolist()
     # A random intercept hides most of the skewness that a subject's errors share.
-    if len(own) and (spec.error_skew.by_subject or not is_settled(own)):
-        found += [layout.scale, *own.tolist()]
+    if len(error_skew) and (spec.error_skew.by_subject or not is_settled(error_skew)):
+        positions += [layout.scale, *error_skew.tolist()]
     limited = _at_a_limit(regularized, layout.reading, layout.scales(reciprocals=True))
     limited &= np.isfinite(np.diag(fit.covariance))
-    return found + [j for j in np.flatnonzero(limited).tolist() if j not in found]
+    return positions + [
+        j for j in np.flatnonzero(limited).tolist() if j not in positions
+    ]
 
 
 def absorbing(problem: Problem, fit: Fit) -> list[int]:
-    """Positions of the errors' parameters, if they may have absorbed a random effect.
+    """Return the positions of the errors' parameters, if they may hide a random effect.
 
     With few subjects, serial correlation can stand in for an effect, whose variance
-    then falls to zero. Their intervals are too narrow to reach back to the truth.
+    then falls to zero. The intervals of the errors' parameters are then too narrow to
+    reach back to the truth.
     """
     if not (_is_small(fit) and "dispersion_re" in fit.boundaries):
         return []
-    layout, (rows, columns) = problem.layout, problem.spec.effects.entries
+    layout = problem.layout
+    rows, columns = problem.spec.effects.entries
     serial = layout.of_errors
     pinned = np.isnan(np.diag(fit.covariance)[layout.dispersion])
     return [layout.scale, *serial] if serial and pinned[rows == columns].any() else []
 
 
 def _is_small(fit: Fit) -> bool:
+    """Return whether the fit has too few degrees of freedom for large-sample theory."""
     return fit.regularized is not None and fit.regularized.df < FEW_DF
 
 
 def has_loose_tail(problem: Problem, fit: Fit) -> bool:
-    """Whether the subjects are too few for Wald intervals of standard deviations.
+    """Return whether a heavy tail has too few subjects for Wald intervals of the SDs.
 
     A heavy tail keeps much of its variance in subjects that a small study never meets.
     """

@@ -17,9 +17,9 @@ from smskew.uncertainty.cr2 import MOST_NUMBERS, cr2, empirical
 from smskew.uncertainty.kenward_roger import kenward_roger
 from smskew.uncertainty.satterthwaite import satterthwaite
 
-#: Those that the fit itself supplies, with a normal reference.
+#: The covariances that the fit itself supplies, whose tests are z tests.
 LARGE_SAMPLE = ("observed", "sandwich", "expected")
-#: For the normal family: the covariance of β and its reference.
+#: The methods for the normal family. Each gives the covariance of β and its reference.
 _NORMAL_THEORY: dict[str, Callable[[Problem, ml.Fit], tuple[Array, Reference]]] = {
     "satterthwaite": satterthwaite,
     "kenward-roger": kenward_roger,
@@ -27,7 +27,8 @@ _NORMAL_THEORY: dict[str, Callable[[Problem, ml.Fit], tuple[Array, Reference]]] 
 }
 COV_TYPES = ("auto", "adjusted", *_NORMAL_THEORY, *LARGE_SAMPLE)
 
-#: With fewer spare subjects, the plain sandwich is both biased downwards.
+#: With fewer independent units than this, beyond one for each fixed effect, the plain
+#: sandwich is biased downwards.
 _FEW_FOR_A_SANDWICH = 60
 _NO_PEAK = (
     "The adjusted standard errors could not be found, since the penalised likelihood "
@@ -36,7 +37,10 @@ _NO_PEAK = (
 
 
 def chosen(problem: Problem, cov_type: str, reml: bool) -> str:
-    """The name that a user's ``cov_type`` stands for; refuse one that cannot be had."""
+    """Return the name of the covariance that a user's ``cov_type`` stands for.
+
+    One that this model cannot have is refused, with advice on what to use instead.
+    """
     name = cov_type.lower() if isinstance(cov_type, str) else cov_type
     if name not in COV_TYPES:
         raise ValueError(f"cov_type must be one of {COV_TYPES}; got {cov_type!r}.")
@@ -67,7 +71,9 @@ def _why_no_normal_theory(problem: Problem) -> str:
 
 
 def _obstacle(problem: Problem, name: str) -> str:
-    spec, panel = problem.spec, problem.panel
+    """Say why the model cannot have the ``cov_type`` of this name; empty if it can."""
+    spec = problem.spec
+    panel = problem.panel
     if name == "expected":
         return problem.likelihood.why_no_expected_information(panel)
     if name in _NORMAL_THEORY and (reason := _why_no_normal_theory(problem)):
@@ -88,9 +94,11 @@ def _obstacle(problem: Problem, name: str) -> str:
 
 
 def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
-    """With the adjusted covariance, in which normal theory may replace that of β.
+    """Return the fit with its small-sample covariance and degrees of freedom.
 
-    A parameter that has no standard error in the fit gets none here.
+    The covariance is the adjusted one, in which Satterthwaite's, Kenward and Roger's or
+    CR2 replaces that of β if the settings ask for it. A parameter that has no standard
+    error in the fit gets none here.
     """
     unknown = np.isnan(np.diag(fit.covariance))
     if unknown.all():
@@ -121,18 +129,21 @@ def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
 
 
 def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> ml.Fit:
-    """The maximum, with the covariance that the settings' ``cov_type`` names."""
-    found = ml.fit(problem, settings, start)
+    """Fit the model, with the covariance that the settings' ``cov_type`` names."""
+    maximum = ml.fit(problem, settings, start)
     if settings.cov_type == "sandwich":
-        if found.converged and not (
+        if maximum.converged and not (
             problem.spec.q or problem.factors or _why_no_normal_theory(problem)
         ):
-            fixed, matrix = problem.layout.at["fixed"], found.covariance
+            fixed = problem.layout.at["fixed"]
+            matrix = maximum.covariance
             matrix[fixed] *= 0  # As in SAS and mmrm; a blank stays one.
             matrix[:, fixed] *= 0
-            matrix[fixed, fixed] += empirical(problem, found)
-        return replace(found, doubt=found.doubt or _of_sandwich(problem, found))
-    return found if settings.cov_type in LARGE_SAMPLE else small_sample(problem, found)
+            matrix[fixed, fixed] += empirical(problem, maximum)
+        return replace(maximum, doubt=maximum.doubt or _of_sandwich(problem, maximum))
+    return (
+        maximum if settings.cov_type in LARGE_SAMPLE else small_sample(problem, maximum)
+    )
 
 
 def reportable_fit(
@@ -144,25 +155,27 @@ def reportable_fit(
     calendar year, the model returned reports it at values among the data instead.
     """
     with np.errstate(all="ignore"):
-        found = fit(problem, settings, start)
-    reportable = problem.with_reportable_scale(found.point)
+        maximum = fit(problem, settings, start)
+    reportable = problem.with_reportable_scale(maximum.point)
     if reportable is problem:
-        return problem, found
+        return problem, maximum
     return reportable, fit(reportable, settings, start)
 
 
 def remedy(problem: Problem) -> str:
-    """How to get tests and intervals that hold their level."""
+    """Name the call to ``fit`` that gives a model valid tests and intervals."""
     if not _why_no_normal_theory(problem):
         return 'fit(reml=True, cov_type="kenward-roger")'
     return 'fit(cov_type="adjusted")' if problem.spec.is_normal else "the default fit()"
 
 
 def _is_sharp(fit: ml.Fit) -> bool:
+    """Return whether the effects' or the errors' skewness λ was fitted as infinite."""
     return bool({"skew_re", "skew_error"} & set(fit.boundaries))
 
 
 def scarcity(problem: Problem, fit: ml.Fit) -> str:
+    """Say in words what makes the sample small, such as "12 subjects"."""
     subjects = f"{problem.panel.n_subjects} subjects"
     if outer := [factor.names for factor in problem.spec.covariance.outer]:
         fewest = min(outer, key=lambda factor: factor.n_levels)
@@ -171,7 +184,7 @@ def scarcity(problem: Problem, fit: ml.Fit) -> str:
 
 
 def _of_sandwich(problem: Problem, fit: ml.Fit) -> str:
-    """That the plain sandwich is too small here; empty if it is not."""
+    """Return a warning that the plain sandwich is too small; empty if it is not."""
     few = len(problem.units[1]) - problem.spec.p < _FEW_FOR_A_SANDWICH
     if not (few or _is_sharp(fit)):
         return ""

@@ -33,56 +33,71 @@ from smskew.uncertainty.satterthwaite import (
 
 #: The reference keeps two p×p matrices for each subject, and at most this many numbers.
 MOST_NUMBERS = 20_000_000
-#: The contrasts whose degrees of freedom are found together.
+#: How many contrasts have their degrees of freedom found in one batch.
 _ROWS_AT_ONCE = 32
 
 
 @recorded("cr2")
 @dataclass(frozen=True)
 class CR2:
-    """The reference, in coordinates where Φ is the identity."""
+    """The degrees of freedom for tests that use the CR2 sandwich.
 
-    #: ``R``, (p, p), with ``Φ = RR'``.
+    Its matrices are in coordinates where the model's covariance Φ of β is the identity.
+    """
+
+    #: A square root ``R`` of the model's covariance of β, (p, p), with ``Φ = RR'``.
     root: Array
-    own: Array  # KK', (subjects, p, p)
-    shared: Array  # T, (subjects, p, p)
+    #: Each subject's ``KK'``, (subjects, p, p).
+    own: Array
+    #: Each subject's ``T``, which links it to the others, (subjects, p, p).
+    shared: Array
 
     def _wishart_df(self, contrasts: Array) -> float:
+        """Return the df of the Wishart law that matches the contrasts' sandwich.
+
+        It is NaN if the residuals say nothing about some contrast.
+        """
         rows = np.linalg.qr((contrasts @ self.root).T)[0].T
         shared = rows @ self.shared
         lost = shared @ shared.swapaxes(1, 2)
-        own = rows @ self.own @ rows.T - lost
-        values, axes = np.linalg.eigh(own.sum(axis=0))
+        variances = rows @ self.own @ rows.T - lost
+        values, axes = np.linalg.eigh(variances.sum(axis=0))
         if values[0] < 1e-9:  # The residuals say nothing about some contrast.
             return np.nan
         white = (axes / np.sqrt(values)).T
         shared = white @ shared
         lost = white @ lost @ white.T
-        own = white @ own @ white.T
+        variances = white @ variances @ white.T
         # Σ tr(P²) + tr(P)² over all pairs, as if no subject had a term of its own.
         sums = np.tensordot(shared, shared, (0, 0))
         total = (sums * (sums + sums.swapaxes(0, 2))).sum()
-        for sign, each in ((1, own), (-1, lost)):
-            total += sign * ((each**2).sum() + (np.trace(each, 0, 1, 2) ** 2).sum())
+        for sign, matrices in ((1, variances), (-1, lost)):
+            total += sign * (
+                (matrices**2).sum() + (np.trace(matrices, 0, 1, 2) ** 2).sum()
+            )
         return float(len(rows) * (len(rows) + 1) / total)
 
     def df(self, contrasts: Array) -> Array:
-        """Return ``_wishart_df`` of each row on its own, a few rows at a time."""
+        """Return the degrees of freedom of each row of contrasts on its own."""
         rows = contrasts @ self.root
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         batches = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
         return np.concatenate([self._single_df(batch) for batch in batches])
 
     def _single_df(self, rows: Array) -> Array:
+        """Return the df of each of a few contrasts, given as whitened unit rows."""
         shared = np.tensordot(rows, self.shared, (1, 1))  # (k, subjects, p)
         lost = (shared**2).sum(axis=-1)
-        own = (np.tensordot(rows, self.own, (1, 1)) @ rows[..., None])[..., 0] - lost
+        variances = (np.tensordot(rows, self.own, (1, 1)) @ rows[..., None])[
+            ..., 0
+        ] - lost
         total = ((shared.swapaxes(1, 2) @ shared) ** 2).sum(axis=(1, 2))
-        total += (own**2 - lost**2).sum(axis=1)
-        mean = own.sum(axis=1)
+        total += (variances**2 - lost**2).sum(axis=1)
+        mean = variances.sum(axis=1)
         return mean**2 / np.where(mean < 1e-9, np.nan, total)
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
+        """Return a factor for the contrasts' F statistic, and its denominator's df."""
         df = self._wishart_df(contrasts)
         left = df - len(contrasts) + 1
         return (left / df, left) if left > 0 else (np.nan, np.nan)
@@ -91,7 +106,12 @@ class CR2:
 def _subjects(
     dispersion: Array, columns: Array, point: Point, root: Array
 ) -> tuple[Array, Array, Array]:
-    """``u``, (N, p), then ``KK'`` and ``T``."""
+    """Return what each of a few subjects adds to the CR2 sandwich and to its df.
+
+    The values are ``u``, (N, p), then ``KK'`` and ``T``, both (N, p, p), as in the
+    module's docstring. ``dispersion`` is the subjects' ``V``, ``columns`` their ``[Z X
+    y]``, and ``root`` a square root of the model's covariance of β.
+    """
     lower = np.linalg.cholesky(dispersion[0])
     residuals = (columns @ point.coefficients)[..., None] * point.sigma
     exog, residuals = (
@@ -100,7 +120,8 @@ def _subjects(
     )
     values, axes = np.linalg.eigh(np.eye(exog.shape[1]) - exog @ exog.swapaxes(1, 2))
     # A subject with a coefficient to itself has no residual in that direction.
-    free, gram = values > 1e-9, lower.swapaxes(1, 2) @ lower
+    free = values > 1e-9
+    gram = lower.swapaxes(1, 2) @ lower
     left, singular, _ = np.linalg.svd(gram @ axes * np.sqrt(free * values)[:, None])
     inverse = left / np.where(free[:, ::-1], singular, np.inf)[:, None]
     stretch = exog.swapaxes(1, 2) @ inverse @ left.swapaxes(1, 2) @ gram
@@ -112,22 +133,29 @@ def _subjects(
 
 
 def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
-    """The covariance of β, and its reference."""
-    spec, panel, point = problem.spec, problem.panel, fit.point
+    """Return the CR2 sandwich covariance of β, and the reference that gives its df."""
+    spec = problem.spec
+    panel = problem.panel
+    point = fit.point
     root = fixed_covariance_root(problem, point)
     parts = [
-        _subjects(*own, point, root)
-        for own in problem.likelihood.dense_units(panel, point[None])
+        _subjects(dispersion, columns, point, root)
+        for dispersion, columns in problem.likelihood.dense_units(panel, point[None])
     ]
-    pulls, own, shared = map(np.concatenate, zip(*parts, strict=True))
+    pulls, squares, shared = map(np.concatenate, zip(*parts, strict=True))
     root = to_user(spec) @ root
     pulls = pulls @ root.T
-    return pulls.T @ pulls, CR2(root, own, shared)
+    return pulls.T @ pulls, CR2(root, squares, shared)
 
 
 def empirical(problem: Problem, fit: Fit) -> Array:
-    """The plain sandwich for β with ``V`` taken as known (Liang and Zeger, 1986)."""
-    spec, panel, point = problem.spec, problem.panel, fit.point
+    """Return the plain sandwich covariance of β (Liang and Zeger, 1986).
+
+    The responses' covariance ``V`` is taken as known.
+    """
+    spec = problem.spec
+    panel = problem.panel
+    point = fit.point
     pulls = [forms_at(spec, c, point).residual[spec.q : -1] for c in panel.chunks]
     moves = np.linalg.solve(fixed_information(spec, panel, point), np.hstack(pulls))
     moves = to_user(spec) @ moves * point.sigma

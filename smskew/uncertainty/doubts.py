@@ -18,23 +18,23 @@ _PLENTY = 200
 
 
 def with_regularized(problem: Problem, fit: Fit) -> Fit:
-    """The fit, adjusted unless it is already or cannot be."""
+    """Return the fit with small-sample adjustments, unless it has them or cannot."""
     if fit.regularized is None and fit.converged is not None and problem.has_data:
         return small_sample(problem, fit)
     return fit
 
 
 def is_plainly_large(problem: Problem) -> bool:
-    """Whether large-sample theory holds beyond doubt."""
+    """Return whether the model is normal, with ample subjects for z tests."""
     levels = [factor.n_levels for factor in problem.design.names.factors]
     spare = min([problem.panel.n_subjects, *levels]) - problem.spec.p
     return problem.spec.is_normal and spare > _PLENTY
 
 
 def overconfident(problem: Problem, fit: Fit, involved: ArrayLike = True) -> str:
-    """That the likelihood claims too much for some fixed effects; empty if it does not.
+    """Say which fixed effects large-sample theory makes too precise; empty if none.
 
-    ``involved`` marks those that are in question.
+    ``involved`` marks the fixed effects that are in question.
     """
     if is_plainly_large(problem):
         return ""
@@ -50,7 +50,10 @@ def overconfident(problem: Problem, fit: Fit, involved: ArrayLike = True) -> str
 
 
 def of_normal_reference(problem: Problem, fit: Fit, adjusted: Fit) -> str:
-    """For a fit with a normal reference, given it with its regularized fit."""
+    """Return a warning that a fit's z tests are too liberal; empty if there is none.
+
+    ``adjusted`` is the same fit with its small-sample adjustments.
+    """
     if fit.doubt and fit.settings.cov_type == "sandwich":
         return ""
     if not problem.spec.is_normal:

@@ -26,7 +26,10 @@ from smskew.prediction.new_rows import NewRows
 def forecast_table(
     new: NewRows, point: Point, regularized: Regularized | None, alpha: float
 ) -> dict[str, Array]:
-    """Each row's mean, sd and limits; plug-in without ``regularized``."""
+    """Return each new row's forecast ``mean``, ``se``, ``lower`` and ``upper`` limit.
+
+    They allow for the uncertainty of the estimates, unless ``regularized`` is None.
+    """
     table = Forecast.at(new, point).table(alpha)
     if regularized is not None and len(new.rows.codes):
         centre, variance, lowest, highest = _with_uncertainty(new, regularized, alpha)
@@ -40,11 +43,16 @@ def forecast_table(
 
 
 def about_the_estimates(problem: Problem, fit: Fit) -> Regularized | None:
-    """From the fit's own covariance, where its rows are gone; None if it has none."""
+    """Return a stand-in for the regularized fit, made from the fit's own covariance.
+
+    It serves a fit whose rows have been removed. It is None if the fit has no
+    covariance.
+    """
     covariance = np.nan_to_num(fit.covariance)
     if not covariance.any():
         return None
-    layout, sd = problem.layout, np.sqrt(np.diag(covariance))
+    layout = problem.layout
+    sd = np.sqrt(np.diag(covariance))
     values, axes = np.linalg.eigh(covariance / np.maximum(np.outer(sd, sd), 1e-300))
     root = sd[:, None] * axes * np.sqrt(np.maximum(values, 0))
     peak = Peak.at(layout, layout.params(fit.point), root)
@@ -55,7 +63,10 @@ def about_the_estimates(problem: Problem, fit: Fit) -> Regularized | None:
 def _with_uncertainty(
     new: NewRows, regularized: Regularized, alpha: float
 ) -> tuple[Array, ...]:
-    """The mean, the variance and the limits, with the parameters' uncertainty."""
+    """Return the forecast's mean, variance, lower limit and upper limit at each row.
+
+    All but the mean allow for the uncertainty of the parameters.
+    """
     peak = regularized.peaks[0]
     points = [peak.around[j] for j in range(1 + len(peak.root))]
     ahead = Forecast.at(new, points[0])
@@ -68,14 +79,18 @@ def _with_uncertainty(
         df = 0.5 / (peak.changes(np.log(sds)) ** 2).sum(axis=0)
     # A heavy tail's variance is far less certain than its quantiles, or is infinite.
     df = np.fmax(df, regularized.df / 2) * regularized.variance_df / regularized.df
-    z, t = special.ndtri(1 - alpha / 2), t_quantile(df, 1 - alpha / 2)
+    z = special.ndtri(1 - alpha / 2)
+    t = t_quantile(df, 1 - alpha / 2)
     down, up = t * np.sqrt((np.array([lower, upper]) - median) ** 2 / z**2 + doubt)
     variance = sds[0] ** 2 * (1 + 2 / np.maximum(df - 2, 1)) + doubt
     return ahead.mean(), variance, median - down, median + up
 
 
 def _moments(new: NewRows, point: Point, heavy: Array) -> tuple[Array, Array]:
-    """Return each row's centre and sd. A ``heavy`` row's centre is its median."""
+    """Return each new row's forecast centre and standard deviation at one point.
+
+    The centre is the mean, or the median for the rows that ``heavy`` marks.
+    """
     ahead = Forecast.at(new, point)
     centre = ahead.mean()
     if heavy.any():

@@ -36,9 +36,10 @@ from smskew.uncertainty.satterthwaite import (
 @recorded("kenward-roger")
 @dataclass(frozen=True)
 class KenwardRoger(Satterthwaite):
-    """A joint test matches two moments, and does not depend on the choice of rows.
+    """Kenward and Roger's degrees of freedom for tests of the fixed effects.
 
-    It is exact for balanced analyses of variance and for Hotelling's T².
+    A joint test matches two moments, and does not depend on the choice of rows. It is
+    exact for balanced analyses of variance and for Hotelling's T².
     """
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
@@ -47,7 +48,8 @@ class KenwardRoger(Satterthwaite):
             return super().joint(contrasts)
         basis = np.linalg.qr((contrasts @ self.root).T)[0]
         changes = basis.T @ self.changes @ basis
-        a1, a2 = (np.trace(changes, 0, 1, 2) ** 2).sum(), (changes**2).sum()
+        a1 = (np.trace(changes, 0, 1, 2) ** 2).sum()
+        a2 = (changes**2).sum()
         with np.errstate(all="ignore"):
             g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
             b = (a1 + 6 * a2) / (2 * rank) / (3 * rank + 2 * (1 - g))
@@ -63,12 +65,15 @@ class KenwardRoger(Satterthwaite):
 
 
 def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
-    """With ``V = LL'``: ``L⁻¹X``, (N, n, p), and each ``L⁻¹V_j·L⁻ᵀ``, (J, N, n, n).
+    """Yield the whitened design and derivatives of ``V``, for a few units at a time.
 
-    The result does not depend on the parameters chosen. Those here are the scale of
-    ``V``, the entries of ``D`` and the other coordinates.
+    With the responses' covariance ``V = LL'``, they are ``L⁻¹X``, (N, n, p), and each
+    ``L⁻¹V_j·L⁻ᵀ``, (J, N, n, n). The method's result does not depend on the parameters
+    chosen. Those here are the scale of ``V``, the entries of ``D`` and the other
+    coordinates.
     """
-    spec, (rows, columns) = problem.spec, problem.spec.effects.entries
+    spec = problem.spec
+    rows, columns = problem.spec.effects.entries
     centre = np.r_[
         np.log(point.sigma) * 2, point.dispersion[rows, columns], point.covariance
     ]
@@ -80,22 +85,32 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
     points = replace(point.repeated(len(scale)), covariance=covariance)
     points.coefficients[:, -1:] = np.exp(-scale / 2)
     points.dispersion[:, rows, columns] = points.dispersion[:, columns, rows] = entries
-    for every, own in problem.likelihood.dense_units(problem.panel, points):
-        whiten = np.linalg.inv(np.linalg.cholesky(every[0]))
-        changes = whiten @ stencil.first(every[None])[0] @ whiten.swapaxes(1, 2)
-        yield whiten @ own[..., spec.q : -1], changes
+    for dispersions, unit_columns in problem.likelihood.dense_units(
+        problem.panel, points
+    ):
+        whiten = np.linalg.inv(np.linalg.cholesky(dispersions[0]))
+        changes = whiten @ stencil.first(dispersions[None])[0] @ whiten.swapaxes(1, 2)
+        yield whiten @ unit_columns[..., spec.q : -1], changes
 
 
 def _observed_spread(problem: Problem, point: Point) -> Array:
-    """A root of ``W`` from the observed information, for log σ² and the rest."""
+    """Return a root of the covariance ``W`` of the variance parameters' estimates.
+
+    It comes from REML's observed information. The first row is for log σ², and the
+    others for the coordinates of the errors' covariance.
+    """
     objective, x = problem.objective_at(point, reml=True)
     root = firm_axes(objective, objective.evaluate(x[None]), [])[0][problem.spec.p :]
     return np.vstack([-2 * point.sigma * root[0], root[1:]])
 
 
 def kenward_roger(problem: Problem, fit: Fit) -> tuple[Array, KenwardRoger]:
-    """The adjusted covariance of a REML fit's β, and its reference."""
-    spec, point = problem.spec, fit.point
+    """Return Kenward and Roger's covariance of a REML fit's β, and its reference.
+
+    The reference gives the degrees of freedom of t and F tests.
+    """
+    spec = problem.spec
+    point = fit.point
     # In these coordinates Φ is the identity.
     root = fixed_covariance_root(problem, point)
     first = second = traces = np.zeros(())

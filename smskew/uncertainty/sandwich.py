@@ -28,18 +28,22 @@ _LOW_LEVERAGE = 0.005
 
 @dataclass(frozen=True)
 class Sandwich:
-    """β and its covariance, in the user's units. It holds rows, so is not saved."""
+    """The fixed effects β and their sandwich covariance, in the user's units.
+
+    It holds rows of the data, so it is not saved.
+    """
 
     values: Array
     covariance: Array
     #: ``R``, (p, p), where ``RR'`` is the covariance of β if ``V`` is right.
     root: Array
-    #: For each chunk: ``A``, (p, rows, N), and each subject's leverage, (N,).
+    #: Each chunk's whitened design ``A``, (p, rows, N).
     designs: list[Array]
+    #: The leverage of each chunk's subjects, (N,).
     leverages: list[Array]
 
     def df(self, contrasts: Array) -> Array:
-        """Return the degrees of freedom of each row of (k, p)."""
+        """Return the degrees of freedom of each row of contrasts, (k, p)."""
         rows = contrasts @ self.root
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         concentration, lost = np.zeros((2, len(rows)))
@@ -52,8 +56,13 @@ class Sandwich:
 
 
 def sandwich_by_subject(problem: Problem, working: Point) -> Sandwich:
-    """Estimate β and σ in one pass over the rows, with the rest of ``V`` at a point."""
-    spec, panel = problem.spec, problem.panel
+    """Estimate β by generalised least squares, with a sandwich covariance by subject.
+
+    β and σ come from one pass over the rows. The rest of the responses' covariance
+    ``V`` is held at the point ``working``.
+    """
+    spec = problem.spec
+    panel = problem.panel
     whitened = [whitened_regression(chunk, working) for chunk in panel.chunks]
     flat = (each.reshape(len(each), -1) for each in whitened)
     gram = np.sum([each @ each.T for each in flat], axis=0)
@@ -61,11 +70,14 @@ def sandwich_by_subject(problem: Problem, working: Point) -> Sandwich:
     fitted = root.T @ gram[:-1, -1]
     # This takes [X y] to the design A and, last, the residuals.
     change = np.block([[root.T, np.zeros((spec.p, 1))], [-root @ fitted, 1.0]])
-    square, squares = np.zeros((spec.p, spec.p)), 0.0
-    designs, leverages = [], []
+    square = np.zeros((spec.p, spec.p))
+    squares = 0.0
+    designs = []
+    leverages = []
     while whitened:
         columns = np.tensordot(change, whitened.pop(), 1)
-        design, residuals = columns[:-1], columns[-1]
+        design = columns[:-1]
+        residuals = columns[-1]
         pulls, leverage = _stretched(design, np.einsum("prn,rn->pn", design, residuals))
         square += pulls @ pulls.T
         squares += np.vdot(residuals, residuals)
@@ -82,7 +94,11 @@ def sandwich_by_subject(problem: Problem, working: Point) -> Sandwich:
 
 
 def _stretched(design: Array, pulls: Array) -> tuple[Array, Array]:
-    """Return ``u``, (p, N), from ``A'e``, and each subject's largest leverage."""
+    """Return the subjects' scores corrected for leverage, and their largest leverages.
+
+    ``pulls`` holds the uncorrected scores ``A'e``, (p, N), and is changed in place.
+    ``design`` is the whitened design ``A``, (p, rows, N).
+    """
     leverage = np.zeros(pulls.shape[1])
     high = np.einsum("prn,prn->n", design, design) > _LOW_LEVERAGE
     if not high.any():

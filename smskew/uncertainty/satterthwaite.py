@@ -30,16 +30,20 @@ from smskew.storage.record import recorded
 @recorded("satterthwaite")
 @dataclass(frozen=True)
 class Satterthwaite:
-    """The reference for a covariance whose own uncertainty is known."""
+    """Satterthwaite's degrees of freedom, from how uncertain the covariance of β is."""
 
-    #: ``R``, (p, p), with ``Φ = RR'``.
+    #: A square root ``R`` of the model's covariance of β, (p, p), with ``Φ = RR'``.
     root: Array
-    #: ``R⁻¹A_k·R⁻ᵀ``, (directions, p, p).
+    #: The whitened change of Φ along each direction, ``R⁻¹A_k·R⁻ᵀ``, (directions, p,
+    #: p).
     changes: Array
 
     @classmethod
     def about(cls, spec: Specification, panel: Panel, peak: Peak) -> Self:
-        """For the normal model with a peak's covariances, whatever its family."""
+        """Return the reference of the normal model that has a peak's covariances.
+
+        The peak may be that of any family.
+        """
         peak = peak.without(spec.p)  # β, whose coordinates come first, leaves Φ alone.
         points = peak.around
         means = HALF_NORMAL_MEAN * spec.effects.loadings(points.skew)
@@ -53,15 +57,18 @@ class Satterthwaite:
 
     @property
     def covariance(self) -> Array:
+        """The model's covariance Φ of the fixed effects, (p, p)."""
         return self.root @ self.root.T
 
     def df(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of contrasts, (k, p)."""
         rows = contrasts @ self.root
         changes = (rows @ self.changes * rows).sum(axis=-1) / (rows**2).sum(axis=-1)
         with np.errstate(divide="ignore"):
             return 2 / (changes**2).sum(axis=0)
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
+        """Return a factor of one for the contrasts' F, and its denominator's df."""
         axes = np.linalg.svd(contrasts @ self.root, full_matrices=False)[0]
         df = self.df(axes.T @ contrasts)
         if df.min() <= 2:  # The F distribution has no mean to match.
@@ -71,7 +78,7 @@ class Satterthwaite:
 
 
 def inverse_root(information: Array) -> Array:
-    """``R`` such that ``RR'`` is the inverse."""
+    """Return a matrix ``R`` such that ``RR'`` is the inverse of the information."""
     return np.linalg.inv(np.linalg.cholesky(information)).T
 
 
@@ -82,12 +89,15 @@ def fixed_covariance_root(problem: Problem, point: Point) -> Array:
 
 
 def to_user(spec: Specification) -> Array:
-    """Takes a change of the scaled β to the user's units."""
+    """Return the matrix that takes a change of the scaled β to the user's units."""
     return spec.scaling.spread * spec.scaling.fixed
 
 
 def satterthwaite(problem: Problem, fit: Fit) -> tuple[Array, Satterthwaite]:
-    """``Φ``, and its reference from the fit's observed information."""
+    """Return the model's covariance of β, and the reference that gives its df.
+
+    The degrees of freedom come from the fit's observed information.
+    """
     objective, x = problem.objective_at(fit.point, fit.settings.reml)
     root = firm_axes(objective, objective.evaluate(x[None]), [])[0]
     peak = Peak.at(objective.coords, x, root)
