@@ -23,16 +23,22 @@ from smskew.numerics.messages import check_count
 from smskew.numerics.parameter import Edge, Nesting, Parameter
 from smskew.storage.record import recorded
 
-#: Keeps the matrices invertible when the data ask for a unit root.
+#: The largest partial autocorrelation of the AR part. It keeps the matrices invertible
+#: when the data ask for a unit root.
 _LARGEST = 1 - 1e-9
-#: The work of a fit grows as the cube of the order.
+#: The limit on p + q, since the work of a fit grows as the cube of the order.
 MOST_LAGS = 30
-#: A step that goes this often into the shortest gap is an accident of the times.
+#: An inferred step that goes this many times into the shortest gap draws a warning,
+#: since it is probably an accident of the times.
 _TOO_FINE = 4
 
 
 def predictors(partials: Array) -> Array:
-    """Durbin and Levinson's recursion: row ``k`` predicts from ``k`` earlier values."""
+    """Return autoregressive coefficients of each order, from partial autocorrelations.
+
+    This is Durbin and Levinson's recursion. The result is (..., order + 1, order), and
+    row ``k`` predicts a value from the ``k`` before it.
+    """
     order = partials.shape[-1]
     table = np.zeros((*partials.shape[:-1], order + 1, order))
     for k in range(order):
@@ -43,17 +49,25 @@ def predictors(partials: Array) -> Array:
 
 
 def _partials(coefficients: Array) -> Array:
-    """Run the recursion backwards."""
+    """Return the partial autocorrelations of an autoregression, from its coefficients.
+
+    This runs Durbin and Levinson's recursion backwards, on the last axis.
+    """
     partials = np.array(coefficients, dtype=float)
     for k in range(partials.shape[-1] - 1, 0, -1):
-        last, rest = partials[..., k, None], partials[..., :k]
+        last = partials[..., k, None]
+        earlier = partials[..., :k]
         left = np.maximum(1 - last**2, 1e-300)
-        partials[..., :k] = (rest + last * rest[..., ::-1]) / left
+        partials[..., :k] = (earlier + last * earlier[..., ::-1]) / left
     return partials
 
 
 def _autocorrelations(partials: Array, lags: Array) -> Array:
-    """Of an autoregression at whole lags, by repeated squaring of its companion."""
+    """Return an autoregression's autocorrelations at whole lags, (..., len(lags)).
+
+    ``partials`` are the partial autocorrelations. Long lags are reached by repeated
+    squaring of the companion matrix.
+    """
     order = partials.shape[-1]
     if order == 0:
         return (lags == 0) + np.zeros(partials.shape[:-1] + lags.shape)
@@ -73,6 +87,7 @@ def _autocorrelations(partials: Array, lags: Array) -> Array:
 
 
 def _order(value: object, name: str, least: int) -> int:
+    """Return an AR or MA order as an int, refusing fractions or any below ``least``."""
     advice = "For independent errors use correlation=None."
     return check_count(f"The order {name}", value, least, advice)
 
@@ -139,6 +154,7 @@ class ARMA(Correlation):
         return f"{self!r} in {time}, step {self._in_words()}{remark}"
 
     def _in_words(self) -> str:
+        """Return the time step as text for messages, such as "2 quarters" or "0.5"."""
         for unit, size in ("year", 12), ("quarter", 3), ("month", 1):
             if self.months and self.months % size == 0:
                 return (
@@ -171,13 +187,14 @@ class ARMA(Correlation):
         return 1.0 if (self.p, self.q) == (1, 0) else np.nan
 
     def simpler(self) -> list[tuple[Correlation, int]]:
-        found: list[tuple[Correlation, int]] = []
+        structures: list[tuple[Correlation, int]] = []
         for p, q in (self.p - 1, self.q), (self.p, self.q - 1):
             if min(p, q) >= 0 and p + q > 0:
                 lower = copy.copy(self)
-                lower.p, lower.q = p, q
-                found.append((lower, p if p < self.p else p + q))
-        return found
+                lower.p = p
+                lower.q = q
+                structures.append((lower, p if p < self.p else p + q))
+        return structures
 
     def _adapt(self, times: Times) -> None:
         if self._step_is_duration and times.names.time_unit != "days":
@@ -209,12 +226,14 @@ class ARMA(Correlation):
 
     @property
     def _step(self) -> float:
+        """The time from one lag to the next, or 1 if that is not yet known."""
         return self.step or 1.0
 
     def unreachable(self, lags: Array) -> Array:
         return off_grid(lags, self._step, MONTH_SLACK if self.months else 0.0)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
+        """Return the partial autocorrelations of the AR and MA parts at ``x``."""
         # A moving average can have its maximum at a unit root, which sin reaches.
         return _LARGEST * np.tanh(x[..., : self.p]), np.sin(x[..., self.p :])
 
@@ -223,7 +242,8 @@ class ARMA(Correlation):
         return np.concatenate([ar, -ma], axis=-1)
 
     def coordinates(self, values: Array) -> Array:
-        ar, ma = _partials(values[..., : self.p]), _partials(-values[..., self.p :])
+        ar = _partials(values[..., : self.p])
+        ma = _partials(-values[..., self.p :])
         inside = np.clip(ar / _LARGEST, -1 + 1e-16, 1 - 1e-16)
         ar = np.where(np.abs(ar) < 1, np.arctanh(inside), np.nan)
         ma = np.where(np.abs(ma) < 1 + 1e-12, np.arcsin(np.clip(ma, -1, 1)), np.nan)
@@ -305,12 +325,17 @@ class ARMA(Correlation):
         return partial(self._recursion, observed)
 
     def _markov(self, steps: Array, place: Array, observed: Array, x: Array) -> Factor:
-        """AR(1) keeps its recursion across gaps."""
+        """Return the whitening factor of AR(1) errors, at times that may have gaps.
+
+        ``steps`` are the distinct gaps, counted in steps, and ``place``, (n, N), says
+        which of them precedes each row.
+        """
         link = np.take(self._split(x)[0] ** steps, place, axis=-1)
         link[..., 0, :] = 0
         return BandedFactor([link], 1 - link**2, observed)
 
     def _recursion(self, observed: Array, x: Array) -> Factor:
+        """Return the whitening factor of AR(p) errors at times without gaps."""
         partials = self._split(x)[0]
         known = np.minimum(np.arange(len(observed)), self.p)
         table = predictors(partials)[..., known, :]

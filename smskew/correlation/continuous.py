@@ -27,21 +27,26 @@ _NO_DECAY = (
     "rho is at one: the errors wander like a random walk, and their marginal "
     "dispersion (scale) has no meaning."
 )
-#: Keeps the matrices invertible when the data ask for no decay at all.
+#: The least decay rate. It keeps the matrices invertible when the data ask for none.
 _SLOWEST = 1e-12
 
 
 def _rate(x: Array) -> Array:
-    """``−log ρ`` for ``ρ = tanh²x``, which makes ρ = 0 an ordinary point."""
+    """Return the decay rate ``−log ρ`` at a search coordinate, where ``ρ = tanh²x``.
+
+    That map makes ρ = 0 an ordinary point of the search.
+    """
     return np.log1p(1 / (np.sinh(x) ** 2 + 1e-300)) + _SLOWEST
 
 
 def _coordinate(rate: Array) -> Array:
+    """Return the search coordinate of a decay rate ``−log ρ``; NaN unless positive."""
     excess = np.clip(rate - _SLOWEST, 1e-300, 700)
     return np.where(rate > 0, np.arcsinh(np.expm1(excess) ** -0.5), np.nan)
 
 
 def _log(rho: Array) -> Array:
+    """Return the log of a correlation, with no warning if it is zero or negative."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.log(rho)
 
@@ -68,7 +73,8 @@ class _Decay(Correlation):
         return Nugget(base).bind(times)
 
     def caution(self, x: Array) -> str:
-        rho, usual = self.values(x)[0], self.at_lags(x, np.array([self._typical]))[0]
+        rho = self.values(x)[0]
+        usual = self.at_lags(x, np.array([self._typical]))[0]
         if x[0] == 0 or usual >= 1 - 1e-6:  # A boundary has a note of its own.
             return ""
         if max(rho, usual) <= 1e-6:
@@ -166,6 +172,11 @@ class CAR1(_Decay):
         return partial(self._markov, gaps, observed)
 
     def _markov(self, gaps: Array, observed: Array, x: Array) -> Factor:
+        """Return the whitening factor, which regresses each row on the one before it.
+
+        ``gaps``, (n, N or 1), is the time since that row in units of the shortest gap.
+        It is infinite for a first row and for padding.
+        """
         decay = np.expm1(-_rate(x)[..., None] * gaps)
         return BandedFactor([1 + decay], -decay * (2 + decay), observed)
 
@@ -200,7 +211,7 @@ class DEC(_Decay):
         return as_call("DEC", self, power=None, nugget=False)
 
     def _free(self, both: Array) -> Array:
-        """From something for ``rho`` and for ``power``."""
+        """Return the last axis's entries for rho and power, less a held power's."""
         return both if self.power is None else both[..., :1]
 
     @property
@@ -234,6 +245,7 @@ class DEC(_Decay):
         self._typical = times.typical_gap
 
     def _split(self, x: Array) -> tuple[Array, Array]:
+        """Return the decay rate per median gap and the power, each (..., 1)."""
         rate = _rate(x[..., :1])
         power = 0 * rate + self.power if self.power else 2 * np.sin(x[..., 1:]) ** 2
         return rate, power
@@ -251,10 +263,8 @@ class DEC(_Decay):
         return self._free(np.concatenate([first, np.arcsin(np.sqrt(power / 2))], -1))
 
     def from_cube(self, unit: Array) -> Array:
-        first, second = (
-            _coordinate(-_log(unit[..., :1])),
-            np.arcsin(unit[..., 1:] ** 0.5),
-        )
+        first = _coordinate(-_log(unit[..., :1]))
+        second = np.arcsin(unit[..., 1:] ** 0.5)
         return np.concatenate([first, second], axis=-1)
 
     def to_cube(self, x: Array) -> Array:

@@ -76,4 +76,5 @@ class CompoundSymmetry(Correlation):
         return partial(self._factor, observed)
 
     def _factor(self, observed: Array, x: Array) -> Factor:
+        """Return the whitening factor of a chunk's errors at coordinates ``x``."""
         return ExchangeableFactor(self.values(x), observed)

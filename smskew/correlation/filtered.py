@@ -14,6 +14,8 @@ from smskew.numerics.parameter import Parameter
 
 @dataclass(frozen=True)
 class _Product:
+    """A whitening factor that applies two others, one after the other."""
+
     first: Factor
     second: Factor
 
@@ -34,16 +36,17 @@ class Filtered(Whitening):
     """
 
     def __init__(self, base: Correlation | None, order: int) -> None:
-        self.base, self.extra = base, AR(order, step=1)
+        self.base = base
+        self.extra = AR(order, step=1)
         self.split = 0 if base is None else len(base.parameters)
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        own = () if self.base is None else self.base.parameters
-        return own + self.extra.parameters
+        of_base = () if self.base is None else self.base.parameters
+        return of_base + self.extra.parameters
 
     def check(self, times: Times) -> None:
-        """The base has passed its own check."""
+        """Accept any times, since the base structure has already checked them."""
 
     def needs_dense(self, times: Times) -> Array:
         none = np.zeros(len(times.labels), dtype=bool)

@@ -13,9 +13,10 @@ from smskew.storage.record import recorded
 
 @recorded("nugget")
 class Nugget(Correlation):
-    """Two rows have ``1 − nugget`` times the base's correlation, even at one time.
+    """A base correlation mixed with a share, the nugget, of independent error.
 
-    The last coordinate is an angle whose squared sine is the nugget.
+    Two rows have ``1 − nugget`` times the base's correlation, even at one time. The
+    last coordinate is an angle whose squared sine is the nugget.
     """
 
     takes_repeats = True
@@ -70,7 +71,8 @@ class Nugget(Correlation):
         return np.vstack([np.insert(base, base.shape[1], a, 1) for a in (0.25, 0.9)])
 
     def edge(self, x: Array) -> Edge | None:
-        base, nugget = self.base.edge(x[:-1]), np.sin(x[-1]) ** 2
+        base = self.base.edge(x[:-1])
+        nugget = np.sin(x[-1]) ** 2
         names = tuple(parameter.name for parameter in self.parameters)
         if self.at_lags(x, np.array([self._shortest]))[0] < 1e-5:
             note = "The data give no sign of serial correlation: all of it is nugget."
@@ -90,9 +92,11 @@ class Nugget(Correlation):
 
 
 def _angle(values: Array) -> Array:
+    """Return the search coordinate of the nugget, which is the last of ``values``."""
     with np.errstate(invalid="ignore"):
         return np.arcsin(np.sqrt(values[..., -1:]))
 
 
-def _joined(base: Array, own: Array) -> Array:
-    return np.concatenate([base, own], axis=-1)
+def _joined(base: Array, nugget: Array) -> Array:
+    """Append the nugget's entry to the base structure's entries, on the last axis."""
+    return np.concatenate([base, nugget], axis=-1)

@@ -34,7 +34,7 @@ def as_call(name: str, structure: Correlation, **defaults: object) -> str:
 
 
 class Whitening(ABC):
-    """What packed rows need to know of their errors' correlation."""
+    """The part of a correlation structure that checks times and whitens the errors."""
 
     #: Whether the correlation depends on when the rows were observed.
     uses_time: ClassVar[bool] = True
@@ -44,7 +44,7 @@ class Whitening(ABC):
     @property
     @abstractmethod
     def parameters(self) -> tuple[Parameter, ...]:
-        """The parameters that users see."""
+        """The name and range of each parameter that users see."""
 
     @abstractmethod
     def check(self, times: Times) -> None:
@@ -52,18 +52,22 @@ class Whitening(ABC):
 
     @abstractmethod
     def needs_dense(self, times: Times) -> Array:
-        """For each subject, whether its factor is a dense matrix."""
+        """Return whether each subject's correlation needs a dense factor."""
 
     @abstractmethod
     def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
-        """Prepare to factor the matrices of one chunk; the arrays are (n, N)."""
+        """Return a function from search coordinates to a chunk's whitening factor.
+
+        ``times`` and the mask ``observed`` are (n, N), for N subjects padded to n rows.
+        ``dense`` is what ``needs_dense`` said of these subjects.
+        """
 
 
 class Correlation(Whitening):
-    """A correlation structure.
+    """The base class of structures for the correlation of a subject's errors.
 
-    Methods take unconstrained search coordinates ``x`` of shape ``(..., r)``, and
-    are called on the copy that ``bind`` returns.
+    Methods take unconstrained search coordinates ``x`` of shape ``(..., r)``, and are
+    called on the copy that ``bind`` returns.
     """
 
     #: Whether it adds the same covariance as a random intercept does.
@@ -73,8 +77,9 @@ class Correlation(Whitening):
     #: Whether the times must have an order, and not only be labels of visits.
     needs_order: ClassVar[bool] = True
     #: Whether it has so many parameters that they are best differentiated through one
-    #: matrix over all the visits, and whether each visit has its own variance too.
+    #: matrix over all the visits.
     by_visit: ClassVar[bool] = False
+    #: Whether each visit has a variance of its own.
     variances = False
     #: In words, the prior that is uniform on the cube of ``from_cube``.
     default_prior: ClassVar[str] = "uniform"
@@ -84,81 +89,100 @@ class Correlation(Whitening):
 
     @abstractmethod
     def values(self, x: Array) -> Array:
-        """Those parameters, (..., r)."""
+        """Return the parameters that users see, (..., r), at coordinates ``x``."""
 
     @abstractmethod
     def coordinates(self, values: Array) -> Array:
-        """The inverse of ``values``; NaN for values that are no correlation."""
+        """Return the search coordinates of parameter values; NaN for invalid values."""
 
     @abstractmethod
     def from_cube(self, unit: Array) -> Array:
-        """Coordinates from the unit cube, which holds each valid correlation once."""
+        """Return the search coordinates of points in the unit cube, (..., r).
+
+        The cube holds each valid correlation once.
+        """
 
     @abstractmethod
     def to_cube(self, x: Array) -> Array:
-        """The inverse of ``from_cube``."""
+        """Return the points of the unit cube that ``from_cube`` maps to ``x``."""
 
     @abstractmethod
     def starts(self) -> Array:
-        """Coordinates from which to search, (starts, r), weak correlation first."""
+        """Return coordinates to search from, (starts, r), weak correlation first."""
 
     @abstractmethod
     def at_lags(self, x: Array, lags: Array) -> Array:
-        """The correlation of two different rows at each lag, (..., len(lags))."""
+        """Return the correlation of two different rows at each lag, (..., lags)."""
 
     @abstractmethod
     def describe(self, time: str) -> str:
-        """The structure in words, given the words for the time variable."""
+        """Return the structure in words, given the words for the time variable."""
 
     def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
         """Return a summary's heading and table, from the parameters' usual rows."""
         return "Serial correlation", table
 
     def separation(self, first: Array, second: Array) -> Array:
-        """What ``at_lags`` takes for rows at these times."""
+        """Return the lags between two arrays of times, as ``at_lags`` takes them."""
         return np.abs(first - second)
 
     def over(self, x: Array, times: Array) -> Array:
-        """The correlation matrix at some times; zero for a lag that it lacks."""
+        """Return the correlation matrix of rows at ``times``, (..., times, times).
+
+        An entry is zero where the structure does not define the lag.
+        """
         lags, place = np.unique(self.separation(times[:, None], times), False, True)
         matrix = self.at_lags(x, lags)[..., place.reshape(len(times), -1)]
         return np.where(np.eye(len(times)), 1.0, np.nan_to_num(matrix))
 
     def starts_near(self, sample: Array) -> Array:
-        """``starts``, given the residuals' correlations over the visits."""
+        """Return coordinates to search from, given the residuals' correlation matrix.
+
+        ``sample`` is (visits, visits). By default it is ignored, and ``starts`` is
+        used.
+        """
         return self.starts()
 
     def is_singular(self, x: Array) -> Array:
-        """Whether the matrix has all but lost its rank, where ``edge`` cannot say."""
+        """Return whether the correlation matrix is nearly singular at each point ``x``.
+
+        This serves structures whose ``edge`` cannot report that.
+        """
         return np.zeros(x.shape[:-1], dtype=bool)
 
     def _adapt(self, times: Times) -> None:
-        """Take from the fitted times whatever the coordinates depend on."""
+        """Store what the coordinates need from the fitted times, such as a gap."""
 
     def edge(self, x: Array) -> Edge | None:
-        """The boundary that the parameters are close to, if any."""
+        """Return the boundary that the parameters are close to, or None."""
         return None
 
     def caution(self, x: Array) -> str:
-        """Why the first parameter cannot be shown in the user's units, if it cannot."""
+        """Return why the first parameter cannot be shown in the user's units, or ""."""
         return ""
 
     def doubt(self) -> str:
-        """Why the fitted times suggest another structure, if they do."""
+        """Return a warning if the fitted times suggest another structure, or ""."""
         return ""
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
-        """How another structure, or independence, is a special case of this one."""
+        """Return how ``smaller`` is a special case of this structure, or else None.
+
+        ``smaller=None`` stands for independent errors.
+        """
         if smaller is None:  # Only a subclass knows where independence lies.
             return Nesting.UNIDENTIFIED
         return Nesting.REGULAR if type(smaller) is type(self) else None
 
     def _as_arma(self, step: float) -> tuple[float, float]:
-        """Return this structure's orders as an ARMA of a step; infinite if none."""
+        """Return the orders (p, q) of this structure as an ARMA with a given step.
+
+        Both are infinite if there is no such ARMA.
+        """
         return np.inf, np.inf
 
     def _as_dec(self) -> float | None:
-        """Return this structure's power as a damped exponential.
+        """Return the power of the damped exponential that equals this structure.
 
         It is None if the power is estimated, and NaN if no power gives this structure.
         """
@@ -169,14 +193,15 @@ class Correlation(Whitening):
         return base.nesting(self) and Nesting.BOUNDARY
 
     def simpler(self) -> list[tuple[Correlation, int]]:
-        """Structures with one parameter fewer, whose peaks the search starts from.
+        """Return the structures with one parameter fewer, whose peaks start the search.
 
-        Each comes with the place in this one's cube that is then ½.
+        Each comes with the position of the missing parameter in this structure's unit
+        cube. Putting ½ there gives the simpler structure.
         """
         return []
 
     def bind(self, times: Times) -> Self:
-        """A copy that is adapted to the fitted times."""
+        """Return a copy adapted to the fitted times, refusing unsuitable times."""
         if self.uses_time and self.needs_order and times.names.time_unit == "labels":
             raise ValueError(
                 f"{self!r} needs times in order, but {times.names.time!r} holds text. "
@@ -188,6 +213,7 @@ class Correlation(Whitening):
         return bound
 
     def _check_repeats(self, times: Times) -> None:
+        """Refuse two rows of a subject at one time, unless that is allowed."""
         if self.uses_time and not self.takes_repeats:
             times.require_distinct(repr(self))
 
@@ -203,14 +229,14 @@ class Correlation(Whitening):
             )
 
     def unreachable(self, lags: Array) -> Array:
-        """Whether the correlation is undefined at each lag."""
+        """Return whether the correlation is undefined at each lag."""
         return np.zeros(lags.shape, dtype=bool)
 
     def needs_dense(self, times: Times) -> Array:
         return np.ones(len(times.labels), dtype=bool)
 
     def _lags(self, times: Array) -> Array:
-        """Times since each subject's first row, (n, N), free of rounding noise."""
+        """Return the time since each subject's first row, (n, N), without rounding."""
         return times - times[0]
 
     def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
@@ -218,7 +244,10 @@ class Correlation(Whitening):
 
 
 class _DenseFactoriser:
-    """Finds the distinct time patterns and lags once."""
+    """A function from search coordinates to a chunk's dense Cholesky factors.
+
+    The distinct patterns of times, and the distinct lags, are found once.
+    """
 
     def __init__(self, structure: Correlation, times: Array) -> None:
         size = len(times)

@@ -52,13 +52,14 @@ class Toeplitz(ARMA):
         return []
 
     def _spans(self, times: Times, apart: int) -> Array:
-        """The steps between each two rows of a subject that are so many rows apart."""
+        """Return the lags, in steps, between a subject's rows ``apart`` rows apart."""
         same = times.subject[apart:] == times.subject[:-apart]
         return np.rint(
             (times.values[apart:] - times.values[:-apart])[same] / self._step
         )
 
     def _longest(self, times: Times) -> int:
+        """Return the longest lag within any subject, in steps."""
         spans = np.bincount(times.subject[times.later], times.gaps, minlength=1)
         return round(spans.max() / self._step)
 
@@ -93,7 +94,8 @@ class Toeplitz(ARMA):
         partials = np.zeros(values.shape)
         with np.errstate(all="ignore"):
             for k in range(self.p):  # Durbin and Levinson's recursion.
-                known, earlier = partials[..., :k], values[..., :k]
+                known = partials[..., :k]
+                earlier = values[..., :k]
                 expected = (predictors(known)[..., -1, :] * earlier[..., ::-1]).sum(-1)
                 partials[..., k] = (values[..., k] - expected) / (1 - known**2).prod(-1)
         return super().coordinates(predictors(partials)[..., -1, :])

@@ -53,6 +53,7 @@ class Unstructured(Correlation):
 
     @property
     def _pairs(self) -> tuple[Array, Array]:
+        """The row and column indices of the pairs of visits, below the diagonal."""
         return np.nonzero(np.tri(len(self.visits), k=-1))  # type: ignore[return-value]
 
     @property
@@ -81,7 +82,8 @@ class Unstructured(Correlation):
         return Nesting.REGULAR
 
     def _adapt(self, times: Times) -> None:
-        self.visits, names = Visits.of(times), times.names
+        self.visits = Visits.of(times)
+        names = times.names
         simpler = _SIMPLER.format(names.time or "visit")
         if not 1 < len(self.visits) <= MOST_VISITS:
             raise ValueError(
@@ -109,14 +111,16 @@ class Unstructured(Correlation):
         self.visits.places(times.values)
         super().check(times)
 
-    def _filled(self, lower: Array, rest: Array) -> Array:
-        matrix = np.zeros(lower.shape[:-1] + rest.shape) + rest
+    def _filled(self, lower: Array, template: Array) -> Array:
+        """Return copies of a square template, with ``lower`` below the diagonal."""
+        matrix = np.zeros(lower.shape[:-1] + template.shape) + template
         matrix[..., *self._pairs] = lower
         return matrix
 
     def matrix(self, x: Array) -> Array:
-        """The correlations of all the visits, (..., visits, visits)."""
-        eye, (rows, columns) = np.eye(len(self.visits)), self._pairs
+        """Return the correlation matrix of all the visits, (..., visits, visits)."""
+        eye = np.eye(len(self.visits))
+        (rows, columns) = self._pairs
         lower = self._filled(np.tanh(x), eye)
         left = np.ones_like(lower)
         left[..., rows, columns + 1] = 1 / np.cosh(x)
@@ -131,11 +135,16 @@ class Unstructured(Correlation):
         matrix = self._filled(values, np.eye(len(self.visits)))
         with np.errstate(all="ignore"):  # Only its lower triangle is read.
             lower = cholesky(matrix[..., None])[..., 0]
-            rest = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1))[..., ::-1]
-            return np.arcsinh(lower[..., rows, columns] / rest[..., rows, columns + 1])
+            remaining_norms = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1))[
+                ..., ::-1
+            ]
+            return np.arcsinh(
+                lower[..., rows, columns] / remaining_norms[..., rows, columns + 1]
+            )
 
     @property
     def _shapes(self) -> Array:
+        """The shape of each partial correlation's symmetric beta prior."""
         return (len(self.visits) - self._pairs[1]) / 2
 
     def from_cube(self, unit: Array) -> Array:
@@ -170,7 +179,11 @@ class Unstructured(Correlation):
 
 
 def _check_attendance(together: Array, visits: Visits, simpler: str) -> None:
-    """From the number of subjects seen at each two visits."""
+    """Refuse visits attended by too few subjects to estimate their covariance.
+
+    ``together`` counts the subjects seen at each two visits, and ``simpler`` names the
+    structures that the message recommends.
+    """
     counts = np.diag(together)
     if not together.all():
         first, second = (visits.named(j) for j in np.argwhere(together == 0)[0])

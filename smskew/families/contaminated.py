@@ -12,25 +12,29 @@ from smskew.numerics.parameter import Edge, Parameter
 from smskew.numerics.special import mills_ratio
 from smskew.storage.record import recorded
 
-#: Minus the log of the smallest γ for random effects alone.
+#: Minus the log of the smallest γ searched when only the random effects have this tail.
 _FLOOR_AT = float(np.log(1e8))
 
 
 def _components(
     n: Array, m: Array, a: Array | None, values: Values
 ) -> tuple[Array, Array]:
-    """Logs of the wide and the narrow component's parts of the kernel."""
+    """Return the logs of the wide and the narrow component's terms of the kernel."""
     nu, gamma = values
     wide = log_normal_kernel(gamma * m, None if a is None else np.sqrt(gamma) * a)
     with np.errstate(divide="ignore"):
-        share, rest = np.log(nu), np.log1p(-nu)
-    return share + n / 2 * np.log(gamma) + wide, rest + log_normal_kernel(m, a)
+        log_wide = np.log(nu)
+        log_narrow = np.log1p(-nu)
+    return log_wide + n / 2 * np.log(gamma) + wide, log_narrow + log_normal_kernel(m, a)
 
 
 @recorded("contaminated tail")
 @dataclass(frozen=True)
 class ContaminatedTail(Tail):
-    """Two-point weights. The coordinates give ``ν = sin²x`` and ``γ = exp(−|x|)``."""
+    """The contaminated normal tail, whose weight is γ with probability ν, and else 1.
+
+    The search coordinates give ``ν = sin²x`` and ``γ = exp(−|x|)``.
+    """
 
     fixed: tuple[float | None, ...] = (None, None)
 
@@ -73,13 +77,15 @@ class ContaminatedTail(Tail):
         gamma = values[1]
         wide, narrow = _components(n, m, a, values)
         base = np.logaddexp(wide, narrow)
-        wide, narrow = np.exp(wide - base), np.exp(narrow - base)
-        weights = gamma * wide + narrow, gamma**2 * wide + narrow
+        wide = np.exp(wide - base)
+        narrow = np.exp(narrow - base)
+        weight = gamma * wide + narrow
+        squared = gamma**2 * wide + narrow
         if a is None:
-            return Moments(base, *weights)
+            return Moments(base, weight, squared)
         wide = wide * np.sqrt(gamma) * mills_ratio(np.sqrt(gamma) * a)
         narrow = narrow * mills_ratio(a)
-        return Moments(base, *weights, wide + narrow, gamma * wide + narrow)
+        return Moments(base, weight, squared, wide + narrow, gamma * wide + narrow)
 
     def log_unit(self, values: Values) -> Array:
         nu, gamma = values
@@ -149,10 +155,10 @@ class ContaminatedTail(Tail):
 @recorded("contaminated tail of effects")
 @dataclass(frozen=True)
 class ContaminatedEffectsTail(ContaminatedTail):
-    """For effects alone, whose narrow component can shrink to a point.
+    """The contaminated normal tail for random effects whose errors do not share it.
 
-    The likelihood stays finite there. The unit of the weight keeps the variance as it
-    is on the way, and γ has a floor.
+    The narrow component can then shrink to a point, where the likelihood stays finite.
+    The unit of the weight keeps the variance as it is on the way, and γ has a floor.
     """
 
     def with_errors(self) -> Tail:

@@ -59,7 +59,8 @@ class DirichletProcess(Family):
             )
         super().__init__(atoms.tail, atoms.skewed, atoms.coordinatewise)
         self.concentration, self.gamma = _concentration(concentration)
-        self.sampler, self.truncation = sampler, int(truncation)
+        self.sampler = sampler
+        self.truncation = int(truncation)
 
     @property
     def base(self) -> str:
@@ -77,21 +78,26 @@ class DirichletProcess(Family):
 
     def __repr__(self) -> str:
         held = self.concentration
-        given = "" if held is None else f", concentration={held:g}"
-        return f'DirichletProcess(base="{self.base}"{given})'
+        suffix = "" if held is None else f", concentration={held:g}"
+        return f'DirichletProcess(base="{self.base}"{suffix})'
 
 
-def _concentration(given: Any) -> tuple[float | None, tuple[float, float]]:
+def _concentration(argument: Any) -> tuple[float | None, tuple[float, float]]:
+    """Read the ``concentration`` argument of a Dirichlet process.
+
+    Return the value at which it is held, or None, and then the shape and rate of its
+    Gamma prior.
+    """
     default = 2.0, 1.0
-    if given is None:
+    if argument is None:
         return None, default
-    if isinstance(given, Real) and 0 < float(given) < math.inf:
-        return float(given), default
-    name = getattr(getattr(given, "dist", None), "name", None)
-    if name in ("gamma", "expon") and given.support()[0] == 0:
-        rate = float(given.mean() / given.var())
-        return None, (float(given.mean()) * rate, rate)
+    if isinstance(argument, Real) and 0 < float(argument) < math.inf:
+        return float(argument), default
+    name = getattr(getattr(argument, "dist", None), "name", None)
+    if name in ("gamma", "expon") and argument.support()[0] == 0:
+        rate = float(argument.mean() / argument.var())
+        return None, (float(argument.mean()) * rate, rate)
     raise ValueError(
         "concentration must be a positive number, or a Gamma prior such as "
-        f"scipy.stats.gamma(2, scale=1); got {given!r}."
+        f"scipy.stats.gamma(2, scale=1); got {argument!r}."
     )

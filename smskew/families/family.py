@@ -28,13 +28,13 @@ class Family:
 
     @property
     def name(self) -> str:
-        """The name that ``re_family`` takes."""
+        """The family's name as ``re_family`` takes it, such as "skew-t"."""
         skew = "sahu-skew-" if self.coordinatewise else "skew-"
         return skew + self.tail.name if self.skewed else self.tail.name
 
     @property
     def is_by_row(self) -> bool:
-        """Whether, as errors, its rows are independent with latent variables each."""
+        """Whether errors of this family have independent latent variables by row."""
         return self.coordinatewise or self.tail.by_row
 
     def __repr__(self) -> str:
@@ -44,6 +44,11 @@ class Family:
 
 
 def _held(**values: float | None) -> tuple[float | None, ...]:
+    """Return the values at which a tail's parameters are held, with None for estimated.
+
+    Anything but a number or None is refused, and numbers are capped at the ν that
+    stands for the normal limit.
+    """
     for name, value in values.items():
         if value is not None and not isinstance(value, Real):
             raise TypeError(
@@ -199,7 +204,7 @@ FAMILY_NAMES = tuple(name for name, kind in _BY_NAME.items() if not kind().is_by
 
 
 def as_family(family: Family | str, argument: str) -> Family:
-    """The family that an argument names."""
+    """Return the ``Family`` for a name or an object; errors mention ``argument``."""
     if isinstance(family, Family):
         return family
     choices = ", ".join(f'"{name}"' for name in _BY_NAME)

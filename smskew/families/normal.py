@@ -13,14 +13,17 @@ from smskew.storage.record import recorded
 
 
 def log_normal_kernel(m: Array, a: Array | None) -> Array:
-    """``log(exp(−m/2) · 2Φ(a))``."""
+    """Return the normal tail's log kernel, ``log(exp(−m/2)·2Φ(a))``.
+
+    ``m`` is the Mahalanobis distance, and ``a`` the skew argument or None.
+    """
     return -m / 2 if a is None else LOG_2 + special.log_ndtr(a) - m / 2
 
 
 @recorded("normal tail")
 @dataclass(frozen=True)
 class NormalTail(Tail):
-    """No weight and no parameters."""
+    """The normal tail, whose weight is always one and which has no parameters."""
 
     name = "normal"
     is_normal = True

@@ -9,7 +9,7 @@ from smskew.families.tail import Tail
 
 
 def share_a_weight(effects: Family, errors: Family) -> bool:
-    """Families with the same tail share one weight; others have one each."""
+    """Return whether effects and errors share one weight, as matching tails do."""
     return effects.tail.name == errors.tail.name
 
 
@@ -32,7 +32,11 @@ def tails_of(effects: Family, errors: Family, center: bool) -> tuple[Tail, Tail]
 def pair_families(
     re_family: Family | str, error_family: Family | str | None
 ) -> tuple[Family, Family]:
-    """Both families, with any held parameters of a shared tail in common."""
+    """Return the families of the effects and the errors, from the user's arguments.
+
+    By default the errors are symmetric with the effects' tail. If the two share a tail,
+    a parameter that either holds is held in both.
+    """
     effects = as_family(re_family, "re_family")
     if effects.tail.by_row:
         raise ValueError(
@@ -62,9 +66,10 @@ def pair_families(
 def without_effects(
     re_family: Family | str | None, error_family: Family | str | None
 ) -> tuple[Family, Family]:
-    """Both families where there is no random effect: the first only completes a pair.
+    """Return the effects' and errors' families for a model with no random effect.
 
-    A symmetric ``re_family`` still gives the errors their default, its own tail.
+    The first only completes the pair. A symmetric ``re_family`` still gives the errors
+    their default, its own tail.
     """
     effects, errors = pair_families(re_family or "normal", error_family)
     other_tail = not (effects.tail.is_normal or share_a_weight(effects, errors))

@@ -20,9 +20,9 @@ NORMAL_LIMIT = 1e8
 
 
 def log_spacing(shape: Array) -> Array:
-    """The step in ``log u`` at which the trapezoid rule has a gamma kernel to 1e-9.
+    """Return the step in ``log u`` that gives a gamma's trapezoid integral to 1e-9.
 
-    Its relative error is ``2|Γ(shape + 2πi/step)|/Γ(shape)``, whatever the rate.
+    The rule's relative error is ``2|Γ(shape + 2πi/step)|/Γ(shape)``, whatever the rate.
     """
     return 2 * np.pi / (1 + np.sqrt(196 + 46 * shape))
 
@@ -50,11 +50,12 @@ class PowerTail(Tail):
 
     @property
     def _span(self) -> float:
+        """The width of the range of 1/ν, from the normal limit to the floor."""
         return 1 / self.floor - 1 / NORMAL_LIMIT
 
     @property
     def _stretch(self) -> float:
-        """Makes a small coordinate a power of 1/ν, whatever the floor."""
+        """The scale that makes a small search coordinate a root of 1/ν at any floor."""
         return float(self._span ** (1 / self.sine_power))
 
     def _value(self, position: int, coordinate: Array) -> Array:
@@ -66,8 +67,10 @@ class PowerTail(Tail):
         return self._stretch * np.arcsin(share ** (1 / self.sine_power))
 
     def has_weight_score(self, values: Array) -> bool:
-        is_own = "weight_score" in vars(type(self))  # A subclass may have another law.
-        return bool(is_own and self.free and (values < 100).all())
+        defines_score = "weight_score" in vars(
+            type(self)
+        )  # A subclass may have another law.
+        return bool(defines_score and self.free and (values < 100).all())
 
     def _starts(self, distances: Array) -> list[tuple[float, ...]]:
         return [(order / self.moments_per_nu,) for order in (6.0, 2.0)]

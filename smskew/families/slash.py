@@ -16,7 +16,8 @@ from smskew.numerics.draws import truncated_gamma
 from smskew.numerics.special import LOG_2, log_truncated_gamma
 from smskew.storage.record import recorded
 
-#: The fine rule is needed only for a small ``s``, whose integrand has a long tail.
+#: Two Gauss-Legendre rules. The fine one is needed only for a small ``s``, whose
+#: integrand has a long tail.
 _COARSE, _FINE = (np.polynomial.legendre.leggauss(size) for size in (28, 40))
 #: The window ends where the log integrand has fallen this far from its peak.
 _DEPTH = 26.0
@@ -29,14 +30,19 @@ _SHARED = (
 
 
 def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
-    """Log of the integral, then nodes ``u`` and their shares of it, (..., nodes).
+    """Integrate ``u^(s−1) exp(−um/2) Φ(√u·a)`` over (0, 1), for the skew-slash kernel.
+
+    Return the log of the integral, then the nodes ``u`` and their shares of it, (...,
+    nodes).
 
     In ``t = −log u`` the integrand is close to ``exp(−st − rate·e^(−t))``. For an
     outlying subject that is a narrow peak far from zero, so the nodes are laid about
     its peak, and spread by sinh to reach the end of its exponential tail.
     """
     nodes, weights = _COARSE if (s >= 2.3).all() else _FINE
-    s, m, a = s[..., None], m[..., None], a[..., None]
+    s = s[..., None]
+    m = m[..., None]
+    a = a[..., None]
     negative = np.minimum(a, 0)
     rate = (m + negative**2) / 2
     peak = np.log(np.maximum(rate / s, 1))
@@ -47,13 +53,15 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
     before = np.minimum(peak, np.log1p(reach))
     after = 1 / np.maximum(1 / reach, slope / depth)
     width = 3 / (1 + slope + np.sqrt(curvature))
-    low, high = -np.arcsinh(before / width), np.arcsinh(after / width)
+    low = -np.arcsinh(before / width)
+    high = np.arcsinh(after / width)
     half = (high - low) / 2
     growth = np.exp(low + half * (nodes + 1))
     t = peak + width / 2 * (growth - 1 / growth)
     root = np.exp(-t / 2)
     u = root * root
-    log_height, stretch = -s * t - m / 2 * u, (growth + 1 / growth) * (weights / 2)
+    log_height = -s * t - m / 2 * u
+    stretch = (growth + 1 / growth) * (weights / 2)
     if (a > -20).all():  # Φ cannot underflow, and is twice as fast as its log.
         stretch *= special.ndtr(a * root)
         top = -s * peak - m / 2 * np.exp(-peak)
@@ -66,25 +74,35 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
 
 
 def _log_integral(s: Array, m: Array, a: Array) -> Array:
-    """That of ``_quadrature`` alone, which is much quicker for a typical subject."""
+    """Return the log of ``∫₀¹ u^(s−1) exp(−um/2) Φ(√u·a) du`` for each subject.
+
+    Typical subjects share fixed nodes, which is much quicker than ``_quadrature``.
+    """
     s, m, a = np.broadcast_arrays(s, m, a)
     if s.size < 500:
         return _quadrature(s, m, a)[0]
-    result, left = np.empty(s.shape), np.ones(s.shape, dtype=bool)
+    result = np.empty(s.shape)
+    pending = np.ones(s.shape, dtype=bool)
     distance = m + np.minimum(a, 0) ** 2
     for (roots, masses), (low, high), farthest, largest in _SHARED:
-        these = left & (s > low) & (s < high) & (distance < farthest) & (a < largest)
-        powers = np.c_[2 * np.log(roots), -(roots**2) / 2] @ [s[these] - 2, m[these]]
-        heights = np.exp(powers) * special.ndtr(np.outer(roots, a[these]))
-        result[these], left = np.log(2 * masses @ heights), left & ~these
-    result[left] = _quadrature(s[left], m[left], a[left])[0]
+        covered = (
+            pending & (s > low) & (s < high) & (distance < farthest) & (a < largest)
+        )
+        powers = np.c_[2 * np.log(roots), -(roots**2) / 2] @ [
+            s[covered] - 2,
+            m[covered],
+        ]
+        heights = np.exp(powers) * special.ndtr(np.outer(roots, a[covered]))
+        result[covered] = np.log(2 * masses @ heights)
+        pending = pending & ~covered
+    result[pending] = _quadrature(s[pending], m[pending], a[pending])[0]
     return result
 
 
 @recorded("slash tail")
 @dataclass(frozen=True)
 class SlashTail(PowerTail):
-    """Beta weights."""
+    """The slash tail, whose weight is Beta(ν, 1)."""
 
     name = "slash"
     moments_per_nu = 2.0
@@ -120,7 +138,8 @@ class SlashTail(PowerTail):
         # In −log u the nodes crowd doubly exponentially towards the edge at zero,
         # spread geometrically from there, and end up evenly spaced.
         (nu,) = values
-        shape, step = nu + n / 2, 0.25
+        shape = nu + n / 2
+        step = 0.25
         width = log_spacing(shape) / step
         x = place * step - 3.25
         crowded = x - np.exp(-x) - np.log1p(shape * width)

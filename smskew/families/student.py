@@ -25,7 +25,10 @@ from smskew.storage.record import recorded
 
 
 def _by_size(function: Callable[[Array], Array], n: Array, nu: Array) -> Array:
-    """A function of the subjects' rows, computed once for each size that they have."""
+    """Return ``function(n)`` for the row counts ``n``, computed once per count.
+
+    That shortcut is taken only for many subjects who share ``nu``.
+    """
     is_shared = (
         np.ndim(n) == 1 and n.dtype.kind == "i" and np.shape(nu)[-1:] in ((), (1,))
     )
@@ -41,7 +44,7 @@ def _by_size(function: Callable[[Array], Array], n: Array, nu: Array) -> Array:
 @recorded("t tail")
 @dataclass(frozen=True)
 class StudentTail(PowerTail):
-    """Gamma weights."""
+    """The t tail, whose weight is Gamma(ν/2, rate ν/2)."""
 
     name = "t"
     moments_per_nu = 1.0
@@ -67,7 +70,8 @@ class StudentTail(PowerTail):
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
         # Integration by parts gives every moment from one distribution function.
         (nu,) = values
-        df, rate = nu + n, nu + m
+        df = nu + n
+        rate = nu + m
         symmetric = self.log_kernel(n, m, None, values)
         if a is None:
             weight = df / rate
@@ -88,7 +92,8 @@ class StudentTail(PowerTail):
     ) -> tuple[Array, Array]:
         (nu,) = values
         shape = (nu + n) / 2
-        step, top = log_spacing(shape), np.log1p(np.sqrt(54 / shape) + 27 / shape)
+        step = log_spacing(shape)
+        top = np.log1p(np.sqrt(54 / shape) + 27 / shape)
         s = top + np.log1p((n - m) / (nu + m)) - place * step
         return s, np.log(step) + log_gamma_peak(nu / 2) + nu / 2 * (s - np.expm1(s))
 
@@ -100,10 +105,12 @@ class StudentTail(PowerTail):
         self, n: Array, m: Array, values: Values, count: int
     ) -> tuple[Array, Array]:
         # m only rescales the weight, so subjects with as many rows share a rule.
-        (nu,), (sizes, which) = values, np.unique(n, return_inverse=True)
-        own = super().weight_rule(sizes, np.zeros(1), values, count)
-        log_u, masses = (each[..., which, :] for each in own)
-        change, nu = -np.log1p(m / nu)[..., None], nu[..., None]
+        (nu,) = values
+        (sizes, which) = np.unique(n, return_inverse=True)
+        rule_by_size = super().weight_rule(sizes, np.zeros(1), values, count)
+        log_u, masses = (part[..., which, :] for part in rule_by_size)
+        change = -np.log1p(m / nu)[..., None]
+        nu = nu[..., None]
         masses = masses + nu / 2 * (change - np.exp(log_u) * np.expm1(change))
         return log_u + change, masses
 
@@ -134,15 +141,15 @@ class StudentTail(PowerTail):
         shrink = df / (df + 2)
         cross = 2 / (df * (df + 2))
         trigamma = special.polygamma(1, nu / 2) - special.polygamma(1, df / 2)
-        own = trigamma / 4 - n * (df + 4) / (2 * nu * df * (df + 2))
+        of_nu = trigamma / 4 - n * (df + 4) / (2 * nu * df * (df + 2))
         t = len(self.free)
-        return shrink, shrink, -cross[None][:t], own[None, None][:t, :t]
+        return shrink, shrink, -cross[None][:t], of_nu[None, None][:t, :t]
 
 
 @recorded("t tail by row")
 @dataclass(frozen=True)
 class RowStudentTail(StudentTail):
-    """For errors that are independent t variables."""
+    """The tail of errors that are independent t variables, with a weight per row."""
 
     name = "independent-t"
     by_row = True

@@ -33,25 +33,29 @@ Values: TypeAlias = Sequence[Array]
 HALF_NORMAL_MEAN = float(np.sqrt(2 / np.pi))
 #: The constant e₂ of Azzalini and Arellano-Valle (2013) for the skew-normal.
 NORMAL_PENALTY_E2 = 0.2854166
-#: The nodes of ``weight_nodes`` that reach the end of the heaviest tail.
+#: How many nodes of ``weight_nodes`` it takes to reach the end of the heaviest tail.
 LONG_RULE = 160
 
 
 def shape_penalty(shape_squared: Array, e1: Array | float, e2: Array | float) -> Array:
-    """``c₁ log(1 + c₂ λ'λ)`` with ``c₁ = 1/(4e₂)`` and ``c₂ = e₂/e₁``."""
+    """Return the penalty ``c₁ log(1 + c₂ λ'λ)`` on the skewness shape λ.
+
+    The constants are ``c₁ = 1/(4e₂)`` and ``c₂ = e₂/e₁``.
+    """
     return np.log1p(e2 / e1 * shape_squared) / (4 * e2)
 
 
 def unpack(values: Array) -> Values:
-    """One array for each parameter, from parameters on the last axis."""
+    """Split parameters on the last axis into a list with one array for each."""
     return [values[..., j] for j in range(values.shape[-1])]
 
 
 @dataclass(frozen=True)
 class Moments:
-    """``log K`` and the moments given ``y`` that make up its derivatives.
+    """The log kernel, and the weight's moments given ``y`` that give its derivatives.
 
-    With ``R = φ(√u·a)/Φ(√u·a)``; the last two are None without skewness.
+    ``R`` is the Mills ratio ``φ(√u·a)/Φ(√u·a)``. The last two fields are None without
+    skewness.
     """
 
     log_kernel: Array
@@ -63,7 +67,11 @@ class Moments:
 
 @dataclass(frozen=True)
 class Tail(ABC):
-    """The law of the weight. Array arguments broadcast against each other."""
+    """The law of a subject's weight ``u``, by which its dispersion is divided.
+
+    Methods take the subject's row count ``n``, Mahalanobis distance ``m`` and skew
+    argument ``a``, and the tail's parameter ``values``. All of these broadcast.
+    """
 
     #: The value at which each parameter is held, or None to estimate it.
     fixed: tuple[float | None, ...] = ()
@@ -107,27 +115,30 @@ class Tail(ABC):
     @property
     @abstractmethod
     def parameters(self) -> tuple[Parameter, ...]:
-        """All the parameters, fixed ones included."""
+        """The name and range of each of the tail's parameters, fixed ones included."""
 
     @abstractmethod
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
-        """``log K``; ``a=None`` means no skewness. +inf where ``K`` diverges."""
+        """Return the log of the kernel ``K = E[u^(n/2) exp(−um/2)·2Φ(√u·a)]``.
+
+        ``a=None`` means no skewness. The result is +inf where ``K`` diverges.
+        """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
-        """Draw weights."""
+        """Draw ``size`` weights from the tail's law, before any data are seen."""
 
     @abstractmethod
     def sample_symmetric(
         self, rng: np.random.Generator, n: Array, m: Array, values: Values
     ) -> Array:
-        """Draw ``u`` given ``y`` without skewness, one for each entry of ``m``."""
+        """Draw each subject's weight given its responses, under a symmetric model."""
 
     @abstractmethod
     def weight_nodes(
         self, n: Array, m: Array, values: Values, place: Indices
     ) -> tuple[Array, Array]:
-        """A rule for the law of ``u``: its log at the nodes, and the log masses.
+        """Return a quadrature rule for the weight: ``log u`` and the log masses.
 
         ``place``, (K, 1), counts nodes downwards from the largest ``u`` that matters.
         The rule integrates ``u^(n/2) exp(−ur/2)`` to about 1e-9 for every ``r ≥ m``,
@@ -135,36 +146,42 @@ class Tail(ABC):
         """
 
     def weight_score(self, log_u: Array, values: Values) -> Array:
-        """The slope of the weight's log density in ν, where ``has_weight_score``."""
+        """Return the slope in ν of the weight's log density, at ``log_u``.
+
+        It is used only where ``has_weight_score`` is true.
+        """
         raise NotImplementedError
 
     def has_weight_score(self, values: Array) -> bool:
-        """Whether its mean under ``weight_nodes`` is accurate, at all these values."""
+        """Return whether ``weight_nodes`` averages ``weight_score`` accurately."""
         return False
 
     def weight_rule(
         self, n: Array, m: Array, values: Values, count: int
     ) -> tuple[Array, Array]:
-        """A short rule like ``weight_nodes``, with ``count`` nodes on a last axis.
+        """Return a short quadrature rule for the weight: ``log u`` and the log masses.
 
-        It is Gauss's in ``u^¼`` for ``u^(n/2) exp(−um/2)``, so it suits that times a
-        smooth function of ``√u``. A finite rule is left as it is.
+        The ``count`` nodes lie on a last axis. The rule is Gauss's in ``u^¼`` for
+        ``u^(n/2) exp(−um/2)``, so it suits that times a smooth function of ``√u``. A
+        finite rule from ``weight_nodes`` is left as it is.
         """
         n, m, *values = np.broadcast_arrays(n, m, *values)
         place = np.arange(self.n_nodes or LONG_RULE)[:, None]
         long = self.weight_nodes(
             n.ravel(), m.ravel(), [v.ravel() for v in values], place
         )
-        log_u, masses = (each.T.reshape(*m.shape, -1) for each in long)
+        log_u, masses = (part.T.reshape(*m.shape, -1) for part in long)
         if self.n_nodes:
             return log_u, masses
 
         def kernel(log_u: Array) -> Array:
+            """Return the log of ``u^(n/2) exp(−um/2)`` at the nodes."""
             return (n[..., None] * log_u - m[..., None] * np.exp(log_u)) / 2
 
         nodes, shares = gauss_rule(np.expm1(log_u / 4), masses + kernel(log_u), count)
-        log_u, whole = 4 * np.log1p(nodes), self.log_kernel(n, m, None, values)
-        return log_u, np.log(shares) + whole[..., None] - kernel(log_u)
+        log_u = 4 * np.log1p(nodes)
+        log_total = self.log_kernel(n, m, None, values)
+        return log_u, np.log(shares) + log_total[..., None] - kernel(log_u)
 
     def sample_posterior(
         self,
@@ -174,15 +191,18 @@ class Tail(ABC):
         a: Array | None,
         values: Values,
     ) -> Array:
-        """Draw ``u`` given ``y``, one for each entry of ``m``."""
+        """Draw each subject's weight given its responses, shaped like ``m``."""
         if a is None:
             return self.sample_symmetric(rng, n, m, values)
-        n, a, *rest = (v.ravel() for v in np.broadcast_arrays(n, a, *values))
+        n, a, *flat_values = (v.ravel() for v in np.broadcast_arrays(n, a, *values))
         # For negative a, most of Φ(√u·a) is a Gaussian factor that joins m.
         distance = m.ravel() + np.minimum(a, 0) ** 2
 
         def propose(i: Indices) -> tuple[Array, Array]:
-            u = self.sample_symmetric(rng, n[i], distance[i], [v[i] for v in rest])
+            """Return weights for subjects ``i``, and their chances of acceptance."""
+            u = self.sample_symmetric(
+                rng, n[i], distance[i], [v[i] for v in flat_values]
+            )
             x = np.sqrt(u) * a[i]
             return u, np.where(
                 x > 0, special.ndtr(x), special.erfcx(np.abs(x) / 2**0.5)
@@ -191,27 +211,27 @@ class Tail(ABC):
         return by_rejection(rng, len(a), propose).reshape(m.shape)
 
     def _value(self, position: int, coordinate: Array) -> Array:
-        """One parameter from its unconstrained coordinate; by default, its log."""
+        """Return parameter ``position`` from its coordinate, by default its log."""
         return np.exp(coordinate)
 
     def _coordinate(self, position: int, value: Array) -> Array:
-        """The inverse of ``_value``."""
+        """Return the search coordinate of a value of parameter ``position``."""
         return np.log(value)
 
     @abstractmethod
     def _starts(self, distances: Array) -> list[tuple[float, ...]]:
-        """Values from which to search, given a rough ``m/n`` for each subject."""
+        """Return parameter values to search from, given subjects' rough ``m/n``."""
 
     def edge(self, coordinates: Array) -> Edge | None:
-        """The boundary that the free parameters are close to, if any."""
+        """Return the boundary that the free parameters are close to, or None."""
         return None
 
     def spurious(self, values: Array, subjects: int) -> Array:
-        """Whether each peak, (..., parameters), is an accident of a subject or two."""
+        """Return whether each peak, (..., parameters), rests on a subject or two."""
         return np.zeros(values.shape[:-1], dtype=bool)
 
     def nesting(self, smaller: Tail) -> Nesting | None:
-        """How another tail is a special case of this one, if it is."""
+        """Return how ``smaller`` is a special case of this tail, or else None."""
         if smaller.name == self.name:
             pairs = zip(self.fixed, smaller.fixed, strict=True)
             agree = all(mine in (None, theirs) for mine, theirs in pairs)
@@ -221,99 +241,102 @@ class Tail(ABC):
         return Nesting.BOUNDARY if len(self.free) == 1 else Nesting.UNIDENTIFIED
 
     def default_priors(self, estimate: Array) -> list[Any]:
-        """A scipy distribution for each parameter, given the ML estimates."""
+        """Return each parameter's prior, a scipy distribution, given ML estimates."""
         return [stats.uniform(p.lower, p.upper - p.lower) for p in self.parameters]
 
     def log_unit(self, values: Values) -> Array | float:
-        """The log of a typical weight.
+        """Return the log of a typical weight, which is the search's unit for ``u``.
 
-        The search measures ``u`` in this unit, so that a change of tail is not
-        mostly a change of scale.
+        With that unit, a change of tail is not mostly a change of scale.
         """
         return 0.0
 
     def skew_penalty(self, shape_squared: Array, values: Values) -> Array:
-        """Azzalini and Arellano-Valle's (2013) penalty on ``λ'λ``.
+        """Return Azzalini and Arellano-Valle's (2013) penalty on the squared shape λ'λ.
 
         They give constants for the normal and t tails. Others take the normal's.
         """
         return shape_penalty(shape_squared, 1 / 3, NORMAL_PENALTY_E2)
 
     def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
-        """Constants of the expected information, or () without a closed form.
+        """Return the expected information's constants, or () without a closed form.
 
-        They are ``E(w²m)/n`` and ``E(w²m²)/(n(n+2))`` with ``w = E(u|y)``, then for
-        the free parameters ``E(score·wm)/n``, (t, N), and ``E(score·score')``,
-        (t, t, N).
+        They are ``E(w²m)/n`` and ``E(w²m²)/(n(n+2))`` with ``w = E(u|y)``, then for the
+        ``t`` free parameters ``E(score·wm)/n``, (t, N), and ``E(score·score')``, (t, t,
+        N).
         """
         return ()
 
     def symmetric_quantile(
         self, p: Array, n: Array, m: Array, values: Values
     ) -> Array | None:
-        """Quantiles of ``N(0, 1)/√u`` given ``y``, if there is a closed form."""
+        """Return quantiles of ``N(0, 1)/√u`` given ``y``; None if no closed form."""
         return None
 
     @property
     def free(self) -> list[int]:
-        """Positions of the estimated parameters."""
+        """The positions of the estimated parameters among all the tail's parameters."""
         return [j for j, value in enumerate(self.fixed) if value is None]
 
     def with_mean(self) -> Tail:
-        """This tail, restricted to where a skewed variable has a mean."""
+        """Return this tail, restricted to where a skewed variable has a mean."""
         return replace(self, needs_mean=True)
 
     def without_errors(self) -> Tail:
-        """This tail, for random effects whose errors do not share it."""
+        """Return this tail's variant for effects whose errors do not share it."""
         return self
 
     def with_errors(self) -> Tail:
-        """The inverse of ``without_errors``."""
+        """Return the variant of this tail that the random effects and errors share."""
         return self
 
     def complete(self, free_values: Array) -> Array:
-        """Join the free values, (..., t), and the fixed ones on the last axis."""
+        """Return all the parameters on the last axis, given the free ones, (..., t)."""
         values = np.empty((*free_values.shape[:-1], len(self.fixed)))
         values[...] = [np.nan if value is None else value for value in self.fixed]
         values[..., self.free] = free_values
         return values
 
     def values(self, coordinates: Array) -> Array:
-        """All the parameters, on the last axis, at search coordinates (..., t)."""
+        """Return all the parameters, on the last axis, at coordinates (..., t)."""
         values = self.complete(coordinates)
         for j in self.free:
             values[..., j] = self._value(j, values[..., j])
         return values
 
     def coordinates(self, values: Array) -> Array:
-        """The inverse of ``values``."""
+        """Return the free parameters' search coordinates, given all the values."""
         coordinates = values[..., self.free]
         for place, j in enumerate(self.free):
             coordinates[..., place] = self._coordinate(j, values[..., j])
         return coordinates
 
     def starts(self, distances: Array) -> Array:
-        """Values of all the parameters from which to search, (starts, parameters)."""
+        """Return parameter values to search from, (starts, parameters).
+
+        ``distances`` is each subject's rough Mahalanobis distance per row.
+        """
         return self._distinct(self._starts(distances))
 
     def severe_starts(self) -> Array:
-        """Like ``starts``, but heavy enough to treat most subjects as outliers."""
+        """Return starts with tails so heavy that most subjects are outliers."""
         return self._distinct(self._severe_starts or self._starts(np.ones(1)))
 
     def restarts(self) -> Array:
-        """Values to screen at an edge that is too flat for Newton's method to leave."""
+        """Return parameter values to try when a search is stuck on a flat edge."""
         return self._distinct(self._restarts) if self._restarts else np.zeros((0, 0))
 
     def _distinct(self, rows: Sequence[tuple[float, ...]]) -> Array:
+        """Return the distinct rows of parameter values, with the fixed ones put in."""
         free = dict.fromkeys(tuple(row[j] for j in self.free) for row in rows)
         return self.complete(np.array(list(free)))
 
     def prior_moment(self, power: float, values: Values) -> Array:
-        """``E(u^power)``; inf where it does not exist."""
+        """Return the weight's moment ``E(u^power)``; inf where it does not exist."""
         return np.exp(self.log_kernel(np.array(2 * power), np.zeros(()), None, values))
 
     def skew_mean(self, values: Values) -> Array:
-        """``E(T/√u)`` for a half-normal ``T``: the mean of ``b`` is this times Δ."""
+        """Return ``E(T/√u)`` for a half-normal ``T``: the effects' mean over Δ."""
         return HALF_NORMAL_MEAN * self.prior_moment(-0.5, values)
 
     def moment(
@@ -325,7 +348,7 @@ class Tail(ABC):
         values: Values,
         log_kernel: Array,
     ) -> Array:
-        """``E(u^power | y)``, given ``log K``."""
+        """Return the weight's posterior moment ``E(u^power | y)``, given ``log K``."""
         return np.exp(self.log_kernel(n + 2 * power, m, a, values) - log_kernel)
 
     def mills_moment(
@@ -337,13 +360,16 @@ class Tail(ABC):
         values: Values,
         log_kernel: Array,
     ) -> Array:
-        """``E(u^power · R | y)``, given ``log K``."""
+        """Return ``E(u^power·R | y)``, for the Mills ratio ``R = φ(√u·a)/Φ(√u·a)``."""
         return HALF_NORMAL_MEAN * self.moment(
             power, n, m + a * a, None, values, log_kernel
         )
 
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
-        """All that two derivatives of ``log K`` need. Override it for speed."""
+        """Return the log kernel, and the weight's moments that its derivatives need.
+
+        Override it for speed.
+        """
         base = self.log_kernel(n, m, a, values)
         first, second = (self.moment(j, n, m, a, values, base) for j in (1, 2))
         if a is None:

@@ -15,51 +15,55 @@ from scipy import sparse
 Array: TypeAlias = NDArray[Any]
 Indices: TypeAlias = NDArray[np.intp]
 
+#: Matrices with at least this many rows are factored by LAPACK, one at a time.
 _LAPACK_FROM = 32
 
 
 @lru_cache(maxsize=64)
 def identity(size: int) -> Array:
-    """Shared, and so not to be written to."""
+    """Return an identity matrix that is shared between callers, and so is read-only."""
     matrix = np.eye(size)
     matrix.flags.writeable = False
     return matrix
 
 
 def dot(x: Array, y: Array) -> Array:
-    """Inner products: (..., a, N), (..., a, N) -> (..., N)."""
+    """Return the inner products of stacked vectors: (..., a, N) twice -> (..., N)."""
     return np.einsum("...an,...an->...n", x, y)
 
 
 def apply(matrix: Array, x: Array) -> Array:
-    """``matrix @ x``: (..., a, b, N), (..., b, N) -> (..., a, N)."""
+    """Return ``matrix @ x`` for stacks: (..., a, b, N), (..., b, N) -> (..., a, N)."""
     return np.einsum("...abn,...bn->...an", matrix, x)
 
 
 def apply_transposed(matrix: Array, x: Array) -> Array:
-    """``matrix.T @ x``: (..., a, b, N), (..., a, N) -> (..., b, N)."""
+    """Return ``matrix.T @ x``, stacked: (..., a, b, N), (..., a, N) -> (..., b, N)."""
     return np.einsum("...abn,...an->...bn", matrix, x)
 
 
 def by_one_matrix(matrix: Array, stack: Array) -> Array:
-    """The same matrix times each: (..., a, b), (..., b, c, N) -> (..., a, c, N)."""
+    """Multiply each matrix of a stack by one matrix on the left.
+
+    The shapes are (..., a, b), (..., b, c, N) -> (..., a, c, N).
+    """
     *batch, rows, columns, count = stack.shape
     product = matrix @ stack.reshape(*batch, rows, columns * count)
     return product.reshape(*product.shape[:-1], columns, count)
 
 
 def gram(x: Array, y: Array) -> Array:
-    """``x.T @ y``: (..., a, b, N), (..., a, c, N) -> (..., b, c, N)."""
+    """Return ``x.T @ y``, stacked: (..., a, b, N), (..., a, c, N) -> (..., b, c, N)."""
     return np.einsum("...abn,...acn->...bcn", x, y)
 
 
 def outer(x: Array, y: Array) -> Array:
-    """Outer products: (..., a, N), (..., b, N) -> (..., a, b, N)."""
+    """Return stacked outer products: (..., a, N), (..., b, N) -> (..., a, b, N)."""
     return x[..., :, None, :] * y[..., None, :, :]
 
 
 def self_outer(vectors: Array) -> Array:
-    """``xx'`` for vectors on the last axis: (..., a) -> (..., a, a)."""
+    """Return each vector's outer product with itself: (..., a) -> (..., a, a)."""
     return vectors[..., :, None] * vectors[..., None, :]
 
 
@@ -70,7 +74,7 @@ def merge(stack: Array) -> Array:
 
 
 def cholesky(stack: Array) -> Array:
-    """Lower factors of a stack; NaN where a matrix is not positive definite."""
+    """Return a stack's lower Cholesky factors; NaN where not positive definite."""
     size = stack.shape[-2]
     if size >= _LAPACK_FROM:
         return np.moveaxis(lapack_cholesky(np.moveaxis(stack, -1, -3)), -3, -1)
@@ -84,7 +88,7 @@ def cholesky(stack: Array) -> Array:
 
 
 def lapack_cholesky(matrices: Array) -> Array:
-    """The same for matrices on the last two axes."""
+    """Return lower Cholesky factors of (..., n, n); NaN where not positive definite."""
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
@@ -104,18 +108,23 @@ def solve_lower(lower: Array, right: Array) -> Array:
 
 
 def diagonal(stack: Array) -> Array:
-    """Diagonals: (..., a, a, N) -> (..., a, N)."""
+    """Return the diagonal of each matrix of a stack: (..., a, a, N) -> (..., a, N)."""
     return merge(stack)[..., :: stack.shape[-2] + 1, :]
 
 
 def symmetric_eigen(stack: Array) -> tuple[Array, Array]:
-    """Eigenvalues, (a, N), and eigenvectors as columns, (a, a, N), in no order."""
+    """Return the eigenvalues and eigenvectors of a stack of symmetric matrices.
+
+    The values, (a, N), are in no order, and the vectors are columns, (a, a, N).
+    """
     if len(stack) == 1:
         return stack[0], np.ones_like(stack)
     if len(stack) == 2:
         (a, b), (_, c) = stack
-        angle, reach = np.arctan2(2 * b, a - c) / 2, np.hypot(2 * b, a - c)
-        cos, sin = np.cos(angle), np.sin(angle)
+        angle = np.arctan2(2 * b, a - c) / 2
+        reach = np.hypot(2 * b, a - c)
+        cos = np.cos(angle)
+        sin = np.sin(angle)
         values = np.array([a + c + reach, a + c - reach]) / 2
         return values, np.array([[cos, -sin], [sin, cos]])
     usable = np.isfinite(stack).all(axis=(0, 1))
@@ -124,12 +133,12 @@ def symmetric_eigen(stack: Array) -> tuple[Array, Array]:
 
 
 def upper_factor(matrices: Array) -> Array:
-    """``R`` of the QR decomposition of (..., rows, columns)."""
+    """Return the triangular ``R`` of the QR decomposition of (..., rows, columns)."""
     return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def semidefinite_factor(matrix: Array) -> Array:
-    """A lower triangular ``L`` with ``LL' = matrix``, which may be singular."""
+    """Return a lower triangular ``L`` with ``LL' = matrix``, which may be singular."""
     values, vectors = np.linalg.eigh(matrix)
     root = vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
     lower = upper_factor(root.swapaxes(-1, -2)).swapaxes(-1, -2)
@@ -138,7 +147,10 @@ def semidefinite_factor(matrix: Array) -> Array:
 
 
 def symmetric_root(matrix: Array) -> Array:
-    """Accurate even where the variables' units differ by many powers of ten."""
+    """Return the symmetric square root of each semidefinite matrix, (..., a, a).
+
+    It is accurate even where the variables' units differ by many powers of ten.
+    """
     spread = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))[..., None]
     safe = np.where(spread > 0, spread, 1.0)
     values, vectors = np.linalg.eigh(matrix / safe / safe.swapaxes(-1, -2))
@@ -148,19 +160,22 @@ def symmetric_root(matrix: Array) -> Array:
 
 
 def runs(firsts: Indices, counts: Indices) -> tuple[Indices, Indices]:
-    """For runs of positions: the run that each belongs to, and the positions."""
+    """Expand runs of consecutive positions, given each run's first position and length.
+
+    Return the run that each position belongs to, and then the positions.
+    """
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) + (firsts - np.cumsum(counts) + counts)[owner]
 
 
 def adder(groups: Indices, count: int) -> Any:
-    """The sparse matrix that adds up the members of each group."""
+    """Return the sparse matrix, (count, members), that adds up each group's members."""
     arrays = np.ones(len(groups)), groups, np.arange(len(groups) + 1)
     return sparse.csc_array(arrays, (count, len(groups)))
 
 
 def transposed(matrices: Array) -> Array:
-    """For matrices on the last two axes."""
+    """Return the transposes of matrices that lie on the last two axes."""
     return matrices.swapaxes(-1, -2)
 
 

@@ -14,24 +14,27 @@ from scipy import linalg, sparse
 
 from smskew.numerics.arrays import Array, Indices
 
-#: From this size on, a block is worth a call of its own to LAPACK.
+#: A block with at least this many rows is factored by a separate call to LAPACK.
 _LARGE = 64
 #: With this share of its entries filled, a sparse matrix is quicker as a dense one.
 _FILLED = 0.08
 
 
 class BlockPattern:
-    """Where the blocks lie, given each row's cluster."""
+    """The layout of a block-diagonal matrix in a flat array, from rows' clusters."""
 
     def __init__(self, clusters: Indices) -> None:
-        self.clusters, sizes = clusters, np.bincount(clusters)
+        self.clusters = clusters
+        sizes = np.bincount(clusters)
         order = np.lexsort((clusters, sizes[clusters]))
         ends = np.flatnonzero(np.diff(sizes[clusters[order]])) + 1
         #: For each size, the rows of its blocks, (blocks, size).
         self.groups = [
             g.reshape(-1, sizes[clusters[g[0]]]) for g in np.split(order, ends)
         ]
-        self._start, self._local, self.size = 0 * clusters, 0 * clusters, 0
+        self._start = 0 * clusters
+        self._local = 0 * clusters
+        self.size = 0
         for rows in self.groups:
             count, size = rows.shape
             self._start[rows] = self.size + size * np.arange(rows.size).reshape(
@@ -42,31 +45,42 @@ class BlockPattern:
 
     @property
     def is_whole(self) -> bool:
+        """Whether the matrix is a single dense block."""
         return self.size == len(self.clusters) ** 2
 
     def blocks(self, flat: Array) -> Iterator[tuple[Indices, Array]]:
-        """Each group's rows, and its blocks, (blocks, size, size)."""
+        """Yield the row numbers and diagonal blocks of a flat matrix, for each size.
+
+        The rows are (blocks, size), and the blocks (blocks, size, size).
+        """
         for rows in self.groups:
             start = self._start[rows[0, 0]]
-            own = flat[start : start + rows.size * rows.shape[1]]
-            yield rows, own.reshape(*rows.shape, -1)
+            entries = flat[start : start + rows.size * rows.shape[1]]
+            yield rows, entries.reshape(*rows.shape, -1)
 
     def product(self, left: Any, right: Any) -> Array:
-        """A symmetric ``left'·right``, where each sparse row keeps to one cluster."""
+        """Return the symmetric product ``left'·right`` as a flat block-diagonal matrix.
+
+        Both are sparse, and each of their rows keeps to one cluster.
+        """
         if self.is_whole:
             if left.nnz > _FILLED * np.prod(left.shape):
                 return (left.toarray().T @ right.toarray()).ravel()
             return (left.T @ right).toarray().T.ravel()
-        entries, flat = (left.T @ right).tocoo(), np.zeros(self.size)
+        entries = (left.T @ right).tocoo()
+        flat = np.zeros(self.size)
         flat[self.places(entries.row, entries.col)] = entries.data
         return flat
 
     def places(self, rows: Indices, columns: Indices) -> Indices:
-        """Where some entries within blocks lie."""
+        """Return the positions in the flat array of entries that lie within blocks."""
         return self._start[rows] + self._local[columns]
 
     def between(self, flat: Array, left: Any, right: Any) -> Array:
-        """The diagonal of ``left·matrix·right'``, for sparse ``left`` and ``right``."""
+        """Return the diagonal of ``left·M·right'``, where ``flat`` holds ``M``.
+
+        ``left`` and ``right`` are sparse.
+        """
         size = len(self.clusters)
         if self.is_whole:
             step = max((1 << 22) // size, 1)
@@ -85,7 +99,10 @@ class BlockPattern:
 def banded(
     bands: Array, values: Array, transposed: bool = False, out: Array | None = None
 ) -> Array:
-    """``Λ·values`` or ``Λ'·values`` on the last axis; ``bands[d, j] = Λ[j + d, j]``."""
+    """Multiply the last axis of ``values`` by a lower banded Λ, or its transpose.
+
+    The bands are stored as ``bands[d, j] = Λ[j + d, j]``.
+    """
     result = np.multiply(values, bands[0], out=out)
     for d, band in enumerate(bands[1:], 1):
         if transposed:
@@ -96,27 +113,35 @@ def banded(
 
 
 class RidgeFactor:
-    """The Cholesky factor ``L`` of ``I + Λ'AΛ``. It raises LinAlgError without one."""
+    """The Cholesky factor ``L`` of ``I + Λ'AΛ``, for block-diagonal ``A`` and banded Λ.
+
+    ``flat`` holds ``A`` and ``bands`` holds Λ. Building it raises LinAlgError if there
+    is no such factor.
+    """
 
     def __init__(self, pattern: BlockPattern, flat: Array, bands: Array) -> None:
-        self.pattern, self.bands, self.lower = pattern, bands, []
+        self.pattern = pattern
+        self.bands = bands
+        self.lower = []
         #: Each row's term of the log determinant.
         self.logs = np.zeros(len(pattern.clusters))
         for rows, blocks in pattern.blocks(flat):
-            own = bands[:, rows[:, None]]
-            half = banded(own, blocks, True).swapaxes(1, 2)
-            blocks = banded(own, half, True, out=half if len(bands) == 1 else None)
+            block_bands = bands[:, rows[:, None]]
+            half = banded(block_bands, blocks, True).swapaxes(1, 2)
+            blocks = banded(
+                block_bands, half, True, out=half if len(bands) == 1 else None
+            )
             np.einsum("bii->bi", blocks)[...] += 1
             if rows.shape[1] < _LARGE:
                 lower = list(np.linalg.cholesky(blocks)[None])
             else:
                 lower = [linalg.cholesky(b, True, True, False)[None] for b in blocks]
-            for some, each in zip(np.split(rows, len(lower)), lower, strict=True):
-                self.lower.append((some, each))
-                self.logs[some] = 2 * np.log(np.diagonal(each, 0, 1, 2))
+            for part_rows, roots in zip(np.split(rows, len(lower)), lower, strict=True):
+                self.lower.append((part_rows, roots))
+                self.logs[part_rows] = 2 * np.log(np.diagonal(roots, 0, 1, 2))
 
     def half_solve(self, right: Array, transposed: bool = False) -> Array:
-        """``L⁻¹·right`` or ``L⁻ᵀ·right``, for (rows, k)."""
+        """Solve with the Cholesky factor or its transpose, for ``right``, (rows, k)."""
         result = np.empty_like(right)
         for rows, lower in self.lower:
             if rows.shape[1] >= _LARGE:
@@ -124,16 +149,16 @@ class RidgeFactor:
                     lower[0], right[rows[0]], int(transposed), True, check_finite=False
                 )
             else:
-                each = lower.swapaxes(1, 2) if transposed else lower
-                result[rows] = np.linalg.solve(each, right[rows])
+                triangles = lower.swapaxes(1, 2) if transposed else lower
+                result[rows] = np.linalg.solve(triangles, right[rows])
         return result
 
     def solve(self, right: Array) -> Array:
-        """``(LL')⁻¹·right``, for a vector."""
+        """Return ``(I + Λ'AΛ)⁻¹·right`` for a vector ``right``."""
         return self.half_solve(self.half_solve(right[:, None]), True)[:, 0]
 
     def covariance(self) -> Array:
-        """``Λ(LL')⁻¹Λ'``, flat."""
+        """Return ``Λ(I + Λ'AΛ)⁻¹Λ'`` as a flat block-diagonal matrix."""
         parts = []
         for rows, lower in self.lower:
             if rows.shape[1] >= _LARGE:

@@ -18,43 +18,51 @@ from scipy import special
 from smskew.numerics.arrays import Array
 from smskew.numerics.special import LOG_2PI
 
-#: Stands for an infinite limit.
+#: The finite number that stands for an infinite limit of a box.
 FAR = 1e30
+#: The most Newton steps in the search for the tilted means.
 _TILTING_STEPS = 12
 
 
 class Truncated:
-    """Standard normal variables between limits; ``lower`` may be None."""
+    """Standard normal variables truncated to limits; ``lower`` is None for no limit."""
 
     def __init__(self, lower: Array | None, upper: Array) -> None:
         self.sign: Array | float = 1.0
         if lower is not None:  # Digits are kept on the negative side.
             self.sign = np.where(lower + upper > 0, -1.0, 1.0)
             lower, upper = np.minimum(lower, -upper), np.minimum(upper, -lower)
-        self.lower, self.upper = lower, upper
+        self.lower = lower
+        self.upper = upper
         self.log_below = self.log_mass = special.log_ndtr(upper)
         if lower is not None:
             self._kept = -np.expm1(special.log_ndtr(lower) - self.log_below)
             self.log_mass = self.log_below + np.log(self._kept)
 
     def quantile(self, share: Array) -> Array:
+        """Return each truncated variable's quantile at the probability ``share``."""
         if self.lower is not None:
             share = 1 - self._kept * np.where(self.sign > 0, 1 - share, share)
         return self.sign * special.ndtri_exp(self.log_below + np.log(share))
 
     def moments(self) -> tuple[Array, Array]:
-        """The mean and the variance."""
+        """Return the mean and the variance of each truncated variable."""
         top = np.exp(-(self.upper**2 + LOG_2PI) / 2 - self.log_mass)
-        mean, square = -top, 1 - self.upper * top
+        mean = -top
+        square = 1 - self.upper * top
         if self.lower is not None:
             foot = np.exp(-(self.lower**2 + LOG_2PI) / 2 - self.log_mass)
-            mean, square = mean + foot, square + self.lower * foot
+            mean = mean + foot
+            square = square + self.lower * foot
         return self.sign * mean, np.clip(square - mean**2, 1e-12, 1)
 
 
 @dataclass(frozen=True)
 class Box:
-    """``lower < root·z < upper`` for a standard normal ``z``, with any batch axes."""
+    """The event ``lower < root·z < upper`` for a standard normal vector ``z``.
+
+    The arrays may have any leading batch axes.
+    """
 
     lower: Array | None  # (..., d); None if all are infinite
     upper: Array
@@ -62,12 +70,13 @@ class Box:
 
     @cached_property
     def _standard(self) -> tuple[Array | None, Array, Array]:
-        """With ones on the root's diagonal."""
-        own = np.diagonal(self.root, 0, -2, -1)
-        lower = None if self.lower is None else self.lower / own
-        return lower, self.upper / own, self.root / own[..., None]
+        """The box's lower limits, upper limits and root, scaled to a unit diagonal."""
+        pivots = np.diagonal(self.root, 0, -2, -1)
+        lower = None if self.lower is None else self.lower / pivots
+        return lower, self.upper / pivots, self.root / pivots[..., None]
 
     def _given(self, which: slice, shift: Array) -> Truncated:
+        """Return the truncated laws of ``z[which]``, with limits less ``shift``."""
         lower, upper, _ = self._standard
         return Truncated(
             None if lower is None else lower[..., which, None] - shift,
@@ -75,40 +84,54 @@ class Box:
         )
 
     def _tilts(self) -> Array:
-        """Those that minimise the largest weight, by Newton's method, (..., d, 1)."""
+        """Return the shifts of the variables' means that minimise the largest weight.
+
+        These are Botev's tilts, (..., d, 1), found by Newton's method.
+        """
         _, upper, unit = self._standard
-        eye, shift = np.eye(unit.shape[-1]), np.zeros((*upper.shape, 1))
+        eye = np.eye(unit.shape[-1])
+        shift = np.zeros((*upper.shape, 1))
         linked = unit @ unit.swapaxes(-1, -2) - eye
         for _ in range(_TILTING_STEPS):
             mean, variance = self._given(slice(None), shift).moments()
             slopes = np.nan_to_num(linked * (1 - variance).swapaxes(-1, -2)) + eye
             step = np.linalg.solve(slopes, linked @ mean - shift)
-            shift, mean = shift + step, mean - (1 - variance) * step
+            shift = shift + step
+            mean = mean - (1 - variance) * step
             if not (np.abs(step) * (1 - variance) > 0.02).any():
                 break
         return np.nan_to_num((unit - eye).swapaxes(-1, -2) @ mean)
 
     def at(self, points: Array, log_weights: Array) -> tuple[Array, Array, Array]:
-        """Log weights, (..., K); ``z``, (..., d, K); and the last ones' variances.
+        """Map points of the unit cube to weighted values of ``z`` within the box.
 
-        ``points``, (k, ..., K), set the first ``k`` variables; the rest take means.
+        ``points``, (k, ..., K), set the first ``k`` variables, and the remaining ones
+        take their conditional means. Return the log weights, (..., K); ``z``, (..., d,
+        K); and the remaining variables' conditional variances.
         """
-        unit, k = self._standard[2], len(points)
+        unit = self._standard[2]
+        k = len(points)
         z = np.empty((*self.upper.shape, points.shape[-1]))
-        tilts, logs = self._tilts() if k else z, log_weights[..., None, :]
+        tilts = self._tilts() if k else z
+        logs = log_weights[..., None, :]
         for j, share in enumerate(points):
-            own = slice(j, j + 1)
-            tilt = tilts[..., own, :]
-            shift = tilt + unit[..., own, :j] @ z[..., :j, :] if j else tilt
-            given = self._given(own, shift)
-            z[..., own, :] = drawn = tilt + given.quantile(share[..., None, :])
-            logs = logs + given.log_mass + tilt * (tilt / 2 - drawn)
-        rest = self._given(slice(k, None), unit[..., k:, :k] @ z[..., :k, :])
-        z[..., k:, :], variances = rest.moments()
-        return logs[..., 0, :] + rest.log_mass.sum(axis=-2), z, variances
+            current = slice(j, j + 1)
+            tilt = tilts[..., current, :]
+            shift = tilt + unit[..., current, :j] @ z[..., :j, :] if j else tilt
+            conditional = self._given(current, shift)
+            z[..., current, :] = drawn = tilt + conditional.quantile(
+                share[..., None, :]
+            )
+            logs = logs + conditional.log_mass + tilt * (tilt / 2 - drawn)
+        remaining = self._given(slice(k, None), unit[..., k:, :k] @ z[..., :k, :])
+        z[..., k:, :], variances = remaining.moments()
+        return logs[..., 0, :] + remaining.log_mass.sum(axis=-2), z, variances
 
     def moments(self, points: Array, log_weights: Array) -> tuple[Array, Array, Array]:
-        """The log probability, and in the box the mean of ``x`` and of ``xx'``."""
+        """Return the box's log probability, and ``E(x)`` and ``E(xx')`` within the box.
+
+        Here ``x = root·z``. ``points`` and ``log_weights`` are a rule on the unit cube.
+        """
         logs, z, variances = self.at(points, log_weights)
         top = logs.max(axis=-1, keepdims=True)
         shares = np.exp(logs - top)
@@ -126,11 +149,14 @@ class Box:
 
 
 def squared_distance(lower: Array, upper: Array, covariance: Array) -> Array:
-    """A lower bound on Mahalanobis's from zero to a box: the dual, after two sweeps."""
+    """Return a lower bound on the squared Mahalanobis distance from zero to a box.
+
+    The bound is the dual objective after two sweeps of coordinate ascent.
+    """
     pulls = np.zeros_like(upper)
     for j in [*range(upper.shape[-1])] * 2:
-        own = covariance[..., j, j]
-        here = (covariance[..., j, :] * pulls).sum(axis=-1) - own * pulls[..., j]
-        pulls[..., j] = (np.clip(here, lower[..., j], upper[..., j]) - here) / own
+        variance = covariance[..., j, j]
+        here = (covariance[..., j, :] * pulls).sum(axis=-1) - variance * pulls[..., j]
+        pulls[..., j] = (np.clip(here, lower[..., j], upper[..., j]) - here) / variance
     reached = (covariance @ pulls[..., None])[..., 0]
     return (pulls * (2 * np.where(pulls > 0, lower, upper) - reached)).sum(axis=-1)

@@ -26,6 +26,7 @@ def _source_digest() -> bytes:
 
 
 def _seal(payload: bytes) -> bytes:
+    """Return a checksum of a cache entry together with the package's source."""
     return hashlib.sha256(_source_digest() + payload).digest()
 
 
@@ -40,6 +41,7 @@ class _SealedFiles:
         self.flush = files.flush
 
     def load(self, key: Any) -> Any:
+        """Return the compiled code under a key; None if missing, stale or damaged."""
         with suppress(Exception):  # Damage to a pickle can raise anything.
             seal, payload = self._files.load(key)
             if seal == _seal(payload):
@@ -48,6 +50,7 @@ class _SealedFiles:
         return None
 
     def save(self, key: Any, data: Any) -> None:
+        """Write compiled code to disk under a key, with its checksum."""
         payload = dumps((key, data))
         try:
             self._files.save(key, (_seal(payload), payload))
@@ -57,7 +60,10 @@ class _SealedFiles:
 
 
 class SealedCache(FunctionCache):
-    """A function's cache. Building it raises RuntimeError if no folder can hold it."""
+    """A numba function's cache on disk, which ignores stale or damaged entries.
+
+    Building it raises RuntimeError if no folder can hold it.
+    """
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
@@ -65,5 +71,6 @@ class SealedCache(FunctionCache):
         self._cache_file: Any = _SealedFiles(self._cache_file)
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        """Save the code compiled for one signature, unless writing fails."""
         with suppress(OSError):  # The disk is full, or the folder has gone.
             super().save_overload(sig, data)

@@ -19,8 +19,12 @@ from smskew.numerics.special import LOG_2PI, mills_ratio
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-#: The ends of a table of log Φ, and its knots in each unit.
-_LEFT, _RIGHT, _KNOTS = 40, 6, 1024
+#: The table of log Φ starts at minus this. An asymptotic series serves below it.
+_LEFT = 40
+#: The table ends here, where log Φ is within 1e-9 of zero.
+_RIGHT = 6
+#: The number of the table's knots in each unit of the argument.
+_KNOTS = 1024
 
 
 def compiled(function: Function) -> Function:
@@ -34,6 +38,7 @@ def compiled(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
+        """Call the compiled function, and raise Ctrl-C as itself if numba wraps it."""
         try:
             return dispatcher(*arguments)
         except SystemError as error:
@@ -58,9 +63,10 @@ def innermost(function: Function) -> Function:
 
 @cache
 def probit_table() -> Array:
-    """At each knot: log Φ and its slope, less their leading terms on the left.
+    """Return the table, (knots, 4), from which ``log_probit`` interpolates log Φ.
 
-    Then come their rises to the next knot.
+    The columns are log Φ and its slope, less their leading terms for negative
+    arguments, and then the rise of each to the next knot.
     """
     knots = np.arange(-_LEFT, _RIGHT + 2 / _KNOTS, 1 / _KNOTS)
     left = np.minimum(knots, 0)
@@ -70,13 +76,14 @@ def probit_table() -> Array:
 
 @innermost
 def log_probit(table: Array, x: float) -> tuple[float, float]:
-    """``log Φ`` and its slope, to about 1e-7."""
+    """Return ``log Φ(x)`` and its slope, to about 1e-7, from ``probit_table()``."""
     if not x > -_LEFT:
         square = x * x
         series = (2.5 / square - 1) / square - np.log(-x) - LOG_2PI / 2
         return series - square / 2, -x - (1 - 2 / square) / x
     place = (x if x < _RIGHT else _RIGHT) + _LEFT
     place *= _KNOTS
-    knot, left = np.uintp(place), 0.0 if x > 0 else x
+    knot = np.uintp(place)
+    left = 0.0 if x > 0 else x
     value = table[knot, 0] + (place - knot) * table[knot, 2]
     return value - left**2 / 2, table[knot, 1] + (place - knot) * table[knot, 3] - left

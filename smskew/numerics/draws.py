@@ -13,8 +13,14 @@ def by_rejection(
     count: int,
     propose: Callable[[Indices], tuple[Array, Array]],
 ) -> Array:
-    """Draws from proposals and their chances of acceptance, by position."""
-    result, waiting, tries = np.empty(count), np.arange(count), 1
+    """Draw ``count`` values by rejection sampling, each from its own distribution.
+
+    ``propose`` takes positions in the result, and returns a proposal for each and its
+    chance of acceptance.
+    """
+    result = np.empty(count)
+    waiting = np.arange(count)
+    tries = 1
     while len(waiting):
         which = np.tile(waiting, tries)
         draws, chance = propose(which)
@@ -27,14 +33,17 @@ def by_rejection(
 
 
 def truncated_gamma(rng: np.random.Generator, shape: Array, rate: Array) -> Array:
-    """Gamma variables cut off above at one."""
+    """Draw gamma variables truncated to (0, 1), one for each shape and rate."""
     shape, rate = np.broadcast_arrays(shape, rate)
-    s, x = shape.ravel(), rate.ravel()
+    s = shape.ravel()
+    x = rate.ravel()
     # Where the gamma's bulk lies beyond one, a Beta(s − x, 1) envelope fits better.
     beyond = x < np.maximum(s - np.sqrt(s), s / 2)
 
     def propose(i: Indices) -> tuple[Array, Array]:
-        far, rates = beyond[i], x[i]
+        """Return proposals for positions ``i``, and their chances of acceptance."""
+        far = beyond[i]
+        rates = x[i]
         gamma = rng.standard_gamma(np.where(far, 1.0, s[i]))
         gamma /= np.where(far, s[i] - rates, rates)
         u = np.where(far, np.exp(-gamma), gamma)
@@ -44,12 +53,12 @@ def truncated_gamma(rng: np.random.Generator, shape: Array, rate: Array) -> Arra
 
 
 def positive_normal(rng: np.random.Generator, mean: Array) -> Array:
-    """Normal variables with unit variance, cut off below at zero."""
+    """Draw normal variables with given means and unit variance, truncated at zero."""
     log_tail = special.log_ndtr(mean) - rng.standard_exponential(mean.shape)
     return np.maximum(mean - special.ndtri_exp(log_tail), 0)
 
 
 def categorical(rng: np.random.Generator, log_weights: Array) -> Indices:
-    """One row's position for each column, (C, N) -> (N,)."""
+    """Draw a category for each column of unnormalised log weights, (C, N) -> (N,)."""
     below = np.exp(log_weights - log_weights.max(axis=0)).cumsum(axis=0)
     return (below < rng.random(below.shape[1]) * below[-1]).sum(axis=0)

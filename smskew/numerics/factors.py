@@ -22,19 +22,22 @@ from smskew.numerics.arrays import (
 
 
 class Factor(Protocol):
-    """``W`` at a batch of parameter values."""
+    """The matrix ``W`` that whitens each subject's correlation ``C``: ``WCW' = I``.
+
+    It holds these for a batch of parameter values.
+    """
 
     def whiten(self, columns: Array) -> Array:
-        """``W @ columns``."""
+        """Return ``W @ columns``, which removes the correlation between rows."""
 
     def colour(self, columns: Array) -> Array:
-        """``W⁻¹ @ columns``."""
+        """Return ``W⁻¹ @ columns``, which gives independent rows the correlation."""
 
     def logdet(self) -> Array:
-        """``log|C|``, (..., N)."""
+        """Return the log determinant of each subject's correlation matrix, (..., N)."""
 
 
-#: From search coordinates, (..., r), to the factor for one chunk's times.
+#: A function from search coordinates, (..., r), to the factor for one chunk's times.
 Factoriser = Callable[[Array], Factor]
 
 
@@ -51,19 +54,27 @@ class Identity:
 
 
 def _suits_one_matrix(columns: Array) -> bool:
-    """Whether, for subjects who share ``W``, one product with it is the quickest."""
+    """Return whether one matrix product is the quickest way to whiten these columns.
+
+    This applies only to subjects who share their whitening matrix.
+    """
     n, k, count = columns.shape[-3:]
     return bool(count > 1 and n <= 40 and k * count > 8 * n)
 
 
 def _by_one_matrix(factor: Factor, columns: Array) -> Array:
+    """Whiten columns by forming the one whitening matrix that subjects share."""
     matrix = factor.whiten(identity(columns.shape[-3])[..., None])
     return by_one_matrix(matrix[..., 0], columns)
 
 
 @dataclass(frozen=True)
 class BandedFactor:
-    """Each row less its regression on the last few, over its innovation's spread."""
+    """A whitening factor for autoregressive errors.
+
+    It subtracts from each row its regression on the last few, and divides by the
+    innovation's standard deviation.
+    """
 
     #: For lags 1, 2, ..., the coefficient at each row, (..., n, N or 1).
     coefficients: Sequence[Array]
@@ -97,12 +108,13 @@ class BandedFactor:
 
 @dataclass(frozen=True)
 class DenseFactor:
-    """Cholesky factors of ``C`` for each distinct pattern of times."""
+    """A whitening factor that holds a dense Cholesky root for each pattern of times."""
 
     lower: Array  # (..., n, n, patterns)
     pattern: Indices  # (N,)
 
     def _by_subject(self) -> Array:
+        """Return each subject's Cholesky root, (..., n, n, N), or a shared one."""
         lower = self.lower
         return lower if lower.shape[-1] == 1 else lower[..., self.pattern]
 
@@ -120,20 +132,27 @@ class DenseFactor:
 
 @dataclass(frozen=True)
 class ExchangeableFactor:
-    """The symmetric root of ``(1 − ρ)I + ρ11'``, which scales means and deviations."""
+    """A whitening factor for compound symmetry, ``(1 − ρ)I + ρ11'``.
+
+    It uses the symmetric root, which scales a subject's mean and its deviations.
+    """
 
     rho: Array  # (..., 1)
     observed: Array  # (n, N)
 
     def _eigenvalues(self) -> tuple[Array, Array, Array]:
+        """Return subjects' row counts, and the eigenvalues of means and deviations."""
         sizes = self.observed.sum(axis=0)
         return sizes, 1 + (sizes - 1) * self.rho, 1 - self.rho
 
     def _power(self, columns: Array, power: float) -> Array:
-        sizes, of_mean, of_rest = self._eigenvalues()
+        """Multiply the columns by a power of each subject's correlation matrix."""
+        sizes, of_mean, of_deviations = self._eigenvalues()
         mean = columns.sum(axis=-3, keepdims=True) / sizes * self.observed[:, None]
-        of_mean, of_rest = (v[..., None, None, :] ** power for v in (of_mean, of_rest))
-        return mean * of_mean + (columns - mean) * of_rest
+        of_mean, of_deviations = (
+            v[..., None, None, :] ** power for v in (of_mean, of_deviations)
+        )
+        return mean * of_mean + (columns - mean) * of_deviations
 
     def whiten(self, columns: Array) -> Array:
         return self._power(columns, -0.5)
@@ -142,13 +161,13 @@ class ExchangeableFactor:
         return self._power(columns, 0.5)
 
     def logdet(self) -> Array:
-        sizes, of_mean, of_rest = self._eigenvalues()
-        return np.log(of_mean) + (sizes - 1) * np.log(of_rest)
+        sizes, of_mean, of_deviations = self._eigenvalues()
+        return np.log(of_mean) + (sizes - 1) * np.log(of_deviations)
 
 
 @dataclass(frozen=True)
 class ScaledFactor:
-    """That of ``SRS``, for a diagonal ``S`` and the factor of ``R``."""
+    """A whitening factor for ``SRS``, from row scales ``S`` and the factor of ``R``."""
 
     inner: Factor
     log_scales: Array  # (..., n, N), zero for padding

@@ -20,9 +20,9 @@ def check_alpha(alpha: float) -> None:
 
 @dataclass(frozen=True)
 class Scales:
-    """For each of ``k`` values, a scale without limits on which it is nearer normal.
+    """Transformations of ``k`` bounded values to scales where they are nearer normal.
 
-    That is the log above one limit and the logit between two (for a correlation,
+    The scale is the log above one limit and the logit between two (for a correlation,
     Fisher's z), unless the reciprocal is asked for.
     """
 
@@ -31,12 +31,13 @@ class Scales:
     reciprocal: Array | bool = False
 
     def _choose(self, plain: Array, log: Array, logit: Array, inverse: Array) -> Array:
+        """Return, for each value, whichever of the four arrays belongs to its scale."""
         bounded = np.where(np.isinf(self.upper), log, logit)
         usual = np.where(np.isinf(self.lower), plain, bounded)
         return np.where(self.reciprocal, inverse, usual)
 
     def free(self, values: Array) -> Array:
-        """The values, (..., k), on those scales."""
+        """Return the values, (..., k), transformed to their unbounded scales."""
         with np.errstate(all="ignore"):
             log = np.log(values - self.lower)
             return self._choose(
@@ -44,7 +45,7 @@ class Scales:
             )
 
     def stretch(self, values: Array) -> Array:
-        """The derivative of each value on its scale."""
+        """Return the derivative of each value with respect to its transformed value."""
         with np.errstate(all="ignore"):
             above = values - self.lower
             between = above * (self.upper - values) / (self.upper - self.lower)
@@ -53,7 +54,7 @@ class Scales:
     def intervals(
         self, values: Array, errors: Array, alpha: float, df: Array | float = np.inf
     ) -> Array:
-        """Wald intervals, (k, 2), formed on those scales and mapped back."""
+        """Return Wald intervals, (k, 2), formed on unbounded scales and mapped back."""
         check_alpha(alpha)
         with np.errstate(all="ignore"):
             reach = t_quantile(df, alpha / 2) * errors / self.stretch(values)
@@ -67,6 +68,6 @@ class Scales:
 
 
 def percentile_intervals(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Each column's equal-tailed interval, in columns 0 and 1."""
+    """Return the equal-tailed interval of each column of draws, as columns 0 and 1."""
     check_alpha(alpha)
     return draws.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)

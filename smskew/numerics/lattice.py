@@ -11,19 +11,24 @@ import numpy as np
 
 from smskew.numerics.arrays import Array, Indices
 
-#: The generators that are tried for each dimension.
+#: How many candidates are tried for each component of the generating vector.
 _TRIED = 200
 
 
 @cache
 def _generator(count: int, size: int) -> Indices:
-    """Component by component, with less weight on each later dimension."""
+    """Return the generating vector of a ``count``-point lattice of dimension ``size``.
+
+    It is chosen component by component, with less weight on each later dimension.
+    """
     if size < 2:
         return np.ones(size, dtype=np.intp)
-    earlier, steps = _generator(count, size - 1), np.arange(count)
+    earlier = _generator(count, size - 1)
+    steps = np.arange(count)
     kernel = 2 * np.pi**2 * ((steps / count - 0.5) ** 2 - 1 / 12)
 
     def terms(multipliers: Indices, place: Array) -> Array:
+        """Return each multiplier's factor of the error criterion, on axis ``place``."""
         return 1 + kernel[np.outer(multipliers, steps) % count] * 0.4 / (1 + place / 2)
 
     tried = np.arange(1, count // 2 + 1)
@@ -34,9 +39,10 @@ def _generator(count: int, size: int) -> Indices:
 
 
 def lattice(count: int, shifts: Array, smoothed: int) -> tuple[Array, Array]:
-    """For shifts, (size, ...): points, (size, ..., count), and their log weights.
+    """Return the points and log weights of shifted lattice rules on the unit cube.
 
-    ``count`` is a prime, and the first ``smoothed`` dimensions take the sine.
+    ``shifts`` is (size, ...), and the points are (size, ..., count). ``count`` is a
+    prime, and the first ``smoothed`` dimensions take the sine transformation.
     """
     multipliers = _generator(count, len(shifts)).reshape(-1, *[1] * shifts.ndim)
     t = (multipliers * np.arange(count) % count / count + shifts[..., None]) % 1

@@ -16,7 +16,7 @@ _LOCK = threading.RLock()
 
 
 def one_at_a_time(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The same function, which waits for any other that has this decorator."""
+    """Decorate a function so that only one thread at a time runs any so decorated."""
 
     @functools.wraps(function)
     def locked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

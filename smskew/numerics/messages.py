@@ -23,7 +23,7 @@ def listing(values: Iterable[Any], limit: int = 5) -> str:
 
 
 def number(value: float) -> str:
-    """Four decimals for ordinary sizes, four digits otherwise; blank for NaN."""
+    """Format a number to four decimals, or four digits if extreme; NaN is blank."""
     if math.isnan(value):
         return ""
     if value == 0 or 1e-3 <= abs(value) < 1e6:
@@ -41,7 +41,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").startswith("smskew."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -8,20 +8,23 @@ from scipy import optimize, special, stats
 from smskew.numerics.arrays import Array
 from smskew.numerics.wald import t_pvalue, t_quantile
 
-#: Those that need only the p-values, by statsmodels' names.
+#: The adjustments that need only the p-values, each with statsmodels' name for it.
 STEPWISE = {
     "bonferroni": "bonferroni",
     "sidak": "sidak",
     "holm": "holm",
     "fdr": "fdr_bh",
 }
-#: A chance whose Bonferroni bound is under this comes from ``_rare_excess``, which
-#: takes so many points, and so many quantiles of each of two laws.
-_RARE, _POINTS, _QUANTILES = 0.005, 4096, 256
+#: A chance whose Bonferroni bound is under this is computed by ``_rare_excess``.
+_RARE = 0.005
+#: The number of quasi-random points over which ``_rare_excess`` averages.
+_POINTS = 4096
+#: The number of quantiles by which ``_rare_excess`` stands for its t and chi-square.
+_QUANTILES = 256
 
 
 def stepwise(pvalues: Array, method: str) -> Array:
-    """Adjusted p-values."""
+    """Return p-values adjusted for multiplicity by Bonferroni, Šidák, Holm or FDR."""
     from statsmodels.stats.multitest import multipletests
 
     with np.errstate(divide="ignore"):
@@ -29,20 +32,27 @@ def stepwise(pvalues: Array, method: str) -> Array:
 
 
 def alpha_of_each(alpha: float, count: int, method: str) -> float:
-    """For simultaneous intervals. A method that has none takes Bonferroni's."""
+    """Return the level of each of ``count`` intervals with joint level ``alpha``.
+
+    Every method but Šidák's takes Bonferroni's level.
+    """
     return 1 - (1 - alpha) ** (1 / count) if method == "sidak" else alpha / count
 
 
 def tukey(
     statistics: Array, df: Array, means: int, alpha: float
 ) -> tuple[Array, Array]:
-    """P-values and critical values, for all the pairs of some means."""
+    """Return Tukey's p-values and critical values for t tests of all pairs of means.
+
+    ``means`` is the number of means that are compared.
+    """
     pairs = (np.eye(means)[:, None] - np.eye(means))[np.triu_indices(means, 1)]
     if means == 2 or df.min() < 1:
         return largest_t(statistics, df, pairs @ pairs.T, alpha)
-    law, root = stats.studentized_range, np.sqrt(2)
+    law = stats.studentized_range
+    root = np.sqrt(2)
     pvalues = law.sf(root * np.abs(statistics), means, df)
-    # That function is accurate to about 1e-11 only.
+    # scipy's studentized range is accurate to about 1e-11 only.
     far = np.flatnonzero(pvalues < 1e-8)
     pvalues[far] = [_rare_excess(statistics[j], df[j], pairs / root) for j in far]
     distinct, place = np.unique(df.round(4), return_inverse=True)
@@ -64,7 +74,8 @@ def _rare_excess(limit: float, df: float, root: Array) -> float:
     that one chosen at random does. That is accurate however small the chance. The rows
     of ``root`` are unit vectors, whose products are the correlations.
     """
-    (count, rank), df = root.shape, min(df, 1e9)
+    (count, rank) = root.shape
+    df = min(df, 1e9)
     one_side = special.stdtr(df, -abs(limit))
     if one_side < 1e-200:
         return float(2 * count * one_side)
@@ -73,13 +84,13 @@ def _rare_excess(limit: float, df: float, root: Array) -> float:
     places = (points[:, 1:3] * _QUANTILES).astype(int).T
     beyond = -special.stdtrit(df, one_side * shares)[places[0], None]
     squares = special.chdtri(df + 1, shares)[places[1], None]
-    along, normal = (
-        root[(points[:, 0] * count).astype(int)],
-        special.ndtri(points[:, 3:]),
-    )
+    along = root[(points[:, 0] * count).astype(int)]
+    normal = special.ndtri(points[:, 3:])
     across = normal - along * (normal * along).sum(axis=1, keepdims=True)
-    each = (beyond * along + across * np.sqrt((df + beyond**2) / squares)) @ root.T
-    exceeding = np.maximum((np.abs(each) >= abs(limit)).sum(axis=1), 1)
+    statistics = (
+        beyond * along + across * np.sqrt((df + beyond**2) / squares)
+    ) @ root.T
+    exceeding = np.maximum((np.abs(statistics) >= abs(limit)).sum(axis=1), 1)
     return float(2 * count * one_side * np.mean(1 / exceeding))
 
 
@@ -107,6 +118,7 @@ def largest_t(
     reach = reach.mean(axis=1)
 
     def excess(limit: float, df: float, level: float = 0.0) -> float:
+        """Return the chance that the largest |t| exceeds ``limit``, less ``level``."""
         if len(sd) * t_pvalue(np.array(df), np.array(limit)) < _RARE:
             return _rare_excess(limit, df, root) - level  # Few directions would count.
         ratios = (limit / reach) ** 2 / rank
@@ -115,13 +127,16 @@ def largest_t(
     pvalues = np.array(list(map(excess, statistics, df)))
     tops = -2 * t_quantile(df, alpha / 2 / len(sd))
     critical = [
-        optimize.brentq(excess, 0, top, (each, alpha))
-        for top, each in zip(tops, df, strict=True)
+        optimize.brentq(excess, 0, top, (degrees, alpha))
+        for top, degrees in zip(tops, df, strict=True)
     ]
     return _bounded(pvalues, statistics, df, len(sd)), np.array(critical)
 
 
 def _bounded(pvalues: Array, statistics: Array, df: Array, count: int) -> Array:
-    """Between the plain p-value and Bonferroni's, which matters far in the tail."""
+    """Clip adjusted p-values to lie between the unadjusted ones and Bonferroni's.
+
+    This matters far in the tail.
+    """
     plain = t_pvalue(df, statistics)
     return np.clip(pvalues, plain, np.minimum(count * plain, 1))

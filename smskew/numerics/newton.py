@@ -13,23 +13,30 @@ from smskew.numerics.arrays import Array, self_outer
 
 #: Curvature per subject, in the scaled coordinates, that counts as none.
 FLAT = 1e-7
-#: The gain in log-likelihood left on the table by the best start, and by the others.
-FINE, COARSE = 1e-10, 1e-3
+#: The best climb stops when it can gain less log-likelihood than this.
+FINE = 1e-10
+#: Every other climb stops when it can gain less log-likelihood than this.
+COARSE = 1e-3
 #: Climbs that end closer in height than this are taken to share a peak.
 SAME_PEAK = 5 * COARSE
-#: The subjects of large data.
+#: With more subjects than this, climbs begin with shorter steps and stop sooner.
 _LARGE = 2000
 #: Before this many steps, a climb's height says little about its peak's.
 _RACE_FROM = 4
+#: The ridges tried on the curvature, as shares of one that surely keeps a step within
+#: the trust radius.
 _SHIFTS = np.append(0.0, 2.0 ** np.arange(-24, 0.5, 0.5))
 
-#: Called after each step with the best value so far.
+#: A function that is called after each step with the best value so far.
 Monitor = Callable[[float], None] | None
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The objective at ``B`` points: −inf, with no slope, where it is undefined."""
+    """An objective's value, gradient and Hessian at a batch of ``B`` points.
+
+    Where the objective is undefined, its value is −inf and its derivatives are zero.
+    """
 
     x: Array  # (B, size)
     value: Array  # (B,)
@@ -40,7 +47,7 @@ class Evaluation:
     def checked(
         cls, x: Array, value: Array, gradient: Array, hessian: Array
     ) -> Evaluation:
-        """With every point that has a number missing marked as undefined."""
+        """Build an evaluation, marking as undefined points with non-finite numbers."""
         usable = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
         return cls(
             x,
@@ -51,7 +58,7 @@ class Evaluation:
 
     @classmethod
     def join(cls, batches: list[Evaluation]) -> Evaluation:
-        """Concatenate batches."""
+        """Concatenate several batches of evaluated points into one."""
         parts = zip(*(vars(batch).values() for batch in batches), strict=True)
         return cls(*map(np.concatenate, parts))
 
@@ -64,7 +71,7 @@ class Evaluation:
         return len(self.x)
 
     def plus(self, value: Array, gradient: Array, hessian: Array) -> Evaluation:
-        """With another term added."""
+        """Return this evaluation with another term's value and derivatives added."""
         with np.errstate(invalid="ignore"):
             return self.checked(
                 self.x,
@@ -74,7 +81,10 @@ class Evaluation:
             )
 
     def amended(self, move: Array, gradient: Array) -> Array:
-        """The Hessian by Powell's damped BFGS update, for the gradient after a move."""
+        """Return the Hessian after a move, by Powell's damped BFGS update.
+
+        ``gradient`` is the gradient at the end of the move.
+        """
         expected = (self.hessian @ move[..., None])[..., 0]
         seen = gradient - self.gradient
         old, new = ((change * move).sum(axis=1) for change in (expected, seen))
@@ -84,22 +94,25 @@ class Evaluation:
         return hessian + self_outer(seen) / (seen * move).sum(axis=1)[:, None, None]
 
     def are_distinct(self) -> Array:
-        """For points in order of height, whether each is below the one before."""
+        """Return whether each point is clearly lower than the one before it.
+
+        The points must be sorted with the highest first.
+        """
         with np.errstate(invalid="ignore"):
             return np.append(True, -np.diff(self.value) > SAME_PEAK)
 
     def distinct(self, margin: float) -> Evaluation:
-        """The distinct peaks within a margin of the highest, the highest first."""
+        """Return the distinct peaks within ``margin`` of the highest, highest first."""
         ends = self[np.argsort(-self.value, kind="stable")]
         return ends[ends.are_distinct() & (ends.value > ends.value[0] - margin)]
 
 
 @dataclass(frozen=True)
 class Quadratic:
-    """Local models of the objective, on the axes of their curvature.
+    """Quadratic models of the objective at ``B`` points, on the Hessian's eigenvectors.
 
-    Coordinates are scaled so that a unit step changes a subject's log density by
-    about one, or is a coordinate's typical size, whichever is the shorter.
+    Coordinates are scaled so that a unit step changes a subject's log density by about
+    one, or is a coordinate's typical size, whichever is the shorter.
     """
 
     scales: Array  # (B, size)
@@ -110,6 +123,7 @@ class Quadratic:
 
     @classmethod
     def of(cls, at: Evaluation, sizes: Array, subjects: int) -> Quadratic:
+        """Build the models at evaluated points, given the coordinates' usual sizes."""
         diagonal = np.abs(np.diagonal(at.hessian, axis1=1, axis2=2))
         scales = 1 / np.maximum(np.sqrt(diagonal / subjects), 1 / sizes)
         curvature, axes = np.linalg.eigh(
@@ -120,17 +134,17 @@ class Quadratic:
 
     @property
     def gain(self) -> Array:
-        """What a full Newton step would add."""
+        """The rise in the objective that each full Newton step predicts, (B,)."""
         firmness = np.maximum(np.abs(self.curvature), self.flat)
         return (self.slope**2 / firmness).sum(axis=1) / 2
 
     @property
     def concave(self) -> Array:
-        """Whether no direction curves upwards beyond numerical noise."""
+        """Whether each model is concave, apart from numerical noise."""
         return self.curvature[:, 0] > -10 * self.flat
 
     def step(self, radius: Array) -> tuple[Array, Array, Array]:
-        """The best step within a radius, its scaled length and its predicted gain."""
+        """Return the best step within a radius, its scaled length and expected gain."""
         shifted = (
             self.curvature
             - np.minimum(self.curvature[:, :1], 0) * ~self.concave[:, None]
@@ -155,31 +169,32 @@ class Quadratic:
 
 
 class Surface(Protocol):
-    """A sum over independent subjects, to be maximised."""
+    """An objective to be maximised, which is a sum over independent subjects."""
 
     @property
     def counts(self) -> tuple[int, int]:
-        """The rows, which set its rounding error, and the subjects."""
+        """The numbers of rows (which sets the rounding error) and of subjects."""
 
     def evaluate(self, x: Array) -> Evaluation:
-        """At a batch of points."""
+        """Return the objective and its derivatives at a batch of points, (B, size)."""
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
-        """At a step from points that were evaluated before."""
+        """Return the objective and its derivatives after a move from ``origin``."""
 
     def local_model(self, at: Evaluation) -> Quadratic:
-        """The quadratic models at evaluated points."""
+        """Return the quadratic models of the objective at evaluated points."""
 
 
 @dataclass(frozen=True)
 class Climb:
-    """Where each start ended, in the order of the starts."""
+    """The end point and iteration count of each climb, in the order of the starts."""
 
     ends: Evaluation
     iterations: Array
 
     @property
     def ranking(self) -> Array:
+        """The positions of the climbs in order of their final height, highest first."""
         return np.argsort(-self.ends.value, kind="stable")
 
 
@@ -192,11 +207,11 @@ def climb(
     margin: float = 1.0,
     race: float = np.inf,
 ) -> Climb:
-    """Climb from each start, (B, size).
+    """Maximise the objective from each start, (B, size), by trust-region Newton steps.
 
-    Only the leader is taken to ``tolerance``. A start is dropped once it is near a
-    peak that lies more than ``margin`` below the leader. After the first few steps,
-    so is each of the lower half that is more than ``race`` behind; it ends as −inf.
+    Only the leader is taken to ``tolerance``. A start is dropped once it is near a peak
+    that lies more than ``margin`` below the leader. After the first few steps, so is
+    each of the lower half that is more than ``race`` behind; it ends as −inf.
     """
     best = (
         starts if isinstance(starts, Evaluation) else objective.evaluate(starts.copy())
@@ -220,11 +235,14 @@ def climb(
         if race < np.inf and iteration >= _RACE_FROM and not iteration % 2:
             least = min(np.median(best.value[alive]), best.value.max() - race)
             beaten = alive & (best.value < least)
-            best.value[beaten], alive[beaten] = -np.inf, False
+            best.value[beaten] = -np.inf
+            alive[beaten] = False
         active = np.flatnonzero(alive)
-        value, lead = best.value[active], best.value.argmax()
+        value = best.value[active]
+        lead = best.value.argmax()
         model = objective.local_model(best[active])
-        gain, top = model.gain, best.value[lead]
+        gain = model.gain
+        top = best.value[lead]
         settled = gain < np.where(active == lead, tolerance, max(tolerance, COARSE))
         hopeless = value + 20 * gain + margin < top
         going = ~(model.concave & (settled | hopeless)) & (radius[active] > 1e-7)
@@ -249,13 +267,17 @@ def climb(
 
 
 def _enough(rows: int, subjects: int) -> float:
-    """A gain so small, beside large data, that it would leave the Hessian as it is."""
+    """Return the gain in log-likelihood below which a climb on large data may stop.
+
+    So small a gain would leave the Hessian as it is. For small data it is zero.
+    """
     return min(1e-10 * rows, 5e-6) if subjects > _LARGE else 0.0
 
 
 def _next_radius(
     radius: Array, length: Array, achieved: Array, predicted: Array, noise: float
 ) -> Array:
+    """Return the next trust radii, by how well the last gains were predicted."""
     ratio = achieved / np.maximum(predicted, noise)
     grown = np.where(ratio > 0.7, np.clip(2.5 * length, radius, 1e3), radius)
     return np.where(ratio < 0.15, length / 3, grown)
@@ -264,17 +286,21 @@ def _next_radius(
 def simplex_peak(
     height: Callable[[Array], Array], x: Array, axes: Array, tolerance: float
 ) -> tuple[Array, bool]:
-    """The peak by Nelder and Mead's method, and whether a restart confirmed it."""
+    """Maximise ``height`` from ``x`` along ``axes``, by Nelder and Mead's method.
+
+    Return the peak, and whether a restart from it gained less than ``tolerance``.
+    """
     zero = np.zeros(axes.shape[1])
     simplex = np.vstack([zero, 0.1 * np.eye(len(zero))])
     options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": tolerance / 30}
 
     def loss(z: Array, start: Array) -> float:
+        """Return minus the height at a move ``z`` along the axes from ``start``."""
         return -float(np.nan_to_num(height((start + axes @ z)[None])[0], nan=-np.inf))
 
     for _ in range(6):
-        found = optimize.minimize(loss, zero, (x,), "Nelder-Mead", options=options)
-        if found.fun > loss(zero, x) - tolerance:
+        result = optimize.minimize(loss, zero, (x,), "Nelder-Mead", options=options)
+        if result.fun > loss(zero, x) - tolerance:
             return x, True
-        x = x + axes @ found.x
+        x = x + axes @ result.x
     return x, False

@@ -16,15 +16,21 @@ from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.quadrature import Rule, integrate
 from smskew.numerics.special import LOG_2, LOG_2PI, log_ndtr, mills_ratio
 
-#: Above this, Owen's formula keeps twelve digits.
+#: For probabilities above this, Owen's formula keeps twelve digits.
 BULK = 1e-4
-_RULE, _DEPTH = Rule(48, 1e-8), 34.0
+_RULE = Rule(48, 1e-8)
+#: Plackett's integral ends where its log integrand has fallen this far from the peak.
+_DEPTH = 34.0
 #: A correlation is kept this far from ±1.
 _SLACK = 1e-15
 
 
 def log_ndtr2(h: Array, k: Array, rho: Array, bulk: Array | float = BULK) -> Array:
-    """``log Φ₂``. Values above ``bulk`` have an absolute error of about 1e-16."""
+    """Return the log bivariate normal distribution function, ``log Φ₂(h, k; ρ)``.
+
+    Probabilities above ``bulk`` have an absolute error of about 1e-16. Smaller ones are
+    integrated, to keep their relative accuracy.
+    """
     rho = np.clip(rho, _SLACK - 1, 1 - _SLACK)
     # Owen's formula divides by h and k.
     h, k = (np.where(np.abs(v) < 1e-100, 1e-100, v) for v in (h, k))
@@ -40,11 +46,16 @@ def log_ndtr2(h: Array, k: Array, rho: Array, bulk: Array | float = BULK) -> Arr
 
 
 def _far(h: Array, k: Array, rho: Array) -> Array:
-    alpha, beta, end = (h + k) ** 2 / 8, (h - k) ** 2 / 8, np.arctanh(rho)
+    """Return ``log Φ₂(h, k; ρ)`` far in the tail, by Plackett's identity."""
+    alpha = (h + k) ** 2 / 8
+    beta = (h - k) ** 2 / 8
+    end = np.arctanh(rho)
     peak = np.minimum(end, np.log((alpha + 0.5) / (beta + 0.5)) / 4)
-    rise, fall = alpha * np.exp(-2 * peak), beta * np.exp(2 * peak)
+    rise = alpha * np.exp(-2 * peak)
+    fall = beta * np.exp(2 * peak)
 
     def integrand(i: Indices, d: Array) -> tuple[Array, Array]:
+        """Return the log integrand at ``d`` from its peak, and no statistics."""
         height = -rise[i] * np.expm1(-2 * d) - fall[i] * np.expm1(2 * d)
         y = peak[i] + d
         return height - np.logaddexp(y, -y), np.zeros((0, *d.shape))
@@ -61,7 +72,10 @@ def _far(h: Array, k: Array, rho: Array) -> Array:
 
 
 def _reach(growing: Array, shrinking: Array) -> Array:
-    """Where ``growing·e^(2d) + shrinking·e^(−2d)`` has risen by the depth."""
+    """Return the d where ``growing·e^(2d) + shrinking·e^(−2d)`` rises by ``_DEPTH``.
+
+    The rise is measured from ``d = 0``. The integrand is negligible beyond it.
+    """
     excess = shrinking + _DEPTH - growing
     root = np.sqrt(excess**2 + 4 * growing * _DEPTH)
     grown = np.where(
@@ -73,13 +87,14 @@ def _reach(growing: Array, shrinking: Array) -> Array:
 def log_orthant(
     mean: Array, covariance: Array, order: int, bulk: Array | float = BULK
 ) -> tuple[Array, Array, Array]:
-    """``log P(T > 0)`` for a normal ``T``, with its gradient and Hessian in the mean.
+    """Return ``log P(T > 0)`` for a normal ``T``, and two derivatives in the mean.
 
     ``mean`` is (s, ...) and ``covariance`` (s, s, ...), with ``s`` up to 2. Derivatives
-    above ``order`` are left at zero.
+    above ``order`` may be left at zero.
     """
     size = len(mean)
-    slope, bend = np.zeros(mean.shape), np.zeros((size, *mean.shape))
+    slope = np.zeros(mean.shape)
+    bend = np.zeros((size, *mean.shape))
     if not size:
         return np.zeros(mean.shape[1:]), slope, bend
     spread = np.sqrt(np.maximum([covariance[j, j] for j in range(size)], 1e-20))
@@ -88,17 +103,19 @@ def log_orthant(
         value = log_ndtr(z[0])
         if order:
             mills = mills_ratio(z)
-            slope, bend = mills / spread, (-mills * (z + mills) / spread**2)[None]
+            slope = mills / spread
+            bend = (-mills * (z + mills) / spread**2)[None]
         return value, slope, bend
     rho = np.clip(covariance[0, 1] / spread[0] / spread[1], _SLACK - 1, 1 - _SLACK)
     value = log_ndtr2(z[0], z[1], rho, bulk)
     if order:
         root = np.sqrt((1 - rho) * (1 + rho))
-        given, own = (z[::-1] - rho * z) / root, -(z * z + LOG_2PI) / 2 - value
-        first = np.exp(np.minimum(own + log_ndtr(given), 50))
+        conditional_z = (z[::-1] - rho * z) / root
+        log_ratio = -(z * z + LOG_2PI) / 2 - value
+        first = np.exp(np.minimum(log_ratio + log_ndtr(conditional_z), 50))
         slope = first / spread
     if order > 1:
-        joint = np.exp(own[0] - (given[0] ** 2 + LOG_2PI) / 2) / root
+        joint = np.exp(log_ratio[0] - (conditional_z[0] ** 2 + LOG_2PI) / 2) / root
         bend[0, 1] = bend[1, 0] = joint / spread[0] / spread[1]
         bend[0, 0], bend[1, 1] = -(z * first + rho * joint) / spread**2
         bend -= slope[:, None] * slope

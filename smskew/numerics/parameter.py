@@ -28,7 +28,7 @@ class Edge:
     coordinates: Array
     #: The parameters that are pinned there.
     names: tuple[str, ...]
-    #: What it means, for the summary.
+    #: A sentence for the summary on what the boundary means.
     note: str
 
 

@@ -10,27 +10,41 @@ import numpy as np
 from smskew.numerics.arrays import Array
 from smskew.numerics.special import mills_ratio
 
-#: All the factors are updated at once, which needs damping to settle.
+#: The share of each update that is taken. All the factors are updated at once, which
+#: needs damping to settle.
 _DAMPING = 0.6
-_SWEEPS, _TOLERANCE = 200, 1e-5
+#: The most rounds of updates.
+_SWEEPS = 200
+#: The updates stop once no entry of the mean or covariance moves by this much.
+_TOLERANCE = 1e-5
 
 
 def beyond_the_mode(
     precision: Array, arguments: Array, slopes: Array
 ) -> tuple[Array, Array]:
-    """For ``R``, (p, p), ``a``, (M,), and ``g``, (p, M): the mean, and a square root of
-    the covariance's excess over the inverse curvature at the mode.
+    """Return how a normal density times probit factors differs from its Laplace fit.
+
+    ``precision`` is the normal's, (p, p). The M factors have ``arguments``, (M,), at
+    the mode, which is zero, and ``slopes``, (p, M). The results are the mean, and a
+    square root of the covariance's excess over the inverse curvature at the mode.
     """
     pull = mills_ratio(arguments)
-    firmness, linear = pull * (arguments + pull), -slopes @ pull
+    firmness = pull * (arguments + pull)
+    linear = -slopes @ pull
     # In these coordinates the inverse curvature at the mode is the identity.
     root = np.linalg.inv(np.linalg.cholesky(precision + slopes * firmness @ slopes.T))
-    precision, slopes, linear = root @ precision @ root.T, root @ slopes, root @ linear
-    mean, covariance = np.zeros(len(root)), np.eye(len(root))
+    precision = root @ precision @ root.T
+    slopes = root @ slopes
+    linear = root @ linear
+    mean = np.zeros(len(root))
+    covariance = np.eye(len(root))
     for _ in range(_SWEEPS):
         variances = (covariance @ slopes * slopes).sum(axis=0)
-        rest = 1 - firmness * variances  # Each factor sees the density without itself.
-        centres, variances = (mean @ slopes - variances * pull) / rest, variances / rest
+        cavity = (
+            1 - firmness * variances
+        )  # Each factor sees the density without itself.
+        centres = (mean @ slopes - variances * pull) / cavity
+        variances = variances / cavity
         spread = np.sqrt(1 + variances)
         z = (arguments + centres) / spread
         mills = mills_ratio(z)

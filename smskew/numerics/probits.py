@@ -18,24 +18,30 @@ from smskew.numerics.arrays import Array, Indices, apply, dot, outer
 from smskew.numerics.quadrature import Integrand, Rule, integrate, trapezoid
 from smskew.numerics.special import mills_ratio
 
+#: The most rounds of expectation propagation, and of recentring.
 _MOST_SWEEPS = 30
+#: A rough rule, which is enough to find the mean of an integrand.
 _COARSE = Rule(12, 0.03, 12.0)
-#: Φ is one above this.
+#: Φ is taken to be one for arguments above this.
 _PLATEAU = 5.5
-#: A factor with a greater slope is a step.
+#: A factor with a slope greater than this is treated as a step.
 _STEP = 3e8
-#: The numbers in one array of the integrand, for the processor's cache.
+#: The most numbers in one array of the integrand, so that it fits the CPU's cache.
 _CELLS = 1 << 16
 
 
 @dataclass(frozen=True)
 class Probits:
-    """Factors ``Φ(offset + slopes·y)`` that bound the integrand over ``φ(y)``."""
+    """Probit factors ``Φ(offset + slopes·y)`` that locate the mass of M integrals.
+
+    Their product bounds each integrand divided by the standard normal density of ``y``.
+    """
 
     offsets: Array  # (J, M)
     slopes: Array  # (J, q, M)
-    #: A place on the first axis, (M,), where the integrand bends within this width.
+    #: A place on the first axis, (M,), where the integrand bends sharply.
     kink: Array
+    #: The width of that bend, (M,).
     width: Array
     #: +1 or −1 if the bend is a step with the mass above or below it; otherwise 0.
     side: Array
@@ -44,6 +50,7 @@ class Probits:
 
     @cached_property
     def _with_step(self) -> tuple[Array, Array]:
+        """The factors' offsets and slopes, with one more for the step at the kink."""
         slopes = np.zeros_like(self.slopes[:1])
         slopes[0, 0] = self.side / self.width
         offset = np.where(self.side == 0, 40.0, -self.kink * slopes[0, 0])
@@ -51,7 +58,10 @@ class Probits:
 
     @cached_property
     def normal(self) -> tuple[Array, Array]:
-        """The approximate mean, (q, M), and covariance, (q, q, M)."""
+        """The approximate mean, (q, M), and covariance, (q, q, M), of each integrand.
+
+        They are found by expectation propagation.
+        """
         offsets, slopes = self._with_step
         mean = np.zeros_like(slopes[0])
         covariance = np.eye(len(mean))[..., None] + 0 * mean
@@ -60,20 +70,23 @@ class Probits:
             before = mean
             for j in range(len(offsets)):
                 link = apply(covariance, slopes[j])
-                variance, value = dot(slopes[j], link), dot(slopes[j], mean)
+                variance = dot(slopes[j], link)
+                value = dot(slopes[j], mean)
                 kept = np.maximum(1 - precisions[j] * variance, 1e-9)
-                wider, without = variance / kept, (value - pulls[j] * variance) / kept
+                wider = variance / kept
+                without = (value - pulls[j] * variance) / kept
                 z = (offsets[j] + without) / np.sqrt(1 + wider)
                 mills = mills_ratio(np.minimum(z, 30))
                 bend = np.clip(mills * (z + mills), 0, 1 - 1e-6) / (1 + wider)
-                rest = 1 - bend * wider
-                precision = bend / rest
-                pull = (mills / np.sqrt(1 + wider) + bend * without) / rest
+                shrinkage = 1 - bend * wider
+                precision = bend / shrinkage
+                pull = (mills / np.sqrt(1 + wider) + bend * without) / shrinkage
                 change = precision - precisions[j]
                 gain = link / (1 + change * variance)
                 mean = mean + gain * (pull - pulls[j] - change * value)
                 covariance = covariance - outer(gain, link) * change
-                precisions[j], pulls[j] = precision, pull
+                precisions[j] = precision
+                pulls[j] = pull
             if not (np.abs(mean - before) > 0.1).any():
                 break
         return mean, covariance
@@ -81,35 +94,38 @@ class Probits:
     def recentre(
         self, height: Callable[[Indices, Array], Array], doubtful: Array
     ) -> None:
-        """Move the approximate mean onto the true one, given the log integrand.
+        """Move the approximate means of the ``doubtful`` integrals onto the true ones.
 
-        Far out, a product of factors can be a poor guide to where the mass is.
+        ``height`` gives the log integrand, and ``normal`` is changed in place. Far out,
+        a product of factors can be a poor guide to where the mass is.
         """
-        mean, which = self.normal[0], np.flatnonzero(doubtful)
+        mean = self.normal[0]
+        which = np.flatnonzero(doubtful)
         for _ in range(_MOST_SWEEPS):
             if not len(which):
                 return
-            some = Probits(*(getattr(self, f.name)[..., which] for f in fields(self)))
-            vars(some)["normal"] = mean[:, which], self.normal[1][..., which]
+            subset = Probits(*(getattr(self, f.name)[..., which] for f in fields(self)))
+            vars(subset)["normal"] = mean[:, which], self.normal[1][..., which]
 
             def integrand(
-                i: Indices, y: Array, own: Indices = which
+                i: Indices, y: Array, positions: Indices = which
             ) -> tuple[Array, Array]:
-                return height(own[i], y), y
+                """Return the log integrand at ``y``, with ``y`` as the statistic."""
+                return height(positions[i], y), y
 
             start = height(which, mean[:, None, which])[0]
-            value, found = some.integrate(integrand, start, _COARSE)
-            move = np.where(np.isfinite(value), found - mean[:, which], 0.0)
+            value, true_mean = subset.integrate(integrand, start, _COARSE)
+            move = np.where(np.isfinite(value), true_mean - mean[:, which], 0.0)
             mean[:, which] += move
             which = which[(np.abs(move) > 1).any(axis=0)]
 
     def integrate(
         self, integrand: Integrand, height: Array, rule: Rule
     ) -> tuple[Array, Array]:
-        """Log integrals and means, given the log integrand at the approximate mean.
+        """Return the log integrals, (M,), and the means of the integrand's statistics.
 
-        The integrand takes points, (q, K, P), of which only the last axis varies
-        within a subinterval.
+        ``height`` is the log integrand at the approximate mean. The integrand takes
+        points, (q, K, P), of which only the last axis varies within a subinterval.
         """
         mean, covariance = self.normal
         line = _Line(rule, max(_CELLS // len(self.offsets) // rule.nodes, 1))
@@ -126,12 +142,15 @@ class Probits:
         narrow = np.sqrt(np.maximum(covariance[1, 1] - (tilt * spread) ** 2, 1e-8))
 
         def across(i: Indices, first: Array) -> tuple[Array, Array]:
-            who, along = np.tile(i, len(first)), first.ravel()
+            """Integrate over the second axis, at given values of the first."""
+            who = np.tile(i, len(first))
+            along = first.ravel()
             centre = mean[1, who] + tilt[who] * (along - mean[0, who])
             offsets = self.offsets[:, who] + self.slopes[:, 0, who] * along
             edges = line.edges(offsets, self.slopes[:, 1, who], centre, dead[who])
 
             def slice_of(j: Indices, y: Array) -> tuple[Array, Array]:
+                """Evaluate the integrand along the second axis, with the first held."""
                 return integrand(who[j], np.stack([along[j] + 0 * y, y]))
 
             typical = height[who] + np.log(narrow[who])
@@ -144,7 +163,13 @@ class Probits:
         return line.integrate(across, edges, mean[0], spread, steepness)
 
     def _outer_edges(self, line: _Line, dead: Array) -> Array:
-        (offsets, slopes), centre = self._with_step, self.normal[0][0]
+        """Return the ends of the subintervals on the first of two axes, (4, M).
+
+        They bracket the kink if it is narrow. The integrand is negligible where a
+        factor's argument is below ``−dead``.
+        """
+        (offsets, slopes) = self._with_step
+        centre = self.normal[0][0]
         edges = line.edges(offsets[-1:], slopes[-1:, 0], centre, dead)
         reach = _PLATEAU * self.width * (self.width > 1e-4) * np.array([[-1], [1]])
         about = np.clip(self.kink + reach, edges[0], edges[3])
@@ -154,22 +179,27 @@ class Probits:
 
 @dataclass(frozen=True)
 class _Line:
-    """Integration along one axis."""
+    """An integrator along one axis, taking ``block`` subintervals at a time."""
 
     rule: Rule
     block: int
 
     @property
     def reach(self) -> float:
-        """The integrand falls at least as fast as the normal, so it ends by here."""
+        """The distance from the centre beyond which the integrand is negligible.
+
+        The integrand falls at least as fast as the standard normal density.
+        """
         return float(np.sqrt(2 * self.rule.depth)) + 0.3
 
     def edges(self, offsets: Array, slopes: Array, centre: Array, dead: Array) -> Array:
-        """The ends of each range and the tops of the steep factors there, (4, P).
+        """Return each range's ends, with its steep factors' tops between them, (4, P).
 
-        Nothing is left where a factor's argument is below ``−dead``.
+        The integrand is negligible where a factor's argument is below ``−dead``.
         """
-        ends, tops, heights = [], [], dead + offsets + slopes * centre
+        ends = []
+        tops = []
+        heights = dead + offsets + slopes * centre
         for sign in (1, -1):
             steep = np.maximum(sign * slopes, 1e-12)
             feet = np.where(steep > 1e-12, heights / steep, np.inf)
@@ -179,7 +209,8 @@ class _Line:
             end = np.where(slope > _STEP, top, foot)  # Such a step holds no mass.
             ends.append(centre - sign * np.clip(end, -self.reach, self.reach))
             tops.append(centre - sign * top)
-        low, high = ends[0], np.maximum(*ends)
+        low = ends[0]
+        high = np.maximum(*ends)
         return np.array([low, *np.sort(np.clip(tops, low, high), axis=0), high])
 
     def integrate(
@@ -191,28 +222,37 @@ class _Line:
         steepness: Array,
         negligible: Array | float = -np.inf,
     ) -> tuple[Array, Array]:
+        """Return the log integrals along the axis, and the means of the statistics.
+
+        Gentle integrands take the trapezoid rule about ``centre``. Those with too much
+        ``steepness`` take adaptive subintervals between ``edges``.
+        """
         steps = np.pi * np.sqrt(2 / self.rule.depth / (1 + steepness))
         soft = steps > 1.3 * self.reach / self.rule.nodes
-        some, rest = np.flatnonzero(soft), np.flatnonzero(~soft)
-        parts, width = [], 2.5 * spread
+        gentle = np.flatnonzero(soft)
+        steep = np.flatnonzero(~soft)
+        parts = []
+        width = 2.5 * spread
 
         def evenly(i: Indices, y: Array) -> tuple[Array, Array]:
-            return integrand(some[i], y)
+            """Evaluate the integrands that take the trapezoid rule."""
+            return integrand(gentle[i], y)
 
         def drawn_in(i: Indices, x: Array) -> tuple[Array, Array]:
-            i = rest[i]
+            """Evaluate the steep integrands on an asinh scale, with its Jacobian."""
+            i = steep[i]
             heights, statistics = integrand(i, centre[i] + width[i] * np.sinh(x))
             return heights + np.log(width[i] * np.cosh(x)), statistics
 
-        if len(some):
-            step = steps[some].min()
+        if len(gentle):
+            step = steps[gentle].min()
             count = np.ceil(2 * self.reach / step - 1)
             offsets = (np.arange(count) - (count - 1) / 2) * step
-            parts.append(trapezoid(evenly, centre[some], offsets, self.block))
-        if len(rest):
-            ends = np.arcsinh((edges - centre) / width)[:, rest]
-            least = np.broadcast_to(negligible, centre.shape)[rest]
+            parts.append(trapezoid(evenly, centre[gentle], offsets, self.block))
+        if len(steep):
+            ends = np.arcsinh((edges - centre) / width)[:, steep]
+            least = np.broadcast_to(negligible, centre.shape)[steep]
             parts.append(integrate(drawn_in, ends, self.rule, least, self.block))
-        order = np.argsort(np.concatenate([some, rest]))
+        order = np.argsort(np.concatenate([gentle, steep]))
         value, means = (np.concatenate(p, axis=-1) for p in zip(*parts, strict=True))
         return value[order], means[:, order]

@@ -14,7 +14,7 @@ _PATIENCE = 5.0
 
 
 def _is_watched() -> bool:
-    """Whether standard error is a terminal or a notebook, rather than a log."""
+    """Return whether standard error is a terminal or a notebook, rather than a log."""
     if type(sys.stderr).__module__.startswith("ipykernel"):
         return True
     try:
@@ -24,10 +24,10 @@ def _is_watched() -> bool:
 
 
 class Progress:
-    """Counts steps on standard error. Use it in a ``with`` block.
+    """A progress bar on standard error, for use in a ``with`` block.
 
-    ``show`` is True for always, False for never, and None for once it has been long,
-    if someone is there to see it.
+    ``show`` is True for always and False for never. With None the bar appears after a
+    few seconds, and only in a terminal or a notebook.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Progress:
             self._bar.close()
 
     def advance(self, steps: int = 1, remark: str = "") -> None:
-        """Record finished steps."""
+        """Count finished steps, and show the bar with a remark if it is due."""
         if self._bar is None and time.monotonic() >= self._due:
             from tqdm.auto import tqdm  # Slow to import, and most fits never need it.
 
@@ -70,7 +70,7 @@ Outcome = TypeVar("Outcome")
 
 
 def seeds(rng: Any, count: int) -> list[np.random.SeedSequence]:
-    """One stream for each task, so that it does not matter who runs which."""
+    """Return an independent seed for each task, whichever worker runs it."""
     entropy = np.random.default_rng(rng).integers(2**63, size=4)
     return np.random.SeedSequence(entropy.tolist()).spawn(count)
 
@@ -82,7 +82,7 @@ def run_tasks(
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[Outcome]:
-    """``work`` of each task, in order."""
+    """Run ``work`` on each task in parallel, and return the outcomes in order."""
     from joblib import Parallel, delayed  # Kept out of ``import smskew``.
 
     outcomes = []

@@ -18,14 +18,18 @@ _MAX_HALVINGS = 30
 #: The most subintervals of one integral that are halved in a round.
 _MAX_ROUGH = 32
 
-#: From each subinterval's integral, (P,), and nodes, (K, P), to the log integrand,
-#: (K, P), and statistics to average under it, (S, K, P).
+#: A function of the integral that each subinterval belongs to, (P,), and of its nodes,
+#: (K, P). It returns the log integrand, (K, P), and statistics to average under it,
+#: (S, K, P).
 Integrand = Callable[[Indices, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
 class Rule:
-    """The nodes in a subinterval, and the limit for its last coefficients."""
+    """The settings of adaptive quadrature: nodes per subinterval, and a tolerance.
+
+    The tolerance limits the last coefficients of a subinterval's Legendre series.
+    """
 
     nodes: int
     tolerance: float
@@ -35,7 +39,10 @@ class Rule:
 
 @cache
 def _lobatto(count: int) -> tuple[Array, Array, Array]:
-    """Nodes, weights, and the map from weighted values to the last coefficients."""
+    """Return Gauss-Lobatto nodes and weights on (−1, 1), and a matrix for the error.
+
+    The matrix maps weighted values to the last two Legendre coefficients.
+    """
     last = legendre.Legendre.basis(count - 1)
     nodes = np.r_[-1, np.sort(last.deriv().roots().real), 1]
     weights = 2 / (count * (count - 1) * last(nodes) ** 2)
@@ -50,16 +57,18 @@ def integrate(
     negligible: Array | float = -np.inf,
     block: int = 1024,
 ) -> tuple[Array, Array]:
-    """Log integrals, (M,), and the statistics' means, (S, M).
+    """Return adaptive log integrals, (M,), and the statistics' means, (S, M).
 
-    ``edges``, (E, M), are each integral's first subintervals. The tolerance is relative
-    to the integral, or to ``exp(negligible)`` if that is larger. The integrand is given
-    at most ``block`` subintervals at a time.
+    ``edges``, (E, M), are the ends of each integral's first subintervals. The tolerance
+    is relative to the integral, or to ``exp(negligible)`` if that is larger. The
+    integrand is given at most ``block`` subintervals at a time.
     """
     count = edges.shape[1]
     wide = edges[1:] > edges[:-1]
     wide[0] |= ~wide.any(axis=0)
-    owner, left, right = np.nonzero(wide)[1], edges[:-1][wide], edges[1:][wide]
+    owner = np.nonzero(wide)[1]
+    left = edges[:-1][wide]
+    right = edges[1:][wide]
     kept: list[tuple[Array, ...]] = []
     settled = np.full(count, -np.inf)
     for halvings in range(_MAX_HALVINGS + 1):
@@ -96,7 +105,10 @@ def halved(owner: Indices, left: Array, right: Array) -> tuple[Indices, Array, A
 def trapezoid(
     integrand: Integrand, centre: Array, offsets: Array, block: int = 1024
 ) -> tuple[Array, Array]:
-    """As ``integrate``, at evenly spaced ``offsets`` from each centre."""
+    """Return log integrals and the statistics' means, by the trapezoid rule.
+
+    The nodes lie at evenly spaced ``offsets`` from each integral's centre.
+    """
     parts = []
     for owner in np.split(np.arange(len(centre)), range(block, len(centre), block)):
         heights, statistics = integrand(owner, centre[owner] + offsets[:, None])
@@ -108,7 +120,10 @@ def trapezoid(
 def _summed(
     heights: Array, statistics: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """The log of the weighted sum, the statistics' means, and each node's share."""
+    """Sum a log integrand over its nodes, (K, P), with quadrature weights.
+
+    Return the log of the sum, the statistics' means, and each node's share of the sum.
+    """
     top = np.maximum(heights.max(axis=0), -1e300)
     values = np.exp(heights - top) * weights
     total = values.sum(axis=0)
@@ -118,6 +133,7 @@ def _summed(
 
 
 def _added(totals: Array, owner: Indices, terms: Array) -> Array:
+    """Return log totals with each log term added to the total that ``owner`` names."""
     totals = totals.copy()
     np.logaddexp.at(totals, owner, terms)
     return totals
@@ -126,7 +142,11 @@ def _added(totals: Array, owner: Indices, terms: Array) -> Array:
 def _subintervals(
     integrand: Integrand, rule: Rule, owner: Indices, left: Array, right: Array
 ) -> tuple[Array, Array, Array]:
-    """Each subinterval's log mass, the log of its last coefficients, and its means."""
+    """Apply the rule once to each subinterval from ``left`` to ``right``.
+
+    Return the log mass, the log size of the last Legendre coefficients, which gauges
+    the error, and the statistics' means.
+    """
     nodes, weights, to_series = _lobatto(rule.nodes)
     half = (right - left) / 2
     heights, statistics = integrand(owner, left + half * (nodes + 1))
@@ -136,14 +156,19 @@ def _subintervals(
 
 
 def gauss_rule(nodes: Array, logs: Array, count: int) -> tuple[Array, Array]:
-    """Gauss's nodes and shares for discrete laws, from log masses on the last axis."""
+    """Return the ``count`` nodes and weights of Gauss's rule for each discrete law.
+
+    A law's support, ``nodes``, and its log masses, ``logs``, lie on the last axis.
+    """
     vector = np.exp((logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True)) / 2)
-    jacobi, earlier = np.zeros((*vector.shape[:-1], count, count)), 0 * vector
+    jacobi = np.zeros((*vector.shape[:-1], count, count))
+    earlier = 0 * vector
     for j in range(count):
         jacobi[..., j, j] = centre = (nodes * vector**2).sum(axis=-1)
         if j + 1 < count:
-            rest = (nodes - centre[..., None]) * vector - earlier
-            jacobi[..., j + 1, j] = length = np.sqrt((rest**2).sum(axis=-1))
-            earlier, vector = vector * length[..., None], rest / length[..., None]
+            residual = (nodes - centre[..., None]) * vector - earlier
+            jacobi[..., j + 1, j] = length = np.sqrt((residual**2).sum(axis=-1))
+            earlier = vector * length[..., None]
+            vector = residual / length[..., None]
     values, axes = np.linalg.eigh(np.nan_to_num(jacobi))
     return values, axes[..., 0, :] ** 2

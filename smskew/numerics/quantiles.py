@@ -24,12 +24,13 @@ _MAX_HALVINGS = 40
 #: The most components of mixtures that are inverted at a time, to bound memory.
 _CELLS = 1 << 18
 
-#: Takes which density each row belongs to, (M,), and points, (M, nodes).
+#: A function that returns log densities, given which density each row belongs to,
+#: (M,), and the points, (M, nodes).
 LogDensity = Callable[[Indices, Array], Array]
 
 
-#: From some distributions' positions, a point for each, and its side, +1 or −1, to the
-#: mass below that point or else above it, and the density there.
+#: A function of some distributions' positions, a point for each, and a side. It returns
+#: the mass below the point (side +1) or above it (side −1), and the density there.
 TailMass = Callable[[Indices, Array, Array], tuple[Array, Array]]
 
 
@@ -40,16 +41,20 @@ def invert(
     bracket: tuple[Array, Array],
     tolerance: float = 1e-7,
 ) -> Array:
-    """Each distribution's quantile, by Newton's method on the normal score of its mass.
+    """Return each distribution's quantile at its level, given a function for its tails.
 
-    A step that would leave the bracket halves it instead. So does one that follows a
-    step of little use, as happens among narrow peaks or atoms.
+    This is Newton's method on the normal score of the mass. A step that would leave the
+    bracket halves it instead. So does one that follows a step of little use, as happens
+    among narrow peaks or atoms.
     """
-    wanted, x = special.ndtri(levels), start.copy()
-    (low, high), live = np.array(bracket), np.arange(len(x))
+    wanted = special.ndtri(levels)
+    x = start.copy()
+    (low, high) = np.array(bracket)
+    live = np.arange(len(x))
     last = np.full(len(x), np.inf)
     for _ in range(150):
-        side, here = np.where(wanted[live] < 0, 1.0, -1.0), x[live]
+        side = np.where(wanted[live] < 0, 1.0, -1.0)
+        here = x[live]
         mass, density = tail(live, here, side)
         score = side * special.ndtri(np.clip(mass, 1e-300, 1 - 1e-16))
         excess = score - wanted[live]
@@ -80,27 +85,35 @@ def normal_mixture_quantiles(
     if means.size > _CELLS and means.shape[1] > 1:
         parts = []
         for half in slice(means.shape[1] // 2), slice(means.shape[1] // 2, None):
-            components = means[:, half], spreads[:, half]
             weights = None if shares is None else shares[:, half]
-            parts.append(normal_mixture_quantiles(*components, level, weights))
+            parts.append(
+                normal_mixture_quantiles(
+                    means[:, half], spreads[:, half], level, weights
+                )
+            )
         return np.concatenate(parts)
     spreads = np.maximum(spreads, 1e-100)
-    own = means + spreads * special.ndtri(level)
+    by_component = means + spreads * special.ndtri(level)
 
     def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
+        """Return each mixture's mass on one side of ``x``, and its density there."""
         z = np.clip((x - means[:, i]) / spreads[:, i], -30, 30)
-        each = 1 / len(z) if shares is None else shares[:, i]
-        density = (each * np.exp(-z * z / 2) / spreads[:, i]).sum(axis=0)
-        return (each * special.ndtr(side * z)).sum(axis=0), density / np.sqrt(2 * np.pi)
+        weight = 1 / len(z) if shares is None else shares[:, i]
+        density = (weight * np.exp(-z * z / 2) / spreads[:, i]).sum(axis=0)
+        return (weight * special.ndtr(side * z)).sum(axis=0), density / np.sqrt(
+            2 * np.pi
+        )
 
-    bracket, levels = (own.min(axis=0), own.max(axis=0)), np.full(own.shape[1], level)
-    return invert(tail, levels, np.median(own, axis=0), bracket, 1e-3)
+    bracket = (by_component.min(axis=0), by_component.max(axis=0))
+    levels = np.full(by_component.shape[1], level)
+    return invert(tail, levels, np.median(by_component, axis=0), bracket, 1e-3)
 
 
 def quantiles(log_density: LogDensity, count: int, probabilities: Array) -> Array:
-    """Quantiles, (count, len(probabilities)), of densities with their bulk near ±1.
+    """Return quantiles, (count, len(probabilities)), of ``count`` log densities.
 
-    The result is NaN for a density that does not integrate to one.
+    Each density should have its bulk near ±1. The result is NaN for one that does not
+    integrate to one.
     """
     smallest = min(probabilities.min(), 1 - probabilities.max())
     owner, left, right, series = _subintervals(log_density, count, 1e-7 * smallest)
@@ -114,20 +127,21 @@ def quantiles(log_density: LogDensity, count: int, probabilities: Array) -> Arra
     total = below[:, -1:]
 
     place = (below[:, None, 1:] < (probabilities * total)[:, :, None]).sum(axis=2)
-    subinterval, before = (
-        first[:, None] + place,
-        np.take_along_axis(below, place, 1).ravel(),
-    )
-    each, whole = subinterval.ravel(), np.repeat(total, len(probabilities))
+    subinterval = first[:, None] + place
+    before = np.take_along_axis(below, place, 1).ravel()
+    chosen = subinterval.ravel()
+    totals = np.repeat(total, len(probabilities))
 
     def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
+        """Return the mass on one side of a subinterval's ``x``, and the density."""
         mass, density = (
-            chebyshev.chebval(x, part[each[i]].T, tensor=False) / whole[i]
+            chebyshev.chebval(x, part[chosen[i]].T, tensor=False) / totals[i]
             for part in (antiderivative, series)
         )
-        return (1 - side) / 2 + side * (mass + before[i] / whole[i]), density
+        return (1 - side) / 2 + side * (mass + before[i] / totals[i]), density
 
-    levels, ones = np.tile(probabilities, count), np.ones(len(each))
+    levels = np.tile(probabilities, count)
+    ones = np.ones(len(chosen))
     with np.errstate(all="ignore"):
         within = invert(tail, levels, 0 * ones, (-ones, ones)).reshape(
             subinterval.shape
@@ -139,9 +153,14 @@ def quantiles(log_density: LogDensity, count: int, probabilities: Array) -> Arra
 def _subintervals(
     log_density: LogDensity, count: int, tolerance: float
 ) -> tuple[Indices, Array, Array, Array]:
-    """Converged subintervals in order: owner, ends, and the density's series."""
+    """Cut each density's range into subintervals on which a Chebyshev series fits it.
+
+    Return, for the subintervals in order, the density that each belongs to, the left
+    ends, the right ends, and the series' coefficients.
+    """
     owner = np.repeat(np.arange(count), len(_EDGES) - 1)
-    left, right = np.tile(_EDGES[:-1], count), np.tile(_EDGES[1:], count)
+    left = np.tile(_EDGES[:-1], count)
+    right = np.tile(_EDGES[1:], count)
     finished = []
     for halvings in range(_MAX_HALVINGS + 1):
         half = (right - left)[:, None] / 2

@@ -10,12 +10,15 @@ LOG_2PI = float(np.log(2 * np.pi))
 
 
 def mills_ratio(a: Array) -> Array:
-    """``φ(a)/Φ(a)``."""
+    """Return ``φ(a)/Φ(a)``, the normal density over its distribution function."""
     return np.sqrt(2 / np.pi) / special.erfcx(-a / np.sqrt(2))
 
 
 def log_ndtr(x: Array) -> Array:
-    """``log Φ`` to an absolute 1e-16 or so, in half of scipy's time."""
+    """Return the log normal distribution function, to an absolute 1e-16 or so.
+
+    It takes half of scipy's time.
+    """
     far = x < -30
     if not far.any():
         return np.log(special.ndtr(x))
@@ -25,7 +28,7 @@ def log_ndtr(x: Array) -> Array:
 
 
 def log_gamma_ratio(x: Array, h: Array | float) -> Array:
-    """``log Γ(x + h) − log Γ(x) − h log x``, accurate as it tends to 0 for large x."""
+    """Return ``log Γ(x + h) − log Γ(x) − h log x``, accurately even for large x."""
     direct = special.gammaln(x + h) - special.gammaln(x) - h * np.log(x)
     large = np.minimum(x, x + h) > 30
     if not large.any():
@@ -36,33 +39,35 @@ def log_gamma_ratio(x: Array, h: Array | float) -> Array:
 
 
 def log_gamma_peak(x: Array) -> Array:
-    """``x log x − x − log Γ(x)``, without the cancellation for large x."""
+    """Return ``x log x − x − log Γ(x)``, without the cancellation for large x."""
     large = np.maximum(x, 30)
     series = (np.log(large) - LOG_2PI) / 2 - _stirling(large)
     return np.where(x > 30, series, x * np.log(x) - x - special.gammaln(x))
 
 
 def _stirling(x: Array) -> Array:
+    """Return the series that corrects Stirling's formula for ``log Γ(x)``."""
     r = 1 / (x * x)
     return (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / x
 
 
 def t_logpdf(df: Array, x: Array) -> Array:
-    """Log density of Student's t."""
+    """Return the log density of Student's t at ``x``."""
     return (
         log_gamma_ratio(df / 2, 0.5) - (LOG_2PI + (df + 1) * np.log1p(x * x / df)) / 2
     )
 
 
 def t_logcdf(df: Array, x: Array) -> Array:
-    """Log distribution function of Student's t, however far into the left tail."""
+    """Return the log distribution function of Student's t, even far in the tail."""
     cdf = special.stdtr(df, x)
     result = np.log(np.maximum(cdf, 1e-290))
     lost = cdf < 1e-290
     if lost.any():
         df, x = (np.broadcast_to(v, cdf.shape)[lost] for v in (df, x))
         # The series is ₂F₁(½, 1; df/2 + 1; −df/x²). Here |x| > 36, so six terms do.
-        term, series = np.ones_like(x), np.ones_like(x)
+        term = np.ones_like(x)
+        series = np.ones_like(x)
         for k in range(6):
             term = term * -(k + 0.5) / (df / 2 + 1 + k) * df / (x * x)
             series += term
@@ -71,12 +76,17 @@ def t_logcdf(df: Array, x: Array) -> Array:
 
 
 def log_truncated_gamma(s: Array, x: Array) -> Array:
-    """``log(s ∫₀¹ u^(s−1) exp(−xu) du)`` for s > 0 and x ≥ 0."""
+    """Return ``log(s ∫₀¹ u^(s−1) exp(−xu) du)``, for s > 0 and x ≥ 0.
+
+    This is a scaled lower incomplete gamma function.
+    """
     s, x = np.broadcast_arrays(s, x)
     result = np.full(s.shape, np.nan)
-    low, high = x < s, x >= s
+    low = x < s
+    high = x >= s
     result[low] = np.log(special.hyp1f1(1.0, s[low] + 1, x[low])) - x[low]
-    s, x = s[high], x[high]
+    s = s[high]
+    x = x[high]
     result[high] = (
         special.gammaln(s + 1) + np.log(special.gammainc(s, x)) - s * np.log(x)
     )

@@ -7,20 +7,26 @@ import numpy as np
 
 from smskew.numerics.arrays import Array, Indices
 
-#: Balances truncation (h²) against rounding (ε/h²) in a second difference.
+#: The usual step h. It balances truncation (h²) against rounding (ε/h²) in a second
+#: difference.
 STEP = 1e-4
 
 
 @cache
 def _offsets(size: int) -> Array:
+    """Return the stencil's displacements from its centre, in steps, (S, size).
+
+    The centre is first. Then come plus and minus each axis, and plus and minus the sum
+    of each pair of axes.
+    """
     unit = np.eye(size)
-    pairs = sum(unit[each] for each in np.tril_indices(size, -1))
+    pairs = sum(unit[axes] for axes in np.tril_indices(size, -1))
     return np.vstack([np.zeros((1, size)), unit, -unit, pairs, -pairs])
 
 
 @cache
 def _pair_places(size: int) -> Indices:
-    """For each entry of a Hessian, its place among the axes and then the pairs."""
+    """Return each Hessian entry's position in a list of the axes, then their pairs."""
     places = np.diag(np.arange(size))
     places[np.tril_indices(size, -1)] = np.arange(size, size * (size + 1) // 2)
     return np.maximum(places, places.T)
@@ -28,9 +34,10 @@ def _pair_places(size: int) -> Indices:
 
 @dataclass(frozen=True)
 class Stencil:
-    """``S = 1 + k + k²`` points about each of ``B`` centres, the centre first.
+    """The points for central differences about ``B`` centres in ``k`` dimensions.
 
-    Function values have shape ``(B, S, ...)``.
+    There are ``S = 1 + k + k²`` points, the centre first. Function values have shape
+    ``(B, S, ...)``.
     """
 
     centre: Array  # (B, k)
@@ -38,21 +45,26 @@ class Stencil:
 
     @property
     def size(self) -> int:
+        """The number of coordinates, ``k``."""
         return int(self.centre.shape[1])
 
     def points(self, *, cross: bool = True) -> Array:
-        """(B, S, k); without ``cross``, only what first derivatives need."""
+        """Return the points at which to evaluate the function, (B, S, k).
+
+        Without ``cross``, only the first ``1 + 2k`` are given, as first derivatives
+        need.
+        """
         offsets = _offsets(self.size)[: None if cross else 1 + 2 * self.size]
         return self.centre[:, None] + offsets * self.steps[:, None]
 
     def first(self, values: Array) -> Array:
-        """First derivatives, (B, k, ...)."""
+        """Return first derivatives, (B, k, ...), from the values at the points."""
         k = self.size
         width = 2 * self.steps.reshape(self.steps.shape + (1,) * (values.ndim - 2))
         return (values[:, 1 : k + 1] - values[:, k + 1 : 2 * k + 1]) / width
 
     def second(self, values: Array) -> Array:
-        """Second derivatives of a scalar function: (B, S) -> (B, k, k)."""
+        """Return the Hessians, (B, k, k), from a scalar function's values, (B, S)."""
         k = self.size
         rise = values[:, 1:] - values[:, :1]
         along = rise[:, :k] + rise[:, k : 2 * k]

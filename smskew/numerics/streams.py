@@ -28,10 +28,11 @@ def stream_of(rng: np.random.Generator) -> Stream:
 
 
 def _generator_at(_: Any, stream: Any) -> Any:
-    """In compiled code, return the Generator that draws from a stream."""
+    """Return, in compiled code, the Generator that draws from a stream."""
     kind = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Emit the code that fills a Generator's fields from the stream's addresses."""
         data = context.make_array(stream)(context, builder, arguments[0]).data
         generator = cgutils.create_struct_proxy(kind)(context, builder)
         bits_kind = context.data_model_manager[kind].get_type("bit_generator")

@@ -12,10 +12,13 @@ import numpy as np
 from smskew.numerics.arrays import Array
 from smskew.numerics.special import t_logcdf, t_logpdf
 
-_STEP, _EACH_SIDE = 0.025, 140
-#: The arguments for each table from which it pays.
+#: The distance between knots, in asinh x.
+_STEP = 0.025
+#: The number of intervals on each side of zero. Values beyond are computed directly.
+_EACH_SIDE = 140
+#: A table is built only if it serves at least this many arguments.
 _MANY = 1000
-#: From the values and derivatives at both ends of (0, 1) to the coefficients.
+#: The map from a quintic's value and two derivatives at 0 and 1 to its coefficients.
 _FROM_ENDS = np.array(
     [
         [1, 0, 0, 0, 0, 0],
@@ -29,8 +32,12 @@ _FROM_ENDS = np.array(
 
 
 def shifted_t_logcdf(nu: Array, n: Array, x: Array) -> Array:
-    """With ``ν + n`` degrees of freedom; ``x`` has the shape of the result."""
-    nu, n = np.asarray(nu), np.asarray(n)
+    """Return the log distribution function of t with ``nu + n`` degrees of freedom.
+
+    ``x`` has the shape of the result. Large arrays are interpolated from tables.
+    """
+    nu = np.asarray(nu)
+    n = np.asarray(n)
     if x.size < _MANY * nu.size or not np.isfinite(nu).all():
         return t_logcdf(nu + n, x)
     distinct, which = np.unique(n, return_inverse=True)
@@ -59,9 +66,14 @@ def shifted_t_logcdf(nu: Array, n: Array, x: Array) -> Array:
 
 @lru_cache(maxsize=8)  # The chunks of one evaluation share them.
 def _coefficients(degrees: tuple[float, ...]) -> Array:
-    """(6, tables · intervals)."""
-    df, z = np.array(degrees)[:, None], _STEP * np.arange(-_EACH_SIDE, _EACH_SIDE + 1)
-    x, stretch = np.sinh(z), _STEP * np.cosh(z)
+    """Return the quintics that interpolate t's log distribution function between knots.
+
+    There is a table for each of ``degrees``, and the shape is (6, tables · intervals).
+    """
+    df = np.array(degrees)[:, None]
+    z = _STEP * np.arange(-_EACH_SIDE, _EACH_SIDE + 1)
+    x = np.sinh(z)
+    stretch = _STEP * np.cosh(z)
     value = t_logcdf(df, x)
     slope = np.exp(t_logpdf(df, x) - value)
     bend = -slope * (slope + (df + 1) * x / (df + x * x))

@@ -17,34 +17,40 @@ class Reference(Protocol):
     """
 
     def df(self, contrasts: Array) -> Array:
-        """Of the t distribution for each row of (k, p)."""
+        """Return the t distribution's degrees of freedom for each contrast, (k, p)."""
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
-        """For independent rows: a factor for their F, and its denominator's df."""
+        """Return a multiplier for the contrasts' F statistic, and its denominator's df.
+
+        The contrasts must be linearly independent.
+        """
 
 
 def sandwiched(left: Array, covariance: Array, right: Array) -> Array:
-    """``left·covariance·right'``, NaN only where a NaN is really used."""
+    """Return ``left·covariance·right'``, with NaN only where a NaN is really used."""
     unknown = np.isnan(covariance)
     product = left @ np.where(unknown, 0.0, covariance) @ right.T
     return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, product)
 
 
 def t_quantile(df: Array | float, probability: Array | float) -> Array:
-    """Student's quantile; the normal one where ``df`` is infinite."""
+    """Return a quantile of Student's t, or of the normal where ``df`` is infinite."""
     finite = special.stdtrit(np.minimum(df, 1e12), probability)
     return np.where(np.isinf(df), special.ndtri(probability), finite)
 
 
 def t_pvalue(df: Array | float, statistic: Array) -> Array:
-    """The two-sided p-value; the normal one where ``df`` is infinite."""
+    """Return a t statistic's two-sided p-value; normal if ``df`` is infinite."""
     finite = special.stdtr(np.minimum(df, 1e12), -np.abs(statistic))
     return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(statistic)), finite)
 
 
 @dataclass(frozen=True)
 class FTest:
-    """A joint test. With an infinite ``den_df``, ``num_df·F`` is chi-square."""
+    """The result of a joint Wald test of several contrasts.
+
+    With an infinite ``den_df``, ``num_df·F`` is chi-square.
+    """
 
     chi_square: float
     num_df: int
@@ -54,11 +60,12 @@ class FTest:
 
     @property
     def statistic(self) -> float:
-        """F."""
+        """The F statistic, with any small-sample factor applied."""
         return self.factor * self.chi_square / max(self.num_df, 1)
 
     @property
     def pvalue(self) -> float:
+        """The test's p-value, from F, or from chi-square if ``den_df`` is infinite."""
         if np.isinf(self.den_df):
             return float(special.chdtrc(self.num_df, self.num_df * self.statistic))
         return float(special.fdtrc(self.num_df, self.den_df, self.statistic))
@@ -67,27 +74,31 @@ class FTest:
 @recorded("wald")
 @dataclass(frozen=True)
 class Wald:
-    """``p`` estimates and their covariance, which is NaN where it is unknown."""
+    """A vector of ``p`` estimates and their covariance, for Wald tests of contrasts.
+
+    The covariance is NaN where it is unknown.
+    """
 
     estimates: Array
     covariance: Array
-    #: None for the normal and chi-square distributions.
+    #: The source of degrees of freedom; None for the normal and chi-square laws.
     reference: Reference | None = None
 
     def each(self, contrasts: Array) -> tuple[Array, Array, Array]:
-        """The estimate, standard error and degrees of freedom of each row of (k, p)."""
+        """Return the estimate, standard error and df of each contrast, (k, p)."""
         variances = np.diag(sandwiched(contrasts, self.covariance, contrasts))
-        df, usable = np.full(len(contrasts), np.inf), variances > 0
+        df = np.full(len(contrasts), np.inf)
+        usable = variances > 0
         if self.reference is not None:
             df[~usable] = np.nan
             df[usable] = self.reference.df(contrasts[usable])
         return contrasts @ self.estimates, np.sqrt(variances), df
 
     def joint(self, contrasts: Array, constants: Array | float = 0.0) -> FTest:
-        """Test all the rows at once. The test is NaN if their covariance is unknown.
+        """Return the F test that all the contrasts equal ``constants``.
 
-        Rows are scaled first, so that one in small units is not lost, and any that
-        repeat others are merged.
+        The test is NaN if their covariance is unknown. Rows are scaled first, so that
+        one in small units is not lost, and any that repeat others are merged.
         """
         spread = sandwiched(contrasts, self.covariance, contrasts)
         if np.isnan(spread).any():
@@ -96,9 +107,11 @@ class Wald:
         sd[sd == 0] = 1
         values, vectors = np.linalg.eigh(spread / np.outer(sd, sd))
         kept = values > 1e-14 * len(values)
-        axes, rank = vectors[:, kept].T / sd, int(kept.sum())
+        axes = vectors[:, kept].T / sd
+        rank = int(kept.sum())
         distance = axes @ (contrasts @ self.estimates - constants)
-        factor, den_df = 1.0, np.inf
+        factor = 1.0
+        den_df = np.inf
         if self.reference is not None and rank:
             rows = contrasts if kept.all() else axes @ contrasts
             factor, den_df = self.reference.joint(rows)
@@ -109,7 +122,10 @@ class Wald:
 @recorded("extended reference")
 @dataclass(frozen=True)
 class Extended:
-    """A reference for the first few estimates, with one df for all those after them."""
+    """Degrees of freedom from ``fixed`` for the first estimates, one df for the rest.
+
+    A contrast that involves both kinds takes the smaller df.
+    """
 
     fixed: Reference
     n_fixed: int
