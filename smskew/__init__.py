@@ -80,7 +80,7 @@ __all__ = [
     "simulate",
 ]
 
-#: Where those names are, the quickest to import first.
+#: The submodules that define the public names, the quickest to import first.
 _HOMES = ("storage", "families", "correlation", "bayes", "results", "model", "api")
 
 
@@ -89,9 +89,9 @@ def __getattr__(name: str) -> Any:
     if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
         return importlib.import_module(f"{__name__}.{name}")
     for home in _HOMES if name in __all__ else ():
-        found = getattr(importlib.import_module(f"{__name__}.{home}"), name, None)
-        if callable(found):  # A part may have a submodule of the same name.
-            return globals().setdefault(name, found)
+        value = getattr(importlib.import_module(f"{__name__}.{home}"), name, None)
+        if callable(value):  # A part may have a submodule of the same name.
+            return globals().setdefault(name, value)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -154,20 +154,23 @@ def compare(
         REML fits must have the same fixed effects, which makes their criteria
         comparable with each other, though not with any other fit's.
     """
-    given: Any = results
+    models: Any = results
     if len(results) == 1 and isinstance(results[0], Mapping | list | tuple):
-        (given,) = results
-    if isinstance(given, Mapping):
-        names, given = names or list(given), list(given.values())
-    if not given:
+        (models,) = results
+    if isinstance(models, Mapping):
+        names = names or list(models)
+        models = list(models.values())
+    if not models:
         raise ValueError("compare needs at least one fit.")
-    if names is not None and not len(names) == len(set(names)) == len(given):
-        raise ValueError(f"names must give each of the {len(given)} fits its own name.")
-    sampled = [isinstance(each, SkewMixedLMPosterior) for each in given]
+    if names is not None and not len(names) == len(set(names)) == len(models):
+        raise ValueError(
+            f"names must give each of the {len(models)} fits its own name."
+        )
+    sampled = [isinstance(model, SkewMixedLMPosterior) for model in models]
     if all(sampled):
-        names = names or distinct([model_name(each._problem) for each in given])
+        names = names or distinct([model_name(model._problem) for model in models])
         return rank_posteriors(
-            dict(zip(names, given, strict=True)), sort_by or "waic", conditional
+            dict(zip(names, models, strict=True)), sort_by or "waic", conditional
         )
     if any(sampled):
         raise ValueError(
@@ -178,6 +181,6 @@ def compare(
         raise ValueError(
             "conditional=True is for posteriors; a fit's criteria are marginal."
         )
-    fits = [as_fitted(each) for each in given]
-    names = names or distinct([model_name(each.problem) for each in fits])
+    fits = [as_fitted(model) for model in models]
+    names = names or distinct([model_name(model.problem) for model in fits])
     return rank(dict(zip(names, fits, strict=True)), sort_by or "aic")

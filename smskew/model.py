@@ -286,30 +286,38 @@ class SkewMixedLM(Stored, LikelihoodModel):
 
     @classmethod
     def _of(cls, problem: Problem) -> SkewMixedLM:
+        """Return a model that wraps an already built ``Problem``."""
         model = cls.__new__(cls)
         model._adopt(problem)
         return model
 
     def _adopt(self, problem: Problem) -> None:
-        design, rows, names = problem.design, problem.design.rows, problem.design.names
+        """Store a ``Problem``, and set the attributes that statsmodels' models have."""
+        design = problem.design
+        rows = problem.design.rows
+        names = problem.design.names
         if problem.has_data:
             unknown = np.full(len(rows.codes), np.nan)
             endog = unknown if rows.endog is None else rows.endog
             LikelihoodModel.__init__(self, endog, rows.exog, hasconst=False)
             self.exog_re: Array | None = rows.exog_re
         else:
-            blank = np.zeros(1), np.zeros((1, problem.spec.p))
-            LikelihoodModel.__init__(self, *blank, hasconst=False)
+            exog = np.zeros((1, problem.spec.p))
+            LikelihoodModel.__init__(self, np.zeros(1), exog, hasconst=False)
             self.endog = self.exog = self.exog_re = None
         self._problem = problem
-        self.data.ynames, self.data.xnames = names.response, list(names.fixed)
+        self.data.ynames = names.response
+        self.data.xnames = list(names.fixed)
         self.data.param_names = self.param_names = list(problem.layout.names)
         self.data.exog_re_names = list(names.random)
         self.k_constant = int(bool({"Intercept", "const"} & set(names.fixed)))
         self.group_labels = rows.labels
-        self.nobs, self.n_groups = problem.panel.n_rows, len(rows.labels)
-        self.k_fe, self.k_re = problem.spec.p, problem.spec.q
-        self.re_family, self.error_family = problem.re_family, problem.error_family
+        self.nobs = problem.panel.n_rows
+        self.n_groups = len(rows.labels)
+        self.k_fe = problem.spec.p
+        self.k_re = problem.spec.q
+        self.re_family = problem.re_family
+        self.error_family = problem.error_family
         self.correlation = problem.structure
         self.center = problem.spec.center
         self.reml = False
@@ -317,9 +325,11 @@ class SkewMixedLM(Stored, LikelihoodModel):
             self.formula = design.fixed_formula
 
     def _rebuild(self, state: dict[str, Any]) -> None:
+        """Set the attributes of a model that is being loaded, from its saved state."""
         self._adopt(state["_problem"])
 
     def _get_init_kwds(self) -> dict[str, Any]:
+        """Return the keywords with which statsmodels' tools rebuild this model."""
         return init_keywords(self)
 
     @property

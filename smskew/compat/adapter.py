@@ -13,9 +13,10 @@ __all__ = ["Labelled", "MixedLMParams", "is_mixedlm"]
 
 
 class Labelled(ResultsWrapper):
-    """Tells tools such as stargazer that a result has labels, and ``_results``.
+    """A base class that tells tools such as stargazer that results have labels.
 
-    Nothing is wrapped, so the base's forwarding of attributes is undone.
+    Those tools then expect ``_results`` too. Nothing is wrapped, so the base's
+    forwarding of attributes is undone.
     """
 
     __getattribute__ = object.__getattribute__
@@ -23,5 +24,5 @@ class Labelled(ResultsWrapper):
 
 
 def is_mixedlm(results: Any) -> bool:
-    """Whether these are the results of statsmodels' ``MixedLM``, wrapped or bare."""
+    """Return whether this is a fit of statsmodels' ``MixedLM``, wrapped or bare."""
     return isinstance(results, MixedLMResults | MixedLMResultsWrapper)

@@ -30,22 +30,29 @@ class ResponseDistribution(Stored):
     def _of(
         cls, problem: Problem, params: Any, scale: float | None, exog: Any
     ) -> ResponseDistribution:
-        point, own = problem.layout.point(params), problem.design.rows.exog
+        """Return the response's distribution at ``params``, checking the arguments.
+
+        ``exog`` replaces the fixed design, if given. ``scale`` replaces the error
+        variance, and stretches the random effects in proportion.
+        """
+        point = problem.layout.point(params)
+        fitted_exog = problem.design.rows.exog
         names = list(problem.design.names.fixed)
         if set(getattr(exog, "columns", ())) == set(names):
             exog = exog[names]
-        exog = own if exog is None else np.array(exog, dtype=float)
-        if exog.shape != own.shape:
+        exog = fitted_exog if exog is None else np.array(exog, dtype=float)
+        if exog.shape != fitted_exog.shape:
             raise ValueError(
                 f"exog must be a fixed design for the model's own rows, of shape "
-                f"{own.shape}; got {exog.shape}. For other rows use smskew.simulate."
+                f"{fitted_exog.shape}; got {exog.shape}. For other rows use "
+                "smskew.simulate."
             )
         if scale is None:
             return cls(problem, point, exog, 1.0)
         if not 0 < scale < np.inf:
             raise ValueError(f"scale must be positive; got {scale!r}.")
-        given = problem.layout.vector(params)[problem.layout.scale]
-        return cls(problem, point, exog, float(np.sqrt(scale / given)))
+        model_scale = problem.layout.vector(params)[problem.layout.scale]
+        return cls(problem, point, exog, float(np.sqrt(scale / model_scale)))
 
     def rvs(
         self, n: int | None = None, rng: Any = None, *, random_state: Any = None

@@ -15,7 +15,7 @@ from smskew.parameters.given import assemble
 
 
 def as_fitted(results: Any) -> Fitted:
-    """From a results object."""
+    """Return the model and the fit in a results object of smskew or ``MixedLM``."""
     if isinstance(getattr(results, "_fit", None), Fit):
         return Fitted(results._problem, results._fit)
     if is_mixedlm(results):
@@ -27,7 +27,12 @@ def as_fitted(results: Any) -> Fitted:
 
 
 def _from_mixedlm(results: Any) -> Fitted:
-    model, q = results.model, results.k_re
+    """Return a fit of statsmodels' ``MixedLM`` as our normal model at its estimates.
+
+    The covariance of the estimates is left as NaN.
+    """
+    model = results.model
+    q = results.k_re
     # What fit_regularized returns has no freepat.
     if not hasattr(results, "freepat") or results.cov_pen or model.fe_pen:
         raise ValueError(
@@ -44,20 +49,20 @@ def _from_mixedlm(results: Any) -> Fitted:
         )
     order, blocks = blocks_of(pattern)
     exog = pd.DataFrame(model.exog, columns=model.exog_names[: model.k_fe])
-    own = model.exog_re[:, order] if q else np.zeros((len(exog), 0))
+    exog_re = model.exog_re[:, order] if q else np.zeros((len(exog), 0))
     design = from_arrays(
         model.endog,
         exog,
         model.groups,
-        own,
+        exog_re,
         exog_vc=model.exog_vc if results.k_vc else None,
     )
     problem = Problem.build(with_blocks(design, blocks), Options("normal"))
-    pieces = np.asarray(results.fe_params), covariance[np.ix_(order, order)]
     point = problem.layout.point(
         assemble(
             problem.layout,
-            *pieces,
+            np.asarray(results.fe_params),
+            covariance[np.ix_(order, order)],
             results.scale,
             factor_cov=dict(zip(model.exog_vc.names, results.vcomp, strict=True)),
         )

@@ -10,13 +10,14 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Lacking:
-    """An option that we lack."""
+    """An option of statsmodels that smskew lacks, with advice on what to do instead."""
 
     advice: str
     #: The value that, like None, asks for nothing.
     harmless: Any = None
 
     def accepts(self, value: Any) -> bool:
+        """Return whether a value of the option asks for nothing, so can be ignored."""
         if value is None or (isinstance(value, Mapping) and not value):
             return True
         return isinstance(value, Integral) and value == self.harmless
@@ -55,6 +56,7 @@ WALD_OPTIONS = {
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:
+    """Return the names of a function's arguments, without ``self`` and ``**kwargs``."""
     return [
         name
         for name, parameter in inspect.signature(function).parameters.items()
@@ -68,9 +70,11 @@ def refuse_keywords(
     lacking: Mapping[str, Lacking] | None = None,
     neighbour: Callable[..., Any] | None = None,
 ) -> None:
-    """Raise for any keyword that ``function`` collected and would otherwise ignore.
+    """Raise TypeError for a keyword that ``function`` collected and would ignore.
 
-    ``neighbour`` is the call to which a misplaced keyword most likely belongs.
+    ``given`` holds the collected keywords. Those in ``lacking`` pass if their values
+    ask for nothing. ``neighbour`` is the call to which a misplaced keyword most likely
+    belongs.
     """
     lacking = lacking or {}
     for name, value in given.items():

@@ -23,7 +23,7 @@ from smskew.likelihood.problem import Options, Problem
 
 @dataclass(frozen=True)
 class _Structure:
-    """What one of mmrm's names stands for."""
+    """The correlation, reading of time and variances that a term of mmrm stands for."""
 
     correlation: Callable[[], Correlation]
     reading: Reading
@@ -31,7 +31,8 @@ class _Structure:
     by_visit: bool = False
 
 
-_AR1, _TOEPLITZ = partial(AR, 1, step=1), partial(Toeplitz, step=1)
+_AR1 = partial(AR, 1, step=1)
+_TOEPLITZ = partial(Toeplitz, step=1)
 _STRUCTURES = {
     "us": _Structure(Unstructured, Reading.LABELS),
     "ar1": _Structure(_AR1, Reading.RANKS),
@@ -48,7 +49,7 @@ _TERM = re.compile(rf"({'|'.join(_STRUCTURES)}|adh?)\s*\(([^|]*)\|([^|]*)\)")
 def problem_from_formula(
     formula: str, data: Any, options: Options, **arguments: Any
 ) -> Problem:
-    """Build the problem of a formula, which may have one of mmrm's covariance terms.
+    """Build a model from a formula, which may have one of mmrm's covariance terms.
 
     ``arguments`` are those of :func:`smskew.data.formula.formulas.from_formula`.
     """
@@ -67,26 +68,29 @@ def problem_from_formula(
 def _covariance_term(
     formula: Any, namespace: Mapping[str, Any]
 ) -> re.Match[str] | None:
-    """Find the term, unless the caller has a function of that name."""
+    """Return the formula's covariance term, such as ``us(visit | id)``, or None.
+
+    A call of a function in the caller's ``namespace`` is not such a term.
+    """
     if not (isinstance(formula, str) and _TERM.search(formula)):
         return None
-    found = [
+    terms = [
         match
         for sign, text in summands(split_formula(formula).fixed)
         if (match := _TERM.fullmatch(text))
         and "-" not in sign
         and not callable(namespace.get(match[1]))
     ]
-    if len(found) > 1:
+    if len(terms) > 1:
         raise ValueError(
-            f"A model has one covariance term, but this has {found[0][0]} and "
-            f"{found[1][0]}. Keep one of them."
+            f"A model has one covariance term, but this has {terms[0][0]} and "
+            f"{terms[1][0]}. Keep one of them."
         )
-    return found[0] if found else None
+    return terms[0] if terms else None
 
 
 def _structure(term: re.Match[str]) -> _Structure:
-    """Return the structure that a term names, and refuse those that we lack."""
+    """Return the covariance structure that a term names; refuse those that we lack."""
     name, visit, subject = (part.strip() for part in term.groups())
     if name not in _STRUCTURES:
         raise ValueError(
@@ -110,8 +114,12 @@ def _design(
     structure: _Structure,
     arguments: Mapping[str, Any],
 ) -> Design:
-    """Read the table, with the term as a subject, a time and perhaps some variances."""
-    written, subject = term[2].strip(), term[3].strip()
+    """Return the design of a formula that has one of mmrm's covariance terms.
+
+    The term supplies the subjects, the time and perhaps a variance for each visit.
+    """
+    written = term[2].strip()
+    subject = term[3].strip()
     if (visit := factor_column(written)) is None:
         raise ValueError(f"In {term[0]}, one column of visits must precede the bar.")
     columns = split_formula(f"(1 | {subject})").random[0].group
@@ -124,10 +132,10 @@ def _design(
             )
     variance = arguments.get("variance")
     if structure.by_visit and isinstance(variance, str | None):
-        own = f"C({visit})" if visit.isidentifier() else f"C(Q({visit!r}))"
-        variance = f"{variance} + {own}" if variance else f"~ {own}"
+        visit_term = f"C({visit})" if visit.isidentifier() else f"C(Q({visit!r}))"
+        variance = f"{variance} + {visit_term}" if variance else f"~ {visit_term}"
     parts = split_formula(formula)
-    has_effects = any(set(each.group) == set(columns) for each in parts.random)
+    has_effects = any(set(random.group) == set(columns) for random in parts.random)
     one_line = re.sub(r"\s*[\r\n]\s*", " ", formula)
     plain = _without(one_line, term[0], "" if has_effects else f"(0 | {subject})")
     design = from_formula(
@@ -140,7 +148,7 @@ def _design(
 
 
 def _without(formula: str, term: str, replacement: str) -> str:
-    """Return a formula with a summand replaced, or removed with its plus sign."""
+    """Return a formula with ``term`` replaced, or else removed with its plus sign."""
     if replacement:
         return formula.replace(term, replacement)
     term = re.escape(term)

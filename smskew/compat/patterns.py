@@ -12,13 +12,18 @@ from smskew.numerics.arrays import Array, Indices
 
 
 def read_pattern(free: Any, p: int, q: int) -> Array:
-    """Which entries of ``D`` are estimated, (q, q)."""
+    """Check ``MixedLM``'s ``free``, and return a mask of the covariances to estimate.
+
+    The mask is (q, q), over the random effects' dispersion ``D``. ``p`` and ``q`` are
+    the numbers of fixed and random effects.
+    """
     if not isinstance(free, MixedLMParams):
         raise TypeError(
             "free must be a MixedLMParams, such as MixedLMParams.from_components("
             f"np.ones({p}), np.eye({q})); got {type(free).__name__}."
         )
-    fixed, matrix = np.asarray(free.fe_params), np.asarray(free.cov_re)
+    fixed = np.asarray(free.fe_params)
+    matrix = np.asarray(free.cov_re)
     if fixed.shape not in ((p,), (0,)) or matrix.shape != (q, q) or free.k_vc:
         raise ValueError(
             f"free must describe {p} fixed effects, {q} random ones and no variance "
@@ -41,7 +46,11 @@ def read_pattern(free: Any, p: int, q: int) -> Array:
 
 
 def blocks_of(pattern: Array) -> tuple[Indices, tuple[int, ...]]:
-    """An order of the effects that makes a pattern block-diagonal, and the sizes."""
+    """Split the random effects into independent blocks, from a mask of covariances.
+
+    Returns an order of the effects that makes the mask block-diagonal, and the sizes of
+    the blocks.
+    """
     leaders = (pattern.cumsum(axis=1) == 0).sum(axis=1)  # Each row's first True.
     if not np.array_equal(pattern, leaders[:, None] == leaders):
         raise ValueError(
@@ -53,12 +62,12 @@ def blocks_of(pattern: Array) -> tuple[Indices, tuple[int, ...]]:
 
 
 def with_blocks(design: Design, blocks: tuple[int, ...]) -> Design:
-    """The same design with other blocks of ``D``."""
+    """Return the design with independent blocks of random effects of these sizes."""
     return replace(design, names=replace(design.names, blocks=blocks))
 
 
 def restricted(problem: Problem, free: Any) -> Problem:
-    """The model with the zeros of ``free`` as well as its own."""
+    """Return the model with the covariances that ``free`` marks also held at zero."""
     spec = problem.spec
     order, blocks = blocks_of(read_pattern(free, spec.p, spec.q) & spec.effects.pattern)
     # Reordering unasked would move the entries that a script reads by position.

@@ -15,14 +15,15 @@ from smskew.numerics.lock import one_at_a_time
 
 
 class FixedEffectsAsArrays:
-    """A fit as statsmodels unwraps one, for ``MICE`` and the regression plots.
+    """A view of a fit in plain arrays, for statsmodels' ``MICE`` and regression plots.
 
     It has the fixed effects alone. Rubin's rules would average the others across
     boundaries and changes of sign, and those tools label only these.
     """
 
     def __init__(self, results: Any) -> None:
-        self._labelled, self._count = results, results.k_fe
+        self._labelled = results
+        self._count = results.k_fe
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -33,32 +34,38 @@ class FixedEffectsAsArrays:
         return value.to_numpy() if isinstance(value, pd.Series) else value
 
     def cov_params(self) -> Any:
+        """Return the covariance of the fixed effects as an array, (p, p)."""
         return np.array(self._labelled.cov_params().iloc[: self._count, : self._count])
 
     def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return the fixed effects' confidence limits as an array, (p, 2)."""
         return np.array(self._labelled.conf_int(alpha).iloc[: self._count])
 
 
 def init_keywords(model: Any) -> dict[str, Any]:
-    """For ``Mediation`` to build a model again, from other arrays or another table.
+    """Return the keywords with which ``Mediation`` rebuilds a model on other data.
 
-    The ``template`` carries what no argument can, such as blocks in ``D``.
+    The ``template`` carries what no argument can, such as independent blocks among the
+    random effects.
     """
     design = model._problem.design
     formula = {} if design.formula is None else {"formula": design.formula}
-    given = {"groups": model.groups, "template": model}
-    return vars(model._problem.options) | formula | given
+    from_model = {"groups": model.groups, "template": model}
+    return vars(model._problem.options) | formula | from_model
 
 
 def with_design_of(model: Any, data: Any) -> Any:
-    """A copy that serves only to read ``exog``, which may well be collinear."""
+    """Return a copy of a model whose ``exog`` is the fixed design of other data.
+
+    The copy serves only to read ``exog``, which may well be collinear.
+    """
     twin = copy.copy(model)
     twin.exog = model._problem.design.encoder.fixed(data)[0]
     return twin
 
 
 def with_the_rest_held(fit: Fit, n_fixed: int) -> Fit:
-    """With no variance for any parameter but β.
+    """Return the fit with zero variance for every parameter but the fixed effects.
 
     ``Mediation`` draws all of ``params`` from a normal distribution. The others would
     leave their ranges, or be NaN on a boundary, and the effects need none of them.
@@ -70,21 +77,28 @@ def with_the_rest_held(fit: Fit, n_fixed: int) -> Fit:
 
 @one_at_a_time
 def fixed_variables(design: Design, data: Any, subset: Any) -> pd.DataFrame:
-    """The fitted rows of the table's columns that the fixed terms read."""
-    table, encoder = Table(data, subset), design.encoder
+    """Return the columns of the data that the fixed terms read, at the fitted rows."""
+    table = Table(data, subset)
+    encoder = design.encoder
     assert isinstance(encoder, TableEncoder)
-    found = {
+    variables = {
         name: table[name] for name in encoder.fixed_part.variables if name in table
     }
-    columns = {name: each.array for name, each in found.items() if each.ndim == 1}
+    columns = {
+        name: column.array for name, column in variables.items() if column.ndim == 1
+    }
     frame = pd.DataFrame(columns, table.index)
     return frame[design.rows.complete] if design.rows.n_dropped else frame
 
 
 def with_arrays(design: Design, endog: Any, exog: Any) -> Design:
-    """The same subjects, random effects and times, with other responses and ``X``."""
+    """Return the design with another response and fixed design of the same shapes.
+
+    The subjects, random effects and times stay as they are.
+    """
     rows = design.rows
-    endog, exog = np.array(endog, dtype=float), np.array(exog, dtype=float)
+    endog = np.array(endog, dtype=float)
+    exog = np.array(exog, dtype=float)
     if exog.shape != rows.exog.shape or endog.shape != rows.codes.shape:
         raise ValueError(
             f"These keywords rebuild a model whose exog has the shape "

@@ -15,42 +15,51 @@ from smskew.parameters import Estimates, Point
 
 
 def start_of(
-    problem: Problem, settings: ml.Settings, given: Any, has_free: bool
+    problem: Problem, settings: ml.Settings, start_params: Any, has_free: bool
 ) -> Point | None:
-    """A batch of one point from whatever ``start_params`` may be."""
-    if given is None:
+    """Convert ``fit``'s ``start_params`` to a batch of one point; None stays None.
+
+    It may be our parameters or results, or ``MixedLM``'s. ``has_free`` says whether the
+    user also gave ``free``, whose zeros the start must then share.
+    """
+    if start_params is None:
         return None
     layout = problem.layout
-    if _is_packed(given, layout.names):
-        given = _unpacked(given, problem)
-    if not (is_mixedlm(given) or isinstance(given, MixedLMParams)):
-        ours = isinstance(getattr(given, "_fit", None), ml.Fit)
-        return layout.point(given.params if ours else given)[None]
+    if _is_packed(start_params, layout.names):
+        start_params = _unpacked(start_params, problem)
+    if not (is_mixedlm(start_params) or isinstance(start_params, MixedLMParams)):
+        ours = isinstance(getattr(start_params, "_fit", None), ml.Fit)
+        return layout.point(start_params.params if ours else start_params)[None]
     settings.check(problem)
-    fixed, dispersion, scale = _normal_part(problem, given)
+    fixed, dispersion, scale = _normal_part(problem, start_params)
     if has_free and dispersion[~problem.spec.effects.pattern].any():
         raise ValueError(
             "start_params has a nonzero covariance where free has a zero. MixedLM "
             "would hold it near that value, but smskew holds covariances only at zero."
         )
     start = _completed(problem, fixed, dispersion * problem.spec.effects.pattern, scale)
-    is_whole = layout.size == layout.dispersion.stop + 1
-    if is_whole or method_names(settings.method)[0] == "auto":
+    needs_no_more = layout.size == layout.dispersion.stop + 1
+    if needs_no_more or method_names(settings.method)[0] == "auto":
         return start
     # No skewness is a stationary point, at which a local method would stay.
     search = replace(settings, method="auto", maxiter=None)
     return ml.fit(problem, search, start).point[None]
 
 
-def _is_packed(given: Any, names: list[str]) -> bool:
-    """Whether this is the ``params`` of a MixedLM fit, which end with a variance."""
-    if not isinstance(given, pd.Series) or given.empty:
+def _is_packed(start: Any, names: list[str]) -> bool:
+    """Return whether a start is the ``params`` of a ``MixedLM`` fit.
+
+    Those end with a variance whose label is not among our parameters' ``names``.
+    """
+    if not isinstance(start, pd.Series) or start.empty:
         return False
-    return str(given.index[-1]).endswith(" Var") and given.index[-1] not in names
+    return str(start.index[-1]).endswith(" Var") and start.index[-1] not in names
 
 
 def _unpacked(params: pd.Series, problem: Problem) -> MixedLMParams:
-    p, q = problem.spec.p, problem.spec.q
+    """Return the ``params`` of a ``MixedLM`` fit as a ``MixedLMParams`` object."""
+    p = problem.spec.p
+    q = problem.spec.q
     if len(params) != p + q * (q + 1) // 2:
         raise ValueError(
             f"start_params comes from a MixedLM of another form: {list(params.index)} "
@@ -59,26 +68,34 @@ def _unpacked(params: pd.Series, problem: Problem) -> MixedLMParams:
     return MixedLMParams.from_packed(params.to_numpy(), p, q, False, has_fe=True)
 
 
-def _normal_part(problem: Problem, given: Any) -> tuple[Array, Array, float]:
-    """β, ``D`` and σ², in the data's units."""
-    spec, rows, names = problem.spec, problem.design.rows, problem.design.names
-    bare = isinstance(given, MixedLMParams)
-    sizes = (given.k_fe or spec.p, given.k_re, given.k_vc)
+def _normal_part(problem: Problem, start: Any) -> tuple[Array, Array, float]:
+    """Return the fixed effects, effects' dispersion and error variance of a start.
+
+    The start is ``MixedLM``'s results or a ``MixedLMParams``. The three values are in
+    the data's units.
+    """
+    spec = problem.spec
+    rows = problem.design.rows
+    names = problem.design.names
+    bare = isinstance(start, MixedLMParams)
+    sizes = (start.k_fe or spec.p, start.k_re, start.k_vc)
     if sizes != (spec.p, spec.q, 0):
         raise ValueError(
             f"start_params must have {spec.p} fixed effects, {spec.q} random ones and "
-            f"no variance components; it has {given.k_fe}, {sizes[1]} and {sizes[2]}."
+            f"no variance components; it has {start.k_fe}, {sizes[1]} and {sizes[2]}."
         )
     if not bare:
-        fixed, dispersion = given.fe_params, given.cov_re
+        fixed = start.fe_params
+        dispersion = start.cov_re
         if set(getattr(fixed, "index", ())) == set(names.fixed):
             fixed = fixed[list(names.fixed)]
         if set(getattr(dispersion, "index", ())) == set(names.random):
             dispersion = dispersion.loc[list(names.random), list(names.random)]
-        return np.asarray(fixed), np.asarray(dispersion), given.scale
+        return np.asarray(fixed), np.asarray(dispersion), start.scale
     # Here cov_re is over σ², which is not given, and fe_params are often placeholders.
     # As MixedLM does, take those two from the data.
-    ratio, fixed = np.asarray(given.cov_re, dtype=float), spec.scaling.offset
+    ratio = np.asarray(start.cov_re, dtype=float)
+    fixed = spec.scaling.offset
     inflation = 1 + np.abs(np.einsum("nq,qr,nr->n", rows.exog_re, ratio, rows.exog_re))
     assert rows.endog is not None
     scale = float(np.mean((rows.endog - rows.linear(fixed)) ** 2 / inflation))
@@ -88,7 +105,10 @@ def _normal_part(problem: Problem, given: Any) -> tuple[Array, Array, float]:
 def _completed(
     problem: Problem, fixed: Array, dispersion: Array, scale: float
 ) -> Point:
-    """With no skewness, and each tail's and the correlation's own first start."""
+    """Extend a normal model's estimates to a start for this model, a batch of one.
+
+    The start has no skewness. Each tail and covariance block takes its own first start.
+    """
     spec = problem.spec
     estimates = Estimates(
         fixed,

@@ -140,5 +140,6 @@ def load_pbcseq() -> pd.DataFrame:
 
 
 def _read(name: str) -> pd.DataFrame:
+    """Return the named CSV file of this package as a DataFrame."""
     with (files("smskew.datasets") / name).open("rb") as file:
         return pd.read_csv(file)

@@ -84,7 +84,10 @@ def load_cholesterol() -> pd.DataFrame:
 def _skew_t_effects(
     spread: NDArray[np.float64], rng: np.random.RandomState
 ) -> NDArray[np.float64]:
-    """Draw (subjects, 2) effects of mean zero, given each subject's ``1/√u``."""
+    """Draw skew-t random intercepts and slopes of mean zero, (subjects, 2).
+
+    ``spread`` is ``1/√u`` for each subject, where ``u`` is its weight.
+    """
     delta = np.array(_DELTA_RE)
     root = np.linalg.cholesky(np.array(_DISPERSION_RE) - np.outer(delta, delta))
     half_normal = np.abs(rng.standard_normal((len(spread), 1)))

@@ -48,15 +48,17 @@ _GONE = {"Chunk", "Errors", "Estimates", "Panel", "Predictive"}
 
 
 class StandIn:
-    """Holds the fields of an object whose class is gone."""
+    """A holder for the fields of a pickled object whose class no longer exists."""
 
 
 @cache
 def _stand_in(name: str) -> type:
+    """Return the stand-in class for a removed class of this name."""
     return type(name, (StandIn,), {})
 
 
 def _find(old: str, name: str) -> Any:
+    """Return what ``name`` in the old module ``old`` is today, or a stand-in for it."""
     if name in _GONE:
         return _stand_in(name)
     if name.startswith("__") or not MOVED[old]:
@@ -66,6 +68,8 @@ def _find(old: str, name: str) -> Any:
 
 
 class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """An import hook that serves the modules of earlier releases under their names."""
+
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> Any:
         package, _, old = fullname.partition(".")
         if package != "smskew" or old not in MOVED:
@@ -77,5 +81,5 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
 
 def install() -> None:
-    """Make the old modules importable."""
+    """Make the modules of earlier releases importable under their old names."""
     sys.meta_path.insert(0, _Finder())

@@ -29,11 +29,13 @@ _STALE = (
 
 
 def read_format_1(payload: bytes) -> Any:
-    """The object in an inner pickle."""
+    """Return the object in the inner pickle of a file of format 1."""
     return _Unpickler(io.BytesIO(payload)).load()
 
 
 class _Unpickler(pickle.Unpickler):
+    """An unpickler that redirects the names in format 1 that may no longer exist."""
+
     def find_class(self, module: str, name: str) -> Any:
         if module == "pytz":  # The time zones of pandas 2.
             return plain.zone
@@ -43,13 +45,14 @@ class _Unpickler(pickle.Unpickler):
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """A stored object's attributes, as today's release has them."""
+    """Return the attributes of an old saved model or fit as this release has them."""
     if "model" in state:
         state = {k: v for k, v in state.items() if k not in _STALE.split()}
     _amend(state, set())
     if "_fit" in state and vars(state["_fit"]).get("held") is None:
         # Release 0.1 marked what a boundary holds only by a missing standard error.
-        fit, names = state["_fit"], state["_problem"].layout.names
+        fit = state["_fit"]
+        names = state["_problem"].layout.names
         unknown = np.isnan(np.diag(fit.covariance))
         held = unknown & ~np.isin(names, fit.unidentified) & ~unknown.all()
         vars(fit)["held"] = tuple(np.flatnonzero(held).tolist())
@@ -57,6 +60,10 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _amend(value: Any, seen: set[int]) -> None:
+    """Upgrade, in place, the attributes of every smskew object within a value.
+
+    ``seen`` holds the ids of the objects already visited.
+    """
     if id(value) in seen or isinstance(value, Stored | StandIn | type):
         return  # A stored object has been through this already.
     seen.add(id(value))
@@ -72,10 +79,13 @@ def _amend(value: Any, seen: set[int]) -> None:
 
 
 def _problem(fields: dict[str, Any]) -> None:
+    """Upgrade an old ``Problem``'s fields with what its layout used to hold."""
     if "scaling" in fields:
         return
     spec = vars(vars(fields["layout"])["spec"])
-    scaling, errors, rows = spec["scaling"], spec.get("errors"), fields["design"].rows
+    scaling = spec["scaling"]
+    errors = spec.get("errors")
+    rows = fields["design"].rows
     if errors is not None:
         kinds = [ErrorSkewness, SubjectSkewness, RowSkewness]
         kind = kinds[errors.skewed + errors.coordinatewise]
@@ -89,6 +99,7 @@ def _problem(fields: dict[str, Any]) -> None:
 
 
 def _point(fields: dict[str, Any]) -> None:
+    """Upgrade an old ``Point``'s fields to today's names for the errors' parameters."""
     if "error_cov" in fields:
         fields["covariance"] = fields.pop("error_cov")
     if "correlation" not in fields:
@@ -101,16 +112,19 @@ def _point(fields: dict[str, Any]) -> None:
 
 
 def _fit(fields: dict[str, Any]) -> None:
+    """Rename an old ``Fit``'s field ``anchor`` to ``regularized``."""
     if "anchor" in fields:
         fields["regularized"] = fields.pop("anchor")
 
 
 def _sample(fields: dict[str, Any]) -> None:
+    """Replace an old ``Sample``'s prior object by the description of its priors."""
     if "prior" in fields:
         fields["priors"] = dict(fields.pop("prior").described)
 
 
 def _formulaic_coding(fields: dict[str, Any]) -> None:
+    """Replace formulaic's own specification, in an old coding, by plain fields."""
     from smskew.data.formula.formulaic_engine import plain_state
 
     if "products" not in fields:
@@ -118,27 +132,28 @@ def _formulaic_coding(fields: dict[str, Any]) -> None:
 
 
 def _design(fields: dict[str, Any]) -> None:
-    """Releases before 0.3 recorded no typical values, but some follow from the rest."""
-    encoder, names, rows = (
-        table_encoder(fields["encoder"]),
-        fields["names"],
-        fields["rows"],
-    )
+    """Give an old ``Design`` the typical values of its variables, where possible.
+
+    Releases before 0.3 recorded none, but some follow from the levels and the rows.
+    """
+    encoder = table_encoder(fields["encoder"])
+    names = fields["names"]
+    rows = fields["rows"]
     if vars(encoder).get("typical") is not None:
         return
     _amend(encoder, set())
     levels = encoder.fixed_part.coding.products.levels
     vars(encoder)["typical"] = typical = dict.fromkeys(encoder.types, Typical(()))
     for name in typical:
-        if found := levels.get(name) or levels.get(f"C({name})"):
-            typical[name] = Typical(tuple(found), is_factor=True)
+        if labels := levels.get(name) or levels.get(f"C({name})"):
+            typical[name] = Typical(tuple(labels), is_factor=True)
         elif name in names.fixed and "exog" in vars(rows):
             column = Column("number", rows.exog[:, names.fixed.index(name)])
             typical |= typical_values([], {name: column})
 
 
 def _kept_variables(fields: dict[str, Any]) -> None:
-    """R's functions were pickled under the name of their module."""
+    """Load the R-style functions that an old formula pickled under their old module."""
     for name, stored in fields["_stored"].items():
         if isinstance(stored, bytes) and b"smskew.formula.r_functions" in stored:
             fields["_values"][name] = pickle.loads(stored)

@@ -1,3 +1,4 @@
 """Estimation by maximum likelihood."""
 
-from smskew.ml.fit import Fit, Settings, fit
+from smskew.ml.fit import Fit, fit
+from smskew.ml.settings import Settings

@@ -27,27 +27,33 @@ class Boundary:
 def find_boundary(
     objective: Objective, layout: Layout, x: Array, value: float
 ) -> Boundary:
-    """Let each block move ``x`` onto every boundary that it has reached."""
-    found, coords = Boundary(x), objective.search_coords
+    """Move the coordinates ``x`` onto every boundary that costs no log-likelihood.
+
+    ``value`` is the objective at ``x``. Returns the moved point, with a note for each
+    boundary and the parameters that are pinned there.
+    """
+    boundary = Boundary(x)
+    coords = objective.search_coords
     floor = value - 1e-6 - 1e-12 * objective.panel.n_rows
 
     def attempt(at: slice, coordinates: Array) -> bool:
-        x = found.x.copy()
+        """Adopt new coordinates for one block if they lose nothing, and say if so."""
+        x = boundary.x.copy()
         x[at] = coordinates
         if objective.value(x[None])[0] < floor:
             return False
-        found.x = x
+        boundary.x = x
         return True
 
     for block, at in coords.blocks:
-        for reached in block.settle(found.x[at], partial(attempt, at)):
+        for reached in block.settle(boundary.x[at], partial(attempt, at)):
             places = np.r_[layout.at[block.name]][list(reached.pinned)].tolist()
-            found.pinned += places
+            boundary.pinned += places
             labels = (
                 [reached.label] if reached.label else [layout.names[j] for j in places]
             )
             for label in labels:
-                found.notes[label] = (
-                    f"{found.notes.get(label, '')} {reached.note}".strip()
+                boundary.notes[label] = (
+                    f"{boundary.notes.get(label, '')} {reached.note}".strip()
                 )
-    return found
+    return boundary

@@ -17,7 +17,8 @@ def confounded_levels(problem: Problem) -> tuple[str, list[int]] | None:
     With one site in each arm, the arm and the site's effect are the same thing. Returns
     a warning, and the positions of the parameters that get no standard error; or None.
     """
-    messages, places = [], []
+    messages = []
+    places = []
     for name, levels, block, positions in _grouping_factors(problem):
         if len(levels.labels) > problem.spec.p:
             continue
@@ -41,8 +42,14 @@ def confounded_levels(problem: Problem) -> tuple[str, list[int]] | None:
 def _grouping_factors(
     problem: Problem,
 ) -> Iterator[tuple[str, FactorRows, EffectsBlock, Indices]]:
-    """Yield each factor's name, rows, effects, and their parameters' positions."""
-    spec, rows, at = problem.spec, problem.design.rows, problem.layout.at
+    """Yield the subjects, and then each grouping factor whose variances are not tied.
+
+    Each item is the factor's name, its rows, its block of random effects, and the
+    positions of that block in ``params``.
+    """
+    spec = problem.spec
+    rows = problem.design.rows
+    at = problem.layout.at
     subjects = FactorRows(rows.codes, rows.labels, rows.exog_re)
     yield problem.design.names.group, subjects, spec.effects, np.r_[at["effects"]]
     for factor, levels in zip(spec.covariance.factors, rows.factors, strict=True):

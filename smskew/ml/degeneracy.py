@@ -25,16 +25,17 @@ _LEAST_MOMENT = 1.2
 @recorded("flaw")
 @dataclass(frozen=True)
 class Flaw:
-    """Parameters that get no standard error, and why."""
+    """A set of parameters that get no standard error, with a message that says why."""
 
     message: str
+    #: The positions of the parameters in ``params``.
     places: list[int]
-    #: Whether other values of them fit as well.
+    #: Whether other values of those parameters fit equally well.
     unidentified: bool = True
 
 
 def find_flaw(problem: Problem, point: Point) -> Flaw | None:
-    """Return the first flaw that a fit has, if any."""
+    """Return the first reason why some estimates are meaningless, or else None."""
     if confounded := confounded_levels(problem):
         return Flaw(*confounded)
     checks = (
@@ -49,8 +50,13 @@ def find_flaw(problem: Problem, point: Point) -> Flaw | None:
 
 
 def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
-    """No subject has more rows than random effects."""
-    spec, layout = problem.spec, problem.layout
+    """Return a flaw if too few rows per subject leave the error variance unknown.
+
+    When no subject has more rows than random effects, the effects can imitate the
+    errors exactly, or the error variance can collapse to zero.
+    """
+    spec = problem.spec
+    layout = problem.layout
     if problem.design.rows.sizes.max() > spec.q:
         return None
     cause = (
@@ -73,8 +79,13 @@ def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
 
 
 def _errors_are_effects(problem: Problem, point: Point) -> bool:
-    """Whether some ``D`` makes ``ZDZ'`` the identity for every subject."""
-    spec, equations, targets = problem.spec, [], []
+    """Return whether the random effects can imitate independent errors exactly.
+
+    They can if some dispersion ``D`` makes ``ZDZ'`` the identity for every subject.
+    """
+    spec = problem.spec
+    equations = []
+    targets = []
     if spec.covariance.size or problem.scales or not spec.has_partner_errors:
         return False
     for chunk in problem.panel.chunks:
@@ -88,35 +99,52 @@ def _errors_are_effects(problem: Problem, point: Point) -> bool:
 
 
 def _solves(matrix: Array, target: Array, tolerance: float) -> bool:
+    """Return whether ``matrix @ x = target`` has a solution, within the tolerance."""
     solution = np.linalg.lstsq(matrix, target)[0]
     return bool(np.abs(matrix @ solution - target).max(initial=0) < tolerance)
 
 
 def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
-    """Compound symmetry trades off exactly, even where a boundary ends the ridge."""
-    intercept, structure = problem.design.names.random_intercept, problem.structure
+    """Return a flaw if the errors' correlation duplicates the random intercept.
+
+    A structure such as compound symmetry trades off exactly against the intercept's
+    variance, even where a boundary ends the ridge.
+    """
+    intercept = problem.design.names.random_intercept
+    structure = problem.structure
     if (
         intercept is None
         or problem.scales
         or not (structure and structure.is_an_intercept)
     ):
         return None
-    return Flaw("", _with_the_errors(problem, np.arange(problem.spec.q) == intercept))
+    return Flaw(
+        "", _places_with_errors(problem, np.arange(problem.spec.q) == intercept)
+    )
 
 
-def _with_the_errors(problem: Problem, effects: Array) -> list[int]:
-    """Positions of some effects' dispersion, and of the errors' parameters."""
+def _places_with_errors(problem: Problem, effects: Array) -> list[int]:
+    """Return the positions in ``params`` of some effects' and the errors' covariance.
+
+    ``effects`` is a mask of the random effects whose variances and covariances are
+    wanted. The error variance and the errors' other parameters follow them.
+    """
     layout = problem.layout
-    own = np.flatnonzero(effects[np.array(problem.spec.effects.entries)].all(axis=0))
-    return np.r_[
-        layout.dispersion.start + own, layout.scale, *layout.of_errors
-    ].tolist()
+    among = effects[np.array(problem.spec.effects.entries)].all(axis=0)
+    entries = layout.dispersion.start + np.flatnonzero(among)
+    return np.r_[entries, layout.scale, *layout.of_errors].tolist()
 
 
 def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
-    """An unstructured covariance holds every effect that depends on the visit alone."""
-    spec, layout, rows = problem.spec, problem.layout, problem.design.rows
-    visits, block = problem.visits, spec.covariance
+    """Return a flaw if an unstructured error covariance absorbs some random effects.
+
+    It absorbs every effect whose column depends on the visit alone.
+    """
+    spec = problem.spec
+    layout = problem.layout
+    rows = problem.design.rows
+    visits = problem.visits
+    block = spec.covariance
     if not (
         visits
         and isinstance(problem.structure, Unstructured)
@@ -124,8 +152,8 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
     ):
         return None
     count = len(layout.of_errors)
-    is_whole = block.n_by_visit == count >= len(visits) * (len(visits) + 1) // 2 - 1
-    if rows.weights is not None or not is_whole:
+    is_saturated = block.n_by_visit == count >= len(visits) * (len(visits) + 1) // 2 - 1
+    if rows.weights is not None or not is_saturated:
         return None
     place = visits.places(rows.time)
     first = rows.exog_re[np.unique(place, return_index=True)[1]]
@@ -139,16 +167,20 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
         f"and their tests stand. For a model of repeated measures write (0 | "
         f"{problem.design.names.group})."
     )
-    return Flaw(message, _with_the_errors(problem, timed))
+    return Flaw(message, _places_with_errors(problem, timed))
 
 
 def _no_error(problem: Problem, point: Point) -> Flaw | None:
-    """The variance of some rows has fallen to zero beside the effects'."""
-    block, layout, rows = problem.spec.covariance, problem.layout, problem.design.rows
+    """Return a flaw if some rows' error variance is about zero beside the effects'."""
+    block = problem.spec.covariance
+    layout = problem.layout
+    rows = problem.design.rows
     if not block.is_singular(problem.panel, point.covariance):
         return None
-    own = block.error_scales(point.covariance, block.by_row(rows))[0] ** 2
-    exact = own < _COLLAPSED * np.minimum(np.trace(point.dispersion), own.max())
+    variances = block.error_scales(point.covariance, block.by_row(rows))[0] ** 2
+    exact = variances < _COLLAPSED * np.minimum(
+        np.trace(point.dispersion), variances.max()
+    )
     if not exact.any():
         return None
     message = (
@@ -162,13 +194,18 @@ def _no_error(problem: Problem, point: Point) -> Flaw | None:
 
 
 def _level_for_each_row(problem: Problem, point: Point) -> Flaw | None:
-    """Its intercepts are further errors, unless those are correlated or unequal."""
-    layout, rows = problem.layout, problem.design.rows
-    for factor, own in zip(problem.factors, rows.factors, strict=True):
-        alone = len(own.labels) == len(own.codes) and not (
+    """Return a flaw if a grouping factor has a random intercept for every row.
+
+    Such intercepts cannot be told from the errors, unless the errors are correlated or
+    have unequal variances.
+    """
+    layout = problem.layout
+    rows = problem.design.rows
+    for factor, levels in zip(problem.factors, rows.factors, strict=True):
+        alone = len(levels.labels) == len(levels.codes) and not (
             problem.structure or problem.scales
         )
-        if alone and (own.design == 1).all(axis=0).any():
+        if alone and (levels.design == 1).all(axis=0).any():
             message = (
                 f"Not identifiable from these data: {factor.names.name!r} has a level "
                 "for each row, so its variance cannot be told from the errors'. The "
@@ -179,13 +216,17 @@ def _level_for_each_row(problem: Problem, point: Point) -> Flaw | None:
 
 
 def has_useful_mean(spec: Specification, point: Point) -> bool:
-    """Whether the effects' tail is light enough for their mean to be estimated."""
+    """Return whether the effects' tail is light enough to estimate their mean."""
     moment = spec.tail.prior_moment(-_LEAST_MOMENT / 2, unpack(point.tail))
     return bool(np.isfinite(moment))
 
 
 def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
-    """Centring puts the effects' mean into β, and that mean is all in the far tail."""
+    """Return a flaw if the tail is too heavy for some fixed effects to be means.
+
+    Centring puts the skewed effects' mean into the fixed effects β, and with so heavy a
+    tail that mean is all in the far tail.
+    """
     spec = problem.spec
     if not spec.center or has_useful_mean(spec, point):
         return None
@@ -194,7 +235,8 @@ def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
     places = np.flatnonzero(shifts > 1e-6 * np.sqrt(estimates.scale)).tolist()
     if not places:
         return None
-    medians, names = median_fixed_effects(spec, estimates), problem.layout.names
+    medians = median_fixed_effects(spec, estimates)
+    names = problem.layout.names
     shown = ", ".join(f"{names[j]} = {medians[j]:.4g}" for j in places[:4])
     tail = zip(spec.tail.parameters, point.tail, strict=True)
     message = (
@@ -208,39 +250,43 @@ def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
 
 
 def refuse_exact_subjects(problem: Problem, point: Point) -> None:
-    """Refuse an estimate that has shrunk onto subjects whose rows it meets exactly."""
+    """Raise ValueError if an estimate has shrunk onto exactly fitted subjects."""
     if cause := exact_subjects(problem, point):
         raise ValueError(
             f"{cause} If the floor or ceiling is a limit of measurement, flag its rows "
-            "by "
-            "left_censored= or right_censored=. Otherwise leave those subjects out, or "
-            'use re_family="normal" or "skew-normal" with normal errors.'
+            "by left_censored= or right_censored=. Otherwise leave those subjects out, "
+            'or use re_family="normal" or "skew-normal" with normal errors.'
         )
 
 
 def exact_subjects(problem: Problem, point: Point, fewest: int = 1) -> str:
-    """That a point has shrunk onto at least so many such subjects; empty if it has not.
+    """Return a message that names the subjects whose rows a point fits exactly.
 
-    Their density grows without bound as σ falls, and a heavy tail keeps the price of
-    the others lower than that.
+    The message is empty unless the error scale σ has shrunk onto at least ``fewest``
+    such subjects. Their density grows without bound as σ falls, and under a heavy tail
+    the other subjects lose less than that.
     """
-    spec, panel = problem.spec, problem.panel
+    spec = problem.spec
+    panel = problem.panel
     if spec.error_tail.is_normal or not point.sigma < 0.02:
         return ""
-    found, parts = [], []
+    candidates = []
+    parts = []
     for chunk in panel.chunks:
         within = reduce(chunk, point.covariance).within
         squares = ((point.coefficients[spec.q :] @ within) ** 2).sum(axis=0)
         close = (squares < 1e4 * chunk.sizes) & (chunk.sizes > spec.q)
-        found.append(chunk.subjects[close])
+        candidates.append(chunk.subjects[close])
         parts.append(within[..., close].swapaxes(1, 2).reshape(-1, spec.p + 1))
-    subjects, columns = np.sort(np.hstack(found)), np.vstack(parts)
+    subjects = np.sort(np.hstack(candidates))
+    columns = np.vstack(parts)
     if not (
         fewest <= len(subjects) < panel.n_subjects
         and _solves(columns[:, :-1], columns[:, -1], 1e-11)
     ):
         return ""
-    rows, group = problem.design.rows, problem.design.names.group
+    rows = problem.design.rows
+    group = problem.design.names.group
     return (
         f"The model fits {len(subjects)} of the {panel.n_subjects} subjects exactly "
         f"({group} = {listing(rows.labels[subjects].tolist())}), as when scores stay "

@@ -27,7 +27,10 @@ Monitor = Callable[[float], None]
 def ecme(
     objective: Objective, x: Array, maxiter: int, monitor: Monitor, gain: float = 1e-8
 ) -> Array:
-    """Iterate from ``x`` until Newton's method could add less than ``gain``."""
+    """Run ECME iterations from the coordinates ``x``, and return where they end.
+
+    They stop once Newton's method could add less than ``gain`` to the log-likelihood.
+    """
     coords = objective.search_coords
     head = slice(coords.at["scale"].stop)
     for _ in range(maxiter):
@@ -45,9 +48,15 @@ def ecme(
 
 
 def _maximise_expectation(objective: Objective, point: Point) -> Point:
-    """Maximise ``n log h − ½c'Gc + l'c`` over the coefficients ``c`` of X and y."""
-    spec, width = objective.coords.spec, len(point.coefficients)
-    gram, linear = np.zeros((width, width)), np.zeros(width)
+    """Do the E and CM steps, and return the point with its new β and σ.
+
+    They maximise ``n log h − ½c'Gc + l'c`` over the coefficients ``c`` of X and y, of
+    which the last is ``h = 1/σ``.
+    """
+    spec = objective.coords.spec
+    width = len(point.coefficients)
+    gram = np.zeros((width, width))
+    linear = np.zeros(width)
     values = unpack(point.tail)
     for chunk in objective.panel.chunks:
         forms = forms_at(spec, chunk, point)
@@ -55,7 +64,8 @@ def _maximise_expectation(objective: Objective, point: Point) -> Point:
         moments = spec.tail.moments(chunk.sizes, forms.mahalanobis, a, values)
         product = None if a is None else a * moments.weight + moments.mills
         square, plain = complete_quadratic(forms, moments.weight, product)
-        gram, linear = gram + square, linear + plain
+        gram = gram + square
+        linear = linear + plain
     q = spec.q
     linear = (linear - gram[:, :q] @ point.coefficients[:q])[q:]
     gram = gram[q:, q:]
@@ -72,7 +82,11 @@ def _maximise_expectation(objective: Objective, point: Point) -> Point:
 def _newton_step(
     objective: Objective, coords: SearchCoordinates, at: Evaluation, part: slice
 ) -> tuple[Array, float]:
-    """A step in some coordinates, halved until the log-likelihood rises."""
+    """Take a Newton step in the coordinates ``part``, halved until it gains.
+
+    Returns all the coordinates after the step, and the log-likelihood there. They are
+    unchanged if no step gains.
+    """
     if not at.x[:, part].size:
         return at.x[0], float(at.value[0])
     within = Evaluation(

@@ -1,12 +1,10 @@
 """Maximum likelihood from end to end: search, boundary, verdict, covariance."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from smskew.data.censoring import endless_direction
 from smskew.likelihood import tuning
 from smskew.likelihood.objective import Objective, Peaks, Summit
 from smskew.likelihood.problem import Problem
@@ -17,12 +15,12 @@ from smskew.ml.information import Curvature
 from smskew.ml.methods import METHODS, method_names
 from smskew.ml.regularized import Regularized
 from smskew.ml.search import Search
+from smskew.ml.settings import Settings
 from smskew.numerics.arrays import Array
-from smskew.numerics.messages import check_count, listing
 from smskew.numerics.newton import Evaluation
 from smskew.numerics.progress import Progress
 from smskew.numerics.wald import Reference, Wald
-from smskew.parameters import Penalty, Point
+from smskew.parameters import Point
 from smskew.storage.record import recorded
 
 _EXACT = (
@@ -44,76 +42,10 @@ _TINY = (
 )
 
 
-@recorded("settings")
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of ``fit``."""
-
-    reml: bool = False
-    method: str | Sequence[str] | None = "auto"
-    penalized: bool = False
-    cov_type: str = "observed"
-    maxiter: int | None = None
-    progress: bool | None = None
-
-    @property
-    def penalty(self) -> Penalty | None:
-        return Penalty() if self.penalized else None
-
-    def check(self, problem: Problem) -> None:
-        """Refuse what cannot be done, before any work."""
-        if problem.design.rows.endog is None:
-            raise ValueError("This model has no response to fit.")
-        likelihood, errors = problem.likelihood, problem.error_family
-        methods = set(method_names(self.method))
-        pairing = (
-            f'"{problem.re_family.name}" random effects with "{errors.name}" errors'
-        )
-        if likelihood.obstacle:
-            raise ValueError(
-                f"fit() cannot estimate {pairing}: {likelihood.obstacle}. Use "
-                "sample(), which can. The nearest model for fit() has "
-                f"{likelihood.nearest(errors)}."
-            )
-        if self.reml and not problem.spec.is_normal:
-            raise ValueError(
-                f'reml=True needs re_family="normal" and normal errors, not {pairing}. '
-                "REML integrates the fixed effects out, which has a closed form only "
-                "when the responses are normal. Use reml=False."
-            )
-        if problem.is_censored:
-            _check_censored(problem, self.reml, methods)
-        if methods & {"ecme", "hybrid"} and not likelihood.is_skew_elliptical:
-            raise ValueError(
-                "ECME needs symmetric errors that share the effects' tail, and no "
-                f"factor above or across the subject; this model has {pairing}. Use "
-                'method="auto".'
-            )
-        if self.maxiter is not None:
-            check_count("maxiter", self.maxiter, 0)
-
-
-def _check_censored(problem: Problem, reml: bool, methods: set[str]) -> None:
-    if reml or methods & {"ecme", "hybrid"}:
-        raise ValueError(
-            f"{'REML' if reml else 'ECME'} has no form for censored rows. Use fit() as "
-            'it stands, or for a small study fit(cov_type="adjusted").'
-        )
-    direction = endless_direction(problem.design.rows, problem.scaling.fixed)
-    if direction is not None:
-        sizes = np.abs(direction * problem.design.rows.exog).max(axis=0)
-        names = np.array(problem.design.names.fixed)[sizes > 1e-6 * sizes.max()]
-        raise ValueError(
-            f"The estimate of {listing(names.tolist())} is infinite: a group or arm "
-            "has all its rows censored on one side, so the data only bound its mean. "
-            "Merge it with another or leave it out, or use sample() with a prior."
-        )
-
-
 @recorded("fit")
 @dataclass(frozen=True)
 class Fit:
-    """Estimates, and what is known about them."""
+    """A model's estimates, with their covariance and the verdict on the search."""
 
     point: Point
     llf: float
@@ -121,13 +53,15 @@ class Fit:
     settings: Settings
     #: None for parameters that were given rather than estimated.
     converged: bool | None = None
-    #: Why not, and what to try.
+    #: Why the fit did not converge, and what to try; empty if it did.
     failure: str = ""
-    #: What sits on a boundary, each with a note.
+    #: The name of each quantity that sits on a boundary, with a note about it.
     boundaries: dict[str, str] = field(default_factory=dict)
+    #: The names of the parameters that the data cannot determine.
     unidentified: tuple[str, ...] = ()
     #: Why some estimate cannot be read as it stands; empty if all can.
     caution: str = ""
+    #: How the optimiser fared, which users read as ``mle_retvals``.
     record: dict[str, Any] = field(default_factory=dict)
     #: Positions of the parameters that a boundary holds.
     held: tuple[int, ...] = ()
@@ -142,27 +76,31 @@ class Fit:
     large_sample_sizes: tuple[float, ...] = ()
     #: Why some figures are less exact than they look; empty if none is.
     doubt: str = ""
-    #: What the design or the data leave without meaning.
+    #: The parameters that the design or the data leave without meaning, and why.
     flaw: Flaw | None = None
     #: The inverse information, before any sandwich or small-sample adjustment.
     observed: Array | None = None
 
     def fixed_effects(self, problem: Problem) -> Wald:
-        """β, with its covariance and reference."""
+        """Return the fixed effects β, their covariance and the tests' distribution."""
         fixed = problem.layout.at["fixed"]
         estimates = problem.spec.estimates(self.point)
         return Wald(estimates.fixed, self.covariance[fixed, fixed], self.reference)
 
     @property
     def is_unrivalled(self) -> bool:
-        """Whether a search found no other peak anywhere near as high."""
+        """Whether the full search ran, and found no other peak nearly as high."""
         peaks = self.record.get("peaks", ())
         if self.record.get("method") != "auto" or not len(peaks):
             return False
         return bool((peaks[0] - np.asarray(peaks[1:]) > tuning.UNRIVALLED).all())
 
     def rival_peak(self) -> float | None:
-        """How far below lies the next peak within a 95% likelihood interval, if any."""
+        """Return the gap in log-likelihood between the best peak and its next rival.
+
+        A rival lies within the 95% likelihood interval, and more than 0.05 below the
+        best. The result is None if the search found no rival.
+        """
         peaks = np.asarray(self.record.get("peaks", ()))
         drops = peaks[:1] - peaks[1:]
         drops = drops[(drops > 0.05) & (drops < 1.92)]
@@ -175,15 +113,16 @@ def fit(
     start: Point | None = None,
     is_near: bool = False,
 ) -> Fit:
-    """Find the maximum.
+    """Fit a model by maximum likelihood, and return the estimates and covariance.
 
-    ``start`` is a batch of points. ``is_near`` says that it is the only peak of data
-    like these.
+    ``start`` is a batch of points to start from. ``is_near`` says that it is the only
+    peak of a similar data set, which may spare most of the search.
     """
     settings.check(problem)
     with Progress("Fitting", settings.progress) as progress, np.errstate(all="ignore"):
         result = _Run(problem, settings, progress).climb(start, is_near)
-        point, troubled = result.point, result.failure or result.unidentified
+        point = result.point
+        troubled = result.failure or result.unidentified
         # An edge can be sharper than the arithmetic can follow.
         sharp = np.trace(point.dispersion) > 1e7 and point.sigma > 1e-10
         if troubled and sharp and problem.spec.skewed:
@@ -193,6 +132,11 @@ def fit(
 
 
 class _Run:
+    """One attempt to fit a model, with the log-likelihoods met on the way.
+
+    ``reach`` is the share of the way to an infinite skewness λ that Δ may go.
+    """
+
     def __init__(
         self,
         problem: Problem,
@@ -200,19 +144,27 @@ class _Run:
         progress: Progress,
         reach: float = 1.0,
     ) -> None:
-        self.problem, self.settings, self.progress = problem, settings, progress
+        self.problem = problem
+        self.settings = settings
+        self.progress = progress
         self.search = Search(
             settings.reml, settings.penalty, monitor=self._monitor, reach=reach
         )
         self.path: list[float] = []
+        #: The height of the search's best peak, which a local method must match.
         self.highest = -np.inf
 
     def _monitor(self, value: float) -> None:
+        """Record one iteration's log-likelihood, and show it as progress."""
         self.path.append(value)
         self.progress.advance(remark=f"log-likelihood {value:.3f}")
 
     def climb(self, start: Point | None, is_near: bool = False) -> Fit:
-        """By each method in turn, until one converges."""
+        """Try each requested method in turn, and return the first fit that converges.
+
+        Each method starts where the one before ended. If none converges, the last fit
+        is returned. ``start`` and ``is_near`` are as for :func:`fit`.
+        """
         for name in method_names(self.settings.method):
             auto = name == "auto"
             result = (
@@ -224,7 +176,9 @@ class _Run:
         return result
 
     def by_search(self, start: Point | None, is_near: bool) -> Fit:
-        problem, search = self.problem, self.search
+        """Return the fit at the highest peak that the search from many starts finds."""
+        problem = self.problem
+        search = self.search
         if self.settings.maxiter is not None:
             search = replace(search, maxiter=self.settings.maxiter)
         if is_near and start is not None:
@@ -235,11 +189,17 @@ class _Run:
         return self._finish(peaks.objective, peaks.ends[:1], record)
 
     def by_method(self, name: str, start: Point | None) -> Fit:
-        """A local algorithm, from the given start or else the search's best one."""
-        problem, record = self.problem, {}
+        """Return the fit that the named local algorithm reaches from one start.
+
+        If ``start`` is None, the full search runs first and supplies its best start.
+        """
+        problem = self.problem
+        record = {}
         if start is None:
             peaks = self.search.run(problem.likelihood, problem.panel)
-            start, self.highest, record = peaks.starts, peaks.height, _record(peaks)
+            start = peaks.starts
+            self.highest = peaks.height
+            record = _record(peaks)
         objective = self.search.objective(problem.likelihood, problem.panel, start[0])
         x = objective.search_coords.encode(start[0])
         self.path = [float(objective.value(x[None])[0])]
@@ -251,18 +211,28 @@ class _Run:
     def _finish(
         self, objective: Objective, at: Evaluation, record: dict[str, Any]
     ) -> Fit:
+        """Judge the point at which an optimiser stopped, and return it as a full fit.
+
+        The point ``at`` is moved onto any boundary that it has reached, checked for
+        convergence, and given a covariance. ``record`` becomes ``mle_retvals``.
+        """
         if not np.isfinite(at.value[0]):
             raise ValueError(
                 "The log-likelihood is not finite at any starting value. The random "
                 "effects may fit the response exactly, leaving no error variance."
             )
-        coords, (end, boundary) = objective.coords, self._settle(objective, at)
-        x, value, gain = end.at.x[0], float(end.at.value[0]), float(end.model.gain[0])
-        free = min(1e-8 + 1e-10 * objective.panel.n_rows, tuning.CONVERGED)
-        if end.concave and gain < free and not boundary.notes:  # One more step.
+        coords = objective.coords
+        (end, boundary) = self._settle(objective, at)
+        x = end.at.x[0]
+        value = float(end.at.value[0])
+        gain = float(end.model.gain[0])
+        tiny_gain = min(1e-8 + 1e-10 * objective.panel.n_rows, tuning.CONVERGED)
+        if end.concave and gain < tiny_gain and not boundary.notes:  # One more step.
             move, _, rise = end.model.step(np.full(1, 1e-4))
-            x, value = x + move[0], value + float(rise[0])
-        point, penalty = coords.decode(x), float(coords.penalty(x[coords.n_linear :]))
+            x = x + move[0]
+            value = value + float(rise[0])
+        point = coords.decode(x)
+        penalty = float(coords.penalty(x[coords.n_linear :]))
         refuse_exact_subjects(self.problem, point)
         llf, checks, inexact = objective.verified(point, value + penalty)
         failure = self._failure(gain, end.concave, value, record["method"])
@@ -276,7 +246,7 @@ class _Run:
         converged = not (failure or inexact)
         record |= end.record | checks | {"converged": converged, "gain": gain}
         record |= {"concave": end.concave, "penalty": penalty}
-        found = Fit(
+        estimate = Fit(
             point,
             llf,
             np.zeros((0, 0)),
@@ -288,11 +258,16 @@ class _Run:
             held=tuple(boundary.pinned),
             doubt=self._passed_over() or objective.doubt(checks),
         )
-        return self._with_covariance(found, objective, end)
+        return self._with_covariance(estimate, objective, end)
 
     def _settle(self, objective: Objective, at: Evaluation) -> tuple[Summit, Boundary]:
-        """Move onto any boundary that has been reached."""
-        model, boundary = objective.local_model(at), Boundary(at.x[0])
+        """Move an end point onto any boundary of the parameters that it has reached.
+
+        Returns the final point with its quadratic model, and the boundaries on which it
+        sits.
+        """
+        model = objective.local_model(at)
+        boundary = Boundary(at.x[0])
         end = Summit(at, model, bool(model.concave[0]))
         close = model.gain[0] < 100 * tuning.CONVERGED
         if close or (objective.has_kinks and not self.settings.maxiter):
@@ -304,8 +279,14 @@ class _Run:
         return end, boundary
 
     def _with_covariance(self, fit: Fit, objective: Objective, end: Summit) -> Fit:
-        """Blank for whatever the boundary, the design or the data leave without one."""
-        problem, layout, held = self.problem, self.problem.layout, list(fit.held)
+        """Return the fit with the covariance of its estimates, and any flaw noted.
+
+        The covariance is NaN for each parameter that a boundary, the design or the data
+        leave without a standard error.
+        """
+        problem = self.problem
+        layout = self.problem.layout
+        held = list(fit.held)
         at = end.at
         if self.settings.cov_type == "expected":
             at = replace(at, hessian=-objective.expected_information(at.x[0])[None])
@@ -313,7 +294,8 @@ class _Run:
         deltas = range(layout.size)[layout.delta]
         if set(deltas) & set(curvature.unidentified) and is_level(fit.point):
             # Δ has no information at zero, which is no fault of the design.
-            held, fit.record["symmetric"] = sorted({*held, *deltas}), True
+            held = sorted({*held, *deltas})
+            fit.record["symmetric"] = True
             curvature = Curvature.of(objective, at, layout, held)
         flaw = find_flaw(problem, fit.point) or Flaw("", [], unidentified=False)
         loose = set(curvature.unidentified if fit.converged else [])
@@ -340,7 +322,11 @@ class _Run:
         )
 
     def _passed_over(self) -> str:
-        """That the search met subjects who leave the likelihood without a bound."""
+        """Return a warning if the search met subjects that leave no maximum.
+
+        The warning names the exactly fitted subjects that make the likelihood
+        unbounded. It is empty if the search met none.
+        """
         size = self.problem.spec.covariance.size  # It searches simpler structures too.
         points = (p for p in self.search.passed_over if len(p.covariance) == size)
         causes = (exact_subjects(self.problem, p, 3) for p in points)
@@ -348,6 +334,11 @@ class _Run:
         return cause and f"{cause} This fit is the highest of the other peaks."
 
     def _failure(self, gain: float, concave: bool, value: float, method: str) -> str:
+        """Return a message that says why the fit did not converge; empty if it did.
+
+        ``gain`` is the rise in the log-likelihood that a Newton step predicts, and
+        ``value`` is the height reached.
+        """
         if not concave:
             reason = "the search stopped where the log-likelihood still curves upwards"
         elif not gain < tuning.CONVERGED:
@@ -371,5 +362,6 @@ class _Run:
 
 
 def _record(peaks: Peaks) -> dict[str, Any]:
+    """Return the number of starts and the peaks' heights, for ``mle_retvals``."""
     heights = peaks.ends.value
     return {"starts": peaks.n_starts, "peaks": heights[np.isfinite(heights)]}

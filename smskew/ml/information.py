@@ -33,9 +33,13 @@ class Curvature:
     def of(
         cls, objective: Objective, at: Evaluation, layout: Layout, pinned: list[int]
     ) -> Curvature:
-        """At one evaluated point, with some of ``params`` held on their boundaries."""
+        """Return the inverse information at the one evaluated point ``at``.
+
+        ``pinned`` gives the positions in ``params`` that are held on their boundaries.
+        """
         held = layout.coordinate[pinned].tolist()
-        coords, (root, flat) = objective.coords, firm_axes(objective, at, held)
+        coords = objective.coords
+        (root, flat) = firm_axes(objective, at, held)
         stencil = Stencil(at.x, coords.steps(at.x))
         around = layout.reading(coords.decode(stencil.points(cross=False)))
         slopes = stencil.first(around)[0].T
@@ -47,8 +51,10 @@ class Curvature:
         if spec.center or not (spec.skewed or spec.error_skew.size):
             # A mean depends on no other parameter, so only X can leave it loose.
             others = list(range(spec.p, coords.size))
-            own = slopes[: spec.p] @ firm_axes(objective, at, others)[1]
-            loose[: spec.p] &= np.linalg.norm(own, axis=1) > 1e-3 * lengths[: spec.p]
+            along_flat = slopes[: spec.p] @ firm_axes(objective, at, others)[1]
+            loose[: spec.p] &= (
+                np.linalg.norm(along_flat, axis=1) > 1e-3 * lengths[: spec.p]
+            )
         return cls(root, slopes @ root, np.flatnonzero(loose).tolist())
 
     def sandwich(self, scores: Array) -> Array:
@@ -62,9 +68,15 @@ class Curvature:
 def firm_axes(
     objective: Objective, at: Evaluation, held: list[int]
 ) -> tuple[Array, Array]:
-    """A square root of the inverse information, and the directions that have none."""
+    """Split the coordinates' directions by whether the likelihood curves along them.
+
+    Returns a square root of the inverse information over the curved directions, and a
+    basis of the flat ones, each as (size, directions). The coordinates at the positions
+    ``held`` do not move.
+    """
     model = objective.local_model(at)
     basis = np.delete(np.diag(model.scales[0]), held, axis=1)
     values, vectors = np.linalg.eigh(-basis.T @ at.hessian[0] @ basis)
-    axes, firm = basis @ vectors, values > 10 * model.flat
+    axes = basis @ vectors
+    firm = values > 10 * model.flat
     return axes[:, firm] / np.sqrt(values[firm]), axes[:, ~firm]

@@ -13,31 +13,39 @@ from smskew.ml.ecme import Monitor, ecme
 from smskew.numerics.arrays import Array
 from smskew.numerics.newton import climb
 
-#: From a start, within a number of iterations (None for the default), to the end.
+#: An algorithm takes the objective, a start, the most iterations (None for its
+#: default) and a monitor. It returns the coordinates at which it ends.
 Method = Callable[[Objective, Array, int | None, Monitor], Array]
 
-_ECME_STEPS, _HYBRID_STEPS = 5000, 25
+#: The default limit on ECME's iterations.
+_ECME_STEPS = 5000
+#: The most ECME iterations that the hybrid method takes before Newton's.
+_HYBRID_STEPS = 25
 
 
 def _limit(maxiter: int | None, default: int) -> int:
+    """Return the user's limit on the iterations, or the default if there is none."""
     return default if maxiter is None else maxiter
 
 
 def _newton(
     objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
 ) -> Array:
+    """Maximise by Newton's method from ``x``, and return the final coordinates."""
     return climb(objective, x[None], _limit(maxiter, NEWTON_STEPS), monitor).ends.x[0]
 
 
 def _ecme(
     objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
 ) -> Array:
+    """Maximise by the ECME algorithm from ``x``, and return the final coordinates."""
     return ecme(objective, x, _limit(maxiter, _ECME_STEPS), monitor)
 
 
 def _hybrid(
     objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
 ) -> Array:
+    """Maximise by a few ECME steps and then Newton's, and return the coordinates."""
     steps = min(_limit(maxiter, _HYBRID_STEPS), _HYBRID_STEPS)
     x = ecme(objective, x, steps, monitor, gain=0.05)
     return _newton(objective, x, maxiter, monitor)
@@ -51,13 +59,17 @@ def _scipy(
     maxiter: int | None,
     monitor: Monitor,
 ) -> Array:
-    """One of scipy's minimisers, on axes that give the start unit curvature."""
+    """Maximise by scipy's named minimiser from ``x``, and return the coordinates.
+
+    It works on axes that give the start unit curvature.
+    """
     model = objective.local_model(objective.evaluate(x[None]))
     curvature = np.maximum(np.abs(model.curvature[0]), objective.panel.n_subjects / 100)
     basis = model.scales[0][:, None] * model.axes[0] / np.sqrt(curvature)
     uses_gradient = "gtol" in options
 
     def loss(z: Array) -> Any:
+        """Return minus the objective at ``z``, with its gradient if that is used."""
         if not uses_gradient:
             return min(-objective.value((x + basis @ z)[None])[0], 1e300)
         at = objective.evaluate((x + basis @ z)[None])
@@ -95,7 +107,7 @@ METHODS: dict[str, Method] = {
 
 
 def method_names(method: str | Sequence[str] | None) -> list[str]:
-    """The algorithms to try in turn."""
+    """Check ``fit``'s ``method``, and return the algorithms to try, in lower case."""
     names = [method or "auto"] if isinstance(method, str | None) else list(method)
     choices = ["auto", *METHODS]
     if not names or any(str(name).lower() not in choices for name in names):

@@ -36,20 +36,23 @@ from smskew.storage.record import recorded
 _WINDOW = 3.0
 #: With more subjects than this, the penalty raises no peak far from the maximum.
 _MANY = 2000
-_STEPS, _TOLERANCE = 100, 1e-9
+#: The most Newton steps of one climb.
+_STEPS = 100
+#: A climb stops when it could gain less than this, unless the subjects are many.
+_TOLERANCE = 1e-9
 
 
 @recorded("peak")
 @dataclass(frozen=True)
 class Peak:
-    """A point with a normal distribution about it, ready for the delta method."""
+    """A local maximum with a normal distribution about it, for the delta method."""
 
     #: The point, then a small step up each coordinate, then a step down each.
     around: Point
     #: Turns the changes over those steps into changes over one standard error along
     #: independent directions, (coordinates, directions).
     root: Array
-    #: Its share among the peaks.
+    #: The peak's share of the total weight of the peaks.
     weight: float = 1.0
     #: The point moved one standard error up each tail's coordinate, then down each.
     far: Point | None = None
@@ -58,34 +61,44 @@ class Peak:
 
     @classmethod
     def at(cls, coords: Parameterization, x: Array, root: Array) -> Peak:
-        """``root`` is a square root of the covariance of the coordinates ``x``."""
+        """Return the peak at the coordinates ``x``, with small steps about it.
+
+        ``root`` is a square root of the covariance of ``x``.
+        """
         stencil = Stencil(x[None], coords.steps(x[None]))
         around = coords.decode(stencil.points(cross=False)[0])
         return cls(around, root / stencil.steps.T)
 
     @property
     def point(self) -> Point:
+        """The parameters at the peak itself."""
         return self.around[0]
 
     def without(self, count: int) -> Peak:
-        """For values that the first few coordinates do not move."""
+        """Return the peak without the steps along its first ``count`` coordinates.
+
+        This saves work for quantities that do not depend on those coordinates.
+        """
         steps = 1 + np.arange(count, len(self.root))
         around = self.around[np.r_[0, steps, steps + len(self.root)]]
         return Peak(around, np.linalg.qr(self.root[count:].T).R.T)
 
     def changes(self, values: Array) -> Array:
-        """From values at ``around``, (S, ...), their changes, (directions, ...).
+        """Return how some quantities change over one standard error in each direction.
 
-        The steps down may be left out.
+        ``values`` holds the quantities at the points of ``around``, (S, ...), and may
+        leave out the steps down. The result is (directions, ...).
         """
         up, down = np.split(values[1:], [len(self.root)])
         rises = (up - down) / 2 if len(down) else up - values[0]
         return np.tensordot(self.root.T, rises, 1)
 
     def bends(self, reading: Callable[[Point], Array]) -> Array:
-        """The root mean square of some values' second-order change along each tail.
+        """Return the size of some quantities' second-order change along each tail.
 
-        At the normal limit a tail's coordinate folds back, and has no other effect.
+        ``reading`` computes the quantities at a point. The size is a signed root mean
+        square, (tail parameters, quantities). At the normal limit a tail's coordinate
+        folds back, and has no other effect.
         """
         centre = reading(self.point)
         if self.far is None:
@@ -97,12 +110,13 @@ class Peak:
 @recorded("regularized fit")
 @dataclass(frozen=True)
 class Regularized:
-    """The peaks, the highest first."""
+    """The regularized fit: its peaks, the highest first, and its degrees of freedom."""
 
     peaks: tuple[Peak, ...]
-    #: The subjects, less the subject-level columns.
+    #: The number of subjects, less the number of subject-level columns.
     df: float
-    #: Those less the parameters of skewness and tails, which the variances depend on.
+    #: ``df`` less the number of skewness and tail parameters, on which the variances
+    #: depend; but at least half of ``df``.
     variance_df: float
 
 
@@ -117,14 +131,17 @@ class _ShapePenalty(Penalty):
     tail pays for ``log E(u) − 2 log E(√u)``, which is about ``1/2ν`` for a t.
     """
 
+    #: How many further subjects an edge can be laid through.
     on_the_edge: int
 
     def of_skewness(self, tail: Tail, values: Values, shape_squared: Array) -> Array:
+        """Return the penalty on the skewness, where ``shape_squared`` is λ²."""
         steep = (0.3 + 0.2 * self.on_the_edge) * np.log1p(shape_squared)
         delta_squared = shape_squared / (1 + shape_squared)
         return steep + (0.7 + self.on_the_edge / 2) * delta_squared
 
     def of_tail(self, tail: Tail, values: Values) -> Array | float:
+        """Return the penalty on a heavy tail; zero if it has no free parameter."""
         if not tail.free:
             return 0.0
         mean, root = (tail.prior_moment(power, values) for power in (1.0, 0.5))
@@ -132,9 +149,11 @@ class _ShapePenalty(Penalty):
 
 
 def subject_level_columns(spec: Specification, panel: Panel, point: Point) -> int:
-    """The most dimensions of ``X`` that are, within subjects, multiples of one z.
+    """Count the dimensions of the fixed design that vary only between subjects.
 
-    For a random intercept, or no effect, these are constant within subjects.
+    For a random intercept, or no effect, these are constant within subjects. In general
+    they are, within subjects, multiples of one random effect's column, and the count is
+    the largest over the effects.
     """
     grams = np.zeros((spec.q or 1, spec.p, spec.p))
     for chunk in panel.chunks:
@@ -150,11 +169,14 @@ def subject_level_columns(spec: Specification, panel: Panel, point: Point) -> in
 def find_regularized(
     problem: Problem, maximum: Point, earlier: Regularized | None = None
 ) -> Regularized | None:
-    """Climb from the maximum, and from milder shapes; None if there is no peak.
+    """Return the regularized fit of a model, or None if it has no peak.
 
-    For nearly the same rows, the ``earlier`` peaks are the starts.
+    The climbs start from the likelihood's ``maximum``, and from milder skewness. If
+    ``earlier`` is the regularized fit of nearly the same rows, its peaks are the starts
+    instead.
     """
-    spec, panel = problem.spec, problem.panel
+    spec = problem.spec
+    panel = problem.panel
     columns = subject_level_columns(spec, panel, maximum)
     directions = len(spec.effects.skew_terms) - spec.effects.n_skewing
     with np.errstate(all="ignore"):
@@ -184,7 +206,10 @@ def find_regularized(
 
 
 def _climbed(objective: Objective, x: Array, steps: int) -> Evaluation:
-    """The last step is too short to change the curvature, so it is not evaluated."""
+    """Climb from each start in ``x`` for at most ``steps`` steps, and return the ends.
+
+    The last step is too short to change the curvature, so it is not evaluated.
+    """
     count = objective.panel.n_subjects
     tolerance = _TOLERANCE if count <= _MANY else min(1e-7 * count, 0.01)
     ends = climb(objective, x, steps, None, tolerance, _WINDOW).ends
@@ -193,7 +218,11 @@ def _climbed(objective: Objective, x: Array, steps: int) -> Evaluation:
 
 
 def _starts(objective: Objective, maximum: Array) -> Array:
-    """The maximum with each λ cut to what the subjects can show, to 2.5, and to 0."""
+    """Return starts for the regularized fit: the maximum, with its skewness reduced.
+
+    Each skewness λ is cut to what the subjects can show, to 2.5, and to 0. With
+    symmetric effects or very many subjects, only the first start is made.
+    """
     angles = objective.search_coords.skewing_variables
     subjects = objective.panel.n_subjects
     shapes = [subjects / 4, 2.5, 0.0][: 3 if angles and subjects <= _MANY else 1]
@@ -207,7 +236,11 @@ def _starts(objective: Objective, maximum: Array) -> Array:
 def _peak(
     likelihood: Likelihood, objective: Objective, at: Evaluation, top: float
 ) -> Peak:
-    """Its weight fades as it sinks or flattens, so that the result moves smoothly."""
+    """Return the end of one climb as a ``Peak``, with its covariance and raw weight.
+
+    ``top`` is the height of the highest peak. The weight fades as the peak sinks or
+    flattens, so that the result moves smoothly with the data.
+    """
     coords = objective.search_coords
     angles = [j for places in coords.skewing_variables for j in places]
     # An angle has a finite range, so its variance is at most about one.
@@ -225,7 +258,10 @@ def _peak(
 
 
 def edge_correction(likelihood: Likelihood, panel: Panel, point: Point) -> Array | None:
-    """The shift of β beside a square root of its added covariance, (p, 1 + p).
+    """Return how a sharp edge shifts the fixed effects β and widens their covariance.
+
+    The result is (p, 1 + p): the shift, then a square root of the added covariance. It
+    is None if there is no skewness or no fixed effect.
 
     Skewed effects multiply the normal likelihood of β by a factor ``Φ(a)`` for each
     subject, with ``a`` linear in β. For a small group of subjects one such factor cuts
@@ -236,16 +272,21 @@ def edge_correction(likelihood: Likelihood, panel: Panel, point: Point) -> Array
     if not (spec.p and point.skew.any()):
         return None
     panel, point = likelihood.at_the_mean(panel, point)
-    fixed, precision = slice(spec.q, -1), np.zeros((spec.p, spec.p))
-    arguments, slopes = [], []
+    fixed = slice(spec.q, -1)
+    precision = np.zeros((spec.p, spec.p))
+    arguments = []
+    slopes = []
     for chunk in panel.chunks:
         for loading in spec.effects.loadings(point.skew).T:
             forms = forms_at(spec, chunk, replace(point, skew=loading))
             assert forms.loading is not None
             assert forms.overlap is not None
-            a, values = forms.skew_argument, unpack(point.tail)
-            weight = spec.tail.moments(chunk.sizes, forms.mahalanobis, a, values).weight
-            arguments.append(a * np.sqrt(weight))
+            argument = forms.skew_argument
+            values = unpack(point.tail)
+            weight = spec.tail.moments(
+                chunk.sizes, forms.mahalanobis, argument, values
+            ).weight
+            arguments.append(argument * np.sqrt(weight))
             slopes.append(forms.loading[fixed] * np.sqrt(weight / (1 - forms.overlap)))
         precision += forms.weighted_gram(weight)[fixed, fixed]
     shift, root = beyond_the_mode(precision, np.hstack(arguments), np.hstack(slopes))

@@ -25,7 +25,11 @@ from smskew.parameters.covariance.model import CovarianceModel
 
 @dataclass(frozen=True)
 class Search:
-    """The settings of a search. ``final`` marks a round that must end exactly."""
+    """The search for a likelihood's highest peak from many starts, with its settings.
+
+    In its methods, ``final`` marks a round that must converge tightly, and ``extras``
+    are further batches of starts.
+    """
 
     reml: bool = False
     penalty: Penalty | None = None
@@ -39,14 +43,17 @@ class Search:
     def objective(
         self, likelihood: Likelihood, panel: Panel, about: Point
     ) -> Objective:
-        """The function to maximise, in coordinates centred on a point."""
+        """Return the function to maximise, in coordinates centred on a given point."""
         coords = SearchCoordinates(likelihood.spec, about, self.penalty, self.reach)
         return likelihood.objective(coords, panel, self.reml)
 
     def run(
         self, likelihood: Likelihood, panel: Panel, extra: Point | None = None
     ) -> Peaks:
-        """Search; ``extra`` adds starts."""
+        """Run the full search, and return the distinct peaks, the highest first.
+
+        ``extra`` is a batch of starts to try beside the search's own.
+        """
         starts = likelihood.starts(panel, self)
         extras = ([] if extra is None else [extra]) + starts.nested()
         peaks = self._explore(likelihood, panel, extras, final=True)
@@ -57,7 +64,10 @@ class Search:
         return peaks.objective.polished(peaks, self.maxiter, self.monitor)
 
     def rerun(self, likelihood: Likelihood, panel: Panel, earlier: Point) -> Peaks:
-        """The same, given the only peak of like data, which may spare most starts."""
+        """Return the peaks, starting near ``earlier``, the only peak of similar data.
+
+        That may spare most starts. If it leaves any doubt, the full search runs.
+        """
         starts = likelihood.starts(panel, self)
         if batches := starts.beside(earlier[0]):
             peaks = self.climb(likelihood, panel, batches, final=True)
@@ -66,9 +76,11 @@ class Search:
         return self.run(likelihood, panel, earlier)
 
     def maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
+        """Return the peaks of a full search with no penalty and no progress shown."""
         return replace(self, penalty=None, monitor=None).run(likelihood, panel)
 
     def rough_maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
+        """Return the peaks of a silent, loosely converged search, to use as starts."""
         return replace(self, monitor=None, passed_over=[])._explore(
             likelihood, panel, [], final=False
         )
@@ -81,13 +93,20 @@ class Search:
         final: bool,
         race: float = np.inf,
     ) -> Peaks:
-        """Climb from the given starts alone."""
-        spec, starts = likelihood.spec, Point.join(batches)
+        """Climb by Newton's method from given starts, and return the distinct peaks.
+
+        Degenerate peaks are passed over where possible. After the first few steps, a
+        start in the lower half that is more than ``race`` behind the leader is dropped.
+        """
+        spec = likelihood.spec
+        starts = Point.join(batches)
         objective = self.objective(likelihood, panel, starts[0]).for_exploring()
-        coords, accuracy = objective.search_coords, objective.accuracy(final)
+        coords = objective.search_coords
+        accuracy = objective.accuracy(final)
         x = coords.encode(starts)
         result = climb(objective, x, self.maxiter, self.monitor, *accuracy, race)
-        order, ends = result.ranking, result.ends
+        order = result.ranking
+        ends = result.ends
         degenerate = _degenerate(objective, ends, starts.sigma[0])
         if degenerate[order[0]]:
             self.passed_over.append(coords.decode(ends.x[order[0]]))
@@ -104,7 +123,9 @@ class Search:
     def _explore(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        starts, stage = likelihood.starts(panel, self), self._from_scratch
+        """Run the rounds of the search that suit the data, and return the peaks."""
+        starts = likelihood.starts(panel, self)
+        stage = self._from_scratch
         if panel.n_subjects > 2 * tuning.SAMPLE and not starts.needs_all_subjects:
             stage = self._through_a_sample
         elif starts.whitens_first:
@@ -115,11 +136,18 @@ class Search:
     def _from_scratch(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        spec, starts, floor = likelihood.spec, likelihood.starts(panel, self), -np.inf
+        """Return the peaks of the first two rounds of starts, without any shortcut.
+
+        Skewed effects usually start from the peaks of the model with symmetric ones.
+        """
+        spec = likelihood.spec
+        starts = likelihood.starts(panel, self)
+        floor = -np.inf
         if spec.skewed and not starts.is_direct:
             simpler = likelihood.of(spec.symmetric())
             symmetric = self._from_scratch(simpler, panel, [], final=False)
-            first, floor = starts.skewed(symmetric), symmetric.height
+            first = starts.skewed(symmetric)
+            floor = symmetric.height
         else:
             first = starts.symmetric()
         is_last = final and not starts.has_second_round
@@ -130,7 +158,7 @@ class Search:
     def _again(
         self, likelihood: Likelihood, peaks: Peaks, starts: list[Point], final: bool
     ) -> Peaks:
-        """Another round, with the peaks so far among its starts."""
+        """Climb from further starts and the best peaks so far, and return the peaks."""
         if not starts:
             return peaks
         panel = peaks.objective.panel
@@ -149,8 +177,13 @@ class Search:
     def _on_whitened_data(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        """Settle the errors' covariance first, search with it held, then free it."""
-        spec, found = likelihood.spec, []
+        """Return the peaks of a search that mostly holds the errors' covariance fixed.
+
+        The covariance is first estimated under symmetric effects. The other parameters
+        are searched on data whitened by it, and a last climb frees them all.
+        """
+        spec = likelihood.spec
+        batches = []
         simpler = likelihood.of(spec.symmetric())
         rough = Point.join(simpler.starts(panel, self).symmetric())
         first = np.sort(np.unique(rough.covariance, axis=0, return_index=True)[1])
@@ -161,25 +194,36 @@ class Search:
         for x in settled.points(2).covariance:
             held = self._explore(independent, panel.whitened(x), [], final=False)
             points = held.points(3, tuning.CLOSE)
-            found.append(replace(points, covariance=np.tile(x, (len(points), 1))))
-        peaks = self.climb(likelihood, panel, found + extras, final)
+            batches.append(replace(points, covariance=np.tile(x, (len(points), 1))))
+        peaks = self.climb(likelihood, panel, batches + extras, final)
         gain = peaks.height - settled.height if spec.skewed else np.inf
         return replace(peaks, skew_gain=gain, n_starts=held.n_starts + len(first))
 
     def _through_a_sample(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        spec, count = likelihood.spec, panel.n_subjects
-        some = panel.thinned(max(1 / tuning.GROWTH, tuning.SAMPLE / count))
+        """Search a sample of the subjects, then climb from its peaks on all of them.
+
+        Returns the peaks for all the subjects.
+        """
+        spec = likelihood.spec
+        count = panel.n_subjects
+        subsample = panel.thinned(max(1 / tuning.GROWTH, tuning.SAMPLE / count))
         # A sample can lose the rank of X, and with it the restricted likelihood.
-        sample = replace(self, reml=False)._explore(likelihood, some, [], final=False)
+        sample = replace(self, reml=False)._explore(
+            likelihood, subsample, [], final=False
+        )
         starts = sample.points(3)
         if sample.skew_gain > tuning.CLEAR_SKEWNESS:
             peaks = self.climb(likelihood, panel, [starts, *extras], final)
             return replace(peaks, skew_gain=sample.skew_gain)
         # The sample could not tell the direction of skewness, so ask these subjects.
-        level = SymmetricFit(spec, some, starts[0]).with_same_moments(2, 0.0)[:1]
-        symmetric = self.climb(likelihood.of(spec.symmetric()), panel, [level], False)
+        unskewed = SymmetricFit(spec, subsample, starts[0]).with_same_moments(2, 0.0)[
+            :1
+        ]
+        symmetric = self.climb(
+            likelihood.of(spec.symmetric()), panel, [unskewed], False
+        )
         fit = SymmetricFit(spec, panel, symmetric.points(1)[0])
         fresh = [fit.by_third_moments(3), *extras]
         if count <= tuning.GROWTH * tuning.SAMPLE:
@@ -192,19 +236,20 @@ class Search:
 
 
 def _degenerate(objective: Objective, ends: Evaluation, sigma: float) -> Array:
-    """Which climbs ended on an accident of a few subjects, or ran off towards σ = 0.
+    """Return a mask of the climbs that ended on a spurious peak, or ran towards σ = 0.
 
     A mixture's likelihood is infinite where its narrow part fits a few subjects
     exactly, and very high where it nearly does. That is no estimate, so the highest
-    proper peak is preferred.
+    proper peak is preferred. ``sigma`` is the errors' scale σ at the start.
     """
-    spec, count = objective.coords.spec, objective.panel.n_subjects
+    spec = objective.coords.spec
+    count = objective.panel.n_subjects
     points = objective.coords.decode(ends.x)
-    found = spec.tail.spurious(points.tail, count)
-    found |= spec.own_tail.spurious(points.error_tail, count)
+    spurious = spec.tail.spurious(points.tail, count)
+    spurious |= spec.own_tail.spurious(points.error_tail, count)
     collapsed = ~(points.sigma > 1e-3 * sigma)
     collapsed |= spec.covariance.is_singular(objective.panel, points.covariance)
     if collapsed.any():
         local = objective.local_model(ends)
-        found |= collapsed & ~(local.concave & (local.gain < 1e-6))
-    return found
+        spurious |= collapsed & ~(local.concave & (local.gain < 1e-6))
+    return spurious

@@ -15,13 +15,18 @@ from smskew.plots.canvas import Axes, literal
 
 @dataclass(frozen=True)
 class Abscissa:
-    """A column of the design, or for None the time or the order of the rows."""
+    """The variable on the horizontal axis of a plot of trajectories.
+
+    ``column`` names a column of the design. None means the time, or else the order of a
+    subject's rows.
+    """
 
     design: Design
     column: str | None
 
     @classmethod
     def of(cls, design: Design, x: str | None) -> Abscissa:
+        """Return the axis for the column named ``x``, or for the time if it is None."""
         names = design.names
         if x is None or x == names.time:
             return cls(design, None)
@@ -34,6 +39,7 @@ class Abscissa:
 
     @property
     def label(self) -> str:
+        """The text that labels the horizontal axis."""
         names = self.design.names
         if self.column is not None or names.time is None:
             return self.column or "Row within subject"
@@ -41,8 +47,13 @@ class Abscissa:
         return f"{names.time} (days)" if in_days else names.time
 
     def values(self, rows: Rows) -> Array:
-        """For the fitted rows, or for new ones, which follow them."""
-        names, fitted = self.design.names, self.design.rows
+        """Return each row's position on the horizontal axis.
+
+        The rows may be the fitted ones or new ones. Without a time column, a subject's
+        new rows are numbered on from its fitted ones.
+        """
+        names = self.design.names
+        fitted = self.design.rows
         if self.column is not None:
             if self.column in names.fixed:
                 return rows.exog[:, names.fixed.index(self.column)]
@@ -58,7 +69,7 @@ class Abscissa:
         return rows.time + 1 + np.where(subject >= 0, fitted.row_counts[subject], 0)
 
     def format(self, ax: Axes) -> None:
-        """Ticks that read as the user's own times do."""
+        """Set the axis's ticks to read as the user's dates, periods or visits do."""
         from matplotlib import dates, ticker
 
         names = self.design.names
@@ -76,11 +87,12 @@ class Abscissa:
 
     @property
     def _frequency(self) -> str:
-        """That of a time column of periods, else empty."""
+        """The frequency of the time column if it holds periods; otherwise empty."""
         clock = getattr(self.design.encoder, "clock", None)
         return "" if clock is None else clock.held.partition("periods of frequency ")[2]
 
     def _tick(self, value: int) -> str:
+        """Return the label of a tick: a visit's name, a period or a row number."""
         levels = self.design.names.time_levels
         if levels:
             later = f"+{value - len(levels) + 1}" if value > 0 else ""

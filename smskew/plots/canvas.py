@@ -16,10 +16,18 @@ if TYPE_CHECKING:
 else:
     Axes = Figure = Any
 
-DATA, MODEL, ALERT, GUIDE = "#1f5c99", "#222222", "#c8401e", "#8c8c8c"
+#: The colour of observed and predicted values.
+DATA = "#1f5c99"
+#: The colour of fitted curves and reference lines.
+MODEL = "#222222"
+#: The colour of what should stand out, such as outliers and forecasts.
+ALERT = "#c8401e"
+#: The colour of bands and limits.
+GUIDE = "#8c8c8c"
 
 
 def _new_figure(size: tuple[float, float] | None = None) -> Figure:
+    """Return an empty figure, or say how to install matplotlib if it is missing."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -31,7 +39,7 @@ def _new_figure(size: tuple[float, float] | None = None) -> Figure:
 
 
 def figure_and_axes(ax: Axes | None = None) -> tuple[Figure, Axes]:
-    """The given axes and their figure, or new ones."""
+    """Return a figure and axes to draw on: those of ``ax``, or else new ones."""
     if ax is None:
         ax = _new_figure().add_subplot()
     return ax.figure.figure, ax  # The second step leaves a subfigure.
@@ -44,7 +52,11 @@ def figure_and_panels(
     size: tuple[float, float] = (4.0, 3.4),
     share: bool = False,
 ) -> tuple[Figure, list[Axes]]:
-    """``count`` axes in a grid, on the given figure or a new one."""
+    """Return a figure, new if ``fig`` is None, and ``count`` axes in a grid on it.
+
+    ``columns`` is the most panels in a row, ``size`` is one panel's size in inches, and
+    ``share`` gives the panels common scales.
+    """
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     if fig is None:
@@ -60,7 +72,11 @@ def figure_and_panels(
 def axes_for(
     ax: Any, fig: Figure | None, count: int, what: str
 ) -> tuple[Figure, list[Axes]]:
-    """Panels for a plot that may need one or several."""
+    """Return a figure and ``count`` panels, from the user's ``ax`` or ``fig``.
+
+    One ``ax`` is refused for several panels, and ``what`` is the advice on what to
+    choose instead.
+    """
     if ax is None:
         return figure_and_panels(fig, count)
     if count > 1:
@@ -72,23 +88,23 @@ def axes_for(
 
 
 def literal(text: Any) -> str:
-    """A name or label from the data, kept from being read as mathematics."""
+    """Return a label with its dollar signs escaped, lest it be read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
 def remark(ax: Axes, text: str) -> None:
-    """Say why a panel has nothing to show."""
+    """Write in the middle of a panel why it has nothing to show."""
     ax.text(0.5, 0.5, text, ha="center", va="center", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
 
 
 def legend(ax: Axes, location: str = "best") -> None:
-    """A small legend."""
+    """Add a small legend to the axes."""
     ax.legend(loc=location, fontsize="small", framealpha=0.8, edgecolor="0.8")
 
 
 def legend_above(ax: Axes, columns: int = 2, **options: Any) -> None:
-    """A small legend in a strip of its own, for a plot with no empty corner."""
+    """Add a small legend in a strip above the data, for a plot with no empty corner."""
     ax.autoscale_view()
     entries = len(options.get("handles") or ax.get_legend_handles_labels()[0])
     lines = math.ceil(entries / columns) + ("title" in options)
@@ -107,17 +123,20 @@ def legend_above(ax: Axes, columns: int = 2, **options: Any) -> None:
 
 
 def shade(ax: Axes, x: Any, lower: Any, upper: Any, label: str) -> None:
-    """A grey band behind the data."""
+    """Draw a grey band between ``lower`` and ``upper``, behind the data."""
     ax.fill_between(x, lower, upper, color=GUIDE, alpha=0.3, linewidth=0, label=label)
 
 
+#: A Q-Q plot of a larger sample is thinned to at most this many points.
 _MOST_POINTS = 2000
 
 
 def envelope(count: int, alpha: float) -> tuple[Array, Array]:
-    """Positions to draw in a sorted sample, and their lower, middle and upper values.
+    """Return the pointwise envelope of a sorted uniform sample of ``count`` values.
 
-    A large sample is thinned in its middle, where the points would merge anyway.
+    The results are the positions to draw in the sorted sample, (k,), and the lower
+    limit, median and upper limit at each, (3, k). A large sample is thinned in its
+    middle, where the points would merge anyway.
     """
     places = np.arange(count)
     if count > _MOST_POINTS:
@@ -129,5 +148,5 @@ def envelope(count: int, alpha: float) -> tuple[Array, Array]:
 
 
 def percent(alpha: float) -> str:
-    """The level of a band, in words."""
+    """Return the confidence level ``1 − alpha`` as text, such as "95%"."""
     return f"{100 * (1 - alpha):g}%"

@@ -10,7 +10,7 @@ from smskew.plots.canvas import axes_for, literal
 
 
 def plot_trace(draws: pd.DataFrame, ax: Any, fig: Any) -> Any:
-    """A panel for each column, with a line for each chain."""
+    """Plot each parameter's trace of draws in a panel, with a line for each chain."""
     figure, panels = axes_for(ax, fig, draws.shape[1], "one parameter")
     for name, panel in zip(draws.columns, panels, strict=True):
         for chain, values in draws[name].groupby(level="chain"):
@@ -22,7 +22,10 @@ def plot_trace(draws: pd.DataFrame, ax: Any, fig: Any) -> Any:
 
 
 def plot_density(draws: pd.DataFrame, limits: pd.DataFrame, ax: Any, fig: Any) -> Any:
-    """A panel for each column: every chain's density, and the pooled interval."""
+    """Plot each parameter's posterior density in a panel, with a curve for each chain.
+
+    ``limits`` holds each parameter's interval from the pooled chains, which is shaded.
+    """
     figure, panels = axes_for(ax, fig, draws.shape[1], "one parameter")
     for name, panel in zip(draws.columns, panels, strict=True):
         # Within the draws' own range, so that no curve crosses a parameter's limit.

@@ -28,6 +28,7 @@ from smskew.plots.canvas import (
     shade,
 )
 
+#: The most outliers that are labelled unless the user asks for more.
 _MOST_NAMED = 10
 #: Offsets for a name, in points, in order of preference.
 _OFFSETS = [(x, y) for y in (5, -7, 15, -17, 25, 35, 45, 55) for x in (4, -4)]
@@ -35,7 +36,7 @@ _OFFSETS = [(x, y) for y in (5, -7, 15, -17, 25, 35, 45, 55) for x in (4, -4)]
 
 @dataclass(frozen=True)
 class Flagged:
-    """The table of distances, with the outliers flagged and the positions to name."""
+    """The subjects' distances, a mask of the outliers, and the positions to label."""
 
     table: pd.DataFrame
     flagged: Array
@@ -46,6 +47,11 @@ class Flagged:
     def of(
         cls, table: pd.DataFrame, outliers: pd.DataFrame, alpha: float, label: int
     ) -> Flagged:
+        """Flag the outliers in a table of distances, and choose the subjects to label.
+
+        The ``label`` most extreme subjects are labelled, or as many as there are
+        outliers, up to ten, if that is more.
+        """
         if not (isinstance(label, Integral) and label >= 0):
             raise ValueError(f"label must be a whole number, 0 or more; got {label!r}.")
         order = np.lexsort((-table["distance"], table["pvalue"]))
@@ -53,8 +59,9 @@ class Flagged:
         return cls(table, table.index.isin(outliers.index), order[:count], alpha)
 
     def draw(self, x: Array, y: Array, ax: Axes) -> None:
-        """Points, with the outliers in another colour and shape."""
-        usual, flagged = ~self.flagged, self.flagged
+        """Draw a point for each subject, with outliers in another colour and shape."""
+        usual = ~self.flagged
+        flagged = self.flagged
         ax.plot(x[usual], y[usual], "o", color=DATA, markersize=4, alpha=0.7, mew=0)
         if flagged.any():
             ax.plot(
@@ -69,7 +76,10 @@ class Flagged:
         ax.autoscale_view()
 
     def name(self, x: Array, y: Array, ax: Axes) -> None:
-        """Put each name in the first place clear of other names and named points."""
+        """Write the chosen subjects' labels beside their points.
+
+        Each label goes in the first place clear of other labels and labelled points.
+        """
         places = np.column_stack([x, y])[self.named]
         points = ax.transData.transform(places) * 72 / ax.figure.dpi
         taken = np.column_stack([points, np.zeros(len(points))])  # centres and widths
@@ -95,11 +105,12 @@ class Flagged:
 
 
 def _needs_log(distance: Array) -> bool:
+    """Return whether the largest distance is so extreme that a log axis is needed."""
     return bool(distance.max() > 25 * np.median(distance))
 
 
 def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
-    """The sorted probabilities of the distances against those of a uniform sample."""
+    """Draw Healy's plot: the distances' sorted probabilities against uniform ones."""
     fig, ax = figure_and_axes(ax)
     places, (lower, middle, upper) = envelope(len(table), alpha)
     shade(ax, middle, lower, upper, f"{percent(alpha)} pointwise envelope")
@@ -123,7 +134,11 @@ def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
 def distances(
     problem: Problem, point: Point, subjects: Flagged, ax: Axes | None
 ) -> Figure:
-    """Distances in order of the subjects' rows, so that their limit is a staircase."""
+    """Plot each subject's squared Mahalanobis distance, with its Bonferroni limit.
+
+    The subjects are in order of their numbers of rows, so that the limit is a
+    staircase.
+    """
     fig, ax = figure_and_axes(ax)
     rows, distance = (subjects.table[name].to_numpy() for name in ("rows", "distance"))
     place = 1 + np.argsort(np.argsort(rows, kind="stable"))
@@ -148,7 +163,10 @@ def distances(
 
 
 def weights(subjects: Flagged, ax: Axes | None) -> Figure:
-    """Weights against the distance per row, on which they mostly depend."""
+    """Plot each subject's weight against its squared Mahalanobis distance per row.
+
+    The weight depends mostly on that ratio.
+    """
     fig, ax = figure_and_axes(ax)
     table = subjects.table
     per_row = (table["distance"] / table["rows"]).to_numpy()

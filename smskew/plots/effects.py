@@ -26,8 +26,9 @@ from smskew.plots.canvas import (
     shade,
 )
 
-#: The share of the distribution inside each contour, outermost first.
+#: The share of the distribution inside each contour, outermost first, and its style.
 _SHARES = {0.95: ":", 0.8: "--", 0.5: "-"}
+#: The number of draws from which a distribution's range and contours are found.
 _DRAWS = 40_000
 
 
@@ -40,7 +41,11 @@ def plot(
     ax: Axes | None,
     fig: Figure | None,
 ) -> Figure:
-    """A panel for each effect, or for each pair of them."""
+    """Plot the predicted random effects against their fitted distribution.
+
+    The kinds "hist" and "qq" have a panel for each of the effects in ``terms``, and
+    "scatter" has one for each pair. Returns the figure.
+    """
     if kind not in ("hist", "qq", "scatter"):
         raise ValueError(f'kind must be "hist", "qq" or "scatter"; got {kind!r}.')
     names = problem.design.names.random
@@ -65,6 +70,7 @@ def plot(
 
 
 def _positions(terms: Sequence[str] | str | None, names: tuple[str, ...]) -> list[int]:
+    """Return the positions among ``names`` of the effects asked for; None means all."""
     wanted = (
         names if terms is None else [terms] if isinstance(terms, str) else list(terms)
     )
@@ -76,7 +82,7 @@ def _positions(terms: Sequence[str] | str | None, names: tuple[str, ...]) -> lis
 
 
 def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
-    """The Q-Q plot of one effect, given those before it."""
+    """Draw the Q-Q plot of the named random effect, given the effects before it."""
     title = f"Random effect: {literal(name)}"
     if name not in scores.names:
         ax.set_title(title)
@@ -90,7 +96,10 @@ def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
 
 
 def _span(law: EffectLaw, predicted: Array) -> Array:
-    """A grid, (k, 1), over a one-dimensional law's bulk and the given values."""
+    """Return a grid over the bulk of a distribution of rank one and the predictions.
+
+    The grid is (800, 1), in the distribution's whitened units.
+    """
     white = (predicted - law.location) @ np.linalg.pinv(law.root).T
     bulk = np.quantile(law.draw(_DRAWS, np.random.default_rng(0)), [0.005, 0.5, 0.995])
     # A very heavy tail would otherwise squeeze the data into a sliver.
@@ -99,6 +108,7 @@ def _span(law: EffectLaw, predicted: Array) -> Array:
 
 
 def _histogram(law: EffectLaw, predicted: Array, ax: Axes) -> None:
+    """Draw a histogram of one effect's predictions, under its fitted density."""
     if not law.rank:
         remark(ax, "The fitted variance is zero")
         return
@@ -121,6 +131,7 @@ def _histogram(law: EffectLaw, predicted: Array, ax: Axes) -> None:
 
 
 def _scatter(law: EffectLaw, predicted: Array, ax: Axes) -> None:
+    """Draw a scatter plot of two effects' predictions, with their fitted contours."""
     if not law.rank:
         remark(ax, "The fitted variances are zero")
         return
@@ -145,7 +156,10 @@ def _scatter(law: EffectLaw, predicted: Array, ax: Axes) -> None:
 
 
 def _contours(law: EffectLaw, ax: Axes) -> None:
-    """Regions of highest density, on a grid that is finest along a sharp edge."""
+    """Draw the 50%, 80% and 95% regions of highest density of two random effects.
+
+    The grid is finest along a sharp edge.
+    """
     draws = law.draw(_DRAWS, np.random.default_rng(0))
     heights = law.log_density(draws)
     levels = np.quantile(heights, [1 - share for share in _SHARES])
@@ -184,20 +198,25 @@ def plot_process(
     ax: Axes | None,
     fig: Figure | None,
 ) -> Figure:
-    """A panel for each table, whose index is named after its effect."""
+    """Plot the effects' density or distribution function under a Dirichlet process.
+
+    Each table holds one effect's estimated curve, and its index is named after that
+    effect. It gets a panel, beside the ``predicted`` effects. Returns the figure.
+    """
     if kind not in ("hist", "cdf"):
         raise ValueError(f'kind must be "hist" or "cdf"; got {kind!r}.')
     fig, axes = axes_for(ax, fig, len(tables), "fewer effects with terms=")
     for table, panel in zip(tables, axes, strict=True):
-        own, label = predicted[table.index.name], "Predicted (shrunk)"
+        values = predicted[table.index.name]
+        label = "Predicted (shrunk)"
         if kind == "hist":
-            bins = int(np.clip(2 * np.sqrt(len(own)), 5, 60))
-            panel.hist(own, bins, density=True, color=DATA, alpha=0.55, label=label)
+            bins = int(np.clip(2 * np.sqrt(len(values)), 5, 60))
+            panel.hist(values, bins, density=True, color=DATA, alpha=0.55, label=label)
         else:
             band = f"{percent(alpha)} pointwise band"
             shade(panel, table.index, table["lower"], table["upper"], band)
-            steps = np.arange(1, len(own) + 1) / len(own)
-            panel.step(np.sort(own), steps, where="post", color=DATA, label=label)
+            steps = np.arange(1, len(values) + 1) / len(values)
+            panel.step(np.sort(values), steps, where="post", color=DATA, label=label)
         curve = table["density" if kind == "hist" else "cdf"]
         panel.plot(table.index, curve, color=MODEL, label="Estimated")
         panel.set(

@@ -7,7 +7,7 @@ from scipy import special
 from smskew.numerics.intervals import check_alpha
 from smskew.plots.canvas import DATA, MODEL, Axes, Figure, axes_for, literal, percent
 
-#: More levels than this go unlabelled.
+#: A factor with more levels than this is drawn without their labels.
 _LABELLED = 40
 
 
@@ -19,11 +19,17 @@ def plot_levels(
     ax: Axes | None,
     fig: Figure | None,
 ) -> Figure:
-    """A caterpillar plot of each effect, with the levels in the first one's order."""
+    """Draw a caterpillar plot of each random effect of the named grouping factor.
+
+    ``errors`` holds the effects' standard errors. The levels are sorted by the first
+    effect. Returns the figure.
+    """
     check_alpha(alpha)
     fig, axes = axes_for(ax, fig, effects.shape[1], "a factor with one effect")
-    order, places = np.argsort(effects.iloc[:, 0].to_numpy()), np.arange(len(effects))
-    few, labels = len(effects) <= _LABELLED, effects.index.to_flat_index()[order]
+    order = np.argsort(effects.iloc[:, 0].to_numpy())
+    places = np.arange(len(effects))
+    few = len(effects) <= _LABELLED
+    labels = effects.index.to_flat_index()[order]
     for term, panel in zip(effects, axes, strict=True):
         mean = effects[term].to_numpy()[order]
         reach = special.ndtri(1 - alpha / 2) * errors[term].to_numpy()[order]

@@ -12,7 +12,12 @@ from smskew.plots.canvas import figure_and_axes, legend_above, literal, percent
 def plot_means(
     table: pd.DataFrame, what: str, alpha: float, ax: Any, about_zero: bool = False
 ) -> Any:
-    """The first variable runs along the axis, and the others tell the series apart."""
+    """Plot a table of marginal means or contrasts with their intervals.
+
+    The first variable of the index runs along the axis, and the others tell the series
+    apart. ``what`` labels the vertical axis, and ``about_zero`` adds a line at zero.
+    Returns the figure.
+    """
     figure, ax = figure_and_axes(ax)
     along, *others = table.index.names
     levels = table.index.unique(0)

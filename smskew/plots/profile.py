@@ -21,7 +21,11 @@ def plot_profile(
     logarithmic: bool,
     ax: Any,
 ) -> Any:
-    """Draw values and heights, the peak, and the level that sets the limits."""
+    """Plot one parameter's profile log-likelihood, with its confidence limits.
+
+    ``curve`` holds the parameter's values and the log-likelihood at each, and ``peak``
+    holds the estimate and the maximum. Returns the figure.
+    """
     figure, ax = figure_and_axes(ax)
     values, heights = curve
     shown = values <= (max(_FAR, 10 * values[0]) if logarithmic else np.inf)
@@ -35,7 +39,8 @@ def plot_profile(
         ax.axvline(limit, color="0.7", linewidth=1)
     if logarithmic:
         ax.set_xscale("log")
-        low, high = values[0], values[shown].max()
+        low = values[0]
+        high = values[shown].max()
         marks = [1, 2, 5] if high > 4 * low else np.arange(1, 10)
         ticks = np.outer(10.0 ** np.arange(-1, 9), marks).ravel()
         ticks = ticks[(low <= ticks) & (ticks <= high)]

@@ -26,7 +26,10 @@ from smskew.plots.canvas import (
 def against(
     values: pd.Series | Array, label: str, resid: pd.Series, censored: Array, ax: Axes
 ) -> None:
-    """Residuals, whose name says their kind, against some values."""
+    """Plot residuals against some values, with the censored rows marked.
+
+    ``label`` names the values, and the name of ``resid`` says the residuals' kind.
+    """
     opacity = float(np.clip(15 / np.sqrt(len(resid)), 0.1, 0.8))
     ax.plot(
         np.asarray(values)[~censored],
@@ -38,8 +41,9 @@ def against(
         rasterized=len(resid) > 5000,
     )
     if censored.any():
-        own = np.asarray(values)[censored], resid.to_numpy()[censored]
-        ax.plot(*own, "o", color=ALERT, mfc="none", ms=4, label="Censored, imputed")
+        x = np.asarray(values)[censored]
+        y = resid.to_numpy()[censored]
+        ax.plot(x, y, "o", color=ALERT, mfc="none", ms=4, label="Censored, imputed")
         legend(ax)
     ax.axhline(0, color=MODEL, linewidth=0.8)
     ax.set(
@@ -50,7 +54,7 @@ def against(
 
 
 def quantiles(scores: Array, title: str, alpha: float, ax: Axes) -> None:
-    """A Q-Q plot of scores that are standard normal under the model."""
+    """Draw a Q-Q plot, with its envelope, of scores that should be standard normal."""
     ax.set_title(title)
     if not len(scores):
         remark(ax, "Too few rows per subject")
@@ -67,9 +71,10 @@ def quantiles(scores: Array, title: str, alpha: float, ax: Axes) -> None:
 def autocorrelation(
     table: pd.DataFrame, names: Names, alpha: float, ax: Axes | None
 ) -> Figure:
-    """Stems over each lag's band."""
+    """Plot the residuals' autocorrelation at each lag as a stem, over its band."""
     fig, ax = figure_and_axes(ax)
-    step, shown = table["time"].iloc[0], table.dropna()
+    step = table["time"].iloc[0]
+    shown = table.dropna()
     outside = (shown["acf"] < shown["lower"]) | (shown["acf"] > shown["upper"])
     colours = np.where(outside, ALERT, DATA).tolist()
     ax.use_sticky_edges = False

@@ -48,8 +48,14 @@ class Curves:
     def of(
         cls, problem: Problem, point: Point, fitted: pd.Series, new: Any, x: str | None
     ) -> Curves:
+        """Gather the data, fits and population means that the trajectories show.
+
+        ``fitted`` holds the subjects' fitted values, ``new`` is any table of rows to
+        forecast, and ``x`` names the column on the horizontal axis.
+        """
         design = problem.design
-        abscissa, rows = Abscissa.of(design, x), design.rows
+        abscissa = Abscissa.of(design, x)
+        rows = design.rows
         estimates = problem.spec.estimates(point)
         mean = rows.linear(estimates.fixed) + problem.spec.error_mean(estimates)
         mean += rows.exog_re @ problem.spec.effect_mean(estimates)
@@ -68,7 +74,11 @@ class Curves:
         return cls(problem, point, abscissa, past, new)
 
     def choose(self, subjects: Any, most: int) -> list[Any]:
-        """The labels asked for, or a spread of them by mean response."""
+        """Return the labels of the subjects to plot, checking that each has rows.
+
+        If ``subjects`` is None, up to ``most`` are picked, evenly spread in order of
+        their mean response.
+        """
         rows = self.problem.design.rows
         if subjects is None:
             labels = rows.labels if self.new is None else self.new.labels
@@ -84,20 +94,27 @@ class Curves:
         if not chosen:
             raise ValueError("There are no subjects to plot.")
         for label in chosen:
-            if not any(_own(each, label).any() for each in (rows, self.new) if each):
+            if not any(
+                _of_subject(source, label).any()
+                for source in (rows, self.new)
+                if source
+            ):
                 group = self.problem.design.names.group
                 raise ValueError(f"There are no rows with {group}={label!r}.")
         return chosen
 
     def observed(self, label: Any) -> pd.DataFrame:
-        """One subject's fitted rows, in order of x."""
-        return self.past[_own(self.problem.design.rows, label)].sort_values("x")
+        """Return one subject's fitted rows, sorted along the horizontal axis."""
+        return self.past[_of_subject(self.problem.design.rows, label)].sort_values("x")
 
     def ahead(self, label: Any, alpha: float) -> pd.DataFrame | None:
-        """One subject's forecasts, in order of x."""
-        if self.new is None or not (own := _own(self.new, label)).any():
+        """Return one subject's forecasts and intervals, or None if it has no new rows.
+
+        The forecasts are sorted along the horizontal axis.
+        """
+        if self.new is None or not (mask := _of_subject(self.new, label)).any():
             return None
-        rows = take_rows(self.new, np.flatnonzero(own))
+        rows = take_rows(self.new, np.flatnonzero(mask))
         source = self.problem.design.rows, self.problem.panel
         new = NewRows(self.problem, rows, [source])
         columns = forecast_table(new, self.point, self.regularized, alpha)
@@ -105,7 +122,8 @@ class Curves:
         return pd.DataFrame(columns).sort_values("x")
 
 
-def _own(rows: Rows, label: Any) -> Array:
+def _of_subject(rows: Rows, label: Any) -> Array:
+    """Return a mask of the rows that belong to the subject with this label."""
     wanted = pd.Index([label], tupleize_cols=False)
     return rows.codes == match_labels(wanted, rows.labels)[0]
 
@@ -113,10 +131,14 @@ def _own(rows: Rows, label: Any) -> Array:
 def plot(
     curves: Curves, subjects: Any, alpha: float, ax: Axes | None, fig: Figure | None
 ) -> Figure:
-    """All subjects on the given axes, or else a panel for each."""
+    """Plot some subjects' data, fits and forecasts, and return the figure.
+
+    All the subjects share ``ax`` if it is given, and otherwise each has a panel.
+    """
     if ax is None:
         return _panels(curves, curves.choose(subjects, 12), alpha, fig)
-    names, handles = curves.problem.design.names, []
+    names = curves.problem.design.names
+    handles = []
     for number, label in enumerate(curves.choose(subjects, 6)):
         colour = f"C{number % 10}"
         _draw(curves, label, alpha, ax, colour, colour)
@@ -133,6 +155,7 @@ def plot(
 def _panels(
     curves: Curves, labels: list[Any], alpha: float, fig: Figure | None
 ) -> Figure:
+    """Draw each subject's trajectory and population mean in a panel of its own."""
     names = curves.problem.design.names
     entries: dict[str, Any] = {}
     fig, axes = figure_and_panels(fig, len(labels), 4, (2.7, 2.3), share=True)
@@ -166,9 +189,16 @@ def _panels(
 
 
 def _draw(
-    curves: Curves, label: Any, alpha: float, ax: Axes, colour: str, future: str
+    curves: Curves,
+    label: Any,
+    alpha: float,
+    ax: Axes,
+    colour: str,
+    forecast_colour: str,
 ) -> None:
-    past, ahead = curves.observed(label), curves.ahead(label, alpha)
+    """Draw one subject's data and fit in ``colour``, and its forecasts in another."""
+    past = curves.observed(label)
+    ahead = curves.ahead(label, alpha)
     if len(past):
         exact = past.query("below == above")
         ax.plot(
@@ -185,7 +215,7 @@ def _draw(
     if ahead is None:
         return
     band = {
-        "color": future,
+        "color": forecast_colour,
         "alpha": 0.2,
         "label": f"{percent(alpha)} forecast interval",
     }
@@ -193,7 +223,7 @@ def _draw(
         ahead["x"],
         ahead["mean"],
         "x-",
-        color=future,
+        color=forecast_colour,
         markersize=4,
         linewidth=1,
         label="Forecast",
@@ -205,9 +235,14 @@ def _draw(
 
 
 def _draw_censored(past: pd.DataFrame, ax: Axes, colour: str) -> None:
-    """A triangle at each limit, pointing to the truth, and a bar for an interval."""
+    """Mark one subject's censored rows on its trajectory.
+
+    A limit is a triangle that points towards the true value, and an interval is a bar.
+    """
     for end, marker, label in ("below", "v", "At most"), ("above", "^", "At least"):
-        if len(own := past[np.isinf(past[end])]):
-            ax.plot(own["x"], own["y"], marker, color=colour, mfc="none", label=label)
-    if len(own := past[past["above"].between(0, np.inf, "neither")]):
-        ax.vlines(own["x"], own["y"], own["y"] + own["above"], colour, label="Between")
+        if len(rows := past[np.isinf(past[end])]):
+            ax.plot(rows["x"], rows["y"], marker, color=colour, mfc="none", label=label)
+    if len(rows := past[past["above"].between(0, np.inf, "neither")]):
+        ax.vlines(
+            rows["x"], rows["y"], rows["y"] + rows["above"], colour, label="Between"
+        )

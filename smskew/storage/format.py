@@ -19,11 +19,12 @@ import pandas as pd
 
 from smskew.storage.record import flatten, is_cache, rebuild
 
+#: The version of the format in which this release saves.
 FORMAT = 3
 
 
 class Stored:
-    """A base for what users keep: it is pickled in the current format."""
+    """A base class for models and results, which pickles them in the current format."""
 
     #: statsmodels' own state, which is built afresh.
     _FOREIGN = (
@@ -36,16 +37,18 @@ class Stored:
     )
 
     def _rebuild(self, state: dict[str, Any]) -> None:
-        """Set every attribute of the release that opens the file."""
+        """Set, from a saved state, every attribute that the current release expects."""
 
     def _keeps(self, name: str) -> bool:
+        """Return whether an attribute is saved; caches and statsmodels' are not."""
         return not (name in self._FOREIGN or is_cache(self, name))
 
     def _state(self) -> dict[str, Any]:
-        """What is saved, with any attribute that the user set."""
+        """Return the attributes to save, including any that the user set."""
         return {k: v for k, v in vars(self).items() if self._keeps(k)}
 
     def _restore(self, state: dict[str, Any]) -> None:
+        """Rebuild a blank object from a saved state, then set the saved attributes."""
         self._rebuild(state)
         vars(self).update({k: v for k, v in state.items() if self._keeps(k)})
 
@@ -54,10 +57,10 @@ class Stored:
         return restore, (FORMAT, payload + _checksum(payload))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Only the pickles of formats 0 and 1 call this."""
+        """Restore an object from a pickle of format 0 or 1; no later one calls this."""
         self._restore(_above("legacy.upgrade").upgraded(state))
 
-    # A copy needs none of that, and must work for a formula that cannot be pickled.
+    # Copying avoids the saved format, to work for a formula that cannot be pickled.
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
@@ -70,12 +73,18 @@ class Stored:
 
 
 def _above(name: str) -> Any:
-    """Opening a file starts here, and needs the parts that use this one."""
+    """Import and return a module of smskew that itself depends on this one.
+
+    Opening a file starts here, and needs those modules.
+    """
     return importlib.import_module(f"smskew.{name}")
 
 
 def restore(version: int, payload: bytes) -> Any:
-    """The entry point that every saved file names."""
+    """Check a saved file's format and checksum, and return the object in its payload.
+
+    Every saved file names this function as its entry point.
+    """
     if version > FORMAT:
         raise pickle.UnpicklingError(
             f"This was saved in format {version} by a later smskew; this one reads up "
@@ -91,7 +100,10 @@ def restore(version: int, payload: bytes) -> Any:
 
 
 def _checksum(payload: bytes) -> bytes:
-    """It follows the pickle's end, where a reader that knows nothing of it stops."""
+    """Return the five bytes of checksum that are appended to a pickled payload.
+
+    They follow the pickle's end, where a reader that knows nothing of them stops.
+    """
     return zlib.crc32(payload).to_bytes(4) + b"#"
 
 
@@ -143,7 +155,8 @@ def _made_like(draft: Path, path: Path) -> bool:
     It is False too if the file has other names, which a new file would not take over.
     """
     draft.chmod(0o600)
-    old, new = path.stat(), draft.stat()
+    old = path.stat()
+    new = draft.stat()
     try:
         if (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
             os.chown(draft, old.st_uid, old.st_gid)

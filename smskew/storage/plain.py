@@ -13,7 +13,11 @@ import pandas as pd
 
 
 def taken_apart(obj: Any) -> tuple[str, tuple[Any, ...]] | None:
-    """The name of a constructor, and its arguments; None for any other object."""
+    """Return how to rebuild a pandas, scipy or numpy object from plain values.
+
+    The result is the name of one of ``CONSTRUCTORS`` and its arguments, or None for an
+    object that needs no such treatment.
+    """
     if type(obj) is dict:  # Its keys may be labels.
         return "dict", (list(obj.items()),)
     if type(obj) is np.ndarray and obj.dtype == object:
@@ -50,13 +54,17 @@ def taken_apart(obj: Any) -> tuple[str, tuple[Any, ...]] | None:
 
 
 def _is_named(law: Any) -> bool:
+    """Return whether a frozen distribution's family is one that scipy.stats names."""
     from scipy import stats
 
-    own = getattr(law, "dist", None)
-    return own is not None and type(getattr(stats, own.name, None)) is type(own)
+    family = getattr(law, "dist", None)
+    return family is not None and type(getattr(stats, family.name, None)) is type(
+        family
+    )
 
 
 def _zone(zone: datetime.tzinfo | None) -> Any:
+    """Return the name of a time zone, or the zone itself if it has no name."""
     return getattr(zone, "key", None) or getattr(zone, "zone", None) or zone
 
 
@@ -65,7 +73,9 @@ Values = tuple[str, Any, Any]
 
 
 def _values(column: pd.Series | pd.Index) -> Values:
-    dtype, array = column.dtype, column.array
+    """Return a pandas column as its kind, its plain values and that kind's details."""
+    dtype = column.dtype
+    array = column.array
     if isinstance(dtype, np.dtype):
         return "numpy", np.array(column), None
     if isinstance(dtype, pd.CategoricalDtype):
@@ -78,6 +88,7 @@ def _values(column: pd.Series | pd.Index) -> Values:
 
 
 def _array(values: Values) -> Any:
+    """Rebuild a column's array from the plain form that ``_values`` gives."""
     kind, data, detail = values
     if kind == "category":
         return pd.Categorical.from_codes(data, *detail)
@@ -94,14 +105,17 @@ def _array(values: Values) -> Any:
 
 
 def range_index(start: int, stop: int, step: int, name: Any) -> pd.Index:
+    """Rebuild a saved ``RangeIndex`` from its range and name."""
     return pd.RangeIndex(start, stop, step, name=name)
 
 
 def multi_index(levels: list[pd.Index], codes: list[Any], names: list[Any]) -> pd.Index:
+    """Rebuild a saved ``MultiIndex`` from its levels, codes and names."""
     return pd.MultiIndex(levels, codes, names=names)
 
 
 def index(values: Values, name: Any, frequency: str | None) -> pd.Index:
+    """Rebuild a saved ``Index``, with its frequency if this pandas knows it."""
     array = _array(values)
     made = pd.Index(array, dtype=array.dtype, name=name, tupleize_cols=False)
     if frequency is None or isinstance(made, pd.PeriodIndex):
@@ -113,47 +127,58 @@ def index(values: Values, name: Any, frequency: str | None) -> pd.Index:
 
 
 def series(values: Values, labels: pd.Index, name: Any) -> pd.Series:
+    """Rebuild a saved ``Series`` from its plain values, index and name."""
     array = _array(values)
     return pd.Series(array, labels, array.dtype, name)
 
 
 def frame(columns: list[Values], labels: pd.Index, names: pd.Index) -> pd.DataFrame:
+    """Rebuild a saved ``DataFrame`` from its plain columns, index and column names."""
     rows = pd.RangeIndex(len(labels))
     parts = {j: series(values, rows, None) for j, values in enumerate(columns)}
     return pd.DataFrame(parts, rows).set_axis(labels).set_axis(names, axis=1)
 
 
 def timestamp(moment: np.datetime64, zone: Any) -> pd.Timestamp:
+    """Rebuild a saved ``Timestamp``, whose moment is in UTC if it has a zone."""
     made = pd.Timestamp(moment)
     return made if zone is None else made.tz_localize("UTC").tz_convert(zone)
 
 
 def zone(name: str | int = "UTC", *_: Any) -> datetime.tzinfo:
-    """By its name, or its minutes ahead of UTC. pytz's pickles have these arguments."""
+    """Return the time zone with this name, or this many minutes ahead of UTC.
+
+    The arguments are those in pytz's pickles.
+    """
     if isinstance(name, str):
         return datetime.UTC if name == "UTC" else zoneinfo.ZoneInfo(name)
     return datetime.timezone(datetime.timedelta(minutes=name))
 
 
 def timedelta(length: np.timedelta64) -> pd.Timedelta:
+    """Rebuild a saved ``Timedelta`` from its numpy value."""
     return pd.Timedelta(length)
 
 
 def period(start: pd.Timestamp, frequency: str) -> pd.Period:
+    """Rebuild a saved ``Period`` from its start and frequency."""
     return pd.Period(start, frequency)
 
 
 def interval(left: Any, right: Any, closed: str) -> pd.Interval:
+    """Rebuild a saved ``Interval`` from its ends and its closed side."""
     return pd.Interval(left, right, closed)
 
 
 def distribution(name: str, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """Rebuild a frozen scipy distribution from its name and arguments."""
     from scipy import stats
 
     return getattr(stats, name)(*args, **keywords)
 
 
 def objects(items: list[Any], shape: tuple[int, ...]) -> Any:
+    """Rebuild a numpy array of objects from its flat items and its shape."""
     return np.fromiter(items, object, len(items)).reshape(shape)
 
 

@@ -24,22 +24,32 @@ _ON_DEMAND = {
 
 
 def recorded(kind: str) -> Callable[[Class], Class]:
-    """Save a class under this kind, by its ``_state`` and ``_restore``, if any."""
+    """Return a class decorator that saves instances as records of the given kind.
+
+    A class is saved by its ``_state`` and ``_restore`` if it has them, and otherwise by
+    its fields.
+    """
 
     def register(cls: Class) -> Class:
-        _CLASSES[kind], _KINDS[cls] = cls, kind
+        """Note the class under its kind, and return it unchanged."""
+        _CLASSES[kind] = cls
+        _KINDS[cls] = kind
         return cls
 
     return register
 
 
 def is_cache(owner: object, name: str) -> bool:
-    """Whether an attribute is computed on demand, and so is not saved."""
+    """Return whether an attribute is computed on demand, and so is not saved."""
     return isinstance(getattr(type(owner), name, None), cached_property)
 
 
 def flatten(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
-    """The record of a value. What the value holds twice, the record does too."""
+    """Return a value as a plain record of dicts, lists, tuples, scalars and arrays.
+
+    What the value holds twice, the record does too: ``seen`` maps the id of each object
+    already met to that object and its record.
+    """
     cls = type(value)
     if cls in (str, int, float):
         return value
@@ -67,7 +77,10 @@ def flatten(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
 
 
 def rebuild(record: Any, seen: dict[int, Any]) -> Any:
-    """The inverse of ``flatten``."""
+    """Return the value that a plain record stands for, as the inverse of ``flatten``.
+
+    ``seen`` maps the id of each record already rebuilt to its value.
+    """
     if type(record) is tuple:
         return tuple(rebuild(item, seen) for item in record)
     if type(record) not in (list, dict) or id(record) in seen:
