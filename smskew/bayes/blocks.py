@@ -27,7 +27,10 @@ _SKEW_SPREAD = 1.5
 
 @dataclass(frozen=True)
 class Latent:
-    """One chunk's ``u``, and its ``T`` over ``√(1 − d'Pd)``."""
+    """One chunk's weights ``u`` and skewing variables ``T``, with its quadratic forms.
+
+    ``skewing`` is ``T`` over its conditional spread at weight one, ``√(1 − d'Pd)``.
+    """
 
     forms: Forms
     weight: Array
@@ -35,11 +38,17 @@ class Latent:
 
 
 def latent_block(rng: np.random.Generator, target: Target, x: Array) -> list[Latent]:
-    """``u`` given ``y``, then ``T`` given both, with the effects integrated out."""
-    spec, point, latents = target.coords.spec, target.coords.decode(x), []
+    """Draw each subject's weight and then its skewing variable, given the data.
+
+    The random effects are integrated out. There is one result for each chunk.
+    """
+    spec = target.coords.spec
+    point = target.coords.decode(x)
+    latents = []
     for chunk in target.panel.chunks:
         forms = forms_at(spec, chunk, point)
-        a, values = forms.skew_argument, unpack(point.tail)
+        a = forms.skew_argument
+        values = unpack(point.tail)
         u = spec.tail.sample_posterior(rng, chunk.sizes, forms.mahalanobis, a, values)
         skewing = (
             None if a is None else positive_normal(rng, np.sqrt(u) * a) / np.sqrt(u)
@@ -51,20 +60,27 @@ def latent_block(rng: np.random.Generator, target: Target, x: Array) -> list[Lat
 def fixed_block(
     rng: np.random.Generator, target: Target, x: Array, latents: list[Latent]
 ) -> Array:
-    """β given ``u`` and ``T``, with the effects integrated out: a normal."""
-    coords, spec = target.coords, target.coords.spec
+    """Return the coordinates ``x`` with a new draw of the fixed effects β.
+
+    β is normal given the weights and skewing variables, with the random effects
+    integrated out.
+    """
+    coords = target.coords
+    spec = target.coords.spec
     if not spec.p:
         return x
-    point, prior, own = coords.decode(x), coords.prior.fixed, slice(spec.q, -1)
+    point = coords.decode(x)
+    prior = coords.prior.fixed
+    of_x = slice(spec.q, -1)
     # In the change of X's coefficients, which are −β/σ.
     root = prior.root * point.sigma
     precision = root.T @ root
-    pull = -precision @ (point.coefficients[own] + prior.mean / point.sigma)
+    pull = -precision @ (point.coefficients[of_x] + prior.mean / point.sigma)
     for latent in latents:
         product = None if latent.skewing is None else latent.weight * latent.skewing
         gram, linear = complete_quadratic(latent.forms, latent.weight, product)
-        precision = precision + gram[own, own]
-        pull = pull + (linear - gram @ point.coefficients)[own]
+        precision = precision + gram[of_x, of_x]
+        pull = pull + (linear - gram @ point.coefficients)[of_x]
     lower = np.linalg.cholesky(precision)
     standard = linalg.solve_triangular(lower, pull, lower=True)
     standard += rng.standard_normal(spec.p)
@@ -75,7 +91,10 @@ def fixed_block(
 
 
 def local_steps(proposal: Proposal, p: int) -> Array:
-    """Axes, (d, d − p), that move all but β, which follows by regression."""
+    """Return the axes along which ``local_block`` steps, (d, d − p).
+
+    They move all but the ``p`` fixed effects, which follow by regression.
+    """
     others = proposal.covariance[p:, p:]
     steps = np.linalg.solve(np.linalg.cholesky(others), proposal.covariance[p:]).T
     return steps * 1.5 / np.sqrt(len(others))
@@ -96,14 +115,17 @@ def local_block(
 
 
 def skewness_block(rng: np.random.Generator, target: Target, x: Array) -> Array:
-    """Choose among the current skewness and others from all round, the rest fixed.
+    """Choose among the current skewness and new ones from all directions.
 
-    The other coordinates hold the effects' mean and covariance, so this one move
-    can cross between modes that skew in different directions.
+    The other coordinates are held. They fix the effects' mean and covariance, so this
+    one move can cross between modes that skew in different directions.
     """
-    own, points = target.coords.direction, np.tile(x, (2 * _NEIGHBOURS, 1))
-    points[1:, own] = _SKEW_SPREAD * rng.standard_normal(points[1:, own].shape)
-    rarity = ((points[:, own] / _SKEW_SPREAD) ** 2).sum(axis=1) / 2
+    direction = target.coords.direction
+    points = np.tile(x, (2 * _NEIGHBOURS, 1))
+    points[1:, direction] = _SKEW_SPREAD * rng.standard_normal(
+        points[1:, direction].shape
+    )
+    rarity = ((points[:, direction] / _SKEW_SPREAD) ** 2).sum(axis=1) / 2
     weights = target.value(points) + rarity
     return points[np.argmax(weights + rng.gumbel(size=len(points)))]
 
@@ -116,14 +138,15 @@ def independence_block(
     tries: int,
     count: int,
 ) -> Array:
-    """``count`` states, each ``tries`` Metropolis-Hastings steps after the last.
+    """Return ``count`` states, each ``tries`` Metropolis-Hastings steps on.
 
     The proposals do not depend on the state, so all are evaluated in one batch.
     """
     points = np.vstack([x, proposal.draw(rng, tries * count)])
     weights = (target.value(points) - proposal.log_density(points)).tolist()
     allowances = rng.standard_exponential(len(points)).tolist()
-    current, path = 0, []
+    current = 0
+    path = []
     for j in range(1, len(points)):
         if weights[j] + allowances[j] > weights[current]:
             current = j

@@ -22,20 +22,23 @@ _BINS = 2048
 
 @dataclass(frozen=True)
 class ProcessDraws:
-    """One entry for each draw, in the user's units."""
+    """Summaries of each draw of a Dirichlet process ``G``, in the user's units."""
 
     concentration: Array
     clusters: Array
     #: The weight of the last stick, which stands for all the later ones.
     beyond: Array
-    #: The part of ``G``'s mean that no fixed effect can hold, and its covariance.
+    #: The part of ``G``'s mean that no fixed effect can hold.
     mean: Array
+    #: The covariance of the effects under ``G``.
     covariance: Array
 
     @classmethod
     def of(cls, spec: Specification, sample: Sample) -> ProcessDraws:
+        """Unpack the summaries of the process from a sample, pooling its chains."""
         assert sample.process is not None
-        rows, units = np.vstack(list(sample.process)), spec.scaling.effects
+        rows = np.vstack(list(sample.process))
+        units = spec.scaling.effects
         mean, covariance = np.split(rows[:, 3:], [spec.q], axis=1)
         covariance = units @ covariance.reshape(-1, spec.q, spec.q) @ units.T
         mean = mean @ units.T
@@ -44,8 +47,9 @@ class ProcessDraws:
 
 
 def truncation_binds(problem: Problem, draws: ProcessDraws) -> str:
-    """That there were too few sticks, and how many to take; empty if there were not."""
-    process, subjects = problem.spec.process, problem.panel.n_subjects
+    """Return a warning if the process had too few sticks, or else an empty string."""
+    process = problem.spec.process
+    subjects = problem.panel.n_subjects
     assert process is not None
     if subjects * draws.beyond.mean() < _BEYOND:
         return ""
@@ -62,7 +66,7 @@ def truncation_binds(problem: Problem, draws: ProcessDraws) -> str:
 
 
 def together(draws: EffectDraws) -> Array:
-    """The share of the draws in which each pair of subjects has one cluster."""
+    """Return the share of draws in which each pair of subjects shares a cluster."""
     assert draws.labels is not None
     total = np.zeros((draws.labels.shape[1],) * 2, dtype=np.int32)
     for labels in draws.labels:
@@ -71,7 +75,12 @@ def together(draws: EffectDraws) -> Array:
 
 
 def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.DataFrame:
-    """The distribution of ``units·b``."""
+    """Tabulate the posterior distribution of one combination of the effects.
+
+    The combination is ``units·b``, for scaled effects ``b`` from the Dirichlet process.
+    At each of ``values``, or on a grid if that is None, the table has the mean
+    distribution function, its ``1 − alpha`` credible band, and a kernel density.
+    """
     atoms = [units @ measure.atoms for measure in draws.measures]
     weights = [measure.weights for measure in draws.measures]
     ordered, shares = _sorted(
@@ -85,8 +94,8 @@ def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.Da
     if values.ndim > 1 or np.isnan(values).any():
         raise ValueError("values must be a flat list of numbers, with none missing.")
     cdfs = []
-    for each in map(_sorted, atoms, weights):
-        cdfs.append(each[1][np.searchsorted(each[0], values, side="right")])
+    for positions, below in map(_sorted, atoms, weights):
+        cdfs.append(below[np.searchsorted(positions, values, side="right")])
     mass = np.diff(shares) / np.sqrt(2 * np.pi)
     density = [np.exp(-(((ordered - v) / width) ** 2) / 2) @ mass for v in values]
     lower, upper = np.quantile(cdfs, [alpha / 2, 1 - alpha / 2], axis=0)
@@ -95,14 +104,18 @@ def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.Da
 
 
 def _bandwidth(atoms: Array, mass: Array, low: float, high: float) -> float:
-    """The best for the density's curvature, which a wider kernel estimates.
+    """Return a plug-in bandwidth for a kernel density of weighted atoms.
 
-    A rule that goes by the spread would blur the modes that a process is there to find.
+    It suits the density's curvature, which a wider kernel estimates. A rule that goes
+    by the spread would blur the modes that a process is there to find. ``low`` and
+    ``high`` enclose nearly all the mass.
     """
-    span, count = max(high - low, 1e-300), 1 / (mass @ mass)
+    span = max(high - low, 1e-300)
+    count = 1 / (mass @ mass)
     bins = np.histogram((atoms - low) / span, _BINS, (-0.5, 1.5), weights=mass)[0]
     power = np.abs(np.fft.rfft(bins)) ** 2
-    frequency, width = np.pi * np.arange(len(power)), 0.25 * count**-0.2
+    frequency = np.pi * np.arange(len(power))
+    width = 0.25 * count**-0.2
     for _ in range(10):
         damping = np.exp(-((frequency * width * count**0.1) ** 2))
         curvature = power @ (frequency**4 * damping)
@@ -111,6 +124,6 @@ def _bandwidth(atoms: Array, mass: Array, low: float, high: float) -> float:
 
 
 def _sorted(atoms: Array, weights: Array) -> tuple[Array, Array]:
-    """The atoms in order, and the weight below each and then above all."""
+    """Return the atoms in order, and their cumulative weights, starting from zero."""
     order = np.argsort(atoms)
     return atoms[order], np.minimum(np.append(0.0, weights[order].cumsum()), 1)

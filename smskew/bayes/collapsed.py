@@ -18,20 +18,23 @@ from smskew.ml.search import Search
 from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 
-#: Rows of data that one draw evaluates at the least and the most.
-_FREE_ROWS, _DRAW_BUDGET = 3000, 200_000
+#: A draw tries enough proposals to evaluate this many rows, which cost little.
+_FREE_ROWS = 3000
+#: A draw with more than two proposals evaluates at most this many rows.
+_DRAW_BUDGET = 200_000
 #: With more parameters than this, independent proposals seldom succeed.
 _MOST_PARAMETERS = 24
 
 
 @dataclass(frozen=True)
 class CollapsedSampler:
-    """One cycle of the blocks."""
+    """A tuned sampler whose target has every latent variable integrated out."""
 
     target: Target
     proposal: Proposal
-    #: Independent proposals for each draw, and draws for each cycle.
+    #: The number of independent proposals for each draw.
     tries: int
+    #: The number of draws between turns of the other blocks.
     draws_per_cycle: int
     #: Whether β is normal given the subjects' weights and skewing variables.
     conjugate: bool
@@ -40,8 +43,9 @@ class CollapsedSampler:
 
     @property
     def is_poor(self) -> bool:
-        """Whether moves of one random effect at a time would do better."""
-        spec, count = self.target.coords.spec, self.target.panel.n_subjects
+        """Whether the Gibbs sampler, moving one random effect at a time, is better."""
+        spec = self.target.coords.spec
+        count = self.target.panel.n_subjects
         return spec.q > 2 and count <= MANY_SUBJECTS and self.worth < 0.8
 
     @property
@@ -50,18 +54,21 @@ class CollapsedSampler:
 
     @property
     def cost(self) -> int:
-        """The rows that a draw evaluates."""
+        """The number of rows of data that one draw evaluates."""
         return self.tries * self.target.panel.n_rows
 
     def start(self, rng: np.random.Generator) -> Array:
-        """A draw from the proposal at twice its spread, where the posterior lives."""
+        """Draw a chain's starting coordinates from the proposal at twice its spread.
+
+        Only a point of positive posterior density is taken.
+        """
         points = np.vstack(
             [self.proposal.draw(rng, 8, spread=2.0), self.proposal.means]
         )
         return points[np.isfinite(self.target.value(points)).argmax()]
 
     def collect(self, chains: list[list[Array]]) -> dict[str, Any]:
-        """The fields of a ``Sample``."""
+        """Turn the chains' draws into keyword arguments for ``Sample``."""
         record = {
             "proposals_per_draw": self.tries,
             "components": len(self.proposal.weights),
@@ -71,9 +78,15 @@ class CollapsedSampler:
     def run(
         self, rng: np.random.Generator, x: Array, keep: Array
     ) -> tuple[np.random.Generator, Array, list[Array]]:
-        """A step for each entry of ``keep``, and the draws where that is not zero."""
-        count, warming = len(keep), not keep.any()
-        target, path = self.target, []
+        """Advance one chain from ``x`` by a step for each entry of ``keep``.
+
+        Return the generator, the last coordinates, and the draws where ``keep`` is not
+        zero.
+        """
+        count = len(keep)
+        warming = not keep.any()
+        target = self.target
+        path = []
         steps = blocks.local_steps(self.proposal, target.coords.spec.p)
         size = min(self.draws_per_cycle, 2) if warming else self.draws_per_cycle
         jumps = target.coords.spec.skewed and target.panel.n_subjects <= MANY_SUBJECTS
@@ -86,15 +99,23 @@ class CollapsedSampler:
                     x = blocks.skewness_block(rng, target, x)
                 else:
                     x = blocks.local_block(rng, target, x, steps)
-                plan = self.proposal, self.tries, min(size, count - done)
-                path.append(blocks.independence_block(rng, target, x, *plan))
+                n_draws = min(size, count - done)
+                path.append(
+                    blocks.independence_block(
+                        rng, target, x, self.proposal, self.tries, n_draws
+                    )
+                )
                 x = path[-1][-1]
         return rng, x, list(np.concatenate(path)[keep > 0])
 
 
 def suits(problem: Problem) -> bool:
-    """Whether this sampler is the better one: an integral for each density is slow."""
-    likelihood, small = problem.likelihood, problem.panel.n_subjects <= MANY_SUBJECTS
+    """Return whether to try the collapsed sampler before the Gibbs sampler.
+
+    A likelihood that needs an integral is slow, so it qualifies only in a small model.
+    """
+    likelihood = problem.likelihood
+    small = problem.panel.n_subjects <= MANY_SUBJECTS
     if (
         likelihood.obstacle
         or likelihood.cost > Cost.INTEGRAL
@@ -111,8 +132,13 @@ def prepare(
     rng: np.random.Generator,
     tick: Callable[..., None],
 ) -> CollapsedSampler:
-    """Find the modes, and fit a proposal to the posterior."""
-    spec, panel, likelihood = problem.spec, problem.panel, problem.likelihood
+    """Find the posterior's modes, fit a proposal, and return the tuned sampler.
+
+    ``tick`` is called now and then, to report progress.
+    """
+    spec = problem.spec
+    panel = problem.panel
+    likelihood = problem.likelihood
     conjugate = likelihood.is_skew_elliptical
     with np.errstate(all="ignore"):
         peaks = Search(monitor=tick).run(likelihood, panel).points(6)

@@ -7,12 +7,17 @@ import pandas as pd
 
 from smskew.numerics.arrays import Array
 
-#: The thresholds of Vehtari et al. (2021).
-_R_HAT, _ESS = 1.01, 400
+#: R-hat should be below this threshold (Vehtari et al., 2021).
+_R_HAT = 1.01
+#: Effective sample sizes should be above this threshold, from the same source.
+_ESS = 400
 
 
 def diagnose(draws: Array, names: Sequence[str]) -> pd.DataFrame:
-    """From (chains, draws, parameters). One chain is judged by its two halves."""
+    """Tabulate each parameter's R-hat and its bulk and tail effective sample sizes.
+
+    ``draws`` is (chains, draws, parameters). One chain is judged by its two halves.
+    """
     from arviz_stats.base import array_stats  # Slow to import.
 
     draws = np.moveaxis(draws, -1, 0)
@@ -31,7 +36,7 @@ def diagnose(draws: Array, names: Sequence[str]) -> pd.DataFrame:
 
 
 def poor_mixing(diagnostics: pd.DataFrame) -> str:
-    """What is wrong and what to do about it; empty if nothing is."""
+    """Return a warning that names poorly mixed parameters, or else an empty string."""
     least = diagnostics[["ess_bulk", "ess_tail"]].min(axis=1, skipna=False)
     bad = ~((diagnostics["r_hat"] < _R_HAT) & (least > _ESS))
     if not bad.any():

@@ -8,26 +8,32 @@ from smskew.bayes.subjects import LoglikeSummary, SubjectPosterior, l_measure
 from smskew.likelihood.interface import Cost
 from smskew.parameters import Estimates, Point, Specification
 
-#: The draws used where each needs a pass over the rows.
-_SOME = 400
+#: The most draws from which the responses are replicated; each is a pass over the rows.
+_REPLICATES = 400
 
 
 def mean_estimates(spec: Specification, points: Point) -> Estimates:
-    """Posterior means in the user's units."""
+    """Return the posterior means of the parameters, in the user's units."""
     means = spec.estimates(points).mean()
-    tail, own = (block.tail.complete(block.pack(means)) for block in spec.tails)
-    return replace(means, tail=tail, error_tail=own)
+    tail, error_tail = (block.tail.complete(block.pack(means)) for block in spec.tails)
+    return replace(means, tail=tail, error_tail=error_tail)
 
 
 def mean_point(spec: Specification, points: Point) -> Point:
-    """DIC's plug-in: the means of β, Δ, the tails and the normal dispersions."""
-    means, each = mean_estimates(spec, points), spec.estimates(points)
+    """Return the point at which DIC evaluates its plug-in deviance.
+
+    It has the posterior means of β, of the skewness Δ, of the tails' parameters, and of
+    the dispersions of the normal parts.
+    """
+    means = mean_estimates(spec, points)
+    draws = spec.estimates(points)
     if spec.effects.has_free_delta:
-        spread = np.cov(each.delta.T, ddof=0) * spec.effects.linked
+        spread = np.cov(draws.delta.T, ddof=0) * spec.effects.linked
         means = replace(means, dispersion=means.dispersion - spread)
     # With unequal variances, it is the typical row's σ² that is averaged.
-    typical = spec.typical_scale(each).mean() / spec.typical_scale(means)
-    scale, delta = means.scale - each.delta_error.var(), means.delta_error
+    typical = spec.typical_scale(draws).mean() / spec.typical_scale(means)
+    scale = means.scale - draws.delta_error.var()
+    delta = means.delta_error
     means = replace(means, scale=scale * typical, delta_error=delta * np.sqrt(typical))
     # A mean of stationary coefficients need not be stationary; one of coordinates is.
     return replace(spec.point(means), covariance=points.covariance.mean(axis=0))
@@ -36,13 +42,16 @@ def mean_point(spec: Specification, points: Point) -> Point:
 def likelihood_criteria(
     subjects: SubjectPosterior, predictive: LoglikeSummary, conditional: bool
 ) -> dict[str, float]:
-    """DIC, EAIC, EBIC, LPML and WAIC, by subject.
+    """Return DIC, EAIC, EBIC, LPML and WAIC, with the subject as the unit.
 
-    Conditional ones count the effects as parameters. Given ``G``, the occupied atoms
-    and their weights count, and DIC plugs in the mean density (Celeux et al., 2006).
+    Conditional ones count the effects as parameters. Given a Dirichlet process, the
+    occupied atoms and their weights count, and DIC plugs in the mean density (Celeux et
+    al., 2006).
     """
-    problem, spec = subjects.problem, subjects.spec
-    deviance, size = -2 * predictive.mean.sum(), float(problem.layout.size)
+    problem = subjects.problem
+    spec = subjects.spec
+    deviance = -2 * predictive.mean.sum()
+    size = float(problem.layout.size)
     if conditional:
         size += 0 if problem.is_censored else spec.q * problem.panel.n_subjects
         size += 0 if subjects.draws.levels is None else subjects.draws.levels.shape[1]
@@ -62,19 +71,25 @@ def likelihood_criteria(
 
 
 def replicate_criteria(subjects: SubjectPosterior) -> dict[str, float]:
-    """The L-measure and RAD, from replicates that share each subject's effects."""
-    problem, draws = subjects.problem, subjects.draws
+    """Return the L-measure and the relative absolute deviation (RAD).
+
+    Both compare the responses with replicates that share each subject's effects.
+    """
+    problem = subjects.problem
+    draws = subjects.draws
     rng = np.random.default_rng(subjects.sample.seed.generate_state(2))
     endog = recorded = problem.design.rows.endog
-    some = range(0, len(draws), -(-len(draws) // _SOME))
+    used = range(0, len(draws), -(-len(draws) // _REPLICATES))
     assert endog is not None
     assert recorded is not None
-    misses, squares = 0 * endog, 0.0
-    for j in some:
+    misses = 0 * endog
+    squares = 0.0
+    for j in used:
         if draws.imputed is not None:
             endog = problem.responses(problem.panel.with_imputed(draws.imputed[j]))
         miss = np.abs(draws.responses(problem, j, rng) - endog)
-        misses, squares = misses + miss / len(some), squares + miss @ miss / len(some)
+        misses = misses + miss / len(used)
+        squares = squares + miss @ miss / len(used)
     if problem.likelihood.cost == Cost.FORMULA and not (
         problem.factors or problem.blocks
     ):

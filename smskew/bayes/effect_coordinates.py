@@ -23,10 +23,15 @@ _HALF_SD = float(np.sqrt(1 - HALF_NORMAL_MEAN**2))
 
 
 class SampledEffects:
-    """``[L | v]``, for at most one skewing variable."""
+    """The samplers' coordinates of effects with at most one skewing variable.
+
+    The coordinates of the triangular factor ``L`` come first, and then the vector ``v``
+    that sets the skewness.
+    """
 
     def __init__(self, spec: Specification, prior: Prior) -> None:
-        self.spec, self.prior = spec, prior
+        self.spec = spec
+        self.prior = prior
         #: Which entries of ``L`` are log lengths.
         self.diagonal = np.equal(*spec.effects.entries)
         self.n_factor = len(self.diagonal)
@@ -34,24 +39,31 @@ class SampledEffects:
         self._below = np.tril(spec.effects.pattern, -1)
 
     def _rows(self, x: Array) -> tuple[Array, Array, Array]:
-        """Log lengths, (..., q); Fisher's z's and their log sech, (..., q, q)."""
-        entries, (rows, columns) = x[..., : self.n_factor], self.spec.effects.entries
+        """Unpack the coordinates of the triangular factor ``L``.
+
+        Return its rows' log lengths, (..., q), Fisher's z of the partial correlations,
+        (..., q, q), and the log sech of each z.
+        """
+        entries = x[..., : self.n_factor]
+        rows, columns = self.spec.effects.entries
         angles = np.zeros((*x.shape[:-1], self.spec.q, self.spec.q))
         angles[..., rows, columns] = np.where(self.diagonal, 0.0, entries)
         return entries[..., self.diagonal], angles, log_sech(angles)
 
     def _lower(self, x: Array) -> Array:
+        """Return the lower triangular factor ``L`` at the coordinates, (..., q, q)."""
         lengths, angles, shrinkage = self._rows(x)
         left = np.exp(lengths[..., None] + shrinkage.cumsum(axis=-1) - shrinkage)
         return left * (np.tanh(angles) + np.eye(self.spec.q))
 
     def _ball(self, x: Array) -> tuple[Array, Array]:
-        """``z`` and ``|v|``."""
+        """Return the skewness as a point of the unit ball, and the norm ``|v|``."""
         v = x[..., self.n_factor :]
         radius = np.sqrt((v**2).sum(axis=-1)) + 1e-300
         return v * (np.tanh(radius) / radius)[..., None], radius
 
     def _loading(self, lower: Array) -> Array:
+        """Return the matrix that maps a point of the unit ball to the skewness Δ."""
         if self.prior.delta is not None:
             return lower / _HALF_SD
         if self.spec.effects.splits_a_block:
@@ -59,7 +71,10 @@ class SampledEffects:
         return lower[..., list(self.spec.effects.skew_terms)]
 
     def decode(self, x: Array) -> tuple[Array, Array]:
-        """``D`` and ``Δ`` in scaled units, for a weight of its typical size."""
+        """Return the effects' dispersion ``D`` and skewness ``Δ`` at the coordinates.
+
+        Both are in scaled units, for a weight of its typical size.
+        """
         lower = self._lower(x)
         skew = (self._loading(lower) @ self._ball(x)[0][..., None])[..., 0]
         dispersion = lower @ lower.swapaxes(-1, -2)
@@ -68,16 +83,17 @@ class SampledEffects:
         return dispersion, skew
 
     def _factor(self, lower: Array) -> Array:
+        """Return the coordinates of a lower triangular factor, inverting ``_lower``."""
         # The length of each row from each column on.
         left = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1)[..., ::-1])
         rows, columns = self.spec.effects.entries
-        rest = left[..., rows, np.minimum(columns + 1, rows)]
-        entries = np.arcsinh(lower[..., rows, columns] / rest)
+        later = left[..., rows, np.minimum(columns + 1, rows)]
+        entries = np.arcsinh(lower[..., rows, columns] / later)
         entries[..., self.diagonal] = np.log(left[..., :1].sum(axis=-1))
         return entries
 
     def encode(self, dispersion: Array, skew: Array) -> Array:
-        """The inverse of ``decode``, off every boundary."""
+        """Return the coordinates of a dispersion and a skewness off every boundary."""
         if self.prior.delta is not None:
             dispersion = dispersion - self_outer(HALF_NORMAL_MEAN * skew)
         lower = self.spec.effects.factor(dispersion)
@@ -87,7 +103,10 @@ class SampledEffects:
         return np.concatenate([self._factor(lower), v], axis=-1)
 
     def _volume(self, x: Array, log_unit: Array) -> tuple[Array, Array]:
-        """The log Jacobian from the coordinates to ``LL'``; ``log diag(L)``."""
+        """Return the log Jacobian from the coordinates to ``LL'``, and ``log diag(L)``.
+
+        The matrix ``LL'`` is first multiplied by ``exp(log_unit)``.
+        """
         lengths, _, shrinkage = self._rows(x)
         lengths = lengths + log_unit[..., None] / 2
         logs = lengths + shrinkage.sum(axis=-1)
@@ -96,25 +115,35 @@ class SampledEffects:
         return total + logs @ (1 + self._below.sum(axis=0)), logs
 
     def log_prior(self, x: Array, log_unit: Array) -> Array:
-        """The prior of ``D`` and ``Δ``, with the Jacobian from ``L`` and ``v``."""
+        """Return the log prior density of the effects' coordinates, up to a constant.
+
+        It includes the Jacobian. The dispersion that has the prior is ``exp(log_unit)``
+        times the one that ``decode`` gives.
+        """
         total, logs = self._volume(x, log_unit)
         lower = self._lower(x) * np.exp(log_unit / 2)[..., None, None]
-        own, inverse, halves = self._skew_part(x, lower, logs)
+        of_skewness, inverse, halves = self._skew_part(x, lower, logs)
         for block, law in zip(
             self.spec.effects.block_slices, self.prior.dispersion, strict=True
         ):
             logdet = 2 * halves[..., block].sum(axis=-1)
             total += law.log_density(inverse[..., block, block], logdet)
-        return total + own
+        return total + of_skewness
 
     def _skew_part(
         self, x: Array, lower: Array, logs: Array
     ) -> tuple[Array, Array, Array]:
-        """Δ's prior and Jacobian; the inverse of the matrix that has the other prior;
-        and terms that add up, in each block, to half its log determinant.
+        """Return the skewness's log prior, and what the dispersion's prior needs.
+
+        The first value is the log prior of Δ with its Jacobian. The second is the
+        inverse of the matrix that has the dispersion's prior. The third holds terms
+        that add up, in each block, to half that matrix's log determinant. ``logs`` is
+        the log diagonal of ``lower``.
         """
-        (z, radius), root = self._ball(x), invert_lower(lower)
-        inverse, log_slack = root.swapaxes(-1, -2) @ root, 2 * log_sech(radius)
+        z, radius = self._ball(x)
+        root = invert_lower(lower)
+        inverse = root.swapaxes(-1, -2) @ root
+        log_slack = 2 * log_sech(radius)
         total = log_slack + (z.shape[-1] - 1) * np.log(np.tanh(radius) / radius)
         if self.prior.delta is None:
             return total, inverse, logs
@@ -127,13 +156,14 @@ class SampledEffects:
 
 
 class SampledSahuEffects(SampledEffects):
-    """``LL'`` is the covariance, and ``tanh vⱼ`` is ``Δⱼ`` over its largest value.
+    """The samplers' coordinates of effects that each have a skewing variable.
 
-    Some of these points leave ``D − diag(Δ)²`` indefinite. Their prior is NaN.
+    ``LL'`` is the covariance, and ``tanh vⱼ`` is ``Δⱼ`` over its largest value. Some of
+    these points leave ``D − diag(Δ)²`` indefinite. Their prior is NaN.
     """
 
     def _longest(self, lower: Array) -> Array:
-        """Each loading at its longest, (..., q, s)."""
+        """Return the longest loadings that the covariance allows, (..., q, s)."""
         axes = self.spec.effects.skewed_axes
         lengths = np.linalg.norm(invert_lower(lower) @ axes, axis=-2, keepdims=True)
         return axes / lengths / _HALF_SD
@@ -141,8 +171,8 @@ class SampledSahuEffects(SampledEffects):
     def decode(self, x: Array) -> tuple[Array, Array]:
         lower = self._lower(x)
         loadings = self._longest(lower) * np.tanh(x[..., None, self.n_factor :])
-        whole = np.concatenate([lower, HALF_NORMAL_MEAN * loadings], axis=-1)
-        return whole @ whole.swapaxes(-1, -2), loadings.sum(axis=-1)
+        root = np.concatenate([lower, HALF_NORMAL_MEAN * loadings], axis=-1)
+        return root @ root.swapaxes(-1, -2), loadings.sum(axis=-1)
 
     def encode(self, dispersion: Array, skew: Array) -> Array:
         loadings = self.spec.effects.loadings(skew)
@@ -151,34 +181,44 @@ class SampledSahuEffects(SampledEffects):
         return self._coordinates(lower, loadings)
 
     def _coordinates(self, lower: Array, loadings: Array) -> Array:
+        """Return the coordinates of a covariance's factor and of the loadings."""
         longest = self._longest(lower)
         shares = (loadings * longest).sum(axis=-2) / (longest**2).sum(axis=-2)
         v = np.arctanh(np.clip(shares, 1e-15 - 1, 1 - 1e-15))
         return np.concatenate([self._factor(lower), v], axis=-1)
 
     def normal_part(self, x: Array) -> tuple[Array, Array]:
-        """Coordinates like ``L``'s for ``D − diag(Δ)²``, and the loadings."""
+        """Return coordinates of the normal part's dispersion, and the loadings.
+
+        That dispersion is ``D − diag(Δ)²``, and its factor is encoded as ``L`` is.
+        """
         lower = self._lower(x)
         loadings = self._longest(lower) * np.tanh(x[..., None, self.n_factor :])
         return self._factor(_factor_with(lower, loadings, -1)), loadings
 
-    def with_normal_part(self, own: Array, loadings: Array) -> tuple[Array, Array]:
-        """The inverse, and its log Jacobian if Δ is measured in its own units."""
-        lower, unit = _factor_with(self._lower(own), loadings, 1), np.zeros(())
+    def with_normal_part(self, normal: Array, loadings: Array) -> tuple[Array, Array]:
+        """Return the coordinates ``x`` that ``normal_part`` maps to these arguments.
+
+        The second value is this map's log Jacobian, with Δ measured in its own units.
+        """
+        lower = _factor_with(self._lower(normal), loadings, 1)
+        unit = np.zeros(())
         x = self._coordinates(lower, loadings)
         stretch = np.log(np.linalg.norm(self._longest(lower), axis=-2))
         stretch += 2 * log_sech(x[..., self.n_factor :])
-        volume = self._volume(own, unit)[0] - self._volume(x, unit)[0]
+        volume = self._volume(normal, unit)[0] - self._volume(x, unit)[0]
         return x, volume - stretch.sum(axis=-1)
 
     def _skew_part(
         self, x: Array, lower: Array, logs: Array
     ) -> tuple[Array, Array, Array]:
         assert self.prior.delta is not None
-        longest, v = self._longest(lower), x[..., self.n_factor :]
+        longest = self._longest(lower)
+        v = x[..., self.n_factor :]
         loadings = longest * np.tanh(v)[..., None, :]
         factor = _factor_with(lower, loadings, -1)
-        root, stretch = invert_lower(factor), np.log(np.linalg.norm(longest, axis=-2))
+        root = invert_lower(factor)
+        stretch = np.log(np.linalg.norm(longest, axis=-2))
         total = (stretch + 2 * log_sech(v)).sum(axis=-1)
         total += self.prior.delta.log_density(loadings.sum(axis=-1))
         halves = np.log(np.diagonal(factor, 0, -2, -1))
@@ -186,16 +226,17 @@ class SampledSahuEffects(SampledEffects):
 
 
 def _factor_with(lower: Array, loadings: Array, sign: int) -> Array:
-    """The factor of ``LL'`` plus or minus the covariance of the skewed part."""
+    """Return the Cholesky factor of ``LL'`` plus or minus the skewed covariance."""
     skewed = _HALF_SD**2 * loadings @ loadings.swapaxes(-1, -2)
-    whole = lower @ lower.swapaxes(-1, -2) + sign * skewed
-    return cholesky(whole[..., None])[..., 0]
+    covariance = lower @ lower.swapaxes(-1, -2) + sign * skewed
+    return cholesky(covariance[..., None])[..., 0]
 
 
 def log_sech(x: Array) -> Array:
+    """Return the log of the hyperbolic secant, without overflow."""
     return np.log(2) - np.logaddexp(x, -x)
 
 
 def invert_lower(lower: Array) -> Array:
-    """Inverses of lower triangular matrices, (..., q, q); NaN for a singular one."""
+    """Invert lower triangular matrices, (..., q, q), giving NaN for a singular one."""
     return solve_lower(lower[..., None], np.eye(lower.shape[-1])[..., None])[..., 0]

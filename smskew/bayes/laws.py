@@ -16,38 +16,44 @@ from smskew.numerics.parameter import Parameter
 
 @dataclass(frozen=True)
 class Gaussian:
-    """A normal vector with ``root·(x − mean)`` standard."""
+    """A multivariate normal prior, under which ``root·(x − mean)`` is standard."""
 
     mean: Array
     root: Array
 
     def log_density(self, x: Array) -> Array:
+        """Return the log density of each vector, up to a constant."""
         return -(((x - self.mean) @ self.root.T) ** 2).sum(axis=-1) / 2
 
 
 @dataclass(frozen=True)
 class InverseWishart:
-    """Methods take a matrix's inverse, (..., q, q), and its log determinant."""
+    """An inverse Wishart prior for a dispersion matrix."""
 
     df: float
     scale: Array
 
     def log_density(self, inverse: Array, logdet: Array) -> Array:
+        """Return a matrix's log prior, from its inverse and its log determinant."""
         trace = (inverse * self.scale).sum(axis=(-2, -1))
         return -((self.df + len(self.scale) + 1) * logdet + trace) / 2
 
 
 @dataclass(frozen=True)
 class HuangWand:
-    """Half-t(2) spreads of unit scale, and uniform correlations (Huang and Wand, 2013).
+    """The prior of Huang and Wand (2013) for a dispersion matrix.
 
-    Unlike an inverse Wishart, it lets a variance be as small as the data say.
+    Its spreads are half-t(2) of unit scale, and its correlations are uniform. Unlike an
+    inverse Wishart, it lets a variance be as small as the data say.
     """
 
     def log_density(self, inverse: Array, logdet: Array) -> Array:
+        """Return a matrix's log prior, from its inverse and its log determinant."""
         q = inverse.shape[-1]
-        own = np.log1p(2 * np.diagonal(inverse, axis1=-2, axis2=-1)).sum(axis=-1)
-        return -(1 + q) * logdet - (2 + q) / 2 * own
+        by_variance = np.log1p(2 * np.diagonal(inverse, axis1=-2, axis2=-1)).sum(
+            axis=-1
+        )
+        return -(1 + q) * logdet - (2 + q) / 2 * by_variance
 
 
 @dataclass(frozen=True)
@@ -60,9 +66,10 @@ class Scalar:
 
     @classmethod
     def within(cls, law: Any, parameter: Parameter) -> Scalar:
-        """Cut to where both the law and the parameter live."""
+        """Return the prior ``law``, cut to the range it shares with the parameter."""
         lower, upper = map(float, law.support())
-        lower, upper = max(lower, parameter.lower), min(upper, parameter.upper)
+        lower = max(lower, parameter.lower)
+        upper = min(upper, parameter.upper)
         if not lower < upper:
             raise ValueError(
                 f"The prior for {parameter.name} has no mass between "
@@ -71,12 +78,15 @@ class Scalar:
         return cls(law, lower, upper)
 
     def value(self, x: Array) -> Array:
+        """Return the parameter's value at an unconstrained coordinate."""
         if np.isinf(self.upper):
             return self.lower + np.exp(x)
         return self.lower + (self.upper - self.lower) * special.expit(x)
 
     def coordinate(self, value: Array) -> Array:
-        """The inverse of ``value``; a value outside the range is moved just inside."""
+        """Return a value's coordinate, first moving it just inside the range if need
+        be.
+        """
         if np.isinf(self.upper):
             return np.log(
                 np.maximum(value - self.lower, 1e-12 * abs(self.lower) + 1e-300)
@@ -85,7 +95,7 @@ class Scalar:
         return special.logit(np.clip(share, 1e-12, 1 - 1e-12))
 
     def inside(self, value: Array) -> Array:
-        """The nearest value that is well within the range."""
+        """Return the nearest value that is well within the range."""
         margin = min(self.upper - self.lower, self.lower or np.inf) / 20
         if np.isinf(margin):
             return value
@@ -94,20 +104,24 @@ class Scalar:
         )
 
     def log_density(self, x: Array) -> Array:
-        """Of the coordinate."""
+        """Return the log prior density of the coordinate ``x``, with its Jacobian."""
         stretch = x if np.isinf(self.upper) else log_logistic(x)
         return self.law.logpdf(self.value(x)) + stretch
 
     def __str__(self) -> str:
-        given = [f"{v:g}" for v in self.law.args]
-        given += [f"{name}={v:g}" for name, v in self.law.kwds.items()]
+        arguments = [f"{v:g}" for v in self.law.args]
+        arguments += [f"{name}={v:g}" for name, v in self.law.kwds.items()]
         cut = (self.lower, self.upper) != tuple(self.law.support())
         limits = f" on ({self.lower:g}, {self.upper:g})" if cut else ""
-        return f"{self.law.dist.name}({', '.join(given)}){limits}"
+        return f"{self.law.dist.name}({', '.join(arguments)}){limits}"
 
 
 def values_at(tail: Tail, laws: Sequence[Scalar], x: Array) -> tuple[Array, Array]:
-    """All a tail's parameters, and its log unit, at the free ones' coordinates."""
+    """Return all of a tail's parameters, and its log unit, at coordinates ``x``.
+
+    ``x`` and ``laws`` cover only the free parameters. The unit is the typical size of
+    the tail's weight.
+    """
     free = np.empty_like(x)
     for j, law in enumerate(laws):
         free[..., j] = np.minimum(law.value(x[..., j]), tail.largest)
@@ -116,5 +130,5 @@ def values_at(tail: Tail, laws: Sequence[Scalar], x: Array) -> tuple[Array, Arra
 
 
 def log_logistic(x: Array) -> Array:
-    """The log density of the logit of a uniform variable."""
+    """Return the log density of the logit of a uniform variable."""
     return special.log_expit(x) + special.log_expit(-x)

@@ -30,11 +30,14 @@ Law = TypeVar("Law", EffectsLaw, ErrorsLaw)
 
 @dataclass(frozen=True)
 class Decoded(Generic[Law]):
-    """One part's parameters, or a batch of them."""
+    """The parameters of the effects or of the errors, with their log prior.
+
+    Each field may have leading batch axes.
+    """
 
     law: Law
     log_prior: Array
-    #: What its mean adds to the scaled β, if it is not centred, (..., p).
+    #: What this part's mean adds to the scaled β, if it is not centred, (..., p).
     offset: Array
 
     def __getitem__(self, which: Any) -> Decoded[Law]:
@@ -46,7 +49,7 @@ class Decoded(Generic[Law]):
 
 @dataclass(frozen=True)
 class Setting:
-    """Both parts."""
+    """The decoded parameters of both the errors and the effects: all but β."""
 
     errors: Decoded[ErrorsLaw]
     effects: Decoded[EffectsLaw]
@@ -56,22 +59,26 @@ class Setting:
 
     @property
     def log_prior(self) -> Array:
+        """The log prior density of both parts' coordinates."""
         return self.errors.log_prior + self.effects.log_prior
 
     @property
     def offset(self) -> Array:
+        """What the means of uncentred errors and effects add to the scaled β."""
         return self.errors.offset + self.effects.offset
 
 
 class PartCoordinates:
-    """The coordinates of all but β, with their prior."""
+    """The unconstrained coordinates of every parameter but β, with their prior."""
 
     def __init__(self, spec: Specification, prior: Prior) -> None:
-        self.spec, self.prior, self.errors = spec, prior, spec.error_skew
+        self.spec = spec
+        self.prior = prior
+        self.errors = spec.error_skew
         sahu = isinstance(spec.effects, SahuEffectsBlock)
         self.effects = (SampledSahuEffects if sahu else SampledEffects)(spec, prior)
-        #: Positions in ``x``.
-        self.at = at = {name: np.r_[each] - spec.p for name, each in spec.at.items()}
+        #: The positions in ``x`` of each block's coordinates, by the block's name.
+        self.at = at = {name: np.r_[span] - spec.p for name, span in spec.at.items()}
         self.size = spec.at["covariance"].stop - spec.p
         self.factor, self.direction = np.split(at["effects"], [spec.effects.n_entries])
         self.of_errors = np.r_[
@@ -87,7 +94,12 @@ class PartCoordinates:
     def decode(
         self, x: Array, moved: Indices | None = None, old: Setting | None = None
     ) -> Setting:
-        """Both parts; one that no ``moved`` coordinate affects is ``old``'s."""
+        """Return the laws and priors of the errors and the effects at coordinates
+        ``x``.
+
+        If only the positions ``moved`` differ from those of the setting ``old``, a part
+        that they do not affect is reused.
+        """
         if moved is None or old is None:
             return Setting(self._errors(x), self._effects(x))
         return Setting(
@@ -95,12 +107,19 @@ class PartCoordinates:
             self._effects(x) if self._moves_effects[moved].any() else old.effects,
         )
 
-    def _tail(self, x: Array, own: bool) -> tuple[Array, Array, Array]:
-        """The values, the log unit and the log prior of one of the tails."""
-        spec, split = self.spec, self.spec.tails[0].size
-        laws = self.prior.tail[split:] if own else self.prior.tail[:split]
-        x = x[..., self.at["error_tail"] if own else self.at["tail"]]
-        values, log_unit = values_at(spec.error_tail if own else spec.tail, laws, x)
+    def _tail(self, x: Array, of_errors: bool) -> tuple[Array, Array, Array]:
+        """Return a tail's parameter values, its log unit and its log prior.
+
+        The tail is the errors' separate one if ``of_errors``, and otherwise the
+        effects'.
+        """
+        spec = self.spec
+        split = self.spec.tails[0].size
+        laws = self.prior.tail[split:] if of_errors else self.prior.tail[:split]
+        x = x[..., self.at["error_tail"] if of_errors else self.at["tail"]]
+        values, log_unit = values_at(
+            spec.error_tail if of_errors else spec.tail, laws, x
+        )
         total = np.zeros_like(log_unit)
         for j, law in enumerate(laws):
             total += law.log_density(x[..., j])
@@ -108,15 +127,23 @@ class PartCoordinates:
 
     def log_prior(self, x: Array) -> Array:
         """Return the log prior density of the coordinates, up to a constant."""
-        _, log_unit, total = self._tail(x, False)
+        _, log_unit, total = self._tail(x, of_errors=False)
         total += self.effects.log_prior(x[..., self.at["effects"]], log_unit)
         return total + self._error_law(x)[-1]
 
     def _error_law(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the errors' σ and ``r``, (..., 1), tail values and log prior."""
-        spec, prior, own = self.spec, self.prior, not self.spec.shared
-        values, log_unit, total = self._tail(x, own)
-        total = total * own + self._covariance_prior(x[..., self.at["covariance"]])
+        """Return the errors' σ, their ratio Δ/σ, their tail's values and a log prior.
+
+        The first two are (..., 1). The prior covers the covariance's coordinates too,
+        but not a tail that the effects share.
+        """
+        spec = self.spec
+        prior = self.prior
+        has_own_tail = not self.spec.shared
+        values, log_unit, total = self._tail(x, has_own_tail)
+        total = total * has_own_tail + self._covariance_prior(
+            x[..., self.at["covariance"]]
+        )
         length = np.tanh(x[..., self.at["error_skew"]].sum(axis=-1, keepdims=True))
         ratio = self.errors.ratio(length)
         lost = (HALF_NORMAL_MEAN * self.errors.of_new_row(ratio)) ** 2
@@ -152,7 +179,9 @@ class PartCoordinates:
         return total.reshape(logits.shape[:-1])
 
     def _errors(self, x: Array) -> Decoded[ErrorsLaw]:
-        spec, (sigma, ratio, values, total) = self.spec, self._error_law(x)
+        """Return the errors' law, log prior and offset of β at coordinates ``x``."""
+        spec = self.spec
+        sigma, ratio, values, total = self._error_law(x)
         centring = spec.centring_of_errors(unpack(values)) + np.zeros_like(ratio)
         mean = 0 * sigma if spec.center else sigma * self.errors.typical_mean(ratio)
         covariance = self.covariance(x[..., self.at["covariance"]])
@@ -160,34 +189,42 @@ class PartCoordinates:
         return Decoded(law, total, mean * self.errors.constant)
 
     def _effects(self, x: Array) -> Decoded[EffectsLaw]:
-        spec, own = self.spec, x[..., self.at["effects"]]
-        values, log_unit, total = self._tail(x, False)
-        dispersion, skew = self.effects.decode(own)
-        unit, loadings = np.exp(log_unit / 2)[..., None], spec.effects.loadings(skew)
-        rest = dispersion - loadings @ loadings.swapaxes(-1, -2)
-        shift, mean = np.zeros_like(skew), HALF_NORMAL_MEAN * skew
+        """Return the effects' law, log prior and offset of β at coordinates ``x``."""
+        spec = self.spec
+        of_effects = x[..., self.at["effects"]]
+        values, log_unit, total = self._tail(x, of_errors=False)
+        dispersion, skew = self.effects.decode(of_effects)
+        unit = np.exp(log_unit / 2)[..., None]
+        loadings = spec.effects.loadings(skew)
+        normal_part = dispersion - loadings @ loadings.swapaxes(-1, -2)
+        shift = np.zeros_like(skew)
+        mean = HALF_NORMAL_MEAN * skew
         if spec.skewed and (spec.center or spec.process):
             shift -= spec.tail.skew_mean(unpack(values))[..., None] * skew * unit
             mean = 0 * mean
-        root = cholesky(rest[..., None])[..., 0]
+        root = cholesky(normal_part[..., None])[..., 0]
         law = EffectsLaw(
             root * unit[..., None], loadings * unit[..., None], shift, values
         )
-        total = np.asarray(total + self.effects.log_prior(own, log_unit))
+        total = np.asarray(total + self.effects.log_prior(of_effects, log_unit))
         return Decoded(law, total, mean @ spec.scaling.overlap.T)
 
     def point(self, x: Array, fixed: Array) -> Point:
-        """The parameters as the rest of the package takes them."""
-        spec, setting = self.spec, self.decode(x)
-        errors, effects = setting.errors.law, setting.effects.law
-        whole = np.concatenate([effects.root, effects.loadings], axis=-1)
-        whole /= errors.sigma[..., None]
+        """Return the ``Point`` with coordinates ``x`` and scaled fixed effects
+        ``fixed``.
+        """
+        spec = self.spec
+        setting = self.decode(x)
+        errors = setting.errors.law
+        effects = setting.effects.law
+        root = np.concatenate([effects.root, effects.loadings], axis=-1)
+        root /= errors.sigma[..., None]
         shift = -effects.shift if spec.center else np.zeros_like(effects.shift)
         coefficients = [shift, -fixed, np.ones_like(errors.sigma)]
         return Point(
             np.concatenate(coefficients, axis=-1) / errors.sigma,
-            whole @ whole.swapaxes(-1, -2),
-            whole[..., spec.q :].sum(axis=-1),
+            root @ root.swapaxes(-1, -2),
+            root[..., spec.q :].sum(axis=-1),
             effects.tail,
             errors.ratio[..., 0],
             errors.tail[..., : len(spec.own_tail.fixed)],
@@ -195,8 +232,9 @@ class PartCoordinates:
         )
 
     def encode(self, point: Point) -> Array:
-        """The coordinates of one point that is off every boundary."""
-        spec, x = self.spec, np.zeros(self.size)
+        """Return the coordinates of one point, which must be off every boundary."""
+        spec = self.spec
+        x = np.zeros(self.size)
         free = point.tails[[held is None for held in spec.held_tails]]
         laws = zip(self.prior.tail, free, strict=True)
         x[np.r_[self.at["tail"], self.at["error_tail"]]] = [
@@ -208,21 +246,19 @@ class PartCoordinates:
             spec.covariance.to_cube(point.covariance)
         )
         x[0] = np.log(point.sigma / self._error_law(x)[0][0])
-        unit = point.sigma / np.exp(self._tail(x, False)[1] / 2)
+        unit = point.sigma / np.exp(self._tail(x, of_errors=False)[1] / 2)
         x[self.at["effects"]] = self.effects.encode(
             point.dispersion * unit**2, point.skew * unit
         )
         return x
 
     def inside(self, point: Point) -> Array:
-        """Coordinates near a point, off every boundary and in the prior's range."""
+        """Return coordinates near a point, off every boundary and within the prior."""
         spread = point.dispersion + 0.02 * np.eye(self.spec.q)
         x = self.encode(replace(point, dispersion=spread, skew=0.97 * point.skew))
         tails = np.r_[self.at["tail"], self.at["error_tail"]]
-        x[tails], x[self.at["error_skew"]] = (
-            np.clip(x[tails], -3, 3),
-            np.clip(x[self.at["error_skew"]], -2, 2),
-        )
+        x[tails] = np.clip(x[tails], -3, 3)
+        x[self.at["error_skew"]] = np.clip(x[self.at["error_skew"]], -2, 2)
         logits = np.clip(x[self.at["covariance"]], -4, 8)
         if not np.isfinite(self._covariance_prior(logits)):
             cloud = np.random.default_rng(0).logistic(size=(2000, len(logits)))

@@ -19,8 +19,10 @@ from smskew.numerics.parameter import Parameter
 from smskew.parameters import Layout, Specification
 from smskew.parameters.given import labelled_vector
 
-#: The default standard deviations of β and of Δ, in units of the response's spread.
-_FIXED_SD, _DELTA_SD = 10.0, 1.5
+#: The default prior standard deviation of β, in units of the response's spread.
+_FIXED_SD = 10.0
+#: The default prior standard deviation of a skewness Δ, in the same units.
+_DELTA_SD = 1.5
 
 
 @dataclass(frozen=True)
@@ -28,29 +30,33 @@ class Prior:
     """Independent priors on the pieces of a model."""
 
     fixed: Gaussian
-    #: None if the model is symmetric, or if ``D^(−½)Δ`` is uniform in its ball instead.
+    #: The prior of the effects' skewness Δ. It is None if they are symmetric, or if
+    #: ``D^(−½)Δ`` is uniform in its ball instead.
     delta: Gaussian | None
-    #: For each block: of ``D − ΔΔ'`` if there is a ``delta``, or else of ``D``.
+    #: The prior of each block of ``D − ΔΔ'`` if there is a ``delta``, or else of ``D``.
     dispersion: tuple[InverseWishart | HuangWand, ...]
-    #: For σ² in the user's units, less the errors' Δ².
+    #: The prior of σ² less the errors' Δ², in the user's units.
     scale: Scalar
-    #: For the free parameters of the effects' tail, then of the errors' own.
+    #: The priors of the free parameters of the effects' tail, then of the errors' own.
     tail: tuple[Scalar, ...]
-    #: For the correlation and the variances, by position. Without any, and for every
-    #: other covariance block, the prior is uniform on the block's own unit cube.
+    #: The priors of the correlation and the variances, by position. Without any, and
+    #: for every other covariance block, the prior is uniform on the block's own unit
+    #: cube.
     correlation: Mapping[int, Scalar]
-    #: Each piece in words.
+    #: Each prior in words, for the summary.
     described: Mapping[str, str]
     delta_error: Gaussian | None = None
 
 
 def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prior:
-    """Check the user's priors against the model, and fill in the rest.
+    """Check the user's priors against the model, and add defaults for all others.
 
     ``tail_estimate`` has a value for each of the specification's ``tail_parameters``.
     """
-    spec, scaling = layout.spec, layout.spec.scaling
-    unit, words = scaling.spread, {}
+    spec = layout.spec
+    scaling = layout.spec.scaling
+    unit = scaling.spread
+    words = {}
     free_skew = spec.effects.has_free_delta
 
     fixed = Gaussian(np.zeros(spec.p), np.eye(spec.p) / _FIXED_SD)
@@ -85,12 +91,14 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
     # The square of a half-t variable with three degrees of freedom.
     default = stats.f(1, 3, scale=unit**2)
     scale = Scalar.within(priors.scale or default, Parameter("scale", 0.0))
-    name, delta_error, skew_words = "scale", None, {}
+    name = "scale"
+    delta_error = None
+    skew_words = {}
     if spec.error_skew.size:
         name = "scale - delta.error^2"
-        given = priors.delta_error or (0.0, _DELTA_SD * unit)
+        moments = priors.delta_error or (0.0, _DELTA_SD * unit)
         mean, sd, skew_words["delta.error"] = _normal(
-            "delta_error", given, ["delta.error"]
+            "delta_error", moments, ["delta.error"]
         )
         delta_error = Gaussian(mean / unit, unit / sd[:, None])
     elif priors.delta_error is not None:
@@ -134,13 +142,17 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
 
 
 def _normal(
-    argument: str, given: tuple[Any, Any], names: Sequence[str]
+    argument: str, stated: tuple[Any, Any], names: Sequence[str]
 ) -> tuple[Array, Array, str]:
+    """Check a user's normal prior, and return its means, its sds and a description.
+
+    ``stated`` is the user's ``(mean, sd)``, and ``argument`` names it in messages.
+    """
     mean, sd = (
         labelled_vector(
             f"The prior {argument}", [v] * len(names) if np.isscalar(v) else v, names
         )
-        for v in given
+        for v in stated
     )
     if not (np.isfinite([mean, sd]).all() and (sd > 0).all()):
         raise ValueError(f"The prior {argument} needs finite means and positive sds.")
@@ -149,23 +161,30 @@ def _normal(
 
 
 def _numbers(values: Array) -> str:
+    """Format one number, or several in parentheses, to four significant digits."""
     text = ", ".join(f"{value:.4g}" for value in np.ravel(values))
     return text if np.size(values) == 1 else f"({text})"
 
 
 def _dispersion(
-    given: tuple[float, Any] | None, spec: Specification
+    stated: tuple[float, Any] | None, spec: Specification
 ) -> tuple[tuple[InverseWishart | HuangWand, ...], dict[str, str]]:
+    """Return the scaled prior of each block of the effects' dispersion.
+
+    ``stated`` is the user's ``(df, scale)``, or None for the default. The second value
+    describes the prior in words, under the name of the matrix that has it.
+    """
     default = (HuangWand(),) * len(spec.effects.sizes)
     if not spec.q:
-        if given is not None:
+        if stated is not None:
             raise ValueError("A prior on the dispersion needs random effects.")
         return default, {}
     name = spec.effects.normal_part if spec.effects.has_free_delta else "D"
-    if given is None:
+    if stated is None:
         words = f"Huang-Wand, sds half-t(2), scale {spec.scaling.spread:.4g} *"
         return default, {name: words}
-    df, scale = float(given[0]), np.asarray(given[1], dtype=float)
+    df = float(stated[0])
+    scale = np.asarray(stated[1], dtype=float)
     words = f"inverse Wishart, df {df:g}, scale {_numbers(scale)}"
     words += "" if scale.ndim else " I"
     scale = scale * np.eye(spec.q) if scale.ndim == 0 else scale
@@ -185,17 +204,21 @@ def _dispersion(
 
 
 def _scalars(
-    argument: str, given: Mapping[str, Any], parameters: Sequence[Parameter]
+    argument: str, laws: Mapping[str, Any], parameters: Sequence[Parameter]
 ) -> dict[int, Scalar]:
+    """Return the priors named in ``laws``, cut to range and keyed by position.
+
+    A name that is not among ``parameters`` is refused, in a message about ``argument``.
+    """
     names = [parameter.name for parameter in parameters]
-    for name in given:
+    for name in laws:
         if name not in names:
             raise ValueError(
                 f"The prior {argument} names {name!r}, but this model's free "
                 f"{argument} parameters are {names}."
             )
     return {
-        j: Scalar.within(given[parameter.name], parameter)
+        j: Scalar.within(laws[parameter.name], parameter)
         for j, parameter in enumerate(parameters)
-        if parameter.name in given
+        if parameter.name in laws
     }

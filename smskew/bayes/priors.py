@@ -33,8 +33,8 @@ class Priors:
         ``(mean, sd)`` of independent normals for the fixed effects. Each is a
         number, or has an entry for every effect.
     delta : tuple, optional
-        The same for Δ. Only for Sahu's family, or for one block of random
-        effects with every λ free.
+        ``(mean, sd)`` of independent normals for Δ. Only for Sahu's family, or for
+        one block of random effects with every λ free.
     dispersion : tuple, optional
         ``(df, scale)`` of an inverse Wishart for ``D − ΔΔ'``; a number as the scale
         multiplies the identity. With several blocks or with ``skew_terms``, it is
@@ -70,10 +70,10 @@ class Priors:
             "dispersion": "(df, scale)",
         }
         for name, form in forms.items():
-            given = getattr(self, name)
-            if not (given is None or (isinstance(given, tuple) and len(given) == 2)):
+            stated = getattr(self, name)
+            if not (stated is None or (isinstance(stated, tuple) and len(stated) == 2)):
                 raise TypeError(
-                    f"The prior {name} must be a tuple {form}; got {given!r}."
+                    f"The prior {name} must be a tuple {form}; got {stated!r}."
                 )
         for name in ("tail", "correlation"):
             if not isinstance(getattr(self, name), Mapping):
@@ -90,7 +90,7 @@ class Priors:
 
     @classmethod
     def lachos(cls, re_family: Family | str, q: int = 2) -> Priors:
-        """The priors of Lachos, Dey and Cancho (2009), chosen for Framingham's units.
+        """Return the priors of Lachos, Dey and Cancho (2009), in Framingham's units.
 
         Parameters
         ----------
@@ -104,7 +104,8 @@ class Priors:
         -------
         Priors
         """
-        family, vague = pair_families(re_family, None)[0], (0.0, float(np.sqrt(1000)))
+        family = pair_families(re_family, None)[0]
+        vague = (0.0, float(np.sqrt(1000)))
         free = [family.tail.parameters[j].name for j in family.tail.free]
         tails = _LACHOS_TAILS[family.tail.name]
         return cls(
@@ -121,7 +122,7 @@ class Priors:
     def rikhtehgaran(
         cls, re_family: Family | str, error_family: Family | str | None = None
     ) -> Priors:
-        """The priors of Rikhtehgaran and Kazemi (2013) for one random effect.
+        """Return the priors of Rikhtehgaran and Kazemi (2013) for one random effect.
 
         They were chosen for the units of the tax data.
 
@@ -134,7 +135,8 @@ class Priors:
         -------
         Priors
         """
-        (effects, errors), vague = pair_families(re_family, error_family), (0.0, 10.0)
+        effects, errors = pair_families(re_family, error_family)
+        vague = (0.0, 10.0)
         return cls(
             fixed=vague,
             delta=_for_skewness(effects, vague),

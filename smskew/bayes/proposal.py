@@ -17,9 +17,14 @@ from smskew.bayes.coordinates import Target
 from smskew.numerics.arrays import Array
 from smskew.numerics.newton import climb
 
-#: The fewest and most rounds of fitting, and the draws in each.
-_ROUNDS, _BATCH = (4, 12), 800
-_MOST_COMPONENTS, _MOST_PATCHES = 6, 8
+#: The fewest and the most rounds of fitting the proposal.
+_ROUNDS = (4, 12)
+#: The number of draws in each round of fitting.
+_BATCH = 800
+#: The most components that are fitted to the weighted draws.
+_MOST_COMPONENTS = 6
+#: The most small components that are added where the proposal is too thin.
+_MOST_PATCHES = 8
 #: The ratio of the posterior to the proposal above which a place gets a patch.
 _TOLERABLE = 8.0
 #: With more subjects than this, the posterior is close to normal about each mode.
@@ -30,7 +35,7 @@ _GOOD_ENOUGH = 0.25
 
 @dataclass(frozen=True)
 class Proposal:
-    """``G`` multivariate t components in ``d`` dimensions."""
+    """A mixture of ``G`` multivariate t distributions in ``d`` dimensions."""
 
     weights: Array  # (G,)
     means: Array  # (G, d)
@@ -38,7 +43,10 @@ class Proposal:
 
     @property
     def df(self) -> float:
-        """Heavy tails guard against sticking, but cost more the more dimensions."""
+        """The degrees of freedom of every component.
+
+        Heavy tails guard against sticking, but cost more the more dimensions there are.
+        """
         return max(7.0, self.means.shape[1] / 2)
 
     @cached_property
@@ -47,13 +55,13 @@ class Proposal:
 
     @cached_property
     def covariance(self) -> Array:
-        """Of the whole, with the components taken as normal."""
+        """The covariance of the mixture, with its components taken as normal."""
         offsets = self.means - self.weights @ self.means
         within = np.einsum("g,gab,gcb->ac", self.weights, self.roots, self.roots)
         return within + offsets.T * self.weights @ offsets
 
     def draw(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
-        """(count, d); ``spread`` widens each component."""
+        """Draw points, (count, d), with each component widened by ``spread``."""
         which = rng.choice(len(self.weights), count, p=self.weights)
         z = rng.standard_normal((count, self.means.shape[1]))
         z *= spread * np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
@@ -62,20 +70,24 @@ class Proposal:
         return self.means[which] + z
 
     def components(self, x: Array) -> Array:
-        """Log of weight times density, (G, count), up to a constant set by ``d``."""
+        """Return the log of each component's weight times its density, (G, count).
+
+        A constant that depends only on the dimension is left out.
+        """
         z = (x - self.means[:, None]) @ self._inverse_roots.swapaxes(1, 2)
         volume = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
         falloff = (self.df + x.shape[1]) / 2 * np.log1p((z**2).sum(axis=2) / self.df)
         return (np.log(self.weights) - volume)[:, None] - falloff
 
     def log_density(self, x: Array) -> Array:
+        """Return the mixture's log density at each point, up to a constant."""
         return np.logaddexp.reduce(self.components(x), axis=0)
 
     def guarded(self, groups: list[slice]) -> Proposal:
-        """With wide components over the whole, for whatever the rest have missed.
+        """Return the mixture with wide components added, for what it has missed.
 
-        One is a little wider in every coordinate. The others are much wider in one
-        group each, since a long tail or a small mode seldom involves them all.
+        One is a little wider in every coordinate. The others are much wider in one of
+        the ``groups`` each, since a long tail or a small mode seldom involves them all.
         """
         size = self.means.shape[1]
         wide = [self.covariance * (1 + 1.5 / np.sqrt(size)) ** 2]
@@ -90,7 +102,7 @@ class Proposal:
         )
 
     def joined(self, other: Proposal, share: float) -> Proposal:
-        """With another mixture taking this share."""
+        """Return this proposal mixed with ``other``, which has weight ``share``."""
         return Proposal(
             np.append((1 - share) * self.weights, share * other.weights),
             np.vstack([self.means, other.means]),
@@ -99,7 +111,7 @@ class Proposal:
 
 
 def laplace(target: Target, starts: Array) -> Proposal:
-    """A component at each distinct mode reached from the starts."""
+    """Return a proposal with a component at each mode reached from the starts."""
     with np.errstate(all="ignore"):
         result = climb(target.objective, starts, 100, tolerance=1e-4, margin=8.0)
     ends = result.ends[result.ranking]
@@ -118,12 +130,14 @@ def laplace(target: Target, starts: Array) -> Proposal:
 
 
 def _effective(weights: Array) -> float:
+    """Return the effective sample size of importance weights that sum to one."""
     return float(1 / (weights @ weights))
 
 
 def _tempered(log_weights: Array, least: float) -> Array:
-    """Weights flattened just enough to leave this many effective draws."""
-    power, weights = 1.0, special.softmax(log_weights)
+    """Return normalised weights, flattened until ``least`` draws are effective."""
+    power = 1.0
+    weights = special.softmax(log_weights)
     while _effective(weights) < least and power > 1e-3:
         power *= 0.85
         weights = special.softmax(power * log_weights)
@@ -133,15 +147,20 @@ def _tempered(log_weights: Array, least: float) -> Array:
 def _refit(
     x: Array, weights: Array, last: Proposal, rng: np.random.Generator
 ) -> Proposal:
-    """EM on weighted draws, with each scale matrix shrunk towards the whole's."""
-    d, effective = x.shape[1], _effective(weights)
+    """Fit a new mixture to weighted draws ``x`` by the EM algorithm.
+
+    Each scale matrix is shrunk towards the overall covariance, and that towards the
+    covariance of the ``last`` mixture.
+    """
+    d = x.shape[1]
+    effective = _effective(weights)
     count = int(np.clip(effective / (d * (d + 8) / 2), 1, _MOST_COMPONENTS))
     doubt = d * max(d / 4, 1)
     trust = effective / (effective + doubt)
     centre = trust * weights @ x + (1 - trust) * last.weights @ last.means
-    whole = trust * (x - centre).T * weights @ (x - centre)
-    whole += (1 - trust) * last.covariance
-    root = np.linalg.cholesky(whole)
+    overall = trust * (x - centre).T * weights @ (x - centre)
+    overall += (1 - trust) * last.covariance
+    root = np.linalg.cholesky(overall)
     if count == 1:
         return Proposal(np.ones(1), centre[None], root[None])
     seeds = x[rng.choice(len(x), count, replace=False, p=weights)]
@@ -154,7 +173,7 @@ def _refit(
         means = shares @ x / mass[:, None]
         offsets = x - means[:, None]
         scatter = effective * (offsets * shares[..., None]).swapaxes(1, 2) @ offsets
-        scales = (scatter + d / 2 * whole) / (effective * mass + d / 2)[:, None, None]
+        scales = (scatter + d / 2 * overall) / (effective * mass + d / 2)[:, None, None]
         mixture = Proposal(
             (mass + 0.01) / (1 + 0.01 * count), means, np.linalg.cholesky(0.9 * scales)
         )
@@ -162,10 +181,11 @@ def _refit(
 
 
 def _patched(proposal: Proposal, x: Array, heights: Array, level: float) -> Proposal:
-    """With small components where draws show the posterior far above the proposal.
+    """Return the proposal with small components where it is far below the posterior.
 
     A chain that reaches such a place stays for as long as the ratio is large.
-    ``level`` is the log of the posterior's integral, on the proposal's scale.
+    ``heights`` is the log posterior at the draws ``x``, and ``level`` is the log of the
+    posterior's integral, on the proposal's scale.
     """
     ratios = heights - proposal.log_density(x) - level
     root = 0.7 * np.linalg.cholesky(proposal.covariance)
@@ -184,11 +204,16 @@ def _patched(proposal: Proposal, x: Array, heights: Array, level: float) -> Prop
 def adapt(
     target: Target, start: Proposal, rng: np.random.Generator, tick: Callable[[], None]
 ) -> tuple[Proposal, float]:
-    """The fitted proposal, and what a draw from it is worth, from 0 to 1."""
-    groups, fitted = target.coords.awkward, start
+    """Fit a proposal to the posterior by adaptive importance sampling.
+
+    Return it with its efficiency: the effective sample size per draw, from 0 to 1.
+    """
+    groups = target.coords.awkward
+    fitted = start
     used: list[Proposal] = []
     worths: list[float] = []
-    x, heights = np.zeros((0, target.coords.size)), np.zeros(0)
+    x = np.zeros((0, target.coords.size))
+    heights = np.zeros(0)
     proposal = start.guarded(groups)
     # The Laplace approximation improves with the subjects, as each round costs more.
     least, most = _ROUNDS if target.panel.n_subjects <= MANY_SUBJECTS else (1, 4)
@@ -200,8 +225,11 @@ def adapt(
         worths.append(_effective(ratios) / _BATCH)
         tick()
         possible = np.isfinite(values)
-        x, heights = np.vstack([x, new[possible]]), np.append(heights, values[possible])
-        pooled = np.logaddexp.reduce([each.log_density(x) for each in used], axis=0)
+        x = np.vstack([x, new[possible]])
+        heights = np.append(heights, values[possible])
+        pooled = np.logaddexp.reduce(
+            [earlier.log_density(x) for earlier in used], axis=0
+        )
         ratios = heights - pooled + np.log(len(used))
         fitted = _refit(x, _tempered(ratios, len(x) / 10), fitted, rng)
         # The modes stay in, because a small one is easily lost in the refitting.

@@ -18,16 +18,20 @@ from smskew.parameters import Point
 from smskew.prediction.effect_draws import EffectDraws
 from smskew.storage.record import recorded
 
-#: Rows of data that one stretch evaluates.
+#: About the most rows of data that a chain evaluates between reports of progress.
 _STRETCH_BUDGET = 4_000_000
-#: The draws whose effects are kept, as the fewest and the most, and their numbers.
-_FEWEST_WHOLE, _MOST_WHOLE, _WHOLE_CELLS = 100, 2000, 10_000_000
+#: The fewest draws that are meant to keep their effects, however large the data.
+_FEWEST_KEPT = 100
+#: The most draws that keep their effects, however small the data.
+_MOST_KEPT = 2000
+#: Between those limits, the kept effects take about this many numbers in all.
+_KEPT_CELLS = 10_000_000
 
 
 @recorded("chains")
 @dataclass(frozen=True)
 class Plan:
-    """The arguments of ``sample``."""
+    """The numbers of draws, warm-up steps and chains, and the thinning, of a run."""
 
     draws: int
     warmup: int
@@ -39,24 +43,24 @@ class Plan:
             check_count(name, getattr(self, name), least)
 
     def stride(self, problem: Problem) -> int:
-        """One in this many draws keeps its effects, if the sampler draws those."""
+        """Return ``k`` such that every ``k``-th draw keeps any effects that it drew."""
         cells = (problem.spec.q + 2) * problem.panel.n_subjects
         cells += sum(problem.design.names.censored)
-        whole = int(np.clip(_WHOLE_CELLS // cells, _FEWEST_WHOLE, _MOST_WHOLE))
-        return -(-self.draws * self.chains // whole)
+        n_kept = int(np.clip(_KEPT_CELLS // cells, _FEWEST_KEPT, _MOST_KEPT))
+        return -(-self.draws * self.chains // n_kept)
 
 
 @recorded("draws")
 @dataclass(frozen=True)
 class Sample:
-    """Draws of the parameters, and how they were made."""
+    """The posterior draws of the parameters, and a record of how they were made."""
 
     points: Point  # (chains, draws, ...)
     #: Each prior in words.
     priors: dict[str, str]
     plan: Plan
     interrupted: bool
-    #: For whatever is later simulated from the draws.
+    #: The seed of whatever is later simulated from the draws.
     seed: np.random.SeedSequence
     record: dict[str, Any]
     #: Some of the draws with every subject's effects, if the sampler drew those.
@@ -67,7 +71,11 @@ class Sample:
 
 
 def _stretches(plan: Plan, cost: int, stride: int) -> Iterator[Array]:
-    """For each step, 1 to keep its draw and 2 its effects too, whatever ``n_jobs``."""
+    """Yield the steps of a chain in stretches, which do not depend on ``n_jobs``.
+
+    Each step has a code: 0 to discard its draw, 1 to keep it, and 2 to keep its effects
+    too. ``cost`` is the number of rows that a step evaluates.
+    """
     levels = np.zeros((plan.draws, plan.thin), dtype=int)
     levels[:, -1] = 1
     levels[::stride, -1] = 2
@@ -79,7 +87,7 @@ def _stretches(plan: Plan, cost: int, stride: int) -> Iterator[Array]:
 def _tuned(
     problem: Problem, priors: Priors, rng: np.random.Generator, tick: Callable[[], None]
 ) -> Any:
-    """The collapsed sampler where it does well, and otherwise the Gibbs sampler."""
+    """Return a tuned sampler: the collapsed one if it does well, or else Gibbs."""
     from smskew.bayes import collapsed  # Slow to import.
 
     if collapsed.suits(problem):
@@ -99,7 +107,10 @@ def sample(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Sample:
-    """Run the chains. An interrupt keeps the stretches that all of them finished."""
+    """Tune a sampler, run its chains, and return the posterior draws.
+
+    An interrupt keeps the stretches that all the chains had finished.
+    """
     # Both are slow to import. If the first is missing, fail before the work.
     import arviz_stats  # noqa: F401
     from joblib import Parallel, delayed
@@ -111,7 +122,8 @@ def sample(
     tuning, later, *streams = seeds(rng, plan.chains + 2)
     generators = [np.random.default_rng(stream) for stream in streams]
     kept: list[list[Any]] = [[] for _ in streams]
-    total, interrupted = plan.warmup + plan.draws * plan.thin, False
+    total = plan.warmup + plan.draws * plan.thin
+    interrupted = False
     with Progress("Sampling", progress, plan.chains * total, "draw") as bar:
         tick = partial(bar.advance, 0, "tuning")
         sampler = _tuned(problem, priors, np.random.default_rng(tuning), tick)

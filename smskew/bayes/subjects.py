@@ -20,43 +20,55 @@ from smskew.numerics.arrays import Array
 from smskew.parameters import Point
 from smskew.prediction.effect_draws import EffectDraws, new_draws
 
-#: The draws used where each contributes exact conditional moments, which leaves
-#: little simulation error; and where each needs a chain of its own.
-_SOME, _FEW = 400, 200
+#: The number of draws used where each gives exact conditional moments or effects, which
+#: leaves little simulation error.
+_SOME = 400
+#: The number of draws used where each needs a chain of its own for its effects.
+_FEW = 200
 #: The draws at which a likelihood that needs an integral is evaluated.
 _INTEGRATED = 1000
 
 
 class SubjectPosterior:
-    """Averages and draws over a sample."""
+    """The subjects' effects and log-likelihoods over a posterior sample."""
 
     def __init__(self, problem: Problem, sample: Sample) -> None:
-        self.problem, self.spec, self.sample = problem, problem.spec, sample
+        self.problem = problem
+        self.spec = problem.spec
+        self.sample = sample
         chains, count = sample.points.sigma.shape
         self.points = sample.points[np.divmod(np.arange(chains * count), count)]
-        #: The draws at which new effects are drawn, and the likelihood is evaluated.
-        self._n_drawn, self._n_evaluated = _SOME, len(self.points)
+        #: The number of draws at which new effects are drawn.
+        self._n_drawn = _SOME
+        #: The number of draws at which the marginal likelihood is evaluated.
+        self._n_evaluated = len(self.points)
         if problem.likelihood.cost:
-            self._n_drawn, self._n_evaluated = _FEW, _INTEGRATED
+            self._n_drawn = _FEW
+            self._n_evaluated = _INTEGRATED
 
     @cached_property
     def some(self) -> Point:
-        """The draws over which effects and forecasts are averaged."""
+        """The draws of the parameters over which effects and forecasts are averaged."""
         stored = self.sample.effects
         return stored.points if stored else self.points.spread_out(_SOME)
 
     def effects(self) -> Effects:
+        """Return the posterior moments of each subject's effects and weight."""
         if self.sample.effects:
             return self.sample.effects.moments(self.problem)
         return averaged_effects(self.problem, self.some)
 
     def draws_at(self, points: Point, rng: np.random.Generator) -> EffectDraws:
-        """Every subject's effects at each point, if the sampler kept none."""
+        """Draw every subject's effects anew at each of the points."""
         return new_draws(self.problem.likelihood, self.problem.panel, points, rng)
 
     @cached_property
     def draws(self) -> EffectDraws:
-        """Those that were kept, or else the same new ones each time."""
+        """Joint draws of the parameters and the subjects' effects.
+
+        They are the sampler's if it kept any, and otherwise new ones from the sample's
+        seed.
+        """
         return self.sample.effects or self.draws_at(
             self.points.spread_out(self._n_drawn),
             np.random.default_rng(self.sample.seed),
@@ -68,7 +80,11 @@ class SubjectPosterior:
         return self.problem.likelihood.has_marginal
 
     def loglike(self, conditional: bool) -> Iterator[Array]:
-        """Each subject's log density, (a few draws, subjects), for some draws."""
+        """Yield each subject's log density in batches, (a few draws, subjects).
+
+        It is given the subject's effects if ``conditional``. Not every draw need be
+        used.
+        """
         if conditional:
             return map(self._by_unit, self.draws.conditional_loglike(self.problem))
         if self.spec.process is not None:
@@ -77,21 +93,22 @@ class SubjectPosterior:
 
     @property
     def labels(self) -> pd.Index:
-        """Those of the independent units, or of the subjects where there are none."""
+        """The labels of the independent units, or of the subjects if all are one."""
         units = self.problem.units[1]
         return units if len(units) > 1 else self.problem.design.rows.labels
 
     def _by_unit(self, densities: Array) -> Array:
+        """Sum the subjects' log densities within each independent unit."""
         if len(self.labels) == densities.shape[1]:
             return densities
         return np.array([np.bincount(self.problem.units[0], row) for row in densities])
 
     def loglike_at(self, points: Point) -> Iterator[Array]:
-        """The marginal ones at these points."""
+        """Yield each unit's marginal log density at the points, a few at a time."""
         return self.problem.likelihood.log_densities(self.problem.panel, points)
 
     def plugged_in(self, point: Point) -> float:
-        """The log-likelihood given the posterior means of the effects."""
+        """Return the log-likelihood at a point, given the effects' posterior means."""
         means = self.draws.effects.mean(axis=0, keepdims=True)
         levels = (
             self.draws.levels
@@ -104,7 +121,7 @@ class SubjectPosterior:
 
 @dataclass(frozen=True)
 class LoglikeSummary:
-    """For each subject, summaries over the draws of its log-likelihood ℓ."""
+    """Summaries over the draws of each subject's log-likelihood ℓ."""
 
     mean: Array  # E(ℓ)
     variance: Array
@@ -113,8 +130,10 @@ class LoglikeSummary:
 
     @classmethod
     def of(cls, batches: Iterator[Array]) -> LoglikeSummary:
-        """From log-likelihoods, (a few draws, subjects) at a time."""
-        count, first, second = 0, np.zeros(()), np.zeros(())
+        """Summarise log-likelihoods that come in batches, (a few draws, subjects)."""
+        count = 0
+        first = np.zeros(())
+        second = np.zeros(())
         up = down = np.array(-np.inf)
         for values in batches:
             if not count:
@@ -124,7 +143,8 @@ class LoglikeSummary:
             second = second + ((values - reference) ** 2).sum(axis=0)
             up = np.logaddexp(up, np.logaddexp.reduce(values, axis=0))
             down = np.logaddexp(down, np.logaddexp.reduce(-values, axis=0))
-        first, second = first / count, second / count
+        first = first / count
+        second = second / count
         variance = (second - first**2) * count / (count - 1)
         return cls(
             reference + first, variance, up - np.log(count), np.log(count) - down
@@ -132,28 +152,39 @@ class LoglikeSummary:
 
 
 def averaged_effects(problem: Problem, points: Point) -> Effects:
-    """The posterior of the effects and weights, over the parameters' draws."""
+    """Return the moments of the effects and weights, averaged over the points.
+
+    The covariance includes the spread of the conditional means between the points.
+    """
     mean = covariance = weight = inflation = np.zeros(())
     for j in range(len(points)):
-        given = problem.likelihood.effects(problem.panel, points[j])
-        step = given.mean - mean
+        conditional = problem.likelihood.effects(problem.panel, points[j])
+        step = conditional.mean - mean
         mean = mean + step / (j + 1)
-        spread = step[:, :, None] * (given.mean - mean)[:, None]
-        covariance = covariance + given.covariance + spread
-        weight, inflation = weight + given.weight, inflation + given.inflation
+        spread = step[:, :, None] * (conditional.mean - mean)[:, None]
+        covariance = covariance + conditional.covariance + spread
+        weight = weight + conditional.weight
+        inflation = inflation + conditional.inflation
     return Effects(
         mean, *(total / len(points) for total in (covariance, weight, inflation))
     )
 
 
 def l_measure(problem: Problem, points: Point) -> float:
-    """The expected squared distance from ``y`` to a replicate with the same effects."""
-    rows, total = problem.design.rows, 0.0
+    """Return the expected squared distance from the responses to a replicate.
+
+    The replicate shares each subject's effects, and the mean is over the points.
+    """
+    rows = problem.design.rows
+    total = 0.0
     for j in range(len(points)):
-        given = problem.likelihood.effects(problem.panel, points[j])
-        estimates, z = problem.spec.estimates(points[j]), rows.exog_re
-        fitted = rows.linear(estimates.fixed) + (z * given.mean[rows.codes]).sum(axis=1)
+        effects = problem.likelihood.effects(problem.panel, points[j])
+        estimates = problem.spec.estimates(points[j])
+        z = rows.exog_re
+        fitted = rows.linear(estimates.fixed) + (z * effects.mean[rows.codes]).sum(
+            axis=1
+        )
         total += ((rows.endog - fitted) ** 2).sum()
-        total += problem.row_sigmas(points[j]) ** 2 @ given.inflation[rows.codes]
-        total += np.einsum("na,nab,nb->", z, given.covariance[rows.codes], z)
+        total += problem.row_sigmas(points[j]) ** 2 @ effects.inflation[rows.codes]
+        total += np.einsum("na,nab,nb->", z, effects.covariance[rows.codes], z)
     return total / len(points)

@@ -381,9 +381,9 @@ def test_the_hamiltonian_move_with_labels_integrated_out(name, error, monkeypatc
 @pytest.mark.thorough
 @pytest.mark.parametrize("error", [1, 1.5])
 def test_the_censored_responses_alone(error, monkeypatch):
-    true = censored._Subjects.one_by_one
+    true = censored._CensoredSubjects.one_by_one
     monkeypatch.setattr(
-        censored._Subjects,
+        censored._CensoredSubjects,
         "one_by_one",
         lambda subjects, rng, fixed, law: true(
             subjects, rng, fixed, replace(law, sigma=error * law.sigma)

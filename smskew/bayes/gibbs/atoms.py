@@ -19,7 +19,11 @@ from smskew.numerics.special import LOG_2PI
 
 
 class Base(NamedTuple):
-    """An atom's effects are ``shift + loadings·t + root·N(0, I)``."""
+    """A Dirichlet process's base distribution, as arrays for compiled code.
+
+    An atom's effects are ``shift + loadings·t + root·N(0, I)``, for half-normal skewing
+    variables ``t``. ``whitener`` is the inverse of ``root``.
+    """
 
     shift: Array
     loadings: Array
@@ -28,16 +32,16 @@ class Base(NamedTuple):
 
     @classmethod
     def of(cls, law: EffectsLaw) -> "Base":
+        """Return the base distribution that has this law of the effects."""
         parts = law.shift, law.loadings, law.root, np.linalg.inv(law.root)
         return cls(*(np.array(part, order="C") for part in parts))
 
 
 class Subjects(NamedTuple):
-    """At effects ``b``, a subject's log-likelihood is a constant plus
+    """Each subject's log-likelihood as a function of its effects, for compiled code.
 
-        pull·b − b'·gram·b/2 + Σ log Φ(offset − slopes·b),
-
-    where the sum is over its rows, if they are skewed.
+    At effects ``b`` it is a constant plus ``pull·b − b'·gram·b/2``. If the rows are
+    skewed, each adds ``log Φ(offset − slopes·b)``.
     """
 
     pull: Array  # (N, q)
@@ -50,7 +54,11 @@ class Subjects(NamedTuple):
 
     @classmethod
     def of(cls, pull: Array, gram: Array, *probits: Array) -> "Subjects":
-        """From arrays whose last axis is the subjects or the rows."""
+        """Return the log-likelihoods, from arrays with subjects or rows on the last
+        axis.
+
+        ``probits`` are ``starts``, ``offsets`` and ``slopes``, if the rows are skewed.
+        """
         none = np.zeros(pull.shape[-1] + 1, dtype=np.intp), pull[0, :0], pull[:, :0]
         parts = (
             np.array(part.T, order="C") for part in (pull, gram, *(probits or none))
@@ -60,7 +68,7 @@ class Subjects(NamedTuple):
 
 @inner
 def draw_atom(rng: np.random.Generator, base: Base, atom: Array) -> None:
-    """Fill it from the base."""
+    """Overwrite ``atom`` with a draw from the base distribution."""
     q, count = base.loadings.shape
     for a in range(q):
         atom[a] = base.shift[a]
@@ -76,22 +84,23 @@ def draw_atom(rng: np.random.Generator, base: Base, atom: Array) -> None:
 
 @innermost
 def log_prior(base: Base, atom: Array) -> float:
-    """Of its effects, given its skewing variables."""
-    (q, count), total = base.loadings.shape, 0.0
+    """Return the log prior of an atom's effects, given its skewing variables."""
+    q, count = base.loadings.shape
+    total = 0.0
     for a in range(q):
         white = 0.0
         for b in range(q):
-            rest = atom[b] - base.shift[b]
+            residual = atom[b] - base.shift[b]
             for j in range(count):
-                rest -= base.loadings[b, j] * atom[q + j]
-            white += base.whitener[a, b] * rest
+                residual -= base.loadings[b, j] * atom[q + j]
+            white += base.whitener[a, b] * residual
         total -= (white * white + LOG_2PI) / 2 + np.log(base.root[a, a])
     return total
 
 
 @innermost
 def loglikes(subjects: Subjects, i: int, atoms: Array, count: int, out: Array) -> None:
-    """Subject ``i``'s, at each of the first ``count`` atoms."""
+    """Fill ``out`` with subject ``i``'s log-likelihood at the first ``count`` atoms."""
     pull, gram, starts, offsets, slopes, table = subjects
     q = pull.shape[1]
     for k in range(count):
@@ -119,9 +128,11 @@ def walk_atoms(
     labels: Indices,
     atoms: Array,
 ) -> None:
-    """A Metropolis step in each effect of each atom that has members."""
-    pairs, heights = np.empty((len(atoms), 2, atoms.shape[1])), np.empty(2)
-    precision, gain = np.empty(len(atoms)), np.empty(len(atoms))
+    """Take a Metropolis step, in place, in each effect of each atom with members."""
+    pairs = np.empty((len(atoms), 2, atoms.shape[1]))
+    heights = np.empty(2)
+    precision = np.empty(len(atoms))
+    gain = np.empty(len(atoms))
     for a in range(len(base.shift)):
         for k in range(len(atoms)):
             precision[k] = -1.0

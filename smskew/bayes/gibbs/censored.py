@@ -29,16 +29,20 @@ class CensoredChain(Chain):
 
     def censored_block(self) -> None:
         """Draw the true responses of the censored rows, given all else."""
-        state, errors, start = self.state, self.setting.errors.law, 0
+        state = self.state
+        errors = self.setting.errors.law
+        start = 0
         for recorded, chunk in zip(
             self.recorded.chunks, self.panel.chunks, strict=True
         ):
             who = np.flatnonzero(recorded.censored.any(axis=0))
             if len(who):
-                own = _Subjects(recorded, chunk, who, start + who, state.latents)
-                own.shift(self.rng, self.setting.effects.law, errors)
-                own.one_by_one(self.rng, state.fixed, errors)
-                chunk.response[:, who] = own.responses
+                subjects = _CensoredSubjects(
+                    recorded, chunk, who, start + who, state.latents
+                )
+                subjects.shift(self.rng, self.setting.effects.law, errors)
+                subjects.one_by_one(self.rng, state.fixed, errors)
+                chunk.response[:, who] = subjects.responses
             start += len(chunk.subjects)
         state.imputed = self.panel.imputed
         self.rows = ErrorRows(self.spec, self.panel, errors)
@@ -48,8 +52,12 @@ class CensoredChain(Chain):
         return numbers, kept | {"imputed": self.state.imputed}
 
 
-class _Subjects:
-    """A chunk's censored ones, at ``places`` among the latent variables."""
+class _CensoredSubjects:
+    """The subjects of one chunk that have censored rows, with their true responses.
+
+    ``who`` gives their positions in the chunk, and ``places`` among the latent
+    variables.
+    """
 
     def __init__(
         self, recorded: Chunk, chunk: Chunk, who: Array, places: Array, latents: Latents
@@ -61,16 +69,19 @@ class _Subjects:
         limits = np.clip(self.chunk.response[:, None] + self.chunk.censoring, -FAR, FAR)
         self.lower, self.upper = limits.swapaxes(0, 1)
         self.responses = chunk.response[:, who]
-        self.places, self.latents = places, latents
+        self.places = places
+        self.latents = latents
 
     def shift(
         self, rng: np.random.Generator, law: EffectsLaw, errors: ErrorsLaw
     ) -> None:
-        """Offer effects from their prior, and carry the responses along.
+        """Propose effects from their prior, moving the true responses by as much.
 
-        Where every row is censored, effects and responses would hold each other back.
+        A subject accepts if its responses stay within their limits. Where every row is
+        censored, effects and responses would otherwise hold each other back.
         """
-        latents, places = self.latents, self.places
+        latents = self.latents
+        places = self.places
         root = np.sqrt(latents.weight[places])
         effects, skewing = replace(law, shift=0 * law.shift).draw(rng, len(places))
         effects = law.shift[:, None] + effects / root
@@ -82,24 +93,28 @@ class _Subjects:
         latents.skewing[:, places[taken]] = (skewing / root)[:, taken]
 
     def one_by_one(
-        self, rng: np.random.Generator, fixed: Array, given: ErrorsLaw
+        self, rng: np.random.Generator, fixed: Array, errors_law: ErrorsLaw
     ) -> None:
-        """Each given the effects, the weight and the other rows."""
-        chunk, latents = self.chunk, self.latents
-        mean = apply(chunk.z(given.covariance), latents.effects[:, self.places])
+        """Draw each censored response given the effects, weight and other rows."""
+        chunk = self.chunk
+        latents = self.latents
+        mean = apply(chunk.z(errors_law.covariance), latents.effects[:, self.places])
         mean += fixed @ chunk.exog
-        whitener = chunk.whitener(given.covariance)
-        whitener = whitener * np.sqrt(latents.error_weight[self.places]) / given.sigma
+        whitener = chunk.whitener(errors_law.covariance)
+        whitener = (
+            whitener * np.sqrt(latents.error_weight[self.places]) / errors_law.sigma
+        )
         errors = apply(whitener, self.responses - mean)
         for j in np.flatnonzero(chunk.censored.any(axis=1)):
-            own = np.flatnonzero(chunk.censored[j])
-            column, now = whitener[:, j, own], self.responses[j, own]
+            who = np.flatnonzero(chunk.censored[j])
+            column = whitener[:, j, who]
+            now = self.responses[j, who]
             spread = dot(column, column) ** -0.5
-            centre = now - dot(column, errors[:, own]) * spread**2
-            limits = self.lower[j, own], self.upper[j, own]
+            centre = now - dot(column, errors[:, who]) * spread**2
+            limits = self.lower[j, who], self.upper[j, who]
             law = Truncated(*((limit - centre) / spread for limit in limits))
             drawn = np.clip(
-                centre + spread * law.quantile(rng.random(len(own))), *limits
+                centre + spread * law.quantile(rng.random(len(who))), *limits
             )
-            errors[:, own] += column * (drawn - now)
-            self.responses[j, own] = drawn
+            errors[:, who] += column * (drawn - now)
+            self.responses[j, who] = drawn

@@ -30,7 +30,7 @@ from smskew.likelihood.latent.effects import Grams, Marginal
 from smskew.likelihood.latent.errors import ErrorRows
 from smskew.numerics.arrays import Array
 
-#: The log-likelihood of a batch of settings, with β for each.
+#: A function that gives the log-likelihood of a batch of settings, with β for each.
 Density = Callable[[Setting, Array], Array]
 
 
@@ -48,7 +48,7 @@ class State:
 
 
 class Chain:
-    """A state, with the blocks that change it in place."""
+    """One Gibbs chain: a state, with the blocks that change it in place."""
 
     def __init__(
         self,
@@ -60,9 +60,15 @@ class Chain:
         adapting: bool,
         outer: NoOuterEffects,
     ) -> None:
-        self.coords, self.spec, self.panel = coords, coords.spec, panel
-        self.moves, self.state, self.rng, self.adapting = moves, state, rng, adapting
-        self.setting, self.outer = coords.decode(state.x), outer
+        self.coords = coords
+        self.spec = coords.spec
+        self.panel = panel
+        self.moves = moves
+        self.state = state
+        self.rng = rng
+        self.adapting = adapting
+        self.setting = coords.decode(state.x)
+        self.outer = outer
         self.fixed_prior = outer.prior(state.outer)
         self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
 
@@ -79,7 +85,7 @@ class Chain:
         return state
 
     def sweep(self) -> None:
-        """Every block once."""
+        """Update the state by running every block once."""
         self.errors_block()
         self.tail_block()
         self.weights_block()
@@ -87,24 +93,32 @@ class Chain:
 
     def draw(self) -> tuple[Array, dict[str, Any]]:
         """Return the parameters in one row, and the fields of ``EffectDraws``."""
-        state, order = self.state, self.panel.label_order
+        state = self.state
+        order = self.panel.label_order
         names = "effects", "weight", "error_weight"
         kept = {name: getattr(state.latents, name)[..., order] for name in names}
         return np.concatenate([state.x, state.fixed, state.outer]), kept
 
     def _rows_of(self, setting: Setting) -> ErrorRows:
+        """Return the rows whitened under a setting, reusing them if unchanged."""
         if setting.errors is self.setting.errors:
             return self.rows
         return ErrorRows(self.spec, self.panel, setting.errors.law)
 
     def _move(self, name: str, density: Density, following: bool = True) -> None:
-        """With ``following``, β makes up for any change in a part's mean."""
+        """Update some coordinates by the named move, if this chain has such a move.
+
+        ``density`` gives the candidates' log-likelihoods. With ``following``, β makes
+        up for any change in the mean of the effects or the errors.
+        """
         if name not in self.moves:
             return
-        state, move = self.state, self.moves[name]
+        state = self.state
+        move = self.moves[name]
         points, handicap = move.propose(self.rng, state.x)
         setting = self.coords.decode(points, move.places, self.setting)
-        fixed, heights = state.fixed, handicap + setting.log_prior
+        fixed = state.fixed
+        heights = handicap + setting.log_prior
         if following and not self.spec.center:
             fixed = fixed + self.setting.offset - setting.offset
             heights += self.fixed_prior.log_density(fixed)
@@ -113,12 +127,13 @@ class Chain:
         if chosen:
             state.x = points[chosen]
             state.fixed = fixed[chosen] if fixed.ndim > 1 else fixed
-            self.rows, self.setting = self._rows_of(setting[chosen]), setting[chosen]
+            self.rows = self._rows_of(setting[chosen])
+            self.setting = setting[chosen]
         if self.adapting:
             self.moves[name] = move.adapted(bool(chosen))
 
     def errors_block(self) -> None:
-        """The errors' parameters, given the effects and any shared weight."""
+        """Update the errors' parameters, given the effects and any shared weight."""
         if not shares_weight(self.spec):
             return self._move_errors(None)
         latents = self.state.latents
@@ -127,6 +142,8 @@ class Chain:
         latents.error_latents = self.rows.draw_latents(self.rng, errors, latents.weight)
 
     def _move_errors(self, weight: Array | None) -> None:
+        """Move the errors' parameters, integrating out a ``weight`` that is None."""
+
         def density(setting: Setting, fixed: Array) -> Array:
             rows = self._rows_of(setting)
             return rows.log_density(fixed, self.state.latents.effects, weight).sum(-1)
@@ -136,10 +153,13 @@ class Chain:
             self._move("errors' direction", density)
 
     def tail_block(self) -> None:
-        """The effects' tail and spreads, given the effects."""
+        """Update the effects' tail and spreads given the effects, but not their
+        weights.
+        """
 
         def density(setting: Setting, fixed: Array) -> Array:
-            law, rows = setting.effects.law, self._rows_of(setting)
+            law = setting.effects.law
+            rows = self._rows_of(setting)
             logdet, n, m, a = weight_forms(rows, law, fixed, self.state.latents)
             kernel = self.spec.tail.log_kernel(n, m, a, unpack(law.tail[..., None, :]))
             return (kernel - logdet / 2).sum(axis=-1)
@@ -148,15 +168,15 @@ class Chain:
         self._move("tail alone", density, following=False)  # If the spreads are pinned.
 
     def weights_block(self) -> None:
-        """The weights, and the errors' skewing variables."""
-        law, state = self.setting.effects.law, self.state
-        given = self.rows, law, state.fixed, state.latents
-        draw_weights(self.rng, *given)
+        """Update the subjects' weights, and the errors' skewing variables."""
+        law = self.setting.effects.law
+        state = self.state
+        draw_weights(self.rng, self.rows, law, state.fixed, state.latents)
         if self.rng.random() < 0.5:
-            jump_weights(self.rng, *given)
+            jump_weights(self.rng, self.rows, law, state.fixed, state.latents)
 
     def effects_block(self) -> None:
-        """The effects' parameters, β, and the effects."""
+        """Update the effects' parameters, the fixed effects β, and the effects."""
         latents = self.state.latents
         if "errors' shape" in self.moves:
             self._shape_errors()
@@ -167,9 +187,10 @@ class Chain:
         walk_effects(self.rng, self.rows, law, self.state.fixed, latents)
 
     def _shape_errors(self) -> None:
-        """One skewing variable for a subject's errors is much like a random intercept.
+        """Move the scale and skewness of errors with one skewing variable per subject.
 
-        So it is integrated out together with the effects, and then drawn again.
+        That variable is much like a random intercept. So it is integrated out together
+        with the effects, and then drawn again.
         """
         latents = self.state.latents
         weights = latents.weight, latents.error_weight
@@ -177,42 +198,54 @@ class Chain:
 
         def density(setting: Setting, fixed: Array) -> Array:
             rows = self._rows_of(setting)
-            own, skewing = rows.skewing_given(
+            loglike, skewing = rows.skewing_given(
                 fixed, setting.effects.law, latents.skewing, weights
             )
-            own = own + skewing.integral(t, 0, weights[1])
-            return own.sum(axis=-1) - rows.normal_logdet() / 2
+            loglike = loglike + skewing.integral(t, 0, weights[1])
+            return loglike.sum(axis=-1) - rows.normal_logdet() / 2
 
         self._move("errors' shape", density)
         self._move("errors' direction", density)
-        given = self.state.fixed, self.setting.effects.law, latents.skewing, weights
-        drawn = self.rows.skewing_given(*given)[1].draw(self.rng, t, 0, weights[1])
+        _, skewing = self.rows.skewing_given(
+            self.state.fixed, self.setting.effects.law, latents.skewing, weights
+        )
+        drawn = skewing.draw(self.rng, t, 0, weights[1])
         ends = np.cumsum([len(chunk.subjects) for chunk in self.panel.chunks])
         latents.error_latents = np.split(drawn, ends[:-1], axis=-1)
 
     def grams(self, rows: ErrorRows | None = None) -> Grams:
+        """Return the rows' cross-products, given the errors' latent variables."""
         latents = self.state.latents
         return (rows or self.rows).grams(latents.error_latents, latents.error_weight)
 
     def renew(
         self, membership: Array | None, weight: Array, t: Array
     ) -> tuple[Array, Array]:
-        """That block, for groups that share effects; gives those and ``t``."""
-        j, rows = int(self.rng.integers(max(len(t), 1))), self.rows
+        """Update the effects' parameters, the correlation and β, then draw new effects.
+
+        Return the effects and their skewing variables, which were ``t``. ``membership``
+        marks groups of subjects that share their effects, (N, groups), or is None.
+        ``weight`` is the weight of each group's or subject's effects.
+        """
+        j = int(self.rng.integers(max(len(t), 1)))
+        rows = self.rows
         grams = self.grams().pooled(membership)
 
         def density(setting: Setting, fixed: Array) -> Array:
-            own = self._rows_of(setting)
-            these = grams if own is rows else self.grams(own).pooled(membership)
-            marginal = Marginal(these.at(fixed), setting.effects.law, weight)
-            return marginal.total_log_density(t, j) - own.normal_logdet() / 2
+            offered = self._rows_of(setting)
+            products = (
+                grams if offered is rows else self.grams(offered).pooled(membership)
+            )
+            marginal = Marginal(products.at(fixed), setting.effects.law, weight)
+            return marginal.total_log_density(t, j) - offered.normal_logdet() / 2
 
         # Given its skewing variable a skewness is pinned, so each has its turn.
         for _ in range(len(t) if len(t) > 1 else 0):
             self._move(f"{j} direction", density)
             marginal = Marginal(grams, self.setting.effects.law, weight)
             skewing = marginal.skewing(marginal.coefficients(self.state.fixed))
-            t, j = skewing.draw(self.rng, t, j, weight), (j + 1) % len(t)
+            t = skewing.draw(self.rng, t, j, weight)
+            j = (j + 1) % len(t)
         self._move("normal part", density)
         self._move("effects", density)
         for k in range(self.spec.q):
@@ -221,7 +254,8 @@ class Chain:
             self._move("direction", density)
         self._move("correlation", density)
         grams = grams if self.rows is rows else self.grams().pooled(membership)
-        marginal, state = Marginal(grams, self.setting.effects.law, weight), self.state
+        marginal = Marginal(grams, self.setting.effects.law, weight)
+        state = self.state
         if len(t) and self.spec.p:
             state.fixed = propose_fixed(
                 self.rng, marginal, self.fixed_prior, t, j, state.fixed
@@ -229,8 +263,13 @@ class Chain:
         return self.draw_linear(marginal, t, j)
 
     def draw_linear(self, marginal: Marginal, t: Array, j: int) -> tuple[Array, Array]:
-        """``t`` from ``tⱼ`` on, then β, then the effects."""
-        rng, state = self.rng, self.state
+        """Draw the effects' skewing variables, outer factors, β and the effects.
+
+        The skewing variables ``t`` are drawn from number ``j`` on. β and the factors go
+        into the state, and the effects and skewing variables are returned.
+        """
+        rng = self.rng
+        state = self.state
         if len(t):
             skewing = marginal.skewing(marginal.coefficients(state.fixed))
             t = skewing.draw(rng, t, j, marginal.weight)

@@ -27,7 +27,7 @@ from smskew.prediction.effect_draws import Measure
 
 #: How often β moves with the atoms in a sweep.
 _TURNS = 3
-#: The partition's rounds before each of those.
+#: The rounds of the partition before each move of β with the atoms.
 _ROUNDS = 4
 #: The clusters that a chain starts with.
 _CLUSTERS = 20
@@ -35,7 +35,7 @@ _CLUSTERS = 20
 
 @dataclass
 class ClusteredState(State):
-    """With the clusters, whose atoms are the subjects' effects."""
+    """A chain's state with its clusters, whose atoms are the subjects' effects."""
 
     labels: Indices  # (N,)
     atoms: Array  # (q, K)
@@ -46,12 +46,13 @@ class ClusteredState(State):
 
 
 class DirichletChain(Chain):
-    """The blocks of a Dirichlet process."""
+    """A Gibbs chain whose random effects come from a Dirichlet process."""
 
     state: ClusteredState
 
     @property
     def process(self) -> DirichletProcess:
+        """The model's Dirichlet process."""
         assert self.spec.process is not None
         return self.spec.process
 
@@ -64,11 +65,13 @@ class DirichletChain(Chain):
     def started(
         coords: PartCoordinates, panel: Panel, state: State, rng: np.random.Generator
     ) -> State:
-        """Return the state with the subjects grouped about some of their effects."""
-        spec, latents = coords.spec, state.latents
+        """Return the state with the subjects clustered about a few of them."""
+        spec = coords.spec
+        latents = state.latents
         assert spec.process is not None
         setting = coords.decode(state.x)
-        rows, law = ErrorRows(spec, panel, setting.errors.law), setting.effects.law
+        rows = ErrorRows(spec, panel, setting.errors.law)
+        law = setting.effects.law
         noise = rng.standard_normal(latents.effects.shape)
         start = Latents.given_rows(rows, law, state.fixed, noise)
         effects = start.effects
@@ -101,10 +104,13 @@ class DirichletChain(Chain):
 
     @property
     def _membership(self) -> Array:
+        """The indicator of each subject's cluster, (N, K)."""
         return np.eye(self.state.atoms.shape[1])[self.state.labels]
 
     def _set_atoms(self, atoms: Array, skewing: Array) -> None:
-        self.state.atoms, self.state.skewing = atoms, skewing
+        """Store new atoms and skewing variables, and give each subject its atom."""
+        self.state.atoms = atoms
+        self.state.skewing = skewing
         self.state.latents.effects = atoms[:, self.state.labels]
 
     def effects_block(self) -> None:
@@ -112,8 +118,9 @@ class DirichletChain(Chain):
         self._set_atoms(*self.renew(self._membership, weight, self.state.skewing))
 
     def partition_block(self) -> None:
-        """Rounds of the labels and the concentration, in turn with β and the atoms."""
-        state, grams = self.state, self.grams()
+        """Update the labels and the concentration, in turn with β and the atoms."""
+        state = self.state
+        grams = self.grams()
         for _ in range(_TURNS):
             self._rounds(Subjects.of(*grams.about(state.fixed)))
             weight = np.ones(state.atoms.shape[1])
@@ -123,61 +130,86 @@ class DirichletChain(Chain):
             self._set_atoms(*self.draw_linear(marginal, state.skewing, 0))
 
     def _stick_weights(self) -> Array:
-        state, counts = self.state, np.zeros(self.process.truncation)
+        """Draw the weight of every stick, given the number of subjects on each."""
+        state = self.state
+        counts = np.zeros(self.process.truncation)
         counts[state.places] = np.bincount(state.labels)
         return np.exp(sticks.log_weights(self.rng, counts, float(state.concentration)))
 
     def _rounds(self, subjects: Subjects) -> None:
+        """Update the labels, the atoms and the concentration for several rounds."""
         self.state.concentration = self.on_clusters(partition.rounds, subjects, _ROUNDS)
 
     def on_clusters(
         self, step: Callable[..., Any], subjects: Subjects, *more: int
     ) -> Any:
-        """Run a step of ``partition``, which has a row for every possible cluster."""
-        state, process, q = self.state, sticks.Process.of(self.process), self.spec.q
+        """Run a step of ``partition`` on the clusters, and return the step's result.
+
+        The step gets a row of atoms for every possible cluster, and ``more`` as its
+        last arguments. The clusters that it leaves occupied go back into the state.
+        """
+        state = self.state
+        process = sticks.Process.of(self.process)
+        q = self.spec.q
         count = self.process.truncation
         if process.is_urn:
             count = len(state.labels) + partition.SPARE + 1
             state.places = np.arange(len(state.places))
-        labels, atoms = (
-            state.places[state.labels],
-            np.zeros((count, q + len(state.skewing))),
-        )
-        atoms[state.places, :q], atoms[state.places, q:] = (
-            state.atoms.T,
-            state.skewing.T,
-        )
+        labels = state.places[state.labels]
+        atoms = np.zeros((count, q + len(state.skewing)))
+        atoms[state.places, :q] = state.atoms.T
+        atoms[state.places, q:] = state.skewing.T
         unit = self.setting.errors.law.sigma[0] / np.sqrt(self.rows.n.mean())
-        given = subjects, Base.of(self.setting.effects.law), process, labels, atoms
-        result = step(self.rng, *given, float(state.concentration), unit, *more)
+        base = Base.of(self.setting.effects.law)
+        concentration = float(state.concentration)
+        result = step(
+            self.rng, subjects, base, process, labels, atoms, concentration, unit, *more
+        )
         used = np.bincount(labels, minlength=count) > 0
-        state.labels, state.places = (used.cumsum() - 1)[labels], np.flatnonzero(used)
+        state.labels = (used.cumsum() - 1)[labels]
+        state.places = np.flatnonzero(used)
         self._set_atoms(atoms[used, :q].T, atoms[used, q:].T)
         return result
 
     def measure(self) -> tuple[Array, Array, float]:
-        """A draw of ``G``: weights, atoms, and the weight left by the truncation."""
-        state, rng, sizes = self.state, self.rng, np.bincount(self.state.labels)
+        """Draw the random distribution ``G`` of the effects, given the clusters.
+
+        Return its weights, its atoms, and the weight of the last stick, which stands
+        for all that the truncation leaves out.
+        """
+        state = self.state
+        rng = self.rng
+        sizes = np.bincount(self.state.labels)
         if self.process.sampler == "polya-urn":
             weights = sticks.urn_weights(rng, sizes, float(state.concentration))
-            places, beyond = np.arange(len(sizes)), 0.0
+            places = np.arange(len(sizes))
+            beyond = 0.0
         else:
             weights = self._stick_weights()
-            places, beyond = state.places, float(weights[-1])
+            places = state.places
+            beyond = float(weights[-1])
         atoms = self.setting.effects.law.draw(rng, len(weights))[0]
         atoms[:, places] = state.atoms
         return weights, atoms, beyond
 
     def draw(self) -> tuple[Array, dict[str, Any]]:
-        """Return the draw, with ``G``, whose mean is moved into β."""
-        state, (weights, atoms, beyond) = self.state, self.measure()
+        """Return the current draw with a draw of ``G``, whose mean is moved into β.
+
+        The row of parameters ends with the concentration, the number of clusters, the
+        truncated weight, and the remaining mean and the covariance of ``G``.
+        """
+        state = self.state
+        weights, atoms, beyond = self.measure()
         mean = atoms @ weights
-        centred, shift = atoms - mean[:, None], self._absorbed @ mean
+        centred = atoms - mean[:, None]
+        shift = self._absorbed @ mean
         fixed = state.fixed + self.spec.scaling.overlap @ shift
         facts = [state.concentration, state.atoms.shape[1], beyond]
         covariance = (centred * weights @ centred.T).ravel()
-        some, kind = weights > 1e-9, np.int16 if facts[1] < 2**15 else np.intp
-        weights, atoms = weights[some] / weights[some].sum(), atoms[:, some]
+        is_kept = weights > 1e-9
+        kind = np.int16 if facts[1] < 2**15 else np.intp
+        weights = weights[is_kept] / weights[is_kept].sum()
+        atoms = atoms[:, is_kept]
         kept = super().draw()[1]
         kept["effects"] -= shift[:, None]
         kept["measures"] = Measure(weights, atoms - shift[:, None])
@@ -186,11 +218,16 @@ class DirichletChain(Chain):
 
     @cached_property
     def _absorbed(self) -> Array:
-        """Projects a mean of the effects onto those whose columns ``X`` spans."""
-        scaling, x = self.spec.scaling, self.setting.errors.law.covariance
-        root, left = scaling.random_root, np.zeros(self.spec.q)
+        """The projection of a mean of the effects onto the part that β can absorb.
+
+        That part belongs to the random effects whose columns ``X`` spans.
+        """
+        scaling = self.spec.scaling
+        x = self.setting.errors.law.covariance
+        root = scaling.random_root
+        left = np.zeros(self.spec.q)
         for chunk in self.panel.chunks:
-            rest = chunk.z(x) - scaling.overlap.T @ chunk.exog
-            left += ((root.T @ rest) ** 2).sum(axis=(0, 2)) / self.panel.n_rows
+            residual = chunk.z(x) - scaling.overlap.T @ chunk.exog
+            left += ((root.T @ residual) ** 2).sum(axis=(0, 2)) / self.panel.n_rows
         inside = left < 1e-12 * (root**2).sum(axis=0)
         return root * inside @ scaling.random

@@ -12,8 +12,15 @@ from smskew.numerics.special import mills_ratio
 def quadratic(
     marginal: Marginal, prior: Gaussian, t: Array
 ) -> tuple[Array, Array, Array]:
-    """β's precision and pull given ``t``, and each subject's ``Z'Pe`` at β = 0."""
-    q, law, cross, total = marginal.q, marginal.law, marginal.cross, marginal.total
+    """Return the normal posterior of β, given the effects' skewing variables ``t``.
+
+    The values are β's precision, the precision times its mean, and each subject's
+    ``Z'Pe``, for the residuals ``e`` at β = 0 and the rows' marginal precision ``P``.
+    """
+    q = marginal.q
+    law = marginal.law
+    cross = marginal.cross
+    total = marginal.total
     known = law.shift[:, None] + law.loadings @ t
     precision = prior.root.T @ prior.root
     pull = precision @ prior.mean + total[q:-1, -1]
@@ -28,7 +35,7 @@ def quadratic(
 def draw_fixed(
     rng: np.random.Generator, marginal: Marginal, prior: Gaussian, t: Array
 ) -> Array:
-    """β given the skewing variables: a normal."""
+    """Draw the fixed effects β from their normal law given the skewing variables."""
     precision, pull, _ = quadratic(marginal, prior, t)
     noise = np.linalg.cholesky(precision) @ rng.standard_normal(len(pull))
     return np.linalg.solve(precision, pull + noise)
@@ -42,19 +49,26 @@ def propose_fixed(
     j: int,
     fixed: Array,
 ) -> Array:
-    """β with ``tⱼ`` integrated out, proposed from the normal of one Newton step.
+    """Return β after a Metropolis step with skewing variable ``j`` integrated out.
 
-    Given ``t``, effects with a sharp edge hold β far more tightly than the data do.
+    The proposal is the normal of one Newton step. Given all the skewing variables
+    ``t``, effects with a sharp edge hold β far more tightly than the data do.
     """
-    q, cross, loading = marginal.q, marginal.cross, marginal.law.loadings[:, j]
+    q = marginal.q
+    cross = marginal.cross
+    loading = marginal.law.loadings[:, j]
     others = t * (np.arange(len(t)) != j)[:, None]
     precision, pull, residual = quadratic(marginal, prior, others)
     along = np.tensordot(loading, cross, 1)
     spread = 1 / np.sqrt(loading @ along[:q] + marginal.weight)
-    start, slopes = loading @ residual * spread, along[q:-1] * spread
+    start = loading @ residual * spread
+    slopes = along[q:-1] * spread
 
     def about(beta: Array) -> tuple[float, Array, Array]:
-        """The log density plus the proposal's log constant; its mean; its factor."""
+        """Return a height at ``beta``, and the mean and precision root of a step.
+
+        The height is the log density plus the proposal's log normalising constant.
+        """
         a = start - beta @ slopes
         mills = mills_ratio(a)
         height = (
@@ -66,7 +80,8 @@ def propose_fixed(
         lower = np.linalg.cholesky(bend)
         return height + np.log(np.diag(lower)).sum(), beta + step, lower
 
-    noise, allowance = rng.standard_normal(len(fixed)), rng.standard_exponential()
+    noise = rng.standard_normal(len(fixed))
+    allowance = rng.standard_exponential()
     try:
         here, mean, lower = about(fixed)
         proposal = mean + np.linalg.solve(lower.T, noise)

@@ -1,4 +1,4 @@
-"""β, the errors' parameters and a process's atoms together, for Sahu errors.
+"""A joint move of β, Sahu errors' parameters and any Dirichlet process's atoms.
 
 Given the rows' skewing variables, errors with a sharp edge hold β and the atoms far
 more tightly than the data do, and those hold the edge. So do the subjects' labels. Both
@@ -24,55 +24,84 @@ from smskew.numerics.special import mills_ratio
 
 #: The logs of the shortest and longest leapfrog steps.
 _LENGTHS = -1.8, -0.8
-#: Where the information is averaged, in units of σ; densest at the edge.
+#: The errors at which the information is averaged, over σ; densest at the edge.
 _GRID = np.sinh(np.linspace(-8, 8, 400)) / 250
+#: The normal weight of each point of that grid, up to a constant.
 _MASSES = np.gradient(_GRID) * np.exp(-(_GRID**2) / 2)
 
 
 class SkewedRows:
-    """The observed rows, at a ``PartCoordinates``'s two coordinates of the errors."""
+    """The observed rows under Sahu errors, prepared for Hamiltonian moves.
+
+    ``reference`` holds the coordinates of the errors' spread and skewness at which the
+    mass matrix is computed.
+    """
 
     def __init__(
         self, rows: ErrorRows, law: EffectsLaw, prior: Gaussian, reference: Array
     ) -> None:
-        self.law, self.prior, q = law, prior, rows.spec.q
+        self.law = law
+        self.prior = prior
+        q = rows.spec.q
         self.owners, columns = rows.flat()
         columns = np.ascontiguousarray(columns)
-        self.z, self.x, self.y = columns[:q], columns[q:-1], columns[-1]
+        self.z = columns[:q]
+        self.x = columns[q:-1]
+        self.y = columns[-1]
         self.starts = np.append(0, np.cumsum(rows.n))
         self.centring = float(rows.law.centring[0])
         self.whitener = np.linalg.inv(law.root)
         #: Each subject's ``Z'[Z X 1]``.
         self.cross = self._sums(np.vstack([columns[:-1], np.ones_like(self.y)]))
         argument = np.sinh(reference[1]) * _GRID
-        found = scores(_GRID, mills_ratio(argument), reference, self.centring)
+        row_scores = scores(_GRID, mills_ratio(argument), reference, self.centring)
         weights = _MASSES * special.ndtr(argument)
-        self.information = found * (weights / weights.sum()) @ found.T  # One row's.
+        self.information = (
+            row_scores * (weights / weights.sum()) @ row_scores.T
+        )  # One row's.
 
     def _sums(self, columns: Array) -> Array:
+        """Return each subject's cross-products of ``Z`` with columns, (q, k, N)."""
         return np.add.reduceat(self.z[:, None] * columns, self.starts[:-1], axis=-1)
 
     def take_off(self, effects: Array) -> None:
-        """Hold these effects, (q, N), as known."""
+        """Subtract known effects, (q, N), from the responses, and drop ``Z``."""
         self.y = self.y - dot(self.z, effects[:, self.owners])
-        self.z, self.cross = self.z[:0], self.cross[:0, len(self.z) :]
+        self.cross = self.cross[:0, len(self.z) :]
+        self.z = self.z[:0]
 
-    def subjects(self, fixed: Array, own: Array) -> Subjects:
-        """Their likelihoods as functions of the effects."""
-        (sigma, ratio), shape, q = standard(own), np.sinh(own[1]), len(self.z)
+    def subjects(self, fixed: Array, coordinates: Array) -> Subjects:
+        """Return each subject's log-likelihood as a function of its effects.
+
+        ``coordinates`` are those of the errors' spread and skewness.
+        """
+        sigma, ratio = standard(coordinates)
+        shape = np.sinh(coordinates[1])
+        q = len(self.z)
         r = (self.y - fixed @ self.x) / sigma + self.centring * ratio
-        normal = self._sums(r)[:, 0] / sigma, self.cross[:, :q] / sigma**2
-        return Subjects.of(*normal, self.starts, shape * r, shape / sigma * self.z)
+        pull = self._sums(r)[:, 0] / sigma
+        gram = self.cross[:, :q] / sigma**2
+        return Subjects.of(pull, gram, self.starts, shape * r, shape / sigma * self.z)
 
     def _mass(self, chances: Array, precision: Array) -> Array:
-        (q, p), count = (len(self.z), len(self.x)), chances.shape[1]
-        pooled, size = (self.cross @ chances).swapaxes(1, 2), p + q * count
+        """Return the mass matrix of β, the atoms and the errors' two coordinates.
+
+        Only its lower triangle is complete. It is the expected information, plus the
+        prior ``precision`` of β and the atoms.
+        """
+        q = len(self.z)
+        p = len(self.x)
+        count = chances.shape[1]
+        pooled = (self.cross @ chances).swapaxes(1, 2)
+        size = p + q * count
         gram = np.zeros((size, size + 1))  # Of the design, with itself and with 1.
-        gram[:p, :p], gram[:p, -1] = self.x @ self.x.T, self.x.sum(axis=1)
+        gram[:p, :p] = self.x @ self.x.T
+        gram[:p, -1] = self.x.sum(axis=1)
         gram[p:, [*range(p), -1]] = pooled[..., q:].reshape(q * count, p + 1)
-        own = pooled[..., :q, None] * np.eye(count)[:, None]
-        gram[p:, p:-1] = own.reshape(q * count, q * count)
-        mass, information = np.zeros((size + 2,) * 2), self.information
+        of_atoms = pooled[..., :q, None] * np.eye(count)[:, None]
+        gram[p:, p:-1] = of_atoms.reshape(q * count, q * count)
+        mass = np.zeros((size + 2,) * 2)
+        information = self.information
         mass[:-2, :-2] = information[0, 0] * gram[:, :-1] + precision
         mass[-2:, :-2] = information[1:, :1] * gram[:, -1]
         # About zero, skewness has no information, and a spread of order n^(−1/6).
@@ -89,32 +118,42 @@ class SkewedRows:
         steps: int,
         prior_gain: Callable[[Array], float],
     ) -> tuple[Array, Array] | None:
-        """A new ``[β, atoms, coordinates]`` and the chances given the rows, or None.
+        """Follow one Hamiltonian path from ``start``, and return None if it is
+        rejected.
 
-        ``skewing`` is the atoms' own. ``prior_gain`` is the rise in the log prior at
-        new coordinates. The dynamics leave that prior out, and the test at their end
-        puts it back.
+        Otherwise return the new ``[β, atoms, coordinates]``, and each subject's chances
+        of the atoms given its rows. ``skewing`` holds the atoms' skewing variables.
+
+        ``prior_gain`` is the rise in the log prior at new coordinates of the errors.
+        The dynamics leave that prior out, and the test at their end puts it back.
         """
-        (q, p), count = (len(self.z), len(self.x)), chances.shape[1]
+        q = len(self.z)
+        p = len(self.x)
+        count = chances.shape[1]
         means = self.law.shift[:, None] + self.law.loadings @ skewing
-        mean, root = (
-            np.append(self.prior.mean, means[:q]),
-            np.zeros((len(start) - 2,) * 2),
-        )
+        mean = np.append(self.prior.mean, means[:q])
+        root = np.zeros((len(start) - 2,) * 2)
         root[:p, :p] = self.prior.root
-        own = self.whitener[:q, None, :q, None] * np.eye(count)[:, None]
-        root[p:, p:] = own.reshape(q * count, q * count)
-        precision, table = root.T @ root, probit_table()
+        of_atoms = self.whitener[:q, None, :q, None] * np.eye(count)[:, None]
+        root[p:, p:] = of_atoms.reshape(q * count, q * count)
+        precision = root.T @ root
+        table = probit_table()
 
         def slope(place: Array) -> tuple[float, Array, Array]:
-            rows = self.y - place[:p] @ self.x, self.z, self.starts, chances
-            height, by_row, by_rest, shares = mixture(
-                *rows, place[p:-2].reshape(q, count), place[-2:], self.centring, table
+            """Return the log density, its gradient and the atoms' chances."""
+            residual = self.y - place[:p] @ self.x
+            height, by_row, by_parameter, shares = mixture(
+                residual,
+                self.z,
+                self.starts,
+                chances,
+                place[p:-2].reshape(q, count),
+                place[-2:],
+                self.centring,
+                table,
             )
-            gradient, gap = (
-                np.concatenate([self.x @ by_row, by_rest]),
-                mean - place[:-2],
-            )
+            gradient = np.concatenate([self.x @ by_row, by_parameter])
+            gap = mean - place[:-2]
             pull = precision @ gap
             gradient[:-2] += pull
             return height - gap @ pull / 2, gradient, shares
@@ -124,7 +163,8 @@ class SkewedRows:
             return None
         axes = linalg.lapack.dtrtri(lower, lower=True)[0]
         axes *= np.exp(rng.uniform(*_LENGTHS))
-        place, momentum = start, rng.standard_normal(len(start))
+        place = start
+        momentum = rng.standard_normal(len(start))
         height, gradient, shares = slope(place)
         level = height - momentum @ momentum / 2 - rng.standard_exponential()
         for step in range(steps):

@@ -17,12 +17,17 @@ from smskew.bayes.effect_coordinates import SampledSahuEffects
 from smskew.bayes.part_coordinates import PartCoordinates
 from smskew.numerics.arrays import Array, Indices
 
+#: The degrees of freedom of every move's reference t distribution.
 _DF = 6.0
 
 
 @dataclass(frozen=True)
 class Move:
-    """For the coordinates at ``places``, with a reference of this mean and root."""
+    """A move of the coordinates at ``places``, which weighs many candidates at once.
+
+    ``mean`` and ``root`` are the location and the scale's factor of its reference t
+    distribution. The smaller the ``angle``, the nearer the candidates are to the state.
+    """
 
     places: Indices
     mean: Array
@@ -35,11 +40,12 @@ class Move:
         return np.linalg.inv(self.root)
 
     def propose(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
-        """``x`` and then the candidates, and what to add to their log posteriors.
+        """Return the points to choose among, and what to add to their log posteriors.
 
-        The largest sum is the choice.
+        The first point is ``x`` itself. The point with the largest sum is the choice.
         """
-        size, standard = len(self.places), self._inverse @ (x[self.places] - self.mean)
+        size = len(self.places)
+        standard = self._inverse @ (x[self.places] - self.mean)
         spread = np.sqrt((_DF + standard @ standard) / rng.chisquare(_DF + size))
         noise = spread * rng.standard_normal((self.candidates + 1, size))
         angle = min(self.angle * np.exp(rng.uniform(-0.7, 0.7)), np.pi / 2)
@@ -52,47 +58,58 @@ class Move:
         return points, rarity + rng.gumbel(size=len(cloud))
 
     def about(self, x: Array) -> Move:
-        """With its reference centred on ``x``."""
+        """Return the move with its reference distribution centred on ``x``."""
         return replace(self, mean=x[self.places])
 
     def adapted(self, moved: bool) -> Move:
-        """With the angle nudged towards moving three times in four."""
+        """Return the move with its angle nudged towards moving three times in four."""
         angle = self.angle * np.exp(0.2 * (moved - 0.75))
         return replace(self, angle=float(np.clip(angle, 1e-4, np.pi)))
 
     def fitted(self, draws: Array) -> Move:
-        """With a reference like these draws of ``x``, and a little like the old one."""
-        own, size = draws[:, self.places], len(self.places)
-        trust, centred = len(own) / (len(own) + 2 * size), own - own.mean(axis=0)
-        covariance = centred.T @ centred / len(own)
+        """Return the move with its reference fitted to draws of the coordinates.
+
+        The fewer the draws, the more of the old reference's spread is kept.
+        """
+        values = draws[:, self.places]
+        size = len(self.places)
+        trust = len(values) / (len(values) + 2 * size)
+        centred = values - values.mean(axis=0)
+        covariance = centred.T @ centred / len(values)
         old = (min(self.angle, 0.3) * self.root) @ (min(self.angle, 0.3) * self.root).T
         spread = trust * covariance + (1 - trust) * (np.diag(np.diag(covariance)) + old)
-        return replace(self, mean=own.mean(axis=0), root=np.linalg.cholesky(spread))
+        return replace(self, mean=values.mean(axis=0), root=np.linalg.cholesky(spread))
 
 
 @dataclass(frozen=True)
 class NormalPartMove(Move):
-    """For Sahu effects, the same in the coordinates of ``D − diag(Δ)²``, with Δ held.
+    """A move of Sahu effects in the coordinates of ``D − diag(Δ)²``, with Δ held.
 
     The skewing variables that are given pin Δ. Near its limit they leave the whole
     covariance only a thin wedge to move in, while the normal part is free.
     """
 
     effects: SampledSahuEffects = field(kw_only=True)
-    #: The effects' coordinates in ``x``.
-    own: Indices = field(kw_only=True)
+    #: The positions of the effects' coordinates in ``x``.
+    of_effects: Indices = field(kw_only=True)
 
     def _turned(self, x: Array) -> tuple[Array, Array]:
-        factor, loadings = self.effects.normal_part(x[..., self.own])
+        """Return ``x`` with the normal part's factor for the covariance's, and
+        loadings.
+        """
+        factor, loadings = self.effects.normal_part(x[..., self.of_effects])
         turned = x.copy()
-        turned[..., self.own[: self.effects.n_factor]] = factor
+        turned[..., self.of_effects[: self.effects.n_factor]] = factor
         return turned, loadings
 
     def propose(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
         turned, loadings = self._turned(x)
         points, handicap = super().propose(rng, turned)
-        own, volume = self.effects.with_normal_part(points[:, self.own], loadings)
-        points[:, self.own], points[0] = own, x
+        restored, volume = self.effects.with_normal_part(
+            points[:, self.of_effects], loadings
+        )
+        points[:, self.of_effects] = restored
+        points[0] = x
         return points, handicap + volume
 
     def about(self, x: Array) -> Move:
@@ -107,7 +124,7 @@ _SKEW_SPREAD = 1.3
 
 
 class FreshMove(Move):
-    """Offers a skewness afresh from all round, so that there is nothing to tune."""
+    """A move that offers a new skewness from all directions, and needs no tuning."""
 
     def about(self, x: Array) -> Move:
         return self
@@ -119,6 +136,10 @@ class FreshMove(Move):
 
 
 def _plain(x: Array, subjects: int, *parts: Indices, count: int = 0) -> Move:
+    """Return an untuned move of the coordinates in ``parts``, centred on ``x``.
+
+    It has ``count`` candidates, or if that is zero a number that suits its size.
+    """
     places = np.concatenate(parts)
     usual = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
     root = np.eye(len(places)) * 6 / np.sqrt(subjects)
@@ -128,18 +149,27 @@ def _plain(x: Array, subjects: int, *parts: Indices, count: int = 0) -> Move:
 def common_moves(
     coords: PartCoordinates, x: Array, subjects: int, for_effects: int = 0
 ) -> dict[str, Move]:
-    """Return the moves that every chain needs, with a rough reference about ``x``."""
-    spec, at = coords.spec, coords.at
+    """Return the moves that every chain needs, by name, with references about ``x``.
+
+    ``for_effects`` is the number of candidates in a move of the effects' parameters;
+    zero gives the usual number.
+    """
+    spec = coords.spec
+    at = coords.at
     plain = partial(_plain, x, subjects, count=for_effects)
 
     def fresh(places: Indices, count: int = for_effects) -> Move:
+        """Return a move that offers the skewness at ``places`` afresh."""
         root = _SKEW_SPREAD * np.eye(len(places))
         count = plain(places, count=count).candidates
         return FreshMove(places, 0.0 * places, root, count, np.pi)
 
     def of_normal_part(move: Move) -> Move:
+        """Return the move, recast in the coordinates of the effects' normal part."""
         assert isinstance(coords.effects, SampledSahuEffects)
-        turned = NormalPartMove(**vars(move), effects=coords.effects, own=at["effects"])
+        turned = NormalPartMove(
+            **vars(move), effects=coords.effects, of_effects=at["effects"]
+        )
         return turned.about(x)
 
     several = spec.effects.n_skewing > 1
@@ -170,8 +200,9 @@ def common_moves(
 def parametric_moves(
     coords: PartCoordinates, x: Array, subjects: int
 ) -> dict[str, Move]:
-    """Return the common moves, and those that need an effect for each subject."""
-    spec, at = coords.spec, coords.at
+    """Return the moves of a chain without a Dirichlet process, by name."""
+    spec = coords.spec
+    at = coords.at
     plain = partial(_plain, x, subjects)
     moves = common_moves(coords, x, subjects)
     if spec.error_skew.by_subject:

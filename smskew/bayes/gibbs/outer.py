@@ -28,10 +28,13 @@ from smskew.numerics.arrays import Array
 from smskew.numerics.block_diagonal import BlockPattern, RidgeFactor, banded
 from smskew.parameters import Point, Specification
 
-#: The most effects, and the most of them times the rows. Their columns are dense here.
-MOST_EFFECTS, MOST_CELLS = 500, 5_000_000
+#: The most outer effects that can be sampled, since their columns are dense here.
+MOST_EFFECTS = 500
+#: The limit on the number of outer effects times the number of rows.
+MOST_CELLS = 5_000_000
 #: The entries of Λ have t priors with these degrees of freedom, in scaled units.
 PRIOR_DF = 3.0
+#: The width by which the slice sampler steps out, in scaled units.
 _WIDTH = 0.5
 
 
@@ -44,12 +47,17 @@ class NoOuterEffects:
 
     @staticmethod
     def of(problem: Problem) -> NoOuterEffects:
-        """Return the kind that a model needs, with a flat prior on β for now."""
+        """Return the handler of a model's outer effects, with a flat prior on β for
+        now.
+
+        A model with too many outer effects is refused.
+        """
         p = problem.spec.p
         flat = Gaussian(np.zeros(p), np.zeros((p, p)))
         if not problem.spec.covariance.outer:
             return NoOuterEffects(problem.spec, flat)
-        design, rows = OuterDesign.of(problem.spec, problem.panel), problem.panel.n_rows
+        design = OuterDesign.of(problem.spec, problem.panel)
+        rows = problem.panel.n_rows
         if design.size > MOST_EFFECTS or design.size * rows > MOST_CELLS:
             raise ValueError(
                 f"sample() takes at most {MOST_EFFECTS} effects besides the subjects', "
@@ -63,17 +71,23 @@ class NoOuterEffects:
         return self.spec, panel
 
     def start(self, problem: Problem) -> tuple[Point, Array]:
-        """Return a point of the widened model to start from, and the factors' ``x``."""
+        """Return the widened model's starting point, and the factors' coordinates."""
         return rough_point(problem), np.zeros(0)
 
     def prior(self, x: Array | None) -> Gaussian:
-        """Return the prior of β and the outer effects; without ``x``, flat in those."""
+        """Return the normal prior of β and the outer effects together.
+
+        ``x`` holds the factors' coordinates. If it is None, the outer effects' prior is
+        flat.
+        """
         return self.fixed_prior
 
     def renew(
         self, rng: np.random.Generator, marginal: Marginal, t: Array, x: Array
     ) -> Array:
-        """Draw the factors' ``x``, with β and all the effects integrated out."""
+        """Draw the factors' coordinates ``x``, with β and all the effects integrated
+        out.
+        """
         return x
 
     def narrowed(self, points: Point, x: Array) -> tuple[Point, Array | None]:
@@ -83,7 +97,11 @@ class NoOuterEffects:
 
 @dataclass(frozen=True)
 class OuterEffects(NoOuterEffects):
-    """``x`` holds the outer factors' Λ in scaled units, and not over σ."""
+    """The effects of factors above or across the subject, as further fixed effects.
+
+    The coordinates ``x`` hold the root Λ of their covariance, in scaled units and not
+    over σ.
+    """
 
     design: OuterDesign
 
@@ -106,7 +124,7 @@ class OuterEffects(NoOuterEffects):
         effects = normal.levels(panel, point).mean * point.sigma
         moved = [self.design.at_rows(c, effects) for c in panel.chunks]
         offset = (
-            spec.scaling.spread * panel.by_row([each[:, None] for each in moved])[:, 0]
+            spec.scaling.spread * panel.by_row([rows[:, None] for rows in moved])[:, 0]
         )
         point = rough_point(problem.less(offset))
         return point.with_fixed(np.r_[point.fixed, effects]), x
@@ -122,30 +140,35 @@ class OuterEffects(NoOuterEffects):
 
     @cached_property
     def flat_prior(self) -> Gaussian:
+        """The prior of β, extended to be flat in the outer effects."""
         return self.prior(None)
 
     @cached_property
-    def _whole(self) -> BlockPattern:
+    def _one_block(self) -> BlockPattern:
+        """The pattern that puts all the outer effects in one dense block."""
         return BlockPattern(np.zeros(self.design.size, dtype=np.intp))
 
     def renew(
         self, rng: np.random.Generator, marginal: Marginal, t: Array, x: Array
     ) -> Array:
-        p, (precision, pull, _) = self.spec.p, quadratic(marginal, self.flat_prior, t)
+        p = self.spec.p
+        precision, pull, _ = quadratic(marginal, self.flat_prior, t)
         joined = np.c_[precision, pull]
-        rest = joined[p:, p:] - joined[p:, :p] @ np.linalg.solve(
+        without_fixed = joined[p:, p:] - joined[p:, :p] @ np.linalg.solve(
             joined[:p, :p], joined[:p, p:]
         )
-        square, x = rest[:, :-1].ravel(), x.copy()
+        square = without_fixed[:, :-1].ravel()
+        x = x.copy()
 
         def height(j: int, value: float) -> float:
+            """Set coordinate ``j`` to ``value``, and return the log posterior there."""
             x[j] = value
             bands = self.design.bands(x)
             try:
-                factor = RidgeFactor(self._whole, square, bands)
+                factor = RidgeFactor(self._one_block, square, bands)
             except np.linalg.LinAlgError:
                 return -np.inf
-            half = factor.half_solve(banded(bands, rest[:, -1], True)[:, None])
+            half = factor.half_solve(banded(bands, without_fixed[:, -1], True)[:, None])
             prior = (PRIOR_DF + 1) * np.log1p(x**2 / PRIOR_DF).sum()
             return float((half**2).sum() - factor.logs.sum() - prior) / 2
 
@@ -158,9 +181,8 @@ class OuterEffects(NoOuterEffects):
         fixed, effects = np.split(points.fixed, [self.spec.p], axis=-1)
         relative = x * self.spec.typical_precision(points)[..., None]
         covariance = np.concatenate([points.covariance, relative], axis=-1)
-        for (
-            factor
-        ) in model.factors:  # Λ and −Λ are alike, so make its diagonal positive.
+        # Λ and −Λ are alike, so make each factor's diagonal positive.
+        for factor in model.factors:
             part = model.part(factor, covariance)
             part[...] = factor.coordinates(factor.values(part))
         return replace(points.with_fixed(fixed), covariance=covariance), effects
@@ -169,7 +191,10 @@ class OuterEffects(NoOuterEffects):
 def _slice_step(
     rng: np.random.Generator, height: Callable[[float], float], x: float
 ) -> float:
-    """Neal's (2003), by stepping out and shrinking."""
+    """Return the next value of a slice sampler at ``x`` with log density ``height``.
+
+    It steps out and then shrinks (Neal, 2003).
+    """
     level = height(x) - rng.standard_exponential()
     low = x - _WIDTH * rng.random()
     high = low + _WIDTH

@@ -25,9 +25,10 @@ from smskew.numerics.streams import Stream, generator_at, stream_of
 
 #: The atoms from the base that the urn offers each subject.
 SPARE = 4
-#: No subject is offered a stick whose log weight is this far below one subject's share.
+#: No subject is offered a stick whose log weight is far below one subject's share. How
+#: far is drawn uniformly from this range.
 _FAINT = 1.0, 6.0
-#: A likelihood this far below the best counts as zero.
+#: A likelihood whose log is this far below the best counts as zero.
 _NEGLIGIBLE = 40.0
 #: The splits or mergers that are tried in a round.
 _SPLITS = 3
@@ -35,15 +36,20 @@ _SPLITS = 3
 
 @innermost
 def _choose(uniform: float, heights: Array, weights: Array, count: int) -> int:
-    """One of the first few, in proportion to its weight times ``exp(height)``."""
-    top, total = -np.inf, 0.0
+    """Choose an index below ``count``, in proportion to ``weights·exp(heights)``.
+
+    ``uniform`` is a uniform random number, and ``heights`` is overwritten.
+    """
+    top = -np.inf
+    total = 0.0
     for k in range(count):
         top = max(top, heights[k]) if weights[k] else top
     for k in range(count):
         if weights[k] and heights[k] > top - _NEGLIGIBLE:
             total += weights[k] * np.exp(heights[k] - top)
         heights[k] = total
-    k, below = 0, uniform * total
+    k = 0
+    below = uniform * total
     while k < count - 1 and heights[k] <= below:
         k += 1
     return k
@@ -51,6 +57,7 @@ def _choose(uniform: float, heights: Array, weights: Array, count: int) -> int:
 
 @innermost
 def _copy(source: Array, target: Array) -> None:
+    """Copy a vector into ``target``, entry by entry."""
     for a in range(len(source)):
         target[a] = source[a]
 
@@ -64,8 +71,12 @@ def _reorder(
     labels: Indices,
     atoms: Array,
 ) -> bool:
-    """Give the new clusters sticks and take them on, unless they need the last."""
-    sizes, places = sizes_of(new_labels, len(atoms)), np.empty(len(atoms), np.intp)
+    """Draw sticks for the new clusters, and write them to ``labels`` and ``atoms``.
+
+    Return False, and change nothing, if they would need the last stick.
+    """
+    sizes = sizes_of(new_labels, len(atoms))
+    places = np.empty(len(atoms), np.intp)
     if not draw_places(rng, sizes, concentration, places):
         return False
     for k in range(len(atoms)):
@@ -87,7 +98,10 @@ def try_splits(
     concentration: float,
     unit: float,
 ) -> None:
-    """``unit`` is a typical subject's standard error for an effect."""
+    """Try a few splits or mergers of clusters, in place.
+
+    ``unit`` is a typical subject's standard error for an effect.
+    """
     for _ in range(_SPLITS):
         reach = unit * np.exp(2 * rng.random() - 1.2)
         if process.is_urn:
@@ -108,25 +122,32 @@ def _by_sticks(
     atoms: Array,
     concentration: float,
 ) -> float:
-    """The sticks, and every label given them. Gives the new concentration."""
-    size, sizes = len(atoms), sizes_of(labels, len(atoms))
+    """Draw the sticks and then every label, and return the new concentration."""
+    size = len(atoms)
+    sizes = sizes_of(labels, len(atoms))
     if not sizes[-1]:  # Short of the last stick, nothing is truncated.
         other = draw_concentration(rng, process, concentration, sizes)
         if _reorder(rng, other, labels, atoms.copy(), labels, atoms):
-            concentration, sizes = other, sizes_of(labels, size)
+            concentration = other
+            sizes = sizes_of(labels, size)
     logs = draw_sticks(rng, sizes, concentration)
     if not process.is_held:
         gamma = rng.standard_gamma(process.shape + size - 1)
         concentration = max(gamma / (process.rate - logs[-1]), 1e-100)
     faint = -np.log(len(labels)) - _FAINT[0] - (_FAINT[1] - _FAINT[0]) * rng.random()
-    offered, places = np.empty(atoms.shape), np.empty(size, np.intp)
-    weights, heights, count = np.empty(size), np.empty(size), 0
+    offered = np.empty(atoms.shape)
+    places = np.empty(size, np.intp)
+    weights = np.empty(size)
+    heights = np.empty(size)
+    count = 0
     for k in range(size):
         if logs[k] > faint:
             if not sizes[k]:
                 draw_atom(rng, base, atoms[k])
             _copy(atoms[k], offered[count])
-            weights[count], places[count], count = np.exp(logs[k]), k, count + 1
+            weights[count] = np.exp(logs[k])
+            places[count] = k
+            count = count + 1
     for i in range(len(labels)):
         if logs[labels[i]] > faint:
             loglikes(subjects, i, offered, count, heights)
@@ -144,13 +165,16 @@ def _by_urn(
     atoms: Array,
     concentration: float,
 ) -> float:
-    """Each label in turn, given the others. Gives the new concentration.
+    """Draw each label in turn given the others, and return the new concentration.
 
     A few spare atoms stand for the base's share of the urn, and are replaced only when
     they are taken (Favaro and Teh, 2013).
     """
-    weights, heights = sizes_of(labels, len(atoms)), np.empty(len(atoms))
-    spare, share, count = np.empty(SPARE, np.intp), concentration / SPARE, len(atoms)
+    weights = sizes_of(labels, len(atoms))
+    heights = np.empty(len(atoms))
+    spare = np.empty(SPARE, np.intp)
+    share = concentration / SPARE
+    count = len(atoms)
     while not weights[count - 1]:
         count -= 1
     for slot in range(SPARE):
@@ -160,7 +184,8 @@ def _by_urn(
         weights[labels[i]] -= 1
         if not weights[labels[i]]:
             slot = int(rng.random() * SPARE)
-            weights[spare[slot]], weights[labels[i]] = 0.0, share
+            weights[spare[slot]] = 0.0
+            weights[labels[i]] = share
             spare[slot] = labels[i]
         loglikes(subjects, i, atoms, count, heights)
         labels[i] = _choose(rng.random(), heights, weights, count)
@@ -177,7 +202,10 @@ def _by_urn(
 def _new_atom(
     rng: np.random.Generator, base: Base, atoms: Array, weights: Array, share: float
 ) -> int:
-    """Draw it in the first row that has no weight, and give that row."""
+    """Draw an atom into the first row without weight, and return that row's index.
+
+    The row gets the weight ``share``.
+    """
     k = 0
     while weights[k]:
         k += 1
@@ -186,12 +214,12 @@ def _new_atom(
     return k
 
 
-def rounds(rng: np.random.Generator, *given: Any) -> float:
+def rounds(rng: np.random.Generator, *arguments: Any) -> float:
     """Update a Dirichlet process's clusters in place, and return its concentration.
 
     The arguments after ``rng`` are those of the compiled ``_rounds``.
     """
-    return _rounds(stream_of(rng), *given)
+    return _rounds(stream_of(rng), *arguments)
 
 
 @compiled
@@ -209,8 +237,10 @@ def _rounds(
     """Move whole clusters, the labels and the atoms, and return the concentration."""
     rng = generator_at(stream)
     for _ in range(count):
-        given = rng, subjects, base, process, labels, atoms, concentration
-        try_splits(*given, unit)
-        concentration = _by_urn(*given) if process.is_urn else _by_sticks(*given)
+        arguments = rng, subjects, base, process, labels, atoms, concentration
+        try_splits(*arguments, unit)
+        concentration = (
+            _by_urn(*arguments) if process.is_urn else _by_sticks(*arguments)
+        )
         walk_atoms(rng, subjects, base, labels, atoms)
     return concentration

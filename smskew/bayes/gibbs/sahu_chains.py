@@ -8,10 +8,16 @@ from smskew.bayes.gibbs.hamiltonian import SkewedRows
 from smskew.numerics.arrays import Array
 from smskew.numerics.draws import categorical
 
-#: The Hamiltonian moves in a sweep, their steps, and their reference's mean sharpening.
-_PATHS, _LEAPFROGS, _SHARPER = 2, 5, 0.5
-#: With a Dirichlet process: how often β moves with the atoms, and by how many steps.
-_TURNS, _CLUSTER_LEAPFROGS = 4, 12
+#: The number of Hamiltonian moves in a sweep, for parametric effects.
+_PATHS = 2
+#: The number of leapfrog steps in each of those moves.
+_LEAPFROGS = 5
+#: The mean of the random amount by which the reference's skewness is sharpened.
+_SHARPER = 0.5
+#: How often β moves with a Dirichlet process's atoms in a sweep.
+_TURNS = 4
+#: The number of leapfrog steps in each move with the atoms.
+_CLUSTER_LEAPFROGS = 12
 #: The share of the weight below which a cluster is light.
 _LIGHT = 0.03
 
@@ -20,30 +26,45 @@ class _HamiltonianChain(Chain):
     """A chain that can move β and Sahu errors' parameters by Hamiltonian dynamics."""
 
     def _skewed_rows(self) -> SkewedRows:
-        """With a reference that is at times sharper, and so takes shorter steps."""
-        reference, sharper = self.moves["errors"].mean, self.rng.exponential(_SHARPER)
+        """Return the rows prepared for a Hamiltonian move.
+
+        The reference for its mass matrix is made sharper by a random amount, so that
+        some moves take shorter steps.
+        """
+        reference = self.moves["errors"].mean
+        sharper = self.rng.exponential(_SHARPER)
         reference = reference[:2] + np.array([0, np.copysign(sharper, reference[1])])
-        law, prior = self.setting.effects.law, self.fixed_prior
+        law = self.setting.effects.law
+        prior = self.fixed_prior
         return SkewedRows(self.rows, law, prior, reference)
 
     def _hamiltonian_step(
         self, rows: SkewedRows, chances: Array, atoms: Array, skewing: Array, steps: int
     ) -> tuple[Array, Array] | None:
-        """Move β and Sahu errors' parameters; gives any new atoms and their chances."""
-        state, p, offered = self.state, self.spec.p, [self.setting]
-        x, own = state.x.copy(), self.coords.of_error_law
+        """Move β and the errors' scale and skewness by one Hamiltonian path.
+
+        Return the new atoms and each subject's chances of them given its rows, or None
+        if the path is rejected. ``chances`` are those before the rows are seen, (N, K).
+        """
+        state = self.state
+        p = self.spec.p
+        offered = [self.setting]
+        x = state.x.copy()
+        places = self.coords.of_error_law
 
         def prior_gain(coordinates: Array) -> float:
-            x[own] = coordinates
-            offered[0] = self.coords.decode(x, own, self.setting)
+            x[places] = coordinates
+            offered[0] = self.coords.decode(x, places, self.setting)
             return float(offered[0].log_prior - self.setting.log_prior)
 
-        start = np.concatenate([state.fixed, atoms.ravel(), state.x[own]])
+        start = np.concatenate([state.fixed, atoms.ravel(), state.x[places]])
         moved = rows.move(self.rng, start, chances, skewing, steps, prior_gain)
         if moved is None:
             return None
-        state.fixed, state.x = moved[0][:p], x
-        self.rows, self.setting = self._rows_of(offered[0]), offered[0]
+        state.fixed = moved[0][:p]
+        state.x = x
+        self.rows = self._rows_of(offered[0])
+        self.setting = offered[0]
         return moved[0][p:-2].reshape(atoms.shape), moved[1]
 
 
@@ -53,39 +74,50 @@ class SahuErrorsChain(_HamiltonianChain):
     def _move_errors(self, weight: Array | None) -> None:
         super()._move_errors(weight)
         latents = self.state.latents
-        rows, sure = self._skewed_rows(), np.ones((len(self.rows.n), 1))
+        rows = self._skewed_rows()
+        sure = np.ones((len(self.rows.n), 1))
         rows.take_off(latents.effects)
         for _ in range(_PATHS):
-            given = sure, np.zeros((0, 1)), latents.skewing[:, :1]
-            self._hamiltonian_step(rows, *given, _LEAPFROGS)
+            self._hamiltonian_step(
+                rows, sure, np.zeros((0, 1)), latents.skewing[:, :1], _LEAPFROGS
+            )
 
 
 class SahuErrorsDirichletChain(_HamiltonianChain, DirichletChain):
     """A chain for Dirichlet process effects and Sahu errors."""
 
     def partition_block(self) -> None:
-        """The same, with the rows' skewing variables integrated out until the end."""
-        state, rows = self.state, self._skewed_rows()
+        """Update the labels and the concentration, in turn with β and the atoms.
+
+        The rows' skewing variables are integrated out until the end.
+        """
+        state = self.state
+        rows = self._skewed_rows()
         for _ in range(_TURNS):
             self._rounds(rows.subjects(state.fixed, state.x[self.coords.of_error_law]))
-            given = self._chances(), state.atoms, state.skewing
-            if moved := self._hamiltonian_step(rows, *given, _CLUSTER_LEAPFROGS):
+            moved = self._hamiltonian_step(
+                rows, self._chances(), state.atoms, state.skewing, _CLUSTER_LEAPFROGS
+            )
+            if moved:
                 state.labels = categorical(self.rng, np.log(moved[1].T))
                 self._set_atoms(moved[0], state.skewing)
         self.weights_block()
 
     def _chances(self) -> Array:
-        """Each subject's of each cluster, (N, K), given weights drawn for those.
+        """Draw the clusters' weights, and return each subject's chance of each, (N, K).
 
         No cluster may vanish, so its first member, in a random order, stays the first.
         The members of a light cluster stay too, which saves work.
         """
-        state, rng, sizes = self.state, self.rng, np.bincount(self.state.labels)
+        state = self.state
+        rng = self.rng
+        sizes = np.bincount(self.state.labels)
         if self.process.sampler == "polya-urn":
             weights = rng.dirichlet(sizes)
         else:
             weights = self._stick_weights()[state.places]
-        order, first = rng.permutation(len(state.labels)), np.full(len(sizes), np.inf)
+        order = rng.permutation(len(state.labels))
+        first = np.full(len(sizes), np.inf)
         np.minimum.at(first, state.labels, order)
         heavy = weights > _LIGHT * weights.sum()
         is_free = heavy[state.labels] & (order > first[state.labels])

@@ -25,8 +25,10 @@ from smskew.numerics.arrays import Array
 from smskew.parameters import Point, Specification
 from smskew.prediction.effect_draws import EffectDraws
 
-#: The sweeps in each stage of tuning, and those that a chain makes before its warm-up.
-_STAGES, _SETTLING = (40, 40, 80, 200), 50
+#: The number of sweeps in each stage of tuning.
+_STAGES = (40, 40, 80, 200)
+#: The number of sweeps that a chain makes before its warm-up.
+_SETTLING = 50
 
 #: One draw: its row of numbers, and each subject's latent variables if they are kept.
 Draw = tuple[Array, dict[str, Any] | None]
@@ -34,13 +36,14 @@ Draw = tuple[Array, dict[str, Any] | None]
 
 @dataclass(frozen=True)
 class GibbsSampler:
-    """A tuned sampler."""
+    """A Gibbs sampler whose moves have been tuned by a pilot run."""
 
     coords: PartCoordinates
     panel: Panel
     moves: dict[str, Move]
-    #: Where tuning ended, and the spread of its draws of ``x``.
+    #: The state in which tuning ended.
     last: State
+    #: The standard deviation of each coordinate in the last stage of tuning.
     spread: Array
     outer: NoOuterEffects
     kind: type[Chain]
@@ -51,20 +54,26 @@ class GibbsSampler:
 
     @property
     def cost(self) -> int:
-        """Roughly, the rows that a draw evaluates."""
+        """Roughly the number of rows of data that one draw evaluates."""
         return 40 * self.panel.n_rows
 
     def chain(
         self, rng: np.random.Generator, state: State, adapting: bool = False
     ) -> Chain:
+        """Return a chain that updates ``state``, tuning its moves if ``adapting``."""
         return self.kind(
             self.coords, self.panel, self.moves, state, rng, adapting, self.outer
         )
 
     def start(self, rng: np.random.Generator) -> State:
-        """A state beyond the spread of the tuning run, with clusters of its own."""
+        """Return a chain's first state, after a few sweeps from a dispersed start.
+
+        The start has twice the spread of the tuning run, and any clusters are drawn
+        anew.
+        """
         state = copy.deepcopy(self.last)
-        noise, parts = np.empty((8, len(state.x))), self.coords
+        noise = np.empty((8, len(state.x)))
+        parts = self.coords
         noise[:, np.r_[parts.of_errors, parts.of_effects]] = rng.standard_normal(
             noise.shape
         )
@@ -82,8 +91,13 @@ class GibbsSampler:
     def run(
         self, rng: np.random.Generator, state: State, keep: Array
     ) -> tuple[np.random.Generator, State, list[Draw]]:
-        """A sweep for each of ``keep``: 1 keeps the draw, and 2 its effects too."""
-        chain, draws = self.chain(rng, state), []
+        """Advance one chain by a sweep for each entry of ``keep``.
+
+        An entry of 1 keeps the draw, and 2 keeps its effects too. Return the generator,
+        the state and the kept draws.
+        """
+        chain = self.chain(rng, state)
+        draws = []
         with np.errstate(all="ignore"):
             for level in keep:
                 chain.sweep()
@@ -93,25 +107,32 @@ class GibbsSampler:
         return rng, state, draws
 
     def collect(self, chains: list[list[Draw]]) -> dict[str, Any]:
-        """The fields of a ``Sample``."""
-        coords, spec = self.coords, self.coords.spec
+        """Turn the chains' draws into keyword arguments for ``Sample``."""
+        coords = self.coords
+        spec = self.coords.spec
         numbers = np.array([[row for row, _ in chain] for chain in chains])
         ends = np.cumsum([coords.size, spec.p, len(self.last.outer)])
-        x, fixed, outer, rest = np.split(numbers, ends, axis=-1)
+        x, fixed, outer, process = np.split(numbers, ends, axis=-1)
         points, levels = self.outer.narrowed(coords.point(x, fixed), outer)
-        whole = np.array([[kept is not None for _, kept in chain] for chain in chains])
-        each = [kept for chain in chains for _, kept in chain if kept is not None]
+        has_effects = np.array(
+            [[kept is not None for _, kept in chain] for chain in chains]
+        )
+        latents = [kept for chain in chains for _, kept in chain if kept is not None]
         fields: dict[str, Any] = {
-            name: (tuple if name == "measures" else np.array)([k[name] for k in each])
-            for name in each[0]
+            name: (tuple if name == "measures" else np.array)(
+                [k[name] for k in latents]
+            )
+            for name in latents[0]
         }
-        levels = None if levels is None else levels[whole]
-        draws = EffectDraws(points[whole], levels=levels, **fields)
-        return {"points": points, "effects": draws, "process": rest, "record": {}}
+        levels = None if levels is None else levels[has_effects]
+        draws = EffectDraws(points[has_effects], levels=levels, **fields)
+        return {"points": points, "effects": draws, "process": process, "record": {}}
 
 
 def _first_state(coords: PartCoordinates, panel: Panel, point: Point) -> State:
-    spec, x = coords.spec, coords.inside(point)
+    """Return the state that tuning starts from: near ``point``, within the prior."""
+    spec = coords.spec
+    x = coords.inside(point)
     setting = coords.decode(x)
     if not np.isfinite(setting.log_prior):
         raise ValueError(
@@ -138,7 +159,10 @@ def chain_kind(spec: Specification, is_censored: bool) -> type[Chain]:
 def prepare(
     problem: Problem, priors: Priors, rng: np.random.Generator, tick: Callable[[], None]
 ) -> GibbsSampler:
-    """Find a start, and fit each move's reference to a pilot run."""
+    """Return a Gibbs sampler whose moves are fitted to a pilot run.
+
+    ``tick`` is called after each sweep, to report progress.
+    """
     kind = chain_kind(problem.spec, problem.is_censored)
     with np.errstate(all="ignore"):
         outer = NoOuterEffects.of(problem)

@@ -1,7 +1,7 @@
 """The density of Sahu errors and its slopes, with the skewing variables integrated out.
 
-A row then has the log density ``−log σ − r²/2 + log Φ(λr)``. ``own`` holds a
-``PartCoordinates``'s two coordinates of the errors.
+A row then has the log density ``−log σ − r²/2 + log Φ(λr)``. ``coordinates`` holds
+the errors' log standard deviation and ``artanh(Δ/σ)``, as in ``PartCoordinates``.
 """
 
 from typing import TypeVar
@@ -16,28 +16,38 @@ Sum = TypeVar("Sum", float, Array)
 
 
 @inner
-def standard(own: Array) -> tuple[float, float]:
-    """σ and Δ/σ."""
-    ratio = np.tanh(own[1])
-    return np.exp(own[0]) / np.sqrt(1 - (HALF_NORMAL_MEAN * ratio) ** 2), ratio
+def standard(coordinates: Array) -> tuple[float, float]:
+    """Return the errors' σ and their ratio Δ/σ, from their two coordinates."""
+    ratio = np.tanh(coordinates[1])
+    return np.exp(coordinates[0]) / np.sqrt(1 - (HALF_NORMAL_MEAN * ratio) ** 2), ratio
 
 
 @innermost
 def _chained(
-    own: Array, centring: float, rows: float, pull: Sum, moment: Sum, tilt: Sum
+    coordinates: Array, centring: float, rows: float, pull: Sum, moment: Sum, tilt: Sum
 ) -> tuple[Sum, Sum]:
-    """Slopes in ``own``, from sums of ``−∂/∂r``, that times r, and ``∂/∂λ``."""
-    ratio = np.tanh(own[1])
-    by_sd, turn = moment - centring * ratio * pull - rows, 1 - ratio * ratio
+    """Return the log-likelihood's slopes in the errors' two coordinates.
+
+    They follow by the chain rule from sums over ``rows`` rows: ``pull`` of ``−∂/∂r``,
+    ``moment`` of that times the standardised error ``r``, and ``tilt`` of ``∂/∂λ``.
+    """
+    ratio = np.tanh(coordinates[1])
+    by_sd = moment - centring * ratio * pull - rows
+    turn = 1 - ratio * ratio
     growth = turn * ratio / (1 / HALF_NORMAL_MEAN**2 - ratio * ratio)
-    return by_sd, growth * by_sd - centring * turn * pull + np.cosh(own[1]) * tilt
+    return by_sd, growth * by_sd - centring * turn * pull + np.cosh(
+        coordinates[1]
+    ) * tilt
 
 
-def scores(r: Array, mills: Array, own: Array, centring: float) -> Array:
-    """Each row's slopes in its location and the two coordinates, (3, rows)."""
-    pull = r - np.sinh(own[1]) * mills
-    by_own = _chained(own, centring, 1.0, pull, pull * r, mills * r)
-    return np.array([pull / standard(own)[0], *by_own])
+def scores(r: Array, mills: Array, coordinates: Array, centring: float) -> Array:
+    """Return each row's slopes in its location and the errors' coordinates, (3, rows).
+
+    ``r`` holds the standardised errors, and ``mills`` the ratio φ/Φ at ``λr``.
+    """
+    pull = r - np.sinh(coordinates[1]) * mills
+    by_coordinates = _chained(coordinates, centring, 1.0, pull, pull * r, mills * r)
+    return np.array([pull / standard(coordinates)[0], *by_coordinates])
 
 
 @compiled
@@ -47,39 +57,55 @@ def mixture(
     starts: Indices,
     chances: Array,
     atoms: Array,
-    own: Array,
+    coordinates: Array,
     centring: float,
     table: Array,
 ) -> tuple[float, Array, Array, Array]:
-    """The log-likelihood if each subject has one of the atoms, by ``chances``, (N, K).
+    """Return the log-likelihood, with slopes, if each subject has one of the atoms.
 
-    ``z`` is (q, rows) and ``atoms`` (q, K). Also gives the slopes in each row's
-    location, those in the atoms and then in ``own``, and each atom's chance given the
-    rows.
+    ``chances`` holds each subject's prior chance of each atom, (N, K). ``z`` is (q,
+    rows), ``atoms`` is (q, K), and ``starts`` marks each subject's first row.
+
+    The four values are the log-likelihood, its slopes in each row's location, its
+    slopes in the atoms and then in the errors' ``coordinates``, and each atom's chance
+    given the rows.
     """
-    (sigma, ratio), shape, (q, size) = standard(own), np.sinh(own[1]), atoms.shape
+    sigma, ratio = standard(coordinates)
+    shape = np.sinh(coordinates[1])
+    q, size = atoms.shape
     longest = 0
     for i in range(len(chances)):
         longest = max(longest, starts[i + 1] - starts[i])
-    by_row, by_rest = np.zeros(len(residual)), np.zeros(q * size + 2)
-    shares, pulls = np.zeros(chances.shape), np.empty((size, longest))
-    moments, tilts, precision = np.empty(size), np.empty(size), 1 / sigma
-    height, pull, moment, tilt = -len(residual) * np.log(sigma), 0.0, 0.0, 0.0
+    by_row = np.zeros(len(residual))
+    by_parameter = np.zeros(q * size + 2)
+    shares = np.zeros(chances.shape)
+    pulls = np.empty((size, longest))
+    moments = np.empty(size)
+    tilts = np.empty(size)
+    precision = 1 / sigma
+    height = -len(residual) * np.log(sigma)
+    pull = 0.0
+    moment = 0.0
+    tilt = 0.0
     for i in range(len(chances)):
-        top, total = -np.inf, 0.0
+        top = -np.inf
+        total = 0.0
         for k in range(size):
             if chances[i, k]:
-                level = own_moment = own_tilt = 0.0
+                level = atom_moment = atom_tilt = 0.0
                 for j in range(starts[i], starts[i + 1]):
                     error = residual[j]
                     for a in range(q):
                         error -= z[a, j] * atoms[a, k]
                     r = error * precision + centring * ratio
                     log, mills = log_probit(table, shape * r)
-                    pulls[k, j - starts[i]] = each = r - shape * mills
+                    pulls[k, j - starts[i]] = row_pull = r - shape * mills
                     level += log - r * r / 2
-                    own_moment, own_tilt = own_moment + each * r, own_tilt + mills * r
-                shares[i, k], moments[k], tilts[k] = level, own_moment, own_tilt
+                    atom_moment = atom_moment + row_pull * r
+                    atom_tilt = atom_tilt + mills * r
+                shares[i, k] = level
+                moments[k] = atom_moment
+                tilts[k] = atom_tilt
                 top = level if level > top else top
         for k in range(size):
             if chances[i, k]:
@@ -89,14 +115,15 @@ def mixture(
         for k in range(size):
             if chances[i, k]:
                 shares[i, k] = share = shares[i, k] / total
-                moment, tilt = moment + share * moments[k], tilt + share * tilts[k]
+                moment = moment + share * moments[k]
+                tilt = tilt + share * tilts[k]
                 for j in range(starts[i], starts[i + 1]):
-                    each = share * pulls[k, j - starts[i]]
-                    pull += each
-                    by_row[j] += each * precision
+                    row_pull = share * pulls[k, j - starts[i]]
+                    pull += row_pull
+                    by_row[j] += row_pull * precision
                     for a in range(q):
-                        by_rest[a * size + k] += each * precision * z[a, j]
-    by_rest[-2], by_rest[-1] = _chained(
-        own, centring, len(residual), pull, moment, tilt
+                        by_parameter[a * size + k] += row_pull * precision * z[a, j]
+    by_parameter[-2], by_parameter[-1] = _chained(
+        coordinates, centring, len(residual), pull, moment, tilt
     )
-    return height, by_row, by_rest, shares
+    return height, by_row, by_parameter, shares

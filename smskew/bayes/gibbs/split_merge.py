@@ -27,17 +27,22 @@ def split_or_merge(
     concentration: float,
     reach: float,
 ) -> bool:
-    """Whether ``labels`` and ``atoms`` were changed; the last atom must be unused.
+    """Propose to split a cluster or merge two, and return whether that was accepted.
 
-    ``reach`` is the sd of each entry of a gap.
+    ``labels`` and ``atoms`` change in place, and the last atom must be unused.
+    ``reach`` is the standard deviation of each entry of the gap between two new atoms.
     """
-    count, q, sizes = len(labels), len(base.shift), sizes_of(labels, len(atoms))
+    count = len(labels)
+    q = len(base.shift)
+    sizes = sizes_of(labels, len(atoms))
     i = int(rng.random() * count)
     j = (i + 1 + int(rng.random() * (count - 1))) % count
-    first, second = labels[i], labels[j]
+    first = labels[i]
+    second = labels[j]
     splitting = first == second
     if splitting:
-        share, second = rng.random(), 0
+        share = rng.random()
+        second = 0
         while sizes[second]:
             second += 1
         draw_atom(rng, base, atoms[second])  # For its skewing variables.
@@ -59,19 +64,23 @@ def split_or_merge(
         odds += np.log(reach) + ((gap / reach) ** 2 + LOG_2PI) / 2
     for k in range(3):
         odds += log_prior(base, three[k]) * (1 if k else -1)
-    heights, leaving = np.empty(3), np.empty(count)
-    stay, leave = np.log1p(-share), np.log(share)
+    heights = np.empty(3)
+    leaving = np.empty(count)
+    stay = np.log1p(-share)
+    leave = np.log(share)
     for member in range(count):
         if labels[member] == first or labels[member] == second:
             loglikes(subjects, member, three, 3, heights)
             one = -np.inf if member == j else heights[1] + stay
             other = -np.inf if member == i else heights[2] + leave
             either = np.logaddexp(one, other)
-            odds, leaving[member] = odds + either - heights[0], other - either
+            odds = odds + either - heights[0]
+            leaving[member] = other - either
     if not (odds if splitting else -odds) + rng.standard_exponential() > 0:
         return False
     for a in range(q):
-        atoms[first, a], atoms[second, a] = three[int(splitting), a], three[2, a]
+        atoms[first, a] = three[int(splitting), a]
+        atoms[second, a] = three[2, a]
     for member in range(count):
         if labels[member] == first or labels[member] == second:
             leaves = splitting and leaving[member] + rng.standard_exponential() > 0

@@ -18,7 +18,10 @@ _SAMPLE = 2000
 
 
 def rough_point(problem: Problem) -> Point:
-    """A point with symmetric effects; the chains find their skewness easily."""
+    """Return a starting point for the Gibbs sampler, from fits of simpler models.
+
+    Its effects are symmetric, since the chains find their skewness easily.
+    """
     spec = problem.spec
     if problem.is_censored:  # A heavy tail would shrink onto the rows at a limit.
         normal = problem.likelihood.of(spec.normal())
@@ -29,35 +32,45 @@ def rough_point(problem: Problem) -> Point:
     simple = spec.symmetric().with_shared_tail(heavy.with_errors())
     point = Search().run(ClosedForm(simple), problem.panel).points(1)[0]
     unit = np.exp(simple.tail.log_unit(unpack(point.tail)) / 2)
-    # The same typical spread, under normal tails.
+    # Rescale the point so that normal tails give it the same typical spread.
     point = point.narrowed(np.asarray(unit))
     if spec.error_skew.size:
         point = _with_skewed_errors(problem, point)
 
     def values(tail: Tail) -> tuple[Array, Array]:
-        own = point.tail if tail.name == heavy.name else tail.starts(np.ones(1))[0]
-        return own, np.exp(tail.with_errors().log_unit(unpack(own)) / 2)
+        """Return a tail's starting parameters, and the root of its typical weight."""
+        start = point.tail if tail.name == heavy.name else tail.starts(np.ones(1))[0]
+        return start, np.exp(tail.with_errors().log_unit(unpack(start)) / 2)
 
-    (tail, of_effects), (own, of_errors) = values(spec.tail), values(spec.error_tail)
+    tail, of_effects = values(spec.tail)
+    error_tail, of_errors = values(spec.error_tail)
     return replace(
         point.narrowed(np.asarray(1 / of_errors)),
         dispersion=point.dispersion * (of_effects / of_errors) ** 2,
         tail=tail,
-        error_tail=spec.of_errors(own[:0], own),
+        error_tail=spec.of_errors(error_tail[:0], error_tail),
     )
 
 
 def _with_skewed_errors(problem: Problem, point: Point) -> Point:
-    """The higher of the peaks on either side, between which no chain crosses easily."""
-    spec, panel, start = problem.spec, problem.panel, replace(point, tail=np.zeros(0))
+    """Return the point with the errors' skewness on the side of the higher peak.
+
+    The likelihood may peak on either side of zero, and no chain crosses easily.
+    """
+    spec = problem.spec
+    panel = problem.panel
+    start = replace(point, tail=np.zeros(0))
     normal = spec.normal()
     coords = SearchCoordinates(replace(normal, error_skew=spec.error_skew), start)
-    x, own = np.tile(coords.encode(start), (2, 1)), coords.at["error_skew"].start
-    x[:, own] = ERROR_ANGLES
-    some = panel.thinned(min(_SAMPLE / panel.n_subjects, 1))
-    objective = problem.likelihood.of(coords.spec).objective(coords, some).approximate()
-    found = climb(objective, x, 50, tolerance=COARSE)
-    best = found.ends.x[found.ranking[0]]
+    x = np.tile(coords.encode(start), (2, 1))
+    place = coords.at["error_skew"].start
+    x[:, place] = ERROR_ANGLES
+    thinned = panel.thinned(min(_SAMPLE / panel.n_subjects, 1))
+    objective = (
+        problem.likelihood.of(coords.spec).objective(coords, thinned).approximate()
+    )
+    climbed = climb(objective, x, 50, tolerance=COARSE)
+    best = climbed.ends.x[climbed.ranking[0]]
     if not spec.error_tail.is_normal:  # Outliers may have set all but the direction.
-        best = x[int(np.sin(best[own]) > 0)]
+        best = x[int(np.sin(best[place]) > 0)]
     return replace(coords.decode(best), tail=point.tail)

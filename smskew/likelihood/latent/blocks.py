@@ -19,18 +19,21 @@ _WALK = (1.2, 0.8, 0.5, 0.3)
 
 @dataclass
 class Latents:
-    """Every subject's latent variables."""
+    """The latent variables of every subject: effects, skewing variables and weights."""
 
     effects: Array  # (..., q, N)
     skewing: Array  # (..., s, N)
     weight: Array  # (..., N), the effects'
     error_weight: Array
-    #: For each chunk: the errors' skewing variables, or else their rows' weights.
+    #: For each chunk, the errors' skewing variables, or else the weights of its rows.
     error_latents: list[Array]
 
     @classmethod
     def typical(cls, rows: ErrorRows, law: EffectsLaw) -> Latents:
-        """A start."""
+        """Return starting values: effects at their shift, and weights of one.
+
+        Every skewing variable starts at 0.8, about the mean of a half-normal.
+        """
         ones = np.ones((*law.shift.shape[:-1], 1, len(rows.n)))
         return cls(
             law.shift[..., None] * ones,
@@ -44,7 +47,11 @@ class Latents:
     def given_rows(
         cls, rows: ErrorRows, law: EffectsLaw, fixed: Array, noise: Array | float
     ) -> Latents:
-        """Return a typical start, with effects from their posterior given the rest."""
+        """Return typical starting values, but with effects that fit the rows.
+
+        The effects are their conditional mean if ``noise`` is zero, and a draw if it is
+        standard normal, (q, N).
+        """
         start = cls.typical(rows, law)
         marginal = Marginal(
             rows.grams(start.error_latents, start.weight), law, start.weight
@@ -56,24 +63,27 @@ class Latents:
 
 
 def shares_weight(spec: Specification) -> bool:
-    """Whether one random weight scales both parts."""
+    """Return whether one random weight scales both the effects and the errors."""
     return spec.shared and not spec.tail.is_normal
 
 
 def weight_forms(
     rows: ErrorRows, law: EffectsLaw, fixed: Array, state: Latents
 ) -> tuple[Array, Array, Array, Array | None]:
-    """``log|V|``, ``n``, ``m`` and ``a`` of all that the effects' weight scales."""
+    """Return the arguments of the tail's kernel for the effects' weight.
+
+    They describe all that the weight scales: the effects, and the errors too if those
+    share it. In order, they are the log determinant of the dispersion, the dimension
+    ``n``, the squared Mahalanobis distance ``m`` and the skew argument ``a``.
+    """
     logdet, m, a = law.forms(state.effects)
     n = np.full(1, rows.spec.q)
     if shares_weight(rows.spec):
         errors = rows.errors(fixed, state.effects)
-        more = rows.forms_given(errors, state.error_latents)
-        logdet, n, m = (
-            logdet + more[0],
-            n + rows.n + rows.spec.error_skew.size,
-            m + more[1],
-        )
+        of_errors = rows.forms_given(errors, state.error_latents)
+        logdet = logdet + of_errors[0]
+        n = n + rows.n + rows.spec.error_skew.size
+        m = m + of_errors[1]
     return logdet, n, m, a
 
 
@@ -84,8 +94,12 @@ def draw_weights(
     fixed: Array,
     state: Latents,
 ) -> None:
-    """Both weights and the errors' skewing variables, given the effects."""
-    spec, errors = rows.spec, rows.errors(fixed, state.effects)
+    """Draw both weights and the errors' latent variables, given the effects.
+
+    The draws replace those in ``state``.
+    """
+    spec = rows.spec
+    errors = rows.errors(fixed, state.effects)
     if not spec.tail.is_normal:
         _, n, m, a = weight_forms(rows, law, fixed, state)
         values = unpack(law.tail[..., None, :])
@@ -98,7 +112,11 @@ def draw_weights(
 
 @dataclass(frozen=True)
 class _Guess:
-    """A weight's posterior under two accounts of a subject; ``m`` is (2, ..., N)."""
+    """An approximate posterior of a weight, under two accounts of each subject.
+
+    One account blames the effects for a subject's distance, and the other the errors.
+    ``m`` holds the squared distance under each, (2, ..., N), and ``n`` its dimension.
+    """
 
     tail: Tail
     values: Values
@@ -106,16 +124,21 @@ class _Guess:
     m: Array
 
     def draw(self, rng: np.random.Generator, first: Array) -> Array:
+        """Draw each subject's weight, by the first account where ``first`` holds."""
         m = np.where(first, self.m[0], self.m[1])
         return np.maximum(
             self.tail.sample_symmetric(rng, self.n, m, self.values), 1e-200
         )
 
     def over_prior(self, weights: Array) -> Array:
-        """For weights, (2, ..., N), each account's log density, (2, 2, ..., N)."""
+        """Return each account's log density of the weights, less their log prior.
+
+        ``weights`` are the current and the proposed ones, (2, ..., N). The result has
+        the accounts on a new first axis, (2, 2, ..., N).
+        """
         m = self.m[:, None]
-        own = (self.n * np.log(weights) - weights * m) / 2
-        return own - self.tail.log_kernel(self.n, m, None, self.values)
+        loglike = (self.n * np.log(weights) - weights * m) / 2
+        return loglike - self.tail.log_kernel(self.n, m, None, self.values)
 
 
 def jump_weights(
@@ -125,43 +148,52 @@ def jump_weights(
     fixed: Array,
     state: Latents,
 ) -> None:
-    """Offer separate weights afresh, with the effects integrated out.
+    """Propose new weights for the effects and errors, and accept them in place.
 
-    An outlying subject has either far effects or wide errors, and a chain that
-    alternates between the effects and the weights seldom crosses from one account to
-    the other. Each is proposed here half the time.
+    The effects are integrated out of this Metropolis step, which is made only if each
+    subject has two separate weights. An outlying subject has either far effects or wide
+    errors, and a chain that alternates between the effects and the weights seldom
+    crosses from one account to the other. Each is proposed here half the time.
     """
-    spec, t, ones = rows.spec, state.error_latents, np.ones_like(state.weight)
+    spec = rows.spec
+    t = state.error_latents
+    ones = np.ones_like(state.weight)
     if spec.shared or spec.own_tail.by_row:
         return
     grams = rows.grams(t, ones).at(fixed)
     plain = Marginal(grams, law, ones)
     coefficients = plain.coefficients()
-    whole = rows.squares(
+    total_squares = rows.squares(
         t, np.concatenate([-law.shift, -fixed, coefficients[..., -1:]], -1)
     )
     guess = plain.effects(coefficients, 0 * state.skewing, 0.0) - law.shift[..., None]
     pull = (coefficients[..., None, None, :] @ grams.cross)[..., 0, :]
-    left = whole - dot(guess, 2 * pull - apply(grams.cross[..., : spec.q, :], guess))
-    far = np.maximum(whole - dot(guess, pull) - left, 0)
+    error_squares = total_squares - dot(
+        guess, 2 * pull - apply(grams.cross[..., : spec.q, :], guess)
+    )
+    effect_squares = np.maximum(total_squares - dot(guess, pull) - error_squares, 0)
     guesses = (
         _Guess(
             spec.tail,
             unpack(law.tail[..., None, :]),
             np.array(spec.q),
-            np.stack([far, ones * spec.q]),
+            np.stack([effect_squares, ones * spec.q]),
         ),
         _Guess(
-            spec.own_tail, rows.values, rows.n, np.stack([np.maximum(left, 0), whole])
+            spec.own_tail,
+            rows.values,
+            rows.n,
+            np.stack([np.maximum(error_squares, 0), total_squares]),
         ),
     )
-    first, old = rng.random(ones.shape) < 0.5, (state.weight, state.error_weight)
+    first = rng.random(ones.shape) < 0.5
+    old = (state.weight, state.error_weight)
     u_b, u_e = (
         np.stack([u, g.draw(rng, first)]) for u, g in zip(old, guesses, strict=True)
     )
     weighted = Grams(grams.cross * u_e[..., None, None, :], grams.total)
     height = Marginal(weighted, law, u_b).log_density(state.skewing, 0)
-    height += (rows.n * np.log(u_e) - u_e * whole) / 2
+    height += (rows.n * np.log(u_e) - u_e * total_squares) / 2
     height += rows.skewing_log_prior(t, u_e)
     height -= np.logaddexp(*(guesses[0].over_prior(u_b) + guesses[1].over_prior(u_e)))
     moves = height[1] + rng.standard_exponential(ones.shape) > height[0]
@@ -175,19 +207,22 @@ def walk_effects(
     fixed: Array,
     state: Latents,
 ) -> None:
-    """A random walk in the effects, with each row's skewing variable integrated out.
+    """Move the effects in place by a random walk, if the errors are skewed by row.
 
-    Given those variables, errors with a sharp edge leave the effects almost no room.
+    Each row's skewing variable is integrated out, and drawn again at the end. Given
+    those variables, errors with a sharp edge leave the effects almost no room.
     """
     if not rows.spec.error_skew.by_row:
         return
-    ones, none = np.ones_like(state.weight), [np.zeros(1)] * len(rows.pieces)
+    ones = np.ones_like(state.weight)
+    none = [np.zeros(1)] * len(rows.pieces)
     # The steps have the shape of the posterior under normal rows of the same spread.
     grams = rows.grams(none, ones * (1 - rows.law.ratio**2)).at(fixed)
     shape = Marginal(grams, law, state.weight)
     centre = law.shift[..., None] + law.loadings @ state.skewing
 
     def height(effects: Array) -> Array:
+        """Return each subject's log conditional density at these effects."""
         white = np.linalg.solve(law.root, effects - centre)
         return rows.log_density(fixed, effects) - state.weight * dot(white, white) / 2
 
@@ -206,9 +241,13 @@ def walk_effects(
 def settled(
     spec: Specification, panel: Panel, points: Point, rng: np.random.Generator
 ) -> Latents:
-    """A draw for each of a batch of points, by a short chain of its own."""
+    """Draw the latent variables given the data, at each of a batch of points.
+
+    Each point runs a short Gibbs chain of its own, from typical values.
+    """
     rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
-    law, fixed = EffectsLaw.of(spec, points), points.fixed
+    law = EffectsLaw.of(spec, points)
+    fixed = points.fixed
     state = Latents.typical(rows, law)
     if not spec.q:  # Only the errors' weight is left, and its draw is exact.
         m, a = rows.forms(rows.errors(fixed, state.effects))
@@ -227,5 +266,5 @@ def settled(
         draw_weights(rng, rows, law, fixed, state)
         kept = state.weight, state.error_weight
         jump_weights(rng, rows, law, fixed, state)
-    state.weight, state.error_weight = kept  # Those that go with the last effects.
+    state.weight, state.error_weight = kept  # The last effects go with these.
     return state

@@ -31,7 +31,7 @@ from smskew.parameters import Point, Specification
 
 @dataclass(frozen=True)
 class Skewing:
-    """The log density ``linear·t − t'·gram·t/2`` that data give to ``t``."""
+    """The log density ``linear·t − t'·gram·t/2`` that data give skewing variables."""
 
     linear: Array  # (..., s, N)
     gram: Array  # (..., s, s, N or 1)
@@ -39,7 +39,11 @@ class Skewing:
     def given_others(
         self, t: Array, j: int, weight: Array | float
     ) -> tuple[Array, Array, Array]:
-        """The others' log density, and for ``tⱼ`` its precision and standard mean."""
+        """Return the conditional law of skewing variable ``j``, given the others.
+
+        The three values are the log density at ``tⱼ = 0``, the precision of ``tⱼ``, and
+        its mean over its standard deviation, before truncation to positive values.
+        """
         others = t * (np.arange(t.shape[-2]) != j)[:, None]
         pull = self.linear - apply(self.gram, others)
         precision = self.gram[..., j, j, :] + weight
@@ -47,14 +51,20 @@ class Skewing:
         return known, precision, pull[..., j, :] / np.sqrt(precision)
 
     def integral(self, t: Array, j: int, weight: Array | float) -> Array:
-        """The log density with ``tⱼ`` integrated out, less a constant, (..., N)."""
+        """Return the log density with skewing variable ``j`` integrated out.
+
+        It has the shape (..., N), and leaves out a constant.
+        """
         known, precision, a = self.given_others(t, j, weight)
         return known + (a * a + np.log(weight / precision)) / 2 + special.log_ndtr(a)
 
     def draw(
         self, rng: np.random.Generator, t: Array, first: int, weight: Array | float
     ) -> Array:
-        """Each given the others, beginning with the one that was integrated out."""
+        """Draw each skewing variable in turn given the others, and return them all.
+
+        The turn begins at variable ``first``, which is the one that was integrated out.
+        """
         t = t.copy()
         for j in (*range(first, t.shape[-2]), *range(first)):
             _, precision, a = self.given_others(t, j, weight)
@@ -64,7 +74,7 @@ class Skewing:
 
 @dataclass(frozen=True)
 class EffectsLaw:
-    """The parameters of the effects."""
+    """The parameters of the random effects' distribution, in scaled units."""
 
     root: Array  # R, lower triangular, (..., q, q)
     loadings: Array  # A, (..., q, s)
@@ -73,10 +83,12 @@ class EffectsLaw:
 
     @classmethod
     def of(cls, spec: Specification, point: Point) -> EffectsLaw:
-        sigma, loadings = point.sigma[..., None], spec.effects.loadings(point.skew)
-        rest = point.dispersion - loadings @ transposed(loadings)
+        """Return the law of the random effects at a point, or at a batch of points."""
+        sigma = point.sigma[..., None]
+        loadings = spec.effects.loadings(point.skew)
+        normal_part = point.dispersion - loadings @ transposed(loadings)
         least = 1e-13 * (1 + np.trace(point.dispersion, axis1=-2, axis2=-1))
-        values, vectors = np.linalg.eigh(rest)
+        values, vectors = np.linalg.eigh(normal_part)
         values = np.maximum(values, least[..., None])[..., None, :]
         root = np.linalg.cholesky(vectors * values @ transposed(vectors))
         shift = -point.coefficients[..., : spec.q] * sigma
@@ -85,7 +97,12 @@ class EffectsLaw:
         )
 
     def forms(self, effects: Array) -> tuple[Array, Array, Array | None]:
-        """``log|D|``, and the tail's ``m`` and ``a``, if ``t`` is no vector."""
+        """Return the arguments of the tail's kernel for the given effects.
+
+        They are the log determinant of the dispersion ``D``, the squared Mahalanobis
+        distance ``m``, and the skew argument ``a``, which is None for symmetric
+        effects. There must be at most one skewing variable.
+        """
         both = [self.loadings, effects - self.shift[..., None]]
         loadings, white = (np.linalg.solve(self.root, part) for part in both)
         logdet = 2 * np.log(np.diagonal(self.root, 0, -2, -1)).sum(axis=-1)[..., None]
@@ -96,11 +113,11 @@ class EffectsLaw:
         return logdet + np.log(precision), np.maximum(dot(white, white) - a * a, 0), a
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Effects of weight one, (q, count), and their skewing variables."""
+        """Draw effects of weight one, (q, count), and their skewing variables."""
         q, s = self.loadings.shape
         skewing = np.abs(rng.standard_normal((s, count)))
-        rest = self.root @ rng.standard_normal((q, count))
-        return self.shift[:, None] + self.loadings @ skewing + rest, skewing
+        normal_part = self.root @ rng.standard_normal((q, count))
+        return self.shift[:, None] + self.loadings @ skewing + normal_part, skewing
 
 
 @dataclass(frozen=True)
@@ -111,31 +128,42 @@ class Grams:
     total: Array  # F'F over all of them, (..., k, k)
 
     def at(self, fixed: Array) -> Grams:
-        """With ``y − Xβ`` in place of ``X`` and ``y``."""
+        """Return the cross-products with ``y − Xβ`` in place of ``X`` and ``y``."""
         q, k = self.cross.shape[-3:-1]
         combine = np.zeros((*fixed.shape[:-1], q + 1, k))
-        combine[..., :q, :q], combine[..., q, -1] = np.eye(q), 1
+        combine[..., :q, :q] = np.eye(q)
+        combine[..., q, -1] = 1
         combine[..., q, q:-1] = -fixed
         cross = combine[..., None, :, :] @ self.cross
         return Grams(cross, combine @ self.total @ transposed(combine))
 
     def about(self, fixed: Array) -> tuple[Array, Array]:
-        """Each subject's ``Z'(y − Xβ)`` and ``Z'Z``."""
-        q, cross = len(self.cross), self.cross
+        """Return each subject's ``Z'(y − Xβ)``, (q, N), and ``Z'Z``, (q, q, N)."""
+        q = len(self.cross)
+        cross = self.cross
         return cross[:, -1] - fixed @ cross[:, q:-1], cross[:, :q]
 
     def pooled(self, membership: Array | None) -> Grams:
-        """With one effect for each group of subjects, given as (N, groups)."""
+        """Return the cross-products summed over subjects that share their effects.
+
+        ``membership`` marks each subject's group, (N, groups). None pools nothing.
+        """
         return (
             self if membership is None else Grams(self.cross @ membership, self.total)
         )
 
 
 class Marginal:
-    """The products in ``P = (I + ZRR'Z'/u)⁻¹``."""
+    """Normal rows with the normal part of the random effects integrated out.
+
+    Each subject's rows then have the precision ``P = (I + ZRR'Z'/u)⁻¹``, where ``R`` is
+    the root of that part's dispersion and ``u`` the effects' weight.
+    """
 
     def __init__(self, grams: Grams, law: EffectsLaw, weight: Array) -> None:
-        self.grams, self.law, self.weight = grams, law, weight
+        self.grams = grams
+        self.law = law
+        self.weight = weight
         self.q = q = law.root.shape[-1]
         self._spread = 1 / np.sqrt(weight)[..., None, None, :]
         turned = by_one_matrix(transposed(law.root), grams.cross) * self._spread
@@ -145,27 +173,36 @@ class Marginal:
 
     @property
     def logdet(self) -> Array:
-        """``−log|P|``, (..., N)."""
+        """The log determinant of each subject's covariance, ``−log|P|``, (..., N)."""
         return 2 * np.log(diagonal(self._lower)).sum(axis=-2)
 
     def explained(self, columns: slice) -> Array:
-        """``F'F − F'PF`` for some of the columns."""
+        """Return the cross-products that the effects explain, ``F'F − F'PF``.
+
+        Only the given ``columns`` of ``F = [Z X y]`` are used.
+        """
         return gram(self._explained[..., columns, :], self._explained[..., columns, :])
 
     @cached_property
     def cross(self) -> Array:
-        """``Z'PF``, (..., q, k, N)."""
+        """Each subject's marginal cross-products ``Z'P[Z X y]``, (..., q, k, N)."""
         return self.grams.cross - gram(
             self._explained[..., : self.q, :], self._explained
         )
 
     @property
     def total(self) -> Array:
-        """``ΣF'PF``, (k, k), without batch axes."""
+        """The marginal cross-products of ``[Z X y]``, summed over subjects, (k, k).
+
+        There must be no batch axes.
+        """
         return self.grams.total - (self._explained @ transposed(self._explained)).sum(0)
 
     def coefficients(self, fixed: Array | None = None) -> Array:
-        """Of the residual from the shift; without β if the grams are ``at`` it."""
+        """Return the multipliers of ``[Z X y]`` that give ``y − Xβ − Z·shift``.
+
+        Leave ``fixed`` out if ``Grams.at`` has already taken β off.
+        """
         shift = self.law.shift
         fixed = shift[..., :0] if fixed is None else fixed
         return np.concatenate(
@@ -173,38 +210,54 @@ class Marginal:
         )
 
     def skewing(self, coefficients: Array) -> Skewing:
+        """Return the log density that the rows give the effects' skewing variables."""
         loadings = transposed(self.law.loadings)
         pull = (coefficients[..., None, None, :] @ self.cross)[..., 0, :]
         half = loadings[..., None, :, :] @ self.cross[..., : self.q, :]
         return Skewing(loadings @ pull, by_one_matrix(loadings, half))
 
     def log_density(self, t: Array, j: int) -> Array:
-        """Each subject's, (..., N), with ``tⱼ`` integrated out, less ``−e'e/2``."""
+        """Return each subject's log density, with skewing variable ``j`` summed out.
+
+        The shape is (..., N). The term ``−e'e/2`` of the plain residuals ``e`` is left
+        out, and ``Grams.at`` must already have taken β off.
+        """
         coefficients = self.coefficients()
         explained = (coefficients[..., None, None, :] @ self._explained)[..., 0, :]
-        own = (dot(explained, explained) - self.logdet) / 2
+        symmetric = (dot(explained, explained) - self.logdet) / 2
         if not t.shape[-2]:
-            return own
-        return own + self.skewing(coefficients).integral(t, j, self.weight)
+            return symmetric
+        return symmetric + self.skewing(coefficients).integral(t, j, self.weight)
 
     def total_log_density(self, t: Array, j: int) -> Array:
-        """The sum over the subjects, with nothing left out but constants."""
+        """Return the log density of all subjects' rows together, up to a constant.
+
+        Skewing variable ``j`` is integrated out, and the others are given by ``t``.
+        """
         c = self.coefficients()
         squares = (c[..., None, :] @ self.grams.total @ c[..., None])[..., 0, 0]
         return self.log_density(t, j).sum(axis=-1) - squares / 2
 
     def effects(self, coefficients: Array, t: Array, noise: Array | float) -> Array:
-        """``b`` given ``t``: its mean, or a draw if ``noise`` is standard normal."""
-        law, explained = self.law, self._explained
+        """Return the effects given the rows and the skewing variables, (..., q, N).
+
+        They are the conditional mean if ``noise`` is zero, and a draw if it is standard
+        normal.
+        """
+        law = self.law
+        explained = self._explained
         skewed = law.loadings @ t
         standard = (coefficients[..., None, None, :] @ explained)[..., 0, :] + noise
         standard -= apply(explained[..., : self.q, :], skewed)
         return law.shift[..., None] + skewed + self.departure(standard)
 
     def departure(self, standard: Array) -> Array:
-        """From standard normal vectors, (..., q, N), to ``b`` less its mean."""
+        """Turn standard normal vectors into effects less their conditional mean.
+
+        Both have the shape (..., q, N).
+        """
         unit = np.eye(self.q)[..., None] + 0 * self._lower
-        rest = self.law.root @ apply_transposed(
+        unweighted = self.law.root @ apply_transposed(
             solve_lower(self._lower, unit), standard
         )
-        return rest * self._spread[..., 0, :, :]
+        return unweighted * self._spread[..., 0, :, :]

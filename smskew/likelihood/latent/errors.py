@@ -29,7 +29,7 @@ from smskew.parameters.error_skewness import RowSkewness, SubjectSkewness
 
 @dataclass(frozen=True)
 class ErrorsLaw:
-    """The parameters of the errors."""
+    """The parameters of the errors' distribution, in scaled units."""
 
     sigma: Array  # (..., 1)
     ratio: Array  # Δ/σ, (..., 1)
@@ -39,20 +39,25 @@ class ErrorsLaw:
 
     @classmethod
     def of(cls, spec: Specification, point: Point) -> ErrorsLaw:
-        sigma, ratio = point.sigma[..., None], point.error_skew[..., None]
+        """Return the law of the errors at a point, or at a batch of points."""
+        sigma = point.sigma[..., None]
+        ratio = point.error_skew[..., None]
         tail = spec.of_errors(point.tail, point.error_tail)
         return cls(sigma, ratio, spec.error_centring(point), tail, point.covariance)
 
 
-class _SymmetricRows:
+class _SymmetricChunk:
     """One chunk's rows, whose errors are symmetric and share one weight."""
 
     #: The sweeps after which a subject's latent variables have forgotten their start.
     settling_sweeps = 20
 
     def __init__(self, spec: Specification, chunk: Chunk, law: ErrorsLaw) -> None:
-        self.spec, self.law, factor = spec, law, chunk.factor(law.covariance)
-        self.observed, self.n = chunk.observed, chunk.sizes + 0 * chunk.subjects
+        self.spec = spec
+        self.law = law
+        factor = chunk.factor(law.covariance)
+        self.observed = chunk.observed
+        self.n = chunk.sizes + 0 * chunk.subjects
         self.columns = factor.whiten(chunk.columns(law.covariance))
         self.logdet = 2 * self.n * np.log(law.sigma) + factor.logdet()
         self.values = unpack(law.tail[..., None, :])
@@ -63,46 +68,67 @@ class _SymmetricRows:
         return self.spec.error_tail
 
     def errors(self, fixed: Array, effects: Array) -> Array:
-        """``r``, (..., n, N)."""
-        q, columns = self.spec.q, self.columns
+        """Return the whitened, uncentred errors over σ, (..., n, N)."""
+        q = self.spec.q
+        columns = self.columns
         mean = (fixed[..., None, None, :] @ columns[..., q:-1, :])[..., 0, :]
         rows = columns[..., -1, :] - mean - apply(columns[..., :q, :], effects)
         return rows / self.law.sigma[..., None]
 
     def normal_columns(self, t: Array) -> Array:
-        """``[Z X y]`` whose errors are standard normal given ``t`` and ``u = 1``."""
+        """Return ``[Z X y]``, transformed so that its errors are standard normal.
+
+        That holds given the rows' latent variables ``t``, and a subject's weight of
+        one.
+        """
         return self.columns / self.law.sigma[..., None, None]
 
     def skew_argument(self, errors: Array) -> Array | None:
-        """Return the tail's ``a``, (..., N), if a subject has one skewing variable."""
+        """Return the argument of Φ in each subject's density, (..., N).
+
+        It is None unless a subject's errors have exactly one skewing variable.
+        """
         return None
 
     def log_kernel(self, errors: Array, weight: Array | None) -> Array:
-        """Return each subject's log kernel, (..., N), given any ``weight``."""
-        m, a = dot(errors, errors), self.skew_argument(errors)
+        """Return each subject's log density without its normalising terms, (..., N).
+
+        The subject's weight is integrated out if ``weight`` is None.
+        """
+        m = dot(errors, errors)
+        a = self.skew_argument(errors)
         if weight is None:
             return self.spec.error_tail.log_kernel(self.n, m, a, self.values)
         a = None if a is None else np.sqrt(weight) * a
         return log_normal_kernel(weight * m, a) + self.n * np.log(weight) / 2
 
     def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
-        """Draw ``t``, (..., n or 1, N), which is empty if there is none."""
+        """Draw the rows' skewing variables or weights, (..., n or 1, N).
+
+        The result is empty if the rows have neither.
+        """
         return np.zeros(0)
 
     def normal_logdet(self) -> Array:
-        """Return the log determinant of each subject's rows given ``t``, (..., N)."""
+        """Return each subject's log determinant given its skewing variables."""
         return self.logdet
 
     def squared_distance(self, errors: Array, t: Array) -> Array:
-        """Return the ``m`` of the rows and any one skewing variable ``t`` together."""
+        """Return the squared Mahalanobis distance of each subject's errors, (..., N).
+
+        It includes the subject's skewing variable ``t``, if there is one.
+        """
         return dot(errors, errors)
 
     def skewing_log_prior(self, t: Array, weight: Array) -> Array:
-        """Return the log density of a subject's skewing variable, given its weight."""
+        """Return the log prior of each subject's skewing variable, given its weight.
+
+        It leaves out a constant, and is zero for symmetric errors.
+        """
         return np.zeros(len(self.n))
 
 
-class _WeightedRows(_SymmetricRows):
+class _RowWeightedChunk(_SymmetricChunk):
     """One chunk's rows, each of which has a weight of its own."""
 
     settling_sweeps = 50
@@ -113,18 +139,18 @@ class _WeightedRows(_SymmetricRows):
 
     def log_kernel(self, errors: Array, weight: Array | None) -> Array:
         values = [value[..., None] for value in self.values]
-        each = self.spec.own_tail.log_kernel(np.ones(1), errors**2, None, values)
-        return (each * self.observed).sum(axis=-2)
+        by_row = self.spec.own_tail.log_kernel(np.ones(1), errors**2, None, values)
+        return (by_row * self.observed).sum(axis=-2)
 
     def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
         values = [value[..., None] for value in self.values]
         return self.spec.own_tail.sample_symmetric(rng, np.ones(1), errors**2, values)
 
 
-class _SkewedSubjects(_SymmetricRows):
+class _SubjectSkewedChunk(_SymmetricChunk):
     """One chunk's rows, with a skewing variable for each subject."""
 
-    #: Skewing variables hold the effects back.
+    #: More sweeps are needed, because skewing variables hold the effects back.
     settling_sweeps = 50
 
     def __init__(self, spec: Specification, chunk: Chunk, law: ErrorsLaw) -> None:
@@ -133,7 +159,10 @@ class _SkewedSubjects(_SymmetricRows):
         self.slack = np.maximum(1 - self.along(self.loadings), 1e-15)
 
     def along(self, rows: Array) -> Array:
-        """``g'r`` for each skewing variable, (..., n or 1, N)."""
+        """Return the loadings times the rows, summed for each skewing variable.
+
+        This is ``g'r``, (..., n or 1, N).
+        """
         return self.spec.error_skew.by_variable(self.loadings * rows, -2)
 
     def errors(self, fixed: Array, effects: Array) -> Array:
@@ -146,12 +175,17 @@ class _SkewedSubjects(_SymmetricRows):
         return self.without_skewing(columns)
 
     def without_skewing(self, columns: Array) -> Array:
-        """``(I − gg')^(−½)`` times columns, (..., n, k, N)."""
-        root, loadings = np.sqrt(self.slack)[..., None, :], self.loadings[..., None, :]
+        """Whiten columns, (..., n, k, N), for errors whose skewing variables are given.
+
+        They are multiplied by ``(I − gg')^(−½)``, where ``g`` holds the loadings.
+        """
+        root = np.sqrt(self.slack)[..., None, :]
+        loadings = self.loadings[..., None, :]
         along = (loadings * columns).sum(axis=-3, keepdims=True)
         return columns + loadings * along / (root * (1 + root))
 
     def _arguments(self, errors: Array) -> Array:
+        """Return the argument of Φ for each skewing variable, (..., n or 1, N)."""
         return self.along(errors) / np.sqrt(self.slack)
 
     def skew_argument(self, errors: Array) -> Array | None:
@@ -173,7 +207,7 @@ class _SkewedSubjects(_SymmetricRows):
         return (np.log(weight) - weight * t[..., 0, :] ** 2) / 2
 
 
-class _SkewedRows(_SkewedSubjects):
+class _RowSkewedChunk(_SubjectSkewedChunk):
     """One chunk's rows, each of which has a skewing variable of its own."""
 
     def without_skewing(self, columns: Array) -> Array:
@@ -183,30 +217,34 @@ class _SkewedRows(_SkewedSubjects):
         return None
 
     def log_kernel(self, errors: Array, weight: Array | None) -> Array:
-        each = LOG_2 + special.log_ndtr(self._arguments(errors))
-        return super().log_kernel(errors, weight) + each.sum(axis=-2)
+        by_row = LOG_2 + special.log_ndtr(self._arguments(errors))
+        return super().log_kernel(errors, weight) + by_row.sum(axis=-2)
 
 
 _BY_SKEWNESS: dict[type, Any] = {
-    SubjectSkewness: _SkewedSubjects,
-    RowSkewness: _SkewedRows,
+    SubjectSkewness: _SubjectSkewedChunk,
+    RowSkewness: _RowSkewedChunk,
 }
 
 
 class ErrorRows:
-    """A panel under one law of the errors, or a batch of them."""
+    """A panel's rows, whitened under one law of the errors or a batch of laws."""
 
     def __init__(self, spec: Specification, panel: Panel, law: ErrorsLaw) -> None:
-        self.spec, self.law = spec, law
-        symmetric = _WeightedRows if spec.own_tail.by_row else _SymmetricRows
+        self.spec = spec
+        self.law = law
+        symmetric = _RowWeightedChunk if spec.own_tail.by_row else _SymmetricChunk
         kind = _BY_SKEWNESS.get(type(spec.error_skew), symmetric)
         self.pieces = [kind(spec, chunk, law) for chunk in panel.chunks]
         self.n = np.concatenate([piece.n for piece in self.pieces])
         self.values = self.pieces[0].values
         self.settling_sweeps = kind.settling_sweeps
 
-    def _each(self, values: Array | None) -> Iterator[tuple[Any, Any]]:
-        """Each chunk with its part of the last axis, unless that broadcasts."""
+    def _by_chunk(self, values: Array | None) -> Iterator[tuple[Any, Any]]:
+        """Yield each chunk's rows with its subjects' part of ``values``.
+
+        The subjects are on the last axis. None, or an axis of length one, is not split.
+        """
         start = 0
         for piece in self.pieces:
             stop = start + len(piece.n)
@@ -220,20 +258,23 @@ class ErrorRows:
 
     @property
     def logdet(self) -> Array:
-        """``log|σ²C|``, (..., N)."""
+        """The log determinant of each subject's error dispersion ``σ²C``, (..., N)."""
         return _joined([piece.logdet for piece in self.pieces])
 
     def flat(self) -> tuple[Indices, Array]:
-        """Each observed row's subject, in order, and the columns, (k, rows)."""
+        """Return each observed row's subject, and the whitened columns, (k, rows)."""
         parts = [p.columns.transpose(1, 2, 0)[:, p.observed.T] for p in self.pieces]
         return np.repeat(range(len(self.n)), self.n), _joined(parts)
 
     def errors(self, fixed: Array, effects: Array) -> list[Array]:
-        """Each chunk's ``r``."""
-        return [piece.errors(fixed, own) for piece, own in self._each(effects)]
+        """Return each chunk's whitened, uncentred errors over σ, (..., n, N)."""
+        return [piece.errors(fixed, part) for piece, part in self._by_chunk(effects)]
 
     def forms(self, errors: list[Array]) -> tuple[Array, Array | None]:
-        """The tail's ``m``, and its ``a`` if there is one skewing variable."""
+        """Return each subject's squared Mahalanobis distance and skew argument.
+
+        The skew argument is None unless a subject's errors have one skewing variable.
+        """
         m = _joined([dot(rows, rows) for rows in errors])
         a = [p.skew_argument(r) for p, r in zip(self.pieces, errors, strict=True)]
         return m, None if a[0] is None else _joined(a)
@@ -241,8 +282,11 @@ class ErrorRows:
     def log_density(
         self, fixed: Array, effects: Array, weight: Array | None = None
     ) -> Array:
-        """Each subject's, (..., N), in scaled units, given any ``weight``."""
-        pairs = zip(self._each(weight), self.errors(fixed, effects), strict=True)
+        """Return the log density of each subject's rows given the effects, (..., N).
+
+        It is in scaled units. The errors' weight is integrated out unless it is given.
+        """
+        pairs = zip(self._by_chunk(weight), self.errors(fixed, effects), strict=True)
         kernel = _joined([piece.log_kernel(errors, u) for (piece, u), errors in pairs])
         return kernel - (self.logdet + self.n * LOG_2PI) / 2
 
@@ -252,32 +296,45 @@ class ErrorRows:
         return tail.sample_posterior(rng, self.n, *self.forms(errors), self.values)
 
     def skewing_log_prior(self, t: list[Array], weight: Array) -> Array:
-        """Return the log density of each subject's skewing variable, given weights."""
-        pairs = zip(self._each(weight), t, strict=True)
-        return _joined([piece.skewing_log_prior(own, u) for (piece, u), own in pairs])
+        """Return the log prior of the errors' skewing variable, given each weight."""
+        pairs = zip(self._by_chunk(weight), t, strict=True)
+        return _joined([piece.skewing_log_prior(part, u) for (piece, u), part in pairs])
 
     def draw_latents(
         self, rng: np.random.Generator, errors: list[Array], weight: Array
     ) -> list[Array]:
-        """Each chunk's ``t``, (..., n or 1, N); empty if there is none."""
-        pairs = zip(self._each(weight), errors, strict=True)
+        """Draw each chunk's skewing variables or row weights, (..., n or 1, N).
+
+        The arrays are empty if the errors have neither.
+        """
+        pairs = zip(self._by_chunk(weight), errors, strict=True)
         return [piece.draw(rng, rows, u) for (piece, u), rows in pairs]
 
     def forms_given(self, errors: list[Array], t: list[Array]) -> tuple[Array, Array]:
-        """A log determinant and an ``m`` for the rows and any one ``t`` together."""
-        each = zip(self.pieces, errors, t, strict=True)
-        m = _joined([piece.squared_distance(rows, own) for piece, rows, own in each])
+        """Return each subject's log determinant and squared Mahalanobis distance.
+
+        Both are for its errors and any one skewing variable ``t`` together.
+        """
+        triples = zip(self.pieces, errors, t, strict=True)
+        m = _joined(
+            [piece.squared_distance(rows, part) for piece, rows, part in triples]
+        )
         return _joined([piece.normal_logdet() for piece in self.pieces]), m
 
     def normal_logdet(self) -> Array:
-        """The log determinant of the rows given ``t``, over all subjects, (...,)."""
+        """Return the log determinant of all rows given their skewing variables."""
         return np.asarray(sum(p.normal_logdet().sum(axis=-1) for p in self.pieces))
 
     def grams(self, t: list[Array], weight: Array) -> Grams:
-        """Of the rows, which are normal given their skewing variables and weights."""
-        cross, total = [], np.zeros(())
-        for (piece, root), own in zip(self._each(np.sqrt(weight)), t, strict=True):
-            columns = piece.normal_columns(own) * root[..., None, None, :]
+        """Return the cross-products of the rows, made standard normal.
+
+        The rows are normal given their latent variables ``t`` and each subject's
+        weight.
+        """
+        cross = []
+        total = np.zeros(())
+        for (piece, root), part in zip(self._by_chunk(np.sqrt(weight)), t, strict=True):
+            columns = piece.normal_columns(part) * root[..., None, None, :]
             cross.append(gram(columns[..., : self.spec.q, :], columns))
             total = total + (columns @ transposed(columns)).sum(axis=-3)
         return Grams(_joined(cross), total)
@@ -285,17 +342,22 @@ class ErrorRows:
     def skewing_given(
         self, fixed: Array, law: EffectsLaw, t: Array, weights: tuple[Array, Array]
     ) -> tuple[Array, Skewing]:
-        """For errors with one skewing variable, with the effects' ``ξ`` integrated out.
+        """Return the rows' log density as a function of the errors' skewing variable.
 
-        Given the effects' ``t`` and both weights: the rows' log density where the
-        errors' skewing variable is zero, (..., N), and what they say about that
-        variable.
+        Each subject's errors must have one such variable. The normal part of the
+        effects is integrated out, given the effects' skewing variables ``t`` and the
+        ``weights`` of the effects and of the errors.
+
+        The first value is the log density where the errors' variable is zero, (..., N),
+        and the second gives the terms that depend on that variable.
         """
-        q, known, products = self.spec.q, law.shift[..., None] + law.loadings @ t, []
-        for piece, own in self._each(known):
+        q = self.spec.q
+        known = law.shift[..., None] + law.loadings @ t
+        products = []
+        for piece, effects in self._by_chunk(known):
             z = piece.normal_columns(np.zeros(1))[..., :q, :]
             others = np.stack(
-                np.broadcast_arrays(piece.errors(fixed, own), piece.loadings), -2
+                np.broadcast_arrays(piece.errors(fixed, effects), piece.loadings), -2
             )
             z, others = (
                 np.broadcast_to(a, (*others.shape[:-2], *a.shape[-2:]))
@@ -303,20 +365,26 @@ class ErrorRows:
             )
             columns = np.concatenate([z, piece.without_skewing(others)], axis=-2)
             products.append(gram(columns, columns))
-        whole = _joined(products) * weights[1]
-        marginal = Marginal(Grams(whole[..., :q, :, :], whole), law, weights[0])
-        rest = whole[..., q:, q:, :] - marginal.explained(slice(q, None))
-        density = -(rest[..., 0, 0, :] + marginal.logdet) / 2
-        return density, Skewing(rest[..., 1:, 0, :], rest[..., 1:, 1:, :])
+        weighted = _joined(products) * weights[1]
+        marginal = Marginal(Grams(weighted[..., :q, :, :], weighted), law, weights[0])
+        unexplained = weighted[..., q:, q:, :] - marginal.explained(slice(q, None))
+        density = -(unexplained[..., 0, 0, :] + marginal.logdet) / 2
+        return density, Skewing(unexplained[..., 1:, 0, :], unexplained[..., 1:, 1:, :])
 
     def squares(self, t: list[Array], coefficients: Array) -> Array:
-        """Each subject's sum of squares of those normal rows, at weight one."""
+        """Return each subject's sum of squared standardised residuals, at weight one.
+
+        ``coefficients`` multiply ``[Z X y]``, and ``t`` holds the rows' latent
+        variables.
+        """
         pairs = zip(self.pieces, t, strict=True)
         rows = (
-            coefficients[..., None, None, :] @ p.normal_columns(own) for p, own in pairs
+            coefficients[..., None, None, :] @ p.normal_columns(latent)
+            for p, latent in pairs
         )
         return _joined([(part**2).sum(axis=(-3, -2)) for part in rows])
 
 
 def _joined(parts: list[Array]) -> Array:
+    """Join the chunks' arrays along their last axis."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
