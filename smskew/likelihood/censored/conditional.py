@@ -20,7 +20,7 @@ import numpy as np
 
 from smskew.data.chunk import Chunk
 from smskew.families import unpack
-from smskew.likelihood.censored.rule import Rule, points_for
+from smskew.likelihood.censored.rule import BoxRule, points_for
 from smskew.likelihood.restricted import log_constant
 from smskew.numerics.arrays import (
     Array,
@@ -33,24 +33,27 @@ from smskew.numerics.box import FAR, Box, Truncated, squared_distance
 from smskew.numerics.special import LOG_2
 from smskew.parameters import Point, Specification
 
-#: The numbers in one array of points.
+#: The most numbers in one array of lattice points, which bounds memory.
 _CELLS = 1 << 17
-#: More censored rows than this are a long run.
+#: A subject with more censored rows than this, counting ``T``, has a long run.
 _LONG = 12
 
 
 def joint_law(spec: Specification, chunk: Chunk, points: Point) -> tuple[Array, ...]:
-    """Return what describes a subject before any row is conditioned on.
+    """Return the joint law of each subject's variables, before any conditioning.
 
-    These are the columns, (B or 1, N, n, k), the recorded residuals, (B, N, n), and the
-    dispersion of the rows, then ``T`` if there is one, then ``b``.
+    The values are the columns ``[Z X y]``, (B or 1, N, n, k), the recorded residuals,
+    (B, N, n), and the joint dispersion. That runs over the rows, then the skewing
+    variable ``T`` if there is one, then the effects ``b``.
     """
     columns = chunk.columns(points.covariance)
     columns = np.moveaxis(columns.reshape(-1, *columns.shape[-3:]), -1, 1)
-    (batch, count, n, _), q = columns.shape, spec.q
+    (batch, count, n, _) = columns.shape
+    q = spec.q
     size = n + spec.skewed
     loads = np.zeros((batch, count, size + q, q))
-    loads[..., :n, :], loads[..., size:, :] = columns[..., :q], np.eye(q)
+    loads[..., :n, :] = columns[..., :q]
+    loads[..., size:, :] = np.eye(q)
     joint = loads @ points.dispersion[:, None] @ transposed(loads)
     joint[..., size:, size:] += 1e-11 * np.eye(q) * (1 + joint[..., size:, size:])
     joint[..., :n, :n] += chunk.dispersions(points.covariance)
@@ -62,55 +65,76 @@ def joint_law(spec: Specification, chunk: Chunk, points: Point) -> tuple[Array, 
 
 
 class Conditional:
-    """For ``B`` points that lie close together, and a chunk's ``N`` subjects.
+    """The law of a chunk's censored rows and latent variables, given its exact rows.
 
-    Vectors run over the ``n`` rows, then ``T`` if there is one, then ``b``. ``load`` is
-    the number of subjects that share the rule's budget.
+    It is for ``B`` points that lie close together, and ``N`` subjects. Vectors run over
+    the ``n`` rows, then the skewing variable ``T`` if there is one, then the effects
+    ``b``. ``load`` is the number of subjects that share the rule's budget.
     """
 
     def __init__(
-        self, spec: Specification, chunk: Chunk, points: Point, rule: Rule, load: int
+        self, spec: Specification, chunk: Chunk, points: Point, rule: BoxRule, load: int
     ) -> None:
-        self.spec, self.chunk, self.points = spec, chunk, points
-        self.rule, self.load = rule, load
+        self.spec = spec
+        self.chunk = chunk
+        self.points = points
+        self.rule = rule
+        self.load = load
         self.columns, self.recorded, joint = joint_law(spec, chunk, points)
         n = len(chunk.observed)
-        #: The rows and ``T``.
+        #: The number of rows, plus one if there is a skewing variable ``T``.
         self.size = n + spec.skewed
-        self.joint, exact = joint, (chunk.observed & ~chunk.censored).T
+        self.joint = joint
+        exact = (chunk.observed & ~chunk.censored).T
         root = lapack_cholesky(
             np.where(self_outer(exact), joint[..., :n, :n], np.eye(n))
         )
         both = np.concatenate([joint[..., :n, :], self.recorded[..., None]], axis=-1)
         white = np.linalg.solve(root, both * exact[..., None])
         products = transposed(white) @ white
-        self.mean, self.m = products[..., :-1, -1], products[..., -1, -1]
+        self.mean = products[..., :-1, -1]
+        self.m = products[..., -1, -1]
         self.n = exact.sum(axis=1)
         self._constant = self.n * log_constant(spec, points.coefficients[:, -1:])
         self._constant -= np.log(np.diagonal(root, 0, -2, -1)).sum(axis=-1)
         self._arrange(joint - products[..., :-1, :-1])
 
     def _limits(self) -> tuple[Array, Array, Array]:
-        """About the conditional mean; and signs that leave the upper ones finite."""
+        """Return each variable's lower and upper limits about its conditional mean.
+
+        A variable with no upper limit is negated, and the third value holds those
+        signs.
+        """
         assert self.chunk.censoring is not None
-        n, censored = len(self.chunk.observed), self.chunk.censored.T
+        n = len(self.chunk.observed)
+        censored = self.chunk.censored.T
         lower, upper = np.full((2, *self.mean.shape), np.inf)
         lower *= -1
         for limit, offset in zip(
             (lower, upper), self.chunk.censoring.T.swapaxes(0, 1), strict=True
         ):
-            own = self.recorded + offset * self.points.coefficients[:, -1, None, None]
-            limit[..., :n] = np.where(censored, own, limit[..., :n])
+            residual_limit = (
+                self.recorded + offset * self.points.coefficients[:, -1, None, None]
+            )
+            limit[..., :n] = np.where(censored, residual_limit, limit[..., :n])
         lower[..., n : self.size] = 0
-        lower, upper = lower - self.mean, upper - self.mean
+        lower = lower - self.mean
+        upper = upper - self.mean
         turned = np.isinf(upper[0])
         lower, upper = np.where(turned, -upper, lower), np.where(turned, -lower, upper)
         return np.maximum(lower, -FAR), np.minimum(upper, FAR), 1.0 - 2 * turned
 
     def _arrange(self, dispersion: Array) -> None:
-        """Put the least likely first, as judged at the first point."""
-        (lower, upper, signs), censored = self._limits(), self.chunk.censored.T
-        n, q, s = censored.shape[1], self.spec.q, self.spec.skewed
+        """Choose and order the variables of each subject's box, and store its limits.
+
+        The least likely come first, as judged at the first point. ``dispersion`` is
+        that of all the variables given the exact rows.
+        """
+        (lower, upper, signs) = self._limits()
+        censored = self.chunk.censored.T
+        n = censored.shape[1]
+        q = self.spec.q
+        s = self.spec.skewed
         spread = np.sqrt(np.abs(np.diagonal(dispersion[0], 0, -2, -1)) + 1e-20)
         chance = Truncated(lower[0] / spread, upper[0] / spread).log_mass.round(6)
         counts = censored.sum(axis=1) + s
@@ -123,15 +147,14 @@ class Conditional:
             censored, 2 * (short[:, None] & (rank >= leading[:, None])), 3
         )
         turn[:, self.size :] = np.where(short, 1, 3)[:, None]
-        #: Each subject's variables, and those of them that take points of the lattice.
-        self.sizes, self.drawn = (
-            counts + q * short,
-            np.where(short, leading + q + s, counts - 1),
-        )
+        #: The number of variables in each subject's box.
+        self.sizes = counts + q * short
+        #: How many of each subject's variables take points of the lattice.
+        self.drawn = np.where(short, leading + q + s, counts - 1)
         order = np.lexsort((chance, turn))[:, : self.sizes.max()]
         used = np.arange(order.shape[1]) < self.sizes[:, None]
         picked = (order[:, None] == np.c_[: turn.shape[1]]) & used[:, None]
-        #: S, (N, n + s + q, d).
+        #: The signed selection S of the box's variables, (N, n + s + q, d).
         self.select = picked * signs[..., None]
         self.dispersion = transposed(self.select) @ dispersion @ self.select
         self.dispersion += np.eye(order.shape[1]) * ~used[:, None]
@@ -142,41 +165,46 @@ class Conditional:
 
     @cached_property
     def _distance(self) -> Array:
-        """Roughly the ``m`` of the rows and ``T``, which the weight's rule follows."""
+        """Roughly the squared Mahalanobis distance of the rows and ``T``, (B, N).
+
+        The weight's quadrature rule is placed by it.
+        """
         if self.spec.tail.n_nodes:
             return self.m
         return self.m + squared_distance(self.lower, self.upper, self.dispersion)
 
     @property
     def rule_rows(self) -> Array:
-        """The rows that the weight's rule allows for."""
+        """The number of rows for which each subject's rule for the weight is built."""
         return self.n
 
     def weight_rule(self, tail: Array) -> tuple[Array, Array]:
-        """``log u`` and the log masses, (B, N, K), for a tail's parameters, (B, t)."""
+        """Return the log weights at the nodes and the nodes' log masses, (B, N, K).
+
+        ``tail`` holds the tail's parameters, (B, t).
+        """
         return self.spec.tail.weight_rule(
             self.rule_rows, self._distance, unpack(tail[:, None]), self.rule.weights
         )
 
     @cached_property
     def nodes(self) -> tuple[Array, Array]:
+        """The log weights at the nodes and the nodes' log masses, each (B, N, K)."""
         return self.weight_rule(self.points.tail)
 
     def box(self, who: Indices) -> Box:
-        """Those of some subjects, with the batch axes (B, subjects, K)."""
-        own, root = (
-            slice(self.sizes[who].max()),
-            np.exp(self.nodes[0][:, who, :, None] / 2),
-        )
-        lower, upper = (each[:, who, None, own] for each in (self.lower, self.upper))
+        """Return the normal boxes of some subjects, batched as (B, subjects, K)."""
+        used = slice(self.sizes[who].max())
+        root = np.exp(self.nodes[0][:, who, :, None] / 2)
+        lower, upper = (each[:, who, None, used] for each in (self.lower, self.upper))
         return Box(
             lower * root if (lower > -FAR).any() else None,
             upper * root,
-            self.root[:, who, None, own, own],
+            self.root[:, who, None, used, used],
         )
 
     def _groups(self) -> Iterator[tuple[Indices, tuple[Array, Array]]]:
-        """A few subjects at a time, with their points."""
+        """Yield a few subjects at a time, with lattice points and their log weights."""
         batch, _, nodes = self.nodes[0].shape
         for size, long in sorted(
             {*zip(self.drawn.tolist(), self.is_long, strict=True)}
@@ -190,30 +218,39 @@ class Conditional:
 
     @cached_property
     def at_nodes(self) -> tuple[Array, Array, Array]:
-        """Given each weight: the log density, ``E(ξ)`` and ``E(ξξ')``."""
-        log_u, size = self.nodes[0], self.select.shape[-1]
+        """The log density, ``E(ξ)`` and ``E(ξξ')``, given the weight at each node.
+
+        ``ξ`` is the normal vector that lies in the box.
+        """
+        log_u = self.nodes[0]
+        size = self.select.shape[-1]
         logs = (self.n[:, None] * log_u - np.exp(log_u) * self.m[..., None]) / 2
         logs += self._constant[..., None] + LOG_2 * self.spec.skewed
         first, second = (np.zeros((*logs.shape, *[size] * j)) for j in (1, 2))
         for who, points in self._groups():
             chance, mean, square = self.box(who).moments(*points)
-            own = slice(mean.shape[-1])
+            used = slice(mean.shape[-1])
             logs[:, who] += chance
-            first[:, who, :, own], second[:, who, :, own, own] = mean, square
+            first[:, who, :, used] = mean
+            second[:, who, :, used, used] = square
         return logs, first, second
 
     @cached_property
     def log_density(self) -> Array:
-        """(B, N)."""
+        """Each subject's log-likelihood at each point, (B, N)."""
         return np.logaddexp.reduce(self.at_nodes[0] + self.nodes[1], axis=-1)
 
     @cached_property
     def shares(self) -> Array:
-        """Of the weight's nodes, given the data, (B, N, K)."""
+        """The posterior probability of each node of the weight, (B, N, K)."""
         return np.exp(self.at_nodes[0] + self.nodes[1] - self.log_density[..., None])
 
     def expected(self, power: float, order: int) -> Array:
-        """The mean of ``u^power`` times 1, ``ξ`` or ``ξξ'``."""
+        """Return the posterior mean of ``u^power`` times 1, ``ξ`` or ``ξξ'``.
+
+        ``order`` is 0, 1 or 2 for those three. ``u`` is the weight, and ``ξ`` is the
+        normal vector that lies in the box.
+        """
         terms = self.shares * np.exp(power * self.nodes[0])
         if not order:
             return terms.sum(axis=-1)

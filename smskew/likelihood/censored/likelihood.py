@@ -29,7 +29,10 @@ from smskew.parameters import Parameterization, Point
 
 
 class Censored(Likelihood):
-    """Subjects with no censored row keep their closed form."""
+    """The likelihood of a family with one shared tail, where some rows are censored.
+
+    Subjects with no censored row keep their closed form.
+    """
 
     cost = Cost.DOUBLE_INTEGRAL
     why_not_within_factors = (
@@ -47,12 +50,12 @@ class Censored(Likelihood):
         return "has no closed form with censored rows"
 
     def log_density(self, panel: Panel, points: Point) -> Array:
-        each = (points[j : j + 1] for j in range(len(points)))
-        return np.vstack([log_densities(self.spec, panel, p, EXACT) for p in each])
+        singly = (points[j : j + 1] for j in range(len(points)))
+        return np.vstack([log_densities(self.spec, panel, p, EXACT) for p in singly])
 
     def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
-        for some in panel.batches(len(points), 1 << 16):
-            yield log_densities(self.spec, panel, points[some], ROUGH)
+        for batch in panel.batches(len(points), 1 << 16):
+            yield log_densities(self.spec, panel, points[batch], ROUGH)
 
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
@@ -63,22 +66,26 @@ class Censored(Likelihood):
         return CensoredStarts(self, panel, search)
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
-        found = ClosedForm(self.spec).moments(chunk, point)
-        found = [part + np.zeros(len(chunk.subjects)) for part in found]
-        for some in Split.of(alone(chunk)).censored.chunks:
+        moments = ClosedForm(self.spec).moments(chunk, point)
+        moments = [part + np.zeros(len(chunk.subjects)) for part in moments]
+        for censored in Split.of(alone(chunk)).censored.chunks:
             with np.errstate(all="ignore"):
-                own = Posterior(self.spec, some, point).effects()
-            for whole, part in zip(found, own, strict=True):
-                whole[..., some.subjects] = part
-        return found
+                effects = Posterior(self.spec, censored, point).effects()
+            for of_all, part in zip(moments, effects, strict=True):
+                of_all[..., censored.subjects] = part
+        return moments
 
     def _filled(self, panel: Panel, fill: Callable[[Chunk], Array]) -> Panel:
+        """Return the panel with its censored responses filled in, and marked as exact.
+
+        ``fill`` gives the scaled responses, (n, N), of a chunk of censored subjects.
+        """
         chunks = []
         for chunk in panel.chunks:
             responses = chunk.response.copy()
-            for some in Split.of(alone(chunk)).censored.chunks:
+            for censored in Split.of(alone(chunk)).censored.chunks:
                 with np.errstate(all="ignore"):
-                    responses[:, some.subjects] = fill(some)
+                    responses[:, censored.subjects] = fill(censored)
             chunks.append(replace(chunk.with_response(responses), censoring=None))
         return Panel(tuple(chunks))
 
@@ -98,40 +105,42 @@ class Censored(Likelihood):
         self, panel: Panel, points: Point, rng: np.random.Generator
     ) -> Sequence[Array]:
         closed = ClosedForm(self.spec)
-        each = [
+        draws = [
             closed.draw_effects(
                 self.completed(panel, points[j], rng), points[j : j + 1], rng
             )
             for j in range(len(points))
         ]
-        return [np.concatenate(part) for part in zip(*each, strict=True)]
+        return [np.concatenate(part) for part in zip(*draws, strict=True)]
 
     def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
         parts: list[tuple[Array, Predictive]] = []
-        for each in new:
-            censored = each.chunk.censored[:, each.who].sum(axis=0) > 0
+        for ahead in new:
+            censored = ahead.chunk.censored[:, ahead.who].sum(axis=0) > 0
             if censored.any():
-                own = CensoredPredictive(self.spec, each.take(censored), point)
-                parts.append((each.rows[censored], own))
+                predictive = CensoredPredictive(self.spec, ahead.take(censored), point)
+                parts.append((ahead.rows[censored], predictive))
             if not censored.all():
-                exact = ClosedForm(self.spec).predictive([each.take(~censored)], point)
-                parts.append((each.rows[~censored], exact))
+                exact = ClosedForm(self.spec).predictive([ahead.take(~censored)], point)
+                parts.append((ahead.rows[~censored], exact))
         return Joined(parts)
 
 
 class CensoredStarts(ClosedFormStarts):
-    """The closed form's peaks, with the censored rows drawn from the normal fit."""
+    """Starts at the closed form's peaks, with censored rows drawn by a normal fit."""
 
     def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
         super().__init__(likelihood, panel, search)
-        self.is_direct, self.whitens_first, self.has_second_round = True, False, False
+        self.is_direct = True
+        self.whitens_first = False
+        self.has_second_round = False
 
     def symmetric(self) -> list[Point]:
         if self.spec.is_normal:
             return super().symmetric()
         normal, best = self.normal_fit()
         panel = normal.completed(self.panel, best, np.random.default_rng(0))
-        # Those draws hide any skewness beyond the limits, so try its other sides too.
+        # The draws hide any skewness beyond the limits, so try its other sides too.
         return peaks_and_other_sides(ClosedForm(self.spec), panel, self.search, True)
 
     def nested(self) -> list[Point]:

@@ -13,7 +13,7 @@ import numpy as np
 from smskew.data.panel import Panel
 from smskew.likelihood import tuning
 from smskew.likelihood.censored.conditional import Conditional
-from smskew.likelihood.censored.rule import EXACT, FINE, MEDIUM, ROUGH, Rule
+from smskew.likelihood.censored.rule import EXACT, FINE, MEDIUM, ROUGH, BoxRule
 from smskew.likelihood.censored.scores import WIDER, Scores
 from smskew.likelihood.censored.subjects import Split, alone
 from smskew.likelihood.closed_form.objective import ClosedFormObjective, log_density
@@ -25,33 +25,36 @@ from smskew.numerics.newton import COARSE, Evaluation, climb
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Point, Specification
 
-#: The censored subjects whose curvature stands for all in the search.
+#: On large data, the Hessian of about this many censored subjects stands for that of
+#: all in the search.
 _ENOUGH = 300
-#: A step this short, in the local model's units, leaves the curvature as it is.
+#: A step this short, in the local model's units, keeps the Hessian that it had.
 _SHORT = 0.03
-#: On large data, the rough rule's own error is more than this gain.
+#: The tolerance of the last climb on large data, where the rough rule's own error is
+#: larger than this gain.
 _CLOSE = 0.01
 
 
 def log_densities(
-    spec: Specification, panel: Panel, points: Point, rule: Rule
+    spec: Specification, panel: Panel, points: Point, rule: BoxRule
 ) -> Array:
-    """At points that lie close together, (B, subjects)."""
-    split, result = Split.of(panel), np.empty((len(points), panel.n_subjects))
+    """Return each subject's log-likelihood, (B, subjects), at points close together."""
+    split = Split.of(panel)
+    result = np.empty((len(points), panel.n_subjects))
     for chunk in split.exact.chunks:
         result[:, chunk.subjects] = log_density(spec, chunk, points)
     with np.errstate(all="ignore"):
         for chunk in split.censored.chunks:
-            given = Conditional(spec, chunk, points, rule, split.load)
-            result[:, chunk.subjects] = given.log_density
+            conditional = Conditional(spec, chunk, points, rule, split.load)
+            result[:, chunk.subjects] = conditional.log_density
     return result
 
 
 @dataclass(frozen=True)
 class CensoredObjective(CostlyObjective):
-    """Each point is taken on its own."""
+    """The log-likelihood with censored rows and its derivatives, a point at a time."""
 
-    rule: Rule = FINE
+    rule: BoxRule = FINE
 
     small_rise = 0.01  # The rule follows the gradients better than the value.
     n_tied = 2
@@ -63,54 +66,80 @@ class CensoredObjective(CostlyObjective):
 
     @property
     def _is_large(self) -> bool:
+        """Whether the censored subjects are so many that the search samples them."""
         return Split.of(self.panel).censored.n_subjects > 2 * _ENOUGH
 
-    def _slope(self, x: Array, rule: Rule, panel: Panel) -> tuple[Array, Array]:
-        """For some censored subjects, at points that lie close together."""
-        value, gradient = np.zeros(len(x)), np.zeros_like(x)
-        scores, load = Scores(self.coords, x), Split.of(self.panel).load
+    def _slope(self, x: Array, rule: BoxRule, panel: Panel) -> tuple[Array, Array]:
+        """Return the log-likelihood and gradient of a panel of censored subjects.
+
+        The points ``x`` must lie close together. The value is NaN if a matrix is
+        singular.
+        """
+        value = np.zeros(len(x))
+        gradient = np.zeros_like(x)
+        scores = Scores(self.coords, x)
+        load = Split.of(self.panel).load
         for chunk in panel.chunks:
             try:
-                each, slopes = scores.of(chunk, rule, load)
+                densities, slopes = scores.of(chunk, rule, load)
             except np.linalg.LinAlgError:
                 return value + np.nan, gradient
-            value, gradient = value + each.sum(axis=1), gradient + slopes.sum(axis=1)
+            value = value + densities.sum(axis=1)
+            gradient = gradient + slopes.sum(axis=1)
         return value, gradient
 
     def _censored(self, x: Array, curved: bool) -> tuple[Array, Array, Array]:
-        """At one point; unless ``curved``, with a Hessian of zero."""
-        some = every = Split.of(self.panel).censored
-        rule, hessian = ROUGH if self.rule is ROUGH else MEDIUM, np.zeros((len(x),) * 2)
+        """Return censored subjects' log-likelihood, gradient and Hessian at a point.
+
+        Unless ``curved`` is true, the Hessian is left at zero.
+        """
+        sample = everyone = Split.of(self.panel).censored
+        rule = ROUGH if self.rule is ROUGH else MEDIUM
+        hessian = np.zeros((len(x),) * 2)
         if rule is ROUGH and self._is_large:
-            some = every.thinned(_ENOUGH / every.n_subjects)
+            sample = everyone.thinned(_ENOUGH / everyone.n_subjects)
         if curved:
             steps = self.coords.steps(x) / 10
             steps[self.coords.at["tail"]] *= 20 * WIDER  # Clear of the scores' own.
-            value, slopes = self._slope(np.vstack([x, x + np.diag(steps)]), rule, some)
+            value, slopes = self._slope(
+                np.vstack([x, x + np.diag(steps)]), rule, sample
+            )
             hessian = (slopes[1:] - slopes[0]) / steps[:, None]
-            hessian *= max(every.n_subjects, 1) / max(some.n_subjects, 1)
-        if not (curved and some is every and rule is self.rule):
-            value, slopes = self._slope(x[None], self.rule, every)
+            hessian *= max(everyone.n_subjects, 1) / max(sample.n_subjects, 1)
+        if not (curved and sample is everyone and rule is self.rule):
+            value, slopes = self._slope(x[None], self.rule, everyone)
         return value[0], slopes[0], (hessian + hessian.T) / 2
 
     def _exact(self, x: Array) -> Evaluation:
-        """The other subjects, the penalty, and REML's term as if all were exact."""
-        coords, panel = self.coords, Split.of(self.panel).exact
+        """Return the terms of the objective that need no integral, with derivatives.
+
+        They are the uncensored subjects' log-likelihood, the penalty, and REML's term
+        as if all rows were exact.
+        """
+        coords = self.coords
+        panel = Split.of(self.panel).exact
         if panel.chunks:
             at = ClosedFormObjective(coords, panel).evaluate(x)
         else:
             stencil = Stencil(x, coords.steps(x))
             around = stencil.points()
-            own = np.zeros(around.shape[:2]) - coords.penalty(
+            height = np.zeros(around.shape[:2]) - coords.penalty(
                 around[..., coords.n_linear :]
             )
-            at = Evaluation(x, own[:, 0], stencil.first(own), stencil.second(own))
+            at = Evaluation(
+                x, height[:, 0], stencil.first(height), stencil.second(height)
+            )
         for sign in (1, -1) if self.reml else ():
-            each = ClosedFormObjective(coords, self.panel, sign > 0).evaluate(x)
-            at = at.plus(sign * each.value, sign * each.gradient, sign * each.hessian)
+            term = ClosedFormObjective(coords, self.panel, sign > 0).evaluate(x)
+            at = at.plus(sign * term.value, sign * term.gradient, sign * term.hessian)
         return at
 
     def _whole(self, x: Array, curved: Array) -> Evaluation:
+        """Return the whole objective with its derivatives at each point.
+
+        The censored subjects add to the Hessian only at points where ``curved`` is
+        true.
+        """
         with np.errstate(all="ignore"):
             parts = zip(*map(self._censored, x, curved), strict=True)
             return self._exact(x).plus(*map(np.array, parts))
@@ -120,10 +149,11 @@ class CensoredObjective(CostlyObjective):
         return at.value, at.gradient, at.hessian
 
     def _value(self, x: Array) -> Array:
-        coords, points = self.coords, self.coords.decode(x)
-        each = (points[j : j + 1] for j in range(len(x)))
+        coords = self.coords
+        points = self.coords.decode(x)
+        singly = (points[j : j + 1] for j in range(len(x)))
         total = np.array(
-            [log_densities(coords.spec, self.panel, p, self.rule).sum() for p in each]
+            [log_densities(coords.spec, self.panel, p, self.rule).sum() for p in singly]
         )
         if self.reml:
             total += restricted_term(coords.spec, self.panel, points)
@@ -143,10 +173,11 @@ class CensoredObjective(CostlyObjective):
         return self.by_gradients(origin, at)
 
     def scores(self, x: Array) -> Array:
-        split, result = Split.of(self.panel), np.empty((self.panel.n_subjects, len(x)))
+        split = Split.of(self.panel)
+        result = np.empty((self.panel.n_subjects, len(x)))
         for chunk in split.exact.chunks:
-            own = alone(chunk)
-            result[chunk.subjects] = ClosedFormObjective(self.coords, own).scores(x)
+            exact = alone(chunk)
+            result[chunk.subjects] = ClosedFormObjective(self.coords, exact).scores(x)
         with np.errstate(all="ignore"):
             scores = Scores(self.coords, x[None])
             for chunk in split.censored.chunks:
@@ -171,11 +202,11 @@ class CensoredObjective(CostlyObjective):
         at_limit[:, self.coords.at["tail"]] = (
             np.abs(ends.x[:, self.coords.at["tail"]]) < 0.02
         )
-        if (some := np.flatnonzero(at_limit.any(axis=1))).size:
-            beside = np.where(at_limit, 0.2, ends.x)[some]
+        if (stalled := np.flatnonzero(at_limit.any(axis=1))).size:
+            beside = np.where(at_limit, 0.2, ends.x)[stalled]
             others = climb(rough, beside, steps, None, 1e-5, margin).ends
-            rises = others.value > ends.value[some] + 1e-3
-            kept = np.delete(np.arange(len(ends)), some[rises])
+            rises = others.value > ends.value[stalled] + 1e-3
+            kept = np.delete(np.arange(len(ends)), stalled[rises])
             ends = Evaluation.join([ends[kept], others[np.flatnonzero(rises)]])
         return ends.distinct(margin).x, 0
 

@@ -14,30 +14,37 @@ import numpy as np
 from smskew.data.chunk import Chunk
 from smskew.families import unpack
 from smskew.likelihood.censored.conditional import Conditional
-from smskew.likelihood.censored.rule import FINE, Rule, points_for
+from smskew.likelihood.censored.rule import FINE, BoxRule, points_for
 from smskew.likelihood.interface import Ahead
 from smskew.numerics.arrays import Array, Indices, self_outer, transposed
 from smskew.numerics.draws import categorical
 from smskew.numerics.quantiles import normal_mixture_quantiles
 from smskew.parameters import Point, Specification
 
+#: The rule for posterior moments, with more nodes for the weight than a fit takes.
 _RULE = replace(FINE, weights=12)
-#: The points from which a draw is taken, and those of a forecast's mixture, for a
-#: normal tail and for each node of another.
-_FOR_A_DRAW, _FOR_QUANTILES = 61, (4093, 509)
+#: The lattice points at each node of the weight, from which a draw is taken.
+_FOR_A_DRAW = 61
+#: The lattice points in a forecast's mixture: first for a normal tail, and then for
+#: each node of any other tail.
+_FOR_QUANTILES = (4093, 509)
+#: The most numbers in one array of a mixture's points, which bounds memory.
 _CELLS = 1 << 20
 
 
 class Posterior(Conditional):
-    """At one point, for subjects who all have a censored row."""
+    """The posterior at one point, for subjects who all have a censored row.
+
+    Its vector ``x`` holds a subject's residuals, then any skewing variable.
+    """
 
     def __init__(
-        self, spec: Specification, chunk: Chunk, point: Point, rule: Rule = _RULE
+        self, spec: Specification, chunk: Chunk, point: Point, rule: BoxRule = _RULE
     ) -> None:
         super().__init__(spec, chunk, point[None], rule, len(chunk.subjects))
 
     def _lacks(self, power: float, rows: Array) -> Array:
-        """Whether ``E(u^power)`` is infinite, given so many rows."""
+        """Return whether ``E(u^power)`` is infinite, given a number of exact rows."""
         values = unpack(self.points.tail[0])
         return np.isinf(
             self.spec.tail.log_kernel(rows + 2 * power, 0.0 * rows, None, values)
@@ -45,19 +52,26 @@ class Posterior(Conditional):
 
     @cached_property
     def rule_rows(self) -> Array:
-        """Fewer, so that the rule reaches the small weights that set the variances."""
+        """The number of rows for which the weight's rule is built, up to two too few.
+
+        The rule then reaches the small weights that set the variances.
+        """
         return self.n - 2.0 + self._lacks(-1, self.n) + self._lacks(-0.5, self.n)
 
     def lacks(self, power: float) -> Array:
-        """The same given the data, where a row between two limits counts as exact."""
+        """Return whether each subject's posterior ``E(u^power)`` is infinite.
+
+        A row between two finite limits counts as exact.
+        """
         assert self.chunk.censoring is not None
         bounded = np.isfinite(self.chunk.censoring).all(axis=1) & self.chunk.observed
         return self._lacks(power, bounded.sum(axis=0))
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        """The mean and covariance of ``x``."""
-        select, shift = self.select[:, : self.size], self.expected(-0.5, 1)[0]
+        """The posterior mean and covariance of the residuals and skewing variable."""
+        select = self.select[:, : self.size]
+        shift = self.expected(-0.5, 1)[0]
         spread = (
             select @ (self.expected(-1, 2)[0] - self_outer(shift)) @ transposed(select)
         )
@@ -67,16 +81,24 @@ class Posterior(Conditional):
 
     @cached_property
     def regression(self) -> tuple[Array, Array]:
-        """Of ``b`` on ``x``: the slopes, (N, q, n + s), and what dispersion is left."""
-        joint, own = self.joint[0], slice(self.size)
-        links = joint[:, own, self.size :]
-        slopes = transposed(np.linalg.solve(joint[:, own, own], links))
+        """The regression of the effects on the residuals and the skewing variable.
+
+        The values are the slopes, (N, q, n + s), and the dispersion that is left.
+        """
+        joint = self.joint[0]
+        of_x = slice(self.size)
+        links = joint[:, of_x, self.size :]
+        slopes = transposed(np.linalg.solve(joint[:, of_x, of_x], links))
         return slopes, self.points.dispersion - slopes @ links
 
     def of(
         self, slopes: Array, left: Array, who: Indices | slice
     ) -> tuple[Array, Array]:
-        """The mean and covariance of ``slopes·x`` plus noise of dispersion ``left``."""
+        """Return the posterior mean and covariance of ``slopes·x`` plus normal noise.
+
+        ``x`` holds the residuals and the skewing variable of the subjects ``who``. The
+        noise has the dispersion ``left`` over the weight.
+        """
         mean, spread = (each[who] for each in self._moments)
         square = slopes @ spread @ transposed(slopes)
         square += left * self.expected(-1, 0)[0, who, None, None]
@@ -87,13 +109,19 @@ class Posterior(Conditional):
         )
 
     def effects(self) -> Sequence[Array]:
-        """As ``Likelihood.moments``."""
+        """Return the effects' posterior mean and covariance, ``E(u)`` and ``E(1/u)``.
+
+        The units and the axes are those of ``Likelihood.moments``.
+        """
         mean, square = self.of(*self.regression, slice(None))
         inflation = np.where(self.lacks(-1), np.inf, self.expected(-1, 0)[0])
         return mean.T, square.T, self.expected(1, 0)[0], inflation
 
     def responses(self, x: Array | None = None) -> Array:
-        """The scaled ones, (n, N), at ``x`` or else at its mean."""
+        """Return the scaled responses, (n, N), with the censored ones filled in.
+
+        They are taken from the residuals in ``x``, or else from their posterior mean.
+        """
         if x is None:
             x = np.where(self.lacks(-0.5)[:, None], np.nan, self._moments[0])
         moved = (
@@ -104,11 +132,14 @@ class Posterior(Conditional):
     def mixture(
         self, who: Indices, count: int, keys: Indices
     ) -> tuple[Array, Array, Array]:
-        """Points of ``x``, (subjects, n + s, points), their ``log u`` and log shares.
+        """Return weighted points that stand for the posterior of the subjects ``who``.
 
+        The values are points of ``x``, (subjects, n + s, points), their ``log u``, and
+        their log probabilities. Each node of the weight has ``count`` points, and
         ``keys`` choose the lattice's shifts.
         """
-        box, log_u = self.box(who), self.nodes[0][0, who, :, None]
+        box = self.box(who)
+        log_u = self.nodes[0][0, who, :, None]
         size = box.upper.shape[-1]
         logs, z, _ = box.at(*points_for(keys, log_u.shape[1], size, count))
         logs = logs[0] - np.logaddexp.reduce(logs[0], axis=-1, keepdims=True)
@@ -119,7 +150,7 @@ class Posterior(Conditional):
         return x, np.repeat(log_u[..., 0], count, axis=1), logs.reshape(len(who), -1)
 
     def runs(self, who: Indices, count: int) -> Iterator[Indices]:
-        """Positions among some subjects, a few at a time."""
+        """Yield positions in ``who``, few enough to hold ``count`` points a node."""
         step = max(_CELLS // (count * self.shares.shape[-1] * self.joint.shape[-1]), 1)
         yield from np.split(np.arange(len(who)), range(step, len(who), step))
 
@@ -133,30 +164,38 @@ class Posterior(Conditional):
         for run in self.runs(order, _FOR_A_DRAW):
             who = order[run]
             keys = rng.integers(1 << 20, size=len(who))
-            each, _, logs = self.mixture(who, _FOR_A_DRAW, keys)
-            x[who] = each[np.arange(len(who)), :, categorical(rng, logs.T)]
+            candidates, _, logs = self.mixture(who, _FOR_A_DRAW, keys)
+            x[who] = candidates[np.arange(len(who)), :, categorical(rng, logs.T)]
         return self.responses(x)
 
 
 class CensoredPredictive:
-    """For new rows of censored subjects, less what their recorded rows carry over."""
+    """The distribution of new rows of subjects who have censored rows.
+
+    It leaves out what the recorded residuals carry over through serial correlation.
+    """
 
     def __init__(self, spec: Specification, new: Ahead, point: Point) -> None:
         subjects, self.who = np.unique(new.who, return_inverse=True)
         with np.errstate(all="ignore"):
-            self.given = given = Posterior(spec, new.chunk.take(subjects), point)
-        z, n = new.z.T[:, None], len(new.chunk.observed)
-        slopes, left = (each[self.who] for each in given.regression)
-        self.slopes, self.origin = z @ slopes, np.zeros(len(z))
+            self.posterior = posterior = Posterior(
+                spec, new.chunk.take(subjects), point
+            )
+        z = new.z.T[:, None]
+        n = len(new.chunk.observed)
+        slopes, left = (each[self.who] for each in posterior.regression)
+        self.slopes = z @ slopes
+        self.origin = np.zeros(len(z))
         self.left = np.maximum((z @ left @ transposed(z))[:, 0, 0] + new.noise, 0)
         if new.carry is not None:
             self.slopes[:, 0, :n] += new.carry.T
-            self.origin -= (new.carry.T * given.recorded[0, self.who]).sum(axis=1)
+            self.origin -= (new.carry.T * posterior.recorded[0, self.who]).sum(axis=1)
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
+        """New rows' means less ``origin``, (rows, 1), and variances, (rows, 1, 1)."""
         with np.errstate(all="ignore"):
-            return self.given.of(self.slopes, self.left[:, None, None], self.who)
+            return self.posterior.of(self.slopes, self.left[:, None, None], self.who)
 
     def mean(self) -> Array:
         return self.origin + self._moments[0][:, 0]
@@ -165,20 +204,23 @@ class CensoredPredictive:
         return np.maximum(self._moments[1][:, 0, 0], 0)
 
     def _mixtures(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
-        """For a few rows at a time: means, spreads and shares, (components, rows)."""
-        for rows in self.given.runs(self.who, count):
+        """Yield the normal mixtures of a few new rows at a time.
+
+        Each has means, standard deviations and probabilities, all (components, rows).
+        """
+        for rows in self.posterior.runs(self.who, count):
             with np.errstate(all="ignore"):
-                x, log_u, logs = self.given.mixture(self.who[rows], count, 0 * rows)
+                x, log_u, logs = self.posterior.mixture(self.who[rows], count, 0 * rows)
             means = (self.slopes[rows] @ x)[:, 0].T + self.origin[rows]
             yield means, np.sqrt(self.left[rows] * np.exp(-log_u.T)), np.exp(logs.T)
 
     def quantiles(self, probabilities: Array) -> Array:
-        count = _FOR_QUANTILES[not self.given.spec.tail.is_normal]
-        found = [
+        count = _FOR_QUANTILES[not self.posterior.spec.tail.is_normal]
+        batches = [
             [normal_mixture_quantiles(means, spreads, p, shares) for p in probabilities]
             for means, spreads, shares in self._mixtures(count)
         ]
-        return np.concatenate(found, axis=1).T
+        return np.concatenate(batches, axis=1).T
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
         parts = []

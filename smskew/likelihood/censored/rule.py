@@ -7,34 +7,45 @@ import numpy as np
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.lattice import lattice
 
+#: The sizes that a lattice may have.
 _PRIMES = np.array(
     [7, 11, 17, 31, 61, 127, 251, 509, 1021, 2039, 4093, 8191, 16381, 32749]
 )
-#: By dimension: the points that give about 2e-5, and those from which the sine pays.
+#: For each dimension, the number of points that gives an error of about 2e-5.
 _ENOUGH = {1: 61, 2: 251, 3: 1021, 4: 4093, 5: 16381}
+#: For each dimension, the fewest points at which the lattice's sine transform is more
+#: accurate than folding.
 _SMOOTH_FROM = {1: 0, 2: 0, 3: 127, 4: 1021}
+#: The number of distinct random shifts of the lattice.
 _SHIFTS = 1009
-#: The points in all past which a box may take fewer than a small study's.
+#: Once all boxes together would take more points than this, each may take fewer than it
+#: would in a small study.
 _MANY = 30_000
 
 
 @dataclass(frozen=True)
-class Rule:
+class BoxRule:
     """A Gauss rule for the weight, and at each of its nodes a lattice for the box.
 
     Each subject and node has its own shift of the lattice, so that their errors cancel.
     Large data can then do with fewer points.
     """
 
+    #: The number of nodes for the weight.
     weights: int
-    #: The points for all the subjects with more than one censored row, and for one box.
+    #: The points to share among all the subjects with more than one censored row.
     budget: float
+    #: The most points that the budget may give to one box.
     most: int
-    #: The fewest for a box among thousands.
+    #: The fewest points for a box, even among thousands.
     least: int
 
     def count(self, size: int, boxes: int, steep: bool) -> int:
-        """The points for a box, of ``size`` dimensions and among so many."""
+        """Return the number of lattice points for one box, which is a prime or 1.
+
+        The box has ``size`` dimensions, and shares the budget with ``boxes`` in all.
+        ``steep`` marks a long run of censored rows, which needs more points.
+        """
         if not size:
             return 1
         enough = _ENOUGH.get(size + 2 * steep, np.inf)
@@ -47,12 +58,20 @@ class Rule:
 def points_for(
     subjects: Indices, nodes: int, size: int, count: int
 ) -> tuple[Array, Array]:
-    """Points, (size, subjects, nodes, count), and their log weights."""
+    """Return lattice points, (size, subjects, nodes, count), and their log weights.
+
+    Each subject and node of the weight has a fixed shift of the lattice.
+    """
     shifts = np.random.default_rng(0).random((size, _SHIFTS))
-    own = shifts[:, (subjects[:, None] * nodes + np.arange(nodes)) % _SHIFTS]
-    return lattice(count, own, size * (count >= _SMOOTH_FROM.get(size, np.inf)))
+    box_shifts = shifts[:, (subjects[:, None] * nodes + np.arange(nodes)) % _SHIFTS]
+    return lattice(count, box_shifts, size * (count >= _SMOOTH_FROM.get(size, np.inf)))
 
 
-#: For the search; its last Hessian; its last gradients; and the figures reported.
-ROUGH, MEDIUM = Rule(4, 0, 0, 7), Rule(6, 1e4, 251, 7)
-FINE, EXACT = Rule(8, 2e5, 2039, 17), Rule(12, 2e6, 32749, 17)
+#: The rule for the search from many starts.
+ROUGH = BoxRule(4, 0, 0, 7)
+#: The rule for the search's last Hessian.
+MEDIUM = BoxRule(6, 1e4, 251, 7)
+#: The rule for the search's last gradients.
+FINE = BoxRule(8, 2e5, 2039, 17)
+#: The rule for the reported log-likelihood.
+EXACT = BoxRule(12, 2e6, 32749, 17)

@@ -14,32 +14,37 @@ _ENTRIES = 60_000
 
 
 def alone(chunk: Chunk) -> Panel:
-    """A panel of its subjects, numbered afresh."""
+    """Return a panel of one chunk's subjects, numbered afresh from zero."""
     return Panel((replace(chunk, subjects=np.arange(len(chunk.subjects))),))
 
 
 @dataclass(frozen=True)
 class Split:
-    """The subjects keep their numbers."""
+    """A panel's subjects, divided into those with and without a censored row.
+
+    The subjects keep their numbers.
+    """
 
     exact: Panel
     censored: Panel
-    #: The subjects with several censored rows.
+    #: The number of subjects with several censored rows.
     load: int
 
     @classmethod
     def of(cls, panel: Panel) -> Split:
+        """Return the split of a panel, which is computed once and kept with it."""
         if "split" not in panel.memo:
             exact: list[Chunk] = []
             censored: list[Chunk] = []
             for chunk in panel.chunks:
                 counts = chunk.censored.sum(axis=0)
                 order = np.argsort(counts, kind="stable")
-                none, some = np.split(order, [np.count_nonzero(counts == 0)])
+                uncensored, affected = np.split(order, [np.count_nonzero(counts == 0)])
                 step = max(_ENTRIES // (len(chunk.observed) + 2) ** 2, 1)
-                exact += [chunk.take(none)] if len(none) else []
+                exact += [chunk.take(uncensored)] if len(uncensored) else []
                 censored += [
-                    chunk.take(some[j : j + step]) for j in range(0, len(some), step)
+                    chunk.take(affected[j : j + step])
+                    for j in range(0, len(affected), step)
                 ]
             load = sum(int((c.censored.sum(axis=0) > 1).sum()) for c in censored)
             panel.memo["split"] = cls(Panel(tuple(exact)), Panel(tuple(censored)), load)

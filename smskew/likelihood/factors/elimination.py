@@ -29,7 +29,10 @@ T = TypeVar("T")
 
 
 def _remembered(memory: dict[bytes, T], key: Array, make: Callable[[], T]) -> T:
-    """The last few are kept, as the points of a stencil share most of the work."""
+    """Return the value stored under ``key``, calling ``make`` if there is none.
+
+    The last four are kept, as the points of a stencil share most of the work.
+    """
     name = key.tobytes()
     memory[name] = memory.pop(name) if name in memory else make()
     if len(memory) > 4:
@@ -38,21 +41,24 @@ def _remembered(memory: dict[bytes, T], key: Array, make: Callable[[], T]) -> T:
 
 
 def eliminated(spec: Specification, panel: Panel, point: Point) -> Eliminated:
-    """At one point."""
-    design, x = (
-        OuterDesign.of(spec, panel),
-        point.covariance[: spec.covariance.n_within],
-    )
-    memory, dispersion = panel.memo.setdefault("whitened", {}), point.dispersion
+    """Return the whitened data at a point, the subjects' effects integrated out."""
+    design = OuterDesign.of(spec, panel)
+    x = point.covariance[: spec.covariance.n_within]
+    memory = panel.memo.setdefault("whitened", {})
+    dispersion = point.dispersion
     white = _remembered(memory, x, lambda: WhitenedDesign(design, x))
     return _remembered(white.memory, dispersion, lambda: Eliminated(white, dispersion))
 
 
 class WhitenedDesign:
-    """All that depends on the errors' covariance alone."""
+    """The data and the outer design, whitened and split by each subject's ``Z``.
+
+    All of this depends on the errors' covariance alone, whose coordinates are ``x``.
+    """
 
     def __init__(self, design: OuterDesign, x: Array) -> None:
-        self.design, subject = design, design.subject
+        self.design = design
+        subject = design.subject
         self.memory: dict[bytes, Eliminated] = {}
         factors = [(chunk, chunk.factor(x)) for chunk in design.chunks]
         columns = np.vstack([by_row(c, f.whiten(c.columns(x))) for c, f in factors])
@@ -63,10 +69,12 @@ class WhitenedDesign:
         self.pair = design.pairs_of(self.matrix)
         self.row = np.repeat(np.arange(len(subject)), np.diff(self.matrix.indptr))
 
-        q, firsts = design.chunks[0].q, np.cumsum(design.sizes) - design.sizes
+        q = design.chunks[0].q
+        firsts = np.cumsum(design.sizes) - design.sizes
         lengths = np.add.reduceat(columns[:, :q] ** 2, firsts)
-        #: An orthonormal basis of each subject's Z, by rows, and U, (q, k, N).
+        #: An orthonormal basis of each subject's Z, (q, rows).
         self.basis = np.zeros((q, len(subject)))
+        #: The whitened columns' coordinates in that basis, (q, k, N).
         self.along = np.zeros((q, columns.shape[1], len(firsts)))
         for j, unit in enumerate(self.basis):
             squared = np.bincount(subject, columns[:, j] ** 2)
@@ -82,33 +90,47 @@ class WhitenedDesign:
         self.spanned = np.reshape(
             [self.against(u) for u in self.basis], (q, len(design.owner))
         )
-        self.gram, self.cross = columns.T @ columns, self.matrix.T @ columns
+        self.gram = columns.T @ columns
+        self.cross = self.matrix.T @ columns
         self.square = self.weighted_square(np.ones(len(firsts)))
 
     @cached_property
     def own_squares(self) -> Array:
-        """Each subject's ``W'W − S'S``, at the design's ``links``."""
+        """Each subject's cross-products of the outer design outside the span of its Z.
+
+        These are the entries of ``W'W − S'S`` at the design's ``links``.
+        """
         assert self.design.links is not None
-        (first, second, _), matrix = self.design.links, self.matrix
+        (first, second, _) = self.design.links
+        matrix = self.matrix
         shape = matrix.shape[0], len(self.design.owner)
         apart = sparse.csr_array((matrix.data, self.pair, matrix.indptr), shape)
-        whole = np.ravel((apart.T @ apart).tocsr()[first, second])
-        return whole - (self.spanned[:, first] * self.spanned[:, second]).sum(axis=0)
+        squares = np.ravel((apart.T @ apart).tocsr()[first, second])
+        return squares - (self.spanned[:, first] * self.spanned[:, second]).sum(axis=0)
 
     def weighted_square(self, weights: Array) -> Array:
-        """The weighted sum of the subjects' ``W'W − S'S``."""
-        design, own = self.design, weights[self.design.owner]
+        """Return the subjects' weighted cross-products of the outer design outside Z.
+
+        This is the sum of ``W'W − S'S`` times each subject's weight, as a flat block
+        matrix.
+        """
+        design = self.design
+        by_pair = weights[self.design.owner]
         if design.links is not None:
-            each = self.own_squares * own[design.links[0]]
-            return np.bincount(design.links[2], each, design.pattern.size)
+            terms = self.own_squares * by_pair[design.links[0]]
+            return np.bincount(design.links[2], terms, design.pattern.size)
         rows = self.matrix.copy()
         rows.data *= weights[design.subject[self.row]]
-        spanned = design.products(self.spanned, self.spanned * own)
+        spanned = design.products(self.spanned, self.spanned * by_pair)
         return design.pattern.product(self.matrix, rows) - spanned
 
     def _whitener(self, factors: list[Any]) -> Any:
-        """The subjects' whitening matrices, along the diagonal of a sparse one."""
-        parts, start = [], 0
+        """Return a sparse matrix with the subjects' whitening matrices on its diagonal.
+
+        ``factors`` pairs each chunk with the factor of its errors' covariance.
+        """
+        parts = []
+        start = 0
         for chunk, factor in factors:
             place = (
                 start
@@ -121,26 +143,29 @@ class WhitenedDesign:
                 values = matrices[row, column, subject]
             else:
                 row, subject = np.nonzero(chunk.observed)
-                column, values = (
-                    row,
-                    factor.whiten(1.0 * chunk.observed[:, None])[row, 0, subject],
-                )
+                column = row
+                values = factor.whiten(1.0 * chunk.observed[:, None])[row, 0, subject]
             parts.append((values, place[row, subject], place[column, subject]))
             start += int(chunk.observed.sum())
         values, *places = map(np.concatenate, zip(*parts, strict=True))
         return sparse.csr_array((values, places), (start, start))
 
     def against(self, rows: Array) -> Array:
-        """Each subject's ``W'·rows``, by pairs."""
+        """Return each subject's whitened ``W'·rows``, by subject-effect pairs."""
         weights = self.matrix.data * rows[self.row]
         return np.bincount(self.pair, weights, len(self.design.owner))
 
 
 class Eliminated:
-    """The same given Γ."""
+    """The whitened data and outer design, with the subjects' effects integrated out.
+
+    ``dispersion`` is the relative dispersion Γ of those effects.
+    """
 
     def __init__(self, white: WhitenedDesign, dispersion: Array) -> None:
-        self.white, self.design, q = white, white.design, len(dispersion)
+        self.white = white
+        self.design = white.design
+        q = len(dispersion)
         root = white.along[:, :q]
         inner = (
             np.einsum("acn,bcn->abn", dispersion @ root, root) + np.eye(q)[..., None]
@@ -148,7 +173,7 @@ class Eliminated:
         lower = cholesky(inner)
         self.logdet = white.logdet + 2 * np.log(diagonal(lower)).sum(axis=0)
         self.along = solve_lower(lower, white.along)
-        #: T.
+        #: The matrix T of the module's docstring, (q, pairs).
         self.spanned = solve_lower(
             lower[..., self.design.owner], white.spanned[:, None]
         )[:, 0]
@@ -156,8 +181,13 @@ class Eliminated:
 
     @cached_property
     def sums(self) -> tuple[Array, Array, Array]:
-        """``F'PF``, ``W'PF`` and ``W'PW``."""
-        white, design = self.white, self.design
+        """The cross-products ``F'PF``, ``W'PF`` and ``W'PW``, summed over subjects.
+
+        ``F`` is ``[Z X y]``, ``W`` is the outer design, and ``P`` is the precision of
+        the rows given the outer effects.
+        """
+        white = self.white
+        design = self.design
         along = self.along.swapaxes(1, 2).reshape(-1, self.along.shape[1])
         return (
             white.gram + along.T @ along,
@@ -166,8 +196,13 @@ class Eliminated:
         )
 
     def residuals(self, coefficients: Array, effects: Array) -> tuple[Array, Array]:
-        """Less ``W·effects``: by row outside the span of ``Z``, and (q, N) within."""
-        white, design = self.white, self.design
+        """Return the whitened residuals less the outer effects' part, in two pieces.
+
+        The first lies outside the span of each subject's ``Z``, (rows,), and the second
+        within it, (q, N).
+        """
+        white = self.white
+        design = self.design
         within = white.within @ coefficients - white.matrix @ effects
         within += dot(
             white.basis, design.times(white.spanned, effects)[:, design.subject]
@@ -175,18 +210,23 @@ class Eliminated:
         return within, coefficients @ self.along - design.times(self.spanned, effects)
 
     def carried(self) -> list[Any]:
-        """For each of a subject's effects, how its mean falls with ``c``: ``ΓZ'PW``."""
+        """Return how the subjects' predicted effects fall as the outer effects rise.
+
+        Each of the q effects has a sparse matrix, (N, outer effects), of its rows of
+        ``ΓZ'PW``.
+        """
         z = self.along[:, : len(self.dispersion), self.design.owner]
         rows = self.dispersion @ np.einsum("aqm,am->qm", z, self.spanned)
         return [self.design.stacked(row[None]) for row in rows]
 
 
 class NormalMarginal:
-    """The normal model's forms at one point, with ``c`` integrated out."""
+    """The normal model's ``log|V|`` and ``F'V⁻¹F``, with all effects integrated out."""
 
     def __init__(self, spec: Specification, panel: Panel, point: Point) -> None:
         self.given = eliminated(spec, panel, point)
-        design, (gram, cross, square) = self.given.design, self.given.sums
+        design = self.given.design
+        (gram, cross, square) = self.given.sums
         bands = design.bands(spec.covariance.of_outer(point.covariance))
         self.factor = RidgeFactor(design.pattern, square, bands)
         self.half = self.factor.half_solve(banded(bands, cross.T, True).T)
@@ -197,24 +237,34 @@ class NormalMarginal:
 def marginal_forms(
     spec: Specification, panel: Panel, points: Point
 ) -> tuple[Array, Array]:
-    """``log|V|`` and ``F'V⁻¹F`` at points with any batch axes; NaN where undefined."""
-    shape, width = points.sigma.shape, points.coefficients.shape[-1]
-    logdet, gram = np.full(shape, np.nan), np.full((*shape, width, width), np.nan)
+    """Return the normal model's ``log|V|`` and ``F'V⁻¹F`` at each point.
+
+    ``V`` is the relative covariance of all the rows, and ``F`` is ``[Z X y]``. The
+    points may have any batch axes, and both values are NaN where undefined.
+    """
+    shape = points.sigma.shape
+    width = points.coefficients.shape[-1]
+    logdet = np.full(shape, np.nan)
+    gram = np.full((*shape, width, width), np.nan)
     for places in _alike(spec, points):
         try:
-            found = NormalMarginal(spec, panel, points[places[0]])
+            marginal = NormalMarginal(spec, panel, points[places[0]])
         except np.linalg.LinAlgError:
             continue
         for place in places:
-            logdet[place], gram[place] = found.logdet, found.gram
+            logdet[place] = marginal.logdet
+            gram[place] = marginal.gram
     return logdet, gram
 
 
 def _alike(spec: Specification, points: Point) -> Iterator[list[tuple[int, ...]]]:
-    """The places of the points that share a ``V``, in an order that spares work."""
-    found: dict[tuple[bytes, ...], list[tuple[int, ...]]] = {}
+    """Yield the indices of each group of points that share a covariance ``V``.
+
+    The groups come in an order that lets each reuse the work of the one before.
+    """
+    groups: dict[tuple[bytes, ...], list[tuple[int, ...]]] = {}
     for place in np.ndindex(points.sigma.shape):
-        own, outer = np.split(points.covariance[place], [spec.covariance.n_within])
-        key = own.tobytes(), points.dispersion[place].tobytes(), outer.tobytes()
-        found.setdefault(key, []).append(place)
-    return (found[key] for key in sorted(found))
+        within, outer = np.split(points.covariance[place], [spec.covariance.n_within])
+        key = within.tobytes(), points.dispersion[place].tobytes(), outer.tobytes()
+        groups.setdefault(key, []).append(place)
+    return (groups[key] for key in sorted(groups))

@@ -44,7 +44,10 @@ from smskew.parameters import Parameterization, Point, Specification
 
 @dataclass(frozen=True)
 class WithFactors(Likelihood):
-    """Its independent units are the clusters of subjects that share levels."""
+    """The likelihood of a model with grouping factors above or across the subject.
+
+    Its independent units are the clusters of subjects that share levels.
+    """
 
     #: The subjects' likelihood given the outer effects.
     given: Likelihood
@@ -75,6 +78,11 @@ class WithFactors(Likelihood):
 
     @property
     def by_quadrature(self) -> bool:
+        """Whether the outer effects are integrated out by adaptive quadrature.
+
+        That is so if the model is not normal, and its only outer factor holds the
+        subjects and has at most two effects.
+        """
         first, *others = self.spec.covariance.outer
         few = not others and first.names.holds_subjects and first.width <= 2
         return few and not self.spec.is_normal
@@ -86,7 +94,7 @@ class WithFactors(Likelihood):
         return nested and is_exact and not self.obstacle
 
     def levels(self, panel: Panel, point: Point) -> Levels:
-        """The outer effects given ``y``."""
+        """Return the posterior of the outer factors' effects at one point."""
         refuse_obstacle(self.obstacle)
         with np.errstate(all="ignore"):
             mode = Integrand(self.spec, panel, point).mode()
@@ -95,12 +103,14 @@ class WithFactors(Likelihood):
 
     def _keep_to_one_level(self, panel: Panel) -> bool:
         """Return whether no subject changes level, as one in ``history`` may."""
-        each = (self.spec.covariance.outer[0].levels(chunk) for chunk in panel.chunks)
-        return all((levels == levels[0]).all() for levels in each)
+        by_chunk = (
+            self.spec.covariance.outer[0].levels(chunk) for chunk in panel.chunks
+        )
+        return all((levels == levels[0]).all() for levels in by_chunk)
 
     def log_density(self, panel: Panel, points: Point) -> Array:
-        found = (self.levels(panel, points[j]) for j in range(len(points)))
-        return np.array([(each.nodes or each.mode).log_density for each in found])
+        posteriors = (self.levels(panel, points[j]) for j in range(len(points)))
+        return np.array([(each.nodes or each.mode).log_density for each in posteriors])
 
     def _search_classes(self) -> tuple[type[Objective], type[Starts]]:
         """Return the classes of the model's objective and of its starts."""
@@ -118,10 +128,11 @@ class WithFactors(Likelihood):
         return self._search_classes()[1](self, panel, search)
 
     def dense_units(self, panel: Panel, points: Point) -> Iterator[tuple[Array, Array]]:
-        design, subjects = OuterDesign.of(self.spec, panel), []
-        for every, columns, chunk in dense.by_subject(panel, points):
+        design = OuterDesign.of(self.spec, panel)
+        subjects = []
+        for covariances, columns, chunk in dense.by_subject(panel, points):
             sizes = enumerate(chunk.observed.sum(axis=0))
-            subjects += [(every[:, j, :n, :n], columns[j, :n]) for j, n in sizes]
+            subjects += [(covariances[:, j, :n, :n], columns[j, :n]) for j, n in sizes]
         bands = list(
             map(design.bands, self.spec.covariance.of_outer(points.covariance))
         )
@@ -131,33 +142,38 @@ class WithFactors(Likelihood):
             effects = np.flatnonzero(design.pattern.clusters == cluster)
             rows = design.matrix[design.cluster[design.subject] == cluster]
             rows = rows[:, effects].toarray()
-            whole = np.array([linalg.block_diag(*b) for b in zip(*blocks, strict=True)])
-            for matrix, lower, sigma in zip(whole, bands, points.sigma, strict=True):
+            joint = np.array([linalg.block_diag(*b) for b in zip(*blocks, strict=True)])
+            for matrix, lower, sigma in zip(joint, bands, points.sigma, strict=True):
                 root = sigma * banded(lower[:, effects], rows, True)
                 matrix += root @ root.T
-            yield whole[:, None], np.vstack(parts)[None]
+            yield joint[:, None], np.vstack(parts)[None]
 
     def outer_effects(self, panel: Panel, point: Point) -> list[tuple[Array, Array]]:
         return self.levels(panel, point).by_factor()
 
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
         levels = self.levels(panel, point)
-        design, effects = levels.design, levels.mean * point.sigma
+        design = levels.design
+        effects = levels.mean * point.sigma
         chunks = [design.less(chunk, effects) for chunk in panel.chunks]
         return Panel(tuple(chunks)), self.spec.own_point(point)
 
     def effects(self, panel: Panel, point: Point) -> Effects:
-        levels, parts = self.levels(panel, point), []
+        levels = self.levels(panel, point)
+        parts = []
         for chunk in panel.chunks:
             count = len(chunk.subjects)
             runs = np.array_split(np.arange(count), 1 + count // 512)
-            found = [self._averaged(levels, chunk, who, point) for who in runs]
-            parts.append([np.concatenate(p, axis=-1) for p in zip(*found, strict=True)])
+            moments = [self._averaged(levels, chunk, who, point) for who in runs]
+            parts.append(
+                [np.concatenate(p, axis=-1) for p in zip(*moments, strict=True)]
+            )
         effects = self._in_user_units(panel, point, parts)
         if levels.nodes is not None:
             return effects
         # The effects' mean moves with c, as it does exactly under the normal family.
-        rows, q = levels.mode.integrand.given.carried(), self.spec.q
+        rows = levels.mode.integrand.given.carried()
+        q = self.spec.q
         more = np.reshape(
             [levels.between(a, b) for a in rows for b in rows], (q, q, panel.n_subjects)
         )
@@ -169,24 +185,29 @@ class WithFactors(Likelihood):
     def _averaged(
         self, levels: Levels, chunk: Chunk, who: Array, point: Point
     ) -> list[Array]:
+        """Return some subjects' posterior moments, averaged over the outer effects.
+
+        The values are those of ``Likelihood.moments``.
+        """
         copies, owner, node = levels.copies(chunk, who)
-        share, firsts = levels.shares(node), np.flatnonzero(np.diff(owner, prepend=-1))
-        each = self.given.moments(copies, self.spec.own_point(point))
-        mean, square, *rest = (
-            np.add.reduceat(part * share, firsts, axis=-1) for part in each
+        share = levels.shares(node)
+        firsts = np.flatnonzero(np.diff(owner, prepend=-1))
+        of_copies = self.given.moments(copies, self.spec.own_point(point))
+        mean, square, *weight_moments = (
+            np.add.reduceat(part * share, firsts, axis=-1) for part in of_copies
         )
-        apart = each[0] - mean[:, owner]
+        apart = of_copies[0] - mean[:, owner]
         return [
             mean,
             square + np.add.reduceat(outer(apart, apart) * share, firsts, axis=-1),
-            *rest,
+            *weight_moments,
         ]
 
     def forecast(self, new: RowsAhead, point: Point) -> tuple[Predictive, Array]:
         levels = self.levels(new.sources[0][1], point)
         return OverLevels(new, point, levels), np.zeros(len(new.rows.codes))
 
-    # These three are given the outer effects, which the rows no longer hold.
+    # The next three take rows from which the outer effects were already removed.
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
         return self.given.moments(chunk, point)
@@ -201,7 +222,7 @@ class WithFactors(Likelihood):
 
 
 class FactorStarts(Starts):
-    """The subjects' own peaks, with the outer effects held at the normal model's."""
+    """Starts at the peaks of the data less the normal fit's outer effects."""
 
     likelihood: WithFactors
 
@@ -217,9 +238,13 @@ class FactorStarts(Starts):
         starts = peaks_and_other_sides(self.likelihood.given, panel, self.search, few)
         return [self._joined(each, best.covariance) for each in starts]
 
-    def _joined(self, points: Point, whole: Array) -> Point:
-        """With the outer factors' coordinates, off their stationary point at zero."""
-        outer = self.spec.covariance.of_outer(whole)
+    def _joined(self, points: Point, full_covariance: Array) -> Point:
+        """Return the subjects' model's points, with outer factors' coordinates added.
+
+        Those are taken from ``full_covariance``, and moved off their stationary point
+        at zero.
+        """
+        outer = self.spec.covariance.of_outer(full_covariance)
         outer = OuterDesign.of(self.spec, self.panel).off_zero(outer, 0.1)
         covariance = np.c_[points.covariance, np.tile(outer, (len(points), 1))]
         return replace(points, covariance=covariance)

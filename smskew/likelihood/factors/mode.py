@@ -19,12 +19,15 @@ from smskew.numerics.arrays import Array, dot
 from smskew.numerics.block_diagonal import RidgeFactor, banded
 from smskew.parameters import Point, Specification
 
-_MOST_STEPS, _HALVINGS = 100, 30
+#: The most Newton steps towards the mode.
+_MOST_STEPS = 100
+#: The most times that a step is halved, in a cluster where it goes downhill.
+_HALVINGS = 30
 
 
 @dataclass(frozen=True)
 class Place:
-    """The integrand at one ``u``."""
+    """The integrand over the outer effects, evaluated at one standard vector ``u``."""
 
     u: Array
     within: Array  # (rows,)
@@ -36,30 +39,37 @@ class Place:
 
 
 class Integrand:
-    """At one point of the parameters."""
+    """The integrand over the standard outer effects ``u``, at one parameter point."""
 
     def __init__(self, spec: Specification, panel: Panel, point: Point) -> None:
-        self.spec, self.point, self.values = spec, point, unpack(point.tail)
+        self.spec = spec
+        self.point = point
+        self.values = unpack(point.tail)
         self.given = eliminated(spec, panel, point)
         self.design = self.given.design
         self.bands = self.design.bands_at(spec, point)
         skew = point.skew @ self.given.along[:, : spec.q]
-        #: Its product with the residual within the span of Z is ``a``.
+        #: The vector whose product with the residual within the span of Z is ``a``.
         self.direction = skew / np.sqrt(1 - dot(skew, skew))
 
     @cached_property
     def constant(self) -> Array:
-        """What each cluster's log density has besides."""
+        """The part of each cluster's log density that is free of the outer effects."""
         each = self.design.sizes * log_constant(self.spec, self.point.coefficients[-1])
         return np.bincount(self.design.cluster, each - self.given.logdet / 2)
 
     @cached_property
     def of_skewness(self) -> Array:
-        """``H``, by pairs."""
+        """Minus each skew argument's slope in the outer effects: ``H``, by pairs."""
         return dot(self.given.spanned, self.direction[:, self.design.owner])
 
     def forms(self, u: Array) -> tuple[Array, Array, Array, Array | None]:
-        """The two parts of the residuals, ``m`` and ``a``."""
+        """Return the residuals and their forms, at the standard outer effects ``u``.
+
+        The values are the residuals outside and within the span of ``Z``, each
+        subject's squared Mahalanobis distance ``m``, and its skew argument ``a``, which
+        is None without skewness.
+        """
         effects = banded(self.bands, u)
         within, along = self.given.residuals(self.point.coefficients, effects)
         m = np.bincount(self.design.subject, within**2) + dot(along, along)
@@ -67,54 +77,80 @@ class Integrand:
         return within, along, m, a
 
     def height(self, u: Array) -> Array:
+        """Return each cluster's log integrand at the standard outer effects ``u``."""
         kernel = self.spec.tail.log_kernel(
             self.design.sizes, *self.forms(u)[2:], self.values
         )
         return self.design.by_cluster(kernel, -(u**2) / 2)
 
     def at(self, u: Array) -> Place:
+        """Return the integrand at ``u``, with all that its derivatives need."""
         forms = self.forms(u)
         moments = self.spec.tail.moments(self.design.sizes, *forms[2:], self.values)
         height = self.design.by_cluster(moments.log_kernel, -(u**2) / 2)
         return Place(u, *forms, moments, height)
 
     def of_distance(self, at: Place) -> Array:
-        """``E``, by pairs."""
+        """Return minus half the slope of each distance ``m`` in the outer effects.
+
+        This is ``E``, by subject-effect pairs.
+        """
         spanned = dot(self.given.spanned, at.along[:, self.design.owner])
         return self.given.white.against(at.within) + spanned
 
     def _pulls(self, at: Place) -> tuple[Array, Array]:
-        """Minus the integrand's gradient in the two parts of the residuals."""
-        weight, mills = at.moments.weight + 0 * at.m, at.moments.mills
+        """Return minus the log integrand's gradient in the whitened residuals.
+
+        The two values are for the parts outside and within the span of ``Z``.
+        """
+        weight = at.moments.weight + 0 * at.m
+        mills = at.moments.mills
         along = weight * at.along - (0 if mills is None else mills * self.direction)
         return weight[self.design.subject] * at.within, along
 
     def gradient(self, at: Place) -> Array:
-        (within, along), design = self._pulls(at), self.design
+        """Return the log integrand's gradient in the standard outer effects ``u``."""
+        (within, along) = self._pulls(at)
+        design = self.design
         pull = self.given.white.against(within)
         pull += dot(self.given.spanned, along[:, design.owner])
         return banded(self.bands, np.bincount(design.column, pull), True) - at.u
 
     def by_coefficients(self, at: Place) -> Array:
-        """The gradient in the coefficients of ``[Z X y]``, with ``u`` held."""
+        """Return the log integrand's gradient in the coefficients of ``[Z X y]``.
+
+        The standard outer effects ``u`` are held fixed.
+        """
         within, along = self._pulls(at)
         return -within @ self.given.white.within - np.einsum(
             "qkn,qn->k", self.given.along, along
         )
 
     def curvature(self, at: Place, exact: bool = True) -> RidgeFactor:
-        """Unless ``exact``, it leaves out the terms that can spoil its sign."""
-        design, white, moments = self.design, self.given.white, at.moments
-        weight, owner = moments.weight + 0 * at.m, design.owner
-        e, h, zero = self.of_distance(at), self.of_skewness, 0 * at.m
-        ee, eh, hh = moments.weight_squared - weight**2, zero, zero
+        """Return the Cholesky factor of minus the log integrand's Hessian in ``u``.
+
+        Unless ``exact``, the terms that can spoil its sign are left out.
+        """
+        design = self.design
+        white = self.given.white
+        moments = at.moments
+        weight = moments.weight + 0 * at.m
+        owner = design.owner
+        e = self.of_distance(at)
+        h = self.of_skewness
+        zero = 0 * at.m
+        ee = moments.weight_squared - weight**2
+        eh = zero
+        hh = zero
         if not (
             at.a is None or moments.mills is None or moments.weighted_mills is None
         ):
             eh = weight * moments.mills - moments.weighted_mills
             hh = -(at.a * moments.weighted_mills + moments.mills**2)
         if not exact:
-            ee, eh, hh = zero, zero, np.minimum(hh, 0)
+            ee = zero
+            eh = zero
+            hh = np.minimum(hh, 0)
         left = np.vstack([self.given.spanned, e, h])
         right = np.vstack(
             [
@@ -129,7 +165,11 @@ class Integrand:
     def mode(
         self, near: Mode | None = None, tolerance: float = 1e-16, held: bool = False
     ) -> Mode:
-        """By Newton's method. If ``held``, ``near`` lends its factor."""
+        """Return the mode of the outer effects, found by Newton's method.
+
+        The climb starts from the mode ``near``, if one is given. If ``held``, its first
+        steps also reuse the factor of that mode's curvature.
+        """
         clusters = self.design.pattern.clusters
         at = self.at(np.zeros(self.design.size) if near is None else near.at.u)
         factor = near.factor if near and held else None
@@ -153,6 +193,7 @@ class Integrand:
         return Mode(self, at, factor if fresh else self._factor(at))
 
     def _factor(self, at: Place) -> RidgeFactor:
+        """Return the factor of the exact curvature, or of a safe one if that fails."""
         try:
             return self.curvature(at)
         except np.linalg.LinAlgError:
@@ -161,7 +202,7 @@ class Integrand:
 
 @dataclass(frozen=True)
 class Mode:
-    """With the factor of the integrand's curvature there."""
+    """The mode of the outer effects, with the factor of the curvature there."""
 
     integrand: Integrand
     at: Place
@@ -169,12 +210,18 @@ class Mode:
 
     @property
     def log_density(self) -> Array:
-        """Laplace's, for each cluster. It is exact for the normal family."""
+        """Laplace's approximation to each cluster's log density.
+
+        It is exact for the normal family.
+        """
         logs = np.bincount(self.integrand.design.pattern.clusters, self.factor.logs)
         return self.integrand.constant + self.at.height - logs / 2
 
     def sampled_error(self, count: int = 100) -> Array:
-        """What importance sampling adds to that, from antithetic pairs of draws."""
+        """Return what importance sampling adds to each cluster's Laplace log density.
+
+        It takes ``count`` antithetic pairs of draws.
+        """
         clusters = self.integrand.design.pattern.clusters
         noise = np.random.default_rng(0).standard_normal((len(clusters), count))
         moves = self.factor.half_solve(noise, True).T

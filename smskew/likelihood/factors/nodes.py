@@ -19,35 +19,53 @@ from smskew.likelihood.factors.mode import Mode
 from smskew.numerics.arrays import Array, Indices, runs
 from smskew.numerics.special import LOG_2PI
 
-#: Each rule's step, and its steps on either side. Two dimensions take the first three.
+#: Each trapezoid rule's step, and its number of steps on either side. Two dimensions
+#: take only the first three rules.
 _RULES = (0.6, 9), (0.3, 26), (0.15, 64), (0.07, 160), (0.03, 400), (0.012, 1000)
+#: The distance from the mode, in standard deviations, over which the nodes are about
+#: evenly spaced.
 _STRETCH = 3.0
-#: The error that a level's log density may have, and the share that counts as none.
-_TOLERANCE, _NEGLIGIBLE = 1e-6, 1e-8
-#: The same error under the Gauss-Hermite rule, and the fewest subjects that it takes.
-_ROUGH, _LARGE = 1e-4, 10
+#: The error that a level's log density may have under a trapezoid rule.
+_TOLERANCE = 1e-6
+#: A node with less than this share of its level's posterior is dropped.
+_NEGLIGIBLE = 1e-8
+#: The error that a level's log density may have under the Gauss-Hermite rule.
+_ROUGH = 1e-4
+#: The fewest subjects in a level for which the Gauss-Hermite rule is tried.
+_LARGE = 10
 #: The pairs of a subject and a node that are evaluated at a time.
 _AT_ONCE = 1 << 17
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Those that have any share of their level's posterior, level after level."""
+    """The quadrature nodes of the outer effects, level after level.
+
+    Only the nodes with some share of their level's posterior are kept.
+    """
 
     level: Indices
     u: Array  # (nodes, k)
     share: Array
-    #: By level.
+    #: Each level's log density.
     log_density: Array
+    #: The estimated error of each level's log density.
     error: Array
 
     @classmethod
     def about(cls, mode: Mode, rough: bool = False) -> Nodes:
-        """With ``rough``, the Gauss-Hermite rule is tried first."""
-        heights, k = _Heights(mode), mode.integrand.design.widths[0]
+        """Return each level's nodes, centred on the mode and refined until accurate.
+
+        With ``rough``, the Gauss-Hermite rule is tried first.
+        """
+        heights = _Heights(mode)
+        k = mode.integrand.design.widths[0]
         centre = mode.at.u + mode.factor.solve(mode.integrand.gradient(mode.at))
-        centre, roots = centre.reshape(-1, k), np.linalg.inv(mode.factor.lower[0][1])
-        total, error, found = np.zeros(len(centre)), np.full(len(centre), np.inf), []
+        centre = centre.reshape(-1, k)
+        roots = np.linalg.inv(mode.factor.lower[0][1])
+        total = np.zeros(len(centre))
+        error = np.full(len(centre), np.inf)
+        kept = []
         rules = [_trapezoid(*rule, k) for rule in _RULES[: 6 // k]]
         left = np.ones(len(centre), dtype=bool)
         for rule in [_hermite(k)] * rough + rules:
@@ -56,18 +74,18 @@ class Nodes:
                 left & heights.is_smooth(roots) if is_rough else left
             )
             size = max(_AT_ONCE // len(rule.nodes), 1)
-            for some in (active[j : j + size] for j in range(0, len(active), size)):
-                u = centre[some, None] + rule.nodes @ roots[some]
-                logs = heights(some, u) + rule.log_weights
-                total[some] = np.logaddexp.reduce(logs, axis=1)
-                logs -= total[some, None]
-                error[some] = rule.error(logs)
-                left[some] = (error[some] > rule.tolerance) & (rule is not rules[-1])
+            for batch in (active[j : j + size] for j in range(0, len(active), size)):
+                u = centre[batch, None] + rule.nodes @ roots[batch]
+                logs = heights(batch, u) + rule.log_weights
+                total[batch] = np.logaddexp.reduce(logs, axis=1)
+                logs -= total[batch, None]
+                error[batch] = rule.error(logs)
+                left[batch] = (error[batch] > rule.tolerance) & (rule is not rules[-1])
                 owner, node = np.nonzero(
-                    (logs > np.log(_NEGLIGIBLE)) & ~left[some, None]
+                    (logs > np.log(_NEGLIGIBLE)) & ~left[batch, None]
                 )
-                found.append((some[owner], u[owner, node], np.exp(logs[owner, node])))
-        level, u, share = map(np.concatenate, zip(*found, strict=True))
+                kept.append((batch[owner], u[owner, node], np.exp(logs[owner, node])))
+        level, u, share = map(np.concatenate, zip(*kept, strict=True))
         order = np.argsort(level, kind="stable")
         total += (
             mode.integrand.constant - mode.factor.logs.reshape(-1, k).sum(axis=1) / 2
@@ -75,31 +93,42 @@ class Nodes:
         return cls(level[order], u[order], share[order], total, error)
 
     def of_levels(self, levels: Indices) -> tuple[Indices, Indices]:
-        """Every node of each of some levels: its place among those, and the node."""
+        """Return every node of the given levels, as two arrays of indices.
+
+        The first holds each node's position in ``levels``, and the second the node.
+        """
         counts = np.bincount(self.level, minlength=len(self.error))
         return runs((np.cumsum(counts) - counts)[levels], counts[levels])
 
 
 @dataclass(frozen=True)
 class _Rule:
-    """For a function that is roughly a standard normal density times (2π)^(k/2)."""
+    """A quadrature rule for a function that is roughly ``exp(−z'z/2)``.
+
+    It gives the integral over ``k`` dimensions, divided by (2π)^(k/2).
+    """
 
     nodes: Array  # (K, k)
     log_weights: Array
-    #: From the nodes' log shares, (levels, K).
+    #: Estimates each level's error from its nodes' log shares, (levels, K).
     error: Callable[[Array], Array]
     tolerance: float
 
 
 def _grid(values: Array, k: int) -> Array:
+    """Return every combination of ``k`` of the values, (len(values)^k, k)."""
     return np.stack(np.meshgrid(*[values] * k, indexing="ij"), -1).reshape(-1, k)
 
 
 @cache
 def _hermite(k: int) -> _Rule:
-    """It errs by about ``7400c⁶`` for a term ``cz³`` in the log integrand."""
+    """Return the Gauss-Hermite rule with seven nodes in each of ``k`` dimensions.
+
+    It errs by about ``7400c⁶`` for a term ``cz³`` in the log integrand.
+    """
     z, weights = np.polynomial.hermite_e.hermegauss(7)
-    nodes, shares = _grid(z, k), _grid(weights / weights.sum(), k).prod(axis=1)
+    nodes = _grid(z, k)
+    shares = _grid(weights / weights.sum(), k).prod(axis=1)
 
     def error(logs: Array) -> Array:
         ratios = logs - np.log(shares)
@@ -114,6 +143,10 @@ def _hermite(k: int) -> _Rule:
 
 @cache
 def _trapezoid(step: float, count: int, k: int) -> _Rule:
+    """Return the trapezoid rule in ``k`` dimensions, stretched by a sinh.
+
+    It takes ``count`` steps on either side of zero.
+    """
     z = _grid(np.arange(-count, count + 1) * step / _STRETCH, k)
     return _Rule(
         _STRETCH * np.sinh(z),
@@ -124,7 +157,11 @@ def _trapezoid(step: float, count: int, k: int) -> _Rule:
 
 
 def _trapezoid_error(logs: Array) -> Array:
-    """From the log shares on a grid, (levels, ...): the ends' share, and the bends'."""
+    """Return an estimate of the trapezoid rule's error for each level.
+
+    ``logs`` holds the nodes' log shares on a grid, (levels, ...). The estimate adds the
+    mass beyond the ends to the error from sharp bends.
+    """
     total = np.zeros(len(logs))
     for axis in range(1, logs.ndim):
         along = np.moveaxis(np.maximum(logs, -1e9), axis, -1).reshape(
@@ -140,37 +177,42 @@ def _trapezoid_error(logs: Array) -> Array:
 
 
 class _Heights:
-    """The log integrand of some levels, (levels,), at their nodes, (levels, K, k)."""
+    """A function that gives the log integrand of some levels at their nodes.
+
+    It takes the levels, (levels,), and the nodes, (levels, K, k).
+    """
 
     def __init__(self, mode: Mode) -> None:
-        self.mode, integrand = mode, mode.integrand
-        design, white, k = integrand.design, integrand.given.white, len(integrand.bands)
+        self.mode = mode
+        integrand = mode.integrand
+        design = integrand.design
+        white = integrand.given.white
+        k = len(integrand.bands)
         lower = sum(np.diag(integrand.bands[d, : k - d], -d) for d in range(k))
         self.of_m = integrand.of_distance(mode.at).reshape(-1, k) @ lower
         self.of_a = integrand.of_skewness.reshape(-1, k) @ lower
-        own = integrand.given.spanned.reshape(-1, len(design.sizes), k)
+        spanned = integrand.given.spanned.reshape(-1, len(design.sizes), k)
         square = white.own_squares.reshape(-1, k, k) + np.einsum(
-            "qna,qnb->nab", own, own
+            "qna,qnb->nab", spanned, spanned
         )
         self.square = np.transpose(lower) @ square @ lower
-        self.counts, self.order = (
-            np.bincount(design.cluster),
-            np.argsort(design.cluster, kind="stable"),
-        )
+        self.counts = np.bincount(design.cluster)
+        self.order = np.argsort(design.cluster, kind="stable")
 
     def is_smooth(self, roots: Array) -> Array:
-        """Whether each level is large, with no edge that could hide between nodes."""
+        """Return whether each level is large, with no edge to hide between nodes.
+
+        ``roots`` holds the root of each level's covariance at the mode.
+        """
         level = self.mode.integrand.design.cluster
         slopes = (roots[level] @ self.of_a[..., None]) ** 2
         steep = np.bincount(level, slopes.sum(axis=(1, 2)) > 1)
         return (steep == 0) & (self.counts >= _LARGE)
 
     def __call__(self, levels: Indices, u: Array) -> Array:
-        total, at, integrand = (
-            -(u**2).sum(axis=-1) / 2,
-            self.mode.at,
-            self.mode.integrand,
-        )
+        total = -(u**2).sum(axis=-1) / 2
+        at = self.mode.at
+        integrand = self.mode.integrand
         moves = u - at.u.reshape(-1, 1, u.shape[-1])[levels]
         for owner, who in self._subjects(levels, u.shape[1]):
             move = moves[owner]
@@ -182,7 +224,8 @@ class _Heights:
                 if at.a is None
                 else at.a[who, None] - (move * self.of_a[who, None]).sum(-1)
             )
-            n, m = integrand.design.sizes[who, None], np.maximum(m + at.m[who, None], 0)
+            n = integrand.design.sizes[who, None]
+            m = np.maximum(m + at.m[who, None], 0)
             kernel = integrand.spec.tail.log_kernel(n, m, a, integrand.values)
             firsts = np.flatnonzero(np.diff(owner, prepend=-1))
             total[owner[firsts]] += np.add.reduceat(kernel, firsts)
@@ -191,6 +234,10 @@ class _Heights:
     def _subjects(
         self, levels: Indices, nodes: int
     ) -> Iterator[tuple[Indices, Indices]]:
+        """Yield the subjects of some levels, a few at a time.
+
+        Each batch holds their levels' positions in ``levels``, and then the subjects.
+        """
         owner, places = runs(
             (np.cumsum(self.counts) - self.counts)[levels], self.counts[levels]
         )

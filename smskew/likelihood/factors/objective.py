@@ -23,11 +23,13 @@ from smskew.numerics.arrays import Array, Indices, adder
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Point, SearchCoordinates
 
-#: These sums are long, so their differences take longer steps than others do.
+#: The differences' steps are this many times the usual ones, because sums over many
+#: subjects carry more rounding error.
 _LONGER = 3.0
-#: β's own size is far longer than the scale on which a sharp edge bends.
+#: The steps in β are divided by this, since β's typical size is far longer than the
+#: scale on which a sharp edge bends.
 _SHORTER = 90.0
-#: The mode's tolerance where its error is divided by a step twice.
+#: The mode's tolerance for second differences, which divide its error by a step twice.
 _EXACT = 1e-23
 #: The pairs of a subject and a node that are differentiated at a time.
 _AT_ONCE = 8192
@@ -35,30 +37,35 @@ _AT_ONCE = 8192
 
 @dataclass(frozen=True)
 class FactorObjective(CostlyObjective):
-    """Each point is taken on its own, from the mode of the one before."""
+    """The base of the log-likelihoods with outer factors, taken a point at a time.
+
+    Each search for the outer effects' mode starts from the mode of the point before.
+    """
 
     last: list[Mode] = field(default_factory=list)
 
     small_rise = 1e-3
 
     def _mode(self, point: Point, tolerance: float = 1e-16) -> Mode:
+        """Return the outer effects' mode at a point, and keep it as the next start."""
         integrand = Integrand(self.coords.spec, self.panel, point)
         mode = integrand.mode(self.last[0] if self.last else None, tolerance)
         self.last[:] = [mode] if np.isfinite(mode.at.height).all() else []
         return mode
 
     def densities(self, point: Point) -> Array:
-        """Each cluster's log density."""
+        """Return each cluster's log density at one point."""
         return self._mode(point).log_density
 
     def _total(self, point: Point) -> float:
+        """Return the log-likelihood at one point, or NaN if a matrix is singular."""
         try:
             return float(self.densities(point).sum())
         except np.linalg.LinAlgError:
             return np.nan
 
     def _restriction(self, points: Point) -> Array:
-        """REML's term at a batch of points, by the normal model."""
+        """Return REML's term at a batch of points, as the normal model has it."""
         spec = self.coords.spec
         information = fixed_information(spec, self.panel, points)[:, None]
         return term_from(spec, information, spec.typical_precision(points))[:, 0]
@@ -69,26 +76,32 @@ class FactorObjective(CostlyObjective):
         return total - self._deducted(x, points)
 
     def _deducted(self, x: Array, points: Point) -> Array:
-        """The penalty, less REML's term."""
+        """Return the penalty less any REML term, to be taken off the log-likelihood."""
         penalty = np.zeros(len(x)) + self.coords.penalty(x[:, self.coords.n_linear :])
         return penalty - self._restriction(points) if self.reml else penalty
 
     def _stencil(self, x: Array, first: int) -> tuple[Stencil, Array]:
-        """For the coordinates from ``first`` on, with its points in full."""
+        """Return a difference stencil in the coordinates from ``first`` on.
+
+        The second value holds its points, with the earlier coordinates of ``x`` in
+        front.
+        """
         stencil = Stencil(x[None, first:], _LONGER * self.coords.steps(x)[None, first:])
-        own = stencil.points()[0]
-        return stencil, np.c_[np.tile(x[:first], (len(own), 1)), own]
+        moved = stencil.points()[0]
+        return stencil, np.c_[np.tile(x[:first], (len(moved), 1)), moved]
 
     @abstractmethod
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        """At one point."""
+        """Return the objective, its gradient and its Hessian at one point."""
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        value, size = np.full(len(x), np.nan), x.shape[1]
-        gradient, hessian = np.zeros_like(x), np.zeros((len(x), size, size))
-        for j, each in enumerate(x):
+        value = np.full(len(x), np.nan)
+        size = x.shape[1]
+        gradient = np.zeros_like(x)
+        hessian = np.zeros((len(x), size, size))
+        for j, point in enumerate(x):
             try:
-                value[j], gradient[j], hessian[j] = self._at(each)
+                value[j], gradient[j], hessian[j] = self._at(point)
             except np.linalg.LinAlgError:
                 continue
         return value, gradient, hessian
@@ -97,15 +110,22 @@ class FactorObjective(CostlyObjective):
         stencil = Stencil(x[None], self.coords.steps(x[None]) / 10)
         points = self.coords.decode(stencil.points(cross=False)[0])
         with np.errstate(all="ignore"):
-            each = np.array([self.densities(points[j]) for j in range(len(points))])
-        return stencil.first(each[None])[0].T
+            densities = np.array(
+                [self.densities(points[j]) for j in range(len(points))]
+            )
+        return stencil.first(densities[None])[0].T
 
 
 class NormalObjective(FactorObjective):
-    """It is quadratic in the coefficients, and differenced in the rest."""
+    """The normal model's exact log-likelihood with outer factors.
+
+    It is quadratic in the coefficients, and differenced in the other parameters.
+    """
 
     def _heights(self, points: Point) -> tuple[Array, Array]:
-        spec, c = self.coords.spec, points.coefficients
+        """Return the log-likelihood at each point, and ``[X y]'V⁻¹[X y]``."""
+        spec = self.coords.spec
+        c = points.coefficients
         logdet, gram = marginal_forms(spec, self.panel, points)
         value = self.panel.n_rows * log_constant(spec, c[:, -1]) - logdet / 2
         value -= np.einsum("sa,sab,sb->s", c, gram, c) / 2
@@ -124,17 +144,20 @@ class NormalObjective(FactorObjective):
         # The coefficients of X and y are this matrix times the first coordinates.
         linear = np.eye(p + 1)
         linear[:p, p] = -self.search_coords.origin
-        gram, count = linear.T @ gram @ linear, self.panel.n_rows - p * self.reml
-        slopes, bend = -gram @ x[: p + 1], -gram[0]
+        gram = linear.T @ gram @ linear
+        count = self.panel.n_rows - p * self.reml
+        slopes = -gram @ x[: p + 1]
+        bend = -gram[0]
         slopes[:, p] += count / x[p]
         bend[p, p] -= count / x[p] ** 2
-        cross, rises = stencil.first(slopes[None])[0], (value - value[0])[None]
+        cross = stencil.first(slopes[None])[0]
+        rises = (value - value[0])[None]
         hessian = np.block([[bend, cross.T], [cross, stencil.second(rises)[0]]])
         return value[0], np.r_[slopes[0], stencil.first(rises)[0]], hessian
 
 
 class LaplaceObjective(FactorObjective):
-    """By differences."""
+    """Laplace's approximate log-likelihood, with derivatives by differences."""
 
     inexact = (
         "The log-likelihood is Laplace's approximation, which may be off by about "
@@ -143,13 +166,15 @@ class LaplaceObjective(FactorObjective):
     )
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        coords, spec = self.coords, self.coords.spec
+        coords = self.coords
+        spec = self.coords.spec
         steps = _LONGER * coords.steps(x)
         steps[: spec.p] /= _SHORTER
         stencil = Stencil(x[None], steps[None])
         around = stencil.points()[0]
         points = coords.decode(around)
-        centre, value = self._mode(points[0], _EXACT), -self._deducted(around, points)
+        centre = self._mode(points[0], _EXACT)
+        value = -self._deducted(around, points)
         for j in range(len(points)):
             mode = Integrand(spec, self.panel, points[j]).mode(centre, _EXACT, True)
             value[j] += mode.log_density.sum()
@@ -167,18 +192,25 @@ class LaplaceObjective(FactorObjective):
 
 
 class _Climbing(LaplaceObjective):
-    """The Hessian's rows for β leave out the log determinant, which spares points."""
+    """A quicker Laplace objective for the search, with an approximate Hessian.
+
+    The Hessian's rows for β leave out the log determinant, which spares points.
+    """
 
     def finishing(self, maxiter: int) -> tuple[Objective, int]:
         return LaplaceObjective(self.coords, self.panel, self.reml, self.extra), 0
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        coords, spec, p = self.coords, self.coords.spec, self.coords.spec.p
+        coords = self.coords
+        spec = self.coords.spec
+        p = self.coords.spec.p
         stencil, around = self._stencil(x, p)
         linear = Stencil(x[None, :p], _LONGER * coords.steps(x)[None, :p] / _SHORTER)
         along = np.c_[linear.points(cross=False)[0], np.tile(x[p:], (1 + 2 * p, 1))]
         points = coords.decode(np.vstack([around, along]))
-        centre, value, slopes = self._mode(points[0]), np.zeros(len(points)), []
+        centre = self._mode(points[0])
+        value = np.zeros(len(points))
+        slopes = []
         for j in range(len(points)):
             mode = Integrand(spec, self.panel, points[j]).mode(centre, held=True)
             value[j] = mode.log_density.sum()
@@ -204,10 +236,12 @@ class _Climbing(LaplaceObjective):
 
 
 class QuadratureObjective(FactorObjective):
-    """Louis's (1982) formula, over copies of the subjects at their level's nodes.
+    """The log-likelihood by quadrature over the effects of one outer factor.
 
-    In a copy, ``Wc`` is the sum of ``Λ_ab·W_a·u_b``. So the entries of Λ are further
-    fixed effects of a closed form, whose columns are ``−W_a·u_b``.
+    Its derivatives come from Louis's (1982) formula, over copies of the subjects at
+    their level's nodes. In a copy, ``Wc`` is the sum of ``Λ_ab·W_a·u_b``. So the
+    entries of Λ are further fixed effects of a closed form, whose columns are
+    ``−W_a·u_b``.
     """
 
     matters = 0.1
@@ -217,6 +251,7 @@ class QuadratureObjective(FactorObjective):
     )
 
     def nodes(self, point: Point) -> Nodes:
+        """Return each level's quadrature nodes at a point, under the search's rules."""
         return Nodes.about(self._mode(point, 2e-2), rough=True)
 
     def densities(self, point: Point) -> Array:
@@ -224,28 +259,39 @@ class QuadratureObjective(FactorObjective):
 
     @cached_property
     def _widened(self) -> SearchCoordinates:
+        """The coordinates of the closed form that has Λ's entries as fixed effects."""
         return self.search_coords.widened(self.coords.spec.covariance.outer[0].size)
 
     def _copies(self, nodes: Nodes) -> Iterator[tuple[Chunk, Indices]]:
+        """Yield chunks of the subjects' copies at the nodes, with each copy's node.
+
+        The copies have the further fixed columns whose coefficients are Λ's entries.
+        """
         (factor,) = self.coords.spec.covariance.outer
         rows, columns = factor.block.entries
         for chunk in self.panel.chunks:
             who, node = nodes.of_levels(factor.levels(chunk)[0])
             for start in range(0, len(who), _AT_ONCE):
-                some = slice(start, start + _AT_ONCE)
-                copies = chunk.take(who[some])
-                extra = -factor.design(copies)[:, rows] * nodes.u[node[some]].T[columns]
-                yield copies.with_fixed(extra), node[some]
+                batch = slice(start, start + _AT_ONCE)
+                copies = chunk.take(who[batch])
+                extra = (
+                    -factor.design(copies)[:, rows] * nodes.u[node[batch]].T[columns]
+                )
+                yield copies.with_fixed(extra), node[batch]
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        coords, spec = self.search_coords, self.coords.spec
-        nodes, count = self.nodes(coords.decode(x)), spec.covariance.outer[0].size
+        coords = self.search_coords
+        spec = self.coords.spec
+        nodes = self.nodes(coords.decode(x))
+        count = spec.covariance.outer[0].size
         if not np.isfinite(nodes.log_density).all():
             raise np.linalg.LinAlgError
         order = np.r_[: spec.p, len(x) - count : len(x), spec.p : len(x) - count]
         local = expansion(self._widened, x[None, order])
-        size, last = local.jacobian.shape[-1], local.at_precision
-        gradient, hessian = np.zeros((1, size)), np.zeros((1, size, size))
+        size = local.jacobian.shape[-1]
+        last = local.at_precision
+        gradient = np.zeros((1, size))
+        hessian = np.zeros((1, size, size))
         gradient[:, last] = self.panel.n_rows / local.precision
         hessian[:, last, last] = -self.panel.n_rows / local.precision**2
         scores = np.zeros((len(nodes.level), size))
@@ -254,7 +300,8 @@ class QuadratureObjective(FactorObjective):
                 chunk.sizes, local.forms(chunk), local.tail, local.covariance
             )
             slope, curvature = terms.totals(nodes.share[node])
-            gradient, hessian = gradient + slope, hessian + curvature
+            gradient = gradient + slope
+            hessian = hessian + curvature
             scores += adder(node, len(scores)) @ terms.scores()[0].T
         means = adder(nodes.level, len(nodes.error)) @ (nodes.share[:, None] * scores)
         scores -= means[nodes.level]
@@ -263,17 +310,16 @@ class QuadratureObjective(FactorObjective):
             nodes.log_density.sum(keepdims=True), gradient, hessian
         )
         back = np.argsort(order)
-        value, gradient, hessian = (
-            value[0],
-            gradient[0, back],
-            hessian[0][np.ix_(back, back)],
-        )
+        value = value[0]
+        gradient = gradient[0, back]
+        hessian = hessian[0][np.ix_(back, back)]
         if self.reml:
             stencil, around = self._stencil(x, spec.p)
             term = self._restriction(coords.decode(around))[None]
-            value, own = value + term[0, 0], slice(spec.p, None)
-            gradient[own] += stencil.first(term)[0]
-            hessian[own, own] += stencil.second(term)[0]
+            value = value + term[0, 0]
+            after_beta = slice(spec.p, None)
+            gradient[after_beta] += stencil.first(term)[0]
+            hessian[after_beta, after_beta] += stencil.second(term)[0]
         return value, gradient, hessian
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:

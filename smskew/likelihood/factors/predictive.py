@@ -28,19 +28,23 @@ _CELLS = 1 << 20
 
 
 class OverLevels:
-    """The distribution of new rows, each over its own σ.
+    """The distribution of new rows, averaged over the outer factors' effects.
 
-    The rows are taken a few at a time, and none depends on which others are asked for.
+    Each row is over its own σ. The rows are taken a few at a time, and none depends on
+    which others are asked for.
     """
 
     def __init__(self, new: RowsAhead, point: Point, levels: Levels) -> None:
-        self._new, self._point, self._levels = new, point, levels
+        self._new = new
+        self._point = point
+        self._levels = levels
         self._given = new.spec.without_outer()
         self._scales = new.relative_scales(point)
         self._unseen = new.unseen_variance(point)
 
     @cached_property
     def _moments(self) -> Array:
+        """The new rows' means and variances, (2, rows)."""
         return self._by_row(lambda part: np.array([part.mean(), part.variance()]))
 
     def mean(self) -> Array:
@@ -56,15 +60,19 @@ class OverLevels:
         return self._by_row(lambda part: part.normals(count, rng))
 
     def _by_row(self, compute: Callable[[Predictive], Any]) -> Array:
-        """Join what a function gives for each few rows, along its last axis."""
-        rows, found = [], []
+        """Apply ``compute`` to each batch's distribution, and join the results.
+
+        Their last axis runs over the new rows, in the order in which they were given.
+        """
+        rows = []
+        results = []
         for levels, batch in self._batches():
             rows.append(batch.rows)
-            found.append(compute(self._mixture(levels, batch)))
-        return np.concatenate(found, axis=-1)[..., np.argsort(np.concatenate(rows))]
+            results.append(compute(self._mixture(levels, batch)))
+        return np.concatenate(results, axis=-1)[..., np.argsort(np.concatenate(rows))]
 
     def _batches(self) -> Iterator[tuple[Levels, RowBatch]]:
-        """Yield the rows a few at a time, with the law of ``c`` that serves them."""
+        """Yield the outer effects' posterior, and a few new rows that it serves."""
         levels = self._levels
         as_normal = replace(levels, nodes=None)
         factor = levels.factor
@@ -86,7 +94,8 @@ class OverLevels:
 
     def _mixture(self, levels: Levels, batch: RowBatch) -> Predictive:
         """Return the distribution of a batch's rows."""
-        new, point = self._new, self._point
+        new = self._new
+        point = self._point
         row = levels.design.of_rows(batch.covariates)
         cases, owner, share, moved = _cases(levels, batch, row)
         z, carried, noise = new.regression(cases, point)
@@ -98,14 +107,21 @@ class OverLevels:
             extra = extra + levels.between(slopes, slopes)
         ahead = Ahead(np.arange(len(owner)), cases.chunk, cases.who, z, noise)
         shift = carried + moved / self._scales[cases.rows]
-        given = ClosedFormPredictive.of(self._given, [ahead], new.spec.own_point(point))
-        return MixtureOfCases(given, owner, share, shift, extra)
+        of_cases = ClosedFormPredictive.of(
+            self._given, [ahead], new.spec.own_point(point)
+        )
+        return MixtureOfCases(of_cases, owner, share, shift, extra)
 
 
 def _cases(
     levels: Levels, batch: RowBatch, row: Any
 ) -> tuple[RowBatch, Indices, Array, Array]:
-    """The batch at each node: each case's row in the batch, its share, and ``w'c``."""
+    """Return a batch of new rows, repeated at each node of their levels.
+
+    Each repeat is a case. The other values are each case's row in the batch, its
+    probability, and what the outer effects add to it. ``row`` is the new rows' sparse
+    outer design. Without nodes, each row has one case, at the posterior mean.
+    """
     if levels.nodes is None:
         owner = node = np.arange(len(batch.rows))
         moved = row @ levels.mean
@@ -126,19 +142,25 @@ def _cases(
 def _through_the_subject(
     new: RowsAhead, levels: Levels, batch: RowBatch, point: Point, z: Array
 ) -> Any:
-    """How the forecast falls with ``c``, which takes from its subject's residuals."""
-    given, assumed = levels.mode.integrand.given, batch.panel
+    """Return how each forecast falls with the outer effects, through its subject.
+
+    Larger outer effects leave smaller residuals, from which the subject's effects and
+    correlated errors are predicted. The result is sparse, (rows, outer effects).
+    """
+    eliminated = levels.mode.integrand.given
+    assumed = batch.panel
     assert assumed is not None
     subjects = assumed.label_order[batch.chunk.subjects[batch.who]]
-    total = sparse.csr_array((len(subjects), given.design.size))
-    for weight, carried in zip(z, given.carried(), strict=True):
+    total = sparse.csr_array((len(subjects), eliminated.design.size))
+    for weight, carried in zip(z, eliminated.carried(), strict=True):
         total = total + carried[subjects].multiply(weight[:, None])
     if batch.chunk.is_correlated:
-        links, sizes = new.whitened(batch, point)[:, -1], given.design.sizes
+        links = new.whitened(batch, point)[:, -1]
+        sizes = eliminated.design.sizes
         place, row = np.nonzero(batch.chunk.observed[:, batch.who])
         places = row, (np.cumsum(sizes) - sizes)[subjects[row]] + place
         linked = sparse.csr_array(
             (links[place, row], places), (len(subjects), sizes.sum())
         )
-        total = total + linked @ given.white.matrix
+        total = total + linked @ eliminated.white.matrix
     return sparse.csr_array(total)

@@ -14,13 +14,15 @@ from smskew.numerics.arrays import Array, dot
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Parameterization, Point, Specification
 
-#: The step back from the sharpest skewness that shows how the gradient changes.
+#: The step back from the sharpest skewness, over which the change in the gradient is
+#: measured.
 _BACK = 1e-5
-#: The subjects, over all points, that are integrated at a time.
+#: The most pairs of a subject and a parameter point that are integrated together.
 _AT_ONCE = 2000
 
 
 def _batches(chunk: Chunk, count: int) -> Iterator[slice]:
+    """Yield slices of ``count`` parameter points, few enough to integrate together."""
     size = max(_AT_ONCE // len(chunk.subjects), 1)
     return (slice(start, start + size) for start in range(0, count, size))
 
@@ -28,27 +30,40 @@ def _batches(chunk: Chunk, count: int) -> Iterator[slice]:
 def _in_user_units(
     spec: Specification, chunk: Chunk, points: Point, subjects: Whitened, value: Array
 ) -> Array:
+    """Convert log densities of whitened residuals to those of the responses.
+
+    ``value`` is flat, (B·N,), and the result is (B, N).
+    """
     unit = np.log(points.coefficients[:, -1:] / spec.scaling.spread)
     return (value - subjects.logdet / 2).reshape(len(points), -1) + chunk.sizes * unit
 
 
-def _density(way: Integrator, chunk: Chunk, points: Point) -> Array:
-    spec, parts = way.spec, []
-    for some in _batches(chunk, len(points)):
-        subjects = Whitened.of(spec, chunk, points[some])[0]
-        value = way.run(subjects, Want.VALUE).value
-        parts.append(_in_user_units(spec, chunk, points[some], subjects, value))
+def _density(integrator: Integrator, chunk: Chunk, points: Point) -> Array:
+    """Return the log density of each subject of a chunk at each point, (B, N)."""
+    spec = integrator.spec
+    parts = []
+    for batch in _batches(chunk, len(points)):
+        subjects = Whitened.of(spec, chunk, points[batch])[0]
+        value = integrator.run(subjects, Want.VALUE).value
+        parts.append(_in_user_units(spec, chunk, points[batch], subjects, value))
     return np.concatenate(parts)
 
 
-def subject_density(way: Integrator, panel: Panel, points: Point) -> Array:
-    """Log densities at a batch of points, (B, subjects)."""
-    refuse_obstacle(way.obstacle)
-    return panel.by_subject([_density(way, c, points) for c in panel.chunks])
+def subject_density(integrator: Integrator, panel: Panel, points: Point) -> Array:
+    """Return each subject's log density at a batch of points, (B, subjects).
+
+    A model whose density is out of reach raises a ValueError.
+    """
+    refuse_obstacle(integrator.obstacle)
+    return panel.by_subject([_density(integrator, c, points) for c in panel.chunks])
 
 
 def _natural(spec: Specification, points: Point) -> Array:
-    """What the integrals differentiate: coefficients, Γ, ``A``, the errors' Δ/σ, ν."""
+    """Return the parameters in which the integrals are differentiated, as a vector.
+
+    They are the coefficients, the effects' relative dispersion Γ, their skew loadings
+    ``A``, the errors' skewness Δ/σ and the tail's ν, along the last axis.
+    """
     batch = points.coefficients.shape[:-1]
     parts = points.dispersion, spec.effects.loadings(points.skew), points.error_skew
     flat = (part.reshape(*batch, part.size // int(np.prod(batch))) for part in parts)
@@ -56,72 +71,92 @@ def _natural(spec: Specification, points: Point) -> Array:
 
 
 def _continued(
-    way: Integrator, subjects: Whitened, found: Integral, beyond: Array
+    integrator: Integrator, subjects: Whitened, at_limit: Integral, beyond: Array
 ) -> Integral:
-    """The gradient of the linear continuation, whose slope has a gradient too."""
+    """Return the integral with its gradient continued past the sharpest skewness.
+
+    Past that limit the log density is continued linearly in the errors' loading, and
+    the slope of that line has a gradient too. ``at_limit`` is the integral at the
+    limit, and ``beyond`` is how far each loading lies past it.
+    """
     inside = replace(subjects, loading=subjects.loading - _BACK * np.sign(beyond))
-    before, changed = way.run(inside, Want.GRADIENT), {}
+    before = integrator.run(inside, Want.GRADIENT)
+    changed = {}
     for name in ("by_residual", "by_dispersion", "by_loadings"):
-        edge = getattr(found, name)
+        edge = getattr(at_limit, name)
         changed[name] = edge + (edge - getattr(before, name)) * np.abs(beyond) / _BACK
-    return replace(found, **changed)
+    return replace(at_limit, **changed)
 
 
 def _natural_scores(
-    way: Integrator, chunk: Chunk, points: Point
+    integrator: Integrator, chunk: Chunk, points: Point
 ) -> tuple[Array, Array]:
-    """Log densities, (B, N), and their gradients in ``_natural``, (B, k, N)."""
-    spec, sharpest = way.spec, way.spec.error_skew.sharpest
+    """Return a chunk's log densities, (B, N), and their gradients, (B, k, N).
+
+    The gradients are in the ``k`` parameters that ``_natural`` lists.
+    """
+    spec = integrator.spec
+    sharpest = integrator.spec.error_skew.sharpest
     subjects, columns = Whitened.of(spec, chunk, points)
-    loading, shape = subjects.loading, (len(points), len(chunk.subjects))
+    loading = subjects.loading
+    shape = (len(points), len(chunk.subjects))
     subjects = replace(subjects, loading=np.clip(loading, -sharpest, sharpest))
-    found = way.run(subjects, Want.GRADIENT)
-    value = found.value + found.by_error * (loading - subjects.loading)
+    integral = integrator.run(subjects, Want.GRADIENT)
+    value = integral.value + integral.by_error * (loading - subjects.loading)
     if (loading != subjects.loading).any():
-        found = _continued(way, subjects, found, loading - subjects.loading)
-    shifted = dot(found.by_residual, subjects.direction).reshape(shape)
-    by_ratio = found.by_error.reshape(shape) + shifted * spec.error_centring(points)
+        integral = _continued(
+            integrator, subjects, integral, loading - subjects.loading
+        )
+    shifted = dot(integral.by_residual, subjects.direction).reshape(shape)
+    by_ratio = integral.by_error.reshape(shape) + shifted * spec.error_centring(points)
     by_ratio *= spec.error_skew.loading_slope(points.error_skew[:, None], chunk)
-    by_residual = found.by_residual.reshape(-1, *shape).swapaxes(0, 1)
+    by_residual = integral.by_residual.reshape(-1, *shape).swapaxes(0, 1)
     by_columns = np.einsum("...nkm,...nm->...km", columns, by_residual)
     by_columns[:, -1] += chunk.sizes / points.coefficients[:, -1:]
     matrices = (
         part.reshape(part.size // len(value), *shape).swapaxes(0, 1)
-        for part in (found.by_dispersion, found.by_loadings)
+        for part in (integral.by_dispersion, integral.by_loadings)
     )
     by_tail = np.zeros((shape[0], len(subjects.values), shape[1]))
-    if found.by_tail.size:
-        by_tail[:, 0] = found.by_tail.reshape(shape)
+    if integral.by_tail.size:
+        by_tail[:, 0] = integral.by_tail.reshape(shape)
     scores = np.concatenate([by_columns, *matrices, by_ratio[:, None], by_tail], axis=1)
     return _in_user_units(spec, chunk, points, subjects, value), scores
 
 
 def subject_scores(
-    way: Integrator, coords: Parameterization, panel: Panel, x: Array
+    integrator: Integrator, coords: Parameterization, panel: Panel, x: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """For each chunk, log densities, (B, N), and their gradients, (B, size, N).
+    """Yield each chunk's log densities, (B, N), and their gradients, (B, size, N).
 
-    Those in the correlation's coordinates are central differences, and so are those in
-    a tail that has no ``weight_score``.
+    The gradients are in the coordinates ``x``. The derivatives in the covariance's
+    coordinates are central differences, and so are those in a tail that has no
+    ``weight_score``.
     """
-    refuse_obstacle(way.obstacle)
-    spec, size, steps = coords.spec, coords.size, coords.steps(x)
+    refuse_obstacle(integrator.obstacle)
+    spec = coords.spec
+    size = coords.size
+    steps = coords.steps(x)
     stencil = Stencil(x, steps)
     around = coords.decode(stencil.points(cross=False))
-    jacobian, centre = stencil.first(_natural(spec, around)), around[:, 0]
-    others = np.r_[coords.at["tail"], coords.at["error_tail"], coords.at["covariance"]]
-    if way.has_tail_score(centre.tails):
-        others = np.r_[coords.at["covariance"]]
-    owner, place = np.repeat(range(len(x)), len(others)), np.tile(others, len(x))
+    jacobian = stencil.first(_natural(spec, around))
+    centre = around[:, 0]
+    differenced = np.r_[
+        coords.at["tail"], coords.at["error_tail"], coords.at["covariance"]
+    ]
+    if integrator.has_tail_score(centre.tails):
+        differenced = np.r_[coords.at["covariance"]]
+    owner = np.repeat(range(len(x)), len(differenced))
+    place = np.tile(differenced, len(x))
     sides = around[np.tile(owner, 2), np.r_[1 + place, 1 + size + place]]
     for chunk in panel.chunks:
         parts = [
-            _natural_scores(way, chunk, centre[some])
-            for some in _batches(chunk, len(x))
+            _natural_scores(integrator, chunk, centre[batch])
+            for batch in _batches(chunk, len(x))
         ]
         value, natural = map(np.concatenate, zip(*parts, strict=True))
         scores = jacobian @ natural
-        if len(others):
-            up, down = np.split(_density(way, chunk, sides), 2)
+        if len(differenced):
+            up, down = np.split(_density(integrator, chunk, sides), 2)
             scores[owner, place] = (up - down) / (2 * steps[owner, place, None])
         yield value, scores

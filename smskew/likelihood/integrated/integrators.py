@@ -41,7 +41,11 @@ _INACCURATE = (
 
 @dataclass(frozen=True)
 class Integrator:
-    """Integrates over one weight for each subject, given which the rest is closed."""
+    """The way to compute the subjects' densities for one pairing of families.
+
+    This base class integrates over one weight for each subject, given which the density
+    has a closed form. The subclasses serve the other pairings.
+    """
 
     spec: Specification
 
@@ -60,6 +64,7 @@ class Integrator:
 
     @property
     def cost(self) -> Cost:
+        """How many dimensions each subject's integral has, as a measure of its cost."""
         return Cost.INTEGRAL
 
     @property
@@ -68,25 +73,34 @@ class Integrator:
         return self.cost == Cost.DOUBLE_INTEGRAL
 
     def approximation(self, tolerance: float) -> Integrator:
-        """Return a quick way to integrate, which gets closer with a lower tolerance."""
+        """Return a quicker integrator, which gets closer with a lower tolerance.
+
+        An integrator that has no quicker form returns itself.
+        """
         return self
 
     def for_sampling(self) -> Integrator:
-        """Return a way to integrate whose error is far below any sample's."""
+        """Return an integrator whose error is far below any posterior sample's."""
         return self
 
     def run(
         self, subjects: Whitened, want: Want, negligible: Array | float = -np.inf
     ) -> Integral:
-        """Return the density of the whitened residuals, and what else is wanted."""
+        """Return the subjects' log densities, and any gradients or moments wanted.
+
+        The densities are those of the whitened residuals. A log density far below
+        ``negligible`` may come out too low.
+        """
         with np.errstate(all="ignore"):
             return self._run(subjects, want, negligible)
 
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
+        """Compute the integral for ``run``, which silences floating-point warnings."""
         spec = self.spec
-        on_errors, skewed = spec.tail.is_normal, spec.error_skew.by_subject
+        on_errors = spec.tail.is_normal
+        skewed = spec.error_skew.by_subject
         over = OverWeight(subjects, spec.heavy_tail, on_errors, skewed)
         return over.run(want, negligible)
 
@@ -132,15 +146,17 @@ class Integrator:
         return ""
 
     def nearest_to_heavy_effects(self) -> str:
-        """Return the options of the nearest model that has a density, if this model's
-        effects have a heavy tail.
+        """Return the options of the nearest model that has a likelihood, as text.
+
+        This is the advice where the random effects have a heavy tail.
         """
         effects = Family(self.spec.tail, self.spec.skewed).name
         return f're_family="{effects}" and error_family left out'
 
     def nearest_to_light_effects(self, errors: Family) -> str:
-        """Return the options of the nearest model that has a density, if this model's
-        effects have a normal tail.
+        """Return the options of the nearest model that has a likelihood, as text.
+
+        This is the advice where the random effects have a normal tail.
         """
         effects = Family(self.spec.tail, self.spec.skewed).name
         name = errors.name if errors.tail.is_normal else errors.tail.name
@@ -177,8 +193,9 @@ class SkewedSubjectsAlone(_Alone):
 
 @dataclass(frozen=True)
 class _ByRow(Integrator):
-    """The base for errors with a latent variable in each row, which integrates over
-    the random effects by a quadrature rule.
+    """The base of the integrators for errors with a latent variable in each row.
+
+    These integrate over the random effects, by the quadrature rule ``rule``.
     """
 
     rule: Rule = _FINE
@@ -227,7 +244,7 @@ class _ByRow(Integrator):
 
 
 class WeightedRows(_ByRow):
-    """Integrates over the effects, for errors that have a weight for each row."""
+    """The integrator over the effects, for errors with a weight for each row."""
 
     @property
     def _error_family(self) -> str:
@@ -267,7 +284,7 @@ class SkewedRowsAlone(_Alone, _ByRow):
 
 
 class SkewedRows(_ByRow):
-    """Integrates over the effects, for errors with a skewing variable for each row."""
+    """The integrator over the effects, for errors that are skewed row by row."""
 
     def approximation(self, tolerance: float) -> Integrator:
         return _Propagating(self.spec, tolerance=tolerance)
@@ -294,7 +311,7 @@ class SkewedRows(_ByRow):
 
 @dataclass(frozen=True, kw_only=True)
 class _Propagating(SkewedRows):
-    """Approximates the density and its gradient by expectation propagation."""
+    """A quick integrator for errors skewed by row, by expectation propagation."""
 
     tolerance: float
 
@@ -310,7 +327,7 @@ class _Propagating(SkewedRows):
 
 
 class _Marching(SkewedRows):
-    """Integrates over one random effect in even steps, and gives the density alone."""
+    """An integrator over one random effect in even steps, for the density alone."""
 
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float

@@ -29,10 +29,14 @@ from smskew.parameters import Parameterization, Point
 
 
 class Integrated(Likelihood):
-    """Where even the integral is out of reach, the effects can still be drawn."""
+    """The likelihood of a pairing of families that needs numerical integration.
+
+    Where even the integral is out of reach, the random effects can still be drawn.
+    """
 
     @cached_property
     def integrator(self) -> Integrator:
+        """The integrator that the model's families need."""
         return Integrator.of(self.spec)
 
     @property
@@ -85,19 +89,27 @@ class Integrated(Likelihood):
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
         subjects = Whitened.of(self.spec, chunk, point[None])[0]
-        given = self.integrator.run(subjects, Want.MOMENTS)
-        return given.mean, given.covariance, given.weight, given.inflation
+        posterior = self.integrator.run(subjects, Want.MOMENTS)
+        return (
+            posterior.mean,
+            posterior.covariance,
+            posterior.weight,
+            posterior.inflation,
+        )
 
     def row_weights(self, panel: Panel, point: Point) -> Array:
-        each = (Whitened.of(self.spec, chunk, point[None])[0] for chunk in panel.chunks)
-        found = (self.integrator.run(own, Want.MOMENTS) for own in each)
-        return panel.by_row([own.row_weights[:, None] for own in found])[:, 0]
+        weights = []
+        for chunk in panel.chunks:
+            subjects = Whitened.of(self.spec, chunk, point[None])[0]
+            moments = self.integrator.run(subjects, Want.MOMENTS)
+            weights.append(moments.row_weights[:, None])
+        return panel.by_row(weights)[:, 0]
 
     def draw_effects(
         self, panel: Panel, points: Point, rng: np.random.Generator
     ) -> Sequence[Array]:
         batches = panel.batches(len(points), 1 << 18)
-        states = (settled(self.spec, panel, points[some], rng) for some in batches)
+        states = (settled(self.spec, panel, points[batch], rng) for batch in batches)
         parts = zip(
             *((s.effects, s.weight, s.error_weight) for s in states), strict=True
         )

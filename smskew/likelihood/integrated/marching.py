@@ -19,25 +19,35 @@ _MOST_STEPS = 400
 
 @compiled
 def _log_integrals(offsets: Array, slopes: Array, depth: float, table: Array) -> Array:
-    """Of ``exp(−y²/2)·ΠΦ(offset + slope·y)``, from (M, J); NaN if it takes too long."""
+    """Return the log integral over y of ``exp(−y²/2)·ΠΦ(offset + slope·y)``, (M,).
+
+    ``offsets`` and ``slopes`` are (M, J). The steps end where the log integrand is
+    ``depth`` below its peak, and ``table`` is the table of log Φ. An integral that
+    needs too many steps is NaN.
+    """
     result = np.empty(len(offsets))
     for i in range(len(offsets)):
-        steepness, top, total = 1.0, -np.inf, 0.0
+        steepness = 1.0
+        top = -np.inf
+        total = 0.0
         for j in range(slopes.shape[1]):
             steepness += slopes[i, j] * slopes[i, j]
         step = np.pi * np.sqrt(2 / depth / steepness)
         count = _MOST_STEPS if step * _MOST_STEPS < 1 else 0
         for side in (step, -step):
-            y, height = side / 2, np.inf
+            y = side / 2
+            height = np.inf
             while height >= top - depth and count < _MOST_STEPS:
                 height = -y * y / 2
                 for j in range(slopes.shape[1]):
                     height += log_probit(table, offsets[i, j] + slopes[i, j] * y)[0]
                 if height > top:
-                    top, total = height, total * np.exp(top - height) + 1
+                    total = total * np.exp(top - height) + 1
+                    top = height
                 else:
                     total += np.exp(height - top)
-                y, count = y + side, count + 1
+                y = y + side
+                count = count + 1
         result[i] = top + np.log(total * step) if count < _MOST_STEPS else np.nan
     return result
 

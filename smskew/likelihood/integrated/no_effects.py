@@ -17,30 +17,41 @@ from smskew.parameters import Specification
 
 
 class SkewedBySubject:
-    """For some subjects."""
+    """The density of subjects with no random effect, and one skewing variable each."""
 
     def __init__(self, spec: Specification, subjects: Whitened) -> None:
-        self.spec, self.subjects = spec, subjects
+        self.spec = spec
+        self.subjects = subjects
 
     def _skewing(self, a: Array) -> tuple[Array | None, Array | float]:
-        """Return the tail kernel's skew argument, and the log of any further factor."""
+        """Return the tail kernel's skew argument, and the log of any further factor.
+
+        ``a`` holds the argument of each skewing variable, (variables, M).
+        """
         return a[0], 0.0
 
     def run(self, want: Want) -> Integral:
-        own, tail, skewness = self.subjects, self.spec.error_tail, self.spec.error_skew
-        r, values = own.residual, unpack(own.values.T)
-        n, m = own.observed.sum(axis=0), dot(r, r)
-        along = skewness.by_variable(own.direction * r, 0)
-        length = skewness.by_variable(own.direction**2, 0)
-        slack = np.maximum(1 - length * own.loading**2, 1e-15)
-        a, constant = own.loading * along / np.sqrt(slack), n * LOG_2PI / 2
+        """Return each subject's log density, and any gradients or moments wanted."""
+        subjects = self.subjects
+        tail = self.spec.error_tail
+        skewness = self.spec.error_skew
+        r = subjects.residual
+        values = unpack(subjects.values.T)
+        n = subjects.observed.sum(axis=0)
+        m = dot(r, r)
+        along = skewness.by_variable(subjects.direction * r, 0)
+        length = skewness.by_variable(subjects.direction**2, 0)
+        slack = np.maximum(1 - length * subjects.loading**2, 1e-15)
+        a = subjects.loading * along / np.sqrt(slack)
+        constant = n * LOG_2PI / 2
         shared, log_factor = self._skewing(a)
         value = tail.log_kernel(n, m, shared, values) - constant + log_factor
         if want is Want.VALUE:
             return Integral(value)
-        moments, none = tail.moments(n, m, shared, values), np.zeros((0, 0, len(m)))
+        moments = tail.moments(n, m, shared, values)
+        none = np.zeros((0, 0, len(m)))
         mills = mills_ratio(a) if moments.mills is None else moments.mills
-        pull = mills * own.loading / np.sqrt(slack) * own.direction
+        pull = mills * subjects.loading / np.sqrt(slack) * subjects.direction
         return Integral(
             value,
             by_residual=pull - moments.weight * r,
@@ -61,7 +72,7 @@ class SkewedByRow(SkewedBySubject):
         return None, (LOG_2 + special.log_ndtr(a)).sum(axis=0)
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
-        """The log density with a further factor, and the factor's statistics."""
+        """Return the log density with a further factor, and its statistics."""
         count = len(self.subjects.loading)
         extra, statistics = factor(np.arange(count), np.zeros((0, 1, count)))
         return self.run(Want.VALUE).value + extra[0], statistics[:, 0]

@@ -26,25 +26,30 @@ from smskew.numerics.newton import COARSE, Evaluation, climb, simplex_peak
 from smskew.numerics.stencil import Stencil
 from smskew.parameters import Point
 
-#: The step of a difference of gradients, as a share of the coordinates' own.
+#: The step in a difference of gradients, as a share of the coordinates' usual step.
 _HESSIAN_STEP = 0.1
-#: The least curvature per subject at the start, for a coordinate's typical change.
+#: The least curvature per subject in a climb's first Hessian, over a coordinate's
+#: typical change.
 _RIDGE = 0.02
-#: The tolerances of the approximations that explore, and that come close.
-_ROUGH, _SMOOTH = 1e-3, 1e-7
-#: With more rows than this, hundreds of exact evaluations take too long.
+#: The tolerance of the approximation that explores from many starts.
+_ROUGH = 1e-3
+#: The tolerance of the approximation that comes close to a peak.
+_SMOOTH = 1e-7
+#: The most rows for the simplex search at the errors' sharp edge, whose hundreds of
+#: exact evaluations would take too long on more.
 _MOST_ROWS = 5000
 
 
 @dataclass(frozen=True)
 class IntegratedObjective(Objective):
-    """Under one rule for the integral over the effects."""
+    """The log-likelihood of a model that needs integration, with its derivatives."""
 
     #: The tolerance of the approximation that gives the gradients; None for none.
     tolerance: float | None = None
 
     @cached_property
     def integrator(self) -> Integrator:
+        """The accurate integrator, which gives the reported log-likelihood."""
         return Integrator.of(self.coords.spec)
 
     @cached_property
@@ -59,12 +64,14 @@ class IntegratedObjective(Objective):
         return self._for_gradients is not self.integrator
 
     def _total(self, points: Point, integrator: Integrator) -> Array:
+        """Return the log-likelihood at each point, (B,), restricted if asked."""
         spec = self.coords.spec
         total = density.subject_density(integrator, self.panel, points).sum(axis=1)
         return total + restricted_term(spec, self.panel, points) if self.reml else total
 
     def _value(self, x: Array) -> Array:
-        coords, points = self.coords, self.coords.decode(x)
+        coords = self.coords
+        points = self.coords.decode(x)
         if (np.abs(points.error_skew) > coords.spec.error_skew.sharpest).any():
             return self.slope(x)[0]  # The same continuation as the gradient has.
         return self._total(points, self.integrator) - coords.penalty(
@@ -72,31 +79,45 @@ class IntegratedObjective(Objective):
         )
 
     def slope(self, x: Array) -> tuple[Array, Array, Array]:
-        """The objective, its gradient, and the scores' sum of squares."""
-        coords, count = self.coords, self.coords.n_linear
+        """Return the objective, its gradient, and the scores' summed outer products.
+
+        Their shapes are (B,), (B, size) and (B, size, size).
+        """
+        coords = self.coords
+        count = self.coords.n_linear
         stencil = Stencil(x[:, count:], coords.steps(x)[:, count:])
         around = stencil.points(cross=False)  # β moves neither term.
         penalty = np.zeros(around.shape[:2]) + coords.penalty(around)
         if self.reml:
-            whole = np.pad(around.reshape(-1, stencil.size), [(0, 0), (count, 0)])
-            points, batches = coords.decode(whole), self.panel.batches(len(whole))
+            padded = np.pad(around.reshape(-1, stencil.size), [(0, 0), (count, 0)])
+            points = coords.decode(padded)
+            batches = self.panel.batches(len(padded))
             terms = [
                 restricted_term(coords.spec, self.panel, points[b]) for b in batches
             ]
             penalty -= np.concatenate(terms).reshape(len(x), -1)
-        value, gradient, squares = -penalty[:, 0], np.zeros_like(x), np.zeros(1)
+        value = -penalty[:, 0]
+        gradient = np.zeros_like(x)
+        squares = np.zeros(1)
         gradient[:, count:] = -stencil.first(penalty)
-        for each, scores in density.subject_scores(
+        for densities, scores in density.subject_scores(
             self._for_gradients, coords, self.panel, x
         ):
-            value, gradient = value + each.sum(axis=1), gradient + scores.sum(axis=2)
+            value = value + densities.sum(axis=1)
+            gradient = gradient + scores.sum(axis=2)
             squares = squares + scores @ scores.swapaxes(1, 2)
         return value, gradient, squares
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """By differences of the gradient: central, unless each is a double integral."""
-        size, central = self.coords.size, not self.integrator.is_double
-        steps, unit = _HESSIAN_STEP * self.coords.steps(x), np.eye(size)
+        """Return the objective, its gradient and its Hessian at each point.
+
+        The Hessian is a central difference of gradients, or a forward one where each
+        gradient is a double integral.
+        """
+        size = self.coords.size
+        central = not self.integrator.is_double
+        steps = _HESSIAN_STEP * self.coords.steps(x)
+        unit = np.eye(size)
         moves = np.vstack([np.zeros(size), unit, -unit if central else unit[:0]])
         around = x[:, None] + moves * steps[:, None]
         value, gradient, _ = self.slope(around.reshape(-1, size))
@@ -106,12 +127,16 @@ class IntegratedObjective(Objective):
 
     def scores(self, x: Array) -> Array:
         with np.errstate(all="ignore"):
-            found = density.subject_scores(
+            by_chunk = density.subject_scores(
                 self._for_gradients, self.coords, self.panel, x[None]
             )
-            return self.panel.by_subject([scores[0] for _, scores in found]).T
+            return self.panel.by_subject([scores[0] for _, scores in by_chunk]).T
 
     def _secant(self, tolerance: float | None) -> Secant:
+        """Return this objective with a Hessian that is learnt during the climb.
+
+        With a ``tolerance``, its gradients come from the integrator's approximation.
+        """
         return Secant(self.coords, self.panel, self.reml, tolerance=tolerance)
 
     def for_exploring(self) -> Objective:
@@ -132,19 +157,23 @@ class IntegratedObjective(Objective):
         if double:
             return ends.x, 0
         # So close that one true Hessian for each will do.
-        each = (
+        climbs = (
             climb(rough, ends[j : j + 1], steps, tolerance=1e-11)
             for j in range(len(ends))
         )
-        return np.vstack([x[:0], *(found.ends.x for found in each)]), steps
+        return np.vstack([x[:0], *(result.ends.x for result in climbs)]), steps
 
     @property
     def has_kinks(self) -> bool:
-        """A subject's level may be a difference of two half-normals, with a cusp."""
+        """Whether the log-likelihood can have a cusp at its peak.
+
+        That happens where a subject's level is a difference of two half-normals.
+        """
         return self.coords.spec.skewed and self.coords.spec.error_skew.by_subject
 
     def on_boundary(self, near: Summit, x: Array, reached: Container[str]) -> Summit:
-        spec, converged = self.coords.spec, near.model.gain[0] < tuning.CONVERGED
+        spec = self.coords.spec
+        converged = near.model.gain[0] < tuning.CONVERGED
         both = self.has_kinks and "skew_re" in reached and "skew_error" in reached
         smooth = spec.q > 1 and near.concave and converged
         if both and not smooth and (cusp := self._on_a_cusp(x)):
@@ -166,9 +195,9 @@ class IntegratedObjective(Objective):
         return end
 
     def _axes(self, x: Array) -> Array:
-        """Directions of about one standard error, (size, k), along the boundaries.
+        """Return steps of about one standard error along the boundaries, (size, k).
 
-        A coordinate that leads off a boundary has no score there.
+        A coordinate that leads off a boundary has no score there, so it gets no step.
         """
         value, gradient, squares = self.slope(x[None])
         model = self.local_model(Evaluation(x[None], value, gradient, -squares))
@@ -177,7 +206,10 @@ class IntegratedObjective(Objective):
         return axes[:, firm] / np.sqrt(model.curvature[0][firm])
 
     def _on_a_cusp(self, x: Array) -> Summit | None:
-        """The peak near ``x``, with the expected curvature in place of its own."""
+        """Return the peak near ``x`` by a simplex search, or None if that fails.
+
+        A cusp has no Hessian, so the expected information stands in for it.
+        """
         x, settled = simplex_peak(self.value, x, self._axes(x), 1e-6)
         if not settled:
             return None
@@ -193,12 +225,14 @@ class IntegratedObjective(Objective):
 
 
 class _Coarse(IntegratedObjective):
+    """An objective whose value comes from the quicker integral for sampling."""
+
     def _value(self, x: Array) -> Array:
         return self._total(self.coords.decode(x), self.integrator.for_sampling())
 
 
 class Secant(IntegratedObjective, CostlyObjective):
-    """With a Hessian that is learnt along the way."""
+    """An integrated objective whose Hessian is learnt by BFGS during the climb."""
 
     small_rise = 1e-4
     n_tied = 3
@@ -224,7 +258,11 @@ class Secant(IntegratedObjective, CostlyObjective):
         return IntegratedObjective(self.coords, self.panel), most
 
     def closer(self, tied: Evaluation, ascend: Ascend) -> tuple[Array, Array, int]:
-        """Settle the best of some peaks under the fine rule, without a true Hessian."""
+        """Climb from the tied peaks under the fine rule, without a true Hessian.
+
+        The result is the best end, (1, size), the position of the peak that led to it,
+        and the number of steps taken.
+        """
         fine = self._secant(None)
         if self._is_approximate:  # Exact gradients are costly, so learn more first.
             tied = ascend(self._secant(_SMOOTH), tied.x, tolerance=1e-7).ends
@@ -238,11 +276,12 @@ class Secant(IntegratedObjective, CostlyObjective):
         return end.x, best, int(result.iterations[best[0]])
 
     def _across_zero(self, x: Array) -> Iterator[Array]:
-        """Starts on both sides of each lone skewness that is close to zero.
+        """Yield starts on both sides of each lone skewness that is close to zero.
 
         The log-likelihood is cubic there, so a climb from the wrong side stops at zero.
         """
-        coords, sizes = self.search_coords, self.coords.sizes(x)
+        coords = self.search_coords
+        sizes = self.coords.sizes(x)
         shares = x / sizes
         shares[coords.at["error_skew"]] = np.sin(x[coords.at["error_skew"]])
         for variable in coords.skewing_variables:

@@ -37,35 +37,46 @@ from smskew.numerics.probits import Probits
 from smskew.numerics.quadrature import Rule
 from smskew.numerics.special import LOG_2, LOG_2PI, log_ndtr
 
-#: From subjects, (P,), and their effects, (q, K, P), to the log of a further factor of
-#: the integrand, which must lie between 1e-3 and about 1, and statistics, (S, K, P).
+#: A function of some subjects, (P,), and their effects, (q, K, P). It returns the log
+#: of a further factor of the integrand, and statistics to average, (S, K, P). The
+#: factor must lie between 1e-3 and about 1.
 Multiplier = Callable[[Indices, Array], tuple[Array, Array]]
-#: The variance that stands for none.
+#: The least variance of a skewing variable, which stands in for zero.
 _SLACK = 1e-20
 
 
 def shape_of(loading: Array) -> Array:
-    """λ, at most 3e5 in size, where the density is within 1e-7 of its limit."""
+    """Return the skew-normal shape λ of errors with the given skew loading.
+
+    It is at most 3e5 in size, where the density is within 1e-7 of its limit.
+    """
     return loading / np.sqrt(np.maximum((1 - loading) * (1 + loading), 1e-11))
 
 
 def _affine(offset: Array, slopes: Array, i: Indices, y: Array) -> Array:
-    """(a, M), (a, q, M), and points of the subjects ``i``, (q, K, P) -> (a, K, P)."""
-    offset, slopes = offset.take(i, axis=-1), slopes.take(i, axis=-1)
+    """Return ``offset + slopes·y`` at the nodes ``y`` of the subjects ``i``.
+
+    ``offset`` is (a, M), ``slopes`` (a, q, M), ``y`` (q, K, P) and the result (a, K,
+    P).
+    """
+    offset = offset.take(i, axis=-1)
+    slopes = slopes.take(i, axis=-1)
     # Only the last coordinate varies within a panel.
     start = offset + apply(slopes[:, :-1], y[:-1, 0])
     return start[:, None] + slopes[:, -1, None] * y[-1]
 
 
 class OverEffects:
-    """The integral for some subjects."""
+    """The integral over some subjects' random effects, for errors skewed by row."""
 
     def __init__(self, subjects: Whitened, rule: Rule) -> None:
-        self.subjects, self.rule = subjects, rule
+        self.subjects = subjects
+        self.rule = rule
         self._sharpen()
         subjects = self.subjects
         q, s, _ = subjects.truncation.shape
-        unit, n = np.eye(q)[..., None], subjects.observed.sum(axis=0)
+        unit = np.eye(q)[..., None]
+        n = subjects.observed.sum(axis=0)
         spanned = np.einsum("nam,abm->nbm", subjects.z, subjects.root)
         # x = centre + lower·y, with the first of x a function of the first of y.
         backwards = cholesky((gram(spanned, spanned) + unit)[::-1, ::-1])
@@ -103,7 +114,7 @@ class OverEffects:
         self.probits = self._probits(centre, lower)
 
     def _sharpen(self) -> None:
-        """Make a step of an edge that is narrower than the rule can tell from one."""
+        """Turn the effects' edge into a step if the rule cannot tell it from one."""
         truncation = self.subjects.truncation.copy()
         squares = (truncation[0] ** 2).sum(axis=0)
         seen = (
@@ -114,8 +125,13 @@ class OverEffects:
         self.subjects = replace(self.subjects, truncation=truncation)
 
     def _probits(self, centre: Array, lower: Array) -> Probits:
-        """The rows' Φs, the margins of Φ_s, and the kink where the first x is 0."""
-        (offset, slopes), truncation = self.skewing, self.subjects.truncation
+        """Return the integrand's Φ factors, which decide where subintervals end.
+
+        They are the rows' Φs, the margins of Φ_s, and the kink where the first standard
+        effect is 0. The standard effects are ``x = centre + lower·y``.
+        """
+        (offset, slopes) = self.skewing
+        truncation = self.subjects.truncation
         spread = np.sqrt(np.maximum(diagonal(self.doubt), _SLACK))
         rows = self.shape * self.errors[1]
         # Along each x, Φ_s is as steep as this; the rows of G are orthogonal.
@@ -135,14 +151,20 @@ class OverEffects:
         )
 
     def _height(self, i: Indices, y: Array, order: int = 0) -> tuple[Array, ...]:
-        """The log integrand, then the errors, their Φs' arguments and logs, and T."""
+        """Return the log integrand and its parts, at nodes ``y`` of subjects ``i``.
+
+        After it come the errors, the arguments of their Φs, the logs of those Φs, and
+        the mean of the skewing variables T. With ``order=1`` the logs are always by
+        row, and T's mean is conditional on T > 0, as a gradient needs.
+        """
         errors = _affine(*self.errors, i, y)
         argument = self.shape[i] * errors + self.padding[:, None, i]
         if order or len(argument) > 40 or not argument.min(initial=0) > -25:
             logs = log_ndtr(argument)
         else:  # Fewer logs. The product underflows only where nothing is left.
             logs = np.log(special.ndtr(argument).prod(axis=0, keepdims=True))
-        skewing, doubt = _affine(*self.skewing, i, y), self.doubt[:, :, None, i]
+        skewing = _affine(*self.skewing, i, y)
+        doubt = self.doubt[:, :, None, i]
         inside, psi, _ = log_orthant(skewing, doubt, order, self.bulk[i])
         if order:
             skewing = skewing + (doubt * psi).sum(axis=1)
@@ -155,7 +177,10 @@ class OverEffects:
         )
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
-        """The log density with a further factor, and the means of its statistics."""
+        """Return the log density with a further factor in the integrand.
+
+        The second value holds the means of the factor's statistics.
+        """
 
         def integrand(i: Indices, y: Array) -> tuple[Array, Array]:
             extra, statistics = factor(i, _affine(*self.effects, i, y))
@@ -166,8 +191,12 @@ class OverEffects:
     def _integrate(
         self, integrand: Multiplier, steep: bool = False
     ) -> tuple[Array, Array]:
-        """``steep`` says that the integrand has a further factor of any slope."""
-        probits, everyone = self.probits, np.arange(len(self.shape))
+        """Return each subject's log density, and the integrand's mean statistics.
+
+        ``steep`` says that the integrand has a further factor of any slope.
+        """
+        probits = self.probits
+        everyone = np.arange(len(self.shape))
         if steep:
             probits = replace(probits, steepness=probits.steepness + np.inf)
         centre = probits.normal[0][:, None]
@@ -181,12 +210,15 @@ class OverEffects:
         return value + self.gaussian, means
 
     def _truncated(self, y: Array) -> Array:
-        """``log Φ_s`` at one point for each subject, (q, 1, M)."""
+        """Return the log probability that the skewing variables are positive, (M,).
+
+        ``y`` holds one node for each subject, (q, 1, M).
+        """
         skewing = _affine(*self.skewing, np.arange(y.shape[-1]), y)[:, 0]
         return log_orthant(skewing, self.doubt, 0)[0]
 
     def run(self, want: Want) -> Integral:
-        """The density of each subject, and what else is wanted."""
+        """Return each subject's log density, and any gradients or moments wanted."""
         if want is Want.GRADIENT:
             return self._gradient()
         if want is Want.VALUE:
@@ -198,7 +230,8 @@ class OverEffects:
             return self._height(i, y)[0], np.concatenate([y, *(y[:, None] * y)])
 
         value, means = self._integrate(powers)
-        (offset, slopes), q = self.effects, len(self.effects[0])
+        (offset, slopes) = self.effects
+        q = len(self.effects[0])
         square = means[q:].reshape(q, q, -1) - means[:q, None] * means[:q]
         return Integral(
             value,
@@ -209,8 +242,11 @@ class OverEffects:
         )
 
     def _gradient(self) -> Integral:
-        z, shape = self.subjects.z, self.shape
-        (n, q, _), s = z.shape, len(self.doubt)
+        """Return each subject's log density with its derivatives."""
+        z = self.subjects.z
+        shape = self.shape
+        (n, q, _) = z.shape
+        s = len(self.doubt)
 
         def integrand(i: Indices, y: Array) -> tuple[Array, Array]:
             height, errors, argument, logs, skewing = self._height(i, y, 1)
@@ -226,18 +262,24 @@ class OverEffects:
 
         value, means = self._integrate(integrand)
         curvature = 1 + shape**2 * means[n : 2 * n]
-        found = by_parameters(self.subjects, means[:n], curvature, means[2 * n + 1 :])
-        return Integral(value, *found, means[2 * n] * (1 + shape**2) ** 1.5)
+        derivatives = by_parameters(
+            self.subjects, means[:n], curvature, means[2 * n + 1 :]
+        )
+        return Integral(value, *derivatives, means[2 * n] * (1 + shape**2) ** 1.5)
 
 
 def by_parameters(
     subjects: Whitened, pulls: Array, curvature: Array, products: Array
 ) -> tuple[Array, Array, Array]:
-    """The derivatives in ``e``, Γ and ``A``, from some means given ``e``.
+    """Return the log density's derivatives in the residuals, Γ and the loadings A.
 
-    Those are of minus each row's two derivatives, and of ``w`` times ``[w' T']``.
+    The arguments are means given the residuals. ``pulls`` and ``curvature`` are those
+    of minus the first and second derivatives of each row's log density. ``products`` is
+    that of ``w·[w' T']``, where ``w`` is the gradient of the errors' log density in the
+    effects, and ``T`` holds the skewing variables.
     """
-    z, (q, s, count) = subjects.z, subjects.truncation.shape
+    z = subjects.z
+    (q, s, count) = subjects.truncation.shape
     products = products.reshape(q, q + s, count)
     by_dispersion = (products[:, :q] - gram(z * curvature[:, None], z)) / 2
     by_loadings = products[:, q:] - 2 * gram(by_dispersion, subjects.loadings)

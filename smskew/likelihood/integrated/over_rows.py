@@ -17,24 +17,29 @@ from smskew.numerics.arrays import Array, Indices, apply, apply_transposed, dot,
 from smskew.numerics.quadrature import Rule, integrate
 from smskew.numerics.special import LOG_2, LOG_2PI, log_gamma_ratio, mills_ratio
 
+#: The rounds of reweighted least squares that locate the integrand's peaks.
 _SWEEPS = 8
-#: The steepest edge, and the numbers in one array of the integrand.
-_STEEPEST, _CELLS = 1e7, 1 << 16
+#: The greatest slope of the argument of Φ at the effects' edge.
+_STEEPEST = 1e7
+#: The most numbers in one array of the integrand, which bounds memory.
+_CELLS = 1 << 16
 
 
 def row_weights(errors: Array, nu: Array) -> Array:
-    """``E(u)`` given the errors over σ."""
+    """Return each row's expected weight, given its Student's t error over σ."""
     return (nu + 1) / (nu + errors * errors)
 
 
 class OverRows:
-    """The integral for some subjects."""
+    """The integral over some subjects' random effects, for independent t errors."""
 
     def __init__(self, subjects: Whitened, rule: Rule) -> None:
-        self.subjects, self.nu = subjects, subjects.values[0]
+        self.subjects = subjects
+        self.nu = subjects.values[0]
         self.rule = rule
         self.spanned = np.einsum("nam,abm->nbm", subjects.z, subjects.root)
-        self.n, self.q = subjects.observed.sum(axis=0), len(subjects.root)
+        self.n = subjects.observed.sum(axis=0)
+        self.q = len(subjects.root)
         self.cut = subjects.truncation[:1].sum(axis=(0, 1))
         self.slack = np.sqrt(np.maximum(1 - self.cut**2, _STEEPEST**-2))
         self.slant = self.cut / self.slack
@@ -42,10 +47,14 @@ class OverRows:
         self.constant -= (self.n + self.q) * LOG_2PI / 2
 
     def _height(self, i: Indices, x: Array) -> tuple[Array, Array]:
-        """The log integrand at (q, K, P), less a constant; the errors, (n, K, P)."""
-        errors, nu = self.subjects.residual[:, None, i], self.nu[i]
-        for a, own in enumerate(x):
-            errors = errors - self.spanned[:, a][:, None, i] * own
+        """Return the log integrand less a constant, (K, P), and the errors, (n, K, P).
+
+        ``x`` holds the standard effects of the subjects ``i`` at the nodes, (q, K, P).
+        """
+        errors = self.subjects.residual[:, None, i]
+        nu = self.nu[i]
+        for a, effect in enumerate(x):
+            errors = errors - self.spanned[:, a][:, None, i] * effect
         height = -(nu + 1) / 2 * np.log1p(errors * errors / nu).sum(axis=0)
         height -= (x * x).sum(axis=0) / 2
         if self.subjects.truncation.size:
@@ -53,7 +62,10 @@ class OverRows:
         return height, errors
 
     def _normal(self, weights: Array, residual: Array) -> tuple[Array, Array]:
-        """The mean, (..., q, M), and covariance of ``x`` given the rows' weights."""
+        """Return the standard effects' mean and covariance, given the rows' weights.
+
+        Their shapes are (..., q, M) and (..., q, q, M).
+        """
         weighted = self.spanned * weights[..., None, :]
         precision = np.moveaxis(gram(weighted, self.spanned), -1, -3) + np.eye(self.q)
         covariance = np.moveaxis(np.linalg.inv(np.nan_to_num(precision)), -3, -1)
@@ -68,11 +80,13 @@ class OverRows:
         ]
 
     def _peaks(self) -> tuple[Array, Array]:
-        """Places, (peaks, q, M), the highest first, and its covariance, (q, q, M).
+        """Return the integrand's peaks, (peaks, q, M), and a covariance, (q, q, M).
 
-        One that is negligible, or the same as the highest, takes that one's place.
+        The highest peak comes first, and the covariance is the one at that peak. A peak
+        that is negligible, or the same as the highest, is replaced by the highest.
         """
-        e, seen = self.subjects.residual, self.subjects.observed
+        e = self.subjects.residual
+        seen = self.subjects.observed
         errors = e - apply(self.spanned, self._normal(1.0 * seen, e)[0])
         early = seen.cumsum(axis=0) <= self.n / 2
         subsets = [seen, errors > 0, errors < 0, *[early, ~early] * (self.q - 1)]
@@ -83,7 +97,8 @@ class OverRows:
         everyone = np.arange(len(self.n))
         heights = self._height(everyone, means.swapaxes(0, 1))[0]
         best = np.nan_to_num(heights, nan=-np.inf).argmax(axis=0)
-        top, square = means[best, :, everyone].T, squares[best, ..., everyone].T
+        top = means[best, :, everyone].T
+        square = squares[best, ..., everyone].T
         apart = dot(means - top, np.linalg.solve(square.T, (means - top).T).T)
         rival = (apart > 4) & (heights > heights[best, everyone] - self.rule.depth)
         others = np.where(rival[:, None], means, top)[rival.any(axis=1)]
@@ -96,8 +111,13 @@ class OverRows:
         spread: Array,
         negligible: Array | float = -np.inf,
     ) -> tuple[Array, Array]:
-        """Along one axis, drawn in about the first of some marks, (marks, P)."""
-        centre, width = marks[0], 2.5 * spread
+        """Integrate along one axis; return the log integral and the statistics' means.
+
+        The subintervals end at the ``marks``, (marks, P). A sinh draws the nodes in
+        about the first mark, on the scale of ``spread``.
+        """
+        centre = marks[0]
+        width = 2.5 * spread
         reach = np.sqrt(2 * self.rule.depth) + 1
         ends = [
             marks.min(axis=0, initial=0) - reach,
@@ -113,10 +133,14 @@ class OverRows:
         return integrate(drawn_in, edges, self.rule, negligible, block)
 
     def _integrate(self, integrand: Multiplier) -> tuple[Array, Array]:
-        """Of a function of ``x``: the log density, and the statistics' means."""
+        """Return each subject's log density, and the integrand's mean statistics.
+
+        The integrand is a function of the standard effects ``x``.
+        """
         everyone = np.arange(len(self.n))
         peaks, square = self._peaks()
-        marks, spread = peaks[:, 0], np.sqrt(square[0, 0])
+        marks = peaks[:, 0]
+        spread = np.sqrt(square[0, 0])
         if (steep := np.abs(self.slant) * spread > 1).any():
             sides = np.array([[-6], [6]]) / np.where(steep, self.slant, 1)
             marks = np.vstack([marks, np.where(steep, sides, marks[0])])
@@ -127,20 +151,24 @@ class OverRows:
         def across(i: Indices, first: Array) -> tuple[Array, Array]:
             if self.q == 1:
                 return integrand(i, first[None])
-            who, along = np.tile(i, len(first)), first.ravel()
+            who = np.tile(i, len(first))
+            along = first.ravel()
 
             def slice_of(j: Indices, x: Array) -> tuple[Array, Array]:
                 return integrand(who[j], np.stack([along[j] + 0 * x, x]))
 
-            own = peaks[:, 1, who] + tilt[who] * (along - peaks[:, 0, who])
-            value, means = self._line(slice_of, own, narrow[who], typical[who])
+            second_marks = peaks[:, 1, who] + tilt[who] * (along - peaks[:, 0, who])
+            value, means = self._line(slice_of, second_marks, narrow[who], typical[who])
             return value.reshape(first.shape), means.reshape(len(means), *first.shape)
 
         value, means = self._line(across, marks, spread)
         return value + self.constant, means
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
-        """The log density with a further factor, and the means of its statistics."""
+        """Return the log density with a further factor in the integrand.
+
+        The second value holds the means of the factor's statistics.
+        """
 
         def integrand(i: Indices, x: Array) -> tuple[Array, Array]:
             effects = np.einsum("abp,bkp->akp", self.subjects.root[..., i], x)
@@ -150,7 +178,7 @@ class OverRows:
         return self._integrate(integrand)
 
     def run(self, want: Want) -> Integral:
-        """The density of each subject, and what else is wanted."""
+        """Return each subject's log density, and any gradients or moments wanted."""
         if want is Want.GRADIENT:
             return self._gradient()
         if want is Want.VALUE:
@@ -164,7 +192,9 @@ class OverRows:
             return height, np.concatenate([x, *(x[:, None] * x), weights])
 
         value, means = self._integrate(powers)
-        q, root, nu = self.q, self.subjects.root, self.nu
+        q = self.q
+        root = self.subjects.root
+        nu = self.nu
         mean, square, weights = np.split(means, [q, q + q * q])
         square = square.reshape(q, q, len(nu)) - mean[:, None] * mean
         return Integral(
@@ -177,7 +207,9 @@ class OverRows:
         )
 
     def _gradient(self) -> Integral:
-        z, n = self.subjects.z, len(self.spanned)
+        """Return each subject's log density with its derivatives."""
+        z = self.subjects.z
+        n = len(self.spanned)
 
         def integrand(i: Indices, x: Array) -> tuple[Array, Array]:
             height, errors = self._height(i, x)
@@ -185,16 +217,16 @@ class OverRows:
             pulls = weights * errors
             bends = weights - 2 / (self.nu[i] + 1) * pulls * pulls
             w = np.einsum("nap,nkp->akp", z.take(i, axis=-1), pulls)
-            own = x[: self.subjects.truncation.shape[1]]
-            skewing = self.cut[i] * own + self.slack[i] * mills_ratio(
-                self.slant[i] * own
+            skewed_effect = x[: self.subjects.truncation.shape[1]]
+            skewing = self.cut[i] * skewed_effect + self.slack[i] * mills_ratio(
+                self.slant[i] * skewed_effect
             )
             products = w[:, None] * np.concatenate([w, skewing])
             return height, np.concatenate([pulls, bends, *products])
 
         value, means = self._integrate(integrand)
-        found = by_parameters(self.subjects, *np.split(means, [n, 2 * n]))
-        return Integral(value, *found, 0 * value)
+        derivatives = by_parameters(self.subjects, *np.split(means, [n, 2 * n]))
+        return Integral(value, *derivatives, 0 * value)
 
 
 class RowsAlone(OverRows):

@@ -30,14 +30,21 @@ from smskew.numerics.arrays import (
 from smskew.numerics.orthant import log_orthant
 from smskew.numerics.special import LOG_2, LOG_2PI
 
-#: The nodes end where a bound on the integrand is this far below its peak, or at
-#: this log weight, or after this many.
-_DEPTH, _LOWEST, _MOST_NODES = 24.0, -300.0, 1 << 17
+#: The nodes end where a bound on the log integrand is this far below its peak.
+_DEPTH = 24.0
+#: The lowest log weight that a node may have.
+_LOWEST = -300.0
+#: No further nodes are added once a subject has this many.
+_MOST_NODES = 1 << 17
+#: The nodes in the first round, for a tail that has no fixed number of them.
 _FIRST_NODES = 32
 
 
 def _orthonormal(z: Array) -> Array:
-    """A basis of the span of (n, q, M), with zeros for columns that add nothing."""
+    """Return an orthonormal basis of each subject's columns ``z``, (n, q, M).
+
+    A column that adds nothing to the span gives a column of zeros.
+    """
     basis = np.zeros_like(z)
     for j in range(z.shape[1]):
         rest = z[:, j]
@@ -50,20 +57,24 @@ def _orthonormal(z: Array) -> Array:
 
 
 def _product(left: Array, right: Array) -> Array:
+    """Return the products of two stacks of matrices on their first two axes."""
     return np.einsum("ab...,bc...->ac...", left, right)
 
 
 def _sandwich(outside: Array, inside: Array) -> Array:
+    """Return ``outside·inside·outside'`` for matrices on the first two axes."""
     return _product(_product(outside, inside), outside.swapaxes(0, 1))
 
 
 class OverWeight:
-    """The integral for some subjects, with the weight on their errors or effects."""
+    """The integral over the weight that scales some subjects' errors or effects."""
 
     def __init__(
         self, subjects: Whitened, tail: Tail, on_errors: bool, skewed_errors: bool
     ) -> None:
-        self.subjects, self.tail, self.on_errors = subjects, tail, on_errors
+        self.subjects = subjects
+        self.tail = tail
+        self.on_errors = on_errors
         basis = _orthonormal(subjects.z)
         spanned = _product(gram(basis, subjects.z), subjects.root)
         variances, axes = symmetric_eigen(_product(spanned, spanned.swapaxes(0, 1)))
@@ -76,17 +87,26 @@ class OverWeight:
         self.squares = dot(self.within, self.within)
 
         self.effect_loadings = subjects.loadings
-        own = (subjects.direction * subjects.loading)[:, None][:, : int(skewed_errors)]
-        own = np.concatenate([0 * _product(subjects.z, self.effect_loadings), own], 1)
-        self.skew = gram(self.basis, own)  # B on the axes, (q, s, M)
-        self.skew_within = own - _product(self.basis, self.skew)
+        of_errors = (subjects.direction * subjects.loading)[:, None][
+            :, : int(skewed_errors)
+        ]
+        error_loadings = np.concatenate(
+            [0 * _product(subjects.z, self.effect_loadings), of_errors], 1
+        )
+        self.skew = gram(self.basis, error_loadings)  # B on the axes, (q, s, M)
+        self.skew_within = error_loadings - _product(self.basis, self.skew)
         self.s_b = subjects.truncation.shape[1]
         self.skew[:, : self.s_b] = _product(self.z, self.effect_loadings)
         self.aligned = apply_transposed(self.skew_within, self.within)
-        self.free = np.eye(own.shape[1])[..., None] - gram(*[self.skew_within] * 2)
+        self.free = np.eye(error_loadings.shape[1])[..., None] - gram(
+            *[self.skew_within] * 2
+        )
 
     def run(self, want: Want, negligible: Array | float) -> Integral:
-        """What is wanted; a log density far below ``negligible`` may be too low."""
+        """Return each subject's log density, and any gradients or moments wanted.
+
+        A log density far below ``negligible`` may come out too low.
+        """
         diverges = self._diverges()
         tilt = ~diverges if want is Want.MOMENTS else np.zeros_like(diverges)
         value, means = self._integrate(want, tilt, negligible)
@@ -99,12 +119,12 @@ class OverWeight:
 
     @property
     def _seen(self) -> Array:
-        """How many of the weighted variables the rows reveal."""
+        """The number of weighted variables, errors or effects, that the rows reveal."""
         largest = self.variances.max(axis=0)
         return self.n if self.on_errors else (self.variances > 1e-13 * largest).sum(0)
 
     def _diverges(self) -> Array:
-        """Where ``E(1/u | e)`` does not exist."""
+        """Return whether each subject's ``E(1/u)`` is infinite, given its residuals."""
         values = list(self.subjects.values)
         kernel = self.tail.log_kernel(self._seen - 2.0, 0.0 * self.n, None, values)
         return np.isinf(kernel)
@@ -112,34 +132,46 @@ class OverWeight:
     def _integrate(
         self, want: Want, tilt: Array, negligible: Array | float
     ) -> tuple[Array, list[Array]]:
-        """Add nodes, downwards, for the subjects that still need them."""
+        """Return the log integral over the weight, and the means of the statistics.
+
+        Nodes are added at ever smaller weights, for the subjects that still need them.
+        Where ``tilt`` is true, they go on until the mean of ``1/u`` has settled too.
+        """
         count = len(self.n)
-        active, top, total = np.arange(count), np.full(count, -1e300), np.zeros(count)
+        active = np.arange(count)
+        top = np.full(count, -1e300)
+        total = np.zeros(count)
         least = negligible + self.n * LOG_2PI / 2
         sums: list[Array] = []
-        start, size = 0, self.tail.n_nodes or _FIRST_NODES
-        n, m = self.n, self.squares
+        start = 0
+        size = self.tail.n_nodes or _FIRST_NODES
+        n = self.n
+        m = self.squares
         if not self.on_errors:
-            n, m = np.full(count, sum(self.skew.shape[:2])), np.zeros(count)
+            n = np.full(count, sum(self.skew.shape[:2]))
+            m = np.zeros(count)
         while len(active) and start < _MOST_NODES:
-            place, values = np.arange(start, start + size), self.subjects.values
+            place = np.arange(start, start + size)
+            values = self.subjects.values
             log_u, mass = self.tail.weight_nodes(
                 n[active], m[active], list(values[:, active]), place[:, None]
             )
             log_u = np.maximum(log_u, _LOWEST)
-            bound, rest, statistics = self._at_nodes(active, log_u, want)
+            bound, remainder, statistics = self._at_nodes(active, log_u, want)
             bound = bound + mass
-            higher = np.maximum(top[active], (bound + rest).max(axis=0))
-            old, new = np.exp(top[active] - higher), np.exp(bound + rest - higher)
-            top[active], total[active] = higher, total[active] * old + new.sum(axis=0)
+            higher = np.maximum(top[active], (bound + remainder).max(axis=0))
+            old = np.exp(top[active] - higher)
+            new = np.exp(bound + remainder - higher)
+            top[active] = higher
+            total[active] = total[active] * old + new.sum(axis=0)
             sums = sums or [np.zeros((*s.shape[:-2], count)) for s in statistics]
-            for running, each in zip(sums, statistics, strict=True):
-                each = np.einsum(
+            for running, statistic in zip(sums, statistics, strict=True):
+                statistic = np.einsum(
                     "...km,km->...m",
-                    np.broadcast_to(each, (*each.shape[:-2], *new.shape)),
+                    np.broadcast_to(statistic, (*statistic.shape[:-2], *new.shape)),
                     new,
                 )
-                running[..., active] = running[..., active] * old + each
+                running[..., active] = running[..., active] * old + statistic
             if self.tail.n_nodes:
                 break
             bound = bound[-2:] - tilt[active] * log_u[-2:]
@@ -154,8 +186,13 @@ class OverWeight:
     def _at_nodes(
         self, i: Indices, log_u: Array, want: Want
     ) -> tuple[Array, Array, list[Array]]:
-        """A log-concave bound on the log density, the rest of it, and statistics."""
-        u, one = np.exp(log_u), np.ones((1, 1))
+        """Return the log density of the subjects ``i`` at given log weights, in parts.
+
+        The values are a log-concave upper bound, the remainder, and a list of the
+        statistics whose means give the gradients or the moments.
+        """
+        u = np.exp(log_u)
+        one = np.ones((1, 1))
         u_e, spread = (u, one) if self.on_errors else (one, 1 / np.sqrt(u))
         variances, along, skew, aligned, free = (
             a.take(i, axis=-1)[..., None, :]
@@ -172,9 +209,9 @@ class OverWeight:
             free - _product(pulled.swapaxes(0, 1), skew),
             0 if want is Want.VALUE else 2,
         )
-        rest = log_cdf - (p * along**2).sum(axis=0) / 2
+        remainder = log_cdf - (p * along**2).sum(axis=0) / 2
         if want is Want.VALUE:
-            return bound, rest, []
+            return bound, remainder, []
         rho = p * along - (pulled * psi).sum(axis=1)
         bent = _product(pulled, bend)
         precision = p * np.eye(len(p))[..., None, None]
@@ -183,33 +220,32 @@ class OverWeight:
                 rho[:, None] * rho - precision + _product(bent, pulled.swapaxes(0, 1))
             )
             by_skew = (rho[:, None] * psi - bent) * spread
-            means, values = (
-                [u_e, rho, square * spread**2, by_skew, psi, bend],
-                self.subjects.values,
-            )
+            means = [u_e, rho, square * spread**2, by_skew, psi, bend]
+            values = self.subjects.values
             if self.tail.has_weight_score(values):
                 means.append(self.tail.weight_score(log_u, list(values[:, i])))
-            return bound, rest, means
-        root, z, own = (
+            return bound, remainder, means
+        root, z, effect_loadings = (
             a.take(i, axis=-1)[..., None, :]
             for a in (self.subjects.root, self.z, self.effect_loadings)
         )
         prior = _product(root, root.swapaxes(0, 1)) * spread**2
         gain = _product(prior, z.swapaxes(0, 1))
         loadings = -_product(gain, pulled)
-        loadings[:, : self.s_b] += own * spread
+        loadings[:, : self.s_b] += effect_loadings * spread
         mean = (gain * (p * along)).sum(axis=1) + (loadings * psi).sum(axis=1)
         square = prior - _sandwich(gain, precision) + _sandwich(loadings, bend)
-        return bound, rest, [mean, square + mean[:, None] * mean, u, 1 / u_e]
+        return bound, remainder, [mean, square + mean[:, None] * mean, u, 1 / u_e]
 
     def _gradient(self, value: Array, *means: Array) -> Integral:
+        """Return the log density with its derivatives, from the statistics' means."""
         u_e, rho, square, by_skew, psi, bend, *by_tail = means
         within = u_e * self.within - apply(self.skew_within, psi)
         by_error = np.zeros_like(value)
         if len(psi) > self.s_b:  # Then there is no weight to average over.
-            each = apply(self.basis, by_skew[:, -1]) + within * psi[-1]
-            each -= self.skew_within[:, -1] * bend[-1, -1]
-            by_error = dot(each, self.subjects.direction)
+            by_loading = apply(self.basis, by_skew[:, -1]) + within * psi[-1]
+            by_loading -= self.skew_within[:, -1] * bend[-1, -1]
+            by_error = dot(by_loading, self.subjects.direction)
         back = self.z.swapaxes(0, 1)
         return Integral(
             value,
@@ -221,18 +257,26 @@ class OverWeight:
         )
 
     def _moments(self, value: Array, diverges: Array, *means: Array) -> Integral:
+        """Return the log density and posterior moments, from the statistics' means.
+
+        ``diverges`` marks the subjects whose ``E(1/u)`` is infinite.
+        """
         mean, square, weight, inflation = means
         covariance = square - mean[:, None] * mean
-        values, unseen = list(self.subjects.values), self._seen == 0
+        values = list(self.subjects.values)
+        unseen = self._seen == 0
         prior = self.tail.prior_moment(-1.0, values)
         if self.on_errors:
             inflation = np.where(diverges, np.inf, np.where(unseen, prior, inflation))
         else:
-            root, total = self.subjects.root, self.effect_loadings.sum(axis=1)
+            root = self.subjects.root
+            total = self.effect_loadings.sum(axis=1)
             shift = np.where(total == 0, 0.0, total * self.tail.skew_mean(values))
-            whole = prior * _product(root, root.swapaxes(0, 1)) - shift[:, None] * shift
+            prior_covariance = (
+                prior * _product(root, root.swapaxes(0, 1)) - shift[:, None] * shift
+            )
             mean = np.where(unseen, shift, mean)
-            covariance = np.where(unseen & ~diverges, whole, covariance)
+            covariance = np.where(unseen & ~diverges, prior_covariance, covariance)
             sizes = (root**2).sum(axis=0)
             rank = (sizes > 1e-13 * sizes.max(axis=0)).sum(axis=0)
             covariance = np.where(diverges & (self._seen < rank), np.inf, covariance)

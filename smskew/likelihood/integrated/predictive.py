@@ -40,44 +40,51 @@ class _Integrates(Protocol):
 
 
 class _IntegratedPredictive(ABC):
-    """The new rows of one chunk."""
+    """The distribution of new rows of one chunk's subjects, each over its σ."""
 
-    def __init__(self, way: _Integrates, new: Ahead, point: Point) -> None:
-        self.way, spec = way, way.spec
-        self.spec, self.z, self.noise = spec, new.z, new.noise
+    def __init__(self, integrator: _Integrates, new: Ahead, point: Point) -> None:
+        self.integrator = integrator
+        spec = integrator.spec
+        self.spec = spec
+        self.z = new.z
+        self.noise = new.noise
         self.subjects = Whitened.of(spec, new.chunk.take(new.who), point[None])[0]
-        self.given = way.run(self.subjects, Want.MOMENTS)
+        self.posterior = integrator.run(self.subjects, Want.MOMENTS)
         self._error_mean = HALF_NORMAL_MEAN * spec.error_skew.of_new_row(
             point.error_skew
         )
         self._centring = self._error_mean if spec.center else 0.0
 
     def normals(self, count: int, rng: np.random.Generator) -> None:
-        """The latent variables have no exact draws here."""
+        """Return None, since the latent variables have no exact draws here."""
         return None
 
     def mean(self) -> Array:
         return self._uncentred() - self._centring
 
     def _uncentred(self) -> Array:
-        means = np.where(self.z == 0, 0.0, self.given.mean)
+        """Return each new row's mean, before the errors' centring is taken off."""
+        means = np.where(self.z == 0, 0.0, self.posterior.mean)
         return dot(self.z, means) + self._error_mean
 
     def variance(self) -> Array:
-        products, covariance = self.z[:, None] * self.z, self.given.covariance
+        products = self.z[:, None] * self.z
+        covariance = self.posterior.covariance
         endless = (np.isinf(covariance) & (products != 0)).any(axis=(0, 1))
-        own = (products * np.where(np.isinf(covariance), 0, covariance)).sum((0, 1))
-        error = self.noise * np.where(self.noise > 0, self.given.inflation, 0.0)
+        of_effects = (products * np.where(np.isinf(covariance), 0, covariance)).sum(
+            (0, 1)
+        )
+        error = self.noise * np.where(self.noise > 0, self.posterior.inflation, 0.0)
         return np.where(
-            endless, np.inf, np.maximum(own + error - self._error_mean**2, 0)
+            endless, np.inf, np.maximum(of_effects + error - self._error_mean**2, 0)
         )
 
     def quantiles(self, probabilities: Array) -> Array:
         result = np.tile(self._uncentred()[:, None], len(probabilities))
         uncertain = np.flatnonzero(self.variance() > 1e-12)
-        for some in np.split(uncertain, range(_BATCH, len(uncertain), _BATCH)):
-            if len(some):
-                result[some] = self._quantiles(some, probabilities)
+        for rows in np.split(uncertain, range(_BATCH, len(uncertain), _BATCH)):
+            if len(rows):
+                result[rows] = self._quantiles(rows, probabilities)
         return result - self._centring
 
     @abstractmethod
@@ -89,23 +96,29 @@ class RatioPredictive(_IntegratedPredictive):
     """Forecasts by the ratio of a subject's densities with and without the new row."""
 
     def _quantiles(self, rows: Indices, probabilities: Array) -> Array:
-        spec, own, z = self.spec, self.subjects.take(rows), self.z[:, rows]
-        base, noise = self.given.value[rows], np.maximum(self.noise[rows], 1e-14)
+        spec = self.spec
+        subjects = self.subjects.take(rows)
+        z = self.z[:, rows]
+        base = self.posterior.value[rows]
+        noise = np.maximum(self.noise[rows], 1e-14)
         # Any tail has its bulk near the prior's if there are no rows to go by.
-        prior = (np.einsum("am,abm->bm", z, own.root) ** 2).sum(axis=0)
-        weight = self.given.weight[rows] if spec.tail.is_normal else 1.0
+        prior = (np.einsum("am,abm->bm", z, subjects.root) ** 2).sum(axis=0)
+        weight = self.posterior.weight[rows] if spec.tail.is_normal else 1.0
         spread = np.sqrt(np.minimum(self.variance()[rows], prior + 4 * noise / weight))
         centre = self._uncentred()[rows]
-        centre = np.where(own.observed.any(axis=0) & np.isfinite(centre), centre, 0.0)
+        centre = np.where(
+            subjects.observed.any(axis=0) & np.isfinite(centre), centre, 0.0
+        )
 
         def log_density(i: Indices, points: Array) -> Array:
-            who, standard = np.repeat(i, points.shape[1]), points.ravel()
+            who = np.repeat(i, points.shape[1])
+            standard = points.ravel()
             root = np.sqrt(noise[who])
             residual = (centre[who] + spread[who] * standard) / root
-            longer = _with_row(own.take(who), residual, z[:, who] / root)
+            longer = _with_row(subjects.take(who), residual, z[:, who] / root)
             constant = np.log(spread[who] / root) - base[who]
             least = -constant - 10 - np.log1p(np.abs(standard))
-            value = self.way.run(longer, Want.VALUE, negligible=least).value
+            value = self.integrator.run(longer, Want.VALUE, negligible=least).value
             lost = np.isnan(value) & (np.abs(standard) > 1e3)
             return np.where(lost, -np.inf, value + constant).reshape(points.shape)
 
@@ -117,11 +130,15 @@ class RatioPredictive(_IntegratedPredictive):
 class _AveragedPredictive(_IntegratedPredictive):
     """Forecasts that average the new error's distribution function over the effects."""
 
-    way: Any  # An integrator for errors by row, which has ``over_effects``.
+    integrator: Any  # An integrator for errors by row, which has ``over_effects``.
 
     @abstractmethod
     def _bracket(self, who: Indices, levels: Array) -> tuple[Array, Array]:
-        """Return some rows' spreads, and how far off their quantiles can lie."""
+        """Return the spread of each of the new rows ``who``, and its search's reach.
+
+        The quantile at the probability in ``levels`` is sought within that reach of a
+        normal guess.
+        """
 
     @abstractmethod
     def _error_law(
@@ -141,12 +158,16 @@ class _AveragedPredictive(_IntegratedPredictive):
         def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
             return self._tail(who[i], x, side)
 
-        found = invert(tail, levels, x, (x - reach, x + reach), 3e-4)
-        return found.reshape(len(rows), -1)
+        roots = invert(tail, levels, x, (x - reach, x + reach), 3e-4)
+        return roots.reshape(len(rows), -1)
 
     def _tail(self, who: Indices, x: Array, side: Array) -> tuple[Array, Array]:
-        """The mass below ``x``, or above it where ``side`` is −1, and the density."""
-        subjects, z = self.subjects.take(who), self.z[:, who]
+        """Return the probability below ``x``, and the density, of the new rows ``who``.
+
+        Where ``side`` is −1, the probability is that above ``x``.
+        """
+        subjects = self.subjects.take(who)
+        z = self.z[:, who]
 
         def factor(i: Indices, effects: Array) -> tuple[Array, Array]:
             error = side[i] * (x[i] - (z[:, None, i] * effects).sum(axis=0))
@@ -154,10 +175,10 @@ class _AveragedPredictive(_IntegratedPredictive):
             return np.log(cdf + _FLOOR), (pdf / (cdf + _FLOOR))[None]
 
         with np.errstate(all="ignore"):
-            value, (ratio,) = self.way.over_effects(subjects).average(factor)
-        whole = np.exp(value - self.given.value[who])
-        return np.where(whole > _FLOOR + 1e-9, whole - _FLOOR, 0.0), np.maximum(
-            whole * ratio, 1e-300
+            value, (ratio,) = self.integrator.over_effects(subjects).average(factor)
+        floored = np.exp(value - self.posterior.value[who])
+        return np.where(floored > _FLOOR + 1e-9, floored - _FLOOR, 0.0), np.maximum(
+            floored * ratio, 1e-300
         )
 
 
@@ -181,7 +202,9 @@ class WeightedRowsPredictive(_AveragedPredictive):
 
     def _bracket(self, who: Indices, levels: Array) -> tuple[Array, Array]:
         # The error's variance may be infinite, so its dispersion stands in for it.
-        of_effects = np.einsum("am,abm,bm->m", self.z, self.given.covariance, self.z)
+        of_effects = np.einsum(
+            "am,abm,bm->m", self.z, self.posterior.covariance, self.z
+        )
         spread = np.sqrt(of_effects[who] + 1)
         quantile = special.stdtrit(self.subjects.values[0, who], levels)
         return spread, 30 * spread * (1 + np.abs(quantile))
@@ -194,6 +217,7 @@ class WeightedRowsPredictive(_AveragedPredictive):
 
 
 def _with_row(subjects: Whitened, residual: Array, z: Array) -> Whitened:
+    """Return the subjects with one more row each, which has no skew loading."""
     return replace(
         subjects,
         residual=np.vstack([subjects.residual, residual]),

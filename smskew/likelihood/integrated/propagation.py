@@ -18,6 +18,7 @@ from smskew.likelihood.integrated.subjects import Integral, Want, Whitened
 from smskew.numerics.arrays import Array, apply
 from smskew.numerics.special import LOG_2, mills_ratio
 
+#: The most times that every row's normal stand-in is updated.
 _MOST_SWEEPS = 60
 
 
@@ -28,31 +29,48 @@ def propagated(subjects: Whitened, tolerance: float) -> Integral:
     """
     mean = HALF_NORMAL_MEAN * subjects.loading * subjects.observed
     precision = 1 / (1 - mean**2)
-    pull, centre, variance = mean * precision, *np.zeros((2, *mean.shape))
-    active, last = np.arange(len(subjects.loading)), mean + np.inf
+    pull = mean * precision
+    centre = np.zeros(mean.shape)
+    variance = np.zeros(mean.shape)
+    active = np.arange(len(subjects.loading))
+    last = mean + np.inf
     for sweep in range(_MOST_SWEEPS):
-        some, own = subjects.take(active), (slice(None), active)
-        given = _normal_model(some, precision[own], pull[own], Want.MOMENTS)
-        error = some.residual - apply(some.z, given.mean)
-        doubt = np.einsum("nam,abm,nbm->nm", some.z, given.covariance, some.z)
-        kept = np.maximum(1 - precision[own] * doubt, 1e-12)
-        centre[own] = (error - pull[own] * doubt) / kept
-        variance[own] = doubt / kept
-        going = (np.abs(error - last[own]) > tolerance).any(axis=0)
-        last[own], active = error, active[going]
+        unsettled = subjects.take(active)
+        at_active = (slice(None), active)
+        posterior = _normal_model(
+            unsettled, precision[at_active], pull[at_active], Want.MOMENTS
+        )
+        error = unsettled.residual - apply(unsettled.z, posterior.mean)
+        doubt = np.einsum(
+            "nam,abm,nbm->nm", unsettled.z, posterior.covariance, unsettled.z
+        )
+        kept = np.maximum(1 - precision[at_active] * doubt, 1e-12)
+        centre[at_active] = (error - pull[at_active] * doubt) / kept
+        variance[at_active] = doubt / kept
+        going = (np.abs(error - last[at_active]) > tolerance).any(axis=0)
+        last[at_active] = error
+        active = active[going]
         if not len(active) or sweep == _MOST_SWEEPS - 1:
             break
-        own = (slice(None), active)
-        tilted = _Tilted(some.take(np.flatnonzero(going)), centre[own], variance[own])
+        at_active = (slice(None), active)
+        tilted = _Tilted(
+            unsettled.take(np.flatnonzero(going)),
+            centre[at_active],
+            variance[at_active],
+        )
         share = 1.0 if sweep < 4 else 0.6  # Sharp rows overshoot together.
         for old, new in zip((precision, pull), tilted.normal(), strict=True):
-            old[own] += share * (new - old[own])
+            old[at_active] += share * (new - old[at_active])
     return _corrected(subjects, precision, pull, _Tilted(subjects, centre, variance))
 
 
 def _normal_model(
     subjects: Whitened, precision: Array, pull: Array, want: Want
 ) -> Integral:
+    """Return the integral for the model in which each row's error is normal.
+
+    Each error has the given ``precision``, and the mean ``pull / precision``.
+    """
     root = np.sqrt(precision)
     white = replace(
         subjects,
@@ -63,19 +81,21 @@ def _normal_model(
 
 
 class _Tilted:
-    """Each row's skew-normal density times the normal that the rest give its error."""
+    """Each row's skew-normal density times its error's normal law given other rows."""
 
     def __init__(self, subjects: Whitened, centre: Array, variance: Array) -> None:
-        self.centre, self.variance = centre, variance
+        self.centre = centre
+        self.variance = variance
         self.shape = shape_of(subjects.loading) * subjects.observed
-        self.mean, self.narrow = centre / (1 + variance), variance / (1 + variance)
+        self.mean = centre / (1 + variance)
+        self.narrow = variance / (1 + variance)
         self.spread = np.sqrt(1 + self.shape**2 * self.narrow)
         self.argument = self.shape * self.mean / self.spread
         self.mills = mills_ratio(self.argument)
         self.slope = self.shape * self.mills / self.spread
 
     def normal(self) -> tuple[Array, Array]:
-        """The precision, and precision times mean, that stand in for the row."""
+        """Return the precision and precision times mean of each row's stand-in."""
         lost = np.clip(self.mills * (self.argument + self.mills), 0, 1)
         bend = lost * (self.shape / self.spread) ** 2
         rest = 1 - bend * self.narrow
@@ -85,8 +105,13 @@ class _Tilted:
 def _corrected(
     subjects: Whitened, precision: Array, pull: Array, tilted: _Tilted
 ) -> Integral:
+    """Return the normal model's log density and gradient, corrected for skewness.
+
+    The correction compares each row's true density with its normal stand-in.
+    """
     model = _normal_model(subjects, precision, pull, Want.GRADIENT)
-    centre, variance = tilted.centre, tilted.variance
+    centre = tilted.centre
+    variance = tilted.variance
     true = LOG_2 + special.log_ndtr(tilted.argument)
     true -= (np.log1p(variance) + centre * tilted.mean) / 2
     wide = 1 + precision * variance

@@ -23,7 +23,7 @@ from smskew.parameters import Point, Specification
 
 
 class Want(Enum):
-    """What to compute besides the density."""
+    """What an integral is to compute besides the density."""
 
     VALUE = auto()
     GRADIENT = auto()
@@ -35,22 +35,26 @@ _ABSENT = partial(np.zeros, 0)
 
 @dataclass(frozen=True)
 class Integral:
-    """The log density of ``e``, (M,), and whatever else was wanted."""
+    """The whitened residuals' log density, (M,), and any gradients or moments."""
 
     value: Array
-    #: Derivatives in ``e``, (n, M); Γ, (q, q, M); ``A``, (q, s, M); and the errors'
-    #: loading on each row, (M,).
+    #: The derivative in the residuals ``e``, (n, M).
     by_residual: Array = field(default_factory=_ABSENT)
+    #: The derivative in the effects' relative dispersion Γ, (q, q, M).
     by_dispersion: Array = field(default_factory=_ABSENT)
+    #: The derivative in the effects' skew loadings ``A``, (q, s, M).
     by_loadings: Array = field(default_factory=_ABSENT)
+    #: The derivative in the errors' skew loading on each row, (M,).
     by_error: Array = field(default_factory=_ABSENT)
-    #: That in ν, (M,), if the tail has a ``weight_score``.
+    #: The derivative in ν, (M,), if the tail has a ``weight_score``.
     by_tail: Array = field(default_factory=_ABSENT)
-    #: Given ``e``: the effects' mean, (q, M), and covariance, (q, q, M); the heavy
-    #: part's ``E(u)``; and the errors' ``E(1/u)``.
+    #: The effects' mean given ``e``, (q, M).
     mean: Array = field(default_factory=_ABSENT)
+    #: The effects' covariance given ``e``, (q, q, M).
     covariance: Array = field(default_factory=_ABSENT)
+    #: The heavy part's ``E(u)`` given ``e``, (M,).
     weight: Array = field(default_factory=_ABSENT)
+    #: The errors' ``E(1/u)`` given ``e``, (M,).
     inflation: Array = field(default_factory=_ABSENT)
     #: ``E(u)``, (n, M), where each row has a weight of its own.
     row_weights: Array = field(default_factory=_ABSENT)
@@ -58,7 +62,10 @@ class Integral:
 
 @dataclass(frozen=True)
 class Whitened:
-    """``M`` pairs of a subject and a point, padded to ``n`` rows."""
+    """The whitened data and parameters of ``M`` pairs of a subject and a point.
+
+    Every subject is padded to ``n`` rows.
+    """
 
     residual: Array  # (n, M), from the location of the uncentred variables
     z: Array  # (n, q, M)
@@ -66,7 +73,8 @@ class Whitened:
     #: The errors' skew loadings are ``direction``, (n, M), times ``loading``, (M,).
     direction: Array
     loading: Array
-    #: L, (q, q, M), turned so that the first of ``x`` is the most sharply cut off.
+    #: The root L of Γ, (q, q, M), turned so that the first of ``x`` is the most sharply
+    #: cut off.
     root: Array
     truncation: Array  # G, (q, s, M)
     values: Array  # (t, M): the parameters of the tail that is not normal
@@ -76,9 +84,13 @@ class Whitened:
     def of(
         cls, spec: Specification, chunk: Chunk, points: Point
     ) -> tuple[Whitened, Array]:
-        """For a batch of points, and the whitened columns, (B or 1, n, k, N)."""
+        """Return a chunk's subjects, whitened at each of a batch of points.
+
+        The second value holds the whitened columns ``[Z X y]``, (B or 1, n, k, N).
+        """
         factor = chunk.factor(points.covariance)
-        columns, logdet = chunk.columns(points.covariance), factor.logdet()
+        columns = chunk.columns(points.covariance)
+        logdet = factor.logdet()
         columns = factor.whiten(columns.reshape(-1, *columns.shape[-3:]))
         residual = (points.coefficients[:, None, None] @ columns)[:, :, 0]
         direction = spec.error_skew.direction(chunk, points.covariance)
@@ -96,7 +108,8 @@ class Whitened:
             count = len(points) * len(chunk.subjects)
             return np.moveaxis(full, 0, -2).reshape(*shape, count)
 
-        n, q = len(chunk.observed), spec.q
+        n = len(chunk.observed)
+        q = spec.q
         subjects = cls(
             flat(residual, n),
             flat(columns[:, :, :q], n, q),
@@ -111,24 +124,29 @@ class Whitened:
         return subjects, columns
 
     def take(self, which: Indices) -> Whitened:
-        """Those at these positions, which may repeat."""
+        """Return the pairs at the given positions, which may repeat."""
         return Whitened(**{k: v.take(which, axis=-1) for k, v in vars(self).items()})
 
     @property
     def loadings(self) -> Array:
-        """``A``, (q, s, M)."""
+        """The effects' loadings ``A`` on their skewing variables, (q, s, M)."""
         return np.einsum("abm,bsm->asm", self.root, self.truncation)
 
 
 def _standard_effects(dispersion: Array, loadings: Array) -> tuple[Array, Array]:
-    """``L`` and ``G``, however singular Γ is; (..., q, q) and (..., q, s)."""
+    """Return a root L of the dispersion Γ, and G such that the loadings are LG.
+
+    Their shapes are (..., q, q) and (..., q, s). Γ may be singular.
+    """
     usable = np.isfinite(dispersion).all(axis=(-2, -1), keepdims=True)
     dispersion, loadings = (np.where(usable, a, 0.0) for a in (dispersion, loadings))
-    rest = semidefinite_factor(dispersion - loadings @ loadings.swapaxes(-1, -2))
-    whole = np.concatenate([loadings, rest], axis=-1)
-    left, lengths, right = np.linalg.svd(whole, full_matrices=False)
-    root, truncation = left * lengths[..., None, :], right[..., : loadings.shape[-1]]
+    normal_root = semidefinite_factor(dispersion - loadings @ loadings.swapaxes(-1, -2))
+    wide_root = np.concatenate([loadings, normal_root], axis=-1)
+    left, lengths, right = np.linalg.svd(wide_root, full_matrices=False)
+    root = left * lengths[..., None, :]
+    truncation = right[..., : loadings.shape[-1]]
     if truncation.size:
         turn = np.linalg.svd(truncation)[0]
-        root, truncation = root @ turn, turn.swapaxes(-1, -2) @ truncation
+        root = root @ turn
+        truncation = turn.swapaxes(-1, -2) @ truncation
     return np.where(usable, root, np.nan), truncation
