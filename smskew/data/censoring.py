@@ -13,22 +13,28 @@ _FAR = 10
 
 
 def endless_direction(rows: Rows, to_user: Array) -> Array | None:
-    """A change of β that only takes censored rows further into their ranges, if any.
+    """Return a change of β along which the likelihood rises for ever, or None.
 
-    The likelihood rises along it for ever. ``to_user`` makes ``X`` orthonormal.
+    Such a change only takes censored rows further into their ranges. ``to_user`` is the
+    matrix that makes ``X`` orthonormal.
     """
     assert rows.censoring is not None
-    exog, sides = rows.exog @ to_user, np.diff(1.0 * np.isinf(rows.censoring))[:, 0]
+    exog = rows.exog @ to_user
+    sides = np.diff(1.0 * np.isinf(rows.censoring))[:, 0]
     bounded = exog[sides == 0]
     values, vectors = np.linalg.eigh(bounded.T @ bounded)
     free = vectors[:, values < 1e-10 * len(exog)]
     if not free.size:
         return None
     gains = np.unique((sides[:, None] * exog @ free)[sides != 0].round(12), axis=0)
-    found = optimize.linprog(
+    solution = optimize.linprog(
         -gains.sum(axis=0), -gains, 0 * gains[:, 0], bounds=(-1, 1)
     )
-    return to_user @ free @ found.x if found.success and found.fun < -1e-6 else None
+    return (
+        to_user @ free @ solution.x
+        if solution.success and solution.fun < -1e-6
+        else None
+    )
 
 
 def anchored(rows: Rows, centre: Array | float, spread: float) -> Rows:

@@ -17,13 +17,15 @@ from smskew.data.times import Times
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.factors import Factor, Identity
 
+#: The fields of ``Chunk`` whose last axis is the subjects.
 _BY_SUBJECT = ("packed", "times", "rows", "observed", "subjects", "censoring")
 
 
 class RowCovariance:
-    """What packed rows need of a model's covariance, at its coordinates ``x``.
+    """The interface through which packed rows use a model's covariance.
 
-    This base class stands for independent errors of equal variance.
+    Its methods take the covariance coordinates ``x``. This base class stands for
+    independent errors of equal variance.
     """
 
     #: The number of coordinates on which one subject's rows depend.
@@ -64,7 +66,7 @@ class RowCovariance:
 
 @dataclass(frozen=True)
 class Chunk:
-    """``N`` subjects of at most ``n`` rows."""
+    """The packed rows of ``N`` subjects, each of whom has at most ``n`` rows."""
 
     #: (n, q + p + 1, N): Z before any parameter acts on it, then X and y.
     packed: Array
@@ -76,7 +78,7 @@ class Chunk:
     sizes: Indices
     q: int
     covariance: RowCovariance = field(default_factory=RowCovariance)
-    #: Each covariance block's, (c, n, N), with the last row repeated as for the times.
+    #: Each covariance block's covariates, (c, n, N), padded as the times are.
     covariates: dict[str, Array] = field(default_factory=dict)
     #: Whether the serial correlation of these subjects needs dense matrices.
     dense: bool = False
@@ -85,7 +87,7 @@ class Chunk:
 
     @classmethod
     def empty(cls, q: int, width: int) -> Chunk:
-        """One subject without rows."""
+        """Return a chunk of one subject without rows, with ``width`` columns."""
         zero = np.zeros((1, 1), dtype=np.intp)
         packed = np.zeros((1, width, 1))
         return cls(packed, 0.0 * zero, zero, zero > 0, zero[0], zero[0], q)
@@ -115,15 +117,15 @@ class Chunk:
 
     @property
     def is_correlated(self) -> bool:
-        """Whether rows are, given their subject's effects."""
+        """Whether a subject's rows are correlated, given its random effects."""
         return self.covariance.is_correlated
 
     def factor(self, x: Array) -> Factor:
-        """The square root of the rows' covariance given their subject's effects."""
+        """Return the square root of the rows' covariance given the random effects."""
         return self.covariance.factor(self, x)
 
     def dispersions(self, x: Array) -> Array:
-        """Return the matrices ``C`` of which ``factor`` is the root, (..., N, n, n)."""
+        """Return the rows' covariance over σ² given the effects, (..., N, n, n)."""
         return self.covariance.dispersions(self, x)
 
     def whitener(self, x: Array) -> Array:
@@ -136,7 +138,10 @@ class Chunk:
         return np.eye(len(self.observed))[..., None] * self.observed
 
     def squared(self, factor: Factor) -> Array:
-        """Multiply a square root out, (..., N, n, n), with the identity for padding."""
+        """Return the matrices of which ``factor`` is the square root, (..., N, n, n).
+
+        The rows that are padding get the identity.
+        """
         root = np.moveaxis(factor.colour(self.identity), -1, -3)
         padding = np.eye(len(self.observed)) * ~self.observed.T[:, None]
         return root @ root.swapaxes(-1, -2) + padding
@@ -149,45 +154,45 @@ class Chunk:
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether its subjects, who are several, all have the same covariance."""
+        """Whether the chunk has several subjects, all with the same covariance."""
         several = len(self.sizes) == 1 and len(self.subjects) > 1
         return several and all((a == a[..., :1]).all() for a in self.designs)
 
     @cached_property
     def censored(self) -> Array:
-        """Whether each row is, (n, N)."""
+        """A mask of the censored rows, (n, N)."""
         return censored_rows(self.censoring, self.observed.shape)
 
     @cached_property
     def memo(self) -> dict[str, Any]:
-        """Room for what other modules derive from this chunk alone."""
+        """A cache for what other modules derive from this chunk alone."""
         return {}
 
     @property
     def cells(self) -> int:
-        """The size of the largest array that one evaluation needs."""
+        """The size of the largest array that one evaluation of the likelihood needs."""
         n, width, count = self.packed.shape
         widest = max(width, self.q**2, n * (self.dense or self.covariance.is_dense))
         return max(n, self.q + 1) * count * widest
 
     @property
     def arrays(self) -> dict[str, Array]:
-        """The fields whose last axis is the subjects."""
+        """The array fields whose last axis is the subjects, by name."""
         return {k: v for k in _BY_SUBJECT if (v := getattr(self, k)) is not None}
 
     def take(self, which: Indices) -> Chunk:
-        """The chunk of the subjects at these positions, which may repeat."""
+        """Return the chunk of the subjects at these positions, which may repeat."""
         taken: dict[str, Any] = {k: v.take(which, -1) for k, v in self.arrays.items()}
         covariates = {k: v.take(which, -1) for k, v in self.covariates.items()}
         sizes = self.sizes if len(self.sizes) == 1 else self.sizes[which]
         return replace(self, **taken, covariates=covariates, sizes=sizes)
 
     def with_response(self, response: Array) -> Chunk:
-        """With another one, (n, N)."""
+        """Return the chunk with other scaled responses, (n, N)."""
         return self._joined(self.packed[:, :-1], response[:, None])
 
     def with_fixed(self, extra: Array) -> Chunk:
-        """With further columns of ``X``, (n, columns, N)."""
+        """Return the chunk with further columns of ``X``, (n, columns, N)."""
         return self._joined(self.packed[:, :-1], extra, self.packed[:, -1:])
 
     def for_every_response(self) -> Chunk:
@@ -196,10 +201,14 @@ class Chunk:
         return first._joined(first.packed[:, : self.q], first.identity)
 
     def _joined(self, *columns: Array) -> Chunk:
+        """Return the chunk with these arrays, side by side, as its packed columns."""
         return replace(self, packed=np.concatenate(columns, axis=1))
 
     def with_responses(self, responses: Array) -> Chunk:
-        """A subject for each set of each subject's responses, (n, sets, N)."""
+        """Return a chunk with a copy of each subject for each set of responses.
+
+        ``responses`` is (n, sets, N). The copies run through all subjects, set by set.
+        """
         n, sets, count = responses.shape
         copies = self.take(np.tile(np.arange(count), sets))
         copies.response[:] = responses.reshape(n, -1)

@@ -13,16 +13,18 @@ from smskew.data.design import FactorRows, Names, Rows, take_rows, take_subjects
 from smskew.data.formula.groups import match_labels
 from smskew.numerics.arrays import Indices, runs
 
-#: The most effects that a cluster may have beside its subjects'. They are dense.
+#: The most effects that a cluster may have beside its subjects'. Their matrix is dense.
 MOST_CROSSED = 5000
 
 
 def clusters_of(
     subjects: Indices, factors: Sequence[Indices]
 ) -> tuple[Indices, list[Indices]]:
-    """From each row's subject and levels, the cluster of each subject and level.
+    """Group the subjects and levels that rows link, directly or not, into clusters.
 
-    Clusters are numbered in the order of the first factor's levels.
+    The arguments hold each row's subject, and its level of each factor. The results are
+    each subject's cluster, and for each factor each level's cluster. Clusters are
+    numbered in the order of the first factor's levels.
     """
     ends = np.cumsum([0, *(codes.max() + 1 for codes in (*factors, subjects))])
     levels = np.concatenate(
@@ -37,32 +39,40 @@ def clusters_of(
 
 
 def units(rows: Rows, names: Names) -> tuple[Indices, pd.Index]:
-    """Each subject's independent unit, and the units' labels."""
+    """Return the independent unit that holds each subject, and the units' labels."""
     outer = [
         r for f, r in zip(names.factors, rows.factors, strict=True) if not f.is_inner
     ]
-    of_subjects, of_levels = clusters_of(rows.codes, [own.codes for own in outer])
+    of_subjects, of_levels = clusters_of(rows.codes, [factor.codes for factor in outer])
     count = of_subjects.max() + 1
-    for own, clusters in zip(outer, of_levels, strict=True):
-        if len(own.labels) == count:
-            return of_subjects, own.labels[np.argsort(clusters)]
+    for factor, clusters in zip(outer, of_levels, strict=True):
+        if len(factor.labels) == count:
+            return of_subjects, factor.labels[np.argsort(clusters)]
     return of_subjects, pd.RangeIndex(count, name="cluster")
 
 
 def take_units(rows: Rows, of_subjects: Indices, chosen: Indices) -> Rows:
-    """All the rows of these units; one that is named twice becomes two."""
-    order, sizes = np.argsort(of_subjects, kind="stable"), np.bincount(of_subjects)
+    """Return all the rows of the chosen units; one chosen twice becomes two.
+
+    ``of_subjects`` holds the independent unit of each subject.
+    """
+    order = np.argsort(of_subjects, kind="stable")
+    sizes = np.bincount(of_subjects)
     copy, places = runs((np.cumsum(sizes) - sizes)[chosen], sizes[chosen])
     taken = take_subjects(rows, order[places])
-    copy, factors = copy[taken.codes], []
-    for own in taken.factors:
-        levels, codes = np.unique(copy * len(own.labels) + own.codes, False, True)
-        factors.append(FactorRows(codes, pd.RangeIndex(len(levels)), own.design))
+    copy = copy[taken.codes]
+    factors = []
+    for factor in taken.factors:
+        levels, codes = np.unique(copy * len(factor.labels) + factor.codes, False, True)
+        factors.append(FactorRows(codes, pd.RangeIndex(len(levels)), factor.design))
     return replace(taken, factors=tuple(factors))
 
 
 def with_history(fitted: Rows, history: Rows) -> Rows:
-    """Both together, where the second stand in place of their subjects' fitted rows."""
+    """Return the fitted rows joined with the rows of a history.
+
+    A subject who is in both keeps only the rows of the history.
+    """
     replaced = match_labels(fitted.labels, history.labels) >= 0
     kept = take_rows(fitted, np.flatnonzero(~replaced[fitted.codes]))
     arrays: dict[str, Any] = {
@@ -73,10 +83,8 @@ def with_history(fitted: Rows, history: Rows) -> Rows:
         places = match_labels(new.labels, old.labels)
         unseen = places < 0
         places[unseen] = len(old.labels) + np.arange(unseen.sum())
-        codes, design = (
-            np.r_[old.codes, places[new.codes]],
-            np.r_[old.design, new.design],
-        )
+        codes = np.r_[old.codes, places[new.codes]]
+        design = np.r_[old.design, new.design]
         factors.append(FactorRows(codes, old.labels.append(new.labels[unseen]), design))
     count = len(arrays["time"])
     return replace(

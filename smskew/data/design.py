@@ -26,7 +26,7 @@ _BY_ROW = (
 @recorded("factor names")
 @dataclass(frozen=True)
 class FactorNames:
-    """A grouping factor other than the subject."""
+    """The names and form of a grouping factor other than the subject."""
 
     name: str
     terms: tuple[str, ...]
@@ -34,32 +34,38 @@ class FactorNames:
     blocks: tuple[int, ...]
     #: Whether its terms have independent effects with one variance.
     is_tied: bool = False
-    #: Whether each level lies within one subject, and each subject within one level.
+    #: Whether each level lies within one subject.
     is_inner: bool = False
+    #: Whether each subject lies within one level.
     holds_subjects: bool = False
     n_levels: int = 0
 
     @property
     def is_crossed(self) -> bool:
+        """Whether the factor neither lies within subjects nor holds whole subjects."""
         return not (self.is_inner or self.holds_subjects)
 
 
 @recorded("factor rows")
 @dataclass(frozen=True)
 class FactorRows:
-    """Each row's position among the factor's ``labels``, and its columns."""
+    """Each row's level of a grouping factor, and its columns of that factor's design.
+
+    ``codes`` holds the levels, as positions among the ``labels``.
+    """
 
     codes: Indices
     labels: pd.Index
     design: NDArray[np.float64]  # (n, terms)
 
     def take(self, which: Indices) -> "FactorRows":
+        """Return the rows at these positions, with only the levels that they have."""
         kept, codes = np.unique(self.codes[which], return_inverse=True)
         return FactorRows(codes, self.labels[kept], self.design[which])
 
 
 def is_within(inner: Indices, outer: Indices) -> bool:
-    """Whether rows that share a code of the first also share one of the second."""
+    """Return whether rows that share an ``inner`` code also share an ``outer`` one."""
     homes = np.zeros(inner.max() + 1, dtype=np.intp)
     homes[inner] = outer
     return bool((homes[inner] == outer).all())
@@ -68,7 +74,7 @@ def is_within(inner: Indices, outer: Indices) -> bool:
 @recorded("names")
 @dataclass(frozen=True)
 class Names:
-    """What the columns and variables of a design are called."""
+    """The names of a design's columns and variables, and facts for its messages."""
 
     response: str
     fixed: tuple[str, ...]
@@ -92,10 +98,11 @@ class Names:
     #: Levels of time, and times of incomplete rows, that no complete row has.
     unattended: tuple[float, ...] = ()
     weights: str | None = None
-    #: The variance formula, and its columns but the intercept.
+    #: The variance formula as the user wrote it.
     variance_formula: str = ""
+    #: The names of the variance formula's columns but the intercept.
     variance: tuple[str, ...] = ()
-    #: Those inside the subject come first.
+    #: The other grouping factors, of which those inside the subject come first.
     factors: tuple[FactorNames, ...] = ()
     #: The factors given as MixedLM's components, the subject perhaps among them.
     components: tuple[str, ...] = ()
@@ -107,11 +114,11 @@ class Names:
     covariates: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def when(self, value: float) -> str:
-        """A time as messages name it."""
+        """Return a time with its variable's name, such as "year=4", for a message."""
         return f"{self.time or 'position'}={self.label(value)}"
 
     def label(self, value: float) -> str:
-        """A time alone."""
+        """Return a time as the user knows it: a number, a date or a level's name."""
         shown = f"{value:.10g}" + (" days" if self.time_unit == "days" else "")
         if 0 <= value < len(self.time_levels):
             shown = self.time_levels[int(value)]
@@ -124,7 +131,11 @@ class Names:
 
 
 def censored_rows(ranges: Array | None, shape: tuple[int, ...]) -> NDArray[np.bool_]:
-    """Mark the rows whose range, with its ends on the second axis, is not a point."""
+    """Return a mask of the censored rows, all false if ``ranges`` is None.
+
+    ``ranges`` has on its second axis the ends of each true response's range, less the
+    recorded response. ``shape`` is that of the mask.
+    """
     return np.zeros(shape, bool) if ranges is None else np.asarray(ranges.any(axis=1))
 
 
@@ -155,8 +166,9 @@ class Rows:
     complete: NDArray[np.bool_]
     #: (n,) the known part of the mean, if the formula has one.
     offset: NDArray[np.float64] | None = None
-    #: (n,) precision weights, and (n, v) the variance formula's columns.
+    #: (n,) precision weights.
     weights: NDArray[np.float64] | None = None
+    #: (n, v) the variance formula's columns.
     exog_var: NDArray[np.float64] | None = None
     factors: tuple[FactorRows, ...] = ()
     #: (n, 2) the ends of each true response's range, less the recorded one.
@@ -165,39 +177,42 @@ class Rows:
     covariates: tuple[tuple[str, NDArray[np.float64]], ...] = ()
 
     def linear(self, fixed: NDArray[np.float64]) -> NDArray[np.float64]:
-        """``Xβ``, with any offset."""
+        """Return each row's ``Xβ``, plus any offset, for the fixed effects β."""
         mean = self.exog @ fixed
         return mean if self.offset is None else mean + self.offset
 
     @property
     def sizes(self) -> NDArray[np.intp]:
-        """The complete rows of each subject."""
+        """The number of complete rows of each subject."""
         return np.bincount(self.codes)
 
     @property
     def censored(self) -> NDArray[np.bool_]:
-        """Whether each row is."""
+        """A mask of the censored rows, (n,)."""
         return censored_rows(self.censoring, self.codes.shape)
 
     @property
     def n_dropped(self) -> int:
-        """The rows of the table that are incomplete."""
+        """The number of the table's rows that are incomplete."""
         return len(self.index) - len(self.codes)
 
     @property
     def arrays(self) -> dict[str, Any]:
-        """The fields that hold numbers for each row, less those that are None."""
+        """The fields that hold numbers for each row, by name, unless they are None."""
         return {k: v for k in _BY_ROW if (v := getattr(self, k)) is not None}
 
 
 class Encoder(Protocol):
-    """Turns further tables into matrices as the fitted one was. Can be pickled."""
+    """A picklable reader that turns further tables into matrices as for the fit."""
 
     def fixed(self, data: Any) -> tuple[NDArray[np.float64], pd.Index]:
         """Return ``X`` for every row (NaN where incomplete) and the index."""
 
     def linear(self, data: Any, fixed: Any) -> tuple[NDArray[np.float64], pd.Index]:
-        """The same for ``Xβ``, with any offset."""
+        """Return ``Xβ`` plus any offset for every row, and the table's index.
+
+        The value is NaN for an incomplete row.
+        """
 
     def random(self, data: Any) -> NDArray[np.float64]:
         """Return ``Z`` for every row (NaN where incomplete)."""
@@ -214,13 +229,14 @@ class Design:
     rows: Rows
     names: Names
     encoder: Encoder
-    #: The whole formula as the user wrote it and its fixed part; None for arrays.
+    #: The whole formula as the user wrote it; None for arrays.
     formula: str | None
+    #: The formula's fixed part; None for arrays.
     fixed_formula: str | None
 
 
 def take_rows(rows: Rows, which: Indices) -> Rows:
-    """The rows at these positions, with the subjects that they belong to."""
+    """Return the rows at these positions, keeping only the subjects that they have."""
     kept, codes = np.unique(rows.codes[which], return_inverse=True)
     return replace(
         rows,
@@ -230,13 +246,13 @@ def take_rows(rows: Rows, which: Indices) -> Rows:
         index=rows.index[np.flatnonzero(rows.complete)[which]],
         complete=np.ones(len(which), dtype=bool),
         factors=tuple(factor.take(which) for factor in rows.factors),
-        covariates=tuple((name, each[which]) for name, each in rows.covariates),
+        covariates=tuple((name, array[which]) for name, array in rows.covariates),
         **{name: values[which] for name, values in rows.arrays.items()},
     )
 
 
 def take_subjects(rows: Rows, subjects: Indices) -> Rows:
-    """All the rows of these subjects; one that is named twice becomes two."""
+    """Return all the rows of these subjects; one named twice becomes two."""
     sizes = rows.sizes
     codes, places = runs((np.cumsum(sizes) - sizes)[subjects], sizes[subjects])
     which = np.argsort(rows.codes, kind="stable")[places]
@@ -256,6 +272,8 @@ REMOVED = (
 
 
 class _Removed:
+    """A stand-in for discarded data, which explains why an attribute is missing."""
+
     def __getattr__(self, name: str) -> NoReturn:
         # Python and pickle probe for private names, and must simply not find them.
         raise (AttributeError if name.startswith("_") else ValueError)(REMOVED)
@@ -264,7 +282,7 @@ class _Removed:
 @recorded("removed rows")
 @dataclass(frozen=True)
 class RemovedRows(_Removed):
-    """The subjects and their numbers of rows."""
+    """The subjects' labels and counts of rows, which ``remove_data`` keeps."""
 
     labels: pd.Index
     sizes: Indices
@@ -273,7 +291,7 @@ class RemovedRows(_Removed):
 
 @dataclass(frozen=True)
 class RemovedPanel(_Removed):
-    """The size of the panel."""
+    """The numbers of rows and subjects of a panel that ``remove_data`` discarded."""
 
     n_rows: int
     n_subjects: int

@@ -22,8 +22,9 @@ from smskew.data.scaling import Scaling
 from smskew.data.times import Times
 from smskew.numerics.arrays import Array, Indices
 
-#: The most subjects, and the most numbers, in a chunk.
+#: The most subjects in a chunk.
 _SUBJECTS = 4096
+#: The most numbers in a chunk, so that it stays in the processor's cache.
 _CELLS = 1 << 18
 #: Padding that is always cheaper than another chunk, in rows.
 _FREE_PADDING = 2000
@@ -79,15 +80,17 @@ class Panel:
 
     @cached_property
     def memo(self) -> dict[str, Any]:
-        """Room for what other modules derive from these rows alone."""
+        """A cache for what other modules derive from these rows alone."""
         return {}
 
     @cached_property
     def n_subjects(self) -> int:
+        """The number of subjects in all the chunks."""
         return sum(len(chunk.subjects) for chunk in self.chunks)
 
     @cached_property
     def n_rows(self) -> int:
+        """The number of rows in all the chunks, not counting padding."""
         return sum(int(np.count_nonzero(chunk.observed)) for chunk in self.chunks)
 
     def by_subject(self, parts: list[Array]) -> Array:
@@ -99,11 +102,11 @@ class Panel:
 
     @cached_property
     def label_order(self) -> Indices:
-        """Takes the subjects, chunk after chunk, to the order of their labels."""
+        """The index that sorts subjects from the chunks' order to the labels'."""
         return np.argsort(np.concatenate([chunk.subjects for chunk in self.chunks]))
 
     def in_order_of_responses(self) -> Panel:
-        """Return the same subjects, in an order that does not depend on their labels.
+        """Return the panel's subjects in an order that does not depend on their labels.
 
         Draws from a fixed seed then fall to the same subjects however they are named.
         """
@@ -112,7 +115,10 @@ class Panel:
         return Panel(tuple(map(Chunk.take, self.chunks, orders)))
 
     def batches(self, count: int, cells: int = 1 << 19) -> list[slice]:
-        """Runs of ``count`` points, each needing about this many numbers at most."""
+        """Split ``count`` parameter points into slices that can be evaluated at once.
+
+        Each slice needs about ``cells`` numbers at most, but holds at least one point.
+        """
         size = max(cells // sum(chunk.cells for chunk in self.chunks), 1)
         return [slice(start, start + size) for start in range(0, count, size)]
 
@@ -129,17 +135,19 @@ class Panel:
         return np.concatenate([c.response[c.censored] for c in self.chunks])
 
     def with_imputed(self, values: Array) -> Panel:
-        """With others in their place."""
-        chunks, start = [], 0
+        """Return the panel with ``values`` as the censored rows' scaled responses."""
+        chunks = []
+        start = 0
         for chunk in self.chunks:
-            responses, count = chunk.response.copy(), chunk.censored.sum()
+            responses = chunk.response.copy()
+            count = chunk.censored.sum()
             responses[chunk.censored] = values[start : start + count]
             chunks.append(chunk.with_response(responses))
             start += count
         return Panel(tuple(chunks))
 
     def under(self, covariance: RowCovariance) -> Panel:
-        """Return the same rows under another covariance that reads the same columns."""
+        """Return the panel under another covariance that reads the same columns."""
         return Panel(tuple(replace(c, covariance=covariance) for c in self.chunks))
 
     def whitened(self, x: Array) -> Panel:
@@ -151,7 +159,7 @@ class Panel:
         return Panel(tuple(chunks)).under(RowCovariance())
 
     def thinned(self, share: float) -> Panel:
-        """A reproducible sample of about this share of the subjects."""
+        """Return a reproducible random sample of about this share of the subjects."""
         rng = np.random.default_rng(0)
         pieces: list[list[Chunk]] = []
         for chunk in self.chunks:
@@ -167,37 +175,47 @@ class Panel:
 
 
 def _packed(columns: Array, place: Indices, observed: Array) -> Array:
+    """Gather (k, rows) columns at the rows ``place`` into a padded (n, k, N) array."""
     return _padded(columns.take(place, axis=1).swapaxes(0, 1), observed)
 
 
 def _padded(packed: Array, observed: Array) -> Array:
+    """Return a contiguous (n, k, N) array with zeros below each subject's last row."""
     return np.ascontiguousarray(
         packed if observed.all() else np.where(observed[:, None], packed, 0.0)
     )
 
 
 def sort_rows(rows: Rows, names: Names) -> tuple[Indices, Times]:
-    """The order of the rows by subject and time, and the times in that order."""
+    """Return the rows' order by subject and time, and the times in that order."""
     jump = np.diff(rows.codes)
     if ((jump > 0) | ((jump == 0) & (np.diff(rows.time) >= 0))).all():
-        order, time, codes = np.arange(len(rows.codes)), rows.time, rows.codes
+        order = np.arange(len(rows.codes))
+        time = rows.time
+        codes = rows.codes
     else:
         order = np.lexsort((rows.time, rows.codes))
-        time, codes = rows.time[order], rows.codes[order]
+        time = rows.time[order]
+        codes = rows.codes[order]
     return order, Times(time, codes, rows.labels, names)
 
 
 def _partition(
     sizes: Indices, dense: Array, width: int, square: bool
 ) -> Iterator[Indices]:
-    """Subjects for each chunk, largest first, so that padding stays small."""
-    for flag in (False, True):
-        members = np.flatnonzero(dense == flag)
+    """Yield the subjects of each chunk, largest first, so that padding stays small.
+
+    ``sizes`` counts each subject's rows, which have ``width`` columns. The subjects
+    that ``dense`` marks need a dense correlation matrix, and are kept apart. With
+    ``square``, every subject needs a dense matrix.
+    """
+    for is_dense in (False, True):
+        members = np.flatnonzero(dense == is_dense)
         members = members[np.argsort(-sizes[members], kind="stable")]
         while len(members):
             n = int(sizes[members[0]])
-            cells = n * max(width, n) if flag or square else n * width
-            room = min(_SUBJECTS, max(_CELLS // cells, 1 if flag or square else 32))
+            cells = n * max(width, n) if is_dense or square else n * width
+            room = min(_SUBJECTS, max(_CELLS // cells, 1 if is_dense or square else 32))
             filled = np.cumsum(sizes[members[:room]])
             padding = n * np.arange(1, len(filled) + 1) - filled
             count = int(np.count_nonzero(padding <= _FREE_PADDING + filled / 4))
@@ -206,6 +224,7 @@ def _partition(
 
 
 def _can_join(group: list[Chunk], piece: Chunk) -> bool:
+    """Return whether a chunk is like a group of others, and fits into one with them."""
     return (
         (len(group[0].rows), group[0].dense) == (len(piece.rows), piece.dense)
         and sum(len(chunk.subjects) for chunk in group) + len(piece.subjects)
@@ -215,6 +234,7 @@ def _can_join(group: list[Chunk], piece: Chunk) -> bool:
 
 
 def _join(group: list[Chunk]) -> Chunk:
+    """Return one chunk with the subjects of several chunks of equal length."""
     fields: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
         for name in group[0].arrays

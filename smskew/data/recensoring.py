@@ -9,7 +9,7 @@ from smskew.numerics.arrays import Array
 
 
 def censored_alike(rows: Rows, endog: Array, rng: np.random.Generator) -> Rows:
-    """Return the rows with other responses, censored by the rules that theirs show.
+    """Return the rows with the responses ``endog``, censored as the old ones were.
 
     The ranges that reach lowest mark limits of detection, whether they are open below
     or start at some floor. Likewise those that reach highest. The rest are intervals.
@@ -26,7 +26,8 @@ def censored_alike(rows: Rows, endog: Array, rng: np.random.Generator) -> Rows:
 
     widths = np.where(is_low | is_high, 0.0, rows.censoring[:, 1])
     starts, widths = _in_intervals(rows.endog, widths, exact, endog)
-    under, over = endog < floor, endog > ceiling
+    under = endog < floor
+    over = endog > ceiling
     cases = [under & (endog < bottom), under, over & (endog > top), over]
     new_lower = np.select(cases, [-np.inf, bottom, top, ceiling], starts)
     new_upper = np.select(cases, [bottom, floor, np.inf, top], starts + widths)
@@ -60,12 +61,13 @@ def _in_intervals(
     response. Otherwise a row that had an interval is rounded to one as wide, and with
     no exact row at all, so is every other.
     """
-    some = widths > 0
-    if not some.any():
+    has_interval = widths > 0
+    if not has_interval.any():
         return endog, widths
-    starts, lengths = np.unique(np.c_[recorded, widths][some], axis=0).T
+    starts, lengths = np.unique(np.c_[recorded, widths][has_interval], axis=0).T
 
     def inside(values: Array) -> tuple[Array, Array]:
+        """Return the last band to start below each value, and if the value is in it."""
         band = np.searchsorted(starts, values) - 1
         return band, (band >= 0) & (values < (starts + lengths)[band])
 
@@ -74,6 +76,6 @@ def _in_intervals(
         band, caught = inside(endog)
         return np.where(caught, starts[band], endog), lengths[band] * caught
     if not exact.any():
-        widths = np.where(some, widths, np.median(widths[some]))
+        widths = np.where(has_interval, widths, np.median(widths[has_interval]))
     steps = np.floor((endog - recorded) / np.where(widths > 0, widths, 1))
     return np.where(widths > 0, recorded + steps * widths, endog), widths

@@ -21,7 +21,10 @@ from smskew.storage.record import recorded
 
 
 def orthogonalising_root(matrix: Array) -> Array:
-    """The upper triangular ``R`` with ``R'R = matrix'matrix/n``."""
+    """Return the upper triangular ``R`` with ``R'R = matrix'matrix/n``.
+
+    The columns of ``matrix·R⁻¹`` are orthogonal, with a mean square of one.
+    """
     count, width = matrix.shape
     if width == 0:
         return np.zeros((0, 0))
@@ -34,13 +37,15 @@ def orthogonalising_root(matrix: Array) -> Array:
 
 
 def _rough_regression(exog: Array, fixed: Array, endog: Array) -> tuple[Array, float]:
-    """Coefficients, and the spread about them; ``fixed`` makes ``exog`` orthonormal.
+    """Return rough regression coefficients, and the residuals' spread about them.
 
-    Least squares will do, unless gross outliers drag it so far from the other rows
-    that these would lose their digits. Those outliers are then weighted down.
+    ``fixed`` is the matrix that makes ``exog`` orthonormal. Least squares will do,
+    unless gross outliers drag it so far from the other rows that these would lose their
+    digits. Those outliers are then weighted down.
     """
     count = len(endog)
-    coefficients, residual = np.zeros(exog.shape[1]), endog
+    coefficients = np.zeros(exog.shape[1])
+    residual = endog
     for _ in range(2):  # The second pass removes the rounding of the first.
         coefficients += fixed @ (residual @ exog @ fixed) / count
         residual = endog - exog @ coefficients
@@ -50,23 +55,27 @@ def _rough_regression(exog: Array, fixed: Array, endog: Array) -> tuple[Array, f
             "The fixed effects fit the response exactly, so there is no variation "
             "left to model. Is the response among the covariates?"
         )
-    some = slice(None, None, 1 + count // 2000)
+    sample = slice(None, None, 1 + count // 2000)
     for _ in range(30):
-        typical = 1.5 * float(np.median(np.abs(residual[some])))
-        if not 1e-13 * np.median(np.abs(endog[some])) < typical < spread / 2:
+        typical = 1.5 * float(np.median(np.abs(residual[sample])))
+        if not 1e-13 * np.median(np.abs(endog[sample])) < typical < spread / 2:
             break
         scaled = exog @ fixed
         weighted = scaled.T / (1 + (residual / typical / 2) ** 2)
         step = np.linalg.lstsq(weighted @ scaled, weighted @ residual, rcond=1e-10)[0]
         coefficients += fixed @ step
-        residual, spread = endog - exog @ coefficients, typical
+        residual = endog - exog @ coefficients
+        spread = typical
     return coefficients, spread
 
 
 @recorded("scaling")
 @dataclass(frozen=True)
 class Scaling:
-    """The change of variables, with the inverse of each ``T`` as its ``root``."""
+    """The linear change from the user's X, Z and y to the scaled ones that are fitted.
+
+    ``fixed`` and ``random`` multiply X and Z, and each ``root`` is the inverse of one.
+    """
 
     fixed: Array  # T_x, (p, p)
     fixed_root: Array
@@ -79,13 +88,18 @@ class Scaling:
 
     @classmethod
     def of(cls, rows: Rows, blocks: tuple[int, ...]) -> Scaling:
-        """The scaling for fitted rows; without a response, ``y`` is left as it is."""
+        """Return the scaling for fitted rows; without a response, ``y`` is not scaled.
+
+        ``blocks`` holds the sizes of the groups of correlated random effects.
+        """
         count, p = rows.exog.shape
         fixed_root = orthogonalising_root(rows.exog)
         parts = np.split(rows.exog_re, np.cumsum(blocks)[:-1], axis=1)
         random_root = linalg.block_diag(*map(orthogonalising_root, parts))
-        fixed, random = np.linalg.inv(fixed_root), np.linalg.inv(random_root)
-        offset, spread = np.zeros(p), 1.0
+        fixed = np.linalg.inv(fixed_root)
+        random = np.linalg.inv(random_root)
+        offset = np.zeros(p)
+        spread = 1.0
         if rows.endog is not None:
             endog = near_the_others(rows)
             endog = endog if rows.offset is None else endog - rows.offset
@@ -95,7 +109,7 @@ class Scaling:
 
     @property
     def effects(self) -> Array:
-        """Takes scaled random effects to the user's units."""
+        """The matrix that takes scaled random effects to the user's units."""
         return self.spread * self.random
 
     @property
@@ -104,8 +118,12 @@ class Scaling:
         return np.linalg.norm(self.fixed_root, axis=0)
 
     def columns(self, rows: Rows, place: Indices) -> Array:
-        """The scaled ``[Z X y]`` at (n, N) rows, (n, q + p + 1, N); y may be 0."""
-        q, exog = len(self.random), _taken(rows.exog, place)
+        """Return the scaled ``[Z X y]`` of some rows, (n, q + p + 1, N).
+
+        ``place``, (n, N), holds the rows' positions. Without a response, ``y`` is zero.
+        """
+        q = len(self.random)
+        exog = _taken(rows.exog, place)
         columns = np.zeros((len(place), q + len(self.fixed) + 1, place.shape[1]))
         np.matmul(self.random.T, _taken(rows.exog_re, place), out=columns[:, :q])
         np.matmul(self.fixed.T, exog, out=columns[:, q:-1])
@@ -118,7 +136,10 @@ class Scaling:
 
 
 def _taken(matrix: Array, place: Indices) -> Array:
-    """(n, columns, N). Only along the axis that it is stored by is this quick."""
+    """Return a matrix's rows at the positions ``place``, (n, N), as (n, columns, N).
+
+    Gathering is quick only along the axis by which the matrix is stored.
+    """
     if matrix.flags.f_contiguous:
         return matrix.T.take(place, axis=1).swapaxes(0, 1)
     return matrix[place].swapaxes(1, 2)

@@ -18,9 +18,12 @@ _GRID_TOLERANCE = 1e-3
 #: Any times written in decimals lie on some fine grid. One with more steps than
 #: this in a typical gap is taken to be an accident of rounding.
 _MOST_STEPS_IN_A_GAP = 40
-#: The days in an average month, and the most that any run of months differs from that.
-MONTH, MONTH_SLACK = 365.2425 / 12, 3.5
-#: The work on a covariance over all the visits grows as their sixth power.
+#: The days in an average month.
+MONTH = 365.2425 / 12
+#: The most days by which any run of months differs from as many average ones.
+MONTH_SLACK = 3.5
+#: The most visits for a covariance over all of them, whose work grows as their
+#: sixth power.
 MOST_VISITS = 20
 
 
@@ -35,42 +38,46 @@ class Times:
 
     @cached_property
     def later(self) -> Indices:
-        """The rows that follow another row of their subject."""
+        """The positions of the rows that follow another row of their subject."""
         return np.flatnonzero(self.subject[1:] == self.subject[:-1]) + 1
 
     @cached_property
     def gaps(self) -> Array:
-        """The time since the row before, for each of ``later``."""
+        """The time since the subject's previous row, for each row that has one."""
         return np.diff(self.values)[self.later - 1]
 
     @cached_property
     def sizes(self) -> Indices:
-        """Rows per subject."""
+        """The number of rows of each subject."""
         return np.bincount(self.subject, minlength=len(self.labels))
 
     @cached_property
     def typical_gap(self) -> float:
-        """The median gap."""
+        """The median time between a subject's successive rows; 1 if there is none."""
         return float(np.median(self.gaps)) if len(self.gaps) else 1.0
 
     def who(self, subject: int | np.integer) -> str:
-        """A subject as messages name it."""
+        """Return a subject's name for a message, such as "id=17"."""
         return f"{self.names.group}={self.labels[subject]}"
 
     @cached_property
     def repeated(self) -> Indices:
-        """The rows whose time is that of the row before, up to rounding."""
+        """The positions of rows whose time is the previous row's, up to rounding."""
         rounding = 8 * np.finfo(float).eps * np.abs(self.values).max(initial=0)
         return self.later[self.gaps <= rounding]
 
     def without_repeats(self) -> Times:
+        """Return the times without rows that repeat their subject's previous time."""
         values, subject = (
             np.delete(v, self.repeated) for v in (self.values, self.subject)
         )
         return replace(self, values=values, subject=subject)
 
     def require_distinct(self, structure: str) -> None:
-        """Refuse two rows of a subject at one time."""
+        """Raise ValueError if a subject has two rows at one time.
+
+        ``structure`` names the correlation that needs distinct times, for the message.
+        """
         if len(self.repeated):
             row = self.repeated[0]
             raise ValueError(
@@ -81,23 +88,29 @@ class Times:
             )
 
     def calendar_months(self) -> int:
-        """The months in a step, if each subject keeps to one day of the month; else 0.
+        """Return the calendar months in a step of time, or 0 if steps are not months.
 
-        A day that a month lacks falls on its last.
+        They are months if each subject keeps to one day of the month. A day that a
+        month lacks falls on its last.
         """
         if self.names.time_origin is None or not len(self.gaps) or self.gaps.min() < 27:
             return 0
         days = np.datetime64(self.names.time_origin) + np.floor(self.values).astype(int)
         months = days.astype("datetime64[M]")
-        day, last = days - months, (days + 1).astype("datetime64[M]") > months
-        now, before = self.later, self.later - 1
+        day = days - months
+        last = (days + 1).astype("datetime64[M]") > months
+        now = self.later
+        before = self.later - 1
         same = (day[now] == day[before]) | (last[now] & (day[now] < day[before]))
         same |= last[before] & (day[before] < day[now])
         steps = (months[now] - months[before]).astype(int)
         return int(np.gcd.reduce(steps)) if same.all() and steps.all() else 0
 
     def common_step(self, structure: str) -> float:
-        """The largest step of which every gap is a multiple."""
+        """Return the largest step of which every gap between rows is a multiple.
+
+        If there is none, raise a ValueError that names the correlation ``structure``.
+        """
         if self.names.time is None or not len(self.gaps):
             return 1.0
         gaps = pd.unique(self.gaps)
@@ -125,13 +138,14 @@ class Visits:
 
     times: Array
     labels: tuple[str, ...]
-    #: That of the time variable.
+    #: The name of the time variable.
     name: str
 
     @classmethod
     def of(cls, times: Times) -> Visits:
-        """Past the limit they have no labels."""
-        distinct, names = np.sort(pd.unique(times.values)), times.names
+        """Return the distinct times, with labels unless they exceed ``MOST_VISITS``."""
+        distinct = np.sort(pd.unique(times.values))
+        names = times.names
         labels = map(names.label, distinct if len(distinct) <= MOST_VISITS else ())
         return cls(distinct, tuple(labels), names.time or "position")
 
@@ -139,21 +153,22 @@ class Visits:
         return len(self.times)
 
     def named(self, place: int) -> str:
+        """Return a visit's name for a message, such as "week=4", from its position."""
         return f"{self.name}={self.labels[place]}"
 
     def places(self, times: Array) -> Indices:
-        """The visit at each time."""
-        found = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
-        if (np.abs(self.times[found] - times) > 1e-9 * np.ptp(self.times)).any():
+        """Return the position of each time among the visits, and refuse other times."""
+        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        if (np.abs(self.times[nearest] - times) > 1e-9 * np.ptp(self.times)).any():
             raise ValueError(
                 f"The covariance is known only at the fitted visits ({self.name} = "
                 f"{listing(self.labels, MOST_VISITS)}), and some rows are at another "
                 "time. For other times, fit AR(1) or CAR1()."
             )
-        return found
+        return nearest
 
 
 def off_grid(lags: Array, step: float, slack: float = 0.0) -> Array:
-    """Whether each lag is not a whole number of steps, give or take some slack."""
+    """Mark each lag that is not a whole number of steps, give or take ``slack``."""
     steps = lags / step
     return np.abs(steps - np.rint(steps)) > _GRID_TOLERANCE + slack / step

@@ -19,7 +19,7 @@ Attempt = Callable[[Array], bool]
 
 
 def places(sizes: Iterable[int]) -> list[slice]:
-    """Where runs of these lengths lie, end to end."""
+    """Return the slices of consecutive runs of the given lengths."""
     ends = np.cumsum([0, *sizes]).tolist()
     return list(map(slice, ends, ends[1:]))
 
@@ -33,7 +33,7 @@ def placed(blocks: Sequence["Block"]) -> dict[str, slice]:
 
 
 class Reached(NamedTuple):
-    """A boundary on which a block lies."""
+    """A boundary of its parameter space on which a block's estimate lies."""
 
     #: What ``at_boundary`` calls it; None for the names of the pinned parameters.
     label: str | None
@@ -43,7 +43,10 @@ class Reached(NamedTuple):
 
 
 class Block(ABC):
-    """Some free parameters. Their values are the user's, and lie on the last axis."""
+    """A group of free parameters, with their values in the user's units.
+
+    The values lie on the last axis of their arrays.
+    """
 
     #: What the block is called. No other block of its model has that name.
     name: str
@@ -51,27 +54,31 @@ class Block(ABC):
     @property
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]:
-        """Their names and ranges."""
+        """The name and range of each of the block's free parameters."""
 
     @abstractmethod
     def pack(self, estimates: Estimates) -> Array:
-        """Their values."""
+        """Return the block's values, (..., size), taken from all the estimates."""
 
     @abstractmethod
     def unpack(self, values: Array) -> dict[str, Array]:
-        """The inverse of ``pack``, as arguments of ``Estimates.of``."""
+        """Return the block's values as named entries for ``Estimates.of``."""
 
     @cached_property
     def size(self) -> int:
+        """The number of the block's free parameters."""
         return len(self.parameters)
 
     @property
     def ranges(self) -> Array:
-        """The lower and the upper limits, (2, size)."""
+        """The parameters' lower limits and upper limits, (2, size)."""
         return np.reshape([(p.lower, p.upper) for p in self.parameters], (-1, 2)).T
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
-        """Refuse a user's finite values, if they are no model's."""
+        """Raise ValueError if a user's finite values for the block define no model.
+
+        ``labels`` are the block's parameters, named as in ``params``.
+        """
         return
 
     def step_sizes(self, x: Array) -> Array | float:
@@ -79,15 +86,23 @@ class Block(ABC):
         return 1.0
 
     def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
-        """How much each value must change to matter, given a typical row's σ²."""
-        values, (lower, upper) = self.pack(estimates), self.ranges
+        """Return how much each of the block's values must change to matter.
+
+        ``scale`` is the σ² of a typical row. The result sizes finite differences.
+        """
+        values = self.pack(estimates)
+        (lower, upper) = self.ranges
         return np.minimum(values - lower, upper - values)
 
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
-        """Move from search coordinates onto each boundary that they have reached."""
+        """Yield each boundary that the search coordinates ``x`` have reached.
+
+        ``attempt`` moves the fit onto a boundary if that costs no likelihood.
+        """
         yield from ()
 
     def _onto(self, edge: Edge | None, attempt: Attempt) -> Iterator[Reached]:
+        """Try to move onto an edge, if there is one, and yield it on success."""
         if edge is not None and attempt(edge.coordinates):
             names = [parameter.name for parameter in self.parameters]
             yield Reached(None, edge.note, [names.index(name) for name in edge.names])
@@ -95,7 +110,7 @@ class Block(ABC):
 
 @dataclass(frozen=True)
 class FixedEffects(Block):
-    """β."""
+    """The block of the fixed effects β."""
 
     names: tuple[str, ...]
     scaling: Scaling
@@ -117,7 +132,7 @@ class FixedEffects(Block):
 
 
 class Scale(Block):
-    """σ²."""
+    """The block of the errors' dispersion σ², which users see as ``scale``."""
 
     name = "scale"
     parameters = (Parameter("scale", 0.0),)
@@ -141,14 +156,14 @@ class TailBlock(Block):
     """The free parameters of a tail."""
 
     tail: Tail
-    #: The field of ``Estimates`` that holds them.
+    #: The field of ``Estimates`` that holds the parameters.
     name: str
-    #: Tells their names from those of another tail.
+    #: Added to the parameters' names, to tell them from another tail's.
     suffix: str
 
     @property
     def all_parameters(self) -> list[Parameter]:
-        """Those that are held too."""
+        """The tail's parameters, free and held, with the suffix on their names."""
         return [replace(p, name=p.name + self.suffix) for p in self.tail.parameters]
 
     @property

@@ -22,70 +22,92 @@ class Parameterization(ABC):
     """
 
     def __init__(self, spec: Specification, n_linear: int) -> None:
-        self.spec, self.at, self.n_linear = spec, spec.at, n_linear
+        self.spec = spec
+        self.at = spec.at
+        self.n_linear = n_linear
         self.size = spec.at["covariance"].stop
         self.inner = slice(n_linear, spec.at["tail"].stop)
 
     @abstractmethod
     def decode(self, x: Array) -> Point:
-        """The parameters at ``x``."""
+        """Return the model's parameters at the coordinates ``x``."""
 
     @abstractmethod
     def sizes(self, x: Array) -> Array:
-        """How much each coordinate must change to matter, at the most."""
+        """Return how much each coordinate must change to matter, at the most."""
 
     @abstractmethod
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
-        """A ``Point``'s coefficients, dispersion and skew, in the weight's unit."""
+        """Return a ``Point``'s coefficients, dispersion and skew from ``x[inner]``.
+
+        The coefficients lack the linear part of ``x``. They are in the weight's unit,
+        whose log ``tail_at`` gives.
+        """
 
     @abstractmethod
     def tail_at(self, x: Array) -> tuple[Array, Array]:
-        """From tail coordinates, all the tail's parameters and the log weight unit."""
+        """Return the values of the effects' tail from its coordinates ``x``.
+
+        The first result holds all the tail's parameters, free and held. The second is
+        the log of the unit in which the mixing weight is measured.
+        """
 
     @property
     def is_direct(self) -> bool:
-        """Whether the covariance's coordinates alone give those of a ``Point``."""
+        """Whether ``covariance_at`` alone gives a ``Point``'s covariance coordinates.
+
+        It does not if they also depend on another parameter, such as σ.
+        """
         return True
 
     @property
     def is_polynomial(self) -> bool:
-        """Whether they hold the entries of a factor of ``D``, and bear no penalty."""
+        """Whether the coordinates are entries of a factor of ``D``, with no penalty.
+
+        The effects' dispersion ``D`` is then a quadratic in them.
+        """
         return False
 
     @property
     def is_angular(self) -> bool:
-        """Whether they hold those of a square factor, and any skewness as angles."""
+        """Whether the coordinates are a square factor of ``D``, and angles for any Δ.
+
+        ``D`` is the random effects' dispersion, and Δ their skewness.
+        """
         return False
 
     def covariance_at(self, x: Array) -> Array:
-        """From the coordinates of the errors' covariance, those of a ``Point``."""
+        """Return a ``Point``'s covariance coordinates from that part of ``x``."""
         return x
 
     def steps(self, x: Array) -> Array:
-        """Steps for finite differences."""
+        """Return each coordinate's step for finite differences at ``x``."""
         return STEP * self.sizes(x)
 
     def penalty(self, nonlinear: Array) -> Array | float:
-        """What is subtracted from the log-likelihood, at ``x[..., n_linear:]``."""
+        """Return the penalty to subtract from the log-likelihood.
+
+        ``nonlinear`` is ``x[..., n_linear:]``.
+        """
         return 0.0
 
 
 class Penalty:
-    """That of Azzalini and Arellano-Valle (2013), which keeps λ finite."""
+    """The penalty of Azzalini and Arellano-Valle (2013), which keeps λ finite."""
 
     def of_skewness(self, tail: Tail, values: Values, shape_squared: Array) -> Array:
-        """For one skewing variable, whose ``λ'λ`` is given."""
+        """Return the penalty on one skewing variable, given its squared shape λ'λ."""
         return tail.skew_penalty(shape_squared, values)
 
     def of_tail(self, tail: Tail, values: Values) -> Array | float:
-        """For a tail's parameters."""
+        """Return the penalty on a tail's parameters, which is zero in this class."""
         return 0.0
 
 
 class SearchCoordinates(Parameterization):
     """Unconstrained coordinates, in which every boundary is an ordinary point.
 
-    Those of β and σ² are ``−(β − origin)/σ`` and 1/σ, in which a normal regression is
+    β and σ² are held as ``−(β − origin)/σ`` and 1/σ, in which a normal regression is
     concave (Olsen, 1978). The other blocks have their own. Whether or not the model is
     centred, this β is the one for effects shifted by ``−√(2/π)Δ``, which keeps it
     nearly independent of Δ and ν. A ``reach`` below one stops Δ that much short of an
@@ -99,9 +121,11 @@ class SearchCoordinates(Parameterization):
         penalty: Penalty | None = None,
         reach: float = 1.0,
     ) -> None:
-        """The origin is the β of the point ``about``, or zero."""
+        """Set up coordinates whose origin is the β of the point ``about``, or zero."""
         super().__init__(spec, spec.p)
-        self.origin, self._penalty, self._reach = np.zeros(spec.p), penalty, reach
+        self.origin = np.zeros(spec.p)
+        self._penalty = penalty
+        self._reach = reach
         if about is not None:
             surplus = (HALF_NORMAL_MEAN * about.skew - about.centring) * about.sigma
             self.origin = about.fixed + spec.scaling.overlap @ surplus
@@ -112,7 +136,7 @@ class SearchCoordinates(Parameterization):
         self.blocks = [(block, self.at[block.name]) for block in blocks if block.size]
 
     def widened(self, count: int) -> "SearchCoordinates":
-        """The same for the specification with that many more columns of ``X``."""
+        """Return like coordinates for a model with ``count`` more columns of ``X``."""
         wider = SearchCoordinates(
             self.spec.widened(count), None, self._penalty, self._reach
         )
@@ -121,7 +145,7 @@ class SearchCoordinates(Parameterization):
 
     @property
     def is_penalized(self) -> bool:
-        """Whether λ is kept finite."""
+        """Whether a penalty or a shortened reach keeps the shape λ finite."""
         return self._penalty is not None or self._reach < 1
 
     @property
@@ -130,18 +154,26 @@ class SearchCoordinates(Parameterization):
 
     @property
     def is_angular(self) -> bool:
-        kind, spec = type(self.effects.coordinates), self.spec
-        is_whole = kind is BallSkew and len(spec.effects.skew_terms) == spec.q
-        return kind is Symmetric or (is_whole and self._reach == 1)
+        kind = type(self.effects.coordinates)
+        spec = self.spec
+        all_skewed = kind is BallSkew and len(spec.effects.skew_terms) == spec.q
+        return kind is Symmetric or (all_skewed and self._reach == 1)
 
     @property
     def skewing_variables(self) -> list[Array]:
-        """The coordinates of each, the errors' last; under a penalty, arctan λ."""
-        own = [self.at["effects"].start + np.array(v) for v in self.effects.variables]
-        return [*own, *np.r_[self.at["error_skew"]][:, None]]
+        """The positions in ``x`` of each skewing variable's coordinates.
+
+        The errors' variable comes last. Under a penalty, the coordinates are angles
+        whose length is arctan λ.
+        """
+        of_effects = [
+            self.at["effects"].start + np.array(v) for v in self.effects.variables
+        ]
+        return [*of_effects, *np.r_[self.at["error_skew"]][:, None]]
 
     def sizes(self, x: Array) -> Array:
-        at, sizes = self.at, np.empty_like(x)
+        at = self.at
+        sizes = np.empty_like(x)
         for block, place in self.blocks:
             sizes[..., place] = block.step_sizes(x[..., place])
         widest = sizes[..., at["effects"]].max(axis=-1, keepdims=True, initial=0.4)
@@ -149,7 +181,8 @@ class SearchCoordinates(Parameterization):
         return sizes
 
     def decode(self, x: Array) -> Point:
-        spec, at = self.spec, self.at
+        spec = self.spec
+        at = self.at
         coefficients, dispersion, skew = self.algebra(x[..., self.inner])
         coefficients[..., spec.q : -1] += x[..., at["fixed"]]
         tail, log_unit = self.tail_at(x[..., at["tail"]])
@@ -170,7 +203,8 @@ class SearchCoordinates(Parameterization):
         A change of either tail or of the errors' skewness then leaves both parts'
         typical spread, and the mean, about as they were.
         """
-        spec, errors = self.spec, self.spec.error_skew
+        spec = self.spec
+        errors = self.spec.error_skew
         if spec.has_partner_errors:
             return point
         lost = (HALF_NORMAL_MEAN * errors.of_new_row(point.error_skew)) ** 2
@@ -191,13 +225,14 @@ class SearchCoordinates(Parameterization):
         )
 
     def scale_and_effects(self, inner: Array) -> tuple[Array, Array, Array]:
-        """1/σ, D/σ² and Δ/σ."""
-        own = inner[..., 1 : 1 + self.effects.size]
-        dispersion, skew = self.effects.coordinates.decode(own)
+        """Return 1/σ, the effects' dispersion D/σ² and their skewness Δ/σ."""
+        of_effects = inner[..., 1 : 1 + self.effects.size]
+        dispersion, skew = self.effects.coordinates.decode(of_effects)
         return inner[..., 0], dispersion, self._reach * skew
 
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
-        spec, (precision, dispersion, skew) = self.spec, self.scale_and_effects(inner)
+        spec = self.spec
+        precision, dispersion, skew = self.scale_and_effects(inner)
         coefficients = np.zeros((*inner.shape[:-1], spec.q + spec.p + 1))
         coefficients[..., -1] = precision
         coefficients[..., spec.q : -1] = precision[..., None] * -self.origin
@@ -214,7 +249,8 @@ class SearchCoordinates(Parameterization):
         return values, self.spec.tail.log_unit(unpack(values)) + np.zeros(x.shape[:-1])
 
     def penalty(self, nonlinear: Array) -> Array | float:
-        spec, penalty = self.spec, self._penalty
+        spec = self.spec
+        penalty = self._penalty
         if penalty is None:
             return 0.0
 
@@ -226,20 +262,24 @@ class SearchCoordinates(Parameterization):
         shapes = self.effects.coordinates.shapes_squared(part(self.at["effects"]))
         for shape_squared in unpack(shapes):
             total = total + penalty.of_skewness(spec.tail, values, shape_squared)
-        own_values = unpack(spec.own_tail.values(part(self.at["error_tail"])))
-        total = total + penalty.of_tail(spec.own_tail, own_values)
-        values = spec.of_errors(values, own_values)
+        error_values = unpack(spec.own_tail.values(part(self.at["error_tail"])))
+        total = total + penalty.of_tail(spec.own_tail, error_values)
+        values = spec.of_errors(values, error_values)
         for shape_squared in unpack(np.tan(part(self.at["error_skew"])) ** 2):
             total = total + penalty.of_skewness(spec.error_tail, values, shape_squared)
         return total
 
     def encode(self, point: Point) -> Array:
-        """The coordinates of a point, or of a valid one nearby at its location."""
-        spec, at = self.spec, self.at
+        """Return the coordinates of a point, undoing ``decode``.
+
+        A point that has none is replaced by a valid one nearby, with the same location.
+        """
+        spec = self.spec
+        at = self.at
         x = np.zeros((*point.coefficients.shape[:-1], self.size))
         point = self._in_error_units(point, -1)
-        own = self.effects.coordinates
-        x[..., at["effects"]] = own.encode(point.dispersion, point.skew)
+        effects = self.effects.coordinates
+        x[..., at["effects"]] = effects.encode(point.dispersion, point.skew)
         x[..., at["tail"]] = spec.tail.coordinates(point.tail)
         x[..., at["error_skew"]] = spec.error_skew.coordinates(point.error_skew)
         x[..., at["error_tail"]] = spec.own_tail.coordinates(point.error_tail)
@@ -250,8 +290,12 @@ class SearchCoordinates(Parameterization):
         return self.with_location(x, wanted)
 
     def with_location(self, x: Array, coefficients: Array) -> Array:
-        """Set the linear part of ``x`` to give these coefficients' location."""
-        spec, missing = self.spec, coefficients - self.algebra(x[..., self.inner])[0]
+        """Set β's part of ``x`` so that its mean is the one that ``coefficients`` give.
+
+        ``x`` is changed in place, and returned.
+        """
+        spec = self.spec
+        missing = coefficients - self.algebra(x[..., self.inner])[0]
         absorbed = missing[..., : spec.q] @ spec.scaling.overlap.T
         x[..., self.at["fixed"]] = missing[..., spec.q : -1] + absorbed
         return x

@@ -16,58 +16,64 @@ from smskew.parameters.blocks import places
 
 #: Keeps a normal part of zero invertible, in units of σ².
 _RIDGE = 1e-10
+#: Shrinks Δ just enough to leave a normal part where λ is infinite.
 _OFF_THE_EDGE = 1 - 1e-7
 
 
 def _apply(matrix: Array, vector: Array) -> Array:
+    """Multiply each matrix, (..., a, b), by its vector, (..., b)."""
     return np.einsum("...ab,...b->...a", matrix, vector)
 
 
 def _square(lower: Array) -> Array:
+    """Return each matrix times its own transpose."""
     return lower @ lower.swapaxes(-1, -2)
 
 
 def in_the_ball(angles: Array) -> Array:
-    """``v·sin|v|/|v|``, for ``v`` on the last axis."""
+    """Map vectors ``v``, on the last axis, into the unit ball as ``v·sin|v|/|v|``."""
     return angles * np.sinc(np.sqrt((angles**2).sum(axis=-1, keepdims=True)) / np.pi)
 
 
 @dataclass(frozen=True)
 class Pattern:
-    """Which entries of ``D`` and ``Δ`` are free."""
+    """The pattern of free entries in the effects' dispersion D and skewness Δ."""
 
     scaling: Scaling
-    #: Those of the diagonal blocks of D.
+    #: The sizes of the diagonal blocks of D.
     sizes: tuple[int, ...]
     #: The random effects whose λ is free; none for a symmetric family.
     skew_terms: tuple[int, ...]
 
     @property
     def q(self) -> int:
+        """The number of random effects of a subject."""
         return sum(self.sizes)
 
     @cached_property
     def block_slices(self) -> list[slice]:
-        """Where each block lies among the effects."""
+        """The slice of the effects that each diagonal block of D covers."""
         return places(self.sizes)
 
     @cached_property
     def pattern(self) -> Array:
-        """Which entries of D are free, (q, q)."""
+        """A mask of the free entries of the effects' dispersion D, (q, q)."""
         block = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return block[:, None] == block
 
     @cached_property
     def entries(self) -> tuple[Array, ...]:
-        """Rows and columns of the free entries in D's lower triangle."""
+        """The rows and the columns of the free entries in D's lower triangle."""
         return np.nonzero(np.tril(self.pattern))
 
     @cached_property
     def on_diagonal(self) -> Array:
+        """A mask of the free entries of D that lie on its diagonal."""
         return np.equal(*self.entries)
 
     @property
     def n_entries(self) -> int:
+        """The number of free entries in the lower triangle of D."""
         return len(self.entries[0])
 
     @cached_property
@@ -78,15 +84,21 @@ class Pattern:
 
     @property
     def skewed_axes(self) -> Array:
-        """Each of the user's skewed effects among the scaled ones, (q, terms)."""
+        """The direction of each skewed effect in the scaled effects, (q, terms)."""
         return self.scaling.random_root[:, list(self.skew_terms)]
 
     def loadings(self, skew: Array) -> Array:
-        """Each skewing variable's on the scaled effects, (..., q, variables)."""
+        """Return each skewing variable's loadings on the scaled effects.
+
+        ``skew`` is the scaled Δ, (..., q), and the result is (..., q, variables).
+        """
         return skew[..., None][..., : len(self.skew_terms[:1])]
 
     def factor(self, dispersion: Array) -> Array:
-        """A triangular factor that keeps the blocks apart, even singular ones."""
+        """Return a block-diagonal, lower triangular ``L`` with ``LL' = dispersion``.
+
+        The dispersion may be singular.
+        """
         try:
             return np.linalg.cholesky(dispersion)
         except np.linalg.LinAlgError:
@@ -96,65 +108,78 @@ class Pattern:
             return lower
 
     def symmetric_factor(self, lower: Array) -> Array:
-        """The factor of ``D`` that is its symmetric root in the user's units."""
+        """Rotate a factor of the scaled D into D's symmetric root in user units."""
         left, _, right = np.linalg.svd(self.scaling.random @ lower)
         return lower @ (left @ right).swapaxes(-1, -2)
 
 
 class Symmetric:
-    """``D = LL'`` for a block-triangular ``L``, without skewness."""
+    """Coordinates for effects without skewness: the entries of ``L`` in ``D = LL'``.
+
+    ``L`` is lower triangular, and block-diagonal as the dispersion ``D`` is.
+    """
 
     #: Whether the coordinates are simply the entries of ``M = [L Δ]``, with ``D =
     #: MM'``.
     is_a_factor = True
 
     def __init__(self, form: Pattern) -> None:
-        self.form, self.n_factor = form, form.n_entries
+        self.form = form
+        self.n_factor = form.n_entries
         self.rows, self.columns = form.entries
 
     @cached_property
     def factor_entries(self) -> tuple[Indices, Indices]:
-        """Their rows and columns in ``M``."""
+        """The row and the column of each coordinate in the factor ``M = [L Δ]``."""
         terms = np.array(self.form.skew_terms, dtype=np.intp)
         return np.r_[self.rows, terms], np.r_[self.columns, 0 * terms + self.form.q]
 
     @cached_property
     def _in_row(self) -> Array:
+        """Indicators of the row of ``[L Δ]`` that holds each coordinate, (size, q)."""
         return np.eye(self.form.q)[self.factor_entries[0]]
 
     def _lower(self, x: Array) -> Array:
+        """Return the triangular factor ``L`` at coordinates ``x``, (..., q, q)."""
         lower = np.zeros((*x.shape[:-1], self.form.q, self.form.q))
         lower[..., self.rows, self.columns] = x[..., : self.n_factor]
         return lower
 
     def _entries(self, lower: Array) -> Array:
+        """Return the coordinates of a lower triangular factor, undoing ``_lower``."""
         return lower[..., self.rows, self.columns]
 
     def _spreads(self, x: Array) -> Array:
-        """Each effect's spread over σ, but no less than the data can resolve."""
+        """Return each effect's spread over σ, but no less than the data can resolve."""
         if self.is_a_factor:
             return np.sqrt(x * x @ self._in_row[: x.shape[-1]] + 0.2)
         return np.sqrt(np.diagonal(self.decode(x)[0], axis1=-2, axis2=-1) + 0.2)
 
     def decode(self, x: Array) -> tuple[Array, Array]:
-        """``D`` and ``Δ``, both over the matching power of σ."""
+        """Return the effects' dispersion D/σ² and skewness Δ/σ at coordinates ``x``."""
         return _square(self._lower(x)), np.zeros((*x.shape[:-1], self.form.q))
 
     def encode(self, dispersion: Array, skew: Array) -> Array:
-        """The inverse of ``decode``, or a point nearby if there is none."""
+        """Return the coordinates of D/σ² and Δ/σ, or of valid values nearby."""
         return self._entries(self.form.factor(dispersion))
 
     def sizes(self, x: Array) -> Array:
-        """How much each coordinate must change to matter."""
+        """Return how much each coordinate must change to matter."""
         return self._spreads(x)[..., self.rows]
 
     def shapes_squared(self, x: Array) -> Array:
-        """``λ'λ`` for each skewing variable, in coordinates that are angles."""
+        """Return each skewing variable's squared shape λ'λ, (..., variables).
+
+        Only the classes whose skewness coordinates are angles give any.
+        """
         return x[..., :0]
 
 
 class FreeSkew(Symmetric):
-    """``Δ`` itself and ``D − ΔΔ' = LL'``, for one block in which every λ is free."""
+    """Coordinates that are the skewness Δ itself, after ``L`` in ``D − ΔΔ' = LL'``.
+
+    They serve one block of effects in which every λ is free.
+    """
 
     def decode(self, x: Array) -> tuple[Array, Array]:
         skew = x[..., self.n_factor :]
@@ -169,12 +194,17 @@ class FreeSkew(Symmetric):
 
 
 class SahuSkew(FreeSkew):
-    """``D − diag(Δ)² = LL'``, and the length of each loading in the scaled effects."""
+    """Coordinates for effects that each have a skewing variable of their own.
+
+    They are the entries of ``L`` in ``D − diag(Δ)² = LL'``, and then the length of each
+    variable's loading in the scaled effects.
+    """
 
     is_a_factor = False
 
     @property
     def _axes(self) -> Array:
+        """The unit vector along each skewed effect's loading, (q, terms)."""
         axes = self.form.skewed_axes
         return axes / np.linalg.norm(axes, axis=0)
 
@@ -190,13 +220,14 @@ class SahuSkew(FreeSkew):
 
 
 class SahuAngles(SahuSkew):
-    """``D − diag(Δ)² = LL'``, and for each loading an angle whose tangent is its λ.
+    """Coordinates with an angle, arctan λ, for each effect's own skewing variable.
 
-    That λ is the loading's length against the normal part, ``|L⁻¹·loading|``.
+    The angles follow the entries of ``L`` in ``D − diag(Δ)² = LL'``. A variable's λ is
+    its loading's length against the normal part, ``|L⁻¹·loading|``.
     """
 
     def _reach(self, lower: Array) -> Array:
-        """The length of each loading whose λ is one."""
+        """Return the length at which each loading would have a shape λ of one."""
         normal = _square(lower) + _RIDGE * np.eye(self.form.q)
         inverse = np.linalg.inv(np.where(np.isfinite(normal), normal, np.nan))
         return (self._axes * (inverse @ self._axes)).sum(axis=-2) ** -0.5
@@ -223,15 +254,19 @@ class SahuAngles(SahuSkew):
 
 
 class BallSkew(Symmetric):
-    """``D = LL'`` and ``Δ = L·v·sin|v|/|v|``, so that ``|λ| = |tan|v||``."""
+    """Coordinates that give the effects' skewness as a vector of angles ``v``.
+
+    ``D = LL'`` and ``Δ = L·v·sin|v|/|v|``, so that ``|λ| = |tan|v||``.
+    """
 
     is_a_factor = False
 
     def _loading(self, lower: Array) -> Array:
+        """Return the columns of D's factor that map the unit ball to the skewness Δ."""
         return lower[..., list(self.form.skew_terms)]
 
     def angle(self, x: Array) -> Array:
-        """``|v|``."""
+        """Return the length of the vector of angles, whose tangent is ``|λ|``."""
         return np.sqrt((x[..., self.n_factor :] ** 2).sum(axis=-1))
 
     def shapes_squared(self, x: Array) -> Array:
@@ -256,10 +291,11 @@ class BallSkew(Symmetric):
 
 
 class RootSkew(BallSkew):
-    """As ``BallSkew``, but with the symmetric root of ``D``, which defines λ.
+    """Angular coordinates that use the symmetric root of ``D``, which defines λ.
 
-    It is needed to hold λ at zero for part of a block. That root has a kink where
-    ``D`` is singular, which squaring the diagonal of ``L`` smooths away.
+    They are otherwise those of ``BallSkew``, and are needed to hold λ at zero for part
+    of a block. That root has a kink where ``D`` is singular, which squaring the
+    diagonal of ``L`` smooths away.
     """
 
     def _loading(self, lower: Array) -> Array:

@@ -33,7 +33,10 @@ _NO_NORMAL_PART = (
 
 @dataclass(frozen=True)
 class EffectsBlock(free.Pattern, Block):
-    """The free entries of ``D``, then of ``Δ``, with at most one skewing variable."""
+    """The block of the random effects' dispersion D and then their skewness Δ.
+
+    The effects share one skewing variable, or have none.
+    """
 
     names: tuple[str, ...]
     #: Whether the search takes arctan λ as a coordinate, as a penalty on λ needs.
@@ -55,11 +58,12 @@ class EffectsBlock(free.Pattern, Block):
 
     @property
     def variables(self) -> list[list[int]]:
-        """For each skewing variable, the positions of its entries of Δ."""
+        """The positions in the block of each skewing variable's entries of Δ."""
         return [list(range(self.n_entries, self.size))] if self.skew_terms else []
 
     @property
     def n_skewing(self) -> int:
+        """The number of skewing variables in a subject's effects."""
         return len(self.variables)
 
     @property
@@ -69,13 +73,13 @@ class EffectsBlock(free.Pattern, Block):
 
     @property
     def linked(self) -> Array:
-        """The pairs of effects that one skewing variable may load on, (q, q)."""
+        """A mask of the pairs of effects that may share a skewing variable, (q, q)."""
         reached = self.pattern[list(self.skew_terms)].any(axis=0)
         return np.outer(reached, reached)
 
     @cached_property
     def coordinates(self) -> free.Symmetric:
-        """Those of the search."""
+        """The unconstrained coordinates in which the search holds D and Δ."""
         if not self.skew_terms:
             return free.Symmetric(self)
         if self.splits_a_block:
@@ -92,11 +96,15 @@ class EffectsBlock(free.Pattern, Block):
         return np.eye(self.q)
 
     def symmetric(self) -> EffectsBlock:
+        """Return the block of the same effects without skewness."""
         return EffectsBlock(self.scaling, self.sizes, (), self.names)
 
     def involving(self, effects: Array) -> list[int]:
-        """Positions of the entries that involve the effects at these positions."""
-        rows, columns = (np.isin(each, effects) for each in self.entries)
+        """Return the positions of the parameters that involve any of some effects.
+
+        ``effects`` holds those effects' positions among all ``q``.
+        """
+        rows, columns = (np.isin(index, effects) for index in self.entries)
         marks = np.r_[rows | columns, np.isin(self.skew_terms, effects)]
         return np.flatnonzero(marks).tolist()
 
@@ -106,16 +114,17 @@ class EffectsBlock(free.Pattern, Block):
         return np.concatenate([dispersion, delta], axis=-1)
 
     def unpack(self, values: Array) -> dict[str, Array]:
-        (rows, columns), terms = self.entries, list(self.skew_terms)
-        entries, given = np.split(values, [self.n_entries], axis=-1)
+        (rows, columns) = self.entries
+        terms = list(self.skew_terms)
+        entries, free_delta = np.split(values, [self.n_entries], axis=-1)
         dispersion = np.zeros((*values.shape[:-1], self.q, self.q))
         dispersion[..., rows, columns] = dispersion[..., columns, rows] = entries
         delta = np.zeros(dispersion.shape[:-1])
         if self.splits_a_block:  # The other entries follow from λ = 0 there.
             loading = symmetric_root(dispersion)[..., terms]
-            weights = np.linalg.pinv(loading[..., terms, :]) @ given[..., None]
+            weights = np.linalg.pinv(loading[..., terms, :]) @ free_delta[..., None]
             delta = (loading @ weights)[..., 0]
-        delta[..., terms] = given
+        delta[..., terms] = free_delta
         return {"dispersion": dispersion, "delta": delta}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
@@ -143,8 +152,12 @@ class EffectsBlock(free.Pattern, Block):
         return self.pack(replace(estimates, dispersion=products, delta=spread))
 
     def shape(self, point: Point) -> Array:
-        """λ, (..., q): ±inf on the boundary, in the direction in which it diverges."""
-        direction, terms = np.zeros_like(point.skew), list(self.skew_terms)
+        """Return the effects' shape λ at a point, (..., q).
+
+        On the boundary it is ±inf, in the direction in which it diverges.
+        """
+        direction = np.zeros_like(point.skew)
+        terms = list(self.skew_terms)
         if terms:  # D^(−½)Δ in the user's units
             root = self.symmetric_factor(self.factor(point.dispersion))
             inverse = np.linalg.pinv(root[..., terms], rcond=1e-7)
@@ -152,11 +165,12 @@ class EffectsBlock(free.Pattern, Block):
         return _shape(direction, 1 - (direction**2).sum(axis=-1, keepdims=True))
 
     def delta(self, dispersion: Array, shape: Array) -> Array:
-        """Δ from ``D`` and a finite λ, in the user's units."""
+        """Return the skewness Δ from D and a finite shape λ, in the user's units."""
         return symmetric_root(dispersion) @ shape / np.sqrt(1 + shape @ shape)
 
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
         def move(dispersion: Array, skew: Array) -> bool:
+            """Try to move the fit to this D and Δ, and return whether it moved."""
             nonlocal x
             offered = self.coordinates.encode(dispersion, skew)
             accepted = attempt(offered)
@@ -164,10 +178,13 @@ class EffectsBlock(free.Pattern, Block):
             return accepted
 
         for part in self.block_slices:
-            block, lost = np.arange(self.q)[part], 0
+            block = np.arange(self.q)[part]
+            lost = 0
             while lost < len(block):
-                lower = _without_smallest(*self.coordinates.decode(x), block, lost + 1)
-                if lower is None or not move(*lower):
+                reduced = _without_smallest(
+                    *self.coordinates.decode(x), block, lost + 1
+                )
+                if reduced is None or not move(*reduced):
                     break
                 lost += 1
             if lost:
@@ -181,6 +198,7 @@ class EffectsBlock(free.Pattern, Block):
             yield Reached("skew_re", note)
 
     def _singular(self, block: Array, rank: int) -> Reached:
+        """Return the boundary at which some effects' dispersion has only this rank."""
         names = " and ".join(self.names[j] for j in block)
         if not rank:
             note = f"The variance of {names} is zero: the data do not need it."
@@ -195,7 +213,7 @@ class EffectsBlock(free.Pattern, Block):
 
 @dataclass(frozen=True)
 class SahuEffectsBlock(EffectsBlock):
-    """Each skewed effect has a skewing variable of its own (Sahu et al., 2003)."""
+    """The block of effects that each have a skewing variable (Sahu et al., 2003)."""
 
     normal_part = "D - diag(delta)^2"
     has_free_delta = True
@@ -222,7 +240,7 @@ class SahuEffectsBlock(EffectsBlock):
         return self.skewed_axes * delta[..., None, :]
 
     def shape(self, point: Point) -> Array:
-        """That of each effect's own margin."""
+        """Return the shape λ of each effect's marginal distribution, (..., q)."""
         units = self.scaling.random
         variances = np.diagonal(units @ point.dispersion @ units.T, 0, -2, -1)
         return scalar_shape(point.skew @ units.T, variances)
@@ -234,23 +252,32 @@ class SahuEffectsBlock(EffectsBlock):
 def _without_smallest(
     dispersion: Array, skew: Array, block: Array, count: int
 ) -> tuple[Array, Array] | None:
-    """Less a block's ``count`` smallest principal components; None if they matter."""
+    """Return D and Δ less the ``count`` smallest principal components of a block.
+
+    ``block`` holds the positions of its effects. The result is None if those components
+    are too large to drop. ``dispersion`` is changed in place.
+    """
     values, vectors = np.linalg.eigh(dispersion[np.ix_(block, block)])
     if values[count - 1] > 1e-2:
         return None
-    kept, skew = vectors[:, count:], skew.copy()
+    kept = vectors[:, count:]
+    skew = skew.copy()
     dispersion[np.ix_(block, block)] = kept * values[count:] @ kept.T
     skew[block] = kept @ (kept.T @ skew[block])
     return dispersion, skew
 
 
 def scalar_shape(delta: Array, dispersion: Array | float) -> Array:
-    """The λ of one variable."""
+    """Return the shape λ of one variable from its skewness Δ and its dispersion."""
     direction = delta / np.sqrt(np.where(dispersion > 0, dispersion, np.inf))
     return _shape(direction, 1 - direction**2)
 
 
 def _shape(direction: Array, slack: Array) -> Array:
+    """Return the shape ``λ = direction/√slack``, or ±inf where no slack is left.
+
+    ``direction`` is ``D^(−½)Δ``, and ``slack`` is one less its squared length.
+    """
     limit = np.where(np.abs(direction) > 1e-12, np.copysign(np.inf, direction), 0.0)
     inside = direction / np.sqrt(np.maximum(slack, _ON_THE_SPHERE))
     return np.where(slack > _ON_THE_SPHERE, inside, limit)

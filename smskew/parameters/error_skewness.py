@@ -40,19 +40,26 @@ _HELD = (
 
 
 def _shared_loading(ratio: Array, sizes: Array | float) -> Array:
-    """The loading over σ of each of this many independent rows."""
+    """Return the loading over σ of independent rows that share a skewing variable.
+
+    ``ratio`` is the errors' Δ/σ, and ``sizes`` the number of rows that share it.
+    """
     return ratio / np.sqrt(1 + (np.maximum(sizes, 1) - 1) * np.minimum(ratio**2, 1))
 
 
 @recorded("symmetric errors")
 @dataclass(frozen=True)
 class ErrorSkewness(Block):
-    """None at all. The subclasses have one parameter, ``delta.error``."""
+    """The block of symmetric errors, which has no parameter.
+
+    Its subclasses, for skewed errors, have one: ``delta.error``.
+    """
 
     #: The regression of a column of ones on the scaled X, (p,).
     constant: Array
-    #: Each number of rows that share a skewing variable, and its share of all rows.
+    #: Each distinct number of rows that share a skewing variable.
     sizes: Array = field(default_factory=lambda: np.ones(1))
+    #: The share of all rows that lie in a group of each of those sizes.
     shares: Array = field(default_factory=lambda: np.ones(1))
     #: For correlated rows that share one: each pair's lag, the place of its subject's
     #: size in ``sizes``, and the number of such pairs per row.
@@ -64,20 +71,27 @@ class ErrorSkewness(Block):
     parameters: ClassVar[Sequence[Parameter]] = ()
     #: Beyond this ``r`` the search continues the log-likelihood linearly.
     sharpest = np.inf
-    #: Whether a subject has one skewing variable, and whether each row has its own.
-    by_subject = by_row = False
-    #: For the summary: the kind of skewness, followed by the words for centring; what
-    #: ends that line if there is no correlation, given the tail's words; how to read
-    #: the estimate; and any warning about its Wald interval.
-    described = note = ""
+    #: Whether a subject's rows share one skewing variable.
+    by_subject = False
+    #: Whether each row has a skewing variable of its own.
+    by_row = False
+    #: The summary's words for the kind of skewness; {} takes the words for centring.
+    described = ""
+    #: The summary's note on how to read the estimate.
+    note = ""
+    #: What ends the summary's line if there is no correlation; {} takes the tail's.
     uncorrelated = "{}"
+    #: The summary's warnings about the estimate's Wald interval.
     wald_notes: ClassVar[tuple[str, ...]] = ()
 
     @staticmethod
     def of(
         family: Family, constant: Array, times: Times, structure: Correlation | None
     ) -> ErrorSkewness:
-        """For a family of errors, bound to the fitted rows."""
+        """Return the block for a family of errors, bound to the fitted rows.
+
+        ``constant`` is the regression of a column of ones on the scaled ``X``.
+        """
         if not family.skewed:
             return ErrorSkewness(constant)
         reach = 1.0 if times.names.random else _BARE_SHAPE / np.hypot(1, _BARE_SHAPE)
@@ -111,36 +125,44 @@ class ErrorSkewness(Block):
 
     @property
     def typical_size(self) -> float:
+        """The number of rows that share a skewing variable, averaged over the rows."""
         return float(self.sizes @ self.shares)
 
     def ratio(self, length: Array) -> Array:
-        """``r``, from the length of a typical subject's whitened loadings."""
+        """Return Δ/σ from the length of a typical subject's whitened loadings."""
         return length / np.sqrt(self.typical_size * (1 - length**2) + length**2)
 
     def length(self, ratio: Array) -> Array:
-        """The inverse of ``ratio``."""
+        """Return the length of a typical subject's whitened loadings from Δ/σ."""
         n = self.typical_size
         return np.clip(np.sqrt(n) * _shared_loading(ratio, n), -1, 1)
 
     def values(self, x: Array) -> Array:
-        """``r`` at search coordinates, (..., size), whose sine is that length."""
+        """Return ``r = Δ/σ`` at the search coordinates ``x``, (..., size).
+
+        The sine of ``x``, times ``reach``, is the length of a typical subject's
+        whitened loadings.
+        """
         return self.ratio(self.reach * np.sin(x.sum(axis=-1)))
 
     def coordinates(self, ratio: Array) -> Array:
-        """The inverse of ``values``."""
+        """Return the search coordinates of ``r = Δ/σ``, (..., size)."""
         sine = np.clip(self.length(ratio) / self.reach, -1, 1)
         return np.arcsin(sine)[..., None][..., : self.size]
 
     def typical_mean(self, ratio: Array) -> Array:
-        """About the mean of an uncentred error, over σ."""
+        """Return the rough mean of an uncentred error over σ, given ``r = Δ/σ``."""
         return HALF_NORMAL_MEAN * _shared_loading(ratio, self.typical_size)
 
     def of_new_row(self, ratio: Array) -> Array:
-        """The loading of a further row, which has one only if it has a variable too."""
+        """Return a new row's loading on a skewing variable of its own; zero if none."""
         return np.zeros_like(ratio)
 
     def loading(self, ratio: Array, chunk: Chunk) -> Array:
-        """Of each subject's rows, (..., N or 1), from ``r``, (..., 1)."""
+        """Return the loading over σ of each subject's rows, (..., N or 1).
+
+        ``ratio`` is the errors' Δ/σ, (..., 1).
+        """
         return ratio
 
     def loading_slope(self, ratio: Array, chunk: Chunk) -> Array | float:
@@ -148,16 +170,19 @@ class ErrorSkewness(Block):
         return 1.0
 
     def direction(self, chunk: Chunk, covariance: Array) -> Array:
-        """What ``loading`` multiplies to give the whitened loadings, (..., n, N)."""
+        """Return the vectors that ``loading`` scales into the whitened loadings.
+
+        ``covariance`` holds the covariance coordinates. The result is (..., n, N).
+        """
         return chunk.observed * 1.0
 
     def loadings(self, ratio: Array, chunk: Chunk, covariance: Array) -> Array:
-        """``g``, the whitened loadings over σ, (..., n, N)."""
+        """Return the rows' whitened loadings over σ, called ``g``, (..., n, N)."""
         loading = self.loading(ratio, chunk)[..., None, :]
         return self.direction(chunk, covariance) * loading
 
     def by_variable(self, values: Array, axis: int) -> Array:
-        """Sums along the rows' axis over those that share a skewing variable."""
+        """Sum ``values`` along ``axis`` over the rows that share a skewing variable."""
         return values
 
     def skewed(self, errors: Array, loadings: Array, rng: np.random.Generator) -> Array:
@@ -165,7 +190,7 @@ class ErrorSkewness(Block):
         return errors
 
     def mean_square(self, estimates: Estimates, serial: Uncorrelated) -> Array:
-        """The squared loading over σ², averaged over the fitted rows."""
+        """Return the squared loading over σ², averaged over the fitted rows."""
         ratio = estimates.delta_error / np.sqrt(estimates.scale)
         squares = _shared_loading(ratio[..., None], self.sizes) ** 2
         if not self.pairs:
@@ -191,7 +216,7 @@ class _SomeSkewness(ErrorSkewness):
 
 @recorded("errors skewed by row")
 class RowSkewness(_SomeSkewness):
-    """A skewing variable for each row (Sahu, Dey and Branco, 2003)."""
+    """Errors with a skewing variable for each row (Sahu, Dey and Branco, 2003)."""
 
     by_row = True
     #: Where λ is 60, a row's edge is too sharp to take derivatives at.
@@ -205,7 +230,7 @@ class RowSkewness(_SomeSkewness):
 
 @recorded("errors skewed by subject")
 class SubjectSkewness(_SomeSkewness):
-    """One skewing variable for each subject."""
+    """Errors with one skewing variable for each subject."""
 
     by_subject = True
     described = ", with one skewing variable per subject{}"
@@ -227,7 +252,7 @@ class SubjectSkewness(_SomeSkewness):
         return (1 + (chunk.sizes - 1) * ratio**2) ** -1.5
 
     def direction(self, chunk: Chunk, covariance: Array) -> Array:
-        """``W·R^½·1``, where ``W`` whitens by ``R``."""
+        """Return ``W·R^½·1``, (..., n, N), where ``W`` whitens by the correlation R."""
         if not chunk.is_correlated:
             return chunk.observed * 1.0
         if "patterns" not in chunk.memo:
@@ -248,10 +273,16 @@ class SubjectSkewness(_SomeSkewness):
 
 
 def _pairs(times: Times, place: Array, structure: Correlation) -> tuple[Array, ...]:
-    found = [np.zeros((0, 2))]
+    """Count the pairs of rows within subjects, by their lag and their subject's size.
+
+    ``place`` holds the position of each subject's size among the distinct sizes. The
+    results are each kind of pair's lag, that position, and the number of such pairs per
+    row.
+    """
+    parts = [np.zeros((0, 2))]
     for apart in range(1, int(times.sizes.max())):
         same = times.subject[apart:] == times.subject[:-apart]
         lags = structure.separation(times.values[apart:], times.values[:-apart])[same]
-        found.append(np.column_stack([lags, place[times.subject[apart:][same]]]))
-    pairs, counts = np.unique(np.concatenate(found), axis=0, return_counts=True)
+        parts.append(np.column_stack([lags, place[times.subject[apart:][same]]]))
+    pairs, counts = np.unique(np.concatenate(parts), axis=0, return_counts=True)
     return pairs[:, 0], pairs[:, 1].astype(int), counts / len(times.subject)

@@ -26,15 +26,20 @@ def assemble(
     variance_params: Any = None,
     factor_cov: Any = None,
 ) -> Array:
-    """The checked vector of free parameters."""
+    """Return the vector of free parameters from a user's separate pieces, checked.
+
+    The pieces are the arguments of ``make_params``.
+    """
     spec = layout.spec
     dispersion = _dispersion(layout, dispersion_re)
-    tail, own = np.split(_tails(layout, tail_params), [len(spec.tail.fixed)])
+    tail, error_tail = np.split(_tails(layout, tail_params), [len(spec.tail.fixed)])
     variances = spec.covariance.variances
     serial = [*spec.covariance.serial.parameters, *variances.parameters]
     serial = serial[: len(serial) - len(variances.names)]
     errors = np.r_[
-        labelled_vector("corr_params", corr_params, [each.name for each in serial]),
+        labelled_vector(
+            "corr_params", corr_params, [parameter.name for parameter in serial]
+        ),
         labelled_vector("variance_params", variance_params, variances.names),
     ]
     covariance = {
@@ -53,7 +58,7 @@ def assemble(
         _delta(layout, dispersion, delta_re, skew_re),
         tail,
         np.array(_delta_error(layout, float(scale), delta_error, skew_error)),
-        own,
+        error_tail,
         covariance,
     )
     x = layout.vector(layout.pack(estimates))
@@ -69,7 +74,10 @@ def assemble(
 
 
 def labelled_vector(argument: str, values: Any, names: Sequence[str]) -> Array:
-    """One number for each name, given by label or in order."""
+    """Return one number for each name, from values given by label or in order.
+
+    ``argument`` is what error messages call the values.
+    """
     if is_labelled(values):
         if set(values.keys()) != set(names):
             raise ValueError(
@@ -85,6 +93,7 @@ def labelled_vector(argument: str, values: Any, names: Sequence[str]) -> Array:
 
 
 def _dispersion(layout: Layout, values: Any) -> Array:
+    """Return a user's ``dispersion_re`` as a checked matrix, (q, q)."""
     names = list(layout.spec.effects.names)
     if not names and (values is None or not np.size(values)):
         return np.zeros((0, 0))
@@ -110,15 +119,17 @@ def _dispersion(layout: Layout, values: Any) -> Array:
     return matrix
 
 
-def _factors(layout: Layout, given: Any) -> dict[str, Array]:
+def _factors(layout: Layout, factor_cov: Any) -> dict[str, Array]:
+    """Return the free entries of each matrix in ``factor_cov``, by its block's name."""
     factors = layout.spec.covariance.factors
-    names, parts = [factor.names.name for factor in factors], {}
-    if not is_labelled(given) or set(given.keys()) != set(names):
+    names = [factor.names.name for factor in factors]
+    parts = {}
+    if not is_labelled(factor_cov) or set(factor_cov.keys()) != set(names):
         raise ValueError(
             f"factor_cov must be a dict with a covariance for each of {names}."
         )
     for name, factor in zip(names, factors, strict=True):
-        matrix = np.atleast_2d(np.array(given[name], dtype=float))
+        matrix = np.atleast_2d(np.array(factor_cov[name], dtype=float))
         if matrix.shape == factor.root.shape:
             parts[factor.name] = matrix[factor.block.entries]
         if matrix.shape != factor.root.shape or not np.allclose(
@@ -132,6 +143,7 @@ def _factors(layout: Layout, given: Any) -> dict[str, Array]:
 
 
 def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:
+    """Return the effects' skewness Δ from a user's Δ or shape λ; zero from neither."""
     if delta is not None and shape is not None:
         raise ValueError(
             "Give delta_re or skew_re, not both: each determines the other."
@@ -151,6 +163,7 @@ def _delta(layout: Layout, dispersion: Array, delta: Any, shape: Any) -> Array:
 def _delta_error(
     layout: Layout, scale: float, delta: float | None, shape: float | None
 ) -> float:
+    """Return the errors' skewness Δ from a user's Δ or shape λ; zero from neither."""
     if delta is not None and shape is not None:
         raise ValueError(
             "Give delta_error or skew_error, not both: each determines the other."
@@ -166,7 +179,11 @@ def _delta_error(
 
 
 def _tails(layout: Layout, values: Any) -> Array:
-    """The free parameters alone, or all of them if the fixed ones agree."""
+    """Return all the parameters of both tails from a user's ``tail_params``.
+
+    The user may give the free parameters alone, or all of them if the held ones agree
+    with the family's.
+    """
     fixed = layout.spec.held_tails
     names = [parameter.name for parameter in layout.spec.tail_parameters]
     count = len(values) if is_labelled(values) else np.size(values)

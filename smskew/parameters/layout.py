@@ -17,23 +17,28 @@ from smskew.parameters.values import Estimates, Point
 
 
 def is_labelled(values: Any) -> bool:
-    """Whether a user's values come with labels rather than by position."""
+    """Return whether a user's values come with labels rather than by position."""
     return isinstance(values, Mapping) or (
         isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex)
     )
 
 
 def unused_name(name: str, taken: Container[str]) -> str:
-    """Our labels give way, by a trailing underscore, to a column of the same name."""
+    """Return a name with as many trailing underscores as keep it out of ``taken``.
+
+    A parameter's label thus gives way to a user's column of the same name.
+    """
     while name in taken:
         name += "_"
     return name
 
 
 class Layout(Parameterization):
-    """The blocks' values in their order, but with σ² after the effects, as in MixedLM.
+    """The order and labels of the vector ``params``, in the user's units.
 
-    It is also a parameterization, so the score and Hessian can be had in these units.
+    It holds the blocks' values in their order, but with σ² after the effects, as in
+    MixedLM. It is also a parameterization, so the score and Hessian can be had in these
+    units.
     """
 
     def __init__(self, spec: Specification) -> None:
@@ -48,15 +53,18 @@ class Layout(Parameterization):
         self.dispersion = slice(spec.p, spec.p + spec.effects.n_entries)
         self.delta = slice(self.dispersion.stop, effects.stop)
         self.scale = scale.start
-        #: Positions of the effects' Δ and the errors', and of both tails' parameters.
+        #: Positions of the effects' Δ and then the errors'.
         self.deltas = np.r_[self.delta, self.at["error_skew"]].tolist()
+        #: Positions of both tails' parameters.
         self.tails = np.r_[self.at["tail"], self.at["error_tail"]].tolist()
         #: Positions of the errors' correlation and variances.
         self.of_errors = np.r_[self.at["correlation"], self.at["variances"]].tolist()
-        every = [parameter for block in spec.blocks for parameter in block.parameters]
+        in_search_order = [
+            parameter for block in spec.blocks for parameter in block.parameters
+        ]
         self.parameters: list[Parameter] = []
         self.names: list[str] = []
-        for parameter in (every[j] for j in self.coordinate):
+        for parameter in (in_search_order[j] for j in self.coordinate):
             self.names.append(unused_name(parameter.name, self.names))
             self.parameters.append(replace(parameter, name=self.names[-1]))
 
@@ -65,29 +73,36 @@ class Layout(Parameterization):
         return not any(np.any(b.scale_power) for b in self.spec.covariance.blocks)
 
     def scales(self, *, reciprocals: bool) -> Scales:
-        """Those of the Wald intervals; ``reciprocals`` takes 1/ν for log ν."""
+        """Return the scales on which the parameters' Wald intervals are symmetric.
+
+        With ``reciprocals``, degrees of freedom take the scale 1/ν in place of log ν.
+        """
         lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).T
         inverted = np.array([p.reciprocal and reciprocals for p in self.parameters])
         return Scales(lower, upper, inverted)
 
     def _joined(self, parts: list[Array]) -> Array:
+        """Join one array for each block into a vector in the order of ``params``."""
         return np.concatenate(parts, axis=-1)[..., self.coordinate]
 
     def pack(self, estimates: Estimates) -> Array:
-        """The vector of free parameters."""
+        """Return the estimates as the vector of free parameters, ``params``."""
         return self._joined([block.pack(estimates) for block in self.spec.blocks])
 
     def unpack(self, x: Array) -> Estimates:
-        """The inverse of ``pack``."""
+        """Return the estimates that a vector of free parameters holds."""
         parts = (block.unpack(x[..., at]) for block, at in self.blocks)
         return Estimates.of({k: v for part in parts for k, v in part.items()})
 
     def params(self, point: Point) -> Array:
-        """The vector at a point."""
+        """Return the vector of free parameters at a point, in the user's units."""
         return self.pack(self.spec.estimates(point))
 
     def reading(self, point: Point) -> Array:
-        """``params`` less β's constant part, which would blur small differences."""
+        """Return ``params`` at a point, less the constant that the scaling adds to β.
+
+        That constant would blur small differences between points.
+        """
         scaling = replace(self.spec.scaling, offset=np.zeros(self.spec.p))
         return self.pack(replace(self.spec, scaling=scaling).estimates(point))
 
@@ -95,7 +110,10 @@ class Layout(Parameterization):
         return self.spec.point(self.unpack(x))
 
     def vector(self, params: Any) -> Array:
-        """A user's parameters in order: by label if they have labels."""
+        """Return a user's parameters as an array in order, matching any labels.
+
+        A tail's parameters are cut off at their largest values.
+        """
         if is_labelled(params):
             self._check_labels(list(params.keys()))
             params = [params[name] for name in self.names]
@@ -110,22 +128,25 @@ class Layout(Parameterization):
             x[at] = np.minimum(x[at], block.tail.largest)
         return x
 
-    def _check_labels(self, given: list[str]) -> None:
+    def _check_labels(self, labels: list[str]) -> None:
+        """Raise ValueError unless a user's labels are exactly this model's names."""
         wrong = {
-            "missing": [name for name in self.names if name not in given],
-            "unknown": [name for name in given if name not in self.names],
+            "missing": [name for name in self.names if name not in labels],
+            "unknown": [name for name in labels if name not in self.names],
         }
-        found = "; ".join(f"{kind}: {names}" for kind, names in wrong.items() if names)
-        if found and self.spec.process:
+        faults = "; ".join(f"{kind}: {names}" for kind, names in wrong.items() if names)
+        if faults and self.spec.process:
             raise ValueError(
                 "A posterior's params do not fix a model with a Dirichlet process, "
                 "whose G is random. Use the posterior's own methods."
             )
-        if found:
-            raise ValueError(f"The parameters' labels do not fit this model ({found}).")
+        if faults:
+            raise ValueError(
+                f"The parameters' labels do not fit this model ({faults})."
+            )
 
     def point(self, params: Any) -> Point:
-        """A user's parameters, checked and scaled."""
+        """Check a user's parameters, and return them as a point in scaled units."""
         x = self.vector(params)
         for name, value in zip(self.names, x, strict=True):
             if not np.isfinite(value):

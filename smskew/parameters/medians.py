@@ -11,20 +11,22 @@ from smskew.parameters.values import Estimates
 
 
 def projection(spec: Specification) -> Array:
-    """The regression of ``Z`` on ``X`` in the user's units, (p, q)."""
+    """Return the regression of the random design Z on X, (p, q), in user units."""
     scaling = spec.scaling
     return scaling.fixed @ scaling.overlap @ scaling.random_root
 
 
 def median_fixed_effects(spec: Specification, estimates: Estimates) -> Array:
-    """β, with the effects' medians added to the columns that they share."""
+    """Return β plus the random effects' medians, on the columns that they share."""
     if not estimates.delta.any():
         return estimates.fixed
-    values, spread = unpack(estimates.tail), np.sqrt(np.diag(estimates.dispersion))
+    values = unpack(estimates.tail)
+    spread = np.sqrt(np.diag(estimates.dispersion))
     lean = np.clip(estimates.delta / np.maximum(spread, 1e-300), -1 + 1e-12, 1 - 1e-12)
     shape = (lean / np.sqrt(1 - lean**2))[:, None]
 
     def log_density(effect: Indices, z: Array) -> Array:
+        """Return the log density of some standardised effects' margins at ``z``."""
         kernel = spec.tail.log_kernel(np.ones(1), z * z, shape[effect] * z, values)
         return kernel - LOG_2PI / 2
 

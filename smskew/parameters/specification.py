@@ -41,15 +41,17 @@ class Specification:
     error_skew: ErrorSkewness
     #: The errors' own tail, which has no parameters if they share the effects' weight.
     own_tail: Tail
+    #: Whether the errors share the effects' weight, and so their tail.
     shared: bool
     covariance: CovarianceModel
+    #: Whether skewed effects and errors are shifted to have a mean of zero.
     center: bool
     #: If given, the other fields describe its base rather than the effects.
     process: DirichletProcess | None = None
 
     @cached_property
     def tails(self) -> tuple[TailBlock, TailBlock]:
-        """The effects' and the errors' own."""
+        """The blocks of the effects' tail and of the errors' own tail."""
         both = self.tail.parameters and self.own_tail.parameters
         return (
             TailBlock(self.tail, "tail", ".re" if both else ""),
@@ -71,22 +73,27 @@ class Specification:
 
     @cached_property
     def at(self) -> dict[str, slice]:
-        """Where each block's coordinates lie, by name. "covariance" spans several."""
+        """The slice of the search's vector that each block takes, by the block's name.
+
+        The entry "covariance" spans all the covariance blocks.
+        """
         at = placed(self.blocks)
         start = at[self.covariance.blocks[0].name].start
         return at | {"covariance": slice(start, start + self.covariance.size)}
 
     @property
     def p(self) -> int:
+        """The number of fixed effects."""
         return len(self.scaling.fixed)
 
     @property
     def q(self) -> int:
+        """The number of random effects of a subject."""
         return len(self.scaling.random)
 
     @property
     def skewed(self) -> bool:
-        """Whether the effects are."""
+        """Whether the random effects are skewed."""
         return bool(self.effects.skew_terms)
 
     @property
@@ -112,6 +119,7 @@ class Specification:
 
     @property
     def error_tail(self) -> Tail:
+        """The tail that the errors follow: the effects' if shared, else their own."""
         return self.of_errors(self.tail, self.own_tail)
 
     def of_errors(self, of_effects: Either, of_own_tail: Either) -> Either:
@@ -119,7 +127,7 @@ class Specification:
         return of_effects if self.shared else of_own_tail
 
     def error_values(self, at: Point | Estimates) -> Values:
-        """The parameters of ``error_tail``."""
+        """Return the parameters of the errors' tail at a point or in the estimates."""
         return unpack(self.of_errors(at.tail, at.error_tail))
 
     @property
@@ -129,8 +137,8 @@ class Specification:
 
     @property
     def tail_parameters(self) -> list[Parameter]:
-        """The effects' and then the errors' own, held ones included."""
-        return [parameter for each in self.tails for parameter in each.all_parameters]
+        """The parameters of the effects' tail, then the errors' own, free and held."""
+        return [parameter for tail in self.tails for parameter in tail.all_parameters]
 
     @property
     def held_tails(self) -> tuple[float | None, ...]:
@@ -138,7 +146,7 @@ class Specification:
         return self.tail.fixed + self.own_tail.fixed
 
     def symmetric(self) -> Specification:
-        """The same model with symmetric effects."""
+        """Return this model with symmetric random effects."""
         return replace(self, effects=self.effects.symmetric())
 
     def normal(self) -> Specification:
@@ -146,11 +154,16 @@ class Specification:
         return self.symmetric().with_shared_tail(NormalTail())
 
     def with_shared_tail(self, tail: Tail) -> Specification:
-        """With this tail, one skewing variable at most, and the effects' partner."""
-        own = self.effects
+        """Return this model with one tail that the effects and the errors share.
+
+        The errors become symmetric, and the effects keep at most one skewing variable.
+        """
+        effects = self.effects
         return replace(
             self,
-            effects=EffectsBlock(own.scaling, own.sizes, own.skew_terms, own.names),
+            effects=EffectsBlock(
+                effects.scaling, effects.sizes, effects.skew_terms, effects.names
+            ),
             tail=tail,
             error_skew=ErrorSkewness(self.error_skew.constant),
             own_tail=NormalTail(),
@@ -159,7 +172,7 @@ class Specification:
         )
 
     def estimates(self, point: Point) -> Estimates:
-        """Undo the scaling."""
+        """Return a point's parameters in the user's units, undoing the scaling."""
         scaling = self.scaling
         sigma = (scaling.spread * point.sigma)[..., None]
         fixed = sigma * point.coefficients[..., self.q : -1] @ scaling.fixed.T
@@ -183,8 +196,12 @@ class Specification:
         )
 
     def point(self, estimates: Estimates) -> Point:
-        """Apply the scaling. Centring ties the location to Δ and the tail here."""
-        scaling, root = self.scaling, self.scaling.random_root
+        """Return estimates in the user's units as a point in scaled units.
+
+        Centring ties the location to Δ and the tail here.
+        """
+        scaling = self.scaling
+        root = self.scaling.random_root
         sigma = np.sqrt(self.typical_scale(estimates))[..., None]
         skew = estimates.delta @ root.T / sigma
         shift = np.zeros_like(skew)
@@ -214,66 +231,84 @@ class Specification:
         return variances.reference(covariance[variances.name])
 
     def without_outer(self) -> Specification:
-        """The subjects' model given the effects of the outer factors."""
+        """Return the model without the factors above or across the subject.
+
+        It is the subjects' model given those factors' effects.
+        """
         return replace(self, covariance=replace(self.covariance, outer=()))
 
     def own_point(self, point: Point) -> Point:
-        """A point of that model."""
+        """Return a point without the coordinates of factors above or across subjects.
+
+        The result is a point of the model ``without_outer``.
+        """
         within = point.covariance[..., : self.covariance.n_within]
         return replace(point, covariance=within)
 
     def widened(self, count: int) -> Specification:
-        """That model with further columns of ``X``, which are not scaled."""
-        own, errors, extra = self.scaling, self.error_skew, (0, count)
+        """Return the model ``without_outer``, with ``count`` more columns of ``X``.
+
+        The new columns are not scaled.
+        """
+        narrow = self.scaling
+        errors = self.error_skew
+        padding = (0, count)
         scaling = replace(
-            own,
-            fixed=linalg.block_diag(own.fixed, np.eye(count)),
-            fixed_root=linalg.block_diag(own.fixed_root, np.eye(count)),
-            offset=np.pad(own.offset, extra),
-            overlap=np.pad(own.overlap, [extra, (0, 0)]),
+            narrow,
+            fixed=linalg.block_diag(narrow.fixed, np.eye(count)),
+            fixed_root=linalg.block_diag(narrow.fixed_root, np.eye(count)),
+            offset=np.pad(narrow.offset, padding),
+            overlap=np.pad(narrow.overlap, [padding, (0, 0)]),
         )
         return replace(
             self.without_outer(),
             scaling=scaling,
             fixed_names=self.fixed_names + ("",) * count,
-            error_skew=replace(errors, constant=np.pad(errors.constant, extra)),
+            error_skew=replace(errors, constant=np.pad(errors.constant, padding)),
         )
 
     def typical_scale(self, estimates: Estimates) -> Array:
-        """σ² for a typical row: the geometric mean over the fitted ones."""
+        """Return the σ² of a typical row: the geometric mean over the fitted rows."""
         return estimates.scale * np.exp(-2 * self._log_reference(estimates.covariance))
 
     def typical_precision(self, points: Point) -> Array:
-        """One over the spread of a typical subject's errors."""
+        """Return one over the spread of a typical subject's errors, in scaled units."""
         log_unit = self.error_tail.log_unit(self.error_values(points))
         return np.exp(log_unit / 2) / points.sigma
 
     def error_centring(self, points: Point) -> Array:
-        """What multiple of their loadings centring takes off the errors, (..., 1)."""
+        """Return the multiple of their loadings that centring takes off the errors.
+
+        The result is (..., 1), and zero unless the errors are skewed and centred.
+        """
         zero = np.zeros((*points.coefficients.shape[:-1], 1))
         return zero + self.centring_of_errors(self.error_values(points))
 
     def centring_of_errors(self, values: Values) -> Array | float:
-        """Return ``error_centring`` from the parameters of the errors' tail."""
+        """Return the multiple of their loadings that centring takes off the errors.
+
+        ``values`` are the parameters of the errors' tail.
+        """
         if not (self.center and self.error_skew.size):
             return 0.0
         return self.error_tail.skew_mean(values)[..., None]
 
     def effect_mean(self, estimates: Estimates) -> Array:
-        """E(b), (..., q); NaN if the tail is too heavy for it to exist."""
+        """Return the random effects' mean, (..., q); NaN if the tail is too heavy."""
         if self.center or not estimates.delta.any():
             return np.zeros_like(estimates.delta)
         mean = self.tail.skew_mean(unpack(estimates.tail))
         return np.where(np.isfinite(mean), mean, np.nan)[..., None] * estimates.delta
 
     def error_mean(self, estimates: Estimates) -> Array:
-        """The mean of a further row's error."""
+        """Return the mean of a new row's error, which is zero in a centred model."""
         mean = HALF_NORMAL_MEAN * self.error_skew.of_new_row(estimates.delta_error)
         return np.zeros_like(mean) if self.center else mean
 
     def effect_covariance(self, estimates: Estimates) -> Array:
-        """The covariance of ``b``; inf where none exists."""
-        values, dispersion = unpack(estimates.tail), estimates.dispersion
+        """Return the random effects' covariance, (..., q, q); inf where none exists."""
+        values = unpack(estimates.tail)
+        dispersion = estimates.dispersion
         inflation = self.tail.prior_moment(-1.0, values)[..., None, None]
         with np.errstate(invalid="ignore"):
             mean = self.tail.skew_mean(values)[..., None] * estimates.delta
@@ -283,15 +318,20 @@ class Specification:
         return np.where(np.isinf(inflation), undefined, covariance)
 
     def factor_covariances(self, estimates: Estimates) -> list[Array]:
-        """That of each other factor's effects; inf where none exists."""
+        """Return the effects' covariance for each grouping factor but the subject.
+
+        It is inf where the tail is too heavy for one to exist.
+        """
         inflation = self.error_tail.prior_moment(-1.0, self.error_values(estimates))
         return [
-            each.covariance(estimates, inflation) for each in self.covariance.factors
+            factor.covariance(estimates, inflation)
+            for factor in self.covariance.factors
         ]
 
     def error_variance(self, estimates: Estimates) -> Array:
-        """The variance of an error whose dispersion is σ²; inf where none exists."""
-        tail, values = self.error_tail, self.error_values(estimates)
+        """Return the variance of an error of dispersion σ²; inf if none exists."""
+        tail = self.error_tail
+        values = self.error_values(estimates)
         share = tail.prior_moment(-1.0, values)
         mean = np.where(np.isinf(share), 0.0, tail.skew_mean(values))
         squared = self.error_skew.mean_square(estimates, self.covariance.serial)

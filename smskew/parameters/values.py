@@ -17,7 +17,10 @@ _SAVED = {"covariance": "error_cov"}
 
 @dataclass(frozen=True)
 class Estimates:
-    """In the user's units. A tail's parameters include those that are held."""
+    """The values of all a model's parameters, in the user's units.
+
+    A tail's parameters include those that are held.
+    """
 
     fixed: Array  # β
     scale: Array  # σ²
@@ -31,7 +34,10 @@ class Estimates:
 
     @classmethod
     def of(cls, parts: dict[str, Array]) -> Estimates:
-        """Gather what the blocks unpack. Unknown names are covariance blocks'."""
+        """Return the estimates from the entries that all the blocks unpack.
+
+        An entry that names no field is taken to be a covariance block's.
+        """
         family = {name: parts.pop(name) for name in list(cls.__annotations__)[:-1]}
         return cls(**family, covariance=parts)
 
@@ -41,7 +47,7 @@ class Estimates:
         return np.concatenate([self.tail, self.error_tail], axis=-1)
 
     def mean(self) -> Estimates:
-        """Return the means over the first axis."""
+        """Return the mean of a batch of estimates over its first axis."""
         parts = vars(self) | self.covariance
         del parts["covariance"]
         return Estimates.of({k: np.asarray(v.mean(axis=0)) for k, v in parts.items()})
@@ -50,10 +56,10 @@ class Estimates:
 @recorded("point")
 @dataclass(frozen=True)
 class Point:
-    """As the likelihood takes them.
+    """The values of all a model's parameters, scaled as the likelihood takes them.
 
-    In the scaled variables, and with σ divided out, the residual from the
-    location is ``e = [Z X y]·coefficients`` and ``V = Z·dispersion·Z' + C``.
+    In the scaled variables, and with σ divided out, the residual from the location is
+    ``e = [Z X y]·coefficients`` and ``V = Z·dispersion·Z' + C``.
     """
 
     #: (..., q + p + 1): minus the centring shift over σ, then −β/σ, then 1/σ.
@@ -67,9 +73,11 @@ class Point:
     covariance: Array
 
     def _state(self) -> dict[str, Array]:
+        """Return the fields under the names that saved files use."""
         return {_SAVED.get(name, name): values for name, values in vars(self).items()}
 
     def _restore(self, fields: dict[str, Array]) -> None:
+        """Set the fields from the names and values in a saved file."""
         vars(self).update(fields)
         vars(self)["covariance"] = vars(self).pop(_SAVED["covariance"])
 
@@ -81,17 +89,17 @@ class Point:
 
     @property
     def sigma(self) -> Array:
-        """σ in the units of the scaled response."""
+        """The errors' σ for a typical row, in the units of the scaled response."""
         return 1 / self.coefficients[..., -1]
 
     @property
     def fixed(self) -> Array:
-        """The scaled β, apart from σ, (..., p)."""
+        """The scaled fixed effects β, not divided by σ, (..., p)."""
         return -self.coefficients[..., self.skew.shape[-1] : -1] * self.sigma[..., None]
 
     @property
     def centring(self) -> Array:
-        """What centring takes off the scaled effects, over σ, (..., q)."""
+        """The shift that centring takes off the scaled effects, over σ, (..., q)."""
         return self.coefficients[..., : self.skew.shape[-1]]
 
     def with_fixed(self, fixed: Array) -> Point:
@@ -101,7 +109,7 @@ class Point:
         return replace(self, coefficients=np.concatenate(parts, axis=-1))
 
     def narrowed(self, factor: Array) -> Point:
-        """Return the point with its β, and every spread divided by a factor."""
+        """Return the point with the same β, and every spread divided by ``factor``."""
         return replace(self, coefficients=self.coefficients * factor[..., None])
 
     @property
@@ -110,15 +118,15 @@ class Point:
         return np.concatenate([self.tail, self.error_tail], axis=-1)
 
     def repeated(self, count: int) -> Point:
-        """A batch of copies of one point."""
+        """Return a batch of ``count`` copies of one point."""
         return self[None][np.zeros(count, dtype=int)]
 
     def spread_out(self, most: int) -> Point:
-        """At most this many of a batch, evenly spaced."""
+        """Return up to ``most`` of a batch's points, evenly spaced."""
         return self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
 
     @staticmethod
     def join(batches: Sequence[Point]) -> Point:
-        """Concatenate batches."""
+        """Concatenate batches of points along their first axis."""
         fields = {k: [vars(batch)[k] for batch in batches] for k in vars(batches[0])}
         return Point(**{k: np.concatenate(parts) for k, parts in fields.items()})

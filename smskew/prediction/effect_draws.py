@@ -29,17 +29,23 @@ _WEIGHTS = 32
 @recorded("measure")
 @dataclass(frozen=True)
 class Measure:
-    """One draw of a Dirichlet process, in scaled units."""
+    """One draw of the effects' discrete distribution ``G`` from a Dirichlet process.
+
+    Its atoms are in scaled units.
+    """
 
     weights: Array  # (C,)
     atoms: Array  # (q, C)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        """Effects, (q, *shape)."""
+        """Draw random effects from the atoms by their weights, (q, *shape)."""
         return self.atoms[:, rng.choice(len(self.weights), shape, p=self.weights)]
 
     def log_terms(self, spec: Specification, panel: Panel, point: Point) -> Array:
-        """Each atom's share of each subject's density, (C, N), in scaled units."""
+        """Return the log of each atom's weight times each subject's density there.
+
+        The result is (C, N), in scaled units, with the subjects in the chunks' order.
+        """
         rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, point))
         density = rows.log_density(point.fixed, self.atoms.T[..., None])
         return density + np.log(self.weights)[:, None]
@@ -48,14 +54,18 @@ class Measure:
 @recorded("effect draws")
 @dataclass(frozen=True)
 class EffectDraws:
-    """``S`` draws, in scaled units, with the subjects in the order of their labels."""
+    """``S`` joint draws of the parameters and of every subject's effects and weights.
+
+    They are in scaled units, with the subjects in the order of their labels.
+    """
 
     points: Point
     effects: Array  # (S, q, N)
-    weight: Array  # (S, N), the effects'
-    error_weight: Array
-    #: For a Dirichlet process: each draw's ``G``, and the subjects' clusters, (S, N).
+    weight: Array  # (S, N), the effects' mixing weights
+    error_weight: Array  # (S, N), the errors'
+    #: Each draw's distribution ``G`` of the effects, for a Dirichlet process.
     measures: tuple[Measure, ...] = ()
+    #: Each subject's cluster in each draw, (S, N), for a Dirichlet process.
     labels: Array | None = None
     #: The effects of the factors above or across the subject, (S, effects).
     levels: Array | None = None
@@ -66,13 +76,15 @@ class EffectDraws:
         return len(self.points)
 
     def take(self, which: slice) -> "EffectDraws":
-        """Some of the draws."""
+        """Return the draws that a slice selects."""
         return replace(
             self, **{k: v[which] for k, v in vars(self).items() if v is not None}
         )
 
     def shown_weight(self, spec: Specification) -> Array:
-        """The errors' weights, unless their tail is normal."""
+        """Return the weights to report: the errors', or the effects' if errors are
+        normal.
+        """
         return self.weight if spec.error_tail.is_normal else self.error_weight
 
     def in_user_units(self, problem: Problem) -> Array:
@@ -81,8 +93,13 @@ class EffectDraws:
         return scales * (problem.scaling.effects @ self.effects)
 
     def moments(self, problem: Problem) -> Effects:
-        """In the user's units."""
-        spec, effects = problem.spec, self.in_user_units(problem)
+        """Return the subjects' posterior moments over the draws, in the user's units.
+
+        They are the effects' means and covariances, the mean of the reported weight,
+        and the mean of one over the errors' weight.
+        """
+        spec = problem.spec
+        effects = self.in_user_units(problem)
         centred = effects - effects.mean(axis=0)
         return Effects(
             effects.mean(axis=0).T,
@@ -92,14 +109,18 @@ class EffectDraws:
         )
 
     def _less_levels(self, problem: Problem, j: int) -> Panel:
-        """The fitted rows less any outer effects of one draw."""
+        """Return the fitted rows less any outer factors' effects in draw ``j``."""
         if self.levels is None:
             return problem.panel
         design = OuterDesign.of(problem.spec, problem.panel)
         return Panel(tuple(design.less(c, self.levels[j]) for c in design.chunks))
 
     def in_chunk(self, problem: Problem, chunk: Chunk, j: int) -> Chunk:
-        """Return a chunk with draw ``j``'s true responses, less its outer effects."""
+        """Return a fitted chunk with its responses as draw ``j`` sees them.
+
+        Censored responses take their drawn values, and the effects of any outer factors
+        are taken off.
+        """
         panel = problem.panel
         if self.imputed is not None:
             pairs = zip(
@@ -111,8 +132,13 @@ class EffectDraws:
         return OuterDesign.of(problem.spec, panel).less(chunk, self.levels[j])
 
     def row_weights(self, problem: Problem) -> Array:
-        """The mean weight of each row, where each has its own, in the user's order."""
-        spec, panel, total = problem.spec, problem.panel, np.zeros(1)
+        """Return each row's posterior mean weight, in the user's order of the rows.
+
+        This serves errors whose rows each have a weight of their own.
+        """
+        spec = problem.spec
+        panel = problem.panel
+        total = np.zeros(1)
         order = np.argsort(panel.label_order)
         for j in range(len(self)):
             point = self.points[j]
@@ -120,7 +146,7 @@ class EffectDraws:
                 spec, self._less_levels(problem, j), ErrorsLaw.of(spec, point)
             )
             errors = rows.errors(point.fixed, self.effects[j][:, order])
-            squares = panel.by_row([each[:, None] ** 2 for each in errors])[:, 0]
+            squares = panel.by_row([error[:, None] ** 2 for error in errors])[:, 0]
             moments = spec.own_tail.moments(np.ones(1), squares, None, rows.values)
             total = total + moments.weight
         return total / len(self)
@@ -128,18 +154,21 @@ class EffectDraws:
     def responses(
         self, problem: Problem, j: int, rng: np.random.Generator, new: bool = False
     ) -> Array:
-        """The fitted rows with new errors, under one draw.
+        """Simulate the fitted rows' responses with new errors, under draw ``j``.
 
-        With ``new``, the subjects are new ones from that draw's ``G``.
+        With ``new``, the subjects are new ones from that draw's distribution ``G``.
         """
-        spec, point, parts = problem.spec, self.points[j], []
+        spec = problem.spec
+        point = self.points[j]
+        parts = []
         for chunk in problem.panel.chunks:
-            own = chunk.subjects
-            effects, weight = self.effects[j][:, own], self.error_weight[j, own]
+            subjects = chunk.subjects
+            effects = self.effects[j][:, subjects]
+            weight = self.error_weight[j, subjects]
             if new:
                 values = spec.error_values(point)
-                effects = self.measures[j].draw(rng, own.shape)
-                weight = spec.error_tail.sample(rng, len(own), values)
+                effects = self.measures[j].draw(rng, subjects.shape)
+                weight = spec.error_tail.sample(rng, len(subjects), values)
             mean = point.fixed @ chunk.exog
             mean += (chunk.z(point.covariance) * effects).sum(axis=1)
             if self.levels is not None and not new:
@@ -152,30 +181,37 @@ class EffectDraws:
         return offset + spec.scaling.spread * problem.panel.by_row(parts)[:, 0]
 
     def conditional_loglike(self, problem: Problem) -> Iterator[Array]:
-        """Log densities given the effects alone, (a few draws, N).
+        """Yield the subjects' log densities given their effects, (a few draws, N).
 
         A weight is integrated out even if the effects share it. Otherwise such a model
         would be told more about each subject than those it is compared with. With
         censored rows, only the effects of any outer factors are given.
         """
-        spec, panel = problem.spec, problem.panel
+        spec = problem.spec
+        panel = problem.panel
         order = np.argsort(panel.label_order)
-        for some in panel.batches(len(self), 1 << 19 if self.levels is None else 0):
-            points, panel = self.points[some], self._less_levels(problem, some.start)
+        for batch in panel.batches(len(self), 1 << 19 if self.levels is None else 0):
+            points = self.points[batch]
+            panel = self._less_levels(problem, batch.start)
             if problem.is_censored:
-                own = problem.less(np.zeros(1)).likelihood
-                yield from own.log_densities(panel, spec.own_point(points))
+                within = problem.less(np.zeros(1)).likelihood
+                yield from within.log_densities(panel, spec.own_point(points))
                 continue
             rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
-            given = points.fixed, self.effects[some][..., order]
+            effects = self.effects[batch][..., order]
             if shares_weight(spec):
-                density = _over_shared_weight(rows, EffectsLaw.of(spec, points), *given)
+                density = _over_shared_weight(
+                    rows, EffectsLaw.of(spec, points), points.fixed, effects
+                )
             else:
-                density = rows.log_density(*given)
+                density = rows.log_density(points.fixed, effects)
             yield _relabelled(problem, density)
 
     def mixture_loglike(self, problem: Problem) -> Iterator[Array]:
-        """Log densities given ``G``, with each subject's atom summed out, (1, N)."""
+        """Yield the subjects' log densities under each draw of a Dirichlet process.
+
+        Each is (1, N), given that draw's ``G``, with the subject's atom summed out.
+        """
         for j, measure in enumerate(self.measures):
             terms = measure.log_terms(problem.spec, problem.panel, self.points[j])
             total = np.logaddexp.reduce(terms, axis=0, keepdims=True)
@@ -189,20 +225,25 @@ def new_draws(
     rng: np.random.Generator,
     measures: tuple[Measure, ...] = (),
 ) -> EffectDraws:
-    """A draw at each point, from its own ``G`` if there are measures."""
+    """Draw every subject's effects and weights given its rows, once at each point.
+
+    If there are ``measures``, each point's effects come from its own distribution
+    ``G``.
+    """
     if not measures:
         effects, weight, error_weight = likelihood.draw_effects(panel, points, rng)
         return EffectDraws(points, effects, weight, error_weight)
-    spec, parts = likelihood.spec, []
-    for some in panel.batches(len(points), 1 << 18):
+    spec = likelihood.spec
+    parts = []
+    for batch in panel.batches(len(points), 1 << 18):
         atoms = [
             measure.atoms[
                 :, categorical(rng, measure.log_terms(spec, panel, points[j]))
             ]
-            for j, measure in list(enumerate(measures))[some]
+            for j, measure in list(enumerate(measures))[batch]
         ]
-        rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points[some]))
-        m, a = rows.forms(rows.errors(points[some].fixed, np.array(atoms)))
+        rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points[batch]))
+        m, a = rows.forms(rows.errors(points[batch].fixed, np.array(atoms)))
         parts.append(
             (atoms, spec.error_tail.sample_posterior(rng, rows.n, m, a, rows.values))
         )
@@ -215,24 +256,32 @@ def new_draws(
 def _over_shared_weight(
     rows: ErrorRows, law: EffectsLaw, fixed: Array, effects: Array
 ) -> Array:
-    """``log f(y, b) − log f(b)``, each a kernel of the one tail, (..., N)."""
-    tail, values, q = rows.spec.tail, rows.values, np.full(1, rows.spec.q)
+    """Return each subject's log density given its effects, (..., N).
+
+    The weight that effects and errors share is integrated out, as ``log f(y, b) − log
+    f(b)``. Each term is a kernel of their one tail.
+    """
+    tail = rows.spec.tail
+    values = rows.values
+    q = np.full(1, rows.spec.q)
     _, m_b, a_b = law.forms(effects)
     m_e, a_e = rows.forms(rows.errors(fixed, effects))
-    n, m = rows.n + q, m_b + m_e
+    n = rows.n + q
+    m = m_b + m_e
     joint = tail.log_kernel(n, m, a_e if a_b is None else a_b, values)
     if a_b is not None and a_e is not None:
         # A kernel holds one Φ, so the errors' is averaged over draws of the weight.
-        rng, total = np.random.default_rng(0), np.array(-np.inf)
+        rng = np.random.default_rng(0)
+        total = np.array(-np.inf)
         for _ in range(_WEIGHTS):
             root = np.sqrt(tail.sample_posterior(rng, n, m, a_b, values))
             total = np.logaddexp(total, special.log_ndtr(root * a_e))
         joint = joint + total + np.log(2 / _WEIGHTS)
-    own = tail.log_kernel(q, m_b, a_b, values)
-    return joint - own - (rows.logdet + rows.n * LOG_2PI) / 2
+    of_effects = tail.log_kernel(q, m_b, a_b, values)
+    return joint - of_effects - (rows.logdet + rows.n * LOG_2PI) / 2
 
 
 def _relabelled(problem: Problem, densities: Array) -> Array:
-    """In the order of the labels, and in the user's units."""
+    """Return subjects' log densities in the labels' order and the user's units."""
     unit = problem.design.rows.sizes * np.log(problem.spec.scaling.spread)
     return densities[:, problem.panel.label_order] - unit

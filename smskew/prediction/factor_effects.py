@@ -14,62 +14,78 @@ from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.forecast import Forecast
 from smskew.prediction.new_rows import NewRows
 
-#: The draws over which the inner factors' effects are averaged.
-_SOME = 100
+#: The most draws over which the inner factors' effects are averaged.
+_MOST_DRAWS = 100
 
 
 def factor_effects(
     problem: Problem, points: Point, stored: EffectDraws | None
 ) -> list[tuple[Array, Array]]:
-    """Each factor's means and variances in the user's units, (levels, terms).
+    """Return the means and variances of each grouping factor's effects given ``y``.
 
-    They are averaged over the points, with which ``stored`` has any effects drawn.
+    Each is (levels, terms), in the user's units, averaged over the points. ``stored``
+    has any effects that were drawn with those points.
     """
-    factors, outer = problem.spec.covariance.factors, problem.spec.covariance.outer
-    found = [_inner(problem, f, points, stored) for f in factors[: -len(outer) or None]]
+    factors = problem.spec.covariance.factors
+    outer = problem.spec.covariance.outer
+    moments = [
+        _inner_moments(problem, f, points, stored)
+        for f in factors[: -len(outer) or None]
+    ]
     spread = problem.scaling.spread
     if stored is None or stored.levels is None:
-        each = problem.likelihood.outer_effects(problem.panel, points[0])
-        for factor, (mean, square) in zip(outer, each, strict=True):
+        of_outer = problem.likelihood.outer_effects(problem.panel, points[0])
+        for factor, (mean, square) in zip(outer, of_outer, strict=True):
             units = spread * points.sigma[0] * factor.to_user
-            found.append(
+            moments.append(
                 (mean @ units.T, np.diagonal(units @ square @ units.T, 0, 1, 2))
             )
-        return found
+        return moments
     sizes = (factor.names.n_levels * factor.width for factor in outer)
     for factor, at in zip(outer, places(sizes), strict=True):
         draws = stored.levels[:, at].reshape(len(stored), -1, factor.width)
         draws = spread * draws @ factor.to_user.T
-        found.append((draws.mean(axis=0), draws.var(axis=0, ddof=1)))
-    return found
+        moments.append((draws.mean(axis=0), draws.var(axis=0, ddof=1)))
+    return moments
 
 
-def _inner(
+def _inner_moments(
     problem: Problem, factor: GroupingFactor, points: Point, stored: EffectDraws | None
 ) -> tuple[Array, Array]:
-    """Each effect is forecast, as a further row that has nothing else in it."""
-    rows, j = problem.design.rows, factor.place
+    """Return the means and variances of the effects of a factor inside the subject.
+
+    Each effect is forecast, as a further row that has nothing else in it. Both results
+    are (levels, terms).
+    """
+    rows = problem.design.rows
+    j = factor.place
     first = np.unique(rows.factors[j].codes, return_index=True)[1]
-    width, parts = rows.factors[j].design.shape[1], []
-    some = slice(None, None, -(-len(points) // _SOME))
-    stored = stored and stored.take(some)
+    width = rows.factors[j].design.shape[1]
+    parts = []
+    thinning = slice(None, None, -(-len(points) // _MOST_DRAWS))
+    stored = stored and stored.take(thinning)
     for levels in np.array_split(first, 1 + len(first) * width // 500):
-        bare = _bare(take_rows(rows, np.repeat(levels, width)), j)
+        bare = _with_one_effect(take_rows(rows, np.repeat(levels, width)), j)
         new = NewRows(problem, bare, [(rows, problem.panel)], only=factor.name)
-        ahead = Forecast.over(new, points[some], stored, None)
+        ahead = Forecast.over(new, points[thinning], stored, None)
         parts.append([ahead.mean(), ahead.standard_deviation() ** 2])
     mean, variance = np.hstack(parts).reshape(2, -1, width)
     return mean, variance
 
 
-def _bare(rows: Rows, j: int) -> Rows:
-    def only(place: int, own: FactorRows) -> FactorRows:
-        count, width = own.design.shape
+def _with_one_effect(rows: Rows, j: int) -> Rows:
+    """Return the rows with designs that each pick out one effect of factor ``j``.
+
+    Successive rows take the factor's terms in turn. All other columns are zero.
+    """
+
+    def only(place: int, factor: FactorRows) -> FactorRows:
+        count, width = factor.design.shape
         return replace(
-            own, design=np.resize(np.eye(width), (count, width)) * (place == j)
+            factor, design=np.resize(np.eye(width), (count, width)) * (place == j)
         )
 
-    factors = tuple(only(*each) for each in enumerate(rows.factors))
+    factors = tuple(only(*pair) for pair in enumerate(rows.factors))
     return replace(
         rows, exog=0 * rows.exog, exog_re=0 * rows.exog_re, offset=None, factors=factors
     )

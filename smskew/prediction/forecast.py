@@ -17,15 +17,20 @@ from smskew.prediction.effect_draws import EffectDraws
 from smskew.prediction.mixture import NormalMixture, given_effects
 from smskew.prediction.new_rows import NewRows, on_table, read_tables
 
-#: The fewest normal components in a row's mixture, and the rows handled at a time.
-_COMPONENTS, _ROWS = 4000, 500
+#: The fewest normal components in a row's mixture.
+_COMPONENTS = 4000
+#: The most new rows that are forecast at a time.
+_ROWS = 500
 #: The fewest draws of the effects, where each needs a short chain.
 _CHAINS = 400
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Each complete new row is ``origin + scale·x``, in the user's units."""
+    """The predictive distribution of complete new rows, in the user's units.
+
+    Each row is ``origin + scale·x``, where ``x`` has a standardised distribution.
+    """
 
     x: Predictive
     origin: Array
@@ -33,8 +38,9 @@ class Forecast:
 
     @classmethod
     def at(cls, new: NewRows, point: Point) -> Forecast:
-        """Given the parameters."""
-        origin, scale = new.location(point), new.scale(point)
+        """Return the forecast of new rows at one known setting of the parameters."""
+        origin = new.location(point)
+        scale = new.scale(point)
         if not len(origin):
             return cls(NormalMixture(*np.zeros((4, 1, 0))), origin)
         predictive, shift = new.likelihood.forecast(new, point)
@@ -48,23 +54,29 @@ class Forecast:
         stored: EffectDraws | None,
         rng: np.random.Generator | None,
     ) -> Forecast:
-        """Averaged over a batch of points; ``stored`` has any effects drawn with them.
+        """Return the forecast of new rows, averaged over a batch of parameter points.
 
-        The moments are exact, unless the effects come as draws. For the quantiles the
-        latent variables are drawn, which needs ``rng`` and leaves normal components.
+        ``stored`` has any effects drawn with the points. The moments are exact, unless
+        the effects come as draws. For the quantiles the latent variables are drawn,
+        which needs ``rng`` and leaves normal components.
         """
         zero = np.zeros(len(new.rows.codes))
         if stored is not None:
             return cls(
                 given_effects(new, points, stored, np.random.default_rng(rng)), zero
             )
-        count, moments, parts = -(-_COMPONENTS // len(points)), [], []
+        count = -(-_COMPONENTS // len(points))
+        moments = []
+        parts = []
         for j in range(len(points)):
-            each = cls.at(new, points[j])
-            moments.append((each.mean(), each.standard_deviation() ** 2))
-            if rng and (normals := each.x.normals(count, rng)) is not None:
+            at_point = cls.at(new, points[j])
+            moments.append((at_point.mean(), at_point.standard_deviation() ** 2))
+            if rng and (normals := at_point.x.normals(count, rng)) is not None:
                 parts.append(
-                    (each.origin + each.scale * normals[0], each.scale * normals[1])
+                    (
+                        at_point.origin + at_point.scale * normals[0],
+                        at_point.scale * normals[1],
+                    )
                 )
         if rng and not parts:
             enough = points[np.arange(max(len(points), _CHAINS)) % len(points)]
@@ -75,17 +87,22 @@ class Forecast:
         return cls(NormalMixture(means, variances, *components), zero)
 
     def mean(self) -> Array:
+        """Return the predictive mean of each new row."""
         return self.origin + self.scale * self.x.mean()
 
     def standard_deviation(self) -> Array:
+        """Return the predictive standard deviation of each new row."""
         return self.scale * np.sqrt(self.x.variance())
 
     def quantiles(self, probabilities: list[float]) -> Array:
-        """(len(probabilities), rows)."""
+        """Return each new row's predictive quantiles, (len(probabilities), rows)."""
         return self.origin + self.scale * self.x.quantiles(np.array(probabilities)).T
 
     def table(self, alpha: float | None) -> dict[str, Array]:
-        """The ``mean`` and ``se``, and given ``alpha`` the ``lower`` and ``upper``."""
+        """Return the forecast's columns "mean" and "se", by name.
+
+        Given ``alpha``, "lower" and "upper" bound a central ``1 − alpha`` interval.
+        """
         table = {"mean": self.mean(), "se": self.standard_deviation()}
         if alpha is not None:
             table["lower"], table["upper"] = self.quantiles([alpha / 2, 1 - alpha / 2])
@@ -101,7 +118,12 @@ def averaged_forecast(
     rng: Any,
     stored: EffectDraws | None = None,
 ) -> pd.DataFrame:
-    """Return the table of :meth:`Forecast.over`, on the new table's index."""
+    """Return a table of forecasts of new rows, averaged over parameter points.
+
+    It has the columns of :meth:`Forecast.table`, on the index of the table ``new``.
+    ``history`` is a table of further observed rows, or None. ``stored`` has any effects
+    drawn with the points.
+    """
     if history is not None and stored is not None and stored.levels is not None:
         raise ValueError(
             "With factors above or across the subject, a posterior takes no history=, "
@@ -110,11 +132,12 @@ def averaged_forecast(
     if history is not None and problem.design.names.censored:
         stored = None  # Its true responses were never drawn.
     rows, sources = read_tables(problem, new, history)
-    count, tables = len(rows.codes), []
+    count = len(rows.codes)
+    tables = []
     rng = np.random.default_rng(rng) if alpha or stored else None
     for which in np.split(np.arange(count), range(_ROWS, count, _ROWS)):
         part = NewRows(problem, take_rows(rows, which), sources)
         tables.append(Forecast.over(part, points, stored, rng).table(alpha))
     return on_table(
-        rows, {k: np.hstack([each[k] for each in tables]) for k in tables[0]}
+        rows, {k: np.hstack([table[k] for table in tables]) for k in tables[0]}
     )

@@ -21,48 +21,66 @@ _COMPONENTS = 8000
 
 @dataclass(frozen=True)
 class NormalMixture:
-    """New rows, averaged over ``S`` draws of the parameters."""
+    """The distribution of new rows as an equal mixture of normal components.
 
-    #: Given each draw, (S, rows).
+    Its moments are averaged over ``S`` draws of the parameters.
+    """
+
+    #: The rows' means given each draw, (S, rows).
     means: Array
+    #: The rows' variances given each draw, (S, rows).
     variances: Array
-    #: Of equal normal components, (components, rows).
+    #: The means of the equally likely normal components, (components, rows).
     centres: Array
+    #: The components' standard deviations, (components, rows).
     spreads: Array
 
     def mean(self) -> Array:
+        """Return each new row's mean over all the draws."""
         return self.means.mean(axis=0)
 
     def variance(self) -> Array:
+        """Return each new row's variance, within and between draws; it may be inf."""
         within = self.variances.mean(axis=0)
         with np.errstate(invalid="ignore"):
             total = np.maximum(within + self.means.var(axis=0), 0)
         return np.where(np.isinf(within), np.inf, total)
 
     def quantiles(self, probabilities: Array) -> Array:
-        components = self.centres, self.spreads
+        """Return each new row's quantiles, (rows, len(probabilities))."""
         return np.transpose(
-            [normal_mixture_quantiles(*components, p) for p in probabilities]
+            [
+                normal_mixture_quantiles(self.centres, self.spreads, p)
+                for p in probabilities
+            ]
         )
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the stored components' centres and sds, (2, components, rows)."""
         return np.array([self.centres, self.spreads])
 
 
 def given_effects(
     new: NewRows, points: Point, stored: EffectDraws | None, rng: np.random.Generator
 ) -> NormalMixture:
-    """``stored`` has the fitted subjects' effects at these points, if kept."""
-    spec, count = new.spec, len(new.rows.codes)
-    copies, measures = -(-_COMPONENTS // len(points)), stored.measures if stored else ()
+    """Return new rows' distribution as normals, given draws of the subjects' effects.
+
+    ``stored`` has the fitted subjects' effects at these points, if they were kept. Any
+    other effects are drawn here. The result is in the user's units.
+    """
+    spec = new.spec
+    count = len(new.rows.codes)
+    copies = -(-_COMPONENTS // len(points))
+    measures = stored.measures if stored else ()
     moments = np.zeros((2, len(points), count))
     parts = np.zeros((2, len(points), copies, count))
     for batch in new.batches:
         known = None if batch.panel is None else _known(new, batch, points, stored, rng)
         for j in range(len(points)):
-            point, shape = points[j], (copies, len(batch.rows))
-            own_batch, moved, unseen = _given_levels(new, batch, point, stored, j)
-            z, carried, noise = new.regression(own_batch, point)
+            point = points[j]
+            shape = (copies, len(batch.rows))
+            conditioned, moved, unseen = _given_levels(new, batch, point, stored, j)
+            z, carried, noise = new.regression(conditioned, point)
             carried = carried + moved
             if known is None:
                 measure = measures[j] if measures else None
@@ -72,18 +90,24 @@ def given_effects(
             else:
                 effects = known.effects[j] / point.sigma
                 effects += point.centring[:, None]
-                effects, weight = dot(z, effects), known.error_weight[j]
-                mean, variance, inflation = effects, np.zeros(1), 1 / weight
+                effects = dot(z, effects)
+                weight = known.error_weight[j]
+                mean = effects
+                variance = np.zeros(1)
+                inflation = 1 / weight
             if spec.own_tail.by_row:  # A new row has a new weight.
-                tail, values = spec.own_tail, unpack(point.error_tail)
+                tail = spec.own_tail
+                values = unpack(point.error_tail)
                 weight = tail.sample(rng, copies * len(noise), values).reshape(shape)
                 inflation = tail.prior_moment(-1.0, values)
             ratio = spec.error_skew.of_new_row(point.error_skew)
-            own = HALF_NORMAL_MEAN * ratio
+            skew_mean = HALF_NORMAL_MEAN * ratio
             skewing = ratio * np.abs(rng.standard_normal(shape))
-            start = carried - own if spec.center else carried
-            moments[0, j, batch.rows] = start + mean + own
-            moments[1, j, batch.rows] = variance + noise * inflation - own**2 + unseen
+            start = carried - skew_mean if spec.center else carried
+            moments[0, j, batch.rows] = start + mean + skew_mean
+            moments[1, j, batch.rows] = (
+                variance + noise * inflation - skew_mean**2 + unseen
+            )
             parts[0, j][:, batch.rows] = start + effects + skewing
             parts[1, j][:, batch.rows] = np.sqrt(
                 noise * (1 - ratio**2) / weight + unseen
@@ -103,7 +127,12 @@ def given_effects(
 def _given_levels(
     new: NewRows, batch: RowBatch, point: Point, stored: EffectDraws | None, j: int
 ) -> tuple[RowBatch, Array | float, Array | float]:
-    """The rows less any outer effects drawn, ``w'c``, and new levels' variance."""
+    """Condition a batch of new rows on draw ``j``'s outer effects and true responses.
+
+    The first result is the batch, with those effects taken off its observed rows. The
+    second is what the effects add to each new row's mean, over its σ. The third is the
+    variance, over σ², that levels not yet seen add.
+    """
     if stored is None:
         return batch, 0.0, 0.0
     if batch.chunk.is_correlated:
@@ -123,7 +152,10 @@ def _known(
     stored: EffectDraws | None,
     rng: np.random.Generator,
 ) -> EffectDraws:
-    """Draws for the subject of each of a batch's rows."""
+    """Return draws of the effects and weights of each new row's observed subject.
+
+    They come from ``stored`` if it has that subject, and are otherwise drawn afresh.
+    """
     which = batch.chunk.subjects[batch.who]
     if stored is None or batch.panel is not new.problem.panel:
         subjects, which = np.unique(batch.who, return_inverse=True)
@@ -132,8 +164,12 @@ def _known(
         stored = new_draws(
             new.problem.likelihood, Panel((chunk,)), points, rng, measures
         )
-    weights = stored.weight[:, which], stored.error_weight[:, which]
-    return EffectDraws(points, stored.effects[..., which], *weights)
+    return EffectDraws(
+        points,
+        stored.effects[..., which],
+        stored.weight[:, which],
+        stored.error_weight[:, which],
+    )
 
 
 def _new_subjects(
@@ -144,19 +180,30 @@ def _new_subjects(
     shape: tuple[int, int],
     rng: np.random.Generator,
 ) -> tuple[Array, ...]:
-    """Draws of ``z'b`` and the errors' weight; the former's moments; and ``E(1/u)``."""
+    """Draw what a new subject's effects ``b`` add to each new row, over σ.
+
+    ``z`` is the rows' random design, (q, rows). The results are the draws of ``z'b``,
+    the draws of the errors' weight ``u``, the exact mean and variance of ``z'b``, and
+    ``E(1/u)``.
+    """
     values = spec.error_values(point)
     effects, weight = draw_subjects(spec, point, shape, rng)
     if measure is None:
-        own, loadings = unpack(point.tail), spec.effects.loadings(point.skew).T @ z
-        shifts = np.where(loadings == 0, 0.0, spec.tail.skew_mean(own)) * loadings
-        square = spec.tail.prior_moment(-1.0, own) * dot(z, point.dispersion @ z)
+        tail_values = unpack(point.tail)
+        loadings = spec.effects.loadings(point.skew).T @ z
+        shifts = (
+            np.where(loadings == 0, 0.0, spec.tail.skew_mean(tail_values)) * loadings
+        )
+        square = spec.tail.prior_moment(-1.0, tail_values) * dot(
+            z, point.dispersion @ z
+        )
         mean = shifts.sum(axis=0)
         variance = square - np.where(np.isinf(square), 0.0, dot(shifts, shifts))
     else:
         atoms = measure.atoms / point.sigma + point.centring[:, None]
-        effects, each = Measure(measure.weights, atoms).draw(rng, shape), atoms.T @ z
-        mean = measure.weights @ each
-        variance = measure.weights @ (each - mean) ** 2
+        effects = Measure(measure.weights, atoms).draw(rng, shape)
+        at_atoms = atoms.T @ z
+        mean = measure.weights @ at_atoms
+        variance = measure.weights @ (at_atoms - mean) ** 2
     inflation = spec.error_tail.prior_moment(-1.0, values)
     return (z[:, None] * effects).sum(axis=0), weight, mean, variance, inflation

@@ -19,12 +19,14 @@ def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[So
 
     ``new`` is a table, or rows that have been read already.
     """
-    timed, encoder = problem.spec.covariance.uses_time, problem.design.encoder
+    timed = problem.spec.covariance.uses_time
+    encoder = problem.design.encoder
     sources = [(problem.design.rows, problem.panel)]
     if history is not None:
         observed = encoder.rows(history, response=True, time=timed)
         if problem.spec.covariance.outer:  # All the rows tell of their effects.
-            observed, sources = with_history(problem.design.rows, observed), []
+            observed = with_history(problem.design.rows, observed)
+            sources = []
         sources.insert(0, (observed, problem.panel_of(observed)))
     if isinstance(new, Rows):
         return new, sources
@@ -48,12 +50,15 @@ def unfitted_rows(problem: Problem, new: Any, places: Indices) -> Rows:
 
 
 def fitted_among(problem: Problem, new: Any) -> tuple[Rows, Indices]:
-    """A table's rows, and the subject of each that was fitted; −1 for the others.
+    """Read a table, and find which of its rows were among the fitted ones.
 
-    Such a row has a fitted subject and time. Without times, it must match a fitted row
-    in its index, response and design, since a later row may repeat any one of them.
+    The results are the table's rows, and for each its fitted subject, or −1 if the row
+    was not fitted. A fitted row has a fitted subject and time. Without times, it must
+    match a fitted row in its index, response and design, since a later row may repeat
+    any one of them.
     """
-    design, fitted = problem.design, problem.design.rows
+    design = problem.design
+    fitted = problem.design.rows
     timed = design.names.time is not None
     try:
         rows = design.encoder.rows(new, response=not timed, time=timed)
@@ -61,12 +66,13 @@ def fitted_among(problem: Problem, new: Any) -> tuple[Rows, Indices]:
         rows = design.encoder.rows(new, response=False, time=False)
         return rows, np.full(len(rows.codes), -1)
     subjects = match_labels(rows.labels, fitted.labels)[rows.codes]
-    mine = _identity(rows, subjects, timed=timed)
-    known = mine.isin(_identity(fitted, fitted.codes, timed=timed))
+    keys = _identity(rows, subjects, timed=timed)
+    known = keys.isin(_identity(fitted, fitted.codes, timed=timed))
     return rows, np.where(known, subjects, -1)
 
 
 def _identity(rows: Rows, subjects: Indices, *, timed: bool) -> pd.MultiIndex:
+    """Return a key for each row: its subject and time, or else subject and contents."""
     if timed:
         return pd.MultiIndex.from_arrays([subjects, rows.time])
     index = rows.index[rows.complete].to_flat_index()
@@ -77,7 +83,7 @@ def _identity(rows: Rows, subjects: Indices, *, timed: bool) -> pd.MultiIndex:
 
 
 def on_table(rows: Rows, columns: dict[str, Array]) -> pd.DataFrame:
-    """Values on the new table's index, with NaN for its incomplete rows."""
+    """Return columns as a frame on the new table's index, NaN in incomplete rows."""
     table = np.full((len(rows.index), len(columns)), np.nan)
     table[rows.complete] = np.column_stack(list(columns.values()))
     return pd.DataFrame(table, index=rows.index, columns=list(columns))

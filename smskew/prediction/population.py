@@ -19,11 +19,17 @@ _NO_MEAN = (
 def population_mean(
     problem: Problem, estimates: Estimates, data: Any, shift: Array | None = None
 ) -> pd.Series | Array:
-    """``Xβ + Z·E(b)`` for a table, or for the fitted rows if it is None."""
-    rows, encoder = problem.design.rows, problem.design.encoder
+    """Return the mean response ``Xβ + Z·E(b)``, plus any mean of the errors.
+
+    It is for the table ``data``, or for the fitted rows if that is None. A ``shift``
+    takes the place of the random effects' mean ``E(b)``.
+    """
+    rows = problem.design.rows
+    encoder = problem.design.encoder
     shift = problem.spec.effect_mean(estimates) if shift is None else shift
     if data is None:
-        mean, index = rows.linear(estimates.fixed), problem.index
+        mean = rows.linear(estimates.fixed)
+        index = problem.index
     else:
         mean, index = encoder.linear(data, estimates.fixed)
     mean += problem.spec.error_mean(estimates)

@@ -15,8 +15,9 @@ from smskew.parameters import Point
 def draw_responses(
     problem: Problem, point: Point, count: int, rng: np.random.Generator
 ) -> Array:
-    """New subjects at the fitted rows' covariates and times, (rows, count)."""
-    spec, panel = problem.spec, problem.panel
+    """Simulate new subjects at the fitted rows' covariates and times, (rows, count)."""
+    spec = problem.spec
+    panel = problem.panel
     if spec.process is not None:
         raise ValueError(
             "The parameters do not determine a Dirichlet process's distribution. "
@@ -25,15 +26,19 @@ def draw_responses(
         )
     scaled = [draw_chunk(spec, chunk, point, count, rng) for chunk in panel.chunks]
     offset = problem.design.rows.linear(spec.scaling.offset)
-    own = offset[:, None] + spec.scaling.spread * panel.by_row(scaled)
-    return own + draw_outer(problem, point, count, rng)
+    without_outer = offset[:, None] + spec.scaling.spread * panel.by_row(scaled)
+    return without_outer + draw_outer(problem, point, count, rng)
 
 
 def draw_outer(
     problem: Problem, point: Point, count: int, rng: np.random.Generator
 ) -> Array:
-    """New outer effects at each row, in the user's units, (rows or 1, count)."""
-    spec, total = problem.spec, np.zeros((1, count))
+    """Draw what new effects of the factors above or across subjects add to each row.
+
+    The result is in the user's units, (rows or 1, count).
+    """
+    spec = problem.spec
+    total = np.zeros((1, count))
     for factor in spec.covariance.outer:
         rows = problem.design.rows.factors[factor.place]
         lower = factor.lower(spec.covariance.part(factor, point.covariance))
@@ -44,14 +49,17 @@ def draw_outer(
 
 
 def check_nsim(nsim: int | None) -> int:
-    """The number asked for; one for None."""
+    """Return the checked number of simulations, which is one if ``nsim`` is None."""
     return 1 if nsim is None else check_count("nsim", nsim)
 
 
 def label_draws(
     problem: Problem, draws: Array, nsim: int | None
 ) -> pd.Series | pd.DataFrame:
-    """On the index of the fitted rows: a Series, or ``nsim`` columns."""
+    """Put simulated responses on the fitted rows' index.
+
+    The result is a Series if ``nsim`` is None, and otherwise has ``nsim`` columns.
+    """
     if nsim is None:
         return pd.Series(draws[:, 0], problem.index, name=problem.design.names.response)
     return pd.DataFrame(draws, index=problem.index)
@@ -60,6 +68,6 @@ def label_draws(
 def labelled_responses(
     problem: Problem, point: Point, nsim: int | None, rng: Any
 ) -> pd.Series | pd.DataFrame:
-    """Draws of new subjects, labelled."""
+    """Simulate new subjects' responses, and return them on the fitted rows' index."""
     draws = draw_responses(problem, point, check_nsim(nsim), np.random.default_rng(rng))
     return label_draws(problem, draws, nsim)

@@ -60,7 +60,7 @@ class CovarianceBlock(Block):
         return bound
 
     def _adapt(self, rows: Rows) -> None:
-        """Take from the fitted rows whatever the coordinates depend on."""
+        """Store whatever the block's coordinates need to know of the fitted rows."""
 
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
@@ -73,11 +73,17 @@ class CovarianceBlock(Block):
 
     @property
     def uses_time(self) -> bool:
-        """Whether new rows need their times, as ``covariates`` of any subclass may."""
+        """Whether the block needs the times of new rows.
+
+        Any subclass that overrides ``covariates`` is assumed to need them.
+        """
         return type(self).covariates is not CovarianceBlock.covariates
 
     def designs(self, chunk: Chunk) -> list[Array]:
-        """Return arrays, (n, N), on which subjects agree if it treats them alike."""
+        """Return arrays, (n, N), that agree for subjects whom the block treats alike.
+
+        The likelihood compares them to find subjects of equal covariance.
+        """
         return list(chunk.covariates[self.name])
 
     def values(self, x: Array) -> Array:
@@ -89,9 +95,10 @@ class CovarianceBlock(Block):
         return values
 
     def units(self, scale: Array, typical: Array) -> Array:
-        """Return what takes ``values`` to the user's units, given σ², (..., 1).
+        """Return the multipliers that take ``values`` to the user's units.
 
-        ``typical`` is the σ² of a subject whose weight is of typical size.
+        ``scale`` is σ², (..., 1). ``typical`` is the σ² of a subject whose weight is of
+        typical size.
         """
         return scale ** np.array(self.scale_power)
 
@@ -185,12 +192,12 @@ class ErrorScale(CovarianceBlock):
             )
 
     def is_singular(self, panel: Panel, x: Array) -> Array:
-        found = super().is_singular(panel, x)
+        singular = super().is_singular(panel, x)
         for chunk in panel.chunks:
             covariates = chunk.covariates[self.name]
             logs = self.in_chunk(x, covariates) - self.in_chunk(0 * x, covariates)
-            found |= np.abs(logs).max(axis=(-2, -1)) > 4
-        return found
+            singular |= np.abs(logs).max(axis=(-2, -1)) > 4
+        return singular
 
 
 class EffectScale(CovarianceBlock):

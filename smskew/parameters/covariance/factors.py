@@ -28,7 +28,7 @@ from smskew.storage.record import recorded
 
 
 class _OneVariance(EffectsBlock):
-    """The variance that all the terms of a factor share."""
+    """The dispersion of a factor whose terms all share one variance."""
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -43,7 +43,7 @@ class GroupingFactor(CovarianceBlock):
     names: FactorNames
     #: The user's columns are the scaled ones times this, (k, k).
     root: Array
-    #: Its position among the factors of ``Rows``, which ``as_block`` sets.
+    #: The position among the factors of ``Rows``, which ``as_block`` sets.
     place: int = 0
 
     scale_power = 1
@@ -51,13 +51,20 @@ class GroupingFactor(CovarianceBlock):
 
     @classmethod
     def of(cls, names: FactorNames, rows: FactorRows) -> GroupingFactor:
+        """Return a factor's block, with the root that makes its columns orthonormal.
+
+        Terms that share one variance share one scale instead.
+        """
         if names.is_tied:
             return cls(names, np.sqrt([[(rows.design**2).sum(axis=1).mean()]]))
         parts = np.split(rows.design, np.cumsum(names.blocks)[:-1], axis=1)
         return cls(names, linalg.block_diag(*map(orthogonalising_root, parts)))
 
     def as_block(self, place: int) -> GroupingFactor:
-        """Return the block that acts as this factor does, given its position."""
+        """Return this factor as the block of its kind, inner or outer.
+
+        ``place`` is its position among the factors of ``Rows``.
+        """
         kind = InnerFactor if self.names.is_inner else GroupingFactor
         return kind(self.names, self.root, place)
 
@@ -67,8 +74,9 @@ class GroupingFactor(CovarianceBlock):
 
     @cached_property
     def block(self) -> EffectsBlock:
-        """Its ``G`` has the form of a symmetric ``D``."""
-        none, inverse = np.zeros((0, 0)), np.linalg.inv(self.root)
+        """The factor's covariance G, handled as the dispersion of symmetric effects."""
+        none = np.zeros((0, 0))
+        inverse = np.linalg.inv(self.root)
         scaling = Scaling(none, none, inverse, self.root, np.zeros(0), 1.0, none)
         if self.names.is_tied:
             return _OneVariance(scaling, self.names.blocks, (), (self.names.name,))
@@ -76,7 +84,7 @@ class GroupingFactor(CovarianceBlock):
 
     @property
     def width(self) -> int:
-        """The effects of a level."""
+        """The number of random effects of each level of the factor."""
         return len(self.names.terms)
 
     @property
@@ -84,11 +92,15 @@ class GroupingFactor(CovarianceBlock):
         return [replace(p, name=self.name + p.name[1:]) for p in self.block.parameters]
 
     def _widened(self, matrix: Array) -> Array:
+        """Repeat a variance that all terms share along a (width, width) diagonal.
+
+        A matrix that has a row for each term already is returned as it is.
+        """
         return np.kron(matrix, np.eye(self.width // len(self.root)))
 
     @property
     def to_user(self) -> Array:
-        """Takes scaled effects to those of the user's columns."""
+        """The matrix that takes a level's scaled effects to the user's columns."""
         return self._widened(self.block.scaling.random)
 
     def covariates(self, rows: Rows) -> Array:
@@ -105,18 +117,22 @@ class GroupingFactor(CovarianceBlock):
         return (chunk.covariates[self.name][1:] * chunk.observed).swapaxes(0, 1)
 
     def lower(self, x: Array) -> Array:
-        """``Λ``, (..., width, width)."""
+        """Return the triangular root Λ of the scaled G/σ², (..., width, width)."""
         lower = np.zeros((*x.shape[:-1], *self.root.shape))
         rows, columns = self.block.entries
         lower[..., rows, columns] = x
         return self._widened(lower)
 
     def matrix(self, values: Array) -> Array:
-        """The symmetric matrix with these free entries."""
+        """Return the factor's symmetric matrix G from its free entries."""
         return self.block.unpack(values)["dispersion"]
 
     def covariance(self, estimates: Estimates, inflation: Array) -> Array:
-        """Return the covariance of a level's effects, given the errors' ``E(1/u)``."""
+        """Return the covariance of a level's effects, in the user's units.
+
+        ``inflation`` is the mean of one over the errors' weight, which only a factor
+        inside the subject shares.
+        """
         return self.matrix(self.pack(estimates))
 
     def values(self, x: Array) -> Array:
@@ -142,7 +158,7 @@ class GroupingFactor(CovarianceBlock):
         return np.where(self.block.on_diagonal, moved, x)
 
     def from_cube(self, unit: Array) -> Array:
-        """Uniform on the cube, Λ has Cauchy entries and a positive diagonal."""
+        """Map the unit cube to a root Λ with Cauchy entries and a positive diagonal."""
         return special.stdtrit(
             1, np.where(self.block.on_diagonal, (1 + unit) / 2, unit)
         )
@@ -174,7 +190,9 @@ class GroupingFactor(CovarianceBlock):
         return self._in_words(place, "normal")
 
     def _in_words(self, place: str, law: str) -> str:
-        name, count = self.names.name, self.names.n_levels
+        """Return the factor's line in a summary, given its place and distribution."""
+        name = self.names.name
+        count = self.names.n_levels
         return f"Random effects by {name} ({count} levels, {place}): {law}."
 
     def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:

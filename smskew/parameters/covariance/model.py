@@ -45,7 +45,7 @@ class CovarianceModel(RowCovariance):
     outer: tuple[GroupingFactor, ...] = ()
     #: The visits, if the leading parameters are best differentiated through them.
     visits: Visits | None = None
-    #: The errors' covariance as one matrix over ``visits``, if there are those.
+    #: The errors' covariance as one matrix over ``visits``, or None without them.
     by_visit: VisitCovariance | None = field(default=None, init=False)
     #: The number of leading coordinates that act through ``by_visit``.
     n_by_visit = 0
@@ -62,11 +62,12 @@ class CovarianceModel(RowCovariance):
 
     @cached_property
     def blocks(self) -> tuple[CovarianceBlock, ...]:
+        """All the covariance blocks, in the order of the coordinates ``x``."""
         return self.serial, self.variances, *self.others, *self.outer
 
     @cached_property
     def at(self) -> dict[str, slice]:
-        """Where each block lies in ``x``, by its name."""
+        """The slice of the coordinates ``x`` that each block takes, by its name."""
         return placed(self.blocks)
 
     def of_kind(self, kind: type[Kind]) -> list[tuple[Kind, slice]]:
@@ -75,18 +76,22 @@ class CovarianceModel(RowCovariance):
 
     @cached_property
     def error_scalers(self) -> list[tuple[ErrorScale, slice]]:
+        """The blocks that scale the rows' errors, each with its place in ``x``."""
         return self.of_kind(ErrorScale)  # type: ignore[type-abstract]
 
     @cached_property
     def effect_scalers(self) -> list[tuple[EffectScale, slice]]:
+        """The blocks that scale the random effects, each with its place in ``x``."""
         return self.of_kind(EffectScale)  # type: ignore[type-abstract]
 
     @cached_property
     def additions(self) -> list[tuple[AddedCovariance, slice]]:
+        """The blocks that add a process to the errors, each with its place in ``x``."""
         return self.of_kind(AddedCovariance)  # type: ignore[type-abstract]
 
     @cached_property
     def size(self) -> int:
+        """The number of free parameters in all the covariance blocks."""
         return sum(block.size for block in self.blocks)
 
     @cached_property
@@ -105,7 +110,11 @@ class CovarianceModel(RowCovariance):
         return any(block.uses_time for block in self.blocks)
 
     def visit_design(self, chunk: Chunk, x: Array) -> Array:
-        """Return ``E``, which picks each row's visit, (..., n, visits, N)."""
+        """Return the matrices ``E`` that pick and scale each row's visit.
+
+        The errors' dispersion is ``EΣE'``, where Σ covers all the visits. The result is
+        (..., n, visits, N).
+        """
         assert self.by_visit is not None
         others = np.where(np.arange(self.size) < self.n_by_visit, 0.0, x)
         scales = self.error_scales(others, chunk.covariates)
@@ -154,28 +163,33 @@ class CovarianceModel(RowCovariance):
             pairs = zip(panel.chunks, scales, strict=True)
             leading = self.by_visit.starts(panel, [c.response / s for c, s in pairs])
             parts[:2] = leading, parts[1][:, self.n_by_visit - self.serial.size :]
-        return np.array([np.concatenate(each) for each in product(*parts)])
+        return np.array(
+            [np.concatenate(combination) for combination in product(*parts)]
+        )
 
     def is_singular(self, panel: Panel, x: Array) -> Array:
         """Mark the coordinates at which some rows have next to no error, (...,)."""
-        found = np.zeros(x.shape[:-1], dtype=bool)
+        singular = np.zeros(x.shape[:-1], dtype=bool)
         for block, at in self.estimated:
-            found |= block.is_singular(panel, x[..., at])
-        return found
+            singular |= block.is_singular(panel, x[..., at])
+        return singular
 
     def simpler(self) -> list[tuple[CovarianceModel, int]]:
-        """Return the models of :meth:`Correlation.simpler`, each with its place."""
+        """Return the models whose serial correlation is one step simpler.
+
+        Each comes with the coordinate that it lacks, which is ½ in the unit cube.
+        """
         return [(replace(self, serial=s), place) for s, place in self.serial.simpler()]
 
     def by_row(self, rows: Rows) -> dict[str, Array]:
         """Return the blocks' covariates with each row as a subject, (c, 1, rows)."""
-        return {name: each[:, None] for name, each in self.covariates(rows).items()}
+        return {name: values[:, None] for name, values in self.covariates(rows).items()}
 
     def covariates(self, rows: Rows) -> dict[str, Array]:
-        found = {block.name: block.covariates(rows).T for block in self.blocks}
+        by_block = {block.name: block.covariates(rows).T for block in self.blocks}
         for block, _ in self.effect_scalers:
-            block.check_rows(rows, found[block.name].T)
-        return found
+            block.check_rows(rows, by_block[block.name].T)
+        return by_block
 
     def dense_subjects(self, times: Times) -> Array:
         return self.serial.dense_subjects(times)
@@ -185,28 +199,41 @@ class CovarianceModel(RowCovariance):
         return [array for block in within for array in block.designs(chunk)]
 
     def error_scales(self, x: Array, covariates: dict[str, Array]) -> Array:
-        """Return ``S`` for rows with (c, n, N) covariates, (..., n, N)."""
+        """Return the multiplier ``S`` of each row's error, (..., n, N).
+
+        ``covariates`` holds each block's, (c, n, N), by the block's name.
+        """
         logs = np.zeros((*x.shape[:-1], *covariates["correlation"].shape[1:]))
         for block, at in self.error_scalers:
             logs += block.in_chunk(x[..., at], covariates[block.name])
         return np.exp(logs)
 
     def effect_scales(self, x: Array, covariates: dict[str, Array]) -> Array:
-        """Return ``M`` from (c, n, N) covariates, (..., N or 1, q or 1)."""
+        """Return the multipliers ``M`` of the random effects, (..., N or 1, q or 1).
+
+        ``covariates`` holds each block's, (c, n, N), by the block's name.
+        """
         logs = np.zeros((*x.shape[:-1], 1, 1))
         for block, at in self.effect_scalers:
             logs = logs + block.log_scales(x[..., at], covariates[block.name][:, 0].T)
         return np.exp(logs)
 
     def subject_scales(self, x: Array, panel: Panel) -> Array:
-        """Return ``M`` in the order of the labels, (..., subjects or 1, q or 1)."""
+        """Return the multipliers of every subject's effects, in the labels' order.
+
+        The result is (..., subjects or 1, q or 1).
+        """
         if not self.effect_scalers:
             return np.ones((1, 1))
         parts = [self.effect_scales(x, chunk.covariates) for chunk in panel.chunks]
         return panel.by_subject([m.swapaxes(-1, -2) for m in parts]).swapaxes(-1, -2)
 
     def scaled(self, columns: Array, x: Array, covariates: dict[str, Array]) -> Array:
-        """Return (n, k, N) columns that begin with ``Z``, with ``ZM`` in its place."""
+        """Return the columns with their leading ``Z`` times the effects' multipliers.
+
+        ``columns`` is (n, k, N), and gains the batch axes of ``x`` if a block scales
+        the effects.
+        """
         if not self.effect_scalers:
             return columns
         # The scales act on the user's effects, and these columns are orthogonalised.
@@ -225,7 +252,7 @@ class CovarianceModel(RowCovariance):
         return self.serial.factor(chunk, x[..., : self.serial.size])
 
     def _without_additions(self, chunk: Chunk, x: Array) -> Factor:
-        """Return the square root of ``SRS``."""
+        """Return the square root of the errors' scaled serial correlation, ``SRS``."""
         factor = self.correlation(chunk, x)
         for block, at in self.error_scalers:
             logs = block.in_chunk(x[..., at], chunk.covariates[block.name])
@@ -235,14 +262,14 @@ class CovarianceModel(RowCovariance):
     def factor(self, chunk: Chunk, x: Array) -> Factor:
         if not self.additions:
             return self._without_additions(chunk, x)
-        whole = np.ascontiguousarray(np.moveaxis(self.dispersions(chunk, x), -3, -1))
-        return DenseFactor(cholesky(whole), np.arange(len(chunk.subjects)))
+        matrices = np.ascontiguousarray(np.moveaxis(self.dispersions(chunk, x), -3, -1))
+        return DenseFactor(cholesky(matrices), np.arange(len(chunk.subjects)))
 
     def dispersions(self, chunk: Chunk, x: Array) -> Array:
-        whole = chunk.squared(self._without_additions(chunk, x))
+        total = chunk.squared(self._without_additions(chunk, x))
         for block, at in self.additions:
             covariates = chunk.covariates[block.name]
             added = block.in_chunk(x[..., at], covariates, covariates)
             added = added * (chunk.observed & chunk.observed[:, None])
-            whole = whole + np.moveaxis(added, -1, -3)
-        return whole
+            total = total + np.moveaxis(added, -1, -3)
+        return total

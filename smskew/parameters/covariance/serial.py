@@ -38,15 +38,15 @@ class Uncorrelated(CovarianceBlock):
         return np.zeros(len(times.labels), dtype=bool)
 
     def factor(self, chunk: Chunk, x: Array) -> Factor:
-        """Return the square root of each subject's ``R``."""
+        """Return the square root of each subject's serial correlation matrix."""
         return Identity()
 
     def over(self, x: Array, times: Array) -> Array:
-        """Return ``R`` at some times."""
+        """Return the serial correlation matrix of rows at the given times."""
         return np.eye(len(times))
 
     def starts_near(self, sample: Array) -> Array:
-        """Return starts, given the residuals' correlations over the visits."""
+        """Return starting coordinates near a sample correlation over the visits."""
         return self.starts()
 
     def with_new_rows(self, x: Array, chunk: Chunk, time: Array) -> Array:
@@ -60,11 +60,14 @@ class Uncorrelated(CovarianceBlock):
         yield from ()
 
     def caution(self, x: Array) -> str:
-        """Say why the first parameter cannot be shown in the user's units, if so."""
+        """Return why the first parameter cannot be shown in the user's units, or ""."""
         return ""
 
     def simpler(self) -> list[tuple[SerialCorrelation, int]]:
-        """Return the blocks of :meth:`Correlation.simpler`, each with its place."""
+        """Return the blocks whose correlation structure is one step simpler.
+
+        Each comes with the coordinate that it lacks, which is ½ in the unit cube.
+        """
         return []
 
     def nesting(self, smaller: Any, rows: Rows, its_rows: Rows) -> Nesting | None:
@@ -97,8 +100,9 @@ class SerialCorrelation(Uncorrelated):
 
     def factor(self, chunk: Chunk, x: Array) -> Factor:
         if "factoriser" not in chunk.memo:
-            given = chunk.times, chunk.observed, chunk.dense
-            chunk.memo["factoriser"] = self.structure.factoriser(*given)
+            chunk.memo["factoriser"] = self.structure.factoriser(
+                chunk.times, chunk.observed, chunk.dense
+            )
         return chunk.memo["factoriser"](x)
 
     def designs(self, chunk: Chunk) -> list[Array]:

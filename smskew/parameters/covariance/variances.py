@@ -47,7 +47,7 @@ class EqualVariances(CovarianceBlock):
 
     @property
     def visit_labels(self) -> Sequence[str]:
-        """The visits that have variances of their own, if any do."""
+        """The labels of the visits that have variances of their own, if any do."""
         return ()
 
     @property
@@ -66,15 +66,22 @@ class EqualVariances(CovarianceBlock):
         return np.zeros(values.shape[:-1])
 
     def with_reportable_scale(self, x: Array, n_rows: int) -> Any:
-        """Return the block with an origin at which a float can hold the variance."""
+        """Return the block with an origin at which a float can hold the variance.
+
+        The origin is the covariates' values at which ``scale`` is reported.
+        """
         return self
 
     def _log_linear(self, rows: Rows) -> Array:
-        """Return the columns, (n, 1 + v), that ``[1, x]`` makes into ``log S``."""
+        """Return the columns, (n, 1 + v), that give the log error scales.
+
+        Their coefficients are one and then the block's coordinates.
+        """
         return np.zeros((len(rows.codes), 1))
 
     def nesting(self, smaller: Any, rows: Rows, its_rows: Rows) -> Nesting | None:
-        big, small = self._log_linear(rows), smaller._log_linear(its_rows)
+        big = self._log_linear(rows)
+        small = smaller._log_linear(its_rows)
         small[:, 0] -= big[:, 0]
         big[:, 0] = 1
         within = spans(big, small[:, np.abs(small).max(axis=0) > 1e-9])
@@ -94,14 +101,14 @@ class EqualVariances(CovarianceBlock):
 class RowScales(EqualVariances, ErrorScale):
     """The block of weights and a variance formula, bound to the fitted rows."""
 
-    #: The formula's columns.
+    #: The names of the variance formula's columns.
     names: tuple[str, ...]
-    #: Those that have variances of their own, if any do.
+    #: The visits that have variances of their own, if any do.
     visits: Visits | None
-    #: Of ``−½ log w`` and of each column, (1 + v,).
+    #: The fitted rows' mean of ``−½ log w`` and of each column, (1 + v,).
     mean: Array
     root: Array  # R, (v, v)
-    #: The first few coordinates' columns depend on the visit alone, (visits, few).
+    #: The leading coordinates' columns that depend on the visit alone, (visits, few).
     by_visit: Array
     #: The values of the variance covariates at which the error variance, ``scale``, is
     #: reported. None means that they are all zero.
@@ -109,17 +116,21 @@ class RowScales(EqualVariances, ErrorScale):
 
     @classmethod
     def of(
-        cls, rows: Rows, names: Names, visits: Visits | None, own: bool
+        cls, rows: Rows, names: Names, visits: Visits | None, per_visit: bool
     ) -> RowScales | None:
-        """None for equal variances. ``own`` gives one to each of the ``visits``."""
-        if rows.weights is None and not (names.variance or own):
+        """Return the block for the fitted rows, or None if their variances are equal.
+
+        With ``per_visit``, each of the ``visits`` has a variance of its own.
+        """
+        if rows.weights is None and not (names.variance or per_visit):
             return None
-        separate = visits if own else None
+        separate = visits if per_visit else None
         raw = _raw(rows, separate)
         _check_rank(raw[:, 1:], names)
         mean = raw.mean(axis=0)
         centred = (raw - mean)[:, 1:]
-        at_visits, timed = centred[:0], np.zeros(centred.shape[1], dtype=bool)
+        at_visits = centred[:0]
+        timed = np.zeros(centred.shape[1], dtype=bool)
         if visits is not None:
             place = visits.places(rows.time)
             at_visits = centred[np.unique(place, return_index=True)[1]]
@@ -134,23 +145,26 @@ class RowScales(EqualVariances, ErrorScale):
         return self.visits.labels if self.visits else ()
 
     def values(self, x: Array) -> Array:
-        """γ."""
+        """Return the coefficients γ of the log error sd at coordinates ``x``."""
         return x @ np.linalg.inv(self.root).T
 
     def coordinates(self, values: Array) -> Array:
         return values @ self.root.T
 
     def reference(self, values: Array) -> Array:
-        """Return the centred ``log S`` at the origin and ``w = 1``, as ``scale`` is."""
+        """Return the log of the reported σ over a typical row's, (...,).
+
+        ``scale`` is reported for a row at the origin, with a weight of one.
+        """
         return -self.mean[0] - values @ self.from_origin
 
     @property
     def from_origin(self) -> Array:
-        """The columns' means, measured from the origin."""
+        """The means of the variance model's columns, measured from the origin."""
         return self.mean[1:] if self.origin is None else self.mean[1:] - self.origin
 
     def with_reportable_scale(self, x: Array, n_rows: int) -> RowScales:
-        """Return these scales, with the origin moved among the data if it must be.
+        """Return the block, with the origin moved among the data if it must be.
 
         The variance at the calendar year zero is too small or too large for a float,
         at some coordinates ``x`` or within five standard errors of them.
@@ -162,7 +176,8 @@ class RowScales(EqualVariances, ErrorScale):
         )
         if not reach > _LARGEST_LOG:
             return self
-        means, spreads = self.mean[1:], np.linalg.norm(self.root, axis=0)
+        means = self.mean[1:]
+        spreads = np.linalg.norm(self.root, axis=0)
         steps = 10 ** np.floor(np.log10(spreads))
         near = np.where(
             np.abs(means) > 10 * spreads, np.round(means / steps) * steps, 0
@@ -185,6 +200,11 @@ class RowScales(EqualVariances, ErrorScale):
 
 
 def _raw(rows: Rows, visits: Visits | None) -> Array:
+    """Return the uncentred columns of the log error sd, (n, 1 + v).
+
+    They are ``−½ log w`` for the weights, a dummy for each of the ``visits`` after the
+    first, and the variance formula's columns.
+    """
     weights = np.ones(len(rows.codes)) if rows.weights is None else rows.weights
     parts = [-np.log(weights)[:, None] / 2]
     if visits is not None:
@@ -193,7 +213,11 @@ def _raw(rows: Rows, visits: Visits | None) -> Array:
 
 
 def _check_rank(columns: Array, names: Names) -> None:
-    """The intercept is σ, and the visits' dummies follow it."""
+    """Raise ValueError if the variance model's columns are linearly dependent.
+
+    A constant, which stands for σ, is put before them. Any dummies for the visits
+    precede the formula's columns.
+    """
     first = 1 + columns.shape[1] - len(names.variance)
     dependence = find_dependence(np.c_[np.ones(len(columns)), columns])
     if dependence is None:

@@ -18,7 +18,7 @@ from smskew.parameters.covariance.serial import Uncorrelated
 
 @dataclass(frozen=True)
 class VisitCovariance:
-    """``Σ``, as a function of the leading covariance coordinates."""
+    """The errors' covariance Σ over all visits, set by the leading coordinates."""
 
     visits: Visits
     serial: Uncorrelated
@@ -28,11 +28,11 @@ class VisitCovariance:
 
     @property
     def size(self) -> int:
-        """The number of leading coordinates that act through ``Σ``."""
+        """The number of leading coordinates that act through the visits' covariance."""
         return self.serial.size + self.log_scales.shape[1]
 
     def matrix(self, x: Array) -> Array:
-        """Return ``Σ``, (..., visits, visits)."""
+        """Return the errors' covariance over σ² by visit, (..., visits, visits)."""
         serial, scales = np.split(x[..., : self.size], [self.serial.size], axis=-1)
         correlation = self.serial.over(serial, self.visits.times)
         return correlation * self_outer(np.exp(scales @ self.log_scales.T))
@@ -62,8 +62,12 @@ class VisitCovariance:
 
 
 def _sample_moments(residuals: Array) -> tuple[Array, Array]:
-    """Return the sds and correlations of (visits, subjects), outliers pulled in."""
-    seen, sizes = ~np.isnan(residuals), np.sort(np.abs(residuals), axis=1)
+    """Return the visits' sds and their correlation matrix, with outliers pulled in.
+
+    ``residuals`` is (visits, subjects), with NaN where a subject missed a visit.
+    """
+    seen = ~np.isnan(residuals)
+    sizes = np.sort(np.abs(residuals), axis=1)
     limit = 6 * sizes[range(len(seen)), seen.sum(axis=1) // 2, None]
     residuals = np.nan_to_num(np.clip(residuals, -limit, limit))
     together = np.maximum(1.0 * seen @ seen.T, 1)
