@@ -16,7 +16,8 @@ from smskew.likelihood.objective import Objective, Peaks
 from smskew.numerics.arrays import Array
 from smskew.numerics.newton import Climb, Evaluation, Monitor, climb
 
-#: Climbs from evaluated points or coordinates, within the search's limit on steps.
+#: A function that climbs from evaluated points or coordinates, within the search's
+#: limit on steps.
 Ascend = Callable[..., Climb]
 
 
@@ -25,16 +26,21 @@ class CostlyObjective(Objective):
 
     #: A smaller rise than this is measured by the gradients, which lose fewer digits.
     small_rise: ClassVar[float]
-    #: The most peaks that are finished, and how far below the highest they may lie.
+    #: The most peaks that are finished under the accurate rule.
     n_tied: ClassVar[int] = 1
+    #: How far below the highest peak another may lie, and still be finished.
     tied: ClassVar[float] = tuning.TIED
-    #: An error in the log-likelihood that could change a comparison of models, and
-    #: the words for a larger one.
+    #: An error in the log-likelihood that could change a comparison of models.
     matters: ClassVar[float] = 0.5
+    #: The warning for an error larger than ``matters``, with a place for its size.
     inexact: ClassVar[str] = ""
 
     def by_gradients(self, origin: Evaluation, at: Evaluation) -> Evaluation:
-        """Return the points ``at``, with each small rise measured by the gradients."""
+        """Return the points ``at``, with each small rise measured by the gradients.
+
+        The rise from ``origin`` is then the step times the mean of the gradients at its
+        two ends.
+        """
         rise = ((origin.gradient + at.gradient) * (at.x - origin.x)).sum(axis=1) / 2
         largest = np.maximum(np.abs(rise), np.abs(at.value - origin.value))
         value = np.where(largest < self.small_rise, origin.value + rise, at.value)
@@ -44,22 +50,32 @@ class CostlyObjective(Objective):
         return self.by_gradients(origin, self.evaluate(origin.x + move))
 
     def finishing(self, maxiter: int) -> tuple[Objective, int]:
-        """Return the accurate objective, and the most Newton steps to take on it."""
+        """Return the accurate objective, and the most Newton steps to take on it.
+
+        An objective that is accurate already returns itself, and takes no more steps.
+        """
         return self, 0
 
     def closer(self, tied: Evaluation, ascend: Ascend) -> tuple[Array, Array, int]:
-        """Return starts for the last steps, each one's peak, and the steps taken."""
+        """Bring the nearly tied peaks closer to those of the accurate objective.
+
+        Return the coordinates from which to take the last Newton steps, the position in
+        ``tied`` that each came from, and the number of steps taken here.
+        """
         return tied.x, np.arange(len(tied)), 0
 
     def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
         final, most = self.finishing(maxiter)
-        top, best, steps = peaks.ends[:1], 0, 0
+        top = peaks.ends[:1]
+        best = 0
+        steps = 0
         if final is not self:
             ascend = partial(climb, maxiter=maxiter, monitor=monitor, margin=0.0)
             tied = peaks.ends[peaks.ends.value > peaks.height - self.tied]
             x, origins, steps = self.closer(tied[: self.n_tied], ascend)
             result = ascend(final, x, maxiter=most, tolerance=1e-7)
-            top, best = result.ends[result.ranking[:1]], origins[result.ranking[0]]
+            top = result.ends[result.ranking[:1]]
+            best = origins[result.ranking[0]]
         # Rises that were measured by the gradients have let the value drift.
         top = replace(top, value=final.value(top.x))
         others = np.delete(np.arange(len(peaks.ends)), best)

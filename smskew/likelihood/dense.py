@@ -17,20 +17,29 @@ MOST_IN_A_CLUSTER = 2500
 
 
 def why_not_dense(panel: Panel) -> str:
-    """What stands in the way, as the end of a sentence; empty if nothing does."""
+    """Return why the subjects are too long for dense matrices, or "" if they are not.
+
+    The reason is worded as the end of a sentence.
+    """
     if max(len(chunk.observed) for chunk in panel.chunks) > DENSE_LIMIT:
         return f"needs dense matrices, for at most {DENSE_LIMIT:,} rows per subject"
     return ""
 
 
 def is_invertible(panel: Panel, point: Point) -> bool:
-    """Whether ``V`` keeps enough of the errors' digits beside the effects'."""
+    """Return whether a subject's dispersion matrix V can be inverted accurately.
+
+    It cannot if the effects' variance is so large that V loses the errors' digits.
+    """
     rows = panel.n_rows / panel.n_subjects
     return bool(rows * np.trace(point.dispersion) < _CONDITION)
 
 
 def pieces(panel: Panel, point: Point, copies: int) -> Iterator[Chunk]:
-    """Chunks small enough to hold this many dense matrices for each subject."""
+    """Yield chunks small enough to hold ``copies`` dense matrices for each subject.
+
+    Raise a ValueError if those matrices cannot be inverted accurately at the point.
+    """
     if not is_invertible(panel, point):
         raise ValueError(
             "The error variance is too tiny beside that of the random effects for this "
@@ -43,7 +52,10 @@ def pieces(panel: Panel, point: Point, copies: int) -> Iterator[Chunk]:
 
 
 def dispersions(chunk: Chunk, points: Point) -> Array:
-    """``V`` at ``S`` points, (S, N, n, n), with the identity for padding."""
+    """Return each subject's dispersion matrix V at S points, (S, N, n, n).
+
+    The rows and columns that pad a short subject hold the identity.
+    """
     z = np.moveaxis(chunk.z(points.covariance), -1, -3)
     effects = z @ points.dispersion[:, None] @ z.swapaxes(-1, -2)
     relative = effects + chunk.dispersions(points.covariance)
@@ -52,7 +64,11 @@ def dispersions(chunk: Chunk, points: Point) -> Array:
 
 
 def by_subject(panel: Panel, points: Point) -> Iterator[tuple[Array, Array, Chunk]]:
-    """Yield ``V``, (S, N, n, n), and ``[Z X y]``, (N, n, k), for each small chunk."""
+    """Yield dense matrices for a few subjects at a time.
+
+    Each item holds their dispersion matrices V at S points, (S, N, n, n), their columns
+    ``[Z X y]`` at the first point, (N, n, k), and their chunk.
+    """
     for chunk in pieces(panel, points[0], len(points) + 8):
         columns = np.moveaxis(chunk.columns(points.covariance[0]), -1, 0)
         yield dispersions(chunk, points), columns, chunk
@@ -61,18 +77,26 @@ def by_subject(panel: Panel, points: Point) -> Iterator[tuple[Array, Array, Chun
 def error_covariance(
     spec: Specification, chunk: Chunk, points: Point, dispersion: bool
 ) -> Array:
-    """That of one subject's errors in the user's units, (S, n, n); inf if none."""
+    """Return the covariance of one subject's errors in the user's units, (S, n, n).
+
+    It is infinite where the tail is too heavy for one. With ``dispersion``, return the
+    errors' dispersion matrix instead.
+    """
     x = points.covariance
     root = chunk.factor(x).colour(chunk.identity)[..., 0]
     root = root * (spec.scaling.spread * points.sigma)[:, None, None]
-    whole = root @ root.swapaxes(1, 2)
+    matrix = root @ root.swapaxes(1, 2)
     if dispersion:
-        return whole
-    tail, values, zero = spec.error_tail, spec.error_values(points), 0 * points.sigma
+        return matrix
+    tail = spec.error_tail
+    values = spec.error_values(points)
+    zero = 0 * points.sigma
     inflation = (tail.prior_moment(-1.0, values) + zero)[:, None, None]
     mean = np.where(
         np.isinf(inflation[:, 0]), 0, (tail.skew_mean(values) + zero)[:, None]
     )
     loadings = spec.error_skew.loadings(points.error_skew[:, None], chunk, x)[..., 0]
     shifts = spec.error_skew.by_variable(root * (mean * loadings)[:, None], -1)
-    return np.where(whole == 0, 0.0, inflation) * whole - shifts @ shifts.swapaxes(1, 2)
+    return np.where(matrix == 0, 0.0, inflation) * matrix - shifts @ shifts.swapaxes(
+        1, 2
+    )

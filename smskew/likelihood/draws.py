@@ -12,8 +12,10 @@ from smskew.likelihood.objective import Objective
 from smskew.numerics.arrays import Array, semidefinite_factor
 from smskew.parameters import Point, Specification
 
-#: The subjects simulated to estimate the information, unless they would have more rows.
-_SUBJECTS, _ROWS = 20_000, 1_000_000
+#: The number of subjects that are simulated to estimate the information.
+_SUBJECTS = 20_000
+#: Fewer subjects are simulated if they would have more rows than this.
+_ROWS = 1_000_000
 
 
 def draw_chunk(
@@ -23,7 +25,7 @@ def draw_chunk(
     count: int,
     rng: np.random.Generator,
 ) -> Array:
-    """Scaled responses of new subjects with a chunk's design, (n, count, N)."""
+    """Draw scaled responses of new subjects with a chunk's design, (n, count, N)."""
     shape = count, len(chunk.subjects)
     effects, weight = draw_subjects(spec, point, shape, rng)
     errors = draw_errors(spec, chunk, point, weight, rng)
@@ -35,7 +37,11 @@ def draw_chunk(
 def draw_subjects(
     spec: Specification, point: Point, shape: tuple[int, ...], rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Uncentred scaled effects over σ, (q, *shape), and the errors' weights."""
+    """Draw the random effects and the weights of an array of new subjects.
+
+    Return the uncentred scaled effects over σ, (q, *shape), and the weight of each
+    subject's errors, which is the effects' weight if the two share a tail.
+    """
     count = int(np.prod(shape))
     weight = spec.tail.sample(rng, count, unpack(point.tail)).reshape(shape)
     loadings = spec.effects.loadings(point.skew)
@@ -55,7 +61,7 @@ def draw_errors(
     weight: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Errors over σ, (n, count, N), given their weights, (count, N)."""
+    """Draw errors over σ, (n, count, N), given the subjects' weights, (count, N)."""
     errors = rng.standard_normal((len(chunk.observed), *weight.shape))
     errors *= chunk.observed[:, None]
     if spec.own_tail.by_row:
@@ -71,24 +77,26 @@ def draw_errors(
 def simulated_information(
     objective: Objective, x: Array, more: Callable[[Panel], Array] | None = None
 ) -> Array:
-    """The variance of the total score, over copies of the data drawn at ``x``.
+    """Estimate the expected information at coordinates ``x`` by simulation.
 
-    ``more`` gives further scores, which come first. The seed is fixed, so a test gives
-    the same answer each time.
+    It is the variance of the total score, over copies of the data drawn at ``x``.
+    ``more`` gives further scores of a panel's subjects, which come first. The seed is
+    fixed, so a test gives the same answer each time.
     """
     spec = objective.coords.spec
     panel = objective.panel
     point = objective.coords.decode(x)
-    rng, total = np.random.default_rng(0), np.zeros(())
+    rng = np.random.default_rng(0)
+    total = np.zeros(())
     copies = int(np.ceil(min(_SUBJECTS / panel.n_subjects, _ROWS / panel.n_rows)))
     for chunk in panel.chunks:
         count = len(chunk.subjects)
         at_once = max(min(2048 // count, 2**18 // chunk.cells), 1)
         for done in range(0, copies, at_once):
-            these = min(at_once, copies - done)
-            draws = draw_chunk(spec, chunk, point, these, rng)
-            some = Panel((chunk.with_responses(draws),))
-            each = replace(objective, panel=some).scores(x)
-            each = each if more is None else np.c_[more(some), each]
-            total = total + each.T @ each
+            n_copies = min(at_once, copies - done)
+            draws = draw_chunk(spec, chunk, point, n_copies, rng)
+            simulated = Panel((chunk.with_responses(draws),))
+            scores = replace(objective, panel=simulated).scores(x)
+            scores = scores if more is None else np.c_[more(simulated), scores]
+            total = total + scores.T @ scores
     return total / copies

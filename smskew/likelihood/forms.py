@@ -32,13 +32,15 @@ from smskew.numerics.arrays import (
 )
 from smskew.parameters import Point, Specification
 
-#: Balanced subjects are reduced by one matrix if they are this many, and this short.
-_MANY_ALIKE, _FEW_ROWS = 16, 40
+#: Balanced subjects are all reduced by one matrix if there are at least this many.
+_MANY_ALIKE = 16
+#: The most rows that each subject may have for that one matrix to be used.
+_FEW_ROWS = 40
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """Whitened columns, split about the span of ``Z``."""
+    """A chunk's whitened columns ``[Z X y]``, split into parts in and off Z's span."""
 
     along: Array  # U, (..., q, k, N)
     within: Array  # W without its zero Z block, (..., rows, k − q, N)
@@ -49,9 +51,11 @@ class Reduced:
 
 @dataclass(frozen=True)
 class Forms:
-    """What the likelihood and its derivatives need, with ``d = ZΔ/σ``.
+    """Each subject's quadratic forms in the inverse P of its dispersion matrix V.
 
-    Every array has the same leading axes, or ones that broadcast to them.
+    The likelihood and its derivatives need nothing else. Here ``e`` is the residual and
+    ``d = ZΔ/σ`` is the rows' loading on the skewing variable. Every array has the same
+    leading axes, or ones that broadcast to them.
     """
 
     logdet: Array  # log|V|, (..., N)
@@ -66,32 +70,36 @@ class Forms:
 
     @property
     def q(self) -> int:
+        """The number of columns that are treated as random effects."""
         return int(self.cross.shape[-3])
 
     @property
     def w(self) -> Array:
-        """``Z'Pe``."""
+        """The products Z'Pe of the effects' design and the residuals, (..., q, N)."""
         return self.residual[..., : self.q, :]
 
     @property
     def precision(self) -> Array:
-        """``A = Z'PZ``."""
+        """The rows' information about the random effects, A = Z'PZ, (..., q, q, N)."""
         return self.cross[..., : self.q, :]
 
     @property
     def skew_argument(self) -> Array | None:
-        """``a = d'Pe/√(1 − d'Pd)``."""
+        """The argument ``a = d'Pe/√(1 − d'Pd)`` of the density's skewing factor.
+
+        It is (..., N), or None for symmetric effects.
+        """
         if self.alignment is None or self.overlap is None:
             return None
         return self.alignment / np.sqrt(1 - self.overlap)
 
     def centre(self) -> Forms:
-        """From axes (B, S, ...), the first of the ``S`` points."""
+        """Return the forms at a stencil's centre, the first S of axes (B, S, ...)."""
         parts = vars(self).items()
         return replace(self, **{k: v[:, 0] for k, v in parts if v is not None})
 
     def weighted_gram(self, weights: Array | None = None) -> Array:
-        """``Σ weight·F'PF`` over subjects, (..., k, k)."""
+        """Return the subjects' weighted sum of F'PF, for F = [Z X y], (..., k, k)."""
         total = _weighted_gram(self.along, weights)
         rest = slice(-self.within.shape[-2], None)
         total[..., rest, rest] += _weighted_gram(self.within, weights)
@@ -99,6 +107,10 @@ class Forms:
 
 
 def _weighted_gram(rows: Array, weights: Array | None) -> Array:
+    """Return the weighted sum over subjects of their columns' cross-products.
+
+    ``rows`` is (..., rows, k, N), ``weights`` is (..., N) and the result (..., k, k).
+    """
     weighted = rows if weights is None else rows * weights[..., None, None, :]
     if rows.shape[-3] * rows.shape[-2] <= 4 * rows.shape[-1]:
         return (weighted @ rows.swapaxes(-1, -2)).sum(axis=-3)
@@ -110,10 +122,16 @@ def _weighted_gram(rows: Array, weights: Array | None) -> Array:
 
 
 def _split(columns: Array, q: int) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt, which stays accurate when ``Z`` lacks full rank."""
+    """Split each subject's columns about the span of the first ``q``, which are Z.
+
+    Return all the columns' coordinates in that span, (..., q, k, N), and what is left
+    of the other columns, (..., rows, k − q, N). The method is modified Gram-Schmidt,
+    which stays accurate when ``Z`` lacks full rank.
+    """
     along = np.zeros((*columns.shape[:-3], q, *columns.shape[-2:]))
     for j in range(q):
-        z, rest = columns[..., 0, :], columns[..., 1:, :]
+        z = columns[..., 0, :]
+        rest = columns[..., 1:, :]
         along[..., j, j, :] = length = np.sqrt(dot(z, z))
         unit = z / np.maximum(length, 1e-100)[..., None, :]
         along[..., j, j + 1 :, :] = projection = apply_transposed(rest, unit)
@@ -123,7 +141,9 @@ def _split(columns: Array, q: int) -> tuple[Array, Array]:
 
 
 def _reduced(chunk: Chunk, x: Array) -> Reduced:
-    q, (n, count) = chunk.q, chunk.observed.shape
+    """Whiten and split a chunk's columns at covariance coordinates ``x``, afresh."""
+    q = chunk.q
+    (n, count) = chunk.observed.shape
     if not (n <= _FEW_ROWS and count >= _MANY_ALIKE and chunk.is_balanced):
         factor = chunk.factor(x)
         parts = _split(factor.whiten(chunk.columns(x)), q)
@@ -131,36 +151,51 @@ def _reduced(chunk: Chunk, x: Array) -> Reduced:
     # Both steps are then one matrix, found by applying them to the identity.
     if "first" not in chunk.memo:
         chunk.memo["first"] = chunk.for_every_response()
-    one, rest = _reduced(chunk.memo["first"], x), chunk.exog_and_response
-    k = q + rest.shape[1]
+    one = _reduced(chunk.memo["first"], x)
+    exog_and_response = chunk.exog_and_response
+    k = q + exog_and_response.shape[1]
     along = np.empty((*one.within.shape[:-3], q, k, count))
     along[..., :q, :] = one.along[..., :q, :]
-    along[..., q:, :] = by_one_matrix(one.along[..., q:, 0], rest)
-    return Reduced(along, by_one_matrix(one.within[..., 0], rest), one.logdet, True)
+    along[..., q:, :] = by_one_matrix(one.along[..., q:, 0], exog_and_response)
+    return Reduced(
+        along, by_one_matrix(one.within[..., 0], exog_and_response), one.logdet, True
+    )
 
 
 def reduce(chunk: Chunk, x: Array) -> Reduced:
-    """Whiten and split a chunk, at coordinates (..., r). Done once if r is 0."""
+    """Whiten a chunk's columns ``[Z X y]``, and split them about the span of Z.
+
+    ``x`` holds the covariance's coordinates, (..., r). If no parameter acts within a
+    subject, the result is computed once and kept with the chunk.
+    """
     if chunk.covariance.n_within:
         return _reduced(chunk, x)
     if "reduced" not in chunk.memo:
-        own = _reduced(chunk, np.zeros(0))
-        if len(own.within) > 3 * own.within.shape[1]:  # Only W'W matters, so shorten W.
-            triangles = upper_factor(np.moveaxis(own.within, -1, 0))
+        reduced = _reduced(chunk, np.zeros(0))
+        if (
+            len(reduced.within) > 3 * reduced.within.shape[1]
+        ):  # Only W'W matters, so shorten W.
+            triangles = upper_factor(np.moveaxis(reduced.within, -1, 0))
             within = np.ascontiguousarray(np.moveaxis(triangles, 0, -1))
-            own = replace(own, within=within)
-        chunk.memo["reduced"] = own
-    own, batch = chunk.memo["reduced"], (None,) * (x.ndim - 1)
-    return Reduced(own.along[batch], own.within[batch], own.logdet, own.is_balanced)
+            reduced = replace(reduced, within=within)
+        chunk.memo["reduced"] = reduced
+    reduced = chunk.memo["reduced"]
+    batch = (None,) * (x.ndim - 1)
+    return Reduced(
+        reduced.along[batch], reduced.within[batch], reduced.logdet, reduced.is_balanced
+    )
 
 
 def _combine(columns: Array, coefficients: Array) -> Array:
-    """(..., rows, k, N), (..., k) -> (..., rows, N)."""
+    """Multiply columns, (..., rows, k, N), by coefficients, to (..., rows, N)."""
     return (coefficients[..., None, None, :] @ columns)[..., 0, :]
 
 
 def _lower(reduced: Reduced, dispersion: Array) -> tuple[Array, Array]:
-    """``L`` and ``log|V|``."""
+    """Return each subject's Cholesky factor L of ``I + RΓR'``, and its ``log|V|``.
+
+    Γ is the effects' ``dispersion`` over σ², and R is the triangle of the whitened Z.
+    """
     q = dispersion.shape[-1]
     root = reduced.along[..., :q, : 1 if reduced.is_balanced else None]
     inner = np.einsum("...acn,...bcn->...abn", dispersion[..., None, :, :] @ root, root)
@@ -172,8 +207,12 @@ def _lower(reduced: Reduced, dispersion: Array) -> tuple[Array, Array]:
 def solve(
     reduced: Reduced, coefficients: Array, dispersion: Array, skew: Array | None
 ) -> Forms:
-    """The forms at a ``Point``'s coefficients, dispersion and skew."""
-    q, (lower, logdet) = dispersion.shape[-1], _lower(reduced, dispersion)
+    """Return the subjects' quadratic forms, from their whitened and split columns.
+
+    The other arguments are a ``Point``'s; ``skew`` is None for symmetric effects.
+    """
+    q = dispersion.shape[-1]
+    (lower, logdet) = _lower(reduced, dispersion)
     if reduced.is_balanced:
         inverse = solve_lower(lower, identity(q)[..., None])[..., 0]
         along = by_one_matrix(inverse, reduced.along)
@@ -189,7 +228,8 @@ def solve(
     if skew is not None:
         d = _combine(along[..., :q, :], skew)
         loading = apply_transposed(along, d)
-        alignment, overlap = dot(d, between), dot(d, d)
+        alignment = dot(d, between)
+        overlap = dot(d, d)
     return Forms(
         logdet + np.zeros(along.shape[-1]),
         dot(between, between) + dot(within, within),
@@ -204,36 +244,40 @@ def solve(
 
 
 def forms_at(spec: Specification, chunk: Chunk, point: Point) -> Forms:
-    """A chunk's quadratic forms, with the point's batch axes."""
-    reduced, skew = (
-        reduce(chunk, point.covariance),
-        spec.effects.skew_or_none(point.skew),
-    )
+    """Return a chunk's quadratic forms at a point, with the point's batch axes."""
+    reduced = reduce(chunk, point.covariance)
+    skew = spec.effects.skew_or_none(point.skew)
     return solve(reduced, point.coefficients, point.dispersion, skew)
 
 
 def distances(
     spec: Specification, chunk: Chunk, point: Point
 ) -> tuple[Array, Array, Array | None]:
-    """Only ``log|V|``, ``e'Pe`` and the skew argument, which take far less work."""
-    q, reduced = spec.q, reduce(chunk, point.covariance)
+    """Return only the three forms that a subject's density needs, each (..., N).
+
+    They are ``log|V|``, the squared Mahalanobis distance ``e'Pe``, and the skew
+    argument, which is None for symmetric effects. They take far less work than all the
+    forms do.
+    """
+    q = spec.q
+    reduced = reduce(chunk, point.covariance)
     lower, logdet = _lower(reduced, point.dispersion)
     pair = np.zeros((*point.skew.shape[:-1], 1, 1 + spec.skewed, spec.q + spec.p + 1))
-    pair[..., 0, 0, :], pair[..., 0, 1:, :q] = (
-        point.coefficients,
-        point.skew[..., None, :],
-    )
+    pair[..., 0, 0, :] = point.coefficients
+    pair[..., 0, 1:, :q] = point.skew[..., None, :]
     white = solve_lower(lower, pair @ reduced.along)
-    between, within = (
-        white[..., 0, :],
-        _combine(reduced.within, point.coefficients[..., q:]),
-    )
-    m, d = dot(between, between) + dot(within, within), white[..., -1, :]
+    between = white[..., 0, :]
+    within = _combine(reduced.within, point.coefficients[..., q:])
+    m = dot(between, between) + dot(within, within)
+    d = white[..., -1, :]
     return logdet, m, dot(d, between) / np.sqrt(1 - dot(d, d)) if spec.skewed else None
 
 
 def whitened_regression(chunk: Chunk, point: Point) -> Array:
-    """Return ``[X y]`` as rows whose cross-products are in ``P``, (p + 1, rows, N)."""
+    """Return ``[X y]`` whitened by each subject's dispersion V, (p + 1, rows, N).
+
+    The plain cross-products of the result are the cross-products in ``P = V⁻¹``.
+    """
     reduced = reduce(chunk, point.covariance)
     lower = _lower(reduced, point.dispersion)[0]
     parts = solve_lower(lower, reduced.along[:, chunk.q :]), reduced.within
@@ -242,16 +286,19 @@ def whitened_regression(chunk: Chunk, point: Point) -> Array:
 
 
 def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:
-    """The forms as if the visits' ``E`` were further columns of ``Z``.
+    """Return a chunk's forms as if the visits' design E were further columns of Z.
 
-    As ``V = ZΓZ' + EΣE'``, the derivatives in ``Σ`` then follow from those in ``Γ``.
+    Σ is the errors' covariance over the visits. As ``V = ZΓZ' + EΣE'``, the derivatives
+    in Σ then follow from those in the effects' dispersion Γ.
     """
-    q, x = spec.q, point.covariance
-    factor, design = chunk.factor(x), spec.covariance.visit_design(chunk, x)
+    q = spec.q
+    x = point.covariance
+    factor = chunk.factor(x)
+    design = spec.covariance.visit_design(chunk, x)
     count = design.shape[-2]
-    own = chunk.columns(x)
-    own = np.broadcast_to(own, design.shape[:-3] + own.shape[-3:])
-    columns = np.concatenate([own[..., :q, :], design, own[..., q:, :]], axis=-2)
+    usual = chunk.columns(x)
+    usual = np.broadcast_to(usual, design.shape[:-3] + usual.shape[-3:])
+    columns = np.concatenate([usual[..., :q, :], design, usual[..., q:, :]], axis=-2)
     reduced = Reduced(*_split(factor.whiten(columns), q), factor.logdet())
     coefficients = np.insert(point.coefficients, [q] * count, 0.0, axis=-1)
     skew = spec.effects.skew_or_none(point.skew)
@@ -264,11 +311,14 @@ def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:
 def complete_quadratic(
     forms: Forms, weight: Array, product: Array | None
 ) -> tuple[Array, Array]:
-    """``G`` and ``l``, from ``u`` and ``uT/√(1 − d'Pd)`` or from their expectations.
+    """Return the matrix G and vector l of the complete-data log-likelihood.
 
-    Given its weight and skewing variable, a subject's residual is ``d·T + N(0, Ψ/u)``,
-    with ``Ψ⁻¹ = P + Pdd'P/(1 − d'Pd)``. The log-likelihood is then ``−c'Gc/2 + l'c`` in
-    the coefficients ``c`` of ``[Z X y]``, plus the rows times ``log(1/σ)``.
+    ``weight`` is each subject's ``u`` and ``product`` is its ``uT/√(1 − d'Pd)``, or
+    they are the expectations of these.
+
+    Given its weight u and skewing variable T, a subject's residual is ``d·T + N(0,
+    Ψ/u)``, with ``Ψ⁻¹ = P + Pdd'P/(1 − d'Pd)``. The log-likelihood is then ``−c'Gc/2 +
+    l'c`` in the coefficients ``c`` of ``[Z X y]``, plus the rows times ``log(1/σ)``.
     """
     gram = forms.weighted_gram(weight)
     if forms.loading is None or forms.overlap is None or product is None:

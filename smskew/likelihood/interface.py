@@ -23,7 +23,7 @@ from smskew.storage.record import recorded
 
 
 class Cost(IntEnum):
-    """What a subject's density takes."""
+    """How much work it takes to evaluate one subject's density."""
 
     FORMULA = 0
     INTEGRAL = 1
@@ -33,7 +33,10 @@ class Cost(IntEnum):
 @recorded("effects")
 @dataclass(frozen=True)
 class Effects:
-    """Each subject's posterior, in the user's units and the order of the labels."""
+    """The posterior moments of each subject's random effects and weight.
+
+    They are in the user's units, and in the order of the subjects' labels.
+    """
 
     mean: Array  # (subjects, q)
     covariance: Array  # (subjects, q, q)
@@ -43,41 +46,50 @@ class Effects:
 
 @dataclass(frozen=True)
 class Ahead:
-    """New rows of a chunk's subjects, each over its σ: ``z'b`` plus a new error."""
+    """New rows of a chunk's subjects, each ``z'b`` plus a new error, over its σ."""
 
     rows: Indices  # positions among all the new rows
     chunk: Chunk
     who: Indices  # each row's subject in the chunk
     z: Array  # (q, rows)
     noise: Array  # the error's dispersion
-    #: (n, rows): how it moves with its subject's residuals, if some are censored.
+    #: Each new row's slopes on its subject's residuals, (n, rows), if some of those are
+    #: censored.
     carry: Array | None = None
 
     def take(self, which: Array) -> Ahead:
-        """Some of the rows, numbered afresh."""
+        """Return the rows at positions ``which``, numbered afresh from zero."""
         carry = None if self.carry is None else self.carry[:, which]
-        own = self.who[which], self.z[:, which], self.noise[which], carry
-        return Ahead(np.arange(len(own[0])), self.chunk, *own)
+        who = self.who[which]
+        z = self.z[:, which]
+        return Ahead(np.arange(len(who)), self.chunk, who, z, self.noise[which], carry)
 
 
 class Predictive(Protocol):
-    """The distribution of each of some new rows."""
+    """The predictive distribution of each of some new rows."""
 
     def mean(self) -> Array:
-        """(rows,)."""
+        """Return each row's mean, (rows,)."""
 
     def variance(self) -> Array:
-        """(rows,); inf where none exists."""
+        """Return each row's variance, (rows,), which is inf where none exists."""
 
     def quantiles(self, probabilities: Array) -> Array:
-        """(rows, len(probabilities))."""
+        """Return each row's quantiles, (rows, len(probabilities))."""
 
     def normals(self, count: int, rng: np.random.Generator) -> Array | None:
-        """Means and spreads, (2, count, rows), of a mixture; None if costly."""
+        """Draw ``count`` normal distributions whose equal mixture stands for each row.
+
+        Return their means and standard deviations, (2, count, rows), or None if they
+        would be costly to draw.
+        """
 
 
 class Joined:
-    """Predictive distributions, each for the rows at some positions."""
+    """The predictive distribution of all the new rows, joined from parts.
+
+    Each part comes with the positions of its rows.
+    """
 
     def __init__(self, parts: Sequence[tuple[Indices, Predictive]]) -> None:
         self._parts = [part for _, part in parts]
@@ -90,31 +102,36 @@ class Joined:
         return np.concatenate([part.variance() for part in self._parts])[self._order]
 
     def quantiles(self, probabilities: Array) -> Array:
-        each = [part.quantiles(probabilities) for part in self._parts]
-        return np.concatenate(each)[self._order]
+        quantiles = [part.quantiles(probabilities) for part in self._parts]
+        return np.concatenate(quantiles)[self._order]
 
     def normals(self, count: int, rng: np.random.Generator) -> Array | None:
-        each = [part.normals(count, rng) for part in self._parts]
-        found = [part for part in each if part is not None]
-        return np.concatenate(found, axis=-1)[..., self._order] if found else None
+        normals = [part.normals(count, rng) for part in self._parts]
+        drawn = [part for part in normals if part is not None]
+        return np.concatenate(drawn, axis=-1)[..., self._order] if drawn else None
 
 
 class Searcher(Protocol):
-    """Finds the peaks of other models, from which some starts are made."""
+    """The search, as the starts use it to find the peaks of other models."""
 
     def maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
-        """By the whole search, without any penalty."""
+        """Return a likelihood's peaks by the whole search, without any penalty."""
 
     def rough_maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
-        """By a quicker one, under the same penalty."""
+        """Return a likelihood's peaks by a quicker search, under this one's penalty."""
 
 
 class Starts(ABC):
-    """Where the search climbs from. Each method is a round, and gives batches."""
+    """The points from which the search for a likelihood's maximum climbs.
+
+    Each round of the search has a method, which returns a list of batches of points.
+    """
 
     def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
-        self.likelihood, self.spec = likelihood, likelihood.spec
-        self.panel, self.search = panel, search
+        self.likelihood = likelihood
+        self.spec = likelihood.spec
+        self.panel = panel
+        self.search = search
         #: Whether to settle the errors' covariance first, and search the whitened data.
         self.whitens_first = False
         #: Whether a symmetric model has a second round.
@@ -133,40 +150,52 @@ class Starts(ABC):
 
     @abstractmethod
     def symmetric(self) -> list[Point]:
-        """The first round, for symmetric effects."""
+        """Return the first round's starts for a model with symmetric effects."""
 
     def skewed(self, symmetric: Peaks) -> list[Point]:
-        """The first for skewed effects, given the peaks without that skewness."""
+        """Return the first round's starts for a model with skewed effects.
+
+        ``symmetric`` holds the peaks of the same model without that skewness.
+        """
         raise NotImplementedError
 
     def nested(self) -> list[Point]:
-        """The peaks of simpler models, to join the first round."""
+        """Return the peaks of simpler models, as further starts for the first round."""
         return []
 
     def second(self, peaks: Peaks) -> list[Point]:
-        """Given the first round's peaks. Large data have it on their sample alone."""
+        """Return the second round's starts, given the first round's peaks.
+
+        On large data this round runs only on a sample of the subjects.
+        """
         return []
 
     def last(self, peaks: Peaks) -> list[Point]:
-        """Given the peaks so far, on every sample."""
+        """Return the last round's starts, given the peaks so far.
+
+        On large data this round runs on every sample of the subjects.
+        """
         return []
 
     def across_zero(self, peaks: Peaks) -> list[Point]:
-        """If the climb to the highest peak may have stalled at zero skewness."""
+        """Return further starts if the best climb may have stalled at zero skewness."""
         return []
 
     def beside(self, earlier: Point) -> list[Point]:
-        """All that is needed, given the only peak of like data; none if unsure."""
+        """Return starts near ``earlier``, the only peak of a similar data set.
+
+        They take the place of a full search. The list is empty if one is needed.
+        """
         return []
 
     def is_settled(self, peaks: Peaks) -> bool:
-        """Whether the climbs from ``beside`` leave no room for another peak."""
+        """Return whether the climbs from ``beside`` leave no room for another peak."""
         return False
 
 
 @dataclass(frozen=True)
 class Likelihood(ABC):
-    """A model's density, and all that is conditional on the responses."""
+    """A model's density, and everything that is conditional on the responses."""
 
     spec: Specification
 
@@ -178,21 +207,21 @@ class Likelihood(ABC):
 
     @property
     def why_no_score_test(self) -> str:
-        """Why the score tests cannot add up the subjects' scores; empty if they can."""
+        """The reason that score tests cannot add up the subjects' scores, or ""."""
         return ""
 
     def of(self, spec: Specification) -> Self:
-        """The same way of integrating, for a simpler model."""
+        """Return a likelihood that integrates in this way, for a simpler model."""
         return replace(self, spec=spec)
 
     @property
     @abstractmethod
     def cost(self) -> Cost:
-        """By which callers budget their simulations."""
+        """The work of one subject's density, by which callers budget simulations."""
 
     @property
     def obstacle(self) -> str:
-        """Why the density is out of reach; empty if it is not."""
+        """The reason that the density cannot be computed, or "" if it can."""
         return ""
 
     @property
@@ -201,12 +230,12 @@ class Likelihood(ABC):
         return self.spec.process is not None or not self.obstacle
 
     def nearest(self, errors: Family) -> str:
-        """The options of the nearest model that has no ``obstacle``."""
+        """Return, as text, the options of the nearest model with no ``obstacle``."""
         return ""
 
     @property
     def why_not_within_factors(self) -> str:
-        """The ``obstacle`` of this likelihood if outer factors are added to it."""
+        """The ``obstacle`` that this likelihood would have with outer factors added."""
         return ""
 
     def nearest_within_factors(self, errors: Family) -> str:
@@ -214,27 +243,30 @@ class Likelihood(ABC):
         return ""
 
     def why_no_expected_information(self, panel: Panel) -> str:
-        """The end of a sentence; empty if ``Objective.expected_information`` works."""
+        """Return why ``Objective.expected_information`` cannot be used, or else "".
+
+        The reason is worded as the end of a sentence.
+        """
         return "needs symmetric errors that share the effects' tail"
 
     @abstractmethod
     def log_density(self, panel: Panel, points: Point) -> Array:
-        """Each independent unit's, (B, units), in the order of the labels."""
+        """Return each independent unit's log density, (B, units), in label order."""
 
     def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
-        """The same for a posterior's many points, a few at a time."""
-        for some in panel.batches(len(points)):
-            yield self.log_density(panel, points[some])
+        """Yield the units' log densities at many points, a few points at a time."""
+        for batch in panel.batches(len(points)):
+            yield self.log_density(panel, points[batch])
 
     def total(self, panel: Panel, points: Point, reml: bool = False) -> Array:
-        """The log-likelihood, restricted if asked, (B,)."""
+        """Return the log-likelihood at each point, (B,), restricted if ``reml``."""
         total = self.log_density(panel, points).sum(axis=1)
         return total + restricted_term(self.spec, panel, points) if reml else total
 
     def objective(
         self, coords: Parameterization, panel: Panel, reml: bool = False
     ) -> Objective:
-        """The log-likelihood with its derivatives, in some coordinates."""
+        """Return the log-likelihood as a function of ``coords``, with derivatives."""
         if coords.is_direct:
             return self._objective(coords, panel, reml)
         return ThroughSearch(coords, panel, reml, make=self._objective)
@@ -243,52 +275,70 @@ class Likelihood(ABC):
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
-        """The same, in coordinates in which each factor's covariance is over σ²."""
+        """Return the objective in ``coords`` whose factors' covariances are over σ²."""
 
     def dense_units(self, panel: Panel, points: Point) -> Iterator[tuple[Array, Array]]:
-        """Yield a few units' ``V``, (S, N, n, n), and their ``[Z X y]``, (N, n, k)."""
-        return (each[:2] for each in dense.by_subject(panel, points))
+        """Yield dense matrices for a few independent units at a time.
+
+        Each item holds their dispersion matrices V at S points, (S, N, n, n), and their
+        columns ``[Z X y]``, (N, n, k).
+        """
+        return (matrices[:2] for matrices in dense.by_subject(panel, points))
 
     def outer_effects(self, panel: Panel, point: Point) -> list[tuple[Array, Array]]:
         """Return each outer factor's scaled effects over σ, given the responses.
 
-        They are the means, (levels, k), and the covariances, (levels, k, k).
+        Each factor has its means, (levels, k), and its covariances, (levels, k, k).
         """
         return []
 
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
-        """Independent, exact subjects: outer effects and censored rows at the mean."""
+        """Return a panel of independent, uncensored subjects, and its model's point.
+
+        The outer factors' effects and the censored responses are put at their means
+        given the data.
+        """
         return panel, point
 
     def completed(self, panel: Panel, point: Point, rng: np.random.Generator) -> Panel:
-        """With any censored responses drawn, given the data."""
+        """Return the panel with any censored responses drawn, given the data."""
         return panel
 
     @abstractmethod
     def starts(self, panel: Panel, search: Searcher) -> Starts:
-        """The sources of starts."""
+        """Return the source of the points from which the search climbs."""
 
     @abstractmethod
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
-        """The fields of ``Effects``: scaled, over σ, uncentred, and subjects last."""
+        """Return the posterior moments of a chunk's subjects, as in ``Effects``.
+
+        They are the effects' mean and covariance, and the means of the weight and of
+        its inverse. The effects are scaled, over σ and uncentred, and the subjects come
+        last.
+        """
 
     def effects(self, panel: Panel, point: Point) -> Effects:
-        """``E(b|y)``, ``cov(b|y)`` and the weight's moments."""
+        """Return the moments of each subject's effects and weight, given its rows."""
         parts = [self.moments(chunk, point) for chunk in panel.chunks]
         return self._in_user_units(panel, point, parts)
 
     def row_weights(self, panel: Panel, point: Point) -> Array:
-        """``E(u|y)`` in the user's order, where each row has a weight of its own."""
+        """Return each row's posterior mean weight, in the user's order of the rows.
+
+        Only a model in which each row has a weight of its own has these.
+        """
         raise NotImplementedError
 
     def _in_user_units(
         self, panel: Panel, point: Point, parts: Sequence[Sequence[Array]]
     ) -> Effects:
+        """Join the chunks' ``moments``, centre them, and undo the scaling."""
         mean, square, weight, inflation = (
             np.moveaxis(panel.by_subject(list(part)), -1, 0)
             for part in zip(*parts, strict=True)
         )
-        units, endless = self.spec.scaling.effects * point.sigma, np.isinf(square)
+        units = self.spec.scaling.effects * point.sigma
+        endless = np.isinf(square)
         square = units @ np.where(endless, 0, square) @ units.T
         square = np.where(endless, np.inf, (square + square.swapaxes(1, 2)) / 2)
         mean = (mean - point.centring) @ units.T
@@ -299,15 +349,26 @@ class Likelihood(ABC):
     def draw_effects(
         self, panel: Panel, points: Point, rng: np.random.Generator
     ) -> Sequence[Array]:
-        """Given ``y``, at each point: scaled effects, (S, q, N), and both weights."""
+        """Draw the subjects' latent variables given the responses, once at each point.
+
+        Return the scaled effects, (S, q, N), the effects' weights, (S, N), and the
+        errors' weights, (S, N).
+        """
 
     @abstractmethod
     def predictive(self, new: Sequence[Ahead], point: Point) -> Predictive:
-        """Of ``z'b`` plus the error, with ``b`` uncentred, given the subjects' rows."""
+        """Return the distribution of new rows, given their subjects' observed rows.
+
+        Each new row is ``z'b`` plus its error, with the random effects ``b`` uncentred.
+        """
 
     def forecast(self, new: RowsAhead, point: Point) -> tuple[Predictive, Array]:
-        """Return the distribution of new rows, and each one's shift, over its σ."""
-        ahead, shift = [], np.zeros(len(new.rows.codes))
+        """Return the distribution of new rows, and a shift to add to each, over its σ.
+
+        The shift is the part of a row that its subject's observed residuals carry over.
+        """
+        ahead = []
+        shift = np.zeros(len(new.rows.codes))
         for batch in new.batches:
             z, shift[batch.rows], noise = new.regression(batch, point)
             carry = new.carry(batch, point)

@@ -7,7 +7,7 @@ from smskew.data.design import Names, Rows
 from smskew.families import Family
 from smskew.parameters import Specification
 
-#: The censored rows of a subject, with correlated errors and with independent ones.
+#: The most censored rows of a subject, with correlated errors and without.
 MOST_CENSORED = 40, 200
 
 
@@ -19,7 +19,11 @@ def has_closed_form(spec: Specification, effects: Family) -> bool:
 def check_censoring(
     rows: Rows, names: Names, spec: Specification, families: tuple[Family, Family]
 ) -> None:
-    """A censored subject's rows are one normal vector given one weight."""
+    """Raise a ValueError if the model or the data cannot be fitted with censoring.
+
+    A censored subject's rows must be one normal vector given one weight, and not too
+    many of them may be censored.
+    """
     if not names.censored:
         return
     effects, errors = families

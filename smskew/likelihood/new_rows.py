@@ -26,15 +26,15 @@ _CELLS = 1 << 20
 #: The most rows in a batch, each of which may need an integral of its own.
 _ROWS = 5000
 
-#: Observed rows, and the same packed.
+#: A source of observed rows: the rows themselves, and their packed panel.
 Source = tuple[Rows, Panel]
-#: A source, then some new rows and their subjects among its own.
+#: A source, the positions of some new rows, and their subjects' positions in it.
 _Home = tuple[Rows, Panel, Indices, Indices]
 
 
 @dataclass(frozen=True)
 class RowBatch:
-    """Some new rows, and for each its subject's place in a chunk and its time."""
+    """Some new rows, each with its subject's place in one chunk, and its time."""
 
     rows: Indices
     #: The chunk's source; None for subjects without rows, whose chunk is empty.
@@ -42,17 +42,23 @@ class RowBatch:
     chunk: Chunk
     who: Indices
     time: Array
-    #: Each block's, (c, 1, rows). Levels are the source's, and −1 if it lacks them.
+    #: Each covariance block's covariates, (c, 1, rows). A factor's levels are numbered
+    #: as in the source, and are −1 if it lacks them.
     covariates: dict[str, Array]
 
     def take(self, which: Indices) -> "RowBatch":
+        """Return the batch of the rows at positions ``which``."""
         covariates = {name: each[..., which] for name, each in self.covariates.items()}
-        own = self.who[which], self.time[which], covariates
-        return RowBatch(self.rows[which], self.panel, self.chunk, *own)
+        who = self.who[which]
+        time = self.time[which]
+        return RowBatch(self.rows[which], self.panel, self.chunk, who, time, covariates)
 
 
 class RowsAhead:
-    """Rows to forecast, in scaled units over σ."""
+    """Rows to forecast, matched with their subjects' observed rows.
+
+    The algebra is in scaled units, over σ.
+    """
 
     def __init__(
         self,
@@ -62,8 +68,15 @@ class RowsAhead:
         sources: list[Source],
         only: str = "",
     ) -> None:
-        """If ``only`` names a block, what that adds stands in place of the errors."""
-        self.spec, self.names, self.rows, self.sources = spec, names, rows, sources
+        """Match each row with the first of the ``sources`` that has its subject.
+
+        If ``only`` names a covariance block, what that block adds is forecast in place
+        of the errors.
+        """
+        self.spec = spec
+        self.names = names
+        self.rows = rows
+        self.sources = sources
         self._model = model = spec.covariance
         self._error = float(not only)
         self._additions = [
@@ -73,16 +86,20 @@ class RowsAhead:
         homes = list(self._homes())
         time = rows.time.copy()
         for observed, _, known, subjects in homes if names.time is None else ():
-            time[known] += observed.row_counts[
-                subjects
-            ]  # They follow the subject's own.
+            # Without a time column, new rows follow their subject's observed ones.
+            time[known] += observed.row_counts[subjects]
         self.rows = replace(rows, time=time)
         self._covariates = model.by_row(self.rows)
         self.batches = list(self._batches(homes))
 
     def _homes(self) -> Iterator[_Home]:
-        """Yield each source, with the rows whose subjects it is the first to know."""
-        rows, waiting = self.rows, np.ones(len(self.rows.codes), dtype=bool)
+        """Yield each source, with the new rows whose subjects it is the first to know.
+
+        Each item holds the source's rows and panel, the positions of those new rows,
+        and their subjects' positions in the source.
+        """
+        rows = self.rows
+        waiting = np.ones(len(self.rows.codes), dtype=bool)
         for observed, panel in self.sources:
             if panel.n_subjects and waiting.any():
                 subject = match_labels(rows.labels, observed.labels)[rows.codes]
@@ -91,8 +108,9 @@ class RowsAhead:
                     yield observed, panel, known, subject[known]
 
     def _batches(self, homes: list[_Home]) -> Iterator[RowBatch]:
-        """Yield the rows of each chunk's subjects, and then those of new subjects."""
-        everyone, time = np.arange(len(self.rows.codes)), self.rows.time
+        """Yield batches of the rows of each chunk's subjects, then of new subjects."""
+        everyone = np.arange(len(self.rows.codes))
+        time = self.rows.time
         who = np.full(len(everyone), -1)
         for observed, panel, known, subjects in homes:
             home, place = np.empty((2, panel.n_subjects), dtype=np.intp)
@@ -102,44 +120,52 @@ class RowsAhead:
             who[known] = place[subjects]
             covariates = self._with_levels_of(observed, self._model.factors)
             for number in np.unique(home[subjects]):
-                chunk, mine = panel.chunks[number], known[home[subjects] == number]
+                chunk = panel.chunks[number]
+                in_chunk = known[home[subjects] == number]
                 size = min(max(_CELLS * len(chunk.subjects) // chunk.cells, 1), _ROWS)
-                every = RowBatch(everyone, panel, chunk, who, time, covariates)
-                yield from map(every.take, np.split(mine, range(size, len(mine), size)))
-        if len(rest := np.flatnonzero(who < 0)):
+                all_rows = RowBatch(everyone, panel, chunk, who, time, covariates)
+                yield from map(
+                    all_rows.take, np.split(in_chunk, range(size, len(in_chunk), size))
+                )
+        if len(unknown := np.flatnonzero(who < 0)):
             empty = Chunk.empty(self.spec.q, self._unscaled.shape[1])
             covariates = self._with_levels_of(self.sources[0][0], self._model.outer)
-            every = RowBatch(everyone, None, empty, 0 * who, time, covariates)
-            yield from map(every.take, np.split(rest, range(_ROWS, len(rest), _ROWS)))
+            all_rows = RowBatch(everyone, None, empty, 0 * who, time, covariates)
+            yield from map(
+                all_rows.take, np.split(unknown, range(_ROWS, len(unknown), _ROWS))
+            )
 
     def _with_levels_of(
         self, observed: Rows, factors: Sequence[GroupingFactor]
     ) -> dict[str, Array]:
         """Return the covariates, with some factors' levels numbered as in a source."""
-        found = dict(self._covariates)
+        covariates = dict(self._covariates)
         for factor in factors:
             new, old = (rows.factors[factor.place] for rows in (self.rows, observed))
-            found[factor.name] = found[factor.name].copy()
-            found[factor.name][0] = match_labels(new.labels, old.labels)[new.codes]
-        return found
+            covariates[factor.name] = covariates[factor.name].copy()
+            covariates[factor.name][0] = match_labels(new.labels, old.labels)[new.codes]
+        return covariates
 
     def columns(self, point: Point) -> Array:
-        """Return the rows' ``[Z X]`` at a point, (q + p, rows)."""
+        """Return the new rows' scaled design ``[Z X]`` at a point, (q + p, rows)."""
         scaled = self._model.scaled(self._unscaled, point.covariance, self._covariates)
         return scaled[0, :-1]
 
     def location(self, point: Point) -> Array:
-        """Where each row would be with its uncentred effects and error at zero."""
+        """Return each row's value if its uncentred effects and its error were zero.
+
+        The values are in the user's units.
+        """
         scaling = self.spec.scaling
-        own = point.sigma * (point.coefficients[:-1] @ self.columns(point))
-        return self.rows.linear(scaling.offset) - scaling.spread * own
+        fitted = point.sigma * (point.coefficients[:-1] @ self.columns(point))
+        return self.rows.linear(scaling.offset) - scaling.spread * fitted
 
     def relative_scales(self, point: Point) -> Array:
-        """The σ of each row over the typical one's."""
+        """Return each new row's error scale σ, over that of a typical fitted row."""
         return self._model.error_scales(point.covariance, self._covariates)[..., 0, :]
 
     def scale(self, point: Point) -> Array:
-        """The σ of each row, in the user's units."""
+        """Return each new row's error scale σ, in the user's units."""
         return (
             self.spec.scaling.spread
             * point.sigma[..., None]
@@ -147,7 +173,7 @@ class RowsAhead:
         )
 
     def unseen_variance(self, point: Point) -> Array:
-        """What the outer factors' new levels add to each row, over its σ²."""
+        """Return the variance over σ² that outer factors' new levels add to a row."""
         total = np.zeros(len(self.rows.codes))
         for batch, factor in product(self.batches, self._model.outer):
             level, design = np.split(batch.covariates[factor.name][:, 0], [1])
@@ -157,7 +183,11 @@ class RowsAhead:
         return total / (self.spec.typical_precision(point) * sigmas) ** 2
 
     def _added(self, x: Array, first: dict[str, Array], batch: RowBatch) -> Array:
-        """Return the added covariance of some rows with a batch's new ones, (a, N)."""
+        """Return the covariance that further blocks add between rows, (a, N).
+
+        It lies between the ``a`` rows whose covariates are ``first`` and the batch's
+        new rows, at covariance coordinates ``x``.
+        """
         parts = (
             block.in_chunk(x[at], first[block.name], batch.covariates[block.name])[:, 0]
             for block, at in self._additions
@@ -165,29 +195,41 @@ class RowsAhead:
         return sum(parts, np.zeros((1, len(batch.rows))))
 
     def regression(self, batch: RowBatch, point: Point) -> tuple[Array, Array, Array]:
-        """``z*``, (q, rows), then ``g'We`` and the noise's dispersion, (rows,)."""
+        """Regress a batch's new errors on their subjects' observed errors.
+
+        Return the design ``z*`` that then multiplies the random effects, (q, rows), the
+        part ``g'We`` that the observed residuals carry over, (rows,), and the
+        dispersion of the remaining noise, (rows,).
+        """
         x = point.covariance
-        own = self._model.error_scales(x, batch.covariates)[0]
+        scales = self._model.error_scales(x, batch.covariates)[0]
         z = self._unscaled[:, : self.spec.q, batch.rows]
-        z = self._model.scaled(z, x, batch.covariates)[0] / own
-        whole = self._error + self._added(x, batch.covariates, batch)[0] / own**2
+        z = self._model.scaled(z, x, batch.covariates)[0] / scales
+        dispersion = (
+            self._error + self._added(x, batch.covariates, batch)[0] / scales**2
+        )
         if not batch.chunk.is_correlated:
-            return z, 0 * own, whole
+            return z, 0 * scales, dispersion
         white = self.whitened(batch, point)
         products = apply_transposed(white, white[:, -1])
-        if (impossible := ~(products[-1] <= whole * (1 + 1e-6))).any():
+        if (impossible := ~(products[-1] <= dispersion * (1 + 1e-6))).any():
             raise ValueError(
                 f"The fitted {self._model.serial.structure!r} is not a valid "
                 f"correlation for one more row of {self._subject(batch, impossible)}: "
                 "rho is too negative for that many rows."
             )
-        carried, noise = point.coefficients @ products[:-1], whole - products[-1]
-        # A row that was observed has none, and the root of its rounding would show.
-        noise = np.where(noise > 1e-14 * whole, noise, 0.0)
+        carried = point.coefficients @ products[:-1]
+        noise = dispersion - products[-1]
+        # A repeat of an observed row has no noise; the root of its rounding would show.
+        noise = np.where(noise > 1e-14 * dispersion, noise, 0.0)
         return z - products[: self.spec.q], carried, noise
 
     def carry(self, batch: RowBatch, point: Point) -> Array | None:
-        """``W'g``, (n, rows), where a residual that it multiplies may be censored."""
+        """Return each new error's slopes ``W'g`` on its subject's residuals, (n, rows).
+
+        They are needed only if the errors are correlated and one of the chunk's rows is
+        censored. Otherwise the result is None.
+        """
         if not (batch.chunk.is_correlated and batch.chunk.censored.any()):
             return None
         whitener = batch.chunk.take(batch.who).whitener(point.covariance)
@@ -199,7 +241,8 @@ class RowsAhead:
         Only a row that repeats a censored one, error and all, has a finite end.
         """
         ranges = np.outer([-np.inf, np.inf], np.ones(len(self.rows.codes)))
-        serial, scaling = self._model.serial, self.spec.scaling
+        serial = self._model.serial
+        scaling = self.spec.scaling
         if not serial.uses_time or serial.structure.takes_repeats:
             return ranges
         for batch in self.batches:
@@ -219,8 +262,12 @@ class RowsAhead:
         return ranges
 
     def whitened(self, batch: RowBatch, point: Point) -> Array:
-        """``W[Z X y c]`` for each new row's covariances ``c``, (n, k + 1, rows)."""
-        chunk, x = batch.chunk.take(batch.who), point.covariance
+        """Return the whitened ``[Z X y c]`` for each new row, (n, k + 1, rows).
+
+        The column ``c`` holds the new error's covariances with the observed errors.
+        """
+        chunk = batch.chunk.take(batch.who)
+        x = point.covariance
         model = self._model
         linked = self._added(x, chunk.covariates, batch)
         linked = linked / model.error_scales(x, batch.covariates)
@@ -235,15 +282,17 @@ class RowsAhead:
     def _correlations(self, batch: RowBatch, chunk: Chunk, x: Array) -> Array:
         """Return each new row's serial correlations with its subject's, (n, rows)."""
         serial = self._model.serial
-        given = self._model.part(serial, x), chunk, batch.time
-        for faulty, reason in serial.why_no_forecast(*given, self.names):
+        serial_x = self._model.part(serial, x)
+        faults = serial.why_no_forecast(serial_x, chunk, batch.time, self.names)
+        for faulty, reason in faults:
             if faulty.any():
                 raise ValueError(
                     f"{self._subject(batch, faulty)} cannot be forecast at "
                     f"{self.names.when(batch.time[faulty.argmax()])}: {reason}"
                 )
-        return serial.with_new_rows(*given)
+        return serial.with_new_rows(serial_x, chunk, batch.time)
 
     def _subject(self, batch: RowBatch, faulty: Array) -> str:
+        """Return the name, such as "id=17", of the first faulty row's subject."""
         label = self.rows.labels[self.rows.codes[batch.rows[faulty.argmax()]]]
         return f"{self.names.group}={label}"

@@ -18,7 +18,7 @@ from smskew.storage.record import recorded
 @recorded("options")
 @dataclass(frozen=True)
 class Options:
-    """The user's choice of model, as given."""
+    """The user's choice of families and covariance structure, as it was given."""
 
     re_family: Family | str | None = None
     error_family: Family | str | None = None
@@ -52,17 +52,18 @@ class Options:
 
     @property
     def families(self) -> tuple[Family, Family]:
-        """The effects' and the errors'."""
+        """The family of the random effects and the family of the errors."""
         effects = "skew-normal" if self.re_family is None else self.re_family
         return pair_families(effects, self.error_family)
 
     @property
     def time_reading(self) -> Reading:
-        """What the correlation structure needs of the time column."""
+        """Whether the correlation structure reads times as amounts or as labels."""
         labelled = self.correlation is not None and not self.correlation.needs_order
         return Reading.LABELS if labelled else Reading.AMOUNTS
 
     def skewed_terms(self, names: Names) -> tuple[int, ...]:
+        """Return the positions of the skewed effects, after checking ``skew_terms``."""
         wanted = self.skew_terms
         family = self.families[0]
         if not family.skewed:

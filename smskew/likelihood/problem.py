@@ -49,7 +49,7 @@ __all__ = ["Options", "Problem"]
 @recorded("problem")
 @dataclass(frozen=True)
 class Problem:
-    """A design, the options, and what was learnt from the fitted rows."""
+    """A model ready to fit: its data, its options and what was learnt from them."""
 
     design: Design
     options: Options
@@ -64,8 +64,9 @@ class Problem:
 
     @classmethod
     def build(cls, design: Design, options: Options) -> Problem:
-        """Check the options against the data, and prepare both."""
-        rows, names = design.rows, design.names
+        """Check the options against the data, and return the problem that they make."""
+        rows = design.rows
+        names = design.names
         if not names.random:
             pair = without_effects(options.re_family, options.error_family)
             options = replace(options, re_family=pair[0], error_family=pair[1])
@@ -89,13 +90,19 @@ class Problem:
         return problem._with(panel, problem)
 
     def _with(self, panel: Panel, same: Problem) -> Problem:
-        """Given its packed rows, and the likelihood of the same model."""
+        """Return this problem, after filling its caches with what is already known.
+
+        ``panel`` holds its packed rows. ``same`` is a problem with the same model,
+        whose likelihood and layout are reused.
+        """
         vars(self).update(panel=panel, likelihood=same.likelihood, layout=same.layout)
         return self
 
     @cached_property
     def spec(self) -> Specification:
-        (effects, errors), names = self.options.families, self.design.names
+        """The form of the model and its blocks of parameters, without the data."""
+        (effects, errors) = self.options.families
+        names = self.design.names
         center = bool(self.options.center)
         tail, own_tail = tails_of(effects, errors, center)
         block = SahuEffectsBlock if effects.coordinatewise else EffectsBlock
@@ -132,10 +139,13 @@ class Problem:
         return self._chosen(self.is_censored)
 
     def _chosen(self, censored: bool) -> Likelihood:
-        """The one place where the way of integrating is chosen."""
+        """Return the likelihood for rows that are ``censored``, or are not.
+
+        This is the one place where the way of integrating is chosen.
+        """
         spec = self.spec
-        plain = has_closed_form(spec, self.re_family)
-        kind: type[Likelihood] = ClosedForm if plain else Integrated
+        is_closed_form = has_closed_form(spec, self.re_family)
+        kind: type[Likelihood] = ClosedForm if is_closed_form else Integrated
         kind = Censored if censored else kind
         if spec.covariance.outer:
             return WithFactors(spec, kind(spec.without_outer()))
@@ -143,11 +153,12 @@ class Problem:
 
     @cached_property
     def layout(self) -> Layout:
+        """The names and the order of the parameters that the user sees."""
         return Layout(self.spec)
 
     @cached_property
     def panel(self) -> Panel:
-        """The rows, packed."""
+        """The fitted rows, scaled and packed by subject."""
         rows = self.design.rows
         if isinstance(rows, RemovedRows):
             return cast(Panel, RemovedPanel(int(rows.sizes.sum()), len(rows.sizes)))
@@ -161,27 +172,36 @@ class Problem:
 
     @property
     def re_family(self) -> Family:
+        """The family of the random effects."""
         return self.options.families[0]
 
     @property
     def error_family(self) -> Family:
+        """The family of the errors."""
         return self.options.families[1]
 
     @property
     def is_censored(self) -> bool:
-        """Whether any fitted row is."""
+        """Whether any fitted row is censored."""
         return any(self.design.names.censored)
 
     def likelihood_of(self, panels: Sequence[Panel]) -> Likelihood:
-        """For further rows, which may be censored though no fitted one is."""
+        """Return the likelihood for further rows of this model.
+
+        They may be censored though no fitted row is.
+        """
         declared = bool(self.design.names.censored) and not self.is_censored
         chunks = (chunk for panel in panels for chunk in panel.chunks)
-        found = declared and any(chunk.censored.any() for chunk in chunks)
-        return self._chosen(censored=True) if found else self.likelihood
+        any_censored = declared and any(chunk.censored.any() for chunk in chunks)
+        return self._chosen(censored=True) if any_censored else self.likelihood
 
     def responses(self, panel: Panel) -> Array:
-        """The fitted rows', in the user's units, with a like panel's if censored."""
-        rows, scaled = self.design.rows, [c.response[:, None] for c in panel.chunks]
+        """Return the fitted responses in the user's units, with censored ones filled.
+
+        Those come from ``panel``, which must be packed as the fitted rows are.
+        """
+        rows = self.design.rows
+        scaled = [c.response[:, None] for c in panel.chunks]
         values = self.scaling.spread * panel.by_row(scaled)[:, 0]
         assert rows.endog is not None
         return np.where(
@@ -189,13 +209,13 @@ class Problem:
         )
 
     def uncensored(self, endog: Array) -> Problem:
-        """The same model, had these responses been seen."""
+        """Return the problem as it would be had ``endog`` been seen uncensored."""
         rows = replace(self.design.rows, endog=endog, censoring=None)
         names = replace(self.design.names, censored=())
         return replace(self, design=replace(self.design, rows=rows, names=names))
 
     def as_normal(self) -> Problem:
-        """The model of the same rows with normal effects and errors."""
+        """Return the problem for the same rows with normal effects and errors."""
         options = replace(
             self.options, re_family="normal", error_family=None, skew_terms=None
         )
@@ -217,42 +237,46 @@ class Problem:
 
     @property
     def has_data(self) -> bool:
+        """Whether the problem still holds its rows, which ``without_data`` removes."""
         return not isinstance(self.design.rows, RemovedRows)
 
     def loglike(self, point: Point, reml: bool = False) -> float:
-        """The log-likelihood of the fitted rows at one point."""
+        """Return the log-likelihood of the fitted rows at one point."""
         return float(self.likelihood.total(self.panel, point[None], reml)[0])
 
     def objective_at(
         self, point: Point, reml: bool = False, penalty: Penalty | None = None
     ) -> tuple[Objective, Array]:
-        """The objective in search coordinates about a point, and that point's."""
+        """Return the objective about a point, and that point's search coordinates."""
         coords = SearchCoordinates(self.spec, point, penalty)
         return self.likelihood.objective(coords, self.panel, reml), coords.encode(point)
 
     def without_data(self) -> Problem:
-        """The same model, with only the labels and counts of its rows."""
+        """Return a copy that keeps only the subjects' labels and the counts of rows."""
         rows = self.design.rows
         removed = cast(Rows, RemovedRows(rows.labels, rows.sizes, rows.n_dropped))
         return replace(self, design=replace(self.design, rows=removed))
 
     def with_rows(self, rows: Rows) -> Problem:
-        """The same model, in the same scaled units, for other rows."""
+        """Return the problem of this model for other rows, in the same scaled units."""
         design = replace(self.design, rows=rows)
         return replace(self, design=design)._with(self.panel_of(rows), self)
 
     def portable(self) -> Problem:
-        """Without the encoder, whose formula may use functions that do not pickle."""
+        """Return a copy that can be pickled, and so lacks the formula's encoder.
+
+        The formula may use functions that do not pickle.
+        """
         design = replace(self.design, encoder=cast(Any, None))
         return replace(self, design=design)._with(self.panel, self)
 
     def panel_of(self, rows: Rows) -> Panel:
-        """Other rows, scaled and packed as the fitted ones are."""
+        """Return other rows, scaled and packed as the fitted ones are."""
         order, times = sort_rows(rows, self.design.names)
         return Panel.build(rows, order, times, self.scaling, self.spec.covariance)
 
     def row_sigmas(self, point: Point) -> Array:
-        """The root of each fitted row's error dispersion, in the user's units."""
+        """Return the root of each fitted row's error dispersion, in user units."""
         model = self.spec.covariance
         scales = model.error_scales(point.covariance, model.by_row(self.design.rows))
         return self.scaling.spread * point.sigma * scales[0]
@@ -263,13 +287,19 @@ class Problem:
 
     @cached_property
     def units(self) -> tuple[Indices, pd.Index]:
-        """Each subject's independent unit, and their labels."""
+        """The number of each subject's independent unit, and the units' labels.
+
+        A unit is a subject, or a cluster of subjects that outer factors tie together.
+        """
         if not (self.spec.covariance.outer and self.has_data):
             return np.arange(self.panel.n_subjects), self.design.rows.labels
         return units(self.design.rows, self.design.names)
 
     def require_units(self, purpose: str, instead: str) -> pd.Index:
-        """The labels of the independent units, if there are several."""
+        """Return the independent units' labels, or raise a ValueError if there is one.
+
+        The message says that ``purpose`` needs several, and ends with ``instead``.
+        """
         if len(labels := self.units[1]) < 2:
             raise ValueError(
                 f"{purpose} needs independent units, but the crossed factors tie all "
@@ -278,8 +308,12 @@ class Problem:
         return labels
 
     def less(self, outer: Array) -> Problem:
-        """The subjects' own model, with the outer effects at each row as an offset."""
-        rows, names = self.design.rows, self.design.names
+        """Return the problem without its outer factors, whose effects become an offset.
+
+        ``outer`` is the sum of those effects at each row.
+        """
+        rows = self.design.rows
+        names = self.design.names
         count = len(self.factors) - len(self.spec.covariance.outer)
         offset = outer if rows.offset is None else outer + rows.offset
         rows = replace(rows, offset=offset, factors=rows.factors[:count])
@@ -292,8 +326,13 @@ class Problem:
 def _by_row_and_visit(
     rows: Rows, times: Times, structure: Correlation | None
 ) -> tuple[RowScales | None, Visits | None]:
-    """The rows' scales, and the visits if many parameters act through them."""
-    names, visits = times.names, None
+    """Return the model of the rows' error scales, and the distinct visits.
+
+    The first is None for equal variances. The second is None unless many parameters act
+    through the visits, and so are best differentiated through them.
+    """
+    names = times.names
+    visits = None
     by_visit = structure is not None and structure.by_visit
     if (by_visit or len(names.variance) > 1) and not len(times.repeated):
         visits = Visits.of(times)

@@ -16,40 +16,54 @@ from smskew.parameters import Point, Specification
 
 
 def log_constant(spec: Specification, precision: Array) -> Array:
-    """What each row adds to the log density, in the user's units, given 1/σ."""
+    """Return the constant that each row adds to the log density, in the user's units.
+
+    ``precision`` is 1/σ in scaled units.
+    """
     return np.log(precision / spec.scaling.spread) - LOG_2PI / 2
 
 
 def normal_gram(spec: Specification, panel: Panel, points: Point) -> Array:
-    """Return ``Σ F'PF`` for the columns ``F = [Z X y]``, at a batch of points."""
+    """Return the sum of ``F'V⁻¹F`` for the columns F = [Z X y], at a batch of points.
+
+    V is the responses' dispersion matrix over σ².
+    """
     if spec.covariance.outer:
         return marginal_forms(spec, panel, points)[1]
     symmetric = spec.symmetric()
-    every = (forms_at(symmetric, chunk, points) for chunk in panel.chunks)
-    return np.asarray(sum(forms.weighted_gram() for forms in every))
+    by_chunk = (forms_at(symmetric, chunk, points) for chunk in panel.chunks)
+    return np.asarray(sum(forms.weighted_gram() for forms in by_chunk))
 
 
 def fixed_information(spec: Specification, panel: Panel, points: Point) -> Array:
-    """``M`` at points with any batch axes, (..., p, p)."""
+    """Return the fixed effects' information ``M = Σ X'V⁻¹X``, (..., p, p).
+
+    The points may have any batch axes. V is the responses' dispersion over σ².
+    """
     return normal_gram(spec, panel, points)[..., spec.q : -1, spec.q : -1]
 
 
 def information_around(spec: Specification, panel: Panel, points: Point) -> Array:
-    """``M`` at a point and at small steps along its coordinates, to first order.
+    """Return the fixed effects' information M at nearby points, to first order.
 
-    A change ``H`` of Γ moves it by ``−Σ B'HB``, with ``B = Z'PX``. The same holds for
-    the visits' covariance, whose design follows ``Z``.
+    The first point is the centre, and the others are small steps along its coordinates.
+    A change ``H`` of the effects' dispersion Γ moves M by ``−Σ B'HB``, with ``B =
+    Z'PX``. The same holds for the visits' covariance, whose design follows ``Z``.
     """
-    block, x, q = spec.covariance, points.covariance, spec.q
+    block = spec.covariance
+    x = points.covariance
+    q = spec.q
     if block.outer:
         return fixed_information(spec, panel, points)
-    width, forms_of = q + len(block.visits or ()), forms_at
+    width = q + len(block.visits or ())
+    forms_of = forms_at
     changes = np.zeros((len(points), width, width))
     changes[:, :q, :q] = points.dispersion - points.dispersion[0]
     if block.by_visit:
         changes[:, q:, q:] = block.by_visit.matrix(x) - block.by_visit.matrix(x[0])
         forms_of = with_visits
-    result, fixed = np.zeros((len(points), spec.p, spec.p)), slice(width, -1)
+    result = np.zeros((len(points), spec.p, spec.p))
+    fixed = slice(width, -1)
     products = np.zeros((width, spec.p, width, spec.p))
     for chunk in panel.chunks:
         forms = forms_of(spec, chunk, points[0])
@@ -62,13 +76,17 @@ def information_around(spec: Specification, panel: Panel, points: Point) -> Arra
 
 
 def restricted_term(spec: Specification, panel: Panel, points: Point) -> Array:
-    """The term alone, at a batch of points, (B,)."""
+    """Return what REML adds to the log-likelihood at a batch of points, (B,)."""
     information = fixed_information(spec, panel, points[:, None])
     return term_from(spec, information, points.coefficients[:, -1])[:, 0]
 
 
 def term_from(spec: Specification, information: Array, precision: Array) -> Array:
-    """The term from ``M``, (B, S, p, p), and 1/σ, (B,)."""
+    """Return what REML adds to the log-likelihood, (B, S), from its ingredients.
+
+    ``information`` is the fixed effects' M, (B, S, p, p), and ``precision`` is 1/σ,
+    (B,).
+    """
     units = np.log(np.diag(spec.scaling.fixed_root)).sum()
     constant = spec.p * log_constant(spec, precision) + units
     return -np.linalg.slogdet(information)[1] / 2 - constant[:, None]

@@ -12,7 +12,7 @@ from smskew.likelihood.forms import forms_at
 from smskew.numerics.arrays import Array, merge, self_outer
 from smskew.parameters import Point, Specification
 
-#: The longest Δ for effects of unit variance.
+#: The greatest length of the skewness Δ, for effects of unit variance.
 _LONGEST = 1 / np.sqrt(1 - HALF_NORMAL_MEAN**2)
 #: The third cumulant of a half-normal variable.
 _THIRD_CUMULANT = HALF_NORMAL_MEAN * (4 / np.pi - 1)
@@ -20,7 +20,7 @@ _THIRD_CUMULANT = HALF_NORMAL_MEAN * (4 / np.pi - 1)
 
 @cache
 def directions(dimension: int, count: int) -> Array:
-    """About ``count`` well-spread unit vectors, in opposite pairs."""
+    """Return about ``count`` well-spread unit vectors, in opposite pairs, as rows."""
     if dimension == 1:
         half = np.ones((1, 1))
     elif dimension == 2:
@@ -38,7 +38,10 @@ def directions(dimension: int, count: int) -> Array:
 
 
 def _reach_squared(point: Point) -> float:
-    """Δ'D⁻¹Δ, which is 1 where λ is infinite; NaN if the effects do not vary."""
+    """Return the squared size of the effects' skewness, Δ'D⁻¹Δ.
+
+    It is 1 where the shape λ is infinite, and NaN if the effects do not vary.
+    """
     if not (np.isfinite(point.dispersion).all() and np.trace(point.dispersion) > 1e-6):
         return np.nan
     inverse = np.linalg.pinv(point.dispersion, hermitian=True)
@@ -46,30 +49,36 @@ def _reach_squared(point: Point) -> float:
 
 
 def is_level(point: Point) -> bool:
-    """Whether the effects vary, but with next to no skewness."""
+    """Return whether the effects vary, but with next to no skewness."""
     return _reach_squared(point) < 0.1**2
 
 
 def on_the_edge_beside(point: Point) -> list[Point]:
-    """Starts at infinite λ for a point whose λ is large; none for any other.
+    """Return starts at infinite shape λ beside a point whose λ is large, or else none.
 
     The edge is laid a few standard deviations of the normal part below the location.
     """
-    squared, target = _reach_squared(point), 1 - 1e-8
+    squared = _reach_squared(point)
+    target = 1 - 1e-8
     if not 0.95 < squared < target - 1e-7:
         return []
-    skew, depths = point.skew * np.sqrt(target / squared), np.array([[1], [2], [3]])
+    skew = point.skew * np.sqrt(target / squared)
+    depths = np.array([[1], [2], [3]])
     points = replace(point, skew=skew).repeated(len(depths))
     points.coefficients[:, : len(skew)] += depths * np.sqrt(1 - squared) * skew
     return [points]
 
 
 class SymmetricFit:
-    """A fit, with the normal distribution that matches its effects' moments."""
+    """A fitted point from which skewed starts are made.
+
+    It holds the normal distribution that matches the moments of the fit's effects.
+    """
 
     def __init__(self, spec: Specification, panel: Panel, point: Point) -> None:
-        self.spec, self.point = spec, point
-        #: 1/√u for a typical subject.
+        self.spec = spec
+        self.point = point
+        #: One over the root of a typical subject's weight.
         self.unit = np.exp(-spec.tail.log_unit(unpack(point.tail)) / 2)
         self.panel = panel
         forms = (forms_at(spec, chunk, point) for chunk in panel.chunks)
@@ -89,9 +98,10 @@ class SymmetricFit:
         self.free = self.lower[:, list(spec.effects.skew_terms)]
 
     def with_same_moments(self, count: int, reach: float) -> Point:
-        """Skew it in about ``count`` directions, keeping the mean and covariance.
+        """Return starts skewed in about ``count`` directions, keeping two moments.
 
-        A reach of 1 is the edge of the family.
+        The effects keep their mean and covariance. ``reach`` is the strength of the
+        skewness, and 1 is the edge of the family.
         """
         units = directions(self.free.shape[1], count)
         if self.spec.effects.n_skewing > 1:
@@ -99,10 +109,10 @@ class SymmetricFit:
         return self._keeping_moments(reach * _LONGEST * units @ self.free.T)
 
     def turned(self) -> Point:
-        """Two starts beside a skewed fit that has one or two skewed effects.
+        """Return two starts beside a skewed fit that has one or two skewed effects.
 
-        With two, its direction is turned by a sixth of a circle either way. With one,
-        its skewness is moved to either side of most peaks' strength.
+        With two, the direction of skewness is turned by a sixth of a circle either way.
+        With one, the skewness is moved to either side of most peaks' strength.
         """
         unit = np.linalg.lstsq(self.free, self.point.skew)[0]
         unit /= np.linalg.norm(unit) + 1e-300
@@ -113,28 +123,34 @@ class SymmetricFit:
         return self._keeping_moments(_LONGEST * units @ self.free.T)
 
     def _with_a_variable_each(self, units: Array, reach: float) -> Point:
-        """The same with a skewing variable for each effect."""
+        """Return ``with_same_moments`` for effects that each have a skewing variable.
+
+        ``units`` holds the directions of skewness, as rows.
+        """
         axes = self.spec.effects.skewed_axes
         white = np.linalg.solve(self.lower, axes)
         lengths = units[:, None] / np.linalg.norm(white, axis=0)
         widest = np.linalg.norm(white * lengths, 2, axis=(1, 2), keepdims=True)
         loadings = axes * lengths * reach * _LONGEST / widest
-        extra, skew = HALF_NORMAL_MEAN * loadings, loadings.sum(axis=-1)
+        extra = HALF_NORMAL_MEAN * loadings
+        skew = loadings.sum(axis=-1)
         points = self.point.repeated(len(skew))
         points.coefficients[:, : self.spec.q] += extra.sum(axis=-1)
         dispersion = self.lower @ self.lower.T + extra @ extra.swapaxes(1, 2)
         return replace(points, dispersion=dispersion, skew=skew)
 
     def by_third_moments(self, count: int) -> Point:
-        """Skew a symmetric fit where the third moments of its effects point.
+        """Return up to ``count`` starts, skewed where the effects' third moments point.
 
-        With many subjects and little skewness, a third cumulant κ along ``d`` adds
-        ``κS − κ²I/2`` to the log-likelihood, where ``S = Σ((d'w)³ − 3d'Ad·d'w)/6`` and
-        ``I = Σ(d'Ad)³/6``. That ranks many directions for the cost of one evaluation.
+        With many subjects and little skewness, a third cumulant κ along ``d`` adds ``κS
+        − κ²I/2`` to the log-likelihood, where ``S = Σ((d'w)³ − 3d'Ad·d'w)/6`` and ``I =
+        Σ(d'Ad)³/6``. That ranks many directions for the cost of one evaluation.
         """
-        spec, point = self.spec.symmetric(), self.point
+        spec = self.spec.symmetric()
+        point = self.point
         units = directions(self.free.shape[1], 32 * self.free.shape[1])
-        axes, values = units @ self.free.T, unpack(point.tail)
+        axes = units @ self.free.T
+        values = unpack(point.tail)
         score, information = np.zeros((2, len(axes)))
         for chunk in self.panel.chunks:
             forms = forms_at(spec, chunk, point)
@@ -154,15 +170,15 @@ class SymmetricFit:
         return self._keeping_moments(axes[chosen] * length[:, None])
 
     def _keeping_moments(self, skew: Array) -> Point:
+        """Return a start for each row of Δ in ``skew``, with the fit's two moments."""
         shift = HALF_NORMAL_MEAN * self.unit * (skew - self.point.skew)
         return self._starts(HALF_NORMAL_MEAN * skew, skew, shift)
 
     def with_sharp_edges(self, count: int) -> Point:
-        """Give a symmetric fit a sharp edge, just outside its cloud of effects.
+        """Return up to ``count`` starts with a sharp edge just outside the effects.
 
-        With infinite λ the effects lie on one side of a plane. Each face of the
-        cloud is then a peak of the likelihood, and those nearest its centre are
-        the highest.
+        With infinite λ the effects lie on one side of a plane. Each face of their cloud
+        is then a peak of the likelihood, and those nearest its centre are the highest.
         """
         cloud = np.linalg.solve(self.lower, self.effects)[
             list(self.spec.effects.skew_terms)
@@ -170,17 +186,19 @@ class SymmetricFit:
         units = directions(len(cloud), 64 * len(cloud))
         depth = -(units @ cloud).min(axis=1)
         chosen = _apart(units, np.argsort(depth), count, 0.97)
-        axes, depth = units[chosen] @ self.free.T, np.maximum(depth[chosen, None], 0)
+        axes = units[chosen] @ self.free.T
+        depth = np.maximum(depth[chosen, None], 0)
         extra = depth / self.unit
         return self._starts(axes * extra, axes * np.hypot(1, extra), axes * depth)
 
     def with_single_effects(self) -> Point:
-        """Both edges of each model that keeps one skewed effect, or one combination.
+        """Return starts that keep one skewed effect or combination, at either edge.
 
-        A climb from a face of the whole cloud can turn away from these, and so end
-        below a model with fewer random effects.
+        A climb from a face of the whole cloud of effects can turn away from these, and
+        so end below a model with fewer random effects.
         """
-        spec, dispersion = self.spec, self.point.dispersion
+        spec = self.spec
+        dispersion = self.point.dispersion
         axes = spec.effects.skewed_axes.T
         if len(spec.effects.sizes) == 1 and not spec.effects.splits_a_block:
             axes = np.vstack([axes, np.linalg.eigh(dispersion)[1][:, -1]])
@@ -191,7 +209,8 @@ class SymmetricFit:
         kept = variances >= min(
             tuning.MOST_VARIANCE * np.trace(dispersion), variances.max()
         )
-        axes, variances = axes[kept], variances[kept, None]
+        axes = axes[kept]
+        variances = variances[kept, None]
         depth = np.maximum(-(axes @ self.effects).min(axis=1, keepdims=True), 0)
         skew = axes * np.sqrt(variances + tuning.NOISE / 10 + (depth / self.unit) ** 2)
         points = self.point.repeated(len(skew))
@@ -201,7 +220,11 @@ class SymmetricFit:
         )
 
     def _starts(self, extra: Array, skew: Array, shift: Array) -> Point:
-        """Copies with ``extra·extra'`` added to D and the location shifted down."""
+        """Return a copy of the fit for each row of Δ in ``skew``.
+
+        Each has ``extra·extra'`` added to the effects' dispersion D, and its location
+        moved down by ``shift``.
+        """
         dispersion = (
             self.lower @ self.lower.T + self_outer(extra)
         ) * self.spec.effects.pattern
@@ -215,7 +238,11 @@ class SymmetricFit:
 
 
 def _apart(units: Array, order: Array, count: int, cosine: float) -> list[int]:
-    """The first few in order, skipping any that is close to one already taken."""
+    """Return the positions of up to ``count`` unit vectors that are well apart.
+
+    They are taken in ``order``, skipping any whose cosine with one already taken is
+    ``cosine`` or more.
+    """
     chosen: list[int] = []
     while len(order) and len(chosen) < count:
         chosen.append(order[0])

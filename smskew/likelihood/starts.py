@@ -14,8 +14,9 @@ from smskew.parameters import Point, Specification
 
 
 def rough_fits(spec: Specification, panel: Panel) -> Point:
-    """A rough fit for each of the correlation's starts, with each of the tail's."""
-    correlation, sizes = spec.covariance.starts(panel), _sizes(panel)
+    """Return a rough fit for each pair of a start of the covariance and of the tail."""
+    correlation = spec.covariance.starts(panel)
+    sizes = _sizes(panel)
     if spec.tail.is_normal:
         weights = np.ones((len(correlation), panel.n_subjects))
         return _rough_fit(spec, panel, correlation, weights, None)
@@ -30,11 +31,11 @@ def rough_fits(spec: Specification, panel: Panel) -> Point:
 
 
 def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
-    """Rough fits to subsets of the subjects, whose tails make outliers of the rest.
+    """Return rough fits to subsets of the subjects, which make outliers of the rest.
 
-    A heavy tail can explain few subjects in more than one way, according to which
-    of them it takes to be typical. The subsets are the subjects that the peak fits
-    best, and those that pull β the same way.
+    A heavy tail can explain few subjects in more than one way, according to which of
+    them it takes to be typical. The subsets are the subjects that the peak fits best,
+    and those that pull β the same way.
     """
     forms = [forms_at(spec, chunk, peak) for chunk in panel.chunks]
     distance, pull = (
@@ -44,10 +45,12 @@ def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
     sizes = _sizes(panel)
     scores = [distance / sizes]
     if spec.p:
-        own = slice(spec.q, -1)
+        fixed = slice(spec.q, -1)
         information = sum(f.weighted_gram() for f in forms)
-        values, vectors = np.linalg.eigh(np.asarray(information)[own, own])
-        pull = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T @ pull[own]
+        values, vectors = np.linalg.eigh(np.asarray(information)[fixed, fixed])
+        pull = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T @ pull[
+            fixed
+        ]
         axes = np.linalg.eigh(pull @ pull.T)[1][:, -2:].T @ pull
         scores += [*axes, *-axes]
     subsets = [score <= np.quantile(score, tuning.SUBSET) for score in scores]
@@ -60,17 +63,24 @@ def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
 
 
 def _sizes(panel: Panel) -> Array:
+    """Return each subject's number of rows, in the order of the chunks."""
     return np.concatenate([chunk.observed.sum(axis=0) for chunk in panel.chunks])
 
 
 def _weights(distance: Array, sizes: Array, df: float) -> Array:
-    """A t model's weights, with the median distance as its scale."""
+    """Return the subjects' weights under a t model, from their squared distances.
+
+    The model's scale is the median squared distance per row.
+    """
     typical = np.median(distance / sizes, axis=1, keepdims=True) + 1e-100
     return (df + sizes) / (df + distance / typical)
 
 
 def with_tails(spec: Specification, points: Point, tails: Array) -> Point:
-    """Every point with every tail, each keeping the spread of a typical subject."""
+    """Return every point paired with every row of tail parameters in ``tails``.
+
+    Each is rescaled so that a typical subject keeps its spread.
+    """
     points = points[np.repeat(np.arange(len(points)), len(tails))]
     tails = np.tile(tails, (len(points) // len(tails), 1))
     change = -spec.tail.log_unit(unpack(tails)) + np.zeros(len(tails))
@@ -81,7 +91,7 @@ def with_tails(spec: Specification, points: Point, tails: Array) -> Point:
 
 
 def with_normal_tail(spec: Specification, points: Point) -> Point:
-    """The points with their tail at its normal limit."""
+    """Return the points with their tail's parameters at the normal limit."""
     return with_tails(
         spec, points, spec.tail.values(np.zeros((1, len(spec.tail.free))))
     )
@@ -94,11 +104,15 @@ def _rough_fit(
     weights: Array,
     df: float | None,
 ) -> Point:
-    """A few rounds of weighted least squares and EM, from a generous ``D``.
+    """Return a rough fit at each row of the covariance coordinates ``correlation``.
 
-    ``weights`` is (B, subjects). Given ``df``, they are renewed in each round.
+    It takes a few rounds of weighted least squares and EM, from a generous dispersion
+    of the effects. ``weights`` is (B, subjects). Given ``df``, they are renewed in each
+    round as those of a t model.
     """
-    q, batch, sizes = spec.q, len(correlation), _sizes(panel)
+    q = spec.q
+    batch = len(correlation)
+    sizes = _sizes(panel)
     reduced = [reduce(chunk, correlation) for chunk in panel.chunks]
     bounds = np.cumsum([len(chunk.subjects) for chunk in panel.chunks])[:-1]
     coefficients = np.zeros((batch, q + spec.p + 1))
@@ -128,7 +142,8 @@ def _rough_fit(
         spread = (weights[:, None] * effects) @ effects.swapaxes(1, 2) / len(sizes)
         doubt = dispersion - dispersion @ precision.mean(axis=-1) @ dispersion
         dispersion = (spread / scale[:, None, None] + doubt / 4) * spec.effects.pattern
-    coefficients, none = coefficients / np.sqrt(scale)[:, None], np.zeros((batch, 0))
+    coefficients = coefficients / np.sqrt(scale)[:, None]
+    none = np.zeros((batch, 0))
     skew = np.zeros((batch, q))
     return Point(
         coefficients, dispersion, skew, none, np.zeros(batch), none, correlation
@@ -145,7 +160,10 @@ def with_best_fit(spec: Specification, panel: Panel, points: Point) -> Point:
 
 
 def least_squares(gram: Array) -> Array:
-    """−β from the Gram matrix of ``[X y]``, which a sample may leave singular."""
+    """Return minus the least-squares coefficients, from Gram matrices of ``[X y]``.
+
+    A tiny ridge is added, since a sample of the subjects may leave them singular.
+    """
     normal = gram[:, :-1, :-1]
     ridge = 1e-14 * np.trace(normal, 0, 1, 2)[:, None, None] * np.eye(normal.shape[1])
     return -np.linalg.solve(normal + ridge, gram[:, :-1, -1:])[..., 0]

@@ -16,27 +16,38 @@ from smskew.likelihood.closed_form.effects import ClosedFormPredictive
 from smskew.numerics.arrays import Array, Indices
 from smskew.numerics.quantiles import normal_mixture_quantiles
 
-#: The lattice's points, and the step of its second coordinate: two Fibonacci numbers.
-_POINTS, _STEP = 4181, 2584
-#: The shifts that put its points in the middle of their cells.
+#: The number of the lattice's points, which is a Fibonacci number.
+_POINTS = 4181
+#: The step of the lattice's second coordinate: the Fibonacci number before that.
+_STEP = 2584
+#: The shifts that put the lattice's points in the middle of their cells.
 _CENTRED = np.array([0.5, 0.5 / _POINTS])
-#: The most rows, and the most cases, whose components are made at a time.
-_ROWS, _CASES = 64, 4000
+#: The most rows whose components are made at a time.
+_ROWS = 64
+#: The most cases whose components are made at a time.
+_CASES = 4000
 
 
 @dataclass(frozen=True)
 class MixtureOfCases:
-    """The distribution of a few rows. Each row's cases are consecutive."""
+    """The predictive distribution of rows that are each a mixture plus a normal.
+
+    A case is one part of a row's mixture: a closed-form forecast at one value of the
+    effects of its subject's level. Each row's cases are consecutive.
+    """
 
     cases: ClosedFormPredictive
-    #: For each case: its row, its share of that row, and what it is moved by.
+    #: The row that each case belongs to.
     owner: Indices
+    #: Each case's probability within its row.
     share: Array
+    #: The amount that is added to each case.
     shift: Array
     #: For each row, the variance of the normal variable.
     extra: Array
 
     def _averaged(self, values: Array) -> Array:
+        """Return each row's average of its cases' values, weighted by their shares."""
         return np.bincount(self.owner, self.share * values, len(self.extra))
 
     def mean(self) -> Array:
@@ -51,6 +62,7 @@ class MixtureOfCases:
 
     @property
     def _is_normal(self) -> bool:
+        """Whether every row has a single case, and that case is normal."""
         latent = self.cases.latent
         has_one_case = len(self.owner) == len(self.extra)
         return has_one_case and latent.tail.is_normal and latent.a is None
@@ -60,20 +72,23 @@ class MixtureOfCases:
         if self._is_normal:
             spreads = np.sqrt(self.variance())[:, None]
             return self.mean()[:, None] + spreads * special.ndtri(probabilities)
-        found = []
+        parts = []
         for rows in self._few_rows():
             # Sampling by the root of the share puts more points in the tails.
             means, spreads, shares = self._components(rows, _POINTS, _CENTRED, 0.5)
-            found.append(
+            parts.append(
                 [
                     normal_mixture_quantiles(means, spreads, p, shares)
                     for p in probabilities
                 ]
             )
-        return np.concatenate(found, axis=1).T
+        return np.concatenate(parts, axis=1).T
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
-        """Return the means and spreads of equal components, (2, count, rows)."""
+        """Draw ``count`` normal distributions whose equal mixture stands for each row.
+
+        Return their means and standard deviations, (2, count, rows).
+        """
         offsets = rng.random(2)  # They shift the lattice.
         parts = [
             self._components(rows, count, offsets, 1.0) for rows in self._few_rows()
@@ -81,14 +96,20 @@ class MixtureOfCases:
         return np.concatenate([part[:2] for part in parts], axis=-1)
 
     def _few_rows(self) -> list[Indices]:
+        """Return the rows' positions, in groups small enough to bound memory."""
         size = int(np.clip(_CASES // np.bincount(self.owner).max(), 1, _ROWS))
         count = len(self.extra)
         return np.split(np.arange(count), range(size, count, size))
 
     def _weights(self, at: slice) -> tuple[Array, Array]:
-        """Return nodes of ``√u`` for some cases, and their shares, (cases, nodes)."""
+        """Return a quadrature rule for the posterior weight u of the cases ``at``.
+
+        The two arrays are ``√u`` at the nodes and the nodes' shares, each (cases,
+        nodes).
+        """
         latent = self.cases.latent
-        n, m = latent.n[at], latent.m[at]
+        n = latent.n[at]
+        m = latent.m[at]
         a = 0 * m if latent.a is None else latent.a[at]
         place = np.arange(latent.tail.n_nodes or LONG_RULE)[:, None]
         values = [value + 0 * m for value in latent.values]
@@ -102,24 +123,28 @@ class MixtureOfCases:
     ) -> tuple[Array, Array, Array]:
         """Return the means, spreads and shares of some rows' normals, (count, rows).
 
-        Pairs of a case and a weight are sampled by a power of their share.
+        Pairs of a case and a weight are sampled in proportion to their share raised to
+        ``power``. The two ``offsets`` shift the lattice.
         """
         starts = np.searchsorted(self.owner, np.append(rows, rows[-1] + 1))
-        at, given = slice(starts[0], starts[-1]), self.cases
+        at = slice(starts[0], starts[-1])
+        cases = self.cases
         roots, shares = self._weights(at)
         shares = (shares * self.share[at, None]).ravel()
-        marks, chosen = (np.arange(count) + offsets[0]) / count, []
+        marks = (np.arange(count) + offsets[0]) / count
+        chosen = []
         for first, end in pairwise((starts - starts[0]) * roots.shape[1]):
             below = np.cumsum(shares[first:end] ** power)
             chosen.append(first + np.searchsorted(below, marks * below[-1]))
         pair = np.transpose(chosen)
-        case, root = starts[0] + pair // roots.shape[1], roots.ravel()[pair]
-        means = given.centre[case] + self.shift[case]
-        if given.latent.a is not None:
+        case = starts[0] + pair // roots.shape[1]
+        root = roots.ravel()[pair]
+        means = cases.centre[case] + self.shift[case]
+        if cases.latent.a is not None:
             uniform = (np.arange(count)[:, None] * _STEP / _POINTS + offsets[1]) % 1
-            above = special.log_ndtr(root * given.latent.a[case]) + np.log1p(-uniform)
-            means = means - given.loading[case] * special.ndtri_exp(above) / root
-        rest = np.maximum(given.dispersion - given.loading**2, 0)[case]
+            above = special.log_ndtr(root * cases.latent.a[case]) + np.log1p(-uniform)
+            means = means - cases.loading[case] * special.ndtri_exp(above) / root
+        symmetric_part = np.maximum(cases.dispersion - cases.loading**2, 0)[case]
         weights = shares[pair] ** (1 - power)
-        spreads = np.sqrt(rest / root**2 + self.extra[rows])
+        spreads = np.sqrt(symmetric_part / root**2 + self.extra[rows])
         return means, spreads, weights / weights.sum(axis=0)

@@ -21,22 +21,31 @@ Centre = tuple[Array, Array, Array]
 
 
 class Differenced:
-    """For any parameterization, at ``B`` points."""
+    """The map from any coordinates to ``[coefficients | Γ | δ]``, by differences.
+
+    It holds the map's values and Jacobian at B points. Γ is the effects' dispersion
+    over σ², and δ is their skewness over σ.
+    """
 
     def __init__(self, coords: Parameterization, x: Array, steps: Array) -> None:
         self._stencil = Stencil(x[:, coords.inner], steps[:, coords.inner])
-        points, spec = self._stencil.points(), coords.spec
+        points = self._stencil.points()
+        spec = coords.spec
         coefficients, dispersion, skew = coords.algebra(points)
         self._penalty = coords.penalty(points) + np.zeros(points.shape[:2])
         parts = [coefficients, dispersion.reshape(*points.shape[:2], spec.q**2)]
         self._values = np.concatenate([*parts, skew] if spec.skewed else parts, axis=-1)
         self.centre: Centre = coefficients[:, :1], dispersion[:, :1], skew[:, :1]
         self.jacobian = self._stencil.first(self._values)
-        #: Its value, (B,), and its gradient.
+        #: The penalty's value, (B,), and its gradient.
         self.penalty = self._penalty[:, 0], self._stencil.first(self._penalty)
 
     def bend(self, gradient: Array) -> Array:
-        """The Hessian of the values times this gradient, less the penalty's."""
+        """Return what the map's curvature adds to the Hessian, (B, inner, inner).
+
+        It is the Hessian of the map's values times ``gradient``, the log-likelihood's
+        gradient in those values, less the Hessian of the penalty.
+        """
         rise = self._values - self._values[:, :1]
         return self._stencil.second(
             (rise @ gradient[..., None])[..., 0] - self._penalty
@@ -44,7 +53,11 @@ class Differenced:
 
 
 class _Constants(NamedTuple):
+    """The parts of the polynomial map that are the same at every point."""
+
+    #: The row of each free entry of the effects' factor M.
     rows: Indices
+    #: The column of each free entry of M.
     columns: Indices
     #: The part of the Jacobian that is the same everywhere, (inner, values).
     linear: Array
@@ -54,23 +67,31 @@ class _Constants(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _constants(coords: SearchCoordinates) -> _Constants:
-    spec, (rows, columns) = coords.spec, coords.effects.coordinates.factor_entries
-    q, k, count = spec.q, spec.q + spec.p + 1, spec.q * spec.skewed
+    """Return the parts of the polynomial map that are the same at every point."""
+    spec = coords.spec
+    (rows, columns) = coords.effects.coordinates.factor_entries
+    q = spec.q
+    k = spec.q + spec.p + 1
+    count = spec.q * spec.skewed
     linear = np.zeros((coords.inner.stop - coords.inner.start, k + q * q + count))
     linear[0, q:k] = *-coords.origin, 1
     by_mean = np.zeros((count, linear.shape[1]))
     if count:
-        own, overlap = linear[1 + len(rows) - q : 1 + len(rows)], spec.scaling.overlap.T
-        own[:, q : k - 1], own[:, -q:] = HALF_NORMAL_MEAN * overlap, np.eye(q)
-        by_mean[:, :q], by_mean[:, q : k - 1] = np.eye(q), -overlap
+        by_delta = linear[1 + len(rows) - q : 1 + len(rows)]
+        overlap = spec.scaling.overlap.T
+        by_delta[:, q : k - 1] = HALF_NORMAL_MEAN * overlap
+        by_delta[:, -q:] = np.eye(q)
+        by_mean[:, :q] = np.eye(q)
+        by_mean[:, q : k - 1] = -overlap
     return _Constants(rows, columns, linear, by_mean)
 
 
 class Polynomial:
-    """For the search's coordinates, where they hold the entries of ``M = [L δ]``.
+    """The map from the search's coordinates to ``[coefficients | Γ | δ]``, exactly.
 
-    Then ``Γ = MM'``, and the rest is linear in 1/σ, in δ, and in δ times the mean that
-    centring removes. That mean depends on the tail alone.
+    It serves where the coordinates hold the entries of ``M = [L δ]``. Then the effects'
+    dispersion is ``Γ = MM'``, and the rest is linear in 1/σ, in the skewness δ, and in
+    δ times the mean that centring removes. That mean depends on the tail alone.
     """
 
     #: Whether δ is a column of ``M``.
@@ -79,31 +100,34 @@ class Polynomial:
     def __init__(
         self, coords: SearchCoordinates, inner: Array, tail: TailStencil
     ) -> None:
-        spec, self._constants = coords.spec, _constants(coords)
+        spec = coords.spec
+        self._constants = _constants(coords)
         rows, columns, linear, by_mean = self._constants
-        q, k, count = spec.q, spec.q + spec.p + 1, len(rows)
-        self._gamma, self._factor = slice(k, k + q * q), slice(1, 1 + count)
+        q = spec.q
+        k = spec.q + spec.p + 1
+        count = len(rows)
+        self._gamma = slice(k, k + q * q)
+        self._factor = slice(1, 1 + count)
         factor = np.zeros((len(inner), q + 1, q))
         factor[:, columns, rows] = inner[:, self._factor]
-        skew, factor = factor[:, q:], factor.copy()
+        skew = factor[:, q:]
+        factor = factor.copy()
         factor[:, q] *= self._has_skew
         half = np.zeros((len(inner), count, q, q))
         half[:, np.arange(count), rows] = factor[:, columns]
         self.jacobian = jacobian = np.repeat(linear[None], len(inner), axis=0)
         both = half + transposed(half)
         jacobian[:, self._factor, self._gamma] = both.reshape(len(inner), count, q * q)
-        coefficients, self._is_centred = (
-            inner @ linear[:, :k],
-            spec.skewed and spec.center,
-        )
+        coefficients = inner @ linear[:, :k]
+        self._is_centred = spec.skewed and spec.center
         if self._is_centred:
-            self._delta, self._tail = (
-                slice(1 + count - q, 1 + count),
-                slice(1 + count, None),
-            )
+            self._delta = slice(1 + count - q, 1 + count)
+            self._tail = slice(1 + count, None)
             mean = spec.tail.skew_mean(unpack(tail.values)) * np.exp(tail.log_unit / 2)
-            self._moved, self._slopes = skew[:, 0] @ by_mean, tail.stencil.first(mean)
-            self._mean, self._stencil = mean, tail.stencil
+            self._moved = skew[:, 0] @ by_mean
+            self._slopes = tail.stencil.first(mean)
+            self._mean = mean
+            self._stencil = tail.stencil
             coefficients += mean[:, :1] * self._moved[:, :k]
             jacobian[:, self._delta] += mean[:, :1, None] * by_mean
             jacobian[:, self._tail] = self._slopes[..., None] * self._moved[:, None]
@@ -113,17 +137,19 @@ class Polynomial:
         self.penalty = np.zeros(len(inner)), np.zeros(inner.shape)
 
     def bend(self, gradient: Array) -> Array:
-        """The Hessian of the values times this gradient."""
+        """Return what the map's curvature adds to the Hessian, (B, inner, inner).
+
+        It is the Hessian of the map's values times ``gradient``, the log-likelihood's
+        gradient in those values.
+        """
         rows, _, linear, by_mean = self._constants
-        own = gradient[:, self._gamma].reshape(self.centre[1][:, 0].shape)
+        by_gamma = gradient[:, self._gamma].reshape(self.centre[1][:, 0].shape)
         result = np.zeros((len(gradient), len(linear), len(linear)))
-        pairs = (own + transposed(own))[:, rows[:, None], rows]
+        pairs = (by_gamma + transposed(by_gamma))[:, rows[:, None], rows]
         result[:, self._factor, self._factor] = pairs * self._pairs
         if self._is_centred and self._stencil.size:
-            tail, along = (
-                self._tail,
-                (gradient * self._moved).sum(axis=1, keepdims=True),
-            )
+            tail = self._tail
+            along = (gradient * self._moved).sum(axis=1, keepdims=True)
             cross = self._slopes[..., None] * (gradient @ by_mean.T)[:, None]
             add_cross(result, tail, self._delta, cross)
             result[:, tail, tail] = along[..., None] * self._stencil.second(self._mean)
@@ -131,28 +157,32 @@ class Polynomial:
 
 
 class Angular(Polynomial):
-    """For those under a penalty, where ``Γ = LL'`` and any ``δ = Lw``.
+    """The map to ``[coefficients | Γ | δ]`` from a penalised search's coordinates.
 
-    Only ``w`` and the penalty are differenced, in the angles and the tail.
+    There the effects' dispersion is ``Γ = LL'``, and any skewness is ``δ = Lw`` for a
+    ``w`` in the unit ball. Only ``w`` and the penalty are differenced, in the angles
+    and the tail.
     """
 
     _has_skew = False
 
     def __init__(self, coords: SearchCoordinates, x: Array, tail: TailStencil) -> None:
-        inner, count = x[:, coords.inner].copy(), coords.effects.n_entries
-        q, self._rest = coords.spec.q * coords.spec.skewed, slice(1 + count, None)
+        inner = x[:, coords.inner].copy()
+        count = coords.effects.n_entries
+        q = coords.spec.q * coords.spec.skewed
+        self._rest = slice(1 + count, None)
         steps = coords.steps(x)[:, coords.inner][:, self._rest]
         self._around = around = Stencil(inner[:, self._rest], steps)
         points = around.points()
-        whole = np.repeat(inner[:, None], points.shape[1], axis=1)
-        whole[..., self._rest] = points
-        self._penalties = coords.penalty(whole) + np.zeros(points.shape[:2])
-        self._w, self._entries = in_the_ball(points[..., :q]), coords.effects.entries
-        self._turns, self._at_skew = (
-            around.first(self._w),
-            slice(1 + count, 1 + count + q),
-        )
-        (rows, columns), self._lower = self._entries, np.zeros((len(x), q, q))
+        inner_points = np.repeat(inner[:, None], points.shape[1], axis=1)
+        inner_points[..., self._rest] = points
+        self._penalties = coords.penalty(inner_points) + np.zeros(points.shape[:2])
+        self._w = in_the_ball(points[..., :q])
+        self._entries = coords.effects.entries
+        self._turns = around.first(self._w)
+        self._at_skew = slice(1 + count, 1 + count + q)
+        (rows, columns) = self._entries
+        self._lower = np.zeros((len(x), q, q))
         #: The Jacobian of the same coordinates with δ in place of the angles.
         self._chain = np.tile(identity(inner.shape[1]), (len(x), 1, 1))
         if q:
@@ -172,10 +202,11 @@ class Angular(Polynomial):
 
     def bend(self, gradient: Array) -> Array:
         result = self._chain @ super().bend(gradient) @ transposed(self._chain)
-        pull, (rows, columns) = self._by_skew @ gradient[..., None], self._entries
+        pull = self._by_skew @ gradient[..., None]
+        (rows, columns) = self._entries
         rise = (self._w - self._w[:, :1]) @ (transposed(self._lower) @ pull)
-        rest = self._around.second(rise[..., 0] - self._penalties)
-        result[:, self._rest, self._rest] += rest
+        differenced = self._around.second(rise[..., 0] - self._penalties)
+        result[:, self._rest, self._rest] += differenced
         if pull.size:
             cross = self._turns[..., columns] * transposed(pull)[..., rows]
             add_cross(result, self._rest, slice(1, self._rest.start), cross)

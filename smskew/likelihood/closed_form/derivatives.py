@@ -29,13 +29,18 @@ from smskew.numerics.stencil import Stencil
 
 @dataclass(frozen=True)
 class Weights:
-    """Derivatives of ``log K`` in ``m``, ``s`` and ``r``, each (B, 1, N)."""
+    """The derivatives of each subject's log kernel in three forms, each (B, 1, N).
+
+    The forms are ``m = e'Pe``, ``s = d'Pe`` and ``r = d'Pd``. The last two are None for
+    symmetric effects.
+    """
 
     m: Array
     s: Array | None = None
     r: Array | None = None
 
     def times(self, shares: Array | None) -> "Weights":
+        """Return the derivatives times each subject's share; None leaves them alone."""
         if shares is None:
             return self
         return Weights(*(v * shares for v in vars(self).values() if v is not None))
@@ -43,7 +48,7 @@ class Weights:
 
 @dataclass(frozen=True)
 class TailStencil:
-    """A tail at the ``T`` points of its stencil."""
+    """A tail's parameters at the T points of a stencil in its coordinates."""
 
     tail: Tail
     stencil: Stencil
@@ -51,8 +56,13 @@ class TailStencil:
     log_unit: Array  # (B, T)
 
     def moments(self, n: Array, forms: Forms) -> Moments:
-        """Moments, (B, T, N), of the weight in its unit; the forms are (B, ...)."""
-        m, a = forms.mahalanobis[:, None], forms.skew_argument
+        """Return each subject's log kernel and posterior moments, each (B, T, N).
+
+        The subject's weight is measured in the tail's unit. ``n`` holds the subjects'
+        numbers of rows, and the forms are (B, ...).
+        """
+        m = forms.mahalanobis[:, None]
+        a = forms.skew_argument
         a = None if a is None else a[:, None]
         values = unpack(self.values[:, :, None])
         if not self.log_unit.any():
@@ -70,8 +80,9 @@ class TailStencil:
 
 
 class ChunkDerivatives:
-    """The log-likelihood of a chunk, less its constant, at ``B`` points.
+    """A chunk's log-likelihood, less its constant, and derivatives at B points.
 
+    The derivatives are in the natural vector that the module describes, of length K.
     ``forms`` has the axes (B, S, ...) of the correlation's stencil.
     """
 
@@ -79,8 +90,10 @@ class ChunkDerivatives:
         self, n: Array, forms: Forms, tail: TailStencil, correlation: Stencil
     ) -> None:
         self.sizes = n
-        self.forms, self.centre = forms, forms.centre()
-        self.tail, self.correlation = tail.stencil, correlation
+        self.forms = forms
+        self.centre = forms.centre()
+        self.tail = tail.stencil
+        self.correlation = correlation
         self.moments = tail.moments(n, self.centre)
         self.unit = np.ones(forms.mahalanobis.shape[-1])
         self.weights = Weights(-self.moments.weight[:, :1] / 2)
@@ -89,17 +102,22 @@ class ChunkDerivatives:
             self.slack = 1 - forms.overlap[:, :1]
             self.a = a[:, None]
             # The derivatives of a in s and in r.
-            self.a_s, self.a_r = self.slack**-0.5, self.a / (2 * self.slack)
+            self.a_s = self.slack**-0.5
+            self.a_r = self.a / (2 * self.slack)
             mills = self.moments.mills[:, :1]
             self.weights = Weights(self.weights.m, mills * self.a_s, mills * self.a_r)
 
     def value(self) -> Array:
-        """(B,)."""
+        """Return the chunk's log-likelihood, less its constant, (B,)."""
         return (self.moments.log_kernel[:, 0] - self.centre.logdet / 2).sum(axis=-1)
 
     def _linearised(self) -> Array:
-        """The log-likelihood to first order in the four numbers, (B, S, N)."""
-        forms, weights = self.forms, self.weights
+        """Return how each log density changes on the covariance's stencil.
+
+        The change, (B, S, N), is to first order in ``log|V|`` and the quadratic forms.
+        """
+        forms = self.forms
+        weights = self.weights
         total = (forms.logdet[:, :1] - forms.logdet) / 2
         for weight, number in (
             (weights.m, forms.mahalanobis),
@@ -111,7 +129,7 @@ class ChunkDerivatives:
         return total
 
     def scores(self) -> Array:
-        """Each subject's gradient, (B, K, N)."""
+        """Return the gradient of each subject's log density, (B, K, N)."""
         parts = [
             _pull_back(self.forms, self.weights, outer, self.unit)[:, 0],
             self.tail.first(self.moments.log_kernel),
@@ -120,15 +138,17 @@ class ChunkDerivatives:
         return np.concatenate(parts, axis=1)
 
     def totals(self, shares: Array | None = None) -> tuple[Array, Array]:
-        """The gradient, (B, K), and Hessian, (B, K, K); ``shares`` weighs subjects."""
+        """Return the gradient, (B, K), and Hessian, (B, K, K), summed over subjects.
 
-        def total(each: Array) -> Array:
-            return each.sum(axis=-1) if shares is None else each @ shares
+        ``shares`` weighs the subjects, if it is given.
+        """
 
-        weights, unit = (
-            self.weights.times(shares),
-            self.unit if shares is None else shares,
-        )
+        def total(values: Array) -> Array:
+            """Sum over the subjects on the last axis, weighted by any shares."""
+            return values.sum(axis=-1) if shares is None else values @ shares
+
+        weights = self.weights.times(shares)
+        unit = self.unit if shares is None else shares
         algebra = _pull_back(self.forms, weights, _summed, unit)[..., 0]
         batch, _, width = algebra.shape
         tail = slice(width, width + self.tail.size)
@@ -152,8 +172,13 @@ class ChunkDerivatives:
         return gradient, hessian
 
     def _through_the_kernel(self, tail: slice, shares: Array | None) -> Array:
-        """The part of the Hessian that is a product of first derivatives."""
-        moments, size = self.moments, tail.stop + self.correlation.size
+        """Return the part of the Hessian that comes from the log kernel's curvature.
+
+        It is a sum of products of the forms' first derivatives, (B, K, K). ``tail`` is
+        the tail's place in the natural vector.
+        """
+        moments = self.moments
+        size = tail.stop + self.correlation.size
         weight = moments.weight[:, :1]
         variance = moments.weight_squared[:, :1] - weight**2
         has_weight = bool(self.tail.size or variance.any())
@@ -162,6 +187,7 @@ class ChunkDerivatives:
             return product
 
         def summed(left: Array, right: Array) -> Array:
+            """Sum the outer products over the subjects, weighted by any shares."""
             return (left if shares is None else left * shares) @ right.swapaxes(1, 2)
 
         # Each product is written x·y' + y·x', so only the halves y are formed.
@@ -171,7 +197,8 @@ class ChunkDerivatives:
             half[:, tail] = self.tail.first(moments.weight) / -2
             product += summed(of_m, half)
         if moments.mills is not None and moments.weighted_mills is not None:
-            mills, weighted = moments.mills[:, :1], moments.weighted_mills[:, :1]
+            mills = moments.mills[:, :1]
+            weighted = moments.weighted_mills[:, :1]
             of_a = self._of_skewness(self.a_s, self.a_r, tail, size)
             of_r = self._of_skewness(None, np.ones((1, 1, 1)), tail, size)
             bend = mills / (2 * self.slack)  # From the curvature of a.
@@ -183,8 +210,9 @@ class ChunkDerivatives:
         return product + product.swapaxes(1, 2)
 
     def _of_distance(self, tail: slice, size: int) -> Array:
-        """The gradient of ``m``, (B, K, N)."""
-        residual, w = self.centre.residual, self.centre.w
+        """Return the gradient of each squared Mahalanobis distance, (B, K, N)."""
+        residual = self.centre.residual
+        w = self.centre.w
         batch, k, count = residual.shape
         result = np.zeros((batch, size, count))
         result[:, :k] = 2 * residual
@@ -193,19 +221,21 @@ class ChunkDerivatives:
         return result
 
     def _of_skewness(self, s: Array | None, r: Array, tail: slice, size: int) -> Array:
-        """That of ``s`` and ``r`` with these multipliers, (B, K, N)."""
-        forms, (q, k), loading = (
-            self.forms,
-            self.centre.cross.shape[1:3],
-            self.centre.loading,
-        )
+        """Return ``s`` times the gradient of d'Pe plus ``r`` times that of d'Pd.
+
+        The result is (B, K, N). An ``s`` of None counts as zero.
+        """
+        forms = self.forms
+        (q, k) = self.centre.cross.shape[1:3]
+        loading = self.centre.loading
         assert loading is not None
         result = np.zeros((len(loading), size, loading.shape[-1]))
-        both = own = r * loading[:, :q]
+        both = from_overlap = r * loading[:, :q]
         if s is not None:
-            result[:, :k], both = s * loading, own + s * self.centre.w
+            result[:, :k] = s * loading
+            both = from_overlap + s * self.centre.w
         result[:, k : k + q * q] = merge(outer(-loading[:, :q], both))
-        result[:, k + q * q : tail.start] = both + own
+        result[:, k + q * q : tail.start] = both + from_overlap
         for weight, number in (s, forms.alignment), (r, forms.overlap):
             if self.correlation.size and not (weight is None or number is None):
                 result[:, tail.stop :] += weight * self.correlation.first(number)
@@ -213,13 +243,13 @@ class ChunkDerivatives:
 
 
 def add_cross(hessian: Array, rows: slice, columns: slice, block: Array) -> None:
-    """Add an off-diagonal block and its transpose."""
+    """Add an off-diagonal block and its transpose to a batch of Hessians, in place."""
     hessian[:, rows, columns] += block
     hessian[:, columns, rows] += block.swapaxes(1, 2)
 
 
 def _summed(left: Array, right: Array) -> Array:
-    """``outer``, summed over the subjects."""
+    """Return the outer products summed over subjects, on a last axis of length 1."""
     return (left @ right.swapaxes(-1, -2))[..., None]
 
 
@@ -229,43 +259,63 @@ def _pull_back(
     product: Callable[[Array, Array], Array],
     unit: Array,
 ) -> Array:
-    """The gradient in the coefficients, Γ and δ at fixed weights, (B, S, K, N).
+    """Return the gradient in the coefficients, Γ and δ at fixed weights, (B, S, K, N).
 
-    ``product`` is ``outer``, or else ``_summed`` to have their total, with an N of 1.
-    ``unit`` is the weight of each subject's ``log|V|``.
+    Γ is the effects' dispersion and δ their skewness. ``product`` is ``outer`` for each
+    subject's gradient, or ``_summed`` for their total, with an N of 1. ``unit`` is the
+    weight of each subject's ``log|V|``.
     """
-    q, w, m = forms.q, forms.w, weights.m[:, :, None]
-    of_coefficients, pull = 2 * product(m, forms.residual), m * w
+    q = forms.q
+    w = forms.w
+    m = weights.m[:, :, None]
+    of_coefficients = 2 * product(m, forms.residual)
+    pull = m * w
     of_dispersion = product(unit[None], forms.precision.swapaxes(-2, -3))[..., 0, :, :]
     of_dispersion = of_dispersion / -2 - product(pull, w)
     if forms.loading is None or weights.s is None or weights.r is None:
         return np.concatenate([merge(of_coefficients), merge(of_dispersion)], axis=-2)
-    v, s = forms.loading[..., :q, :], weights.s[:, :, None]
-    own = weights.r[:, :, None] * v
-    both = s * w + own
+    v = forms.loading[..., :q, :]
+    s = weights.s[:, :, None]
+    from_overlap = weights.r[:, :, None] * v
+    both = s * w + from_overlap
     parts = (
         of_coefficients + product(s, forms.loading),
         of_dispersion - product(both, v),
-        product(np.ones_like(unit)[None], both + own),
+        product(np.ones_like(unit)[None], both + from_overlap),
     )
     return np.concatenate([merge(part) for part in parts], axis=-2)
 
 
 def trace_products(precision: Array, other: Array) -> Array:
-    """``Σ tr(E₁·A·E₂·M)`` over subjects for unit matrices ``E``, (B, q², q²)."""
+    """Return ``Σ tr(E₁·A·E₂·M)`` over subjects, for all unit matrices E₁ and E₂.
+
+    A is ``precision`` and M is ``other``, each (B, q, q, N). The result is (B, q², q²).
+    """
     batch, q = other.shape[:2]
     sums = (merge(precision) @ merge(other).swapaxes(1, 2)).reshape(batch, q, q, q, q)
     return sums.transpose(0, 4, 1, 2, 3).reshape(batch, q * q, q * q)
 
 
 def _curvature(forms: Forms, weights: Weights, width: int, unit: Array) -> Array:
-    """The four numbers' own second derivatives, summed at fixed weights."""
-    q, w, precision = forms.q, forms.w, forms.precision
+    """Return the part of the Hessian that comes from the forms' own curvature.
+
+    It sums the second derivatives of ``log|V|`` and the three quadratic forms at fixed
+    ``weights``, in the coefficients, Γ and δ, (B, width, width). ``unit`` is the weight
+    of each subject's ``log|V|``.
+    """
+    q = forms.q
+    w = forms.w
+    precision = forms.precision
     batch, k, _ = forms.residual.shape
-    first, entries, skew = slice(0, k), slice(k, k + q * q), slice(k + q * q, width)
-    result, half = np.zeros((batch, width, width)), unit / 2
-    each = -2 * weights.m[:, 0]
-    result[:, first, first] = -forms.weighted_gram(None if (each == 1).all() else each)
+    first = slice(0, k)
+    entries = slice(k, k + q * q)
+    skew = slice(k + q * q, width)
+    result = np.zeros((batch, width, width))
+    half = unit / 2
+    subject_weights = -2 * weights.m[:, 0]
+    result[:, first, first] = -forms.weighted_gram(
+        None if (subject_weights == 1).all() else subject_weights
+    )
     pull = 2 * weights.m * w
     if forms.loading is not None and weights.s is not None and weights.r is not None:
         v = forms.loading[:, :q]
@@ -285,7 +335,7 @@ def _curvature(forms: Forms, weights: Weights, width: int, unit: Array) -> Array
 
 
 def _summed_outer(matrix: Array, vector: Array) -> Array:
-    """``Σ matrix[a, c]·vector[b]`` over subjects, as (B, c, a·b)."""
+    """Return ``Σ matrix[a, c]·vector[b]`` over the subjects, as (B, c, a·b)."""
     batch, q, width, _ = matrix.shape
     sums = (merge(matrix) @ vector.swapaxes(1, 2)).reshape(batch, q, width, q)
     return sums.swapaxes(1, 2).reshape(batch, width, q * q)

@@ -19,7 +19,11 @@ from smskew.parameters import Point, Specification
 
 @dataclass(frozen=True)
 class EffectsGivenData:
-    """The pieces of the conditioning formula for ``b``, in scaled units over σ."""
+    """The distribution of each subject's random effects, given its responses.
+
+    It is held as the pieces of the formula in ``latent_posterior``, in scaled units
+    over σ.
+    """
 
     centre: Array  # Γw, (q, N), without the centring shift
     dispersion: Array  # Ω = Γ − ΓAΓ, (q, q, N)
@@ -28,10 +32,12 @@ class EffectsGivenData:
 
     @classmethod
     def of(cls, spec: Specification, chunk: Chunk, point: Point) -> EffectsGivenData:
-        """For the subjects of one chunk."""
-        forms, prior = forms_at(spec, chunk, point), point.dispersion
+        """Return the distribution of the effects of one chunk's subjects."""
+        forms = forms_at(spec, chunk, point)
+        prior = point.dispersion
         explained = np.einsum("ab,bcn->acn", prior, prior @ forms.precision)
-        loading, n = np.zeros_like(forms.w), chunk.observed.sum(axis=0)
+        loading = np.zeros_like(forms.w)
+        n = chunk.observed.sum(axis=0)
         if forms.loading is not None and forms.overlap is not None:
             loading = point.skew[:, None] - prior @ forms.loading[: spec.q]
             loading /= np.sqrt(1 - forms.overlap)
@@ -41,15 +47,18 @@ class EffectsGivenData:
         return cls(prior @ forms.w, prior[..., None] - explained, loading, latent)
 
     def draw(self, rng: np.random.Generator, point: Point) -> tuple[Array, Array]:
-        """The effects, (q, N), and ``u``, (N,)."""
-        given = self.latent
-        weight = given.tail.sample_posterior(
-            rng, given.n, given.m, given.a, given.values
+        """Draw each subject's uncentred effects, (q, N), and its weight, (N,)."""
+        latent = self.latent
+        weight = latent.tail.sample_posterior(
+            rng, latent.n, latent.m, latent.a, latent.values
         )
-        root, a = np.sqrt(weight), 0 * given.m if given.a is None else given.a
-        rest = self.dispersion - outer(self.loading, self.loading)
+        root = np.sqrt(weight)
+        a = 0 * latent.m if latent.a is None else latent.a
+        symmetric_part = self.dispersion - outer(self.loading, self.loading)
         rounding = 1e-12 * np.abs(point.dispersion).max(initial=0) + 1e-300
-        lower = cholesky(rest + rounding * np.eye(len(rest))[..., None])
+        lower = cholesky(
+            symmetric_part + rounding * np.eye(len(symmetric_part))[..., None]
+        )
         skewing = positive_normal(rng, root * a) / root - a
         noise = apply(lower, rng.standard_normal(self.centre.shape)) / root
         return self.centre + self.loading * skewing + noise, weight
@@ -57,7 +66,11 @@ class EffectsGivenData:
 
 @dataclass(frozen=True)
 class ClosedFormPredictive:
-    """Each row's centre, Ω and ``k``."""
+    """The predictive distribution of new rows under a closed-form likelihood.
+
+    Each row has a centre, a conditional dispersion Ω and a loading ``k`` on the skewing
+    variable, as in the formula in ``latent_posterior``.
+    """
 
     centre: Array
     dispersion: Array
@@ -68,19 +81,21 @@ class ClosedFormPredictive:
     def of(
         cls, spec: Specification, new: Sequence[Ahead], point: Point
     ) -> ClosedFormPredictive:
-        parts = np.zeros((6, sum(len(each.rows) for each in new)))
-        for each in new:
-            z, (subjects, who) = each.z, np.unique(each.who, return_inverse=True)
-            given = EffectsGivenData.of(spec, each.chunk.take(subjects), point)
-            parts[:, each.rows] = (
-                dot(z, given.centre[:, who]),
+        """Return the distribution of new rows, given their subjects' observed rows."""
+        parts = np.zeros((6, sum(len(ahead.rows) for ahead in new)))
+        for ahead in new:
+            z = ahead.z
+            (subjects, who) = np.unique(ahead.who, return_inverse=True)
+            effects = EffectsGivenData.of(spec, ahead.chunk.take(subjects), point)
+            parts[:, ahead.rows] = (
+                dot(z, effects.centre[:, who]),
                 np.maximum(
-                    each.noise + dot(z, apply(given.dispersion[..., who], z)), 0
+                    ahead.noise + dot(z, apply(effects.dispersion[..., who], z)), 0
                 ),
-                dot(z, given.loading[:, who]),
-                given.latent.n[who],
-                given.latent.m[who],
-                0 * who if given.latent.a is None else given.latent.a[who],
+                dot(z, effects.loading[:, who]),
+                effects.latent.n[who],
+                effects.latent.m[who],
+                0 * who if effects.latent.a is None else effects.latent.a[who],
             )
         centre, dispersion, loading, n, m, a = parts
         values = unpack(point.tail)
@@ -88,23 +103,32 @@ class ClosedFormPredictive:
         return cls(centre, dispersion, loading, latent)
 
     def mean(self) -> Array:
+        """Return each row's mean, (rows,)."""
         return self.centre + self.latent.shift(self.loading)
 
     def variance(self) -> Array:
+        """Return each row's variance, (rows,), which is inf where none exists."""
         return np.maximum(self.latent.covariance(self.dispersion, self.loading**2), 0)
 
     def quantiles(self, probabilities: Array) -> Array:
+        """Return each row's quantiles, (rows, len(probabilities))."""
         spread = np.sqrt(self.dispersion)
         slant = self.loading / np.maximum(spread, 1e-300)
         standard = self.latent.quantiles(slant, probabilities)
         return self.centre[:, None] + spread[:, None] * standard
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
-        given, ones = self.latent, np.ones((count, 1))
-        m, a = given.m * ones, None if given.a is None else given.a * ones
-        root = np.sqrt(given.tail.sample_posterior(rng, given.n, m, a, given.values))
+        """Draw ``count`` normal distributions whose equal mixture stands for each row.
+
+        Return their means and standard deviations, (2, count, rows).
+        """
+        latent = self.latent
+        ones = np.ones((count, 1))
+        m = latent.m * ones
+        a = None if latent.a is None else latent.a * ones
+        root = np.sqrt(latent.tail.sample_posterior(rng, latent.n, m, a, latent.values))
         mean = self.centre * ones
         if a is not None:
             mean += self.loading * (positive_normal(rng, root * a) / root - a)
-        rest = np.maximum(self.dispersion - self.loading**2, 0)
-        return np.array([mean, np.sqrt(rest) / root])
+        symmetric_part = np.maximum(self.dispersion - self.loading**2, 0)
+        return np.array([mean, np.sqrt(symmetric_part) / root])

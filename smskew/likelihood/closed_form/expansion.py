@@ -20,11 +20,19 @@ from smskew.parameters import Parameterization, Point, SearchCoordinates
 
 
 class Expansion:
-    """The natural vector ends with the coordinates of the tail and of the errors."""
+    """The map from coordinates to the natural vector, to second order at B points.
+
+    The closed form is differentiated in the natural vector. That holds the
+    coefficients, the effects' dispersion Γ and their skewness δ, and ends with the
+    coordinates of the tail and of the errors' covariance.
+    """
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
-        spec, at, is_polynomial = coords.spec, coords.at, coords.is_polynomial
-        self.coords, count = coords, coords.n_linear
+        spec = coords.spec
+        at = coords.at
+        is_polynomial = coords.is_polynomial
+        self.coords = coords
+        count = coords.n_linear
         steps = np.full_like(x, STEP) if is_polynomial else coords.steps(x)
         for block, _ in spec.covariance.estimated if is_polynomial else ():
             steps[:, at[block.name]] *= block.step_sizes(x[:, at[block.name]])
@@ -46,9 +54,11 @@ class Expansion:
         self.coefficients, self.dispersion, self.skew = self.inner.centre
         linear = slice(spec.q, spec.q + count)
         self.coefficients[:, 0, linear] += x[:, :count]
-        self.precision, self.at_precision = self.coefficients[:, 0, -1], spec.q + spec.p
+        self.precision = self.coefficients[:, 0, -1]
+        self.at_precision = spec.q + spec.p
 
-        width, direct = self.inner.jacobian.shape[-1], coords.size - at["tail"].start
+        width = self.inner.jacobian.shape[-1]
+        direct = coords.size - at["tail"].start
         self.jacobian = np.zeros((len(x), coords.size, width + direct))
         self.jacobian[:, :count, linear] = identity(count)
         self.jacobian[:, coords.inner, :width] = self.inner.jacobian
@@ -57,11 +67,13 @@ class Expansion:
         self.at_algebra: slice | Array = slice(width)
 
     def forms(self, chunk: Chunk) -> Forms:
+        """Return a chunk's quadratic forms on the covariance's stencil, (B, S, ...)."""
         skew = self.coords.spec.effects.skew_or_none(self.skew)
         reduced = reduce(chunk, self.covariance_points)
         return solve(reduced, self.coefficients, self.dispersion, skew)
 
     def terms(self, panel: Panel) -> Iterator[ChunkDerivatives]:
+        """Yield each chunk's log-likelihood, with derivatives in the natural vector."""
         for chunk in panel.chunks:
             forms = self.forms(chunk)
             yield ChunkDerivatives(chunk.sizes, forms, self.tail, self.covariance)
@@ -69,8 +81,12 @@ class Expansion:
     def chain(
         self, value: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, Array, Array]:
-        """From the natural vector to the coordinates, penalty included."""
-        inner, (penalty, slope) = self.coords.inner, self.inner.penalty
+        """Carry a value, gradient and Hessian from the natural vector to coordinates.
+
+        The three are returned in that order, less the coordinates' penalty.
+        """
+        inner = self.coords.inner
+        (penalty, slope) = self.inner.penalty
         hessian = self.jacobian @ hessian @ self.jacobian.swapaxes(1, 2)
         hessian[:, inner, inner] += self.inner.bend(gradient[:, self.at_algebra])
         gradient = (self.jacobian @ gradient[..., None])[..., 0]
@@ -79,39 +95,47 @@ class Expansion:
 
 
 class VisitExpansion(Expansion):
-    """The visits follow the effects in the coefficients, in Γ and in δ.
+    """An expansion that treats the errors at the visits as further random effects.
 
-    Only the errors' coordinates that do not act through ``Σ`` remain at the end, so the
-    data are whitened a few times, not once for each pair of parameters.
+    The visits follow the effects in the coefficients, in Γ and in δ. Only the errors'
+    coordinates that do not act through the visits' covariance Σ remain at the end, so
+    the data are whitened a few times, not once for each pair of parameters.
     """
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
         super().__init__(coords, x)
-        spec, block, points = (
-            coords.spec,
-            coords.spec.covariance,
-            self.covariance_points,
-        )
-        by_visit, rest = np.split(points, [block.n_by_visit], axis=-1)
+        spec = coords.spec
+        block = coords.spec.covariance
+        points = self.covariance_points
+        by_visit, not_by_visit = np.split(points, [block.n_by_visit], axis=-1)
         assert block.by_visit is not None
         matrix = block.by_visit.matrix(points)
         self.map = self.covariance
-        self.mapped = np.concatenate([matrix.reshape(*points.shape[:2], -1), rest], -1)
-        self.covariance = Stencil(rest[:, 0], np.full_like(rest[:, 0], STEP))
+        self.mapped = np.concatenate(
+            [matrix.reshape(*points.shape[:2], -1), not_by_visit], -1
+        )
+        self.covariance = Stencil(
+            not_by_visit[:, 0], np.full_like(not_by_visit[:, 0], STEP)
+        )
         around = self.covariance.points()
         held = np.repeat(by_visit[:, :1], around.shape[1], axis=1)
         self.covariance_points = np.concatenate([held, around], axis=-1)
 
-        q, wide = spec.q, spec.q + matrix.shape[-1]
+        q = spec.q
+        wide = spec.q + matrix.shape[-1]
         k = wide + spec.p + 1
-        entries, skew = k + np.arange(wide**2).reshape(wide, wide), k + wide**2
+        entries = k + np.arange(wide**2).reshape(wide, wide)
+        skew = k + wide**2
         tail = skew + wide * spec.skewed + np.arange(self.tail.stencil.size)
         end = skew + wide * spec.skewed + len(tail)
         deltas = skew + np.arange(q * spec.skewed)
         self.at_algebra = np.r_[:q, wide:k, entries[:q, :q].ravel(), deltas]
-        self.at_mapped = np.r_[entries[q:, q:].ravel(), end : end + rest.shape[-1]]
-        self.at_precision, known = k - 1, np.r_[self.at_algebra, tail]
-        jacobian = np.zeros((len(x), coords.size, end + rest.shape[-1]))
+        self.at_mapped = np.r_[
+            entries[q:, q:].ravel(), end : end + not_by_visit.shape[-1]
+        ]
+        self.at_precision = k - 1
+        known = np.r_[self.at_algebra, tail]
+        jacobian = np.zeros((len(x), coords.size, end + not_by_visit.shape[-1]))
         jacobian[..., known] = self.jacobian[..., : len(known)]
         jacobian[:, coords.at["covariance"], self.at_mapped] = self.map.first(
             self.mapped
@@ -119,7 +143,8 @@ class VisitExpansion(Expansion):
         self.jacobian = jacobian
 
     def forms(self, chunk: Chunk) -> Forms:
-        none, x = np.zeros(0), self.covariance_points
+        none = np.zeros(0)
+        x = self.covariance_points
         point = Point(
             self.coefficients, self.dispersion, self.skew, none, none, none, x
         )
@@ -128,14 +153,15 @@ class VisitExpansion(Expansion):
     def chain(
         self, value: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, Array, Array]:
-        rise, own = self.mapped - self.mapped[:, :1], self.coords.at["covariance"]
+        rise = self.mapped - self.mapped[:, :1]
+        at_covariance = self.coords.at["covariance"]
         bend = self.map.second((rise @ gradient[:, self.at_mapped, None])[..., 0])
         value, gradient, hessian = super().chain(value, gradient, hessian)
-        hessian[:, own, own] += bend
+        hessian[:, at_covariance, at_covariance] += bend
         return value, gradient, hessian
 
 
 def expansion(coords: Parameterization, x: Array) -> Expansion:
-    """The one that suits the errors' covariance."""
+    """Return the expansion about ``x`` that suits the errors' covariance."""
     by_visit = coords.spec.covariance.visits is not None
     return (VisitExpansion if by_visit else Expansion)(coords, x)

@@ -17,8 +17,12 @@ from smskew.parameters import Parameterization
 
 
 def expected_information(coords: Parameterization, panel: Panel, x: Array) -> Array:
-    """In coordinates whose first ``p`` move β alone."""
-    spec, steps = coords.spec, coords.steps(x[None])
+    """Return the expected information of a symmetric family at ``x``, (size, size).
+
+    The first ``p`` coordinates must move the fixed effects β alone.
+    """
+    spec = coords.spec
+    steps = coords.steps(x[None])
     stencil = Stencil(x[None], steps)
     points = coords.decode(stencil.points(cross=False))
     beta = points.coefficients[..., spec.q : -1] * points.sigma[..., None]
@@ -33,8 +37,11 @@ def expected_information(coords: Parameterization, panel: Panel, x: Array) -> Ar
 
     total = np.zeros((coords.size, coords.size))
     for chunk in dense.pieces(panel, around[0], len(moved)):
-        sizes, values = chunk.observed.sum(axis=0), unpack(around.tail[0])
-        first, second, cross, own = spec.tail.elliptical_information(sizes, values)
+        sizes = chunk.observed.sum(axis=0)
+        values = unpack(around.tail[0])
+        first, second, cross, tail_information = spec.tail.elliptical_information(
+            sizes, values
+        )
         dispersions = dense.dispersions(chunk, around)
         inverse = np.linalg.inv(dispersions[0])
         changes = inverse @ moving.first(dispersions[None])[0]
@@ -42,7 +49,10 @@ def expected_information(coords: Parameterization, panel: Panel, x: Array) -> Ar
         exog = np.moveaxis(chunk.exog, -1, 0)
         weighted = exog * first[:, None, None]
         fixed = np.tensordot(weighted, inverse @ exog, ([0, 1], [0, 1]))
-        total += of_fixed @ fixed @ of_fixed.T + of_tail @ own.sum(axis=-1) @ of_tail.T
+        total += (
+            of_fixed @ fixed @ of_fixed.T
+            + of_tail @ tail_information.sum(axis=-1) @ of_tail.T
+        )
         products = np.einsum("jnab,knba->jk", changes * second[:, None, None], changes)
         total[others, others] += products / 2 + traces * (second - 1) @ traces.T / 4
         mixed = traces @ cross.T @ of_tail.T / 2

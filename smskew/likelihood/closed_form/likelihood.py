@@ -30,7 +30,10 @@ from smskew.parameters import Parameterization, Point
 
 
 class ClosedForm(Likelihood):
-    """Everything follows from a subject's quadratic forms and the tail's kernel."""
+    """The likelihood of symmetric errors that share the random effects' weight.
+
+    Everything follows from a subject's quadratic forms and the tail's kernel.
+    """
 
     is_skew_elliptical = True
     cost = Cost.FORMULA
@@ -60,10 +63,11 @@ class ClosedForm(Likelihood):
         return kind(self, panel, search)
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
-        given = EffectsGivenData.of(self.spec, chunk, point)
-        latent, loading = given.latent, given.loading
-        mean = given.centre + latent.shift(loading)
-        covariance = latent.covariance(given.dispersion, outer(loading, loading))
+        effects = EffectsGivenData.of(self.spec, chunk, point)
+        latent = effects.latent
+        loading = effects.loading
+        mean = effects.centre + latent.shift(loading)
+        covariance = latent.covariance(effects.dispersion, outer(loading, loading))
         return mean, covariance, latent.weight(), latent.inflation
 
     def draw_effects(

@@ -21,8 +21,9 @@ from smskew.parameters import Point, Specification
 
 
 def log_density(spec: Specification, chunk: Chunk, point: Point) -> Array:
-    """Each subject's log density, (..., N)."""
-    n, (logdet, m, a) = chunk.sizes, distances(spec, chunk, point)
+    """Return the log density of each of a chunk's subjects, (..., N)."""
+    n = chunk.sizes
+    (logdet, m, a) = distances(spec, chunk, point)
     kernel = spec.tail.log_kernel(n, m, a, unpack(point.tail[..., None, :]))
     return kernel - logdet / 2 + n * log_constant(spec, point.coefficients[..., -1:])
 
@@ -30,7 +31,7 @@ def log_density(spec: Specification, chunk: Chunk, point: Point) -> Array:
 def total_loglike(
     spec: Specification, panel: Panel, points: Point, reml: bool
 ) -> Array:
-    """The log-likelihood, restricted if asked, at a batch of points, (B,)."""
+    """Return the log-likelihood at a batch of points, (B,), restricted if ``reml``."""
     total = np.zeros(len(points))
     for chunk in panel.chunks:
         total += log_density(spec, chunk, points).sum(axis=-1)
@@ -38,7 +39,10 @@ def total_loglike(
 
 
 class ClosedFormObjective(Objective):
-    """Derivatives are taken in the natural vector, and chained to the coordinates."""
+    """The closed-form log-likelihood as a function of some coordinates.
+
+    Derivatives are taken in the natural vector, and chained to the coordinates.
+    """
 
     def _value(self, x: Array) -> Array:
         coords = self.coords
@@ -46,10 +50,14 @@ class ClosedFormObjective(Objective):
         return total - coords.penalty(x[:, coords.n_linear :])
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        spec, local = self.coords.spec, expansion(self.coords, x)
-        size, last = local.jacobian.shape[-1], local.at_precision
-        gradient, hessian = np.zeros((len(x), size)), np.zeros((len(x), size, size))
-        rows, precision = self.panel.n_rows, local.precision
+        spec = self.coords.spec
+        local = expansion(self.coords, x)
+        size = local.jacobian.shape[-1]
+        last = local.at_precision
+        gradient = np.zeros((len(x), size))
+        hessian = np.zeros((len(x), size, size))
+        rows = self.panel.n_rows
+        precision = local.precision
         value = rows * log_constant(spec, precision)
         gradient[:, last] = rows / precision
         hessian[:, last, last] = -rows / precision**2

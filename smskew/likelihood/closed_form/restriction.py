@@ -11,9 +11,11 @@ from smskew.parameters import Specification
 
 
 class Restriction:
-    """REML's term, ``−½ log|M|``, from chunks whose forms have the axes (B, S, ...).
+    """REML's term ``−½ log|M|`` and its derivatives, gathered chunk by chunk.
 
-    With ``B = Z'PX``, a change ``E`` of ``Γ`` moves ``M = Σ X'PX`` by ``−Σ B'EB``.
+    ``M = Σ X'PX`` is the fixed effects' information. With ``B = Z'PX``, a change ``E``
+    of the effects' dispersion Γ moves it by ``−Σ B'EB``. The chunks' forms have the
+    axes (B, S, ...) of the correlation's stencil.
     """
 
     def __init__(self, spec: Specification) -> None:
@@ -23,7 +25,7 @@ class Restriction:
         self.crosses: list[Array] = []
 
     def add(self, forms: Forms) -> None:
-        """Take in one chunk."""
+        """Add one chunk's quadratic forms to the running sums."""
         fixed = slice(forms.q, -1)
         information = forms.weighted_gram()[..., fixed, fixed]
         self.information = self.information + information
@@ -32,14 +34,18 @@ class Restriction:
         self.crosses.append(forms.cross[:, 0].copy())
 
     def value(self, precision: Array) -> Array:
-        """The term at every point of the stencil, (B, S), given 1/σ."""
+        """Return REML's term at every point of the stencil, (B, S), given 1/σ."""
         return term_from(self.spec, self.information, precision)
 
     def add_derivatives(
         self, precision: Array, correlation: Stencil, gradient: Array, hessian: Array
     ) -> None:
-        """Add the term's derivatives to those in the natural vector."""
-        p, q = self.spec.p, self.crosses[0].shape[1]
+        """Add the derivatives of REML's term to ``gradient`` and ``hessian``, in place.
+
+        Both are in the natural vector. ``precision`` is 1/σ.
+        """
+        p = self.spec.p
+        q = self.crosses[0].shape[1]
         last = q + p
         entries = slice(last + 1, last + 1 + q * q)
         gradient[:, last] -= p / precision
@@ -65,8 +71,8 @@ class Restriction:
         if correlation.size:
             # Relative to the centre, so that the differences keep their digits.
             change = inverse[:, :1] @ (self.information - self.information[:, :1])
-            own = slice(-correlation.size, None)
+            at_correlation = slice(-correlation.size, None)
             value = -np.linalg.slogdet(np.eye(p) + change)[1] / 2
-            gradient[:, own] += correlation.first(value)
-            hessian[:, own, own] += correlation.second(value)
-            add_cross(hessian, own, entries, correlation.first(slopes))
+            gradient[:, at_correlation] += correlation.first(value)
+            hessian[:, at_correlation, at_correlation] += correlation.second(value)
+            add_cross(hessian, at_correlation, entries, correlation.first(slopes))

@@ -1,4 +1,4 @@
-"""The rounds of starts for a closed form. Each private method is one source."""
+"""The rounds of starts for a closed form. Private methods are their sources."""
 
 from dataclasses import replace
 
@@ -20,11 +20,15 @@ from smskew.parameters import Point
 
 
 class ClosedFormStarts(Starts):
-    """Climbs are cheap here, so a small study gets many."""
+    """The starts of a closed form, to which ``SkewedStarts`` adds skewed ones.
+
+    Climbs are cheap here, so a small study gets many.
+    """
 
     def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
         super().__init__(likelihood, panel, search)
-        spec, self._few = likelihood.spec, panel.n_subjects <= tuning.FEW
+        spec = likelihood.spec
+        self._few = panel.n_subjects <= tuning.FEW
         long = panel.n_rows > tuning.LONG_SERIES * panel.n_subjects
         large = long or panel.n_rows * spec.p > tuning.LARGE_DESIGN
         self.whitens_first = large and bool(spec.covariance.size) and not spec.is_normal
@@ -38,6 +42,7 @@ class ClosedFormStarts(Starts):
         return self._simpler_peaks()
 
     def _simpler_peaks(self) -> list[Point]:
+        """Return the best peak of each simpler model that is worth searching."""
         return self._simpler_correlation_peaks()
 
     def symmetric(self) -> list[Point]:
@@ -54,17 +59,23 @@ class ClosedFormStarts(Starts):
     def across_zero(self, peaks: Peaks) -> list[Point]:
         # The log-likelihood is cubic in Δ there, so a climb from the wrong side stops
         # at zero, and may pass one that was still creeping up the right side.
-        best, penalized = peaks.points(1)[0], peaks.objective.search_coords.is_penalized
+        best = peaks.points(1)[0]
+        penalized = peaks.objective.search_coords.is_penalized
         if penalized or not (self.spec.skewed and is_level(best)):
             return []
         return [SymmetricFit(self.spec, self.panel, best).by_third_moments(1)]
 
     def _subsets(self, peaks: Peaks) -> list[Point]:
+        """Return rough fits to subsets of the subjects, chosen at the highest peak."""
         return [subset_fits(self.spec, self.panel, peaks.points(1)[0])]
 
     def _off_the_ridge(self, peaks: Peaks) -> list[Point]:
-        """The best few other tails, where an edge is too flat for a climb to leave."""
-        tails, objective = self.spec.tail.restarts(), peaks.objective
+        """Return the highest peak with the best few other values of its tail.
+
+        They are needed where the tail is at an edge too flat for a climb to leave.
+        """
+        tails = self.spec.tail.restarts()
+        objective = peaks.objective
         if not tails.size:
             return []
         points = with_tails(self.spec, peaks.points(1), tails)
@@ -72,13 +83,17 @@ class ClosedFormStarts(Starts):
         return [points[np.argsort(-heights)[:3]]]
 
     def _simpler_correlation_peaks(self) -> list[Point]:
-        found, whole = [], self.spec.covariance
-        for simpler, place in whole.simpler():
-            less = self.likelihood.of(replace(self.spec, covariance=simpler))
-            best = self.search.rough_maxima(less, self.panel.under(simpler)).points(1)
+        """Return each simpler correlation's best peak, as a point of this model."""
+        starts = []
+        covariance = self.spec.covariance
+        for simpler, place in covariance.simpler():
+            likelihood = self.likelihood.of(replace(self.spec, covariance=simpler))
+            best = self.search.rough_maxima(
+                likelihood, self.panel.under(simpler)
+            ).points(1)
             cube = np.insert(simpler.to_cube(best.covariance), place, 0.5, axis=-1)
-            found.append(replace(best, covariance=whole.from_cube(cube)))
-        return found
+            starts.append(replace(best, covariance=covariance.from_cube(cube)))
+        return starts
 
 
 class SkewedStarts(ClosedFormStarts):
@@ -88,7 +103,8 @@ class SkewedStarts(ClosedFormStarts):
         return self._normal_tail_peak() + self._simpler_correlation_peaks()
 
     def skewed(self, symmetric: Peaks) -> list[Point]:
-        peaks, starts = symmetric.points(4), []
+        peaks = symmetric.points(4)
+        starts = []
         for j in range(len(peaks)):
             fit = SymmetricFit(self.spec, self.panel, peaks[j])
             count = self._directions // 2 if j else self._directions
@@ -111,27 +127,35 @@ class SkewedStarts(ClosedFormStarts):
         return [earlier[None], SymmetricFit(spec, self.panel, earlier).turned()]
 
     def is_settled(self, peaks: Peaks) -> bool:
-        best, objective = peaks.points(1)[0], peaks.objective
+        best = peaks.points(1)[0]
+        objective = peaks.objective
         level = SymmetricFit(self.spec, self.panel, best).with_same_moments(2, 0.0)[:1]
         floor = objective.value(objective.search_coords.encode(level))[0]
         return bool(peaks.height - floor > tuning.UNRIVALLED)
 
     @property
     def _directions(self) -> int:
-        each = tuning.DIRECTIONS_FOR_FEW if self._few else tuning.DIRECTIONS
-        return each * len(self.spec.effects.skew_terms)
+        """The number of directions of skewness to try from the best symmetric peak."""
+        per_effect = tuning.DIRECTIONS_FOR_FEW if self._few else tuning.DIRECTIONS
+        return per_effect * len(self.spec.effects.skew_terms)
 
     def _same_moments(self, fit: SymmetricFit, count: int) -> list[Point]:
+        """Return starts skewed in about ``count`` directions, keeping two moments."""
         return [fit.with_same_moments(count, tuning.REACH)]
 
     def _sharp_edges(self, fit: SymmetricFit, count: int) -> list[Point]:
+        """Return up to ``count``/2 starts with an edge beside the fit's effects."""
         return [fit.with_sharp_edges(max(count // 2, 1))]
 
     def _single_effects(self, fit: SymmetricFit) -> list[Point]:
+        """Return starts that keep only one of several effects, if subjects are few."""
         return [fit.with_single_effects()] if self._few and self.spec.q > 1 else []
 
     def _other_mixtures(self, peaks: Peaks) -> list[Point]:
-        """Skewness can change which mixture of weights is best."""
+        """Return the best peaks with other values of a tail that has two parameters.
+
+        Skewness can change which mixture of weights is best.
+        """
         tail = self.spec.tail
         if len(tail.free) < 2:
             return []
@@ -139,18 +163,25 @@ class SkewedStarts(ClosedFormStarts):
         return [with_tails(self.spec, peaks.points(3, tuning.CLOSE), tails)]
 
     def _more_directions(self, peaks: Peaks) -> list[Point]:
-        """One round cannot cover the directions of three or more effects."""
+        """Return starts in further directions, if three or more effects are skewed.
+
+        One round cannot cover the directions of so many.
+        """
         if len(self.spec.effects.skew_terms) < 3:
             return []
         fit = SymmetricFit(self.spec, self.panel, peaks.points(1)[0])
         return [fit.with_same_moments(2 * self._directions, tuning.FAR_REACH)]
 
     def _edge_beside(self, peaks: Peaks) -> list[Point]:
-        """A peak with a large λ can hide a higher one at an infinite λ."""
+        """Return starts at infinite shape λ, if the highest peak's λ is large.
+
+        Such a peak can hide a higher one there. A penalised search gets none.
+        """
         penalized = peaks.objective.search_coords.is_penalized
         return [] if penalized else on_the_edge_beside(peaks.points(1)[0])
 
     def _normal_tail_peak(self) -> list[Point]:
+        """Return the best skew-normal peak as a start, if the tail is estimated."""
         if not self.spec.tail.free:
             return []
         normal = self.likelihood.of(replace(self.spec, tail=NormalTail()))
