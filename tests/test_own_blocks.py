@@ -129,6 +129,7 @@ def test_forecasts_and_effects_are_those_of_the_dense_normal(result, data):
     effect = params["D.Intercept"] * np.linalg.solve(joint[:6, :6], residuals).sum()
     assert result.random_effects[0].item() == pytest.approx(effect)
     assert_allclose(result.error_cov(0), joint[:6, :6] - params["D.Intercept"])
+    assert_allclose(result.predict(data[:6], conditional=True), result.fittedvalues[:6])
     assert result.icc == pytest.approx(
         params["D.Intercept"] / np.diag(joint)[:6].mean()
     )

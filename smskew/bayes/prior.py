@@ -103,7 +103,7 @@ def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prio
         delta_error = Gaussian(mean / unit, unit / sd[:, None])
     elif priors.delta_error is not None:
         raise ValueError("A prior on delta_error needs a skewed error_family.")
-    words[f"{name}, of a typical row" if spec.covariance.error_scalers else name] = (
+    words[name + spec.covariance.variances.whose_scale] = (
         str(scale) if priors.scale else f"sigma half-t(3), scale {unit:.4g}"
     )
     words |= skew_words

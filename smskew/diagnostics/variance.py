@@ -13,7 +13,7 @@ import numpy as np
 
 from smskew.likelihood.problem import Problem
 from smskew.numerics.messages import warn
-from smskew.parameters import AddedCovariance, Point
+from smskew.parameters import Point
 
 
 @dataclass(frozen=True)
@@ -77,12 +77,8 @@ class VarianceParts:
 
 def _added_dispersion(problem: Problem, point: Point) -> float:
     """Return the mean dispersion that the user's covariance blocks add to an error."""
-    model = problem.spec.covariance
     total = 0.0
-    for block in problem.blocks:
-        if isinstance(block, AddedCovariance):
-            covariates = block.covariates(problem.design.rows)
-            total += block.between(
-                model.part(block, point.covariance), covariates, covariates
-            ).mean()
+    for block, at in problem.without_factors.additions:
+        covariates = block.covariates(problem.design.rows)
+        total += block.between(point.covariance[at], covariates, covariates).mean()
     return float(total * (problem.scaling.spread * point.sigma) ** 2)

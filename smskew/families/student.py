@@ -157,3 +157,8 @@ class RowStudentTail(StudentTail):
 
     def with_errors(self) -> Tail:
         return StudentTail(self.fixed, self.needs_mean)
+
+    def of_rows(
+        self, rng: np.random.Generator, weight: Array, n: int, values: Values
+    ) -> Array:
+        return self.sample(rng, n * weight.size, values).reshape(n, *weight.shape)

@@ -128,6 +128,12 @@ class Tail(ABC):
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
         """Draw ``size`` weights from the tail's law, before any data are seen."""
 
+    def of_rows(
+        self, rng: np.random.Generator, weight: Array, n: int, values: Values
+    ) -> Array:
+        """Return the weights of each subject's ``n`` rows, given the subjects' own."""
+        return weight
+
     @abstractmethod
     def sample_symmetric(
         self, rng: np.random.Generator, n: Array, m: Array, values: Values

@@ -11,7 +11,6 @@ from smskew.numerics.arrays import Array, spans
 from smskew.numerics.parameter import Nesting
 from smskew.parameters import Specification
 from smskew.parameters.blocks import places
-from smskew.parameters.covariance.factors import GroupingFactor
 
 
 @dataclass(frozen=True)
@@ -136,8 +135,8 @@ def _block_nestings(full: Problem, null: Problem) -> dict[str, Nesting | None]:
     nested. The grouping factors are left out, since one may lie within another.
     """
     big, small = (
-        {b.name: b for b in model.blocks if not isinstance(b, GroupingFactor)}
-        for model in (full.spec.covariance, null.spec.covariance)
+        {block.name: block for block in problem.without_factors.blocks}
+        for problem in (full, null)
     )
     rows = full.design.rows, null.design.rows
     return dict.fromkeys(small) | {

@@ -64,9 +64,7 @@ def draw_errors(
     """Draw errors over σ, (n, count, N), given the subjects' weights, (count, N)."""
     errors = rng.standard_normal((len(chunk.observed), *weight.shape))
     errors *= chunk.observed[:, None]
-    if spec.own_tail.by_row:
-        weight = spec.own_tail.sample(rng, errors.size, unpack(point.error_tail))
-        weight = weight.reshape(errors.shape)
+    weight = spec.own_tail.of_rows(rng, weight, len(errors), unpack(point.error_tail))
     ratio = point.error_skew[None]
     loadings = spec.error_skew.loadings(ratio, chunk, point.covariance)[:, None]
     errors = spec.error_skew.skewed(errors, loadings, rng)

@@ -271,9 +271,8 @@ class RowsAhead:
         model = self._model
         linked = self._added(x, chunk.covariates, batch)
         linked = linked / model.error_scales(x, batch.covariates)
-        if self._error:
-            scales = model.error_scales(x, chunk.covariates)
-            linked = linked + scales * self._correlations(batch, chunk, x)
+        scales = self._error * model.error_scales(x, chunk.covariates)
+        linked = linked + scales * self._correlations(batch, chunk, x)
         linked = (linked * chunk.observed)[:, None]
         return chunk.factor(x).whiten(
             np.concatenate([chunk.columns(x), linked], axis=1)

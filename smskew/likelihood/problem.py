@@ -133,6 +133,11 @@ class Problem:
             self.visits,
         )
 
+    @property
+    def without_factors(self) -> CovarianceModel:
+        """The covariance blocks other than the grouping factors'."""
+        return replace(self.spec.covariance, others=self.blocks, outer=())
+
     @cached_property
     def likelihood(self) -> Likelihood:
         """The likelihood of the fitted rows."""

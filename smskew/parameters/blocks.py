@@ -131,7 +131,7 @@ class FixedEffects(Block):
         return np.sqrt(scale)[..., None] * np.linalg.norm(self.scaling.fixed, axis=1)
 
 
-class Scale(Block):
+class ErrorDispersion(Block):
     """The block of the errors' dispersion σ², which users see as ``scale``."""
 
     name = "scale"

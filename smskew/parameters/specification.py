@@ -16,8 +16,8 @@ from smskew.numerics.arrays import Array, self_outer
 from smskew.numerics.parameter import Parameter
 from smskew.parameters.blocks import (
     Block,
+    ErrorDispersion,
     FixedEffects,
-    Scale,
     TailBlock,
     placed,
 )
@@ -63,7 +63,7 @@ class Specification:
         """The families' blocks, then the covariance's, in the order of the search."""
         return (
             FixedEffects(self.fixed_names, self.scaling),
-            Scale(),
+            ErrorDispersion(),
             self.effects,
             self.tails[0],
             self.error_skew,

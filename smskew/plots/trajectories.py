@@ -69,7 +69,7 @@ class Curves:
         )
         past[["below", "above"]] = 0.0 if rows.censoring is None else rows.censoring
         if new is not None:
-            timed = abscissa.column is None or problem.spec.covariance.serial.uses_time
+            timed = abscissa.column is None or problem.spec.covariance.uses_time
             new = design.encoder.rows(new, response=False, time=timed)
         return cls(problem, point, abscissa, past, new)
 

@@ -106,7 +106,7 @@ def extended_reference(problem: Problem, fit: Fit) -> Reference | None:
     return Extended(fit.reference, problem.spec.p, fit.regularized.variance_df)
 
 
-class _Spreads:
+class _EffectSpreads:
     """The standard deviations and correlations in one table of a summary.
 
     In order, they are the sd of each effect in ``terms``, the correlation of each pair
@@ -165,12 +165,13 @@ class _Spreads:
         The limits are (k, 2). Errors and limits are NaN where there are none.
         """
         values, errors = self._with_errors(fit)
-        df = np.inf if fit.regularized is None else fit.regularized.variance_df
-        limits = self.scales.intervals(values, errors, alpha, min(df, self._most_df))
-        return values, errors, limits
+        df = np.inf
+        if fit.regularized is not None:
+            df = min(fit.regularized.variance_df, self._most_df)
+        return values, errors, self.scales.intervals(values, errors, alpha, df)
 
 
-class Spreads(_Spreads):
+class Spreads(_EffectSpreads):
     """The sds and correlations of the subject's random effects, then the errors' sd.
 
     If each visit has its own variance, there is an sd for each visit.
@@ -204,7 +205,7 @@ class Spreads(_Spreads):
         return values, errors
 
 
-class FactorSpreads(_Spreads):
+class FactorSpreads(_EffectSpreads):
     """The sds and correlations of the effects of a factor other than the subject."""
 
     def __init__(self, problem: Problem, place: int) -> None:

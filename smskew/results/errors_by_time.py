@@ -1,6 +1,5 @@
 """The errors' covariance as a user reads it."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,8 +40,7 @@ class ErrorsByTime(Delegate):
         panel = problem.panel_of(take_rows(rows, np.flatnonzero(rows.codes == place)))
         if reason := why_not_dense(panel):
             raise ValueError(f"error_cov {reason}.")
-        without_factors = replace(problem.spec.covariance, others=problem.blocks)
-        chunk = panel.under(without_factors).chunks[0]
+        chunk = panel.under(problem.without_factors).chunks[0]
         points = self.owner._points
         total = sum(
             error_covariance(problem.spec, chunk, points[batch], dispersion).sum(axis=0)

@@ -61,7 +61,7 @@ class Predictions(Delegate):
         """
         rows = self._design.rows
         weights = self.owner._effects.weight
-        if self._problem.spec.own_tail.by_row and self._problem.has_data:
+        if self._problem.has_data:
             weights = np.bincount(rows.codes, self.owner.row_weights) / rows.sizes
         return pd.Series(weights, rows.labels, name="weight", copy=True)
 
@@ -137,7 +137,7 @@ class Predictions(Delegate):
         if exog is None:
             return self.owner.fittedvalues.copy()
         problem = self._problem
-        if problem.structure is None or not problem.has_data:
+        if not (problem.without_factors.is_correlated and problem.has_data):
             return self.owner._conditional_mean(exog)
         # With correlated errors, forecasting an observed row returns its response.
         # Rows that were fitted therefore take their fitted values instead.

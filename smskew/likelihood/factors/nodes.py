@@ -102,7 +102,7 @@ class Nodes:
 
 
 @dataclass(frozen=True)
-class _Rule:
+class _LevelRule:
     """A quadrature rule for a function that is roughly ``exp(−z'z/2)``.
 
     It gives the integral over ``k`` dimensions, divided by (2π)^(k/2).
@@ -121,7 +121,7 @@ def _grid(values: Array, k: int) -> Array:
 
 
 @cache
-def _hermite(k: int) -> _Rule:
+def _hermite(k: int) -> _LevelRule:
     """Return the Gauss-Hermite rule with seven nodes in each of ``k`` dimensions.
 
     It errs by about ``7400c⁶`` for a term ``cz³`` in the log integrand.
@@ -138,17 +138,17 @@ def _hermite(k: int) -> _Rule:
         )
         return 1e-4 * (36 * odd + 6.5 * np.sqrt(even)) ** 3
 
-    return _Rule(nodes, np.log(shares) + (nodes**2).sum(axis=1) / 2, error, _ROUGH)
+    return _LevelRule(nodes, np.log(shares) + (nodes**2).sum(axis=1) / 2, error, _ROUGH)
 
 
 @cache
-def _trapezoid(step: float, count: int, k: int) -> _Rule:
+def _trapezoid(step: float, count: int, k: int) -> _LevelRule:
     """Return the trapezoid rule in ``k`` dimensions, stretched by a sinh.
 
     It takes ``count`` steps on either side of zero.
     """
     z = _grid(np.arange(-count, count + 1) * step / _STRETCH, k)
-    return _Rule(
+    return _LevelRule(
         _STRETCH * np.sinh(z),
         np.log(step * np.cosh(z)).sum(axis=1) - k * LOG_2PI / 2,
         lambda logs: _trapezoid_error(logs.reshape(-1, *[2 * count + 1] * k)),

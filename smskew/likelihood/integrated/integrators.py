@@ -55,10 +55,10 @@ class Integrator:
         with_effects: type[Integrator] = Integrator
         without_effects: type[Integrator] = SkewedSubjectsAlone
         if spec.own_tail.by_row:
-            with_effects = WeightedRows
+            with_effects = OverWeightedRows
             without_effects = WeightedRowsAlone
         elif spec.error_skew.by_row:
-            with_effects = SkewedRows
+            with_effects = OverSkewedRows
             without_effects = SkewedRowsAlone
         return with_effects(spec) if spec.q else without_effects(spec)
 
@@ -243,7 +243,7 @@ class _ByRow(Integrator):
         return super().nearest_to_light_effects(errors)
 
 
-class WeightedRows(_ByRow):
+class OverWeightedRows(_ByRow):
     """The integrator over the effects, for errors with a weight for each row."""
 
     @property
@@ -264,7 +264,7 @@ class WeightedRows(_ByRow):
         return f're_family="{Family(NormalTail(), self.spec.skewed).name}"'
 
 
-class WeightedRowsAlone(_Alone, WeightedRows):
+class WeightedRowsAlone(_Alone, OverWeightedRows):
     """The closed form for no effects, and errors that have a weight for each row."""
 
     def over_effects(self, subjects: Whitened) -> Any:
@@ -283,7 +283,7 @@ class SkewedRowsAlone(_Alone, _ByRow):
         return SkewedRowsPredictive(self, new, point)
 
 
-class SkewedRows(_ByRow):
+class OverSkewedRows(_ByRow):
     """The integrator over the effects, for errors that are skewed row by row."""
 
     def approximation(self, tolerance: float) -> Integrator:
@@ -310,7 +310,7 @@ class SkewedRows(_ByRow):
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Propagating(SkewedRows):
+class _Propagating(OverSkewedRows):
     """A quick integrator for errors skewed by row, by expectation propagation."""
 
     tolerance: float
@@ -326,7 +326,7 @@ class _Propagating(SkewedRows):
         return propagated(subjects, self.tolerance)
 
 
-class _Marching(SkewedRows):
+class _Marching(OverSkewedRows):
     """An integrator over one random effect in even steps, for the density alone."""
 
     def _run(

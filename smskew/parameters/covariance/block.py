@@ -210,6 +210,10 @@ class EffectScale(CovarianceBlock):
         The covariates are (subjects, c). A last axis of one scales all effects alike.
         """
 
+    def in_chunk(self, x: Array, covariates: Array) -> Array:
+        """Return the effects' scales from (c, n, N) covariates, (..., q or 1, N)."""
+        return np.exp(self.log_scales(x, covariates[:, 0].T)).swapaxes(-1, -2)
+
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
     ) -> None:

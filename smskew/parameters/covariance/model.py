@@ -208,25 +208,17 @@ class CovarianceModel(RowCovariance):
             logs += block.in_chunk(x[..., at], covariates[block.name])
         return np.exp(logs)
 
-    def effect_scales(self, x: Array, covariates: dict[str, Array]) -> Array:
-        """Return the multipliers ``M`` of the random effects, (..., N or 1, q or 1).
-
-        ``covariates`` holds each block's, (c, n, N), by the block's name.
-        """
-        logs = np.zeros((*x.shape[:-1], 1, 1))
-        for block, at in self.effect_scalers:
-            logs = logs + block.log_scales(x[..., at], covariates[block.name][:, 0].T)
-        return np.exp(logs)
-
     def subject_scales(self, x: Array, panel: Panel) -> Array:
         """Return the multipliers of every subject's effects, in the labels' order.
 
         The result is (..., subjects or 1, q or 1).
         """
-        if not self.effect_scalers:
-            return np.ones((1, 1))
-        parts = [self.effect_scales(x, chunk.covariates) for chunk in panel.chunks]
-        return panel.by_subject([m.swapaxes(-1, -2) for m in parts]).swapaxes(-1, -2)
+        scales = np.ones((1, 1))
+        for block, at in self.effect_scalers:
+            covariates = (chunk.covariates[block.name] for chunk in panel.chunks)
+            parts = [block.in_chunk(x[..., at], each) for each in covariates]
+            scales = scales * panel.by_subject(parts).swapaxes(-1, -2)
+        return scales
 
     def scaled(self, columns: Array, x: Array, covariates: dict[str, Array]) -> Array:
         """Return the columns with their leading ``Z`` times the effects' multipliers.
@@ -234,16 +226,14 @@ class CovarianceModel(RowCovariance):
         ``columns`` is (n, k, N), and gains the batch axes of ``x`` if a block scales
         the effects.
         """
-        if not self.effect_scalers:
-            return columns
-        # The scales act on the user's effects, and these columns are orthogonalised.
-        scales = self.effect_scales(x, covariates).swapaxes(-1, -2)[..., None, :, :]
-        q = len(self.scaling.random)
-        user = self.scaling.random_root.T @ columns[:, :q]
-        result = np.empty((*x.shape[:-1], *columns.shape))
-        result[..., :q, :] = self.scaling.random.T @ (scales * user)
-        result[..., q:, :] = columns[:, q:]
-        return result
+        for block, at in self.effect_scalers:
+            scales = block.in_chunk(x[..., at], covariates[block.name])[..., None, :, :]
+            # The scales act on the user's effects, but Z is orthogonalised here.
+            q = len(self.scaling.random)
+            user = self.scaling.random_root.T @ columns[..., :q, :]
+            columns = columns + np.zeros((*x.shape[:-1], 1, 1, 1))
+            columns[..., :q, :] = self.scaling.random.T @ (scales * user)
+        return columns
 
     def columns(self, chunk: Chunk, x: Array) -> Array:
         return self.scaled(chunk.packed, x, chunk.covariates)

@@ -36,6 +36,8 @@ class EqualVariances(CovarianceBlock):
     """The block of errors that all have one variance, and so no parameter."""
 
     name = "variances"
+    #: What a summary's table of priors adds to "scale", to say which row has it.
+    whose_scale = ""
     uses_time = False  # Variances by visit come with a structure that reads the times.
     names: tuple[str, ...]
     by_visit: Array
@@ -113,6 +115,8 @@ class RowScales(EqualVariances, ErrorScale):
     #: The values of the variance covariates at which the error variance, ``scale``, is
     #: reported. None means that they are all zero.
     origin: Array | None = None
+
+    whose_scale = ", of a typical row"
 
     @classmethod
     def of(
