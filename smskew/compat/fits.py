@@ -15,7 +15,11 @@ from smskew.parameters.given import assemble
 
 
 def as_fitted(results: Any) -> Fitted:
-    """Return the model and the fit in a results object of smskew or ``MixedLM``."""
+    """Extract the model and its estimates from results, for comparing models.
+
+    The results may be smskew's or those of statsmodels' ``MixedLM``, which are
+    converted to the same form. Anything else raises TypeError.
+    """
     if isinstance(getattr(results, "_fit", None), Fit):
         return Fitted(results._problem, results._fit)
     if is_mixedlm(results):

@@ -17,7 +17,11 @@ class Lacking:
     harmless: Any = None
 
     def accepts(self, value: Any) -> bool:
-        """Return whether a value of the option asks for nothing, so can be ignored."""
+        """Return whether an unsupported statsmodels option can be ignored at this
+        value.
+
+        It can if the value is None, an empty dict, or the option's harmless default.
+        """
         if value is None or (isinstance(value, Mapping) and not value):
             return True
         return isinstance(value, Integral) and value == self.harmless
@@ -70,11 +74,12 @@ def refuse_keywords(
     lacking: Mapping[str, Lacking] | None = None,
     neighbour: Callable[..., Any] | None = None,
 ) -> None:
-    """Raise TypeError for a keyword that ``function`` collected and would ignore.
+    """Raise a helpful TypeError for an unknown or unsupported keyword argument.
 
-    ``given`` holds the collected keywords. Those in ``lacking`` pass if their values
-    ask for nothing. ``neighbour`` is the call to which a misplaced keyword most likely
-    belongs.
+    ``given`` is the ``**kwargs`` that ``function`` received. ``lacking`` lists
+    statsmodels' options that smskew does not support, which pass only at their harmless
+    defaults. ``neighbour`` is another function, to which the message points if the
+    keyword belongs there.
     """
     lacking = lacking or {}
     for name, value in given.items():

@@ -23,7 +23,9 @@ from smskew.likelihood.problem import Options, Problem
 
 @dataclass(frozen=True)
 class _Structure:
-    """The correlation, reading of time and variances that a term of mmrm stands for."""
+    """What a covariance term of R's mmrm means: the errors' correlation, how to
+    interpret the visit column, and whether each visit has its own variance.
+    """
 
     correlation: Callable[[], Correlation]
     reading: Reading
@@ -49,9 +51,11 @@ _TERM = re.compile(rf"({'|'.join(_STRUCTURES)}|adh?)\s*\(([^|]*)\|([^|]*)\)")
 def problem_from_formula(
     formula: str, data: Any, options: Options, **arguments: Any
 ) -> Problem:
-    """Build a model from a formula, which may have one of mmrm's covariance terms.
+    """Build a mixed model from a formula, a table of data and the user's options.
 
-    ``arguments`` are those of :func:`smskew.data.formula.formulas.from_formula`.
+    The formula may have a covariance term in the style of R's mmrm package, such as
+    ``us(visit | id)``, which then sets the errors' correlation. ``arguments`` are those
+    of :func:`smskew.data.formula.formulas.from_formula`.
     """
     arguments["covariates"] = {b.name: b.formula for b in options.blocks if b.formula}
     if (term := _covariance_term(formula, arguments["namespace"])) is None:
@@ -90,7 +94,11 @@ def _covariance_term(
 
 
 def _structure(term: re.Match[str]) -> _Structure:
-    """Return the covariance structure that a term names; refuse those that we lack."""
+    """Return the error covariance structure named by a term like ``ar1(visit | id)``.
+
+    ``term`` is the matched text, in the syntax of R's mmrm package. Ante-dependence, or
+    a separate covariance for each group, raises ValueError.
+    """
     name, visit, subject = (part.strip() for part in term.groups())
     if name not in _STRUCTURES:
         raise ValueError(
@@ -114,9 +122,11 @@ def _design(
     structure: _Structure,
     arguments: Mapping[str, Any],
 ) -> Design:
-    """Return the design of a formula that has one of mmrm's covariance terms.
+    """Build the response and design matrices of a formula with an mmrm-style term.
 
-    The term supplies the subjects, the time and perhaps a variance for each visit.
+    The ``term``, such as ``us(visit | id)``, supplies the subjects and the times, and
+    for a heterogeneous ``structure`` a variance for each visit. The rest of the formula
+    is read as usual, with the keywords in ``arguments``.
     """
     written = term[2].strip()
     subject = term[3].strip()

@@ -46,10 +46,11 @@ def read_pattern(free: Any, p: int, q: int) -> Array:
 
 
 def blocks_of(pattern: Array) -> tuple[Indices, tuple[int, ...]]:
-    """Split the random effects into independent blocks, from a mask of covariances.
+    """Split the random effects into mutually uncorrelated blocks.
 
-    Returns an order of the effects that makes the mask block-diagonal, and the sizes of
-    the blocks.
+    ``pattern`` is a (q, q) mask of the covariances that are estimated. It returns an
+    order of the effects that makes the mask block-diagonal, and the sizes of the
+    blocks. It raises ValueError if no order does.
     """
     leaders = (pattern.cumsum(axis=1) == 0).sum(axis=1)  # Each row's first True.
     if not np.array_equal(pattern, leaders[:, None] == leaders):
@@ -67,7 +68,11 @@ def with_blocks(design: Design, blocks: tuple[int, ...]) -> Design:
 
 
 def restricted(problem: Problem, free: Any) -> Problem:
-    """Return the model with the covariances that ``free`` marks also held at zero."""
+    """Return the model with some of its random effects' covariances held at zero.
+
+    ``free`` is the argument of statsmodels' ``MixedLM.fit``: a ``MixedLMParams`` with
+    zeros for those covariances. Any that the model already holds at zero stay so.
+    """
     spec = problem.spec
     order, blocks = blocks_of(read_pattern(free, spec.p, spec.q) & spec.effects.pattern)
     # Reordering unasked would move the entries that a script reads by position.

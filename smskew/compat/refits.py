@@ -26,6 +26,10 @@ class FixedEffectsAsArrays:
         self._count = results.k_fe
 
     def __getattr__(self, name: str) -> Any:
+        """Return a public attribute of the fit, with any Series made a plain array.
+
+        Estimates, standard errors and tests are cut down to the fixed effects.
+        """
         if name.startswith("_"):
             raise AttributeError(name)
         value = getattr(self._labelled, name)
@@ -43,10 +47,11 @@ class FixedEffectsAsArrays:
 
 
 def init_keywords(model: Any) -> dict[str, Any]:
-    """Return the keywords with which ``Mediation`` rebuilds a model on other data.
+    """Return the keywords with which statsmodels' ``Mediation`` rebuilds a model.
 
-    The ``template`` carries what no argument can, such as independent blocks among the
-    random effects.
+    It passes them to the constructor with other data. The keyword ``template`` is the
+    model itself, and carries what no other argument can, such as independent blocks
+    among the random effects.
     """
     design = model._problem.design
     formula = {} if design.formula is None else {"formula": design.formula}
@@ -65,10 +70,11 @@ def with_design_of(model: Any, data: Any) -> Any:
 
 
 def with_the_rest_held(fit: Fit, n_fixed: int) -> Fit:
-    """Return the fit with zero variance for every parameter but the fixed effects.
+    """Return the fit with a sampling variance of zero for all but the fixed effects.
 
-    ``Mediation`` draws all of ``params`` from a normal distribution. The others would
-    leave their ranges, or be NaN on a boundary, and the effects need none of them.
+    This is for statsmodels' ``Mediation``, which draws all of ``params`` from a normal
+    distribution. The other parameters would leave their ranges, or be NaN on a
+    boundary, and the mediation effects need none of them.
     """
     covariance = np.zeros_like(fit.covariance)
     covariance[:n_fixed, :n_fixed] = fit.covariance[:n_fixed, :n_fixed]
@@ -77,7 +83,10 @@ def with_the_rest_held(fit: Fit, n_fixed: int) -> Fit:
 
 @one_at_a_time
 def fixed_variables(design: Design, data: Any, subset: Any) -> pd.DataFrame:
-    """Return the columns of the data that the fixed terms read, at the fitted rows."""
+    """Return a table of the data's variables that the fixed-effects formula uses.
+
+    It has only the rows that were fitted: those in ``subset`` with nothing missing.
+    """
     table = Table(data, subset)
     encoder = design.encoder
     assert isinstance(encoder, TableEncoder)

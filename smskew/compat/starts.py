@@ -17,10 +17,14 @@ from smskew.parameters import Estimates, Point
 def start_of(
     problem: Problem, settings: ml.Settings, start_params: Any, has_free: bool
 ) -> Point | None:
-    """Convert ``fit``'s ``start_params`` to a batch of one point; None stays None.
+    """Convert the user's ``start_params`` to starting values for the optimiser.
 
-    It may be our parameters or results, or ``MixedLM``'s. ``has_free`` says whether the
-    user also gave ``free``, whose zeros the start must then share.
+    They may be a parameter vector or results, from smskew or from statsmodels'
+    ``MixedLM``. Parameters that ``MixedLM`` lacks, such as skewness, are filled in. The
+    result is a batch of one parameter set in scaled units; None stays None.
+
+    ``has_free`` says whether the user also gave ``free``, the pattern of covariances
+    held at zero. A start from ``MixedLM`` must then have zeros there too.
     """
     if start_params is None:
         return None
@@ -47,9 +51,11 @@ def start_of(
 
 
 def _is_packed(start: Any, names: list[str]) -> bool:
-    """Return whether a start is the ``params`` of a ``MixedLM`` fit.
+    """Return whether starting values are the ``params`` of a statsmodels ``MixedLM``
+    fit.
 
-    Those end with a variance whose label is not among our parameters' ``names``.
+    Such a Series ends with a label like "Group Var" that is not among this model's
+    parameter ``names``.
     """
     if not isinstance(start, pd.Series) or start.empty:
         return False
@@ -69,10 +75,12 @@ def _unpacked(params: pd.Series, problem: Problem) -> MixedLMParams:
 
 
 def _normal_part(problem: Problem, start: Any) -> tuple[Array, Array, float]:
-    """Return the fixed effects, effects' dispersion and error variance of a start.
+    """Read the fixed effects, random effects' covariance and error variance from
+    starting values in the form of statsmodels' ``MixedLM``.
 
-    The start is ``MixedLM``'s results or a ``MixedLMParams``. The three values are in
-    the data's units.
+    ``start`` is its results or a ``MixedLMParams``. For the latter, the fixed effects
+    and error variance are estimated roughly from the data. All three are in the data's
+    units.
     """
     spec = problem.spec
     rows = problem.design.rows
@@ -105,9 +113,12 @@ def _normal_part(problem: Problem, start: Any) -> tuple[Array, Array, float]:
 def _completed(
     problem: Problem, fixed: Array, dispersion: Array, scale: float
 ) -> Point:
-    """Extend a normal model's estimates to a start for this model, a batch of one.
+    """Extend a normal mixed model's estimates to starting values for this model.
 
-    The start has no skewness. Each tail and covariance block takes its own first start.
+    The arguments are the fixed effects, the random effects' covariance and the error
+    variance. Skewness starts at zero, and the tail and other covariance parameters at
+    their first default starts. The result is a batch of one parameter set in scaled
+    units.
     """
     spec = problem.spec
     estimates = Estimates(

@@ -26,7 +26,12 @@ class Abscissa:
 
     @classmethod
     def of(cls, design: Design, x: str | None) -> Abscissa:
-        """Return the axis for the column named ``x``, or for the time if it is None."""
+        """Choose the variable on the horizontal axis of a plot of subjects'
+        trajectories.
+
+        It is the column of the fixed or random design named ``x``, or the time if ``x``
+        is None. An unknown name raises ValueError.
+        """
         names = design.names
         if x is None or x == names.time:
             return cls(design, None)
@@ -87,7 +92,10 @@ class Abscissa:
 
     @property
     def _frequency(self) -> str:
-        """The frequency of the time column if it holds periods; otherwise empty."""
+        """The pandas frequency of the time column, such as "M", if it holds Periods.
+
+        It is used to label the ticks, and is "" for any other type of time.
+        """
         clock = getattr(self.design.encoder, "clock", None)
         return "" if clock is None else clock.held.partition("periods of frequency ")[2]
 

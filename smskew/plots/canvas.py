@@ -72,10 +72,10 @@ def figure_and_panels(
 def axes_for(
     ax: Any, fig: Figure | None, count: int, what: str
 ) -> tuple[Figure, list[Axes]]:
-    """Return a figure and ``count`` panels, from the user's ``ax`` or ``fig``.
+    """Return a figure and ``count`` axes to draw on, from the user's ``ax`` or ``fig``.
 
-    One ``ax`` is refused for several panels, and ``what`` is the advice on what to
-    choose instead.
+    If both are None, the figure is new. A single ``ax`` for several subplots raises
+    ValueError, whose message advises choosing ``what``, such as "one parameter".
     """
     if ax is None:
         return figure_and_panels(fig, count)
@@ -132,11 +132,12 @@ _MOST_POINTS = 2000
 
 
 def envelope(count: int, alpha: float) -> tuple[Array, Array]:
-    """Return the pointwise envelope of a sorted uniform sample of ``count`` values.
+    """Return the pointwise envelope for a Q-Q or P-P plot of ``count`` values.
 
-    The results are the positions to draw in the sorted sample, (k,), and the lower
-    limit, median and upper limit at each, (3, k). A large sample is thinned in its
-    middle, where the points would merge anyway.
+    It is that of uniform order statistics, at level ``1 − alpha``. The results are the
+    positions to draw in the sorted sample, (k,), and the lower limit, median and upper
+    limit at each, (3, k). A large sample is thinned in its middle, where the points
+    would merge anyway.
     """
     places = np.arange(count)
     if count > _MOST_POINTS:

@@ -36,7 +36,7 @@ _OFFSETS = [(x, y) for y in (5, -7, 15, -17, 25, 35, 45, 55) for x in (4, -4)]
 
 @dataclass(frozen=True)
 class Flagged:
-    """The subjects' distances, a mask of the outliers, and the positions to label."""
+    """The subjects' Mahalanobis distances, with the outliers and those to label."""
 
     table: pd.DataFrame
     flagged: Array
@@ -47,10 +47,12 @@ class Flagged:
     def of(
         cls, table: pd.DataFrame, outliers: pd.DataFrame, alpha: float, label: int
     ) -> Flagged:
-        """Flag the outliers in a table of distances, and choose the subjects to label.
+        """Prepare a plot of Mahalanobis distances: mark outliers, and choose whom to
+        label.
 
-        The ``label`` most extreme subjects are labelled, or as many as there are
-        outliers, up to ten, if that is more.
+        ``table`` has a row for each subject, and ``outliers`` has the rows found
+        outlying at level ``alpha``. The ``label`` most extreme subjects are labelled,
+        or as many as there are outliers, up to ten, if that is more.
         """
         if not (isinstance(label, Integral) and label >= 0):
             raise ValueError(f"label must be a whole number, 0 or more; got {label!r}.")
@@ -76,9 +78,11 @@ class Flagged:
         ax.autoscale_view()
 
     def name(self, x: Array, y: Array, ax: Axes) -> None:
-        """Write the chosen subjects' labels beside their points.
+        """Write the most extreme subjects' labels beside their points in a scatter
+        plot.
 
-        Each label goes in the first place clear of other labels and labelled points.
+        ``x`` and ``y`` hold every subject's coordinates. Each label goes in the first
+        place clear of other labels and labelled points.
         """
         places = np.column_stack([x, y])[self.named]
         points = ax.transData.transform(places) * 72 / ax.figure.dpi
@@ -110,7 +114,12 @@ def _needs_log(distance: Array) -> bool:
 
 
 def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
-    """Draw Healy's plot: the distances' sorted probabilities against uniform ones."""
+    """Draw Healy's plot, a P-P plot of the subjects' Mahalanobis distances.
+
+    The fitted probabilities of a smaller distance are sorted and drawn against uniform
+    quantiles, with a pointwise envelope at level ``1 − alpha``. They follow the
+    diagonal if the model holds.
+    """
     fig, ax = figure_and_axes(ax)
     places, (lower, middle, upper) = envelope(len(table), alpha)
     shade(ax, middle, lower, upper, f"{percent(alpha)} pointwise envelope")
@@ -134,10 +143,10 @@ def healy(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Figure:
 def distances(
     problem: Problem, point: Point, subjects: Flagged, ax: Axes | None
 ) -> Figure:
-    """Plot each subject's squared Mahalanobis distance, with its Bonferroni limit.
+    """Plot each subject's squared Mahalanobis distance, with the limit for an outlier.
 
-    The subjects are in order of their numbers of rows, so that the limit is a
-    staircase.
+    The limit is Bonferroni's, at the parameter estimates in ``point``. The subjects are
+    in order of their numbers of rows, so that the limit is a staircase.
     """
     fig, ax = figure_and_axes(ax)
     rows, distance = (subjects.table[name].to_numpy() for name in ("rows", "distance"))
@@ -163,9 +172,11 @@ def distances(
 
 
 def weights(subjects: Flagged, ax: Axes | None) -> Figure:
-    """Plot each subject's weight against its squared Mahalanobis distance per row.
+    """Plot how far a heavy-tailed fit downweights each subject, against its distance.
 
-    The weight depends mostly on that ratio.
+    The vertical axis is E(u given y), for the latent mixing weight u that makes the
+    tail heavy. The horizontal one is the squared Mahalanobis distance over the
+    subject's number of rows, on which the weight mostly depends. Outliers are marked.
     """
     fig, ax = figure_and_axes(ax)
     table = subjects.table

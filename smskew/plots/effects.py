@@ -43,8 +43,9 @@ def plot(
 ) -> Figure:
     """Plot the predicted random effects against their fitted distribution.
 
-    The kinds "hist" and "qq" have a panel for each of the effects in ``terms``, and
-    "scatter" has one for each pair. Returns the figure.
+    ``kind`` is "hist" or "qq", with a subplot for each of the effects in ``terms``, or
+    "scatter", with one for each pair. ``point`` holds the parameter estimates, and
+    ``predicted`` has a row of effects for each subject. Returns the figure.
     """
     if kind not in ("hist", "qq", "scatter"):
         raise ValueError(f'kind must be "hist", "qq" or "scatter"; got {kind!r}.')
@@ -82,7 +83,11 @@ def _positions(terms: Sequence[str] | str | None, names: tuple[str, ...]) -> lis
 
 
 def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
-    """Draw the Q-Q plot of the named random effect, given the effects before it."""
+    """Draw the normal Q-Q plot of the named random effect, with its envelope.
+
+    ``scores`` holds the subjects' predicted effects, each adjusted for the effects
+    listed before it and transformed to be standard normal if the model holds.
+    """
     title = f"Random effect: {literal(name)}"
     if name not in scores.names:
         ax.set_title(title)
@@ -96,9 +101,11 @@ def quantiles(scores: NormalScores, name: str, alpha: float, ax: Axes) -> None:
 
 
 def _span(law: EffectLaw, predicted: Array) -> Array:
-    """Return a grid over the bulk of a distribution of rank one and the predictions.
+    """Return the grid on which to draw a one-dimensional distribution of random
+    effects.
 
-    The grid is (800, 1), in the distribution's whitened units.
+    It covers the bulk of the fitted distribution ``law``, and all the ``predicted``
+    effects. It is (800, 1), in that distribution's standardised units.
     """
     white = (predicted - law.location) @ np.linalg.pinv(law.root).T
     bulk = np.quantile(law.draw(_DRAWS, np.random.default_rng(0)), [0.005, 0.5, 0.995])
@@ -108,7 +115,10 @@ def _span(law: EffectLaw, predicted: Array) -> Array:
 
 
 def _histogram(law: EffectLaw, predicted: Array, ax: Axes) -> None:
-    """Draw a histogram of one effect's predictions, under its fitted density."""
+    """Draw a histogram of one random effect's predictions, with its fitted density.
+
+    ``law`` is the effect's fitted distribution.
+    """
     if not law.rank:
         remark(ax, "The fitted variance is zero")
         return
@@ -131,7 +141,11 @@ def _histogram(law: EffectLaw, predicted: Array, ax: Axes) -> None:
 
 
 def _scatter(law: EffectLaw, predicted: Array, ax: Axes) -> None:
-    """Draw a scatter plot of two effects' predictions, with their fitted contours."""
+    """Draw a scatter plot of two random effects' predictions, with density contours.
+
+    ``law`` is the pair's fitted distribution. If it is singular, the line on which it
+    lies is drawn instead of contours.
+    """
     if not law.rank:
         remark(ax, "The fitted variances are zero")
         return
@@ -156,9 +170,10 @@ def _scatter(law: EffectLaw, predicted: Array, ax: Axes) -> None:
 
 
 def _contours(law: EffectLaw, ax: Axes) -> None:
-    """Draw the 50%, 80% and 95% regions of highest density of two random effects.
+    """Draw contours around 50%, 80% and 95% of two random effects' fitted density.
 
-    The grid is finest along a sharp edge.
+    ``law`` is their fitted distribution. The grid is finest where extreme skewness
+    makes the density drop abruptly.
     """
     draws = law.draw(_DRAWS, np.random.default_rng(0))
     heights = law.log_density(draws)

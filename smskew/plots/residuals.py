@@ -26,9 +26,11 @@ from smskew.plots.canvas import (
 def against(
     values: pd.Series | Array, label: str, resid: pd.Series, censored: Array, ax: Axes
 ) -> None:
-    """Plot residuals against some values, with the censored rows marked.
+    """Draw a scatter plot of residuals against fitted values or times.
 
-    ``label`` names the values, and the name of ``resid`` says the residuals' kind.
+    ``values`` go on the horizontal axis, and ``label`` names them. The name of the
+    Series ``resid``, such as "pearson", labels the vertical axis. Rows in the mask
+    ``censored`` get another marker.
     """
     opacity = float(np.clip(15 / np.sqrt(len(resid)), 0.1, 0.8))
     ax.plot(

@@ -48,8 +48,10 @@ class Curves:
     def of(
         cls, problem: Problem, point: Point, fitted: pd.Series, new: Any, x: str | None
     ) -> Curves:
-        """Gather the data, fits and population means that the trajectories show.
+        """Gather the data, fitted values and population means for a plot of
+        trajectories.
 
+        ``problem`` is the model with its data, and ``point`` its parameter estimates.
         ``fitted`` holds the subjects' fitted values, ``new`` is any table of rows to
         forecast, and ``x`` names the column on the horizontal axis.
         """
@@ -104,7 +106,10 @@ class Curves:
         return chosen
 
     def observed(self, label: Any) -> pd.DataFrame:
-        """Return one subject's fitted rows, sorted along the horizontal axis."""
+        """Return one subject's responses, fitted values and population means, to plot.
+
+        The rows are sorted along the horizontal axis, which is usually time.
+        """
         return self.past[_of_subject(self.problem.design.rows, label)].sort_values("x")
 
     def ahead(self, label: Any, alpha: float) -> pd.DataFrame | None:
@@ -131,9 +136,11 @@ def _of_subject(rows: Rows, label: Any) -> Array:
 def plot(
     curves: Curves, subjects: Any, alpha: float, ax: Axes | None, fig: Figure | None
 ) -> Figure:
-    """Plot some subjects' data, fits and forecasts, and return the figure.
+    """Plot some subjects' responses, fitted curves and forecasts over time.
 
-    All the subjects share ``ax`` if it is given, and otherwise each has a panel.
+    ``curves`` holds those for every subject, and ``subjects`` has the labels to show,
+    or is None for a spread of them. All share ``ax`` if it is given, and otherwise each
+    has a subplot. The forecast bands have level ``1 − alpha``. Returns the figure.
     """
     if ax is None:
         return _panels(curves, curves.choose(subjects, 12), alpha, fig)
@@ -196,7 +203,10 @@ def _draw(
     colour: str,
     forecast_colour: str,
 ) -> None:
-    """Draw one subject's data and fit in ``colour``, and its forecasts in another."""
+    """Draw one subject's responses, fitted curve and any forecasts on the axes.
+
+    ``label`` identifies the subject. The forecasts have a band at level ``1 − alpha``.
+    """
     past = curves.observed(label)
     ahead = curves.ahead(label, alpha)
     if len(past):

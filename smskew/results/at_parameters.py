@@ -17,7 +17,10 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _takes_params(function: Method) -> Method:
-    """Add the Parameters and Returns sections to a method of ``params`` alone."""
+    """Decorate a method by adding the standard text on ``params`` to its docstring.
+
+    The text is the numpydoc Parameters and Returns sections.
+    """
     function.__doc__ = f"""{function.__doc__}
 
         Parameters
@@ -97,7 +100,11 @@ class AtParameters(Delegate):
         return problem.likelihood.log_density(problem.panel, point[None])[0]
 
     def _objective(self, params: Any) -> tuple[Objective, Array]:
-        """Return the log-likelihood objective, and ``params`` as a checked array."""
+        """Return the log-likelihood as an object that computes its derivatives.
+
+        With it comes ``params``, checked and converted to the array at which to
+        evaluate it.
+        """
         problem = self._problem
         layout = self._problem.layout
         layout.point(params)
@@ -105,9 +112,10 @@ class AtParameters(Delegate):
         return objective, layout.vector(params)
 
     def _derivatives(self, params: Any) -> Evaluation:
-        """Return the log-likelihood with its gradient and Hessian, as a batch of one.
+        """Return the log-likelihood at ``params``, with its gradient and Hessian.
 
-        It raises ValueError at an edge of the parameters, where they are not two-sided.
+        Each has a leading axis of length one. It raises ValueError on a boundary of the
+        parameter space, where there are no two-sided derivatives.
         """
         objective, x = self._objective(params)
         at = objective.evaluate(x[None])

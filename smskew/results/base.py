@@ -71,25 +71,42 @@ class Results(storage.Stored):
 
     @cached_property
     def _summaries(self) -> Summaries:
-        """The estimates and the moments that they imply, or their posterior means."""
+        """The parameter estimates, with the means, variances and skewness they imply.
+
+        For an MCMC sample, each is a posterior mean.
+        """
         raise NotImplementedError
 
     @cached_property
     def _effects(self) -> Effects:
-        """The moments of each subject's random effects and weight, given the data."""
+        """Each subject's predicted random effects and their covariance, given the data.
+
+        With them comes the mean of the subject's latent mixing weight, which makes the
+        tail heavy and is small for an outlier.
+        """
         raise NotImplementedError
 
     def _weights_by_row(self) -> Array:
-        """Return each row's mean weight given the data, if each row has its own."""
+        """Return the mean, given the data, of each observation's latent mixing weight.
+
+        This is for "independent-t" errors, where each observation has a weight of its
+        own that divides its variance. A small one marks an outlier.
+        """
         raise NotImplementedError
 
     def _imputed_panel(self) -> Panel:
-        """Return the rows with each censored response at its mean given the data."""
+        """Return the model's packed data with the censored responses imputed.
+
+        Each is replaced by its conditional mean given all the observed data.
+        """
         raise NotImplementedError
 
     @cached_property
     def _responses(self) -> Array:
-        """The fitted responses, with censored ones at their means given the data."""
+        """The response of each row in the fit, with censored ones imputed.
+
+        A censored response is replaced by its conditional mean given the data.
+        """
         problem = self._problem
         return problem.responses(
             self._imputed_panel() if problem.is_censored else problem.panel
@@ -99,7 +116,8 @@ class Results(storage.Stored):
     def _for_effects(self) -> tuple[Point, EffectDraws | None]:
         """The parameter values over which predicted random effects are averaged.
 
-        The second value holds the effects that a sampler drew with them, or is None.
+        They are the estimates of a fit, or MCMC draws. The second item holds the random
+        effects that the sampler drew with those, or is None.
         """
         return self._points, None
 
@@ -108,15 +126,22 @@ class Results(storage.Stored):
         raise NotImplementedError
 
     def _mean_coefficients(self) -> Combinations:
-        """Return the coefficients of the population mean, with their uncertainty.
+        """Return the coefficients of the population mean, for marginal means and
+        contrasts.
 
         They are the fixed effects β and, where they are not zero, the means of the
-        random effects and of an error.
+        random effects and of an error. The object returned gives estimates, tests and
+        intervals for linear combinations of them.
         """
         raise NotImplementedError
 
     def _estimated(self) -> Estimated:
-        """Return the estimates, packed for the test against the normal model."""
+        """Gather what is needed to test these fixed effects against a normal model's.
+
+        That is the coefficients of the population mean with their covariance, the
+        parameter estimates (or one MCMC draw), and the responses. The test shows
+        whether allowing for skewness or heavy tails has moved the fixed effects.
+        """
         raise NotImplementedError
 
     @property
@@ -126,7 +151,11 @@ class Results(storage.Stored):
 
     @cached_property
     def _normal_comparison(self) -> NormalComparison | None:
-        """The comparison with the normal model that the summary shows; None if none."""
+        """The normal mixed model's fixed effects, with tests of whether ours differ.
+
+        The summary shows them. It is None where there is nothing to compare, as when
+        this model is itself normal or its data have been removed.
+        """
         wanted = self._shows_normal and self._problem.has_data
         return BesideNormal(self).compared() if wanted else None
 
@@ -165,15 +194,28 @@ class Results(storage.Stored):
         return replace(means, notes=BesideNormal(self).notes_on_means())
 
     def _rebuild(self, state: dict[str, Any]) -> None:
+        """Set up results that are being unpickled, by running the constructor again.
+
+        Its arguments are the model and the fit or MCMC sample in the saved ``state``.
+        """
         build: Any = type(self).__init__
         build(self, state["model"], state["_problem"], state[self._OUTCOME])
 
     def _keeps(self, name: str) -> bool:
+        """Return whether the attribute ``name`` is saved when the results are pickled.
+
+        Cached values are left out, except those that can no longer be recomputed
+        because the data have been removed.
+        """
         lasting = name in self._SURVIVORS and not self._problem.has_data
         return lasting or super()._keeps(name)
 
     def _survivors(self) -> dict[str, Any]:
-        """Compute the cached values that must outlive the fitted rows, by name."""
+        """Compute the values that ``remove_data`` must keep, by attribute name.
+
+        They are those, such as the predicted random effects, that cannot be computed
+        once the data are gone.
+        """
         return {name: getattr(self, name) for name in self._SURVIVORS}
 
     def remove_data(self) -> None:

@@ -63,7 +63,7 @@ class ShapeWarning(UserWarning):
 
 
 class BesideNormal(Delegate):
-    """The delegate that compares a fit or a posterior with the normal model."""
+    """The methods that compare a fit or a posterior with the normal mixed model."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
@@ -106,7 +106,11 @@ class BesideNormal(Delegate):
         return table
 
     def compared(self) -> NormalComparison:
-        """Fit the normal model, and test it against these results."""
+        """Fit the normal mixed model to the same data, and compare the fixed effects.
+
+        The result has the normal model's estimates, and tests of whether they differ
+        from those of this skewed or heavy-tailed model.
+        """
         if not self._problem.has_data:
             raise ValueError(REMOVED)
         if self._problem.design.rows.endog is None:
@@ -123,7 +127,11 @@ class BesideNormal(Delegate):
             )
 
     def notes_on_means(self) -> tuple[str, ...]:
-        """Return notes, for marginal means, on where the normal model disagrees."""
+        """Return cautions to print under a table of marginal means.
+
+        They say where the fixed effects or the overall level differ, by more than
+        chance, from those of the normal mixed model of the same data.
+        """
         comparison = self.owner._normal_comparison
         if comparison is None:
             return ()
@@ -157,7 +165,11 @@ class BesideNormal(Delegate):
         report.extra_txt += self._key(comparison)
 
     def _table(self, comparison: NormalComparison, alpha: float) -> pd.DataFrame:
-        """Return both models' fixed effects, normal intervals and p-values."""
+        """Return a table of this model's fixed effects beside the normal model's.
+
+        It also has the normal model's standard errors and confidence limits, and the
+        p-value of each difference between the two models.
+        """
         reach = t_quantile(comparison.df, 1 - alpha / 2) * comparison.errors
         columns = {
             "estimate": self.owner.fe_params,
@@ -177,7 +189,11 @@ class BesideNormal(Delegate):
         )
 
     def _key(self, comparison: NormalComparison) -> list[str]:
-        """Return the notes on how to read the table of the normal comparison."""
+        """Return the summary's legend for its table of the normal model's fixed
+        effects.
+
+        It says how that model was fitted, and what the p-values and marks mean.
+        """
         return [
             f"{_SHIFTS} The normal model is fitted {comparison.method}. "
             f"{self._meaning} P(same) tests whether the two estimates differ, and ! "
@@ -188,7 +204,11 @@ class BesideNormal(Delegate):
     def _findings(
         self, comparison: NormalComparison, names: Sequence[str]
     ) -> list[str]:
-        """Return a note for each way in which the normal model disagrees."""
+        """Return notes on where these estimates differ from the normal mixed model's.
+
+        There is one if any coefficients differ by more than chance, and one if the
+        overall level of the response does. ``names`` labels the fixed effects.
+        """
         notes = [self._difference(comparison, names)] if comparison.differing else []
         return [*notes, _LEVEL] if comparison.level_differs else notes
 

@@ -20,7 +20,7 @@ from smskew.results.delegation import FitDelegate
 
 
 class Checks(FitDelegate):
-    """The delegate that gives a fit's residuals, outliers and other diagnostics."""
+    """The members of a fit that give its residuals, outliers and other diagnostics."""
 
     def residuals(self, kind: str = "conditional") -> pd.Series:
         """Return the residuals of the fitted rows.
@@ -225,11 +225,12 @@ class Checks(FitDelegate):
 
     @property
     def icc(self) -> float:
-        """The random effects' share of the variance about the population mean.
+        """The intraclass correlation: the random effects' share of the variance.
 
-        With random slopes, their variance is averaged over the fitted rows. It is
-        NaN, with a warning, if the tail is too heavy for a variance, and NaN if the
-        two variances are not identified.
+        The variance is that about the population mean. With random slopes, their
+        variance is averaged over the fitted rows. It is NaN, with a warning, if the
+        tail is too heavy for a variance, and NaN if the two variances are not
+        identified.
         """
         if "scale" in self._fit.unidentified:
             return float("nan")
@@ -238,13 +239,20 @@ class Checks(FitDelegate):
 
     @property
     def rsquared_marginal(self) -> float:
-        """The population mean's share of the variance; NaN if there is no variance."""
+        """The marginal R²: the proportion of variance that the fixed effects explain.
+
+        It is NaN if the tail is too heavy for a variance to exist.
+        """
         parts = VarianceParts.of(self._problem, self._point)
         return parts.fixed / parts.total
 
     @property
     def rsquared_conditional(self) -> float:
-        """The fixed and random effects' share of the variance; NaN if there is none."""
+        """The conditional R²: the proportion of variance that all the effects explain.
+
+        That counts the fixed and the random effects. It is NaN if the tail is too heavy
+        for a variance to exist, or if the errors' variance is not identified.
+        """
         if "scale" in self._fit.unidentified:
             return float("nan")
         parts = VarianceParts.of(self._problem, self._point)

@@ -83,10 +83,11 @@ class Hypothesis:
         return cls(matrix, np.ravel(constants) + np.zeros(len(matrix)), names)
 
     def t_test(self, wald: Wald, df_resid: int, use_t: bool | None) -> ContrastResults:
-        """Test each constraint separately, by a t or a z test.
+        """Test each linear constraint on the parameters separately, by a t or a z test.
 
-        If ``use_t`` is None, it is a t test only where ``wald`` has degrees of freedom.
-        If True, ``df_resid`` stands in where it has none.
+        ``wald`` holds the estimates, their covariance and any small-sample degrees of
+        freedom. If ``use_t`` is None, the test is a t test only if it has those. If
+        True, ``df_resid`` stands in where it has none.
         """
         effect, sd, df = wald.each(self.matrix)
         statistic = (effect - self.constants) / sd

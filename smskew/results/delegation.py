@@ -37,11 +37,12 @@ class FitDelegate(Delegate):
 
     @cached_property
     def _subjects(self) -> tuple[Problem, Point]:
-        """The problem and the estimates, reduced to independent, uncensored subjects.
+        """The model and its estimates, reduced to independent, uncensored subjects.
 
-        The effects of any factors above or across the subject are subtracted at their
-        means. Any censored responses are drawn given the data, with a fixed seed, which
-        leaves them distributed as the model says.
+        Residual diagnostics and plots need that form. The predicted effects of any
+        grouping factors above or across the subject, such as sites, are subtracted from
+        the responses. Any censored responses are drawn given the data, with a fixed
+        seed, which leaves them distributed as the model says.
         """
         problem = self._problem
         outer = self._problem.spec.covariance.outer
@@ -70,10 +71,11 @@ class FitDelegate(Delegate):
 def method(
     delegate: type[Delegate], function: Callable[Concatenate[Any, Arguments], Result]
 ) -> Callable[Concatenate[Any, Arguments], Result]:
-    """Wrap a delegate's method as a method of its owner.
+    """Turn a method of a helper class into a method of a model or results class.
 
-    The wrapper keeps the signature and the docstring, and makes a delegate at each
-    call.
+    ``function`` is a method of the class ``delegate``. At each call, the wrapper builds
+    that helper around the model or results, and calls ``function`` on it. The wrapper
+    keeps the signature and the docstring.
     """
 
     @wraps(function)
@@ -86,9 +88,11 @@ def method(
 
 
 def attribute(delegate: type[Delegate], member: Any) -> Any:
-    """Wrap a delegate's property as a property of its owner.
+    """Turn a property of a helper class into a property of a model or results class.
 
-    If the property is cached, the owner keeps the value.
+    ``member`` is a property of the class ``delegate``, which is built around the model
+    or results when the value is read. If the property is cached, the model or results
+    keep the value.
     """
     cached = isinstance(member, cached_property)
     return type(member)(method(delegate, member.func if cached else member.fget))

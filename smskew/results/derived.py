@@ -26,12 +26,16 @@ def delta_method(
     n_fixed: int = 0,
     for_intervals: bool = False,
 ) -> tuple[Array, Array]:
-    """Return a function's values at the estimates, (k,), and their covariance, (k, k).
+    """Return a function of the estimates, (k,), and its covariance, (k, k).
 
-    Without a regularized fit, the covariance takes any boundary as given. With one, it
-    is a mean squared error formed on ``scales``, by default the values' own. The first
-    ``n_fixed`` values are the fixed effects β. If ``for_intervals`` is True, a value
-    that only the regularized fit puts at its limit has a covariance of NaN.
+    Ordinarily this is the delta method, with parameters on a boundary taken as known.
+
+    If the fit has small-sample adjustments, the covariance is instead a mean squared
+    error from the penalised REML-like fit behind them. It is formed after the
+    transformations in ``scales``, such as the log of an sd; by default there are none.
+    The first ``n_fixed`` values are the fixed effects β. If ``for_intervals`` is True,
+    a value that only the penalised fit puts at the end of its range has a covariance of
+    NaN.
     """
     layout = problem.layout
     estimates = problem.spec.estimates(fit.point)
@@ -96,10 +100,11 @@ def large_sample_means(problem: Problem, fit: Fit) -> Wald:
 
 
 def extended_reference(problem: Problem, fit: Fit) -> Reference | None:
-    """Return the rule for degrees of freedom of β followed by any other values.
+    """Return the rule that gives t and F tests their degrees of freedom.
 
-    The other values get the degrees of freedom of a variance. It is None unless the fit
-    has a small-sample adjustment.
+    It extends the fit's rule for the fixed effects to any quantities listed after them,
+    which get the degrees of freedom of a variance estimate. It is None, meaning z and
+    chi-square tests, unless the fit has a small-sample adjustment.
     """
     if fit.reference is None or fit.regularized is None:
         return None
@@ -133,11 +138,19 @@ class _EffectSpreads:
         self.scales = Scales(lower, np.where(lower < 0, 1.0, np.inf))
 
     def at(self, estimates: Estimates) -> Array:
-        """Return the sds and correlations at the estimates, on the last axis."""
+        """Return the standard deviations and correlations that the estimates imply.
+
+        They are the rows of one summary table of random effects, and lie along the last
+        axis in the order of ``names``.
+        """
         raise NotImplementedError
 
     def _of_covariance(self, covariance: Array) -> Array:
-        """Return a covariance matrix's sds, then its linked pairs' correlations."""
+        """Convert a covariance matrix of random effects to sds followed by
+        correlations.
+
+        Correlations that the model holds at zero are left out.
+        """
         rows = self._rows
         columns = self._columns
         sd = np.sqrt(np.diagonal(covariance, 0, -2, -1))
@@ -188,6 +201,13 @@ class Spreads(_EffectSpreads):
         self._errors = slice(-len(errors), None)
 
     def at(self, estimates: Estimates) -> Array:
+        """Return the sds and correlations of the subject's random effects, then error
+        sds.
+
+        They are computed from the parameter values in ``estimates``, and lie along the
+        last axis. There is one error sd, or one for each visit if visits have their own
+        variances.
+        """
         spec = self._problem.spec
         effects = self._of_covariance(spec.effect_covariance(estimates))
         variance = spec.error_variance(estimates)
@@ -197,6 +217,14 @@ class Spreads(_EffectSpreads):
         return np.concatenate([effects, errors], axis=-1)
 
     def _with_errors(self, fit: Fit) -> tuple[Array, Array]:
+        """Return the random effects' and errors' sds and correlations, with standard
+        errors.
+
+        A standard error is NaN where a Wald interval would mislead: at the end of a
+        value's range, for every sd if a heavy tail was estimated from few subjects, and
+        for the errors' sds if serial correlation may have taken the place of a random
+        effect.
+        """
         values, errors = super()._with_errors(fit)
         if has_loose_tail(self._problem, fit):
             errors[self.scales.lower == 0] = np.nan
@@ -216,5 +244,11 @@ class FactorSpreads(_EffectSpreads):
         self._most_df = factor.names.n_levels - 1
 
     def at(self, estimates: Estimates) -> Array:
+        """Return the sds and correlations of a further grouping factor's random
+        effects.
+
+        The factor is one such as site. They are computed from the parameter values in
+        ``estimates``, and lie along the last axis.
+        """
         covariances = self._problem.spec.factor_covariances(estimates)
         return self._of_covariance(covariances[self._place])

@@ -22,16 +22,27 @@ from smskew.storage.record import recorded
 
 
 class _DirichletDraws(PosteriorDraws):
-    """The delegate that simulates new subjects under a Dirichlet process.
+    """The methods that simulate new subjects under a Dirichlet process.
 
-    Their random effects come from a posterior draw of the distribution ``G``.
+    Their random effects come from a posterior draw of the effects' distribution ``G``.
     """
 
     def _new_subjects(self, nsim: int | None, rng: np.random.Generator) -> list[Array]:
+        """Simulate ``nsim`` posterior predictive data sets under a Dirichlet process.
+
+        Each has a response for every fitted row, with new random effects from a
+        randomly chosen posterior draw of their distribution.
+        """
         draws, places = self._choose_effect_draws(nsim, rng)
         return [draws.responses(self._problem, j, rng, new=True) for j in places]
 
     def _new_subjects_at(self, places: Array, rng: np.random.Generator) -> list[Array]:
+        """Simulate a posterior predictive data set from each of the given MCMC draws.
+
+        ``places`` holds the draws' indices. New random effects come from the
+        distribution that the Dirichlet process had at that draw, or at the last one
+        before it that was stored.
+        """
         problem = self._problem
         sample = self._sample
         draws = self._subjects.draws
@@ -67,15 +78,25 @@ class DirichletPosterior(SkewMixedLMPosterior):
     to_arviz = method(_DirichletDraws, PosteriorDraws.to_arviz)
 
     def _more_on_effects(self) -> str:
+        """Return the summary's text on the Dirichlet concentration and the sampler."""
         assert self._problem.spec.process is not None
         return process_in_words(self._problem.spec.process)
 
     @cached_property
     def _process(self) -> clusters.ProcessDraws:
-        """The draws of the concentration, the cluster count and ``G``'s moments."""
+        """The MCMC draws that describe the Dirichlet process.
+
+        They include its concentration, the number of clusters of subjects, and the mean
+        and covariance of the random effects' distribution.
+        """
         return clusters.ProcessDraws.of(self._problem.spec, self._sample)
 
     def _further_draws(self) -> dict[str, Array]:
+        """Return the Dirichlet concentration's draws by name, as a column for
+        ``draws``.
+
+        The dict is empty if the concentration is held fixed.
+        """
         process = self._problem.spec.process
         name = unused_name("concentration", self._problem.layout.names)
         free = process is not None and process.concentration is None
@@ -88,14 +109,26 @@ class DirichletPosterior(SkewMixedLMPosterior):
 
     @cached_property
     def _population(self) -> Estimates:
+        """Each MCMC draw's parameters in the data's units, for means and variances.
+
+        The covariance of the random effects' drawn distribution replaces the dispersion
+        of the Dirichlet process's base distribution, and the base's skewness is set to
+        zero.
+        """
         base = self._problem.spec.estimates(self._points)
         return replace(base, dispersion=self._process.covariance, delta=0 * base.delta)
 
     @property
     def _effect_means(self) -> Array:
+        """The mean of the random effects' distribution in each draw, (draws, q)."""
         return self._process.mean
 
     def _warnings(self) -> list[str]:
+        """Return the warnings about the MCMC run, with "" for each check that passed.
+
+        They cover an interrupted run, poor mixing, and a stick-breaking truncation that
+        allows too few clusters.
+        """
         binding = clusters.truncation_binds(self._problem, self._process)
         return [*super()._warnings(), binding]
 
@@ -181,6 +214,11 @@ class DirichletPosterior(SkewMixedLMPosterior):
         return effects.plot_process(tables, predicted, kind, alpha, ax, fig)
 
     def _further_rows(self) -> tuple[str, pd.DataFrame]:
+        """Return the heading and the draws of the summary's Dirichlet process table.
+
+        The columns are the concentration if it is estimated, the number of clusters,
+        and the mean of any random effect that no fixed effect absorbs.
+        """
         columns = {**self._further_draws(), "clusters": self._process.clusters}
         # The mean of an effect without a fixed partner has nowhere else to be shown.
         means = zip(

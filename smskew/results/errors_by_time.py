@@ -13,7 +13,7 @@ from smskew.results.delegation import Delegate
 
 
 class ErrorsByTime(Delegate):
-    """The delegate that gives a subject's error covariance, labelled by time."""
+    """The method of results that gives a subject's error covariance by time."""
 
     def error_cov(self, subject: Any, *, dispersion: bool = False) -> pd.DataFrame:
         """Return the covariance of one fitted subject's errors, without its effects.

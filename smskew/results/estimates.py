@@ -35,7 +35,13 @@ class Summaries:
 
     @classmethod
     def at(cls, spec: Specification, point: Point) -> Summaries:
-        """Compute the estimates, moments and shapes at one value of the parameters."""
+        """Compute the reported quantities that follow from one set of parameter values.
+
+        They are the parameters in the data's units, the random effects' mean and
+        covariance, the errors' variance, the skewness λ of both, and the covariances of
+        any further grouping factors. ``point`` holds the values in internal, scaled
+        units.
+        """
         estimates = spec.estimates(point)
         return cls(
             estimates,
@@ -49,7 +55,7 @@ class Summaries:
 
 
 class LabelledEstimates(Delegate):
-    """The delegate that gives each group of estimates as a labelled pandas object."""
+    """The attributes of results that give the estimates as labelled pandas objects."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
@@ -65,24 +71,37 @@ class LabelledEstimates(Delegate):
 
     @cached_property
     def fe_params(self) -> pd.Series:
-        """The fixed effects, which are shifts outside the normal family."""
+        """The estimated fixed effects β, by name.
+
+        Outside the normal family each is a shift of the response's whole distribution,
+        which is a difference in means if the covariate leaves the spread and shape
+        alone.
+        """
         return pd.Series(
             self._estimates.fixed, list(self._problem.spec.fixed_names), copy=True
         )
 
     @cached_property
     def dispersion_re(self) -> pd.DataFrame:
-        """``D``, the total dispersion of the random effects, skew part included."""
+        """The random effects' estimated dispersion (scale) matrix ``D``.
+
+        It includes the part that is due to skewness, and is their covariance only in
+        the normal family; see ``cov_re``.
+        """
         return self._by_effect(self._estimates.dispersion)
 
     @cached_property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance of the random effects; inf if there is none."""
+        """The random effects' covariance; inf if the tail is too heavy for one."""
         return self._by_effect(self._all.effect_covariance)
 
     @cached_property
     def var_resid(self) -> float:
-        """The variance of an error of dispersion ``scale``; inf if it has none."""
+        """The errors' variance; inf if the tail is too heavy for one to exist.
+
+        It is that of a row whose dispersion is ``scale``, and equals ``scale`` for
+        normal errors.
+        """
         return float(self._all.error_variance)
 
     @cached_property
@@ -92,7 +111,10 @@ class LabelledEstimates(Delegate):
 
     @cached_property
     def skew_re(self) -> pd.Series:
-        """The shape λ of the random effects; ±inf on the boundary."""
+        """The random effects' skewness as the skew-normal shape parameter λ.
+
+        It is 0 for symmetry, and ±inf at the most extreme skewness that the family has.
+        """
         return self._by_effect(self._all.shape)
 
     @property
@@ -105,12 +127,18 @@ class LabelledEstimates(Delegate):
 
     @property
     def skew_error(self) -> float:
-        """The shape λ of the errors; ±inf on the boundary."""
+        """The errors' skewness as the skew-normal shape parameter λ.
+
+        It is 0 for symmetry, and ±inf at the most extreme skewness that the family has.
+        """
         return float(self._all.error_shape)
 
     @cached_property
     def tail_params(self) -> pd.Series:
-        """The tails' parameters, estimated or fixed."""
+        """The parameters that set how heavy the tails are, estimated or held fixed.
+
+        An example is the degrees of freedom ν of a t distribution.
+        """
         return _series(self._estimates.tails, self._problem.spec.tail_parameters)
 
     @cached_property

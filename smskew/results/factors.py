@@ -56,11 +56,15 @@ class FactorEffects:
 
 
 class OtherFactors(Delegate):
-    """The delegate that reports on the grouping factors other than the subject."""
+    """The members of results that report on further grouping factors, such as sites."""
 
     @cached_property
     def _levels(self) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
-        """Each other factor's predicted effects and their sds, as tables by level."""
+        """The predicted random effects of each grouping factor other than the subject.
+
+        For each factor, such as site, there are two tables with a row for each level:
+        the effects' means given the data, and their standard deviations.
+        """
         problem = self._problem
         tables = []
         moments = factor_effects(problem, *self.owner._for_effects)
@@ -73,7 +77,11 @@ class OtherFactors(Delegate):
 
     @cached_property
     def factors(self) -> dict[str, FactorEffects]:
-        """The grouping factors other than the subject, by name."""
+        """The random effects of each grouping factor other than the subject, by name.
+
+        For a factor such as site, the value holds the estimated covariance, and each
+        level's predicted effects with their standard errors.
+        """
         by_name = {}
         matrices = self.owner._summaries.factor_covariances
         for factor, matrix, tables in zip(
@@ -88,9 +96,10 @@ class OtherFactors(Delegate):
 
     @property
     def vcomp(self) -> Array:
-        """``MixedLM``'s variance components, in its order.
+        """The estimated variance components, ordered as in statsmodels' ``MixedLM``.
 
-        Under lme4's spelling, they are the variances of the other factors' effects.
+        For an lme4-style formula, they are the variances of the random effects of the
+        grouping factors other than the subject.
         """
         summaries = self.owner._summaries
         names = self._problem.design.names

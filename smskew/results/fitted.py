@@ -147,15 +147,23 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @property
     def _points(self) -> Point:  # type: ignore[override]
+        """The estimates in internal, scaled units, as a batch of one parameter set.
+
+        The batch axis lets code that averages over MCMC draws serve a fit too.
+        """
         return self._point[None]
 
     @property
     def _results(self) -> FixedEffectsAsArrays:
-        """The fixed effects as plain arrays, under the name that statsmodels uses."""
+        """A view of this fit with only the fixed effects, as plain arrays.
+
+        statsmodels' tools, such as ``MICE``, look for it under this name.
+        """
         return FixedEffectsAsArrays(self)
 
     @cached_property
     def _summaries(self) -> Summaries:
+        """The estimates, with the means, variances and skewness that they imply."""
         return Summaries.at(self._problem.spec, self._point)
 
     @cached_property
@@ -173,6 +181,10 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @property
     def _shows_normal(self) -> bool:
+        """Whether the summary should compare the fixed effects with a normal model's.
+
+        It does for a non-normal model whose parameters were estimated, not given.
+        """
         return super()._shows_normal and self._fit.converged is not None
 
     def _estimated(self) -> Estimated:
@@ -192,6 +204,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
+        """Ignore the assignment, and warn if it asks for t tests that are not used."""
         if value and not self.use_t:
             message = "Setting use_t has no effect. Pass use_t=True to t_test."
             warn(message, ValueWarning)
@@ -250,7 +263,7 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @cached_property
     def df_fe(self) -> pd.Series:
-        """Each fixed effect's degrees of freedom; inf for a normal reference."""
+        """The degrees of freedom of each fixed effect's t test; inf for a z test."""
         return self._by_parameter(self._df.copy()).iloc[: self.k_fe]
 
     @cached_property
@@ -260,7 +273,10 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @property
     def _without_interval(self) -> list[int]:
-        """The positions in ``params`` whose Wald intervals and tests are left blank."""
+        """The positions in ``params`` whose Wald intervals and tests are left blank.
+
+        They would mislead, as when the data barely determine the skewness.
+        """
         aliases = table_encoder(self._problem.design.encoder).fixed_part.aliases
         blank = [*self._fit.no_interval, *absorbing(self._problem, self._fit)]
         return [*blank, *(aliases.blurred if aliases else [])]
@@ -310,17 +326,19 @@ class SkewMixedLMResults(Results, LikelihoodModelResults, Labelled):
 
     @cached_property
     def _adjusted(self) -> Fit:
-        """The fit with a regularized fit attached, whatever its own ``cov_type``.
+        """This fit with small-sample adjustments attached, whatever its ``cov_type``.
 
-        Small-sample adjustments are computed from the regularized fit.
+        They come from a second, penalised REML-like fit, and serve to widen forecasts
+        and to check the large-sample standard errors.
         """
         return with_regularized(self._problem, self._fit)
 
     @property
     def _regularized(self) -> Regularized | None:
-        """The parameters' uncertainty, which widens forecasts; None if unknown.
+        """The uncertainty of the estimates, with which forecast intervals are widened.
 
-        It is the regularized fit, or failing that one made from this fit's covariance.
+        It comes from the penalised REML-like fit behind the small-sample standard
+        errors, or failing that from this fit's covariance. It is None if unknown.
         """
         regularized = self._adjusted.regularized
         return regularized or about_the_estimates(self._problem, self._fit)

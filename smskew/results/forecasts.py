@@ -15,7 +15,7 @@ from smskew.uncertainty.forecast import forecast_table
 
 
 class Forecasts(FitDelegate):
-    """The delegate that forecasts and simulates new responses under a fit."""
+    """The methods of a fit that forecast and simulate new responses."""
 
     def forecast(
         self,
@@ -85,7 +85,11 @@ class Forecasts(FitDelegate):
         return labelled_responses(self._problem, self._point, nsim, rng)
 
     def conditional_mean(self, new: Any) -> pd.Series:
-        """Return the forecast mean of each new row, without the cost of quantiles."""
+        """Return each new row's forecast mean, given its subject's observed responses.
+
+        It is the ``mean`` column of :meth:`forecast`, without the cost of the
+        intervals.
+        """
         rows = NewRows(self._problem, *read_tables(self._problem, new, None))
         mean = Forecast.at(rows, self._point).mean()
         return on_table(rows.rows, {"mean": mean})["mean"].rename(None)

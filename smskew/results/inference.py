@@ -19,7 +19,9 @@ from smskew.results.profile import Profile, profiles
 
 
 class Inference(FitDelegate):
-    """The delegate for a fit's score and LR tests, profiles and resampling."""
+    """The methods of a fit for score and likelihood-ratio tests, profile likelihoods,
+    the bootstrap and the validation of forecasts.
+    """
 
     def score_test_skewness(self) -> ScoreTest:
         """Test a symmetric fit for skewness of the random effects.

@@ -70,7 +70,11 @@ class MarginalEffectsModel(ModelAbstract):
         super().__init__(results, vault)
 
     def validation(self) -> None:
-        """Record the columns' types; the encoder has already checked the rows."""
+        """Run the set-up checks that the marginaleffects package asks of a model.
+
+        It checks the coefficients and the response's name, and records each variable's
+        type, such as numeric or categorical. The rows have been checked already.
+        """
         self.validate_coef()
         self.validate_response_name()
         # marginaleffects 0.6's own classification fails on floats under Polars 2.
@@ -121,7 +125,10 @@ class MarginalEffectsModel(ModelAbstract):
         return int(min(self.df_resid, self.model.df_resid))
 
     def get_autodiff_args(self) -> dict[str, Any]:
-        """Declare the model linear, which spares it finite differences."""
+        """Tell marginaleffects that the model is linear in its coefficients.
+
+        That spares it finite differences when it computes standard errors.
+        """
         return {"model_type": "linear", "family": None, "link": None}
 
 

@@ -181,10 +181,13 @@ def marginal_means(
 
 
 def _combined(matrix: Array, rows: Array, rounding: float) -> Array:
-    """Return ``matrix @ rows``, in which what cancels is exactly zero.
+    """Return the weights of contrasts of means on the coefficients, ``matrix @ rows``.
 
-    Otherwise a coefficient that has no standard error would blank that of a contrast
-    from which it cancels.
+    ``matrix`` holds the contrasts, and ``rows`` each mean's weights on the
+    coefficients. An entry that cancels to within the relative tolerance ``rounding`` is
+    set to exactly zero. Otherwise a coefficient that has no standard error would blank
+    that of a contrast from which it cancels. A contrast that uses a row with NaN is
+    NaN.
     """
     known = np.nan_to_num(rows)
     combined = matrix @ known
@@ -196,7 +199,11 @@ def _combined(matrix: Array, rows: Array, rounding: float) -> Array:
 def _contrast_matrix(
     levels: pd.Index, kind: Any, reference: Any
 ) -> tuple[list[str], Array]:
-    """Return the contrasts' labels, and their weights, (contrasts, levels)."""
+    """Return the labels and the weights, (contrasts, levels), of contrasts of means.
+
+    ``kind`` is "pairwise", "reference" (each level against the level ``reference``), or
+    a dict of the user's own weights by name.
+    """
     if not isinstance(kind, Mapping):
         pairs = _pairs(levels, kind, reference)
         units = np.eye(len(levels))
@@ -216,7 +223,11 @@ def _contrast_matrix(
 
 
 def _adjustment(kind: Any, adjust: str | None) -> str:
-    """Check the kind of contrasts, and return their correction for multiplicity."""
+    """Return the name of the multiple-comparison correction for contrasts of means.
+
+    It is the user's ``adjust``, checked, or else the default for ``kind``: Tukey's for
+    "pairwise", Dunnett's for "reference", and none for a dict of custom contrasts.
+    """
     if isinstance(kind, Mapping) and kind:
         default = "none"
     elif isinstance(kind, str) and kind in _DEFAULTS:
@@ -235,7 +246,12 @@ def _adjustment(kind: Any, adjust: str | None) -> str:
 
 
 def _pairs(levels: pd.Index, kind: str, reference: Any) -> list[tuple[int, int]]:
-    """Return the positions (i, j) of the levels in each contrast "i less j"."""
+    """Return the pairs of levels to compare, as positions (i, j) for "mean i less mean
+    j".
+
+    ``kind`` is "pairwise" for all pairs, or "reference" for each level against the
+    level ``reference``, by default the first.
+    """
     if len(levels) < 2:
         raise ValueError(
             "There is only one mean, so nothing to compare. For a covariate, give its "
@@ -259,10 +275,12 @@ def _label(level: Any) -> str:
 def _compared(
     source: Combinations, rows: Array, adjust: str, alpha: float
 ) -> pd.DataFrame:
-    """Return a table of estimates, tests and intervals for linear combinations.
+    """Return a table of estimates, tests and intervals for marginal means or contrasts.
 
-    Each of ``rows`` weights the coefficients in ``source``. The tests that can be made
-    are adjusted together by the method ``adjust``, and the others are NaN.
+    Each of ``rows`` holds the weights of one linear combination of the model's
+    coefficients. ``source`` holds those coefficients and their uncertainty. The tests
+    that can be made are corrected for multiplicity by the method ``adjust``, and the
+    others are NaN.
     """
     table = np.full((6, len(rows)), np.nan)
     known = ~np.isnan(rows).any(axis=1)

@@ -26,7 +26,7 @@ from smskew.results.derived import delta_method
 
 
 class MixedLMNames(FitDelegate):
-    """The delegate for the attributes and methods peculiar to ``MixedLMResults``."""
+    """The members of a fit that exist to match statsmodels' ``MixedLMResults``."""
 
     @property
     def cov_re_unscaled(self) -> pd.DataFrame:
@@ -44,7 +44,11 @@ class MixedLMNames(FitDelegate):
 
     @property
     def freepat(self) -> MixedLMParams | None:
-        """Ones where ``dispersion_re`` is estimated; None if that is everywhere."""
+        """The pattern of estimated parameters, as in statsmodels' ``MixedLMResults``.
+
+        It has ones for the entries of the random effects' dispersion matrix that are
+        estimated, and zeros for those held at zero. It is None if all are estimated.
+        """
         spec = self._problem.spec
         if spec.effects.pattern.all():
             return None
@@ -224,9 +228,10 @@ def _effect(re_ix: int | str, names: Sequence[str]) -> int:
 
 
 def _distances(side: str, count: int, reach: float) -> Array:
-    """Return ``count`` evenly spaced distances above zero, up to ``reach``.
+    """Return the offsets from an estimated variance at which to profile it.
 
-    ``side`` is "low" or "high", and names the arguments in an error.
+    There are ``count`` of them, positive and evenly spaced up to ``reach``. ``side`` is
+    "low" or "high", and serves only to name the user's arguments in an error.
     """
     check_count(f"num_{side}", count, 0)
     if not 0 <= reach < np.inf:
@@ -235,7 +240,12 @@ def _distances(side: str, count: int, reach: float) -> Array:
 
 
 def factor_coding(design: Design, term: str) -> tuple[Sequence[Any], Array]:
-    """Return a categorical main effect's levels, and its coding, (levels, columns)."""
+    """Return the levels of a categorical fixed term, and its contrast matrix.
+
+    The matrix is (levels, columns): each row holds the values that the term's columns
+    of the design matrix take at that level. A term that is not the main effect of one
+    factor raises ValueError.
+    """
     terms = dict(design.names.terms)
     if not isinstance(design.encoder, TableEncoder):
         raise ValueError("t_test_pairwise needs a model built from a formula.")
@@ -253,9 +263,10 @@ def factor_coding(design: Design, term: str) -> tuple[Sequence[Any], Array]:
 
 
 def pairs(labels: Sequence[Any], coding: Array) -> tuple[list[str], Array]:
-    """Return the names and the contrast rows of all differences between two levels.
+    """Return the names and the contrast vectors of all pairwise differences of levels.
 
-    Each is a later level less an earlier one. ``coding`` has a row for each level.
+    Each is a later level less an earlier one. ``labels`` names the factor's levels, and
+    ``coding`` has each level's row of the design matrix, in the factor's columns.
     """
     places = list(itertools.combinations(range(len(coding)), 2))
     names = [f"{labels[j]}-{labels[i]}" for i, j in places]

@@ -25,7 +25,10 @@ class ModelNames(Delegate):
 
     @property
     def k_vc(self) -> int:
-        """The number of variance components, as in ``vcomp``."""
+        """The number of variance components, as statsmodels' ``MixedLM`` counts them.
+
+        It is the length of the results' ``vcomp``.
+        """
         names = self._problem.design.names
         return len(names.components) or sum(sum(f.blocks) for f in names.factors)
 
@@ -169,7 +172,10 @@ def _linear_mean(problem: Problem, params: Any, exog: Any) -> Any:
 
 
 def refuse_a_bare_design(problem: Problem) -> None:
-    """Refuse a model with an offset, which a design matrix leaves out."""
+    """Raise ValueError if the model has an offset, before predicting from a matrix.
+
+    A fixed-effects design matrix lacks the offset, so the predictions would be wrong.
+    """
     if table_encoder(problem.design.encoder).offset is not None:
         raise ValueError(
             "The fixed design leaves out this model's offset. Pass a table with the "
@@ -178,6 +184,9 @@ def refuse_a_bare_design(problem: Problem) -> None:
 
 
 def _is_design(problem: Problem, exog: Any) -> bool:
-    """Return whether a formula's model was given a design matrix, not a table."""
+    """Return whether ``exog`` is a plain design matrix given to a formula's model.
+
+    Prediction then uses it as it is, without applying the formula.
+    """
     is_matrix = isinstance(exog, np.ndarray) and exog.dtype.names is None
     return is_matrix and problem.design.formula is not None

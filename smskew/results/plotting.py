@@ -13,7 +13,7 @@ from smskew.results.delegation import FitDelegate
 
 
 class Plots(FitDelegate):
-    """The delegate that draws a fit's plots, which need matplotlib."""
+    """The methods of a fit that draw its plots, which need matplotlib."""
 
     def plot_trajectories(
         self,
@@ -109,9 +109,10 @@ class Plots(FitDelegate):
         return distances.healy(distance_table(*self._subjects), alpha, ax)
 
     def _flagged(self, alpha: float, label: int) -> distances.Flagged:
-        """Return the subjects' distances with the outliers marked, by Holm's method.
+        """Return the subjects' Mahalanobis distances for a plot, with outliers marked.
 
-        At least ``label`` of the most extreme subjects are to be named in a plot.
+        Outliers are found by Holm's method at level ``alpha``. At least ``label`` of
+        the most extreme subjects are chosen to have their names shown.
         """
         check_alpha(alpha)
         table = self._distances(alpha)

@@ -102,11 +102,14 @@ class SkewMixedLMPosterior(Results):
 
     @cached_property
     def _subjects(self) -> SubjectPosterior:
-        """The posterior of each subject's effects, weight and log-likelihood."""
+        """The object that computes each subject's random effects and log-likelihood
+        from the MCMC draws.
+        """
         return SubjectPosterior(self._problem, self._sample)
 
     @cached_property
     def _summaries(self) -> Summaries:
+        """The posterior means of the parameters, and of the moments they imply."""
         spec = self._problem.spec
         points = self._points
         population = self._population
@@ -124,7 +127,7 @@ class SkewMixedLMPosterior(Results):
         return Summaries(criteria.mean_estimates(spec, points), *means)
 
     def _further_draws(self) -> dict[str, Array]:
-        """Return the draws of any parameters that only a posterior has, by name."""
+        """Return extra columns for ``draws``, such as a Dirichlet concentration."""
         return {}
 
     def _further_rows(self) -> tuple[str, pd.DataFrame]:
@@ -139,12 +142,14 @@ class SkewMixedLMPosterior(Results):
         return ""
 
     def _warnings(self) -> list[str]:
-        """Return a message for each check of the sampling; empty where it passed."""
+        """Return warnings of an interrupted run and of poor mixing; "" for none."""
         return [interruption(self._sample), poor_mixing(self.diagnostics)]
 
     @cached_property
     def _confounding(self) -> str:
-        """Any warning that fixed effects are confounded with a factor's levels."""
+        """A warning if fixed effects are confounded with groups, as with one site in
+        each arm; otherwise "".
+        """
         confounded = self._problem.has_data and confounded_levels(self._problem)
         return (
             f"{confounded[0]} Their intervals here rest on the priors."
@@ -154,15 +159,16 @@ class SkewMixedLMPosterior(Results):
 
     @cached_property
     def _population(self) -> Estimates:
-        """Each draw's parameters, in a form that gives the population's true moments.
+        """Each MCMC draw's parameters in the data's units, for means and variances.
 
-        Under a Dirichlet process, the covariance of ``G`` replaces the base's
-        parameters.
+        Under a Dirichlet process, they hold the covariance of the random effects' drawn
+        distribution, in place of the base distribution's parameters.
         """
         return self._problem.spec.estimates(self._points)
 
     @cached_property
     def _effects(self) -> Effects:
+        """The posterior moments of each subject's random effects and mixing weight."""
         return self._subjects.effects()
 
     def _weights_by_row(self) -> Array:
@@ -175,6 +181,9 @@ class SkewMixedLMPosterior(Results):
 
     @property
     def _for_effects(self) -> tuple[Point, EffectDraws | None]:
+        """The MCMC draws of parameters over which predicted random effects are
+        averaged, and the random effects drawn with them (None if not stored).
+        """
         return self._subjects.some, self._sample.effects
 
     @property
@@ -183,7 +192,11 @@ class SkewMixedLMPosterior(Results):
         return self._problem.spec.effect_mean(self._population)
 
     def _mean_draws(self) -> Array:
-        """Return draws of β and, unless zero, of the effects' and an error's means."""
+        """Return the MCMC draws of the coefficients of the population mean response.
+
+        The columns are the fixed effects and, unless all zero, the means of the random
+        effects and of an error.
+        """
         population = self._population
         spec = self._problem.spec
         means = np.c_[self._effect_means, spec.error_mean(population)]
@@ -234,7 +247,10 @@ class SkewMixedLMPosterior(Results):
 
     @cached_property
     def _by_kind(self) -> dict[bool, LoglikeSummary]:
-        """The cache of ``_loglike_summary``, keyed by its argument ``conditional``."""
+        """The cache of summaries of the subjects' log-likelihoods over the draws.
+
+        The key is True if they are given the random effects, and False if marginal.
+        """
         return {}
 
     def _loglike_summary(self, conditional: bool) -> LoglikeSummary:
@@ -265,12 +281,16 @@ class SkewMixedLMPosterior(Results):
 
     @cached_property
     def _of_replicates(self) -> dict[str, float]:
-        """The criteria that compare the responses with replicates, by name."""
+        """The L-measure and the relative absolute deviation, by name: criteria that
+        compare the responses with posterior predictive replicates.
+        """
         return criteria.replicate_criteria(self._subjects)
 
     @cached_property
     def _likelihood_criteria(self) -> dict[bool, dict[str, float]]:
-        """The cache of ``_criteria_of_likelihood``, keyed by ``conditional``."""
+        """The cache of DIC, WAIC and the like, keyed by whether the likelihood is
+        conditional on the random effects.
+        """
         return {}
 
     def _criteria_of_likelihood(self, conditional: bool) -> dict[str, float]:

@@ -21,12 +21,15 @@ _MOST_CELLS = 10_000_000
 
 
 def _some_of(available: int, count: int, rng: np.random.Generator) -> Array:
-    """Draw ``count`` positions below ``available``, with repeats only if needed."""
+    """Choose ``count`` of the ``available`` MCMC draws at random; return their indices.
+
+    They are chosen without replacement, unless more are wanted than there are.
+    """
     return rng.choice(available, count, replace=count > available)
 
 
 class PosteriorDraws(Delegate):
-    """The delegate that simulates from a posterior, plots its chains and exports it."""
+    """The methods that simulate from a posterior, plot its chains and export it."""
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
@@ -37,9 +40,11 @@ class PosteriorDraws(Delegate):
     def _choose_effect_draws(
         self, nsim: int | None, rng: np.random.Generator
     ) -> tuple[EffectDraws, Array]:
-        """Return draws of every subject's effects, and ``nsim`` positions among them.
+        """Choose ``nsim`` posterior draws of all the subjects' random effects.
 
-        They are the sampler's own if it kept any, and otherwise new.
+        It returns a set of draws, and the indices of the chosen ones in it. The set is
+        the sampler's own if it stored any, and otherwise is drawn afresh given randomly
+        chosen draws of the parameters.
         """
         stored = self._sample.effects
         places = _some_of(len(stored or self._points), check_nsim(nsim), rng)
@@ -49,12 +54,20 @@ class PosteriorDraws(Delegate):
         return draws, np.arange(len(places))
 
     def _new_subjects(self, nsim: int | None, rng: np.random.Generator) -> list[Array]:
-        """Simulate ``nsim`` data sets of new subjects, each from a random draw."""
+        """Simulate ``nsim`` posterior predictive data sets, with new random effects.
+
+        Each has a response for every fitted row, and uses a randomly chosen posterior
+        draw of the parameters.
+        """
         places = _some_of(len(self._points), check_nsim(nsim), rng)
         return self._new_subjects_at(places, rng)
 
     def _new_subjects_at(self, places: Array, rng: np.random.Generator) -> list[Array]:
-        """Simulate a data set of new subjects from each draw in ``places``."""
+        """Simulate a posterior predictive data set from each of the given MCMC draws.
+
+        ``places`` holds the draws' indices. Each data set has new random effects, and a
+        response for every fitted row.
+        """
         return [draw_responses(self._problem, self._points[j], 1, rng) for j in places]
 
     def simulate(
@@ -175,10 +188,10 @@ class PosteriorDraws(Delegate):
         return arviz.from_dict(groups, **axes)
 
     def _replicates(self, kept: Array) -> Array:
-        """Simulate new subjects' responses at some draws, (chains, draws, rows).
+        """Simulate the posterior predictive responses for ArviZ, (chains, draws, rows).
 
-        ``kept`` has the draws' positions by chain, and is thinned further to limit the
-        size.
+        The random effects are new. ``kept`` has the indices of the MCMC draws to use,
+        by chain, and is thinned further to limit the size.
         """
         problem = self._problem
         sample = self._sample

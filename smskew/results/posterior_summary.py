@@ -37,7 +37,11 @@ def _table(draws: pd.DataFrame, alpha: float) -> pd.DataFrame:
 def _spread_table(
     spreads: Spreads | FactorSpreads, posterior: Any, alpha: float
 ) -> pd.DataFrame:
-    """Return the posterior summary of a group of sds and correlations, as text."""
+    """Return the summary table of one grouping factor's sds and correlations.
+
+    ``spreads`` computes them from each MCMC draw. The table has their posterior means,
+    sds and credible limits, as text.
+    """
     with np.errstate(invalid="ignore"):
         draws = spreads.at(posterior._population)
     return _table(pd.DataFrame(draws, columns=spreads.names), alpha)
@@ -56,7 +60,12 @@ def _mixing(diagnostics: pd.DataFrame) -> pd.DataFrame:
 def summarise_posterior(
     posterior: Any, problem: Problem, sample: Sample, alpha: float, title: str | None
 ) -> Report:
-    """Build the report that a posterior's ``summary`` method returns."""
+    """Build the printable summary of an MCMC sample from the posterior.
+
+    It describes the model, the data and the priors, and has information criteria,
+    posterior means with credible intervals at level ``1 − alpha``, convergence
+    diagnostics and notes.
+    """
     check_alpha(alpha)
     layout = problem.layout
     diagnostics = posterior.diagnostics

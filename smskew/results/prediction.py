@@ -16,7 +16,9 @@ from smskew.results.mixedlm_model import refuse_a_bare_design
 
 
 class Predictions(Delegate):
-    """The delegate that gives predicted effects, weights, fitted values and means."""
+    """The members of a fit or a posterior that give predicted random effects, latent
+    mixing weights, fitted values and predicted means.
+    """
 
     def __init__(self, owner: Any) -> None:
         super().__init__(owner)
@@ -55,9 +57,12 @@ class Predictions(Delegate):
 
     @cached_property
     def subject_weights(self) -> pd.Series:
-        """Each subject's weight, E(u given y). A small one marks an outlying subject.
+        """Each subject's estimated weight in a heavy-tailed model; small for an
+        outlier.
 
-        With "independent-t" errors, it is the mean of the subject's ``row_weights``.
+        It is E(u given y), for the latent mixing weight u that divides the variance and
+        so makes the tail heavy. With "independent-t" errors, it is the mean of the
+        subject's ``row_weights``.
         """
         rows = self._design.rows
         weights = self.owner._effects.weight
@@ -67,9 +72,11 @@ class Predictions(Delegate):
 
     @cached_property
     def row_weights(self) -> pd.Series:
-        """Each row's weight, E(u given y). A small one marks a stray measurement.
+        """Each row's estimated weight in a heavy-tailed model; small for a stray value.
 
-        Unless the errors are "independent-t", a subject's rows share its weight.
+        It is E(u given y), for the latent mixing weight u that divides the variance and
+        so makes the tail heavy. Unless the errors are "independent-t", a subject's rows
+        share its weight.
         """
         weights = self.owner._effects.weight[self._design.rows.codes]
         if self._problem.spec.own_tail.by_row:
@@ -88,7 +95,11 @@ class Predictions(Delegate):
 
     @cached_property
     def resid(self) -> pd.Series:
-        """The response, or for a censored row ``imputed``, less ``fittedvalues``."""
+        """The conditional residuals: each response less its fitted value.
+
+        The fitted value includes the predicted random effects. A censored response is
+        taken at its mean given the data, as in ``imputed``.
+        """
         return self.owner._responses - self.owner.fittedvalues
 
     @cached_property

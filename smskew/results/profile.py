@@ -57,7 +57,11 @@ class Profile(Stored):
     _ends: tuple[float, float]
 
     def _spline(self) -> Any:
-        """Return the cubic spline of the log-likelihood through the profile's knots."""
+        """Return the profile log-likelihood as a smooth curve, for intervals and plots.
+
+        It is a cubic spline through the values at which the profile was computed. Its
+        argument is the parameter on the transformed scale on which it was profiled.
+        """
         return interpolate.CubicHermiteSpline(*self._knots.T, extrapolate=False)
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -80,11 +84,13 @@ class Profile(Stored):
         return self._limit(0, level), self._limit(-1, level)
 
     def _limit(self, side: int, level: float) -> float:
-        """Return the outermost value at which the profile log-likelihood is ``level``.
+        """Return one limit of a profile-likelihood confidence interval.
 
-        ``side`` is 0 for the lower limit and -1 for the upper. It is the end of the
-        range if the profile stays above ``level`` up to there, and NaN if no knots are
-        close enough to trust.
+        It is the outermost parameter value at which the profile log-likelihood equals
+        the cut-off ``level``. ``side`` is 0 for the lower limit and -1 for the upper.
+        The result is the end of the parameter's range if the profile stays above the
+        cut-off up to there, and NaN if the computed points are too far apart to
+        interpolate.
         """
         positions, heights, _ = self._knots.T
         if heights[side] > level:
@@ -140,11 +146,15 @@ def _half(
     values: Array | None,
     task: tuple[int, int],
 ) -> tuple[Knot, list[Knot], float]:
-    """Trace one parameter's profile on one side of its estimate.
+    """Compute one parameter's profile log-likelihood on one side of its estimate.
 
-    ``task`` is the parameter's position and the side, -1 or 1. It returns the knot at
-    the maximum, that side's knots, and the end of the parameter's range if it was
-    reached or else NaN.
+    ``task`` is the parameter's position in ``params`` and the side, -1 or 1. The
+    profile is computed at ``values``, or else far enough for an interval at level ``1 −
+    alpha``, and at least 99%.
+
+    It returns the profile's point at the maximum, its points on that side (each a
+    ``Knot``: a position, log-likelihood and slope), and the end of the parameter's
+    range if that was reached or else NaN.
     """
     tracer = Tracer(problem, fit, task[0])
     side = task[1]
@@ -167,7 +177,12 @@ def profiles(
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[Profile]:
-    """Profile each named parameter, at given values or far enough for ``alpha``."""
+    """Compute the profile log-likelihood of each named parameter.
+
+    Each is evaluated at ``values``, or if that is None far enough from the estimate for
+    a confidence interval at level ``1 − alpha``. It warns if some points could not be
+    fitted, or if the fixed effects' intervals would be too narrow.
+    """
     require_estimates(fit, "A profile")
     check_alpha(alpha)
     places = [_place(problem, fit, name) for name in names]
@@ -202,7 +217,12 @@ def profiles(
 
 
 def _place(problem: Problem, fit: Fit, name: str) -> int:
-    """Return a parameter's position in ``params``; refuse one that has no profile."""
+    """Return the position in ``params`` of a parameter whose likelihood is to be
+    profiled.
+
+    It raises ValueError if there can be no profile, as for an unknown or unidentified
+    parameter, or a fixed effect under REML.
+    """
     names = problem.layout.names
     if name not in names:
         raise ValueError(f"There is no free parameter {name!r}; there are {names}.")
@@ -221,7 +241,11 @@ def _place(problem: Problem, fit: Fit, name: str) -> int:
 def _join(
     problem: Problem, fit: Fit, place: int, *halves: tuple[Knot, list[Knot], float]
 ) -> Profile:
-    """Build one parameter's ``Profile`` from its traced lower and upper halves."""
+    """Join the parts of a profile log-likelihood below and above the estimate.
+
+    ``place`` is the parameter's position in ``params``, and ``halves`` holds the points
+    computed on each side. Those whose maximisation failed are counted and left out.
+    """
     (top, left, lower), (_, right, upper) = halves
     parameter = problem.layout.parameters[place]
     traced = [*left[::-1], top, *right]

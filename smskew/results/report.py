@@ -32,7 +32,7 @@ class Report(Summary):
         self.preamble = preamble
 
     def add_facts(self, left: dict[str, str], right: dict[str, str]) -> None:
-        """Add two columns of named figures."""
+        """Add two side-by-side lists of "label: value" pairs, such as "AIC: 512.3"."""
         columns = [
             pd.DataFrame([(f"{k}:", v) for k, v in side.items()])
             for side in (left, right)

@@ -17,13 +17,14 @@ def add_parameter_sections(
     untested: pd.DataFrame,
     spreads: list[tuple[str, pd.DataFrame]],
 ) -> None:
-    """Add to a summary a table for each kind of parameter.
+    """Add to a summary its tables of fixed effects, sds, dispersions, skewness, tails
+    and covariance parameters.
 
-    ``values`` holds all of ``params``, and ``table`` a row of text for each.
+    ``values`` holds all the estimates, and ``table`` a row of text for each.
     ``untested`` has the same rows, with the columns to show for dispersions, skewness
     and tails, which have no Wald tests. ``spreads`` has the heading and the table of
-    each group of sds and correlations. A tail parameter that was held fixed gets a row
-    too.
+    each grouping factor's sds and correlations. A tail parameter that was held fixed
+    gets a row too.
     """
     layout = problem.layout
     spec = problem.spec

@@ -44,7 +44,11 @@ class Labels:
     dispersion: Sequence[str] | None = None
 
     def of_parameters(self, problem: Problem) -> list[str]:
-        """Return a label for each of ``params``, using the user's names where given."""
+        """Return the summary's row label for each parameter of the model.
+
+        The user's own names for the fixed effects and the random effects' dispersions
+        replace the default ones, where they were given.
+        """
         layout = problem.layout
         spec = problem.spec
         names = list(layout.names)
@@ -70,7 +74,12 @@ class Labels:
 def summarise(
     results: Any, problem: Problem, fit: Fit, alpha: float, labels: Labels
 ) -> Report:
-    """Build the report that a fit's ``summary`` method returns."""
+    """Build the printable summary of a maximum-likelihood fit.
+
+    It describes the model and the data, tabulates the estimates with intervals at level
+    ``1 − alpha``, and adds notes and the comparison with the normal model. ``labels``
+    holds any title and names that the user chose.
+    """
     layout = problem.layout
     title = labels.title or "Skew Mixed Linear Model Results"
     report = Report(title, model_in_words(problem))
@@ -97,7 +106,11 @@ def summarise(
 
 
 def _fit_facts(results: Any, fit: Fit) -> dict[str, str]:
-    """Return the method, log-likelihood, criteria and convergence as text, by name."""
+    """Return the figures for the head of a fit's summary, as text by label.
+
+    They are the estimation method, the log-likelihood, AIC, BIC and HQIC, and whether
+    the fit converged.
+    """
     facts = {"Method": "penalized ML" if fit.record.get("penalty") else results.method}
     if fit.converged is None:
         facts = {"Method": "given values"}
@@ -141,7 +154,12 @@ def _parameter_table(results: Any, alpha: float) -> pd.DataFrame:
 
 
 def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
-    """Return the notes under a fit's summary, beginning with any troubles."""
+    """Return the footnotes of a fit's summary.
+
+    Any warnings come first. The rest cover estimates on a boundary, how to read this
+    family's parameters, intervals that are left blank, and the source of the standard
+    errors.
+    """
     layout = problem.layout
     if fit.converged is None:
         return ["These parameters were given, not estimated."]
@@ -196,7 +214,12 @@ def _notes(results: Any, problem: Problem, fit: Fit) -> list[str]:
 
 
 def _rival_peak(fit: Fit) -> list[str]:
-    """Return a note if another maximum lies within a 95% likelihood interval."""
+    """Return a summary note if the likelihood has a second local maximum nearly as
+    high.
+
+    That means high enough to lie within a 95% likelihood interval. Otherwise the list
+    is empty.
+    """
     if (drop := fit.rival_peak()) is None:
         return []
     text = f"Another peak is only {drop:.1f} lower in log-likelihood."

@@ -18,7 +18,7 @@ from smskew.results.derived import extended_reference
 
 
 class WaldTests(FitDelegate):
-    """The delegate for the covariance of ``params`` and the tests that rest on it."""
+    """The methods of a fit for the covariance of its estimates and for Wald tests."""
 
     def _wald(self, cov_p: Any = None) -> Wald:
         """Return ``params`` with its covariance and degrees of freedom, for Wald tests.
@@ -30,10 +30,11 @@ class WaldTests(FitDelegate):
 
     @cached_property
     def _df(self) -> Array:
-        """Each parameter's degrees of freedom; inf for a normal reference.
+        """The degrees of freedom of each parameter's t test and interval; inf for a z
+        test.
 
-        A finite number for another grouping factor's parameter stays below its number
-        of levels.
+        For a parameter of a further grouping factor, such as site, a finite number is
+        kept below that factor's number of levels.
         """
         df = self._wald().each(np.eye(len(self.owner.params)))[2]
         for factor in self._problem.factors:
@@ -43,7 +44,7 @@ class WaldTests(FitDelegate):
         return df
 
     def _places(self, wanted: Any) -> Any:
-        """Return positions in ``params``, from labels or from positions."""
+        """Return the positions in ``params`` of parameters given by name or index."""
         if np.asarray(wanted).dtype.kind in "iu":
             return wanted
         return pd.Series(range(len(self.owner.params)), self.owner.params.index)[wanted]

@@ -32,7 +32,11 @@ class SubjectWords:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        """Choose the phrases for a model with no effects, several factors, or one."""
+        """Choose the summary's heading and its description of the random effects.
+
+        The wording differs for a model with no random effects, one with further
+        grouping factors such as sites, and one grouped by subject alone.
+        """
         group = problem.design.names.group
         if not problem.spec.q:
             return cls("Error", f"Subjects by {group}, with no random effect", "errors")
@@ -62,12 +66,16 @@ def model_in_words(problem: Problem, more_on_effects: str = "") -> list[str]:
 
 
 def _centring(spec: Specification) -> str:
-    """Return the phrase that says whether a skewed part is centred at mean zero."""
+    """Return the summary's phrase on whether skewed effects or errors are centred."""
     return ", centred at mean zero" if spec.center else ", not centred"
 
 
 def _effects_in_words(problem: Problem) -> str:
-    """Describe the family of the subject's random effects, and any restrictions."""
+    """Return the summary's description of the random effects' distribution.
+
+    It names the family, such as "skew-t", and adds whether it is centred and any
+    restrictions on its skewness or its dispersion matrix.
+    """
     spec = problem.spec
     names = problem.design.names
     text = problem.re_family.name
@@ -110,9 +118,12 @@ def _errors_in_words(problem: Problem) -> str:
 
 
 def _weights_in_words(spec: Specification, errors_alone: str) -> str:
-    """Return a clause on what the heavy tails' latent weights scale; "" if none.
+    """Return the summary's clause on how the heavy tails arise; "" if there are none.
 
-    ``errors_alone`` is the phrase to use if a subject's weight scales only its errors.
+    A tail is heavy because a latent mixing weight scales the variance. The clause says
+    whether each subject or each row has such a weight, and whether it scales the random
+    effects, the errors or both. ``errors_alone`` is the phrase to use if a subject's
+    weight scales only its errors.
     """
     effects = spec.q > 0 and not spec.tail.is_normal
     errors = not spec.error_tail.is_normal
@@ -149,9 +160,9 @@ def sample_facts(problem: Problem) -> dict[str, str]:
 
 
 def troubles(fit: Fit) -> list[tuple[str, type[Warning]]]:
-    """Return each message on what is wrong with a fit, with its class of warning.
+    """Return the warnings that a fit calls for, such as a failure to converge.
 
-    The gravest comes first.
+    Each is a message with its class of warning. The gravest comes first.
     """
     flaw = fit.flaw or Flaw("", [])
     failure = fit.failure and " ".join(filter(None, [fit.failure, flaw.message]))
@@ -214,7 +225,12 @@ def family_notes(
 
 
 def _reference_row(problem: Problem) -> list[str]:
-    """Return a note on which row ``scale`` describes, if rows differ in variance."""
+    """Return a note on which observations the reported error variance applies to.
+
+    With precision weights or a variance formula, the variance differs between rows, and
+    the summary's ``scale`` is that at the weight and covariate values that the note
+    gives. Otherwise the list is empty.
+    """
     names = problem.design.names
     traits = []
     if names.weights:
@@ -231,7 +247,12 @@ def _reference_row(problem: Problem) -> list[str]:
 def _variance_notes(
     spec: Specification, effects_lack_variance: bool, var_resid: float
 ) -> list[str]:
-    """Return notes on which variances are infinite, or differ from the dispersions."""
+    """Return the summary's notes on how dispersion parameters relate to variances.
+
+    They say if a tail is so heavy that the variance of the random effects or of the
+    errors is infinite, or else that ``D`` and ``scale`` are not variances outside the
+    normal family. ``var_resid`` is the errors' variance.
+    """
     if np.isinf(var_resid) and (effects_lack_variance or spec.shared):
         return [
             "The tail is too heavy for variances to exist; read the dispersions "
