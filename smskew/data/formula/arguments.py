@@ -36,11 +36,18 @@ class Argument:
 
     @property
     def unfilled(self) -> Unfilled:
-        """The variables that must be complete, which for an array is all of them."""
+        """The columns in which a missing value makes the row incomplete, which for an
+        array argument is all of them.
+        """
         return Unfilled(frozenset(self.variables), frozenset(self.variables))
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Return the coding that copies the numeric columns, and their matrix."""
+        """Check that this array argument's columns are numeric, and stack their ``n``
+        rows into a design matrix.
+
+        Returns the recipe that builds the same matrix from new data, and the matrix. An
+        ``exog_re`` that was not given becomes a random intercept called "Group".
+        """
         for name, key in zip(self.names, self.variables, strict=True):
             check_numeric(f"{name!r} in {self.argument}", columns[key])
         coding = numeric_coding(self.names, self.variables)
@@ -50,7 +57,8 @@ class Argument:
         return coding, coding.build(columns, n)
 
     def take(self, values: Any) -> dict[str, Any]:
-        """Split new values of this argument into columns, by their keys in the table.
+        """Split a new array for this argument (such as ``exog``, for prediction) into a
+        dict of columns, keyed as the fitted ones were.
 
         Columns are matched by name if all the fitted names are present, and otherwise
         by position.
@@ -74,7 +82,13 @@ class Argument:
 
 
 def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
-    """Add an array argument's columns to ``table``, and return their names and keys."""
+    """Split an array given to the model's constructor into columns, and add them to the
+    dict ``table``.
+
+    ``argument`` is the array's name, such as "exog". The result records the columns'
+    names and their keys in ``table``, which differ only if a name was already taken by
+    other values.
+    """
     if values is None:
         return Argument(argument, (), ())
     if not pd.api.types.is_list_like(values):
@@ -101,7 +115,11 @@ def add_argument(argument: str, values: Any, table: dict[str, Any]) -> Argument:
 
 
 def _take_apart(values: Any, argument: str) -> tuple[list[str] | None, list[Any]]:
-    """Return an array's column names (None if it has none), and its columns."""
+    """Return the column names of an array, Series or data frame (None if it has none),
+    and a list of its columns.
+
+    ``argument`` names the input. For "exog" and "exog_re", a nested list is a matrix.
+    """
     if isinstance(values, pd.DataFrame):
         return [str(name) for name in values], [column for _, column in values.items()]
     if hasattr(values, "get_columns"):
@@ -165,5 +183,9 @@ def _same(first: Any, second: Any) -> bool:
 
 
 def _misplaced(labels: list[str], names: tuple[str, ...]) -> bool:
-    """Return whether a new column's label is a fitted name from another position."""
+    """Return whether a column of new data bears the name of a fitted column at another
+    position, so that matching by position would mix them up.
+
+    ``labels`` names the new data's columns, and ``names`` the fitted ones.
+    """
     return any(a != b and a in names for a, b in zip(labels, names, strict=False))

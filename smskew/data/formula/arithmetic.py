@@ -28,7 +28,11 @@ _TESTS = re.compile(r"is[a-z]+|not[a-z]+|between|eq|ne|[lg][te]|contains|[a-z]+s
 
 
 def _factors(text: str) -> Iterator[str]:
-    """Yield the names, numbers and pieces of code in one side of a formula."""
+    """Yield the operands of one side of a formula: the names, numbers and calls that
+    its operators join.
+
+    ``a * log(b) + (c + d):e`` gives ``a``, ``log(b)``, ``c``, ``d`` and ``e``.
+    """
     for _, term in summands(text):
         for _, operand in operands(term, _JOINS):
             inner = unwrap(operand)
@@ -51,10 +55,18 @@ def in_python(text: str, table: Table) -> str:
 
 
 def _is_xor(code: str, table: Table) -> bool:
-    """Return whether the code has a ``^``, and every ``^`` is between truth values."""
+    """Return whether a formula's expression uses ``^`` only as an exclusive or between
+    truth values, and so must not be rewritten as a power.
+
+    It is False if there is no ``^``. ``table`` tells which columns are boolean.
+    """
 
     def is_truth(node: ast.AST) -> bool:
-        """Return whether a node is a comparison, a test, or logic on booleans."""
+        """Return whether a node of a syntax tree evidently gives True or False.
+
+        It does if it is a comparison, a test such as ``isna()``, a boolean column, or a
+        logical combination of those.
+        """
         if isinstance(node, ast.BinOp):
             logical = isinstance(node.op, ast.BitXor | ast.BitAnd | ast.BitOr)
             return logical and is_truth(node.left) and is_truth(node.right)
@@ -78,7 +90,8 @@ def _is_xor(code: str, table: Table) -> bool:
 
 
 def check_operators(text: str) -> None:
-    """Refuse powers of one variable, and arithmetic with numbers, outside ``I()``.
+    """Refuse formula terms such as ``t**2`` or ``x/10``, which look like arithmetic but
+    do none outside ``I()``.
 
     Also warn where the formula subtracts a term that it does not have.
     """
@@ -105,7 +118,9 @@ def check_operators(text: str) -> None:
 
 
 def _can_be_crossed(base: str) -> bool:
-    """Return whether a power's base is a sum of terms, as in ``(a + b) ** 2``."""
+    """Return whether the base of a power in a formula is a bracketed sum of terms, so
+    that the power asks for interactions, as in ``(a + b) ** 2``.
+    """
     if unwrap(base) == base:
         return False
     terms = list(summands(unwrap(base)))
@@ -123,7 +138,9 @@ def _needs_i_error(code: str) -> ValueError:
 
 
 def as_one_column(response: str) -> str:
-    """Wrap a response in ``I()`` if it has operators, which R reads as arithmetic."""
+    """Wrap a formula's response in ``I()`` if it has operators, so that ``y / w`` is
+    computed as arithmetic, as in R, and not expanded into terms.
+    """
     joined = any(match[0] in _JOINS for match in outermost(unwrap(response)))
     return f"I({response})" if joined else response
 
@@ -149,7 +166,11 @@ def without_offsets(text: str) -> tuple[str, str]:
 
 
 def refuse_offsets(text: str) -> None:
-    """Refuse any ``offset()`` in these terms, where it would become a covariate."""
+    """Raise an error if some formula terms contain ``offset()``, which there would be
+    mistaken for a covariate.
+
+    ``text`` is a random term, or the fixed terms once their valid offsets are removed.
+    """
     for code in _factors(text):
         if re.match(r"offset\s*\(", code):
             raise ValueError(

@@ -38,7 +38,9 @@ class ArrayEncoder:
     arguments: Mapping[str, Argument]
 
     def fixed(self, data: Any) -> tuple[Array, pd.Index]:
-        """Return the fixed design X (NaN in incomplete rows), and the data's index."""
+        """Return the fixed effects' design matrix X for new data (NaN in incomplete
+        rows), and the data's row index.
+        """
         return self.inner.fixed(self._matrix(data, "exog"))
 
     def linear(self, data: Any, fixed: Array) -> tuple[Array, pd.Index]:
@@ -58,9 +60,12 @@ class ArrayEncoder:
         return np.ones((len(data), 1))
 
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
-        """Encode the complete rows of new data, with their subjects.
+        """Return the design matrices and subjects of the complete rows of new data, for
+        a model that was built from arrays.
 
-        ``response`` and ``time`` say whether to read the response and the time column.
+        ``data`` is a frame, or a dict of arrays such as "exog" and "groups".
+        ``response`` and ``time`` say whether to read the response and the time column
+        too.
         """
         needed = ["exog", "groups", "exog_re"] + (["time"] if time else [])
         needed += ["weights", "variance", *["endog", *FLAGS, UPPER] * response]
@@ -80,7 +85,12 @@ class ArrayEncoder:
         return fitted.take(data) or {argument: data}
 
     def _table(self, data: Any, needed: list[str]) -> Any:
-        """Return new data as a table, splitting up a dict's ``needed`` arrays."""
+        """Convert new data to a table of columns named as in the fit.
+
+        In a dict such as ``{"exog": ..., "groups": ...}``, the arrays that ``needed``
+        names are split into columns. A bare array is refused, since it names no
+        subjects.
+        """
         if isinstance(data, np.ndarray | list | tuple):
             raise TypeError(
                 "An array alone does not say whose rows these are. Pass a DataFrame, "

@@ -32,6 +32,11 @@ class Flag(Argument):
     """A column that marks the rows censored on one side."""
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
+        """Read a column of censoring flags as an (n, 1) numeric matrix, refusing text
+        or categories.
+
+        Returns the recipe that reads the same column from new data, and the matrix.
+        """
         column = columns[self.variables[0]]
         if column.kind in ("text", "category"):
             raise _not_a_flag(self.argument, awkward_cells(column))
@@ -39,7 +44,9 @@ class Flag(Argument):
 
 
 def with_gaps(limits: Array, columns: Mapping[str, Column]) -> Array:
-    """Return the upper limits, (n, 1), with NaN where any source column is missing."""
+    """Return the upper limits of interval-censored responses, (n, 1), with NaN in each
+    row that lacks a value in the ``columns`` they were computed from.
+    """
     for column in columns.values():
         if column.missing is not None:
             limits = np.where(column.missing[:, None], np.nan, limits)
@@ -57,6 +64,7 @@ def ranges(
     """
 
     def refuse(rows: Mask, fault: str, remedy: str) -> None:
+        """Raise an error that states the fault and its remedy, if any row is marked."""
         refuse_rows(rows, index, fault, remedy)
 
     left, right = (recorded.get(name, 0 * endog[:, None])[:, 0] for name in FLAGS)
@@ -89,7 +97,11 @@ def ranges(
 
 
 def counts(censoring: Array | None) -> tuple[int, ...]:
-    """Count the left-, right- and interval-censored rows; () without censoring."""
+    """Count the left-, right- and interval-censored rows; () without censoring.
+
+    ``censoring`` holds the lower and upper bound of each true response, less the
+    recorded response, (n, 2).
+    """
     if censoring is None:
         return ()
     left, right = np.isinf(censoring).T

@@ -35,9 +35,11 @@ def drops_missing(missing: str) -> bool:
 
 
 def check_missing(masks: Mapping[str, Mask], complete: Mask, *, drop: bool) -> None:
-    """Refuse missing values if they may not be dropped, or if no row is complete.
+    """Raise an error if the data have missing values and ``drop`` is false, or if no
+    complete row is left to fit.
 
-    ``masks`` marks the missing rows of each column that has any.
+    ``masks`` marks the missing rows of each column that has any, and ``complete`` the
+    rows that lack nothing.
     """
     if len(complete) == 0:
         raise ValueError("The data have no rows to fit.")
@@ -153,10 +155,11 @@ def warn_of_numeric_text(name: str, column: Column) -> None:
 
 
 def check_levels(coding: Coding, dropped: int, masks: Mapping[str, Mask]) -> None:
-    """Refuse a factor with one level, which would vanish with its interactions.
+    """Refuse a categorical covariate that has only one level in the rows used, since it
+    would silently vanish from the model with its interactions.
 
-    The number of rows ``dropped`` and the ``masks`` of missing values serve only to
-    explain the cause.
+    ``coding`` describes a design matrix and its factors' levels. The number of rows
+    ``dropped`` and the ``masks`` of missing values serve only to explain the cause.
     """
     for factor, levels in coding.products.levels.items():
         if len(levels) < 2:
@@ -196,7 +199,11 @@ def _is_constant(values: Array) -> bool:
 
 
 def _check_groups(rows: Rows, group: str) -> None:
-    """Refuse a single group, or one-row groups whose effects look like errors."""
+    """Refuse data with only one subject, or with one row per subject where the random
+    effects' variance cannot then be told from the errors'.
+
+    ``group`` names the subject column, for the message.
+    """
     if len(rows.labels) == 1:
         raise ValueError(
             f"{group!r} has only one group ({listing(rows.labels.tolist())}) among the "
@@ -211,9 +218,11 @@ def _check_groups(rows: Rows, group: str) -> None:
 
 
 def _effects_look_like_errors(rows: Rows) -> bool:
-    """Return whether a random effect and the error each add one variance to every row.
+    """Return whether, with one row per subject, a random effect's variance would be
+    confounded with the error variance.
 
-    With one row for each group, those two variances cannot be told apart.
+    It is if both add the same amount to every row: some column of Z is constant in
+    absolute value, and no weights or variance formula make the errors' variance vary.
     """
     weighted = rows.weights is not None and not _is_constant(rows.weights)
     if weighted or (rows.exog_var is not None and rows.exog_var.size):
@@ -254,7 +263,8 @@ _FEW_EFFECTS = 5
 
 
 def check_columns(terms: Iterable[Sequence[str]], levels: Mapping[str, int]) -> None:
-    """Refuse a term whose factors' levels would give the design too many columns.
+    """Refuse a formula term whose categorical factors have so many combinations of
+    levels that the design matrix would pass ``MOST_COLUMNS`` columns.
 
     ``terms`` lists each term's factors, and ``levels`` counts the levels of the
     categorical ones.

@@ -25,7 +25,9 @@ _TICKS_PER_DAY = {
 
 
 class Reading(Enum):
-    """What a model needs of its time column."""
+    """How a model interprets its time column: as amounts, as labels of visits, or as
+    ranks of visits.
+    """
 
     #: Numbers, dates or ordered levels, whose differences mean something.
     AMOUNTS = auto()
@@ -38,7 +40,9 @@ class Reading(Enum):
 @recorded("clock")
 @dataclass(frozen=True)
 class Clock:
-    """How a fitted time column was read, so that a new one is read alike."""
+    """The rule that converts a time column (numbers, dates or visit labels) to numbers,
+    kept from the fit so that new data are converted alike.
+    """
 
     name: str
     #: What the column held, in the words of :func:`_describe`.
@@ -53,7 +57,13 @@ class Clock:
     def learn(
         cls, name: str, column: Column, reading: Reading = Reading.AMOUNTS
     ) -> Clock:
-        """Return the clock that turns a time column, with no gaps, into numbers."""
+        """Work out, from the fitted data's time column, the rule that converts its
+        values to numbers.
+
+        Dates become days since the earliest one, and visit labels become positions in
+        their order. ``reading`` says whether the model needs amounts of time, only
+        labels of visits, or their ranks. The column has no missing values.
+        """
         values = column.values
         if reading is not Reading.AMOUNTS and column.kind in ("text", "category"):
             warn_of_spaces(name, factorize(values)[1], "visits")
@@ -80,7 +90,9 @@ class Clock:
 
     @property
     def unit(self) -> str:
-        """The times' unit: "days", "levels", "labels", or "" for the column's own."""
+        """The unit of the numeric times: "days" for dates and durations, "levels" for
+        ordered visits, "labels" for unordered ones, or "" for the column's own unit.
+        """
         if self.levels:
             return "labels" if self.held == "labels" else "levels"
         return "days" if self.held.startswith(("dates", "durations")) else ""
@@ -92,7 +104,12 @@ class Clock:
         return str(np.datetime64(self.origin, "D")) if is_date else None
 
     def read(self, column: Column) -> NDArray[np.float64]:
-        """Return a time column without missing values as numbers on this clock."""
+        """Convert a time column without missing values to numbers, by the rule used for
+        the fitted data.
+
+        Dates become days since the first fitted date, durations days, and visit labels
+        their positions in the fitted order. Numbers are kept.
+        """
         if self.levels:
             return self._positions(column)
         column = _decode(column)
@@ -109,7 +126,8 @@ class Clock:
         return (days - self.origin) + fraction
 
     def _positions(self, column: Column) -> NDArray[np.float64]:
-        """Return each row's position among the fitted levels of time.
+        """Convert each row's visit label to its position (0, 1, ...) in the fitted
+        order of visits.
 
         An ordered Categorical may add earlier levels, whose positions are negative, and
         later ones. Any other new level is refused.
@@ -141,7 +159,8 @@ def by_its_numbers(label: Any) -> tuple[Any, ...]:
 
 
 def is_merely_alphabetical(column: Column, levels: pd.Index) -> bool:
-    """Return whether a column's levels are text in an order that nobody chose.
+    """Return whether a column's levels are text sorted alphabetically by default,
+    rather than in an order that the user chose.
 
     An order counts as chosen in a Categorical that is ordered, or whose ``levels`` in
     use are not sorted.
@@ -169,7 +188,11 @@ def _visits_in_order(name: str, column: Column) -> tuple[Any, ...]:
 
 
 def read_time_column(values: Any, name: str) -> Column:
-    """Return the user's times as a ``Column``, without single precision's rounding."""
+    """Read the user's time column, with its type and missing rows.
+
+    Single-precision values are widened by way of their decimal text, so that 0.1, 0.2
+    and 0.3 stay evenly spaced. ``name`` is for the error message.
+    """
     if values.ndim != 1:
         raise ValueError(f"The time {name!r} must be one column.")
     column = read_column(values)
@@ -181,7 +204,9 @@ def read_time_column(values: Any, name: str) -> Column:
 
 
 def _decode(column: Column) -> Column:
-    """Replace a column's categories by their values, which may be numbers or dates."""
+    """Convert a categorical time column to a plain column of its values, which may be
+    numbers or dates; return any other column unchanged.
+    """
     if column.kind != "category":
         return column
     values = column.values
@@ -198,8 +223,10 @@ def _describe(column: Column) -> str:
 
 
 def _wall_clock_zone(dates: pd.DatetimeIndex) -> datetime.tzinfo | None:
-    """Return the dates' time zone if all share a time of day there, or else None.
+    """Return the time zone in whose local time the dates should be spaced, or None to
+    space them by elapsed time.
 
+    Local time is used if the dates have a zone and all share a time of day in it.
     Weekly visits at nine are a week apart even across a change to summer time, whereas
     hourly readings must be spaced by the time that really elapsed.
     """
@@ -210,7 +237,11 @@ def _wall_clock_zone(dates: pd.DatetimeIndex) -> datetime.tzinfo | None:
 
 
 def _without_zone(values: pd.Index, zone: datetime.tzinfo | None) -> NDArray[Any]:
-    """Return dates or durations as an array, with zoned dates in ``zone`` or UTC."""
+    """Strip the time zone from dates, after converting them to ``zone`` (UTC if None),
+    and return a numpy array.
+
+    Durations, and dates without a zone, keep their values.
+    """
     if getattr(values, "tz", None) is not None:
         values = values.tz_convert(zone or "UTC").tz_localize(None)
     return np.asarray(values)

@@ -43,7 +43,8 @@ class Column:
         return replace(self, values=self.values[keep], missing=missing)
 
     def for_engine(self, *, as_floats: bool = False) -> Any:
-        """Return a copy of the values, as the code in a formula expects to get them.
+        """Return a copy of the column's values for patsy or formulaic to evaluate a
+        formula on.
 
         One column becomes a Series with a default index. ``as_floats`` turns integers
         into floats, whose products cannot overflow.
@@ -64,7 +65,9 @@ class Column:
 
 
 def read_column(values: Any) -> Column:
-    """Return a Series or a matrix as a ``Column``, with its kind and missing rows."""
+    """Convert a Series or matrix of any storage type to a ``Column``, which records its
+    values, broad type (number, text, date, ...) and missing rows.
+    """
     if isinstance(values, pd.DataFrame):
         return Column("frame", values)
     if isinstance(values, np.ndarray):
@@ -121,16 +124,22 @@ def as_text(cell: Any) -> str:
 
 
 def awkward_cells(column: Column) -> list[Any]:
-    """Return up to three of a column's labels, preferring any that are not numerals."""
+    """Return up to three example values of a text or categorical column, for an error
+    message that shows why it is not numeric.
+
+    Values that do not look like numbers are preferred.
+    """
     cells: list[Any] = factorize(column.values)[1].tolist()
     awkward = [cell for cell in cells if not _NUMERAL.fullmatch(as_text(cell))]
     return (awkward or cells)[:3]
 
 
 def drop_unused(codes: NDArray[Any], size: int) -> tuple[NDArray[np.intp], Mask]:
-    """Renumber codes below ``size`` so that no number is skipped; -1 stays -1.
+    """Renumber integer category codes consecutively, leaving out the categories that do
+    not occur; -1 (missing) stays -1.
 
-    Returns the new codes, and a mask of the old codes that were in use, (size,).
+    ``size`` is the old number of categories. Returns the new codes, and a mask of the
+    old categories that occur, (size,).
     """
     codes = codes.astype(np.intp)
     # The spare last entry takes the -1 of missing values.
@@ -151,7 +160,10 @@ def complete_rows(masks: Iterable[Mask | None], n: int) -> Mask:
 
 
 def _renumber(codes: NDArray[np.intp], order: NDArray[np.intp]) -> NDArray[np.intp]:
-    """Return the codes that apply once the levels are put in ``order``; -1 stays."""
+    """Return each row's new category code after the categories are rearranged.
+
+    ``order`` lists the old codes in their new order. The code -1 (missing) is kept.
+    """
     rank = np.full(len(order) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes]
@@ -185,7 +197,11 @@ def _floats(values: NDArray[np.float64]) -> Column:
 
 
 def _numbers(values: NDArray[Any], missing: Mask | None) -> Column:
-    """Return a ``Column`` of booleans, or of numbers widened to 64 bits."""
+    """Wrap a numpy array of booleans or numbers as a ``Column``, widening numbers to 64
+    bits so that a formula's arithmetic does not wrap around.
+
+    ``missing`` marks the missing rows of integers or booleans; floats use NaN.
+    """
     if values.dtype.kind == "b":
         return Column("bool", values, missing)
     if values.dtype.kind == "f":
@@ -208,7 +224,8 @@ def _nullable(values: pd.Series) -> Column:
 def _from_arrow(values: pd.Series) -> pd.Series:
     """Convert an Arrow-backed Series to pandas' own types.
 
-    Levels whose order comes only from compression are sorted.
+    If it is categorical only because it was dictionary-encoded to save space, its
+    levels are sorted, as those of plain text would be.
     """
     converted = values.array.__arrow_array__().to_pandas(date_as_object=False)
     if _is_only_compressed(values, converted):
@@ -218,10 +235,11 @@ def _from_arrow(values: pd.Series) -> pd.Series:
 
 
 def _is_only_compressed(values: pd.Series, converted: pd.Series) -> bool:
-    """Return whether an Arrow column is categorical only to save space.
+    """Return whether an Arrow column is categorical only to save space, so that the
+    order of its levels means nothing.
 
-    ``dictionary_encode`` leaves 32-bit codes and unordered levels in order of
-    appearance, which is no order that the user chose.
+    ``converted`` is ``values`` in pandas' own types. ``dictionary_encode`` leaves
+    32-bit codes and unordered levels in order of appearance, which is what is tested.
     """
     if not isinstance(converted.dtype, pd.CategoricalDtype) or converted.cat.ordered:
         return False
@@ -236,7 +254,8 @@ def _times(kind: Kind, values: pd.Index) -> Column:
 
 
 def _objects(values: pd.Series) -> Column:
-    """Return a ``Column`` from Python objects or strings, by what the cells hold.
+    """Convert a Series of Python objects or strings to a ``Column``, inferring whether
+    its cells are booleans, numbers, dates, durations or text.
 
     Each distinct value is looked at once.
     """

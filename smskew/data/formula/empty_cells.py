@@ -24,14 +24,20 @@ _ROUNDING = 1e-8
 @recorded("aliases")
 @dataclass(frozen=True)
 class Aliases:
-    """The columns that are kept despite empty cells, and their ties to the dropped."""
+    """A record of the design columns dropped because some combination of factor levels
+    has no rows, and of their linear dependence on the kept columns.
+    """
 
     kept: tuple[int, ...]
     #: Coefficients that give zero in every fitted row, (columns, dropped).
     null: Array
 
     def header(self, full: Header) -> Header:
-        """Return the names and terms of the kept columns, from the full header."""
+        """Return the design matrix's column names and terms, leaving out the columns
+        dropped because a combination of factor levels has no rows.
+
+        ``full`` has the names and terms before any column was dropped.
+        """
         kept = set(self.kept)
         return Header.of(
             (term, [full.names[j] for j in at if j in kept]) for term, at in full.terms
@@ -39,36 +45,53 @@ class Aliases:
 
     @property
     def blurred(self) -> list[int]:
-        """The positions, among the kept columns, of those tied to a dropped column.
+        """The positions, among the kept design columns, of those aliased with a column
+        that was dropped for an empty cell of an interaction.
 
-        Their coefficients absorb the dropped ones, so they mean more than their names
+        Their coefficients absorb the dropped ones, so they do not mean what their names
         say.
         """
         return np.flatnonzero(self.null[list(self.kept)].any(axis=1)).tolist()
 
     def gaps(self, rows: Array) -> Array:
-        """Return how much each contrast depends on each empty cell, (k, dropped).
+        """Return how far each contrast of the fixed effects is from being estimable,
+        when an interaction has empty cells.
 
-        ``rows`` holds k contrasts of all the coefficients, (k, columns).
+        ``rows`` holds k contrasts of all the coefficients, dropped ones included, (k,
+        columns). The result, (k, dropped), is their product with the design matrix's
+        null vectors, with rounding error set to zero. An estimable contrast gives a
+        zero row.
         """
         gaps = rows @ self.null
         sizes = np.abs(rows) @ np.abs(self.null)
         return np.where(np.abs(gaps) <= _ROUNDING * sizes, 0.0, gaps)
 
     def estimable(self, rows: Array) -> Array:
-        """Return whether the data determine each contrast in ``rows``, (k, columns)."""
+        """Return whether each contrast of the fixed effects is estimable despite the
+        empty cells of an interaction.
+
+        ``rows`` holds k contrasts of all the coefficients, dropped ones included, (k,
+        columns).
+        """
         return np.asarray(~self.gaps(rows).any(axis=1))
 
     def reduced(self, rows: Array) -> Array:
-        """Return the kept columns of ``rows``, with NaN in any row not estimable."""
+        """Remove from design rows or contrasts the columns that the fit dropped for an
+        interaction's empty cells.
+
+        A row that is not estimable, because it needs an empty cell, becomes NaN.
+        """
         return np.where(self.estimable(rows)[:, None], rows[:, self.kept], np.nan)
 
 
 def find_aliases(coding: Coding, matrix: Array) -> Aliases | None:
-    """Find the columns of a design that an interaction's empty cells make redundant.
+    """Find the design columns to drop because some combination of levels in an
+    interaction has no rows (an empty cell).
 
-    A warning names the empty cells. Returns None if there are none, or if the design is
-    deficient for another reason.
+    ``coding`` describes the factors and contrasts behind the design ``matrix``. The
+    result holds the kept columns and the matrix's null vectors, and a warning names the
+    empty cells. Returns None if there are none, or if the matrix lacks full rank for
+    another reason.
     """
     if len(coding.products.levels) < 2 or not np.isfinite(matrix).all():
         return None
@@ -115,10 +138,13 @@ def find_aliases(coding: Coding, matrix: Array) -> Aliases | None:
 def _indicators(
     factorial: Factorial, term: Term
 ) -> Iterator[tuple[tuple[int, ...], Array]]:
-    """Yield each cell of a term, and the treatment coefficients of its indicator.
+    """Yield each combination of a term's factor levels (a cell), with the coefficients,
+    under treatment coding, that give 1 in that cell and 0 in the others.
 
-    A cell is a level's index for each categorical factor. The coefficients are (width,
-    k), with a column for each product of the term's numeric columns.
+    A cell is empty if those coefficients give 0 in every fitted row. ``factorial``
+    describes all the formula's terms. A cell is a level's index for each categorical
+    factor. The coefficients are (design columns, k), with a column for each product of
+    the term's numeric columns, which then takes the place of the 1.
     """
     order = {other.name: j for j, other in enumerate(factorial.terms)}
     components = sorted(factorial.components(), key=lambda pair: order[pair[0].name])
@@ -147,10 +173,12 @@ def _rounded(values: Array) -> Array:
 
 
 def _eliminate(null: Array) -> Aliases:
-    """Choose the columns to drop, by Gaussian elimination from the last column.
+    """Choose which redundant design columns to drop, preferring the last, by Gaussian
+    elimination on the design matrix's null vectors.
 
-    Each row of ``null``, (k, columns), is a combination of the design's columns that is
-    zero in every fitted row.
+    Each row of ``null``, (k, columns), is a linear combination of the design's columns
+    that is zero in every fitted row. The result holds the kept columns, and one null
+    vector for each dropped column.
     """
     null = null / np.abs(null).max(axis=1, keepdims=True)
     dropped = {}

@@ -28,7 +28,9 @@ from smskew.storage.record import recorded
 @recorded("formula part")
 @dataclass(frozen=True)
 class Part:
-    """The response, the fixed part or one random term, as it was fitted."""
+    """The fitted recipe for one design matrix of a model, such as that of the response,
+    the fixed effects or one random term.
+    """
 
     variables: tuple[str, ...]
     coding: Coding
@@ -39,20 +41,28 @@ class Part:
 
     @property
     def header(self) -> Header:
-        """The names and terms of the fitted columns, without any for empty cells."""
+        """This design matrix's column names and the formula terms they belong to,
+        without columns dropped for an interaction's empty cells.
+        """
         full = self.coding.header
         return full if self.aliases is None else self.aliases.header(full)
 
     def build(self, columns: Columns, n: int) -> Array:
-        """Return the design matrix of ``n`` complete rows; NaN in an empty cell."""
+        """Build this design matrix for ``n`` complete rows of data, with the fit's
+        factor levels and transforms.
+
+        A row is NaN if it needs a combination of levels that the fitted data lacked.
+        """
         matrix = self.build_all(columns, n)
         return matrix if self.aliases is None else self.aliases.reduced(matrix)
 
     def build_all(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the design matrix, including any columns dropped for empty cells.
+        """Build this design matrix for ``n`` complete rows of data, including any
+        columns that the fit dropped for an interaction's empty cells.
 
-        ``given`` holds values for some computed factors, by their code, to use in place
-        of what that code gives.
+        ``given`` maps an expression in the formula, such as ``1*(x > 0)``, to values to
+        use instead of evaluating it. A column that depends on other rows, as ``x -
+        x.mean()`` does, draws a warning.
         """
         if n == 0:
             return np.empty((0, len(self.coding.header.names)))
@@ -87,7 +97,9 @@ class ColumnType:
         return cls("category", tuple(values.categories.tolist()), bool(values.ordered))
 
     def conform(self, name: str, column: Column) -> Column:
-        """Return a new column converted to the type that it had in the fit."""
+        """Convert a column of new data to the type (number, boolean or categorical)
+        that it had in the fitted data, or raise an error that names it.
+        """
         if self.kind == "category":
             return Column("category", self._categorical(column.values), column.missing)
         if self.kind == "text" and column.missing is not None and column.missing.all():
@@ -107,7 +119,9 @@ class ColumnType:
         return Column("bool", values.astype(bool), column.missing)
 
     def _categorical(self, values: Any) -> pd.Categorical:
-        """Return values as a Categorical with the fitted categories first."""
+        """Convert new data's values to a Categorical whose categories are the fitted
+        ones, in their order, followed by any unseen values.
+        """
         # Unseen values are kept, to be refused by the factor that has no column
         # for them.
         codes, seen = factorize(values)
@@ -152,16 +166,22 @@ class TableEncoder:
 
     @property
     def mean_parts(self) -> list[Part]:
-        """The parts that make up the mean: the fixed part, then any offset."""
+        """The recipes for the matrices that make up the population mean: the fixed
+        effects' design, then the offset if there is one.
+        """
         return [self.fixed_part, *filter(None, [self.offset])]
 
     def conformed(self, columns: Mapping[str, Any]) -> Columns:
-        """Return complete columns in the types that they had in the fit."""
+        """Convert columns of new data, which have no missing values, to the types
+        (number, boolean, categorical) that they had in the fitted data.
+        """
         return {k: self.types[k].conform(k, read_column(v)) for k, v in columns.items()}
 
     @one_at_a_time
     def fixed(self, data: Any) -> tuple[Array, pd.Index]:
-        """Return the fixed design X (NaN in incomplete rows), and the data's index."""
+        """Return the fixed effects' design matrix X for new data (NaN in incomplete
+        rows), and the data's row index.
+        """
         table = Table(data)
         return self._every_row(table, [self.fixed_part]), table.index
 
@@ -182,9 +202,11 @@ class TableEncoder:
 
     @one_at_a_time
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
-        """Encode the complete rows of a new table, with their subjects.
+        """Return the design matrices and subjects of the complete rows of a new table,
+        with the fit's factor levels and transforms.
 
-        ``response`` and ``time`` say whether to read the response and the time column.
+        ``response`` and ``time`` say whether to read the response (with its censoring)
+        and the time column too.
         """
         if response and self.response is None:
             raise ValueError("The model was built without a response to read.")
@@ -214,7 +236,13 @@ class TableEncoder:
         return inputs.rows(fields, clock, [name for name, _ in self.covariates])
 
     def refuse_blank_limits(self, table: Table, inputs: Inputs) -> None:
-        """Refuse censored rows that would be dropped only for a missing response."""
+        """Raise an error if a row is declared censored but its response, which should
+        hold the censoring limit, is missing.
+
+        Dropping such rows would bias the fit. Rows that also lack another variable are
+        let go. ``inputs`` holds the columns read from ``table``, and their missing
+        rows.
+        """
         if self.response is None or not inputs.masks or not (self.flags or self.upper):
             return
         response_names = {*self.response.variables, *self.response.header.names} - {
@@ -245,11 +273,14 @@ class TableEncoder:
         )
 
     def single_parts(self, *, response: bool) -> dict[str, Part]:
-        """Return every part but the subject's random terms, by the field it fills.
+        """Return the recipes for all the model's matrices except the subject's random
+        effects design, keyed by the matrix's role.
 
-        The keys are fields of ``Rows``, censoring flags, "block j" for the formula of a
-        block of parameters, and "factor j/k" for term k of another grouping factor. The
-        response and the flags are included only if ``response`` is true.
+        The keys are "exog", "offset", "weights", "exog_var", "endog", the censoring
+        flags' names, "block j" for the j-th formula of further parameters, and "factor
+        j/k" for random term k of grouping factor j other than the subject. Those that
+        the model lacks are left out, as are the response and the flags unless
+        ``response`` is true.
         """
         parts = {
             "exog": self.fixed_part,
@@ -265,7 +296,11 @@ class TableEncoder:
         return {field: part for field, part in parts.items() if part}
 
     def _check_stand_ins(self, table: Table, needed: Sequence[str | None]) -> None:
-        """Refuse a table that lacks a needed column that the fit got as an array."""
+        """Refuse new data that lack one of the ``needed`` columns whose values the fit
+        was given as a separate array, as in ``groups=array``.
+
+        The message says which column to add.
+        """
         for name, argument in self.stand_ins.items():
             if name in needed and not table.has(name):
                 raise ValueError(
@@ -274,7 +309,12 @@ class TableEncoder:
                 )
 
     def _every_row(self, table: Table, parts: Sequence[Part]) -> Array:
-        """Return the parts' matrices side by side, with NaN in incomplete rows."""
+        """Build a design matrix for every row of a new table, with NaN in the
+        incomplete rows.
+
+        ``parts`` holds fitted recipes, such as those of the fixed effects and the
+        offset, whose matrices are set side by side.
+        """
         inputs, matrices = self._build(
             Inputs.read(table, _variables(parts), filled=self.filled), parts
         )
@@ -288,9 +328,12 @@ class TableEncoder:
     def _build(
         self, inputs: Inputs, parts: Sequence[Part]
     ) -> tuple[Inputs, list[Array]]:
-        """Build each part's matrix, without the rows that a transform left undefined.
+        """Build a design matrix from each fitted recipe in ``parts``, for the complete
+        rows of the new data in ``inputs``.
 
-        Returns the inputs, in which those rows now count as missing, and the matrices.
+        Rows that a transform makes NaN, as the log of a negative number does, are left
+        out too. Returns the inputs, in which those rows now count as missing, and the
+        matrices.
         """
         n = inputs.n
         columns = inputs.complete_columns() if n else {}
@@ -309,7 +352,11 @@ class TableEncoder:
 
 
 def table_encoder(encoder: Encoder) -> TableEncoder:
-    """Return a design's ``TableEncoder``, unwrapping it from an encoder of arrays."""
+    """Return the object that turns new tables into a model's design matrices.
+
+    That is ``encoder`` itself for a model built from a formula, or the one that it
+    wraps for a model built from arrays.
+    """
     return cast(TableEncoder, getattr(encoder, "inner", encoder))
 
 
@@ -321,11 +368,13 @@ def side_by_side(matrices: Sequence[Array], n: int) -> Array:
 
 
 def by_field(single: Mapping[str, Part], matrices: Sequence[Array]) -> dict[str, Array]:
-    """Return the matrices by the field of ``Rows`` that each one fills.
+    """Sort a list of a model's design matrices into a dict by role, such as "endog",
+    "exog" and "exog_re".
 
-    ``matrices`` has the subject's random terms first, then one matrix for each of
-    ``single``. Each grouping factor's terms are joined, and the intercept is dropped
-    from the formulas of the variance and of other blocks of parameters.
+    ``matrices`` has the subject's random terms first, then one matrix for each role in
+    ``single``, which maps it to the matrix's recipe. Each grouping factor's random
+    terms are joined into one matrix, and the intercept is dropped from the designs of
+    the error variance and of any other parameters that have a formula.
     """
     fields = dict(zip(single, matrices[-len(single) :], strict=True))
     fields["exog_re"] = side_by_side(matrices[: -len(single)], len(fields["exog"]))
@@ -343,5 +392,7 @@ def by_field(single: Mapping[str, Part], matrices: Sequence[Array]) -> dict[str,
 
 
 def _variables(parts: Sequence[Part]) -> list[str]:
-    """Return the names of the table's columns that the parts read, with repeats."""
+    """Return the names of the data columns needed to build some design matrices, with
+    repeats; ``parts`` holds the matrices' recipes.
+    """
     return [name for part in parts for name in part.variables]

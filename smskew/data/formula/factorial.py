@@ -47,7 +47,9 @@ class Term:
 
     @property
     def is_implied(self) -> bool:
-        """Whether this term is the overall mean that ``0 + arm`` or the like spans."""
+        """Whether this term stands for an intercept that the formula omits but its
+        dummy columns still span, as in ``0 + arm``.
+        """
         return self.name == IMPLIED
 
     @property
@@ -56,16 +58,20 @@ class Term:
         return [name for name in self.sizes if name not in self.numeric]
 
     def contains(self, other: Term) -> bool:
-        """Return whether this term is ``other`` crossed with factors or splines.
+        """Return whether this formula term is a higher-order interaction that contains
+        ``other``, as ``arm:visit`` contains ``arm``.
 
-        Each further factor must have several levels or columns.
+        Each further variable must be a factor with several levels, or have several
+        columns, as a spline does. A single numeric covariate does not count.
         """
         further = [self.sizes[name] for name in self.sizes if name not in other.sizes]
         return set(self.sizes) > set(other.sizes) and min(further) > 1
 
 
 class Factorial:
-    """The terms of a coded formula, seen as tables of coefficients by cell."""
+    """A formula's terms as main effects and interactions, from which to build
+    hypotheses that do not depend on how the factors were coded.
+    """
 
     def __init__(self, coding: Coding) -> None:
         header = coding.header
@@ -97,10 +103,12 @@ class Factorial:
             self.terms.insert(0, Term(IMPLIED, (), {}, frozenset()))
 
     def components(self) -> Iterator[tuple[Term, tuple[str, ...]]]:
-        """Yield each component: a term, and a subset of its categorical factors.
+        """Yield each main effect or interaction that the formula spans, as the term
+        that accounts for it and the categorical factors involved.
 
-        Among terms with the same numeric factors, a subset belongs to the first term of
-        lowest degree that holds it.
+        In ``a + a:b``, the term ``a:b`` accounts for both (b,) and (a, b). The empty
+        tuple is an intercept or a slope. Among terms with the same numeric variables, a
+        set of factors belongs to the first term of lowest degree that holds it.
         """
         taken = set()
         for term in sorted(self.terms, key=lambda term: len(term.sizes)):
@@ -115,11 +123,13 @@ class Factorial:
     def rows(
         self, term: Term, part: Sequence[str], others: Callable[[Array], Array]
     ) -> Array:
-        """Return one component as contrasts of the design's coefficients, (k, width).
+        """Return the contrast matrix that gives one main effect or interaction from the
+        fixed effects' coefficients, (k, design columns).
 
-        The component is the differences from the first level in the factors ``part`` of
-        ``term``. ``others`` reduces the contrast matrix of any other factor to one row,
-        as :func:`averaged` and :func:`at_first_level` do.
+        The effect is that of the categorical factors ``part`` of the formula's
+        ``term``, as differences from their first levels. ``others`` says how any other
+        factor is treated, by reducing its coding matrix to one row: :func:`averaged`
+        over its levels, or held :func:`at_first_level`.
         """
         shape = {
             name: size - (name in part)
@@ -144,10 +154,11 @@ class Factorial:
         return result
 
     def hypotheses(self, others: Callable[[Array], Array]) -> dict[str, Array]:
-        """Return the contrasts that test each term, (k, width), by the term's name.
+        """Return, for each formula term by name, the matrix L for testing Lβ = 0, that
+        the term has no effect, (k, design columns).
 
-        They stack all the term's components. ``others`` is :func:`averaged` or
-        :func:`at_first_level`, and says how the remaining factors are treated.
+        ``others`` says how the factors outside the effect tested are treated:
+        :func:`averaged` over their levels, or held :func:`at_first_level`.
         """
         contrasts = {term.name: [np.zeros((0, self.width))] for term in self.terms}
         for term, part in self.components():
@@ -156,25 +167,26 @@ class Factorial:
 
 
 def at_first_level(contrasts: Array) -> Array:
-    """Return the row of a factor's contrast matrix for its first level.
+    """Return the first row of a factor's (levels, columns) coding matrix, to hold that
+    factor at its first level while another effect is tested.
 
-    With other factors held there, components are the coefficients of treatment coding.
+    The effects so defined are the coefficients of treatment coding.
     """
     return contrasts[0]
 
 
 def averaged(contrasts: Array) -> Array:
-    """Return the mean over levels of a factor's contrast matrix.
-
-    With other factors averaged so, components compare means with equal weights.
+    """Return the mean row of a factor's (levels, columns) coding matrix, to average
+    that factor's levels with equal weights while another effect is tested.
     """
     return contrasts.mean(axis=0)
 
 
 def _grid_indices(shape: Mapping[str, int]) -> dict[str, Any]:
-    """Return each factor's index in every combination, the first varying fastest.
+    """Enumerate all combinations of some factors' levels, and return each factor's
+    level index in every combination.
 
-    ``shape`` gives the number of values that each factor takes.
+    ``shape`` gives each factor's number of levels. The first factor varies fastest.
     """
     if not shape:
         return {}

@@ -35,7 +35,8 @@ class FactorSource:
 def choose_subject(
     terms: Sequence[RandomTerm], wanted: Any, table: Table
 ) -> tuple[str, ...]:
-    """Return the columns of the grouping factor that serves as the subject.
+    """Choose which grouping factor of a formula's random ``terms`` is the subject, and
+    return the names of the columns that identify it.
 
     It is the factor that ``wanted`` names, or else the one with the most levels. A
     factor with only one row at each level is chosen last.
@@ -61,10 +62,12 @@ def choose_subject(
 
 
 def components(vc_formula: Any, group: tuple[str, ...]) -> dict[str, RandomTerm]:
-    """Return MixedLM's ``vc_formula`` as random terms, by name in sorted order.
+    """Translate MixedLM's ``vc_formula`` (variance components) into lme4-style random
+    terms, by name in sorted order.
 
-    A component with one effect for each level of a column is grouped by that column
-    within the subject. Any other keeps the subject's ``group``.
+    ``group`` names the subject's columns. A component with one effect for each level of
+    a column, such as ``0 + C(room)``, becomes ``(1 | subject:room)``. Any other is
+    grouped by the subject.
     """
     if not isinstance(vc_formula, Mapping):
         raise TypeError("vc_formula must be a dict such as {'room': '0 + C(room)'}.")
@@ -79,9 +82,11 @@ def components(vc_formula: Any, group: tuple[str, ...]) -> dict[str, RandomTerm]
 
 
 def component_columns(exog_vc: Any, groups: Any) -> dict[str, Any]:
-    """Return MixedLM's ``exog_vc`` as one matrix of all rows for each component.
+    """Stack MixedLM's ``exog_vc``, which has a design matrix for each group, into one
+    matrix over all rows for each variance component, by name.
 
-    The groups' matrices share columns, and narrower ones are padded with zeros.
+    ``groups`` gives each row's group. The groups' matrices share columns, and narrower
+    ones are padded with zeros.
     """
     subjects = np.asarray(groups)
     labels, codes = np.unique(subjects, return_inverse=True)
@@ -116,10 +121,11 @@ def component_columns(exog_vc: Any, groups: Any) -> dict[str, Any]:
 def placed(
     factors: Sequence[FactorNames], rows: Rows
 ) -> tuple[list[int], tuple[FactorNames, ...]]:
-    """Work out how each other grouping factor lies to the subject, and sort them.
+    """Find whether each grouping factor besides the subject is nested in subjects,
+    contains them (as sites do) or is crossed with them, and sort the factors.
 
-    Returns the order that puts factors nested in the subject first, and the factors'
-    names in that order, with their nesting and numbers of levels filled in.
+    Returns the permutation that puts those nested in subjects first, and the factors'
+    descriptions in that order, with their nesting and numbers of levels filled in.
     """
     described = [
         replace(
@@ -135,7 +141,13 @@ def placed(
 
 
 def check_factors(rows: Rows, names: Names) -> None:
-    """Refuse grouping factors that cannot be meant, or cross at too many levels."""
+    """Refuse grouping factors besides the subject, such as sites, whose random effects
+    cannot be estimated.
+
+    The faults are a single level, no effects, collinear effects, a duplicate of another
+    factor, and more linked effects than ``MOST_CROSSED`` allows. Subject labels that
+    seem to be reused across a crossed factor's levels draw a warning.
+    """
     seen = [(names.group, FactorRows(rows.codes, rows.labels, rows.exog_re))]
     for factor, factor_rows in zip(names.factors, rows.factors, strict=True):
         if len(factor_rows.labels) == 1:
@@ -180,7 +192,12 @@ def check_factors(rows: Rows, names: Names) -> None:
 def _check_distinct(
     factor: FactorNames, factor_rows: FactorRows, seen: list[tuple[str, FactorRows]]
 ) -> None:
-    """Refuse a factor whose effects are collinear, or repeat a factor in ``seen``."""
+    """Refuse a grouping factor whose random effects are collinear, or that duplicates
+    an earlier grouping factor.
+
+    ``seen`` has the name and data of each earlier one. A duplicate groups the rows in
+    the same way, and has effects that are collinear with the earlier factor's.
+    """
     if find_dependence(factor_rows.design):
         raise ValueError(
             f"The random effects of {factor.name!r} ({listing(factor.terms)}) are "
@@ -222,7 +239,9 @@ def _warn_of_repeated_labels(rows: Rows, names: Names) -> None:
 
 
 def crossed_reading(subject: str, factor: str) -> str:
-    """Return the note that two factors were taken as crossed, and how to nest them."""
+    """Return the warning text that says the subject and another grouping factor were
+    treated as crossed, and how to write them as nested instead.
+    """
     return (
         f"{subject} and {factor} are taken to be crossed: a label of one that occurs "
         "at several levels of the other is the same each time. If labels only repeat, "

@@ -59,7 +59,9 @@ class FormulaicCoding:
 
     @cached_property
     def spec(self) -> Any:
-        """The fitted ``ModelSpec``, rebuilt from the plain state that is saved."""
+        """The formulaic ``ModelSpec`` that builds this design matrix for new data,
+        rebuilt from the saved terms, factor levels and transform parameters.
+        """
         terms = [
             Term([Factor(code, eval_method=how) for code, how in term])
             for term in self.terms
@@ -75,7 +77,12 @@ class FormulaicCoding:
         )
 
     def build(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the matrix of ``n`` rows, none of which has a missing input."""
+        """Have formulaic build the design matrix for ``n`` complete rows, with the
+        fit's factor levels and transforms; unseen levels are refused.
+
+        ``given`` maps an expression in the formula, such as ``1*(x > 0)``, to values to
+        use instead of evaluating it.
+        """
         inputs = {name: column.for_engine() for name, column in columns.items()}
         for name, levels in self.levels.items():
             _require_levels(name, inputs[name], levels)
@@ -88,15 +95,18 @@ class FormulaicCoding:
 
 
 def plain_state(spec: Any, layout: Layout) -> dict[str, Any]:
-    """Return what a fitted ``ModelSpec`` has learnt, free of formulaic's objects.
+    """Extract a fitted formulaic ``ModelSpec``'s terms, transform parameters, factor
+    levels and contrasts as plain data that can be saved.
 
-    The keys are the fields "terms", "transforms", "encoders" and "products" of
-    ``FormulaicCoding``.
+    ``layout`` gives the position of each of our design columns among formulaic's. The
+    keys of the result are fields of ``FormulaicCoding``.
     """
     states = {factor.expr: state for factor, state in spec.factor_contrasts.items()}
 
     def coded(scoped: Any) -> tuple[str, Array | None]:
-        """Return a factor's code, and its contrast matrix (None if it is numeric)."""
+        """Return the formula text of one variable in a formulaic term, and its contrast
+        matrix in that term (None if it is numeric).
+        """
         code = scoped.factor.expr
         if code not in states:
             return code, None
@@ -152,7 +162,12 @@ class FormulaicTerms:
     def learn(
         self, columns: Columns, n: int, variables: KeptVariables
     ) -> tuple[FormulaicCoding, Array]:
-        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
+        """Have formulaic build the design matrix from the ``n`` complete rows to be
+        fitted, learning factor levels and transforms such as centring.
+
+        ``variables`` holds the user's functions and constants that the formula uses.
+        Returns the recipe that builds the same columns from new data, and the matrix.
+        """
         blank = formulaic.ModelSpec(formula=self._formula, output="pandas")
         inputs = self._inputs(columns)
         frame = _materialize(blank, self._text, inputs, columns, n, variables)
@@ -180,7 +195,9 @@ class FormulaicTerms:
         return coding, _to_array(frame, layout, n)
 
     def _inputs(self, columns: Columns) -> dict[str, Any]:
-        """Return the columns, without unused levels in those that become dummies."""
+        """Copy the data columns for formulaic, dropping unused levels from those that
+        become dummies, and refusing dates or durations used directly as covariates.
+        """
         inputs = {name: column.for_engine() for name, column in columns.items()}
         for factor in self.factors:
             if (name := factor.coded_column()) not in columns:
@@ -206,12 +223,19 @@ class _Materializer(PandasMaterializer):
     layered_context: Any
 
     def _lookup(self, name: str) -> Any:
-        """Return a named column, with integers as floats, and the variables used."""
+        """Return a named variable's values, with integers as floats so that products
+        cannot overflow, and formulaic's record of the variables used.
+        """
         value, variables = super()._lookup(name)
         return _as_floats(value), variables
 
     def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
-        """Return the checked value of a factor's code, and the variables used."""
+        """Evaluate one expression of a formula, such as ``log(x)`` or ``C(arm)``,
+        refusing unseen categories and turning numeric integers into floats.
+
+        Values preset for it in ``self.given`` replace the computed ones. Returns the
+        values, and formulaic's record of the variables used.
+        """
         value, variables = self._without_overflow(expr, metadata, spec)
         details = getattr(value, "__formulaic_metadata__", None)
         plain = value if details is None else value.__wrapped__
@@ -224,7 +248,12 @@ class _Materializer(PandasMaterializer):
         return plain if details is None else FactorValues(plain, details), variables
 
     def _without_overflow(self, expr: str, metadata: Any, spec: Any) -> Any:
-        """Evaluate code that multiplies on floats, or failing that on the integers."""
+        """Evaluate one expression of a formula, first turning integer columns into
+        floats if it multiplies, so that it cannot overflow.
+
+        If it fails on floats, as indexing does, the integers are used. Returns the
+        values, and formulaic's record of the variables used.
+        """
         context = self.layered_context
         if Expression(expr, is_name=False).may_overflow:
             floats = {name: _as_floats(values) for name, values in self.data.items()}
@@ -251,9 +280,12 @@ class _Unfit(Exception):
 
 
 def _check_labels(code: str, values: Any, state: Mapping[str, Any]) -> None:
-    """Refuse a categorical factor with unseen categories, or with far too many.
+    """Refuse a categorical covariate with categories that the fit did not see, or with
+    far too many.
 
-    formulaic would only warn of an unseen category, and code it as the reference.
+    ``code`` is its text in the formula, and ``state`` formulaic's record of its fitted
+    categories. formulaic would only warn of an unseen one, and treat it as the
+    reference level.
     """
     try:
         _require_levels(code, values, state.get("categories"))
@@ -263,7 +295,9 @@ def _check_labels(code: str, values: Any, state: Mapping[str, Any]) -> None:
 
 
 def _require_levels(code: str, values: Any, levels: Any) -> None:
-    """Refuse values that are not among ``levels``, unless ``levels`` is None."""
+    """Refuse values of the categorical covariate named ``code`` that are outside the
+    allowed ``levels``; None allows any.
+    """
     if levels is not None:
         known = set(levels)
         seen = pd.Series(values).dropna().unique().tolist()
@@ -278,7 +312,11 @@ def categorical(data: Any, *args: Any, levels: Any = None, **options: Any) -> An
 
 
 def _used_labels(values: Any) -> Any:
-    """Return labels as a Series without empty levels, and anything else as it is."""
+    """Prepare a formula expression's values for dummy coding: drop a Categorical's
+    unused levels, and turn an array of text or objects into a Series.
+
+    Any other values are returned unchanged.
+    """
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Series(values).cat.remove_unused_categories()
@@ -297,7 +335,9 @@ def _factors(term: Any) -> list[Any]:
 
 
 def _codes(term: Any) -> list[str]:
-    """Return the code of each of a formulaic term's factors, without literals."""
+    """Return the text of each variable or expression in a formulaic term, such as
+    ``["arm", "log(x)"]``, without constants like the intercept's 1.
+    """
     return [factor.expr for factor in _factors(term)]
 
 
@@ -315,10 +355,12 @@ def _materialize(
     variables: KeptVariables,
     given: Given = None,
 ) -> Any:
-    """Have formulaic build the model matrix of ``spec``, and reword its errors.
+    """Have formulaic build the design matrix that its ``ModelSpec`` describes, as a
+    data frame of up to ``n`` rows, and reword its errors for the user.
 
-    ``inputs`` holds the values that the code sees. The formula's ``text`` and the
-    ``columns`` serve only for messages.
+    ``inputs`` holds the data, and ``variables`` the user's functions and constants.
+    ``given`` maps expressions to values that replace theirs. The formula's ``text`` and
+    the ``columns`` serve only for messages.
     """
     series = {name: values for name, values in inputs.items() if values.ndim == 1}
     matrices = {name: values for name, values in inputs.items() if values.ndim > 1}
@@ -336,9 +378,12 @@ def _materialize(
 
 
 def _to_array(frame: Any, layout: Layout, n: int) -> Array:
-    """Return formulaic's model matrix as an array of all ``n`` rows, in our order.
+    """Convert formulaic's design matrix to a float array of all ``n`` rows, with its
+    columns reordered by ``layout``.
 
-    A row that formulaic dropped gets NaN in the columns that come from code.
+    ``layout`` gives each column's position in ``frame``, and whether it is computed by
+    an expression such as ``log(x)``. A row that formulaic dropped as missing is put
+    back, with NaN in the computed columns.
     """
     matrix = np.empty((n, len(layout)), order="F")
     rows = slice(None) if len(frame) == n else frame.index.to_numpy()

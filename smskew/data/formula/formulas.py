@@ -190,9 +190,10 @@ def _parts(
     response: bool,
     has_components: bool,
 ) -> Parts:
-    """Split a formula into response, fixed part and random terms, and check them.
+    """Split a formula into response, fixed terms and random terms, and check them.
 
-    Random effects given by ``groups`` and ``re_formula`` take the same form as bars.
+    Without ``(... | id)`` terms, ``groups`` and ``re_formula`` give the random term.
+    ``response`` demands a response; ``has_components`` says ``vc_formula`` was given.
     """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string, not {type(formula).__name__}.")
@@ -233,10 +234,11 @@ def _grouping(
     table: Table,
     stand_ins: dict[str, str],
 ) -> tuple[tuple[str, ...], list[tuple[str, RandomTerm]], str]:
-    """Decide which factor is the subject, and to which factor each term belongs.
+    """Decide which grouping factor is the subject, and which each random term is for.
 
-    Returns the subject's columns; each random term with its factor's name, which is ""
-    for the subject; and the name for the subject's random intercept.
+    Returns the subject's columns; each random term with its factor's name ("" for the
+    subject); and the name for the subject's random intercept. An array of ``groups`` is
+    added to the table as a column, whose name is noted in ``stand_ins``.
     """
     if subject is not None and groups is not None:
         raise ValueError("Name the subject by groups= or by subject=, but not both.")
@@ -271,9 +273,10 @@ def _grouping(
 def _as_python(
     parts: Parts, table: Table, namespace: Mapping[str, Any]
 ) -> tuple[Parts, str]:
-    """Rewrite a formula's parts so that the engines give them R's meaning.
+    """Rewrite R syntax in a formula, such as ``^``, for patsy or formulaic to read.
 
-    Returns the parts without any ``offset()``, and the offset's code ("" if none).
+    Returns the response and terms without any ``offset()``, and the offset's expression
+    ("" if none). Arithmetic outside ``I()`` in the terms is refused.
     """
     response = parts.response and as_one_column(in_python(parts.response, table))
     fixed = in_python(parts.fixed, table)
@@ -291,7 +294,9 @@ def _as_python(
 def _flags(
     argument: str, text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
 ) -> Source:
-    """Return the source of a censoring flag, from a column's name or a condition."""
+    """Return a reader of the censoring flags that ``argument`` (``left_censored`` or
+    ``right_censored``) gives as ``text``: a column's name, or a condition on columns.
+    """
     if table.has(text) or not re.search(r"[<>=(~&|]", text):
         return Flag(argument, (text,), (text,))
     return Condition(text, engine, table, namespace, role=argument)
@@ -300,7 +305,9 @@ def _flags(
 def _upper_limits(
     text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
 ) -> Source:
-    """Return the source of the upper limits, from a column's name or an expression."""
+    """Return a reader of the upper limits of interval-censored responses, which
+    ``text`` gives as a column's name or as an expression such as ``log10(top)``.
+    """
     if table.has(text):
         return Argument(UPPER, (text,), (text,))
     text = as_one_column(in_python(text, table))
@@ -308,7 +315,7 @@ def _upper_limits(
 
 
 def _variance_terms(variance: str, table: Table) -> str:
-    """Check a one-sided formula, such as ``variance``; return its terms as Python."""
+    """Validate a formula like ``"~ arm"``; return its right side in Python syntax."""
     if not isinstance(variance, str):
         raise TypeError(
             f'variance must be a formula such as "~ arm", not {type(variance).__name__}'
@@ -379,10 +386,10 @@ def _same(column: Any, values: Any) -> bool:
 
 
 def _with_response(encoder: TableEncoder, text: str) -> TableEncoder:
-    """Let an encoder built without a response read one from later tables.
+    """Return a copy of the reader of new data that also reads the response ``text``.
 
-    Only a plain column can be read, since nothing was learnt about it. If ``text`` is
-    other code, the encoder is returned unchanged.
+    It is for a model built without response values. If ``text`` is an expression rather
+    than a column's name, ``encoder`` is returned unchanged.
     """
     if (name := column_name(text)) is None:
         return encoder

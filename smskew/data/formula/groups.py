@@ -36,10 +36,11 @@ class Grouping:
     def restrict(
         self, keep: Mask | None
     ) -> tuple[NDArray[np.intp], pd.Index, NDArray[np.intp]]:
-        """Renumber the subjects that have a row in ``keep``; None keeps all rows.
+        """Renumber the subjects from 0 after keeping only the rows that the mask
+        ``keep`` marks; None keeps all rows.
 
-        Returns the kept rows' codes, those subjects' labels, and their numbers of rows
-        in the whole table.
+        Returns each kept row's subject number, the remaining subjects' labels, and
+        their numbers of rows in the whole table.
         """
         size = len(self.labels)
         if keep is None:
@@ -49,7 +50,9 @@ class Grouping:
         return codes, self.labels[used], counts[used]
 
     def positions(self) -> NDArray[np.float64]:
-        """Return each row's position among the rows of its subject."""
+        """Return each row's position (0, 1, ...) among the rows of its subject, which
+        serves as time when there is no time column.
+        """
         codes = self.codes + 1
         counts = np.bincount(codes)
         rows = np.arange(len(codes))
@@ -137,9 +140,10 @@ def match_labels(new: pd.Index, known: pd.Index) -> NDArray[np.intp]:
 
 
 def check_subjects(name: str, labels: pd.Index, what: str = "subjects") -> None:
-    """Warn of group labels that may split one subject in two, or join strangers.
+    """Warn of subject labels that look like data errors: blank ones, and pairs that
+    differ only in type (7 and "7") or in surrounding spaces.
 
-    ``what`` is the message's word for the groups.
+    ``name`` is the column, and ``what`` the message's word for the groups.
     """
     if isinstance(labels, pd.MultiIndex):
         used = labels.remove_unused_levels()
@@ -156,7 +160,9 @@ def check_subjects(name: str, labels: pd.Index, what: str = "subjects") -> None:
 
 
 def retyped_pair(labels: pd.Index) -> tuple[Any, Any] | None:
-    """Return two labels that differ only in type, as joined files leave 7 and "7"."""
+    """Return two labels that differ only in type, such as 7 and "7", which were
+    probably meant to be one; None if there are none.
+    """
     if labels.dtype != object or labels.inferred_type == "string":
         return None
     cells = labels.tolist()
@@ -186,7 +192,9 @@ def warn_of_spaces(name: str, labels: pd.Index, what: str) -> None:
 
 
 def _read_one(values: Any, name: str) -> Grouping:
-    """Return the ``Grouping`` that one column of labels gives."""
+    """Turn one column of subject labels into an integer code for each row (-1 if
+    missing) and the distinct labels; ``name`` is for error messages.
+    """
     if values.ndim != 1:
         raise ValueError(f"The groups {name!r} must be one column of labels.")
     try:
@@ -206,7 +214,9 @@ def _read_one(values: Any, name: str) -> Grouping:
 
 
 def _retyped_twins(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
-    """Return a label and one of ``others`` that differ only in type, or None."""
+    """Find one of ``labels`` and one of ``others`` that differ only in type, such as 7
+    and "7", and return the pair; None if there is none.
+    """
     lookalikes = {_untyped(other): other for other in others}
     for label in labels:
         twin = lookalikes.get(_untyped(label))

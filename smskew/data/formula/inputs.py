@@ -46,11 +46,13 @@ class Inputs:
         others: Sequence[Sequence[str]] = (),
         of_response: tuple[str, ...] = (),
     ) -> Inputs:
-        """Read a table's variables, groups and time, and find its complete rows.
+        """Read from a table the columns that a model needs (``variables``, the
+        subject's ``group`` columns and ``time``), and find the complete rows.
 
-        A missing value in one of the ``filled`` variables is left to the code that
-        reads it. ``others`` names the columns of each further grouping factor, and
-        ``of_response`` the variables of the response.
+        ``filled`` names the variables whose missing values the formula handles itself,
+        as with ``fillna``, so that they drop no row. ``others`` names the columns of
+        each grouping factor besides the subject, and ``of_response`` the response's
+        variables.
         """
         columns = {name: read_column(table[name]) for name in dict.fromkeys(variables)}
         missing = [
@@ -95,16 +97,22 @@ class Inputs:
         return columns
 
     def beside(self, table: Table, variables: Iterable[str]) -> dict[str, Column]:
-        """Read further columns at the complete rows; their own gaps drop no row."""
+        """Read further columns of the table at the rows already found complete, without
+        dropping rows where these columns are missing.
+
+        It is for upper censoring limits, which may be blank in an uncensored row.
+        """
         return {name: read_column(table[name]).take(self.keep) for name in variables}
 
     def undefined(
         self, matrix: Array, names: Sequence[str], variables: tuple[str, ...]
     ) -> dict[str, Mask]:
-        """Return a mask of the table's rows for each column of ``matrix`` with NaN.
+        """Find the rows in which a formula's transform gave NaN, as the log of a
+        negative number does, so that they can be treated as missing.
 
-        ``matrix`` was computed from the complete rows of ``variables``, and has the
-        columns ``names``. Infinite values are refused.
+        ``matrix`` is a design matrix with the columns ``names``, computed from the
+        complete rows of ``variables``. Returns a mask over all the table's rows for
+        each column that has NaN, by name. Infinite values are refused.
         """
         if np.isfinite(matrix).all():
             return {}
@@ -125,11 +133,12 @@ class Inputs:
     def rows(
         self, matrices: Mapping[str, Array], clock: Clock | None, blocks: Sequence[str]
     ) -> Rows:
-        """Join the complete rows' matrices to subjects and times, as ``Rows``.
+        """Assemble the data to fit or predict: the complete rows' design matrices, with
+        their subjects, times and censoring ranges.
 
-        ``matrices`` is keyed by field, and ``blocks`` names the blocks of parameters
-        that have formulas. Without a clock, time is a row's position within its
-        subject.
+        ``matrices`` is keyed by role, such as "endog" or "exog", and ``blocks`` names
+        any further parameters that have their own formulas. ``clock`` converts the time
+        column to numbers; without it, time is a row's position within its subject.
         """
         assert self.grouping is not None
         codes, labels, counts = self.grouping.restrict(self.keep)

@@ -29,7 +29,9 @@ from smskew.numerics.messages import listing
 
 @dataclass(frozen=True)
 class Sources:
-    """A model before it meets its data: where in a table each piece is found."""
+    """A model's specification before its data are read: the formula terms or columns
+    that give its response, effects, groups, time and censoring.
+    """
 
     response: Source | None
     fixed: Source
@@ -58,10 +60,13 @@ class Sources:
 def learn(
     plan: Sources, table: Table, *, drop: bool
 ) -> tuple[Rows, Names, TableEncoder]:
-    """Read the table to be fitted, learn its codings, and check that it can be fitted.
+    """Build a model's design matrices from the table to be fitted, and check that the
+    model can be estimated.
 
-    Returns the complete rows, the names of the model's pieces, and the encoder for new
-    tables. Incomplete rows are dropped if ``drop`` is true, and otherwise refused.
+    ``plan`` says which formula terms or columns give the response, effects, groups and
+    time. Returns the complete rows' data, the names of the response, effects and
+    groups, and an encoder that builds the same matrices from new tables. Incomplete
+    rows are dropped if ``drop`` is true, and otherwise refused.
     """
     optional = {
         "exog": plan.fixed,
@@ -170,10 +175,12 @@ def learn(
 def _learn_parts(
     sources: Sequence[Source], inputs: Inputs, drop: bool
 ) -> tuple[Inputs, list[Part], list[Array]]:
-    """Learn each source's coding, and once more if transforms leave rows undefined.
+    """Build a design matrix from the complete rows for each of ``sources`` (the
+    response, the fixed terms, ...), learning factor levels and transforms.
 
-    Returns the inputs, in which those rows count as missing, then each source's part
-    and its matrix.
+    Rows that a transform makes NaN count as missing, and the matrices are then built
+    once more. Missing rows are refused unless ``drop`` is true. Returns the data with
+    those rows marked, each matrix's recipe for new data, and the matrices.
     """
     for _ in range(2):
         check_missing(inputs.masks, inputs.complete, drop=drop)
@@ -208,9 +215,11 @@ def _learn_parts(
 def _effects(
     parts: Sequence[Part], splits: Sequence[bool]
 ) -> tuple[tuple[str, ...], tuple[int, ...]]:
-    """Return a factor's effects' names, and the sizes of its covariance's blocks.
+    """Return the names of one grouping factor's random effects, and the sizes of the
+    diagonal blocks of their covariance matrix.
 
-    ``splits`` says of each random term whether it was written with ``||``.
+    ``parts`` describes the design of each of its random terms, and ``splits`` says of
+    each whether it was written with ``||``, which makes its terms uncorrelated.
     """
     names: list[str] = []
     blocks: list[int] = []
@@ -236,7 +245,12 @@ def _factor_names(source: FactorSource, parts: Sequence[Part]) -> FactorNames:
 
 
 def _names(plan: Sources, encoder: TableEncoder, rows: Rows) -> Names:
-    """Return the names of the response, effects, groups and time of a learnt design."""
+    """Collect the labels that describe a model in its output: the names of its
+    response, effects, groups and time, and its random effects' covariance blocks.
+
+    ``plan`` is the model's specification, ``encoder`` holds its design matrices' column
+    names, and ``rows`` is the fitted data.
+    """
     random, blocks = _effects(encoder.random_parts, plan.split)
     ones = (i for i, z in enumerate(rows.exog_re.T) if z[0] == 1 and (z == 1).all())
     fixed = encoder.fixed_part.header
@@ -269,9 +283,11 @@ def _names_without_intercept(part: Part) -> tuple[str, ...]:
 
 
 def _unattended_times(inputs: Inputs, clock: Clock | None) -> tuple[float, ...]:
-    """Return the planned times at which no row is complete; () if there are many.
+    """Return the times of the visits that appear in the data but have no complete row.
 
-    The planned times are the clock's levels, or else the times of incomplete rows.
+    The candidates are the time column's levels if it has any, or else the times of
+    incomplete rows; with over twice ``MOST_VISITS`` of them the result is (). ``clock``
+    converts the time column to numbers.
     """
     if clock is None or inputs.time is None or not (inputs.masks or clock.levels):
         return ()
@@ -287,10 +303,12 @@ def _unattended_times(inputs: Inputs, clock: Clock | None) -> tuple[float, ...]:
 
 
 def pooled_columns(coding: Coding, columns: Columns, matrix: Array) -> tuple[str, ...]:
-    """Return the matrix's columns that change when some rows are evaluated alone.
+    """Return the names of the design columns whose value in a row depends on other
+    rows, as that of ``I(x > x.median())`` does.
 
-    ``I(x > x.median())`` means something else in a new table, though its text does not
-    say so.
+    Such a column means something else in a new table. It is found by rebuilding a few
+    rows of the fitted ``matrix`` alone, from the data ``columns`` and the matrix's
+    recipe ``coding``, and seeing whether they change.
     """
     if isinstance(coding, PlainCoding):
         return ()
@@ -313,9 +331,11 @@ def pooled_columns(coding: Coding, columns: Columns, matrix: Array) -> tuple[str
 
 
 def _probe_rows(coding: Coding, columns: Columns, n: int) -> Iterator[NDArray[np.intp]]:
-    """Yield small sets of rows on which to test whether code depends on other rows.
+    """Yield small sets of row indices on which to re-evaluate a formula, to detect
+    expressions such as ``x - x.mean()`` that depend on other rows.
 
-    They are the first rows, then the lowest and highest of each column used in code.
+    They are the first rows, then rows with low and with high values of each data column
+    used in an expression. ``coding`` supplies the formula's terms.
     """
     yield np.arange(min(n - 1, 3))
     code = " ".join(term for term, _ in coding.header.terms if not _is_plain(term))
@@ -334,7 +354,9 @@ def _probe_rows(coding: Coding, columns: Columns, n: int) -> Iterator[NDArray[np
 
 
 def _is_plain(term: str) -> bool:
-    """Return whether a term only multiplies columns, bare or inside ``C()``."""
+    """Return whether a formula term is only a column or an interaction of columns, such
+    as ``x:C(arm)``, with no transform that could depend on other rows.
+    """
     return all(
         re.fullmatch(r"\w+|(C|factor|as_factor)\(\w+\)", factor)
         for factor in term.split(":")

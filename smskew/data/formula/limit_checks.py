@@ -23,9 +23,11 @@ _FEW_CENSORED = 5
 
 
 def refuse_blank_flags(argument: str, name: str, flags: Array, inputs: Inputs) -> None:
-    """Refuse a flag that is left blank for "no", which would drop every exact row.
+    """Refuse a censoring flag that is missing, rather than false, in all uncensored
+    rows, since every one of them would be dropped as incomplete.
 
-    ``name`` is the flag's column, and ``flags`` holds its values in the complete rows.
+    ``argument`` is "left_censored" or "right_censored", ``name`` is the flag's column,
+    and ``flags`` holds its values in the complete rows.
     """
     if name in inputs.masks and name not in inputs.of_response and flags.all():
         blank = int(inputs.masks[name].sum())
@@ -37,7 +39,9 @@ def refuse_blank_flags(argument: str, name: str, flags: Array, inputs: Inputs) -
 
 
 def refuse_reversed_flags(rows: Rows) -> None:
-    """Refuse a flag that marks the measured rows, and leaves out those at the limit."""
+    """Refuse a censoring flag that seems reversed: the flagged responses vary, while
+    the uncensored ones all have one value, as if at a detection limit.
+    """
     if rows.censoring is None or rows.endog is None:
         return
     exact = rows.endog[~rows.censored]
@@ -52,10 +56,12 @@ def refuse_reversed_flags(rows: Rows) -> None:
 
 
 def doubts_about_limits(rows: Rows, upper_is_untransformed: bool) -> Iterator[str]:
-    """Yield a warning for each way in which the limits do not suit the responses.
+    """Yield a warning text for each sign that censoring limits were recorded wrongly.
 
-    ``upper_is_untransformed`` says that the formula transforms the response, and that
-    the upper limits are a plain column.
+    The signs are upper limits on another scale than the response, censored ranges that
+    hold every exact response, and limits far from all other responses.
+    ``upper_is_untransformed`` says that the formula transforms the response, while the
+    upper limits are a plain column.
     """
     if rows.censoring is None or rows.endog is None:
         return
@@ -93,7 +99,8 @@ def doubts_about_limits(rows: Rows, upper_is_untransformed: bool) -> Iterator[st
 def _are_on_another_scale(
     recorded: Array, upper: Array, between: Mask, exact: Array, is_untransformed: bool
 ) -> bool:
-    """Return whether the intervals' upper ends lie implausibly far above the data.
+    """Return whether the upper limits of interval-censored rows lie so far above the
+    responses that they are probably on another scale, such as unlogged.
 
     ``recorded`` holds all the responses, ``between`` marks the interval-censored rows,
     and ``exact`` holds the sorted, distinct uncensored responses. ``is_untransformed``
@@ -111,9 +118,11 @@ def _are_on_another_scale(
 
 
 def _leave_a_gap(limits: Array, others: Array, subjects: Indices) -> bool:
-    """Return whether lower limits lie implausibly far under the other rows' values.
+    """Return whether left-censoring limits lie implausibly far below all other
+    responses, as when zero or a code was recorded instead of the detection limit.
 
-    ``subjects`` gives the subject of each of ``others``.
+    The gap is compared with the spread of the lowest of ``others``, the other rows'
+    responses, whose subjects are ``subjects``. For right censoring, negate the values.
     """
     order = np.argsort(others)
     distinct = np.unique(others)

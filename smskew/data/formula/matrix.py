@@ -43,7 +43,9 @@ class Header:
 
     @classmethod
     def of(cls, terms: Iterable[tuple[str, Sequence[str]]]) -> Header:
-        """Return the header of some terms, each given with its columns' names."""
+        """Build the record of a design matrix's column names and each term's column
+        positions, from (term, column names) pairs in order.
+        """
         names: list[str] = []
         positions = []
         for term, columns in terms:
@@ -62,18 +64,23 @@ class Coding(Protocol):
 
     @property
     def products(self) -> Products:
-        """The factors and contrasts whose products are the matrix's columns."""
+        """How the design matrix's columns arise as products of numeric variables and
+        the contrast columns of categorical ones, with the latter's levels.
+        """
 
     def build(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the design matrix of ``n`` rows, none of which has a missing input.
+        """Build the design matrix for ``n`` complete rows of data, with the factor
+        levels and transforms learnt from the fitted data.
 
-        ``given`` holds values for some computed factors, by their code, to use in place
-        of what that code gives.
+        ``columns`` holds the data by name. ``given`` maps an expression in the formula,
+        such as ``1*(x > 0)``, to values to use instead of evaluating it.
         """
 
 
 class Unfilled(NamedTuple):
-    """The variables in which a missing value loses the row before any code sees it."""
+    """The variables in which a missing value drops the row, because the formula does
+    not handle it with ``fillna`` or the like.
+    """
 
     #: The variables, supposing that the caller's functions can take missing values.
     hopeful: frozenset[str]
@@ -82,18 +89,26 @@ class Unfilled(NamedTuple):
 
 
 class Source(Protocol):
-    """A description of a matrix that has yet to meet its data."""
+    """A specification of one design matrix, as formula terms or array columns, before
+    any data are read.
+    """
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """The names of the table's columns that this source reads."""
+        """The names of the data columns needed to build this design matrix."""
 
     @property
     def unfilled(self) -> Unfilled:
-        """The variables in which this source cannot take a missing value."""
+        """The variables in which a missing value drops the row, because this matrix's
+        formula does not handle it with ``fillna`` or the like.
+        """
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
+        """Build the design matrix from the ``n`` complete rows to be fitted, learning
+        factor levels and transforms such as centring.
+
+        Returns the recipe that builds the same columns from new data, and the matrix.
+        """
 
 
 def statsmodels_order(
@@ -101,10 +116,12 @@ def statsmodels_order(
     factors: Callable[[Term], Sequence[Hashable]],
     is_numeric: Callable[[Any], bool],
 ) -> list[Term]:
-    """Order terms as patsy does, and as statsmodels makes formulaic do.
+    """Sort a formula's terms into the order in which statsmodels (following patsy)
+    lists their coefficients.
 
-    Terms with the same numeric factors stand together, lowest degree first. Those
-    with none lead, and the others follow in order of appearance.
+    Terms with the same numeric variables stand together, lowest degree first. Those
+    with none lead, and the others follow in order of appearance. ``factors`` gives a
+    term's variables, and ``is_numeric`` tests one of them.
     """
     buckets: dict[frozenset[Hashable], list[Term]] = {frozenset(): []}
     for term in terms:
@@ -118,7 +135,7 @@ def statsmodels_order(
 
 
 def check_distinct(names: Sequence[str]) -> None:
-    """Refuse two effects of one name."""
+    """Raise an error if two columns of a design matrix have the same name."""
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"Two effects are called {twice!r}. Rename that column.")
@@ -164,7 +181,9 @@ Product = tuple[tuple[str, Array | None], ...]
 @recorded("products")
 @dataclass(frozen=True)
 class Products:
-    """The recipe for a matrix, in plain arrays and strings."""
+    """A design matrix's columns, described as products of numeric variables and the
+    contrast columns of categorical ones.
+    """
 
     products: tuple[Product, ...]
     #: The levels of each categorical factor.
@@ -172,7 +191,12 @@ class Products:
     width: int
 
     def multiply(self, factors: Mapping[str, NDArray[Any]], n: int) -> Array:
-        """Return the design matrix, from numeric values and categorical codes."""
+        """Build the design matrix of ``n`` rows, multiplying the variables' columns
+        together to form each term.
+
+        ``factors`` gives, by name, each numeric variable's values and each categorical
+        variable's level indices (-1 if missing, which gives NaN).
+        """
         matrix = np.empty((n, self.width), order="F")
         targets = iter(matrix.T)
         for product in self.products:
@@ -211,7 +235,12 @@ def unseen_levels(factor: str, unseen: Iterable[Any], levels: Any) -> ValueError
 
 
 def _columns(values: NDArray[Any], contrast: Array | None) -> list[NDArray[Any]]:
-    """Return a factor's columns: its numbers, or its contrasts at each row's code."""
+    """Return the design columns of one variable in a formula term.
+
+    If ``contrast`` is None they are the numeric ``values`` themselves. Otherwise
+    ``values`` holds level indices, which pick rows of the (levels, columns) contrast
+    matrix; -1 (missing) gives NaN.
+    """
     if contrast is None:
         return [values] if values.ndim == 1 else list(values.T)
     # The code -1 picks the appended NaN.

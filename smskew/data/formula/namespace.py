@@ -73,7 +73,9 @@ class KeptVariables:
         self._stored: dict[str, Any] = {}
 
     def as_dict(self) -> dict[str, Any]:
-        """Return the variables by name, restoring any that were saved."""
+        """Return the user's functions, modules and constants that the formula uses, by
+        name, unpickling any that came from a saved model.
+        """
         for name, stored in self._stored.items():
             if name not in self._values:
                 self._values[name] = _restore(name, stored)
@@ -91,10 +93,11 @@ class KeptVariables:
 
 
 def _store(name: str, value: Any) -> Any:
-    """Return a variable in a form that can be saved.
+    """Serialise a function, module or constant that a formula uses, so that it can be
+    saved with the model.
 
-    A module becomes its name, one of R's functions ("R", name), and any other value its
-    pickle.
+    A module becomes its name, one of our versions of R's functions ("R", name), and any
+    other value its pickle. ``name`` is for the error message.
     """
     if isinstance(value, ModuleType):
         return value.__name__
@@ -110,7 +113,12 @@ def _store(name: str, value: Any) -> Any:
 
 
 def _restore(name: str, stored: Any) -> Any:
-    """Return the variable that :func:`_store` saved, or say why it cannot be found."""
+    """Recover a function, module or constant that a saved model's formula uses, or
+    raise an error that names it.
+
+    ``stored`` is a module's name, ("R", name) for one of our versions of R's functions,
+    or a pickle.
+    """
     try:
         if isinstance(stored, str):
             return importlib.import_module(stored)

@@ -53,7 +53,12 @@ class PatsyCoding:
     variables: KeptVariables
 
     def build(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the matrix of ``n`` rows, none of which has a missing input."""
+        """Build the design matrix for ``n`` complete rows by evaluating a patsy
+        formula's expressions, with the fit's factor levels and transforms.
+
+        ``given`` maps an expression in the formula, such as ``1*(x > 0)``, to values to
+        use instead of evaluating it.
+        """
         factors = {}
         for code, states in self.states.items():
             if given and code in given:
@@ -85,7 +90,12 @@ class PatsyTerms:
     def learn(
         self, columns: Columns, n: int, variables: KeptVariables
     ) -> tuple[PatsyCoding, Array]:
-        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
+        """Build a patsy formula's design matrix from the ``n`` complete rows to be
+        fitted, learning factor levels and transforms such as centring.
+
+        ``variables`` holds the user's functions and constants that the formula uses.
+        Returns the recipe that builds the same columns from new data, and the matrix.
+        """
         states: dict[str, States] = {code: [] for code in self._codes}
         factors = {}
         levels = {}
@@ -116,11 +126,12 @@ def _evaluate(
     states: States,
     floats: bool = True,
 ) -> Any:
-    """Run a factor's code on the columns, and return its value.
+    """Evaluate one expression of a formula, such as ``center(x)``, on the data columns
+    and the user's ``variables``, and return its value.
 
-    Stateful transforms use ``states``, or add to them when first fitted. If ``floats``
-    is true, integers that the code multiplies are given as floats, which cannot
-    overflow.
+    ``states`` holds what its transforms learnt from the fitted data, such as a mean,
+    and is filled in on first use. If ``floats`` is true, integers that the expression
+    multiplies are given as floats, which cannot overflow.
     """
     scope = BUILTINS | variables.as_dict()
     calls = itertools.count()
@@ -149,13 +160,17 @@ def _evaluate(
 def _remembering(
     function: Any, states: States, calls: itertools.count[int]
 ) -> Callable[..., Any]:
-    """Wrap a stateful patsy transform so that what it learns is kept in ``states``.
+    """Wrap a patsy transform that learns from the data, such as ``center``, so that
+    what it learns in the fit is kept in ``states`` and reused for new data.
 
-    ``calls`` numbers the transforms in a factor. A call reuses the state of its number
-    if there is one, and otherwise learns it.
+    ``calls`` numbers such transforms within one expression. A call reuses the state of
+    its number if there is one, and otherwise learns it.
     """
 
     def call(*args: Any, **kwargs: Any) -> Any:
+        """Apply the transform with its saved parameters, such as a mean, first learning
+        them from these data if none are saved.
+        """
         transform = function.__patsy_stateful_transform__()
         if (number := next(calls)) < len(states):
             vars(transform).update(states[number])
@@ -169,12 +184,14 @@ def _remembering(
 
 
 def _is_marked(value: Any) -> bool:
-    """Return whether a value came out of patsy's ``C()``."""
+    """Return whether a value was marked as categorical by patsy's ``C()``."""
     return isinstance(value, type(patsy.builtins.C(())))
 
 
 def _as_column(code: str, value: Any, n: int) -> Column:
-    """Return the value of a factor's code as a ``Column`` of ``n`` rows."""
+    """Convert the ``value`` that the formula expression ``code`` gave to a ``Column``,
+    refusing it unless it has one entry for each of the ``n`` rows.
+    """
     values = value.data if _is_marked(value) else value
     if np.ndim(values) not in (1, 2) or len(values) != n:
         raise ValueError(f"{code!r} in the formula must give one value for each row.")
@@ -184,7 +201,12 @@ def _as_column(code: str, value: Any, n: int) -> Column:
 
 
 def _levels(code: str, value: Any, column: Column) -> tuple[Any, ...] | None:
-    """Return the levels of a categorical factor, or None for a numeric one."""
+    """Return the levels of a formula expression that is categorical, or None if it is
+    numeric; dates and durations are refused.
+
+    ``code`` is its text, ``value`` its result, which may carry levels given to ``C()``,
+    and ``column`` that result's data.
+    """
     if _is_marked(value) and value.levels is not None:
         return tuple(value.levels)
     if column.kind == "bool":
@@ -197,7 +219,12 @@ def _levels(code: str, value: Any, column: Column) -> tuple[Any, ...] | None:
 
 
 def _values_or_codes(code: str, column: Column, levels: tuple[Any, ...] | None) -> Any:
-    """Return a numeric factor's values, or a categorical factor's level codes."""
+    """Return a covariate's numbers if ``levels`` is None, and otherwise each row's
+    index in ``levels``, ready for building design columns.
+
+    A missing value gives NaN or -1. ``code`` is the covariate's text in the formula,
+    for error messages.
+    """
     if levels is None and column.kind not in ("number", "bool"):
         raise ValueError(f"{code!r} gave numbers in the fitted data, but not here.")
     values = column.values
@@ -211,9 +238,11 @@ def _code_terms(
     samples: Mapping[str, Any],
     levels: Mapping[str, tuple[Any, ...]],
 ) -> tuple[Header, Products]:
-    """Have patsy name and code the terms, from a sample row of each factor.
+    """Have patsy choose the contrasts and column names for a formula's terms.
 
-    Returns the columns' names, and the products of factors that make the columns.
+    ``terms`` lists each term's variables, ``samples`` holds one example row of each
+    variable, and ``levels`` the levels of the categorical ones. Returns the design's
+    column names, and the recipe that forms its columns as products of the variables.
     """
     lookups = [patsy.Term([patsy.LookupFactor(code) for code in t]) for t in terms]
     try:

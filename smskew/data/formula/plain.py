@@ -39,7 +39,11 @@ class PlainCoding:
     products: Products
 
     def build(self, columns: Columns, n: int, given: Given = None) -> Array:
-        """Return the matrix of ``n`` rows, none of which has a missing input."""
+        """Build the design matrix for ``n`` complete rows directly from numeric columns
+        and dummies for the fitted levels, without patsy or formulaic.
+
+        ``given`` is ignored, since such a formula has no expressions to override.
+        """
         levels = self.products.levels
         factors = {name: column.values for name, column in columns.items()}
         for name in levels:
@@ -48,7 +52,9 @@ class PlainCoding:
 
 
 def numeric_coding(names: tuple[str, ...], variables: tuple[str, ...]) -> PlainCoding:
-    """Return the coding that sets numeric columns side by side, under new names."""
+    """Return the recipe for a design matrix that simply copies the numeric data columns
+    ``variables``, and calls them ``names``.
+    """
     products = tuple(((variable, None),) for variable in variables)
     header = Header.of((name, [name]) for name in names)
     return PlainCoding(header, Products(products, {}, len(names)))
@@ -77,9 +83,12 @@ def plain_terms(text: str) -> list[PlainTerm] | None:
 def learn_plain(
     terms: list[PlainTerm], columns: Columns, n: int, *, bool_is_category: bool
 ) -> tuple[PlainCoding, Array] | None:
-    """Return the coding and matrix of plain terms, or None if they need an engine.
+    """Build the design matrix of a simple formula directly, which is faster than patsy
+    or formulaic; return None if one of those is needed.
 
-    ``bool_is_category`` codes booleans as factors, as patsy does.
+    Each term is a tuple of the columns that it multiplies, at most one of them
+    categorical. ``bool_is_category`` treats booleans as categorical, as patsy does.
+    Returns the recipe that builds the same columns from new data, and the matrix.
     """
     factors: dict[str, Any] = {}
     levels: dict[str, tuple[Any, ...]] = {}
@@ -115,7 +124,9 @@ def _expand(summand: str) -> list[PlainTerm] | None:
 
 
 def _has_simple_levels(column: Column) -> bool:
-    """Return whether a column has levels that both engines sort and write alike."""
+    """Return whether a column is categorical with all-string or all-integer levels,
+    which patsy and formulaic sort and name alike, so that neither is needed.
+    """
     if column.kind not in ("text", "category"):
         return False
     return column.values.categories.inferred_type in ("string", "integer")
@@ -124,10 +135,12 @@ def _has_simple_levels(column: Column) -> bool:
 def _code_terms(
     terms: list[PlainTerm], levels: dict[str, tuple[Any, ...]]
 ) -> PlainCoding:
-    """Return the treatment coding of plain terms, in statsmodels' order.
+    """Return the recipe for a simple formula's design matrix, with treatment (dummy)
+    coding and statsmodels' order of columns.
 
-    A factor gets a column for every level unless its term's numeric part is already
-    spanned.
+    Each term is a tuple of column names, and ``levels`` has the categorical columns'
+    levels. A factor loses its first level's dummy if an earlier term already spans the
+    intercept or slope that it modifies.
     """
     spanned: set[frozenset[str]] = set()
     named = []
@@ -145,9 +158,11 @@ def _code_terms(
 def _code_term(
     term: PlainTerm, levels: dict[str, tuple[Any, ...]], *, reduced: bool
 ) -> tuple[list[str], Product]:
-    """Return the column names and the product for a term with at most one factor.
+    """Return the names of one formula term's design columns, and each of its variables
+    with its dummy coding matrix (None if numeric).
 
-    ``reduced`` leaves out the factor's first level.
+    At most one variable is categorical, with its levels in ``levels``. ``reduced``
+    leaves out the dummy for the first level.
     """
     factor = next((name for name in term if name in levels), None)
     if factor is None:

@@ -47,7 +47,11 @@ class _Remembered:
         self.state: dict[str, Any] = {}
 
     def transform(self, x: Any, *args: Any, **options: Any) -> Any:
-        """Return the transform of ``x``, learning its state on the first call."""
+        """Apply R's ``poly`` or ``scale`` to ``x``, as formulaic implements it.
+
+        The first call learns the parameters, such as the mean and standard deviation,
+        and later calls reuse them.
+        """
         from formulaic.transforms import TRANSFORMS
 
         x = np.asarray(x, dtype=float)
@@ -56,7 +60,9 @@ class _Remembered:
     memorize_chunk = transform
 
     def memorize_finish(self) -> None:
-        """Do nothing, since the first call has already learnt the whole state."""
+        """Do nothing: patsy calls this once a transform has seen all the fitted data,
+        but this one has already learnt its parameters.
+        """
 
 
 class _Poly(_Remembered):

@@ -46,7 +46,9 @@ def find_dependence(matrix: Array) -> tuple[int, list[int]] | None:
 
 
 def _scaled(matrix: Array) -> Array:
-    """Bring each column's largest entry to one, so that squares cannot overflow."""
+    """Divide each column by its largest absolute entry, so that squares cannot overflow
+    in the test for collinearity.
+    """
     largest = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
     return matrix / np.where(largest > 0, largest, 1.0)
 
@@ -72,7 +74,9 @@ def _clearly_independent(matrix: Array) -> bool:
 
 
 def _triangle(matrix: Array) -> Array:
-    """Return the square R of a matrix's QR decomposition, with unit columns."""
+    """Return the triangular factor R of a matrix's QR decomposition, with each column
+    scaled to length one, for finding collinear columns.
+    """
     work = _scaled(matrix)
     n, p = work.shape
     means = work.mean(axis=0)
@@ -94,9 +98,11 @@ def _absorb(triangle: Array, rows: Array) -> Any:
 
 
 def _first_dependent(triangle: Array) -> tuple[int, list[int]] | None:
-    """Return the first dependent column of R, and the earlier ones it depends on.
+    """Find the first column of a matrix that is a linear combination of earlier ones,
+    given the triangular factor R of its QR decomposition.
 
-    R is the triangle of a QR decomposition. Returns None if it has full rank.
+    Returns that column's index and the indices of those it depends on, or None if the
+    matrix has full rank.
     """
 
     def is_singular(size: int) -> bool:

@@ -46,10 +46,11 @@ def refuse_response_in_variance(
 def _measured_variables(
     rows: Rows, encoder: TableEncoder, columns: Mapping[str, Column]
 ) -> list[str]:
-    """Return the variables of the response that are outcomes, rather than covariates.
+    """Return the variables in the response's expression that are measured outcomes, on
+    which the error variance must not depend.
 
-    In ``I(y - baseline)``, a variable that is in the mean or is constant within
-    subjects is a covariate.
+    A lone variable always is one. Among several, as in ``I(y - baseline)``, one that is
+    also in the model's terms or is constant within subjects is a covariate instead.
     """
     assert encoder.response is not None
     if len(variables := encoder.response.variables) == 1:
@@ -64,7 +65,8 @@ def _measured_variables(
 
 
 def _is_monotone_in(response: Array, values: Array) -> bool:
-    """Return whether ``values`` only rise, or only fall, with the response.
+    """Return whether ``values`` (weights, or a covariate of the variance) only rise or
+    only fall with the response, a sign that they were computed from it.
 
     They must change at least 20 times, so that the agreement is no accident.
     """
@@ -78,10 +80,12 @@ def _is_monotone_in(response: Array, values: Array) -> bool:
 def doubts_about_baselines(
     rows: Rows, names: Names, columns: Mapping[str, Column]
 ) -> Iterator[str]:
-    """Yield a warning if the response is known beforehand at some visit.
+    """Yield a warning text if the response has no random error at some visit, as when
+    baseline rows are left in a change-from-baseline analysis.
 
-    It is constant there, as a change from baseline is at baseline, or it equals a
-    covariate. ``columns`` has the time and the covariates, whose values are the visits.
+    The response is then constant at that visit, or equals a covariate up to a constant.
+    ``columns`` has the time and the covariates, each value of which is tried as a
+    visit.
     """
     if rows.endog is None:
         return
@@ -113,7 +117,9 @@ def doubts_about_baselines(
 
 
 def _rows_of_first_subjects(rows: Rows) -> Indices:
-    """Return the row indices of enough subjects to reveal a constant visit."""
+    """Return the row indices of the first subjects, about 2,000 rows in all, as a
+    sample in which to look quickly for a visit with a constant response.
+    """
     if len(rows.codes) <= _SEARCHED:
         return np.arange(len(rows.codes))
     subjects = max(_SEARCHED * len(rows.labels) // len(rows.codes), 4 * _FEWEST_ALIKE)
@@ -123,11 +129,12 @@ def _rows_of_first_subjects(rows: Rows) -> Indices:
 def _levels_whose_ends_agree(
     rows: Rows, searched: Indices, codes: Indices, fewest: int
 ) -> Indices:
-    """Return the codes of visits where the response may be known, from two rows each.
+    """Screen for visits at which the response may be constant or copy a covariate, by
+    comparing only each visit's first and last row; return those visits' codes.
 
-    ``codes`` gives the visit of each ``searched`` row. A visit passes if it has
-    ``fewest`` rows or more, and its first and last differ in the response by nothing,
-    or by just as much as in some covariate.
+    ``codes`` gives the visit of each row whose index is in ``searched``. A visit passes
+    if it has ``fewest`` rows or more, and the two rows' responses differ by nothing, or
+    by just as much as some covariate does.
     """
     assert rows.endog is not None
     counts = np.bincount(codes + 1)  # The code of a missing value is −1.
@@ -141,9 +148,10 @@ def _levels_whose_ends_agree(
 
 
 def _known_value(rows: Rows, names: Names, which: Indices) -> str:
-    """Say which constant or covariate gives the response in the rows ``which``.
+    """Return a phrase for a warning if, in the rows ``which``, the response is constant
+    ("is 0") or a covariate plus a constant ("is given by 'base'").
 
-    Returns a phrase such as "is 0", or "" if there is none or if a row is censored.
+    Returns "" if it is neither, or if one of the rows is censored.
     """
     assert rows.endog is not None
     if rows.censoring is not None and rows.censoring[which].any():

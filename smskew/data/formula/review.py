@@ -18,9 +18,11 @@ from smskew.numerics.messages import warn
 def review(
     rows: Rows, names: Names, encoder: TableEncoder, inputs: Inputs
 ) -> tuple[str, ...]:
-    """Refuse a design that cannot be fitted, and warn of likely mistakes in the data.
+    """Run all checks on a model's data before fitting, refusing what cannot be
+    estimated and warning of likely mistakes.
 
-    Returns the texts of the warnings about censoring limits and baseline rows.
+    Returns the texts of the warnings about suspect censoring limits, and about baseline
+    rows in which the response has no random error.
     """
     check_effects(names, len(rows.labels))
     check_subjects(names.group, rows.labels)
@@ -48,5 +50,7 @@ def review(
 
 
 def _is_computed(part: Part | None) -> bool:
-    """Return whether a part is computed by code, rather than a plain column."""
+    """Return whether the response or censoring limit that ``part`` describes is an
+    expression such as ``log(y)``, rather than a plain column; False for None.
+    """
     return part is not None and not isinstance(part.coding, PlainCoding)

@@ -132,7 +132,9 @@ def _split(text: str, operator: str) -> list[str]:
 
 
 def summands(text: str) -> Iterator[tuple[str, str]]:
-    """Yield (signs, term) for each summand of a formula, with the signs before it."""
+    """Split one side of a formula at its outermost ``+`` and ``-``, and yield each term
+    as (the signs before it, its text).
+    """
     sign = ""
     for operator, term in operands(text, ("+", "-")):
         sign = f"{sign} {operator}".strip()
@@ -144,7 +146,9 @@ def summands(text: str) -> Iterator[tuple[str, str]]:
 
 
 def _has_bar(text: str) -> bool:
-    """Return whether a bar stands outside function calls, subscripts and quotations."""
+    """Return whether formula text has the ``|`` of a random term, ignoring any inside
+    function calls, subscripts and quotations.
+    """
     if "|" not in text:
         return False
     opened = None
@@ -169,9 +173,10 @@ def unwrap(text: str) -> str:
 
 
 def _random_terms(sign: str, term: str) -> list[RandomTerm]:
-    """Return the random terms that one ``(effects | group)`` stands for.
+    """Parse the formula text ``(effects | group)`` into its random terms.
 
-    A nested group such as ``a/b`` gives several. A malformed term is refused.
+    A nested group such as ``a/b`` gives several. A malformed term is refused, as is one
+    whose preceding ``sign`` is a minus.
     """
     inner = unwrap(term)
     bars = [match[0] for match in outermost(inner) if match[0].startswith("|")]
@@ -187,7 +192,8 @@ def _random_terms(sign: str, term: str) -> list[RandomTerm]:
 
 
 def _groups(text: str) -> list[tuple[str, ...]]:
-    """Return the columns of each grouping factor in the text after a bar.
+    """Parse the text after the ``|`` of a random term into grouping factors, each a
+    tuple of column names.
 
     ``a/b`` stands for the two factors ``a`` and ``a:b``.
     """
@@ -213,7 +219,9 @@ def factor_column(text: str) -> str | None:
 
 
 def _group_column(text: str) -> str:
-    """Return the column that a group after a bar names, and refuse any other code."""
+    """Return the column name in a random term's group, written as ``id`` or ``C(id)``,
+    and refuse any other expression.
+    """
     name = factor_column(text)  # A group is categorical anyway.
     if name is None:
         raise ValueError(

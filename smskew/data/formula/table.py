@@ -69,10 +69,12 @@ class Table:
         return is_array and len(values) in (len(self), len(self._whole_index))
 
     def align(self, values: Any, label: str) -> Any:
-        """Return the entries of an outside array that belong to the table's rows.
+        """Return an array given apart from the data, such as weights, cut to the
+        table's subset of rows.
 
-        Rows are matched by position. A Series that has the table's index in another
-        order draws a warning, in which ``label`` names it.
+        It must be as long as the whole data or the subset, and is matched by position.
+        A Series that has the table's index in another order draws a warning, in which
+        ``label`` names it.
         """
         if is_indexed(values):
             check_index_order(values.index, self._whole_index, label)
@@ -168,7 +170,9 @@ def _from_polars(values: Any) -> pd.Series:
 
 
 def _open(data: Any) -> tuple[Any, list[Hashable], pd.Index]:
-    """Return a lookup for the data's columns, the columns' names, and the index."""
+    """Return the user's data (a data frame, dict or the like) as an object that gives a
+    column by name, with the column names and the row index.
+    """
     if isinstance(data, pd.DataFrame):
         return data, data.columns.tolist(), data.index
     if isinstance(data, pd.Series):
@@ -212,7 +216,9 @@ def _open_mapping(data: Mapping[Any, Any]) -> tuple[Any, list[Hashable], pd.Inde
 
 
 def _is_indicator(subset: Any, n: int) -> bool:
-    """Return whether a subset is a numeric 0 or 1 for each of the ``n`` rows."""
+    """Return whether ``subset`` is a numeric 0 or 1 for each of the ``n`` rows, and so
+    was probably meant as a boolean mask rather than as index labels.
+    """
     if not hasattr(subset, "__len__") or len(subset) != n or n <= 2:
         return False
     values = pd.Series(

@@ -49,7 +49,9 @@ class Engine:
 
     @classmethod
     def choose(cls, name: str | None) -> Engine:
-        """Return the named engine, or by default the one that statsmodels uses."""
+        """Return the formula library to use, "patsy" or "formulaic", with its rule for
+        ordering terms; None chooses the one that statsmodels is set to use.
+        """
         if name is None:
             name = formula_option("formula_engine", "patsy")
         if name == "patsy":
@@ -59,7 +61,9 @@ class Engine:
         raise ValueError(f"engine must be 'patsy' or 'formulaic', not {name!r}.")
 
     def parse(self, text: str) -> PatsyTerms | FormulaicTerms:
-        """Parse a right-hand side, importing only the engine that does it."""
+        """Parse the right-hand side of a formula into terms with patsy or formulaic,
+        importing only the one that is used.
+        """
         if self.name == "patsy":
             from smskew.data.formula.patsy_engine import PatsyTerms
 
@@ -70,7 +74,9 @@ class Engine:
 
 
 class Terms:
-    """A right-hand side without bars, whose names have been looked up."""
+    """The terms of a formula's fixed part or of one random term, with each name
+    resolved to a data column or a variable of the user's.
+    """
 
     def __init__(
         self, text: str, engine: Engine, table: Table, namespace: Mapping[str, Any]
@@ -105,11 +111,17 @@ class Terms:
 
     @cached_property
     def _parsed(self) -> PatsyTerms | FormulaicTerms:
-        """The right-hand side as the engine parses it; plain formulas may skip this."""
+        """The formula's terms as parsed by patsy or formulaic, on first use, since
+        simple formulas need neither.
+        """
         return self._engine.parse(self._text)
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Learn levels and transforms from ``n`` rows; return the coding and matrix."""
+        """Check the covariates, and build these formula terms' design matrix from the
+        ``n`` complete rows to be fitted, learning factor levels and transforms.
+
+        Returns the recipe that builds the same columns from new data, and the matrix.
+        """
         for name in self._bare:
             warn_of_numeric_text(name, columns[name])
         for name in self._coded:
@@ -125,7 +137,9 @@ class Terms:
         return self._parsed.learn(columns, n, self._kept)
 
     def _level_counts(self, columns: Columns) -> dict[str, int]:
-        """Count the levels of each factor that is a column, bare or in ``C()``."""
+        """Count the levels of each categorical column in the formula, bare or in
+        ``C()``, so that too wide a design matrix can be refused before it is built.
+        """
         counts = {}
         for factor in self._factors:
             column = columns.get(factor.coded_column())
@@ -153,9 +167,11 @@ def _is_users_function(value: Any) -> bool:
 def _unfilled(
     factors: list[Expression], variables: tuple[str, ...], functions: list[str]
 ) -> frozenset[str]:
-    """Return the variables that some factor reads without handling missing values.
+    """Return those of ``variables`` in which a missing value must drop the row, because
+    a formula expression uses them outside ``fillna`` or the like.
 
-    ``functions`` names the user's functions that are assumed to handle them.
+    ``factors`` holds the formula's expressions, and ``functions`` names the user's
+    functions that are assumed to handle missing values too.
     """
     used = (set(f.references().values) - f.fills(functions) for f in factors)
     return frozenset().union(*used) & frozenset(variables)
@@ -177,7 +193,11 @@ class Response(Terms):
         self._role = role
 
     def learn(self, columns: Columns, n: int) -> tuple[Coding, Array]:
-        """Return the coding learnt from ``n`` rows, and its one column, (n, 1)."""
+        """Evaluate the response (or offset, or censoring expression) on the ``n`` rows
+        to be fitted, refusing anything but one numeric column.
+
+        Returns the recipe that computes it from new data, and the values, (n, 1).
+        """
         for bare in self._bare:
             check_numeric(f"The {self._role} {bare!r}", columns[bare])
         name = column_name(self._written)

@@ -31,9 +31,11 @@ class Typical:
 
 
 def typical_values(codings: Iterable[Coding], columns: Columns) -> dict[str, Typical]:
-    """Return the values at which marginal means hold each variable, by its name.
+    """Return the values of each variable in the reference grid for estimated marginal
+    means: a factor's levels, a covariate's only two values, or else its mean.
 
-    ``columns`` has the fitted rows, and ``codings`` tells which variables are factors.
+    ``columns`` has the fitted rows, and ``codings``, the recipes for the design
+    matrices, tell which variables the formula treats as categorical.
     """
     coded: dict[str, list[tuple[Any, ...]]] = {}
     for coding in codings:
@@ -47,9 +49,11 @@ def typical_values(codings: Iterable[Coding], columns: Columns) -> dict[str, Typ
 
 
 def two_valued(coding: Coding, matrix: Array) -> dict[str, Any]:
-    """Find numeric terms, such as ``1*(x > 0)``, that are really two-level factors.
+    """Find a formula's numeric indicator terms, such as ``1*(x > 0)``, so that marginal
+    means can treat them as two-level factors.
 
-    Returns the two values of each, by the name of the term.
+    ``coding`` describes the columns of the fitted design ``matrix``. Returns the two
+    values of each such term, by its name.
     """
     alone = {
         p[0][0] for p in coding.products.products if len(p) == 1 and p[0][1] is None
@@ -65,10 +69,13 @@ def two_valued(coding: Coding, matrix: Array) -> dict[str, Any]:
 def in_order_of_visits(
     typical: Typical, column: Column, subjects: Indices, time: Array | None
 ) -> Typical:
-    """Return a factor with its labels in the order of time, if they name visits.
+    """Reorder a text factor's levels chronologically if they name visits, so that
+    marginal means list "Week 2" before "Week 10".
 
-    They do if they match the times one to one, or if they hold numbers and change
-    within a subject. An order that the user gave to a Categorical is kept.
+    ``typical`` holds the levels, and ``column``, ``subjects`` and ``time`` the fitted
+    rows. Levels that change within a subject are sorted by time if they match the times
+    one to one, and otherwise by the numbers in their labels. An order that the user
+    gave to a Categorical is kept.
     """
     if column.kind not in ("text", "category") or column.missing is not None:
         return typical
@@ -87,9 +94,11 @@ def in_order_of_visits(
 
 
 def _typical(column: Column, codings: list[tuple[Any, ...]]) -> Typical:
-    """Return one column's levels, its only two values, or else its mean.
+    """Return the values at which estimated marginal means hold one variable: its
+    levels, its only two values, or else its mean.
 
-    ``codings`` has the levels of each categorical factor made from this column alone.
+    ``codings`` has the levels of each categorical factor that the formula makes from
+    this column alone, such as ``C(dose)``.
     """
     values = column.values
     if column.kind == "frame":

@@ -37,13 +37,17 @@ class Expression:
     is_name: bool
 
     def column(self) -> str | None:
-        """Return the name that the factor consists of, bare or quoted; else None."""
+        """Return the column name if this formula expression is just a name, as ``x`` or
+        ``Q('my x')`` is; otherwise None.
+        """
         if self.is_name or self.code.isidentifier():
             return self.code
         return column_name(self.code) if self.code.startswith("Q(") else None
 
     def coded_column(self) -> str:
-        """Return the column that is the factor, bare or inside ``C()``; else ""."""
+        """Return the column name if this formula expression is a name, alone or marked
+        as categorical as in ``C(arm)``; otherwise "".
+        """
         marked = _MARKED.match(self.code)
         return self.column() or (marked and column_name(marked[1])) or ""
 
@@ -63,13 +67,16 @@ class Expression:
             ) from None
 
     def references(self) -> References:
-        """Return the names that the factor reads and those that it calls."""
+        """Return the names of the variables that this formula expression reads, and of
+        the functions that it calls.
+        """
         if self.is_name:
             return References([self.code], [])
         return _references(list(ast.walk(self.tree())))
 
     def fills(self, functions: Container[str]) -> set[str]:
-        """Return the variables whose missing values the code handles itself.
+        """Return the variables whose missing values this formula expression handles
+        itself, so that their rows need not be dropped.
 
         They are those inside a call such as ``fillna`` or ``isnan``, or a call of one
         of the named ``functions``.
@@ -84,9 +91,11 @@ class Expression:
 
     @property
     def may_overflow(self) -> bool:
-        """Whether the code multiplies, so that integers in it could overflow.
+        """Whether this formula expression multiplies or takes powers, so that integer
+        columns should be turned into floats to avoid overflow.
 
-        Code that makes labels is excepted, since floats would change them.
+        An expression that makes category labels is excepted, since floats would change
+        them.
         """
         return bool(_MULTIPLIES.search(self.code) and not _LABELS.search(self.code))
 
@@ -98,16 +107,14 @@ def resolve(
     provided: Mapping[str, Any],
     of_r: Mapping[str, Any],
 ) -> tuple[tuple[str, ...], dict[str, Any]]:
-    """Sort the names in some factors into columns and the caller's variables.
+    """Look up every name in a formula's expressions (``factors``), and return the data
+    columns used and the other variables and functions used, by name.
 
-    A column comes first, then a variable of the caller's, then one of R's, then what
-    the engine or Python provides. A variable with an entry for each row is attached to
-    the table as a column, so that it loses the same rows as the others.
-
-    Returns
-    -------
-    columns : tuple of str
-    variables : dict
+    A column of ``table`` comes first, then the user's ``namespace``, then our versions
+    of R's functions and constants (``of_r``), then what Python or the formula library
+    has (``provided``), which is not returned. An unknown variable is refused. A
+    variable with an entry for each row is attached to the table as a column, so that it
+    loses the same rows as the others.
     """
     columns: dict[str, None] = {}
     variables: dict[str, Any] = {}
@@ -135,9 +142,10 @@ def resolve(
 
 
 def _attach(name: str, table: Table, namespace: Mapping[str, Any]) -> bool:
-    """Attach the caller's variable to the table if it has an entry for each row.
+    """Add the user's variable ``name`` to the table as a column if it has an entry for
+    each row, and return whether it did.
 
-    Returns whether it was attached.
+    It lets a formula use an array that is not in the data frame.
     """
     values = namespace.get(name)
     if not table.fits(values):
@@ -147,7 +155,11 @@ def _attach(name: str, table: Table, namespace: Mapping[str, Any]) -> bool:
 
 
 def _references(nodes: list[ast.AST]) -> References:
-    """Return the free names among a syntax tree's nodes, including those in ``Q()``."""
+    """Return the names of the variables read and of the functions called in a formula
+    expression, given all the nodes of its syntax tree.
+
+    Names quoted in ``Q()`` count, but not those bound by a lambda or comprehension.
+    """
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     callees = {call.func for call in calls}
     names = [node for node in nodes if isinstance(node, ast.Name)]
