@@ -52,10 +52,11 @@ class Lags:
 
     @classmethod
     def of(cls, problem: Problem, max_lag: int | None) -> Lags:
-        """Choose the lags for a model's times, up to ``max_lag`` if that is given.
+        """Choose the time step and the number of lags for a residual autocorrelation
+        function.
 
-        A step is that of the times' grid, or their median gap if they have no coarse
-        grid.
+        The step is the spacing of the visit times' regular grid, or their median gap if
+        they have no coarse grid. There are ``max_lag`` lags, or by default up to ten.
         """
         times = sort_rows(problem.design.rows, problem.design.names)[1]
         gaps = times.gaps[times.gaps > 1e-9 * times.gaps.max(initial=0)]
@@ -72,9 +73,11 @@ class Lags:
         return cls(step, int(max_lag or min(round(span / step), _DEFAULT_LAGS)))
 
     def pairs(self, chunk: Chunk) -> Iterator[tuple[int, Array]]:
-        """Yield each number of rows apart, with the lag of every pair so far apart.
+        """For k = 1, 2, ..., yield k and the time lag between each two rows of a
+        subject that are k rows apart.
 
-        The lag is 0 for a pair that is to be skipped.
+        ``chunk`` is a batch of subjects. The lags, (rows − k, subjects), are rounded to
+        whole time steps, and are 0 for a pair that the autocorrelation is to skip.
         """
         for apart in range(1, len(chunk.times)):
             lag = np.floor(
@@ -86,9 +89,12 @@ class Lags:
             yield apart, np.where(near, lag, 0).astype(np.intp)
 
     def sums(self, chunk: Chunk, values: Array) -> Array:
-        """Return the sums of products of values at each lag from 0, (sets, count + 1).
+        """Sum the products of each subject's pairs of values by time lag, as the
+        numerators of an autocovariance.
 
-        The values are (n, sets, N).
+        ``values`` is (rows, data sets, subjects), for the batch of subjects ``chunk``.
+        The result is (data sets, count + 1), and starts with the sum of squares at lag
+        0.
         """
         sets = values.shape[1]
         width = self.count + 1
@@ -148,7 +154,9 @@ def residual_acf(
 
 
 def _fewest(alpha: float) -> int:
-    """Return the fewest simulations that can give a band at the level ``1 − alpha``."""
+    """Return the fewest simulated data sets allowed for a ``1 − alpha`` band about the
+    residual autocorrelation; at least 99.
+    """
     return max(int(np.ceil(2 / alpha)) - 1, 99)
 
 
@@ -164,10 +172,12 @@ def _check(max_lag: int | None, alpha: float, nsim: int) -> None:
 def _statistic(
     problem: Problem, point: Point, lags: Lags, pairs: Array, responses: list[Array]
 ) -> Array:
-    """Return the residual autocorrelations of each set of responses, (sets, lags).
+    """Return the autocorrelation of the decorrelated residuals at each lag, for real or
+    simulated data sets, (data sets, lags).
 
-    ``responses`` holds each chunk's scaled responses, (n, sets, N), and ``pairs`` the
-    number of pairs at each lag from 0.
+    ``responses`` has an array for each batch of subjects, (rows, data sets, subjects),
+    in the internal scaled units. ``pairs`` is the number of pairs of rows at each lag
+    from 0. ``point`` holds the fitted parameter values.
     """
     sums = [
         lags.sums(chunk, _weighted(problem, chunk, point, part))
@@ -178,9 +188,12 @@ def _statistic(
 
 
 def _weighted(problem: Problem, chunk: Chunk, point: Point, part: Array) -> Array:
-    """Return decorrelated residuals, (n, sets, N), with outliers weighted down.
+    """Return decorrelated residuals with outliers weighted down, so that they do not
+    dominate an autocorrelation.
 
-    ``part`` holds the chunk's sets of scaled responses, in the same shape.
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values. ``part``
+    holds the responses in the internal scaled units, (rows, data sets, subjects), and
+    the result has that shape.
     """
     spec = problem.spec
     if spec.own_tail.by_row:  # Stray rows are pulled in, and keep their sign.
@@ -202,9 +215,12 @@ def _weighted(problem: Problem, chunk: Chunk, point: Point, part: Array) -> Arra
 def _simulations(
     problem: Problem, point: Point, nsim: int, rng: np.random.Generator
 ) -> Iterator[list[Array]]:
-    """Yield ``nsim`` sets of scaled responses drawn from the model, in batches.
+    """Simulate ``nsim`` data sets from the model for the autocorrelation's band,
+    yielding a few at a time.
 
-    A batch has one (n, sets, N) array for each chunk.
+    Each yield is a list with an array of responses for each batch of subjects, (rows,
+    data sets, subjects), in the internal scaled units. ``point`` holds the fitted
+    parameter values.
     """
     scaling = problem.spec.scaling
     chunks = problem.panel.chunks
@@ -218,10 +234,13 @@ def _simulations(
 
 
 def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
-    """Return each set of responses' score for all but the fixed effects, (sets, k).
+    """Return the log-likelihood's gradient in all but the fixed effects, for each
+    simulated data set, (data sets, parameters).
 
-    The fixed effects barely move an autocorrelation, and there may be more of them than
-    a regression on the simulations could bear.
+    Simulated autocorrelations are regressed on it, to mimic refitting. It is taken at
+    the estimates ``point``. ``responses`` has an array for each batch of subjects. The
+    fixed effects barely move an autocorrelation, and there may be more of them than the
+    regression could bear.
     """
     objective, x = problem.objective_at(point)
     totals = []
@@ -235,9 +254,11 @@ def _scores(problem: Problem, point: Point, responses: list[Array]) -> Array:
 
 
 def _without_regression(draws: Array, scores: Array) -> Array:
-    """Remove from simulated statistics their regression on the scores.
+    """Remove from simulated statistics ``draws`` their regression on the log-
+    likelihood's gradients ``scores``, to mimic refitting each data set.
 
-    Their mean is kept, and their spread is corrected for the degrees of freedom lost.
+    Both have a row for each simulated data set. The statistics' mean is kept, and their
+    spread is corrected for the degrees of freedom lost.
     """
     basis, lengths, _ = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
     # A parameter on a boundary is not free to move, and its score is rounding error.

@@ -27,10 +27,12 @@ _DRAWN = 20_000
 
 
 def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
-    """Return the chance that a subject of ``n`` rows has a distance beyond ``m``.
+    """Return the probability that a subject of ``n`` rows has a squared Mahalanobis
+    distance above ``m``.
 
-    This is ``P(χ²ₙ/u > m)`` for the tail's mixing weight ``u``. The ``n`` are whole
-    numbers, and ``n``, ``m`` and the result are all (N,).
+    This is ``P(χ²ₙ/u > m)``, where the latent mixing weight ``u`` has the distribution
+    ``tail`` with the parameters ``values``. The ``n`` are whole numbers. ``n``, ``m``
+    and the result have an entry for each subject.
     """
     owner, place = runs(np.zeros_like(n), n // 2)
     half = place + n[owner] % 2 / 2
@@ -45,11 +47,21 @@ def survival(tail: Tail, values: Values, n: Array, m: Array) -> Array:
 
 
 def critical_distance(tail: Tail, values: Values, n: Array, alpha: float) -> Array:
-    """Return the distance that a subject of ``n`` rows exceeds with chance alpha."""
+    """Return the squared Mahalanobis distance that a subject of ``n`` rows exceeds with
+    probability ``alpha``, as a cut-off for outliers.
+
+    ``tail`` is the tail's distribution, such as normal or t, and ``values`` holds its
+    parameters.
+    """
     sizes, place = np.unique(n, return_inverse=True)
 
     def beyond(i: Indices, log_distance: Array, side: Array) -> tuple[Array, Array]:
-        """Return one side's probability at a log distance, and the density there."""
+        """Return a tail probability of the log squared Mahalanobis distance, and its
+        density, for the search for a quantile.
+
+        ``i`` picks the subjects' sizes. ``side`` is 1 for the probability below
+        ``log_distance``, and −1 for that above.
+        """
         m = np.exp(log_distance)
         half = sizes[i] / 2
         log_density = tail.log_kernel(sizes[i], m, None, values) - special.gammaln(half)
@@ -62,7 +74,12 @@ def critical_distance(tail: Tail, values: Values, n: Array, alpha: float) -> Arr
 
 
 def is_simulated(spec: Specification) -> bool:
-    """Return whether the distances need a simulated reference, not being ``χ²ₙ/u``."""
+    """Return whether the null distribution of the subjects' Mahalanobis distances must
+    be simulated for this model.
+
+    It has a closed form only if the random effects and errors share one latent mixing
+    weight, and a subject has at most one half-normal skewing variable.
+    """
     several = (
         spec.error_skew.by_row or spec.effects.n_skewing + spec.error_skew.size > 1
     )
@@ -70,7 +87,11 @@ def is_simulated(spec: Specification) -> bool:
 
 
 def limits(problem: Problem, point: Point, sizes: Array, level: float) -> Array:
-    """Return the distance exceeded with chance ``level``, for each number of rows."""
+    """Return the outlier cut-off for subjects with each number of rows in ``sizes``.
+
+    It is the squared Mahalanobis distance that is exceeded with probability ``level``,
+    under the model with the parameter values ``point``.
+    """
     spec = problem.spec
     panel = problem.panel
     if not is_simulated(spec):
@@ -80,9 +101,13 @@ def limits(problem: Problem, point: Point, sizes: Array, level: float) -> Array:
 
 
 def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.DataFrame:
-    """Return each subject's number of rows, Mahalanobis distance, p-value and weight.
+    """Return a table for finding outlying subjects, with each one's number of rows,
+    squared Mahalanobis distance, p-value and weight.
 
-    Simulated p-values can go small enough to test all subjects at ``alpha``.
+    The weight is the posterior mean of the latent mixing weight, which is small for a
+    subject that a heavy tail discounts. ``point`` holds the fitted parameter values.
+    Simulated p-values can go small enough for a Bonferroni test of all subjects at
+    ``alpha``.
     """
     spec = problem.spec
     panel = problem.panel
@@ -104,9 +129,11 @@ def distance_table(problem: Problem, point: Point, alpha: float = 0.05) -> pd.Da
 
 
 def censored_distances(problem: Problem, point: Point) -> pd.DataFrame:
-    """Return the subjects' distance table, averaged over draws of censored responses.
+    """Return a table of the subjects' squared Mahalanobis distances and p-values,
+    averaged over random imputations of the censored responses.
 
-    A further column counts each subject's censored rows.
+    ``point`` holds the fitted parameter values. Further columns hold each subject's
+    number of rows, posterior mean mixing weight, and number of censored rows.
     """
     rng = np.random.default_rng(0)
     rows = problem.design.rows
@@ -126,7 +153,8 @@ def censored_distances(problem: Problem, point: Point) -> pd.DataFrame:
 def outlier_table(
     distances: pd.DataFrame, alpha: float, method: str | None
 ) -> pd.DataFrame:
-    """Return the rows of a distance table whose adjusted p-value is at most ``alpha``.
+    """Return the outliers: the rows of a table of Mahalanobis distances whose adjusted
+    p-value is at most ``alpha``.
 
     The smallest p-value comes first. ``method`` names statsmodels' adjustment for
     multiple tests, or is None for no adjustment.

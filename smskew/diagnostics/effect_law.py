@@ -41,7 +41,12 @@ class EffectLaw:
 
     @classmethod
     def of(cls, spec: Specification, point: Point, which: list[int]) -> EffectLaw:
-        """Return the law of the effects at some positions, in the user's units."""
+        """Return the fitted marginal distribution of one or two random effects, in
+        their original units.
+
+        ``which`` lists the effects' positions. ``point`` holds the fitted parameter
+        values.
+        """
         units = (spec.scaling.effects * point.sigma)[which]
         sizes = np.linalg.norm(units, axis=1, keepdims=True)
         scaled = units / sizes
@@ -72,15 +77,24 @@ class EffectLaw:
 
     @property
     def rank(self) -> int:
-        """The number of dimensions in which the effects vary."""
+        """The rank of these random effects' dispersion matrix, which is the number of
+        dimensions in which they vary.
+        """
         return int(self.root.shape[1])
 
     def effects(self, white: Array) -> Array:
-        """Return the random effects at whitened coordinates, which are (..., rank)."""
+        """Convert standardised random effects ``white``, (..., rank), to their original
+        units, as ``location + root·white``.
+        """
         return self.location + white @ self.root.T
 
     def log_density(self, white: Array) -> Array:
-        """Return the log density of the whitened effects at points (..., rank)."""
+        """Return the fitted log density of the standardised random effects, at the
+        values ``white``, (..., rank).
+
+        Standardised effects have a location of zero and an identity dispersion matrix,
+        but keep their skewness and tail.
+        """
         if self.truncation is not None:
             covariance = (np.eye(2) - self.truncation.T @ self.truncation)[..., None]
             mean = (white @ self.truncation).reshape(-1, 2).T
@@ -93,7 +107,12 @@ class EffectLaw:
         return kernel - self.rank * LOG_2PI / 2
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        """Return random draws of the whitened effects, (size, rank)."""
+        """Draw standardised random effects from their fitted distribution, (size,
+        rank).
+
+        They have a location of zero and an identity dispersion matrix, but keep their
+        skewness and tail.
+        """
         white = rng.standard_normal((size, self.rank))
         if self.truncation is not None:
             normal_root = semidefinite_factor(

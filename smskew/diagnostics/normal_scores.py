@@ -73,7 +73,12 @@ class NormalScores:
 
 
 def normal_scores(problem: Problem, point: Point) -> NormalScores:
-    """Return the fitted effects and residuals, transformed to be standard normal."""
+    """Return the predicted random effects and the residuals, transformed to be standard
+    normal if the model is right.
+
+    They are for Q-Q plots and tests of normality. ``point`` holds the fitted parameter
+    values.
+    """
     spec = problem.spec
     panel = problem.panel
     root, free = free_effects(spec, point)
@@ -95,10 +100,11 @@ def normal_scores(problem: Problem, point: Point) -> NormalScores:
 
 
 def free_effects(spec: Specification, point: Point) -> tuple[Array, list[int]]:
-    """Return a root of the effects' dispersion, and which effects vary freely.
+    """Return a square root of the random effects' dispersion matrix, and the positions
+    of the effects that are not degenerate.
 
-    The root is that of ``D/σ²``, (q, rank). The list holds the positions of the first
-    effects that span it.
+    The root is that of ``D/σ²`` at the parameter values ``point``, (q, rank). An effect
+    is left out if it has no variance, or is a linear function of earlier ones.
     """
     values, vectors = np.linalg.eigh(point.dispersion)
     kept = values > 1e-12 * values.max(initial=1.0)
@@ -134,7 +140,13 @@ class _Rotated:
     def of(
         cls, spec: Specification, chunk: Chunk, point: Point, residuals: Array
     ) -> _Rotated:
-        """Rotate a chunk's whitened residuals, (n, k, N)."""
+        """Rotate each subject's residuals so that the first few carry all of the random
+        effects, and the rest are contrasts of errors alone.
+
+        ``residuals``, (rows, columns, subjects), are already freed of the errors'
+        correlation. ``chunk`` is a batch of subjects, and ``point`` holds the parameter
+        values.
+        """
         root, free = free_effects(spec, point)
         r = len(free)
         z = whitened_z(chunk, point)
@@ -156,13 +168,21 @@ class _Rotated:
         return cls(white, top[:, :r], rank, np.moveaxis(basis, 0, -1), contrasts)
 
     def effects(self, white: Array) -> Array:
-        """Return the standardised effects, (r, k, N), of rotated rows, (rows, k, N)."""
+        """Return the predicted random effects, standardised and uncorrelated, from
+        rotated residuals.
+
+        ``white``, (rows, columns, subjects), has been rotated so that its first rows
+        carry all of the random effects. The result is (effects, columns, subjects).
+        """
         return np.einsum("abn,akn->bkn", self.basis, white[: len(self.z)])
 
     def samples(self, effects: Array, white: Array) -> tuple[Array, Array]:
-        """Return the effects, (r, N), and the error contrasts in ``white`` as a vector.
+        """Return the two samples to check for normality: the standardised random
+        effects, and the residual contrasts that are free of them.
 
-        The effects are NaN for a subject with too few rows to show them all.
+        ``effects``, (effects, subjects), is returned with NaN for a subject with too
+        few rows to show them all. The contrasts are picked from the rotated residuals
+        ``white``, (rows, subjects), into one vector.
         """
         complete = self.rank == len(self.z)
         return np.where(complete, effects, np.nan), white.T[self.contrasts.T]
@@ -171,9 +191,11 @@ class _Rotated:
 def _exactly(
     spec: Specification, chunk: Chunk, point: Point, root: Array
 ) -> tuple[Array, Array]:
-    """Return a chunk's normal scores of the effects and of the errors, in closed form.
+    """Transform the predicted random effects and the residual contrasts to standard
+    normal scores, in closed form.
 
-    ``root`` is a square root of the effects' dispersion ``D/σ²``.
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values. ``root``
+    is a square root of the effects' dispersion ``D/σ²``.
     """
     residuals = from_location(spec, chunk, point, chunk.response[:, None])
     turned = _Rotated.of(spec, chunk, point, residuals)
@@ -193,13 +215,21 @@ def _by_ranks(
     count: int,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Return a chunk's normal scores of the effects and of the errors, by simulation.
+    """Transform the predicted random effects and the residual contrasts to standard
+    normal scores, by simulation.
 
-    Each value that has no closed form is scored by its rank among ``count`` draws.
+    Each value that has no closed form gets the normal quantile of its rank among
+    ``count`` draws from the model. ``chunk`` is a batch of subjects, and ``point``
+    holds the parameter values.
     """
 
     def turn(responses: Array) -> tuple[_Rotated, Array]:
-        """Return the responses' rotation, and their effects stacked on their rows."""
+        """Split the residuals of real or simulated responses into standardised random
+        effects and contrasts of errors, to be ranked.
+
+        The results are the rotation that does so, and an array of the effects stacked
+        on the rotated residuals.
+        """
         residuals = from_location(spec, chunk, point, responses)
         turned = _Rotated.of(spec, chunk, point, residuals)
         return turned, np.concatenate([turned.effects(turned.white), turned.white])
@@ -227,10 +257,12 @@ def _by_ranks(
 
 
 def _rotate(columns: Array, r: int) -> tuple[Array, Array]:
-    """Reflect each subject's rows until the first ``r`` columns fill only the top rows.
+    """Triangularise the first ``r`` columns of each subject's matrix by Householder
+    reflections, as in a QR decomposition.
 
-    The values returned are the reflected columns, (n, r + k, N), and the number of rows
-    that those ``r`` columns fill, (N,), which is their rank.
+    Those columns are the random effects' design, so the lower rows of the other columns
+    become residuals free of the effects. The values returned are the reflected
+    ``columns``, (rows, r + k, subjects), and each subject's rank of the first ``r``.
     """
     row = np.arange(len(columns))[:, None]
     rank = np.zeros(columns.shape[-1], dtype=np.intp)
@@ -250,10 +282,13 @@ def _rotate(columns: Array, r: int) -> tuple[Array, Array]:
 def _to_normal(
     tail: Tail, values: Values, n: Array, white: Array, loading: Array
 ) -> Array:
-    """Transform whitened residuals, (rows, N), to be independent and standard normal.
+    """Transform decorrelated residuals that are skewed or heavy-tailed into independent
+    standard normal scores.
 
-    This undoes the skewness along ``loading``, (rows, N), and then the heavy tail:
-    steps 2 and 3 of the module's docstring. ``n`` holds each subject's number of rows.
+    ``white`` holds the residuals and ``loading`` their skewness vector, both (rows,
+    subjects), and ``n`` each subject's number of rows. The component along ``loading``
+    is replaced by its normal score. The rest is rescaled so that its squared length is
+    chi-square, which undoes the ``tail`` with the parameters ``values``.
     """
     length = np.sqrt(dot(loading, loading))
     skewed = length > 1e-12
@@ -275,10 +310,12 @@ def _to_normal(
 def _skewed_score(
     tail: Tail, values: Values, n: Array, m: Array, t: Array, slant: Array
 ) -> Array:
-    """Return the normal score of a subject's one skewed coordinate ``t``.
+    """Return the normal score ``Φ⁻¹(F(t))`` of ``t``, the component of a subject's
+    decorrelated residuals in the direction of skewness.
 
-    It is conditional on the ``n`` other coordinates, whose squared length is ``m``.
-    ``slant`` is the shape parameter of the skewness.
+    ``F`` is its distribution function given the ``n`` other components, whose sum of
+    squares is ``m``. ``slant`` is the shape parameter of the skewness, and ``values``
+    holds the parameters of the ``tail``.
     """
     base = tail.log_kernel(n, m, None, values)
     scale = np.exp((base - tail.log_kernel(n + 2, m, None, values)) / 2)

@@ -58,7 +58,12 @@ def shapiro(sample: Array, independent: bool = True) -> Outcome:
 
 
 def normality_table(scores: NormalScores, has_effects: bool = True) -> pd.DataFrame:
-    """Return a table of normality tests on the scores of the effects and residuals."""
+    """Return a table of Mardia's and Shapiro and Wilk's tests of normality, for the
+    random effects and for the residuals.
+
+    ``scores`` holds both, transformed to be standard normal if the model is right.
+    ``has_effects`` is false for a model without random effects.
+    """
     effects = scores.effects[~np.isnan(scores.effects).any(axis=1)]
     rows: dict[tuple[str, str], Outcome] = {}
     tests = mardia(effects, scores.independent_effects)

@@ -28,22 +28,37 @@ from smskew.parameters import Point, Specification
 
 
 def whitened_z(chunk: Chunk, point: Point) -> Array:
-    """Return the effects' design Z, whitened by the errors' correlation, (n, q, N)."""
+    """Return the random-effects design ``Z`` premultiplied by the inverse square root
+    of the errors' correlation matrix.
+
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values. The
+    result is (rows, effects, subjects).
+    """
     return chunk.factor(point.covariance).whiten(chunk.z(point.covariance))
 
 
 def error_loadings(spec: Specification, chunk: Chunk, point: Point) -> Array:
-    """Return ``g``, the skew loadings of the whitened errors over σ, (n, N)."""
+    """Return the coefficient of the half-normal skewing variable in each decorrelated
+    error, in units of σ.
+
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values. The
+    result, called ``g``, is (rows, subjects).
+    """
     return spec.error_skew.loadings(point.error_skew[None], chunk, point.covariance)
 
 
 def from_location(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
-    """Return scaled responses less their location, divided by σ and whitened.
+    """Return marginal residuals: the responses less the model's location, divided by σ
+    and freed of the errors' correlation.
 
-    The responses and the result are both (n, sets, N). Whitening removes the
-    correlation of the errors, but not that due to the random effects.
+    The location is ``Xβ``, plus any shift that centres the skewed effects and errors.
+    The correlation due to the random effects remains.
+
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values.
+    ``responses`` is (rows, data sets, subjects), in the internal scaled units. The
+    result has their shape.
     """
     offset = point.coefficients[:-1] @ chunk.columns(point.covariance)[:, :-1]
     residuals = responses / point.sigma + offset[:, None]
@@ -55,10 +70,11 @@ def from_location(
 
 
 def error_means(problem: Problem, point: Point) -> Array:
-    """Return the mean of each fitted row's error, beyond that of a further row.
+    """Return the part of each fitted row's mean that comes from skewed errors whose
+    half-normal skewing variable is shared within a subject.
 
-    It is zero unless the errors are uncentred and share a skewing variable within each
-    subject.
+    It is zero if the errors are centred, symmetric, or skewed independently row by row.
+    ``point`` holds the fitted parameter values.
     """
     spec = problem.spec
     parts = []
@@ -79,10 +95,12 @@ def _sum_of_earlier(rows: Array) -> Array:
 
 
 def innovations(z: Array, residuals: Array) -> Array:
-    """Return each residual less its forecast from the earlier rows, standardised.
+    """Decorrelate each subject's residuals, by taking from each its linear forecast
+    from the earlier rows and standardising.
 
-    This solves ``residuals``, (n, sets, N), with the Cholesky factor of their
-    covariance ``I + zz'``, where ``z`` is (n, q, N).
+    This solves ``residuals``, (rows, data sets, subjects), with the Cholesky factor of
+    their covariance ``I + zz'``. ``z``, (rows, effects, subjects), is the design of
+    random effects that have been standardised to unit variance.
     """
     lower = cholesky(_sum_of_earlier(outer(z, z)) + np.eye(z.shape[1])[..., None])
     gain = solve_lower(lower, z[:, :, None])[:, :, 0]
@@ -92,11 +110,14 @@ def innovations(z: Array, residuals: Array) -> Array:
 
 
 def _effect_moments(spec: Specification, point: Point) -> tuple[Array, Array]:
-    """Return the random effects' mean, and a square root of their covariance.
+    """Return the random effects' mean, and a square root of their covariance, for
+    decorrelating residuals.
 
-    The mean is zero if the tail leaves none. The covariance is divided by the errors'
-    ``κ = E(1/u)``. Where the two parts' variances have no ratio, their dispersions
-    stand in.
+    ``point`` holds the fitted parameter values. Both results are in units of σ. The
+    mean is zero if the tail is too heavy to have one. The covariance is divided by
+    ``E(1/u)``, the factor by which the errors' latent mixing weight ``u`` inflates
+    their variance. If either variance is infinite, the two inflation factors are taken
+    to be equal.
     """
     values = unpack(point.tail)
     loadings = spec.effects.loadings(point.skew)
@@ -113,7 +134,13 @@ def _effect_moments(spec: Specification, point: Point) -> tuple[Array, Array]:
 def decorrelate(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
-    """Return the decorrelated residuals of sets of scaled responses, (n, sets, N)."""
+    """Return marginal residuals made uncorrelated within each subject, by the Cholesky
+    factor of the model's covariance of the responses.
+
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values.
+    ``responses`` is (rows, data sets, subjects), in the internal scaled units. The
+    result has their shape.
+    """
     mean, root = _effect_moments(spec, point)
     z = whitened_z(chunk, point)
     centred = from_location(spec, chunk, point, responses) - (mean @ z)[:, None]
@@ -131,7 +158,8 @@ def decorrelate(
 def _less_rank_one(columns: Array) -> Array:
     """Decorrelate residuals whose covariance is ``I − gg'``, by its Cholesky factor.
 
-    The first of the ``columns``, (n, 1 + sets, N), is ``g``, and the others are the
+    That covariance arises when a subject's errors share one skewing variable.
+    ``columns`` is (rows, 1 + data sets, subjects): the vector ``g`` first, and then the
     residuals.
     """
     g = columns[:, :1]
@@ -144,10 +172,12 @@ def _less_rank_one(columns: Array) -> Array:
 def decorrelate_given(
     spec: Specification, chunk: Chunk, point: Point, weight: Array
 ) -> Array:
-    """Return standardised, decorrelated residuals given each subject's weight, (n, N).
+    """Return standardised, decorrelated residuals, conditional on each subject's latent
+    mixing weight.
 
-    ``weight``, (N,), is the mixing weight of whichever of the effects and the errors
-    has the heavy tail.
+    ``weight``, (subjects,), divides the variance of whichever of the random effects and
+    the errors has the heavy tail. ``chunk`` is a batch of subjects, and ``point`` holds
+    the parameter values. The result is (rows, subjects).
     """
     on_effects, on_errors = (1.0, weight) if spec.tail.is_normal else (weight, 1.0)
     mean = HALF_NORMAL_MEAN * point.skew
@@ -160,7 +190,12 @@ def decorrelate_given(
 
 
 def decorrelated_residuals(problem: Problem, point: Point) -> Array:
-    """Return the decorrelated residual of each fitted row, in the user's order."""
+    """Return each fitted row's marginal residual, decorrelated within its subject by
+    the Cholesky factor of the model's covariance.
+
+    ``point`` holds the fitted parameter values. The rows are in the order of the user's
+    data.
+    """
     parts = [
         decorrelate(problem.spec, chunk, point, chunk.response[:, None])
         for chunk in problem.panel.chunks

@@ -33,9 +33,11 @@ _APART = 1000.0
 def distances(
     spec: Specification, chunk: Chunk, point: Point, responses: Array
 ) -> Array:
-    """Return the Mahalanobis distance ``e'V⁻¹e`` of each set and subject, (sets, N).
+    """Return each subject's squared Mahalanobis distance ``e'V⁻¹e`` from the model's
+    location, (data sets, subjects).
 
-    The responses are scaled, (n, sets, N).
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values.
+    ``responses`` is (rows, data sets, subjects), in the internal scaled units.
     """
     z = whitened_z(chunk, point)
     z = semidefinite_factor(point.dispersion).T @ z
@@ -45,16 +47,23 @@ def distances(
 def _draw(
     spec: Specification, chunk: Chunk, point: Point, most: int, rng: np.random.Generator
 ) -> Array:
-    """Simulate as many distances for each subject as fit in a batch, up to ``most``."""
+    """Simulate squared Mahalanobis distances from the model, (draws, subjects), for
+    their null distribution.
+
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values. There
+    are ``most`` draws for each subject, or fewer to bound the memory used.
+    """
     count = min(most, max(_CELLS // (chunk.observed.size * (spec.q or 1)), 1))
     return distances(spec, chunk, point, draw_chunk(spec, chunk, point, count, rng))
 
 
 def _designs(chunk: Chunk, observed: Array) -> tuple[Indices, Indices]:
-    """Return a subject with each distinct design, and each subject's design.
+    """Group a batch of subjects by identical design, so that each group can share its
+    simulated Mahalanobis distances.
 
-    The designs are in the order of their least ``observed`` distances, so that the
-    draws that each is given do not depend on labels or units.
+    The results are the position of one subject from each group, and each subject's
+    group number. The groups are in the order of their least ``observed`` distances, so
+    that the draws that each is given do not depend on labels or units.
     """
     kinds = np.unique(np.vstack(chunk.designs), axis=1, return_inverse=True)[1].ravel()
     order = np.argsort(observed, kind="stable")
@@ -65,9 +74,11 @@ def _designs(chunk: Chunk, observed: Array) -> tuple[Indices, Indices]:
 def pvalues(
     spec: Specification, chunk: Chunk, point: Point, observed: Array, level: float
 ) -> Array:
-    """Simulate the chance that each subject exceeds its observed distance, (N,).
+    """Return a Monte Carlo p-value for each subject's ``observed`` squared Mahalanobis
+    distance, to detect outliers.
 
-    Drawing goes on until small p-values are resolved to well below ``level``.
+    ``chunk`` is a batch of subjects, and ``point`` holds the parameter values. Drawing
+    goes on until small p-values are resolved to well below ``level``.
     """
     rng = np.random.default_rng(0)
     first, design = _designs(chunk, observed)
@@ -91,9 +102,11 @@ def pvalues(
 def pooled_limit(
     spec: Specification, panel: Panel, point: Point, n: int, level: float
 ) -> float:
-    """Simulate the distance that a subject of ``n`` rows exceeds with chance ``level``.
+    """Simulate an outlier cut-off: the squared Mahalanobis distance that a subject of
+    ``n`` rows exceeds with probability ``level``.
 
-    The subject is picked at random from the fitted ones that have so many rows.
+    The draws are pooled over the subjects in the packed data ``panel`` that have so
+    many rows. ``point`` holds the fitted parameter values.
     """
     rng = np.random.default_rng(0)
     members = [np.flatnonzero(c.observed.sum(axis=0) == n) for c in panel.chunks]

@@ -23,10 +23,14 @@ _BULK_MEAN = special.chdtr(3, _BULK) / special.chdtr(1, _BULK)
 def row_table(
     problem: Problem, point: Point, effects: Effects, resid: Array, weights: Array
 ) -> pd.DataFrame:
-    """Return each row's subject, residual, squared distance, p-value and weight.
+    """Return a table for finding outlying observations, with each row's subject,
+    residual, distance, p-value and weight.
 
-    ``resid`` holds the residuals given the predicted effects, and ``weights`` each
-    row's mixing weight given the data.
+    The distance is the squared, standardised leave-one-out residual, rescaled so that
+    the bulk of them are chi-square on 1 df. ``resid`` holds the residuals given the
+    predicted random ``effects``, and ``weights`` the posterior mean of each row's
+    latent mixing weight, which is small where a heavy tail discounts the row. ``point``
+    holds the fitted parameter values.
     """
     rows = problem.design.rows
     sigma = problem.row_sigmas(point)

@@ -28,9 +28,11 @@ class VarianceParts:
 
     @classmethod
     def of(cls, problem: Problem, point: Point) -> VarianceParts:
-        """Split the response's variance among fixed effects, random effects and errors.
+        """Split the response's variance among fixed effects, random effects and errors,
+        as for Nakagawa's R².
 
-        The parts are NaN, with a warning, if the tail leaves no finite variance.
+        ``point`` holds the fitted parameter values. The variances are NaN, with a
+        warning, if the tail is too heavy for them to be finite.
         """
         rows = problem.design.rows
         sigmas = problem.row_sigmas(point)
@@ -71,12 +73,19 @@ class VarianceParts:
 
     @property
     def total(self) -> float:
-        """The variance of the response, which is the sum of the three parts."""
+        """The response's total variance: the sum of that due to the fixed effects, the
+        random effects and the errors.
+        """
         return self.fixed + self.random + self.error
 
 
 def _added_dispersion(problem: Problem, point: Point) -> float:
-    """Return the mean dispersion that the user's covariance blocks add to an error."""
+    """Return the variance that user-defined covariance components add to a response,
+    averaged over the rows.
+
+    ``point`` holds the fitted parameter values. The result is in the response's squared
+    units, before any inflation by a heavy tail.
+    """
     total = 0.0
     for block, at in problem.without_factors.additions:
         covariates = block.covariates(problem.design.rows)

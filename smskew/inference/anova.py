@@ -20,7 +20,10 @@ _TYPES = {2: 2, 3: 3, "2": 2, "3": 3, "II": 2, "III": 3}
 
 
 def anova(problem: Problem, wald: Wald, typ: int | str) -> pd.DataFrame:
-    """Return a table of type 2 or type 3 F tests, for each term but the intercept."""
+    """Return a table of type 2 or type 3 F tests, for each term but the intercept.
+
+    ``wald`` holds the fixed effects' estimates, covariance and degrees of freedom.
+    """
     if typ not in _TYPES:
         raise ValueError(f"typ must be 2 or 3; got {typ!r}.")
     part = table_encoder(problem.design.encoder).fixed_part
@@ -44,9 +47,11 @@ def anova(problem: Problem, wald: Wald, typ: int | str) -> pd.DataFrame:
 
 
 def _estimable_part(part: Part, rows: Array) -> Array:
-    """Return the part of an interaction's hypothesis that empty cells leave estimable.
+    """Reduce an ANOVA term's hypothesis to the contrasts that remain estimable when
+    some cells of the design are empty.
 
-    The hypothesis and the result are both rows of weights on the coefficients.
+    ``rows`` and the result are both rows of weights on the coefficients. ``part`` is
+    the fixed-effects formula, which knows the aliased columns.
     """
     if part.aliases is None or part.aliases.estimable(rows).all():
         return rows
@@ -56,10 +61,13 @@ def _estimable_part(part: Part, rows: Array) -> Array:
 def _after_the_others(
     problem: Problem, part: Part, factorial: Factorial, term: Term
 ) -> Array:
-    """Return a term's type 2 hypothesis, as rows of weights on the coefficients.
+    """Return the type 2 ANOVA hypothesis of a term, which tests it after all the terms
+    that do not contain it.
 
-    Each of the term's treatment-coded columns is regressed on those before it. The
-    hypothesis is that what is left of the column is orthogonal to ``Xβ``.
+    The result is rows of weights on the coefficients. ``part`` is the fixed-effects
+    formula, and ``factorial`` its terms. Each of the term's treatment-coded columns is
+    regressed on those before it, and the hypothesis is that what is left of the column
+    is orthogonal to ``Xβ``.
     """
     root = problem.spec.scaling.fixed_root  # It has the cross-products of X.
     if part.aliases is not None:
@@ -85,6 +93,8 @@ def _after_the_others(
 
 
 def _rounded(rows: Array) -> Array:
-    """Return rows of weights with exact zeros in place of mere rounding error."""
+    """Return a contrast matrix with the entries that are mere rounding error, next to
+    their row's largest, set to zero.
+    """
     largest = np.abs(rows).max(axis=1, keepdims=True, initial=0)
     return np.where(np.abs(rows) > 1e-11 * largest, rows, 0.0)

@@ -33,7 +33,11 @@ KINDS = ("parametric", "subject")
 def simulated_rows(
     problem: Problem, point: Point, seed: np.random.SeedSequence
 ) -> Rows:
-    """Return the fitted rows with responses drawn from the model, censored alike."""
+    """Simulate one data set for a parametric bootstrap: the same covariates, with new
+    responses that are censored as the real ones were.
+
+    ``point`` holds the parameter values to simulate from.
+    """
     rng = np.random.default_rng(seed)
     endog = draw_responses(problem, point, 1, rng)[:, 0]
     return censored_alike(problem.design.rows, endog, rng)
@@ -42,7 +46,11 @@ def simulated_rows(
 def _replicate(
     problem: Problem, fit: Fit, kind: str, seed: np.random.SeedSequence
 ) -> Fit | str:
-    """Refit the model to one simulated or resampled data set, or say why it failed."""
+    """Refit the model to one simulated or resampled data set, or say why it failed.
+
+    ``kind`` is "parametric" to simulate responses from the fit, or "subject" to
+    resample whole subjects (or the independent clusters that hold them).
+    """
     if kind == "parametric":
         return refit(problem, fit, simulated_rows(problem, fit.point, seed))
     of_subjects, labels = problem.units
@@ -59,7 +67,11 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Bootstrap:
-    """Refit the model to ``nboot`` simulated or resampled data sets."""
+    """Refit the model to ``nboot`` simulated or resampled data sets.
+
+    ``kind`` is "parametric" to simulate responses from the fit, or "subject" to
+    resample whole subjects (or the independent clusters that hold them).
+    """
     require_estimates(fit, "A bootstrap")
     check_count("nboot", nboot, 2)
     if kind not in KINDS:

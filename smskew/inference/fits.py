@@ -36,9 +36,10 @@ def _fingerprint(problem: Problem) -> list[Array]:
 
 
 def _ranges(problem: Problem) -> Array:
-    """Return a sorted table of the censored rows, to compare two fits' censoring.
+    """Return a sorted table of the censored responses' intervals, to check that two
+    fits are censored alike.
 
-    The four columns are the response, whether the range is open below, whether it is
+    The four columns are the response, whether the interval is open below, whether it is
     open above, and its finite width.
     """
     rows = problem.design.rows
@@ -103,7 +104,9 @@ def require_comparable(first: Fitted, second: Fitted) -> None:
 
 
 def _have_same_columns(first: Problem, second: Problem) -> bool:
-    """Return whether two designs differ only in the order of rows and columns."""
+    """Return whether two models' fixed-effects design matrices are the same up to the
+    order of rows and columns, as comparing REML fits requires.
+    """
     one, other = (_column_marks(problem) for problem in (first, second))
     if one.shape != other.shape:
         return False
@@ -112,9 +115,11 @@ def _have_same_columns(first: Problem, second: Problem) -> bool:
 
 
 def _column_marks(problem: Problem) -> Array:
-    """Return a fingerprint of each column of ``X`` that ignores the rows' order.
+    """Return three numbers that identify each column of the fixed-effects design ``X``,
+    whatever the rows' order, to match columns between models.
 
-    A row is known by the rank of its response, which gives it an arbitrary weight.
+    They are the log of the column's size and two weighted sums of it. A row's weights
+    are pseudo-random, and depend only on the rank of its response.
     """
     rows = problem.design.rows
     assert rows.endog is not None

@@ -55,7 +55,9 @@ def _listed(choices: Any) -> list[Any]:
 
 
 def _fit(problem: Problem) -> ml.Fit | str:
-    """Return the default fit of one model of the grid, or why it failed."""
+    """Fit one of the candidate models of ``fit_grid`` by maximum likelihood, with the
+    default standard errors; return the fit, or why it failed.
+    """
     try:
         cov_type = uncertainty.chosen(problem, "auto", reml=False)
         settings = ml.Settings(cov_type=cov_type, progress=False)
@@ -65,9 +67,10 @@ def _fit(problem: Problem) -> ml.Fit | str:
 
 
 def _default_errors(problem: Problem) -> Family | str | None:
-    """Return the family of errors that the grid uses when the user lists none.
+    """Return the error distribution that ``fit_grid`` uses when the user lists none.
 
-    It is the model's own, or None if the errors merely follow the effects' tail.
+    It is the model's own, or None if the errors merely follow the random effects' tail,
+    so that they do so in each candidate model.
     """
     return None if problem.spec.has_partner_errors else problem.options.error_family
 
@@ -75,7 +78,12 @@ def _default_errors(problem: Problem) -> Family | str | None:
 def _cell(
     problem: Problem, family: Any, errors: Any, structure: Correlation | None
 ) -> tuple[str, Problem | str]:
-    """Return a model's name, and the model or the reason why it cannot be had."""
+    """Build one candidate model for ``fit_grid``; return its name, and the model or the
+    reason why it cannot be built.
+
+    It is ``problem`` with the random effects' distribution ``family``, the error
+    distribution ``errors`` and the correlation ``structure``.
+    """
     pair = pair_families(family, errors)
     try:
         options = replace(

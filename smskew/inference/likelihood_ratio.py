@@ -48,7 +48,9 @@ class LikelihoodRatio(tuple[float, float, int]):
 
     @property
     def pvalue(self) -> float:
-        """The p-value, under ``reference``."""
+        """The likelihood-ratio test's p-value, from the null distribution that the
+        attribute ``reference`` names.
+        """
         return self[1]
 
     @property
@@ -123,11 +125,13 @@ def likelihood_ratio(
 def _allowing_for_few_subjects(
     full: Fitted, null: Fitted, reference: NullDistribution, statistic: float
 ) -> tuple[float, str]:
-    """Return a likelihood ratio's p-value, and the words that say where it came from.
+    """Return a likelihood ratio's p-value, guarded against a small sample, and a
+    description of the distribution that gave it.
 
-    Where fixed effects are dropped and the subjects are too few for the chi-square, the
-    larger fit's F test is used if it gives a larger p-value. If there is no such test,
-    the words say that the p-value is too small.
+    ``reference`` is the statistic's large-sample null distribution. Where fixed effects
+    are dropped and the subjects are too few for it, the larger fit's F test is used if
+    that gives a larger p-value. If there is no such test, the description says that the
+    p-value is too small.
     """
     problem = full.problem
     pvalue = reference.pvalue(statistic)
@@ -151,7 +155,8 @@ def _allowing_for_few_subjects(
 
 
 def _dropped_effects(full: Problem, null: Problem) -> Array:
-    """Return the combinations of fixed effects that the smaller model holds at zero.
+    """Return the linear combinations of the larger model's fixed effects that the
+    smaller model sets to zero.
 
     Each is a row of weights on the larger model's β.
     """

@@ -71,15 +71,19 @@ def _blocks(problem: Problem) -> list[tuple[Array, Array]]:
 
 
 def _alike(first: Array, second: Array) -> bool:
-    """Return whether two factors' codes group the rows in the same way."""
+    """Return whether two grouping factors, given as each row's level number, split the
+    rows into the same groups.
+    """
     return is_within(first, second) and is_within(second, first)
 
 
 def _n_new_effects(full: Problem, null: Problem) -> int:
     """Count the random effects that the larger model adds to the smaller one.
 
-    Each grouping of the rows is counted separately. An effect that the larger model
-    lacks, since its errors' covariance holds it, cancels none of another factor's.
+    Each added variance is a boundary parameter of the likelihood-ratio test. Each
+    grouping factor is counted separately, and never below zero: an effect that the
+    larger model lacks, since its errors' covariance stands in for it, cancels none of
+    another factor's.
     """
     groupings: list[Array] = []
     added: list[int] = []
@@ -129,9 +133,11 @@ def _same_times(full: Problem, null: Problem) -> bool:
 
 
 def _block_nestings(full: Problem, null: Problem) -> dict[str, Nesting | None]:
-    """Say how each covariance block of the smaller model lies within the larger's.
+    """Say how each component of the smaller model's covariance, such as its serial
+    correlation, is nested in the larger model's.
 
-    The result maps a block's name to its kind of nesting, or to None if it is not
+    The result maps a component's name to regular nesting, nesting at a boundary of the
+    parameter space, nesting that leaves a parameter unidentified, or None if it is not
     nested. The grouping factors are left out, since one may lie within another.
     """
     big, small = (
@@ -169,7 +175,9 @@ def _effects_within(full: Problem, null: Problem) -> bool:
 
 
 def _skewness_within(full: Problem, null: Problem) -> bool:
-    """Return whether the larger model can give the effects the smaller's skewness."""
+    """Return whether the smaller model's skewness of the random effects is a special
+    case of the larger model's.
+    """
     if not null.spec.skewed:
         return True
     big, small = (
@@ -192,7 +200,9 @@ def _skewness_within(full: Problem, null: Problem) -> bool:
 
 
 def _error_skewness_within(full: Problem, null: Problem) -> bool:
-    """Return whether the larger model can give the errors the smaller's skewness."""
+    """Return whether the smaller model's skewness of the errors is a special case of
+    the larger model's.
+    """
     big = full.spec
     small = null.spec
     exog = full.design.rows.exog
@@ -208,10 +218,13 @@ def _error_skewness_within(full: Problem, null: Problem) -> bool:
 
 
 def _tail_nesting(big: Specification, small: Specification) -> Nesting | None:
-    """Say how the smaller model's tails lie within the larger's; None if they do not.
+    """Say how the smaller model's tail distributions (normal, t and so on) are nested
+    in the larger's, for a likelihood-ratio test.
 
-    A model whose effects and errors share a weight, and one with a weight on one part
-    alone, meet only where both are normal.
+    The answer is regular, at a boundary of the parameter space, with a parameter
+    unidentified, or None if they are not nested. A model whose effects and errors share
+    one latent mixing weight, and a model in which only one of the two is heavy-tailed,
+    meet only where both are normal.
     """
     effects = big.tail.nesting(small.tail)
     errors = big.error_tail.nesting(small.error_tail)

@@ -80,12 +80,15 @@ class NormalComparison:
 
     @property
     def level_differs(self) -> bool:
-        """Whether the models disagree on the overall level of the response."""
+        """Whether this fit and the normal model differ, at the 5% level, on the
+        response's overall mean level (in effect, the intercept).
+        """
         return self.level_pvalue < LEVEL
 
 
 def compare_with_normal(problem: Problem, estimated: Estimated) -> NormalComparison:
-    """Fit the normal model, and test its fixed effects against another family's.
+    """Fit the normal model to the same data, and test whether its fixed effects differ
+    from those of a skewed or heavy-tailed fit, ``estimated``.
 
     If it cannot be fitted, the result holds the reason and no error is raised.
     """
@@ -117,9 +120,12 @@ def compare_with_normal(problem: Problem, estimated: Estimated) -> NormalCompari
 def _fit_and_test(
     problem: Problem, estimated: Estimated, constant: Array | None
 ) -> tuple[NormalEstimates, ShiftTests]:
-    """Return the normal model's estimates, and the tests of ``estimated`` against them.
+    """Fit the normal model; return its estimates, and tests of whether the fixed
+    effects of a skewed or heavy-tailed fit, ``estimated``, differ from them.
 
     ``constant`` is the change of β that adds one to every row's mean, if there is one.
+    With censoring, a difference counts only if it remains once each censored response
+    is replaced by its conditional mean.
     """
     values, covariance = _as_means(problem, estimated.means)
     normal = problem.as_normal()
@@ -147,10 +153,12 @@ def _fit_and_test(
 
 
 def _as_means(problem: Problem, means: Wald) -> tuple[Array, Array]:
-    """Return the β of the population's mean, and its covariance.
+    """Return the fixed effects with any non-zero means of the random effects and errors
+    absorbed into them, and their covariance.
 
-    Uncentred effects and errors have means of their own, which the normal model counts
-    among its fixed effects.
+    That makes them comparable with the normal model's β, which describes the
+    population's mean. ``means`` holds the estimates of β and then of those means, with
+    their covariance.
     """
     spec = problem.spec
     rows = np.c_[np.eye(spec.p), projection(spec), _regression_of_one(problem)]
@@ -159,7 +167,11 @@ def _as_means(problem: Problem, means: Wald) -> tuple[Array, Array]:
 
 
 def _regression_of_one(problem: Problem) -> Array:
-    """Return the coefficients of a column of ones on ``X``, free of rounding error."""
+    """Return the least-squares coefficients of a column of ones on the fixed-effects
+    design ``X``, with negligible ones set to zero.
+
+    They say how β absorbs a constant shift of the response.
+    """
     scaling = problem.scaling
     values = scaling.fixed @ problem.error_skew.constant
     sizes = np.abs(values) * scaling.column_sizes
@@ -167,6 +179,8 @@ def _regression_of_one(problem: Problem) -> Array:
 
 
 def _constant(problem: Problem) -> Array | None:
-    """Return the change of β that adds one to every row's mean, if there is one."""
+    """Return the change of the fixed effects β that adds one to every row's mean; None
+    if the model has no intercept, explicit or implied.
+    """
     explained = problem.error_skew.constant @ problem.error_skew.constant
     return _regression_of_one(problem) if explained > 1 - 1e-8 else None

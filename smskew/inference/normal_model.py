@@ -66,10 +66,13 @@ class NormalEstimates:
 
 
 def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates:
-    """Fit the normal model to uncensored rows, with robust standard errors if quick.
+    """Estimate the normal model's fixed effects by REML from uncensored data, for
+    comparison with a skewed or heavy-tailed fit.
 
-    ``near`` is a point of the same model in another family, and ``is_only_peak`` says
-    that no other point fits about as well there.
+    The standard errors are the CR2 sandwich's if that is quick. Otherwise they are a
+    simpler sandwich's, or model-based if there are grouping factors above or across the
+    subject. ``near`` holds the other fit's parameter values, as a start, and
+    ``is_only_peak`` says that its likelihood had no other local maximum about as high.
     """
     has_outer = bool(normal.spec.covariance.outer)
     panel = normal.panel
@@ -101,9 +104,11 @@ def by_reml(normal: Problem, near: Point, is_only_peak: bool) -> NormalEstimates
 
 
 def with_censoring(normal: Problem) -> NormalEstimates:
-    """Fit the normal model to censored rows, by maximum likelihood.
+    """Estimate the normal model's fixed effects from censored data by maximum
+    likelihood, for comparison with a skewed or heavy-tailed fit.
 
-    The standard errors are the adjusted ones, since CR2 has no form for such rows.
+    The standard errors are the small-sample ones of ``cov_type="adjusted"``, since the
+    CR2 sandwich is not defined for censored responses.
     """
     fit = uncertainty.fit(normal, ml.Settings(cov_type="adjusted", progress=False))
     if fit.failure or fit.reference is None or fit.observed is None:
@@ -121,9 +126,11 @@ def with_censoring(normal: Problem) -> NormalEstimates:
 
 
 def by_sampling(normal: Problem, like: bayes.Sample) -> NormalEstimates:
-    """Estimate the normal model's fixed effects by sampling, if it has no likelihood.
+    """Estimate the normal model's fixed effects by MCMC, where its likelihood cannot be
+    computed.
 
-    The run takes its length and seed from the sample ``like``.
+    They are for comparison with ``like``, the posterior sample of a skewed or heavy-
+    tailed model, from which the run takes its length and seed.
     """
     rng = np.random.default_rng(like.seed)
     sample = bayes.sample(normal, like.plan, bayes.Priors(), rng, 1, None)
@@ -141,7 +148,12 @@ def by_sampling(normal: Problem, like: bayes.Sample) -> NormalEstimates:
 
 
 def complete_data_root(normal: Problem, point: Point) -> Array:
-    """Return a root of the covariance that β would have if no row were censored."""
+    """Return a matrix square root of the covariance that the normal model's β would
+    have if no response were censored.
+
+    ``point`` holds the fitted parameter values. The result is in the data's original
+    units.
+    """
     return to_user(normal.spec) @ fixed_covariance_root(normal, point)
 
 
@@ -157,10 +169,14 @@ def _affords_cr2(normal: Problem, point: Point) -> bool:
 
 
 def _maximum(normal: Problem, panel: Panel, near: Point, is_only_peak: bool) -> Point:
-    """Return the normal model's estimates, climbing from ``near`` where that is safe.
+    """Maximise the normal model's likelihood on the packed data ``panel``, and return
+    the parameter estimates.
 
-    Serial correlation can give a small study several peaks. If the other family has
-    several, the whole search is run, as it is for the user's own normal fit.
+    It is the restricted likelihood, unless ``panel`` is only a sample of the subjects.
+    Where that is safe, Newton's method starts only from ``near``, the estimates of a
+    skewed or heavy-tailed fit. But serial correlation can give a small study several
+    local maxima. If the other fit had several (``is_only_peak`` is false), the full
+    search from many starts is run, as for the user's own normal fit.
     """
     spec = normal.spec
     peaks = None
@@ -182,13 +198,24 @@ def _maximum(normal: Problem, panel: Panel, near: Point, is_only_peak: bool) -> 
 
 
 def _is_at_a_peak(peaks: Peaks) -> bool:
-    """Return whether the best climb ended at a finite, concave maximum."""
+    """Return whether the best of the optimiser's runs, ``peaks``, converged to a true
+    local maximum of the likelihood.
+
+    The log-likelihood must be finite and concave there, and a further Newton step must
+    promise a gain of under 0.01.
+    """
     model = peaks.objective.local_model(peaks.ends[:1])
     return bool(np.isfinite(peaks.height) and model.concave[0] and model.gain[0] < 0.01)
 
 
 def _with_same_covariance(point: Point) -> Point:
-    """Return a batch of one normal point, with about the covariance of ``point``."""
+    """Convert a skewed or heavy-tailed fit's parameter values into starting values for
+    the normal model.
+
+    The skewness and tail parameters are removed, and the random effects' dispersion is
+    reduced to keep about the same covariance. The result is a batch of one set of
+    values.
+    """
     mean = HALF_NORMAL_MEAN * point.skew
     none = np.zeros(0)
     return replace(

@@ -32,16 +32,31 @@ class Constraint:
     multiplier: float
 
     def cost(self, value: Array) -> Array:
-        """Return the penalty on the log-likelihood at this value of the parameter."""
+        """Return the augmented Lagrangian penalty that holds a profiled parameter at
+        its target, when the parameter equals ``value``.
+
+        It is ``multiplier·gap + stiffness·gap²/2`` for ``gap = value − target``, and is
+        subtracted from the log-likelihood.
+        """
         gap = value - self.target
         return gap * (self.multiplier + self.stiffness * gap / 2)
 
     def marginal_cost(self, value: Array) -> Array:
-        """Return the derivative of the penalty in the parameter, at this value."""
+        """Return the derivative of the augmented Lagrangian penalty that holds a
+        profiled parameter at its target, when the parameter equals ``value``.
+
+        At the constrained maximum this is the slope of the profile log-likelihood.
+        """
         return self.multiplier + self.stiffness * (value - self.target)
 
     def applied(self, coords: Parameterization, at: Evaluation) -> Evaluation:
-        """Return an evaluated objective and its derivatives, less the penalty's."""
+        """Subtract the penalty that holds a profiled parameter at its target from a
+        log-likelihood, its gradient and its Hessian.
+
+        ``at`` holds those three, at some values of the optimiser's unconstrained
+        parameters. The penalty is differentiated by finite differences, with steps from
+        ``coords``.
+        """
         stencil = Stencil(at.x, coords.steps(at.x))
         values = self.reading(stencil.points())
         slope = stencil.first(values)
@@ -75,12 +90,14 @@ def pin(
     others: Array,
     accuracy: float,
 ) -> Knot:
-    """Maximise the likelihood with one parameter held at ``target``; return the knot.
+    """Maximise the likelihood with one parameter held at ``target``, and return that
+    point (a knot) of its profile likelihood.
 
-    ``reading`` gives the parameter at search coordinates. The climbs start from the
-    knot ``near`` and from ``others``, (B, size). They stop once the gap to the target
-    is ``accuracy`` times the gap at ``near``, or short of a target that is out of
-    reach.
+    ``reading`` computes the held parameter from the optimiser's unconstrained
+    parameters. Newton's method starts from ``near``, a point of the profile already
+    found, and from the further starts ``others``, (B, size). It stops once the gap to
+    the target is ``accuracy`` times the gap at ``near``, or short of a target that is
+    out of reach.
     """
     distance = abs(target - near.value)
     stiffness = max(50 / distance**2, 20 * abs(near.slope) / distance)

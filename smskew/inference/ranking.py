@@ -26,7 +26,11 @@ def criteria(llf: float, n_params: int, nobs: int) -> dict[str, float]:
 
 
 def model_name(problem: Problem) -> str:
-    """Name a model by its families, any held parameters and its errors' covariance."""
+    """Return a model's label for a comparison table, such as "skew-t, AR(1)".
+
+    It names the distributions, any tail parameters held fixed, and the covariance
+    structure.
+    """
     name = name_of(problem.design.names, problem.options.families, problem.structure)
     return ", ".join([name, *(block.name for block in problem.blocks)])
 
@@ -34,10 +38,15 @@ def model_name(problem: Problem) -> str:
 def name_of(
     names: Names, families: tuple[Family, Family], structure: Correlation | None
 ) -> str:
-    """Return a name for a table of models, such as "skew-t, AR(1)"."""
+    """Return a name for a table of models, such as "skew-t, AR(1)".
+
+    ``families`` holds the distributions of the random effects and of the errors, and
+    ``structure`` the serial correlation. ``names`` supplies any further grouping
+    factors, variance formula and weights.
+    """
 
     def shown(family: Family) -> str:
-        """Return a family's name, with any parameters that it holds fixed."""
+        """Return a distribution's name, with any tail parameters held fixed."""
         held = any(value is not None for value in family.tail.fixed)
         return repr(family) if held else family.name
 
@@ -52,7 +61,7 @@ def name_of(
 
 
 def distinct(names: Sequence[str]) -> list[str]:
-    """Return the names, with its position added to any that occurs more than once."""
+    """Make model names unique, by adding to a repeated one its position: "t (2)"."""
     counts = Counter(names)
     return [f"{n} ({j + 1})" if counts[n] > 1 else n for j, n in enumerate(names)]
 
@@ -66,9 +75,11 @@ def check_criterion(sort_by: str, choices: Sequence[str] = CRITERIA) -> None:
 def rank_posteriors(
     posteriors: Mapping[Any, Any], sort_by: str, conditional: bool | None
 ) -> pd.DataFrame:
-    """Return a table of the posteriors' criteria, with the best by ``sort_by`` first.
+    """Return a table of Bayesian fits' model-comparison criteria, with the best by
+    ``sort_by`` first.
 
-    ``conditional`` asks for criteria that are conditional on the random effects.
+    ``posteriors`` maps each model's name to its posterior. ``conditional`` asks for
+    criteria that are conditional on the random effects, and not marginal.
     """
     first = next(iter(posteriors.values()))
     for posterior in posteriors.values():

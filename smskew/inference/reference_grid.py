@@ -38,10 +38,12 @@ class MeanWeights:
 
 
 def bands(encoder: TableEncoder) -> dict[str, tuple[Any, ...]]:
-    """Return the levels of each factor, such as ``C(age > 65)``, that groups values.
+    """Return the levels of each factor that the formula makes by grouping a variable's
+    values, such as ``C(age > 65)``.
 
-    The keys are the factors' codes in the formula. A factor is left out if its variable
-    is a factor of the model too, since it then follows that one.
+    Marginal means average over these levels. The keys are the factors' text in the
+    formula. A factor is left out if its variable is a factor of the model too, since it
+    then follows that one.
     """
     coded = {**encoder.fixed_part.coding.products.levels, **(encoder.indicators or {})}
     banded = {}
@@ -58,18 +60,26 @@ def bands(encoder: TableEncoder) -> dict[str, tuple[Any, ...]]:
 
 
 def _expression(encoder: TableEncoder, code: str) -> Expression:
-    """Return the expression for a factor's code, which may be a bare column name."""
+    """Wrap a factor's text in the formula, such as ``C(visit)`` or a bare column name,
+    as an ``Expression`` that can say which columns it reads.
+    """
     return Expression(code, is_name=code in encoder.fixed_part.variables)
 
 
 def _variables(encoder: TableEncoder, code: str) -> list[str]:
-    """Return the columns that a factor of the fixed terms reads."""
+    """Return the names of the data columns that one factor of the fixed-effects formula
+    reads.
+
+    ``code`` is the factor's text: ``C(age > 65)`` gives ``["age"]``.
+    """
     used = _expression(encoder, code).references().values
     return [name for name in encoder.fixed_part.variables if name in used]
 
 
 def _factors(encoder: TableEncoder) -> set[str]:
-    """Return the code of every factor in the fixed terms."""
+    """Return the text of every factor in the fixed-effects formula, such as ``age`` or
+    ``C(visit)``.
+    """
     products = encoder.fixed_part.coding.products.products
     return {code for product in products for code, _ in product}
 
@@ -80,6 +90,9 @@ def variables_named(
     """Match the names given to ``marginal_means`` with the model's variables.
 
     A name may be a column, or a term such as ``C(visit)`` or ``C(age > 65)``.
+    ``requested`` is one name, several or None, and ``argument`` is the keyword that it
+    came by, for error messages. ``at`` holds the values at which the user has set
+    variables.
     """
     encoder = table_encoder(problem.design.encoder)
     names = (
@@ -95,9 +108,12 @@ def variables_named(
 def _resolved(
     encoder: TableEncoder, name: Any, argument: str, at: Container[str]
 ) -> str:
-    """Return the column, or the factor made in the formula, that a name refers to.
+    """Return the data column, or the factor made in the formula, that a name given to
+    ``marginal_means`` refers to.
 
-    ``age`` refers to ``C(age > 65)`` if the model uses age in no other way.
+    ``age`` refers to ``C(age > 65)`` if the model uses age in no other way. ``at``
+    holds the variables that the user has set. An unknown name is an error, which cites
+    the keyword ``argument``.
     """
     known = encoder.fixed_part.variables
     banded = bands(encoder)
@@ -123,9 +139,12 @@ def _resolved(
 def weights(
     problem: Problem, kept: Sequence[str], at: Mapping[str, Any], *, shifted: bool
 ) -> MeanWeights:
-    """Return the weights of the mean at each combination of the ``kept`` variables.
+    """Return the weights on the coefficients that give the estimated marginal mean at
+    each combination of the ``kept`` variables' values.
 
-    ``shifted`` says that the effects or the errors have means of their own.
+    The other factors are averaged over equally, and covariates are at their means,
+    unless ``at`` sets their values. ``shifted`` says that the random effects or the
+    errors have non-zero means, which then get weights too.
     """
     encoder = table_encoder(problem.design.encoder)
     parts = [
@@ -181,9 +200,11 @@ def weights(
 
 
 def _values(encoder: TableEncoder, name: str, at: Mapping[str, Any]) -> list[Any]:
-    """Return the values that a variable takes in the reference grid.
+    """Return the values of one variable at which predictions are made for marginal
+    means.
 
-    They come from ``at`` if it names the variable, or else from the fitted data.
+    They come from the user's ``at`` if it names the variable. Otherwise they are a
+    factor's levels, or a covariate's typical value in the fitted data.
     """
     if name in at:
         requested = (
@@ -203,7 +224,9 @@ def _values(encoder: TableEncoder, name: str, at: Mapping[str, Any]) -> list[Any
 
 
 def _taken(values: list[Any], places: Array) -> Any:
-    """Return a column of the reference grid: a variable's values at these positions."""
+    """Return ``values[places]`` as one variable's column in the grid of predictions
+    behind marginal means.
+    """
     if isinstance(values[0], np.ndarray):
         return np.array(values)[places]
     return pd.Series(values).take(places).reset_index(drop=True)

@@ -24,11 +24,13 @@ def require_estimates(fit: ml.Fit, purpose: str) -> None:
 def refit(
     problem: Problem, fit: ml.Fit, rows: Rows | None = None, alike: bool = True
 ) -> ml.Fit | str:
-    """Fit a model again, to other rows if given; return the fit, or why it failed.
+    """Fit a model again, to other data ``rows`` if given; return the fit, or why it
+    failed.
 
-    ``alike`` says that the new rows resemble the old. The old estimates are a warm
-    start, but only one of several: other data can have their highest peak elsewhere,
-    and the estimator is the highest peak.
+    The old estimates are a warm start, but only one of several, since other data can
+    have their highest local maximum elsewhere. ``alike`` says that the new data
+    resemble the old, which allows a shorter search if the old likelihood had one clear
+    maximum.
     """
     try:
         other = problem if rows is None else problem.with_rows(rows)

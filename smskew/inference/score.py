@@ -87,10 +87,12 @@ def efficient(score: Array, information: Array, tested: Array) -> tuple[Array, A
 
 
 def without_pinned(information: Array, sizes: Array, subjects: int) -> Array:
-    """Return the information with zeros for the coordinates that sit on a boundary.
+    """Zero the rows and columns of an information matrix for parameters that sit on a
+    boundary of the parameter space.
 
-    The scores of such coordinates are rounding noise. ``sizes`` holds a typical change
-    of each coordinate, and ``subjects`` is the number of subjects.
+    The scores of such parameters are rounding noise, which would spoil a score test.
+    They are recognised by their negligible information, given ``sizes``, a typical
+    scale for each parameter, and the number of ``subjects``.
     """
     live = np.diag(information) * sizes**2 > 1e-9 * subjects
     return information * np.outer(live, live)
@@ -99,7 +101,11 @@ def without_pinned(information: Array, sizes: Array, subjects: int) -> Array:
 def chi_square_test(
     title: str, score: Array, information: Array, labels: Sequence[str]
 ) -> ScoreTest:
-    """Return the two-sided test that all the labelled scores have a mean of zero."""
+    """Return the chi-square score test ``score'·information⁻¹·score``, with a z value
+    for each parameter.
+
+    ``labels`` names the parameters tested, and ``title`` heads the printed result.
+    """
     if not (np.diag(information) > 0).all():
         raise ValueError("These data carry no information for this test.")
     inverse, df = _inverse(information, 1e-11)

@@ -32,7 +32,7 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
     """Return the score test of a fit against errors with more serial correlation.
 
     The alternative is an autoregression of the given ``order``. By default it has one
-    lag more than was fitted.
+    lag more than was fitted. ``point`` holds the fitted parameter values.
     """
     require_independent_subjects(problem)
     if problem.spec.has_errors_by_row:
@@ -87,11 +87,13 @@ def correlation_test(problem: Problem, point: Point, order: int | None) -> Score
 def _alternative(
     problem: Problem, order: int | None
 ) -> tuple[Correlation, int, int, str]:
-    """Return the richer correlation structure that the score test is against.
+    """Return the richer correlation structure that is the alternative in the score test
+    for serial correlation.
 
-    It is an autoregression in time where the times allow one, or else in row order. The
-    values returned are the structure, the position of its new coordinates, the number
-    of lags before the new ones, and its name in words.
+    It is an autoregression of the given ``order``: in time where the times allow one,
+    or else in row order. The values returned are the structure, the position of the
+    added parameters among the covariance parameters, the number of lags before the
+    added ones, and its name in words.
     """
     null = problem.structure
     if null is None or isinstance(null, ARMA):
@@ -116,7 +118,11 @@ def _alternative(
 
 
 def _checked_order(order: int | None, fitted: int, default: int) -> int:
-    """Return the alternative's order, refusing one that is not above the fitted one."""
+    """Return the autoregressive order of the score test's alternative, which is
+    ``default`` if ``order`` is None.
+
+    An order that is too large, or not above the ``fitted`` one, is an error.
+    """
     order = default if order is None else order
     if not isinstance(order, Integral) or not fitted < order <= MOST_LAGS:
         raise ValueError(

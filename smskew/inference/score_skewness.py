@@ -36,7 +36,10 @@ _UNRELIABLE = (
 
 
 def skewness_test(problem: Problem, point: Point) -> ScoreTest:
-    """Return the score test for skewed random effects, at a symmetric family's fit."""
+    """Return the score test for skewed random effects, at a symmetric family's fit.
+
+    ``point`` holds the fitted parameter values.
+    """
     require_independent_subjects(problem)
     spec = problem.spec
     values = unpack(point.tail)
@@ -72,7 +75,9 @@ def skewness_test(problem: Problem, point: Point) -> ScoreTest:
 
 
 def _instead(problem: Problem) -> str:
-    """Say why this pair of families has no score test of skewness, and what to do."""
+    """Return the error message for random-effect and error distributions that have no
+    score test of skewness, advising a likelihood-ratio test.
+    """
     spec = problem.spec
     errors = problem.error_family.name
     other = Family(spec.tail, not spec.skewed).name
@@ -85,10 +90,13 @@ def _instead(problem: Problem) -> str:
 
 
 def _third_order(problem: Problem, point: Point, weight: float) -> tuple[Array, Array]:
-    """Return the third-order score for the effects' skewness, and its information.
+    """Return the third-order score for testing the random effects' skewness, and its
+    information matrix.
 
-    It serves a normal tail, where the first-order score is zero. ``weight`` is the mean
-    of the mixing weight ``u``, which is then all but constant.
+    It is used where the tails are normal, since the ordinary score is then zero.
+    ``point`` holds the symmetric fit's parameter values. ``weight`` is the mean of the
+    latent mixing weight ``u`` that scales the precision, which is then all but
+    constant.
     """
     spec = problem.spec
     root = problem.spec.scaling.random_root
@@ -105,10 +113,13 @@ def _third_order(problem: Problem, point: Point, weight: float) -> tuple[Array, 
 
 
 def _weights(tail: Tail, values: Values, n: Array, m: Array) -> tuple[Array, Array]:
-    """Return the tail's log kernel, and two posterior moments of the mixing weight.
+    """Return each subject's log density kernel and two posterior moments of its mixing
+    weight, for the score test of skewness.
 
-    The moments are ``E(√u|y)`` stacked on ``E(u|y)``, for symmetric subjects of ``n``
-    rows at the Mahalanobis distances ``m``.
+    The latent mixing weight ``u`` makes the tail heavy, and ``values`` holds the tail's
+    parameters. The subjects have ``n`` rows and the squared Mahalanobis distances
+    ``m``, under a symmetric model. The kernel is ``log E[u^(n/2)·exp(−um/2)]``, and the
+    moments are ``E(√u|y)`` stacked on ``E(u|y)``.
     """
     log_kernel = tail.log_kernel(n, m, None, values)
     moments = [tail.moment(power, n, m, None, values, log_kernel) for power in (0.5, 1)]
@@ -116,10 +127,13 @@ def _weights(tail: Tail, values: Values, n: Array, m: Array) -> tuple[Array, Arr
 
 
 def _weight_products(tail: Tail, values: Values, n: int) -> Array:
-    """Return the expected products of the two score weights, for ``n`` rows, (2, 2).
+    """Return the (2, 2) expectation that scales a subject's Fisher information on the
+    skewness and the fixed effects, under a heavy tail.
 
-    This is ``E(g·g'·m)/n``, where ``g`` holds ``E(√u|y)`` and ``E(u|y)``, and ``m`` is
-    the Mahalanobis distance. It is found by the trapezoid rule in ``log m``.
+    It is ``E(g·g'·m)/n`` for a subject of ``n`` rows with the squared Mahalanobis
+    distance ``m``. ``g`` holds ``E(√u|y)`` and ``E(u|y)``, the posterior moments of the
+    latent mixing weight that multiply the two scores. ``values`` holds the tail's
+    parameters. The integral is by the trapezoid rule in ``log m``.
     """
     z = np.linspace(-1, 1, 1601) * np.arcsinh(150 * np.sqrt(n))
     log_m = np.log(n) + np.sinh(z) * 2 / np.sqrt(n)
@@ -131,9 +145,11 @@ def _weight_products(tail: Tail, values: Values, n: int) -> Array:
 
 
 def _first_order(problem: Problem, point: Point) -> tuple[Array, Array]:
-    """Return the efficient score for the effects' skewness, and its information.
+    """Return the efficient score for testing the random effects' skewness under a heavy
+    tail, and its information matrix.
 
-    It serves a heavy tail. Both are in the units of the user's own effects.
+    ``point`` holds the symmetric fit's parameter values. Both results are adjusted for
+    the estimation of β, and are in the original units of the random effects.
     """
     spec = problem.spec
     values = unpack(point.tail)
@@ -160,11 +176,13 @@ def _first_order(problem: Problem, point: Point) -> tuple[Array, Array]:
 
 
 def _information(forms: Forms, products: Array, kind: Array) -> Array:
-    """Return one chunk's information on the skewness and the fixed effects.
+    """Return the Fisher information on the random effects' skewness and the fixed
+    effects, from one batch of subjects.
 
-    It is ``Σ F'V⁻¹F`` for the columns ``F = [Z X]``, with each block weighted by its
-    entry of ``products``, (N, 2, 2). ``kind`` says which of the two weights each column
-    takes.
+    It is ``Σ F'V⁻¹F`` for the design columns ``F = [Z X]``, whose cross-products are in
+    ``forms``. To allow for the heavy tail, each subject's ZZ, ZX and XX blocks are
+    multiplied by its entries of ``products``, (N, 2, 2). ``kind`` is 0 for a column of
+    ``Z``, and 1 for a column of ``X``.
     """
     grams = [
         forms.weighted_gram(products[:, i, j]) for i, j in ((0, 0), (0, 1), (1, 1))

@@ -28,7 +28,10 @@ from smskew.parameters import Point, Specification
 
 
 def tails_test(problem: Problem, point: Point) -> ScoreTest:
-    """Return the one-sided score test for t tails, at a normal or skew-normal fit."""
+    """Return the one-sided score test for t tails, at a normal or skew-normal fit.
+
+    ``point`` holds the fitted parameter values.
+    """
     require_independent_subjects(problem)
     spec = problem.spec
     name, statistic = ("skew-", _skewed) if spec.skewed else ("", _symmetric)
@@ -51,9 +54,10 @@ def tails_test(problem: Problem, point: Point) -> ScoreTest:
 
 
 def _instead(problem: Problem, null: str) -> str:
-    """Say why the test for tails is refused for this pair of families, and what to do.
+    """Return the error message for random-effect and error distributions that have no
+    score test for heavy tails, with advice on what to fit.
 
-    ``null`` is the argument, as text, that asks for the light-tailed effects.
+    ``null`` is the text of the argument to recommend, such as ``re_family="normal"``.
     """
     remedy = f"Fit {null} with normal errors, and pass that to compare_lr_test."
     if problem.spec.shared:
@@ -70,7 +74,9 @@ def _instead(problem: Problem, null: str) -> str:
 
 
 def _symmetric(problem: Problem, point: Point) -> float:
-    """Return the z statistic for heavy tails at the fit of the normal family."""
+    """Return the score test's z statistic for t tails against normal ones, at the
+    normal model's estimates ``point``.
+    """
     score = variance = 0.0
     for chunk in problem.panel.chunks:
         n = chunk.observed.sum(axis=0)
@@ -81,7 +87,12 @@ def _symmetric(problem: Problem, point: Point) -> float:
 
 
 def _skewed_scores(spec: Specification, panel: Panel, point: Point) -> Array:
-    """Return each subject's score for ``η = 1/ν``, at a skew-normal point."""
+    """Return each subject's derivative of the skew-t log-likelihood in ``1/ν`` at zero,
+    for the score test of heavy tails.
+
+    ν is the degrees of freedom. ``point`` holds the skew-normal fit's parameter values,
+    and ``panel`` the packed data.
+    """
     parts = []
     for chunk in panel.chunks:
         forms = forms_at(spec, chunk, point)
@@ -102,9 +113,10 @@ def _skewed_scores(spec: Specification, panel: Panel, point: Point) -> Array:
 
 
 def _skewed(problem: Problem, point: Point) -> float:
-    """Return the z statistic for heavy tails at the fit of the skew-normal family.
+    """Return the score test's z statistic for skew-t against skew-normal, at the skew-
+    normal model's estimates ``point``.
 
-    The information is found by simulation.
+    The Fisher information is found by simulation.
     """
     panel = problem.panel
     objective, x = problem.objective_at(point)

@@ -54,7 +54,9 @@ class ShiftTests:
         return cls(np.full(count, np.nan), np.nan, np.nan)
 
     def and_also(self, other: Self) -> Self:
-        """Return tests that reject only where these and the others both do."""
+        """Combine two sets of tests of the same hypotheses by taking the larger of each
+        pair of p-values, so that both must reject.
+        """
         return replace(
             self,
             by_coefficient=np.maximum(self.by_coefficient, other.by_coefficient),
@@ -101,10 +103,12 @@ class _Difference:
     normal: NormalEstimates
 
     def statistics(self, contrasts: Array, least: Array | float) -> tuple[Array, Array]:
-        """Return the t statistic of each contrast's difference, and its share ``a``.
+        """Return Hausman-type t statistics for the difference between this fit's and
+        the normal model's estimates of some contrasts of β.
 
-        The share is the difference's variance over that of the normal model's estimate.
-        It is never taken to be below ``least``.
+        ``contrasts`` has a row of weights for each. The second result is the variance
+        of each difference, as a fraction of the variance of the normal model's
+        estimate. That fraction is never taken to be below ``least``.
         """
         implied = ((contrasts @ self.normal.root) ** 2).sum(axis=1)
         ours, robust = (
@@ -117,9 +121,10 @@ class _Difference:
         return contrasts @ self.values / errors, shares
 
     def joint_pvalue(self, white: Array) -> float:
-        """Return the p-value that the two models agree on all of some contrasts.
+        """Return the p-value of a joint Hausman-type test that this fit and the normal
+        model estimate the same contrasts of β.
 
-        The rows of ``white`` are the contrasts, which are uncorrelated and have a
+        The rows of ``white`` are the contrasts, chosen to be uncorrelated and to have a
         variance of one under the normal model.
         """
         if not len(white):

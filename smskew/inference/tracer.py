@@ -35,7 +35,12 @@ class Axis:
 
     @classmethod
     def of(cls, parameter: Parameter, estimate: float) -> Axis:
-        """Choose a scale on which a parameter's profile is not far from a parabola."""
+        """Choose the power of a parameter in which its profile likelihood is near a
+        parabola.
+
+        The power is −1 for a parameter that is best read as a reciprocal, a small one
+        for a tiny correlation, and otherwise 1.
+        """
         if parameter.reciprocal:
             return cls(estimate, -1.0)
         # A correlation per unit of time can be astronomically small.
@@ -43,16 +48,29 @@ class Axis:
         return cls(estimate, np.log(0.5) / np.log(estimate) if tiny else 1.0)
 
     def raised(self, value: Any) -> Any:
-        """Raise a value to the axis's power, signed so that it grows with the value."""
+        """Transform a parameter's value to the power scale on which its profile
+        likelihood is traced.
+
+        The result is ``value**power``, negated for a negative power so that it grows
+        with the value.
+        """
         with np.errstate(divide="ignore"):
             return np.sign(self.power) * np.power(value, self.power)
 
     def position(self, value: float) -> float:
-        """Return the position on the axis of a value of the parameter."""
+        """Convert a parameter's value to its position on the profile likelihood's axis.
+
+        The position is the power-transformed value less the power-transformed estimate,
+        so it is zero at the estimate.
+        """
         return float(self.raised(value) - self.raised(self.estimate))
 
     def value(self, position: Any) -> Any:
-        """Return the value of the parameter at a position on the axis."""
+        """Convert a position on the profile likelihood's axis back to the parameter's
+        value.
+
+        A position is the power-transformed value less the power-transformed estimate.
+        """
         raised = np.sign(self.power) * (position + self.raised(self.estimate))
         return raised ** (1 / self.power)
 
@@ -95,12 +113,22 @@ class Tracer:
             self.step = _SPACING * (error if error > 0 else guess)
 
     def reading(self, x: Array) -> Array:
-        """Return the parameter's position on the profile's axis at coordinates."""
+        """Return the profiled parameter, as a distance from its estimate, at the
+        optimiser's unconstrained parameters ``x``.
+
+        The distance is on the power scale on which the profile likelihood is traced.
+        """
         value = self.layout.reading(self.objective.coords.decode(x))[..., self.place]
         return self.axis.raised(value) - self.origin
 
     def _pin(self, near: Knot, target: float, accuracy: float) -> Knot:
-        """Return the profile's knot at the position ``target``, from a nearby knot."""
+        """Maximise the likelihood with the profiled parameter held at ``target``,
+        giving one point (a knot) of its profile.
+
+        ``target`` is a distance from the estimate, on the profile's power scale. The
+        optimiser starts from ``near``, a point already found, and from any other local
+        maxima. It may miss the target by ``accuracy`` times the distance from ``near``.
+        """
         return pin(self.objective, self.reading, near, target, self.rivals, accuracy)
 
     def limit(self, side: int) -> float:
@@ -108,14 +136,18 @@ class Tracer:
         return self.parameter.upper if side > 0 else self.parameter.lower
 
     def root(self, knot: Knot) -> float:
-        """Return the square root of a knot's deviance from the maximum."""
+        """Return √(2 × the fall in log-likelihood from the maximum) at one point (a
+        knot) of the profile likelihood.
+        """
         return float(np.sqrt(2 * max(self.top.height - knot.height, 0)))
 
     def walk(self, side: int, depth: float) -> list[Knot]:
-        """Return knots of the profile on one side of the estimate, the nearest first.
+        """Step away from the estimate in one direction, and return the points (knots)
+        of the profile likelihood found, the nearest first.
 
-        ``side`` is 1 or −1. The walk stops when the deviance is past ``depth²`` with no
-        rival peak further out, or when the parameter's range ends.
+        ``side`` is 1 for upwards or −1 for downwards. The walk stops when the deviance
+        is past ``depth²`` with no other local maximum further out, or when the
+        parameter's range ends.
         """
         end = self.axis.position(self.limit(side))
         last_peak = (side * self.reading(self.rivals)).max(initial=0)
@@ -139,9 +171,11 @@ class Tracer:
         return knots[1:]
 
     def visit(self, positions: Sequence[float]) -> list[Knot]:
-        """Return the profile's knots at exactly the given positions on the axis.
+        """Compute the profile likelihood at exactly the given values of the parameter,
+        and return a point (a knot) for each.
 
-        The positions must lie on one side of the estimate, the nearest first.
+        The ``positions`` are distances from the estimate, on the profile's power scale.
+        They must lie on one side of it, the nearest first.
         """
         knots = [self.top]
         for target in positions:
@@ -162,10 +196,12 @@ class Tracer:
 
 
 def _ahead(knots: list[Knot], move: float) -> Knot:
-    """Return the last knot, with its coordinates extrapolated to start the next one.
+    """Extrapolate from the last two points (knots) of a profile likelihood, to get
+    starting values for the next.
 
-    They are carried along the line from the knot before it, for a step of ``move`` or
-    the length of the last step if that is shorter.
+    The result is the last knot with its optimiser's parameters carried along the line
+    from the knot before, for a step of ``move`` in the profiled parameter, or the
+    length of the last step if that is shorter.
     """
     if len(knots) < 2:
         return knots[-1]
@@ -185,6 +221,9 @@ class _VarianceTracer(Tracer):
         super().__init__(problem, fit, place)
 
     def reading(self, x: Array) -> Array:
+        """Return the profiled random effect's variance less its estimate, at the
+        optimiser's unconstrained parameters ``x``.
+        """
         spec = self.layout.spec
         estimates = spec.estimates(self.objective.coords.decode(x))
         covariance = spec.effect_covariance(estimates)

@@ -47,7 +47,9 @@ class Validation(Stored):
     n_failed: int
 
     def _losses(self) -> pd.DataFrame:
-        """Return each held-out row's three forecast errors, and if it was covered."""
+        """Return each held-out row's squared, absolute and relative forecast error, and
+        whether its prediction interval covered it.
+        """
         observed, lower, upper = map(self.forecasts.get, ("observed", "lower", "upper"))
         error = (observed - self.forecasts["mean"]).abs()
         columns = {"msd": error**2, "mad": error, "mard": error / observed.abs()}
@@ -55,27 +57,33 @@ class Validation(Stored):
 
     @property
     def msd(self) -> float:
-        """The mean squared deviation."""
+        """The mean squared deviation of the held-out responses from their forecasts."""
         return float(self._losses()["msd"].mean())
 
     @property
     def mad(self) -> float:
-        """The mean absolute deviation."""
+        """The mean absolute deviation of held-out responses from their forecasts."""
         return float(self._losses()["mad"].mean())
 
     @property
     def mard(self) -> float:
-        """The mean absolute deviation relative to the observed value."""
+        """The mean of the absolute forecast errors, each divided by the size of the
+        held-out response.
+        """
         return float(self._losses()["mard"].mean())
 
     @property
     def coverage(self) -> float:
-        """The share of held-out values inside their intervals."""
+        """The proportion of held-out responses inside their prediction intervals."""
         return float(self._losses()["coverage"].mean())
 
     @property
     def by_horizon(self) -> pd.DataFrame:
-        """A table of ``msd``, ``mad``, ``mard`` and ``coverage`` by rows ahead."""
+        """A table of the forecasts' accuracy, by how many rows ahead they were made.
+
+        The columns are the mean squared error ``msd``, the mean absolute error ``mad``,
+        the mean relative error ``mard``, and the intervals' ``coverage``.
+        """
         horizon = self.forecasts["horizon"].to_numpy()
         return self._losses().groupby(horizon).mean().rename_axis("horizon")
 

@@ -53,12 +53,19 @@ class StandIn:
 
 @cache
 def _stand_in(name: str) -> type:
-    """Return the stand-in class for a removed class of this name."""
+    """Return an empty placeholder class named after a class that smskew no longer has,
+    so that old pickles of it can still be loaded.
+    """
     return type(name, (StandIn,), {})
 
 
 def _find(old: str, name: str) -> Any:
-    """Return what ``name`` in the old module ``old`` is today, or a stand-in for it."""
+    """Look up ``name``, as requested from an earlier release's module ``old``, in the
+    module that holds it today.
+
+    A class that has been removed gives an empty placeholder class, so that old pickles
+    still load.
+    """
     if name in _GONE:
         return _stand_in(name)
     if name.startswith("__") or not MOVED[old]:
@@ -71,12 +78,18 @@ class _Finder(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """An import hook that serves the modules of earlier releases under their names."""
 
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> Any:
+        """Tell Python's import system to load an earlier release's smskew module
+        through this hook; return None for any other module.
+        """
         package, _, old = fullname.partition(".")
         if package != "smskew" or old not in MOVED:
             return None
         return importlib.machinery.ModuleSpec(fullname, self, is_package="." not in old)
 
     def exec_module(self, module: ModuleType) -> None:
+        """Set up a module imported under an earlier release's name, so that it forwards
+        each attribute to the module that holds it today.
+        """
         vars(module)["__getattr__"] = partial(_find, module.__name__.partition(".")[2])
 
 

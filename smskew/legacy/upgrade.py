@@ -29,7 +29,11 @@ _STALE = (
 
 
 def read_format_1(payload: bytes) -> Any:
-    """Return the object in the inner pickle of a file of format 1."""
+    """Unpickle the model or results in a file that an earlier release saved in version
+    1 of the file format.
+
+    ``payload`` is the pickle nested within that file.
+    """
     return _Unpickler(io.BytesIO(payload)).load()
 
 
@@ -37,6 +41,9 @@ class _Unpickler(pickle.Unpickler):
     """An unpickler that redirects the names in format 1 that may no longer exist."""
 
     def find_class(self, module: str, name: str) -> Any:
+        """Return the class or function that an old pickle names, substituting for
+        pytz's time zones and for a smskew function that has been removed.
+        """
         if module == "pytz":  # The time zones of pandas 2.
             return plain.zone
         if (module, name) == ("smskew.storage.format", "_blank"):
@@ -45,7 +52,9 @@ class _Unpickler(pickle.Unpickler):
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the attributes of an old saved model or fit as this release has them."""
+    """Convert the attributes of a model or results pickled by an earlier release to
+    those that this release expects.
+    """
     if "model" in state:
         state = {k: v for k, v in state.items() if k not in _STALE.split()}
     _amend(state, set())
@@ -79,7 +88,12 @@ def _amend(value: Any, seen: set[int]) -> None:
 
 
 def _problem(fields: dict[str, Any]) -> None:
-    """Upgrade an old ``Problem``'s fields with what its layout used to hold."""
+    """Upgrade, in place, the attributes of a ``Problem`` (a model with its data)
+    pickled by an earlier release.
+
+    The data's scaling, the correlation structure and the errors' skewness were then
+    kept within its ``layout``, and are now attributes of its own.
+    """
     if "scaling" in fields:
         return
     spec = vars(vars(fields["layout"])["spec"])
@@ -99,7 +113,12 @@ def _problem(fields: dict[str, Any]) -> None:
 
 
 def _point(fields: dict[str, Any]) -> None:
-    """Upgrade an old ``Point``'s fields to today's names for the errors' parameters."""
+    """Upgrade, in place, the attributes of a ``Point`` (a set of parameter values)
+    pickled by an earlier release.
+
+    The covariance parameters take today's name, and the errors' parameters are split
+    into skewness and tail.
+    """
     if "error_cov" in fields:
         fields["covariance"] = fields.pop("error_cov")
     if "correlation" not in fields:
@@ -112,19 +131,31 @@ def _point(fields: dict[str, Any]) -> None:
 
 
 def _fit(fields: dict[str, Any]) -> None:
-    """Rename an old ``Fit``'s field ``anchor`` to ``regularized``."""
+    """Upgrade, in place, the attributes of a ``Fit`` pickled by an earlier release, by
+    renaming ``anchor`` to ``regularized``.
+
+    That attribute holds the penalised REML-like fit behind the small-sample standard
+    errors.
+    """
     if "anchor" in fields:
         fields["regularized"] = fields.pop("anchor")
 
 
 def _sample(fields: dict[str, Any]) -> None:
-    """Replace an old ``Sample``'s prior object by the description of its priors."""
+    """Upgrade, in place, the attributes of an MCMC ``Sample`` pickled by an earlier
+    release, replacing its prior object by a dict that describes the priors.
+    """
     if "prior" in fields:
         fields["priors"] = dict(fields.pop("prior").described)
 
 
 def _formulaic_coding(fields: dict[str, Any]) -> None:
-    """Replace formulaic's own specification, in an old coding, by plain fields."""
+    """Upgrade, in place, an earlier release's pickled recipe for building a design
+    matrix with the formulaic library.
+
+    formulaic's own model specification in ``fields`` is replaced by the plain values
+    that this release keeps.
+    """
     from smskew.data.formula.formulaic_engine import plain_state
 
     if "products" not in fields:
@@ -132,9 +163,11 @@ def _formulaic_coding(fields: dict[str, Any]) -> None:
 
 
 def _design(fields: dict[str, Any]) -> None:
-    """Give an old ``Design`` the typical values of its variables, where possible.
+    """Upgrade, in place, a pickled ``Design`` (a model's data and formula) by adding
+    its variables' typical values, which marginal means need.
 
-    Releases before 0.3 recorded none, but some follow from the levels and the rows.
+    Releases before 0.3 recorded none. Where possible they are recovered from the
+    factors' levels and the columns of the design matrix.
     """
     encoder = table_encoder(fields["encoder"])
     names = fields["names"]
@@ -153,7 +186,11 @@ def _design(fields: dict[str, Any]) -> None:
 
 
 def _kept_variables(fields: dict[str, Any]) -> None:
-    """Load the R-style functions that an old formula pickled under their old module."""
+    """Upgrade, in place, the variables that an earlier release saved with a formula, by
+    unpickling any of smskew's R-style formula functions among them.
+
+    Those were pickled under the name of a module that has since moved.
+    """
     for name, stored in fields["_stored"].items():
         if isinstance(stored, bytes) and b"smskew.formula.r_functions" in stored:
             fields["_values"][name] = pickle.loads(stored)

@@ -37,10 +37,17 @@ class Stored:
     )
 
     def _rebuild(self, state: dict[str, Any]) -> None:
-        """Set, from a saved state, every attribute that the current release expects."""
+        """Initialise an object that is being loaded from a file, given its saved
+        attributes ``state``.
+
+        This does nothing by default. A subclass sets here every attribute that the
+        current release expects, including those that are not saved.
+        """
 
     def _keeps(self, name: str) -> bool:
-        """Return whether an attribute is saved; caches and statsmodels' are not."""
+        """Return whether the named attribute is written when the object is saved;
+        cached values and statsmodels' internal state are not.
+        """
         return not (name in self._FOREIGN or is_cache(self, name))
 
     def _state(self) -> dict[str, Any]:
@@ -73,9 +80,10 @@ class Stored:
 
 
 def _above(name: str) -> Any:
-    """Import and return a module of smskew that itself depends on this one.
+    """Import and return ``smskew.<name>`` at the time of the call, to avoid a circular
+    import.
 
-    Opening a file starts here, and needs those modules.
+    Opening a saved file needs modules that themselves import this one.
     """
     return importlib.import_module(f"smskew.{name}")
 
@@ -111,9 +119,11 @@ File = str | os.PathLike[str] | IO[bytes]
 
 
 def write(obj: Stored, fname: File) -> None:
-    """Save an object, by writing a new file whole and then replacing any old one.
+    """Pickle a model or its results to a path or an open binary file.
 
-    If the old file's owner or other names could not be kept so, it is overwritten.
+    A path is written through a temporary file that then replaces the old one, so a
+    failure leaves that intact. If replacing would lose the old file's owner or hard
+    links, it is overwritten in place.
     """
     content = pickle.dumps(obj, protocol=4)
     if not isinstance(fname, str | os.PathLike):
@@ -142,7 +152,7 @@ def write(obj: Stored, fname: File) -> None:
 
 
 def _write_through(file: IO[bytes], content: bytes) -> None:
-    """Make some bytes the whole of a file, and wait until they are on the disk."""
+    """Make ``content`` the whole of an open file, and wait until it is on disk."""
     file.write(content)
     file.truncate()
     file.flush()
@@ -150,9 +160,11 @@ def _write_through(file: IO[bytes], content: bytes) -> None:
 
 
 def _made_like(draft: Path, path: Path) -> bool:
-    """Give a draft a file's owner, group and permissions; False if that is forbidden.
+    """Give the temporary file ``draft`` the owner, group and permissions of ``path``,
+    and return whether it can safely replace that file.
 
-    It is False too if the file has other names, which a new file would not take over.
+    It cannot if copying those is forbidden, or if ``path`` has other hard links, which
+    a new file would not take over.
     """
     draft.chmod(0o600)
     old = path.stat()

@@ -13,10 +13,11 @@ import pandas as pd
 
 
 def taken_apart(obj: Any) -> tuple[str, tuple[Any, ...]] | None:
-    """Return how to rebuild a pandas, scipy or numpy object from plain values.
+    """Break a pandas, scipy or numpy object into plain values, so that a saved file
+    does not depend on those libraries' versions.
 
-    The result is the name of one of ``CONSTRUCTORS`` and its arguments, or None for an
-    object that needs no such treatment.
+    The result is the name of the function in ``CONSTRUCTORS`` that rebuilds it, and
+    that function's arguments; or None for an object that needs no such treatment.
     """
     if type(obj) is dict:  # Its keys may be labels.
         return "dict", (list(obj.items()),)
@@ -54,7 +55,9 @@ def taken_apart(obj: Any) -> tuple[str, tuple[Any, ...]] | None:
 
 
 def _is_named(law: Any) -> bool:
-    """Return whether a frozen distribution's family is one that scipy.stats names."""
+    """Return whether a frozen distribution is one of scipy.stats' built-in ones, so
+    that it can be saved by its name and arguments.
+    """
     from scipy import stats
 
     family = getattr(law, "dist", None)
@@ -73,7 +76,13 @@ Values = tuple[str, Any, Any]
 
 
 def _values(column: pd.Series | pd.Index) -> Values:
-    """Return a pandas column as its kind, its plain values and that kind's details."""
+    """Convert a pandas column or index to plain values for saving, as a tuple (tag,
+    data, details).
+
+    The tag is "numpy", "category", "zoned" or "listed". The details are respectively
+    None, the categories and whether they are ordered, the time zone, or the dtype's
+    name.
+    """
     dtype = column.dtype
     array = column.array
     if isinstance(dtype, np.dtype):
@@ -88,7 +97,12 @@ def _values(column: pd.Series | pd.Index) -> Values:
 
 
 def _array(values: Values) -> Any:
-    """Rebuild a column's array from the plain form that ``_values`` gives."""
+    """Rebuild a pandas column's array from the tuple (tag, data, details) in which it
+    was saved.
+
+    The tag says whether it is a numpy array, a categorical, dates with a time zone, or
+    a list of another dtype.
+    """
     kind, data, detail = values
     if kind == "category":
         return pd.Categorical.from_codes(data, *detail)
@@ -146,9 +160,10 @@ def timestamp(moment: np.datetime64, zone: Any) -> pd.Timestamp:
 
 
 def zone(name: str | int = "UTC", *_: Any) -> datetime.tzinfo:
-    """Return the time zone with this name, or this many minutes ahead of UTC.
+    """Rebuild a saved time zone from its name, or from its number of minutes ahead of
+    UTC.
 
-    The arguments are those in pytz's pickles.
+    Further arguments, which pytz's pickles pass, are ignored.
     """
     if isinstance(name, str):
         return datetime.UTC if name == "UTC" else zoneinfo.ZoneInfo(name)

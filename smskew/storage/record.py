@@ -24,14 +24,18 @@ _ON_DEMAND = {
 
 
 def recorded(kind: str) -> Callable[[Class], Class]:
-    """Return a class decorator that saves instances as records of the given kind.
+    """Return a class decorator that registers a class for saving, under the permanent
+    tag ``kind``.
 
-    A class is saved by its ``_state`` and ``_restore`` if it has them, and otherwise by
-    its fields.
+    An instance is saved as a dict of its fields with that tag, so the class can be
+    moved or renamed without breaking old files. Its ``_state`` and ``_restore``
+    methods, if it has them, give and take the fields.
     """
 
     def register(cls: Class) -> Class:
-        """Note the class under its kind, and return it unchanged."""
+        """Register the class under the tag that identifies it in saved files, and
+        return it unchanged.
+        """
         _CLASSES[kind] = cls
         _KINDS[cls] = kind
         return cls
@@ -45,10 +49,11 @@ def is_cache(owner: object, name: str) -> bool:
 
 
 def flatten(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
-    """Return a value as a plain record of dicts, lists, tuples, scalars and arrays.
+    """Convert an object, recursively, to plain dicts, lists, tuples, scalars and arrays
+    for saving.
 
-    What the value holds twice, the record does too: ``seen`` maps the id of each object
-    already met to that object and its record.
+    An object that is referred to twice is converted once and stays shared: ``seen``
+    maps the id of each object already met to that object and its plain form.
     """
     cls = type(value)
     if cls in (str, int, float):
@@ -77,9 +82,11 @@ def flatten(value: Any, seen: dict[int, tuple[Any, Any]]) -> Any:
 
 
 def rebuild(record: Any, seen: dict[int, Any]) -> Any:
-    """Return the value that a plain record stands for, as the inverse of ``flatten``.
+    """Rebuild an object from the plain dicts, lists and arrays in which it was saved,
+    as the inverse of ``flatten``.
 
-    ``seen`` maps the id of each record already rebuilt to its value.
+    ``seen`` maps the id of each dict or list already rebuilt to its object, so that
+    shared objects stay shared.
     """
     if type(record) is tuple:
         return tuple(rebuild(item, seen) for item in record)

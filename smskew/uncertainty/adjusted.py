@@ -40,10 +40,12 @@ FEW_DF = 30
 
 
 def _distance_weight(df: float) -> float:
-    """Return the weight ``c`` of the squared distance from the regularized estimate.
+    """Return the weight that a small-sample variance gives to the squared distance
+    between the reported estimate and a penalised REML-like one.
 
-    With that weight, an interval holds its share of the t distribution with ``df``
-    degrees of freedom about the regularized estimate.
+    It is ``df²/(df² + 30)``. It is below one with few degrees of freedom because the
+    distance is known, so the t quantile need not widen it. The interval then has about
+    its nominal coverage under a t distribution about the penalised estimate.
     """
     return df**2 / (df**2 + 30)
 
@@ -51,10 +53,12 @@ def _distance_weight(df: float) -> float:
 def _at_a_limit(
     regularized: Regularized, reading: Callable[[Point], Array], scales: Scales
 ) -> Array:
-    """Mark the values that some regularized peak puts at the limit of their range.
+    """Return a mask of the quantities, such as variances, that the penalised REML-like
+    fit puts at the end of their range.
 
-    The log of such a value is only rounding error. ``reading`` gives the values at a
-    point, and ``scales`` their ranges.
+    The log of such a value is only rounding error, so the delta method cannot use it.
+    Any local maximum of that fit, ``regularized``, counts. ``reading`` computes the
+    quantities from parameter values, and ``scales`` holds their ranges.
     """
     jumps = []
     with np.errstate(all="ignore"):
@@ -74,18 +78,25 @@ def mean_squared_error(
     n_fixed: int = 0,
     for_intervals: bool = False,
 ) -> Array:
-    """Return the matrix of mean squared errors of some functions of the estimates.
+    """Return the small-sample covariance matrix of some functions of the estimates, as
+    their mean squared error.
 
-    ``reading`` gives their values at a point, and the first ``n_fixed`` of them are β.
-    A value that the fit's ``point`` puts at its limit gets NaN. One that only a
-    regularized peak puts at its limit keeps its own scale; or gets NaN if
-    ``for_intervals``, since an interval cannot reach there.
+    It is their delta-method covariance at ``regularized``, a penalised REML-like fit,
+    plus a multiple of their squared distance between that fit and the reported
+    estimates ``point``. ``reading`` computes the functions from parameter values, the
+    first ``n_fixed`` of them are β, and ``scales`` maps their ranges to the whole line.
+
+    A value that ``point`` puts at the end of its range gets NaN. One that only the
+    penalised fit puts there is left untransformed; or gets NaN if ``for_intervals``,
+    since an interval cannot reach there.
     """
     limited = _at_a_limit(regularized, reading, scales)
     scales = replace(scales, lower=np.where(limited, -np.inf, scales.lower))
 
     def free(points: Point) -> Array:
-        """Return the values at some points, on a scale that has no limits."""
+        """Compute the functions of interest at sets of parameter values, and transform
+        them to an unbounded scale (such as a variance's log) for the delta method.
+        """
         return scales.free(reading(points))
 
     with np.errstate(all="ignore"):
@@ -116,9 +127,12 @@ def mean_squared_error(
 def adjusted(
     problem: Problem, fit: Fit, regularized: Regularized
 ) -> tuple[Array, KenwardRoger]:
-    """Return the adjusted covariance of ``params``, and the fixed effects' reference.
+    """Return the small-sample covariance of all the parameter estimates, and an object
+    that gives the degrees of freedom of the fixed effects' t and F tests.
 
-    The reference gives the degrees of freedom of t and F tests.
+    This is ``cov_type="adjusted"``. The covariance is that of ``regularized``, a
+    penalised REML-like fit, plus a term for the distance between the two fits'
+    estimates.
     """
     spec = problem.spec
     panel = problem.panel
@@ -139,9 +153,12 @@ def adjusted(
 
 
 def _share(part: Array, covariance: Array, root: Array) -> Array:
-    """Return the share of a covariance that is due to one part of it, as a matrix.
+    """Return the fraction of a covariance matrix that is due to its component
+    ``part·part'``: the matrix form of a ratio of variances.
 
-    This is ``part·part'`` relative to ``covariance``, on the axes of ``root``.
+    Both are first whitened by ``root``, a square root of the model-based covariance of
+    β. The fraction lowers the degrees of freedom of contrasts whose variance owes much
+    to the correction for extreme skewness.
     """
     inverse = np.linalg.inv(root)
     values, axes = np.linalg.eigh(inverse @ covariance @ inverse.T)
@@ -150,12 +167,13 @@ def _share(part: Array, covariance: Array, root: Array) -> Array:
 
 
 def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]:
-    """Return the positions of the parameters that no Wald interval can cover.
+    """Return the positions in ``params`` of the parameters whose Wald intervals would
+    be unreliable, and so are withheld.
 
     Near zero the likelihood is so flat in the skewness Δ that either sign, or several
     directions, fit almost as well. The dispersion includes ``ΔΔ'``, and shares that
-    doubt. Nor can an interval reach the limit at which the regularized fit may put a
-    parameter.
+    doubt. Nor can an interval reach the end of a parameter's range, where the penalised
+    REML-like fit ``regularized`` may put it.
     """
     spec = problem.spec
     layout = problem.layout
@@ -164,7 +182,12 @@ def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]
     changes = peak.changes(values)
 
     def is_settled(places: Array) -> bool:
-        """Return whether there is one peak, where these Δ are far from zero."""
+        """Return whether the skewness parameters Δ at these positions are clearly non-
+        zero, so that Wald intervals can be trusted.
+
+        They must jointly be over 8 standard errors from zero, and the penalised
+        likelihood must have only one local maximum.
+        """
         sd = np.linalg.norm(changes[:, places], axis=0) + 1e-300
         z = np.linalg.lstsq(changes[:, places].T / sd[:, None], values[0, places] / sd)
         return bool(z[0] @ z[0] > _SETTLED**2) and len(regularized.peaks) == 1
@@ -186,7 +209,8 @@ def unsettled(problem: Problem, fit: Fit, regularized: Regularized) -> list[int]
 
 
 def absorbing(problem: Problem, fit: Fit) -> list[int]:
-    """Return the positions of the errors' parameters, if they may hide a random effect.
+    """Return the positions in ``params`` of the errors' scale and covariance
+    parameters, if they may have absorbed a random effect; otherwise none.
 
     With few subjects, serial correlation can stand in for an effect, whose variance
     then falls to zero. The intervals of the errors' parameters are then too narrow to
@@ -207,8 +231,10 @@ def _is_small(fit: Fit) -> bool:
 
 
 def has_loose_tail(problem: Problem, fit: Fit) -> bool:
-    """Return whether a heavy tail has too few subjects for Wald intervals of the SDs.
+    """Return whether the model estimates a heavy tail from too few subjects for Wald
+    intervals of its standard deviations to be trusted.
 
-    A heavy tail keeps much of its variance in subjects that a small study never meets.
+    A heavy tail keeps much of its variance in extreme subjects, which a small study
+    never meets.
     """
     return _is_small(fit) and bool(problem.layout.tails)

@@ -37,9 +37,11 @@ _NO_PEAK = (
 
 
 def chosen(problem: Problem, cov_type: str, reml: bool) -> str:
-    """Return the name of the covariance that a user's ``cov_type`` stands for.
+    """Validate the user's ``cov_type``, the method for standard errors, and return its
+    name with "auto" resolved.
 
-    One that this model cannot have is refused, with advice on what to use instead.
+    "auto" is "observed" for a normal model, and otherwise "adjusted". A method that
+    this model cannot have is refused, with advice on what to use instead.
     """
     name = cov_type.lower() if isinstance(cov_type, str) else cov_type
     if name not in COV_TYPES:
@@ -71,7 +73,9 @@ def _why_no_normal_theory(problem: Problem) -> str:
 
 
 def _obstacle(problem: Problem, name: str) -> str:
-    """Say why the model cannot have the ``cov_type`` of this name; empty if it can."""
+    """Say why the method for standard errors (``cov_type``) called ``name`` cannot be
+    used for this model; empty if it can.
+    """
     spec = problem.spec
     panel = problem.panel
     if name == "expected":
@@ -94,11 +98,13 @@ def _obstacle(problem: Problem, name: str) -> str:
 
 
 def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
-    """Return the fit with its small-sample covariance and degrees of freedom.
+    """Return the fit with small-sample standard errors, and degrees of freedom for t
+    and F tests.
 
-    The covariance is the adjusted one, in which Satterthwaite's, Kenward and Roger's or
-    CR2 replaces that of β if the settings ask for it. A parameter that has no standard
-    error in the fit gets none here.
+    The covariance is that of ``cov_type="adjusted"``, which comes from a penalised
+    REML-like fit. Satterthwaite's, Kenward and Roger's or CR2 replaces that of β if the
+    settings ask for it. A parameter that has no standard error in the fit gets none
+    here.
     """
     unknown = np.isnan(np.diag(fit.covariance))
     if unknown.all():
@@ -129,7 +135,11 @@ def small_sample(problem: Problem, fit: ml.Fit) -> ml.Fit:
 
 
 def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> ml.Fit:
-    """Fit the model, with the covariance that the settings' ``cov_type`` names."""
+    """Fit the model by maximum likelihood or REML, with standard errors by the method
+    that the settings' ``cov_type`` names.
+
+    ``start`` holds optional starting values of the parameters.
+    """
     maximum = ml.fit(problem, settings, start)
     if settings.cov_type == "sandwich":
         if maximum.converged and not (
@@ -149,10 +159,13 @@ def fit(problem: Problem, settings: ml.Settings, start: Point | None = None) -> 
 def reportable_fit(
     problem: Problem, settings: ml.Settings, start: Point | None = None
 ) -> tuple[Problem, ml.Fit]:
-    """Fit a model, and return the model as reported together with its fit.
+    """Fit a model; return the model, reparameterised if its error variance could not
+    otherwise be reported, and the fit.
 
-    If the error variance at covariates of zero would underflow or overflow, as with a
-    calendar year, the model returned reports it at values among the data instead.
+    The error variance is normally reported where the variance model's covariates are
+    zero. If it would underflow or overflow there, as with a calendar year, the model
+    returned reports it at values among the data instead. ``start`` holds optional
+    starting values.
     """
     with np.errstate(all="ignore"):
         maximum = fit(problem, settings, start)
@@ -163,7 +176,9 @@ def reportable_fit(
 
 
 def remedy(problem: Problem) -> str:
-    """Name the call to ``fit`` that gives a model valid tests and intervals."""
+    """Return the text of the ``fit(...)`` call that gives this model valid small-sample
+    tests and intervals, to recommend in a warning.
+    """
     if not _why_no_normal_theory(problem):
         return 'fit(reml=True, cov_type="kenward-roger")'
     return 'fit(cov_type="adjusted")' if problem.spec.is_normal else "the default fit()"
@@ -175,7 +190,11 @@ def _is_sharp(fit: ml.Fit) -> bool:
 
 
 def scarcity(problem: Problem, fit: ml.Fit) -> str:
-    """Say in words what makes the sample small, such as "12 subjects"."""
+    """Return a phrase for warnings that says why large-sample theory is doubtful, such
+    as "12 subjects and 4 levels of site".
+
+    It also mentions a skewness λ that was fitted as infinite.
+    """
     subjects = f"{problem.panel.n_subjects} subjects"
     if outer := [factor.names for factor in problem.spec.covariance.outer]:
         fewest = min(outer, key=lambda factor: factor.n_levels)
@@ -184,7 +203,11 @@ def scarcity(problem: Problem, fit: ml.Fit) -> str:
 
 
 def _of_sandwich(problem: Problem, fit: ml.Fit) -> str:
-    """Return a warning that the plain sandwich is too small; empty if it is not."""
+    """Return a warning's text if the uncorrected sandwich standard errors are likely to
+    be too small; otherwise "".
+
+    That is so with few independent subjects, or a skewness λ fitted as infinite.
+    """
     few = len(problem.units[1]) - problem.spec.p < _FEW_FOR_A_SANDWICH
     if not (few or _is_sharp(fit)):
         return ""

@@ -53,9 +53,11 @@ class CR2:
     shared: Array
 
     def _wishart_df(self, contrasts: Array) -> float:
-        """Return the df of the Wishart law that matches the contrasts' sandwich.
+        """Return the degrees of freedom of the Wishart distribution that approximates
+        the CR2 sandwich covariance of some contrasts of β.
 
-        It is NaN if the residuals say nothing about some contrast.
+        They are for Hotelling's joint test, and are NaN if the residuals say nothing
+        about some contrast.
         """
         rows = np.linalg.qr((contrasts @ self.root).T)[0].T
         shared = rows @ self.shared
@@ -78,14 +80,23 @@ class CR2:
         return float(len(rows) * (len(rows) + 1) / total)
 
     def df(self, contrasts: Array) -> Array:
-        """Return the degrees of freedom of each row of contrasts on its own."""
+        """Return the Satterthwaite degrees of freedom for a t test of each contrast of
+        β, under the CR2 sandwich.
+
+        ``contrasts`` has a row of weights on the fixed effects for each contrast.
+        """
         rows = contrasts @ self.root
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         batches = np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE)
         return np.concatenate([self._single_df(batch) for batch in batches])
 
     def _single_df(self, rows: Array) -> Array:
-        """Return the df of each of a few contrasts, given as whitened unit rows."""
+        """Return the Satterthwaite degrees of freedom under the CR2 sandwich, for each
+        of a small batch of contrasts of β.
+
+        ``rows`` holds the contrasts, multiplied by a square root of β's model-based
+        covariance and scaled to unit length.
+        """
         shared = np.tensordot(rows, self.shared, (1, 1))  # (k, subjects, p)
         lost = (shared**2).sum(axis=-1)
         variances = (np.tensordot(rows, self.own, (1, 1)) @ rows[..., None])[
@@ -97,7 +108,13 @@ class CR2:
         return mean**2 / np.where(mean < 1e-9, np.nan, total)
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
-        """Return a factor for the contrasts' F statistic, and its denominator's df."""
+        """Return the scale factor and denominator degrees of freedom for the joint F
+        test of some contrasts of β, under the CR2 sandwich.
+
+        This is the approximate Hotelling's T² test. Both are NaN if there are too few
+        subjects. ``contrasts`` has a row of weights on the fixed effects for each
+        contrast.
+        """
         df = self._wishart_df(contrasts)
         left = df - len(contrasts) + 1
         return (left / df, left) if left > 0 else (np.nan, np.nan)
@@ -106,11 +123,14 @@ class CR2:
 def _subjects(
     dispersion: Array, columns: Array, point: Point, root: Array
 ) -> tuple[Array, Array, Array]:
-    """Return what each of a few subjects adds to the CR2 sandwich and to its df.
+    """Return a batch of subjects' contributions to the CR2 sandwich covariance of β and
+    to its degrees of freedom.
 
-    The values are ``u``, (N, p), then ``KK'`` and ``T``, both (N, p, p), as in the
-    module's docstring. ``dispersion`` is the subjects' ``V``, ``columns`` their ``[Z X
-    y]``, and ``root`` a square root of the model's covariance of β.
+    The first is each subject's bias-corrected score ``u = Ke``, (N, p), for whitened
+    residuals ``e``; the sandwich is ``Σuu'``. The others are ``KK'``, and ``K`` times
+    the whitened design, both (N, p, p). ``dispersion`` is the subjects' covariance
+    ``V``, ``columns`` their ``[Z X y]``, ``point`` the estimates, and ``root`` a square
+    root of the model-based covariance of β.
     """
     lower = np.linalg.cholesky(dispersion[0])
     residuals = (columns @ point.coefficients)[..., None] * point.sigma
@@ -133,7 +153,9 @@ def _subjects(
 
 
 def cr2(problem: Problem, fit: Fit) -> tuple[Array, CR2]:
-    """Return the CR2 sandwich covariance of β, and the reference that gives its df."""
+    """Return the bias-reduced (CR2) cluster-robust covariance of the fixed effects, and
+    an object that gives the degrees of freedom of their t and F tests.
+    """
     spec = problem.spec
     panel = problem.panel
     point = fit.point

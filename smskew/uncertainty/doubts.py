@@ -18,7 +18,12 @@ _PLENTY = 200
 
 
 def with_regularized(problem: Problem, fit: Fit) -> Fit:
-    """Return the fit with small-sample adjustments, unless it has them or cannot."""
+    """Return the fit with small-sample standard errors, computing the penalised REML-
+    like fit behind them if need be.
+
+    The fit is returned unchanged if it has them already, if its parameters were given
+    and not estimated, or if its data have been removed.
+    """
     if fit.regularized is None and fit.converged is not None and problem.has_data:
         return small_sample(problem, fit)
     return fit
@@ -32,9 +37,11 @@ def is_plainly_large(problem: Problem) -> bool:
 
 
 def overconfident(problem: Problem, fit: Fit, involved: ArrayLike = True) -> str:
-    """Say which fixed effects large-sample theory makes too precise; empty if none.
+    """Return a warning's text naming the fixed effects whose large-sample tests would
+    reject too often; empty if there are none.
 
-    ``involved`` marks the fixed effects that are in question.
+    Too often is over 7.5% for a nominal 5% test, judged by the small-sample standard
+    errors. ``involved`` is a mask of the fixed effects to consider.
     """
     if is_plainly_large(problem):
         return ""
@@ -50,9 +57,11 @@ def overconfident(problem: Problem, fit: Fit, involved: ArrayLike = True) -> str
 
 
 def of_normal_reference(problem: Problem, fit: Fit, adjusted: Fit) -> str:
-    """Return a warning that a fit's z tests are too liberal; empty if there is none.
+    """Return a warning's text if a fit's large-sample z tests of the fixed effects
+    would reject too often; otherwise "".
 
-    ``adjusted`` is the same fit with its small-sample adjustments.
+    They are judged against ``adjusted``, the same fit with small-sample standard errors
+    and degrees of freedom.
     """
     if fit.doubt and fit.settings.cov_type == "sandwich":
         return ""

@@ -26,9 +26,12 @@ from smskew.prediction.new_rows import NewRows
 def forecast_table(
     new: NewRows, point: Point, regularized: Regularized | None, alpha: float
 ) -> dict[str, Array]:
-    """Return each new row's forecast ``mean``, ``se``, ``lower`` and ``upper`` limit.
+    """Return each new row's forecast ``mean``, its ``se``, and the ``lower`` and
+    ``upper`` limits of a ``1 − alpha`` prediction interval.
 
-    They allow for the uncertainty of the estimates, unless ``regularized`` is None.
+    ``point`` holds the estimates. ``regularized`` is the penalised REML-like fit behind
+    the small-sample standard errors. The ``se`` and limits are widened by the
+    uncertainty of the estimates that it gives, unless it is None.
     """
     table = Forecast.at(new, point).table(alpha)
     if regularized is not None and len(new.rows.codes):
@@ -43,9 +46,11 @@ def forecast_table(
 
 
 def about_the_estimates(problem: Problem, fit: Fit) -> Regularized | None:
-    """Return a stand-in for the regularized fit, made from the fit's own covariance.
+    """Describe the estimates' uncertainty by the fit's own covariance, for widening
+    prediction intervals.
 
-    It serves a fit whose rows have been removed. It is None if the fit has no
+    The result stands in for the penalised REML-like fit that usually does this, which
+    cannot be computed once a fit's data have been removed. It is None if the fit has no
     covariance.
     """
     covariance = np.nan_to_num(fit.covariance)
@@ -63,9 +68,12 @@ def about_the_estimates(problem: Problem, fit: Fit) -> Regularized | None:
 def _with_uncertainty(
     new: NewRows, regularized: Regularized, alpha: float
 ) -> tuple[Array, ...]:
-    """Return the forecast's mean, variance, lower limit and upper limit at each row.
+    """Return each new row's forecast mean, variance, and lower and upper ``1 − alpha``
+    prediction limits, allowing for estimated parameters.
 
-    All but the mean allow for the uncertainty of the parameters.
+    ``regularized`` is the penalised REML-like fit behind the small-sample standard
+    errors. The forecast is made at its estimates, and all but the mean are widened by
+    the delta method.
     """
     peak = regularized.peaks[0]
     points = [peak.around[j] for j in range(1 + len(peak.root))]
@@ -87,9 +95,11 @@ def _with_uncertainty(
 
 
 def _moments(new: NewRows, point: Point, heavy: Array) -> tuple[Array, Array]:
-    """Return each new row's forecast centre and standard deviation at one point.
+    """Return the centre and standard deviation of each new row's predictive
+    distribution, at the parameter values ``point``.
 
-    The centre is the mean, or the median for the rows that ``heavy`` marks.
+    The centre is the mean, or the median for the rows that ``heavy`` marks as having an
+    infinite variance.
     """
     ahead = Forecast.at(new, point)
     centre = ahead.mean()

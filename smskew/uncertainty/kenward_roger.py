@@ -43,6 +43,13 @@ class KenwardRoger(Satterthwaite):
     """
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
+        """Return Kenward and Roger's scale factor and denominator degrees of freedom
+        for the joint F test of some contrasts of β.
+
+        ``contrasts`` has linearly independent rows of weights. Satterthwaite's result
+        is used for one contrast, or if there are too few subjects for the moments to
+        exist.
+        """
         rank = len(contrasts)
         if rank == 1:
             return super().joint(contrasts)
@@ -65,12 +72,14 @@ class KenwardRoger(Satterthwaite):
 
 
 def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
-    """Yield the whitened design and derivatives of ``V``, for a few units at a time.
+    """Yield the whitened fixed-effects design and derivatives of the responses'
+    covariance, for the Kenward-Roger correction.
 
-    With the responses' covariance ``V = LL'``, they are ``L⁻¹X``, (N, n, p), and each
-    ``L⁻¹V_j·L⁻ᵀ``, (J, N, n, n). The method's result does not depend on the parameters
-    chosen. Those here are the scale of ``V``, the entries of ``D`` and the other
-    coordinates.
+    Each yield is for a batch of N independent subjects or clusters, at the estimates
+    ``point``. With the covariance ``V = LL'``, they are ``L⁻¹X``, (N, n, p), and
+    ``L⁻¹V_j·L⁻ᵀ`` for the derivative ``V_j`` in each variance parameter, (J, N, n, n).
+    Those are log σ², the entries of ``D`` and the other covariance parameters; the
+    method's result does not depend on that choice.
     """
     spec = problem.spec
     rows, columns = problem.spec.effects.entries
@@ -94,10 +103,12 @@ def _whitened(problem: Problem, point: Point) -> Iterator[tuple[Array, Array]]:
 
 
 def _observed_spread(problem: Problem, point: Point) -> Array:
-    """Return a root of the covariance ``W`` of the variance parameters' estimates.
+    """Return a matrix square root of the covariance of the variance parameters'
+    estimates, for the Kenward-Roger correction.
 
-    It comes from REML's observed information. The first row is for log σ², and the
-    others for the coordinates of the errors' covariance.
+    It comes from REML's observed information at the estimates ``point``, in a model
+    without random effects. The first row is for log σ², and the others for the
+    unconstrained parameters of the errors' covariance.
     """
     objective, x = problem.objective_at(point, reml=True)
     root = firm_axes(objective, objective.evaluate(x[None]), [])[0][problem.spec.p :]
@@ -105,9 +116,8 @@ def _observed_spread(problem: Problem, point: Point) -> Array:
 
 
 def kenward_roger(problem: Problem, fit: Fit) -> tuple[Array, KenwardRoger]:
-    """Return Kenward and Roger's covariance of a REML fit's β, and its reference.
-
-    The reference gives the degrees of freedom of t and F tests.
+    """Return Kenward and Roger's covariance of a REML fit's fixed effects, and an
+    object that gives the degrees of freedom of their t and F tests.
     """
     spec = problem.spec
     point = fit.point

@@ -43,7 +43,11 @@ class Sandwich:
     leverages: list[Array]
 
     def df(self, contrasts: Array) -> Array:
-        """Return the degrees of freedom of each row of contrasts, (k, p)."""
+        """Return the degrees of freedom for a t test of each contrast of β, under the
+        sandwich covariance by subject.
+
+        ``contrasts`` has a row of weights on the fixed effects for each contrast.
+        """
         rows = contrasts @ self.root
         rows /= np.linalg.norm(rows, axis=1, keepdims=True)
         concentration, lost = np.zeros((2, len(rows)))
@@ -56,10 +60,11 @@ class Sandwich:
 
 
 def sandwich_by_subject(problem: Problem, working: Point) -> Sandwich:
-    """Estimate β by generalised least squares, with a sandwich covariance by subject.
+    """Estimate β by generalised least squares, with a cluster-robust sandwich
+    covariance by subject.
 
-    β and σ come from one pass over the rows. The rest of the responses' covariance
-    ``V`` is held at the point ``working``.
+    β and σ come from one pass over the rows. The other parameters of the responses'
+    covariance are held at the values in ``working``.
     """
     spec = problem.spec
     panel = problem.panel
@@ -94,10 +99,12 @@ def sandwich_by_subject(problem: Problem, working: Point) -> Sandwich:
 
 
 def _stretched(design: Array, pulls: Array) -> tuple[Array, Array]:
-    """Return the subjects' scores corrected for leverage, and their largest leverages.
+    """Apply Bell and McCaffrey's leverage correction to the subjects' scores for a
+    sandwich; return them, and each subject's largest leverage.
 
-    ``pulls`` holds the uncorrected scores ``A'e``, (p, N), and is changed in place.
-    ``design`` is the whitened design ``A``, (p, rows, N).
+    ``design`` is the whitened fixed-effects design ``A``, (p, rows, subjects).
+    ``pulls`` holds the uncorrected scores ``A'e`` for residuals ``e``, (p, subjects),
+    and is changed in place. A negligible leverage is taken as zero.
     """
     leverage = np.zeros(pulls.shape[1])
     high = np.einsum("prn,prn->n", design, design) > _LOW_LEVERAGE

@@ -40,9 +40,12 @@ class Satterthwaite:
 
     @classmethod
     def about(cls, spec: Specification, panel: Panel, peak: Peak) -> Self:
-        """Return the reference of the normal model that has a peak's covariances.
+        """Build the object that gives Satterthwaite's degrees of freedom for the fixed
+        effects, from the estimates and their uncertainty.
 
-        The peak may be that of any family.
+        ``peak`` is a local maximum of the likelihood, with the covariance of the
+        estimates there, and ``panel`` the packed data. A skewed or heavy-tailed model
+        is treated as the normal model with about the same covariances.
         """
         peak = peak.without(spec.p)  # β, whose coordinates come first, leaves Φ alone.
         points = peak.around
@@ -61,14 +64,22 @@ class Satterthwaite:
         return self.root @ self.root.T
 
     def df(self, contrasts: Array) -> Array:
-        """Return the degrees of freedom of each row of contrasts, (k, p)."""
+        """Return Satterthwaite's degrees of freedom for a t test of each contrast of β.
+
+        ``contrasts`` has a row of weights on the fixed effects for each contrast.
+        """
         rows = contrasts @ self.root
         changes = (rows @ self.changes * rows).sum(axis=-1) / (rows**2).sum(axis=-1)
         with np.errstate(divide="ignore"):
             return 2 / (changes**2).sum(axis=0)
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
-        """Return a factor of one for the contrasts' F, and its denominator's df."""
+        """Return the scale factor, always one, and Satterthwaite's denominator degrees
+        of freedom for the joint F test of some contrasts of β.
+
+        ``contrasts`` has a row of weights on the fixed effects for each contrast. The
+        method is Fai and Cornelius's, as in lmerTest.
+        """
         axes = np.linalg.svd(contrasts @ self.root, full_matrices=False)[0]
         df = self.df(axes.T @ contrasts)
         if df.min() <= 2:  # The F distribution has no mean to match.
@@ -83,18 +94,26 @@ def inverse_root(information: Array) -> Array:
 
 
 def fixed_covariance_root(problem: Problem, point: Point) -> Array:
-    """Return a square root of the scaled β's covariance ``(X'V⁻¹X)⁻¹``, (p, p)."""
+    """Return a matrix square root of the fixed effects' model-based covariance
+    ``(X'V⁻¹X)⁻¹``, (p, p).
+
+    It is at the parameter values ``point``, and in the internal units, in which the
+    columns of ``X`` are orthonormal.
+    """
     information = fixed_information(problem.spec, problem.panel, point)
     return inverse_root(information) * point.sigma
 
 
 def to_user(spec: Specification) -> Array:
-    """Return the matrix that takes a change of the scaled β to the user's units."""
+    """Return the matrix that converts a change of the fixed effects β from the
+    internal, standardised units to the data's original units.
+    """
     return spec.scaling.spread * spec.scaling.fixed
 
 
 def satterthwaite(problem: Problem, fit: Fit) -> tuple[Array, Satterthwaite]:
-    """Return the model's covariance of β, and the reference that gives its df.
+    """Return the model-based covariance of the fixed effects, and an object that gives
+    Satterthwaite's degrees of freedom for their t and F tests.
 
     The degrees of freedom come from the fit's observed information.
     """
