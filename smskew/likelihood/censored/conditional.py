@@ -40,11 +40,13 @@ _LONG = 12
 
 
 def joint_law(spec: Specification, chunk: Chunk, points: Point) -> tuple[Array, ...]:
-    """Return the joint law of each subject's variables, before any conditioning.
+    """Return each subject's design, residuals and joint dispersion matrix, from which
+    its censored rows' conditional distribution is found.
 
-    The values are the columns ``[Z X y]``, (B or 1, N, n, k), the recorded residuals,
-    (B, N, n), and the joint dispersion. That runs over the rows, then the skewing
-    variable ``T`` if there is one, then the effects ``b``.
+    For B sets of parameter values and N subjects, they are the columns ``[Z X y]``, (B
+    or 1, N, n, k), the residuals of the recorded responses, (B, N, n), and the
+    dispersion. That runs over the rows, then any half-normal skewing variable, then the
+    random effects.
     """
     columns = chunk.columns(points.covariance)
     columns = np.moveaxis(columns.reshape(-1, *columns.shape[-3:]), -1, 1)
@@ -65,11 +67,13 @@ def joint_law(spec: Specification, chunk: Chunk, points: Point) -> tuple[Array, 
 
 
 class Conditional:
-    """The law of a chunk's censored rows and latent variables, given its exact rows.
+    """The distribution of some subjects' censored rows and latent variables, given
+    their uncensored rows.
 
-    It is for ``B`` points that lie close together, and ``N`` subjects. Vectors run over
-    the ``n`` rows, then the skewing variable ``T`` if there is one, then the effects
-    ``b``. ``load`` is the number of subjects that share the rule's budget.
+    It is for ``B`` nearby sets of parameter values, and ``N`` subjects. Vectors run
+    over the ``n`` rows, then any half-normal skewing variable ``T``, then the effects
+    ``b``. ``load`` is the number of subjects that share the budget of integration
+    points.
     """
 
     def __init__(
@@ -100,7 +104,8 @@ class Conditional:
         self._arrange(joint - products[..., :-1, :-1])
 
     def _limits(self) -> tuple[Array, Array, Array]:
-        """Return each variable's lower and upper limits about its conditional mean.
+        """Return the lower and upper limits of integration for each censored residual
+        and latent variable, measured from its mean given the uncensored rows.
 
         A variable with no upper limit is negated, and the third value holds those
         signs.
@@ -125,10 +130,13 @@ class Conditional:
         return np.maximum(lower, -FAR), np.minimum(upper, FAR), 1.0 - 2 * turned
 
     def _arrange(self, dispersion: Array) -> None:
-        """Choose and order the variables of each subject's box, and store its limits.
+        """Set up the multivariate normal rectangle probability of each subject's
+        censored rows: choose and order its variables, and store their limits and
+        dispersion.
 
-        The least likely come first, as judged at the first point. ``dispersion`` is
-        that of all the variables given the exact rows.
+        Those least likely to lie within their limits come first, as judged at the first
+        set of parameter values. ``dispersion`` is that of all the variables given the
+        uncensored rows.
         """
         (lower, upper, signs) = self._limits()
         censored = self.chunk.censored.T
@@ -165,9 +173,10 @@ class Conditional:
 
     @cached_property
     def _distance(self) -> Array:
-        """Roughly the squared Mahalanobis distance of the rows and ``T``, (B, N).
+        """Roughly each subject's squared Mahalanobis distance, with its censored rows
+        and skewing variable within their limits, (B, N).
 
-        The weight's quadrature rule is placed by it.
+        It places the quadrature nodes for the latent mixing weight.
         """
         if self.spec.tail.n_nodes:
             return self.m
@@ -175,13 +184,17 @@ class Conditional:
 
     @property
     def rule_rows(self) -> Array:
-        """The number of rows for which each subject's rule for the weight is built."""
+        """Each subject's number of uncensored rows, which shapes the quadrature rule
+        over its latent mixing weight.
+        """
         return self.n
 
     def weight_rule(self, tail: Array) -> tuple[Array, Array]:
-        """Return the log weights at the nodes and the nodes' log masses, (B, N, K).
+        """Return the quadrature rule over each subject's latent mixing weight u, at the
+        tail parameters ``tail``, (B, t).
 
-        ``tail`` holds the tail's parameters, (B, t).
+        The values are ``log u`` at the K nodes and the log quadrature weights, (B, N,
+        K).
         """
         return self.spec.tail.weight_rule(
             self.rule_rows, self._distance, unpack(tail[:, None]), self.rule.weights
@@ -189,11 +202,18 @@ class Conditional:
 
     @cached_property
     def nodes(self) -> tuple[Array, Array]:
-        """The log weights at the nodes and the nodes' log masses, each (B, N, K)."""
+        """The quadrature rule over each subject's latent mixing weight u: ``log u`` at
+        the K nodes, and the log quadrature weights, each (B, N, K).
+        """
         return self.weight_rule(self.points.tail)
 
     def box(self, who: Indices) -> Box:
-        """Return the normal boxes of some subjects, batched as (B, subjects, K)."""
+        """Return the multivariate normal rectangles whose probabilities are those of
+        the censoring intervals of the subjects ``who``.
+
+        There is one for each of B sets of parameter values, each subject and each of K
+        quadrature nodes of the mixing weight, batched as (B, subjects, K).
+        """
         used = slice(self.sizes[who].max())
         root = np.exp(self.nodes[0][:, who, :, None] / 2)
         lower, upper = (each[:, who, None, used] for each in (self.lower, self.upper))
@@ -204,7 +224,9 @@ class Conditional:
         )
 
     def _groups(self) -> Iterator[tuple[Indices, tuple[Array, Array]]]:
-        """Yield a few subjects at a time, with lattice points and their log weights."""
+        """Yield small groups of subjects whose censoring integrals have the same
+        dimension, each with its quasi-Monte Carlo points and their log weights.
+        """
         batch, _, nodes = self.nodes[0].shape
         for size, long in sorted(
             {*zip(self.drawn.tolist(), self.is_long, strict=True)}
@@ -218,9 +240,11 @@ class Conditional:
 
     @cached_property
     def at_nodes(self) -> tuple[Array, Array, Array]:
-        """The log density, ``E(ξ)`` and ``E(ξξ')``, given the weight at each node.
+        """Each subject's log-likelihood, ``E(ξ)`` and ``E(ξξ')``, given its latent
+        mixing weight u at each quadrature node.
 
-        ``ξ`` is the normal vector that lies in the box.
+        ``ξ`` is the truncated normal vector of the censored residuals and latent
+        variables, less their conditional mean and times √u.
         """
         log_u = self.nodes[0]
         size = self.select.shape[-1]
@@ -237,19 +261,25 @@ class Conditional:
 
     @cached_property
     def log_density(self) -> Array:
-        """Each subject's log-likelihood at each point, (B, N)."""
+        """The censored-data log-likelihood of each of N subjects, at each of B sets of
+        parameter values, (B, N).
+        """
         return np.logaddexp.reduce(self.at_nodes[0] + self.nodes[1], axis=-1)
 
     @cached_property
     def shares(self) -> Array:
-        """The posterior probability of each node of the weight, (B, N, K)."""
+        """The posterior probability of each of the K quadrature nodes of each subject's
+        latent mixing weight, (B, N, K).
+        """
         return np.exp(self.at_nodes[0] + self.nodes[1] - self.log_density[..., None])
 
     def expected(self, power: float, order: int) -> Array:
-        """Return the posterior mean of ``u^power`` times 1, ``ξ`` or ``ξξ'``.
+        """Return each subject's posterior mean of ``u^power`` times 1, ``ξ`` or
+        ``ξξ'``, for an ``order`` of 0, 1 or 2.
 
-        ``order`` is 0, 1 or 2 for those three. ``u`` is the weight, and ``ξ`` is the
-        normal vector that lies in the box.
+        ``u`` is the latent mixing weight. ``ξ`` is the truncated normal vector of the
+        censored residuals and latent variables, less their conditional mean and times
+        √u.
         """
         terms = self.shares * np.exp(power * self.nodes[0])
         if not order:

@@ -44,28 +44,50 @@ class Censored(Likelihood):
     )
 
     def nearest_within_factors(self, errors: Family) -> str:
+        """Return the advice for an error message when censored data have further
+        grouping factors, such as sites: make those factors fixed effects.
+        """
         return "those factors among the fixed effects"
 
     def why_no_expected_information(self, panel: Panel) -> str:
+        """Return, as the end of an error message, why censored data have no expected
+        information matrix.
+        """
         return "has no closed form with censored rows"
 
     def log_density(self, panel: Panel, points: Point) -> Array:
+        """Return each subject's censored-data log-likelihood at each of B sets of
+        parameter values, (B, subjects), by the most accurate integration.
+        """
         singly = (points[j : j + 1] for j in range(len(points)))
         return np.vstack([log_densities(self.spec, panel, p, EXACT) for p in singly])
 
     def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
+        """Yield the subjects' censored-data log-likelihoods at many sets of parameter
+        values, such as posterior draws, in batches and by rough integration.
+        """
         for batch in panel.batches(len(points), 1 << 16):
             yield log_densities(self.spec, panel, points[batch], ROUGH)
 
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
+        """Return the censored-data log-likelihood that the optimiser maximises, as a
+        function of the unconstrained parameters that ``coords`` defines.
+        """
         return CensoredObjective(coords, panel, reml)
 
     def starts(self, panel: Panel, search: Searcher) -> Starts:
+        """Return the object that proposes starting values for a censored-data fit."""
         return CensoredStarts(self, panel, search)
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
+        """Return the posterior moments of a batch of subjects, allowing for censoring.
+
+        They are the random effects' mean and covariance (scaled, over σ and uncentred),
+        and E(u) and E(1/u) for the latent mixing weight u. ``point`` holds the
+        parameter values.
+        """
         moments = ClosedForm(self.spec).moments(chunk, point)
         moments = [part + np.zeros(len(chunk.subjects)) for part in moments]
         for censored in Split.of(alone(chunk)).censored.chunks:
@@ -76,9 +98,10 @@ class Censored(Likelihood):
         return moments
 
     def _filled(self, panel: Panel, fill: Callable[[Chunk], Array]) -> Panel:
-        """Return the panel with its censored responses filled in, and marked as exact.
+        """Return the data with censored responses imputed, and marked as uncensored.
 
-        ``fill`` gives the scaled responses, (n, N), of a chunk of censored subjects.
+        ``fill`` gives the imputed responses in scaled units, (n, N), for a batch of
+        subjects who have censored rows.
         """
         chunks = []
         for chunk in panel.chunks:
@@ -90,12 +113,18 @@ class Censored(Likelihood):
         return Panel(tuple(chunks))
 
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
+        """Return the data with each censored response replaced by its conditional mean
+        given the data, and the parameter values ``point`` unchanged.
+        """
         spec = self.spec
         return self._filled(
             panel, lambda c: Posterior(spec, c, point).responses()
         ), point
 
     def completed(self, panel: Panel, point: Point, rng: np.random.Generator) -> Panel:
+        """Return the data with each censored response imputed by a random draw, given
+        the observed data and the parameter values ``point``.
+        """
         spec = self.spec
         return self._filled(
             panel, lambda c: Posterior(spec, c, point, MEDIUM).draw(rng)
@@ -127,7 +156,7 @@ class Censored(Likelihood):
 
 
 class CensoredStarts(ClosedFormStarts):
-    """Starts at the closed form's peaks, with censored rows drawn by a normal fit."""
+    """Starting values for censored data, from fits to data imputed by a normal fit."""
 
     def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
         super().__init__(likelihood, panel, search)
@@ -136,6 +165,11 @@ class CensoredStarts(ClosedFormStarts):
         self.has_second_round = False
 
     def symmetric(self) -> list[Point]:
+        """Return all the starting values for a fit to censored data, skewed or not.
+
+        The censored responses are imputed from a normal fit, and the model is fitted to
+        the completed data. A normal model takes the usual starts for uncensored data.
+        """
         if self.spec.is_normal:
             return super().symmetric()
         normal, best = self.normal_fit()
@@ -144,10 +178,19 @@ class CensoredStarts(ClosedFormStarts):
         return peaks_and_other_sides(ClosedForm(self.spec), panel, self.search, True)
 
     def nested(self) -> list[Point]:
+        """Return no starting values from simpler models, which censored fits do not
+        use.
+        """
         return []
 
     def beside(self, earlier: Point) -> list[Point]:
+        """Return no starting values near the earlier estimates, so that a refit to
+        censored data always runs the full search.
+        """
         return []
 
     def second(self, peaks: Peaks) -> list[Point]:
+        """Return no starting values, since a censored fit has no second round of
+        search.
+        """
         return []

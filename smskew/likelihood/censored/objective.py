@@ -38,7 +38,11 @@ _CLOSE = 0.01
 def log_densities(
     spec: Specification, panel: Panel, points: Point, rule: BoxRule
 ) -> Array:
-    """Return each subject's log-likelihood, (B, subjects), at points close together."""
+    """Return each subject's censored-data log-likelihood, (B, subjects), at B sets of
+    parameter values that lie close together.
+
+    ``rule`` sets the accuracy of the integrals over the censored responses.
+    """
     split = Split.of(panel)
     result = np.empty((len(points), panel.n_subjects))
     for chunk in split.exact.chunks:
@@ -66,14 +70,17 @@ class CensoredObjective(CostlyObjective):
 
     @property
     def _is_large(self) -> bool:
-        """Whether the censored subjects are so many that the search samples them."""
+        """Whether so many subjects are censored that the optimiser estimates the
+        Hessian from a subsample of them.
+        """
         return Split.of(self.panel).censored.n_subjects > 2 * _ENOUGH
 
     def _slope(self, x: Array, rule: BoxRule, panel: Panel) -> tuple[Array, Array]:
-        """Return the log-likelihood and gradient of a panel of censored subjects.
+        """Return the total log-likelihood and gradient of the censored subjects in
+        ``panel``, integrated to the accuracy that ``rule`` sets.
 
-        The points ``x`` must lie close together. The value is NaN if a matrix is
-        singular.
+        The rows of ``x`` hold the optimiser's unconstrained parameters, and must lie
+        close together. The value is NaN if a matrix is singular.
         """
         value = np.zeros(len(x))
         gradient = np.zeros_like(x)
@@ -89,9 +96,10 @@ class CensoredObjective(CostlyObjective):
         return value, gradient
 
     def _censored(self, x: Array, curved: bool) -> tuple[Array, Array, Array]:
-        """Return censored subjects' log-likelihood, gradient and Hessian at a point.
+        """Return the censored subjects' total log-likelihood, gradient and Hessian at
+        the optimiser's unconstrained parameters ``x``.
 
-        Unless ``curved`` is true, the Hessian is left at zero.
+        Unless ``curved`` is true, the costly Hessian is left at zero.
         """
         sample = everyone = Split.of(self.panel).censored
         rule = ROUGH if self.rule is ROUGH else MEDIUM
@@ -111,10 +119,11 @@ class CensoredObjective(CostlyObjective):
         return value[0], slopes[0], (hessian + hessian.T) / 2
 
     def _exact(self, x: Array) -> Evaluation:
-        """Return the terms of the objective that need no integral, with derivatives.
+        """Return the terms of the log-likelihood that need no integral, with gradient
+        and Hessian, at each row of unconstrained parameters ``x``.
 
         They are the uncensored subjects' log-likelihood, the penalty, and REML's term
-        as if all rows were exact.
+        as if no row were censored.
         """
         coords = self.coords
         panel = Split.of(self.panel).exact
@@ -135,20 +144,26 @@ class CensoredObjective(CostlyObjective):
         return at
 
     def _whole(self, x: Array, curved: Array) -> Evaluation:
-        """Return the whole objective with its derivatives at each point.
+        """Return the penalised log-likelihood of all subjects, censored or not, with
+        its gradient and Hessian, at each row of unconstrained parameters ``x``.
 
-        The censored subjects add to the Hessian only at points where ``curved`` is
-        true.
+        The censored subjects' costly Hessian is added only where ``curved`` is true.
         """
         with np.errstate(all="ignore"):
             parts = zip(*map(self._censored, x, curved), strict=True)
             return self._exact(x).plus(*map(np.array, parts))
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the penalised censored-data log-likelihood, its gradient and its
+        Hessian at each row of ``x``, the optimiser's unconstrained parameters.
+        """
         at = self._whole(x, np.ones(len(x), dtype=bool))
         return at.value, at.gradient, at.hessian
 
     def _value(self, x: Array) -> Array:
+        """Return the penalised censored-data log-likelihood at each row of ``x``, the
+        optimiser's unconstrained parameters: (B, size) -> (B,).
+        """
         coords = self.coords
         points = self.coords.decode(x)
         singly = (points[j : j + 1] for j in range(len(x)))
@@ -160,6 +175,11 @@ class CensoredObjective(CostlyObjective):
         return total - coords.penalty(x[:, coords.n_linear :])
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
+        """Take the optimiser's step ``move`` from the parameters in ``origin``, and
+        return the log-likelihood, gradient and Hessian there.
+
+        To save time, a short step keeps the old Hessian, or updates it by BFGS.
+        """
         if self.extra is not None:
             return super().advance(origin, move)
         far = np.abs(move / self.local_model(origin).scales).max(axis=1) > _SHORT
@@ -185,13 +205,26 @@ class CensoredObjective(CostlyObjective):
         return result
 
     def for_exploring(self) -> Objective:
+        """Return this log-likelihood with rough, quick integration over the censored
+        responses, for optimising from many starting values.
+        """
         return replace(self, rule=ROUGH)
 
     def accuracy(self, final: bool) -> tuple[float, float]:
+        """Return the optimiser's convergence tolerance, and how far below the best log-
+        likelihood a run may be abandoned. Both are tighter in the ``final`` round.
+        """
         close = _CLOSE if self._is_large else 1e-5
         return (close, 1.0) if final else (COARSE, tuning.COSTLY_MARGIN)
 
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
+        """Move the starting values ``x`` to their local maxima, using rough
+        integration.
+
+        Return the distinct end points within ``margin`` of the best log-likelihood, and
+        0 as the number of Newton steps still worth taking. On large data, a single
+        start is returned as it is, with all its ``steps``.
+        """
         if self._is_large and len(x) == 1:  # The maximum, which a penalty barely moves.
             return x, steps
         rough = self.for_exploring()
@@ -211,9 +244,17 @@ class CensoredObjective(CostlyObjective):
         return ends.distinct(margin).x, 0
 
     def finishing(self, maxiter: int) -> tuple[Objective, int]:
+        """Return this log-likelihood with accurate integration, for the last Newton
+        steps of a fit, and ``maxiter`` as the most such steps to take.
+        """
         return replace(self, rule=FINE), maxiter
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
+        """Recompute a fit's log-likelihood ``llf`` by the most accurate integration.
+
+        Return the new value, a record of its distance from ``llf``, and an empty
+        warning.
+        """
         exact = float(
             log_densities(self.coords.spec, self.panel, point[None], EXACT).sum()
         )

@@ -33,9 +33,10 @@ _CELLS = 1 << 20
 
 
 class Posterior(Conditional):
-    """The posterior at one point, for subjects who all have a censored row.
+    """The posterior of the censored responses and latent variables, at one set of
+    parameter values, for subjects who all have a censored row.
 
-    Its vector ``x`` holds a subject's residuals, then any skewing variable.
+    Its vector ``x`` holds a subject's residuals, then any half-normal skewing variable.
     """
 
     def __init__(
@@ -44,7 +45,9 @@ class Posterior(Conditional):
         super().__init__(spec, chunk, point[None], rule, len(chunk.subjects))
 
     def _lacks(self, power: float, rows: Array) -> Array:
-        """Return whether ``E(u^power)`` is infinite, given a number of exact rows."""
+        """Return whether the posterior mean of ``u^power`` is infinite, for the latent
+        mixing weight u of subjects with ``rows`` uncensored observations each.
+        """
         values = unpack(self.points.tail[0])
         return np.isinf(
             self.spec.tail.log_kernel(rows + 2 * power, 0.0 * rows, None, values)
@@ -52,16 +55,19 @@ class Posterior(Conditional):
 
     @cached_property
     def rule_rows(self) -> Array:
-        """The number of rows for which the weight's rule is built, up to two too few.
+        """The number of rows that shapes the quadrature rule over each subject's latent
+        mixing weight: its uncensored rows, less up to two.
 
-        The rule then reaches the small weights that set the variances.
+        With fewer rows the rule reaches the small weights that dominate the variances.
         """
         return self.n - 2.0 + self._lacks(-1, self.n) + self._lacks(-0.5, self.n)
 
     def lacks(self, power: float) -> Array:
-        """Return whether each subject's posterior ``E(u^power)`` is infinite.
+        """Return whether each subject's posterior mean of ``u^power`` is infinite,
+        where u is the latent mixing weight.
 
-        A row between two finite limits counts as exact.
+        Posterior means need the power −1/2, and variances −1. A row censored between
+        two finite limits counts as observed.
         """
         assert self.chunk.censoring is not None
         bounded = np.isfinite(self.chunk.censoring).all(axis=1) & self.chunk.observed
@@ -69,7 +75,9 @@ class Posterior(Conditional):
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        """The posterior mean and covariance of the residuals and skewing variable."""
+        """The posterior mean and covariance of each subject's true residuals, censored
+        ones included, followed by any half-normal skewing variable.
+        """
         select = self.select[:, : self.size]
         shift = self.expected(-0.5, 1)[0]
         spread = (
@@ -81,9 +89,10 @@ class Posterior(Conditional):
 
     @cached_property
     def regression(self) -> tuple[Array, Array]:
-        """The regression of the effects on the residuals and the skewing variable.
+        """The linear regression of each subject's random effects on its n true
+        residuals and any half-normal skewing variable.
 
-        The values are the slopes, (N, q, n + s), and the dispersion that is left.
+        The values are the slopes, (N, q, n + s), and the residual dispersion matrix.
         """
         joint = self.joint[0]
         of_x = slice(self.size)
@@ -94,10 +103,12 @@ class Posterior(Conditional):
     def of(
         self, slopes: Array, left: Array, who: Indices | slice
     ) -> tuple[Array, Array]:
-        """Return the posterior mean and covariance of ``slopes·x`` plus normal noise.
+        """Return the posterior mean and covariance of ``slopes·x`` plus normal noise,
+        such as a censored subject's random effects or a new observation.
 
-        ``x`` holds the residuals and the skewing variable of the subjects ``who``. The
-        noise has the dispersion ``left`` over the weight.
+        ``x`` holds the true residuals and any skewing variable of the subjects ``who``.
+        The noise has the covariance ``left``/u, for the latent mixing weight u. A mean
+        that does not exist is NaN, and such a covariance is inf.
         """
         mean, spread = (each[who] for each in self._moments)
         square = slopes @ spread @ transposed(slopes)
@@ -109,9 +120,11 @@ class Posterior(Conditional):
         )
 
     def effects(self) -> Sequence[Array]:
-        """Return the effects' posterior mean and covariance, ``E(u)`` and ``E(1/u)``.
+        """Return the censored subjects' posterior mean and covariance of the random
+        effects, and ``E(u)`` and ``E(1/u)`` for the latent mixing weight u.
 
-        The units and the axes are those of ``Likelihood.moments``.
+        The effects are scaled, over σ and uncentred, and the subjects are the last
+        axis.
         """
         mean, square = self.of(*self.regression, slice(None))
         inflation = np.where(self.lacks(-1), np.inf, self.expected(-1, 0)[0])
@@ -132,11 +145,12 @@ class Posterior(Conditional):
     def mixture(
         self, who: Indices, count: int, keys: Indices
     ) -> tuple[Array, Array, Array]:
-        """Return weighted points that stand for the posterior of the subjects ``who``.
+        """Return a weighted quasi-Monte Carlo sample from the posterior of the true
+        residuals and any skewing variable, for the censored subjects ``who``.
 
-        The values are points of ``x``, (subjects, n + s, points), their ``log u``, and
-        their log probabilities. Each node of the weight has ``count`` points, and
-        ``keys`` choose the lattice's shifts.
+        The values are the sample, (subjects, n + s, points), each point's log mixing
+        weight, and its log probability. Each quadrature node of that weight has
+        ``count`` points, and ``keys`` choose the lattice's random shifts.
         """
         box = self.box(who)
         log_u = self.nodes[0][0, who, :, None]
@@ -150,12 +164,17 @@ class Posterior(Conditional):
         return x, np.repeat(log_u[..., 0], count, axis=1), logs.reshape(len(who), -1)
 
     def runs(self, who: Indices, count: int) -> Iterator[Indices]:
-        """Yield positions in ``who``, few enough to hold ``count`` points a node."""
+        """Split the subjects ``who`` into batches, to bound memory, and yield each
+        batch's positions in ``who``.
+
+        ``count`` is the number of sample points for each subject and quadrature node.
+        """
         step = max(_CELLS // (count * self.shares.shape[-1] * self.joint.shape[-1]), 1)
         yield from np.split(np.arange(len(who)), range(step, len(who), step))
 
     def draw(self, rng: np.random.Generator) -> Array:
-        """Return the scaled responses, (n, N), with the censored ones drawn.
+        """Return the responses in scaled units, (n, N), with the censored ones imputed
+        by a draw from their posterior.
 
         Subjects are taken in the order of their residuals, so labels have no effect.
         """
@@ -193,7 +212,9 @@ class CensoredPredictive:
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
-        """New rows' means less ``origin``, (rows, 1), and variances, (rows, 1, 1)."""
+        """The new observations' predictive means, before the offset ``origin`` for
+        serial correlation is added, (rows, 1), and their variances, (rows, 1, 1).
+        """
         with np.errstate(all="ignore"):
             return self.posterior.of(self.slopes, self.left[:, None, None], self.who)
 
@@ -204,9 +225,12 @@ class CensoredPredictive:
         return np.maximum(self._moments[1][:, 0, 0], 0)
 
     def _mixtures(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield the normal mixtures of a few new rows at a time.
+        """Yield the predictive distributions of a few new observations at a time, each
+        approximated by a mixture of normals.
 
-        Each has means, standard deviations and probabilities, all (components, rows).
+        Each item has means, standard deviations and probabilities, all (components,
+        rows). There are ``count`` components for each quadrature node of the mixing
+        weight.
         """
         for rows in self.posterior.runs(self.who, count):
             with np.errstate(all="ignore"):

@@ -25,7 +25,9 @@ _MANY = 30_000
 
 @dataclass(frozen=True)
 class BoxRule:
-    """A Gauss rule for the weight, and at each of its nodes a lattice for the box.
+    """The accuracy of a censored subject's integral: Gauss quadrature over the latent
+    mixing weight, and at each node a quasi-Monte Carlo lattice over the censoring
+    intervals.
 
     Each subject and node has its own shift of the lattice, so that their errors cancel.
     Large data can then do with fewer points.
@@ -41,10 +43,11 @@ class BoxRule:
     least: int
 
     def count(self, size: int, boxes: int, steep: bool) -> int:
-        """Return the number of lattice points for one box, which is a prime or 1.
+        """Return how many quasi-Monte Carlo points (a prime, or 1) to spend on one
+        multivariate normal rectangle probability of a censored subject.
 
-        The box has ``size`` dimensions, and shares the budget with ``boxes`` in all.
-        ``steep`` marks a long run of censored rows, which needs more points.
+        The integral has ``size`` dimensions, and ``boxes`` such integrals share the
+        budget. ``steep`` marks a long run of censored rows, which needs more points.
         """
         if not size:
             return 1
@@ -58,9 +61,11 @@ class BoxRule:
 def points_for(
     subjects: Indices, nodes: int, size: int, count: int
 ) -> tuple[Array, Array]:
-    """Return lattice points, (size, subjects, nodes, count), and their log weights.
+    """Return quasi-Monte Carlo lattice points for integrating over censored responses,
+    (size, subjects, nodes, count), and their log weights.
 
-    Each subject and node of the weight has a fixed shift of the lattice.
+    There are ``count`` points in ``size`` dimensions for each subject and each of the
+    ``nodes`` quadrature nodes of its mixing weight, under a reproducible random shift.
     """
     shifts = np.random.default_rng(0).random((size, _SHIFTS))
     box_shifts = shifts[:, (subjects[:, None] * nodes + np.arange(nodes)) % _SHIFTS]

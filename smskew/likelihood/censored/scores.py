@@ -37,9 +37,11 @@ class Scores:
         self.jacobian = self.stencil.first(natural)
 
     def of(self, chunk: Chunk, rule: BoxRule, load: int) -> tuple[Array, Array]:
-        """Return a chunk's log densities, (B, N), and their gradients, (B, N, size).
+        """Return the log-likelihoods of a batch of N censored subjects, (B, N), and
+        their score vectors, (B, N, size), at this object's B sets of parameter values.
 
-        ``load`` is the number of subjects that share the rule's budget.
+        ``rule`` sets the integrals' accuracy, and ``load`` is the number of subjects
+        that share its budget of points.
         """
         coords = self.coords
         around = self.around
@@ -72,11 +74,12 @@ class Scores:
 
 
 def _derivatives(conditional: Conditional) -> tuple[Array, ...]:
-    """Return four sets of derivatives of each censored subject's log density.
+    """Return four sets of derivatives of each censored subject's log-likelihood, from
+    which the chain rule gives its score.
 
     The first is in the coefficients, the effects' dispersion Γ and their skewness δ.
-    The second is in the joint dispersion Ω, the third in the residuals, and the last in
-    ``log u`` at each node of the weight.
+    The second is in the joint dispersion Ω of the rows and skewing variable, the third
+    in the residuals, and the last in the log mixing weight at each quadrature node.
     """
     size = conditional.size
     columns = conditional.columns
@@ -115,10 +118,11 @@ def _derivatives(conditional: Conditional) -> tuple[Array, ...]:
 
 
 def _with_tail(conditional: Conditional, tail: Array, by_weight: Array) -> Array:
-    """Return the change in each log density when the tail's parameters move a little.
+    """Return the change in each censored subject's log-likelihood when the tail
+    parameters (such as ν) move slightly to ``tail``, for a finite-difference score.
 
-    ``tail`` holds their new values, and ``by_weight`` the derivative in ``log u`` at
-    each node.
+    ``by_weight`` is the derivative in the log mixing weight at each quadrature node,
+    which spares a new integration as the nodes move.
     """
     log_u, masses = conditional.weight_rule(tail)
     logs = conditional.at_nodes[0] + by_weight * (log_u - conditional.nodes[0])

@@ -14,7 +14,7 @@ _ENTRIES = 60_000
 
 
 def alone(chunk: Chunk) -> Panel:
-    """Return a panel of one chunk's subjects, numbered afresh from zero."""
+    """Return a batch of subjects as a data set of its own, renumbered from zero."""
     return Panel((replace(chunk, subjects=np.arange(len(chunk.subjects))),))
 
 
@@ -32,7 +32,10 @@ class Split:
 
     @classmethod
     def of(cls, panel: Panel) -> Split:
-        """Return the split of a panel, which is computed once and kept with it."""
+        """Divide the data into the subjects with and without a censored observation.
+
+        The result is computed once, and cached on ``panel``.
+        """
         if "split" not in panel.memo:
             exact: list[Chunk] = []
             censored: list[Chunk] = []

@@ -29,7 +29,9 @@ _LISTED_EACH = 16
 
 
 def by_row(chunk: Chunk, values: Array) -> Array:
-    """Return a chunk's (n, k, N) values as (rows, k), subject after subject."""
+    """Unpack a batch of N subjects' padded values, (n, k, N), into a long table with
+    one line for each observation, (rows, k), subject after subject.
+    """
     return values.transpose(2, 0, 1)[chunk.observed.T]
 
 
@@ -67,20 +69,25 @@ class OuterDesign:
 
     @classmethod
     def of(cls, spec: Specification, panel: Panel) -> OuterDesign:
-        """Return a panel's outer design, which is built once and kept with it."""
+        """Return the sparse random-effects design of the grouping factors above or
+        across the subject, such as sites. It is built once, and cached on ``panel``.
+        """
         if "outer" not in panel.memo:
             panel.memo["outer"] = cls(spec.covariance.outer, panel)
         return panel.memo["outer"]
 
     @property
     def size(self) -> int:
-        """The number of outer effects, which are the columns of the design."""
+        """The total number of random effects of the grouping factors above or across
+        the subject, such as sites: the columns of this design matrix.
+        """
         return int(self.starts[-1])
 
     def _sparse(self, parts: list[Array]) -> Any:
-        """Return the sparse design, from each factor's covariates, (rows, c).
+        """Build the sparse random-effects design matrix of factors such as sites.
 
-        Their first column is the level. The level −1 is unseen, and gives zeros.
+        ``parts`` has an array for each factor, (rows, c): each row's level, then its
+        covariates. The level −1 was not in the fitted data, and gives zeros.
         """
         columns = []
         values = []
@@ -94,12 +101,17 @@ class OuterDesign:
         return sparse.csr_array(arrays, (count, self.size))
 
     def of_rows(self, covariates: dict[str, Array]) -> Any:
-        """Return the sparse design for the factors' (c, n, N) covariates, by rows."""
+        """Return the sparse random-effects design of factors such as sites, for any
+        rows, such as new ones to predict.
+
+        ``covariates`` maps each factor's name to its levels and covariates, (c, n, N).
+        """
         parts = (covariates[factor.name] for factor in self.factors)
         return self._sparse([part.reshape(len(part), -1).T for part in parts])
 
     def of_chunk(self, chunk: Chunk) -> Any:
-        """Return the sparse design for a chunk's n·N cells, with zeros for padding.
+        """Return the sparse random-effects design of factors such as sites, for a batch
+        of N subjects padded to n rows each, with zeros for the padding.
 
         Every subject's first row comes first, then every second row, and so on.
         """
@@ -108,17 +120,23 @@ class OuterDesign:
         )
 
     def at_rows(self, chunk: Chunk, effects: Array) -> Array:
-        """Return what the outer effects add to each of a chunk's rows, (n, N)."""
+        """Return what the given random effects of factors such as sites add to the mean
+        of each observation in a batch of subjects, (n, N).
+        """
         return (self.of_chunk(chunk) @ effects).reshape(chunk.observed.shape)
 
     def less(self, chunk: Chunk, effects: Array) -> Chunk:
-        """Return the chunk with the outer effects' part taken off its responses."""
+        """Return a batch of subjects with the given random effects of factors such as
+        sites subtracted from their responses.
+        """
         return chunk.with_response(chunk.response - self.at_rows(chunk, effects))
 
     def bands(self, x: Array) -> Array:
-        """Return the root Λ of all the outer effects' relative covariance, as bands.
+        """Return the Cholesky factor Λ of the covariance, over σ², of all the random
+        effects of factors such as sites, in banded storage.
 
-        ``x`` holds the outer factors' coordinates. Entry ``[d, j]`` is ``Λ[j + d, j]``.
+        ``x`` holds those factors' unconstrained covariance parameters. Entry ``[d, j]``
+        is ``Λ[j + d, j]``.
         """
         bands = np.zeros((max(self.widths), self.size))
         for factor, at, start, end in zip(
@@ -131,53 +149,78 @@ class OuterDesign:
         return bands
 
     def bands_at(self, spec: Specification, point: Point) -> Array:
-        """Return the bands of the outer effects' root Λ, relative to a point's σ.
+        """Return the Cholesky factor of the covariance of the effects of factors such
+        as sites, in banded storage and in units of σ, at the parameter values
+        ``point``.
 
-        Under a heavy tail, that σ is not the spread of a typical subject's errors.
+        Unlike ``bands``, it allows for a heavy tail, under which σ is not the spread of
+        a typical subject's errors.
         """
         log_unit = spec.error_tail.log_unit(spec.error_values(point))
         bands = self.bands(spec.covariance.of_outer(point.covariance))
         return bands * np.exp(-log_unit / 2)
 
     def off_zero(self, x: Array, least: float) -> Array:
-        """Return the outer factors' coordinates, with each root's diagonal off zero."""
+        """Return the covariance parameters ``x`` of factors such as sites, with each
+        Cholesky diagonal kept at least ``least`` from zero.
+
+        This is for starting values, since the optimiser cannot leave a zero variance.
+        """
         pairs = zip(self.factors, self.at, strict=True)
         return np.concatenate([factor.off_zero(x[at], least) for factor, at in pairs])
 
     def by_cluster(self, of_subjects: Array, of_effects: Array) -> Array:
-        """Return each cluster's sum of its subjects' terms and its effects' terms."""
+        """Add up one term for each subject and one for each effect of a factor such as
+        site, within each independent cluster of subjects linked by shared levels.
+        """
         total = np.bincount(self.cluster, of_subjects)
         return total + np.bincount(self.pattern.clusters, of_effects)
 
     def _keys(self, matrix: Any) -> Array:
-        """Return a code for the subject and effect of each entry of a sparse design."""
+        """Return an integer for each stored entry of a sparse design matrix, which
+        identifies its row's subject and its column (an effect, such as a site's).
+        """
         subjects = np.repeat(self.subject, np.diff(matrix.indptr))
         return subjects * self.size + matrix.indices
 
     def pairs_of(self, matrix: Any) -> Array:
-        """Return the subject-effect pair of each entry of a matrix like ``W``."""
+        """Return, for each stored entry of a sparse design matrix, the index of its
+        (subject, effect) pair, so that entries can be summed within subjects.
+
+        The columns of ``matrix`` are the effects of factors such as sites.
+        """
         return np.searchsorted(self._pairs, self._keys(matrix))
 
     def times(self, layers: Array, effects: Array) -> Array:
-        """Return each subject's sum of its values times the effects that it meets.
+        """Multiply sparse subject-by-effect matrices by a vector of the effects of
+        factors such as sites, giving one value for each matrix and subject, (layers,
+        N).
 
-        ``layers`` is (layers, pairs), and the result is (layers, N).
+        Each row of ``layers`` is one matrix, stored as a value for each (subject,
+        effect) pair that occurs in the data.
         """
         firsts = np.cumsum(self._counts) - self._counts
         return np.add.reduceat(layers * effects[self.column], firsts, axis=1)
 
     def stacked(self, layers: Array) -> Any:
-        """Return (layers, pairs) values as a sparse matrix, (layers·N, effects)."""
+        """Stack subject-by-effect matrices into one SciPy sparse matrix, (layers·N,
+        effects), whose columns are the effects of factors such as sites.
+
+        Each row of ``layers`` is one matrix, stored as a value for each (subject,
+        effect) pair that occurs in the data.
+        """
         ends = np.append(0, np.tile(self._counts, len(layers)).cumsum())
         arrays = layers.ravel(), np.tile(self.column, len(layers)), ends
         return sparse.csr_array(arrays, (len(ends) - 1, self.size))
 
     @cached_property
     def links(self) -> tuple[Indices, Indices, Indices] | None:
-        """Every two pairs that share a subject, or None if there are too many to list.
+        """Indices for summing cross-products of the effects of factors such as sites
+        within subjects, or None if there are too many to list.
 
-        The values are the first pair, the second, and the place of their two effects in
-        the block-diagonal matrix.
+        For every two (subject, effect) pairs with the same subject, they give the first
+        pair, the second, and their two effects' place in the flat block-diagonal
+        matrix.
         """
         counts = self._counts
         if counts @ counts > _LISTED + _LISTED_EACH * len(counts):
@@ -188,9 +231,12 @@ class OuterDesign:
         return first, second, self.pattern.places(*self.column[[first, second]])
 
     def products(self, left: Array, right: Array) -> Array:
-        """Return ``Σ left·right'`` over subjects and layers, as a flat block matrix.
+        """Return the cross-product ``Σ left'·right`` of sparse subject-by-effect
+        matrices, as a flattened block-diagonal matrix over the effects of factors such
+        as sites.
 
-        Both arguments are (layers, pairs), and the sum must be symmetric.
+        Each row of an argument is one matrix, stored as a value for each (subject,
+        effect) pair. The sum runs over those rows, and must be symmetric.
         """
         if self.links is None:
             return self.pattern.product(self.stacked(left), self.stacked(right))

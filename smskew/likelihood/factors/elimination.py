@@ -29,9 +29,10 @@ T = TypeVar("T")
 
 
 def _remembered(memory: dict[bytes, T], key: Array, make: Callable[[], T]) -> T:
-    """Return the value stored under ``key``, calling ``make`` if there is none.
+    """Return the value cached in ``memory`` under ``key``, calling ``make`` if there is
+    none.
 
-    The last four are kept, as the points of a stencil share most of the work.
+    The last four are kept, as finite-difference points share most of their work.
     """
     name = key.tobytes()
     memory[name] = memory.pop(name) if name in memory else make()
@@ -41,7 +42,12 @@ def _remembered(memory: dict[bytes, T], key: Array, make: Callable[[], T]) -> T:
 
 
 def eliminated(spec: Specification, panel: Panel, point: Point) -> Eliminated:
-    """Return the whitened data at a point, the subjects' effects integrated out."""
+    """Return the decorrelated data with the subjects' own random effects integrated
+    out, at the parameter values ``point``.
+
+    Only the effects of grouping factors above or across the subject, such as sites, are
+    then left to integrate over. Recent results are cached.
+    """
     design = OuterDesign.of(spec, panel)
     x = point.covariance[: spec.covariance.n_within]
     memory = panel.memo.setdefault("whitened", {})
@@ -51,9 +57,10 @@ def eliminated(spec: Specification, panel: Panel, point: Point) -> Eliminated:
 
 
 class WhitenedDesign:
-    """The data and the outer design, whitened and split by each subject's ``Z``.
+    """The data and the design of factors such as sites, decorrelated, and split into
+    parts inside and outside the span of each subject's random-effects design Z.
 
-    All of this depends on the errors' covariance alone, whose coordinates are ``x``.
+    All of this depends on the errors' covariance alone, whose parameters are ``x``.
     """
 
     def __init__(self, design: OuterDesign, x: Array) -> None:
@@ -96,9 +103,11 @@ class WhitenedDesign:
 
     @cached_property
     def own_squares(self) -> Array:
-        """Each subject's cross-products of the outer design outside the span of its Z.
+        """Each subject's cross-products of the decorrelated design W of factors such as
+        sites, after projecting out its own random-effects design Z.
 
-        These are the entries of ``W'W − S'S`` at the design's ``links``.
+        There is one entry for every two effects that the subject meets, in the order of
+        the design's ``links``.
         """
         assert self.design.links is not None
         (first, second, _) = self.design.links
@@ -109,10 +118,11 @@ class WhitenedDesign:
         return squares - (self.spanned[:, first] * self.spanned[:, second]).sum(axis=0)
 
     def weighted_square(self, weights: Array) -> Array:
-        """Return the subjects' weighted cross-products of the outer design outside Z.
+        """Return the weighted sum over subjects of the cross-products of the design of
+        factors such as sites, after projecting out each subject's own random design Z.
 
-        This is the sum of ``W'W − S'S`` times each subject's weight, as a flat block
-        matrix.
+        ``weights`` has one value for each subject. The result is a flattened block-
+        diagonal matrix, which is part of those effects' posterior precision.
         """
         design = self.design
         by_pair = weights[self.design.owner]
@@ -125,9 +135,10 @@ class WhitenedDesign:
         return design.pattern.product(self.matrix, rows) - spanned
 
     def _whitener(self, factors: list[Any]) -> Any:
-        """Return a sparse matrix with the subjects' whitening matrices on its diagonal.
+        """Return the sparse block-diagonal matrix that decorrelates and standardises
+        all the errors, with one block for each subject.
 
-        ``factors`` pairs each chunk with the factor of its errors' covariance.
+        ``factors`` pairs each batch of subjects with its errors' Cholesky factor.
         """
         parts = []
         start = 0
@@ -151,7 +162,11 @@ class WhitenedDesign:
         return sparse.csr_array((values, places), (start, start))
 
     def against(self, rows: Array) -> Array:
-        """Return each subject's whitened ``W'·rows``, by subject-effect pairs."""
+        """Return ``W'·rows`` within each subject, where W is the decorrelated design of
+        factors such as sites, and ``rows`` has a value for each observation.
+
+        The result has a value for each (subject, effect) pair that occurs in the data.
+        """
         weights = self.matrix.data * rows[self.row]
         return np.bincount(self.pair, weights, len(self.design.owner))
 
@@ -181,10 +196,12 @@ class Eliminated:
 
     @cached_property
     def sums(self) -> tuple[Array, Array, Array]:
-        """The cross-products ``F'PF``, ``W'PF`` and ``W'PW``, summed over subjects.
+        """The generalised least squares cross-products ``F'PF``, ``W'PF`` and ``W'PW``,
+        summed over subjects.
 
-        ``F`` is ``[Z X y]``, ``W`` is the outer design, and ``P`` is the precision of
-        the rows given the outer effects.
+        ``F`` is ``[Z X y]`` (the subjects' random design, fixed design and response),
+        ``W`` is the design of factors such as sites, and ``P`` is the precision of the
+        responses given those factors' effects.
         """
         white = self.white
         design = self.design
@@ -196,10 +213,13 @@ class Eliminated:
         )
 
     def residuals(self, coefficients: Array, effects: Array) -> tuple[Array, Array]:
-        """Return the whitened residuals less the outer effects' part, in two pieces.
+        """Return the decorrelated residuals, after subtracting the fixed effects and
+        the given ``effects`` of factors such as sites, in two orthogonal pieces.
 
-        The first lies outside the span of each subject's ``Z``, (rows,), and the second
-        within it, (q, N).
+        The first lies outside the span of each subject's random-effects design Z,
+        (rows,), and the second within it, (q, N). A subject's squares of both sum to
+        its squared Mahalanobis distance. ``coefficients`` multiply the columns ``[Z X
+        y]``.
         """
         white = self.white
         design = self.design
@@ -210,10 +230,12 @@ class Eliminated:
         return within, coefficients @ self.along - design.times(self.spanned, effects)
 
     def carried(self) -> list[Any]:
-        """Return how the subjects' predicted effects fall as the outer effects rise.
+        """Return minus the derivatives of the subjects' predicted random effects
+        (BLUPs) in the effects of factors such as sites, to carry over their
+        uncertainty.
 
-        Each of the q effects has a sparse matrix, (N, outer effects), of its rows of
-        ``ΓZ'PW``.
+        Each of a subject's q effects has a sparse matrix, (subjects, factors' effects),
+        of its rows of ``ΓZ'PW``.
         """
         z = self.along[:, : len(self.dispersion), self.design.owner]
         rows = self.dispersion @ np.einsum("aqm,am->qm", z, self.spanned)
@@ -237,10 +259,12 @@ class NormalMarginal:
 def marginal_forms(
     spec: Specification, panel: Panel, points: Point
 ) -> tuple[Array, Array]:
-    """Return the normal model's ``log|V|`` and ``F'V⁻¹F`` at each point.
+    """Return ``log|V|`` and ``F'V⁻¹F``, which give the normal log-likelihood with
+    factors such as sites, at each set of parameter values.
 
-    ``V`` is the relative covariance of all the rows, and ``F`` is ``[Z X y]``. The
-    points may have any batch axes, and both values are NaN where undefined.
+    ``V`` is the covariance of all the responses over σ², and ``F`` is ``[Z X y]`` (the
+    subjects' random design, fixed design and response). ``points`` may have any batch
+    axes, and both values are NaN where undefined.
     """
     shape = points.sigma.shape
     width = points.coefficients.shape[-1]
@@ -258,7 +282,8 @@ def marginal_forms(
 
 
 def _alike(spec: Specification, points: Point) -> Iterator[list[tuple[int, ...]]]:
-    """Yield the indices of each group of points that share a covariance ``V``.
+    """Group the sets of parameter values that give the responses the same relative
+    covariance matrix, so that it is factored once, and yield each group's indices.
 
     The groups come in an order that lets each reuse the work of the one before.
     """

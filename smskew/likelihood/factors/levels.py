@@ -19,9 +19,10 @@ from smskew.parameters.covariance.factors import GroupingFactor
 
 @dataclass(frozen=True)
 class Levels:
-    """The posterior of the outer factors' effects, scaled and over σ.
+    """The posterior of the random effects of grouping factors above or across the
+    subject, such as sites, in scaled units and over σ.
 
-    Without ``nodes``, it is taken to be normal about the mode.
+    Without quadrature ``nodes``, it is taken to be normal about the mode.
     """
 
     mode: Mode
@@ -29,52 +30,68 @@ class Levels:
 
     @property
     def design(self) -> OuterDesign:
-        """The sparse design of the outer factors."""
+        """The sparse random-effects design matrix of the grouping factors above or
+        across the subject, such as sites.
+        """
         return self.mode.integrand.design
 
     @property
     def factor(self) -> GroupingFactor:
-        """The only outer factor, where there are nodes."""
+        """The last grouping factor besides the subject, such as site. Where its effects
+        are integrated by quadrature, it is the only one.
+        """
         return self.design.factors[-1]
 
     @cached_property
     def at_nodes(self) -> Array:
-        """The outer effects of a level at each quadrature node, (nodes, k)."""
+        """The values of a level's (such as a site's) k random effects at each of its
+        quadrature nodes, for all the levels in turn, (nodes, k).
+        """
         assert self.nodes is not None
         return banded(
             self.mode.integrand.bands[:, : self.nodes.u.shape[1]], self.nodes.u
         )
 
     def _averaged(self, values: Array) -> Array:
-        """Return each level's posterior mean of values that are given at the nodes."""
+        """Return the posterior mean for each level (such as a site) of ``values``,
+        which are given at the quadrature nodes of its random effects.
+        """
         assert self.nodes is not None
         firsts = np.flatnonzero(np.diff(self.nodes.level, prepend=-1))
         return np.add.reduceat((values.T * self.nodes.share).T, firsts)
 
     @cached_property
     def mean(self) -> Array:
-        """The outer effects' posterior mean, in the order of the design's columns."""
+        """The posterior mean of all the random effects of factors such as sites, in the
+        order of their design's columns. Without quadrature it is the mode.
+        """
         if self.nodes is None:
             return banded(self.mode.integrand.bands, self.mode.at.u)
         return self._averaged(self.at_nodes).ravel()
 
     @cached_property
     def _covariance(self) -> Array:
-        """The outer effects' posterior covariance, as a flat block matrix."""
+        """The posterior covariance of all the random effects of factors such as sites,
+        as a flattened block-diagonal matrix.
+        """
         if self.nodes is None:
             return self.mode.factor.covariance()
         means = self.mean.reshape(-1, self.at_nodes.shape[1])[self.nodes.level]
         return self._averaged(self_outer(self.at_nodes - means)).ravel()
 
     def between(self, left: Any, right: Any) -> Array:
-        """Return the posterior covariance of each row of ``left·c`` and ``right·c``.
+        """Return the posterior covariance of each element of ``left·c`` with the same
+        element of ``right·c``.
 
-        ``c`` holds the outer effects, and both matrices are sparse.
+        ``c`` holds the random effects of factors such as sites, and both matrices are
+        sparse. This gives what uncertainty in ``c`` adds to predictions' variances.
         """
         return self.design.pattern.between(self._covariance, left, right)
 
     def by_factor(self) -> list[tuple[Array, Array]]:
-        """Return each factor's means, (levels, k), and covariances, (levels, k, k)."""
+        """Return the posterior means, (levels, k), and covariances, (levels, k, k), of
+        the k random effects of each grouping factor besides the subject, such as site.
+        """
         design = self.design
         moments = []
         for start, end, k in zip(
@@ -88,11 +105,12 @@ class Levels:
         return moments
 
     def copies(self, chunk: Chunk, who: Indices) -> tuple[Chunk, Indices, Indices]:
-        """Return copies of some subjects, with the outer effects subtracted.
+        """Return copies of the subjects ``who``, each with one possible value of their
+        site's (or other factor's) effects subtracted from the responses.
 
-        A subject has a copy for each node of its level, or one at the mean if there are
-        no nodes. The other two values are each copy's position in ``who``, and its
-        node.
+        Results for the copies can then be averaged over those effects. A subject has a
+        copy for each quadrature node, or one at the posterior mean if there are none.
+        The other two values are each copy's position in ``who``, and its node.
         """
         sigma = self.mode.integrand.point.sigma
         if self.nodes is None:
@@ -104,5 +122,7 @@ class Levels:
         return copies.with_response(copies.response - sigma * moved), owner, node
 
     def shares(self, node: Indices) -> Array:
-        """Return the posterior probability of each given node, or 1 without nodes."""
+        """Return the posterior probability of each given quadrature node of a level's
+        (such as a site's) random effects, or ones if no quadrature is used.
+        """
         return np.ones(len(node)) if self.nodes is None else self.nodes.share[node]

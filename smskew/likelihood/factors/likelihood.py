@@ -56,13 +56,22 @@ class WithFactors(Likelihood):
     unit = "the outermost factor"
 
     def of(self, spec: Specification) -> Self:
+        """Return a likelihood of this type for the simpler model ``spec``, which keeps
+        the grouping factors above or across the subject, such as sites.
+        """
         return replace(self, spec=spec, given=self.given.of(spec.without_outer()))
 
     @property
     def obstacle(self) -> str:
+        """The reason why the likelihood cannot be computed with grouping factors above
+        or across the subject, such as sites, or "" if it can.
+        """
         return self.given.why_not_within_factors
 
     def nearest(self, errors: Family) -> str:
+        """Return, for an error message, the options of the most similar model that
+        fit() can estimate with further grouping factors, such as sites.
+        """
         return self.given.nearest_within_factors(errors)
 
     @property
@@ -78,10 +87,11 @@ class WithFactors(Likelihood):
 
     @property
     def by_quadrature(self) -> bool:
-        """Whether the outer effects are integrated out by adaptive quadrature.
+        """Whether the effects of factors such as sites are integrated out by adaptive
+        quadrature, rather than by Laplace's method or in closed form.
 
-        That is so if the model is not normal, and its only outer factor holds the
-        subjects and has at most two effects.
+        That is so if the model is not normal and has just one such factor, with the
+        subjects nested in it and at most two effects for each level.
         """
         first, *others = self.spec.covariance.outer
         few = not others and first.names.holds_subjects and first.width <= 2
@@ -89,12 +99,20 @@ class WithFactors(Likelihood):
 
     @property
     def has_marginal(self) -> bool:
+        """Whether each independent cluster's marginal likelihood can be computed
+        accurately, with all its random effects integrated out.
+
+        The subjects must be nested in the other factors, such as sites, and the model
+        must be normal or allow quadrature.
+        """
         nested = all(each.names.holds_subjects for each in self.spec.covariance.outer)
         is_exact = self.spec.is_normal or self.by_quadrature
         return nested and is_exact and not self.obstacle
 
     def levels(self, panel: Panel, point: Point) -> Levels:
-        """Return the posterior of the outer factors' effects at one point."""
+        """Return the posterior of the random effects of grouping factors above or
+        across the subject, such as sites, at the parameter values ``point``.
+        """
         refuse_obstacle(self.obstacle)
         with np.errstate(all="ignore"):
             mode = Integrand(self.spec, panel, point).mode()
@@ -102,18 +120,27 @@ class WithFactors(Likelihood):
             return Levels(mode, Nodes.about(mode) if is_nested else None)
 
     def _keep_to_one_level(self, panel: Panel) -> bool:
-        """Return whether no subject changes level, as one in ``history`` may."""
+        """Return whether every subject stays at one level (such as one site) in all its
+        rows, as quadrature needs. One in a forecast's ``history`` may not.
+        """
         by_chunk = (
             self.spec.covariance.outer[0].levels(chunk) for chunk in panel.chunks
         )
         return all((levels == levels[0]).all() for levels in by_chunk)
 
     def log_density(self, panel: Panel, points: Point) -> Array:
+        """Return the marginal log-likelihood of each independent cluster of subjects
+        (such as a site) at B sets of parameter values, (B, clusters).
+
+        The shared effects are integrated out by quadrature or by Laplace's method.
+        """
         posteriors = (self.levels(panel, points[j]) for j in range(len(points)))
         return np.array([(each.nodes or each.mode).log_density for each in posteriors])
 
     def _search_classes(self) -> tuple[type[Objective], type[Starts]]:
-        """Return the classes of the model's objective and of its starts."""
+        """Return the class of the log-likelihood to maximise (exact normal, quadrature
+        or Laplace), and the class that proposes its starting values.
+        """
         if self.spec.is_normal:
             return NormalObjective, NormalFactorStarts
         objective = QuadratureObjective if self.by_quadrature else LaplaceObjective
@@ -122,12 +149,25 @@ class WithFactors(Likelihood):
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
+        """Return the log-likelihood that the optimiser maximises, with the effects of
+        factors such as sites integrated out, in the parameters that ``coords`` defines.
+        """
         return self._search_classes()[0](coords, panel, reml)
 
     def starts(self, panel: Panel, search: Searcher) -> Starts:
+        """Return the object that proposes starting values for a model with grouping
+        factors above or across the subject, such as sites.
+        """
         return self._search_classes()[1](self, panel, search)
 
     def dense_units(self, panel: Panel, points: Point) -> Iterator[tuple[Array, Array]]:
+        """Yield the full dispersion matrix and the data of each independent cluster of
+        subjects, such as a site.
+
+        The matrix covers the cluster's n responses at S sets of parameter values, (S,
+        1, n, n). The data are the random design, fixed design and response, ``[Z X
+        y]``, (1, n, k).
+        """
         design = OuterDesign.of(self.spec, panel)
         subjects = []
         for covariances, columns, chunk in dense.by_subject(panel, points):
@@ -149,9 +189,20 @@ class WithFactors(Likelihood):
             yield joint[:, None], np.vstack(parts)[None]
 
     def outer_effects(self, panel: Panel, point: Point) -> list[tuple[Array, Array]]:
+        """Return the posterior means and covariances of the random effects of each
+        grouping factor besides the subject, such as site.
+
+        They are (levels, k) and (levels, k, k), in scaled units and over σ.
+        """
         return self.levels(panel, point).by_factor()
 
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
+        """Return the data with the predicted effects of factors such as sites
+        subtracted, and the parameter values ``point`` without those factors'
+        parameters.
+
+        The subjects can then be treated as independent.
+        """
         levels = self.levels(panel, point)
         design = levels.design
         effects = levels.mean * point.sigma
@@ -159,6 +210,9 @@ class WithFactors(Likelihood):
         return Panel(tuple(chunks)), self.spec.own_point(point)
 
     def effects(self, panel: Panel, point: Point) -> Effects:
+        """Return the posterior moments of each subject's random effects and mixing
+        weight, allowing for uncertainty in the effects of factors such as sites.
+        """
         levels = self.levels(panel, point)
         parts = []
         for chunk in panel.chunks:
@@ -185,9 +239,11 @@ class WithFactors(Likelihood):
     def _averaged(
         self, levels: Levels, chunk: Chunk, who: Array, point: Point
     ) -> list[Array]:
-        """Return some subjects' posterior moments, averaged over the outer effects.
+        """Return the posterior moments of the subjects ``who``, averaged over
+        ``levels``, the posterior of the effects of factors such as sites.
 
-        The values are those of ``Likelihood.moments``.
+        They are the random effects' mean and covariance, and E(u) and E(1/u) for the
+        latent mixing weight u.
         """
         copies, owner, node = levels.copies(chunk, who)
         share = levels.shares(node)
@@ -204,12 +260,21 @@ class WithFactors(Likelihood):
         ]
 
     def forecast(self, new: RowsAhead, point: Point) -> tuple[Predictive, Array]:
+        """Return the predictive distribution of new observations, averaged over the
+        effects of factors such as sites, and a shift to add to each, which is zero
+        here.
+        """
         levels = self.levels(new.sources[0][1], point)
         return OverLevels(new, point, levels), np.zeros(len(new.rows.codes))
 
     # The next three take rows from which the outer effects were already removed.
 
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
+        """Return the posterior mean and covariance of a batch of subjects' random
+        effects, and E(u) and E(1/u) for their latent mixing weight u.
+
+        The effects of factors such as sites must already be subtracted from the data.
+        """
         return self.given.moments(chunk, point)
 
     def draw_effects(
@@ -222,7 +287,9 @@ class WithFactors(Likelihood):
 
 
 class FactorStarts(Starts):
-    """Starts at the peaks of the data less the normal fit's outer effects."""
+    """Starting values from fits to the data less the site (or other factors') effects
+    that a normal model predicts.
+    """
 
     likelihood: WithFactors
 
@@ -231,6 +298,12 @@ class FactorStarts(Starts):
         self.is_direct = self.needs_all_subjects = True
 
     def symmetric(self) -> list[Point]:
+        """Return all the starting values, skewed or not, for a non-normal model with
+        factors such as sites.
+
+        Those factors' effects are predicted by a normal fit and subtracted, and the
+        model is then fitted as if the subjects were independent.
+        """
         normal, best = self.normal_fit()
         panel = normal.at_the_mean(self.panel, best)[0]
         # With few subjects in a level, its effect takes up some of their skewness.
@@ -239,7 +312,8 @@ class FactorStarts(Starts):
         return [self._joined(each, best.covariance) for each in starts]
 
     def _joined(self, points: Point, full_covariance: Array) -> Point:
-        """Return the subjects' model's points, with outer factors' coordinates added.
+        """Extend starting values of the subjects-only model with covariance parameters
+        for the other grouping factors, such as sites.
 
         Those are taken from ``full_covariance``, and moved off their stationary point
         at zero.
@@ -254,6 +328,9 @@ class NormalFactorStarts(FactorStarts):
     """Starts for the normal model, from rough fits that ignore the outer factors."""
 
     def symmetric(self) -> list[Point]:
+        """Return starting values for a normal model with factors such as sites, from
+        rough fits that ignore those factors, plus default values for their covariances.
+        """
         rough = rough_fits(self.likelihood.given.spec, self.panel)
         joined = self._joined(rough, self.spec.covariance.starts()[0])
         return [with_best_fit(self.spec, self.panel, joined)]

@@ -39,7 +39,9 @@ class Place:
 
 
 class Integrand:
-    """The integrand over the standard outer effects ``u``, at one parameter point."""
+    """The joint density of the data and ``u``, the standardised random effects of
+    factors such as sites, as a function of ``u`` at fixed parameter values.
+    """
 
     def __init__(self, spec: Specification, panel: Panel, point: Point) -> None:
         self.spec = spec
@@ -54,21 +56,28 @@ class Integrand:
 
     @cached_property
     def constant(self) -> Array:
-        """The part of each cluster's log density that is free of the outer effects."""
+        """The terms of each independent cluster's log density that do not depend on the
+        random effects of factors such as sites: constants and log determinants.
+        """
         each = self.design.sizes * log_constant(self.spec, self.point.coefficients[-1])
         return np.bincount(self.design.cluster, each - self.given.logdet / 2)
 
     @cached_property
     def of_skewness(self) -> Array:
-        """Minus each skew argument's slope in the outer effects: ``H``, by pairs."""
+        """Minus the derivative of each subject's skewness argument (the a in its
+        density's factor Φ(a)) in the effects of factors such as sites.
+
+        There is a value for each (subject, effect) pair that occurs in the data.
+        """
         return dot(self.given.spanned, self.direction[:, self.design.owner])
 
     def forms(self, u: Array) -> tuple[Array, Array, Array, Array | None]:
-        """Return the residuals and their forms, at the standard outer effects ``u``.
+        """Return the residuals, and the summaries of them on which each subject's
+        density depends, given the standardised effects ``u`` of factors such as sites.
 
-        The values are the residuals outside and within the span of ``Z``, each
-        subject's squared Mahalanobis distance ``m``, and its skew argument ``a``, which
-        is None without skewness.
+        The values are the residuals outside and within the span of the subject's random
+        design Z, its squared Mahalanobis distance, and the argument of its skewing
+        factor Φ, which is None without skewness.
         """
         effects = banded(self.bands, u)
         within, along = self.given.residuals(self.point.coefficients, effects)
@@ -77,31 +86,38 @@ class Integrand:
         return within, along, m, a
 
     def height(self, u: Array) -> Array:
-        """Return each cluster's log integrand at the standard outer effects ``u``."""
+        """Return each independent cluster's log joint density, less a constant, of its
+        data and the standardised effects ``u`` of factors such as sites.
+        """
         kernel = self.spec.tail.log_kernel(
             self.design.sizes, *self.forms(u)[2:], self.values
         )
         return self.design.by_cluster(kernel, -(u**2) / 2)
 
     def at(self, u: Array) -> Place:
-        """Return the integrand at ``u``, with all that its derivatives need."""
+        """Evaluate the log joint density of the data and the standardised effects ``u``
+        of factors such as sites, keeping the residuals and moments for its derivatives.
+        """
         forms = self.forms(u)
         moments = self.spec.tail.moments(self.design.sizes, *forms[2:], self.values)
         height = self.design.by_cluster(moments.log_kernel, -(u**2) / 2)
         return Place(u, *forms, moments, height)
 
     def of_distance(self, at: Place) -> Array:
-        """Return minus half the slope of each distance ``m`` in the outer effects.
+        """Return minus half the derivative of each subject's squared Mahalanobis
+        distance in the effects of factors such as sites, at their values in ``at``.
 
-        This is ``E``, by subject-effect pairs.
+        There is a value for each (subject, effect) pair that occurs in the data.
         """
         spanned = dot(self.given.spanned, at.along[:, self.design.owner])
         return self.given.white.against(at.within) + spanned
 
     def _pulls(self, at: Place) -> tuple[Array, Array]:
-        """Return minus the log integrand's gradient in the whitened residuals.
+        """Return minus the gradient of the subjects' log densities in their
+        decorrelated residuals, given the site (or other factors') effects in ``at``.
 
-        The two values are for the parts outside and within the span of ``Z``.
+        The two values are for the residuals outside and within the span of each
+        subject's random-effects design Z.
         """
         weight = at.moments.weight + 0 * at.m
         mills = at.moments.mills
@@ -109,7 +125,9 @@ class Integrand:
         return weight[self.design.subject] * at.within, along
 
     def gradient(self, at: Place) -> Array:
-        """Return the log integrand's gradient in the standard outer effects ``u``."""
+        """Return the gradient of the log posterior of the standardised effects of
+        factors such as sites, at their values in ``at``, for finding its mode.
+        """
         (within, along) = self._pulls(at)
         design = self.design
         pull = self.given.white.against(within)
@@ -117,9 +135,11 @@ class Integrand:
         return banded(self.bands, np.bincount(design.column, pull), True) - at.u
 
     def by_coefficients(self, at: Place) -> Array:
-        """Return the log integrand's gradient in the coefficients of ``[Z X y]``.
+        """Return the gradient of the log joint density in the coefficients that turn
+        the data ``[Z X y]`` into residuals, which include −β/σ and 1/σ.
 
-        The standard outer effects ``u`` are held fixed.
+        The standardised effects of factors such as sites are held at their values in
+        ``at``.
         """
         within, along = self._pulls(at)
         return -within @ self.given.white.within - np.einsum(
@@ -127,9 +147,11 @@ class Integrand:
         )
 
     def curvature(self, at: Place, exact: bool = True) -> RidgeFactor:
-        """Return the Cholesky factor of minus the log integrand's Hessian in ``u``.
+        """Return the Cholesky factor of minus the Hessian of the log posterior of the
+        standardised effects of factors such as sites, at their values in ``at``.
 
-        Unless ``exact``, the terms that can spoil its sign are left out.
+        It serves Newton's method and Laplace's approximation. Unless ``exact``, the
+        terms that can make it indefinite are left out.
         """
         design = self.design
         white = self.given.white
@@ -165,10 +187,11 @@ class Integrand:
     def mode(
         self, near: Mode | None = None, tolerance: float = 1e-16, held: bool = False
     ) -> Mode:
-        """Return the mode of the outer effects, found by Newton's method.
+        """Return the posterior mode of the random effects of factors such as sites,
+        found by Newton's method.
 
-        The climb starts from the mode ``near``, if one is given. If ``held``, its first
-        steps also reuse the factor of that mode's curvature.
+        The iterations start from the earlier mode ``near``, if one is given. If
+        ``held``, the first few also reuse that mode's Hessian.
         """
         clusters = self.design.pattern.clusters
         at = self.at(np.zeros(self.design.size) if near is None else near.at.u)
@@ -193,7 +216,12 @@ class Integrand:
         return Mode(self, at, factor if fresh else self._factor(at))
 
     def _factor(self, at: Place) -> RidgeFactor:
-        """Return the factor of the exact curvature, or of a safe one if that fails."""
+        """Return the Cholesky factor of minus the log posterior's Hessian, for a Newton
+        step in the effects of factors such as sites.
+
+        If that matrix is not positive definite, an approximation that is takes its
+        place.
+        """
         try:
             return self.curvature(at)
         except np.linalg.LinAlgError:
@@ -210,7 +238,8 @@ class Mode:
 
     @property
     def log_density(self) -> Array:
-        """Laplace's approximation to each cluster's log density.
+        """Laplace's approximation to the marginal log-likelihood of each independent
+        cluster of subjects, such as a site.
 
         It is exact for the normal family.
         """
@@ -218,7 +247,8 @@ class Mode:
         return self.integrand.constant + self.at.height - logs / 2
 
     def sampled_error(self, count: int = 100) -> Array:
-        """Return what importance sampling adds to each cluster's Laplace log density.
+        """Estimate the error of Laplace's approximation to each cluster's log-
+        likelihood, as the importance-sampling estimate minus Laplace's.
 
         It takes ``count`` antithetic pairs of draws.
         """

@@ -54,9 +54,11 @@ class Nodes:
 
     @classmethod
     def about(cls, mode: Mode, rough: bool = False) -> Nodes:
-        """Return each level's nodes, centred on the mode and refined until accurate.
+        """Build an adaptive quadrature rule over the random effects of each level (such
+        as a site), centred on their posterior mode and refined until accurate.
 
-        With ``rough``, the Gauss-Hermite rule is tried first.
+        The result holds the nodes, their posterior probabilities and each level's log-
+        likelihood. With ``rough``, a short Gauss-Hermite rule is tried first.
         """
         heights = _Heights(mode)
         k = mode.integrand.design.widths[0]
@@ -93,9 +95,11 @@ class Nodes:
         return cls(level[order], u[order], share[order], total, error)
 
     def of_levels(self, levels: Indices) -> tuple[Indices, Indices]:
-        """Return every node of the given levels, as two arrays of indices.
+        """List all the quadrature nodes that belong to the given levels (such as
+        sites).
 
-        The first holds each node's position in ``levels``, and the second the node.
+        For each, the first array holds its level's position in ``levels``, and the
+        second its index among all the nodes.
         """
         counts = np.bincount(self.level, minlength=len(self.error))
         return runs((np.cumsum(counts) - counts)[levels], counts[levels])
@@ -131,6 +135,9 @@ def _hermite(k: int) -> _LevelRule:
     shares = _grid(weights / weights.sum(), k).prod(axis=1)
 
     def error(logs: Array) -> Array:
+        """Estimate the Gauss-Hermite rule's error for each level (such as a site), from
+        how far its nodes' log posterior probabilities depart from a normal's.
+        """
         ratios = logs - np.log(shares)
         ratios = ratios - ratios[:, len(shares) // 2, None]
         odd, even = (
@@ -143,9 +150,10 @@ def _hermite(k: int) -> _LevelRule:
 
 @cache
 def _trapezoid(step: float, count: int, k: int) -> _LevelRule:
-    """Return the trapezoid rule in ``k`` dimensions, stretched by a sinh.
+    """Return a trapezoid quadrature rule over ``k`` standardised random effects, with
+    its nodes spread out by a sinh transform to reach heavy tails.
 
-    It takes ``count`` steps on either side of zero.
+    It takes ``count`` steps of length ``step`` on either side of zero.
     """
     z = _grid(np.arange(-count, count + 1) * step / _STRETCH, k)
     return _LevelRule(
@@ -157,10 +165,11 @@ def _trapezoid(step: float, count: int, k: int) -> _LevelRule:
 
 
 def _trapezoid_error(logs: Array) -> Array:
-    """Return an estimate of the trapezoid rule's error for each level.
+    """Estimate the trapezoid rule's error in the integral over the random effects of
+    each level, such as a site.
 
-    ``logs`` holds the nodes' log shares on a grid, (levels, ...). The estimate adds the
-    mass beyond the ends to the error from sharp bends.
+    ``logs`` holds the nodes' log posterior probabilities on a grid, (levels, ...). The
+    estimate adds the mass beyond the grid's ends to the error from sharp bends.
     """
     total = np.zeros(len(logs))
     for axis in range(1, logs.ndim):
@@ -177,9 +186,10 @@ def _trapezoid_error(logs: Array) -> Array:
 
 
 class _Heights:
-    """A function that gives the log integrand of some levels at their nodes.
+    """A function that gives the log joint density of the data and random effects of
+    some levels (such as sites), less a constant, at quadrature nodes.
 
-    It takes the levels, (levels,), and the nodes, (levels, K, k).
+    It takes the levels, (levels,), and their standardised effects, (levels, K, k).
     """
 
     def __init__(self, mode: Mode) -> None:
@@ -200,9 +210,10 @@ class _Heights:
         self.order = np.argsort(design.cluster, kind="stable")
 
     def is_smooth(self, roots: Array) -> Array:
-        """Return whether each level is large, with no edge to hide between nodes.
+        """Return whether a short Gauss-Hermite rule is worth trying for each level
+        (such as a site): it has many subjects, and none has a steep skewing factor Φ.
 
-        ``roots`` holds the root of each level's covariance at the mode.
+        ``roots`` holds a square root of each level's posterior covariance at the mode.
         """
         level = self.mode.integrand.design.cluster
         slopes = (roots[level] @ self.of_a[..., None]) ** 2
@@ -210,6 +221,9 @@ class _Heights:
         return (steep == 0) & (self.counts >= _LARGE)
 
     def __call__(self, levels: Indices, u: Array) -> Array:
+        """Return the log joint density, less a constant, of the data and standardised
+        random effects ``u``, (levels, K, k), of some levels such as sites, (levels, K).
+        """
         total = -(u**2).sum(axis=-1) / 2
         at = self.mode.at
         integrand = self.mode.integrand
@@ -234,7 +248,8 @@ class _Heights:
     def _subjects(
         self, levels: Indices, nodes: int
     ) -> Iterator[tuple[Indices, Indices]]:
-        """Yield the subjects of some levels, a few at a time.
+        """Yield the subjects in the given levels (such as sites), in batches small
+        enough to evaluate at ``nodes`` quadrature nodes each.
 
         Each batch holds their levels' positions in ``levels``, and then the subjects.
         """

@@ -47,44 +47,58 @@ class FactorObjective(CostlyObjective):
     small_rise = 1e-3
 
     def _mode(self, point: Point, tolerance: float = 1e-16) -> Mode:
-        """Return the outer effects' mode at a point, and keep it as the next start."""
+        """Return the posterior mode of the effects of factors such as sites, at the
+        parameter values ``point``, and keep it as the start for the next call.
+        """
         integrand = Integrand(self.coords.spec, self.panel, point)
         mode = integrand.mode(self.last[0] if self.last else None, tolerance)
         self.last[:] = [mode] if np.isfinite(mode.at.height).all() else []
         return mode
 
     def densities(self, point: Point) -> Array:
-        """Return each cluster's log density at one point."""
+        """Return the marginal log-likelihood of each independent cluster of subjects
+        (such as a site) at the parameter values ``point``, by Laplace's method.
+        """
         return self._mode(point).log_density
 
     def _total(self, point: Point) -> float:
-        """Return the log-likelihood at one point, or NaN if a matrix is singular."""
+        """Return the marginal log-likelihood of all the data at the parameter values
+        ``point``, or NaN if a matrix is singular.
+        """
         try:
             return float(self.densities(point).sum())
         except np.linalg.LinAlgError:
             return np.nan
 
     def _restriction(self, points: Point) -> Array:
-        """Return REML's term at a batch of points, as the normal model has it."""
+        """Return what REML adds to the log-likelihood, −½·log|X'V⁻¹X| and a term in σ
+        as in a normal model, at each set of parameter values.
+        """
         spec = self.coords.spec
         information = fixed_information(spec, self.panel, points)[:, None]
         return term_from(spec, information, spec.typical_precision(points))[:, 0]
 
     def _value(self, x: Array) -> Array:
+        """Return the penalised log-likelihood at each row of ``x``, the optimiser's
+        unconstrained parameters: (B, size) -> (B,).
+        """
         points = self.coords.decode(x)
         total = np.array([self._total(points[j]) for j in range(len(x))])
         return total - self._deducted(x, points)
 
     def _deducted(self, x: Array, points: Point) -> Array:
-        """Return the penalty less any REML term, to be taken off the log-likelihood."""
+        """Return the penalty less any REML term, to be taken off the log-likelihood.
+
+        ``x`` and ``points`` are the same parameter values, unconstrained and decoded.
+        """
         penalty = np.zeros(len(x)) + self.coords.penalty(x[:, self.coords.n_linear :])
         return penalty - self._restriction(points) if self.reml else penalty
 
     def _stencil(self, x: Array, first: int) -> tuple[Stencil, Array]:
-        """Return a difference stencil in the coordinates from ``first`` on.
+        """Set up finite differences in the optimiser's parameters ``x[first:]``.
 
-        The second value holds its points, with the earlier coordinates of ``x`` in
-        front.
+        Return the object that turns function values into derivatives, and the full
+        parameter vectors at which to evaluate, with ``x[:first]`` held fixed.
         """
         stencil = Stencil(x[None, first:], _LONGER * self.coords.steps(x)[None, first:])
         moved = stencil.points()[0]
@@ -92,9 +106,14 @@ class FactorObjective(CostlyObjective):
 
     @abstractmethod
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return the objective, its gradient and its Hessian at one point."""
+        """Return the log-likelihood to be maximised, its gradient and its Hessian, at
+        one vector ``x`` of the optimiser's unconstrained parameters.
+        """
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the log-likelihood, its gradient and its Hessian at each row of
+        unconstrained parameters ``x``. The value is NaN if a matrix is singular.
+        """
         value = np.full(len(x), np.nan)
         size = x.shape[1]
         gradient = np.zeros_like(x)
@@ -107,6 +126,9 @@ class FactorObjective(CostlyObjective):
         return value, gradient, hessian
 
     def scores(self, x: Array) -> Array:
+        """Return the score vector of each independent cluster of subjects (such as a
+        site) at the parameters ``x``, (clusters, size), by finite differences.
+        """
         stencil = Stencil(x[None], self.coords.steps(x[None]) / 10)
         points = self.coords.decode(stencil.points(cross=False)[0])
         with np.errstate(all="ignore"):
@@ -123,7 +145,9 @@ class NormalObjective(FactorObjective):
     """
 
     def _heights(self, points: Point) -> tuple[Array, Array]:
-        """Return the log-likelihood at each point, and ``[X y]'V⁻¹[X y]``."""
+        """Return the normal model's log-likelihood (restricted, under REML) and the GLS
+        cross-products ``[X y]'V⁻¹[X y]``, at each set of parameter values.
+        """
         spec = self.coords.spec
         c = points.coefficients
         logdet, gram = marginal_forms(spec, self.panel, points)
@@ -135,6 +159,9 @@ class NormalObjective(FactorObjective):
         return value, gram[:, spec.q :, spec.q :]
 
     def _value(self, x: Array) -> Array:
+        """Return the normal model's exact log-likelihood at each row of ``x``, the
+        optimiser's unconstrained parameters.
+        """
         return self._heights(self.coords.decode(x))[0]
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
@@ -166,6 +193,9 @@ class LaplaceObjective(FactorObjective):
     )
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return Laplace's approximate log-likelihood at the optimiser's parameters
+        ``x``, with its gradient and Hessian by finite differences.
+        """
         coords = self.coords
         spec = self.coords.spec
         steps = _LONGER * coords.steps(x)
@@ -181,11 +211,17 @@ class LaplaceObjective(FactorObjective):
         return value[0], stencil.first(value[None])[0], stencil.second(value[None])[0]
 
     def for_exploring(self) -> Objective:
+        """Return this log-likelihood with a cheaper, approximate Hessian, for
+        optimising from many starting values.
+        """
         return _Climbing(self.coords, self.panel, self.reml, self.extra, self.last)
 
     approximate = for_exploring
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
+        """Return Laplace's log-likelihood at the estimates ``point``, a record of its
+        error as estimated by importance sampling, and an empty warning.
+        """
         mode = self._mode(point)
         error = abs(float(mode.sampled_error().sum()))
         return float(mode.log_density.sum()), {"integration_error": error}, ""
@@ -198,9 +234,15 @@ class _Climbing(LaplaceObjective):
     """
 
     def finishing(self, maxiter: int) -> tuple[Objective, int]:
+        """Return the Laplace log-likelihood with its full Hessian, for reporting the
+        fit, and 0 as the number of further Newton steps to take on it.
+        """
         return LaplaceObjective(self.coords, self.panel, self.reml, self.extra), 0
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return Laplace's approximate log-likelihood and its gradient at the
+        optimiser's parameters ``x``, with a Hessian whose rows for β are approximate.
+        """
         coords = self.coords
         spec = self.coords.spec
         p = self.coords.spec.p
@@ -251,21 +293,32 @@ class QuadratureObjective(FactorObjective):
     )
 
     def nodes(self, point: Point) -> Nodes:
-        """Return each level's quadrature nodes at a point, under the search's rules."""
+        """Return the adaptive quadrature nodes over the random effects of each level
+        (such as a site) at the parameter values ``point``, accurate enough to optimise.
+        """
         return Nodes.about(self._mode(point, 2e-2), rough=True)
 
     def densities(self, point: Point) -> Array:
+        """Return the marginal log-likelihood of each level (such as a site) at the
+        parameter values ``point``, by adaptive quadrature over its random effects.
+        """
         return self.nodes(point).log_density
 
     @cached_property
     def _widened(self) -> SearchCoordinates:
-        """The coordinates of the closed form that has Λ's entries as fixed effects."""
+        """The parameterisation of the subjects' closed-form model when the entries of
+        the site effects' Cholesky factor Λ are treated as extra fixed effects.
+
+        At a quadrature node they act as such, which gives analytic derivatives in them.
+        """
         return self.search_coords.widened(self.coords.spec.covariance.outer[0].size)
 
     def _copies(self, nodes: Nodes) -> Iterator[tuple[Chunk, Indices]]:
-        """Yield chunks of the subjects' copies at the nodes, with each copy's node.
+        """Yield batches of subjects, repeated at each quadrature node of their site's
+        (or other factor's) effects, with the index of each copy's node.
 
-        The copies have the further fixed columns whose coefficients are Λ's entries.
+        Each copy has extra fixed-effect columns, whose coefficients are the entries of
+        those effects' Cholesky factor, so that analytic derivatives cover them.
         """
         (factor,) = self.coords.spec.covariance.outer
         rows, columns = factor.block.entries
@@ -280,6 +333,9 @@ class QuadratureObjective(FactorObjective):
                 yield copies.with_fixed(extra), node[batch]
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the log-likelihood by adaptive quadrature at the optimiser's
+        parameters ``x``, with its gradient and Hessian by Louis's formula.
+        """
         coords = self.search_coords
         spec = self.coords.spec
         nodes = self.nodes(coords.decode(x))
@@ -323,6 +379,10 @@ class QuadratureObjective(FactorObjective):
         return value, gradient, hessian
 
     def verified(self, point: Point, llf: float) -> tuple[float, dict[str, Any], str]:
+        """Recompute the log-likelihood at the estimates ``point`` by the finer
+        quadrature, and return it, a record of its estimated error, and an empty
+        warning.
+        """
         nodes = Nodes.about(self._mode(point, 2e-2))
         record = {"integration_error": float(nodes.error.sum())}
         return float(nodes.log_density.sum()), record, ""

@@ -60,9 +60,10 @@ class OverLevels:
         return self._by_row(lambda part: part.normals(count, rng))
 
     def _by_row(self, compute: Callable[[Predictive], Any]) -> Array:
-        """Apply ``compute`` to each batch's distribution, and join the results.
+        """Apply ``compute`` (such as taking the mean) to the predictive distribution of
+        each batch of new observations, and join the results.
 
-        Their last axis runs over the new rows, in the order in which they were given.
+        Their last axis runs over the new observations, in the order given.
         """
         rows = []
         results = []
@@ -72,7 +73,11 @@ class OverLevels:
         return np.concatenate(results, axis=-1)[..., np.argsort(np.concatenate(rows))]
 
     def _batches(self) -> Iterator[tuple[Levels, RowBatch]]:
-        """Yield the outer effects' posterior, and a few new rows that it serves."""
+        """Yield the new observations in small batches, each preceded by the posterior
+        of the site (or other factors') effects to use in predicting it.
+
+        A known subject at a new site gets the normal approximation, not quadrature.
+        """
         levels = self._levels
         as_normal = replace(levels, nodes=None)
         factor = levels.factor
@@ -93,7 +98,9 @@ class OverLevels:
                 yield levels, batch.take(staying[start : start + size])
 
     def _mixture(self, levels: Levels, batch: RowBatch) -> Predictive:
-        """Return the distribution of a batch's rows."""
+        """Return the predictive distribution of a batch of new observations, averaged
+        over ``levels``, the posterior of the effects of factors such as sites.
+        """
         new = self._new
         point = self._point
         row = levels.design.of_rows(batch.covariates)
@@ -116,11 +123,12 @@ class OverLevels:
 def _cases(
     levels: Levels, batch: RowBatch, row: Any
 ) -> tuple[RowBatch, Indices, Array, Array]:
-    """Return a batch of new rows, repeated at each node of their levels.
+    """Repeat each new observation at each quadrature node of its site's (or other
+    factor's) random effects, so that its forecast can be averaged over them.
 
-    Each repeat is a case. The other values are each case's row in the batch, its
-    probability, and what the outer effects add to it. ``row`` is the new rows' sparse
-    outer design. Without nodes, each row has one case, at the posterior mean.
+    After the repeats come each one's position in ``batch``, its posterior probability,
+    and what those effects add to it. ``row`` is the new observations' sparse design for
+    the effects. Without quadrature, each appears once, at the posterior mean.
     """
     if levels.nodes is None:
         owner = node = np.arange(len(batch.rows))
@@ -142,10 +150,12 @@ def _cases(
 def _through_the_subject(
     new: RowsAhead, levels: Levels, batch: RowBatch, point: Point, z: Array
 ) -> Any:
-    """Return how each forecast falls with the outer effects, through its subject.
+    """Return minus the indirect derivative of each forecast in the effects of factors
+    such as sites, for the forecast's variance.
 
-    Larger outer effects leave smaller residuals, from which the subject's effects and
-    correlated errors are predicted. The result is sparse, (rows, outer effects).
+    Larger site effects leave smaller residuals, from which the subject's own effects
+    and correlated errors are predicted. ``z`` holds the forecasts' coefficients on the
+    subject's effects. The result is sparse, (new rows, factors' effects).
     """
     eliminated = levels.mode.integrand.given
     assumed = batch.panel

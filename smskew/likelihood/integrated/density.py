@@ -22,7 +22,9 @@ _AT_ONCE = 2000
 
 
 def _batches(chunk: Chunk, count: int) -> Iterator[slice]:
-    """Yield slices of ``count`` parameter points, few enough to integrate together."""
+    """Yield slices that split ``count`` sets of parameter values into batches small
+    enough, in memory, to integrate together for the subjects in ``chunk``.
+    """
     size = max(_AT_ONCE // len(chunk.subjects), 1)
     return (slice(start, start + size) for start in range(0, count, size))
 
@@ -30,16 +32,20 @@ def _batches(chunk: Chunk, count: int) -> Iterator[slice]:
 def _in_user_units(
     spec: Specification, chunk: Chunk, points: Point, subjects: Whitened, value: Array
 ) -> Array:
-    """Convert log densities of whitened residuals to those of the responses.
+    """Convert log densities of standardised, decorrelated residuals to those of the
+    responses in their original units, by adding the log Jacobian.
 
-    ``value`` is flat, (B·N,), and the result is (B, N).
+    ``value`` is flat, (B·N,), for B sets of parameters and N subjects. The result is
+    (B, N).
     """
     unit = np.log(points.coefficients[:, -1:] / spec.scaling.spread)
     return (value - subjects.logdet / 2).reshape(len(points), -1) + chunk.sizes * unit
 
 
 def _density(integrator: Integrator, chunk: Chunk, points: Point) -> Array:
-    """Return the log density of each subject of a chunk at each point, (B, N)."""
+    """Return the marginal log-likelihood of each of a batch of N subjects at each of B
+    sets of parameter values, (B, N), by numerical integration.
+    """
     spec = integrator.spec
     parts = []
     for batch in _batches(chunk, len(points)):
@@ -50,19 +56,22 @@ def _density(integrator: Integrator, chunk: Chunk, points: Point) -> Array:
 
 
 def subject_density(integrator: Integrator, panel: Panel, points: Point) -> Array:
-    """Return each subject's log density at a batch of points, (B, subjects).
+    """Return each subject's marginal log-likelihood at each of B sets of parameter
+    values, (B, subjects), by numerical integration.
 
-    A model whose density is out of reach raises a ValueError.
+    A model whose likelihood cannot be computed raises a ValueError.
     """
     refuse_obstacle(integrator.obstacle)
     return panel.by_subject([_density(integrator, c, points) for c in panel.chunks])
 
 
 def _natural(spec: Specification, points: Point) -> Array:
-    """Return the parameters in which the integrals are differentiated, as a vector.
+    """Flatten parameter values into the vector in which the log density's analytic
+    derivatives are taken, for the chain rule to the optimiser's parameters.
 
-    They are the coefficients, the effects' relative dispersion Γ, their skew loadings
-    ``A``, the errors' skewness Δ/σ and the tail's ν, along the last axis.
+    Along the last axis it holds the coefficients (with β/σ and 1/σ), the effects'
+    dispersion over σ², their skewness loadings, the errors' skewness Δ/σ and the tail
+    parameters.
     """
     batch = points.coefficients.shape[:-1]
     parts = points.dispersion, spec.effects.loadings(points.skew), points.error_skew
@@ -73,11 +82,12 @@ def _natural(spec: Specification, points: Point) -> Array:
 def _continued(
     integrator: Integrator, subjects: Whitened, at_limit: Integral, beyond: Array
 ) -> Integral:
-    """Return the integral with its gradient continued past the sharpest skewness.
+    """Extrapolate the log density's gradients to errors that are too sharply skewed to
+    differentiate accurately.
 
-    Past that limit the log density is continued linearly in the errors' loading, and
-    the slope of that line has a gradient too. ``at_limit`` is the integral at the
-    limit, and ``beyond`` is how far each loading lies past it.
+    Past a limit on the errors' skewness the log density is continued linearly, and the
+    slope of that line has a gradient too. ``at_limit`` holds the log density and
+    gradients at the limit, and ``beyond`` is how far each skewness lies past it.
     """
     inside = replace(subjects, loading=subjects.loading - _BACK * np.sign(beyond))
     before = integrator.run(inside, Want.GRADIENT)
@@ -91,9 +101,11 @@ def _continued(
 def _natural_scores(
     integrator: Integrator, chunk: Chunk, points: Point
 ) -> tuple[Array, Array]:
-    """Return a chunk's log densities, (B, N), and their gradients, (B, k, N).
+    """Return N subjects' log-likelihoods at B sets of parameter values, (B, N), and
+    their gradients in the model's own k parameters, (B, k, N).
 
-    The gradients are in the ``k`` parameters that ``_natural`` lists.
+    Those are the coefficients, the effects' dispersion and skewness, the errors'
+    skewness and the tail parameters, in the order of ``_natural``.
     """
     spec = integrator.spec
     sharpest = integrator.spec.error_skew.sharpest
@@ -127,11 +139,12 @@ def _natural_scores(
 def subject_scores(
     integrator: Integrator, coords: Parameterization, panel: Panel, x: Array
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield each chunk's log densities, (B, N), and their gradients, (B, size, N).
+    """Yield, for each batch of N subjects, their log-likelihoods, (B, N), and score
+    vectors, (B, size, N).
 
-    The gradients are in the coordinates ``x``. The derivatives in the covariance's
-    coordinates are central differences, and so are those in a tail that has no
-    ``weight_score``.
+    The B rows of ``x`` hold the optimiser's unconstrained parameters. The derivatives
+    in the correlation and variance-function parameters are central differences, and so
+    are those in tail parameters that have no analytic score.
     """
     refuse_obstacle(integrator.obstacle)
     spec = coords.spec

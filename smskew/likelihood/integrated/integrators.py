@@ -41,17 +41,20 @@ _INACCURATE = (
 
 @dataclass(frozen=True)
 class Integrator:
-    """The way to compute the subjects' densities for one pairing of families.
+    """A method of computing each subject's marginal density, suited to the
+    distributions of the random effects and errors.
 
-    This base class integrates over one weight for each subject, given which the density
-    has a closed form. The subclasses serve the other pairings.
+    This base class integrates over the subject's latent mixing weight, given which the
+    density has a closed form. The subclasses serve the other distributions.
     """
 
     spec: Specification
 
     @staticmethod
     def of(spec: Specification) -> Integrator:
-        """Return the integrator that a model's families need."""
+        """Return the method of integrating out a subject's latent variables that suits
+        the model's random-effect and error distributions.
+        """
         with_effects: type[Integrator] = Integrator
         without_effects: type[Integrator] = SkewedSubjectsAlone
         if spec.own_tail.by_row:
@@ -73,23 +76,26 @@ class Integrator:
         return self.cost == Cost.DOUBLE_INTEGRAL
 
     def approximation(self, tolerance: float) -> Integrator:
-        """Return a quicker integrator, which gets closer with a lower tolerance.
-
-        An integrator that has no quicker form returns itself.
+        """Return a quicker, rougher integrator for the likelihood, or this one if there
+        is none. A lower tolerance makes it more accurate.
         """
         return self
 
     def for_sampling(self) -> Integrator:
-        """Return an integrator whose error is far below any posterior sample's."""
+        """Return an integrator for the likelihood that is quicker if possible, but
+        whose error is still far below the Monte Carlo error of MCMC.
+        """
         return self
 
     def run(
         self, subjects: Whitened, want: Want, negligible: Array | float = -np.inf
     ) -> Integral:
-        """Return the subjects' log densities, and any gradients or moments wanted.
+        """Return each subject's log density, with its latent variables integrated out.
 
-        The densities are those of the whitened residuals. A log density far below
-        ``negligible`` may come out too low.
+        It is the density of the residuals, with σ and any serial correlation divided
+        out. ``want`` asks for the value alone, or also for its gradients, or for the
+        random effects' posterior moments. A log density far below ``negligible`` may
+        come out too low.
         """
         with np.errstate(all="ignore"):
             return self._run(subjects, want, negligible)
@@ -97,7 +103,10 @@ class Integrator:
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
-        """Compute the integral for ``run``, which silences floating-point warnings."""
+        """Return each subject's log density, by integrating over its mixing weight.
+
+        ``want`` may ask for gradients or the random effects' posterior moments too.
+        """
         spec = self.spec
         on_errors = spec.tail.is_normal
         skewed = spec.error_skew.by_subject
@@ -105,25 +114,30 @@ class Integrator:
         return over.run(want, negligible)
 
     def has_tail_score(self, tails: Array) -> bool:
-        """Return whether ``run`` gives the derivative in ν, at these values of ν."""
+        """Return whether ``run`` gives the log density's derivative in the tail
+        parameter ν at the values ``tails``; if not, finite differences are needed.
+        """
         return self.spec.heavy_tail.has_weight_score(tails)
 
     def verified(
         self, llf: float, densities: Callable[[Integrator], Array]
     ) -> tuple[float, dict[str, Any], str]:
-        """Return the log-likelihood to report, its record, and any reason for doubt.
+        """Check the integration error in a fit's log-likelihood ``llf`` (a no-op here).
 
+        Return the value to report, entries for ``mle_retvals``, and a warning or "".
         ``densities`` gives the subjects' log densities at the fit, under an integrator.
         """
         return llf, {}, ""
 
     def predictive(self, new: Ahead, point: Point) -> Predictive:
-        """Return the distribution of new rows of one chunk's subjects."""
+        """Return the predictive distribution of new observations of a batch of
+        subjects, given their data and the parameter values ``point``.
+        """
         return RatioPredictive(self, new, point)
 
     @property
     def obstacle(self) -> str:
-        """Why the density of the responses is out of reach; empty if it is not."""
+        """The reason why the likelihood cannot be computed, or "" if it can."""
         spec = self.spec
         heavy = sum(not tail.is_normal for tail in (spec.tail, spec.own_tail))
         if spec.process is not None:
@@ -140,30 +154,32 @@ class Integrator:
         return self._why_too_large()
 
     def _why_too_large(self) -> str:
-        """Return why the integral has too many dimensions, or an empty string."""
+        """Return a message if the model has too many latent variables for its
+        likelihood to be integrated numerically, or else "".
+        """
         if self.spec.effects.n_skewing + self.spec.error_skew.by_subject > 2:
             return "its likelihood has a closed form for at most two skewing variables"
         return ""
 
     def nearest_to_heavy_effects(self) -> str:
-        """Return the options of the nearest model that has a likelihood, as text.
-
-        This is the advice where the random effects have a heavy tail.
+        """Return, for an error message, the options of the most similar model that
+        fit() can estimate, where the random effects have a heavy tail.
         """
         effects = Family(self.spec.tail, self.spec.skewed).name
         return f're_family="{effects}" and error_family left out'
 
     def nearest_to_light_effects(self, errors: Family) -> str:
-        """Return the options of the nearest model that has a likelihood, as text.
-
-        This is the advice where the random effects have a normal tail.
+        """Return, for an error message, the options of the most similar model that
+        fit() can estimate, where the random effects have a normal tail.
         """
         effects = Family(self.spec.tail, self.spec.skewed).name
         name = errors.name if errors.tail.is_normal else errors.tail.name
         return f're_family="{effects}" and error_family="{name}"'
 
     def nearest_within_factors(self) -> str:
-        """Return the options of the nearest model that can have outer factors."""
+        """Return, for an error message, the options of the most similar model that
+        fit() can estimate with further grouping factors, such as sites.
+        """
         effects = Family(self.spec.heavy_tail.with_errors(), self.spec.skewed).name
         return f're_family="{effects}" and error_family left out'
 
@@ -188,6 +204,9 @@ class SkewedSubjectsAlone(_Alone):
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
+        """Return each subject's closed-form log density under skewed errors and no
+        random effects, with any gradients or moments that ``want`` asks for.
+        """
         return SkewedBySubject(self.spec, subjects).run(want)
 
 
@@ -206,19 +225,24 @@ class _ByRow(Integrator):
 
     @property
     def _error_family(self) -> str:
-        """The name of the errors' family, for a message."""
+        """The name of the error distribution, for use in an error message."""
         return "sahu-skew-normal"
 
     def for_sampling(self) -> Integrator:
         return replace(self, rule=_COARSE)
 
     def over_effects(self, subjects: Whitened) -> Any:
-        """Return some subjects' integral, with the methods ``run`` and ``average``."""
+        """Return the object that integrates these subjects' likelihoods over their
+        random effects, through its methods ``run`` and ``average``.
+        """
         raise NotImplementedError
 
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
+        """Return each subject's log density, by quadrature over its random effects,
+        with any gradients or posterior moments that ``want`` asks for.
+        """
         return self.over_effects(subjects).run(want)
 
     def has_tail_score(self, tails: Array) -> bool:
@@ -227,6 +251,11 @@ class _ByRow(Integrator):
     def verified(
         self, llf: float, densities: Callable[[Integrator], Array]
     ) -> tuple[float, dict[str, Any], str]:
+        """Check a fit's log-likelihood by repeating the quadrature with a finer rule.
+
+        Return the log-likelihood, a record of the largest error for a subject, and a
+        warning if that reaches 1e-6. ``densities`` evaluates the fit by an integrator.
+        """
         fine = densities(self)
         error = float(np.abs(fine - densities(replace(self, rule=_CHECK))).max())
         doubt = "" if error < 1e-6 else _INACCURATE
@@ -244,7 +273,7 @@ class _ByRow(Integrator):
 
 
 class OverWeightedRows(_ByRow):
-    """The integrator over the effects, for errors with a weight for each row."""
+    """The integrator over the random effects, for independent Student's t errors."""
 
     @property
     def _error_family(self) -> str:
@@ -265,9 +294,12 @@ class OverWeightedRows(_ByRow):
 
 
 class WeightedRowsAlone(_Alone, OverWeightedRows):
-    """The closed form for no effects, and errors that have a weight for each row."""
+    """The closed-form density for independent t errors and no random effects."""
 
     def over_effects(self, subjects: Whitened) -> Any:
+        """Return the object that computes these subjects' densities under independent t
+        errors, in closed form since there are no random effects.
+        """
         return RowsAlone(subjects, self.rule)
 
 
@@ -277,6 +309,9 @@ class SkewedRowsAlone(_Alone, _ByRow):
     obstacle = ""
 
     def over_effects(self, subjects: Whitened) -> Any:
+        """Return the object that computes these subjects' densities under independent
+        skew-normal errors, in closed form since there are no random effects.
+        """
         return SkewedByRow(self.spec, subjects)
 
     def predictive(self, new: Ahead, point: Point) -> Predictive:
@@ -298,6 +333,9 @@ class OverSkewedRows(_ByRow):
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
+        """Return each subject's log density under independent skew-normal errors, by
+        quadrature over its random effects, with any gradients or moments in ``want``.
+        """
         rule = self.rule
         if (np.abs(subjects.loading) > self.spec.error_skew.sharpest).any():
             # Where sharp rows meet, the integrand is not smooth, and the error is as
@@ -323,6 +361,9 @@ class _Propagating(OverSkewedRows):
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
+        """Return each subject's approximate log density and gradients under independent
+        skew-normal errors, by expectation propagation. ``want`` is ignored.
+        """
         return propagated(subjects, self.tolerance)
 
 
@@ -332,6 +373,9 @@ class _Marching(OverSkewedRows):
     def _run(
         self, subjects: Whitened, want: Want, negligible: Array | float
     ) -> Integral:
+        """Return each subject's log density (no gradients) under skew-normal errors, by
+        an evenly spaced grid over its one random effect, or else adaptive quadrature.
+        """
         from smskew.likelihood.integrated.marching import marched  # Loads numba.
 
         value = marched(subjects, _COARSE)

@@ -53,7 +53,11 @@ def _log_integrals(offsets: Array, slopes: Array, depth: float, table: Array) ->
 
 
 def marched(subjects: Whitened, rule: Rule) -> Array:
-    """Return each subject's log density, (M,), or NaN if it needs too many steps."""
+    """Return each subject's log density under skew-normal errors, (M,), by summing over
+    an evenly spaced grid of its one random effect.
+
+    This is the quick integral for MCMC. It is NaN where the grid would be too long.
+    """
     over = OverEffects(subjects, rule)
     offsets = over.probits.offsets.T.copy()
     slopes = over.probits.slopes[:, 0].T.copy()

@@ -24,14 +24,22 @@ class SkewedBySubject:
         self.subjects = subjects
 
     def _skewing(self, a: Array) -> tuple[Array | None, Array | float]:
-        """Return the tail kernel's skew argument, and the log of any further factor.
+        """Return how skewness enters the density when a subject's errors share one
+        half-normal skewing variable.
 
-        ``a`` holds the argument of each skewing variable, (variables, M).
+        ``a`` holds the arguments of the skewing factor Φ(a), (1, M). The results are
+        the argument to integrate with the tail, and the log of any separate factor,
+        here 0.
         """
         return a[0], 0.0
 
     def run(self, want: Want) -> Integral:
-        """Return each subject's log density, and any gradients or moments wanted."""
+        """Return each subject's closed-form log density under skewed errors and no
+        random effects.
+
+        ``want`` asks for the value alone, or also for its gradients, or for the random
+        effects' posterior moments.
+        """
         subjects = self.subjects
         tail = self.spec.error_tail
         skewness = self.spec.error_skew
@@ -69,10 +77,20 @@ class SkewedByRow(SkewedBySubject):
     """The density of some subjects whose rows each have a skewing variable."""
 
     def _skewing(self, a: Array) -> tuple[Array | None, Array | float]:
+        """Return how skewness enters the density of independent skew-normal errors.
+
+        ``a`` holds each row's λ times its residual. The results are None, as the rows
+        share no skewing variable, and each subject's sum of log 2Φ(a).
+        """
         return None, (LOG_2 + special.log_ndtr(a)).sum(axis=0)
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
-        """Return the log density with a further factor, and its statistics."""
+        """Return the log of each subject's density times an extra factor, such as a new
+        observation's distribution function, for forecasts.
+
+        ``factor`` gives its own log and some statistics, which are the second result.
+        With no random effects, there is nothing to average them over.
+        """
         count = len(self.subjects.loading)
         extra, statistics = factor(np.arange(count), np.zeros((0, 1, count)))
         return self.run(Want.VALUE).value + extra[0], statistics[:, 0]

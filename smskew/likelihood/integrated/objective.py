@@ -49,12 +49,16 @@ class IntegratedObjective(Objective):
 
     @cached_property
     def integrator(self) -> Integrator:
-        """The accurate integrator, which gives the reported log-likelihood."""
+        """The accurate method of integrating out each subject's latent variables, which
+        gives the reported log-likelihood.
+        """
         return Integrator.of(self.coords.spec)
 
     @cached_property
     def _for_gradients(self) -> Integrator:
-        """The integrator that gives the gradients, which may be an approximation."""
+        """The numerical integrator used for the log-likelihood's gradients: a quicker
+        approximation if ``tolerance`` is set, and otherwise the accurate one.
+        """
         exact = self.integrator
         return exact.approximation(self.tolerance) if self.tolerance else exact
 
@@ -64,12 +68,17 @@ class IntegratedObjective(Objective):
         return self._for_gradients is not self.integrator
 
     def _total(self, points: Point, integrator: Integrator) -> Array:
-        """Return the log-likelihood at each point, (B,), restricted if asked."""
+        """Return the log-likelihood (restricted, under REML) at each of B sets of
+        parameter values, (B,), computed with the given numerical integrator.
+        """
         spec = self.coords.spec
         total = density.subject_density(integrator, self.panel, points).sum(axis=1)
         return total + restricted_term(spec, self.panel, points) if self.reml else total
 
     def _value(self, x: Array) -> Array:
+        """Return the penalised log-likelihood at each row of ``x``, a batch of the
+        optimiser's unconstrained parameters: (B, size) -> (B,).
+        """
         coords = self.coords
         points = self.coords.decode(x)
         if (np.abs(points.error_skew) > coords.spec.error_skew.sharpest).any():
@@ -79,9 +88,11 @@ class IntegratedObjective(Objective):
         )
 
     def slope(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return the objective, its gradient, and the scores' summed outer products.
+        """Return the penalised log-likelihood, its gradient, and the sum of the outer
+        products of the subjects' scores (an estimate of the information).
 
-        Their shapes are (B,), (B, size) and (B, size, size).
+        Each row of ``x`` holds the optimiser's unconstrained parameters. The shapes are
+        (B,), (B, size) and (B, size, size).
         """
         coords = self.coords
         count = self.coords.n_linear
@@ -109,7 +120,8 @@ class IntegratedObjective(Objective):
         return value, gradient, squares
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return the objective, its gradient and its Hessian at each point.
+        """Return the penalised log-likelihood, its gradient and its Hessian at each row
+        of ``x``, which holds the optimiser's unconstrained parameters.
 
         The Hessian is a central difference of gradients, or a forward one where each
         gradient is a double integral.
@@ -133,22 +145,37 @@ class IntegratedObjective(Objective):
             return self.panel.by_subject([scores[0] for _, scores in by_chunk]).T
 
     def _secant(self, tolerance: float | None) -> Secant:
-        """Return this objective with a Hessian that is learnt during the climb.
+        """Return a quasi-Newton version of this log-likelihood, whose Hessian is built
+        up by BFGS updates during the optimisation.
 
-        With a ``tolerance``, its gradients come from the integrator's approximation.
+        With a ``tolerance``, its gradients come from a quicker, approximate integral.
         """
         return Secant(self.coords, self.panel, self.reml, tolerance=tolerance)
 
     def for_exploring(self) -> Objective:
+        """Return a cheaper version of the log-likelihood for optimising from many
+        starting values: its Hessian is by BFGS, and any double integral is
+        approximated.
+        """
         return self._secant(_ROUGH if self.integrator.is_double else None)
 
     def approximate(self) -> Objective:
+        """Return the quickest version of the log-likelihood that has about the same
+        maxima and scores: its Hessian is by BFGS, and its integrals are rough.
+        """
         return self._secant(_ROUGH)
 
     def for_sampling(self) -> Objective:
         return _Coarse(self.coords, self.panel)
 
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
+        """Move the starting values ``x`` near to their local maxima by cheap BFGS
+        steps.
+
+        Return the distinct end points within ``margin`` of the best log-likelihood, and
+        how many exact Newton steps are still worth taking: ``steps``, or 0 where each
+        subject needs a double integral.
+        """
         double = self.integrator.is_double
         rough = self._secant(_SMOOTH if double else None)
         ends = climb(rough, x, steps, tolerance=1e-6, margin=margin).ends.distinct(
@@ -165,13 +192,21 @@ class IntegratedObjective(Objective):
 
     @property
     def has_kinks(self) -> bool:
-        """Whether the log-likelihood can have a cusp at its peak.
+        """Whether the log-likelihood can have a cusp (no derivative) at its maximum.
 
-        That happens where a subject's level is a difference of two half-normals.
+        That happens where the effects and the errors each have a half-normal skewing
+        variable for the subject, so that its level is a difference of the two.
         """
         return self.coords.spec.skewed and self.coords.spec.error_skew.by_subject
 
     def on_boundary(self, near: Summit, x: Array, reached: Container[str]) -> Summit:
+        """Return the final estimate, with the log-likelihood's derivatives, for a fit
+        that has been moved to ``x`` on a boundary of the parameter space.
+
+        ``near`` is the maximum before that move, and ``reached`` names the boundaries.
+        Where infinite skewness gives the likelihood kinks, a derivative-free simplex
+        search refines the estimate.
+        """
         spec = self.coords.spec
         converged = near.model.gain[0] < tuning.CONVERGED
         both = self.has_kinks and "skew_re" in reached and "skew_error" in reached
@@ -195,9 +230,11 @@ class IntegratedObjective(Objective):
         return end
 
     def _axes(self, x: Array) -> Array:
-        """Return steps of about one standard error along the boundaries, (size, k).
+        """Return the directions for a simplex search from the parameters ``x``, as k
+        steps of about one standard error each, (size, k).
 
-        A coordinate that leads off a boundary has no score there, so it gets no step.
+        A direction that leads off a boundary of the parameter space has no score there,
+        so it gets no step.
         """
         value, gradient, squares = self.slope(x[None])
         model = self.local_model(Evaluation(x[None], value, gradient, -squares))
@@ -206,9 +243,10 @@ class IntegratedObjective(Objective):
         return axes[:, firm] / np.sqrt(model.curvature[0][firm])
 
     def _on_a_cusp(self, x: Array) -> Summit | None:
-        """Return the peak near ``x`` by a simplex search, or None if that fails.
+        """Return the likelihood's maximum near the parameters ``x``, where it has no
+        derivative, by a simplex search; or None if that does not converge.
 
-        A cusp has no Hessian, so the expected information stands in for it.
+        A cusp has no Hessian, so the simulated expected information stands in for it.
         """
         x, settled = simplex_peak(self.value, x, self._axes(x), 1e-6)
         if not settled:
@@ -228,6 +266,9 @@ class _Coarse(IntegratedObjective):
     """An objective whose value comes from the quicker integral for sampling."""
 
     def _value(self, x: Array) -> Array:
+        """Return the log-likelihood at each row of unconstrained parameters ``x``, by
+        the coarser numerical integration that is accurate enough for MCMC.
+        """
         return self._total(self.coords.decode(x), self.integrator.for_sampling())
 
 
@@ -238,30 +279,45 @@ class Secant(IntegratedObjective, CostlyObjective):
     n_tied = 3
 
     def evaluate(self, x: Array) -> Evaluation:
+        """Return the log-likelihood, its gradient and a first guess at its Hessian, at
+        each row of ``x``, which holds the optimiser's unconstrained parameters.
+
+        The guess is minus the scores' summed outer products, less a small ridge.
+        """
         value, gradient, squares = self.slope(x)
         ridge = _RIDGE * self.panel.n_subjects / self.coords.sizes(x) ** 2
         hessian = -squares - ridge[..., None] * np.eye(self.coords.size)
         return Evaluation.checked(x, value, gradient, hessian)
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
+        """Take the step ``move`` from the parameters in ``origin``, and return the log-
+        likelihood and gradient there, with the Hessian updated by BFGS.
+        """
         value, gradient, _ = self.slope(origin.x + move)
         hessian = origin.amended(move, gradient)
         at = Evaluation.checked(origin.x + move, value, gradient, hessian)
         return self.by_gradients(origin, at)
 
     def accuracy(self, final: bool) -> tuple[float, float]:
+        """Return the optimiser's convergence tolerance, and how far below the best log-
+        likelihood a run may be abandoned. Both are the same in every round.
+        """
         return COARSE, tuning.COSTLY_MARGIN - 1
 
     def finishing(self, maxiter: int) -> tuple[Objective, int]:
+        """Return the log-likelihood with accurate integrals and a true Hessian, for the
+        last Newton steps of a fit, and the most such steps to take.
+        """
         # Where each Hessian takes seconds, more steps would only chase its noise.
         most = min(maxiter, 4) if self._is_approximate else maxiter
         return IntegratedObjective(self.coords, self.panel), most
 
     def closer(self, tied: Evaluation, ascend: Ascend) -> tuple[Array, Array, int]:
-        """Climb from the tied peaks under the fine rule, without a true Hessian.
+        """Refine nearly tied local maxima by BFGS with accurate integration, and keep
+        the best.
 
-        The result is the best end, (1, size), the position of the peak that led to it,
-        and the number of steps taken.
+        ``ascend`` runs the optimiser. The result is the best parameters, (1, size), the
+        position in ``tied`` of the maximum that led to them, and the number of steps.
         """
         fine = self._secant(None)
         if self._is_approximate:  # Exact gradients are costly, so learn more first.
@@ -276,9 +332,11 @@ class Secant(IntegratedObjective, CostlyObjective):
         return end.x, best, int(result.iterations[best[0]])
 
     def _across_zero(self, x: Array) -> Iterator[Array]:
-        """Yield starts on both sides of each lone skewness that is close to zero.
+        """Yield copies of the parameters ``x`` with a near-zero skewness moved to
+        either side of zero, as fresh starting values.
 
-        The log-likelihood is cubic there, so a climb from the wrong side stops at zero.
+        The log-likelihood is cubic there, so an optimiser that comes from the wrong
+        side stops at zero. Only a skewing variable with one parameter is tried.
         """
         coords = self.search_coords
         sizes = self.coords.sizes(x)

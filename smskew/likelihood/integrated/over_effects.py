@@ -54,7 +54,8 @@ def shape_of(loading: Array) -> Array:
 
 
 def _affine(offset: Array, slopes: Array, i: Indices, y: Array) -> Array:
-    """Return ``offset + slopes·y`` at the nodes ``y`` of the subjects ``i``.
+    """Return the linear function ``offset + slopes·y`` at the quadrature nodes ``y`` of
+    the subjects ``i``, to turn nodes into errors or random effects.
 
     ``offset`` is (a, M), ``slopes`` (a, q, M), ``y`` (q, K, P) and the result (a, K,
     P).
@@ -114,7 +115,12 @@ class OverEffects:
         self.probits = self._probits(centre, lower)
 
     def _sharpen(self) -> None:
-        """Turn the effects' edge into a step if the rule cannot tell it from one."""
+        """Treat nearly infinite skewness of the random effects as exactly infinite, in
+        place, where the quadrature could not tell the difference.
+
+        The steep factor Φ in their density then becomes a step, which is easier to
+        integrate.
+        """
         truncation = self.subjects.truncation.copy()
         squares = (truncation[0] ** 2).sum(axis=0)
         seen = (
@@ -125,10 +131,12 @@ class OverEffects:
         self.subjects = replace(self.subjects, truncation=truncation)
 
     def _probits(self, centre: Array, lower: Array) -> Probits:
-        """Return the integrand's Φ factors, which decide where subintervals end.
+        """Describe the normal distribution functions Φ in the integrand over the random
+        effects, so that the quadrature can split its range where they are steep.
 
-        They are the rows' Φs, the margins of Φ_s, and the kink where the first standard
-        effect is 0. The standard effects are ``x = centre + lower·y``.
+        There is one for each row's skewed error and one for each skewing variable of
+        the effects, with a kink where the first standardised effect is 0. Those effects
+        are ``centre + lower·y``, for the integration variable ``y``.
         """
         (offset, slopes) = self.skewing
         truncation = self.subjects.truncation
@@ -151,11 +159,13 @@ class OverEffects:
         )
 
     def _height(self, i: Indices, y: Array, order: int = 0) -> tuple[Array, ...]:
-        """Return the log integrand and its parts, at nodes ``y`` of subjects ``i``.
+        """Return the log of the likelihood's integrand over the random effects, less a
+        constant, at the quadrature nodes ``y`` of the subjects ``i``.
 
-        After it come the errors, the arguments of their Φs, the logs of those Φs, and
-        the mean of the skewing variables T. With ``order=1`` the logs are always by
-        row, and T's mean is conditional on T > 0, as a gradient needs.
+        After it come the errors, the arguments of their skewing factors Φ, the logs of
+        those Φs, and the mean of the effects' skewing variables T. With ``order=1`` the
+        logs are always by row, and T's mean is conditional on T > 0, as a gradient
+        needs.
         """
         errors = _affine(*self.errors, i, y)
         argument = self.shape[i] * errors + self.padding[:, None, i]
@@ -177,12 +187,17 @@ class OverEffects:
         )
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
-        """Return the log density with a further factor in the integrand.
+        """Integrate each subject's likelihood times an extra factor over its random
+        effects, as for a new observation's distribution function.
 
-        The second value holds the means of the factor's statistics.
+        ``factor`` gives its own log and some statistics, as functions of the effects.
+        Return the log integral, and those statistics' means under the integrand.
         """
 
         def integrand(i: Indices, y: Array) -> tuple[Array, Array]:
+            """Return the log of the likelihood's integrand times the extra factor, and
+            the factor's statistics, at quadrature nodes ``y`` of subjects ``i``.
+            """
             extra, statistics = factor(i, _affine(*self.effects, i, y))
             return self._height(i, y)[0] + extra, statistics
 
@@ -191,9 +206,11 @@ class OverEffects:
     def _integrate(
         self, integrand: Multiplier, steep: bool = False
     ) -> tuple[Array, Array]:
-        """Return each subject's log density, and the integrand's mean statistics.
+        """Integrate over each subject's random effects by adaptive quadrature, and
+        return its log density and the posterior means of some statistics.
 
-        ``steep`` says that the integrand has a further factor of any slope.
+        ``integrand`` gives the log integrand and those statistics at the nodes.
+        ``steep`` says that it has an extra factor, which may be arbitrarily steep.
         """
         probits = self.probits
         everyone = np.arange(len(self.shape))
@@ -210,15 +227,21 @@ class OverEffects:
         return value + self.gaussian, means
 
     def _truncated(self, y: Array) -> Array:
-        """Return the log probability that the skewing variables are positive, (M,).
+        """Return the log probability that the random effects' latent skewing variables
+        are positive, given the effects, (M,): the log of their skewing factor Φ.
 
-        ``y`` holds one node for each subject, (q, 1, M).
+        ``y`` holds one value of the standardised effects for each subject, (q, 1, M).
         """
         skewing = _affine(*self.skewing, np.arange(y.shape[-1]), y)[:, 0]
         return log_orthant(skewing, self.doubt, 0)[0]
 
     def run(self, want: Want) -> Integral:
-        """Return each subject's log density, and any gradients or moments wanted."""
+        """Return each subject's log density under independent skew-normal errors, by
+        quadrature over its random effects.
+
+        ``want`` asks for the value alone, or also for its gradients, or for the random
+        effects' posterior moments.
+        """
         if want is Want.GRADIENT:
             return self._gradient()
         if want is Want.VALUE:
@@ -227,6 +250,9 @@ class OverEffects:
             )
 
         def powers(i: Indices, y: Array) -> tuple[Array, Array]:
+            """Return the log integrand at quadrature nodes ``y`` of subjects ``i``, and
+            ``y`` with its products, for the effects' posterior mean and covariance.
+            """
             return self._height(i, y)[0], np.concatenate([y, *(y[:, None] * y)])
 
         value, means = self._integrate(powers)
@@ -242,13 +268,18 @@ class OverEffects:
         )
 
     def _gradient(self) -> Integral:
-        """Return each subject's log density with its derivatives."""
+        """Return each subject's log density, with its derivatives in the residuals, the
+        effects' dispersion and skewness, and the errors' skewness.
+        """
         z = self.subjects.z
         shape = self.shape
         (n, q, _) = z.shape
         s = len(self.doubt)
 
         def integrand(i: Indices, y: Array) -> tuple[Array, Array]:
+            """Return the log integrand at quadrature nodes ``y`` of subjects ``i``, and
+            the terms whose posterior means make up the log density's gradient.
+            """
             height, errors, argument, logs, skewing = self._height(i, y, 1)
             mills = np.exp(-logs - (argument * argument + LOG_2PI) / 2)
             out = np.empty((2 * n + 1 + q * (q + s), *height.shape))
@@ -271,12 +302,14 @@ class OverEffects:
 def by_parameters(
     subjects: Whitened, pulls: Array, curvature: Array, products: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the log density's derivatives in the residuals, Γ and the loadings A.
+    """Return each subject's log density's derivatives in its residuals, the random
+    effects' dispersion Γ, and their skewness loadings A.
 
-    The arguments are means given the residuals. ``pulls`` and ``curvature`` are those
-    of minus the first and second derivatives of each row's log density. ``products`` is
-    that of ``w·[w' T']``, where ``w`` is the gradient of the errors' log density in the
-    effects, and ``T`` holds the skewing variables.
+    The arguments are posterior means over the random effects. ``pulls`` and
+    ``curvature`` are those of minus the first and second derivatives of each error's
+    log density. ``products`` is that of ``w·[w' T']``, where ``w`` is the gradient of
+    the errors' log density in the effects, and ``T`` holds the half-normal skewing
+    variables.
     """
     z = subjects.z
     (q, s, count) = subjects.truncation.shape

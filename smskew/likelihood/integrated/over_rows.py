@@ -26,7 +26,9 @@ _CELLS = 1 << 16
 
 
 def row_weights(errors: Array, nu: Array) -> Array:
-    """Return each row's expected weight, given its Student's t error over σ."""
+    """Return the posterior mean (ν + 1)/(ν + e²) of each observation's latent mixing
+    weight, given its standardised Student's t error e.
+    """
     return (nu + 1) / (nu + errors * errors)
 
 
@@ -47,9 +49,11 @@ class OverRows:
         self.constant -= (self.n + self.q) * LOG_2PI / 2
 
     def _height(self, i: Indices, x: Array) -> tuple[Array, Array]:
-        """Return the log integrand less a constant, (K, P), and the errors, (n, K, P).
+        """Return the log joint density of the data and random effects under t errors,
+        less a constant, (K, P), and the errors, (n, K, P), at quadrature nodes.
 
-        ``x`` holds the standard effects of the subjects ``i`` at the nodes, (q, K, P).
+        ``x`` holds K values of the standardised effects for the P subjects ``i``, (q,
+        K, P).
         """
         errors = self.subjects.residual[:, None, i]
         nu = self.nu[i]
@@ -62,9 +66,11 @@ class OverRows:
         return height, errors
 
     def _normal(self, weights: Array, residual: Array) -> tuple[Array, Array]:
-        """Return the standard effects' mean and covariance, given the rows' weights.
+        """Return the standardised random effects' posterior mean and covariance if the
+        errors were normal with the precisions ``weights``.
 
-        Their shapes are (..., q, M) and (..., q, q, M).
+        This is one step of the reweighted least squares that finds the posterior's
+        modes. The shapes are (..., q, M) and (..., q, q, M).
         """
         weighted = self.spanned * weights[..., None, :]
         precision = np.moveaxis(gram(weighted, self.spanned), -1, -3) + np.eye(self.q)
@@ -80,10 +86,12 @@ class OverRows:
         ]
 
     def _peaks(self) -> tuple[Array, Array]:
-        """Return the integrand's peaks, (peaks, q, M), and a covariance, (q, q, M).
+        """Return the modes of each subject's random-effects posterior, (modes, q, M),
+        and its approximate covariance at the highest, (q, q, M), to place the
+        quadrature.
 
-        The highest peak comes first, and the covariance is the one at that peak. A peak
-        that is negligible, or the same as the highest, is replaced by the highest.
+        Student's t errors can give several modes. The highest comes first, and replaces
+        any that is negligible or the same as it.
         """
         e = self.subjects.residual
         seen = self.subjects.observed
@@ -111,10 +119,12 @@ class OverRows:
         spread: Array,
         negligible: Array | float = -np.inf,
     ) -> tuple[Array, Array]:
-        """Integrate along one axis; return the log integral and the statistics' means.
+        """Integrate over one random effect by adaptive quadrature, and return the log
+        integral and the means of the statistics that ``integrand`` gives with its log.
 
-        The subintervals end at the ``marks``, (marks, P). A sinh draws the nodes in
-        about the first mark, on the scale of ``spread``.
+        The range is split at the ``marks``, (marks, P), such as the modes. A sinh
+        transform gathers the nodes about the first, on the scale of ``spread``. A log
+        integral far below ``negligible`` need not be accurate.
         """
         centre = marks[0]
         width = 2.5 * spread
@@ -126,6 +136,9 @@ class OverRows:
         edges = np.arcsinh((np.sort(np.vstack([marks, ends]), axis=0) - centre) / width)
 
         def drawn_in(i: Indices, y: Array) -> tuple[Array, Array]:
+            """Return the log integrand, with its Jacobian, and its statistics, after
+            the sinh change of variable that gathers the nodes ``y`` about the mode.
+            """
             heights, statistics = integrand(i, centre[i] + width[i] * np.sinh(y))
             return heights + np.log(width[i] * np.cosh(y)), statistics
 
@@ -133,9 +146,12 @@ class OverRows:
         return integrate(drawn_in, edges, self.rule, negligible, block)
 
     def _integrate(self, integrand: Multiplier) -> tuple[Array, Array]:
-        """Return each subject's log density, and the integrand's mean statistics.
+        """Integrate over each subject's one or two random effects by adaptive
+        quadrature, and return its log density and the posterior means of some
+        statistics.
 
-        The integrand is a function of the standard effects ``x``.
+        ``integrand`` gives the log integrand and those statistics, as functions of the
+        standardised effects.
         """
         everyone = np.arange(len(self.n))
         peaks, square = self._peaks()
@@ -149,12 +165,18 @@ class OverRows:
         typical = self._height(everyone, peaks[0][:, None])[0][0] + np.log(narrow)
 
         def across(i: Indices, first: Array) -> tuple[Array, Array]:
+            """Return the log integrand and its statistics at the values ``first`` of
+            the first random effect, with any second effect integrated out.
+            """
             if self.q == 1:
                 return integrand(i, first[None])
             who = np.tile(i, len(first))
             along = first.ravel()
 
             def slice_of(j: Indices, x: Array) -> tuple[Array, Array]:
+                """Return the log integrand and its statistics at the values ``x`` of
+                the second random effect, with the first held fixed.
+                """
                 return integrand(who[j], np.stack([along[j] + 0 * x, x]))
 
             second_marks = peaks[:, 1, who] + tilt[who] * (along - peaks[:, 0, who])
@@ -165,12 +187,17 @@ class OverRows:
         return value + self.constant, means
 
     def average(self, factor: Multiplier) -> tuple[Array, Array]:
-        """Return the log density with a further factor in the integrand.
+        """Integrate each subject's likelihood times an extra factor over its random
+        effects, as for a new observation's distribution function.
 
-        The second value holds the means of the factor's statistics.
+        ``factor`` gives its own log and some statistics, as functions of the effects.
+        Return the log integral, and those statistics' means under the integrand.
         """
 
         def integrand(i: Indices, x: Array) -> tuple[Array, Array]:
+            """Return the log of the likelihood's integrand times the extra factor, and
+            the factor's statistics, at standardised effects ``x`` of subjects ``i``.
+            """
             effects = np.einsum("abp,bkp->akp", self.subjects.root[..., i], x)
             extra, statistics = factor(i, effects)
             return self._height(i, x)[0] + extra, statistics
@@ -178,7 +205,12 @@ class OverRows:
         return self._integrate(integrand)
 
     def run(self, want: Want) -> Integral:
-        """Return each subject's log density, and any gradients or moments wanted."""
+        """Return each subject's log density under independent Student's t errors, by
+        quadrature over its random effects.
+
+        ``want`` asks for the value alone, or also for its gradients, or for the random
+        effects' posterior moments.
+        """
         if want is Want.GRADIENT:
             return self._gradient()
         if want is Want.VALUE:
@@ -187,6 +219,10 @@ class OverRows:
             )
 
         def powers(i: Indices, x: Array) -> tuple[Array, Array]:
+            """Return the log integrand at standardised effects ``x`` of subjects ``i``,
+            and what is to be averaged: ``x``, its products and the rows' mixing
+            weights.
+            """
             height, errors = self._height(i, x)
             weights = row_weights(errors, self.nu[i])
             return height, np.concatenate([x, *(x[:, None] * x), weights])
@@ -207,11 +243,16 @@ class OverRows:
         )
 
     def _gradient(self) -> Integral:
-        """Return each subject's log density with its derivatives."""
+        """Return each subject's log density under t errors, with its derivatives in the
+        residuals and in the random effects' dispersion and skewness.
+        """
         z = self.subjects.z
         n = len(self.spanned)
 
         def integrand(i: Indices, x: Array) -> tuple[Array, Array]:
+            """Return the log integrand at standardised effects ``x`` of subjects ``i``,
+            and the terms whose posterior means make up the log density's gradient.
+            """
             height, errors = self._height(i, x)
             weights = row_weights(errors, self.nu[i])
             pulls = weights * errors
@@ -233,5 +274,8 @@ class RowsAlone(OverRows):
     """The density of some subjects who have no random effect to integrate over."""
 
     def _integrate(self, integrand: Multiplier) -> tuple[Array, Array]:
+        """Return each subject's log density and the statistics that ``integrand``
+        gives, by evaluating it once, as there are no random effects to integrate over.
+        """
         value, means = integrand(np.arange(len(self.n)), np.zeros((0, 1, len(self.n))))
         return value[0] + self.constant, means[:, 0]

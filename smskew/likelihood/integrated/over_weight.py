@@ -67,7 +67,9 @@ def _sandwich(outside: Array, inside: Array) -> Array:
 
 
 class OverWeight:
-    """The integral over the weight that scales some subjects' errors or effects."""
+    """Subjects' densities, integrated over the latent mixing weight u that gives either
+    their errors or their random effects a heavy tail.
+    """
 
     def __init__(
         self, subjects: Whitened, tail: Tail, on_errors: bool, skewed_errors: bool
@@ -103,9 +105,12 @@ class OverWeight:
         )
 
     def run(self, want: Want, negligible: Array | float) -> Integral:
-        """Return each subject's log density, and any gradients or moments wanted.
+        """Return each subject's log density, by quadrature over the latent mixing
+        weight that makes its errors or its random effects heavy-tailed.
 
-        A log density far below ``negligible`` may come out too low.
+        ``want`` asks for the value alone, or also for its gradients, or for the random
+        effects' posterior moments. A log density far below ``negligible`` may come out
+        too low.
         """
         diverges = self._diverges()
         tilt = ~diverges if want is Want.MOMENTS else np.zeros_like(diverges)
@@ -119,12 +124,19 @@ class OverWeight:
 
     @property
     def _seen(self) -> Array:
-        """The number of weighted variables, errors or effects, that the rows reveal."""
+        """The number of dimensions in which each subject's data inform its mixing
+        weight.
+
+        It is the number of rows if the errors are heavy-tailed, and the rank of
+        ``ZΓZ'`` if the random effects are.
+        """
         largest = self.variances.max(axis=0)
         return self.n if self.on_errors else (self.variances > 1e-13 * largest).sum(0)
 
     def _diverges(self) -> Array:
-        """Return whether each subject's ``E(1/u)`` is infinite, given its residuals."""
+        """Return whether the posterior mean of 1/u is infinite for each subject, where
+        u is the latent mixing weight. Posterior variances may then not exist.
+        """
         values = list(self.subjects.values)
         kernel = self.tail.log_kernel(self._seen - 2.0, 0.0 * self.n, None, values)
         return np.isinf(kernel)
@@ -132,10 +144,13 @@ class OverWeight:
     def _integrate(
         self, want: Want, tilt: Array, negligible: Array | float
     ) -> tuple[Array, list[Array]]:
-        """Return the log integral over the weight, and the means of the statistics.
+        """Integrate over each subject's latent mixing weight u, and return the log
+        integral and the posterior means of the terms for the gradients or moments in
+        ``want``.
 
-        Nodes are added at ever smaller weights, for the subjects that still need them.
-        Where ``tilt`` is true, they go on until the mean of ``1/u`` has settled too.
+        Quadrature nodes are added at ever smaller u, for the subjects that still need
+        them. Where ``tilt`` is true, they go on until the mean of ``1/u`` has converged
+        too. A log density far below ``negligible`` may come out too low.
         """
         count = len(self.n)
         active = np.arange(count)
@@ -186,10 +201,12 @@ class OverWeight:
     def _at_nodes(
         self, i: Indices, log_u: Array, want: Want
     ) -> tuple[Array, Array, list[Array]]:
-        """Return the log density of the subjects ``i`` at given log weights, in parts.
+        """Return the log density of the subjects ``i`` given their latent mixing weight
+        u, at the quadrature nodes ``log_u``, less a constant.
 
-        The values are a log-concave upper bound, the remainder, and a list of the
-        statistics whose means give the gradients or the moments.
+        It comes as two terms to add: a log-concave upper bound, which tells when to
+        stop adding nodes, and the remainder. The third value lists the statistics whose
+        posterior means give the gradients or moments that ``want`` asks for.
         """
         u = np.exp(log_u)
         one = np.ones((1, 1))
@@ -238,7 +255,12 @@ class OverWeight:
         return bound, remainder, [mean, square + mean[:, None] * mean, u, 1 / u_e]
 
     def _gradient(self, value: Array, *means: Array) -> Integral:
-        """Return the log density with its derivatives, from the statistics' means."""
+        """Assemble each subject's log density ``value`` with its derivatives in the
+        residuals, the effects' dispersion, the skewnesses and the tail parameter.
+
+        ``means`` holds the terms of those derivatives, already averaged over the
+        posterior of the latent mixing weight.
+        """
         u_e, rho, square, by_skew, psi, bend, *by_tail = means
         within = u_e * self.within - apply(self.skew_within, psi)
         by_error = np.zeros_like(value)
@@ -257,9 +279,12 @@ class OverWeight:
         )
 
     def _moments(self, value: Array, diverges: Array, *means: Array) -> Integral:
-        """Return the log density and posterior moments, from the statistics' means.
+        """Assemble each subject's log density ``value`` with the posterior moments of
+        its random effects b and its latent mixing weight u.
 
-        ``diverges`` marks the subjects whose ``E(1/u)`` is infinite.
+        ``means`` holds the posterior means of b, bb', u and the errors' 1/u.
+        ``diverges`` marks the subjects whose ``E(1/u)`` is infinite. A subject whose
+        data say nothing of u gets the prior's moments.
         """
         mean, square, weight, inflation = means
         covariance = square - mean[:, None] * mean

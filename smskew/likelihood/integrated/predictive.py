@@ -32,15 +32,23 @@ class _Integrates(Protocol):
     """What a forecast needs of an ``Integrator``."""
 
     @property
-    def spec(self) -> Specification: ...
+    def spec(self) -> Specification:
+        """The model's specification: its distributions and its parameters' layout."""
 
     def run(
         self, subjects: Whitened, want: Want, negligible: Array | float = ...
-    ) -> Integral: ...
+    ) -> Integral:
+        """Return each subject's log density, with its latent variables integrated out.
+
+        ``want`` may ask for gradients or the random effects' posterior moments too. A
+        log density far below ``negligible`` may come out too low.
+        """
 
 
 class _IntegratedPredictive(ABC):
-    """The distribution of new rows of one chunk's subjects, each over its σ."""
+    """The predictive distribution of new observations of a batch of subjects, each in
+    units of its error scale σ.
+    """
 
     def __init__(self, integrator: _Integrates, new: Ahead, point: Point) -> None:
         self.integrator = integrator
@@ -56,14 +64,18 @@ class _IntegratedPredictive(ABC):
         self._centring = self._error_mean if spec.center else 0.0
 
     def normals(self, count: int, rng: np.random.Generator) -> None:
-        """Return None, since the latent variables have no exact draws here."""
+        """Return None, to say that this predictive distribution cannot be drawn as a
+        mixture of normals, since its latent variables have no exact draws.
+        """
         return None
 
     def mean(self) -> Array:
         return self._uncentred() - self._centring
 
     def _uncentred(self) -> Array:
-        """Return each new row's mean, before the errors' centring is taken off."""
+        """Return each new observation's predicted random part, z'b plus its error,
+        before the shift that gives skewed errors a mean of zero.
+        """
         means = np.where(self.z == 0, 0.0, self.posterior.mean)
         return dot(self.z, means) + self._error_mean
 
@@ -89,13 +101,21 @@ class _IntegratedPredictive(ABC):
 
     @abstractmethod
     def _quantiles(self, rows: Indices, probabilities: Array) -> Array:
-        """Return the uncentred quantiles of some new rows, (rows, probabilities)."""
+        """Return the predictive quantiles of the new observations ``rows``, (rows,
+        probabilities), before the shift that gives skewed errors a mean of zero.
+        """
 
 
 class RatioPredictive(_IntegratedPredictive):
     """Forecasts by the ratio of a subject's densities with and without the new row."""
 
     def _quantiles(self, rows: Indices, probabilities: Array) -> Array:
+        """Return the predictive quantiles of the new observations ``rows``, (rows,
+        probabilities), before the shift that gives skewed errors a mean of zero.
+
+        They come from integrating the predictive density, which is the ratio of the
+        subject's likelihoods with and without the new observation.
+        """
         spec = self.spec
         subjects = self.subjects.take(rows)
         z = self.z[:, rows]
@@ -111,6 +131,9 @@ class RatioPredictive(_IntegratedPredictive):
         )
 
         def log_density(i: Indices, points: Array) -> Array:
+            """Return the log predictive density of the new observations ``i`` at the
+            standardised values ``points``.
+            """
             who = np.repeat(i, points.shape[1])
             standard = points.ravel()
             root = np.sqrt(noise[who])
@@ -134,19 +157,21 @@ class _AveragedPredictive(_IntegratedPredictive):
 
     @abstractmethod
     def _bracket(self, who: Indices, levels: Array) -> tuple[Array, Array]:
-        """Return the spread of each of the new rows ``who``, and its search's reach.
+        """Return a rough predictive standard deviation for each new observation in
+        ``who``, and the half-width of the interval in which to seek its quantile.
 
-        The quantile at the probability in ``levels`` is sought within that reach of a
-        normal guess.
+        That interval is centred on the normal approximation to the quantile at the
+        probability in ``levels``.
         """
 
     @abstractmethod
     def _error_law(
         self, who: Indices, error: Array, side: Array
     ) -> tuple[Array, Array]:
-        """Return the distribution function and the density of some rows' errors.
+        """Return the error distribution's CDF and density at the values ``error``, for
+        the new observations ``who``.
 
-        Where ``side`` is −1, they are those of minus the error.
+        Where ``side`` is −1, they are those of minus the error, for an upper tail.
         """
 
     def _quantiles(self, rows: Indices, probabilities: Array) -> Array:
@@ -156,13 +181,17 @@ class _AveragedPredictive(_IntegratedPredictive):
         x = self._uncentred()[who] + spread * special.ndtri(levels)
 
         def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
+            """Return the predictive probability below ``x`` (above it, if ``side`` is
+            −1) and the density, for the root finder's problems ``i``.
+            """
             return self._tail(who[i], x, side)
 
         roots = invert(tail, levels, x, (x - reach, x + reach), 3e-4)
         return roots.reshape(len(rows), -1)
 
     def _tail(self, who: Indices, x: Array, side: Array) -> tuple[Array, Array]:
-        """Return the probability below ``x``, and the density, of the new rows ``who``.
+        """Return the predictive CDF and density at ``x`` of the new observations
+        ``who``, by averaging the error's over the random effects' posterior.
 
         Where ``side`` is −1, the probability is that above ``x``.
         """
@@ -170,6 +199,9 @@ class _AveragedPredictive(_IntegratedPredictive):
         z = self.z[:, who]
 
         def factor(i: Indices, effects: Array) -> tuple[Array, Array]:
+            """Return the log of the new error's CDF (plus a floor) given the random
+            effects, and its density over that sum, to be averaged over the effects.
+            """
             error = side[i] * (x[i] - (z[:, None, i] * effects).sum(axis=0))
             cdf, pdf = self._error_law(who[i], error, side[i])
             return np.log(cdf + _FLOOR), (pdf / (cdf + _FLOOR))[None]
@@ -217,7 +249,12 @@ class WeightedRowsPredictive(_AveragedPredictive):
 
 
 def _with_row(subjects: Whitened, residual: Array, z: Array) -> Whitened:
-    """Return the subjects with one more row each, which has no skew loading."""
+    """Return the subjects' data with one new observation appended to each, for
+    computing its predictive density.
+
+    ``residual`` and ``z`` are its residual and random-effects design. It does not load
+    on the errors' skewing variable.
+    """
     return replace(
         subjects,
         residual=np.vstack([subjects.residual, residual]),

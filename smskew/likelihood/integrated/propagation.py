@@ -23,9 +23,10 @@ _MOST_SWEEPS = 60
 
 
 def propagated(subjects: Whitened, tolerance: float) -> Integral:
-    """Return each subject's approximate log density, with its derivatives.
+    """Return each subject's approximate log density under independent skew-normal
+    errors, with its derivatives, by expectation propagation.
 
-    The sweeps end when no row's error moves by more than the tolerance.
+    The iterations end when no error's posterior mean moves by more than the tolerance.
     """
     mean = HALF_NORMAL_MEAN * subjects.loading * subjects.observed
     precision = 1 / (1 - mean**2)
@@ -67,9 +68,11 @@ def propagated(subjects: Whitened, tolerance: float) -> Integral:
 def _normal_model(
     subjects: Whitened, precision: Array, pull: Array, want: Want
 ) -> Integral:
-    """Return the integral for the model in which each row's error is normal.
+    """Return each subject's log density when normal errors replace the skewed ones, as
+    in a step of expectation propagation.
 
-    Each error has the given ``precision``, and the mean ``pull / precision``.
+    Each error has the given ``precision``, and the mean ``pull / precision``. ``want``
+    may ask for gradients or the random effects' posterior moments too.
     """
     root = np.sqrt(precision)
     white = replace(
@@ -81,7 +84,9 @@ def _normal_model(
 
 
 class _Tilted:
-    """Each row's skew-normal density times its error's normal law given other rows."""
+    """Expectation propagation's tilted distribution of each error: its skew-normal
+    density times its normal distribution given the other rows.
+    """
 
     def __init__(self, subjects: Whitened, centre: Array, variance: Array) -> None:
         self.centre = centre
@@ -95,7 +100,9 @@ class _Tilted:
         self.slope = self.shape * self.mills / self.spread
 
     def normal(self) -> tuple[Array, Array]:
-        """Return the precision and precision times mean of each row's stand-in."""
+        """Return expectation propagation's updated normal approximation to each error's
+        skew-normal density, as its precision and its precision times its mean.
+        """
         lost = np.clip(self.mills * (self.argument + self.mills), 0, 1)
         bend = lost * (self.shape / self.spread) ** 2
         rest = 1 - bend * self.narrow
@@ -105,9 +112,12 @@ class _Tilted:
 def _corrected(
     subjects: Whitened, precision: Array, pull: Array, tilted: _Tilted
 ) -> Integral:
-    """Return the normal model's log density and gradient, corrected for skewness.
+    """Return expectation propagation's final estimate of each subject's log density,
+    with its gradient.
 
-    The correction compares each row's true density with its normal stand-in.
+    It is that of the model with normal errors, of the given ``precision`` and the mean
+    ``pull / precision``, plus a term for each row that compares its true skew-normal
+    density (in ``tilted``) with that normal one.
     """
     model = _normal_model(subjects, precision, pull, Want.GRADIENT)
     centre = tilted.centre

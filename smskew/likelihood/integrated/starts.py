@@ -20,22 +20,30 @@ from smskew.parameters import Point, SearchCoordinates
 
 
 class IntegratedStarts(Starts):
-    """The starts of the search for a likelihood that needs integration.
+    """The starting values for maximising a likelihood that needs integration.
 
     Of the effects and the errors, at most one has a tail that is not normal.
     """
 
     @property
     def heavy(self) -> Tail:
-        """The effects' tail, or the errors' if the effects' tail is normal."""
+        """The tail family (t, slash, ...) of the random effects, or that of the errors
+        if the effects' tail is normal.
+        """
         return self.spec.heavy_tail
 
     @property
     def at_tails(self) -> Array:
-        """The positions of both tails' parameters among the search's coordinates."""
+        """The indices of the effects' and errors' tail parameters, such as ν, in the
+        optimiser's parameter vector.
+        """
         return np.r_[self.spec.at["tail"], self.spec.at["error_tail"]]
 
     def symmetric(self) -> list[Point]:
+        """Return starting values for the model with symmetric random effects.
+
+        They come from fits of similar models with closed-form likelihoods.
+        """
         heavy = self.heavy
         peaks = self.nearest(self.heavy).points(2)
         x = heavy.coordinates(peaks.tail)
@@ -47,6 +55,11 @@ class IntegratedStarts(Starts):
         return [self.with_error_angles(Point.join(starts), tuning.ERROR_ANGLES)]
 
     def skewed(self, symmetric: Peaks) -> list[Point]:
+        """Return starting values for the model with skewed random effects.
+
+        Most add skewness, in various directions, to the local maxima ``symmetric`` of
+        the same model with symmetric effects.
+        """
         spec = self.spec
         peaks = symmetric.points(2, tuning.COSTLY_MARGIN)
         starts = []
@@ -59,20 +72,30 @@ class IntegratedStarts(Starts):
         return starts + (self._nearest_peaks(peaks[0]) if jointly else [])
 
     def second(self, peaks: Peaks) -> list[Point]:
+        """Return a second-round starting value: the best fit so far with its errors
+        skewed the other way. There is none unless both effects and errors are skewed.
+        """
         if self.spec.skewed and self.spec.error_skew.size:
             return self._opposite_errors(peaks)
         return []
 
     def last(self, peaks: Peaks) -> list[Point]:
+        """Return last-round starting values: the best fit so far with other tail
+        parameters. There are none unless the tail has several free parameters.
+        """
         return self._other_mixtures(peaks) if len(self.heavy.free) > 1 else []
 
     def _usual_tails(self, peak: Point) -> list[Point]:
-        """Return a closed form's peak with each of the heavy tail's usual starts."""
+        """Return starting values that combine ``peak``, the estimates of a similar
+        closed-form model, with each default starting value of the tail parameters.
+        """
         tails = self.heavy.starts(np.ones(1))
         return [self.converted(peak.repeated(len(tails)), tails)]
 
     def _normal_fit(self) -> list[Point]:
-        """Return the fit with normal tails, given a usual or a severe tail instead."""
+        """Return starting values made from the normal-tailed fit, by giving it the
+        default tail parameters or very heavy ones.
+        """
         heavy = self.heavy
         peak = self.nearest(NormalTail()).points(1)
         peak = replace(peak, tail=heavy.values(np.zeros((1, len(heavy.free)))))
@@ -80,9 +103,11 @@ class IntegratedStarts(Starts):
         return [usual, *self._one_far_subject(peak)]
 
     def _one_far_subject(self, normal: Point) -> list[Point]:
-        """Return a start with faint effects and a severe tail, if their tail is heavy.
+        """Return a starting value for data with an outlying subject: the fit
+        ``normal``, with random effects of tiny dispersion and a very heavy tail.
 
-        Such effects can absorb an outlying subject, which normal errors cannot.
+        Such effects can absorb that subject, which normal errors cannot. The list is
+        empty if the effects' tail is normal.
         """
         tails = self.spec.tail.severe_starts()[:1]
         if not tails.size:
@@ -91,17 +116,23 @@ class IntegratedStarts(Starts):
         return [self.converted(replace(normal, dispersion=faint), tails)]
 
     def _same_moments(self, fit: SymmetricFit, count: int) -> list[Point]:
-        """Return starts skewed in ``count`` directions that keep a fit's moments."""
+        """Return starting values whose random effects are skewed in about ``count``
+        directions, but keep the mean and covariance that they have in ``fit``.
+        """
         return [fit.with_same_moments(count, tuning.REACH)]
 
     def _sharp_edges(self, fit: SymmetricFit) -> list[Point]:
-        """Return starts near a symmetric fit, whose effects have a sharp edge."""
+        """Return up to two starting values near a symmetric fit, whose random effects
+        are so skewed as to be cut off just outside their predicted values.
+        """
         return [fit.with_sharp_edges(2)]
 
     def _nearest_peaks(self, symmetric: Point) -> list[Point]:
-        """Return the skewed closed form's peaks, with a symmetric fit's errors.
+        """Return starting values from the best local maxima of the closed-form model in
+        which skewed effects and symmetric errors share one tail.
 
-        The errors' skewness is shrunk towards zero.
+        They take the tail parameters of the fit ``symmetric``, and its errors' skewness
+        shrunk towards zero.
         """
         peaks = self.nearest(self.heavy).points(3, tuning.COSTLY_MARGIN)
         best = self.off_the_limit(symmetric)
@@ -110,7 +141,8 @@ class IntegratedStarts(Starts):
         return [self.with_error_angles(points, 0.7 * angles)]
 
     def _opposite_errors(self, peaks: Peaks) -> list[Point]:
-        """Return the best peak with the errors' skewness on the other side of zero.
+        """Return, as a new starting value, the best local maximum so far with the sign
+        of the errors' skewness reversed.
 
         Skewed effects can take over the skewness that the errors had.
         """
@@ -119,9 +151,11 @@ class IntegratedStarts(Starts):
         return [self.with_error_angles(best, [angle])]
 
     def _other_mixtures(self, peaks: Peaks) -> list[Point]:
-        """Return the best peak with other values of the heavy tail's parameters.
+        """Return, as new starting values, the best local maximum so far with other tail
+        parameters, such as a contaminated normal's proportion and scale.
 
-        These are the tail's usual and severe starts, and its two best restarts.
+        These are the tail's default and very heavy starting values, and the two of its
+        fallback values that have the highest likelihood.
         """
         heavy = self.heavy
         usual = np.vstack([heavy.starts(np.ones(1)), heavy.severe_starts()])
@@ -136,17 +170,21 @@ class IntegratedStarts(Starts):
         return [peaks.objective.coords.decode(starts)]
 
     def nearest(self, tail: Tail) -> Peaks:
-        """Return the peaks of the closed form in which both parts have ``tail``."""
+        """Fit the closed-form model in which the random effects and errors share the
+        tail family ``tail``, and return its local maxima as a basis for starting
+        values.
+        """
         spec = self.spec
         tail = tail.with_errors()
         tail = tail.with_mean() if spec.skewed and spec.center else tail
         return self.search.maxima(ClosedForm(spec.with_shared_tail(tail)), self.panel)
 
     def converted(self, points: Point, tails: Array) -> Point:
-        """Return points of the closed form as points of this model.
+        """Convert parameter values of the closed-form model, whose effects and errors
+        share a tail, into starting values for this model, where only one is heavy.
 
-        The heavy part, effects or errors, gets the parameters ``tails``. A typical
-        subject keeps its spread, in both parts.
+        The heavy-tailed one gets the tail parameters ``tails``. Dispersions are
+        rescaled so that a typical subject's effects and errors keep their spread.
         """
         shared = self.heavy.with_errors()
         zero = np.zeros(len(points))
@@ -170,10 +208,11 @@ class IntegratedStarts(Starts):
     def with_error_angles(
         self, points: Point, angles: Sequence[float] | Array
     ) -> Point:
-        """Return every point with each of some skewnesses of the errors.
+        """Return each set of starting values once for each given skewness of the
+        errors.
 
-        ``angles`` are in the search's coordinate. Symmetric errors leave the points as
-        they are.
+        ``angles`` are those skewnesses on the optimiser's scale. With symmetric errors,
+        ``points`` is returned unchanged.
         """
         if not self.spec.error_skew.size:
             return points
@@ -183,9 +222,10 @@ class IntegratedStarts(Starts):
         return coords.decode(x)
 
     def off_the_limit(self, point: Point) -> Point:
-        """Return the point, with a tail on an edge moved to the tail's usual start.
+        """Return the parameter values, with tail parameters on a boundary (such as ν =
+        ∞) reset to their default starting values.
 
-        A tail at the normal limit is a stationary point, which no climb leaves.
+        The normal limit is a stationary point, which the optimiser would never leave.
         """
         coords = SearchCoordinates(self.spec.symmetric(), point)
         heavy = self.heavy

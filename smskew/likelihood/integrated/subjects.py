@@ -62,8 +62,10 @@ class Integral:
 
 @dataclass(frozen=True)
 class Whitened:
-    """The whitened data and parameters of ``M`` pairs of a subject and a point.
+    """The residuals, design and parameters that the likelihood's integrals need, with σ
+    and any serial correlation divided out.
 
+    The last axis runs over ``M`` pairs of a subject and a set of parameter values.
     Every subject is padded to ``n`` rows.
     """
 
@@ -84,9 +86,11 @@ class Whitened:
     def of(
         cls, spec: Specification, chunk: Chunk, points: Point
     ) -> tuple[Whitened, Array]:
-        """Return a chunk's subjects, whitened at each of a batch of points.
+        """Return a batch of subjects' residuals and design with σ and any serial
+        correlation divided out, at each of B sets of parameter values.
 
-        The second value holds the whitened columns ``[Z X y]``, (B or 1, n, k, N).
+        The second value holds the decorrelated columns ``[Z X y]`` (random design,
+        fixed design and response), (B or 1, n, k, N).
         """
         factor = chunk.factor(points.covariance)
         columns = chunk.columns(points.covariance)
@@ -104,6 +108,9 @@ class Whitened:
         values = points.tails
 
         def flat(array: Array, *shape: int) -> Array:
+            """Broadcast an array over parameter sets and subjects, and merge those two
+            axes into one last axis.
+            """
             full = np.broadcast_to(array, (len(points), *shape, len(chunk.subjects)))
             count = len(points) * len(chunk.subjects)
             return np.moveaxis(full, 0, -2).reshape(*shape, count)
@@ -124,19 +131,25 @@ class Whitened:
         return subjects, columns
 
     def take(self, which: Indices) -> Whitened:
-        """Return the pairs at the given positions, which may repeat."""
+        """Return the data of the selected subjects, each with its parameter values.
+
+        ``which`` holds positions on the last axis, which may repeat.
+        """
         return Whitened(**{k: v.take(which, axis=-1) for k, v in vars(self).items()})
 
     @property
     def loadings(self) -> Array:
-        """The effects' loadings ``A`` on their skewing variables, (q, s, M)."""
+        """The matrix ``A`` by which the s half-normal skewing variables enter the q
+        random effects, (q, s, M).
+        """
         return np.einsum("abm,bsm->asm", self.root, self.truncation)
 
 
 def _standard_effects(dispersion: Array, loadings: Array) -> tuple[Array, Array]:
-    """Return a root L of the dispersion Γ, and G such that the loadings are LG.
+    """Factor the random effects' dispersion as Γ = LL', and their skewness ``loadings``
+    as LG, so that integrals can run over standardised effects.
 
-    Their shapes are (..., q, q) and (..., q, s). Γ may be singular.
+    Return L, (..., q, q), and G, (..., q, s). Γ may be singular.
     """
     usable = np.isfinite(dispersion).all(axis=(-2, -1), keepdims=True)
     dispersion, loadings = (np.where(usable, a, 0.0) for a in (dispersion, loadings))
