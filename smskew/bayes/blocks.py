@@ -38,9 +38,11 @@ class Latent:
 
 
 def latent_block(rng: np.random.Generator, target: Target, x: Array) -> list[Latent]:
-    """Draw each subject's weight and then its skewing variable, given the data.
+    """Draw each subject's latent mixing weight (which makes the tail heavy) and then
+    its half-normal skewing variable, given the data and the parameters.
 
-    The random effects are integrated out. There is one result for each chunk.
+    This is a Gibbs step with the random effects integrated out. ``x`` holds the
+    sampler's unconstrained parameters. There is one result for each batch of subjects.
     """
     spec = target.coords.spec
     point = target.coords.decode(x)
@@ -60,10 +62,11 @@ def latent_block(rng: np.random.Generator, target: Target, x: Array) -> list[Lat
 def fixed_block(
     rng: np.random.Generator, target: Target, x: Array, latents: list[Latent]
 ) -> Array:
-    """Return the coordinates ``x`` with a new draw of the fixed effects β.
+    """Return the sampler's unconstrained parameters ``x`` with a new Gibbs draw of the
+    fixed effects β.
 
-    β is normal given the weights and skewing variables, with the random effects
-    integrated out.
+    β is normal given ``latents``, the subjects' mixing weights and half-normal skewing
+    variables, with the random effects integrated out.
     """
     coords = target.coords
     spec = target.coords.spec
@@ -91,9 +94,11 @@ def fixed_block(
 
 
 def local_steps(proposal: Proposal, p: int) -> Array:
-    """Return the axes along which ``local_block`` steps, (d, d − p).
+    """Return the matrix that turns standard normal noise into random-walk steps shaped
+    like the posterior, (d, d − p) for ``d`` parameters.
 
-    They move all but the ``p`` fixed effects, which follow by regression.
+    The shape is the covariance of ``proposal``. The noise moves all but the ``p`` fixed
+    effects, which follow by regression on the others.
     """
     others = proposal.covariance[p:, p:]
     steps = np.linalg.solve(np.linalg.cholesky(others), proposal.covariance[p:]).T
@@ -103,10 +108,12 @@ def local_steps(proposal: Proposal, p: int) -> Array:
 def local_block(
     rng: np.random.Generator, target: Target, x: Array, steps: Array
 ) -> Array:
-    """Choose among ``x`` and neighbours of it, in proportion to their density.
+    """Make a multiple-proposal random-walk MCMC step: choose among the current
+    parameters ``x`` and random neighbours, in proportion to their posterior density.
 
-    All are scattered about one centre, itself scattered about ``x``, so none is special
-    (Tjelmeland, 2004). This frees a chain from places that the proposal underrates.
+    ``steps`` turns standard normal noise into a step. All are scattered about one
+    centre, itself scattered about ``x``, so none is special (Tjelmeland, 2004). This
+    frees a chain from places that the independence proposal underrates.
     """
     noise = rng.standard_normal((_NEIGHBOURS + 1, steps.shape[1]))
     noise *= np.exp(rng.uniform(-1.5, 0))
@@ -115,10 +122,11 @@ def local_block(
 
 
 def skewness_block(rng: np.random.Generator, target: Target, x: Array) -> Array:
-    """Choose among the current skewness and new ones from all directions.
+    """Make an MCMC step for the random effects' skewness: choose among its current
+    value in ``x`` and new ones drawn in all directions, and return the updated ``x``.
 
-    The other coordinates are held. They fix the effects' mean and covariance, so this
-    one move can cross between modes that skew in different directions.
+    The other parameters are held. They fix the effects' mean and covariance, so this
+    one move can cross between posterior modes that skew in different directions.
     """
     direction = target.coords.direction
     points = np.tile(x, (2 * _NEIGHBOURS, 1))
@@ -138,7 +146,8 @@ def independence_block(
     tries: int,
     count: int,
 ) -> Array:
-    """Return ``count`` states, each ``tries`` Metropolis-Hastings steps on.
+    """Run an independence Metropolis-Hastings chain from the parameters ``x``, and
+    return ``count`` draws, one after every ``tries`` steps.
 
     The proposals do not depend on the state, so all are evaluated in one batch.
     """

@@ -35,7 +35,9 @@ class ProcessDraws:
 
     @classmethod
     def of(cls, spec: Specification, sample: Sample) -> ProcessDraws:
-        """Unpack the summaries of the process from a sample, pooling its chains."""
+        """Extract each posterior draw's Dirichlet process summaries (concentration,
+        number of clusters, truncated weight, mean and covariance), pooling the chains.
+        """
         assert sample.process is not None
         rows = np.vstack(list(sample.process))
         units = spec.scaling.effects
@@ -47,7 +49,9 @@ class ProcessDraws:
 
 
 def truncation_binds(problem: Problem, draws: ProcessDraws) -> str:
-    """Return a warning if the process had too few sticks, or else an empty string."""
+    """Return a warning if the Dirichlet process's stick-breaking approximation was
+    truncated at too few components, or else an empty string.
+    """
     process = problem.spec.process
     subjects = problem.panel.n_subjects
     assert process is not None
@@ -66,7 +70,9 @@ def truncation_binds(problem: Problem, draws: ProcessDraws) -> str:
 
 
 def together(draws: EffectDraws) -> Array:
-    """Return the share of draws in which each pair of subjects shares a cluster."""
+    """Return the posterior probability that each pair of subjects is in the same
+    Dirichlet process cluster, as a matrix of subjects by subjects.
+    """
     assert draws.labels is not None
     total = np.zeros((draws.labels.shape[1],) * 2, dtype=np.int32)
     for labels in draws.labels:
@@ -75,11 +81,13 @@ def together(draws: EffectDraws) -> Array:
 
 
 def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.DataFrame:
-    """Tabulate the posterior distribution of one combination of the effects.
+    """Tabulate the estimated distribution of one linear combination of the random
+    effects, under a Dirichlet process.
 
-    The combination is ``units·b``, for scaled effects ``b`` from the Dirichlet process.
-    At each of ``values``, or on a grid if that is None, the table has the mean
-    distribution function, its ``1 − alpha`` credible band, and a kernel density.
+    The combination is ``units·b``, for standardised effects ``b``; it is typically one
+    effect in the data's units. At each of ``values``, or on a grid if that is None, the
+    table has the posterior mean distribution function, its ``1 − alpha`` credible band,
+    and a kernel density.
     """
     atoms = [units @ measure.atoms for measure in draws.measures]
     weights = [measure.weights for measure in draws.measures]
@@ -104,11 +112,12 @@ def margin(draws: EffectDraws, units: Array, values: Any, alpha: float) -> pd.Da
 
 
 def _bandwidth(atoms: Array, mass: Array, low: float, high: float) -> float:
-    """Return a plug-in bandwidth for a kernel density of weighted atoms.
+    """Return a plug-in bandwidth for a kernel density estimate from the values
+    ``atoms``, which have the probabilities ``mass``.
 
     It suits the density's curvature, which a wider kernel estimates. A rule that goes
-    by the spread would blur the modes that a process is there to find. ``low`` and
-    ``high`` enclose nearly all the mass.
+    by the spread would blur the modes that a Dirichlet process is there to find.
+    ``low`` and ``high`` enclose nearly all the mass.
     """
     span = max(high - low, 1e-300)
     count = 1 / (mass @ mass)
@@ -124,6 +133,8 @@ def _bandwidth(atoms: Array, mass: Array, low: float, high: float) -> float:
 
 
 def _sorted(atoms: Array, weights: Array) -> tuple[Array, Array]:
-    """Return the atoms in order, and their cumulative weights, starting from zero."""
+    """Return a discrete distribution's support points ``atoms`` in order, and their
+    cumulative probabilities, starting from zero.
+    """
     order = np.argsort(atoms)
     return atoms[order], np.minimum(np.append(0.0, weights[order].cumsum()), 1)

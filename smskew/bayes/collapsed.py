@@ -28,7 +28,9 @@ _MOST_PARAMETERS = 24
 
 @dataclass(frozen=True)
 class CollapsedSampler:
-    """A tuned sampler whose target has every latent variable integrated out."""
+    """A tuned MCMC sampler of the parameters alone, with the random effects and all
+    other latent variables integrated out.
+    """
 
     target: Target
     proposal: Proposal
@@ -43,13 +45,18 @@ class CollapsedSampler:
 
     @property
     def is_poor(self) -> bool:
-        """Whether the Gibbs sampler, moving one random effect at a time, is better."""
+        """Whether this sampler's proposals are so inefficient that the Gibbs sampler
+        should be used instead.
+
+        That is so only with more than two random effects and not very many subjects.
+        """
         spec = self.target.coords.spec
         count = self.target.panel.n_subjects
         return spec.q > 2 and count <= MANY_SUBJECTS and self.worth < 0.8
 
     @property
     def prior(self) -> Prior:
+        """The prior of all the model's parameters, with the defaults filled in."""
         return self.target.coords.prior
 
     @property
@@ -58,9 +65,11 @@ class CollapsedSampler:
         return self.tries * self.target.panel.n_rows
 
     def start(self, rng: np.random.Generator) -> Array:
-        """Draw a chain's starting coordinates from the proposal at twice its spread.
+        """Draw an overdispersed starting state for one chain, as unconstrained
+        parameters.
 
-        Only a point of positive posterior density is taken.
+        It comes from the proposal distribution at twice its spread, and only a value of
+        positive posterior density is taken.
         """
         points = np.vstack(
             [self.proposal.draw(rng, 8, spread=2.0), self.proposal.means]
@@ -68,7 +77,10 @@ class CollapsedSampler:
         return points[np.isfinite(self.target.value(points)).argmax()]
 
     def collect(self, chains: list[list[Array]]) -> dict[str, Any]:
-        """Turn the chains' draws into keyword arguments for ``Sample``."""
+        """Convert every chain's draws from unconstrained to model parameters, and
+        return them with the tuning settings, as keyword arguments for the ``Sample``
+        result.
+        """
         record = {
             "proposals_per_draw": self.tries,
             "components": len(self.proposal.weights),
@@ -78,9 +90,10 @@ class CollapsedSampler:
     def run(
         self, rng: np.random.Generator, x: Array, keep: Array
     ) -> tuple[np.random.Generator, Array, list[Array]]:
-        """Advance one chain from ``x`` by a step for each entry of ``keep``.
+        """Advance one MCMC chain from the unconstrained parameters ``x``, by one
+        iteration for each entry of ``keep``.
 
-        Return the generator, the last coordinates, and the draws where ``keep`` is not
+        Return the random generator, the last state, and the draws where ``keep`` is not
         zero.
         """
         count = len(keep)
@@ -110,9 +123,11 @@ class CollapsedSampler:
 
 
 def suits(problem: Problem) -> bool:
-    """Return whether to try the collapsed sampler before the Gibbs sampler.
+    """Return whether to try the collapsed sampler, which integrates out the random
+    effects, before the Gibbs sampler.
 
-    A likelihood that needs an integral is slow, so it qualifies only in a small model.
+    It needs the marginal likelihood. One that takes numerical integration is slow, so
+    it qualifies only in a small model.
     """
     likelihood = problem.likelihood
     small = problem.panel.n_subjects <= MANY_SUBJECTS
@@ -132,7 +147,8 @@ def prepare(
     rng: np.random.Generator,
     tick: Callable[..., None],
 ) -> CollapsedSampler:
-    """Find the posterior's modes, fit a proposal, and return the tuned sampler.
+    """Find the posterior's modes, fit a Metropolis-Hastings proposal distribution about
+    them, and return the tuned sampler.
 
     ``tick`` is called now and then, to report progress.
     """

@@ -36,47 +36,79 @@ class SamplingCoordinates(SearchCoordinates):
 
     @property
     def awkward(self) -> list[slice]:
-        """The groups of coordinates whose posterior can be far from normal."""
+        """The slices of the sampler's parameter vector whose posterior can be far from
+        normal, and so need a wider proposal.
+
+        They hold the random effects' dispersion, their skewness, and all that follows,
+        such as the tail and correlation parameters.
+        """
         direction = self.direction
         ends = self.at["effects"].start, direction.start, direction.stop, self.size
         return [slice(*pair) for pair in pairwise(ends) if pair[1] > pair[0]]
 
     def _fixed(self, x: Array) -> Array:
-        """Return the scaled β at the coordinates ``x``."""
+        """Return the fixed effects β, in the standardised data's units, from the
+        sampler's unconstrained parameters ``x``.
+        """
         return x[..., : self.spec.p] - self.parts.decode(x[..., self.spec.p :]).offset
 
     def _with_fixed(self, parts: Array, point: Point) -> Array:
-        """Put the coordinates of a point's β in front of the parts' coordinates."""
+        """Complete the sampler's unconstrained parameter vector, by putting entries for
+        the fixed effects β of ``point`` in front of ``parts``, which encodes all the
+        rest.
+        """
         fixed = point.fixed + self.parts.decode(parts).offset
         return np.concatenate([fixed, parts], axis=-1)
 
     def decode(self, x: Array) -> Point:
+        """Turn the sampler's unconstrained parameters ``x`` into model parameter
+        values.
+        """
         return self.parts.point(x[..., self.spec.p :], self._fixed(x))
 
     def encode(self, point: Point) -> Array:
-        """Return the coordinates of one point, which must be off every boundary."""
+        """Turn one set of model parameter values, strictly inside the parameter space,
+        into the sampler's unconstrained parameters.
+        """
         return self._with_fixed(self.parts.encode(point), point)
 
     def inside(self, points: Point) -> Array:
-        """Return coordinates near each point, off boundaries and within the prior."""
+        """Return unconstrained starting values for the sampler near each set of
+        parameter values in ``points``.
+
+        They are moved away from the boundaries of the parameter space, and into the
+        region where the prior is positive.
+        """
         parts = [self.parts.inside(points[j]) for j in range(len(points))]
         return self._with_fixed(np.array(parts), points)
 
     def sizes(self, x: Array) -> Array:
+        """Return a typical scale for each unconstrained parameter in ``x``, used for
+        step sizes and finite differences; here it is one for all of them.
+        """
         return np.ones_like(x)
 
     def log_prior(self, x: Array) -> Array:
-        """Return the log prior density of the coordinates, up to a constant."""
+        """Return the log prior density of the sampler's unconstrained parameters ``x``,
+        with the Jacobian and up to a constant.
+        """
         of_parts = self.parts.log_prior(x[..., self.spec.p :])
         return of_parts + self.prior.fixed.log_density(self._fixed(x))
 
 
 class ClosedFormCoordinates(SamplingCoordinates):
-    """Sampling coordinates that treat β as the search does, as a closed form needs."""
+    """The sampler's unconstrained parameters for a model with a closed-form likelihood,
+    whose code needs β divided by σ, as the optimiser has it.
+    """
 
     decode = SearchCoordinates.decode
 
     def scale_and_effects(self, inner: Array) -> tuple[Array, Array, Array]:
+        """Return ``1/σ``, and the random effects' dispersion ``D/σ²`` and skewness
+        ``Δ/σ``, from the sampler's unconstrained parameters.
+
+        ``inner`` holds those that follow β, beginning with ``log σ``.
+        """
         precision = np.exp(-inner[..., :1])
         effects = self.parts.effects
         dispersion, skew = effects.decode(inner[..., 1 : 1 + effects.size])
@@ -84,12 +116,26 @@ class ClosedFormCoordinates(SamplingCoordinates):
         return precision[..., 0], dispersion, skew * precision
 
     def tail_at(self, x: Array) -> tuple[Array, Array]:
+        """Turn the sampler's unconstrained numbers ``x`` into the heavy-tail
+        parameters, such as degrees of freedom, within the ranges of their priors.
+
+        The second value is the log of the typical size of the latent mixing weight.
+        """
         return values_at(self.spec.tail, self.prior.tail, x)
 
     def covariance_at(self, x: Array) -> Array:
+        """Convert the covariance parameters ``x`` (serial correlation and so on) from
+        the sampler's logit scale to the optimiser's scale, which the likelihood takes.
+        """
         return self.parts.covariance(x)
 
     def sizes(self, x: Array) -> Array:
+        """Return a typical scale for each unconstrained parameter in ``x``, used for
+        step sizes and finite differences.
+
+        It is one, except for the fixed effects, whose scale grows with the random
+        effects' standard deviation relative to σ.
+        """
         sizes = np.ones_like(x)
         inner = x[..., self.inner]
         spreads = np.exp(inner[..., 1 + np.flatnonzero(self.parts.effects.diagonal)])
@@ -98,17 +144,26 @@ class ClosedFormCoordinates(SamplingCoordinates):
         return sizes
 
     def _fixed(self, x: Array) -> Array:
+        """Return the fixed effects β, in the standardised data's units, from the
+        sampler's unconstrained parameters ``x``, which hold them divided by σ.
+        """
         spec = self.spec
         inner = x[..., self.inner]
         over_sigma = self.algebra(inner)[0][..., spec.q : -1] + x[..., : spec.p]
         return -over_sigma * np.exp(inner[..., :1])
 
     def _with_fixed(self, parts: Array, point: Point) -> Array:
+        """Complete the sampler's unconstrained parameter vector, by putting entries for
+        the ``β/σ`` of ``point`` in front of ``parts``, which encodes all the rest.
+        """
         x = np.concatenate([0 * point.fixed, parts], axis=-1)
         typical = point.narrowed(point.sigma / np.exp(parts[..., 0]))
         return self.with_location(x, typical.coefficients)
 
     def log_prior(self, x: Array) -> Array:
+        """Return the log prior density of the sampler's unconstrained parameters ``x``,
+        up to a constant, with the further Jacobian for sampling ``β/σ`` in place of β.
+        """
         return super().log_prior(x) + self.spec.p * x[..., self.spec.p]
 
 
@@ -123,7 +178,8 @@ class Target:
         self._loglike = likelihood.objective(coords, panel).for_sampling()
 
     def value(self, x: Array) -> Array:
-        """Return the log posterior density at coordinates ``x``, up to a constant.
+        """Return the log posterior density, up to a constant, at each vector of
+        unconstrained parameters in ``x``.
 
         It is −inf wherever the density is not finite.
         """
@@ -133,11 +189,15 @@ class Target:
 
     @property
     def objective(self) -> Objective:
-        """The log posterior density with its derivatives, for climbing to the modes."""
+        """The log posterior density with its derivatives, for finding its modes by
+        Newton's method.
+        """
         return replace(self._loglike, extra=self._with_prior)
 
     def _with_prior(self, at: Evaluation) -> Evaluation:
-        """Add the log prior and its numerical derivatives to a log-likelihood's."""
+        """Turn a log-likelihood's value, gradient and Hessian, ``at``, into the log
+        posterior's, by adding the log prior and its finite-difference derivatives.
+        """
         stencil = Stencil(at.x, self.coords.steps(at.x))
         prior = self.coords.log_prior(stencil.points())
         return at.plus(prior[:, 0], stencil.first(prior), stencil.second(prior))

@@ -20,10 +20,11 @@ def mean_estimates(spec: Specification, points: Point) -> Estimates:
 
 
 def mean_point(spec: Specification, points: Point) -> Point:
-    """Return the point at which DIC evaluates its plug-in deviance.
+    """Return the posterior mean parameter values at which DIC evaluates its plug-in
+    deviance, from the draws ``points``.
 
-    It has the posterior means of β, of the skewness Δ, of the tails' parameters, and of
-    the dispersions of the normal parts.
+    They are the means of β, of the skewness Δ, of the tail parameters, and of the
+    dispersions of the normal (unskewed) components of the effects and errors.
     """
     means = mean_estimates(spec, points)
     draws = spec.estimates(points)
@@ -42,11 +43,13 @@ def mean_point(spec: Specification, points: Point) -> Point:
 def likelihood_criteria(
     subjects: SubjectPosterior, predictive: LoglikeSummary, conditional: bool
 ) -> dict[str, float]:
-    """Return DIC, EAIC, EBIC, LPML and WAIC, with the subject as the unit.
+    """Return the model comparison criteria DIC, EAIC, EBIC, LPML and WAIC, with the
+    subject as the unit.
 
-    Conditional ones count the effects as parameters. Given a Dirichlet process, the
-    occupied atoms and their weights count, and DIC plugs in the mean density (Celeux et
-    al., 2006).
+    ``predictive`` summarises each subject's log-likelihood over the draws. If
+    ``conditional``, the random effects count as parameters. Otherwise, under a
+    Dirichlet process, the occupied clusters' effects and probabilities count, and DIC
+    plugs in the mean density (Celeux et al., 2006).
     """
     problem = subjects.problem
     spec = subjects.spec

@@ -23,10 +23,11 @@ _HALF_SD = float(np.sqrt(1 - HALF_NORMAL_MEAN**2))
 
 
 class SampledEffects:
-    """The samplers' coordinates of effects with at most one skewing variable.
+    """The unconstrained parameters in which MCMC samples the random effects' dispersion
+    and skewness, if they have at most one half-normal skewing variable.
 
-    The coordinates of the triangular factor ``L`` come first, and then the vector ``v``
-    that sets the skewness.
+    Those of a triangular factor ``L`` of the dispersion come first, and then the vector
+    ``v`` that sets the skewness.
     """
 
     def __init__(self, spec: Specification, prior: Prior) -> None:
@@ -39,7 +40,8 @@ class SampledEffects:
         self._below = np.tril(spec.effects.pattern, -1)
 
     def _rows(self, x: Array) -> tuple[Array, Array, Array]:
-        """Unpack the coordinates of the triangular factor ``L``.
+        """Unpack, from the sampler's unconstrained parameters ``x``, those that
+        describe the Cholesky factor ``L`` of the random effects' dispersion.
 
         Return its rows' log lengths, (..., q), Fisher's z of the partial correlations,
         (..., q, q), and the log sech of each z.
@@ -51,19 +53,32 @@ class SampledEffects:
         return entries[..., self.diagonal], angles, log_sech(angles)
 
     def _lower(self, x: Array) -> Array:
-        """Return the lower triangular factor ``L`` at the coordinates, (..., q, q)."""
+        """Build the Cholesky factor ``L`` of the random effects' dispersion, (..., q,
+        q), from the sampler's unconstrained parameters ``x``.
+
+        If the skewness Δ has its own prior, ``LL'`` is ``D − (2/π)ΔΔ'`` rather than
+        ``D``.
+        """
         lengths, angles, shrinkage = self._rows(x)
         left = np.exp(lengths[..., None] + shrinkage.cumsum(axis=-1) - shrinkage)
         return left * (np.tanh(angles) + np.eye(self.spec.q))
 
     def _ball(self, x: Array) -> tuple[Array, Array]:
-        """Return the skewness as a point of the unit ball, and the norm ``|v|``."""
+        """Squash the unconstrained skewness parameters ``v`` in ``x`` to a vector
+        shorter than one, so that they always give a valid skewness.
+
+        Return that vector, ``v·tanh|v|/|v|``, and the norm ``|v|``.
+        """
         v = x[..., self.n_factor :]
         radius = np.sqrt((v**2).sum(axis=-1)) + 1e-300
         return v * (np.tanh(radius) / radius)[..., None], radius
 
     def _loading(self, lower: Array) -> Array:
-        """Return the matrix that maps a point of the unit ball to the skewness Δ."""
+        """Return the matrix that turns any vector shorter than one into a valid
+        skewness Δ of the random effects.
+
+        ``lower`` is the Cholesky factor ``L`` of their dispersion or covariance.
+        """
         if self.prior.delta is not None:
             return lower / _HALF_SD
         if self.spec.effects.splits_a_block:
@@ -71,9 +86,11 @@ class SampledEffects:
         return lower[..., list(self.spec.effects.skew_terms)]
 
     def decode(self, x: Array) -> tuple[Array, Array]:
-        """Return the effects' dispersion ``D`` and skewness ``Δ`` at the coordinates.
+        """Turn the sampler's unconstrained parameters ``x`` into the random effects'
+        dispersion matrix ``D`` and skewness vector ``Δ``.
 
-        Both are in scaled units, for a weight of its typical size.
+        Both are in the standardised data's units, for a subject whose latent mixing
+        weight (which makes the tail heavy) has its typical size.
         """
         lower = self._lower(x)
         skew = (self._loading(lower) @ self._ball(x)[0][..., None])[..., 0]
@@ -83,7 +100,11 @@ class SampledEffects:
         return dispersion, skew
 
     def _factor(self, lower: Array) -> Array:
-        """Return the coordinates of a lower triangular factor, inverting ``_lower``."""
+        """Turn a Cholesky factor into the sampler's unconstrained parameters for it:
+        its rows' log lengths, and Fisher's z of the partial correlations.
+
+        This is the inverse of ``_lower``.
+        """
         # The length of each row from each column on.
         left = np.sqrt((lower[..., ::-1] ** 2).cumsum(axis=-1)[..., ::-1])
         rows, columns = self.spec.effects.entries
@@ -93,7 +114,11 @@ class SampledEffects:
         return entries
 
     def encode(self, dispersion: Array, skew: Array) -> Array:
-        """Return the coordinates of a dispersion and a skewness off every boundary."""
+        """Turn the random effects' dispersion ``D`` and skewness ``Δ`` into the
+        sampler's unconstrained parameters, inverting ``decode``.
+
+        They must lie strictly inside the parameter space.
+        """
         if self.prior.delta is not None:
             dispersion = dispersion - self_outer(HALF_NORMAL_MEAN * skew)
         lower = self.spec.effects.factor(dispersion)
@@ -103,9 +128,12 @@ class SampledEffects:
         return np.concatenate([self._factor(lower), v], axis=-1)
 
     def _volume(self, x: Array, log_unit: Array) -> tuple[Array, Array]:
-        """Return the log Jacobian from the coordinates to ``LL'``, and ``log diag(L)``.
+        """Return the log Jacobian of the map from the sampler's unconstrained
+        parameters ``x`` to the random effects' dispersion ``LL'``, for use in their
+        prior density.
 
-        The matrix ``LL'`` is first multiplied by ``exp(log_unit)``.
+        The second value is the log diagonal of the Cholesky factor ``L``. The matrix
+        ``LL'`` is first multiplied by ``exp(log_unit)``.
         """
         lengths, _, shrinkage = self._rows(x)
         lengths = lengths + log_unit[..., None] / 2
@@ -115,7 +143,8 @@ class SampledEffects:
         return total + logs @ (1 + self._below.sum(axis=0)), logs
 
     def log_prior(self, x: Array, log_unit: Array) -> Array:
-        """Return the log prior density of the effects' coordinates, up to a constant.
+        """Return the log prior density, up to a constant, of the unconstrained
+        parameters ``x`` for the random effects' dispersion and skewness.
 
         It includes the Jacobian. The dispersion that has the prior is ``exp(log_unit)``
         times the one that ``decode`` gives.
@@ -133,12 +162,15 @@ class SampledEffects:
     def _skew_part(
         self, x: Array, lower: Array, logs: Array
     ) -> tuple[Array, Array, Array]:
-        """Return the skewness's log prior, and what the dispersion's prior needs.
+        """Return the log prior of the random effects' skewness Δ, and the terms needed
+        to evaluate the prior of their dispersion.
 
         The first value is the log prior of Δ with its Jacobian. The second is the
         inverse of the matrix that has the dispersion's prior. The third holds terms
-        that add up, in each block, to half that matrix's log determinant. ``logs`` is
-        the log diagonal of ``lower``.
+        that add up, in each block, to half that matrix's log determinant.
+
+        ``x`` holds the sampler's unconstrained parameters, ``lower`` is the Cholesky
+        factor built from them, and ``logs`` is its log diagonal.
         """
         z, radius = self._ball(x)
         root = invert_lower(lower)
@@ -163,43 +195,70 @@ class SampledSahuEffects(SampledEffects):
     """
 
     def _longest(self, lower: Array) -> Array:
-        """Return the longest loadings that the covariance allows, (..., q, s)."""
+        """Return the largest skewness that each skewed random effect can have, given
+        their covariance ``LL'`` with ``L = lower``.
+
+        Column ``j`` of the result, (..., q, s), holds the coefficients of the ``j``-th
+        half-normal skewing variable at that limit.
+        """
         axes = self.spec.effects.skewed_axes
         lengths = np.linalg.norm(invert_lower(lower) @ axes, axis=-2, keepdims=True)
         return axes / lengths / _HALF_SD
 
     def decode(self, x: Array) -> tuple[Array, Array]:
+        """Turn the sampler's unconstrained parameters ``x`` into the dispersion ``D``
+        and skewness ``Δ`` of random effects that are each skewed separately (Sahu's
+        family).
+
+        ``x`` gives their covariance, and each ``Δⱼ`` as a fraction of its largest
+        value.
+        """
         lower = self._lower(x)
         loadings = self._longest(lower) * np.tanh(x[..., None, self.n_factor :])
         root = np.concatenate([lower, HALF_NORMAL_MEAN * loadings], axis=-1)
         return root @ root.swapaxes(-1, -2), loadings.sum(axis=-1)
 
     def encode(self, dispersion: Array, skew: Array) -> Array:
+        """Turn the dispersion ``D`` and skewness ``Δ`` of random effects in Sahu's
+        family into the sampler's unconstrained parameters, inverting ``decode``.
+        """
         loadings = self.spec.effects.loadings(skew)
         spread = HALF_NORMAL_MEAN**2 * loadings @ loadings.swapaxes(-1, -2)
         lower = self.spec.effects.factor(dispersion - spread)
         return self._coordinates(lower, loadings)
 
     def _coordinates(self, lower: Array, loadings: Array) -> Array:
-        """Return the coordinates of a covariance's factor and of the loadings."""
+        """Return the sampler's unconstrained parameters for a given covariance and
+        skewness of the random effects.
+
+        ``lower`` is the covariance's Cholesky factor. ``loadings`` holds the
+        coefficients of the half-normal skewing variables in the effects, (..., q, s).
+        """
         longest = self._longest(lower)
         shares = (loadings * longest).sum(axis=-2) / (longest**2).sum(axis=-2)
         v = np.arctanh(np.clip(shares, 1e-15 - 1, 1 - 1e-15))
         return np.concatenate([self._factor(lower), v], axis=-1)
 
     def normal_part(self, x: Array) -> tuple[Array, Array]:
-        """Return coordinates of the normal part's dispersion, and the loadings.
+        """Re-express the sampler's unconstrained parameters ``x`` as the random
+        effects' normal and half-normal components, so that one can move with the other
+        held.
 
-        That dispersion is ``D − diag(Δ)²``, and its factor is encoded as ``L`` is.
+        The first value encodes the normal component's dispersion ``D − diag(Δ)²``, in
+        the way that ``x`` encodes the covariance. The second holds the coefficients of
+        the half-normal variables, (..., q, s).
         """
         lower = self._lower(x)
         loadings = self._longest(lower) * np.tanh(x[..., None, self.n_factor :])
         return self._factor(_factor_with(lower, loadings, -1)), loadings
 
     def with_normal_part(self, normal: Array, loadings: Array) -> tuple[Array, Array]:
-        """Return the coordinates ``x`` that ``normal_part`` maps to these arguments.
+        """Rebuild the sampler's unconstrained parameters ``x`` from the random effects'
+        normal and half-normal components, inverting ``normal_part``.
 
-        The second value is this map's log Jacobian, with Δ measured in its own units.
+        ``normal`` encodes the dispersion ``D − diag(Δ)²``, and ``loadings`` holds the
+        half-normal variables' coefficients. The second value is this map's log
+        Jacobian, with Δ measured in its own units, for the acceptance probability.
         """
         lower = _factor_with(self._lower(normal), loadings, 1)
         unit = np.zeros(())
@@ -212,6 +271,13 @@ class SampledSahuEffects(SampledEffects):
     def _skew_part(
         self, x: Array, lower: Array, logs: Array
     ) -> tuple[Array, Array, Array]:
+        """Return the log prior of the skewness Δ in Sahu's family, and the terms needed
+        to evaluate the prior of the dispersion ``D − diag(Δ)²``.
+
+        The three values are the log prior of Δ with its Jacobian, the inverse of that
+        matrix, and the log diagonal of its Cholesky factor. ``x`` holds the sampler's
+        unconstrained parameters, and ``lower`` is the covariance's Cholesky factor.
+        """
         assert self.prior.delta is not None
         longest = self._longest(lower)
         v = x[..., self.n_factor :]
@@ -226,7 +292,13 @@ class SampledSahuEffects(SampledEffects):
 
 
 def _factor_with(lower: Array, loadings: Array, sign: int) -> Array:
-    """Return the Cholesky factor of ``LL'`` plus or minus the skewed covariance."""
+    """Return the Cholesky factor of ``LL'`` after adding (``sign`` 1) or removing (−1)
+    the covariance that half-normal skewing variables contribute.
+
+    ``lower`` is ``L``, and ``loadings`` holds those variables' coefficients. This
+    converts between the covariance of skewed effects and that of their normal
+    component.
+    """
     skewed = _HALF_SD**2 * loadings @ loadings.swapaxes(-1, -2)
     covariance = lower @ lower.swapaxes(-1, -2) + sign * skewed
     return cholesky(covariance[..., None])[..., 0]

@@ -58,7 +58,9 @@ class HuangWand:
 
 @dataclass(frozen=True)
 class Scalar:
-    """A scipy distribution cut to a range, and a map of the line onto that range."""
+    """The prior of one parameter: a scipy distribution truncated to a range, with a map
+    from the real line onto that range for the sampler to use.
+    """
 
     law: Any
     lower: float
@@ -66,7 +68,9 @@ class Scalar:
 
     @classmethod
     def within(cls, law: Any, parameter: Parameter) -> Scalar:
-        """Return the prior ``law``, cut to the range it shares with the parameter."""
+        """Truncate the scipy distribution ``law`` to the parameter's allowed range, for
+        use as its prior; raise ValueError if it has no mass there.
+        """
         lower, upper = map(float, law.support())
         lower = max(lower, parameter.lower)
         upper = min(upper, parameter.upper)
@@ -78,14 +82,19 @@ class Scalar:
         return cls(law, lower, upper)
 
     def value(self, x: Array) -> Array:
-        """Return the parameter's value at an unconstrained coordinate."""
+        """Map the sampler's unconstrained number ``x`` to a parameter value in the
+        prior's range, by an exponential or, if the range is bounded, a logistic
+        function.
+        """
         if np.isinf(self.upper):
             return self.lower + np.exp(x)
         return self.lower + (self.upper - self.lower) * special.expit(x)
 
     def coordinate(self, value: Array) -> Array:
-        """Return a value's coordinate, first moving it just inside the range if need
-        be.
+        """Map a parameter value to the sampler's unconstrained scale, by a log or a
+        logit.
+
+        A value on or beyond the limits of the prior's range is first moved just inside.
         """
         if np.isinf(self.upper):
             return np.log(
@@ -95,7 +104,9 @@ class Scalar:
         return special.logit(np.clip(share, 1e-12, 1 - 1e-12))
 
     def inside(self, value: Array) -> Array:
-        """Return the nearest value that is well within the range."""
+        """Clip a parameter value so that it lies well within the prior's range, to
+        start a chain from.
+        """
         margin = min(self.upper - self.lower, self.lower or np.inf) / 20
         if np.isinf(margin):
             return value
@@ -104,7 +115,9 @@ class Scalar:
         )
 
     def log_density(self, x: Array) -> Array:
-        """Return the log prior density of the coordinate ``x``, with its Jacobian."""
+        """Return the log prior density of the parameter on the sampler's unconstrained
+        (log or logit) scale ``x``, including the Jacobian.
+        """
         stretch = x if np.isinf(self.upper) else log_logistic(x)
         return self.law.logpdf(self.value(x)) + stretch
 
@@ -117,10 +130,12 @@ class Scalar:
 
 
 def values_at(tail: Tail, laws: Sequence[Scalar], x: Array) -> tuple[Array, Array]:
-    """Return all of a tail's parameters, and its log unit, at coordinates ``x``.
+    """Turn the sampler's unconstrained numbers ``x`` into the parameters of a heavy-
+    tailed family, such as the t's degrees of freedom.
 
-    ``x`` and ``laws`` cover only the free parameters. The unit is the typical size of
-    the tail's weight.
+    ``x`` and the priors ``laws`` cover only the free parameters. The first value holds
+    all the parameters, fixed ones too. The second is the log of the typical size of the
+    latent mixing weight that makes the tail heavy.
     """
     free = np.empty_like(x)
     for j, law in enumerate(laws):

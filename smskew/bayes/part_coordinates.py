@@ -41,6 +41,9 @@ class Decoded(Generic[Law]):
     offset: Array
 
     def __getitem__(self, which: Any) -> Decoded[Law]:
+        """Select from a batch of candidate parameter values; one that is not a batch is
+        returned as it is.
+        """
         if not self.log_prior.ndim:
             return self
         law = replace(self.law, **{k: v[which] for k, v in vars(self.law).items()})
@@ -49,27 +52,38 @@ class Decoded(Generic[Law]):
 
 @dataclass(frozen=True)
 class Setting:
-    """The decoded parameters of both the errors and the effects: all but β."""
+    """Values of all parameters but β, or a batch of such values: those of the errors'
+    distribution and of the random effects', with their log priors.
+    """
 
     errors: Decoded[ErrorsLaw]
     effects: Decoded[EffectsLaw]
 
     def __getitem__(self, which: Any) -> Setting:
+        """Select from a batch of candidate values of the errors' and effects'
+        parameters.
+        """
         return Setting(self.errors[which], self.effects[which])
 
     @property
     def log_prior(self) -> Array:
-        """The log prior density of both parts' coordinates."""
+        """The log prior density of the errors' and random effects' parameters together,
+        on the sampler's unconstrained scale.
+        """
         return self.errors.log_prior + self.effects.log_prior
 
     @property
     def offset(self) -> Array:
-        """What the means of uncentred errors and effects add to the scaled β."""
+        """The change in the fixed effects β that is equivalent to the nonzero means of
+        skewed errors and random effects; it is zero if the model centres them.
+        """
         return self.errors.offset + self.effects.offset
 
 
 class PartCoordinates:
-    """The unconstrained coordinates of every parameter but β, with their prior."""
+    """The map between the sampler's unconstrained parameters and every model parameter
+    but β, with their prior.
+    """
 
     def __init__(self, spec: Specification, prior: Prior) -> None:
         self.spec = spec
@@ -94,11 +108,12 @@ class PartCoordinates:
     def decode(
         self, x: Array, moved: Indices | None = None, old: Setting | None = None
     ) -> Setting:
-        """Return the laws and priors of the errors and the effects at coordinates
-        ``x``.
+        """Turn the sampler's unconstrained parameters ``x`` into the distributions of
+        the errors and of the random effects, with their log priors.
 
-        If only the positions ``moved`` differ from those of the setting ``old``, a part
-        that they do not affect is reused.
+        To save work, pass an earlier result as ``old``, and the positions of ``x`` that
+        have changed since as ``moved``. A distribution that they do not affect is
+        reused.
         """
         if moved is None or old is None:
             return Setting(self._errors(x), self._effects(x))
@@ -108,10 +123,12 @@ class PartCoordinates:
         )
 
     def _tail(self, x: Array, of_errors: bool) -> tuple[Array, Array, Array]:
-        """Return a tail's parameter values, its log unit and its log prior.
+        """Read the heavy-tail parameters, such as degrees of freedom, from the
+        sampler's unconstrained parameters ``x``.
 
-        The tail is the errors' separate one if ``of_errors``, and otherwise the
-        effects'.
+        They are the errors' own if ``of_errors``, and otherwise the random effects'.
+        Return their values, the log of the typical latent mixing weight, and their log
+        prior.
         """
         spec = self.spec
         split = self.spec.tails[0].size
@@ -126,16 +143,19 @@ class PartCoordinates:
         return values, log_unit, total
 
     def log_prior(self, x: Array) -> Array:
-        """Return the log prior density of the coordinates, up to a constant."""
+        """Return the log prior density of the sampler's unconstrained parameters ``x``
+        (all but β), with the Jacobian and up to a constant.
+        """
         _, log_unit, total = self._tail(x, of_errors=False)
         total += self.effects.log_prior(x[..., self.at["effects"]], log_unit)
         return total + self._error_law(x)[-1]
 
     def _error_law(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the errors' σ, their ratio Δ/σ, their tail's values and a log prior.
+        """Read the error distribution's scale σ, skewness ratio Δ/σ, tail parameters
+        and log prior from the sampler's unconstrained parameters ``x``.
 
-        The first two are (..., 1). The prior covers the covariance's coordinates too,
-        but not a tail that the effects share.
+        The first two are (..., 1). The prior covers the correlation and variance
+        parameters too, but not tail parameters that the random effects share.
         """
         spec = self.spec
         prior = self.prior
@@ -159,11 +179,22 @@ class PartCoordinates:
         return sigma, ratio, values, np.asarray(total)
 
     def covariance(self, logits: Array) -> Array:
-        """Return the covariance's search coordinates at the logits of its unit cube."""
+        """Convert the covariance parameters (serial correlation, unequal variances and
+        so on) from the sampler's scale to the optimiser's, which the likelihood takes.
+
+        The sampler maps each one's allowed range to (0, 1), and works with the
+        ``logits``.
+        """
         return self.spec.covariance.from_cube(special.expit(logits))
 
     def _covariance_prior(self, logits: Array) -> Array:
-        """Return the log prior of the logits of the covariance's unit cube."""
+        """Return the log prior density of the covariance parameters (serial
+        correlation, unequal variances and so on) on the sampler's scale.
+
+        The sampler maps each one's allowed range to (0, 1), and works with the
+        ``logits``. The prior is uniform on (0, 1) unless the user gave priors on the
+        values themselves.
+        """
         if not self.prior.correlation:
             return log_logistic(logits).sum(axis=-1)
         # The user's priors are on the values of the correlation and the variances.
@@ -179,7 +210,11 @@ class PartCoordinates:
         return total.reshape(logits.shape[:-1])
 
     def _errors(self, x: Array) -> Decoded[ErrorsLaw]:
-        """Return the errors' law, log prior and offset of β at coordinates ``x``."""
+        """Build the errors' distribution from the sampler's unconstrained parameters
+        ``x``.
+
+        It comes with its log prior, and the change in β equivalent to the errors' mean.
+        """
         spec = self.spec
         sigma, ratio, values, total = self._error_law(x)
         centring = spec.centring_of_errors(unpack(values)) + np.zeros_like(ratio)
@@ -189,7 +224,12 @@ class PartCoordinates:
         return Decoded(law, total, mean * self.errors.constant)
 
     def _effects(self, x: Array) -> Decoded[EffectsLaw]:
-        """Return the effects' law, log prior and offset of β at coordinates ``x``."""
+        """Build the random effects' distribution from the sampler's unconstrained
+        parameters ``x``.
+
+        It comes with its log prior, and the change in β equivalent to the effects'
+        mean.
+        """
         spec = self.spec
         of_effects = x[..., self.at["effects"]]
         values, log_unit, total = self._tail(x, of_errors=False)
@@ -210,8 +250,9 @@ class PartCoordinates:
         return Decoded(law, total, mean @ spec.scaling.overlap.T)
 
     def point(self, x: Array, fixed: Array) -> Point:
-        """Return the ``Point`` with coordinates ``x`` and scaled fixed effects
-        ``fixed``.
+        """Assemble a full set of model parameter values from the sampler's
+        unconstrained parameters ``x`` and the fixed effects ``fixed``, in the
+        standardised data's units.
         """
         spec = self.spec
         setting = self.decode(x)
@@ -232,7 +273,11 @@ class PartCoordinates:
         )
 
     def encode(self, point: Point) -> Array:
-        """Return the coordinates of one point, which must be off every boundary."""
+        """Turn one set of model parameter values into the sampler's unconstrained
+        parameters, leaving out β.
+
+        The values must lie strictly inside the parameter space.
+        """
         spec = self.spec
         x = np.zeros(self.size)
         free = point.tails[[held is None for held in spec.held_tails]]
@@ -253,7 +298,12 @@ class PartCoordinates:
         return x
 
     def inside(self, point: Point) -> Array:
-        """Return coordinates near a point, off every boundary and within the prior."""
+        """Return unconstrained parameters (all but β) from which to start sampling near
+        the parameter values ``point``.
+
+        They are moved away from the boundaries of the parameter space, and into the
+        region where the prior is positive.
+        """
         spread = point.dispersion + 0.02 * np.eye(self.spec.q)
         x = self.encode(replace(point, dispersion=spread, skew=0.97 * point.skew))
         tails = np.r_[self.at["tail"], self.at["error_tail"]]

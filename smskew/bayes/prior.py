@@ -49,9 +49,11 @@ class Prior:
 
 
 def complete_prior(priors: Priors, layout: Layout, tail_estimate: Array) -> Prior:
-    """Check the user's priors against the model, and add defaults for all others.
+    """Check the user's priors against the model, add defaults for all other parameters,
+    and convert them to the standardised data's units.
 
-    ``tail_estimate`` has a value for each of the specification's ``tail_parameters``.
+    ``tail_estimate`` has a rough value for each tail parameter (such as degrees of
+    freedom), on which its default prior may depend.
     """
     spec = layout.spec
     scaling = layout.spec.scaling
@@ -169,10 +171,12 @@ def _numbers(values: Array) -> str:
 def _dispersion(
     stated: tuple[float, Any] | None, spec: Specification
 ) -> tuple[tuple[InverseWishart | HuangWand, ...], dict[str, str]]:
-    """Return the scaled prior of each block of the effects' dispersion.
+    """Return the prior of each diagonal block of the random effects' dispersion matrix,
+    in the standardised data's units.
 
-    ``stated`` is the user's ``(df, scale)``, or None for the default. The second value
-    describes the prior in words, under the name of the matrix that has it.
+    ``stated`` is the user's inverse Wishart ``(df, scale)``, or None for the default of
+    Huang and Wand. The second value describes the prior in words, under the name of the
+    matrix that has it.
     """
     default = (HuangWand(),) * len(spec.effects.sizes)
     if not spec.q:
@@ -206,9 +210,11 @@ def _dispersion(
 def _scalars(
     argument: str, laws: Mapping[str, Any], parameters: Sequence[Parameter]
 ) -> dict[int, Scalar]:
-    """Return the priors named in ``laws``, cut to range and keyed by position.
+    """Match scipy priors, given by name in ``laws``, to the model's ``parameters``, and
+    truncate each to its parameter's range.
 
-    A name that is not among ``parameters`` is refused, in a message about ``argument``.
+    The result is keyed by position in ``parameters``. An unknown name raises
+    ValueError, in a message about the ``Priors`` argument called ``argument``.
     """
     names = [parameter.name for parameter in parameters]
     for name in laws:

@@ -63,6 +63,9 @@ class Priors:
     delta_error: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
+        """Raise TypeError if a prior is not given as the tuple, dict or scipy
+        distribution that its argument requires.
+        """
         forms = {
             "fixed": "(mean, sd)",
             "delta": "(mean, sd)",

@@ -51,6 +51,9 @@ class Proposal:
 
     @cached_property
     def _inverse_roots(self) -> Array:
+        """The inverse Cholesky factor of each mixture component's scale matrix, kept
+        for evaluating densities.
+        """
         return np.linalg.inv(self.roots)
 
     @cached_property
@@ -61,7 +64,9 @@ class Proposal:
         return within + offsets.T * self.weights @ offsets
 
     def draw(self, rng: np.random.Generator, count: int, spread: float = 1.0) -> Array:
-        """Draw points, (count, d), with each component widened by ``spread``."""
+        """Draw ``count`` parameter vectors from this mixture of t distributions,
+        (count, d), with each component's scale multiplied by ``spread``.
+        """
         which = rng.choice(len(self.weights), count, p=self.weights)
         z = rng.standard_normal((count, self.means.shape[1]))
         z *= spread * np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
@@ -70,7 +75,8 @@ class Proposal:
         return self.means[which] + z
 
     def components(self, x: Array) -> Array:
-        """Return the log of each component's weight times its density, (G, count).
+        """Return the log of each mixture component's probability times its t density at
+        each row of ``x``, (components, rows).
 
         A constant that depends only on the dimension is left out.
         """
@@ -84,10 +90,12 @@ class Proposal:
         return np.logaddexp.reduce(self.components(x), axis=0)
 
     def guarded(self, groups: list[slice]) -> Proposal:
-        """Return the mixture with wide components added, for what it has missed.
+        """Return this MCMC proposal mixture with wide components added, so that it also
+        covers parts of the posterior that it has missed.
 
-        One is a little wider in every coordinate. The others are much wider in one of
-        the ``groups`` each, since a long tail or a small mode seldom involves them all.
+        One is a little wider in every parameter. The others are much wider in one of
+        the ``groups`` of parameters each, since a long tail or a small mode seldom
+        involves them all.
         """
         size = self.means.shape[1]
         wide = [self.covariance * (1 + 1.5 / np.sqrt(size)) ** 2]
@@ -111,7 +119,12 @@ class Proposal:
 
 
 def laplace(target: Target, starts: Array) -> Proposal:
-    """Return a proposal with a component at each mode reached from the starts."""
+    """Return a first MCMC proposal distribution: a mixture of t distributions, with a
+    Laplace approximation at each posterior mode.
+
+    The modes are found by Newton's method from each row of ``starts``. Those far below
+    the highest are dropped.
+    """
     with np.errstate(all="ignore"):
         result = climb(target.objective, starts, 100, tolerance=1e-4, margin=8.0)
     ends = result.ends[result.ranking]
@@ -135,7 +148,9 @@ def _effective(weights: Array) -> float:
 
 
 def _tempered(log_weights: Array, least: float) -> Array:
-    """Return normalised weights, flattened until ``least`` draws are effective."""
+    """Return normalised importance weights, raised to a power below one if that is
+    needed for an effective sample size of ``least``.
+    """
     power = 1.0
     weights = special.softmax(log_weights)
     while _effective(weights) < least and power > 1e-3:
@@ -147,7 +162,8 @@ def _tempered(log_weights: Array, least: float) -> Array:
 def _refit(
     x: Array, weights: Array, last: Proposal, rng: np.random.Generator
 ) -> Proposal:
-    """Fit a new mixture to weighted draws ``x`` by the EM algorithm.
+    """Fit a new proposal mixture of t distributions to importance-weighted draws ``x``,
+    by the EM algorithm.
 
     Each scale matrix is shrunk towards the overall covariance, and that towards the
     covariance of the ``last`` mixture.
@@ -181,11 +197,12 @@ def _refit(
 
 
 def _patched(proposal: Proposal, x: Array, heights: Array, level: float) -> Proposal:
-    """Return the proposal with small components where it is far below the posterior.
+    """Add small components to the MCMC proposal mixture wherever its density is far
+    below the posterior's.
 
     A chain that reaches such a place stays for as long as the ratio is large.
-    ``heights`` is the log posterior at the draws ``x``, and ``level`` is the log of the
-    posterior's integral, on the proposal's scale.
+    ``heights`` is the unnormalised log posterior at the draws ``x``, and ``level`` is
+    the log of its normalising constant, on the proposal's scale.
     """
     ratios = heights - proposal.log_density(x) - level
     root = 0.7 * np.linalg.cholesky(proposal.covariance)

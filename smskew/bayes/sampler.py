@@ -39,11 +39,16 @@ class Plan:
     thin: int
 
     def __post_init__(self) -> None:
+        """Check that each count is a whole number, with at least 4 draws, no negative
+        warm-up, and at least one chain and a thinning of one.
+        """
         for name, least in (("draws", 4), ("warmup", 0), ("chains", 1), ("thin", 1)):
             check_count(name, getattr(self, name), least)
 
     def stride(self, problem: Problem) -> int:
-        """Return ``k`` such that every ``k``-th draw keeps any effects that it drew."""
+        """Return ``k`` such that the subjects' random effects are stored for only every
+        ``k``-th draw, to limit memory.
+        """
         cells = (problem.spec.q + 2) * problem.panel.n_subjects
         cells += sum(problem.design.names.censored)
         n_kept = int(np.clip(_KEPT_CELLS // cells, _FEWEST_KEPT, _MOST_KEPT))
@@ -71,10 +76,12 @@ class Sample:
 
 
 def _stretches(plan: Plan, cost: int, stride: int) -> Iterator[Array]:
-    """Yield the steps of a chain in stretches, which do not depend on ``n_jobs``.
+    """Split a chain's iterations into short runs, between which progress is reported,
+    and yield an array for each; the split does not depend on ``n_jobs``.
 
-    Each step has a code: 0 to discard its draw, 1 to keep it, and 2 to keep its effects
-    too. ``cost`` is the number of rows that a step evaluates.
+    Each iteration has a code: 0 to discard its draw, 1 to keep it, and 2 (for every
+    ``stride``-th draw) to keep its random effects too. ``cost`` is the number of rows
+    of data that an iteration evaluates.
     """
     levels = np.zeros((plan.draws, plan.thin), dtype=int)
     levels[:, -1] = 1
@@ -87,7 +94,11 @@ def _stretches(plan: Plan, cost: int, stride: int) -> Iterator[Array]:
 def _tuned(
     problem: Problem, priors: Priors, rng: np.random.Generator, tick: Callable[[], None]
 ) -> Any:
-    """Return a tuned sampler: the collapsed one if it does well, or else Gibbs."""
+    """Choose and tune the MCMC sampler: the collapsed one, which integrates out the
+    random effects, if it is efficient for this model, or else the Gibbs sampler.
+
+    ``tick`` is called now and then, to report progress.
+    """
     from smskew.bayes import collapsed  # Slow to import.
 
     if collapsed.suits(problem):
@@ -107,9 +118,9 @@ def sample(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Sample:
-    """Tune a sampler, run its chains, and return the posterior draws.
+    """Tune an MCMC sampler, run its chains, and return the posterior draws.
 
-    An interrupt keeps the stretches that all the chains had finished.
+    After a keyboard interrupt, the draws that all the chains had finished are returned.
     """
     # Both are slow to import. If the first is missing, fail before the work.
     import arviz_stats  # noqa: F401

@@ -48,18 +48,27 @@ class SubjectPosterior:
 
     @cached_property
     def some(self) -> Point:
-        """The draws of the parameters over which effects and forecasts are averaged."""
+        """An evenly spaced subset of the posterior draws of the parameters, over which
+        random effects and forecasts are averaged.
+
+        If the sampler kept the random effects for some draws, it is those draws.
+        """
         stored = self.sample.effects
         return stored.points if stored else self.points.spread_out(_SOME)
 
     def effects(self) -> Effects:
-        """Return the posterior moments of each subject's effects and weight."""
+        """Return the posterior mean and covariance of each subject's random effects,
+        and the mean of its latent mixing weight, which is small for an outlying
+        subject.
+        """
         if self.sample.effects:
             return self.sample.effects.moments(self.problem)
         return averaged_effects(self.problem, self.some)
 
     def draws_at(self, points: Point, rng: np.random.Generator) -> EffectDraws:
-        """Draw every subject's effects anew at each of the points."""
+        """Draw every subject's random effects given the data, once for each set of
+        parameter values in ``points``.
+        """
         return new_draws(self.problem.likelihood, self.problem.panel, points, rng)
 
     @cached_property
@@ -76,14 +85,17 @@ class SubjectPosterior:
 
     @property
     def has_marginal(self) -> bool:
-        """Whether a subject's density can be had without its effects."""
+        """Whether a subject's likelihood can be computed with its random effects
+        integrated out.
+        """
         return self.problem.likelihood.has_marginal
 
     def loglike(self, conditional: bool) -> Iterator[Array]:
-        """Yield each subject's log density in batches, (a few draws, subjects).
+        """Yield each subject's log-likelihood at the posterior draws, for criteria such
+        as WAIC, in batches of shape (a few draws, subjects).
 
-        It is given the subject's effects if ``conditional``. Not every draw need be
-        used.
+        It is given the subject's random effects if ``conditional``, and otherwise they
+        are integrated out. Not every draw need be used.
         """
         if conditional:
             return map(self._by_unit, self.draws.conditional_loglike(self.problem))
@@ -93,22 +105,35 @@ class SubjectPosterior:
 
     @property
     def labels(self) -> pd.Index:
-        """The labels of the independent units, or of the subjects if all are one."""
+        """The labels of the independent units that pointwise log-likelihoods refer to.
+
+        These are the subjects, or groups of subjects linked by a factor such as site.
+        If such factors link everyone into one group, the subjects' labels are used.
+        """
         units = self.problem.units[1]
         return units if len(units) > 1 else self.problem.design.rows.labels
 
     def _by_unit(self, densities: Array) -> Array:
-        """Sum the subjects' log densities within each independent unit."""
+        """Sum log-likelihoods, (draws, subjects), within each independent group of
+        subjects, such as a site; they are unchanged if the subjects are the units.
+        """
         if len(self.labels) == densities.shape[1]:
             return densities
         return np.array([np.bincount(self.problem.units[0], row) for row in densities])
 
     def loglike_at(self, points: Point) -> Iterator[Array]:
-        """Yield each unit's marginal log density at the points, a few at a time."""
+        """Yield the log-likelihood of each subject (or independent group of subjects),
+        with the random effects integrated out, at each set of parameter values in
+        ``points``.
+
+        Each batch has the shape (a few sets, subjects or groups).
+        """
         return self.problem.likelihood.log_densities(self.problem.panel, points)
 
     def plugged_in(self, point: Point) -> float:
-        """Return the log-likelihood at a point, given the effects' posterior means."""
+        """Return the log-likelihood at the parameter values ``point``, with the random
+        effects fixed at their posterior means, for the conditional DIC.
+        """
         means = self.draws.effects.mean(axis=0, keepdims=True)
         levels = (
             self.draws.levels
@@ -152,9 +177,10 @@ class LoglikeSummary:
 
 
 def averaged_effects(problem: Problem, points: Point) -> Effects:
-    """Return the moments of the effects and weights, averaged over the points.
+    """Return the posterior moments of each subject's random effects and latent mixing
+    weight, by averaging their conditional moments over the parameter draws ``points``.
 
-    The covariance includes the spread of the conditional means between the points.
+    The covariance includes the spread of the conditional means between the draws.
     """
     mean = covariance = weight = inflation = np.zeros(())
     for j in range(len(points)):
@@ -171,9 +197,11 @@ def averaged_effects(problem: Problem, points: Point) -> Effects:
 
 
 def l_measure(problem: Problem, points: Point) -> float:
-    """Return the expected squared distance from the responses to a replicate.
+    """Return the L-measure of fit: the expected sum of squared differences between the
+    observed responses and a replicate data set.
 
-    The replicate shares each subject's effects, and the mean is over the points.
+    The replicate shares each subject's random effects, and the mean is over the
+    posterior draws of the parameters in ``points``.
     """
     rows = problem.design.rows
     total = 0.0

@@ -32,7 +32,10 @@ class Base(NamedTuple):
 
     @classmethod
     def of(cls, law: EffectsLaw) -> "Base":
-        """Return the base distribution that has this law of the effects."""
+        """Pack the random effects' normal or skew-normal distribution ``law`` into
+        plain arrays, to serve as a Dirichlet process's base distribution in compiled
+        code.
+        """
         parts = law.shift, law.loadings, law.root, np.linalg.inv(law.root)
         return cls(*(np.array(part, order="C") for part in parts))
 
@@ -54,10 +57,12 @@ class Subjects(NamedTuple):
 
     @classmethod
     def of(cls, pull: Array, gram: Array, *probits: Array) -> "Subjects":
-        """Return the log-likelihoods, from arrays with subjects or rows on the last
-        axis.
+        """Pack the coefficients of each subject's log-likelihood, as a function of its
+        random effects ``b``, for compiled code.
 
-        ``probits`` are ``starts``, ``offsets`` and ``slopes``, if the rows are skewed.
+        It is ``pull·b − b'·gram·b/2`` plus a constant. With skewed errors each row adds
+        ``log Φ(offset − slopes·b)``, and ``probits`` holds each subject's first row,
+        the offsets and the slopes. The inputs have subjects or rows on the last axis.
         """
         none = np.zeros(pull.shape[-1] + 1, dtype=np.intp), pull[0, :0], pull[:, :0]
         parts = (
@@ -68,7 +73,10 @@ class Subjects(NamedTuple):
 
 @inner
 def draw_atom(rng: np.random.Generator, base: Base, atom: Array) -> None:
-    """Overwrite ``atom`` with a draw from the base distribution."""
+    """Draw a new cluster's random effects from the Dirichlet process's base
+    distribution, writing them, and then their half-normal skewing variables, into
+    ``atom``.
+    """
     q, count = base.loadings.shape
     for a in range(q):
         atom[a] = base.shift[a]
@@ -84,7 +92,11 @@ def draw_atom(rng: np.random.Generator, base: Base, atom: Array) -> None:
 
 @innermost
 def log_prior(base: Base, atom: Array) -> float:
-    """Return the log prior of an atom's effects, given its skewing variables."""
+    """Return the log density of one cluster's random effects under the Dirichlet
+    process's base distribution, given their half-normal skewing variables.
+
+    ``atom`` holds the effects and then those variables.
+    """
     q, count = base.loadings.shape
     total = 0.0
     for a in range(q):
@@ -100,7 +112,10 @@ def log_prior(base: Base, atom: Array) -> float:
 
 @innermost
 def loglikes(subjects: Subjects, i: int, atoms: Array, count: int, out: Array) -> None:
-    """Fill ``out`` with subject ``i``'s log-likelihood at the first ``count`` atoms."""
+    """Fill ``out`` with subject ``i``'s log-likelihood, up to a constant, if it
+    belonged to each of the first ``count`` clusters, whose random effects are the rows
+    of ``atoms``.
+    """
     pull, gram, starts, offsets, slopes, table = subjects
     q = pull.shape[1]
     for k in range(count):
@@ -128,7 +143,12 @@ def walk_atoms(
     labels: Indices,
     atoms: Array,
 ) -> None:
-    """Take a Metropolis step, in place, in each effect of each atom with members."""
+    """Update each occupied Dirichlet process cluster's random effects by random-walk
+    Metropolis steps, one effect at a time.
+
+    ``atoms`` has a row of effects for each cluster, and changes in place. ``labels``
+    gives each subject's cluster.
+    """
     pairs = np.empty((len(atoms), 2, atoms.shape[1]))
     heights = np.empty(2)
     precision = np.empty(len(atoms))

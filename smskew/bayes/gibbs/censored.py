@@ -15,7 +15,7 @@ from smskew.numerics.box import FAR, Truncated
 
 
 class CensoredChain(Chain):
-    """A chain with its own copy of the panel, whose censored responses move."""
+    """A Gibbs chain that imputes censored responses, in its own copy of the data."""
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -24,6 +24,9 @@ class CensoredChain(Chain):
         self.rows = ErrorRows(self.spec, self.panel, self.setting.errors.law)
 
     def sweep(self) -> None:
+        """Run one Gibbs iteration: update all parameters and latent variables, and then
+        impute the censored responses afresh.
+        """
         super().sweep()
         self.censored_block()
 
@@ -48,14 +51,18 @@ class CensoredChain(Chain):
         self.rows = ErrorRows(self.spec, self.panel, errors)
 
     def draw(self) -> tuple[Array, dict[str, Any]]:
+        """Return the current state as a posterior draw to be stored: the vector of
+        parameters, and a dict of the subjects' latent variables and imputed responses.
+        """
         numbers, kept = super().draw()
         return numbers, kept | {"imputed": self.state.imputed}
 
 
 class _CensoredSubjects:
-    """The subjects of one chunk that have censored rows, with their true responses.
+    """The subjects in one batch that have censored responses, with their imputed
+    values.
 
-    ``who`` gives their positions in the chunk, and ``places`` among the latent
+    ``who`` gives their positions in the batch, and ``places`` among the latent
     variables.
     """
 
@@ -75,10 +82,13 @@ class _CensoredSubjects:
     def shift(
         self, rng: np.random.Generator, law: EffectsLaw, errors: ErrorsLaw
     ) -> None:
-        """Propose effects from their prior, moving the true responses by as much.
+        """Make a Metropolis step that proposes each subject's random effects from their
+        prior ``law``, and shifts its imputed responses so that the errors stay the
+        same.
 
-        A subject accepts if its responses stay within their limits. Where every row is
-        censored, effects and responses would otherwise hold each other back.
+        A subject accepts if its responses stay within their censoring limits. Where
+        every row is censored, effects and responses would otherwise hold each other
+        back.
         """
         latents = self.latents
         places = self.places
@@ -95,7 +105,9 @@ class _CensoredSubjects:
     def one_by_one(
         self, rng: np.random.Generator, fixed: Array, errors_law: ErrorsLaw
     ) -> None:
-        """Draw each censored response given the effects, weight and other rows."""
+        """Impute each censored response in turn from its truncated normal distribution,
+        given β (``fixed``), the subject's latent variables and its other responses.
+        """
         chunk = self.chunk
         latents = self.latents
         mean = apply(chunk.z(errors_law.covariance), latents.effects[:, self.places])

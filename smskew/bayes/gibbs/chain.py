@@ -74,25 +74,38 @@ class Chain:
 
     @staticmethod
     def schedule(coords: PartCoordinates, x: Array, subjects: int) -> dict[str, Move]:
-        """Return this kind of chain's moves, with a rough reference about ``x``."""
+        """Return the untuned Metropolis-type updates that this chain uses, by name,
+        each for one group of parameters.
+
+        Their proposals are centred on the unconstrained parameters ``x``, with a spread
+        that shrinks with the number of ``subjects``.
+        """
         return parametric_moves(coords, x, subjects)
 
     @staticmethod
     def started(
         coords: PartCoordinates, panel: Panel, state: State, rng: np.random.Generator
     ) -> State:
-        """Return a state of the kind that this chain carries, from a plain one."""
+        """Return the state from which a chain starts, adding to ``state`` whatever else
+        this class of chain needs; the base class needs nothing more.
+        """
         return state
 
     def sweep(self) -> None:
-        """Update the state by running every block once."""
+        """Run one Gibbs iteration, updating all parameters and latent variables in
+        place.
+        """
         self.errors_block()
         self.tail_block()
         self.weights_block()
         self.effects_block()
 
     def draw(self) -> tuple[Array, dict[str, Any]]:
-        """Return the parameters in one row, and the fields of ``EffectDraws``."""
+        """Return the chain's current state as a posterior draw to be stored.
+
+        The first value holds all the parameters in one vector. The second holds the
+        subjects' random effects and latent mixing weights, by name.
+        """
         state = self.state
         order = self.panel.label_order
         names = "effects", "weight", "error_weight"
@@ -100,16 +113,20 @@ class Chain:
         return np.concatenate([state.x, state.fixed, state.outer]), kept
 
     def _rows_of(self, setting: Setting) -> ErrorRows:
-        """Return the rows whitened under a setting, reusing them if unchanged."""
+        """Return the data, decorrelated under the error parameters in ``setting``.
+
+        The chain's current copy is reused if those parameters have not changed.
+        """
         if setting.errors is self.setting.errors:
             return self.rows
         return ErrorRows(self.spec, self.panel, setting.errors.law)
 
     def _move(self, name: str, density: Density, following: bool = True) -> None:
-        """Update some coordinates by the named move, if this chain has such a move.
+        """Update one group of parameters in place by the multiple-proposal Metropolis
+        step called ``name``, or do nothing if this chain has no such step.
 
-        ``density`` gives the candidates' log-likelihoods. With ``following``, β makes
-        up for any change in the mean of the effects or the errors.
+        ``density`` gives the candidates' log-likelihoods. With ``following``, β shifts
+        to make up for any change in the mean of the skewed effects or errors.
         """
         if name not in self.moves:
             return
@@ -133,7 +150,9 @@ class Chain:
             self.moves[name] = move.adapted(bool(chosen))
 
     def errors_block(self) -> None:
-        """Update the errors' parameters, given the effects and any shared weight."""
+        """Update the error distribution's parameters in place, given the random effects
+        and any latent mixing weight that the errors share with them.
+        """
         if not shares_weight(self.spec):
             return self._move_errors(None)
         latents = self.state.latents
@@ -142,9 +161,16 @@ class Chain:
         latents.error_latents = self.rows.draw_latents(self.rng, errors, latents.weight)
 
     def _move_errors(self, weight: Array | None) -> None:
-        """Move the errors' parameters, integrating out a ``weight`` that is None."""
+        """Update the errors' scale, skewness, tail and correlation parameters by
+        Metropolis-type steps, given the random effects.
+
+        ``weight`` is each subject's latent mixing weight, or None to integrate it out.
+        """
 
         def density(setting: Setting, fixed: Array) -> Array:
+            """Return the log-likelihood, given the random effects, of each candidate
+            set of error parameters in ``setting``, with the fixed effects ``fixed``.
+            """
             rows = self._rows_of(setting)
             return rows.log_density(fixed, self.state.latents.effects, weight).sum(-1)
 
@@ -153,11 +179,16 @@ class Chain:
             self._move("errors' direction", density)
 
     def tail_block(self) -> None:
-        """Update the effects' tail and spreads given the effects, but not their
-        weights.
+        """Update the random effects' tail parameters (such as degrees of freedom) and
+        standard deviations, given the effects, with the mixing weights integrated out.
         """
 
         def density(setting: Setting, fixed: Array) -> Array:
+            """Return the log density of the current random effects (and errors, if they
+            share the tail) under each candidate set of parameters in ``setting``.
+
+            The latent mixing weights are integrated out, and ``fixed`` is β.
+            """
             law = setting.effects.law
             rows = self._rows_of(setting)
             logdet, n, m, a = weight_forms(rows, law, fixed, self.state.latents)
@@ -168,7 +199,9 @@ class Chain:
         self._move("tail alone", density, following=False)  # If the spreads are pinned.
 
     def weights_block(self) -> None:
-        """Update the subjects' weights, and the errors' skewing variables."""
+        """Update in place each subject's latent mixing weights, which make the tails
+        heavy, and the errors' half-normal skewing variables.
+        """
         law = self.setting.effects.law
         state = self.state
         draw_weights(self.rng, self.rows, law, state.fixed, state.latents)
@@ -176,7 +209,9 @@ class Chain:
             jump_weights(self.rng, self.rows, law, state.fixed, state.latents)
 
     def effects_block(self) -> None:
-        """Update the effects' parameters, the fixed effects β, and the effects."""
+        """Update in place the random effects' dispersion and skewness, the fixed
+        effects β, and each subject's random effects.
+        """
         latents = self.state.latents
         if "errors' shape" in self.moves:
             self._shape_errors()
@@ -187,16 +222,23 @@ class Chain:
         walk_effects(self.rng, self.rows, law, self.state.fixed, latents)
 
     def _shape_errors(self) -> None:
-        """Move the scale and skewness of errors with one skewing variable per subject.
+        """Update the errors' scale and skewness, where a subject's errors share one
+        half-normal skewing variable.
 
         That variable is much like a random intercept. So it is integrated out together
-        with the effects, and then drawn again.
+        with the random effects, and then drawn again.
         """
         latents = self.state.latents
         weights = latents.weight, latents.error_weight
         t = np.zeros_like(latents.weight)[None]
 
         def density(setting: Setting, fixed: Array) -> Array:
+            """Return the log-likelihood of each candidate set of parameters in
+            ``setting``, with the fixed effects ``fixed``.
+
+            The errors' half-normal skewing variable and the random effects' normal
+            component are integrated out.
+            """
             rows = self._rows_of(setting)
             loglike, skewing = rows.skewing_given(
                 fixed, setting.effects.law, latents.skewing, weights
@@ -214,24 +256,36 @@ class Chain:
         latents.error_latents = np.split(drawn, ends[:-1], axis=-1)
 
     def grams(self, rows: ErrorRows | None = None) -> Grams:
-        """Return the rows' cross-products, given the errors' latent variables."""
+        """Return the cross-products of ``[Z X y]``, after transforming the data so that
+        the errors are standard normal given their current latent variables.
+
+        ``rows`` is the decorrelated data to use; by default it is the chain's own.
+        """
         latents = self.state.latents
         return (rows or self.rows).grams(latents.error_latents, latents.error_weight)
 
     def renew(
         self, membership: Array | None, weight: Array, t: Array
     ) -> tuple[Array, Array]:
-        """Update the effects' parameters, the correlation and β, then draw new effects.
+        """Update the random effects' dispersion and skewness, the errors' correlation
+        and β, with the random effects integrated out, and then draw new random effects.
 
-        Return the effects and their skewing variables, which were ``t``. ``membership``
-        marks groups of subjects that share their effects, (N, groups), or is None.
-        ``weight`` is the weight of each group's or subject's effects.
+        Return the effects and their new half-normal skewing variables; ``t`` holds the
+        old ones. ``membership`` marks clusters of subjects that share their effects,
+        (subjects, clusters), or is None. ``weight`` is each cluster's or subject's
+        latent mixing weight.
         """
         j = int(self.rng.integers(max(len(t), 1)))
         rows = self.rows
         grams = self.grams().pooled(membership)
 
         def density(setting: Setting, fixed: Array) -> Array:
+            """Return the log-likelihood of each candidate set of parameters in
+            ``setting``, with the fixed effects ``fixed``.
+
+            The random effects' normal component and one of their half-normal skewing
+            variables are integrated out.
+            """
             offered = self._rows_of(setting)
             products = (
                 grams if offered is rows else self.grams(offered).pooled(membership)
@@ -263,10 +317,14 @@ class Chain:
         return self.draw_linear(marginal, t, j)
 
     def draw_linear(self, marginal: Marginal, t: Array, j: int) -> tuple[Array, Array]:
-        """Draw the effects' skewing variables, outer factors, β and the effects.
+        """Draw in turn, by Gibbs steps, the random effects' half-normal skewing
+        variables, the variances of other grouping factors (such as sites), β and the
+        random effects.
 
-        The skewing variables ``t`` are drawn from number ``j`` on. β and the factors go
-        into the state, and the effects and skewing variables are returned.
+        ``marginal`` is the likelihood with the effects' normal component integrated
+        out. The skewing variables ``t`` are redrawn from number ``j`` on. β and the
+        variances go into the chain's state, and the effects and skewing variables are
+        returned.
         """
         rng = self.rng
         state = self.state

@@ -35,7 +35,9 @@ _CLUSTERS = 20
 
 @dataclass
 class ClusteredState(State):
-    """A chain's state with its clusters, whose atoms are the subjects' effects."""
+    """A Gibbs chain's state under a Dirichlet process, with each subject's cluster
+    (``labels``) and each cluster's random effects (``atoms``).
+    """
 
     labels: Indices  # (N,)
     atoms: Array  # (q, K)
@@ -58,6 +60,9 @@ class DirichletChain(Chain):
 
     @staticmethod
     def schedule(coords: PartCoordinates, x: Array, subjects: int) -> dict[str, Move]:
+        """Return the untuned Metropolis-type updates, by name, of a chain with
+        Dirichlet process random effects, centred on the unconstrained parameters ``x``.
+        """
         # Moves of the effects are weighed on the few atoms alone, so they are cheap.
         return common_moves(coords, x, subjects, for_effects=32)
 
@@ -65,7 +70,11 @@ class DirichletChain(Chain):
     def started(
         coords: PartCoordinates, panel: Panel, state: State, rng: np.random.Generator
     ) -> State:
-        """Return the state with the subjects clustered about a few of them."""
+        """Return a starting state with initial Dirichlet process clusters added.
+
+        Rough random effects are drawn for every subject, a few subjects are picked at
+        random as cluster centres, and each subject joins the nearest.
+        """
         spec = coords.spec
         latents = state.latents
         assert spec.process is not None
@@ -91,12 +100,19 @@ class DirichletChain(Chain):
         )
 
     def sweep(self) -> None:
+        """Run one Gibbs iteration in place: update the errors' parameters and latent
+        variables, then β, the base distribution and the cluster effects, then the
+        clusters.
+        """
         self.errors_block()
         self.weights_block()
         self.effects_block()
         self.partition_block()
 
     def weights_block(self) -> None:
+        """Redraw in place the errors' latent mixing weights, which make their tail
+        heavy, and their half-normal skewing variables, given the random effects.
+        """
         state = self.state
         draw_weights(
             self.rng, self.rows, self.setting.effects.law, state.fixed, state.latents
@@ -104,21 +120,28 @@ class DirichletChain(Chain):
 
     @property
     def _membership(self) -> Array:
-        """The indicator of each subject's cluster, (N, K)."""
+        """The 0/1 matrix that marks each subject's cluster, (subjects, clusters)."""
         return np.eye(self.state.atoms.shape[1])[self.state.labels]
 
     def _set_atoms(self, atoms: Array, skewing: Array) -> None:
-        """Store new atoms and skewing variables, and give each subject its atom."""
+        """Store the clusters' new random effects, ``atoms``, and half-normal skewing
+        variables, and give each subject the effects of its cluster.
+        """
         self.state.atoms = atoms
         self.state.skewing = skewing
         self.state.latents.effects = atoms[:, self.state.labels]
 
     def effects_block(self) -> None:
+        """Update in place the Dirichlet process's base distribution, the errors'
+        correlation, β and each cluster's random effects, with the memberships held.
+        """
         weight = np.ones(self.state.atoms.shape[1])
         self._set_atoms(*self.renew(self._membership, weight, self.state.skewing))
 
     def partition_block(self) -> None:
-        """Update the labels and the concentration, in turn with β and the atoms."""
+        """Update the subjects' cluster memberships and the Dirichlet process's
+        concentration, alternating with draws of β and of the clusters' random effects.
+        """
         state = self.state
         grams = self.grams()
         for _ in range(_TURNS):
@@ -130,23 +153,32 @@ class DirichletChain(Chain):
             self._set_atoms(*self.draw_linear(marginal, state.skewing, 0))
 
     def _stick_weights(self) -> Array:
-        """Draw the weight of every stick, given the number of subjects on each."""
+        """Draw the Dirichlet process's stick-breaking mixture weights, given the
+        current number of subjects in each component.
+        """
         state = self.state
         counts = np.zeros(self.process.truncation)
         counts[state.places] = np.bincount(state.labels)
         return np.exp(sticks.log_weights(self.rng, counts, float(state.concentration)))
 
     def _rounds(self, subjects: Subjects) -> None:
-        """Update the labels, the atoms and the concentration for several rounds."""
+        """Update the cluster memberships, the clusters' random effects and the
+        concentration several times, in place.
+
+        ``subjects`` gives each subject's log-likelihood as a function of its effects.
+        """
         self.state.concentration = self.on_clusters(partition.rounds, subjects, _ROUNDS)
 
     def on_clusters(
         self, step: Callable[..., Any], subjects: Subjects, *more: int
     ) -> Any:
-        """Run a step of ``partition`` on the clusters, and return the step's result.
+        """Apply a compiled update, ``step``, to the Dirichlet process's clusters, store
+        the clusters that it leaves occupied in the chain's state, and return its
+        result.
 
-        The step gets a row of atoms for every possible cluster, and ``more`` as its
-        last arguments. The clusters that it leaves occupied go back into the state.
+        The step gets arrays with room for every possible cluster, and ``more`` as its
+        last arguments. ``subjects`` gives each subject's log-likelihood as a function
+        of its random effects.
         """
         state = self.state
         process = sticks.Process.of(self.process)
@@ -172,10 +204,11 @@ class DirichletChain(Chain):
         return result
 
     def measure(self) -> tuple[Array, Array, float]:
-        """Draw the random distribution ``G`` of the effects, given the clusters.
+        """Draw the discrete distribution ``G`` of the random effects from its Dirichlet
+        process posterior, given the current clusters.
 
-        Return its weights, its atoms, and the weight of the last stick, which stands
-        for all that the truncation leaves out.
+        Return its probabilities, its support points, and the probability of the last
+        stick-breaking component, which stands for all that the truncation leaves out.
         """
         state = self.state
         rng = self.rng
@@ -193,10 +226,13 @@ class DirichletChain(Chain):
         return weights, atoms, beyond
 
     def draw(self) -> tuple[Array, dict[str, Any]]:
-        """Return the current draw with a draw of ``G``, whose mean is moved into β.
+        """Return the current state as a posterior draw to be stored, with a draw of the
+        random effects' distribution ``G``, whose mean is moved into β.
 
-        The row of parameters ends with the concentration, the number of clusters, the
-        truncated weight, and the remaining mean and the covariance of ``G``.
+        The first value is the vector of parameters. It ends with the concentration, the
+        number of clusters, the truncated weight, and the remaining mean and the
+        covariance of ``G``. The second holds the subjects' latent variables and
+        clusters, and ``G``.
         """
         state = self.state
         weights, atoms, beyond = self.measure()
@@ -218,9 +254,11 @@ class DirichletChain(Chain):
 
     @cached_property
     def _absorbed(self) -> Array:
-        """The projection of a mean of the effects onto the part that β can absorb.
+        """The matrix that picks out the part of the random effects' mean that can be
+        moved into the fixed effects β without changing the fit.
 
-        That part belongs to the random effects whose columns ``X`` spans.
+        That part belongs to the random effects whose columns of ``Z`` are spanned by
+        ``X``.
         """
         scaling = self.spec.scaling
         x = self.setting.errors.law.covariance

@@ -12,10 +12,13 @@ from smskew.numerics.special import mills_ratio
 def quadratic(
     marginal: Marginal, prior: Gaussian, t: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the normal posterior of β, given the effects' skewing variables ``t``.
+    """Return the normal conditional posterior of the fixed effects β, given the random
+    effects' half-normal skewing variables ``t``.
 
+    ``marginal`` is the likelihood with the effects' normal component integrated out.
     The values are β's precision, the precision times its mean, and each subject's
-    ``Z'Pe``, for the residuals ``e`` at β = 0 and the rows' marginal precision ``P``.
+    ``Z'Pe``, for the residuals ``e`` at β = 0 and the responses' marginal precision
+    ``P``.
     """
     q = marginal.q
     law = marginal.law
@@ -35,7 +38,11 @@ def quadratic(
 def draw_fixed(
     rng: np.random.Generator, marginal: Marginal, prior: Gaussian, t: Array
 ) -> Array:
-    """Draw the fixed effects β from their normal law given the skewing variables."""
+    """Draw the fixed effects β from their normal conditional posterior, given the
+    random effects' half-normal skewing variables ``t``.
+
+    ``marginal`` is the likelihood with the effects' normal component integrated out.
+    """
     precision, pull, _ = quadratic(marginal, prior, t)
     noise = np.linalg.cholesky(precision) @ rng.standard_normal(len(pull))
     return np.linalg.solve(precision, pull + noise)
@@ -49,10 +56,12 @@ def propose_fixed(
     j: int,
     fixed: Array,
 ) -> Array:
-    """Return β after a Metropolis step with skewing variable ``j`` integrated out.
+    """Return the fixed effects β after one Metropolis-Hastings step from ``fixed``,
+    with the random effects' ``j``-th half-normal skewing variable integrated out.
 
-    The proposal is the normal of one Newton step. Given all the skewing variables
-    ``t``, effects with a sharp edge hold β far more tightly than the data do.
+    The proposal is normal about one Newton step. Given all the skewing variables ``t``,
+    strongly skewed effects hold β far more tightly than the data do. ``marginal`` is
+    the likelihood with the effects' normal component integrated out.
     """
     q = marginal.q
     cross = marginal.cross
@@ -65,9 +74,10 @@ def propose_fixed(
     slopes = along[q:-1] * spread
 
     def about(beta: Array) -> tuple[float, Array, Array]:
-        """Return a height at ``beta``, and the mean and precision root of a step.
+        """Build the normal Metropolis-Hastings proposal one Newton step from ``beta``.
 
-        The height is the log density plus the proposal's log normalising constant.
+        Return the log posterior at ``beta`` plus the proposal's log normalising
+        constant, then the proposal's mean and the Cholesky factor of its precision.
         """
         a = start - beta @ slopes
         mills = mills_ratio(a)

@@ -31,10 +31,11 @@ _MASSES = np.gradient(_GRID) * np.exp(-(_GRID**2) / 2)
 
 
 class SkewedRows:
-    """The observed rows under Sahu errors, prepared for Hamiltonian moves.
+    """The data of a model whose errors are each skew-normal (Sahu's family), prepared
+    for Hamiltonian Monte Carlo.
 
-    ``reference`` holds the coordinates of the errors' spread and skewness at which the
-    mass matrix is computed.
+    ``reference`` holds the errors' log standard deviation and ``artanh(Δ/σ)`` at which
+    the mass matrix is computed.
     """
 
     def __init__(
@@ -61,19 +62,26 @@ class SkewedRows:
         )  # One row's.
 
     def _sums(self, columns: Array) -> Array:
-        """Return each subject's cross-products of ``Z`` with columns, (q, k, N)."""
+        """Return each subject's cross-products of the random-effects design ``Z`` with
+        ``k`` other data ``columns``, (q, k, subjects).
+        """
         return np.add.reduceat(self.z[:, None] * columns, self.starts[:-1], axis=-1)
 
     def take_off(self, effects: Array) -> None:
-        """Subtract known effects, (q, N), from the responses, and drop ``Z``."""
+        """Subtract the random effects' contribution ``Zb`` from the stored responses,
+        and drop ``Z``, so that later updates treat the ``effects``, (q, subjects), as
+        known.
+        """
         self.y = self.y - dot(self.z, effects[:, self.owners])
         self.cross = self.cross[:0, len(self.z) :]
         self.z = self.z[:0]
 
     def subjects(self, fixed: Array, coordinates: Array) -> Subjects:
-        """Return each subject's log-likelihood as a function of its effects.
+        """Return each subject's log-likelihood as a function of its random effects, for
+        assigning subjects to Dirichlet process clusters.
 
-        ``coordinates`` are those of the errors' spread and skewness.
+        ``fixed`` is β, and ``coordinates`` holds the skew-normal errors' log standard
+        deviation and ``artanh(Δ/σ)``.
         """
         sigma, ratio = standard(coordinates)
         shape = np.sinh(coordinates[1])
@@ -84,10 +92,12 @@ class SkewedRows:
         return Subjects.of(pull, gram, self.starts, shape * r, shape / sigma * self.z)
 
     def _mass(self, chances: Array, precision: Array) -> Array:
-        """Return the mass matrix of β, the atoms and the errors' two coordinates.
+        """Return the Hamiltonian Monte Carlo mass matrix for β, the Dirichlet process
+        clusters' random effects, and the errors' scale and skewness.
 
-        Only its lower triangle is complete. It is the expected information, plus the
-        prior ``precision`` of β and the atoms.
+        It is the expected information, plus the prior ``precision`` of β and those
+        effects. ``chances`` holds the cluster membership probabilities, (subjects,
+        clusters). Only the lower triangle is complete.
         """
         q = len(self.z)
         p = len(self.x)
@@ -118,14 +128,17 @@ class SkewedRows:
         steps: int,
         prior_gain: Callable[[Array], float],
     ) -> tuple[Array, Array] | None:
-        """Follow one Hamiltonian path from ``start``, and return None if it is
-        rejected.
+        """Make one Hamiltonian Monte Carlo update, of ``steps`` leapfrog steps, of β,
+        any Dirichlet process clusters' random effects, and the errors' scale and
+        skewness.
 
-        Otherwise return the new ``[β, atoms, coordinates]``, and each subject's chances
-        of the atoms given its rows. ``skewing`` holds the atoms' skewing variables.
+        ``start`` holds those parameters, in that order. ``chances`` holds each
+        subject's prior cluster probabilities, and ``skewing`` the clusters' half-normal
+        skewing variables. Return the new parameters and the posterior cluster
+        probabilities, or None if the proposal is rejected.
 
-        ``prior_gain`` is the rise in the log prior at new coordinates of the errors.
-        The dynamics leave that prior out, and the test at their end puts it back.
+        ``prior_gain`` gives the rise in the log prior at a new scale and skewness. The
+        dynamics leave that prior out, and the acceptance test puts it back.
         """
         q = len(self.z)
         p = len(self.x)
@@ -140,7 +153,10 @@ class SkewedRows:
         table = probit_table()
 
         def slope(place: Array) -> tuple[float, Array, Array]:
-            """Return the log density, its gradient and the atoms' chances."""
+            """Return the log posterior (without the errors' prior) and its gradient at
+            the parameters ``place``, and each subject's cluster membership
+            probabilities.
+            """
             residual = self.y - place[:p] @ self.x
             height, by_row, by_parameter, shares = mixture(
                 residual,

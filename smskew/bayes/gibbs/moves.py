@@ -23,10 +23,12 @@ _DF = 6.0
 
 @dataclass(frozen=True)
 class Move:
-    """A move of the coordinates at ``places``, which weighs many candidates at once.
+    """A multiple-proposal Metropolis update of the unconstrained parameters at the
+    positions ``places``.
 
-    ``mean`` and ``root`` are the location and the scale's factor of its reference t
-    distribution. The smaller the ``angle``, the nearer the candidates are to the state.
+    ``mean`` and ``root`` are the location and the scale's Cholesky factor of the
+    reference, a t distribution that approximates their posterior and shapes the
+    proposals. The smaller the ``angle``, the nearer the candidates are to the state.
     """
 
     places: Indices
@@ -37,12 +39,18 @@ class Move:
 
     @cached_property
     def _inverse(self) -> Array:
+        """The inverse Cholesky factor of the proposal t distribution's scale matrix,
+        which standardises the parameters.
+        """
         return np.linalg.inv(self.root)
 
     def propose(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
-        """Return the points to choose among, and what to add to their log posteriors.
+        """Draw the candidates for a multiple-proposal Metropolis update of the
+        unconstrained parameters ``x``.
 
-        The first point is ``x`` itself. The point with the largest sum is the choice.
+        Return the candidates, of which the first is ``x`` itself, and a number to add
+        to each one's log posterior: a proposal correction plus Gumbel noise. Taking the
+        candidate with the largest sum is then a valid MCMC step.
         """
         size = len(self.places)
         standard = self._inverse @ (x[self.places] - self.mean)
@@ -58,18 +66,23 @@ class Move:
         return points, rarity + rng.gumbel(size=len(cloud))
 
     def about(self, x: Array) -> Move:
-        """Return the move with its reference distribution centred on ``x``."""
+        """Return a copy of this MCMC update whose proposal t distribution is centred on
+        the parameters ``x``.
+        """
         return replace(self, mean=x[self.places])
 
     def adapted(self, moved: bool) -> Move:
-        """Return the move with its angle nudged towards moving three times in four."""
+        """Return a copy of this MCMC update with its step size nudged towards an
+        acceptance rate of 75%; ``moved`` says whether the last proposal was accepted.
+        """
         angle = self.angle * np.exp(0.2 * (moved - 0.75))
         return replace(self, angle=float(np.clip(angle, 1e-4, np.pi)))
 
     def fitted(self, draws: Array) -> Move:
-        """Return the move with its reference fitted to draws of the coordinates.
+        """Return a copy of this MCMC update whose proposal t distribution has the mean
+        and covariance of pilot ``draws`` of the parameters.
 
-        The fewer the draws, the more of the old reference's spread is kept.
+        The fewer the draws, the more of the old distribution's spread is kept.
         """
         values = draws[:, self.places]
         size = len(self.places)
@@ -94,8 +107,12 @@ class NormalPartMove(Move):
     of_effects: Indices = field(kw_only=True)
 
     def _turned(self, x: Array) -> tuple[Array, Array]:
-        """Return ``x`` with the normal part's factor for the covariance's, and
-        loadings.
+        """Reparametrise the unconstrained parameters ``x`` to describe the dispersion
+        of the random effects' normal component, ``D − diag(Δ)²``, in place of their
+        covariance.
+
+        The second value holds the coefficients of the half-normal skewing variables,
+        which are needed to convert back.
         """
         factor, loadings = self.effects.normal_part(x[..., self.of_effects])
         turned = x.copy()
@@ -103,6 +120,13 @@ class NormalPartMove(Move):
         return turned, loadings
 
     def propose(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
+        """Draw MCMC candidates that change the dispersion of the random effects' normal
+        component, ``D − diag(Δ)²``, and hold their skewness Δ.
+
+        Return the candidates, of which the first is the current parameters ``x``, and a
+        number to add to each one's log posterior: a proposal correction, a Jacobian and
+        Gumbel noise. The candidate with the largest sum is the next state.
+        """
         turned, loadings = self._turned(x)
         points, handicap = super().propose(rng, turned)
         restored, volume = self.effects.with_normal_part(
@@ -113,9 +137,17 @@ class NormalPartMove(Move):
         return points, handicap + volume
 
     def about(self, x: Array) -> Move:
+        """Return a copy of this MCMC update with its proposals centred on the
+        parameters ``x``, re-expressed through the normal component's dispersion ``D −
+        diag(Δ)²``.
+        """
         return super().about(self._turned(x)[0])
 
     def fitted(self, draws: Array) -> Move:
+        """Return a copy of this MCMC update with its proposal distribution fitted to
+        pilot ``draws``, re-expressed through the normal component's dispersion ``D −
+        diag(Δ)²``.
+        """
         return super().fitted(self._turned(draws)[0])
 
 
@@ -127,18 +159,26 @@ class FreshMove(Move):
     """A move that offers a new skewness from all directions, and needs no tuning."""
 
     def about(self, x: Array) -> Move:
+        """Return this MCMC update unchanged, since its proposals for the skewness
+        always come from one fixed distribution centred on zero.
+        """
         return self
 
     fitted = about  # type: ignore[assignment]
 
     def adapted(self, moved: bool) -> Move:
+        """Return this MCMC update unchanged, since its independent proposals have no
+        step size to tune.
+        """
         return self
 
 
 def _plain(x: Array, subjects: int, *parts: Indices, count: int = 0) -> Move:
-    """Return an untuned move of the coordinates in ``parts``, centred on ``x``.
+    """Return an untuned multiple-proposal Metropolis update of the parameters at the
+    positions in ``parts``, centred on their current values in ``x``.
 
-    It has ``count`` candidates, or if that is zero a number that suits its size.
+    Its spread shrinks with the number of ``subjects``. It has ``count`` candidates, or
+    if that is zero a number that suits its dimension.
     """
     places = np.concatenate(parts)
     usual = 8 if subjects > 2000 else int(np.clip(4 + 4 * len(places), 8, 24))
@@ -149,23 +189,30 @@ def _plain(x: Array, subjects: int, *parts: Indices, count: int = 0) -> Move:
 def common_moves(
     coords: PartCoordinates, x: Array, subjects: int, for_effects: int = 0
 ) -> dict[str, Move]:
-    """Return the moves that every chain needs, by name, with references about ``x``.
+    """Return the untuned Metropolis-type updates that every Gibbs chain needs, by name:
+    for the errors', the random effects', the tail and the correlation parameters.
 
-    ``for_effects`` is the number of candidates in a move of the effects' parameters;
-    zero gives the usual number.
+    Their proposals are centred on the unconstrained parameters ``x``. ``for_effects``
+    is the number of candidates in an update of the random effects' parameters; zero
+    gives the usual number.
     """
     spec = coords.spec
     at = coords.at
     plain = partial(_plain, x, subjects, count=for_effects)
 
     def fresh(places: Indices, count: int = for_effects) -> Move:
-        """Return a move that offers the skewness at ``places`` afresh."""
+        """Return an MCMC update that proposes ``count`` values of the skewness
+        parameters at the positions ``places``, from a fixed wide distribution about
+        zero.
+        """
         root = _SKEW_SPREAD * np.eye(len(places))
         count = plain(places, count=count).candidates
         return FreshMove(places, 0.0 * places, root, count, np.pi)
 
     def of_normal_part(move: Move) -> Move:
-        """Return the move, recast in the coordinates of the effects' normal part."""
+        """Convert an MCMC update so that it changes the dispersion of the random
+        effects' normal component, ``D − diag(Δ)²``, with their skewness Δ held.
+        """
         assert isinstance(coords.effects, SampledSahuEffects)
         turned = NormalPartMove(
             **vars(move), effects=coords.effects, of_effects=at["effects"]
@@ -200,7 +247,12 @@ def common_moves(
 def parametric_moves(
     coords: PartCoordinates, x: Array, subjects: int
 ) -> dict[str, Move]:
-    """Return the moves of a chain without a Dirichlet process, by name."""
+    """Return the untuned Metropolis-type updates, by name, of a Gibbs chain whose
+    random effects have a parametric distribution rather than a Dirichlet process.
+
+    Their proposals are centred on the unconstrained parameters ``x``, with a spread
+    that shrinks with the number of ``subjects``.
+    """
     spec = coords.spec
     at = coords.at
     plain = partial(_plain, x, subjects)

@@ -40,17 +40,21 @@ _WIDTH = 0.5
 
 @dataclass(frozen=True)
 class NoOuterEffects:
-    """What stands in for the outer factors' effects in a model that has none."""
+    """The Gibbs sampler's handler of grouping factors above or across the subject, such
+    as sites, for a model that has none.
+    """
 
     spec: Specification
     fixed_prior: Gaussian
 
     @staticmethod
     def of(problem: Problem) -> NoOuterEffects:
-        """Return the handler of a model's outer effects, with a flat prior on β for
-        now.
+        """Return the object that samples the random effects of grouping factors other
+        than the subject, such as sites, or a stand-in that does nothing if there are
+        none.
 
-        A model with too many outer effects is refused.
+        Its prior on β is flat until the caller replaces it. A model with too many such
+        effects raises ValueError.
         """
         p = problem.spec.p
         flat = Gaussian(np.zeros(p), np.zeros((p, p)))
@@ -67,31 +71,37 @@ class NoOuterEffects:
         return OuterEffects(problem.spec, flat, design)
 
     def widened(self, panel: Panel) -> tuple[Specification, Panel]:
-        """Return the model and rows with the outer effects' columns after ``X``."""
+        """Return the model and the data unchanged, since there are no grouping factors
+        besides the subject (such as sites) whose columns need appending to ``X``.
+        """
         return self.spec, panel
 
     def start(self, problem: Problem) -> tuple[Point, Array]:
-        """Return the widened model's starting point, and the factors' coordinates."""
+        """Return the Gibbs sampler's starting parameter values, and an empty array for
+        the variance parameters of other grouping factors, since this model has none.
+        """
         return rough_point(problem), np.zeros(0)
 
     def prior(self, x: Array | None) -> Gaussian:
-        """Return the normal prior of β and the outer effects together.
+        """Return the normal prior of the fixed effects β.
 
-        ``x`` holds the factors' coordinates. If it is None, the outer effects' prior is
-        flat.
+        ``x``, the variance parameters of grouping factors besides the subject, is
+        ignored, since this model has none.
         """
         return self.fixed_prior
 
     def renew(
         self, rng: np.random.Generator, marginal: Marginal, t: Array, x: Array
     ) -> Array:
-        """Draw the factors' coordinates ``x``, with β and all the effects integrated
-        out.
+        """Skip the Gibbs update of the variance parameters ``x`` of grouping factors
+        besides the subject, since this model has none, and return ``x`` unchanged.
         """
         return x
 
     def narrowed(self, points: Point, x: Array) -> tuple[Point, Array | None]:
-        """Return the points and the outer effects, from the widened model's draws."""
+        """Return the parameter draws ``points`` unchanged, and None for the effects of
+        grouping factors besides the subject (such as sites), since this model has none.
+        """
         return points, None
 
 
@@ -106,6 +116,10 @@ class OuterEffects(NoOuterEffects):
     design: OuterDesign
 
     def widened(self, panel: Panel) -> tuple[Specification, Panel]:
+        """Return the model and the data with the design columns of grouping factors
+        such as sites appended to ``X``, so that their random effects are sampled along
+        with β.
+        """
         chunks = []
         for chunk in panel.chunks:
             dense = self.design.of_chunk(chunk).toarray()
@@ -114,6 +128,13 @@ class OuterEffects(NoOuterEffects):
         return self.spec.widened(self.design.size), Panel(tuple(chunks))
 
     def start(self, problem: Problem) -> tuple[Point, Array]:
+        """Return the Gibbs sampler's starting values for a model with grouping factors
+        such as sites, using a normal REML fit for those factors.
+
+        The first value holds the parameters, with the factors' predicted effects
+        appended to β. The second holds the entries of their covariance's Cholesky
+        factor.
+        """
         panel = problem.panel
         spec = self.spec.normal()
         normal = WithFactors(spec, ClosedForm(spec.without_outer()))
@@ -130,6 +151,12 @@ class OuterEffects(NoOuterEffects):
         return point.with_fixed(np.r_[point.fixed, effects]), x
 
     def prior(self, x: Array | None) -> Gaussian:
+        """Return the joint normal prior of β and the random effects of grouping factors
+        such as sites.
+
+        ``x`` holds the entries of the Cholesky factor of those effects' covariance. If
+        it is None, their prior is flat.
+        """
         size = self.design.size
         root = np.zeros((size, size))
         if x is not None:
@@ -140,17 +167,28 @@ class OuterEffects(NoOuterEffects):
 
     @cached_property
     def flat_prior(self) -> Gaussian:
-        """The prior of β, extended to be flat in the outer effects."""
+        """The joint prior of β and the effects of grouping factors such as sites, taken
+        as flat in those effects so that their own prior can be added later.
+        """
         return self.prior(None)
 
     @cached_property
     def _one_block(self) -> BlockPattern:
-        """The pattern that puts all the outer effects in one dense block."""
+        """The sparsity pattern that treats the effects of all grouping factors besides
+        the subject as one dense block, for factorising their precision matrix.
+        """
         return BlockPattern(np.zeros(self.design.size, dtype=np.intp))
 
     def renew(
         self, rng: np.random.Generator, marginal: Marginal, t: Array, x: Array
     ) -> Array:
+        """Return a new draw, by slice sampling, of the covariance parameters ``x``
+        (Cholesky entries) of grouping factors such as sites.
+
+        β and those factors' effects are integrated out, and so is the normal component
+        of the subjects' effects, in ``marginal``. Their half-normal skewing variables
+        ``t`` are given.
+        """
         p = self.spec.p
         precision, pull, _ = quadratic(marginal, self.flat_prior, t)
         joined = np.c_[precision, pull]
@@ -161,7 +199,9 @@ class OuterEffects(NoOuterEffects):
         x = x.copy()
 
         def height(j: int, value: float) -> float:
-            """Set coordinate ``j`` to ``value``, and return the log posterior there."""
+            """Set covariance parameter ``j`` to ``value``, and return the log posterior
+            there, up to a constant, for the slice sampler.
+            """
             x[j] = value
             bands = self.design.bands(x)
             try:
@@ -177,6 +217,12 @@ class OuterEffects(NoOuterEffects):
         return x
 
     def narrowed(self, points: Point, x: Array) -> tuple[Point, Array]:
+        """Separate the effects of grouping factors such as sites from β, to which they
+        were appended for sampling, in the parameter draws ``points``.
+
+        Return the draws of the original model's parameters, now including the factors'
+        covariance parameters ``x``, and the draws of the factors' effects.
+        """
         model = self.spec.covariance
         fixed, effects = np.split(points.fixed, [self.spec.p], axis=-1)
         relative = x * self.spec.typical_precision(points)[..., None]

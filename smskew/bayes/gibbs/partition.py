@@ -36,9 +36,11 @@ _SPLITS = 3
 
 @innermost
 def _choose(uniform: float, heights: Array, weights: Array, count: int) -> int:
-    """Choose an index below ``count``, in proportion to ``weights·exp(heights)``.
+    """Draw a random index below ``count``, with probability proportional to
+    ``weights·exp(heights)``, to assign a subject to a cluster.
 
-    ``uniform`` is a uniform random number, and ``heights`` is overwritten.
+    ``uniform`` is a uniform random number. ``heights`` holds log-likelihoods, and is
+    overwritten.
     """
     top = -np.inf
     total = 0.0
@@ -71,9 +73,12 @@ def _reorder(
     labels: Indices,
     atoms: Array,
 ) -> bool:
-    """Draw sticks for the new clusters, and write them to ``labels`` and ``atoms``.
+    """Give the Dirichlet process's clusters new random positions in the stick-breaking
+    order, and return whether that succeeded.
 
-    Return False, and change nothing, if they would need the last stick.
+    The clusters are ``new_labels`` (each subject's cluster) and ``new_atoms`` (each
+    cluster's random effects), and are written renumbered to ``labels`` and ``atoms``.
+    Nothing changes if they would need the last position that the truncation allows.
     """
     sizes = sizes_of(new_labels, len(atoms))
     places = np.empty(len(atoms), np.intp)
@@ -98,9 +103,12 @@ def try_splits(
     concentration: float,
     unit: float,
 ) -> None:
-    """Try a few splits or mergers of clusters, in place.
+    """Make a few Metropolis-Hastings proposals to split or merge Dirichlet process
+    clusters.
 
-    ``unit`` is a typical subject's standard error for an effect.
+    ``labels`` (each subject's cluster) and ``atoms`` (each cluster's random effects)
+    change in place. ``unit``, a typical subject's standard error for an effect, sets
+    how far apart the halves of a split are proposed.
     """
     for _ in range(_SPLITS):
         reach = unit * np.exp(2 * rng.random() - 1.2)
@@ -122,7 +130,12 @@ def _by_sticks(
     atoms: Array,
     concentration: float,
 ) -> float:
-    """Draw the sticks and then every label, and return the new concentration."""
+    """Reassign the subjects to Dirichlet process clusters by the blocked Gibbs sampler,
+    which first draws the stick-breaking weights; return the updated concentration.
+
+    ``labels`` (each subject's cluster) and ``atoms`` (each cluster's random effects)
+    change in place.
+    """
     size = len(atoms)
     sizes = sizes_of(labels, len(atoms))
     if not sizes[-1]:  # Short of the last stick, nothing is truncated.
@@ -165,10 +178,12 @@ def _by_urn(
     atoms: Array,
     concentration: float,
 ) -> float:
-    """Draw each label in turn given the others, and return the new concentration.
+    """Reassign each subject in turn to a Dirichlet process cluster, given the others,
+    by the Pólya urn sampler; return the updated concentration.
 
-    A few spare atoms stand for the base's share of the urn, and are replaced only when
-    they are taken (Favaro and Teh, 2013).
+    ``labels`` (each subject's cluster) and ``atoms`` (each cluster's random effects)
+    change in place. A few empty clusters drawn from the base distribution stand for all
+    possible new ones, and are replaced only when taken (Favaro and Teh, 2013).
     """
     weights = sizes_of(labels, len(atoms))
     heights = np.empty(len(atoms))
@@ -202,9 +217,11 @@ def _by_urn(
 def _new_atom(
     rng: np.random.Generator, base: Base, atoms: Array, weights: Array, share: float
 ) -> int:
-    """Draw an atom into the first row without weight, and return that row's index.
+    """Open an empty Dirichlet process cluster for subjects to join, with random effects
+    drawn from the base distribution, and return its index.
 
-    The row gets the weight ``share``.
+    The effects go in the first row of ``atoms`` whose entry in ``weights`` is zero, and
+    that entry is set to ``share``.
     """
     k = 0
     while weights[k]:
@@ -215,9 +232,10 @@ def _new_atom(
 
 
 def rounds(rng: np.random.Generator, *arguments: Any) -> float:
-    """Update a Dirichlet process's clusters in place, and return its concentration.
+    """Run several Gibbs updates of a Dirichlet process's cluster memberships and
+    cluster effects, in place, and return its updated concentration.
 
-    The arguments after ``rng`` are those of the compiled ``_rounds``.
+    The arguments after ``rng`` are passed on to the compiled ``_rounds``.
     """
     return _rounds(stream_of(rng), *arguments)
 
@@ -234,7 +252,13 @@ def _rounds(
     unit: float,
     count: int,
 ) -> float:
-    """Move whole clusters, the labels and the atoms, and return the concentration."""
+    """Update a Dirichlet process's clusters ``count`` times, and return its new
+    concentration.
+
+    Each time it tries splits and mergers, reassigns the subjects (``labels``), and
+    updates each cluster's random effects (``atoms``), all in place. ``unit`` is a
+    typical subject's standard error for an effect, and ``stream`` gives random numbers.
+    """
     rng = generator_at(stream)
     for _ in range(count):
         arguments = rng, subjects, base, process, labels, atoms, concentration

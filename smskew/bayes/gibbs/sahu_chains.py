@@ -26,10 +26,11 @@ class _HamiltonianChain(Chain):
     """A chain that can move β and Sahu errors' parameters by Hamiltonian dynamics."""
 
     def _skewed_rows(self) -> SkewedRows:
-        """Return the rows prepared for a Hamiltonian move.
+        """Return the data prepared for a Hamiltonian Monte Carlo update of β and of the
+        skew-normal errors' scale and skewness.
 
-        The reference for its mass matrix is made sharper by a random amount, so that
-        some moves take shorter steps.
+        The mass matrix is computed at a skewness that is exaggerated by a random
+        amount, so that some updates take shorter steps.
         """
         reference = self.moves["errors"].mean
         sharper = self.rng.exponential(_SHARPER)
@@ -41,10 +42,14 @@ class _HamiltonianChain(Chain):
     def _hamiltonian_step(
         self, rows: SkewedRows, chances: Array, atoms: Array, skewing: Array, steps: int
     ) -> tuple[Array, Array] | None:
-        """Move β and the errors' scale and skewness by one Hamiltonian path.
+        """Update β and the errors' scale and skewness in place by one Hamiltonian Monte
+        Carlo step, jointly with any Dirichlet process clusters' random effects,
+        ``atoms``.
 
-        Return the new atoms and each subject's chances of them given its rows, or None
-        if the path is rejected. ``chances`` are those before the rows are seen, (N, K).
+        Return the new ``atoms`` and each subject's posterior cluster probabilities, or
+        None if the proposal is rejected. ``chances`` holds the prior probabilities,
+        (subjects, clusters), and ``skewing`` the clusters' half-normal skewing
+        variables. ``steps`` is the number of leapfrog steps.
         """
         state = self.state
         p = self.spec.p
@@ -53,6 +58,9 @@ class _HamiltonianChain(Chain):
         places = self.coords.of_error_law
 
         def prior_gain(coordinates: Array) -> float:
+            """Record a proposed error scale and skewness (unconstrained), and return
+            the change in the log prior, for the acceptance test.
+            """
             x[places] = coordinates
             offered[0] = self.coords.decode(x, places, self.setting)
             return float(offered[0].log_prior - self.setting.log_prior)
@@ -72,6 +80,11 @@ class SahuErrorsChain(_HamiltonianChain):
     """A chain for parametric effects and Sahu errors."""
 
     def _move_errors(self, weight: Array | None) -> None:
+        """Update the error distribution's parameters given the random effects, and then
+        update β with the errors' scale and skewness by Hamiltonian Monte Carlo.
+
+        ``weight`` is each subject's latent mixing weight, or None to integrate it out.
+        """
         super()._move_errors(weight)
         latents = self.state.latents
         rows = self._skewed_rows()
@@ -87,9 +100,12 @@ class SahuErrorsDirichletChain(_HamiltonianChain, DirichletChain):
     """A chain for Dirichlet process effects and Sahu errors."""
 
     def partition_block(self) -> None:
-        """Update the labels and the concentration, in turn with β and the atoms.
+        """Update the subjects' Dirichlet process clusters and the concentration,
+        alternating with Hamiltonian updates of β, the clusters' effects and the errors'
+        parameters.
 
-        The rows' skewing variables are integrated out until the end.
+        The errors' half-normal skewing variables are integrated out, and drawn at the
+        end.
         """
         state = self.state
         rows = self._skewed_rows()
@@ -104,10 +120,11 @@ class SahuErrorsDirichletChain(_HamiltonianChain, DirichletChain):
         self.weights_block()
 
     def _chances(self) -> Array:
-        """Draw the clusters' weights, and return each subject's chance of each, (N, K).
+        """Draw the Dirichlet process's mixture weights, and return each subject's prior
+        probability of joining each cluster, (subjects, clusters).
 
         No cluster may vanish, so its first member, in a random order, stays the first.
-        The members of a light cluster stay too, which saves work.
+        The members of a cluster with little weight stay too, which saves work.
         """
         state = self.state
         rng = self.rng

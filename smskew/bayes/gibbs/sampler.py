@@ -50,6 +50,7 @@ class GibbsSampler:
 
     @property
     def prior(self) -> Prior:
+        """The prior of all the model's parameters, with the defaults filled in."""
         return self.coords.prior
 
     @property
@@ -60,16 +61,19 @@ class GibbsSampler:
     def chain(
         self, rng: np.random.Generator, state: State, adapting: bool = False
     ) -> Chain:
-        """Return a chain that updates ``state``, tuning its moves if ``adapting``."""
+        """Return a Gibbs chain that updates ``state`` in place, and that tunes its
+        proposals' step sizes as it runs if ``adapting``.
+        """
         return self.kind(
             self.coords, self.panel, self.moves, state, rng, adapting, self.outer
         )
 
     def start(self, rng: np.random.Generator) -> State:
-        """Return a chain's first state, after a few sweeps from a dispersed start.
+        """Return the first state of one chain, after a few Gibbs iterations from an
+        overdispersed random start.
 
-        The start has twice the spread of the tuning run, and any clusters are drawn
-        anew.
+        The start has twice the spread of the pilot run, and any Dirichlet process
+        clusters are drawn anew.
         """
         state = copy.deepcopy(self.last)
         noise = np.empty((8, len(state.x)))
@@ -91,10 +95,11 @@ class GibbsSampler:
     def run(
         self, rng: np.random.Generator, state: State, keep: Array
     ) -> tuple[np.random.Generator, State, list[Draw]]:
-        """Advance one chain by a sweep for each entry of ``keep``.
+        """Advance one chain from ``state``, by one Gibbs iteration for each entry of
+        ``keep``.
 
-        An entry of 1 keeps the draw, and 2 keeps its effects too. Return the generator,
-        the state and the kept draws.
+        An entry of 0 discards the draw, 1 keeps it, and 2 keeps its random effects too.
+        Return the random generator, the state and the kept draws.
         """
         chain = self.chain(rng, state)
         draws = []
@@ -107,7 +112,10 @@ class GibbsSampler:
         return rng, state, draws
 
     def collect(self, chains: list[list[Draw]]) -> dict[str, Any]:
-        """Turn the chains' draws into keyword arguments for ``Sample``."""
+        """Convert every chain's raw draws into model parameter values, random effects
+        and any Dirichlet process summaries, as keyword arguments for the ``Sample``
+        result.
+        """
         coords = self.coords
         spec = self.coords.spec
         numbers = np.array([[row for row, _ in chain] for chain in chains])
@@ -130,7 +138,11 @@ class GibbsSampler:
 
 
 def _first_state(coords: PartCoordinates, panel: Panel, point: Point) -> State:
-    """Return the state that tuning starts from: near ``point``, within the prior."""
+    """Return the state from which the Gibbs sampler's pilot run starts: parameters near
+    the values ``point``, and rough random effects.
+
+    Raise ValueError if the prior density is zero there.
+    """
     spec = coords.spec
     x = coords.inside(point)
     setting = coords.decode(x)
@@ -145,7 +157,9 @@ def _first_state(coords: PartCoordinates, panel: Panel, point: Point) -> State:
 
 
 def chain_kind(spec: Specification, is_censored: bool) -> type[Chain]:
-    """Return the class of chain that a model needs."""
+    """Return the class of Gibbs chain for a model, according to whether it has censored
+    responses, a Dirichlet process, or errors that are skewed row by row.
+    """
     if is_censored:
         return CensoredChain
     parametric, clustered = (
@@ -159,9 +173,9 @@ def chain_kind(spec: Specification, is_censored: bool) -> type[Chain]:
 def prepare(
     problem: Problem, priors: Priors, rng: np.random.Generator, tick: Callable[[], None]
 ) -> GibbsSampler:
-    """Return a Gibbs sampler whose moves are fitted to a pilot run.
+    """Return a Gibbs sampler whose Metropolis proposals have been tuned on a pilot run.
 
-    ``tick`` is called after each sweep, to report progress.
+    ``tick`` is called after each iteration, to report progress.
     """
     kind = chain_kind(problem.spec, problem.is_censored)
     with np.errstate(all="ignore"):

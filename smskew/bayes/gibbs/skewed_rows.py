@@ -17,7 +17,9 @@ Sum = TypeVar("Sum", float, Array)
 
 @inner
 def standard(coordinates: Array) -> tuple[float, float]:
-    """Return the errors' σ and their ratio Δ/σ, from their two coordinates."""
+    """Return the skew-normal errors' scale σ and skewness ratio Δ/σ, from the sampler's
+    two unconstrained parameters: the log standard deviation and ``artanh(Δ/σ)``.
+    """
     ratio = np.tanh(coordinates[1])
     return np.exp(coordinates[0]) / np.sqrt(1 - (HALF_NORMAL_MEAN * ratio) ** 2), ratio
 
@@ -26,10 +28,12 @@ def standard(coordinates: Array) -> tuple[float, float]:
 def _chained(
     coordinates: Array, centring: float, rows: float, pull: Sum, moment: Sum, tilt: Sum
 ) -> tuple[Sum, Sum]:
-    """Return the log-likelihood's slopes in the errors' two coordinates.
+    """Return the derivatives of the skew-normal errors' log-likelihood with respect to
+    the two ``coordinates``: the log standard deviation and ``artanh(Δ/σ)``.
 
-    They follow by the chain rule from sums over ``rows`` rows: ``pull`` of ``−∂/∂r``,
-    ``moment`` of that times the standardised error ``r``, and ``tilt`` of ``∂/∂λ``.
+    They follow by the chain rule from sums over ``rows`` observations: ``pull`` of
+    ``−∂/∂r``, ``moment`` of that times the standardised error ``r``, and ``tilt`` of
+    ``∂/∂λ``, for the shape λ. The errors are centred by ``centring`` times Δ.
     """
     ratio = np.tanh(coordinates[1])
     by_sd = moment - centring * ratio * pull - rows
@@ -41,9 +45,12 @@ def _chained(
 
 
 def scores(r: Array, mills: Array, coordinates: Array, centring: float) -> Array:
-    """Return each row's slopes in its location and the errors' coordinates, (3, rows).
+    """Return the derivatives of each observation's skew-normal log density with respect
+    to its location and the two ``coordinates``, (3, observations).
 
-    ``r`` holds the standardised errors, and ``mills`` the ratio φ/Φ at ``λr``.
+    Those are the errors' log standard deviation and ``artanh(Δ/σ)``. ``r`` holds the
+    standardised errors, and ``mills`` the ratio φ/Φ at ``λr``, for the shape λ. The
+    errors are centred by ``centring`` times Δ.
     """
     pull = r - np.sinh(coordinates[1]) * mills
     by_coordinates = _chained(coordinates, centring, 1.0, pull, pull * r, mills * r)
@@ -61,14 +68,18 @@ def mixture(
     centring: float,
     table: Array,
 ) -> tuple[float, Array, Array, Array]:
-    """Return the log-likelihood, with slopes, if each subject has one of the atoms.
+    """Return the log-likelihood and its gradient for skew-normal errors, where each
+    subject's random effects are those of one of ``K`` clusters, summed over clusters.
 
-    ``chances`` holds each subject's prior chance of each atom, (N, K). ``z`` is (q,
-    rows), ``atoms`` is (q, K), and ``starts`` marks each subject's first row.
+    ``residual`` is ``y − Xβ``, ``z`` is ``Z'``, (q, rows), and ``starts`` marks each
+    subject's first row. ``chances`` holds the prior membership probabilities, (N, K),
+    and ``atoms`` the clusters' effects, (q, K). ``coordinates`` holds the errors' log
+    standard deviation and ``artanh(Δ/σ)``, and they are centred by ``centring`` times
+    Δ. ``table`` is a lookup table for ``log Φ``.
 
-    The four values are the log-likelihood, its slopes in each row's location, its
-    slopes in the atoms and then in the errors' ``coordinates``, and each atom's chance
-    given the rows.
+    The four values are the log-likelihood, its derivatives in each row's location, its
+    derivatives in ``atoms`` and then in ``coordinates``, and the posterior membership
+    probabilities.
     """
     sigma, ratio = standard(coordinates)
     shape = np.sinh(coordinates[1])

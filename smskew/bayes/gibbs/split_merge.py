@@ -27,10 +27,12 @@ def split_or_merge(
     concentration: float,
     reach: float,
 ) -> bool:
-    """Propose to split a cluster or merge two, and return whether that was accepted.
+    """Make a Metropolis-Hastings proposal to split one Dirichlet process cluster or
+    merge two, and return whether it was accepted.
 
-    ``labels`` and ``atoms`` change in place, and the last atom must be unused.
-    ``reach`` is the standard deviation of each entry of the gap between two new atoms.
+    ``labels`` (each subject's cluster) and ``atoms`` (each cluster's random effects, by
+    row) change in place, and the last row must be unused. ``reach`` is the standard
+    deviation of the proposed difference in each effect between two new clusters.
     """
     count = len(labels)
     q = len(base.shift)

@@ -18,9 +18,10 @@ _SAMPLE = 2000
 
 
 def rough_point(problem: Problem) -> Point:
-    """Return a starting point for the Gibbs sampler, from fits of simpler models.
+    """Return starting parameter values for the Gibbs sampler, from maximum-likelihood
+    fits of simpler models.
 
-    Its effects are symmetric, since the chains find their skewness easily.
+    The random effects start symmetric, since the chains find their skewness easily.
     """
     spec = problem.spec
     if problem.is_censored:  # A heavy tail would shrink onto the rows at a limit.
@@ -38,7 +39,10 @@ def rough_point(problem: Problem) -> Point:
         point = _with_skewed_errors(problem, point)
 
     def values(tail: Tail) -> tuple[Array, Array]:
-        """Return a tail's starting parameters, and the root of its typical weight."""
+        """Return starting values for a family's tail parameters (such as degrees of
+        freedom), and the square root of its typical latent mixing weight, to rescale
+        by.
+        """
         start = point.tail if tail.name == heavy.name else tail.starts(np.ones(1))[0]
         return start, np.exp(tail.with_errors().log_unit(unpack(start)) / 2)
 
@@ -53,9 +57,11 @@ def rough_point(problem: Problem) -> Point:
 
 
 def _with_skewed_errors(problem: Problem, point: Point) -> Point:
-    """Return the point with the errors' skewness on the side of the higher peak.
+    """Add a starting value for the errors' skewness to the parameter values ``point``,
+    by maximising the likelihood from a negative and a positive start.
 
-    The likelihood may peak on either side of zero, and no chain crosses easily.
+    The likelihood may have a local maximum on either side of zero, and no chain crosses
+    easily, so the side with the higher one is taken.
     """
     spec = problem.spec
     panel = problem.panel

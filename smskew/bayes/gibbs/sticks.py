@@ -24,7 +24,9 @@ class Process(NamedTuple):
 
     @classmethod
     def of(cls, process: DirichletProcess) -> "Process":
-        """Return the settings of a user's Dirichlet process."""
+        """Pack a Dirichlet process's concentration prior and choice of sampler into a
+        plain tuple that compiled code can take.
+        """
         is_held = process.concentration is not None
         is_urn = process.sampler == "polya-urn"
         return cls(*process.gamma, is_held, is_urn)
@@ -50,7 +52,9 @@ def log_beta(rng: np.random.Generator, a: float, b: float) -> tuple[float, float
 
 @inner
 def sizes_of(labels: Indices, count: int) -> Array:
-    """Return the number of subjects with each of the labels below ``count``."""
+    """Count the subjects in each of the clusters 0 to ``count − 1``, from their cluster
+    ``labels``.
+    """
     sizes = np.empty(count)
     for k in range(count):
         sizes[k] = 0.0
@@ -63,7 +67,11 @@ def sizes_of(labels: Indices, count: int) -> Array:
 def draw_concentration(
     rng: np.random.Generator, process: Process, current: float, sizes: Array
 ) -> float:
-    """Draw the concentration given the number of clusters (Escobar and West, 1995)."""
+    """Draw a Dirichlet process's concentration from its posterior given the clusters'
+    ``sizes`` (Escobar and West, 1995).
+
+    The ``current`` value is returned if the user fixed the concentration.
+    """
     if process.is_held:
         return current
     shape = process.shape - 1
@@ -80,11 +88,13 @@ def draw_concentration(
 def draw_places(
     rng: np.random.Generator, sizes: Array, concentration: float, places: Indices
 ) -> bool:
-    """Draw each cluster's stick into ``places``, given the partition.
+    """Draw each Dirichlet process cluster's position in the stick-breaking order, given
+    the clusters' ``sizes``, and write it to ``places``.
 
-    Return False if the last stick would be needed. With ``r`` subjects left and the
-    concentration ``M``, the next stick is empty with probability ``M/(M + r)``, and
-    otherwise holds a cluster chosen in proportion to its size.
+    Return False if the last position that the truncation allows would be needed. With
+    ``r`` subjects left and the concentration ``M``, the next position is empty with
+    probability ``M/(M + r)``, and otherwise holds a cluster chosen in proportion to its
+    size.
     """
     left = 0.0
     place = 0.0
@@ -108,9 +118,10 @@ def draw_places(
 
 @inner
 def draw_sticks(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
-    """Draw the sticks' log weights, given the number of subjects on each.
+    """Draw the log mixture weights of a truncated stick-breaking Dirichlet process from
+    their posterior, given the number of subjects in each component, ``sizes``.
 
-    The last stick takes all the weight that is left.
+    The last component takes all the weight that is left.
     """
     weights = np.empty(len(sizes))
     later = 0.0
@@ -128,19 +139,27 @@ def draw_sticks(rng: np.random.Generator, sizes: Array, concentration: float) ->
 
 @compiled
 def _streamed_sticks(stream: Stream, sizes: Array, concentration: float) -> Array:
-    """Draw the sticks' log weights in compiled code, from a generator's stream."""
+    """Draw a Dirichlet process's log stick-breaking weights, given each component's
+    number of subjects, as the compiled entry point that Python calls.
+
+    ``stream`` is a handle to the caller's random generator.
+    """
     return draw_sticks(generator_at(stream), sizes, concentration)
 
 
 def log_weights(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
-    """Draw the log stick-breaking weights, given the subjects on each stick."""
+    """Draw a Dirichlet process's log stick-breaking weights from their posterior, given
+    the number of subjects in each component, ``sizes``.
+    """
     return _streamed_sticks(stream_of(rng), sizes, concentration)
 
 
 def urn_weights(rng: np.random.Generator, sizes: Array, concentration: float) -> Array:
-    """Draw the weights of the random distribution ``G``, given the clusters' sizes.
+    """Draw the mixture weights of a Dirichlet process from their posterior, given the
+    occupied clusters' ``sizes``, for the Pólya urn sampler.
 
-    The clusters' weights come first, and then those of further atoms from the base.
+    The clusters' weights come first. The rest of the mass is shared by stick-breaking
+    among new components, which no subject occupies.
     """
     shares = np.array([_log_gamma(rng, s) for s in np.append(sizes, concentration)])
     shares -= np.logaddexp.reduce(shares)

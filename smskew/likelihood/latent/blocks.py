@@ -30,9 +30,10 @@ class Latents:
 
     @classmethod
     def typical(cls, rows: ErrorRows, law: EffectsLaw) -> Latents:
-        """Return starting values: effects at their shift, and weights of one.
+        """Return starting values for every subject's latent variables: random effects
+        at their location parameter, and mixing weights of one.
 
-        Every skewing variable starts at 0.8, about the mean of a half-normal.
+        Every half-normal skewing variable starts at 0.8, about its mean.
         """
         ones = np.ones((*law.shift.shape[:-1], 1, len(rows.n)))
         return cls(
@@ -47,10 +48,12 @@ class Latents:
     def given_rows(
         cls, rows: ErrorRows, law: EffectsLaw, fixed: Array, noise: Array | float
     ) -> Latents:
-        """Return typical starting values, but with effects that fit the rows.
+        """Return starting values for every subject's latent variables, with random
+        effects predicted from its data, and typical mixing weights and skewing
+        variables.
 
         The effects are their conditional mean if ``noise`` is zero, and a draw if it is
-        standard normal, (q, N).
+        standard normal, (q, N). ``fixed`` is β.
         """
         start = cls.typical(rows, law)
         marginal = Marginal(
@@ -63,18 +66,22 @@ class Latents:
 
 
 def shares_weight(spec: Specification) -> bool:
-    """Return whether one random weight scales both the effects and the errors."""
+    """Return whether a subject's random effects and errors are made heavy-tailed by one
+    and the same latent mixing weight.
+    """
     return spec.shared and not spec.tail.is_normal
 
 
 def weight_forms(
     rows: ErrorRows, law: EffectsLaw, fixed: Array, state: Latents
 ) -> tuple[Array, Array, Array, Array | None]:
-    """Return the arguments of the tail's kernel for the effects' weight.
+    """Return the statistics that determine the conditional posterior of each subject's
+    latent mixing weight, which makes its random effects heavy-tailed.
 
     They describe all that the weight scales: the effects, and the errors too if those
-    share it. In order, they are the log determinant of the dispersion, the dimension
-    ``n``, the squared Mahalanobis distance ``m`` and the skew argument ``a``.
+    share it. In order, they are the log determinant of the dispersion, the dimension,
+    the squared Mahalanobis distance, and the argument of the skewing factor Φ (or
+    None).
     """
     logdet, m, a = law.forms(state.effects)
     n = np.full(1, rows.spec.q)
@@ -94,9 +101,12 @@ def draw_weights(
     fixed: Array,
     state: Latents,
 ) -> None:
-    """Draw both weights and the errors' latent variables, given the effects.
+    """Redraw by Gibbs steps, given the random effects, each subject's latent mixing
+    weights (which make the effects and errors heavy-tailed).
 
-    The draws replace those in ``state``.
+    The errors' half-normal skewing variables or per-row weights are redrawn too. The
+    draws replace those in ``state``. ``law`` is the effects' distribution; ``fixed`` is
+    β.
     """
     spec = rows.spec
     errors = rows.errors(fixed, state.effects)
@@ -112,10 +122,11 @@ def draw_weights(
 
 @dataclass(frozen=True)
 class _Guess:
-    """An approximate posterior of a weight, under two accounts of each subject.
+    """A proposal distribution for a latent mixing weight, under two explanations of an
+    outlying subject: extreme random effects, or large errors.
 
-    One account blames the effects for a subject's distance, and the other the errors.
-    ``m`` holds the squared distance under each, (2, ..., N), and ``n`` its dimension.
+    ``m`` holds the squared Mahalanobis distance under each, (2, ..., N), and ``n`` its
+    dimension.
     """
 
     tail: Tail
@@ -124,17 +135,24 @@ class _Guess:
     m: Array
 
     def draw(self, rng: np.random.Generator, first: Array) -> Array:
-        """Draw each subject's weight, by the first account where ``first`` holds."""
+        """Propose a latent mixing weight for each subject, from its approximate
+        posterior.
+
+        Where ``first`` is true, the subject's departure from the mean is put down to
+        its random effects, and elsewhere to its errors.
+        """
         m = np.where(first, self.m[0], self.m[1])
         return np.maximum(
             self.tail.sample_symmetric(rng, self.n, m, self.values), 1e-200
         )
 
     def over_prior(self, weights: Array) -> Array:
-        """Return each account's log density of the weights, less their log prior.
+        """Return the log ratio of proposal density to prior density for each subject's
+        latent mixing weight, for the Metropolis-Hastings acceptance ratio.
 
-        ``weights`` are the current and the proposed ones, (2, ..., N). The result has
-        the accounts on a new first axis, (2, 2, ..., N).
+        ``weights`` are the current and the proposed ones, (2, ..., N). The result, (2,
+        2, ..., N), has a new first axis for the two proposal distributions: one puts an
+        outlying subject down to its random effects, and the other to its errors.
         """
         m = self.m[:, None]
         loglike = (self.n * np.log(weights) - weights * m) / 2
@@ -148,12 +166,13 @@ def jump_weights(
     fixed: Array,
     state: Latents,
 ) -> None:
-    """Propose new weights for the effects and errors, and accept them in place.
+    """Update each subject's two latent mixing weights, the random effects' and the
+    errors', by a joint Metropolis-Hastings step in ``state``.
 
-    The effects are integrated out of this Metropolis step, which is made only if each
-    subject has two separate weights. An outlying subject has either far effects or wide
-    errors, and a chain that alternates between the effects and the weights seldom
-    crosses from one account to the other. Each is proposed here half the time.
+    The effects are integrated out, and nothing is done unless the two weights are
+    separate. An outlying subject has either extreme effects or large errors, and a
+    chain that alternates between the effects and the weights seldom crosses from one
+    explanation to the other. Each is proposed here half the time.
     """
     spec = rows.spec
     t = state.error_latents
@@ -207,10 +226,11 @@ def walk_effects(
     fixed: Array,
     state: Latents,
 ) -> None:
-    """Move the effects in place by a random walk, if the errors are skewed by row.
+    """Update the random effects in ``state`` by random-walk Metropolis steps, if each
+    error has its own half-normal skewing variable; otherwise do nothing.
 
-    Each row's skewing variable is integrated out, and drawn again at the end. Given
-    those variables, errors with a sharp edge leave the effects almost no room.
+    Those variables are integrated out, and drawn again at the end. Given them, strongly
+    skewed errors leave the effects almost no room.
     """
     if not rows.spec.error_skew.by_row:
         return
@@ -222,7 +242,9 @@ def walk_effects(
     centre = law.shift[..., None] + law.loadings @ state.skewing
 
     def height(effects: Array) -> Array:
-        """Return each subject's log conditional density at these effects."""
+        """Return the log conditional posterior of each subject's random ``effects``, up
+        to a constant, for the Metropolis acceptance ratio.
+        """
         white = np.linalg.solve(law.root, effects - centre)
         return rows.log_density(fixed, effects) - state.weight * dot(white, white) / 2
 
@@ -241,9 +263,10 @@ def walk_effects(
 def settled(
     spec: Specification, panel: Panel, points: Point, rng: np.random.Generator
 ) -> Latents:
-    """Draw the latent variables given the data, at each of a batch of points.
+    """Draw every subject's random effects, mixing weights and skewing variables given
+    the data, once for each set of parameter values in ``points``.
 
-    Each point runs a short Gibbs chain of its own, from typical values.
+    Each set runs a short Gibbs chain of its own, from typical values.
     """
     rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, points))
     law = EffectsLaw.of(spec, points)

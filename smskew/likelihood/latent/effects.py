@@ -31,7 +31,9 @@ from smskew.parameters import Point, Specification
 
 @dataclass(frozen=True)
 class Skewing:
-    """The log density ``linear·t − t'·gram·t/2`` that data give skewing variables."""
+    """The data's log-likelihood as a quadratic, ``linear·t − t'·gram·t/2``, in each
+    subject's half-normal skewing variables ``t``.
+    """
 
     linear: Array  # (..., s, N)
     gram: Array  # (..., s, s, N or 1)
@@ -39,10 +41,12 @@ class Skewing:
     def given_others(
         self, t: Array, j: int, weight: Array | float
     ) -> tuple[Array, Array, Array]:
-        """Return the conditional law of skewing variable ``j``, given the others.
+        """Return the truncated normal conditional posterior of each subject's ``j``-th
+        half-normal skewing variable, given the others in ``t``.
 
-        The three values are the log density at ``tⱼ = 0``, the precision of ``tⱼ``, and
-        its mean over its standard deviation, before truncation to positive values.
+        The three values are the log-likelihood at ``tⱼ = 0``, the precision of ``tⱼ``,
+        and its mean over its standard deviation, before truncation to positive values.
+        ``weight``, the subject's latent mixing weight, is the prior precision.
         """
         others = t * (np.arange(t.shape[-2]) != j)[:, None]
         pull = self.linear - apply(self.gram, others)
@@ -51,9 +55,11 @@ class Skewing:
         return known, precision, pull[..., j, :] / np.sqrt(precision)
 
     def integral(self, t: Array, j: int, weight: Array | float) -> Array:
-        """Return the log density with skewing variable ``j`` integrated out.
+        """Return each subject's log-likelihood with its ``j``-th half-normal skewing
+        variable integrated out, and the others held at their values in ``t``.
 
-        It has the shape (..., N), and leaves out a constant.
+        ``weight``, the subject's latent mixing weight, is that variable's prior
+        precision. The result has the shape (..., N), and leaves out a constant.
         """
         known, precision, a = self.given_others(t, j, weight)
         return known + (a * a + np.log(weight / precision)) / 2 + special.log_ndtr(a)
@@ -61,9 +67,11 @@ class Skewing:
     def draw(
         self, rng: np.random.Generator, t: Array, first: int, weight: Array | float
     ) -> Array:
-        """Draw each skewing variable in turn given the others, and return them all.
+        """Redraw each subject's half-normal skewing variables ``t`` by Gibbs steps,
+        each from its truncated normal posterior given the others, and return them.
 
         The turn begins at variable ``first``, which is the one that was integrated out.
+        ``weight``, the subject's latent mixing weight, is their prior precision.
         """
         t = t.copy()
         for j in (*range(first, t.shape[-2]), *range(first)):
@@ -83,7 +91,9 @@ class EffectsLaw:
 
     @classmethod
     def of(cls, spec: Specification, point: Point) -> EffectsLaw:
-        """Return the law of the random effects at a point, or at a batch of points."""
+        """Extract the random effects' distribution from a set of model parameter
+        values, or from a batch of such sets.
+        """
         sigma = point.sigma[..., None]
         loadings = spec.effects.loadings(point.skew)
         normal_part = point.dispersion - loadings @ transposed(loadings)
@@ -97,11 +107,12 @@ class EffectsLaw:
         )
 
     def forms(self, effects: Array) -> tuple[Array, Array, Array | None]:
-        """Return the arguments of the tail's kernel for the given effects.
+        """Return the three quantities through which the density of each subject's
+        random ``effects`` depends on them and on their dispersion.
 
         They are the log determinant of the dispersion ``D``, the squared Mahalanobis
-        distance ``m``, and the skew argument ``a``, which is None for symmetric
-        effects. There must be at most one skewing variable.
+        distance, and the argument of the skewing factor Φ, which is None for symmetric
+        effects. There must be at most one half-normal skewing variable.
         """
         both = [self.loadings, effects - self.shift[..., None]]
         loadings, white = (np.linalg.solve(self.root, part) for part in both)
@@ -113,7 +124,11 @@ class EffectsLaw:
         return logdet + np.log(precision), np.maximum(dot(white, white) - a * a, 0), a
 
     def draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
-        """Draw effects of weight one, (q, count), and their skewing variables."""
+        """Draw ``count`` normal or skew-normal random-effect vectors, (q, count), and
+        the half-normal skewing variables behind them.
+
+        The latent mixing weight is taken as one, so any heavy tail is left out.
+        """
         q, s = self.loadings.shape
         skewing = np.abs(rng.standard_normal((s, count)))
         normal_part = self.root @ rng.standard_normal((q, count))
@@ -128,7 +143,9 @@ class Grams:
     total: Array  # F'F over all of them, (..., k, k)
 
     def at(self, fixed: Array) -> Grams:
-        """Return the cross-products with ``y − Xβ`` in place of ``X`` and ``y``."""
+        """Return these cross-products of ``[Z X y]`` reduced to those of ``[Z, y −
+        Xβ]``, for the fixed effects β in ``fixed``.
+        """
         q, k = self.cross.shape[-3:-1]
         combine = np.zeros((*fixed.shape[:-1], q + 1, k))
         combine[..., :q, :q] = np.eye(q)
@@ -138,15 +155,19 @@ class Grams:
         return Grams(cross, combine @ self.total @ transposed(combine))
 
     def about(self, fixed: Array) -> tuple[Array, Array]:
-        """Return each subject's ``Z'(y − Xβ)``, (q, N), and ``Z'Z``, (q, q, N)."""
+        """Return each subject's ``Z'(y − Xβ)``, (q, N), and ``Z'Z``, (q, q, N), at the
+        fixed effects β in ``fixed``: the terms of its log-likelihood in its random
+        effects.
+        """
         q = len(self.cross)
         cross = self.cross
         return cross[:, -1] - fixed @ cross[:, q:-1], cross[:, :q]
 
     def pooled(self, membership: Array | None) -> Grams:
-        """Return the cross-products summed over subjects that share their effects.
+        """Return the design cross-products summed within clusters of subjects that
+        share their random effects, as under a Dirichlet process.
 
-        ``membership`` marks each subject's group, (N, groups). None pools nothing.
+        ``membership`` marks each subject's cluster, (N, clusters). None pools nothing.
         """
         return (
             self if membership is None else Grams(self.cross @ membership, self.total)
@@ -154,10 +175,11 @@ class Grams:
 
 
 class Marginal:
-    """Normal rows with the normal part of the random effects integrated out.
+    """The likelihood of data with standard normal errors, after integrating out the
+    normal (unskewed) component of the random effects.
 
-    Each subject's rows then have the precision ``P = (I + ZRR'Z'/u)⁻¹``, where ``R`` is
-    the root of that part's dispersion and ``u`` the effects' weight.
+    Each subject's responses then have the precision ``P = (I + ZRR'Z'/u)⁻¹``, where
+    ``RR'`` is that component's dispersion and ``u`` the effects' latent mixing weight.
     """
 
     def __init__(self, grams: Grams, law: EffectsLaw, weight: Array) -> None:
@@ -173,35 +195,43 @@ class Marginal:
 
     @property
     def logdet(self) -> Array:
-        """The log determinant of each subject's covariance, ``−log|P|``, (..., N)."""
+        """The log determinant of the covariance of each subject's standardised
+        responses, with the random effects' normal component integrated out, (..., N).
+        """
         return 2 * np.log(diagonal(self._lower)).sum(axis=-2)
 
     def explained(self, columns: slice) -> Array:
-        """Return the cross-products that the effects explain, ``F'F − F'PF``.
+        """Return the part of each subject's cross-products that its random effects
+        explain, ``F'F − F'PF``, where ``P`` is the responses' marginal precision.
 
-        Only the given ``columns`` of ``F = [Z X y]`` are used.
+        Only the given ``columns`` of the data matrix ``F = [Z X y]`` are used.
         """
         return gram(self._explained[..., columns, :], self._explained[..., columns, :])
 
     @cached_property
     def cross(self) -> Array:
-        """Each subject's marginal cross-products ``Z'P[Z X y]``, (..., q, k, N)."""
+        """Each subject's cross-products ``Z'P[Z X y]``, (..., q, k, N), where ``P`` is
+        its responses' precision with the random effects' normal component integrated
+        out.
+        """
         return self.grams.cross - gram(
             self._explained[..., : self.q, :], self._explained
         )
 
     @property
     def total(self) -> Array:
-        """The marginal cross-products of ``[Z X y]``, summed over subjects, (k, k).
+        """The generalised least squares cross-products ``F'PF`` of ``F = [Z X y]``,
+        summed over subjects, (k, k), where ``P`` is the responses' marginal precision.
 
         There must be no batch axes.
         """
         return self.grams.total - (self._explained @ transposed(self._explained)).sum(0)
 
     def coefficients(self, fixed: Array | None = None) -> Array:
-        """Return the multipliers of ``[Z X y]`` that give ``y − Xβ − Z·shift``.
+        """Return the vector by which to multiply the data matrix ``[Z X y]`` to get the
+        residuals ``y − Xβ − Z·shift``, where ``shift`` is the random effects' location.
 
-        Leave ``fixed`` out if ``Grams.at`` has already taken β off.
+        ``fixed`` is β. Leave it out if ``y − Xβ`` has already replaced ``X`` and ``y``.
         """
         shift = self.law.shift
         fixed = shift[..., :0] if fixed is None else fixed
@@ -210,17 +240,22 @@ class Marginal:
         )
 
     def skewing(self, coefficients: Array) -> Skewing:
-        """Return the log density that the rows give the effects' skewing variables."""
+        """Return each subject's log-likelihood as a quadratic in its random effects'
+        half-normal skewing variables, for drawing them or integrating them out.
+
+        ``coefficients`` multiply the data matrix ``[Z X y]`` to give the residuals.
+        """
         loadings = transposed(self.law.loadings)
         pull = (coefficients[..., None, None, :] @ self.cross)[..., 0, :]
         half = loadings[..., None, :, :] @ self.cross[..., : self.q, :]
         return Skewing(loadings @ pull, by_one_matrix(loadings, half))
 
     def log_density(self, t: Array, j: int) -> Array:
-        """Return each subject's log density, with skewing variable ``j`` summed out.
+        """Return each subject's log-likelihood, (..., N), integrating out its random
+        effects' normal component and their ``j``-th half-normal skewing variable.
 
-        The shape is (..., N). The term ``−e'e/2`` of the plain residuals ``e`` is left
-        out, and ``Grams.at`` must already have taken β off.
+        ``t`` gives the other skewing variables. The term ``−e'e/2`` of the plain
+        residuals ``e`` is left out, and ``Grams.at`` must already have taken β off.
         """
         coefficients = self.coefficients()
         explained = (coefficients[..., None, None, :] @ self._explained)[..., 0, :]
@@ -230,19 +265,23 @@ class Marginal:
         return symmetric + self.skewing(coefficients).integral(t, j, self.weight)
 
     def total_log_density(self, t: Array, j: int) -> Array:
-        """Return the log density of all subjects' rows together, up to a constant.
+        """Return the log-likelihood of all subjects together, up to a constant,
+        integrating out the random effects' normal component and ``j``-th half-normal
+        skewing variable.
 
-        Skewing variable ``j`` is integrated out, and the others are given by ``t``.
+        ``t`` gives the other skewing variables.
         """
         c = self.coefficients()
         squares = (c[..., None, :] @ self.grams.total @ c[..., None])[..., 0, 0]
         return self.log_density(t, j).sum(axis=-1) - squares / 2
 
     def effects(self, coefficients: Array, t: Array, noise: Array | float) -> Array:
-        """Return the effects given the rows and the skewing variables, (..., q, N).
+        """Return each subject's random effects given its data and its half-normal
+        skewing variables ``t``, (..., q, N).
 
         They are the conditional mean if ``noise`` is zero, and a draw if it is standard
-        normal.
+        normal. ``coefficients`` multiply the data matrix ``[Z X y]`` to give the
+        residuals.
         """
         law = self.law
         explained = self._explained
@@ -252,9 +291,10 @@ class Marginal:
         return law.shift[..., None] + skewed + self.departure(standard)
 
     def departure(self, standard: Array) -> Array:
-        """Turn standard normal vectors into effects less their conditional mean.
+        """Turn standard normal vectors into zero-mean vectors with the conditional
+        covariance of each subject's random effects given its data.
 
-        Both have the shape (..., q, N).
+        Added to the conditional mean they give a draw. Both have the shape (..., q, N).
         """
         unit = np.eye(self.q)[..., None] + 0 * self._lower
         unweighted = self.law.root @ apply_transposed(

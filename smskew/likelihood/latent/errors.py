@@ -39,7 +39,7 @@ class ErrorsLaw:
 
     @classmethod
     def of(cls, spec: Specification, point: Point) -> ErrorsLaw:
-        """Return the law of the errors at a point, or at a batch of points."""
+        """Extract the errors' distribution from a set (or sets) of parameters."""
         sigma = point.sigma[..., None]
         ratio = point.error_skew[..., None]
         tail = spec.of_errors(point.tail, point.error_tail)
@@ -47,7 +47,7 @@ class ErrorsLaw:
 
 
 class _SymmetricChunk:
-    """One chunk's rows, whose errors are symmetric and share one weight."""
+    """A batch of subjects' data, with symmetric errors and a mixing weight each."""
 
     #: The sweeps after which a subject's latent variables have forgotten their start.
     settling_sweeps = 20
@@ -64,11 +64,13 @@ class _SymmetricChunk:
 
     @property
     def subject_tail(self) -> Tail:
-        """The tail of the weight that all of a subject's rows share."""
+        """The distribution of the mixing weight that a subject's errors share."""
         return self.spec.error_tail
 
     def errors(self, fixed: Array, effects: Array) -> Array:
-        """Return the whitened, uncentred errors over σ, (..., n, N)."""
+        """Return the residuals ``(y − Xβ − Zb)/σ``, decorrelated, (..., n, N), for the
+        fixed effects β and each subject's random effects ``b``.
+        """
         q = self.spec.q
         columns = self.columns
         mean = (fixed[..., None, None, :] @ columns[..., q:-1, :])[..., 0, :]
@@ -76,24 +78,22 @@ class _SymmetricChunk:
         return rows / self.law.sigma[..., None]
 
     def normal_columns(self, t: Array) -> Array:
-        """Return ``[Z X y]``, transformed so that its errors are standard normal.
-
-        That holds given the rows' latent variables ``t``, and a subject's weight of
-        one.
+        """Return the decorrelated data ``[Z X y]`` over σ, whose errors are standard
+        normal at a mixing weight of one. The latent variables ``t`` are unused here.
         """
         return self.columns / self.law.sigma[..., None, None]
 
     def skew_argument(self, errors: Array) -> Array | None:
-        """Return the argument of Φ in each subject's density, (..., N).
-
-        It is None unless a subject's errors have exactly one skewing variable.
+        """Return None, since symmetric errors have no skewing factor Φ in their
+        density.
         """
         return None
 
     def log_kernel(self, errors: Array, weight: Array | None) -> Array:
-        """Return each subject's log density without its normalising terms, (..., N).
+        """Return the log density of each subject's standardised ``errors``, (..., N),
+        without the determinant and 2π terms.
 
-        The subject's weight is integrated out if ``weight`` is None.
+        ``weight`` is the subject's latent mixing weight, or None to integrate it out.
         """
         m = dot(errors, errors)
         a = self.skew_argument(errors)
@@ -103,52 +103,57 @@ class _SymmetricChunk:
         return log_normal_kernel(weight * m, a) + self.n * np.log(weight) / 2
 
     def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
-        """Draw the rows' skewing variables or weights, (..., n or 1, N).
-
-        The result is empty if the rows have neither.
+        """Return an empty array: these errors have no latent skewing variables or per-
+        row mixing weights to draw.
         """
         return np.zeros(0)
 
     def normal_logdet(self) -> Array:
-        """Return each subject's log determinant given its skewing variables."""
+        """Return the log determinant of each subject's error dispersion matrix."""
         return self.logdet
 
     def squared_distance(self, errors: Array, t: Array) -> Array:
-        """Return the squared Mahalanobis distance of each subject's errors, (..., N).
-
-        It includes the subject's skewing variable ``t``, if there is one.
+        """Return the squared Mahalanobis distance of each subject's standardised
+        ``errors``, (..., N). Symmetric errors ignore the skewing variable ``t``.
         """
         return dot(errors, errors)
 
     def skewing_log_prior(self, t: Array, weight: Array) -> Array:
-        """Return the log prior of each subject's skewing variable, given its weight.
-
-        It leaves out a constant, and is zero for symmetric errors.
+        """Return a log prior of zero for each subject, since symmetric errors have no
+        half-normal skewing variable ``t``.
         """
         return np.zeros(len(self.n))
 
 
 class _RowWeightedChunk(_SymmetricChunk):
-    """One chunk's rows, each of which has a weight of its own."""
+    """A batch of subjects' data, where each error has its own latent mixing weight."""
 
     settling_sweeps = 50
     subject_tail = NormalTail()
 
     def normal_columns(self, t: Array) -> Array:
+        """Return the data ``[Z X y]`` over σ, with each row times the root of its
+        latent mixing weight in ``t``, so that the errors are standard normal.
+        """
         return super().normal_columns(t) * np.sqrt(t)[..., None, :]
 
     def log_kernel(self, errors: Array, weight: Array | None) -> Array:
+        """Return the log density of each subject's independent heavy-tailed
+        standardised ``errors``, without the determinant and 2π terms. ``weight`` is
+        unused.
+        """
         values = [value[..., None] for value in self.values]
         by_row = self.spec.own_tail.log_kernel(np.ones(1), errors**2, None, values)
         return (by_row * self.observed).sum(axis=-2)
 
     def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
+        """Draw each row's latent mixing weight, given its standardised error."""
         values = [value[..., None] for value in self.values]
         return self.spec.own_tail.sample_symmetric(rng, np.ones(1), errors**2, values)
 
 
 class _SubjectSkewedChunk(_SymmetricChunk):
-    """One chunk's rows, with a skewing variable for each subject."""
+    """A batch of subjects' data, whose errors have a skewing variable per subject."""
 
     #: More sweeps are needed, because skewing variables hold the effects back.
     settling_sweeps = 50
@@ -159,25 +164,31 @@ class _SubjectSkewedChunk(_SymmetricChunk):
         self.slack = np.maximum(1 - self.along(self.loadings), 1e-15)
 
     def along(self, rows: Array) -> Array:
-        """Return the loadings times the rows, summed for each skewing variable.
-
-        This is ``g'r``, (..., n or 1, N).
+        """Return ``g'r`` for each half-normal skewing variable, (..., n or 1, N), where
+        ``g`` holds its coefficients in the errors and ``r`` is the residuals ``rows``.
         """
         return self.spec.error_skew.by_variable(self.loadings * rows, -2)
 
     def errors(self, fixed: Array, effects: Array) -> Array:
+        """Return the decorrelated residuals ``(y − Xβ − Zb)/σ``, (..., n, N), adding
+        back any mean that was taken off to centre the skewed errors.
+        """
         shift = self.law.centring[..., None] * self.loadings
         return super().errors(fixed, effects) + shift
 
     def normal_columns(self, t: Array) -> Array:
+        """Return the data ``[Z X y]``, transformed to have standard normal errors given
+        the half-normal skewing variables ``t`` and a mixing weight of one.
+        """
         columns = super().normal_columns(t)
         columns[..., -1, :] += self.loadings * (self.law.centring[..., None] - t)
         return self.without_skewing(columns)
 
     def without_skewing(self, columns: Array) -> Array:
-        """Whiten columns, (..., n, k, N), for errors whose skewing variables are given.
+        """Whiten data columns, (..., n, k, N), for the errors' normal component alone.
 
-        They are multiplied by ``(I − gg')^(−½)``, where ``g`` holds the loadings.
+        They are multiplied by ``(I − gg')^(−½)``, where ``g`` holds the coefficients of
+        the half-normal skewing variable.
         """
         root = np.sqrt(self.slack)[..., None, :]
         loadings = self.loadings[..., None, :]
@@ -185,38 +196,62 @@ class _SubjectSkewedChunk(_SymmetricChunk):
         return columns + loadings * along / (root * (1 + root))
 
     def _arguments(self, errors: Array) -> Array:
-        """Return the argument of Φ for each skewing variable, (..., n or 1, N)."""
+        """Return the argument of each skewing factor Φ in the skew-normal density of
+        the standardised ``errors``: one per subject or per row, (..., n or 1, N).
+        """
         return self.along(errors) / np.sqrt(self.slack)
 
     def skew_argument(self, errors: Array) -> Array | None:
+        """Return the argument of Φ in each subject's skew-normal error density."""
         return self._arguments(errors)[..., 0, :]
 
     def draw(self, rng: np.random.Generator, errors: Array, weight: Array) -> Array:
+        """Draw the errors' half-normal skewing variables from their truncated normal
+        posterior, given the standardised ``errors`` and each subject's mixing weight.
+        """
         root = np.sqrt(weight)[..., None, :]
         standard = positive_normal(rng, root * self._arguments(errors))
         return standard * np.sqrt(self.slack) / root
 
     def normal_logdet(self) -> Array:
+        """Return the log determinant of the dispersion of each subject's errors,
+        conditional on their half-normal skewing variables.
+        """
         return self.logdet + np.log(self.slack).sum(axis=-2)
 
     def squared_distance(self, errors: Array, t: Array) -> Array:
+        """Return the joint squared Mahalanobis distance of each subject's standardised
+        ``errors`` and half-normal skewing variable ``t``, (..., N).
+        """
         gap = (t - self.along(errors)) ** 2 / self.slack
         return dot(errors, errors) + gap[..., 0, :]
 
     def skewing_log_prior(self, t: Array, weight: Array) -> Array:
+        """Return the half-normal log prior, up to a constant, of each subject's skewing
+        variable ``t``, whose precision is the latent mixing ``weight``.
+        """
         return (np.log(weight) - weight * t[..., 0, :] ** 2) / 2
 
 
 class _RowSkewedChunk(_SubjectSkewedChunk):
-    """One chunk's rows, each of which has a skewing variable of its own."""
+    """A batch of subjects' data, where each error has its own skewing variable."""
 
     def without_skewing(self, columns: Array) -> Array:
+        """Rescale each row of the data ``columns`` so that its error has unit variance
+        given its own half-normal skewing variable.
+        """
         return columns / np.sqrt(self.slack)[..., None, :]
 
     def skew_argument(self, errors: Array) -> None:
+        """Return None: each row has its own skewing factor Φ, so there is no single
+        argument of Φ for the subject.
+        """
         return None
 
     def log_kernel(self, errors: Array, weight: Array | None) -> Array:
+        """Return the log density of each subject's independent skew-normal standardised
+        ``errors``, without the determinant and 2π terms.
+        """
         by_row = LOG_2 + special.log_ndtr(self._arguments(errors))
         return super().log_kernel(errors, weight) + by_row.sum(axis=-2)
 
@@ -228,7 +263,7 @@ _BY_SKEWNESS: dict[type, Any] = {
 
 
 class ErrorRows:
-    """A panel's rows, whitened under one law of the errors or a batch of laws."""
+    """All subjects' data, decorrelated under one or more sets of error parameters."""
 
     def __init__(self, spec: Specification, panel: Panel, law: ErrorsLaw) -> None:
         self.spec = spec
@@ -241,7 +276,7 @@ class ErrorRows:
         self.settling_sweeps = kind.settling_sweeps
 
     def _by_chunk(self, values: Array | None) -> Iterator[tuple[Any, Any]]:
-        """Yield each chunk's rows with its subjects' part of ``values``.
+        """Yield each batch of subjects' data with those subjects' slice of ``values``.
 
         The subjects are on the last axis. None, or an axis of length one, is not split.
         """
@@ -262,18 +297,23 @@ class ErrorRows:
         return _joined([piece.logdet for piece in self.pieces])
 
     def flat(self) -> tuple[Indices, Array]:
-        """Return each observed row's subject, and the whitened columns, (k, rows)."""
+        """Return the data in long format: each observation's subject index, and the
+        decorrelated columns ``[Z X y]``, (k, observations).
+        """
         parts = [p.columns.transpose(1, 2, 0)[:, p.observed.T] for p in self.pieces]
         return np.repeat(range(len(self.n)), self.n), _joined(parts)
 
     def errors(self, fixed: Array, effects: Array) -> list[Array]:
-        """Return each chunk's whitened, uncentred errors over σ, (..., n, N)."""
+        """Return the decorrelated residuals ``(y − Xβ − Zb)/σ`` of each batch of
+        subjects, (..., n, N), with any centring of skewed errors undone.
+        """
         return [piece.errors(fixed, part) for piece, part in self._by_chunk(effects)]
 
     def forms(self, errors: list[Array]) -> tuple[Array, Array | None]:
-        """Return each subject's squared Mahalanobis distance and skew argument.
+        """Return the squared Mahalanobis distance of each subject's standardised
+        ``errors``, and the argument of the skewing factor Φ in their density.
 
-        The skew argument is None unless a subject's errors have one skewing variable.
+        The latter is None unless a subject's errors share one skewing variable.
         """
         m = _joined([dot(rows, rows) for rows in errors])
         a = [p.skew_argument(r) for p, r in zip(self.pieces, errors, strict=True)]
@@ -282,38 +322,43 @@ class ErrorRows:
     def log_density(
         self, fixed: Array, effects: Array, weight: Array | None = None
     ) -> Array:
-        """Return the log density of each subject's rows given the effects, (..., N).
+        """Return the log density of each subject's standardised responses, (..., N),
+        given the fixed and random effects.
 
-        It is in scaled units. The errors' weight is integrated out unless it is given.
+        The errors' latent mixing ``weight`` is integrated out unless it is given.
         """
         pairs = zip(self._by_chunk(weight), self.errors(fixed, effects), strict=True)
         kernel = _joined([piece.log_kernel(errors, u) for (piece, u), errors in pairs])
         return kernel - (self.logdet + self.n * LOG_2PI) / 2
 
     def draw_weight(self, rng: np.random.Generator, errors: list[Array]) -> Array:
-        """Draw the weight that each subject's rows share, given their errors alone."""
+        """Draw each subject's latent mixing weight, which makes its errors heavy-
+        tailed, from its posterior given the standardised ``errors`` alone.
+        """
         tail = self.pieces[0].subject_tail
         return tail.sample_posterior(rng, self.n, *self.forms(errors), self.values)
 
     def skewing_log_prior(self, t: list[Array], weight: Array) -> Array:
-        """Return the log prior of the errors' skewing variable, given each weight."""
+        """Return the log prior, up to a constant, of each subject's half-normal error
+        skewing variable ``t`` given its mixing ``weight``; zero for symmetric errors.
+        """
         pairs = zip(self._by_chunk(weight), t, strict=True)
         return _joined([piece.skewing_log_prior(part, u) for (piece, u), part in pairs])
 
     def draw_latents(
         self, rng: np.random.Generator, errors: list[Array], weight: Array
     ) -> list[Array]:
-        """Draw each chunk's skewing variables or row weights, (..., n or 1, N).
+        """Draw the errors' half-normal skewing variables or per-row mixing weights,
+        given the standardised ``errors`` and each subject's mixing ``weight``.
 
-        The arrays are empty if the errors have neither.
+        Each batch of subjects gets an array, (..., n or 1, N), empty if it has neither.
         """
         pairs = zip(self._by_chunk(weight), errors, strict=True)
         return [piece.draw(rng, rows, u) for (piece, u), rows in pairs]
 
     def forms_given(self, errors: list[Array], t: list[Array]) -> tuple[Array, Array]:
-        """Return each subject's log determinant and squared Mahalanobis distance.
-
-        Both are for its errors and any one skewing variable ``t`` together.
+        """Return the log determinant and squared Mahalanobis distance in the joint
+        density of each subject's ``errors`` and any half-normal skewing variable ``t``.
         """
         triples = zip(self.pieces, errors, t, strict=True)
         m = _joined(
@@ -322,14 +367,17 @@ class ErrorRows:
         return _joined([piece.normal_logdet() for piece in self.pieces]), m
 
     def normal_logdet(self) -> Array:
-        """Return the log determinant of all rows given their skewing variables."""
+        """Return the log determinant of the errors' dispersion, conditional on any
+        half-normal skewing variables, summed over all subjects.
+        """
         return np.asarray(sum(p.normal_logdet().sum(axis=-1) for p in self.pieces))
 
     def grams(self, t: list[Array], weight: Array) -> Grams:
-        """Return the cross-products of the rows, made standard normal.
+        """Return the cross-products of ``[Z X y]``, transformed to standard normal
+        errors.
 
-        The rows are normal given their latent variables ``t`` and each subject's
-        weight.
+        That is given ``t``, the errors' half-normal skewing variables or per-row mixing
+        weights, and each subject's mixing ``weight``.
         """
         cross = []
         total = np.zeros(())
@@ -342,14 +390,12 @@ class ErrorRows:
     def skewing_given(
         self, fixed: Array, law: EffectsLaw, t: Array, weights: tuple[Array, Array]
     ) -> tuple[Array, Skewing]:
-        """Return the rows' log density as a function of the errors' skewing variable.
+        """Return each subject's log-likelihood as a quadratic in the one half-normal
+        skewing variable that its errors share.
 
-        Each subject's errors must have one such variable. The normal part of the
-        effects is integrated out, given the effects' skewing variables ``t`` and the
-        ``weights`` of the effects and of the errors.
-
-        The first value is the log density where the errors' variable is zero, (..., N),
-        and the second gives the terms that depend on that variable.
+        The random effects' normal component is integrated out, given their skewing
+        variables ``t`` and the mixing ``weights`` of the effects and of the errors. The
+        first value is the constant term, (..., N), and the second holds the others.
         """
         q = self.spec.q
         known = law.shift[..., None] + law.loadings @ t
@@ -372,10 +418,11 @@ class ErrorRows:
         return density, Skewing(unexplained[..., 1:, 0, :], unexplained[..., 1:, 1:, :])
 
     def squares(self, t: list[Array], coefficients: Array) -> Array:
-        """Return each subject's sum of squared standardised residuals, at weight one.
+        """Return each subject's sum of squared standardised residuals, given the
+        errors' skewing variables or per-row weights ``t``, at a subject's mixing weight
+        of one.
 
-        ``coefficients`` multiply ``[Z X y]``, and ``t`` holds the rows' latent
-        variables.
+        ``coefficients`` multiply the data matrix ``[Z X y]`` to give the residuals.
         """
         pairs = zip(self.pieces, t, strict=True)
         rows = (
@@ -386,5 +433,5 @@ class ErrorRows:
 
 
 def _joined(parts: list[Array]) -> Array:
-    """Join the chunks' arrays along their last axis."""
+    """Concatenate arrays for successive batches of subjects along their last axis."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
