@@ -286,13 +286,13 @@ class SkewMixedLM(Stored, LikelihoodModel):
 
     @classmethod
     def _of(cls, problem: Problem) -> SkewMixedLM:
-        """Return a model that wraps an already built ``Problem``."""
+        """Return a model from already prepared data and options, parsing nothing."""
         model = cls.__new__(cls)
         model._adopt(problem)
         return model
 
     def _adopt(self, problem: Problem) -> None:
-        """Store a ``Problem``, and set the attributes that statsmodels' models have."""
+        """Store the prepared data and options, and set statsmodels' attributes."""
         design = problem.design
         rows = problem.design.rows
         names = problem.design.names

@@ -22,7 +22,7 @@ Ascend = Callable[..., Climb]
 
 
 class CostlyObjective(Objective):
-    """An objective whose value is an approximation, and slow to evaluate."""
+    """A log-likelihood to maximise that needs slow numerical integration."""
 
     #: A smaller rise than this is measured by the gradients, which lose fewer digits.
     small_rise: ClassVar[float]
@@ -36,10 +36,12 @@ class CostlyObjective(Objective):
     inexact: ClassVar[str] = ""
 
     def by_gradients(self, origin: Evaluation, at: Evaluation) -> Evaluation:
-        """Return the points ``at``, with each small rise measured by the gradients.
+        """Return the evaluation ``at``, with small changes in the log-likelihood
+        recomputed from its gradients.
 
-        The rise from ``origin`` is then the step times the mean of the gradients at its
-        two ends.
+        Integration error would swamp the difference of two close values. So a small
+        change from ``origin`` is taken as the step times the mean of the gradients at
+        its ends.
         """
         rise = ((origin.gradient + at.gradient) * (at.x - origin.x)).sum(axis=1) / 2
         largest = np.maximum(np.abs(rise), np.abs(at.value - origin.value))
@@ -47,24 +49,37 @@ class CostlyObjective(Objective):
         return replace(at, value=value)
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
+        """Evaluate the log-likelihood and its derivatives a step ``move`` from
+        ``origin``.
+
+        A small change in value is computed from the gradients, which lose fewer digits.
+        """
         return self.by_gradients(origin, self.evaluate(origin.x + move))
 
     def finishing(self, maxiter: int) -> tuple[Objective, int]:
-        """Return the accurate objective, and the most Newton steps to take on it.
+        """Return the accurately integrated log-likelihood on which the search ends, and
+        the most Newton steps to take on it.
 
         An objective that is accurate already returns itself, and takes no more steps.
         """
         return self, 0
 
     def closer(self, tied: Evaluation, ascend: Ascend) -> tuple[Array, Array, int]:
-        """Bring the nearly tied peaks closer to those of the accurate objective.
+        """Move nearly tied local maxima of the roughly integrated log-likelihood
+        towards those of the accurate one.
 
-        Return the coordinates from which to take the last Newton steps, the position in
-        ``tied`` that each came from, and the number of steps taken here.
+        ``ascend`` runs Newton iterations. Return the unconstrained parameters from
+        which to take the last Newton steps, the position in ``tied`` that each came
+        from, and the number of steps taken here. By default nothing moves.
         """
         return tied.x, np.arange(len(tied)), 0
 
     def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
+        """Return the local maxima, with the best refined under accurate integration.
+
+        The search used a rough rule, so nearly tied maxima may be refined too, and the
+        winner is put first. ``monitor`` is told each iteration's log-likelihood.
+        """
         final, most = self.finishing(maxiter)
         top = peaks.ends[:1]
         best = 0
@@ -88,5 +103,10 @@ class CostlyObjective(Objective):
         )
 
     def doubt(self, record: dict[str, Any]) -> str:
+        """Return a warning if the log-likelihood's integration error could change a
+        comparison of models, or else "".
+
+        ``record`` holds the estimate of that error, as "integration_error".
+        """
         error = record.get("integration_error", 0.0)
         return self.inexact.format(error) if error > self.matters else ""

@@ -27,7 +27,8 @@ def why_not_dense(panel: Panel) -> str:
 
 
 def is_invertible(panel: Panel, point: Point) -> bool:
-    """Return whether a subject's dispersion matrix V can be inverted accurately.
+    """Return whether a subject's marginal dispersion matrix V can be inverted
+    accurately at the given parameter values.
 
     It cannot if the effects' variance is so large that V loses the errors' digits.
     """
@@ -36,9 +37,10 @@ def is_invertible(panel: Panel, point: Point) -> bool:
 
 
 def pieces(panel: Panel, point: Point, copies: int) -> Iterator[Chunk]:
-    """Yield chunks small enough to hold ``copies`` dense matrices for each subject.
+    """Yield the subjects in batches small enough to hold ``copies`` n×n matrices each.
 
-    Raise a ValueError if those matrices cannot be inverted accurately at the point.
+    Raise a ValueError if the subjects' dispersion matrices cannot be inverted
+    accurately at the parameter values ``point``.
     """
     if not is_invertible(panel, point):
         raise ValueError(
@@ -52,9 +54,10 @@ def pieces(panel: Panel, point: Point, copies: int) -> Iterator[Chunk]:
 
 
 def dispersions(chunk: Chunk, points: Point) -> Array:
-    """Return each subject's dispersion matrix V at S points, (S, N, n, n).
+    """Return each subject's marginal dispersion matrix V at S sets of parameter values.
 
-    The rows and columns that pad a short subject hold the identity.
+    The result is (S, N, n, n) for a batch of N subjects with up to n rows. The rows and
+    columns that pad a short subject hold the identity.
     """
     z = np.moveaxis(chunk.z(points.covariance), -1, -3)
     effects = z @ points.dispersion[:, None] @ z.swapaxes(-1, -2)
@@ -64,10 +67,10 @@ def dispersions(chunk: Chunk, points: Point) -> Array:
 
 
 def by_subject(panel: Panel, points: Point) -> Iterator[tuple[Array, Array, Chunk]]:
-    """Yield dense matrices for a few subjects at a time.
+    """Yield the marginal dispersion matrices and data of a few subjects at a time.
 
-    Each item holds their dispersion matrices V at S points, (S, N, n, n), their columns
-    ``[Z X y]`` at the first point, (N, n, k), and their chunk.
+    Each item holds the matrices V at S sets of parameter values, (S, N, n, n), the
+    columns ``[Z X y]`` at the first set, (N, n, k), and that batch of N subjects.
     """
     for chunk in pieces(panel, points[0], len(points) + 8):
         columns = np.moveaxis(chunk.columns(points.covariance[0]), -1, 0)
@@ -81,6 +84,8 @@ def error_covariance(
 
     It is infinite where the tail is too heavy for one. With ``dispersion``, return the
     errors' dispersion matrix instead.
+
+    ``chunk`` holds the subject's n rows, and ``points`` S sets of parameter values.
     """
     x = points.covariance
     root = chunk.factor(x).colour(chunk.identity)[..., 0]

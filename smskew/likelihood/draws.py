@@ -25,7 +25,11 @@ def draw_chunk(
     count: int,
     rng: np.random.Generator,
 ) -> Array:
-    """Draw scaled responses of new subjects with a chunk's design, (n, count, N)."""
+    """Simulate ``count`` sets of responses for a batch of subjects' design.
+
+    The random effects and errors are drawn afresh at the parameter values ``point``.
+    The result is (rows, count, subjects), in the standardised units used for fitting.
+    """
     shape = count, len(chunk.subjects)
     effects, weight = draw_subjects(spec, point, shape, rng)
     errors = draw_errors(spec, chunk, point, weight, rng)
@@ -37,10 +41,12 @@ def draw_chunk(
 def draw_subjects(
     spec: Specification, point: Point, shape: tuple[int, ...], rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw the random effects and the weights of an array of new subjects.
+    """Simulate the random effects and latent mixing weights of an array of new
+    subjects.
 
-    Return the uncentred scaled effects over σ, (q, *shape), and the weight of each
-    subject's errors, which is the effects' weight if the two share a tail.
+    Return the effects, (q, *shape), in standardised units over σ and before centring at
+    mean zero. Also return the weight u that divides each subject's error dispersion to
+    make the tail heavy, which is the effects' own if the two share a tail.
     """
     count = int(np.prod(shape))
     weight = spec.tail.sample(rng, count, unpack(point.tail)).reshape(shape)
@@ -61,7 +67,11 @@ def draw_errors(
     weight: Array,
     rng: np.random.Generator,
 ) -> Array:
-    """Draw errors over σ, (n, count, N), given the subjects' weights, (count, N)."""
+    """Simulate the within-subject errors of a batch of N subjects, in units of σ.
+
+    ``weight``, (count, N), holds the latent mixing weights u that make the tail heavy,
+    for ``count`` replicates. The result is (rows, count, N).
+    """
     errors = rng.standard_normal((len(chunk.observed), *weight.shape))
     errors *= chunk.observed[:, None]
     weight = spec.own_tail.of_rows(rng, weight, len(errors), unpack(point.error_tail))
@@ -75,11 +85,12 @@ def draw_errors(
 def simulated_information(
     objective: Objective, x: Array, more: Callable[[Panel], Array] | None = None
 ) -> Array:
-    """Estimate the expected information at coordinates ``x`` by simulation.
+    """Estimate the expected Fisher information by simulation, at the optimiser's
+    unconstrained parameters ``x``.
 
     It is the variance of the total score, over copies of the data drawn at ``x``.
-    ``more`` gives further scores of a panel's subjects, which come first. The seed is
-    fixed, so a test gives the same answer each time.
+    ``more`` computes the subjects' scores for further parameters from simulated data,
+    and those come first. The seed is fixed, so a test gives the same answer each time.
     """
     spec = objective.coords.spec
     panel = objective.panel

@@ -40,7 +40,9 @@ _FEW_ROWS = 40
 
 @dataclass(frozen=True)
 class Reduced:
-    """A chunk's whitened columns ``[Z X y]``, split into parts in and off Z's span."""
+    """A batch of subjects' columns ``[Z X y]``, whitened by the errors' covariance and
+    split into their projection on Z and the remainder.
+    """
 
     along: Array  # U, (..., q, k, N)
     within: Array  # W without its zero Z block, (..., rows, k − q, N)
@@ -75,31 +77,48 @@ class Forms:
 
     @property
     def w(self) -> Array:
-        """The products Z'Pe of the effects' design and the residuals, (..., q, N)."""
+        """The products Z'V⁻¹e of the random effects' design and the marginal residuals.
+
+        V is a subject's marginal dispersion matrix. The shape is (..., q effects, N
+        subjects).
+        """
         return self.residual[..., : self.q, :]
 
     @property
     def precision(self) -> Array:
-        """The rows' information about the random effects, A = Z'PZ, (..., q, q, N)."""
+        """Each subject's information about its q random effects, Z'V⁻¹Z, (..., q, q,
+        N).
+
+        V is a subject's marginal dispersion matrix.
+        """
         return self.cross[..., : self.q, :]
 
     @property
     def skew_argument(self) -> Array | None:
-        """The argument ``a = d'Pe/√(1 − d'Pd)`` of the density's skewing factor.
+        """Each subject's argument ``a`` of the skew-normal density's factor ``2Φ(a)``.
 
-        It is (..., N), or None for symmetric effects.
+        It is ``d'V⁻¹e/√(1 − d'V⁻¹d)``, (..., N), for residuals e, their dispersion
+        matrix V and skewness vector ``d = ZΔ/σ``. It is None for symmetric effects.
         """
         if self.alignment is None or self.overlap is None:
             return None
         return self.alignment / np.sqrt(1 - self.overlap)
 
     def centre(self) -> Forms:
-        """Return the forms at a stencil's centre, the first S of axes (B, S, ...)."""
+        """Return the quadratic forms at the unperturbed parameter values alone.
+
+        The arrays' axes are (B parameter sets, S finite-difference points, ...), and
+        the first of the S is the unperturbed one.
+        """
         parts = vars(self).items()
         return replace(self, **{k: v[:, 0] for k, v in parts if v is not None})
 
     def weighted_gram(self, weights: Array | None = None) -> Array:
-        """Return the subjects' weighted sum of F'PF, for F = [Z X y], (..., k, k)."""
+        """Return the subjects' weighted sum of F'V⁻¹F, for F = [Z X y], (..., k, k).
+
+        V is a subject's marginal dispersion matrix, so these are the cross-products of
+        generalised least squares.
+        """
         total = _weighted_gram(self.along, weights)
         rest = slice(-self.within.shape[-2], None)
         total[..., rest, rest] += _weighted_gram(self.within, weights)
@@ -141,7 +160,11 @@ def _split(columns: Array, q: int) -> tuple[Array, Array]:
 
 
 def _reduced(chunk: Chunk, x: Array) -> Reduced:
-    """Whiten and split a chunk's columns at covariance coordinates ``x``, afresh."""
+    """Whiten a batch of subjects' ``[Z X y]`` by the errors' covariance, and split the
+    columns into their projection on Z and the remainder.
+
+    ``x`` holds the covariance's unconstrained parameters. The result is not cached.
+    """
     q = chunk.q
     (n, count) = chunk.observed.shape
     if not (n <= _FEW_ROWS and count >= _MANY_ALIKE and chunk.is_balanced):
@@ -163,10 +186,12 @@ def _reduced(chunk: Chunk, x: Array) -> Reduced:
 
 
 def reduce(chunk: Chunk, x: Array) -> Reduced:
-    """Whiten a chunk's columns ``[Z X y]``, and split them about the span of Z.
+    """Whiten a batch of subjects' ``[Z X y]`` by the errors' covariance, and split the
+    columns into their projection on Z and the remainder.
 
-    ``x`` holds the covariance's coordinates, (..., r). If no parameter acts within a
-    subject, the result is computed once and kept with the chunk.
+    The likelihood then needs only q×q algebra. ``x`` holds the covariance's
+    unconstrained parameters, (..., r). If none acts within a subject, the result is
+    cached.
     """
     if chunk.covariance.n_within:
         return _reduced(chunk, x)
@@ -187,7 +212,11 @@ def reduce(chunk: Chunk, x: Array) -> Reduced:
 
 
 def _combine(columns: Array, coefficients: Array) -> Array:
-    """Multiply columns, (..., rows, k, N), by coefficients, to (..., rows, N)."""
+    """Return a linear combination of each subject's k columns, such as its residuals.
+
+    ``columns`` is (..., rows, k, N), ``coefficients`` (..., k), the result (..., rows,
+    N).
+    """
     return (coefficients[..., None, None, :] @ columns)[..., 0, :]
 
 
@@ -195,6 +224,8 @@ def _lower(reduced: Reduced, dispersion: Array) -> tuple[Array, Array]:
     """Return each subject's Cholesky factor L of ``I + RΓR'``, and its ``log|V|``.
 
     Γ is the effects' ``dispersion`` over σ², and R is the triangle of the whitened Z.
+
+    The marginal dispersion matrix V is inverted through this q×q factor.
     """
     q = dispersion.shape[-1]
     root = reduced.along[..., :q, : 1 if reduced.is_balanced else None]
@@ -207,9 +238,12 @@ def _lower(reduced: Reduced, dispersion: Array) -> tuple[Array, Array]:
 def solve(
     reduced: Reduced, coefficients: Array, dispersion: Array, skew: Array | None
 ) -> Forms:
-    """Return the subjects' quadratic forms, from their whitened and split columns.
+    """Return each subject's ``log|V|`` and quadratic forms in V⁻¹, for the likelihood.
 
-    The other arguments are a ``Point``'s; ``skew`` is None for symmetric effects.
+    V is a subject's marginal dispersion matrix. ``reduced`` holds its whitened ``[Z X
+    y]``, which ``coefficients`` combine into residuals over σ. ``dispersion`` is the
+    random effects' D/σ², and ``skew`` their skewness Δ/σ, or None if they are
+    symmetric.
     """
     q = dispersion.shape[-1]
     (lower, logdet) = _lower(reduced, dispersion)
@@ -244,7 +278,12 @@ def solve(
 
 
 def forms_at(spec: Specification, chunk: Chunk, point: Point) -> Forms:
-    """Return a chunk's quadratic forms at a point, with the point's batch axes."""
+    """Return the quadratic forms in V⁻¹ from which a batch of subjects' likelihood and
+    its derivatives are computed.
+
+    V is a subject's marginal dispersion matrix at the parameter values ``point``, whose
+    leading axes the results keep.
+    """
     reduced = reduce(chunk, point.covariance)
     skew = spec.effects.skew_or_none(point.skew)
     return solve(reduced, point.coefficients, point.dispersion, skew)
@@ -253,11 +292,11 @@ def forms_at(spec: Specification, chunk: Chunk, point: Point) -> Forms:
 def distances(
     spec: Specification, chunk: Chunk, point: Point
 ) -> tuple[Array, Array, Array | None]:
-    """Return only the three forms that a subject's density needs, each (..., N).
+    """Return the three statistics on which each subject's density depends, (..., N).
 
-    They are ``log|V|``, the squared Mahalanobis distance ``e'Pe``, and the skew
-    argument, which is None for symmetric effects. They take far less work than all the
-    forms do.
+    They are ``log|V|`` for its marginal dispersion matrix V, its squared Mahalanobis
+    distance, and the argument of the skew-normal factor Φ, which is None for symmetric
+    effects. They take far less work than all the quadratic forms do.
     """
     q = spec.q
     reduced = reduce(chunk, point.covariance)
@@ -274,9 +313,10 @@ def distances(
 
 
 def whitened_regression(chunk: Chunk, point: Point) -> Array:
-    """Return ``[X y]`` whitened by each subject's dispersion V, (p + 1, rows, N).
+    """Return ``[X y]`` whitened by each subject's marginal dispersion matrix V.
 
-    The plain cross-products of the result are the cross-products in ``P = V⁻¹``.
+    The result is (p + 1, rows, N subjects). Least squares on it is generalised least
+    squares on the data: its plain cross-products are those in V⁻¹.
     """
     reduced = reduce(chunk, point.covariance)
     lower = _lower(reduced, point.dispersion)[0]
@@ -286,10 +326,12 @@ def whitened_regression(chunk: Chunk, point: Point) -> Array:
 
 
 def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:
-    """Return a chunk's forms as if the visits' design E were further columns of Z.
+    """Return a batch of subjects' quadratic forms in V⁻¹, treating the errors at each
+    visit as further random effects.
 
-    Σ is the errors' covariance over the visits. As ``V = ZΓZ' + EΣE'``, the derivatives
-    in Σ then follow from those in the effects' dispersion Γ.
+    The marginal dispersion is ``V = ZΓZ' + EΣE'``, for the visits' design E and the
+    errors' covariance Σ over the visits. With E appended to Z, the derivatives in Σ
+    follow from the same formulas as those in the effects' dispersion Γ.
     """
     q = spec.q
     x = point.covariance
@@ -311,14 +353,16 @@ def with_visits(spec: Specification, chunk: Chunk, point: Point) -> Forms:
 def complete_quadratic(
     forms: Forms, weight: Array, product: Array | None
 ) -> tuple[Array, Array]:
-    """Return the matrix G and vector l of the complete-data log-likelihood.
+    """Return the matrix G and vector l of the complete-data log-likelihood, which is
+    quadratic in the regression coefficients.
 
-    ``weight`` is each subject's ``u`` and ``product`` is its ``uT/√(1 − d'Pd)``, or
-    they are the expectations of these.
+    ``weight`` is each subject's latent mixing weight u, and ``product`` is its ``uT/√(1
+    − d'Pd)``, or they are the expectations of these. T is the half-normal skewing
+    variable, ``d = ZΔ/σ``, and P the inverse of the marginal dispersion matrix.
 
-    Given its weight u and skewing variable T, a subject's residual is ``d·T + N(0,
-    Ψ/u)``, with ``Ψ⁻¹ = P + Pdd'P/(1 − d'Pd)``. The log-likelihood is then ``−c'Gc/2 +
-    l'c`` in the coefficients ``c`` of ``[Z X y]``, plus the rows times ``log(1/σ)``.
+    Given u and T, a subject's residual is ``d·T + N(0, Ψ/u)``, with ``Ψ⁻¹ = P +
+    Pdd'P/(1 − d'Pd)``. The log-likelihood is then ``−c'Gc/2 + l'c`` in the coefficients
+    ``c`` of ``[Z X y]``, plus the rows times ``log(1/σ)``.
     """
     gram = forms.weighted_gram(weight)
     if forms.loading is None or forms.overlap is None or product is None:

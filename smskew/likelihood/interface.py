@@ -33,7 +33,7 @@ class Cost(IntEnum):
 @recorded("effects")
 @dataclass(frozen=True)
 class Effects:
-    """The posterior moments of each subject's random effects and weight.
+    """The posterior moments of each subject's random effects and mixing weight u.
 
     They are in the user's units, and in the order of the subjects' labels.
     """
@@ -46,7 +46,7 @@ class Effects:
 
 @dataclass(frozen=True)
 class Ahead:
-    """New rows of a chunk's subjects, each ``z'b`` plus a new error, over its σ."""
+    """Rows to forecast for a batch of subjects, each ``z'b`` plus an error, over σ."""
 
     rows: Indices  # positions among all the new rows
     chunk: Chunk
@@ -58,7 +58,7 @@ class Ahead:
     carry: Array | None = None
 
     def take(self, which: Array) -> Ahead:
-        """Return the rows at positions ``which``, numbered afresh from zero."""
+        """Return only the rows to forecast at positions ``which``, renumbered."""
         carry = None if self.carry is None else self.carry[:, which]
         who = self.who[which]
         z = self.z[:, which]
@@ -69,19 +69,19 @@ class Predictive(Protocol):
     """The predictive distribution of each of some new rows."""
 
     def mean(self) -> Array:
-        """Return each row's mean, (rows,)."""
+        """Return the predictive mean of each row to forecast, (rows,)."""
 
     def variance(self) -> Array:
-        """Return each row's variance, (rows,), which is inf where none exists."""
+        """Return each new row's predictive variance, (rows,); inf where none exists."""
 
     def quantiles(self, probabilities: Array) -> Array:
-        """Return each row's quantiles, (rows, len(probabilities))."""
+        """Return each new row's predictive quantiles, (rows, len(probabilities))."""
 
     def normals(self, count: int, rng: np.random.Generator) -> Array | None:
-        """Draw ``count`` normal distributions whose equal mixture stands for each row.
+        """Draw ``count`` normals whose equal mixture approximates each row's forecast.
 
-        Return their means and standard deviations, (2, count, rows), or None if they
-        would be costly to draw.
+        Return their means and sds, (2, count, rows), or None if they are costly to
+        draw.
         """
 
 
@@ -96,35 +96,39 @@ class Joined:
         self._order = np.argsort(np.concatenate([rows for rows, _ in parts]))
 
     def mean(self) -> Array:
+        """Return each new row's predictive mean, in the rows' original order."""
         return np.concatenate([part.mean() for part in self._parts])[self._order]
 
     def variance(self) -> Array:
+        """Return each new row's predictive variance, in the rows' original order."""
         return np.concatenate([part.variance() for part in self._parts])[self._order]
 
     def quantiles(self, probabilities: Array) -> Array:
+        """Return each new row's predictive quantiles, (rows, len(probabilities))."""
         quantiles = [part.quantiles(probabilities) for part in self._parts]
         return np.concatenate(quantiles)[self._order]
 
     def normals(self, count: int, rng: np.random.Generator) -> Array | None:
+        """Draw means and sds, (2, count, rows), of normals that mix to a forecast."""
         normals = [part.normals(count, rng) for part in self._parts]
         drawn = [part for part in normals if part is not None]
         return np.concatenate(drawn, axis=-1)[..., self._order] if drawn else None
 
 
 class Searcher(Protocol):
-    """The search, as the starts use it to find the peaks of other models."""
+    """A maximiser of likelihoods, to get starting values from simpler models."""
 
     def maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
-        """Return a likelihood's peaks by the whole search, without any penalty."""
+        """Return a likelihood's local maxima by the full search, with no penalty."""
 
     def rough_maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
-        """Return a likelihood's peaks by a quicker search, under this one's penalty."""
+        """Return a likelihood's local maxima by a quick search, keeping any penalty."""
 
 
 class Starts(ABC):
-    """The points from which the search for a likelihood's maximum climbs.
+    """The starting values for each round of the search for a likelihood's maximum.
 
-    Each round of the search has a method, which returns a list of batches of points.
+    Each round has a method, which returns a list of batches of parameter values.
     """
 
     def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
@@ -144,52 +148,55 @@ class Starts(ABC):
         self.needs_all_subjects = False
 
     def normal_fit(self) -> tuple[Likelihood, Point]:
-        """Return the likelihood of the normal model, and its rough maximum."""
+        """Return the all-normal model's likelihood and its rough estimates."""
         normal = self.likelihood.of(self.spec.normal())
         return normal, self.search.rough_maxima(normal, self.panel).points(1)[0]
 
     @abstractmethod
     def symmetric(self) -> list[Point]:
-        """Return the first round's starts for a model with symmetric effects."""
+        """Return the optimiser's first starting values for symmetric random effects."""
 
     def skewed(self, symmetric: Peaks) -> list[Point]:
-        """Return the first round's starts for a model with skewed effects.
+        """Return the optimiser's first starting values, for skewed random effects.
 
-        ``symmetric`` holds the peaks of the same model without that skewness.
+        ``symmetric`` holds the local maxima of the same model without that skewness.
         """
         raise NotImplementedError
 
     def nested(self) -> list[Point]:
-        """Return the peaks of simpler models, as further starts for the first round."""
+        """Return simpler, nested models' estimates, as extra starting values."""
         return []
 
     def second(self, peaks: Peaks) -> list[Point]:
-        """Return the second round's starts, given the first round's peaks.
+        """Return starting values for a second search, given the first's local maxima.
 
         On large data this round runs only on a sample of the subjects.
         """
         return []
 
     def last(self, peaks: Peaks) -> list[Point]:
-        """Return the last round's starts, given the peaks so far.
+        """Return starting values for a last search, given the local maxima so far.
 
         On large data this round runs on every sample of the subjects.
         """
         return []
 
     def across_zero(self, peaks: Peaks) -> list[Point]:
-        """Return further starts if the best climb may have stalled at zero skewness."""
+        """Return new starting values if the fit may be stuck at zero skewness."""
         return []
 
     def beside(self, earlier: Point) -> list[Point]:
-        """Return starts near ``earlier``, the only peak of a similar data set.
+        """Return starting values near ``earlier``, the only maximum for similar data.
 
         They take the place of a full search. The list is empty if one is needed.
         """
         return []
 
     def is_settled(self, peaks: Peaks) -> bool:
-        """Return whether the climbs from ``beside`` leave no room for another peak."""
+        """Return whether a refit from earlier estimates can skip the full search.
+
+        It can if the local maxima that it found, ``peaks``, leave no room for another.
+        """
         return False
 
 
@@ -211,13 +218,13 @@ class Likelihood(ABC):
         return ""
 
     def of(self, spec: Specification) -> Self:
-        """Return a likelihood that integrates in this way, for a simpler model."""
+        """Return a likelihood computed by the same method, for the model ``spec``."""
         return replace(self, spec=spec)
 
     @property
     @abstractmethod
     def cost(self) -> Cost:
-        """The work of one subject's density, by which callers budget simulations."""
+        """Whether a subject's density takes a formula, an integral or a double one."""
 
     @property
     def obstacle(self) -> str:
@@ -226,24 +233,31 @@ class Likelihood(ABC):
 
     @property
     def has_marginal(self) -> bool:
-        """Whether a posterior can have each unit's density without its effects."""
+        """Whether the marginal likelihood, over the effects, is available for WAIC."""
         return self.spec.process is not None or not self.obstacle
 
     def nearest(self, errors: Family) -> str:
-        """Return, as text, the options of the nearest model with no ``obstacle``."""
+        """Return, as text, the options of the most similar model that fit() can take.
+
+        It is advice for the error raised when this likelihood cannot be computed.
+        """
         return ""
 
     @property
     def why_not_within_factors(self) -> str:
-        """The ``obstacle`` that this likelihood would have with outer factors added."""
+        """Why this likelihood could not be computed if grouping factors above or across
+        the subject (such as sites) were added, or "" if it could.
+        """
         return ""
 
     def nearest_within_factors(self, errors: Family) -> str:
-        """Return the options of the nearest model that can have outer factors."""
+        """Return, as advice in an error, the options of the most similar model that
+        fit() can estimate with grouping factors above or across the subject.
+        """
         return ""
 
     def why_no_expected_information(self, panel: Panel) -> str:
-        """Return why ``Objective.expected_information`` cannot be used, or else "".
+        """Return why the expected Fisher information is unavailable, or else "".
 
         The reason is worded as the end of a sentence.
         """
@@ -251,22 +265,25 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_density(self, panel: Panel, points: Point) -> Array:
-        """Return each independent unit's log density, (B, units), in label order."""
+        """Return the marginal log-likelihood of each subject, or independent cluster.
+
+        The result is (B sets of parameter values, subjects or clusters in label order).
+        """
 
     def log_densities(self, panel: Panel, points: Point) -> Iterator[Array]:
-        """Yield the units' log densities at many points, a few points at a time."""
+        """Yield each subject's or cluster's log-likelihood, by batch of parameters."""
         for batch in panel.batches(len(points)):
             yield self.log_density(panel, points[batch])
 
     def total(self, panel: Panel, points: Point, reml: bool = False) -> Array:
-        """Return the log-likelihood at each point, (B,), restricted if ``reml``."""
+        """Return the log-likelihood (REML if ``reml``) at each set of parameters."""
         total = self.log_density(panel, points).sum(axis=1)
         return total + restricted_term(self.spec, panel, points) if reml else total
 
     def objective(
         self, coords: Parameterization, panel: Panel, reml: bool = False
     ) -> Objective:
-        """Return the log-likelihood as a function of ``coords``, with derivatives."""
+        """Return the log-likelihood to maximise, in the parameterisation ``coords``."""
         if coords.is_direct:
             return self._objective(coords, panel, reml)
         return ThroughSearch(coords, panel, reml, make=self._objective)
@@ -275,64 +292,67 @@ class Likelihood(ABC):
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
-        """Return the objective in ``coords`` whose factors' covariances are over σ²."""
+        """Build the log-likelihood function, with derivatives, that a fit maximises.
+
+        The parameterisation ``coords`` must give grouping factors' covariances over σ².
+        """
 
     def dense_units(self, panel: Panel, points: Point) -> Iterator[tuple[Array, Array]]:
-        """Yield dense matrices for a few independent units at a time.
+        """Yield dense matrices for N subjects, or independent clusters, at a time.
 
-        Each item holds their dispersion matrices V at S points, (S, N, n, n), and their
-        columns ``[Z X y]``, (N, n, k).
+        Each item holds their marginal dispersion matrices V at S sets of parameter
+        values, (S, N, n, n), and their columns ``[Z X y]``, (N, n, k).
         """
         return (matrices[:2] for matrices in dense.by_subject(panel, points))
 
     def outer_effects(self, panel: Panel, point: Point) -> list[tuple[Array, Array]]:
-        """Return each outer factor's scaled effects over σ, given the responses.
+        """Predict the random effects of grouping factors above or across the subject.
 
-        Each factor has its means, (levels, k), and its covariances, (levels, k, k).
+        Each factor has posterior means, (levels, k), and covariances, (levels, k, k),
+        in standardised units over σ.
         """
         return []
 
     def at_the_mean(self, panel: Panel, point: Point) -> tuple[Panel, Point]:
-        """Return a panel of independent, uncensored subjects, and its model's point.
+        """Return data and parameter values for independent, uncensored subjects.
 
-        The outer factors' effects and the censored responses are put at their means
-        given the data.
+        Censored responses, and the effects of grouping factors above or across the
+        subject, are fixed at their conditional means given the data.
         """
         return panel, point
 
     def completed(self, panel: Panel, point: Point, rng: np.random.Generator) -> Panel:
-        """Return the panel with any censored responses drawn, given the data."""
+        """Return the data with any censored responses imputed by a conditional draw."""
         return panel
 
     @abstractmethod
     def starts(self, panel: Panel, search: Searcher) -> Starts:
-        """Return the source of the points from which the search climbs."""
+        """Return the object that supplies starting values for maximum likelihood."""
 
     @abstractmethod
     def moments(self, chunk: Chunk, point: Point) -> Sequence[Array]:
-        """Return the posterior moments of a chunk's subjects, as in ``Effects``.
+        """Return posterior moments of a batch of subjects' random effects and weights.
 
-        They are the effects' mean and covariance, and the means of the weight and of
-        its inverse. The effects are scaled, over σ and uncentred, and the subjects come
-        last.
+        They are the effects' mean and covariance (standardised, over σ, uncentred),
+        then E(u|y) and E(1/u|y) for the latent mixing weight u. Subjects come last.
         """
 
     def effects(self, panel: Panel, point: Point) -> Effects:
-        """Return the moments of each subject's effects and weight, given its rows."""
+        """Return the posterior moments of each subject's effects and mixing weight."""
         parts = [self.moments(chunk, point) for chunk in panel.chunks]
         return self._in_user_units(panel, point, parts)
 
     def row_weights(self, panel: Panel, point: Point) -> Array:
-        """Return each row's posterior mean weight, in the user's order of the rows.
+        """Return each row's posterior mean mixing weight u, in the user's row order.
 
-        Only a model in which each row has a weight of its own has these.
+        A small one marks an outlier. Only errors with a latent u per row have these.
         """
         raise NotImplementedError
 
     def _in_user_units(
         self, panel: Panel, point: Point, parts: Sequence[Sequence[Array]]
     ) -> Effects:
-        """Join the chunks' ``moments``, centre them, and undo the scaling."""
+        """Join batches of subjects' posterior moments, centred, in the data's units."""
         mean, square, weight, inflation = (
             np.moveaxis(panel.by_subject(list(part)), -1, 0)
             for part in zip(*parts, strict=True)
@@ -349,10 +369,11 @@ class Likelihood(ABC):
     def draw_effects(
         self, panel: Panel, points: Point, rng: np.random.Generator
     ) -> Sequence[Array]:
-        """Draw the subjects' latent variables given the responses, once at each point.
+        """Draw the subjects' random effects and mixing weights, given the responses.
 
-        Return the scaled effects, (S, q, N), the effects' weights, (S, N), and the
-        errors' weights, (S, N).
+        Return, for S sets of parameter values, the standardised effects, (S, q, N), and
+        the latent weights u that make the effects' and the errors' tails heavy, each
+        (S, N).
         """
 
     @abstractmethod
@@ -363,9 +384,9 @@ class Likelihood(ABC):
         """
 
     def forecast(self, new: RowsAhead, point: Point) -> tuple[Predictive, Array]:
-        """Return the distribution of new rows, and a shift to add to each, over its σ.
+        """Return new rows' predictive distribution and a shift to add to each, over σ.
 
-        The shift is the part of a row that its subject's observed residuals carry over.
+        The shift is what serial correlation carries over from the observed residuals.
         """
         ahead = []
         shift = np.zeros(len(new.rows.codes))

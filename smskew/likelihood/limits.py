@@ -12,7 +12,11 @@ MOST_CENSORED = 40, 200
 
 
 def has_closed_form(spec: Specification, effects: Family) -> bool:
-    """Return whether an uncensored subject's density is one kernel of the tail."""
+    """Return whether an uncensored subject's marginal density has a closed form.
+
+    It has if the errors are symmetric and share the random effects' latent mixing
+    weight, and the effects are neither Sahu's skew-normal nor a Dirichlet process.
+    """
     return spec.has_partner_errors and not (effects.coordinatewise or spec.process)
 
 
@@ -21,8 +25,8 @@ def check_censoring(
 ) -> None:
     """Raise a ValueError if the model or the data cannot be fitted with censoring.
 
-    A censored subject's rows must be one normal vector given one weight, and not too
-    many of them may be censored.
+    The families must be among the eight whose effects and errors share one latent
+    mixing weight, and no subject may have too many censored rows.
     """
     if not names.censored:
         return

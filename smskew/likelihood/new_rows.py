@@ -34,7 +34,7 @@ _Home = tuple[Rows, Panel, Indices, Indices]
 
 @dataclass(frozen=True)
 class RowBatch:
-    """Some new rows, each with its subject's place in one chunk, and its time."""
+    """Some rows to forecast, with their times and their subjects' observed data."""
 
     rows: Indices
     #: The chunk's source; None for subjects without rows, whose chunk is empty.
@@ -47,7 +47,7 @@ class RowBatch:
     covariates: dict[str, Array]
 
     def take(self, which: Indices) -> "RowBatch":
-        """Return the batch of the rows at positions ``which``."""
+        """Return only the rows to forecast at positions ``which``."""
         covariates = {name: each[..., which] for name, each in self.covariates.items()}
         who = self.who[which]
         time = self.time[which]
@@ -68,10 +68,11 @@ class RowsAhead:
         sources: list[Source],
         only: str = "",
     ) -> None:
-        """Match each row with the first of the ``sources`` that has its subject.
+        """Match each row to forecast with its subject's observed rows.
 
-        If ``only`` names a covariance block, what that block adds is forecast in place
-        of the errors.
+        ``sources`` lists observed data sets, and the first that has the subject is
+        used. If ``only`` names an added covariance component, that component is
+        forecast in place of the errors.
         """
         self.spec = spec
         self.names = names
@@ -93,10 +94,11 @@ class RowsAhead:
         self.batches = list(self._batches(homes))
 
     def _homes(self) -> Iterator[_Home]:
-        """Yield each source, with the new rows whose subjects it is the first to know.
+        """Yield each observed data set, with the rows to forecast whose subjects it is
+        the first to contain.
 
-        Each item holds the source's rows and panel, the positions of those new rows,
-        and their subjects' positions in the source.
+        Each item holds the data set's rows and their packed form, the positions of
+        those new rows, and their subjects' positions in the data set.
         """
         rows = self.rows
         waiting = np.ones(len(self.rows.codes), dtype=bool)
@@ -108,7 +110,11 @@ class RowsAhead:
                     yield observed, panel, known, subject[known]
 
     def _batches(self, homes: list[_Home]) -> Iterator[RowBatch]:
-        """Yield batches of the rows of each chunk's subjects, then of new subjects."""
+        """Yield the rows to forecast in batches, each with its subjects' observed data.
+
+        ``homes`` says which observed data set holds each known subject. Rows of
+        subjects that were never observed come last.
+        """
         everyone = np.arange(len(self.rows.codes))
         time = self.rows.time
         who = np.full(len(everyone), -1)
@@ -138,7 +144,11 @@ class RowsAhead:
     def _with_levels_of(
         self, observed: Rows, factors: Sequence[GroupingFactor]
     ) -> dict[str, Array]:
-        """Return the covariates, with some factors' levels numbered as in a source."""
+        """Return the new rows' covariates, with the levels of some grouping ``factors``
+        numbered as in the ``observed`` rows.
+
+        A level that was not observed gets −1.
+        """
         covariates = dict(self._covariates)
         for factor in factors:
             new, old = (rows.factors[factor.place] for rows in (self.rows, observed))
@@ -147,14 +157,18 @@ class RowsAhead:
         return covariates
 
     def columns(self, point: Point) -> Array:
-        """Return the new rows' scaled design ``[Z X]`` at a point, (q + p, rows)."""
+        """Return the new rows' standardised design ``[Z X]``, (q + p, rows).
+
+        It takes the parameter values ``point`` because Z may depend on them.
+        """
         scaled = self._model.scaled(self._unscaled, point.covariance, self._covariates)
         return scaled[0, :-1]
 
     def location(self, point: Point) -> Array:
-        """Return each row's value if its uncentred effects and its error were zero.
+        """Return each new row's fixed part, in the response's units.
 
-        The values are in the user's units.
+        That is Xβ, any offset, and the shift that centres skewed random effects at
+        zero.
         """
         scaling = self.spec.scaling
         fitted = point.sigma * (point.coefficients[:-1] @ self.columns(point))
@@ -173,7 +187,9 @@ class RowsAhead:
         )
 
     def unseen_variance(self, point: Point) -> Array:
-        """Return the variance over σ² that outer factors' new levels add to a row."""
+        """Return the variance, over σ², that a forecast gains from unobserved levels of
+        grouping factors above or across the subject, such as a new site.
+        """
         total = np.zeros(len(self.rows.codes))
         for batch, factor in product(self.batches, self._model.outer):
             level, design = np.split(batch.covariates[factor.name][:, 0], [1])
@@ -183,10 +199,11 @@ class RowsAhead:
         return total / (self.spec.typical_precision(point) * sigmas) ** 2
 
     def _added(self, x: Array, first: dict[str, Array], batch: RowBatch) -> Array:
-        """Return the covariance that further blocks add between rows, (a, N).
+        """Return the covariance that added components, such as nested factors, give
+        between some rows and the rows to forecast.
 
-        It lies between the ``a`` rows whose covariates are ``first`` and the batch's
-        new rows, at covariance coordinates ``x``.
+        The result is (a, N), for the ``a`` rows whose covariates are ``first`` and the
+        batch's N new rows. ``x`` holds the covariance's unconstrained parameters.
         """
         parts = (
             block.in_chunk(x[at], first[block.name], batch.covariates[block.name])[:, 0]
@@ -195,11 +212,11 @@ class RowsAhead:
         return sum(parts, np.zeros((1, len(batch.rows))))
 
     def regression(self, batch: RowBatch, point: Point) -> tuple[Array, Array, Array]:
-        """Regress a batch's new errors on their subjects' observed errors.
+        """Regress the errors of rows to forecast on their subjects' observed errors.
 
-        Return the design ``z*`` that then multiplies the random effects, (q, rows), the
-        part ``g'We`` that the observed residuals carry over, (rows,), and the
-        dispersion of the remaining noise, (rows,).
+        Return the adjusted design that then multiplies the random effects, (q, rows),
+        the part of each forecast that the observed residuals carry over, (rows,), and
+        the dispersion of the remaining noise, (rows,).
         """
         x = point.covariance
         scales = self._model.error_scales(x, batch.covariates)[0]
@@ -225,10 +242,11 @@ class RowsAhead:
         return z - products[: self.spec.q], carried, noise
 
     def carry(self, batch: RowBatch, point: Point) -> Array | None:
-        """Return each new error's slopes ``W'g`` on its subject's residuals, (n, rows).
+        """Return the coefficients of each forecast error's regression on its subject's
+        n observed residuals, (n, rows).
 
-        They are needed only if the errors are correlated and one of the chunk's rows is
-        censored. Otherwise the result is None.
+        They are needed only if the errors are correlated and an observed row in the
+        batch is censored. Otherwise the result is None.
         """
         if not (batch.chunk.is_correlated and batch.chunk.censored.any()):
             return None
@@ -236,9 +254,10 @@ class RowsAhead:
         return apply_transposed(whitener, self.whitened(batch, point)[:, -1])
 
     def known_ranges(self, point: Point) -> Array:
-        """Return the ends of the range that each row is known to lie in, (2, rows).
+        """Return the limits that censoring puts on each row to forecast, (2, rows).
 
-        Only a row that repeats a censored one, error and all, has a finite end.
+        Only a row that repeats an observed censored one, error and all, has a finite
+        limit. Its prediction interval can then respect that limit.
         """
         ranges = np.outer([-np.inf, np.inf], np.ones(len(self.rows.codes)))
         serial = self._model.serial
@@ -262,9 +281,10 @@ class RowsAhead:
         return ranges
 
     def whitened(self, batch: RowBatch, point: Point) -> Array:
-        """Return the whitened ``[Z X y c]`` for each new row, (n, k + 1, rows).
+        """Return, for each row to forecast, its subject's observed ``[Z X y c]``
+        whitened by the errors' covariance, (n, k + 1, rows).
 
-        The column ``c`` holds the new error's covariances with the observed errors.
+        The column ``c`` holds the new error's covariances with the n observed errors.
         """
         chunk = batch.chunk.take(batch.who)
         x = point.covariance
@@ -279,7 +299,12 @@ class RowsAhead:
         )
 
     def _correlations(self, batch: RowBatch, chunk: Chunk, x: Array) -> Array:
-        """Return each new row's serial correlations with its subject's, (n, rows)."""
+        """Return each new error's serial correlations with its subject's n observed
+        ones.
+
+        The result is (n, rows), at the covariance's unconstrained parameters ``x``.
+        Raise a ValueError if the structure cannot forecast at a row's time.
+        """
         serial = self._model.serial
         serial_x = self._model.part(serial, x)
         faults = serial.why_no_forecast(serial_x, chunk, batch.time, self.names)
@@ -292,6 +317,6 @@ class RowsAhead:
         return serial.with_new_rows(serial_x, chunk, batch.time)
 
     def _subject(self, batch: RowBatch, faulty: Array) -> str:
-        """Return the name, such as "id=17", of the first faulty row's subject."""
+        """Return the first ``faulty`` row's subject, as "id=17", for an error."""
         label = self.rows.labels[self.rows.codes[batch.rows[faulty.argmax()]]]
         return f"{self.names.group}={label}"

@@ -36,18 +36,23 @@ class Peaks:
 
     @property
     def height(self) -> float:
-        """The objective's value at the highest peak."""
+        """The log-likelihood, less any penalty, at the highest local maximum."""
         return float(self.ends.value[0])
 
     def points(self, most: int, margin: float = tuning.MARGIN) -> Point:
-        """Return up to ``most`` of the best peaks, within ``margin`` of the highest."""
+        """Return the parameter values of up to ``most`` of the best local maxima.
+
+        Only those within ``margin`` of the highest log-likelihood are included.
+        """
         close = self.ends.value > self.height - margin
         return self.objective.coords.decode(self.ends.x[close][:most])
 
 
 @dataclass(frozen=True)
 class Summit:
-    """The point at which a fit ends, with the objective's quadratic model there."""
+    """The optimiser's final parameters, with the log-likelihood's quadratic
+    approximation there.
+    """
 
     at: Evaluation
     model: Quadratic
@@ -60,7 +65,8 @@ class Summit:
 class Objective(ABC):
     """The function that a fit maximises, with its derivatives.
 
-    It is the log-likelihood, restricted if ``reml``, less the coordinates' penalty.
+    It is the log-likelihood, restricted if ``reml``, less any penalty. Its argument is
+    the vector of unconstrained parameters that ``coords`` defines.
     """
 
     coords: Parameterization
@@ -71,27 +77,37 @@ class Objective(ABC):
 
     @abstractmethod
     def _value(self, x: Array) -> Array:
-        """Return the objective at one small batch of coordinates: (B, size) -> (B,)."""
+        """Return the log-likelihood, less any penalty, at each row of ``x``, (B,).
+
+        ``x`` is a small batch of the optimiser's unconstrained parameters, (B, size).
+        """
 
     @abstractmethod
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return the value, gradient and Hessian at one small batch of coordinates."""
+        """Return the log-likelihood, less any penalty, with its gradient and Hessian.
+
+        ``x`` is a small batch of the optimiser's unconstrained parameters, (B, size).
+        """
 
     @abstractmethod
     def scores(self, x: Array) -> Array:
-        """Return the gradient of each subject's log density, (subjects, size)."""
+        """Return the gradient of each subject's log density, (subjects, size).
+
+        It is taken in the optimiser's unconstrained parameters, at ``x``.
+        """
 
     def expected_information(self, x: Array) -> Array:
-        """Return the expected information at ``x``, (size, size).
+        """Return the expected Fisher information at the unconstrained parameters ``x``.
 
         ``Likelihood.why_no_expected_information`` says whether there is one.
         """
         raise NotImplementedError
 
     def _batches(self, x: Array, points_each: int) -> list[Array]:
-        """Split the coordinates ``x`` into batches small enough to bound the memory.
+        """Split the parameter vectors, the rows of ``x``, into batches that bound
+        memory.
 
-        The data are whitened at ``points_each`` points for each row of ``x``.
+        ``points_each`` is how many whitened copies of the data each vector needs.
         """
         cells = points_each * max(chunk.cells for chunk in self.panel.chunks)
         # Some coordinates are differenced too, at a point for each pair of them.
@@ -105,13 +121,20 @@ class Objective(ABC):
         return [x[start : start + size] for start in range(0, len(x), size)]
 
     def value(self, x: Array) -> Array:
-        """Return the objective at each row of ``x``, (B,); −inf where not finite."""
+        """Return the log-likelihood, less any penalty, at each row of ``x``, (B,).
+
+        The rows are unconstrained parameter vectors. A value that is not finite is
+        −inf.
+        """
         with np.errstate(all="ignore"):
             value = np.concatenate([self._value(part) for part in self._batches(x, 1)])
         return np.where(np.isfinite(value), value, -np.inf)
 
     def evaluate(self, x: Array) -> Evaluation:
-        """Return the objective with its gradient and Hessian, at each row of ``x``."""
+        """Return the log-likelihood, less any penalty, with its gradient and Hessian.
+
+        Each row of ``x`` is a vector of the optimiser's unconstrained parameters.
+        """
         block = self.coords.spec.covariance
         r = block.n_within - block.n_by_visit
         wider = 4 if block.visits else 1
@@ -122,7 +145,10 @@ class Objective(ABC):
         return at if self.extra is None else self.extra(at)
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
-        """Evaluate the objective a step ``move`` away from points already evaluated."""
+        """Evaluate the log-likelihood and its derivatives after an optimiser's step.
+
+        ``move`` is added to the unconstrained parameters of the evaluation ``origin``.
+        """
         return self.evaluate(origin.x + move)
 
     @property
@@ -132,58 +158,77 @@ class Objective(ABC):
 
     @property
     def search_coords(self) -> SearchCoordinates:
-        """The objective's coordinates, which must be those of the search."""
+        """The map between the model's parameters and the optimiser's unconstrained
+        ones.
+
+        It is ``coords``, asserted to be the parameterisation that the search uses.
+        """
         assert isinstance(self.coords, SearchCoordinates)
         return self.coords
 
     def local_model(self, at: Evaluation) -> Quadratic:
-        """Return the objective's quadratic approximation at each evaluated point."""
+        """Return the log-likelihood's quadratic approximation, for Newton steps.
+
+        ``at`` holds the parameter vectors, with the gradient and Hessian at each.
+        """
         return Quadratic.of(at, self.coords.sizes(at.x), self.panel.n_subjects)
 
     # The methods below serve a likelihood that is costly or not smooth everywhere.
 
     def for_exploring(self) -> Objective:
-        """Return an objective that is accurate enough to climb from many starts."""
+        """Return a version of the log-likelihood to maximise from many starting values.
+
+        It may trade accuracy for speed. By default it is this one.
+        """
         return self
 
     def approximate(self) -> Objective:
-        """Return the quickest objective that has about the same peaks and scores."""
+        """Return the quickest approximation to the log-likelihood that has about the
+        same maxima and scores.
+        """
         return self
 
     def for_sampling(self) -> Objective:
-        """Return a version of the objective whose ``value`` will do for a posterior."""
+        """Return a version of the log-likelihood whose values will do for MCMC."""
         return self
 
     def accuracy(self, final: bool) -> tuple[float, float]:
-        """Return a climb's tolerance, and how far below the leader it may be given up.
+        """Return the Newton iterations' convergence tolerance, and the margin for
+        abandoning a starting value.
 
-        ``final`` says whether the climb is in the search's last round.
+        A start is abandoned if it nears a maximum whose log-likelihood is more than the
+        margin below the best. ``final`` says whether this is the search's last round.
         """
         return (FINE, 1.0) if final else (COARSE, tuning.MARGIN)
 
     def polished(self, peaks: Peaks, maxiter: int, monitor: Monitor) -> Peaks:
-        """Return the peaks, with the highest moved to that of the likelihood itself.
+        """Return the local maxima, with the highest refined on the accurate likelihood.
 
-        This matters where the objective only approximates the likelihood.
+        This matters where the search maximised an approximation. By default nothing
+        changes.
         """
         return peaks
 
     def approach(self, x: Array, steps: int, margin: float) -> tuple[Array, int]:
-        """Return the starts ``x`` moved towards their peaks, and the Newton steps left.
+        """Move starting values cheaply towards their maxima, before full Newton steps.
 
-        The second value is how many of ``steps`` are still worth taking.
+        Return the moved unconstrained parameters ``x``, and how many of ``steps`` are
+        still worth taking. Starts more than ``margin`` below the best log-likelihood
+        may be given up. By default nothing moves.
         """
         return x, steps
 
     @property
     def has_kinks(self) -> bool:
-        """Whether the objective has kinks, where a peak's gradient may not be zero."""
+        """Whether the log-likelihood has kinks, where a maximum has no zero slope."""
         return False
 
     def on_boundary(self, near: Summit, x: Array, reached: Container[str]) -> Summit:
-        """Return the fit's summit at ``x``, which is on the boundaries in ``reached``.
+        """Re-evaluate a maximum after moving it onto a boundary of the parameter space.
 
-        ``near`` is the summit before that move. A peak within rounding stays a peak.
+        ``near`` is the maximum before the move, ``x`` the unconstrained parameters
+        after it, and ``reached`` names the boundaries. If the log-likelihood was
+        concave before, it still counts as concave.
         """
         at = self.evaluate(x[None])
         model = self.local_model(at)
@@ -198,27 +243,29 @@ class Objective(ABC):
         return llf, {}, ""
 
     def doubt(self, record: dict[str, Any]) -> str:
-        """Return why a converged fit is less exact than it looks, or "" if it is not.
+        """Return a warning that a converged fit is numerically inexact, or else "".
 
-        ``record`` holds the entries that ``verified`` returned.
+        ``record`` holds the results of the accuracy check, ``verified``.
         """
         return ""
 
 
 @dataclass(frozen=True)
 class ThroughSearch(Objective):
-    """An objective in any coordinates, by the chain rule from the search's.
+    """The log-likelihood in another parameterisation, such as the user's, by the chain
+    rule from the optimiser's.
 
-    ``make`` builds the objective in the search's coordinates.
+    ``make`` builds the log-likelihood in the optimiser's unconstrained parameters.
     """
 
     make: Callable[..., Objective] = field(kw_only=True)
 
     def _local(self, x: Array) -> tuple[Objective, Stencil, Array]:
-        """Set up the chain rule at one point ``x``.
+        """Set up the chain rule from the optimiser's parameterisation to this one.
 
-        Return the objective in search coordinates centred there, a stencil about ``x``,
-        and the search coordinates of the stencil's points.
+        Return the log-likelihood in the optimiser's parameterisation centred at the
+        parameter vector ``x``, the finite-difference points about ``x``, and those
+        points in the optimiser's parameterisation.
         """
         coords = SearchCoordinates(self.coords.spec, self.coords.decode(x))
         stencil = Stencil(x[None], self.coords.steps(x[None]))
@@ -229,6 +276,12 @@ class ThroughSearch(Objective):
         return self._evaluate(x)[0]
 
     def _evaluate(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the log-likelihood, gradient and Hessian at each parameter vector in
+        ``x``.
+
+        They are computed in the optimiser's parameterisation, and carried to this one
+        by the chain rule with a finite-difference Jacobian.
+        """
         parts = []
         for centre in x:
             objective, stencil, around = self._local(centre)
@@ -241,5 +294,10 @@ class ThroughSearch(Objective):
         return value, gradient, hessian
 
     def scores(self, x: Array) -> Array:
+        """Return each subject's score at the parameter vector ``x``, (subjects, size).
+
+        It is carried from the optimiser's parameterisation to this one by the chain
+        rule.
+        """
         objective, stencil, around = self._local(x)
         return objective.scores(around[0, 0]) @ stencil.first(around)[0].T

@@ -28,6 +28,7 @@ class Options:
     blocks: Sequence[CovarianceBlock] = ()
 
     def __post_init__(self) -> None:
+        """Raise an error if an option has the wrong type, or conflicts with another."""
         errors = self.families[1]
         if not isinstance(self.correlation, Correlation | None):
             raise TypeError(
@@ -58,7 +59,11 @@ class Options:
 
     @property
     def time_reading(self) -> Reading:
-        """Whether the correlation structure reads times as amounts or as labels."""
+        """Whether the time column is read as numeric amounts or as mere visit labels.
+
+        It is labels if the errors' correlation structure does not depend on their
+        order.
+        """
         labelled = self.correlation is not None and not self.correlation.needs_order
         return Reading.LABELS if labelled else Reading.AMOUNTS
 

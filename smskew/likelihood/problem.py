@@ -64,7 +64,7 @@ class Problem:
 
     @classmethod
     def build(cls, design: Design, options: Options) -> Problem:
-        """Check the options against the data, and return the problem that they make."""
+        """Check the options against the data, and return the model ready to fit."""
         rows = design.rows
         names = design.names
         if not names.random:
@@ -90,17 +90,17 @@ class Problem:
         return problem._with(panel, problem)
 
     def _with(self, panel: Panel, same: Problem) -> Problem:
-        """Return this problem, after filling its caches with what is already known.
+        """Return this model, after caching things that need not be computed again.
 
-        ``panel`` holds its packed rows. ``same`` is a problem with the same model,
-        whose likelihood and layout are reused.
+        ``panel`` is its data, packed by subject. The likelihood and the parameters'
+        layout are taken from ``same``, which has the same specification.
         """
         vars(self).update(panel=panel, likelihood=same.likelihood, layout=same.layout)
         return self
 
     @cached_property
     def spec(self) -> Specification:
-        """The form of the model and its blocks of parameters, without the data."""
+        """The model's specification: its families and parameters, without the data."""
         (effects, errors) = self.options.families
         names = self.design.names
         center = bool(self.options.center)
@@ -121,7 +121,11 @@ class Problem:
         )
 
     def _covariance(self) -> CovarianceModel:
-        """Return the list of covariance blocks: the one place that says which exist."""
+        """Assemble the model's covariance structure from its components.
+
+        They are the serial correlation, the error variances, any components of the
+        user's own, and the grouping factors besides the subject.
+        """
         factors = [factor.as_block(j) for j, factor in enumerate(self.factors)]
         count = sum(factor.names.is_inner for factor in factors)
         return CovarianceModel(
@@ -135,7 +139,7 @@ class Problem:
 
     @property
     def without_factors(self) -> CovarianceModel:
-        """The covariance blocks other than the grouping factors'."""
+        """The covariance structure with no grouping factor besides the subject."""
         return replace(self.spec.covariance, others=self.blocks, outer=())
 
     @cached_property
@@ -144,9 +148,10 @@ class Problem:
         return self._chosen(self.is_censored)
 
     def _chosen(self, censored: bool) -> Likelihood:
-        """Return the likelihood for rows that are ``censored``, or are not.
+        """Choose how the likelihood is computed, and return the object that does it.
 
-        This is the one place where the way of integrating is chosen.
+        It is in closed form, by numerical integration, or for ``censored`` rows, and is
+        wrapped if there are grouping factors above or across the subject.
         """
         spec = self.spec
         is_closed_form = has_closed_form(spec, self.re_family)
@@ -191,9 +196,9 @@ class Problem:
         return any(self.design.names.censored)
 
     def likelihood_of(self, panels: Sequence[Panel]) -> Likelihood:
-        """Return the likelihood for further rows of this model.
+        """Return the likelihood to use for new data, ``panels``, under this model.
 
-        They may be censored though no fitted row is.
+        It allows for censoring if the new rows are censored, though no fitted row is.
         """
         declared = bool(self.design.names.censored) and not self.is_censored
         chunks = (chunk for panel in panels for chunk in panel.chunks)
@@ -201,9 +206,10 @@ class Problem:
         return self._chosen(censored=True) if any_censored else self.likelihood
 
     def responses(self, panel: Panel) -> Array:
-        """Return the fitted responses in the user's units, with censored ones filled.
+        """Return the observed responses in the user's units, with censored ones
+        imputed.
 
-        Those come from ``panel``, which must be packed as the fitted rows are.
+        The imputed values come from ``panel``, a completed copy of the packed data.
         """
         rows = self.design.rows
         scaled = [c.response[:, None] for c in panel.chunks]
@@ -214,13 +220,13 @@ class Problem:
         )
 
     def uncensored(self, endog: Array) -> Problem:
-        """Return the problem as it would be had ``endog`` been seen uncensored."""
+        """Return the same model with ``endog`` as its response, and no censoring."""
         rows = replace(self.design.rows, endog=endog, censoring=None)
         names = replace(self.design.names, censored=())
         return replace(self, design=replace(self.design, rows=rows, names=names))
 
     def as_normal(self) -> Problem:
-        """Return the problem for the same rows with normal effects and errors."""
+        """Return the model for the same data with normal random effects and errors."""
         options = replace(
             self.options, re_family="normal", error_family=None, skew_terms=None
         )
@@ -242,17 +248,22 @@ class Problem:
 
     @property
     def has_data(self) -> bool:
-        """Whether the problem still holds its rows, which ``without_data`` removes."""
+        """Whether the model still holds its data, which ``without_data`` removes."""
         return not isinstance(self.design.rows, RemovedRows)
 
     def loglike(self, point: Point, reml: bool = False) -> float:
-        """Return the log-likelihood of the fitted rows at one point."""
+        """Return the log-likelihood (REML if ``reml``) at the given parameters."""
         return float(self.likelihood.total(self.panel, point[None], reml)[0])
 
     def objective_at(
         self, point: Point, reml: bool = False, penalty: Penalty | None = None
     ) -> tuple[Objective, Array]:
-        """Return the objective about a point, and that point's search coordinates."""
+        """Return the log-likelihood function to maximise, and ``point`` as its
+        argument.
+
+        The function takes the optimiser's unconstrained parameters, centred on the
+        parameter values ``point``. The array is ``point`` in those terms.
+        """
         coords = SearchCoordinates(self.spec, point, penalty)
         return self.likelihood.objective(coords, self.panel, reml), coords.encode(point)
 
@@ -263,47 +274,55 @@ class Problem:
         return replace(self, design=replace(self.design, rows=removed))
 
     def with_rows(self, rows: Rows) -> Problem:
-        """Return the problem of this model for other rows, in the same scaled units."""
+        """Return this model for other data, standardised as the original data were."""
         design = replace(self.design, rows=rows)
         return replace(self, design=design)._with(self.panel_of(rows), self)
 
     def portable(self) -> Problem:
-        """Return a copy that can be pickled, and so lacks the formula's encoder.
+        """Return a copy that can be pickled for parallel workers.
 
-        The formula may use functions that do not pickle.
+        It lacks the formula's encoder of new rows, whose functions may not pickle.
         """
         design = replace(self.design, encoder=cast(Any, None))
         return replace(self, design=design)._with(self.panel, self)
 
     def panel_of(self, rows: Rows) -> Panel:
-        """Return other rows, scaled and packed as the fitted ones are."""
+        """Return other rows, standardised and packed by subject as in the fit."""
         order, times = sort_rows(rows, self.design.names)
         return Panel.build(rows, order, times, self.scaling, self.spec.covariance)
 
     def row_sigmas(self, point: Point) -> Array:
-        """Return the root of each fitted row's error dispersion, in user units."""
+        """Return each fitted row's error scale σ, in the response's units."""
         model = self.spec.covariance
         scales = model.error_scales(point.covariance, model.by_row(self.design.rows))
         return self.scaling.spread * point.sigma * scales[0]
 
     def effect_scales(self, points: Point) -> Array:
-        """Return the multipliers of the effects, (..., subjects or 1, q or 1)."""
+        """Return the factors by which each subject's random effects are rescaled.
+
+        They are 1 unless the model lets the effects' spread differ between subjects.
+        The shape is (..., subjects or 1, q or 1), for the sets of parameter values
+        ``points``.
+        """
         return self.spec.covariance.subject_scales(points.covariance, self.panel)
 
     @cached_property
     def units(self) -> tuple[Indices, pd.Index]:
-        """The number of each subject's independent unit, and the units' labels.
+        """The index of each subject's independent cluster, and the clusters' labels.
 
-        A unit is a subject, or a cluster of subjects that outer factors tie together.
+        A cluster is one subject, or all those tied together by grouping factors above
+        or across the subject, such as sites.
         """
         if not (self.spec.covariance.outer and self.has_data):
             return np.arange(self.panel.n_subjects), self.design.rows.labels
         return units(self.design.rows, self.design.names)
 
     def require_units(self, purpose: str, instead: str) -> pd.Index:
-        """Return the independent units' labels, or raise a ValueError if there is one.
+        """Return the labels of the independent subjects or clusters, if there are
+        several.
 
-        The message says that ``purpose`` needs several, and ends with ``instead``.
+        Otherwise raise a ValueError, which says that ``purpose`` needs several, and
+        ends with the advice ``instead``.
         """
         if len(labels := self.units[1]) < 2:
             raise ValueError(
@@ -313,9 +332,11 @@ class Problem:
         return labels
 
     def less(self, outer: Array) -> Problem:
-        """Return the problem without its outer factors, whose effects become an offset.
+        """Return the model given the effects of grouping factors above or across the
+        subject, such as sites.
 
-        ``outer`` is the sum of those effects at each row.
+        Those factors are dropped, and ``outer``, their effects' sum by row, joins the
+        offset.
         """
         rows = self.design.rows
         names = self.design.names
@@ -331,10 +352,11 @@ class Problem:
 def _by_row_and_visit(
     rows: Rows, times: Times, structure: Correlation | None
 ) -> tuple[RowScales | None, Visits | None]:
-    """Return the model of the rows' error scales, and the distinct visits.
+    """Return the model of unequal error variances, and the distinct visit times.
 
     The first is None for equal variances. The second is None unless many parameters act
-    through the visits, and so are best differentiated through them.
+    through a visit-by-visit covariance matrix, and so are best differentiated through
+    it.
     """
     names = times.names
     visits = None

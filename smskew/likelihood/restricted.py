@@ -16,17 +16,18 @@ from smskew.parameters import Point, Specification
 
 
 def log_constant(spec: Specification, precision: Array) -> Array:
-    """Return the constant that each row adds to the log density, in the user's units.
+    """Return ``−½ log 2πσ²``, which each row adds to the log density, in user units.
 
-    ``precision`` is 1/σ in scaled units.
+    ``precision`` is 1/σ in the standardised units used for fitting.
     """
     return np.log(precision / spec.scaling.spread) - LOG_2PI / 2
 
 
 def normal_gram(spec: Specification, panel: Panel, points: Point) -> Array:
-    """Return the sum of ``F'V⁻¹F`` for the columns F = [Z X y], at a batch of points.
+    """Return the generalised least squares cross-products ``Σ F'V⁻¹F``, F = [Z X y].
 
-    V is the responses' dispersion matrix over σ².
+    V is the responses' dispersion matrix over σ². There is one result for each set of
+    parameter values in ``points``.
     """
     if spec.covariance.outer:
         return marginal_forms(spec, panel, points)[1]
@@ -38,17 +39,19 @@ def normal_gram(spec: Specification, panel: Panel, points: Point) -> Array:
 def fixed_information(spec: Specification, panel: Panel, points: Point) -> Array:
     """Return the fixed effects' information ``M = Σ X'V⁻¹X``, (..., p, p).
 
-    The points may have any batch axes. V is the responses' dispersion over σ².
+    V is the responses' dispersion over σ², at each set of parameter values in
+    ``points``.
     """
     return normal_gram(spec, panel, points)[..., spec.q : -1, spec.q : -1]
 
 
 def information_around(spec: Specification, panel: Panel, points: Point) -> Array:
-    """Return the fixed effects' information M at nearby points, to first order.
+    """Return the fixed effects' information ``Σ X'V⁻¹X`` at finite-difference points,
+    to first order.
 
-    The first point is the centre, and the others are small steps along its coordinates.
-    A change ``H`` of the effects' dispersion Γ moves M by ``−Σ B'HB``, with ``B =
-    Z'PX``. The same holds for the visits' covariance, whose design follows ``Z``.
+    ``points`` holds central parameter values, then small steps from them. A change
+    ``H`` of the effects' dispersion moves the information by ``−Σ B'HB``, with ``B =
+    Z'V⁻¹X``. The same holds for the errors' covariance over the visits.
     """
     block = spec.covariance
     x = points.covariance
@@ -76,16 +79,16 @@ def information_around(spec: Specification, panel: Panel, points: Point) -> Arra
 
 
 def restricted_term(spec: Specification, panel: Panel, points: Point) -> Array:
-    """Return what REML adds to the log-likelihood at a batch of points, (B,)."""
+    """Return what REML adds to the log-likelihood at B sets of parameters, (B,)."""
     information = fixed_information(spec, panel, points[:, None])
     return term_from(spec, information, points.coefficients[:, -1])[:, 0]
 
 
 def term_from(spec: Specification, information: Array, precision: Array) -> Array:
-    """Return what REML adds to the log-likelihood, (B, S), from its ingredients.
+    """Return what REML adds to the log-likelihood: ``−½ log|M|`` and a term in σ.
 
-    ``information`` is the fixed effects' M, (B, S, p, p), and ``precision`` is 1/σ,
-    (B,).
+    ``information`` is the fixed effects' ``M = Σ X'V⁻¹X``, (B, S, p, p), and
+    ``precision`` is 1/σ, (B,). The result is (B, S).
     """
     units = np.log(np.diag(spec.scaling.fixed_root)).sum()
     constant = spec.p * log_constant(spec, precision) + units

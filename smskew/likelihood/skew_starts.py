@@ -20,7 +20,10 @@ _THIRD_CUMULANT = HALF_NORMAL_MEAN * (4 / np.pi - 1)
 
 @cache
 def directions(dimension: int, count: int) -> Array:
-    """Return about ``count`` well-spread unit vectors, in opposite pairs, as rows."""
+    """Return about ``count`` well-spread unit vectors, in opposite pairs, as rows.
+
+    They are the directions of skewness that the starting values try.
+    """
     if dimension == 1:
         half = np.ones((1, 1))
     elif dimension == 2:
@@ -49,14 +52,19 @@ def _reach_squared(point: Point) -> float:
 
 
 def is_level(point: Point) -> bool:
-    """Return whether the effects vary, but with next to no skewness."""
+    """Return whether the random effects have variance but next to no skewness.
+
+    The likelihood is flat in the skewness there, so an optimiser may stall.
+    """
     return _reach_squared(point) < 0.1**2
 
 
 def on_the_edge_beside(point: Point) -> list[Point]:
-    """Return starts at infinite shape λ beside a point whose λ is large, or else none.
+    """Return starting values with infinite shape λ, if ``point``'s λ is large.
 
-    The edge is laid a few standard deviations of the normal part below the location.
+    At infinite λ the random effects' distribution is cut off, like a half-normal. The
+    cut-off is laid 1, 2 and 3 standard deviations of the normal part below the
+    location. For a moderate or already infinite λ the list is empty.
     """
     squared = _reach_squared(point)
     target = 1 - 1e-8
@@ -70,12 +78,12 @@ def on_the_edge_beside(point: Point) -> list[Point]:
 
 
 class SymmetricFit:
-    """A fitted point from which skewed starts are made.
-
-    It holds the normal distribution that matches the moments of the fit's effects.
-    """
+    """A preliminary fit, from which starting values with skewed effects are made."""
 
     def __init__(self, spec: Specification, panel: Panel, point: Point) -> None:
+        """Store the estimates ``point``, and derive the predicted random effects and a
+        factor of their covariance.
+        """
         self.spec = spec
         self.point = point
         #: One over the root of a typical subject's weight.
@@ -98,10 +106,12 @@ class SymmetricFit:
         self.free = self.lower[:, list(spec.effects.skew_terms)]
 
     def with_same_moments(self, count: int, reach: float) -> Point:
-        """Return starts skewed in about ``count`` directions, keeping two moments.
+        """Return starting values whose effects are skewed in about ``count``
+        directions.
 
-        The effects keep their mean and covariance. ``reach`` is the strength of the
-        skewness, and 1 is the edge of the family.
+        The random effects keep this fit's mean and covariance. ``reach`` is the
+        strength of the skewness, from 0 for none to 1 for the most that the family
+        allows.
         """
         units = directions(self.free.shape[1], count)
         if self.spec.effects.n_skewing > 1:
@@ -109,10 +119,11 @@ class SymmetricFit:
         return self._keeping_moments(reach * _LONGEST * units @ self.free.T)
 
     def turned(self) -> Point:
-        """Return two starts beside a skewed fit that has one or two skewed effects.
+        """Return two starting values that vary the skewness of this fit's random
+        effects.
 
-        With two, the direction of skewness is turned by a sixth of a circle either way.
-        With one, the skewness is moved to either side of most peaks' strength.
+        With two skewed effects, its direction is turned by 60° either way. With one,
+        its strength is set to a high and to a nearly extreme value.
         """
         unit = np.linalg.lstsq(self.free, self.point.skew)[0]
         unit /= np.linalg.norm(unit) + 1e-300
@@ -123,9 +134,11 @@ class SymmetricFit:
         return self._keeping_moments(_LONGEST * units @ self.free.T)
 
     def _with_a_variable_each(self, units: Array, reach: float) -> Point:
-        """Return ``with_same_moments`` for effects that each have a skewing variable.
+        """Return skewed starting values that keep the fit's mean and covariance, for
+        random effects that each have their own half-normal skewing variable.
 
-        ``units`` holds the directions of skewness, as rows.
+        ``units`` holds the directions of skewness, as rows, and ``reach`` its strength,
+        0 to 1.
         """
         axes = self.spec.effects.skewed_axes
         white = np.linalg.solve(self.lower, axes)
@@ -140,11 +153,13 @@ class SymmetricFit:
         return replace(points, dispersion=dispersion, skew=skew)
 
     def by_third_moments(self, count: int) -> Point:
-        """Return up to ``count`` starts, skewed where the effects' third moments point.
+        """Return up to ``count`` starting values, skewed in the directions that the
+        predicted random effects' third moments favour.
 
         With many subjects and little skewness, a third cumulant κ along ``d`` adds ``κS
-        − κ²I/2`` to the log-likelihood, where ``S = Σ((d'w)³ − 3d'Ad·d'w)/6`` and ``I =
-        Σ(d'Ad)³/6``. That ranks many directions for the cost of one evaluation.
+        − κ²I/2`` to the log-likelihood, where ``S = Σ((d'w)³ − 3d'Ad·d'w)/6``, ``I =
+        Σ(d'Ad)³/6``, ``w = Z'V⁻¹e`` and ``A = Z'V⁻¹Z``. That ranks many directions for
+        the cost of one evaluation.
         """
         spec = self.spec.symmetric()
         point = self.point
@@ -170,15 +185,20 @@ class SymmetricFit:
         return self._keeping_moments(axes[chosen] * length[:, None])
 
     def _keeping_moments(self, skew: Array) -> Point:
-        """Return a start for each row of Δ in ``skew``, with the fit's two moments."""
+        """Return starting values for each skewness vector Δ, a row of ``skew``.
+
+        The location and dispersion change so that the effects keep their mean and
+        covariance.
+        """
         shift = HALF_NORMAL_MEAN * self.unit * (skew - self.point.skew)
         return self._starts(HALF_NORMAL_MEAN * skew, skew, shift)
 
     def with_sharp_edges(self, count: int) -> Point:
-        """Return up to ``count`` starts with a sharp edge just outside the effects.
+        """Return up to ``count`` starting values with nearly infinite skewness λ.
 
-        With infinite λ the effects lie on one side of a plane. Each face of their cloud
-        is then a peak of the likelihood, and those nearest its centre are the highest.
+        The random effects' distribution is then cut off at a plane, which is put just
+        outside the cloud of predicted effects. Each face of that cloud gives a local
+        maximum of the likelihood, and those nearest its centre are the highest.
         """
         cloud = np.linalg.solve(self.lower, self.effects)[
             list(self.spec.effects.skew_terms)
@@ -192,10 +212,11 @@ class SymmetricFit:
         return self._starts(axes * extra, axes * np.hypot(1, extra), axes * depth)
 
     def with_single_effects(self) -> Point:
-        """Return starts that keep one skewed effect or combination, at either edge.
+        """Return starting values in which the random effects vary along one axis only,
+        with nearly extreme skewness to the left or right.
 
-        A climb from a face of the whole cloud of effects can turn away from these, and
-        so end below a model with fewer random effects.
+        The axis is one skewed effect, or the first principal component. Other starts
+        can miss these maxima, and so end below a model with fewer random effects.
         """
         spec = self.spec
         dispersion = self.point.dispersion
@@ -220,7 +241,7 @@ class SymmetricFit:
         )
 
     def _starts(self, extra: Array, skew: Array, shift: Array) -> Point:
-        """Return a copy of the fit for each row of Δ in ``skew``.
+        """Return starting values: a copy of the fit for each skewness Δ in ``skew``.
 
         Each has ``extra·extra'`` added to the effects' dispersion D, and its location
         moved down by ``shift``.

@@ -14,7 +14,12 @@ from smskew.parameters import Point, Specification
 
 
 def rough_fits(spec: Specification, panel: Panel) -> Point:
-    """Return a rough fit for each pair of a start of the covariance and of the tail."""
+    """Return crude estimates with symmetric effects, as the optimiser's starting
+    values.
+
+    There is one set for each pair of a trial error covariance and trial tail
+    parameters.
+    """
     correlation = spec.covariance.starts(panel)
     sizes = _sizes(panel)
     if spec.tail.is_normal:
@@ -31,11 +36,12 @@ def rough_fits(spec: Specification, panel: Panel) -> Point:
 
 
 def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
-    """Return rough fits to subsets of the subjects, which make outliers of the rest.
+    """Return starting values fitted to subsets of the subjects, the rest being
+    outliers.
 
     A heavy tail can explain few subjects in more than one way, according to which of
-    them it takes to be typical. The subsets are the subjects that the peak fits best,
-    and those that pull β the same way.
+    them it takes to be typical. The subsets are the subjects that the current estimates
+    ``peak`` fit best, and those that pull β the same way.
     """
     forms = [forms_at(spec, chunk, peak) for chunk in panel.chunks]
     distance, pull = (
@@ -63,23 +69,25 @@ def subset_fits(spec: Specification, panel: Panel, peak: Point) -> Point:
 
 
 def _sizes(panel: Panel) -> Array:
-    """Return each subject's number of rows, in the order of the chunks."""
+    """Return each subject's number of rows, in the order of the packed data."""
     return np.concatenate([chunk.observed.sum(axis=0) for chunk in panel.chunks])
 
 
 def _weights(distance: Array, sizes: Array, df: float) -> Array:
-    """Return the subjects' weights under a t model, from their squared distances.
+    """Return a t model's weights E(u|y) for the subjects, which discount outliers.
 
-    The model's scale is the median squared distance per row.
+    ``distance`` holds their squared Mahalanobis distances, and ``sizes`` their numbers
+    of rows. The model's scale is the median squared distance per row.
     """
     typical = np.median(distance / sizes, axis=1, keepdims=True) + 1e-100
     return (df + sizes) / (df + distance / typical)
 
 
 def with_tails(spec: Specification, points: Point, tails: Array) -> Point:
-    """Return every point paired with every row of tail parameters in ``tails``.
+    """Return each set of parameter values paired with each row of tail parameters.
 
-    Each is rescaled so that a typical subject keeps its spread.
+    They serve as starting values. σ is rescaled so that a typical subject keeps its
+    spread under the new tail parameters, such as the degrees of freedom ν.
     """
     points = points[np.repeat(np.arange(len(points)), len(tails))]
     tails = np.tile(tails, (len(points) // len(tails), 1))
@@ -91,7 +99,7 @@ def with_tails(spec: Specification, points: Point, tails: Array) -> Point:
 
 
 def with_normal_tail(spec: Specification, points: Point) -> Point:
-    """Return the points with their tail's parameters at the normal limit."""
+    """Return the parameter values with the heavy tail at its normal limit (ν = ∞)."""
     return with_tails(
         spec, points, spec.tail.values(np.zeros((1, len(spec.tail.free))))
     )
@@ -104,11 +112,12 @@ def _rough_fit(
     weights: Array,
     df: float | None,
 ) -> Point:
-    """Return a rough fit at each row of the covariance coordinates ``correlation``.
+    """Return crude estimates, to start the optimiser, for each trial error covariance.
 
-    It takes a few rounds of weighted least squares and EM, from a generous dispersion
-    of the effects. ``weights`` is (B, subjects). Given ``df``, they are renewed in each
-    round as those of a t model.
+    ``correlation`` holds the covariance's unconstrained parameters, in B rows. It takes
+    a few rounds of weighted least squares and EM, from a generous dispersion of the
+    effects. ``weights`` is (B, subjects). Given ``df``, they are renewed in each round
+    as those of a t model.
     """
     q = spec.q
     batch = len(correlation)
@@ -151,7 +160,7 @@ def _rough_fit(
 
 
 def with_best_fit(spec: Specification, panel: Panel, points: Point) -> Point:
-    """Return the points with the β and σ of generalised least squares."""
+    """Return each set of parameters with the β and σ of generalised least squares."""
     gram = normal_gram(spec, panel, points)[:, spec.q :, spec.q :]
     weights = np.c_[least_squares(np.nan_to_num(gram, nan=1.0)), np.ones(len(gram))]
     squares = np.einsum("sa,sab,sb->s", weights, gram, weights) / panel.n_rows

@@ -15,7 +15,7 @@ from smskew.parameters import Layout
 
 @dataclass
 class Boundary:
-    """A point of the search, and the boundaries on which it sits."""
+    """The optimiser's parameters, and the boundaries on which they lie."""
 
     x: Array
     #: What ``at_boundary`` lists, each with its note for the summary.
@@ -27,17 +27,23 @@ class Boundary:
 def find_boundary(
     objective: Objective, layout: Layout, x: Array, value: float
 ) -> Boundary:
-    """Move the coordinates ``x`` onto every boundary that costs no log-likelihood.
+    """Move estimates onto each boundary of the parameter space that costs no
+    likelihood.
 
-    ``value`` is the objective at ``x``. Returns the moved point, with a note for each
-    boundary and the parameters that are pinned there.
+    An example is a variance of zero. ``x`` holds the optimiser's unconstrained
+    parameters, and ``value`` the log-likelihood there. Returns the moved parameters,
+    with a note for each boundary and the positions of the parameters that it holds
+    fixed.
     """
     boundary = Boundary(x)
     coords = objective.search_coords
     floor = value - 1e-6 - 1e-12 * objective.panel.n_rows
 
     def attempt(at: slice, coordinates: Array) -> bool:
-        """Adopt new coordinates for one block if they lose nothing, and say if so."""
+        """Try moving the parameters ``x[at]`` to a boundary, at ``coordinates``.
+
+        Keep the move and return True if the log-likelihood holds, within rounding.
+        """
         x = boundary.x.copy()
         x[at] = coordinates
         if objective.value(x[None])[0] < floor:

@@ -50,7 +50,7 @@ def find_flaw(problem: Problem, point: Point) -> Flaw | None:
 
 
 def _no_residuals(problem: Problem, point: Point) -> Flaw | None:
-    """Return a flaw if too few rows per subject leave the error variance unknown.
+    """Return a diagnosis if too few rows leave the error variance unknown, or None.
 
     When no subject has more rows than random effects, the effects can imitate the
     errors exactly, or the error variance can collapse to zero.
@@ -105,10 +105,11 @@ def _solves(matrix: Array, target: Array, tolerance: float) -> bool:
 
 
 def _two_intercepts(problem: Problem, point: Point) -> Flaw | None:
-    """Return a flaw if the errors' correlation duplicates the random intercept.
+    """Return the unidentified parameters if the errors' correlation duplicates the
+    random intercept, or else None.
 
     A structure such as compound symmetry trades off exactly against the intercept's
-    variance, even where a boundary ends the ridge.
+    variance, even where the estimates lie on a boundary.
     """
     intercept = problem.design.names.random_intercept
     structure = problem.structure
@@ -136,7 +137,8 @@ def _places_with_errors(problem: Problem, effects: Array) -> list[int]:
 
 
 def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
-    """Return a flaw if an unstructured error covariance absorbs some random effects.
+    """Return the unidentified parameters and a warning if an unstructured error
+    covariance absorbs some random effects, or else None.
 
     It absorbs every effect whose column depends on the visit alone.
     """
@@ -171,7 +173,10 @@ def _effects_of_visits(problem: Problem, point: Point) -> Flaw | None:
 
 
 def _no_error(problem: Problem, point: Point) -> Flaw | None:
-    """Return a flaw if some rows' error variance is about zero beside the effects'."""
+    """Return a warning if some rows' estimated error variance is about zero, or None.
+
+    It comes with the variance parameters that then get no standard error.
+    """
     block = problem.spec.covariance
     layout = problem.layout
     rows = problem.design.rows
@@ -194,7 +199,8 @@ def _no_error(problem: Problem, point: Point) -> Flaw | None:
 
 
 def _level_for_each_row(problem: Problem, point: Point) -> Flaw | None:
-    """Return a flaw if a grouping factor has a random intercept for every row.
+    """Return the unidentified variances and a warning if a grouping factor has a random
+    intercept for every row, or else None.
 
     Such intercepts cannot be told from the errors, unless the errors are correlated or
     have unequal variances.
@@ -222,7 +228,8 @@ def has_useful_mean(spec: Specification, point: Point) -> bool:
 
 
 def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
-    """Return a flaw if the tail is too heavy for some fixed effects to be means.
+    """Return a warning, and the fixed effects concerned, if the tail is too heavy for
+    them to be population means; or else None.
 
     Centring puts the skewed effects' mean into the fixed effects β, and with so heavy a
     tail that mean is all in the far tail.
@@ -250,7 +257,10 @@ def _no_useful_mean(problem: Problem, point: Point) -> Flaw | None:
 
 
 def refuse_exact_subjects(problem: Problem, point: Point) -> None:
-    """Raise ValueError if an estimate has shrunk onto exactly fitted subjects."""
+    """Raise ValueError if σ has collapsed because some subjects are fitted exactly.
+
+    Under a heavy tail the likelihood is then unbounded, and ``point`` is no estimate.
+    """
     if cause := exact_subjects(problem, point):
         raise ValueError(
             f"{cause} If the floor or ceiling is a limit of measurement, flag its rows "
@@ -260,7 +270,7 @@ def refuse_exact_subjects(problem: Problem, point: Point) -> None:
 
 
 def exact_subjects(problem: Problem, point: Point, fewest: int = 1) -> str:
-    """Return a message that names the subjects whose rows a point fits exactly.
+    """Return a message that names the subjects that the estimates fit exactly.
 
     The message is empty unless the error scale σ has shrunk onto at least ``fewest``
     such subjects. Their density grows without bound as σ falls, and under a heavy tail

@@ -27,9 +27,10 @@ Monitor = Callable[[float], None]
 def ecme(
     objective: Objective, x: Array, maxiter: int, monitor: Monitor, gain: float = 1e-8
 ) -> Array:
-    """Run ECME iterations from the coordinates ``x``, and return where they end.
+    """Maximise the likelihood by ECME from the unconstrained parameters ``x``.
 
-    They stop once Newton's method could add less than ``gain`` to the log-likelihood.
+    Return those parameters once Newton's method could add less than ``gain`` to the
+    log-likelihood. ``monitor`` is told each iteration's log-likelihood.
     """
     coords = objective.search_coords
     head = slice(coords.at["scale"].stop)
@@ -48,7 +49,7 @@ def ecme(
 
 
 def _maximise_expectation(objective: Objective, point: Point) -> Point:
-    """Do the E and CM steps, and return the point with its new β and σ.
+    """Do ECME's E and CM steps, and return the parameter values with new β and σ.
 
     They maximise ``n log h − ½c'Gc + l'c`` over the coefficients ``c`` of X and y, of
     which the last is ``h = 1/σ``.
@@ -82,10 +83,11 @@ def _maximise_expectation(objective: Objective, point: Point) -> Point:
 def _newton_step(
     objective: Objective, coords: SearchCoordinates, at: Evaluation, part: slice
 ) -> tuple[Array, float]:
-    """Take a Newton step in the coordinates ``part``, halved until it gains.
+    """Take a Newton step in the parameters ``part``, halved until the likelihood rises.
 
-    Returns all the coordinates after the step, and the log-likelihood there. They are
-    unchanged if no step gains.
+    ``at`` holds the current unconstrained parameters and derivatives. Returns all the
+    parameters after the step, and the log-likelihood. They are unchanged if no step
+    gains.
     """
     if not at.x[:, part].size:
         return at.x[0], float(at.value[0])

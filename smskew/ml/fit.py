@@ -82,21 +82,25 @@ class Fit:
     observed: Array | None = None
 
     def fixed_effects(self, problem: Problem) -> Wald:
-        """Return the fixed effects β, their covariance and the tests' distribution."""
+        """Return the estimates of β, their covariance and their tests' degrees of
+        freedom.
+        """
         fixed = problem.layout.at["fixed"]
         estimates = problem.spec.estimates(self.point)
         return Wald(estimates.fixed, self.covariance[fixed, fixed], self.reference)
 
     @property
     def is_unrivalled(self) -> bool:
-        """Whether the full search ran, and found no other peak nearly as high."""
+        """Whether the multi-start search ran, and found no other maximum nearly as
+        high.
+        """
         peaks = self.record.get("peaks", ())
         if self.record.get("method") != "auto" or not len(peaks):
             return False
         return bool((peaks[0] - np.asarray(peaks[1:]) > tuning.UNRIVALLED).all())
 
     def rival_peak(self) -> float | None:
-        """Return the gap in log-likelihood between the best peak and its next rival.
+        """Return the log-likelihood gap from the best local maximum to its next rival.
 
         A rival lies within the 95% likelihood interval, and more than 0.05 below the
         best. The result is None if the search found no rival.
@@ -115,8 +119,8 @@ def fit(
 ) -> Fit:
     """Fit a model by maximum likelihood, and return the estimates and covariance.
 
-    ``start`` is a batch of points to start from. ``is_near`` says that it is the only
-    peak of a similar data set, which may spare most of the search.
+    ``start`` holds sets of starting values. ``is_near`` says that it is the only local
+    maximum for a similar data set, which may spare most of the search.
     """
     settings.check(problem)
     with Progress("Fitting", settings.progress) as progress, np.errstate(all="ignore"):
@@ -134,7 +138,7 @@ def fit(
 class _Run:
     """One attempt to fit a model, with the log-likelihoods met on the way.
 
-    ``reach`` is the share of the way to an infinite skewness λ that Δ may go.
+    ``reach`` caps the effects' skewness √(Δ'D⁻¹Δ), which is 1 where λ is infinite.
     """
 
     def __init__(
@@ -160,10 +164,11 @@ class _Run:
         self.progress.advance(remark=f"log-likelihood {value:.3f}")
 
     def climb(self, start: Point | None, is_near: bool = False) -> Fit:
-        """Try each requested method in turn, and return the first fit that converges.
+        """Try each requested optimiser in turn, and return the first fit that
+        converges.
 
-        Each method starts where the one before ended. If none converges, the last fit
-        is returned. ``start`` and ``is_near`` are as for :func:`fit`.
+        Each starts where the one before ended. If none converges, the last fit is
+        returned. ``is_near`` says that ``start`` is the only maximum for similar data.
         """
         for name in method_names(self.settings.method):
             auto = name == "auto"
@@ -176,7 +181,10 @@ class _Run:
         return result
 
     def by_search(self, start: Point | None, is_near: bool) -> Fit:
-        """Return the fit at the highest peak that the search from many starts finds."""
+        """Return the fit at the highest maximum found from many starting values.
+
+        If ``is_near``, ``start`` is the only maximum for similar data, and may suffice.
+        """
         problem = self.problem
         search = self.search
         if self.settings.maxiter is not None:
@@ -211,10 +219,11 @@ class _Run:
     def _finish(
         self, objective: Objective, at: Evaluation, record: dict[str, Any]
     ) -> Fit:
-        """Judge the point at which an optimiser stopped, and return it as a full fit.
+        """Turn the parameters ``at`` which an optimiser stopped into a full fit.
 
-        The point ``at`` is moved onto any boundary that it has reached, checked for
-        convergence, and given a covariance. ``record`` becomes ``mle_retvals``.
+        They are moved onto any boundary of the parameter space that they have reached,
+        checked for convergence, and given a covariance. ``record`` becomes
+        ``mle_retvals``.
         """
         if not np.isfinite(at.value[0]):
             raise ValueError(
@@ -261,10 +270,11 @@ class _Run:
         return self._with_covariance(estimate, objective, end)
 
     def _settle(self, objective: Objective, at: Evaluation) -> tuple[Summit, Boundary]:
-        """Move an end point onto any boundary of the parameters that it has reached.
+        """Move the final estimates onto any boundary, such as a zero variance, that
+        costs no log-likelihood.
 
-        Returns the final point with its quadratic model, and the boundaries on which it
-        sits.
+        Returns the estimates with the log-likelihood's quadratic approximation there,
+        and the boundaries of the parameter space on which they lie.
         """
         model = objective.local_model(at)
         boundary = Boundary(at.x[0])
@@ -279,7 +289,7 @@ class _Run:
         return end, boundary
 
     def _with_covariance(self, fit: Fit, objective: Objective, end: Summit) -> Fit:
-        """Return the fit with the covariance of its estimates, and any flaw noted.
+        """Return the fit with its estimates' covariance, noting any unidentified ones.
 
         The covariance is NaN for each parameter that a boundary, the design or the data
         leave without a standard error.
@@ -322,10 +332,9 @@ class _Run:
         )
 
     def _passed_over(self) -> str:
-        """Return a warning if the search met subjects that leave no maximum.
+        """Return a warning if the search discarded a solution of unbounded likelihood.
 
-        The warning names the exactly fitted subjects that make the likelihood
-        unbounded. It is empty if the search met none.
+        It names the exactly fitted subjects that cause this, and is otherwise empty.
         """
         size = self.problem.spec.covariance.size  # It searches simpler structures too.
         points = (p for p in self.search.passed_over if len(p.covariance) == size)
@@ -362,6 +371,6 @@ class _Run:
 
 
 def _record(peaks: Peaks) -> dict[str, Any]:
-    """Return the number of starts and the peaks' heights, for ``mle_retvals``."""
+    """Return the number of starts and the maxima's log-likelihoods, to report."""
     heights = peaks.ends.value
     return {"starts": peaks.n_starts, "peaks": heights[np.isfinite(heights)]}

@@ -33,9 +33,11 @@ class Curvature:
     def of(
         cls, objective: Objective, at: Evaluation, layout: Layout, pinned: list[int]
     ) -> Curvature:
-        """Return the inverse information at the one evaluated point ``at``.
+        """Invert the information at the estimates, and find any unidentified
+        parameters.
 
-        ``pinned`` gives the positions in ``params`` that are held on their boundaries.
+        ``at`` holds the estimates and the log-likelihood's Hessian. ``pinned`` gives
+        the positions in ``params`` that are held on a boundary of the parameter space.
         """
         held = layout.coordinate[pinned].tolist()
         coords = objective.coords
@@ -68,11 +70,11 @@ class Curvature:
 def firm_axes(
     objective: Objective, at: Evaluation, held: list[int]
 ) -> tuple[Array, Array]:
-    """Split the coordinates' directions by whether the likelihood curves along them.
+    """Invert the information over the identified directions of the parameter space.
 
-    Returns a square root of the inverse information over the curved directions, and a
-    basis of the flat ones, each as (size, directions). The coordinates at the positions
-    ``held`` do not move.
+    Returns a square root of the inverse over the directions in which the log-likelihood
+    curves, and a basis of the flat ones, each as (size, directions). ``at`` holds the
+    Hessian, and the unconstrained parameters at the positions ``held`` do not move.
     """
     model = objective.local_model(at)
     basis = np.delete(np.diag(model.scales[0]), held, axis=1)

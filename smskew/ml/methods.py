@@ -31,21 +31,30 @@ def _limit(maxiter: int | None, default: int) -> int:
 def _newton(
     objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
 ) -> Array:
-    """Maximise by Newton's method from ``x``, and return the final coordinates."""
+    """Maximise the log-likelihood by Newton's method, and return the final parameters.
+
+    They and the start ``x`` are the optimiser's unconstrained parameters.
+    """
     return climb(objective, x[None], _limit(maxiter, NEWTON_STEPS), monitor).ends.x[0]
 
 
 def _ecme(
     objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
 ) -> Array:
-    """Maximise by the ECME algorithm from ``x``, and return the final coordinates."""
+    """Maximise the log-likelihood by ECME, and return the final parameters.
+
+    They and the start ``x`` are the optimiser's unconstrained parameters.
+    """
     return ecme(objective, x, _limit(maxiter, _ECME_STEPS), monitor)
 
 
 def _hybrid(
     objective: Objective, x: Array, maxiter: int | None, monitor: Monitor
 ) -> Array:
-    """Maximise by a few ECME steps and then Newton's, and return the coordinates."""
+    """Maximise the log-likelihood by a few ECME steps and then Newton's method.
+
+    The start ``x`` and the result are the optimiser's unconstrained parameters.
+    """
     steps = min(_limit(maxiter, _HYBRID_STEPS), _HYBRID_STEPS)
     x = ecme(objective, x, steps, monitor, gain=0.05)
     return _newton(objective, x, maxiter, monitor)
@@ -59,9 +68,10 @@ def _scipy(
     maxiter: int | None,
     monitor: Monitor,
 ) -> Array:
-    """Maximise by scipy's named minimiser from ``x``, and return the coordinates.
+    """Maximise the log-likelihood by scipy's minimiser ``name``, with its ``options``.
 
-    It works on axes that give the start unit curvature.
+    The start ``x`` and the result are the optimiser's unconstrained parameters. They
+    are rescaled for scipy so that the curvature at the start is about one.
     """
     model = objective.local_model(objective.evaluate(x[None]))
     curvature = np.maximum(np.abs(model.curvature[0]), objective.panel.n_subjects / 100)
@@ -69,7 +79,11 @@ def _scipy(
     uses_gradient = "gtol" in options
 
     def loss(z: Array) -> Any:
-        """Return minus the objective at ``z``, with its gradient if that is used."""
+        """Return minus the log-likelihood, for scipy, with its gradient if that is
+        used.
+
+        ``z`` is the rescaled move of the parameters from their starting values.
+        """
         if not uses_gradient:
             return min(-objective.value((x + basis @ z)[None])[0], 1e300)
         at = objective.evaluate((x + basis @ z)[None])

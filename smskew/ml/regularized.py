@@ -45,7 +45,9 @@ _TOLERANCE = 1e-9
 @recorded("peak")
 @dataclass(frozen=True)
 class Peak:
-    """A local maximum with a normal distribution about it, for the delta method."""
+    """A local maximum of a penalised likelihood, with a normal approximation about it
+    for the delta method.
+    """
 
     #: The point, then a small step up each coordinate, then a step down each.
     around: Point
@@ -61,9 +63,11 @@ class Peak:
 
     @classmethod
     def at(cls, coords: Parameterization, x: Array, root: Array) -> Peak:
-        """Return the peak at the coordinates ``x``, with small steps about it.
+        """Return a local maximum with the finite-difference points for the delta
+        method.
 
-        ``root`` is a square root of the covariance of ``x``.
+        ``x`` holds its unconstrained parameters, and ``root`` a square root of their
+        covariance.
         """
         stencil = Stencil(x[None], coords.steps(x[None]))
         around = coords.decode(stencil.points(cross=False)[0])
@@ -71,34 +75,39 @@ class Peak:
 
     @property
     def point(self) -> Point:
-        """The parameters at the peak itself."""
+        """The parameter values at this local maximum of the penalised likelihood."""
         return self.around[0]
 
     def without(self, count: int) -> Peak:
-        """Return the peak without the steps along its first ``count`` coordinates.
+        """Return this maximum without the finite-difference steps in its first
+        ``count`` parameters.
 
-        This saves work for quantities that do not depend on those coordinates.
+        This saves delta-method work for quantities that do not depend on those
+        parameters.
         """
         steps = 1 + np.arange(count, len(self.root))
         around = self.around[np.r_[0, steps, steps + len(self.root)]]
         return Peak(around, np.linalg.qr(self.root[count:].T).R.T)
 
     def changes(self, values: Array) -> Array:
-        """Return how some quantities change over one standard error in each direction.
+        """Return the delta method's change in some quantities over one standard error
+        of the estimates, along each of their independent directions.
 
-        ``values`` holds the quantities at the points of ``around``, (S, ...), and may
-        leave out the steps down. The result is (directions, ...).
+        ``values`` holds the quantities at the finite-difference points ``around``, (S,
+        ...), and may leave out the steps down. The result is (directions, ...), and its
+        cross-product is the quantities' covariance.
         """
         up, down = np.split(values[1:], [len(self.root)])
         rises = (up - down) / 2 if len(down) else up - values[0]
         return np.tensordot(self.root.T, rises, 1)
 
     def bends(self, reading: Callable[[Point], Array]) -> Array:
-        """Return the size of some quantities' second-order change along each tail.
+        """Return the delta method's second-order error in some quantities, due to each
+        tail parameter such as ν.
 
-        ``reading`` computes the quantities at a point. The size is a signed root mean
-        square, (tail parameters, quantities). At the normal limit a tail's coordinate
-        folds back, and has no other effect.
+        ``reading`` computes the quantities from parameter values. The result is a
+        signed root mean square, (tail parameters, quantities). It matters at the normal
+        limit, where a tail's unconstrained parameter has no first-order effect.
         """
         centre = reading(self.point)
         if self.far is None:
@@ -110,7 +119,10 @@ class Peak:
 @recorded("regularized fit")
 @dataclass(frozen=True)
 class Regularized:
-    """The regularized fit: its peaks, the highest first, and its degrees of freedom."""
+    """The penalised REML-like fit behind the small-sample standard errors.
+
+    It holds the local maxima, the highest first, and the degrees of freedom.
+    """
 
     peaks: tuple[Peak, ...]
     #: The number of subjects, less the number of subject-level columns.
@@ -122,26 +134,29 @@ class Regularized:
 
 @dataclass(frozen=True)
 class _ShapePenalty(Penalty):
-    """The regularized fit's penalties.
+    """The penalties on skewness and heavy tails in the fit behind the small-sample
+    standard errors.
 
-    An edge can be laid through one more subject for each subject-level column, and for
-    each further dimension in which it can turn. So each of these raises the price of
-    ``log λ``. REML's term gains about ½ for each column as ``δ² = λ²/(1 + λ²)`` goes
-    from 0 to 1, only because ``D`` then exceeds the variance, and that is taken back. A
-    tail pays for ``log E(u) − 2 log E(√u)``, which is about ``1/2ν`` for a t.
+    At infinite λ the effects' distribution has a sharp cut-off. That can be laid
+    through one more subject for each subject-level column, and for each further
+    dimension in which it can turn. So each of these raises the price of ``log λ``.
+    REML's term gains about ½ for each column as ``δ² = λ²/(1 + λ²)`` goes from 0 to 1,
+    only because ``D`` then exceeds the variance, and that is taken back. A tail pays
+    for ``log E(u) − 2 log E(√u)`` of its mixing weight u, which is about ``1/2ν`` for a
+    t.
     """
 
     #: How many further subjects an edge can be laid through.
     on_the_edge: int
 
     def of_skewness(self, tail: Tail, values: Values, shape_squared: Array) -> Array:
-        """Return the penalty on the skewness, where ``shape_squared`` is λ²."""
+        """Return the log-likelihood's penalty on skewness; ``shape_squared`` is λ²."""
         steep = (0.3 + 0.2 * self.on_the_edge) * np.log1p(shape_squared)
         delta_squared = shape_squared / (1 + shape_squared)
         return steep + (0.7 + self.on_the_edge / 2) * delta_squared
 
     def of_tail(self, tail: Tail, values: Values) -> Array | float:
-        """Return the penalty on a heavy tail; zero if it has no free parameter."""
+        """Return the log-likelihood's penalty on a heavy tail; 0 for a fixed one."""
         if not tail.free:
             return 0.0
         mean, root = (tail.prior_moment(power, values) for power in (1.0, 0.5))
@@ -169,11 +184,12 @@ def subject_level_columns(spec: Specification, panel: Panel, point: Point) -> in
 def find_regularized(
     problem: Problem, maximum: Point, earlier: Regularized | None = None
 ) -> Regularized | None:
-    """Return the regularized fit of a model, or None if it has no peak.
+    """Return the penalised REML-like fit behind the small-sample standard errors.
 
-    The climbs start from the likelihood's ``maximum``, and from milder skewness. If
-    ``earlier`` is the regularized fit of nearly the same rows, its peaks are the starts
-    instead.
+    It maximises the log-likelihood plus REML's term, less penalties on skewness and
+    heavy tails, and is None if no maximum is found. It starts from the ML estimates
+    ``maximum``, and from milder skewness; or from ``earlier``, such a fit to nearly the
+    same rows.
     """
     spec = problem.spec
     panel = problem.panel
@@ -206,9 +222,10 @@ def find_regularized(
 
 
 def _climbed(objective: Objective, x: Array, steps: int) -> Evaluation:
-    """Climb from each start in ``x`` for at most ``steps`` steps, and return the ends.
+    """Run up to ``steps`` Newton iterations from each row of starting values ``x``.
 
-    The last step is too short to change the curvature, so it is not evaluated.
+    Return the final parameters, with the objective and its derivatives. The last step
+    is too short to change the curvature, so it is not evaluated.
     """
     count = objective.panel.n_subjects
     tolerance = _TOLERANCE if count <= _MANY else min(1e-7 * count, 0.01)
@@ -218,10 +235,11 @@ def _climbed(objective: Objective, x: Array, steps: int) -> Evaluation:
 
 
 def _starts(objective: Objective, maximum: Array) -> Array:
-    """Return starts for the regularized fit: the maximum, with its skewness reduced.
+    """Return starting values for the penalised fit: the ML estimates, less skewed.
 
-    Each skewness λ is cut to what the subjects can show, to 2.5, and to 0. With
-    symmetric effects or very many subjects, only the first start is made.
+    ``maximum`` and the rows of the result are unconstrained parameters. Each skewness λ
+    is capped at a quarter of the number of subjects, at 2.5, and at 0. With no skewness
+    or very many subjects, only the first start is made.
     """
     angles = objective.search_coords.skewing_variables
     subjects = objective.panel.n_subjects
@@ -236,10 +254,11 @@ def _starts(objective: Objective, maximum: Array) -> Array:
 def _peak(
     likelihood: Likelihood, objective: Objective, at: Evaluation, top: float
 ) -> Peak:
-    """Return the end of one climb as a ``Peak``, with its covariance and raw weight.
+    """Return one local maximum of the penalised fit, with its covariance and weight.
 
-    ``top`` is the height of the highest peak. The weight fades as the peak sinks or
-    flattens, so that the result moves smoothly with the data.
+    The unnormalised weight is for averaging over the maxima. It fades as the maximum
+    flattens, or sinks below ``top``, the highest penalised log-likelihood, so that
+    standard errors move smoothly with the data.
     """
     coords = objective.search_coords
     angles = [j for places in coords.skewing_variables for j in places]
@@ -258,7 +277,8 @@ def _peak(
 
 
 def edge_correction(likelihood: Likelihood, panel: Panel, point: Point) -> Array | None:
-    """Return how a sharp edge shifts the fixed effects β and widens their covariance.
+    """Return how strong skewness moves the mean of β's likelihood from its mode, and
+    widens its covariance.
 
     The result is (p, 1 + p): the shift, then a square root of the added covariance. It
     is None if there is no skewness or no fixed effect.

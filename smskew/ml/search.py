@@ -25,7 +25,7 @@ from smskew.parameters.covariance.model import CovarianceModel
 
 @dataclass(frozen=True)
 class Search:
-    """The search for a likelihood's highest peak from many starts, with its settings.
+    """The multi-start search for a likelihood's global maximum, with its settings.
 
     In its methods, ``final`` marks a round that must converge tightly, and ``extras``
     are further batches of starts.
@@ -43,16 +43,19 @@ class Search:
     def objective(
         self, likelihood: Likelihood, panel: Panel, about: Point
     ) -> Objective:
-        """Return the function to maximise, in coordinates centred on a given point."""
+        """Return the log-likelihood to maximise, with this search's REML and penalty.
+
+        It takes unconstrained parameters that are centred on the values ``about``.
+        """
         coords = SearchCoordinates(likelihood.spec, about, self.penalty, self.reach)
         return likelihood.objective(coords, panel, self.reml)
 
     def run(
         self, likelihood: Likelihood, panel: Panel, extra: Point | None = None
     ) -> Peaks:
-        """Run the full search, and return the distinct peaks, the highest first.
+        """Maximise from many starting values, and return the local maxima, best first.
 
-        ``extra`` is a batch of starts to try beside the search's own.
+        ``extra`` holds starting values to try beside the search's own.
         """
         starts = likelihood.starts(panel, self)
         extras = ([] if extra is None else [extra]) + starts.nested()
@@ -64,9 +67,10 @@ class Search:
         return peaks.objective.polished(peaks, self.maxiter, self.monitor)
 
     def rerun(self, likelihood: Likelihood, panel: Panel, earlier: Point) -> Peaks:
-        """Return the peaks, starting near ``earlier``, the only peak of similar data.
+        """Return the likelihood's local maxima, starting near a similar data set's fit.
 
-        That may spare most starts. If it leaves any doubt, the full search runs.
+        ``earlier`` was that data set's only maximum, so it may spare most starting
+        values. If it leaves any doubt, the full search runs.
         """
         starts = likelihood.starts(panel, self)
         if batches := starts.beside(earlier[0]):
@@ -76,11 +80,11 @@ class Search:
         return self.run(likelihood, panel, earlier)
 
     def maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
-        """Return the peaks of a full search with no penalty and no progress shown."""
+        """Return the local maxima that a full, silent, unpenalised search finds."""
         return replace(self, penalty=None, monitor=None).run(likelihood, panel)
 
     def rough_maxima(self, likelihood: Likelihood, panel: Panel) -> Peaks:
-        """Return the peaks of a silent, loosely converged search, to use as starts."""
+        """Return loosely converged local maxima, for use as starting values."""
         return replace(self, monitor=None, passed_over=[])._explore(
             likelihood, panel, [], final=False
         )
@@ -93,10 +97,11 @@ class Search:
         final: bool,
         race: float = np.inf,
     ) -> Peaks:
-        """Climb by Newton's method from given starts, and return the distinct peaks.
+        """Run Newton's method from given starting values, and return the local maxima.
 
-        Degenerate peaks are passed over where possible. After the first few steps, a
-        start in the lower half that is more than ``race`` behind the leader is dropped.
+        Degenerate maxima are passed over where possible. ``final`` asks for tight
+        convergence. After the first few steps, a start in the lower half whose log-
+        likelihood is more than ``race`` below the best is dropped.
         """
         spec = likelihood.spec
         starts = Point.join(batches)
@@ -123,7 +128,13 @@ class Search:
     def _explore(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        """Run the rounds of the search that suit the data, and return the peaks."""
+        """Find the likelihood's local maxima by the strategy that suits the data's
+        size.
+
+        It searches directly, through a sample of the subjects, or on whitened data.
+        ``extras`` are further starting values, and ``final`` asks for tight
+        convergence.
+        """
         starts = likelihood.starts(panel, self)
         stage = self._from_scratch
         if panel.n_subjects > 2 * tuning.SAMPLE and not starts.needs_all_subjects:
@@ -136,9 +147,11 @@ class Search:
     def _from_scratch(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        """Return the peaks of the first two rounds of starts, without any shortcut.
+        """Return the local maxima from two rounds of starting values, with no shortcut.
 
-        Skewed effects usually start from the peaks of the model with symmetric ones.
+        Skewed effects usually start from the maxima of the model with symmetric ones.
+        ``extras`` are further starting values, and ``final`` asks for tight
+        convergence.
         """
         spec = likelihood.spec
         starts = likelihood.starts(panel, self)
@@ -158,7 +171,11 @@ class Search:
     def _again(
         self, likelihood: Likelihood, peaks: Peaks, starts: list[Point], final: bool
     ) -> Peaks:
-        """Climb from further starts and the best peaks so far, and return the peaks."""
+        """Maximise again from new starting values and the best maxima so far,
+        ``peaks``.
+
+        Return the updated local maxima. ``final`` asks for tight convergence.
+        """
         if not starts:
             return peaks
         panel = peaks.objective.panel
@@ -177,10 +194,12 @@ class Search:
     def _on_whitened_data(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        """Return the peaks of a search that mostly holds the errors' covariance fixed.
+        """Find the local maxima while mostly holding the errors' covariance fixed.
 
         The covariance is first estimated under symmetric effects. The other parameters
-        are searched on data whitened by it, and a last climb frees them all.
+        are searched on data whitened by it, and a last maximisation frees them all.
+        ``extras`` are further starting values, and ``final`` asks for tight
+        convergence.
         """
         spec = likelihood.spec
         batches = []
@@ -202,9 +221,11 @@ class Search:
     def _through_a_sample(
         self, likelihood: Likelihood, panel: Panel, extras: list[Point], final: bool
     ) -> Peaks:
-        """Search a sample of the subjects, then climb from its peaks on all of them.
+        """Find local maxima on a sample of the subjects, then refine them on all the
+        data.
 
-        Returns the peaks for all the subjects.
+        ``extras`` are further starting values, and ``final`` asks for tight
+        convergence.
         """
         spec = likelihood.spec
         count = panel.n_subjects
@@ -236,11 +257,11 @@ class Search:
 
 
 def _degenerate(objective: Objective, ends: Evaluation, sigma: float) -> Array:
-    """Return a mask of the climbs that ended on a spurious peak, or ran towards σ = 0.
+    """Return a mask of the optimiser's runs that ended on a spurious maximum or σ ≈ 0.
 
     A mixture's likelihood is infinite where its narrow part fits a few subjects
     exactly, and very high where it nearly does. That is no estimate, so the highest
-    proper peak is preferred. ``sigma`` is the errors' scale σ at the start.
+    proper maximum is preferred. ``sigma`` is the errors' scale σ at the start.
     """
     spec = objective.coords.spec
     count = objective.panel.n_subjects

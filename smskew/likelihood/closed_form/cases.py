@@ -30,10 +30,12 @@ _CASES = 4000
 
 @dataclass(frozen=True)
 class MixtureOfCases:
-    """The predictive distribution of rows that are each a mixture plus a normal.
+    """The predictive distribution of new rows, averaged over a shared effect, such as a
+    site's.
 
-    A case is one part of a row's mixture: a closed-form forecast at one value of the
-    effects of its subject's level. Each row's cases are consecutive.
+    A row is a finite mixture plus an independent normal variable. A "case" is one
+    component: a closed-form forecast at one value of the shared effect. Each row's
+    cases are consecutive.
     """
 
     cases: ClosedFormPredictive
@@ -47,13 +49,21 @@ class MixtureOfCases:
     extra: Array
 
     def _averaged(self, values: Array) -> Array:
-        """Return each row's average of its cases' values, weighted by their shares."""
+        """Return each row's probability-weighted mean of its mixture components'
+        values.
+        """
         return np.bincount(self.owner, self.share * values, len(self.extra))
 
     def mean(self) -> Array:
+        """Return each new row's predictive mean, over its mixture's components."""
         return self._averaged(self.cases.mean() + self.shift)
 
     def variance(self) -> Array:
+        """Return each new row's predictive variance; inf where none exists.
+
+        It adds the variances within and between the mixture's components, and that of
+        an independent normal term.
+        """
         within = self._averaged(self.cases.variance())
         with np.errstate(invalid="ignore"):
             apart = self.cases.mean() + self.shift - self.mean()[self.owner]
@@ -62,13 +72,13 @@ class MixtureOfCases:
 
     @property
     def _is_normal(self) -> bool:
-        """Whether every row has a single case, and that case is normal."""
+        """Whether each row's predictive mixture is just one normal distribution."""
         latent = self.cases.latent
         has_one_case = len(self.owner) == len(self.extra)
         return has_one_case and latent.tail.is_normal and latent.a is None
 
     def quantiles(self, probabilities: Array) -> Array:
-        """Return each row's quantiles, (rows, probabilities)."""
+        """Return each new row's predictive quantiles, (rows, probabilities)."""
         if self._is_normal:
             spreads = np.sqrt(self.variance())[:, None]
             return self.mean()[:, None] + spreads * special.ndtri(probabilities)
@@ -85,7 +95,7 @@ class MixtureOfCases:
         return np.concatenate(parts, axis=1).T
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw ``count`` normal distributions whose equal mixture stands for each row.
+        """Draw ``count`` normals whose equal mixture approximates each row's forecast.
 
         Return their means and standard deviations, (2, count, rows).
         """
@@ -102,10 +112,11 @@ class MixtureOfCases:
         return np.split(np.arange(count), range(size, count, size))
 
     def _weights(self, at: slice) -> tuple[Array, Array]:
-        """Return a quadrature rule for the posterior weight u of the cases ``at``.
+        """Return a quadrature rule over the posterior of the latent mixing weight u.
 
-        The two arrays are ``√u`` at the nodes and the nodes' shares, each (cases,
-        nodes).
+        There is one for each of the forecast's mixture components in the slice ``at``.
+        The two arrays are ``√u`` at the nodes and the nodes' probabilities,
+        (components, nodes).
         """
         latent = self.cases.latent
         n = latent.n[at]
@@ -121,10 +132,12 @@ class MixtureOfCases:
     def _components(
         self, rows: Indices, count: int, offsets: Array, power: float
     ) -> tuple[Array, Array, Array]:
-        """Return the means, spreads and shares of some rows' normals, (count, rows).
+        """Approximate some rows' predictive distributions by ``count`` normals each.
 
-        Pairs of a case and a weight are sampled in proportion to their share raised to
-        ``power``. The two ``offsets`` shift the lattice.
+        Return their means, standard deviations and mixing probabilities, (count, rows).
+        Pairs of a mixture component and a latent weight u are sampled on a quasi-random
+        lattice, in proportion to their probability raised to ``power``. The two
+        ``offsets`` shift the lattice.
         """
         starts = np.searchsorted(self.owner, np.append(rows, rows[-1] + 1))
         at = slice(starts[0], starts[-1])

@@ -21,13 +21,17 @@ Centre = tuple[Array, Array, Array]
 
 
 class Differenced:
-    """The map from any coordinates to ``[coefficients | Γ | δ]``, by differences.
+    """The finite-difference derivatives of the model's parameters in the optimiser's.
 
-    It holds the map's values and Jacobian at B points. Γ is the effects' dispersion
-    over σ², and δ is their skewness over σ.
+    The model's are the regression coefficients over σ, and the random effects'
+    dispersion Γ = D/σ² and skewness δ = Δ/σ. It holds their values and Jacobian at B
+    parameter vectors, for the chain rule.
     """
 
     def __init__(self, coords: Parameterization, x: Array, steps: Array) -> None:
+        """Difference the model's parameters in the unconstrained ones, by ``steps``
+        about ``x``.
+        """
         self._stencil = Stencil(x[:, coords.inner], steps[:, coords.inner])
         points = self._stencil.points()
         spec = coords.spec
@@ -41,10 +45,12 @@ class Differenced:
         self.penalty = self._penalty[:, 0], self._stencil.first(self._penalty)
 
     def bend(self, gradient: Array) -> Array:
-        """Return what the map's curvature adds to the Hessian, (B, inner, inner).
+        """Return the chain rule's second-order term of the log-likelihood's Hessian.
 
-        It is the Hessian of the map's values times ``gradient``, the log-likelihood's
-        gradient in those values, less the Hessian of the penalty.
+        It is the Hessian of each model parameter in the optimiser's unconstrained ones,
+        by finite differences, times the log-likelihood's ``gradient`` in that
+        parameter, summed, less the Hessian of the penalty. The shape is (B, inner,
+        inner).
         """
         rise = self._values - self._values[:, :1]
         return self._stencil.second(
@@ -53,7 +59,9 @@ class Differenced:
 
 
 class _Constants(NamedTuple):
-    """The parts of the polynomial map that are the same at every point."""
+    """The fixed index arrays and Jacobian terms of the map from the optimiser's
+    unconstrained parameters to the model's.
+    """
 
     #: The row of each free entry of the effects' factor M.
     rows: Indices
@@ -67,7 +75,11 @@ class _Constants(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _constants(coords: SearchCoordinates) -> _Constants:
-    """Return the parts of the polynomial map that are the same at every point."""
+    """Return the fixed index arrays and Jacobian terms of the map from the optimiser's
+    unconstrained parameters to the model's.
+
+    They do not depend on the parameters' values, so they are cached for the chain rule.
+    """
     spec = coords.spec
     (rows, columns) = coords.effects.coordinates.factor_entries
     q = spec.q
@@ -87,11 +99,12 @@ def _constants(coords: SearchCoordinates) -> _Constants:
 
 
 class Polynomial:
-    """The map from the search's coordinates to ``[coefficients | Γ | δ]``, exactly.
+    """The exact derivatives of the model's parameters in the optimiser's.
 
-    It serves where the coordinates hold the entries of ``M = [L δ]``. Then the effects'
-    dispersion is ``Γ = MM'``, and the rest is linear in 1/σ, in the skewness δ, and in
-    δ times the mean that centring removes. That mean depends on the tail alone.
+    The model's are the regression coefficients over σ, and the random effects'
+    dispersion Γ and skewness δ. It serves where the optimiser's hold the entries of ``M
+    = [L δ]``. Then ``Γ = MM'``, and the rest is linear in 1/σ, in δ, and in δ times the
+    mean that centring removes. That mean depends on the tail alone.
     """
 
     #: Whether δ is a column of ``M``.
@@ -100,6 +113,11 @@ class Polynomial:
     def __init__(
         self, coords: SearchCoordinates, inner: Array, tail: TailStencil
     ) -> None:
+        """Compute the model's parameters and their Jacobian in the optimiser's.
+
+        Each row of ``inner`` holds the optimiser's values for 1/σ, the effects and the
+        tail.
+        """
         spec = coords.spec
         self._constants = _constants(coords)
         rows, columns, linear, by_mean = self._constants
@@ -137,10 +155,11 @@ class Polynomial:
         self.penalty = np.zeros(len(inner)), np.zeros(inner.shape)
 
     def bend(self, gradient: Array) -> Array:
-        """Return what the map's curvature adds to the Hessian, (B, inner, inner).
+        """Return the chain rule's second-order term of the log-likelihood's Hessian.
 
-        It is the Hessian of the map's values times ``gradient``, the log-likelihood's
-        gradient in those values.
+        It is the Hessian of each model parameter in the optimiser's unconstrained ones,
+        times the log-likelihood's ``gradient`` in that parameter, summed. The shape is
+        (B, inner, inner).
         """
         rows, _, linear, by_mean = self._constants
         by_gamma = gradient[:, self._gamma].reshape(self.centre[1][:, 0].shape)
@@ -157,7 +176,7 @@ class Polynomial:
 
 
 class Angular(Polynomial):
-    """The map to ``[coefficients | Γ | δ]`` from a penalised search's coordinates.
+    """The derivatives of the model's parameters in those of a penalised optimiser.
 
     There the effects' dispersion is ``Γ = LL'``, and any skewness is ``δ = Lw`` for a
     ``w`` in the unit ball. Only ``w`` and the penalty are differenced, in the angles
@@ -167,6 +186,9 @@ class Angular(Polynomial):
     _has_skew = False
 
     def __init__(self, coords: SearchCoordinates, x: Array, tail: TailStencil) -> None:
+        """Compute the model's parameters, the penalty and their first derivatives at
+        unconstrained parameters ``x``, which give the skewness as angles.
+        """
         inner = x[:, coords.inner].copy()
         count = coords.effects.n_entries
         q = coords.spec.q * coords.spec.skewed
@@ -201,6 +223,12 @@ class Angular(Polynomial):
         self.penalty[1][:, self._rest] = around.first(self._penalties)
 
     def bend(self, gradient: Array) -> Array:
+        """Return the chain rule's second-order term of the log-likelihood's Hessian,
+        where the optimiser holds the skewness as angles.
+
+        It is the Hessian of each model parameter in the optimiser's, times the log-
+        likelihood's ``gradient`` in that parameter, summed, less the penalty's Hessian.
+        """
         result = self._chain @ super().bend(gradient) @ transposed(self._chain)
         pull = self._by_skew @ gradient[..., None]
         (rows, columns) = self._entries

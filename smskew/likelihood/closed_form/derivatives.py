@@ -29,10 +29,11 @@ from smskew.numerics.stencil import Stencil
 
 @dataclass(frozen=True)
 class Weights:
-    """The derivatives of each subject's log kernel in three forms, each (B, 1, N).
+    """The derivatives of each subject's log density in three quadratic forms, (B, 1,
+    N).
 
-    The forms are ``m = e'Pe``, ``s = d'Pe`` and ``r = d'Pd``. The last two are None for
-    symmetric effects.
+    They are ``m = e'V⁻¹e``, ``s = d'V⁻¹e`` and ``r = d'V⁻¹d``, for residuals e,
+    dispersion V and skewness vector d. The last two are None for symmetric effects.
     """
 
     m: Array
@@ -40,7 +41,9 @@ class Weights:
     r: Array | None = None
 
     def times(self, shares: Array | None) -> "Weights":
-        """Return the derivatives times each subject's share; None leaves them alone."""
+        """Return the derivatives times a case weight per subject, if ``shares`` is
+        given.
+        """
         if shares is None:
             return self
         return Weights(*(v * shares for v in vars(self).values() if v is not None))
@@ -48,7 +51,7 @@ class Weights:
 
 @dataclass(frozen=True)
 class TailStencil:
-    """A tail's parameters at the T points of a stencil in its coordinates."""
+    """A heavy tail's parameters, such as ν, at T finite-difference points."""
 
     tail: Tail
     stencil: Stencil
@@ -56,10 +59,12 @@ class TailStencil:
     log_unit: Array  # (B, T)
 
     def moments(self, n: Array, forms: Forms) -> Moments:
-        """Return each subject's log kernel and posterior moments, each (B, T, N).
+        """Return each subject's posterior moments of its latent mixing weight u, at
+        each of T finite-difference values of the tail's parameters, (B, T, N).
 
-        The subject's weight is measured in the tail's unit. ``n`` holds the subjects'
-        numbers of rows, and the forms are (B, ...).
+        They come with the posterior's log normalising constant, and u is relative to a
+        typical weight. ``n`` holds the numbers of rows, and ``forms`` the quadratic
+        forms.
         """
         m = forms.mahalanobis[:, None]
         a = forms.skew_argument
@@ -80,10 +85,11 @@ class TailStencil:
 
 
 class ChunkDerivatives:
-    """A chunk's log-likelihood, less its constant, and derivatives at B points.
+    """A batch of subjects' log-likelihood and derivatives, at B sets of parameters.
 
-    The derivatives are in the natural vector that the module describes, of length K.
-    ``forms`` has the axes (B, S, ...) of the correlation's stencil.
+    The K derivatives are in the model's own parameters (β/σ, 1/σ, the effects'
+    dispersion and skewness, tail, error covariance). ``forms`` has axes (B, S, ...),
+    for S finite-difference points in the error covariance.
     """
 
     def __init__(
@@ -108,11 +114,12 @@ class ChunkDerivatives:
             self.weights = Weights(self.weights.m, mills * self.a_s, mills * self.a_r)
 
     def value(self) -> Array:
-        """Return the chunk's log-likelihood, less its constant, (B,)."""
+        """Return these subjects' log-likelihood, (B,), omitting ``−½ log 2πσ²``."""
         return (self.moments.log_kernel[:, 0] - self.centre.logdet / 2).sum(axis=-1)
 
     def _linearised(self) -> Array:
-        """Return how each log density changes on the covariance's stencil.
+        """Return the change in each subject's log density at the S finite-difference
+        points of the error covariance's parameters.
 
         The change, (B, S, N), is to first order in ``log|V|`` and the quadratic forms.
         """
@@ -129,7 +136,7 @@ class ChunkDerivatives:
         return total
 
     def scores(self) -> Array:
-        """Return the gradient of each subject's log density, (B, K, N)."""
+        """Return each subject's score in the model's K parameters, (B, K, N)."""
         parts = [
             _pull_back(self.forms, self.weights, outer, self.unit)[:, 0],
             self.tail.first(self.moments.log_kernel),
@@ -138,9 +145,10 @@ class ChunkDerivatives:
         return np.concatenate(parts, axis=1)
 
     def totals(self, shares: Array | None = None) -> tuple[Array, Array]:
-        """Return the gradient, (B, K), and Hessian, (B, K, K), summed over subjects.
+        """Return the log-likelihood's gradient, (B, K), and Hessian, (B, K, K).
 
-        ``shares`` weighs the subjects, if it is given.
+        They are summed over the subjects, with ``shares`` as case weights if it is
+        given.
         """
 
         def total(values: Array) -> Array:
@@ -172,10 +180,12 @@ class ChunkDerivatives:
         return gradient, hessian
 
     def _through_the_kernel(self, tail: slice, shares: Array | None) -> Array:
-        """Return the part of the Hessian that comes from the log kernel's curvature.
+        """Return the Hessian's terms from the log density's curvature in its quadratic
+        forms, such as the Mahalanobis distance.
 
-        It is a sum of products of the forms' first derivatives, (B, K, K). ``tail`` is
-        the tail's place in the natural vector.
+        By the chain rule they are products of the forms' gradients, (B, K, K). ``tail``
+        locates the tail's parameters among the K, and ``shares`` holds any case
+        weights.
         """
         moments = self.moments
         size = tail.stop + self.correlation.size
@@ -210,7 +220,11 @@ class ChunkDerivatives:
         return product + product.swapaxes(1, 2)
 
     def _of_distance(self, tail: slice, size: int) -> Array:
-        """Return the gradient of each squared Mahalanobis distance, (B, K, N)."""
+        """Return the gradient of each squared Mahalanobis distance, (B, K, N).
+
+        ``size`` is the number K of parameters, and ``tail`` locates the tail's among
+        them.
+        """
         residual = self.centre.residual
         w = self.centre.w
         batch, k, count = residual.shape
@@ -221,9 +235,11 @@ class ChunkDerivatives:
         return result
 
     def _of_skewness(self, s: Array | None, r: Array, tail: slice, size: int) -> Array:
-        """Return ``s`` times the gradient of d'Pe plus ``r`` times that of d'Pd.
+        """Return ``s·∇(d'V⁻¹e) + r·∇(d'V⁻¹d)``, for the skewness part of the Hessian.
 
-        The result is (B, K, N). An ``s`` of None counts as zero.
+        e is a subject's residuals, V their dispersion and d their skewness vector. The
+        gradients, (B, K, N), are in the ``size`` model parameters, among which ``tail``
+        locates the tail's. An ``s`` of None counts as zero.
         """
         forms = self.forms
         (q, k) = self.centre.cross.shape[1:3]
@@ -259,11 +275,12 @@ def _pull_back(
     product: Callable[[Array, Array], Array],
     unit: Array,
 ) -> Array:
-    """Return the gradient in the coefficients, Γ and δ at fixed weights, (B, S, K, N).
+    """Return the log density's gradient in the regression coefficients and the random
+    effects' dispersion and skewness, by the chain rule, (B, S, K, N).
 
-    Γ is the effects' dispersion and δ their skewness. ``product`` is ``outer`` for each
-    subject's gradient, or ``_summed`` for their total, with an N of 1. ``unit`` is the
-    weight of each subject's ``log|V|``.
+    ``weights`` holds its derivatives in the quadratic ``forms``. ``product`` is
+    ``outer`` for each subject's gradient, or ``_summed`` for their total, with an N of
+    1. ``unit`` is each subject's case weight, for its ``log|V|``.
     """
     q = forms.q
     w = forms.w
@@ -290,6 +307,8 @@ def trace_products(precision: Array, other: Array) -> Array:
     """Return ``Σ tr(E₁·A·E₂·M)`` over subjects, for all unit matrices E₁ and E₂.
 
     A is ``precision`` and M is ``other``, each (B, q, q, N). The result is (B, q², q²).
+
+    These are the trace terms of a Hessian in the entries of the effects' dispersion.
     """
     batch, q = other.shape[:2]
     sums = (merge(precision) @ merge(other).swapaxes(1, 2)).reshape(batch, q, q, q, q)
@@ -297,11 +316,12 @@ def trace_products(precision: Array, other: Array) -> Array:
 
 
 def _curvature(forms: Forms, weights: Weights, width: int, unit: Array) -> Array:
-    """Return the part of the Hessian that comes from the forms' own curvature.
+    """Return the log-likelihood Hessian's terms from the second derivatives of
+    ``log|V|`` and the quadratic forms in V⁻¹.
 
-    It sums the second derivatives of ``log|V|`` and the three quadratic forms at fixed
-    ``weights``, in the coefficients, Γ and δ, (B, width, width). ``unit`` is the weight
-    of each subject's ``log|V|``.
+    ``weights`` holds the log density's derivatives in those forms, and ``unit`` each
+    subject's case weight. The result is (B, width, width), in the regression
+    coefficients and the random effects' dispersion and skewness.
     """
     q = forms.q
     w = forms.w

@@ -32,7 +32,9 @@ class EffectsGivenData:
 
     @classmethod
     def of(cls, spec: Specification, chunk: Chunk, point: Point) -> EffectsGivenData:
-        """Return the distribution of the effects of one chunk's subjects."""
+        """Return the posterior distribution of a batch of subjects' random effects,
+        given their responses and the parameter values ``point``.
+        """
         forms = forms_at(spec, chunk, point)
         prior = point.dispersion
         explained = np.einsum("ab,bcn->acn", prior, prior @ forms.precision)
@@ -47,7 +49,12 @@ class EffectsGivenData:
         return cls(prior @ forms.w, prior[..., None] - explained, loading, latent)
 
     def draw(self, rng: np.random.Generator, point: Point) -> tuple[Array, Array]:
-        """Draw each subject's uncentred effects, (q, N), and its weight, (N,)."""
+        """Draw each subject's random effects and latent mixing weight u, given its
+        data.
+
+        The effects, (q, N), are over σ and not yet centred at mean zero. The weights
+        are (N,).
+        """
         latent = self.latent
         weight = latent.tail.sample_posterior(
             rng, latent.n, latent.m, latent.a, latent.values
@@ -103,24 +110,26 @@ class ClosedFormPredictive:
         return cls(centre, dispersion, loading, latent)
 
     def mean(self) -> Array:
-        """Return each row's mean, (rows,)."""
+        """Return each new row's predictive mean, (rows,)."""
         return self.centre + self.latent.shift(self.loading)
 
     def variance(self) -> Array:
-        """Return each row's variance, (rows,), which is inf where none exists."""
+        """Return each new row's predictive variance, (rows,); inf where none exists."""
         return np.maximum(self.latent.covariance(self.dispersion, self.loading**2), 0)
 
     def quantiles(self, probabilities: Array) -> Array:
-        """Return each row's quantiles, (rows, len(probabilities))."""
+        """Return each new row's predictive quantiles, (rows, len(probabilities))."""
         spread = np.sqrt(self.dispersion)
         slant = self.loading / np.maximum(spread, 1e-300)
         standard = self.latent.quantiles(slant, probabilities)
         return self.centre[:, None] + spread[:, None] * standard
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
-        """Draw ``count`` normal distributions whose equal mixture stands for each row.
+        """Draw ``count`` normals whose equal mixture approximates each row's forecast.
 
-        Return their means and standard deviations, (2, count, rows).
+        Each is the new row's distribution given a posterior draw of its subject's
+        mixing weight and skewing variable. Return their means and sds, (2, count,
+        rows).
         """
         latent = self.latent
         ones = np.ones((count, 1))

@@ -20,14 +20,17 @@ from smskew.parameters import Parameterization, Point, SearchCoordinates
 
 
 class Expansion:
-    """The map from coordinates to the natural vector, to second order at B points.
+    """The chain rule, to second order, from the model's parameters to the optimiser's.
 
-    The closed form is differentiated in the natural vector. That holds the
-    coefficients, the effects' dispersion Γ and their skewness δ, and ends with the
-    coordinates of the tail and of the errors' covariance.
+    The closed-form log-likelihood is differentiated in the model's own parameters (β/σ,
+    1/σ, the effects' dispersion and skewness, tail, error covariance). This holds their
+    values and derivatives at B vectors of the optimiser's unconstrained ones.
     """
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
+        """Compute the model's parameters and their Jacobian, for the chain rule, at
+        each row of the optimiser's unconstrained parameters ``x``.
+        """
         spec = coords.spec
         at = coords.at
         is_polynomial = coords.is_polynomial
@@ -67,13 +70,20 @@ class Expansion:
         self.at_algebra: slice | Array = slice(width)
 
     def forms(self, chunk: Chunk) -> Forms:
-        """Return a chunk's quadratic forms on the covariance's stencil, (B, S, ...)."""
+        """Return a batch of subjects' quadratic forms in V⁻¹, for the log-likelihood.
+
+        V is a subject's marginal dispersion matrix. The axes are (B parameter vectors,
+        S finite-difference points in the error covariance's parameters, ...).
+        """
         skew = self.coords.spec.effects.skew_or_none(self.skew)
         reduced = reduce(chunk, self.covariance_points)
         return solve(reduced, self.coefficients, self.dispersion, skew)
 
     def terms(self, panel: Panel) -> Iterator[ChunkDerivatives]:
-        """Yield each chunk's log-likelihood, with derivatives in the natural vector."""
+        """Yield each batch of subjects' log-likelihood, with its derivatives in the
+        model's own parameters (β/σ, 1/σ, the effects' dispersion and skewness, tail,
+        error covariance).
+        """
         for chunk in panel.chunks:
             forms = self.forms(chunk)
             yield ChunkDerivatives(chunk.sizes, forms, self.tail, self.covariance)
@@ -81,9 +91,10 @@ class Expansion:
     def chain(
         self, value: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, Array, Array]:
-        """Carry a value, gradient and Hessian from the natural vector to coordinates.
+        """Convert a log-likelihood's gradient and Hessian from the model's own
+        parameters to the optimiser's unconstrained ones, by the chain rule.
 
-        The three are returned in that order, less the coordinates' penalty.
+        Return the value, gradient and Hessian, each less that of any penalty.
         """
         inner = self.coords.inner
         (penalty, slope) = self.inner.penalty
@@ -95,7 +106,8 @@ class Expansion:
 
 
 class VisitExpansion(Expansion):
-    """An expansion that treats the errors at the visits as further random effects.
+    """The chain rule to the optimiser's parameters, treating the errors at the visits
+    as further random effects.
 
     The visits follow the effects in the coefficients, in Γ and in δ. Only the errors'
     coordinates that do not act through the visits' covariance Σ remain at the end, so
@@ -103,6 +115,10 @@ class VisitExpansion(Expansion):
     """
 
     def __init__(self, coords: Parameterization, x: Array) -> None:
+        """Set up the chain rule at the optimiser's unconstrained parameters ``x``,
+        counting each entry of the errors' covariance over the visits as a model
+        parameter.
+        """
         super().__init__(coords, x)
         spec = coords.spec
         block = coords.spec.covariance
@@ -143,6 +159,11 @@ class VisitExpansion(Expansion):
         self.jacobian = jacobian
 
     def forms(self, chunk: Chunk) -> Forms:
+        """Return a batch of subjects' quadratic forms in V⁻¹, for the log-likelihood.
+
+        V is a subject's marginal dispersion matrix. The errors at each visit count as
+        further random effects, which gives exact derivatives in their covariance.
+        """
         none = np.zeros(0)
         x = self.covariance_points
         point = Point(
@@ -153,6 +174,12 @@ class VisitExpansion(Expansion):
     def chain(
         self, value: Array, gradient: Array, hessian: Array
     ) -> tuple[Array, Array, Array]:
+        """Convert a log-likelihood's gradient and Hessian from the model's own
+        parameters to the optimiser's unconstrained ones, by the chain rule.
+
+        The Hessian includes the curvature of the errors' covariance over the visits in
+        its parameters. Return the value, gradient and Hessian, less any penalty's.
+        """
         rise = self.mapped - self.mapped[:, :1]
         at_covariance = self.coords.at["covariance"]
         bend = self.map.second((rise @ gradient[:, self.at_mapped, None])[..., 0])
@@ -162,6 +189,9 @@ class VisitExpansion(Expansion):
 
 
 def expansion(coords: Parameterization, x: Array) -> Expansion:
-    """Return the expansion about ``x`` that suits the errors' covariance."""
+    """Return the chain rule from the model's parameters to the optimiser's, at ``x``.
+
+    An error covariance with many parameters over the visits gets a faster version.
+    """
     by_visit = coords.spec.covariance.visits is not None
     return (VisitExpansion if by_visit else Expansion)(coords, x)

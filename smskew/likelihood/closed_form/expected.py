@@ -17,9 +17,10 @@ from smskew.parameters import Parameterization
 
 
 def expected_information(coords: Parameterization, panel: Panel, x: Array) -> Array:
-    """Return the expected information of a symmetric family at ``x``, (size, size).
+    """Return the expected Fisher information of a symmetric family, (size, size).
 
-    The first ``p`` coordinates must move the fixed effects β alone.
+    ``x`` is the parameter vector in the parameterisation ``coords``. Its first ``p``
+    entries must move the fixed effects β alone.
     """
     spec = coords.spec
     steps = coords.steps(x[None])

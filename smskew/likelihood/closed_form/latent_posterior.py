@@ -26,7 +26,8 @@ _BATCH = 256
 
 @dataclass(frozen=True)
 class LatentPosterior:
-    """The posterior of the weight u and the skewing variable of M subjects.
+    """The posterior of M subjects' latent mixing weight u and half-normal skewing
+    variable.
 
     It depends on a subject's number of rows ``n``, its squared Mahalanobis distance
     ``m`` and its skew argument ``a``. Each is (M,), and is zero for a subject without
@@ -41,23 +42,39 @@ class LatentPosterior:
 
     @cached_property
     def log_kernel(self) -> Array:
-        """Each subject's log of the tail's kernel, which normalises its posterior."""
+        """The log normalising constant of each subject's posterior of its mixing weight
+        u.
+
+        It is ``log E[u^(n/2) exp(−um/2)·2Φ(√u·a)]`` over the prior of u, for n rows,
+        squared Mahalanobis distance m and skewness argument a.
+        """
         return self.tail.log_kernel(self.n, self.m, self.a, self.values)
 
     def weight(self, power: float = 1.0) -> Array:
-        """Return the posterior mean of a power of the weight; inf where none exists."""
+        """Return ``E(u^power | y)`` for each subject's latent mixing weight u.
+
+        u is the variable that makes the tail heavy. A moment that does not exist is
+        inf.
+        """
         return self.tail.moment(
             power, self.n, self.m, self.a, self.values, self.log_kernel
         )
 
     @cached_property
     def inflation(self) -> Array:
-        """The posterior mean of one over the weight, which multiplies dispersions."""
+        """Each subject's ``E(1/u | y)``, for the latent mixing weight u.
+
+        It is the factor by which a heavy tail inflates a dispersion into a variance.
+        """
         return self.weight(-1.0)
 
     @cached_property
     def pull(self) -> Array:
-        """The posterior mean of ``N/√u``, for the cut-off normal N and the weight u."""
+        """Each subject's ``E(N/√u | y)``, by which skewness shifts a posterior mean.
+
+        N is the standard normal, truncated below, behind the half-normal skewing
+        variable, and u is the latent mixing weight. It is zero for symmetric effects.
+        """
         if self.a is None:
             return np.zeros_like(self.m)
         return self.tail.mills_moment(
@@ -65,14 +82,21 @@ class LatentPosterior:
         )
 
     def shift(self, loading: Array) -> Array:
-        """Return what skewness adds to a mean, given the loadings ``k``, (..., M)."""
+        """Return what skewness adds to the posterior mean of a random effect or
+        forecast.
+
+        ``loading``, (..., subjects), is its coefficient on the half-normal skewing
+        variable.
+        """
         return loading * np.where(loading == 0, 0.0, self.pull)
 
     def covariance(self, dispersion: Array, loading_product: Array) -> Array:
-        """Return entries of a posterior covariance, (..., M); inf where none exists.
+        """Return entries of the posterior covariance of random effects or forecasts.
 
-        The arguments are the matching entries of the conditional dispersion Ω and of
-        the loadings' outer product ``kk'``.
+        ``dispersion`` holds those entries of the normal-theory conditional covariance,
+        and ``loading_product`` the products of the two quantities' coefficients on the
+        skewing variable. The result is (..., subjects), and inf where the tail is too
+        heavy.
         """
         exists = np.isfinite(self.inflation)
         result = dispersion * np.where(exists, self.inflation, 1.0)
@@ -82,10 +106,12 @@ class LatentPosterior:
         return np.where(exists | (dispersion == 0), result, np.inf)
 
     def quantiles(self, slant: Array, probabilities: Array) -> Array:
-        """Return the posterior quantiles of a standardised scalar, (M, probabilities).
+        """Return the posterior quantiles of a standardised forecast, (M,
+        probabilities).
 
-        The scalar is ``(x − centre)/√Ω``, where Ω is the conditional dispersion of
-        ``x``. ``slant`` is its loading on the skewing variable, ``k/√Ω``.
+        That is ``(x − centre)/√Ω``, where the centre and Ω are the normal-theory
+        conditional mean and variance of ``x``. ``slant`` is its coefficient on the
+        half-normal skewing variable, for each of the M subjects.
         """
         if self.a is None:
             closed = self.tail.symmetric_quantile(
@@ -102,10 +128,12 @@ class LatentPosterior:
         return np.concatenate(parts)[place.ravel()]
 
     def _integrate(self, cases: Array, probabilities: Array) -> Array:
-        """Return the quantiles of some distinct cases, by integrating their densities.
+        """Return standardised forecasts' quantiles, by integrating their densities.
 
-        Each row of ``cases`` holds n, m, a, the slant, the log kernel and the mean
-        weight. One more row's density is the ratio of the kernels with and without that
+        Each row of ``cases`` holds a subject's number of rows, squared Mahalanobis
+        distance and skewness argument, the forecast's coefficient on the skewing
+        variable, and the log normalising constant and mean of the mixing weight's
+        posterior. The density is the ratio of those constants with and without the new
         row.
         """
         n, m, a, slant, log_kernel, weight = cases.T[..., None]
@@ -118,7 +146,11 @@ class LatentPosterior:
         constant = np.log(spread) - log_kernel - LOG_2PI / 2
 
         def log_density(i: Indices, points: Array) -> Array:
-            """Return the log density of the cases ``i`` at standardised points."""
+            """Return the log predictive density of the forecasts ``i`` at ``points``.
+
+            The points are measured from each one's rough mean, in rough standard
+            deviations.
+            """
             z = centre[i] + spread[i] * points
             skew = (a[i] + slant[i] * z) / np.sqrt(1 - slant[i] ** 2)
             forms = n[i] + 1, m[i] + z * z, None if self.a is None else skew

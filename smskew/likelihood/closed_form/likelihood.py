@@ -30,15 +30,19 @@ from smskew.parameters import Parameterization, Point
 
 
 class ClosedForm(Likelihood):
-    """The likelihood of symmetric errors that share the random effects' weight.
-
-    Everything follows from a subject's quadratic forms and the tail's kernel.
+    """The closed-form likelihood of a model whose errors are symmetric, and share the
+    random effects' latent mixing weight.
     """
 
     is_skew_elliptical = True
     cost = Cost.FORMULA
 
     def why_no_expected_information(self, panel: Panel) -> str:
+        """Return why the expected Fisher information is unavailable, or "" if it is
+        not.
+
+        The reason ends a sentence: skewness, a tail with no formula, or too many rows.
+        """
         tail = self.spec.tail
         if self.spec.skewed:
             return "has no closed form for a skewed family"
@@ -47,6 +51,10 @@ class ClosedForm(Likelihood):
         return dense.why_not_dense(panel)
 
     def log_density(self, panel: Panel, points: Point) -> Array:
+        """Return each subject's marginal log-likelihood, in closed form.
+
+        The result is (sets of parameter values, subjects in label order).
+        """
         parts = [log_density(self.spec, chunk, points) for chunk in panel.chunks]
         return panel.by_subject(parts)
 
@@ -56,9 +64,13 @@ class ClosedForm(Likelihood):
     def _objective(
         self, coords: Parameterization, panel: Panel, reml: bool
     ) -> Objective:
+        """Build the closed-form log-likelihood function, with derivatives, that a fit
+        maximises in the parameterisation ``coords``.
+        """
         return ClosedFormObjective(coords, panel, reml)
 
     def starts(self, panel: Panel, search: Searcher) -> Starts:
+        """Return the supplier of starting values, for skewed or symmetric effects."""
         kind = SkewedStarts if self.spec.skewed else ClosedFormStarts
         return kind(self, panel, search)
 

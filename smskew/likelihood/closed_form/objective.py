@@ -21,7 +21,11 @@ from smskew.parameters import Point, Specification
 
 
 def log_density(spec: Specification, chunk: Chunk, point: Point) -> Array:
-    """Return the log density of each of a chunk's subjects, (..., N)."""
+    """Return the closed-form marginal log density of each of a batch of subjects.
+
+    The shape is (..., subjects), with the leading axes of the parameter values
+    ``point``.
+    """
     n = chunk.sizes
     (logdet, m, a) = distances(spec, chunk, point)
     kernel = spec.tail.log_kernel(n, m, a, unpack(point.tail[..., None, :]))
@@ -31,7 +35,7 @@ def log_density(spec: Specification, chunk: Chunk, point: Point) -> Array:
 def total_loglike(
     spec: Specification, panel: Panel, points: Point, reml: bool
 ) -> Array:
-    """Return the log-likelihood at a batch of points, (B,), restricted if ``reml``."""
+    """Return the closed-form log-likelihood (REML if ``reml``) per parameter set."""
     total = np.zeros(len(points))
     for chunk in panel.chunks:
         total += log_density(spec, chunk, points).sum(axis=-1)
@@ -39,9 +43,11 @@ def total_loglike(
 
 
 class ClosedFormObjective(Objective):
-    """The closed-form log-likelihood as a function of some coordinates.
+    """The closed-form log-likelihood, as a function of the optimiser's unconstrained
+    parameters.
 
-    Derivatives are taken in the natural vector, and chained to the coordinates.
+    Derivatives are taken in the model's own parameters, and converted by the chain
+    rule.
     """
 
     def _value(self, x: Array) -> Array:

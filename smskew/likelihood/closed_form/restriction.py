@@ -11,11 +11,11 @@ from smskew.parameters import Specification
 
 
 class Restriction:
-    """REML's term ``−½ log|M|`` and its derivatives, gathered chunk by chunk.
+    """REML's term ``−½ log|M|`` and its derivatives, summed over batches of subjects.
 
-    ``M = Σ X'PX`` is the fixed effects' information. With ``B = Z'PX``, a change ``E``
-    of the effects' dispersion Γ moves it by ``−Σ B'EB``. The chunks' forms have the
-    axes (B, S, ...) of the correlation's stencil.
+    ``M = Σ X'V⁻¹X`` is the fixed effects' information. With ``B = Z'V⁻¹X``, a change
+    ``E`` of the effects' dispersion Γ moves it by ``−Σ B'EB``. The quadratic forms have
+    axes (B, S, ...), for S finite-difference points in the error covariance.
     """
 
     def __init__(self, spec: Specification) -> None:
@@ -25,7 +25,7 @@ class Restriction:
         self.crosses: list[Array] = []
 
     def add(self, forms: Forms) -> None:
-        """Add one chunk's quadratic forms to the running sums."""
+        """Add a batch of subjects' X'V⁻¹X and Z'V⁻¹X to the sums behind REML's term."""
         fixed = slice(forms.q, -1)
         information = forms.weighted_gram()[..., fixed, fixed]
         self.information = self.information + information
@@ -34,15 +34,22 @@ class Restriction:
         self.crosses.append(forms.cross[:, 0].copy())
 
     def value(self, precision: Array) -> Array:
-        """Return REML's term at every point of the stencil, (B, S), given 1/σ."""
+        """Return what REML adds to the log-likelihood, given ``precision`` = 1/σ.
+
+        The shape is (B parameter sets, S finite-difference points in the error
+        covariance).
+        """
         return term_from(self.spec, self.information, precision)
 
     def add_derivatives(
         self, precision: Array, correlation: Stencil, gradient: Array, hessian: Array
     ) -> None:
-        """Add the derivatives of REML's term to ``gradient`` and ``hessian``, in place.
+        """Add the derivatives of REML's ``−½ log|X'V⁻¹X|`` to ``gradient`` and
+        ``hessian``.
 
-        Both are in the natural vector. ``precision`` is 1/σ.
+        Both are changed in place, and are in the model's own parameters (β/σ, 1/σ, the
+        effects' dispersion and skewness, tail, error covariance). ``precision`` is 1/σ,
+        and ``correlation`` takes finite differences in the error covariance.
         """
         p = self.spec.p
         q = self.crosses[0].shape[1]

@@ -20,12 +20,14 @@ from smskew.parameters import Point
 
 
 class ClosedFormStarts(Starts):
-    """The starts of a closed form, to which ``SkewedStarts`` adds skewed ones.
+    """The starting values for maximising a closed-form likelihood.
 
-    Climbs are cheap here, so a small study gets many.
+    Maximising is cheap here, so a small study gets many. ``SkewedStarts`` adds skewed
+    ones.
     """
 
     def __init__(self, likelihood: Likelihood, panel: Panel, search: Searcher) -> None:
+        """Choose the search's rounds and shortcuts from the data's and model's size."""
         super().__init__(likelihood, panel, search)
         spec = likelihood.spec
         self._few = panel.n_subjects <= tuning.FEW
@@ -37,26 +39,41 @@ class ClosedFormStarts(Starts):
             self.race = tuning.CLOSE
 
     def nested(self) -> list[Point]:
+        """Return nested models' estimates as starting values, for very few subjects."""
         if self.panel.n_subjects > tuning.VERY_FEW or self.whitens_first:
             return []
         return self._simpler_peaks()
 
     def _simpler_peaks(self) -> list[Point]:
-        """Return the best peak of each simpler model that is worth searching."""
+        """Return the estimates under each simpler correlation, as starting values."""
         return self._simpler_correlation_peaks()
 
     def symmetric(self) -> list[Point]:
+        """Return crude least-squares and EM estimates, as the first starting values."""
         return [rough_fits(self.spec, self.panel)]
 
     def second(self, peaks: Peaks) -> list[Point]:
+        """Return second-round starting values, fitted to subsets of the subjects.
+
+        The subsets are chosen at the best of the local maxima ``peaks``. Only a
+        symmetric, heavy-tailed model with few subjects gets any.
+        """
         return self._subsets(peaks) if self.has_second_round else []
 
     def last(self, peaks: Peaks) -> list[Point]:
+        """Return starting values with other tail parameters, if those of the best local
+        maximum lie at a boundary of their range.
+        """
         tail = self.spec.tail
         at_edge = tail.edge(tail.coordinates(peaks.points(1).tail[0]))
         return self._off_the_ridge(peaks) if at_edge else []
 
     def across_zero(self, peaks: Peaks) -> list[Point]:
+        """Return a skewed starting value if the best fit stalled at zero skewness.
+
+        Its direction comes from the predicted effects' third moments. A penalised
+        search gets none.
+        """
         # The log-likelihood is cubic in Δ there, so a climb from the wrong side stops
         # at zero, and may pass one that was still creeping up the right side.
         best = peaks.points(1)[0]
@@ -66,13 +83,18 @@ class ClosedFormStarts(Starts):
         return [SymmetricFit(self.spec, self.panel, best).by_third_moments(1)]
 
     def _subsets(self, peaks: Peaks) -> list[Point]:
-        """Return rough fits to subsets of the subjects, chosen at the highest peak."""
+        """Return starting values fitted to subsets of subjects, the rest being
+        outliers.
+
+        The subsets are chosen at the best of the local maxima ``peaks``.
+        """
         return [subset_fits(self.spec, self.panel, peaks.points(1)[0])]
 
     def _off_the_ridge(self, peaks: Peaks) -> list[Point]:
-        """Return the highest peak with the best few other values of its tail.
+        """Return starting values: the best local maximum with other tail parameters.
 
-        They are needed where the tail is at an edge too flat for a climb to leave.
+        The three with the highest likelihood are kept. They are needed where the tail's
+        parameters are at a boundary too flat for Newton's method to leave.
         """
         tails = self.spec.tail.restarts()
         objective = peaks.objective
@@ -83,7 +105,9 @@ class ClosedFormStarts(Starts):
         return [points[np.argsort(-heights)[:3]]]
 
     def _simpler_correlation_peaks(self) -> list[Point]:
-        """Return each simpler correlation's best peak, as a point of this model."""
+        """Fit each simpler correlation structure, and return its estimates as starting
+        values for this model.
+        """
         starts = []
         covariance = self.spec.covariance
         for simpler, place in covariance.simpler():
@@ -97,12 +121,17 @@ class ClosedFormStarts(Starts):
 
 
 class SkewedStarts(ClosedFormStarts):
-    """The starts of a closed form whose random effects are skewed."""
+    """The starting values for a closed-form likelihood with skewed random effects."""
 
     def _simpler_peaks(self) -> list[Point]:
+        """Return estimates under a normal tail and simpler correlations, as starts."""
         return self._normal_tail_peak() + self._simpler_correlation_peaks()
 
     def skewed(self, symmetric: Peaks) -> list[Point]:
+        """Return starting values made by skewing the symmetric model's best maxima.
+
+        Up to four are each skewed in several directions, both moderately and extremely.
+        """
         peaks = symmetric.points(4)
         starts = []
         for j in range(len(peaks)):
@@ -113,12 +142,22 @@ class SkewedStarts(ClosedFormStarts):
         return starts
 
     def second(self, peaks: Peaks) -> list[Point]:
+        """Return second-round starting values near the best local maxima, ``peaks``.
+
+        They try other tail parameters, more directions of skewness, and infinite
+        skewness. Only a study with few subjects gets any.
+        """
         if not self._few:
             return []
         sources = self._other_mixtures, self._more_directions, self._edge_beside
         return [batch for source in sources for batch in source(peaks)]
 
     def beside(self, earlier: Point) -> list[Point]:
+        """Return starting values for a refit: ``earlier``, and two with other skewness.
+
+        ``earlier`` is the only maximum for similar data. The list is empty, which calls
+        for a full search, if subjects are few or the model has many shape parameters.
+        """
         spec = self.spec
         if self._few or len(spec.tail.free) > 1 or len(spec.effects.skew_terms) > 2:
             return []
@@ -127,6 +166,10 @@ class SkewedStarts(ClosedFormStarts):
         return [earlier[None], SymmetricFit(spec, self.panel, earlier).turned()]
 
     def is_settled(self, peaks: Peaks) -> bool:
+        """Return whether a refit from earlier estimates can skip the full search.
+
+        It can if its best local maximum is far above the same fit with no skewness.
+        """
         best = peaks.points(1)[0]
         objective = peaks.objective
         level = SymmetricFit(self.spec, self.panel, best).with_same_moments(2, 0.0)[:1]
@@ -135,26 +178,37 @@ class SkewedStarts(ClosedFormStarts):
 
     @property
     def _directions(self) -> int:
-        """The number of directions of skewness to try from the best symmetric peak."""
+        """The number of directions of skewness to try as starting values."""
         per_effect = tuning.DIRECTIONS_FOR_FEW if self._few else tuning.DIRECTIONS
         return per_effect * len(self.spec.effects.skew_terms)
 
     def _same_moments(self, fit: SymmetricFit, count: int) -> list[Point]:
-        """Return starts skewed in about ``count`` directions, keeping two moments."""
+        """Return starting values skewed in about ``count`` directions, which keep the
+        mean and covariance of the fit's random effects.
+        """
         return [fit.with_same_moments(count, tuning.REACH)]
 
     def _sharp_edges(self, fit: SymmetricFit, count: int) -> list[Point]:
-        """Return up to ``count``/2 starts with an edge beside the fit's effects."""
+        """Return up to ``count``/2 starting values with nearly infinite skewness.
+
+        Each cuts the effects' distribution off just outside the fit's predicted
+        effects.
+        """
         return [fit.with_sharp_edges(max(count // 2, 1))]
 
     def _single_effects(self, fit: SymmetricFit) -> list[Point]:
-        """Return starts that keep only one of several effects, if subjects are few."""
+        """Return starting values in which the random effects vary along one skewed
+        axis.
+
+        There are none unless the subjects are few, and the random effects several.
+        """
         return [fit.with_single_effects()] if self._few and self.spec.q > 1 else []
 
     def _other_mixtures(self, peaks: Peaks) -> list[Point]:
-        """Return the best peaks with other values of a tail that has two parameters.
+        """Return starting values: the best local maxima with other tail parameters.
 
-        Skewness can change which mixture of weights is best.
+        Only a tail with two free parameters, the contaminated normal, gets any.
+        Skewness can change which contamination fits best.
         """
         tail = self.spec.tail
         if len(tail.free) < 2:
@@ -163,9 +217,11 @@ class SkewedStarts(ClosedFormStarts):
         return [with_tails(self.spec, peaks.points(3, tuning.CLOSE), tails)]
 
     def _more_directions(self, peaks: Peaks) -> list[Point]:
-        """Return starts in further directions, if three or more effects are skewed.
+        """Return starting values with further directions of skewness, from the best
+        fit.
 
-        One round cannot cover the directions of so many.
+        There are none unless three or more effects are skewed, when one round of starts
+        cannot cover the directions.
         """
         if len(self.spec.effects.skew_terms) < 3:
             return []
@@ -173,15 +229,15 @@ class SkewedStarts(ClosedFormStarts):
         return [fit.with_same_moments(2 * self._directions, tuning.FAR_REACH)]
 
     def _edge_beside(self, peaks: Peaks) -> list[Point]:
-        """Return starts at infinite shape λ, if the highest peak's λ is large.
+        """Return starting values at infinite skewness λ, if the best fit's λ is large.
 
-        Such a peak can hide a higher one there. A penalised search gets none.
+        Such a local maximum can hide a higher one there. A penalised search gets none.
         """
         penalized = peaks.objective.search_coords.is_penalized
         return [] if penalized else on_the_edge_beside(peaks.points(1)[0])
 
     def _normal_tail_peak(self) -> list[Point]:
-        """Return the best skew-normal peak as a start, if the tail is estimated."""
+        """Return the skew-normal estimates as a starting value, if the tail is free."""
         if not self.spec.tail.free:
             return []
         normal = self.likelihood.of(replace(self.spec, tail=NormalTail()))
@@ -192,9 +248,11 @@ class SkewedStarts(ClosedFormStarts):
 def peaks_and_other_sides(
     likelihood: Likelihood, panel: Panel, search: Searcher, turned: bool
 ) -> list[Point]:
-    """Return the best peaks for filled-in data, as starts for the real data.
+    """Return the best local maxima for imputed data, as starting values for the real
+    data.
 
-    With ``turned``, the highest also comes with its skewness in other directions.
+    ``panel`` holds the imputed data. With ``turned``, the highest maximum also comes
+    with its random effects skewed in other directions.
     """
     spec = likelihood.spec
     peaks = search.rough_maxima(likelihood, panel).points(2, tuning.CLOSE)
