@@ -137,6 +137,7 @@ class ARMA(Correlation):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        """The names and ranges of the AR coefficients, then of the MA coefficients."""
         return tuple(
             Parameter(
                 f"{part}.L{j}", -math.comb(order, j), math.comb(order, j), testable=True
@@ -146,6 +147,7 @@ class ARMA(Correlation):
         )
 
     def describe(self, time: str) -> str:
+        """Return a summary's phrase for the orders, time variable and time step."""
         if self.months:
             return (
                 f"{self!r} in {time.removesuffix(' (days)')}, step {self._in_words()}"
@@ -163,6 +165,7 @@ class ARMA(Correlation):
         return f"{self.step:.6g}"
 
     def doubt(self) -> str:
+        """Return a warning if the inferred time step is far below every gap, or ""."""
         if not self._too_fine:
             return ""
         return (
@@ -173,6 +176,9 @@ class ARMA(Correlation):
         )
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        """Classify how ``smaller`` (None for independence) is nested in this ARMA, for
+        a likelihood ratio test; None if it is not nested.
+        """
         p, q = (0, 0) if smaller is None else smaller._as_arma(self._step)
         if p > self.p or q > self.q:
             return None
@@ -180,13 +186,18 @@ class ARMA(Correlation):
         return Nesting.UNIDENTIFIED if p < self.p and q < self.q else Nesting.REGULAR
 
     def _as_arma(self, step: float) -> tuple[float, float]:
+        """Return the orders (p, q) if the time step is ``step``, else infinities."""
         same_step = np.isclose(self._step, step)
         return (self.p, self.q) if same_step else super()._as_arma(step)
 
     def _as_dec(self) -> float:
+        """Return the power in ``rho ** (lag ** power)``: 1 for AR(1), else NaN."""
         return 1.0 if (self.p, self.q) == (1, 0) else np.nan
 
     def simpler(self) -> list[tuple[Correlation, int]]:
+        """Return the ARMAs of one order less, whose fits give starting values, each
+        with the position of the parameter that it lacks.
+        """
         structures: list[tuple[Correlation, int]] = []
         for p, q in (self.p - 1, self.q), (self.p, self.q - 1):
             if min(p, q) >= 0 and p + q > 0:
@@ -197,6 +208,7 @@ class ARMA(Correlation):
         return structures
 
     def _adapt(self, times: Times) -> None:
+        """Infer the time step from the data if not given, and store the median gap."""
         if self._step_is_duration and times.names.time_unit != "days":
             raise ValueError(
                 "step is a duration, but time= is not a column of dates or durations."
@@ -210,6 +222,7 @@ class ARMA(Correlation):
         self._typical_steps = max(times.typical_gap / self.step, 1.0)
 
     def check(self, times: Times) -> None:
+        """Raise ValueError for gaps that are not whole steps, or too long a series."""
         gaps = times.gaps
         wrong = times.later[self.unreachable(gaps) | (gaps < self._step / 2)]
         if len(wrong):
@@ -230,18 +243,21 @@ class ARMA(Correlation):
         return self.step or 1.0
 
     def unreachable(self, lags: Array) -> Array:
+        """Return whether each time lag is not a whole number of the ARMA's steps."""
         return off_grid(lags, self._step, MONTH_SLACK if self.months else 0.0)
 
     def _split(self, x: Array) -> tuple[Array, Array]:
-        """Return the partial autocorrelations of the AR and MA parts at ``x``."""
+        """Return the AR and MA partial autocorrelations from the optimiser's ``x``."""
         # A moving average can have its maximum at a unit root, which sin reaches.
         return _LARGEST * np.tanh(x[..., : self.p]), np.sin(x[..., self.p :])
 
     def values(self, x: Array) -> Array:
+        """Return the AR and MA coefficients from the optimiser's parameters ``x``."""
         ar, ma = (predictors(partials)[..., -1, :] for partials in self._split(x))
         return np.concatenate([ar, -ma], axis=-1)
 
     def coordinates(self, values: Array) -> Array:
+        """Map AR and MA coefficients to the optimiser's scale; NaN if invalid."""
         ar = _partials(values[..., : self.p])
         ma = _partials(-values[..., self.p :])
         inside = np.clip(ar / _LARGEST, -1 + 1e-16, 1 - 1e-16)
@@ -250,13 +266,18 @@ class ARMA(Correlation):
         return np.concatenate([ar, ma], axis=-1)
 
     def from_cube(self, unit: Array) -> Array:
+        """Map partial autocorrelations rescaled to (0, 1) to the optimiser's scale."""
         ar, ma = np.split(2 * unit - 1, [self.p], axis=-1)
         return np.concatenate([np.arctanh(ar), np.arcsin(ma)], axis=-1)
 
     def to_cube(self, x: Array) -> Array:
+        """Return partial autocorrelations rescaled to (0, 1), from the optimiser's
+        ``x``. The default prior is uniform on that scale.
+        """
         return (np.concatenate(self._split(x), axis=-1) + 1) / 2
 
     def starts(self) -> Array:
+        """Return the optimiser's starting values, varying the first AR and MA terms."""
         # Wide gaps hide the sign of φ, and near-cancelling roots give ARMA many peaks.
         levels = [0.2, 0.85, -0.5] if self._typical_steps > 1 or self.q else [0.2, 0.85]
         rows = []
@@ -271,6 +292,9 @@ class ARMA(Correlation):
         return np.array(list(dict.fromkeys(rows)))
 
     def edge(self, x: Array) -> Edge | None:
+        """Return the boundary (an AR or MA unit root) that the optimiser's parameters
+        ``x`` are near, or None.
+        """
         ar, ma = self._split(x)
         names = [parameter.name for parameter in self.parameters]
         if (1 - np.abs(ar) ** self._typical_steps < 1e-5).any():
@@ -288,6 +312,7 @@ class ARMA(Correlation):
         return None
 
     def at_lags(self, x: Array, lags: Array) -> Array:
+        """Return the autocorrelation at each time lag, given the optimiser's ``x``."""
         ar, ma = self._split(x)
         steps = np.rint(lags / self._step).astype(np.int64)
         if not self.q:
@@ -306,16 +331,23 @@ class ARMA(Correlation):
         return covariance[..., :-1] / covariance[..., -1:]
 
     def _lags(self, times: Array) -> Array:
+        """Return the time since each subject's first row, rounded to whole steps."""
         steps = np.rint(np.diff(times, axis=0, prepend=times[:1]) / self._step)
         return steps.cumsum(axis=0) * self._step
 
     def needs_dense(self, times: Times) -> Array:
+        """Return whether each subject's correlation needs a full Cholesky
+        factorisation, as it does with MA terms, or with missed visits and p > 1.
+        """
         dense = np.full(len(times.labels), self.q > 0)
         if self.p > 1:
             dense[times.subject[times.later[times.gaps > 1.5 * self._step]]] = True
         return dense
 
     def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        """Return a function from the optimiser's parameters to the transformation that
+        decorrelates subjects' errors: by Cholesky if ``dense``, else by AR recursion.
+        """
         if dense:
             return super().factoriser(times, observed, dense)
         steps = np.rint(np.diff(times, axis=0, prepend=times[:1]) / self._step)
@@ -335,7 +367,7 @@ class ARMA(Correlation):
         return BandedFactor([link], 1 - link**2, observed)
 
     def _recursion(self, observed: Array, x: Array) -> Factor:
-        """Return the whitening factor of AR(p) errors at times without gaps."""
+        """Return the transformation that decorrelates AR(p) errors without gaps."""
         partials = self._split(x)[0]
         known = np.minimum(np.arange(len(observed)), self.p)
         table = predictors(partials)[..., known, :]

@@ -24,7 +24,9 @@ DENSE_LIMIT = 1000
 
 
 def as_call(name: str, structure: Correlation, **defaults: object) -> str:
-    """Return the call that builds a structure, less any argument at its default."""
+    """Return the repr of a correlation structure, such as "DEC(power=2)", leaving out
+    arguments that equal their ``defaults``.
+    """
     arguments = [
         f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}"
         for key, default in defaults.items()
@@ -44,29 +46,32 @@ class Whitening(ABC):
     @property
     @abstractmethod
     def parameters(self) -> tuple[Parameter, ...]:
-        """The name and range of each parameter that users see."""
+        """The name and range of each correlation parameter, as reported to users."""
 
     @abstractmethod
     def check(self, times: Times) -> None:
-        """Refuse observed times that this structure cannot take."""
+        """Raise ValueError if the observation times do not suit this structure."""
 
     @abstractmethod
     def needs_dense(self, times: Times) -> Array:
-        """Return whether each subject's correlation needs a dense factor."""
+        """Return whether each subject's correlation matrix needs a full Cholesky
+        factorisation, because no quicker recursion applies.
+        """
 
     @abstractmethod
     def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
-        """Return a function from search coordinates to a chunk's whitening factor.
+        """Return a function from the optimiser's correlation parameters to the
+        transformation that decorrelates the errors of a batch of subjects.
 
         ``times`` and the mask ``observed`` are (n, N), for N subjects padded to n rows.
-        ``dense`` is what ``needs_dense`` said of these subjects.
+        ``dense`` is whether they need a full Cholesky factorisation.
         """
 
 
 class Correlation(Whitening):
     """The base class of structures for the correlation of a subject's errors.
 
-    Methods take unconstrained search coordinates ``x`` of shape ``(..., r)``, and are
+    Methods take the optimiser's unconstrained parameters ``x``, (..., r), and are
     called on the copy that ``bind`` returns.
     """
 
@@ -89,37 +94,54 @@ class Correlation(Whitening):
 
     @abstractmethod
     def values(self, x: Array) -> Array:
-        """Return the parameters that users see, (..., r), at coordinates ``x``."""
+        """Return the correlation parameters as reported to users, (..., r), from the
+        optimiser's unconstrained parameters ``x``.
+        """
 
     @abstractmethod
     def coordinates(self, values: Array) -> Array:
-        """Return the search coordinates of parameter values; NaN for invalid values."""
+        """Return the optimiser's unconstrained parameters for correlation parameters as
+        reported to users; NaN for invalid values.
+        """
 
     @abstractmethod
     def from_cube(self, unit: Array) -> Array:
-        """Return the search coordinates of points in the unit cube, (..., r).
+        """Map points of the unit cube, (..., r), to the optimiser's unconstrained
+        correlation parameters.
 
-        The cube holds each valid correlation once.
+        The cube holds each valid correlation once, and the default prior is uniform on
+        it.
         """
 
     @abstractmethod
     def to_cube(self, x: Array) -> Array:
-        """Return the points of the unit cube that ``from_cube`` maps to ``x``."""
+        """Map the optimiser's unconstrained correlation parameters to the unit cube on
+        which the default prior is uniform; the inverse of ``from_cube``.
+        """
 
     @abstractmethod
     def starts(self) -> Array:
-        """Return coordinates to search from, (starts, r), weak correlation first."""
+        """Return starting values of the correlation parameters on the optimiser's
+        unconstrained scale, (starts, r), with weak correlation first.
+        """
 
     @abstractmethod
     def at_lags(self, x: Array, lags: Array) -> Array:
-        """Return the correlation of two different rows at each lag, (..., lags)."""
+        """Return the correlation of two different rows' errors at each time lag.
+
+        ``x`` holds the optimiser's unconstrained parameters. The result is (..., lags).
+        """
 
     @abstractmethod
     def describe(self, time: str) -> str:
-        """Return the structure in words, given the words for the time variable."""
+        """Return a summary's phrase for the structure, naming the time variable."""
 
     def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
-        """Return a summary's heading and table, from the parameters' usual rows."""
+        """Return the heading and table under which a summary shows the correlation.
+
+        By default the table is ``table``, the parameters' usual rows of estimates.
+        ``values`` holds the estimates alone.
+        """
         return "Serial correlation", table
 
     def separation(self, first: Array, second: Array) -> Array:
@@ -127,81 +149,106 @@ class Correlation(Whitening):
         return np.abs(first - second)
 
     def over(self, x: Array, times: Array) -> Array:
-        """Return the correlation matrix of rows at ``times``, (..., times, times).
+        """Return the errors' correlation matrix at ``times``, (..., times, times).
 
-        An entry is zero where the structure does not define the lag.
+        ``x`` holds the optimiser's unconstrained parameters. An entry is zero where the
+        structure does not define the lag.
         """
         lags, place = np.unique(self.separation(times[:, None], times), False, True)
         matrix = self.at_lags(x, lags)[..., place.reshape(len(times), -1)]
         return np.where(np.eye(len(times)), 1.0, np.nan_to_num(matrix))
 
     def starts_near(self, sample: Array) -> Array:
-        """Return coordinates to search from, given the residuals' correlation matrix.
+        """Return the optimiser's starting values, given the residuals' correlations.
 
-        ``sample`` is (visits, visits). By default it is ignored, and ``starts`` is
-        used.
+        ``sample`` is their matrix, (visits, visits). By default it is ignored, and the
+        structure's usual starting values are returned.
         """
         return self.starts()
 
     def is_singular(self, x: Array) -> Array:
-        """Return whether the correlation matrix is nearly singular at each point ``x``.
+        """Return whether the correlation matrix is nearly singular, for each set ``x``
+        of the optimiser's unconstrained parameters.
 
-        This serves structures whose ``edge`` cannot report that.
+        By default it is False, since most structures report that as a boundary.
         """
         return np.zeros(x.shape[:-1], dtype=bool)
 
     def _adapt(self, times: Times) -> None:
-        """Store what the coordinates need from the fitted times, such as a gap."""
+        """Store what the parameterisation needs from the data's observation times, such
+        as the median gap. By default nothing is stored.
+        """
 
     def edge(self, x: Array) -> Edge | None:
-        """Return the boundary that the parameters are close to, or None."""
+        """Return the boundary of the parameter space that the estimates are near, or
+        None.
+
+        ``x`` holds the optimiser's unconstrained parameters. By default there is no
+        boundary.
+        """
         return None
 
     def caution(self, x: Array) -> str:
-        """Return why the first parameter cannot be shown in the user's units, or ""."""
+        """Return a note for the summary if the unit of time makes the estimated
+        correlation too close to 0 or 1 to be shown, or else "".
+        """
         return ""
 
     def doubt(self) -> str:
-        """Return a warning if the fitted times suggest another structure, or ""."""
+        """Return a warning's text if the observation times suggest that another
+        correlation structure would suit better, or else "".
+        """
         return ""
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
-        """Return how ``smaller`` is a special case of this structure, or else None.
+        """Return how ``smaller`` is nested in this structure: regularly, on a boundary,
+        or with a parameter unidentified; None if it is not nested.
 
-        ``smaller=None`` stands for independent errors.
+        This sets the null distribution of a likelihood ratio test. ``smaller=None``
+        stands for independent errors.
         """
         if smaller is None:  # Only a subclass knows where independence lies.
             return Nesting.UNIDENTIFIED
         return Nesting.REGULAR if type(smaller) is type(self) else None
 
     def _as_arma(self, step: float) -> tuple[float, float]:
-        """Return the orders (p, q) of this structure as an ARMA with a given step.
+        """Return the orders (p, q) of the ARMA with time step ``step`` that equals this
+        structure, to check whether two models are nested.
 
         Both are infinite if there is no such ARMA.
         """
         return np.inf, np.inf
 
     def _as_dec(self) -> float | None:
-        """Return the power of the damped exponential that equals this structure.
+        """Return the power at which the damped exponential ``rho ** (lag ** power)``
+        equals this structure, to check whether two models are nested.
 
         It is None if the power is estimated, and NaN if no power gives this structure.
         """
         return np.nan
 
     def _within_nugget(self, base: Correlation) -> Nesting | None:
-        """Return how this structure is a special case of ``base`` with a nugget."""
+        """Return how this structure is nested in ``base`` plus a nugget (independent
+        measurement error), for a likelihood ratio test.
+
+        That is on a boundary, a zero nugget, if it is nested in ``base``, and else
+        None.
+        """
         return base.nesting(self) and Nesting.BOUNDARY
 
     def simpler(self) -> list[tuple[Correlation, int]]:
-        """Return the structures with one parameter fewer, whose peaks start the search.
+        """Return the nested structures with one parameter fewer, whose fits give
+        starting values for this one.
 
-        Each comes with the position of the missing parameter in this structure's unit
-        cube. Putting ½ there gives the simpler structure.
+        Each comes with the position of the missing parameter. With the parameters
+        mapped to (0, 1) by ``to_cube``, putting ½ there gives the simpler structure.
         """
         return []
 
     def bind(self, times: Times) -> Self:
-        """Return a copy adapted to the fitted times, refusing unsuitable times."""
+        """Return a copy of the structure set up for the data's observation times, and
+        raise ValueError if they do not suit it.
+        """
         if self.uses_time and self.needs_order and times.names.time_unit == "labels":
             raise ValueError(
                 f"{self!r} needs times in order, but {times.names.time!r} holds text. "
@@ -218,6 +265,9 @@ class Correlation(Whitening):
             times.require_distinct(repr(self))
 
     def check(self, times: Times) -> None:
+        """Raise ValueError if a subject has repeated times that are not allowed, or too
+        many rows for a full correlation matrix to be factored.
+        """
         self._check_repeats(times)
         sizes = np.where(self.needs_dense(times), times.sizes, 0)
         if sizes.max(initial=0) > DENSE_LIMIT:
@@ -233,6 +283,9 @@ class Correlation(Whitening):
         return np.zeros(lags.shape, dtype=bool)
 
     def needs_dense(self, times: Times) -> Array:
+        """Return True for every subject, since by default each one's correlation matrix
+        needs a full Cholesky factorisation.
+        """
         return np.ones(len(times.labels), dtype=bool)
 
     def _lags(self, times: Array) -> Array:
@@ -240,11 +293,17 @@ class Correlation(Whitening):
         return times - times[0]
 
     def factoriser(self, times: Array, observed: Array, dense: bool) -> Factoriser:
+        """Return a function from the optimiser's correlation parameters to the Cholesky
+        factors of a batch of subjects' correlation matrices.
+
+        ``times`` and the mask ``observed`` are (n, N), for N subjects padded to n rows.
+        """
         return _DenseFactoriser(self, np.where(observed, self._lags(times), -np.inf))
 
 
 class _DenseFactoriser:
-    """A function from search coordinates to a chunk's dense Cholesky factors.
+    """A function from the optimiser's correlation parameters to the Cholesky factors of
+    a batch of subjects' correlation matrices.
 
     The distinct patterns of times, and the distinct lags, are found once.
     """

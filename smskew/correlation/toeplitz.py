@@ -42,17 +42,24 @@ class Toeplitz(ARMA):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        """The name and range of each lag's correlation: ``rho.L1``, ``rho.L2``, ..."""
         lags = range(1, self.p + 1)
         return tuple(Parameter(f"rho.L{j}", -1.0, 1.0, testable=True) for j in lags)
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        """Return regular nesting if ``smaller`` is independence (None) or any
+        stationary structure, and else None, for a likelihood ratio test.
+        """
         return Nesting.REGULAR if smaller is None or smaller.is_stationary else None
 
     def simpler(self) -> list[tuple[Correlation, int]]:
+        """Return an empty list: no simpler structure is fitted for starting values."""
         return []
 
     def _spans(self, times: Times, apart: int) -> Array:
-        """Return the lags, in steps, between a subject's rows ``apart`` rows apart."""
+        """Return the time lag, in steps of the time grid, of every pair of one
+        subject's rows whose positions differ by ``apart``.
+        """
         same = times.subject[apart:] == times.subject[:-apart]
         return np.rint(
             (times.values[apart:] - times.values[:-apart])[same] / self._step
@@ -64,6 +71,10 @@ class Toeplitz(ARMA):
         return round(spans.max() / self._step)
 
     def _adapt(self, times: Times) -> None:
+        """Set the time step and the number of lags from the observation times.
+
+        Raise ValueError if there are no lags or too many, or if one is never observed.
+        """
         super()._adapt(times)
         self.p = self._longest(times)
         if not 0 < self.p <= MOST_LAGS:
@@ -80,6 +91,9 @@ class Toeplitz(ARMA):
             )
 
     def check(self, times: Times) -> None:
+        """Raise ValueError if the times are off the grid of steps, or span a longer lag
+        than any that was fitted.
+        """
         super().check(times)
         if self._longest(times) > self.p:
             raise ValueError(
@@ -88,9 +102,13 @@ class Toeplitz(ARMA):
             )
 
     def values(self, x: Array) -> Array:
+        """Return each lag's correlation from the optimiser's unconstrained ``x``."""
         return self.at_lags(x, self._step * np.arange(1, self.p + 1))
 
     def coordinates(self, values: Array) -> Array:
+        """Return the optimiser's unconstrained parameters for each lag's correlation;
+        NaN unless those form a positive definite matrix.
+        """
         partials = np.zeros(values.shape)
         with np.errstate(all="ignore"):
             for k in range(self.p):  # Durbin and Levinson's recursion.
@@ -101,5 +119,9 @@ class Toeplitz(ARMA):
         return super().coordinates(predictors(partials)[..., -1, :])
 
     def at_lags(self, x: Array, lags: Array) -> Array:
+        """Return the errors' correlation at each time lag; NaN past the longest fitted.
+
+        ``x`` holds the optimiser's unconstrained parameters.
+        """
         beyond = lags > (self.p + 0.5) * self._step
         return np.where(beyond, np.nan, super().at_lags(x, lags))

@@ -58,6 +58,7 @@ class Unstructured(Correlation):
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
+        """The name, ``rho(a,b)``, and range of each pair of visits' correlation."""
         labels = self.visits.labels
         return tuple(
             Parameter(f"rho({labels[j]},{labels[i]})", -1.0, 1.0, testable=True)
@@ -65,10 +66,14 @@ class Unstructured(Correlation):
         )
 
     def describe(self, time: str) -> str:
+        """Return a summary's phrase for the structure, with its number of visits."""
         what = "covariance" if self.variances else "correlation"
         return f"unstructured {what} over {len(self.visits)} visits in {time}"
 
     def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
+        """Return a summary's heading and table for the estimated correlations
+        ``values``, laid out as a lower triangle by visit in place of ``table``.
+        """
         labels = list(self.visits.labels)
         cells = np.where(np.eye(len(labels)), "1", "").astype(object)
         cells[self._pairs] = [f"{value:.3f}" for value in values]
@@ -76,12 +81,23 @@ class Unstructured(Correlation):
         return heading, pd.DataFrame(cells, labels, labels)
 
     def doubt(self) -> str:
+        """Return a warning's text if a visit had to be left out, or if visits were
+        taken from row order though subjects differ in their rows; else "".
+        """
         return self._doubt
 
     def nesting(self, smaller: Correlation | None) -> Nesting | None:
+        """Return regular nesting, for a likelihood ratio test: every other correlation
+        structure is a special case of this one.
+        """
         return Nesting.REGULAR
 
     def _adapt(self, times: Times) -> None:
+        """Store the distinct visits in the data, and any warning about them.
+
+        Raise ValueError if there are too few or too many, or if too few subjects
+        attended them.
+        """
         self.visits = Visits.of(times)
         names = times.names
         simpler = _SIMPLER.format(names.time or "visit")
@@ -108,6 +124,7 @@ class Unstructured(Correlation):
             )
 
     def check(self, times: Times) -> None:
+        """Raise ValueError for a visit that was not fitted, or a repeated one."""
         self.visits.places(times.values)
         super().check(times)
 
@@ -118,7 +135,9 @@ class Unstructured(Correlation):
         return matrix
 
     def matrix(self, x: Array) -> Array:
-        """Return the correlation matrix of all the visits, (..., visits, visits)."""
+        """Return the correlation matrix of all the visits, (..., visits, visits), from
+        the optimiser's unconstrained parameters ``x``.
+        """
         eye = np.eye(len(self.visits))
         (rows, columns) = self._pairs
         lower = self._filled(np.tanh(x), eye)
@@ -128,9 +147,15 @@ class Unstructured(Correlation):
         return lower @ lower.swapaxes(-1, -2)
 
     def values(self, x: Array) -> Array:
+        """Return the correlations between visits from the optimiser's unconstrained
+        parameters ``x``.
+        """
         return self.matrix(x)[..., *self._pairs]
 
     def coordinates(self, values: Array) -> Array:
+        """Return the optimiser's unconstrained parameters for values of the
+        correlations between visits; NaN for invalid values.
+        """
         rows, columns = self._pairs
         matrix = self._filled(values, np.eye(len(self.visits)))
         with np.errstate(all="ignore"):  # Only its lower triangle is read.
@@ -144,37 +169,73 @@ class Unstructured(Correlation):
 
     @property
     def _shapes(self) -> Array:
-        """The shape of each partial correlation's symmetric beta prior."""
+        """The shape of each partial correlation's symmetric beta prior, chosen to make
+        the prior uniform over correlation matrices.
+        """
         return (len(self.visits) - self._pairs[1]) / 2
 
     def from_cube(self, unit: Array) -> Array:
+        """Map points of the unit cube, on which the default prior is uniform, to the
+        optimiser's unconstrained parameters.
+
+        Each axis is a partial correlation's beta distribution function, which makes the
+        prior uniform over correlation matrices.
+        """
         return special.logit(special.betaincinv(self._shapes, self._shapes, unit)) / 2
 
     def to_cube(self, x: Array) -> Array:
+        """Map the optimiser's unconstrained parameters ``x`` to the unit cube, on which
+        the default prior is uniform.
+
+        Each axis is a partial correlation's beta distribution function, which makes the
+        prior uniform over correlation matrices.
+        """
         return special.betainc(self._shapes, self._shapes, special.expit(2 * x))
 
     def starts(self) -> Array:
+        """Return one start for the optimiser, with every correlation equal to 0.3."""
         return self.coordinates(np.full((1, len(self.parameters)), 0.3))
 
     def starts_near(self, sample: Array) -> Array:
+        """Return one start for the optimiser at the residuals' correlation matrix
+        ``sample``, shrunk towards the identity if it is not safely positive definite.
+        """
         # Correlations of different subjects need not fit together.
         least = np.linalg.eigvalsh(sample)[0]
         return self.coordinates(sample[None, *self._pairs] / (1 + max(0.05 - least, 0)))
 
     def is_singular(self, x: Array) -> Array:
+        """Return whether the correlation matrix is nearly singular, with some visit
+        almost determined by earlier ones, for each set ``x`` of optimiser's parameters.
+        """
         unexplained = self._filled(np.log(np.cosh(x)), 0 * np.eye(len(self.visits)))
         return unexplained.sum(axis=-1).max(axis=-1) > 5
 
     def separation(self, first: Array, second: Array) -> Array:
+        """Return an integer code for each pair of visits at times ``first`` and
+        ``second``, which stands in for the time lag when a correlation is looked up.
+        """
         return self.visits.places(first) * len(self.visits) + self.visits.places(second)
 
     def at_lags(self, x: Array, lags: Array) -> Array:
+        """Return the correlation of each pair of visits, given the optimiser's ``x``.
+
+        Here ``lags`` are not time differences, but the codes that ``separation`` gives
+        to pairs of visits.
+        """
         return self.matrix(x)[..., *np.divmod(lags.astype(int), len(self.visits))]
 
     def over(self, x: Array, times: Array) -> Array:
+        """Return the correlation matrix of all the fitted visits, ignoring ``times``.
+
+        ``x`` holds the optimiser's unconstrained parameters.
+        """
         return self.matrix(x)
 
     def _lags(self, times: Array) -> Array:
+        """Return the times unchanged, rather than measured from each subject's first
+        row, since this correlation depends on the visits themselves.
+        """
         return times
 
 

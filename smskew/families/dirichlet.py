@@ -64,11 +64,12 @@ class DirichletProcess(Family):
 
     @property
     def base(self) -> str:
-        """The name of the atoms' family."""
+        """The name of the base distribution, from which clusters' effects are drawn."""
         return super().name
 
     @property
     def name(self) -> str:
+        """The name shown in summaries, such as "Dirichlet process (normal base)"."""
         return f"Dirichlet process ({self.base} base)"
 
     def __eq__(self, other: object) -> bool:

@@ -34,7 +34,9 @@ class Family:
 
     @property
     def is_by_row(self) -> bool:
-        """Whether errors of this family have independent latent variables by row."""
+        """Whether each row's error has its own latent mixing weight or skewing
+        variable, rather than sharing one with the subject's other rows.
+        """
         return self.coordinatewise or self.tail.by_row
 
     def __repr__(self) -> str:

@@ -9,14 +9,18 @@ from smskew.families.tail import Tail
 
 
 def share_a_weight(effects: Family, errors: Family) -> bool:
-    """Return whether effects and errors share one weight, as matching tails do."""
+    """Return whether a subject's random effects and errors share one latent mixing
+    weight, as they do when their families have the same type of tail.
+    """
     return effects.tail.name == errors.tail.name
 
 
 def tails_of(effects: Family, errors: Family, center: bool) -> tuple[Tail, Tail]:
-    """Return the effects' tail, and the errors' own, which is normal if they share one.
+    """Return the mixing distributions (tails) of the random effects and of the errors.
 
-    Centring a skewed part needs its tail to leave it a mean.
+    If the two share one mixing weight, the first is the shared tail and the second is
+    normal. With ``center``, a skewed family's tail parameters are restricted so that
+    the mean which centring subtracts exists.
     """
     if share_a_weight(effects, errors):
         skewed = effects.skewed or errors.skewed
@@ -68,8 +72,9 @@ def without_effects(
 ) -> tuple[Family, Family]:
     """Return the effects' and errors' families for a model with no random effect.
 
-    The first only completes the pair. A symmetric ``re_family`` still gives the errors
-    their default, its own tail.
+    The first is only a placeholder. A symmetric ``re_family`` still gives the errors
+    their default tail; any other ``re_family`` that would need a random effect raises
+    ValueError.
     """
     effects, errors = pair_families(re_family or "normal", error_family)
     other_tail = not (effects.tail.is_normal or share_a_weight(effects, errors))

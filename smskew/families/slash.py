@@ -30,10 +30,11 @@ _SHARED = (
 
 
 def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
-    """Integrate ``u^(s−1) exp(−um/2) Φ(√u·a)`` over (0, 1), for the skew-slash kernel.
+    """Integrate ``u^(s−1) exp(−um/2) Φ(√u·a)`` over (0, 1), for the skew-slash density.
 
-    Return the log of the integral, then the nodes ``u`` and their shares of it, (...,
-    nodes).
+    ``u`` is the mixing weight, ``m`` the squared Mahalanobis distance and ``a`` the
+    skewness argument. Return the log of the integral, then the nodes ``u`` and the
+    fraction of the integral at each, (..., nodes).
 
     In ``t = −log u`` the integrand is close to ``exp(−st − rate·e^(−t))``. For an
     outlying subject that is a narrow peak far from zero, so the nodes are laid about
@@ -74,7 +75,8 @@ def _quadrature(s: Array, m: Array, a: Array) -> tuple[Array, Array, Array]:
 
 
 def _log_integral(s: Array, m: Array, a: Array) -> Array:
-    """Return the log of ``∫₀¹ u^(s−1) exp(−um/2) Φ(√u·a) du`` for each subject.
+    """Return the log of ``∫₀¹ u^(s−1) exp(−um/2) Φ(√u·a) du``, for each subject's skew-
+    slash density.
 
     Typical subjects share fixed nodes, which is much quicker than ``_quadrature``.
     """
@@ -102,7 +104,7 @@ def _log_integral(s: Array, m: Array, a: Array) -> Array:
 @recorded("slash tail")
 @dataclass(frozen=True)
 class SlashTail(PowerTail):
-    """The slash tail, whose weight is Beta(ν, 1)."""
+    """The slash tail, whose latent mixing weight is Beta(ν, 1)."""
 
     name = "slash"
     moments_per_nu = 2.0
@@ -110,6 +112,13 @@ class SlashTail(PowerTail):
     _severe_starts = ((0.6,),)
 
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
+        """Return the factor of a subject's log density that depends on the slash tail.
+
+        It is the log of ``E[u^(n/2) exp(−um/2)·2Φ(√u·a)]`` over the latent mixing
+        weight ``u``, which is Beta(ν, 1). ``n`` is the subject's row count, ``m`` its
+        squared Mahalanobis distance, and ``a`` its skewness argument (None for no
+        skewness).
+        """
         (nu,) = values
         exists = nu + n / 2 > 0
         s = np.where(exists, nu + n / 2, 1.0)
@@ -120,6 +129,13 @@ class SlashTail(PowerTail):
         return np.where(exists, finite, np.inf)
 
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
+        """Return the slash tail's term of each subject's log density, and the posterior
+        moments of the latent mixing weight ``u`` that its derivatives need.
+
+        These are the means of ``u``, ``u²`` and, with skewness, ``√u·R`` and ``u√u·R``
+        for ``R = φ(√u·a)/Φ(√u·a)``. ``n`` is the subject's row count, ``m`` its squared
+        Mahalanobis distance, and ``a`` its skewness argument (None for no skewness).
+        """
         if a is None:
             return super().moments(n, m, a, values)
         (nu,) = values
@@ -130,11 +146,22 @@ class SlashTail(PowerTail):
         return Moments(base, share.sum(axis=-1), (share * u).sum(axis=-1), *mills)
 
     def log_unit(self, values: Values) -> Array:
+        """Return ``−1/ν``, the mean log of the Beta(ν, 1) mixing weight.
+
+        The optimiser rescales the dispersions by it, so that a change of tail is not
+        mostly a change of scale.
+        """
         return -1 / values[0]
 
     def weight_nodes(
         self, n: Array, m: Array, values: Values, place: Indices
     ) -> tuple[Array, Array]:
+        """Return log nodes and log masses of a quadrature rule over the Beta(ν, 1)
+        mixing weight ``u``.
+
+        ``place``, (K, 1), says which nodes are wanted, counting down from the largest
+        ``u``. Their spacing suits a subject with ``n`` rows.
+        """
         # In −log u the nodes crowd doubly exponentially towards the edge at zero,
         # spread geometrically from there, and end up evenly spaced.
         (nu,) = values
@@ -148,12 +175,19 @@ class SlashTail(PowerTail):
         return -t, np.log(nu * width * step) + stretch - nu * t
 
     def weight_score(self, log_u: Array, values: Values) -> Array:
+        """Return the derivative in ν of the Beta(ν, 1) log density, at ``log_u``."""
         return 1 / values[0] + log_u
 
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
+        """Draw ``size`` latent mixing weights from their prior, Beta(ν, 1)."""
         return np.exp(-rng.standard_exponential(size) / values[0])
 
     def sample_symmetric(
         self, rng: np.random.Generator, n: Array, m: Array, values: Values
     ) -> Array:
+        """Draw each subject's mixing weight from its posterior without skewness, a
+        gamma distribution truncated to (0, 1).
+
+        ``n`` is the subject's row count, and ``m`` its squared Mahalanobis distance.
+        """
         return truncated_gamma(rng, values[0] + n / 2, m / 2)

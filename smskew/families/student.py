@@ -25,9 +25,11 @@ from smskew.storage.record import recorded
 
 
 def _by_size(function: Callable[[Array], Array], n: Array, nu: Array) -> Array:
-    """Return ``function(n)`` for the row counts ``n``, computed once per count.
+    """Return ``function(n)`` for subjects' row counts ``n``, saving time by computing
+    it once per count.
 
-    That shortcut is taken only for many subjects who share ``nu``.
+    That shortcut is taken only for many subjects who share the degrees of freedom
+    ``nu``.
     """
     is_shared = (
         np.ndim(n) == 1 and n.dtype.kind == "i" and np.shape(nu)[-1:] in ((), (1,))
@@ -44,7 +46,7 @@ def _by_size(function: Callable[[Array], Array], n: Array, nu: Array) -> Array:
 @recorded("t tail")
 @dataclass(frozen=True)
 class StudentTail(PowerTail):
-    """The t tail, whose weight is Gamma(ν/2, rate ν/2)."""
+    """The t tail, whose latent mixing weight is Gamma(ν/2, rate ν/2)."""
 
     name = "t"
     moments_per_nu = 1.0
@@ -52,6 +54,13 @@ class StudentTail(PowerTail):
     _severe_starts = ((1.2,),)
 
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
+        """Return the factor of a subject's log density that depends on the t tail.
+
+        It is the log of ``E[u^(n/2) exp(−um/2)·2Φ(√u·a)]`` over the latent mixing
+        weight ``u``, which is Gamma(ν/2, rate ν/2). ``n`` is the subject's row count,
+        ``m`` its squared Mahalanobis distance, and ``a`` its skewness argument (None
+        for no skewness).
+        """
         (nu,) = values
         exists = nu + n > 0
         if not exists.all():
@@ -68,6 +77,13 @@ class StudentTail(PowerTail):
         )
 
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
+        """Return the t tail's term of each subject's log density, and the posterior
+        moments of the latent mixing weight ``u`` that its derivatives need.
+
+        These are the means of ``u``, ``u²`` and, with skewness, ``√u·R`` and ``u√u·R``
+        for ``R = φ(√u·a)/Φ(√u·a)``. ``n`` is the subject's row count, ``m`` its squared
+        Mahalanobis distance, and ``a`` its skewness argument (None for no skewness).
+        """
         # Integration by parts gives every moment from one distribution function.
         (nu,) = values
         df = nu + n
@@ -90,6 +106,13 @@ class StudentTail(PowerTail):
     def weight_nodes(
         self, n: Array, m: Array, values: Values, place: Indices
     ) -> tuple[Array, Array]:
+        """Return log nodes and log masses of a trapezoid rule over the Gamma(ν/2, rate
+        ν/2) mixing weight ``u``, evenly spaced in ``log u``.
+
+        ``place``, (K, 1), says which nodes are wanted, counting down from the largest
+        ``u``. They cover the posterior of a subject with ``n`` rows and squared
+        Mahalanobis distance ``m``.
+        """
         (nu,) = values
         shape = (nu + n) / 2
         step = log_spacing(shape)
@@ -98,12 +121,21 @@ class StudentTail(PowerTail):
         return s, np.log(step) + log_gamma_peak(nu / 2) + nu / 2 * (s - np.expm1(s))
 
     def weight_score(self, log_u: Array, values: Values) -> Array:
+        """Return the derivative in ν of the Gamma(ν/2, rate ν/2) log density of the
+        mixing weight, at ``log_u``.
+        """
         half = values[0] / 2
         return (np.log(half) - special.digamma(half) + log_u - np.expm1(log_u)) / 2
 
     def weight_rule(
         self, n: Array, m: Array, values: Values, count: int
     ) -> tuple[Array, Array]:
+        """Return log nodes and log masses of a ``count``-point Gauss rule for
+        integrating over each subject's gamma mixing weight.
+
+        The nodes lie on a last axis, and are placed to suit the weight's posterior.
+        ``n`` is the subject's row count, and ``m`` its squared Mahalanobis distance.
+        """
         # m only rescales the weight, so subjects with as many rows share a rule.
         (nu,) = values
         (sizes, which) = np.unique(n, return_inverse=True)
@@ -115,26 +147,49 @@ class StudentTail(PowerTail):
         return log_u + change, masses
 
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
+        """Draw ``size`` latent mixing weights from Gamma(ν/2, rate ν/2)."""
         (nu,) = values
         return rng.gamma(nu / 2, 2 / nu, size)
 
     def sample_symmetric(
         self, rng: np.random.Generator, n: Array, m: Array, values: Values
     ) -> Array:
+        """Draw each subject's mixing weight from its gamma posterior without skewness.
+
+        ``n`` is the subject's row count, and ``m`` its squared Mahalanobis distance.
+        """
         (nu,) = values
         return rng.standard_gamma((nu + n) / 2, m.shape) * 2 / (nu + m)
 
     def symmetric_quantile(self, p: Array, n: Array, m: Array, values: Values) -> Array:
+        """Return the ``p`` quantiles of a standardised new response, given a subject's
+        data under a symmetric t model.
+
+        It is a t with ``ν + n`` degrees of freedom times ``√((ν + m)/(ν + n))``. ``n``
+        is the subject's row count, and ``m`` its squared Mahalanobis distance.
+        """
         (nu,) = values
         return special.stdtrit(nu + n, p) * np.sqrt((nu + m) / (nu + n))
 
     def skew_penalty(self, shape_squared: Array, values: Values) -> Array:
+        """Return Azzalini and Arellano-Valle's (2013) log-likelihood penalty for the
+        skew-t, which keeps the estimated skewness λ finite.
+
+        ``shape_squared`` is λ'λ, and ``values`` holds the degrees of freedom.
+        """
         (nu,) = values
         e1 = (nu + 2) * (nu + 3) / (3 * (nu + 1) ** 2)
         e2 = NORMAL_PENALTY_E2 * (1 + 4 / (nu + np.euler_gamma))
         return shape_penalty(shape_squared, e1, e2)
 
     def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
+        """Return the constants in the multivariate t model's Fisher information, for
+        subjects with ``n`` rows.
+
+        The first two scale the normal model's information on the mean and dispersion.
+        The others give the cross term with ν, (1, N), and ν's own, (1, 1, N); they are
+        empty if ν is fixed.
+        """
         # Lin (2008), appendix A.
         (nu,) = values
         df = nu + n
@@ -156,9 +211,17 @@ class RowStudentTail(StudentTail):
     uncorrelated = ""
 
     def with_errors(self) -> Tail:
+        """Return the ordinary t tail with the same ν, in which a subject's random
+        effects and errors share one mixing weight.
+        """
         return StudentTail(self.fixed, self.needs_mean)
 
     def of_rows(
         self, rng: np.random.Generator, weight: Array, n: int, values: Values
     ) -> Array:
+        """Draw an independent gamma mixing weight for each of every subject's ``n``
+        rows, to simulate errors.
+
+        ``weight``, the subjects' own weights, gives only the shape: (n, *weight.shape).
+        """
         return self.sample(rng, n * weight.size, values).reshape(n, *weight.shape)

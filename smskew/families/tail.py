@@ -38,7 +38,8 @@ LONG_RULE = 160
 
 
 def shape_penalty(shape_squared: Array, e1: Array | float, e2: Array | float) -> Array:
-    """Return the penalty ``c₁ log(1 + c₂ λ'λ)`` on the skewness shape λ.
+    """Return ``c₁ log(1 + c₂ λ'λ)``, the log-likelihood penalty that keeps the
+    estimated skewness λ finite.
 
     The constants are ``c₁ = 1/(4e₂)`` and ``c₂ = e₂/e₁``.
     """
@@ -67,10 +68,10 @@ class Moments:
 
 @dataclass(frozen=True)
 class Tail(ABC):
-    """The law of a subject's weight ``u``, by which its dispersion is divided.
+    """The distribution of the latent mixing weight ``u``, which makes tails heavy.
 
-    Methods take the subject's row count ``n``, Mahalanobis distance ``m`` and skew
-    argument ``a``, and the tail's parameter ``values``. All of these broadcast.
+    Methods take a subject's row count ``n``, squared Mahalanobis distance ``m`` and
+    skewness argument ``a``, and the parameters' ``values``. All of these broadcast.
     """
 
     #: The value at which each parameter is held, or None to estimate it.
@@ -98,7 +99,7 @@ class Tail(ABC):
                 self.check(parameter, value)
 
     def check(self, parameter: Parameter, value: float) -> None:
-        """Refuse a value outside a parameter's range."""
+        """Raise ValueError if a tail parameter's value is outside its range."""
         if parameter.lower < value <= parameter.upper:
             return
         limits = f"be above {parameter.lower:g}"
@@ -119,57 +120,62 @@ class Tail(ABC):
 
     @abstractmethod
     def log_kernel(self, n: Array, m: Array, a: Array | None, values: Values) -> Array:
-        """Return the log of the kernel ``K = E[u^(n/2) exp(−um/2)·2Φ(√u·a)]``.
+        """Return the log of ``E[u^(n/2) exp(−um/2)·2Φ(√u·a)]`` over the mixing weight.
 
-        ``a=None`` means no skewness. The result is +inf where ``K`` diverges.
+        This is the factor of a subject's density that depends on the tail. ``n`` counts
+        its rows, ``m`` is its squared Mahalanobis distance, and ``a`` its skewness
+        argument (None for no skewness). The result is +inf where the mean diverges.
         """
 
     @abstractmethod
     def sample(self, rng: np.random.Generator, size: int, values: Values) -> Array:
-        """Draw ``size`` weights from the tail's law, before any data are seen."""
+        """Draw ``size`` latent mixing weights from their prior distribution."""
 
     def of_rows(
         self, rng: np.random.Generator, weight: Array, n: int, values: Values
     ) -> Array:
-        """Return the weights of each subject's ``n`` rows, given the subjects' own."""
+        """Return mixing weights for simulating each subject's ``n`` rows. By default
+        the rows share the subject's own ``weight``, which is returned unchanged.
+        """
         return weight
 
     @abstractmethod
     def sample_symmetric(
         self, rng: np.random.Generator, n: Array, m: Array, values: Values
     ) -> Array:
-        """Draw each subject's weight given its responses, under a symmetric model."""
+        """Draw each subject's mixing weight from its posterior without skewness, given
+        its row count ``n`` and squared Mahalanobis distance ``m``.
+        """
 
     @abstractmethod
     def weight_nodes(
         self, n: Array, m: Array, values: Values, place: Indices
     ) -> tuple[Array, Array]:
-        """Return a quadrature rule for the weight: ``log u`` and the log masses.
+        """Return log nodes and log masses for integrating over the mixing weight ``u``.
 
-        ``place``, (K, 1), counts nodes downwards from the largest ``u`` that matters.
-        The rule integrates ``u^(n/2) exp(−ur/2)`` to about 1e-9 for every ``r ≥ m``,
-        and so any mixture of these. A finite rule has ``n_nodes`` nodes.
+        ``place``, (K, 1), counts nodes down from the largest ``u`` that matters. For
+        ``n`` rows and squared Mahalanobis distance ``m``, the rule integrates any
+        mixture over ``r ≥ m`` of ``u^(n/2) exp(−ur/2)`` to about 1e-9.
         """
 
     def weight_score(self, log_u: Array, values: Values) -> Array:
-        """Return the slope in ν of the weight's log density, at ``log_u``.
-
+        """Return the derivative in ν of the mixing weight's log density, at ``log_u``.
         It is used only where ``has_weight_score`` is true.
         """
         raise NotImplementedError
 
     def has_weight_score(self, values: Array) -> bool:
-        """Return whether ``weight_nodes`` averages ``weight_score`` accurately."""
+        """Return whether quadrature of the mixing weight's score in ν is accurate."""
         return False
 
     def weight_rule(
         self, n: Array, m: Array, values: Values, count: int
     ) -> tuple[Array, Array]:
-        """Return a short quadrature rule for the weight: ``log u`` and the log masses.
+        """Return ``count`` log nodes and log masses to integrate over mixing weights.
 
-        The ``count`` nodes lie on a last axis. The rule is Gauss's in ``u^¼`` for
-        ``u^(n/2) exp(−um/2)``, so it suits that times a smooth function of ``√u``. A
-        finite rule from ``weight_nodes`` is left as it is.
+        The rule is Gauss's in ``u^¼`` for ``u^(n/2) exp(−um/2)``, with ``n`` rows and
+        squared Mahalanobis distance ``m``, so it suits that times a smooth function of
+        ``√u``. Nodes lie on a last axis. A discrete weight keeps its own support.
         """
         n, m, *values = np.broadcast_arrays(n, m, *values)
         place = np.arange(self.n_nodes or LONG_RULE)[:, None]
@@ -197,7 +203,9 @@ class Tail(ABC):
         a: Array | None,
         values: Values,
     ) -> Array:
-        """Draw each subject's weight given its responses, shaped like ``m``."""
+        """Draw each subject's mixing weight from its posterior, given its row count
+        ``n``, squared Mahalanobis distance ``m`` and skewness argument ``a`` (or None).
+        """
         if a is None:
             return self.sample_symmetric(rng, n, m, values)
         n, a, *flat_values = (v.ravel() for v in np.broadcast_arrays(n, a, *values))
@@ -205,7 +213,7 @@ class Tail(ABC):
         distance = m.ravel() + np.minimum(a, 0) ** 2
 
         def propose(i: Indices) -> tuple[Array, Array]:
-            """Return weights for subjects ``i``, and their chances of acceptance."""
+            """Propose mixing weights for subjects ``i``, with acceptance chances."""
             u = self.sample_symmetric(
                 rng, n[i], distance[i], [v[i] for v in flat_values]
             )
@@ -217,27 +225,33 @@ class Tail(ABC):
         return by_rejection(rng, len(a), propose).reshape(m.shape)
 
     def _value(self, position: int, coordinate: Array) -> Array:
-        """Return parameter ``position`` from its coordinate, by default its log."""
+        """Map a tail parameter from the optimiser's scale (by default its log)."""
         return np.exp(coordinate)
 
     def _coordinate(self, position: int, value: Array) -> Array:
-        """Return the search coordinate of a value of parameter ``position``."""
+        """Map a tail parameter to the optimiser's scale (by default its log)."""
         return np.log(value)
 
     @abstractmethod
     def _starts(self, distances: Array) -> list[tuple[float, ...]]:
-        """Return parameter values to search from, given subjects' rough ``m/n``."""
+        """Return starting values of the tail's parameters for the optimiser, given each
+        subject's rough squared Mahalanobis distance per row.
+        """
 
     def edge(self, coordinates: Array) -> Edge | None:
-        """Return the boundary that the free parameters are close to, or None."""
+        """Return the parameter-space boundary that the estimates are near, or None."""
         return None
 
     def spurious(self, values: Array, subjects: int) -> Array:
-        """Return whether each peak, (..., parameters), rests on a subject or two."""
+        """Return whether each local maximum of the likelihood, with tail parameters
+        ``values``, is spurious because it fits only a subject or two; by default no.
+        """
         return np.zeros(values.shape[:-1], dtype=bool)
 
     def nesting(self, smaller: Tail) -> Nesting | None:
-        """Return how ``smaller`` is a special case of this tail, or else None."""
+        """Return how the tail ``smaller`` is nested in this one, for a likelihood ratio
+        test: regularly, on a boundary or unidentified; None if it is not.
+        """
         if smaller.name == self.name:
             pairs = zip(self.fixed, smaller.fixed, strict=True)
             agree = all(mine in (None, theirs) for mine, theirs in pairs)
@@ -251,32 +265,32 @@ class Tail(ABC):
         return [stats.uniform(p.lower, p.upper - p.lower) for p in self.parameters]
 
     def log_unit(self, values: Values) -> Array | float:
-        """Return the log of a typical weight, which is the search's unit for ``u``.
-
-        With that unit, a change of tail is not mostly a change of scale.
+        """Return the log of a typical mixing weight, by which the optimiser rescales
+        dispersions so that a change of tail is not mostly a change of scale.
         """
         return 0.0
 
     def skew_penalty(self, shape_squared: Array, values: Values) -> Array:
-        """Return Azzalini and Arellano-Valle's (2013) penalty on the squared shape λ'λ.
-
-        They give constants for the normal and t tails. Others take the normal's.
+        """Return the log-likelihood penalty on λ'λ that keeps the skewness λ finite.
+        The default is Azzalini and Arellano-Valle's (2013) for the skew-normal.
         """
         return shape_penalty(shape_squared, 1 / 3, NORMAL_PENALTY_E2)
 
     def elliptical_information(self, n: Array, values: Values) -> tuple[Array, ...]:
-        """Return the expected information's constants, or () without a closed form.
+        """Return constants of a symmetric model's Fisher information, or () if unknown.
 
-        They are ``E(w²m)/n`` and ``E(w²m²)/(n(n+2))`` with ``w = E(u|y)``, then for the
-        ``t`` free parameters ``E(score·wm)/n``, (t, N), and ``E(score·score')``, (t, t,
-        N).
+        For ``n`` rows, squared Mahalanobis distance ``m`` and posterior mean mixing
+        weight ``w``: ``E(w²m)/n``, ``E(w²m²)/(n(n+2))``, and for the ``t`` free tail
+        parameters ``E(score·wm)/n``, (t, N), and ``E(score·score')``, (t, t, N).
         """
         return ()
 
     def symmetric_quantile(
         self, p: Array, n: Array, m: Array, values: Values
     ) -> Array | None:
-        """Return quantiles of ``N(0, 1)/√u`` given ``y``; None if no closed form."""
+        """Return ``p`` quantiles of ``N(0, 1)/√u``, with the mixing weight ``u`` from a
+        subject's posterior without skewness; None if there is no closed form.
+        """
         return None
 
     @property
@@ -285,51 +299,50 @@ class Tail(ABC):
         return [j for j, value in enumerate(self.fixed) if value is None]
 
     def with_mean(self) -> Tail:
-        """Return this tail, restricted to where a skewed variable has a mean."""
+        """Return a copy whose parameters are limited so that a skewed mean exists."""
         return replace(self, needs_mean=True)
 
     def without_errors(self) -> Tail:
-        """Return this tail's variant for effects whose errors do not share it."""
+        """Return this tail for random effects whose mixing weight the errors lack."""
         return self
 
     def with_errors(self) -> Tail:
-        """Return the variant of this tail that the random effects and errors share."""
+        """Return this tail for a mixing weight shared by random effects and errors."""
         return self
 
     def complete(self, free_values: Array) -> Array:
-        """Return all the parameters on the last axis, given the free ones, (..., t)."""
+        """Return all the tail's parameters, adding the fixed ones to the estimated."""
         values = np.empty((*free_values.shape[:-1], len(self.fixed)))
         values[...] = [np.nan if value is None else value for value in self.fixed]
         values[..., self.free] = free_values
         return values
 
     def values(self, coordinates: Array) -> Array:
-        """Return all the parameters, on the last axis, at coordinates (..., t)."""
+        """Return all the tail's parameters from the optimiser's unconstrained ones."""
         values = self.complete(coordinates)
         for j in self.free:
             values[..., j] = self._value(j, values[..., j])
         return values
 
     def coordinates(self, values: Array) -> Array:
-        """Return the free parameters' search coordinates, given all the values."""
+        """Map the tail's estimated parameters to the optimiser's unbounded scale."""
         coordinates = values[..., self.free]
         for place, j in enumerate(self.free):
             coordinates[..., place] = self._coordinate(j, values[..., j])
         return coordinates
 
     def starts(self, distances: Array) -> Array:
-        """Return parameter values to search from, (starts, parameters).
-
-        ``distances`` is each subject's rough Mahalanobis distance per row.
+        """Return starting values of the tail's parameters, (starts, parameters), given
+        each subject's rough squared Mahalanobis distance per row.
         """
         return self._distinct(self._starts(distances))
 
     def severe_starts(self) -> Array:
-        """Return starts with tails so heavy that most subjects are outliers."""
+        """Return starting values for tails so heavy that most subjects are outliers."""
         return self._distinct(self._severe_starts or self._starts(np.ones(1)))
 
     def restarts(self) -> Array:
-        """Return parameter values to try when a search is stuck on a flat edge."""
+        """Return tail parameters to retry when the optimiser stalls on a boundary."""
         return self._distinct(self._restarts) if self._restarts else np.zeros((0, 0))
 
     def _distinct(self, rows: Sequence[tuple[float, ...]]) -> Array:
@@ -338,11 +351,11 @@ class Tail(ABC):
         return self.complete(np.array(list(free)))
 
     def prior_moment(self, power: float, values: Values) -> Array:
-        """Return the weight's moment ``E(u^power)``; inf where it does not exist."""
+        """Return the mixing weight's moment ``E(u^power)``; inf if there is none."""
         return np.exp(self.log_kernel(np.array(2 * power), np.zeros(()), None, values))
 
     def skew_mean(self, values: Values) -> Array:
-        """Return ``E(T/√u)`` for a half-normal ``T``: the effects' mean over Δ."""
+        """Return ``√(2/π)·E(u^−½)``, the skewed effects' mean per unit of skewness."""
         return HALF_NORMAL_MEAN * self.prior_moment(-0.5, values)
 
     def moment(
@@ -354,7 +367,9 @@ class Tail(ABC):
         values: Values,
         log_kernel: Array,
     ) -> Array:
-        """Return the weight's posterior moment ``E(u^power | y)``, given ``log K``."""
+        """Return the posterior moment ``E(u^power | y)`` of a subject's latent mixing
+        weight. ``log_kernel`` is that posterior's log normalising constant.
+        """
         return np.exp(self.log_kernel(n + 2 * power, m, a, values) - log_kernel)
 
     def mills_moment(
@@ -366,15 +381,16 @@ class Tail(ABC):
         values: Values,
         log_kernel: Array,
     ) -> Array:
-        """Return ``E(u^power·R | y)``, for the Mills ratio ``R = φ(√u·a)/Φ(√u·a)``."""
+        """Return the posterior mean of ``u^power·φ(√u·a)/Φ(√u·a)``, for the score of a
+        subject with mixing weight ``u`` and skewness argument ``a``.
+        """
         return HALF_NORMAL_MEAN * self.moment(
             power, n, m + a * a, None, values, log_kernel
         )
 
     def moments(self, n: Array, m: Array, a: Array | None, values: Values) -> Moments:
-        """Return the log kernel, and the weight's moments that its derivatives need.
-
-        Override it for speed.
+        """Return the tail's term of each subject's log density, and the posterior
+        moments of the mixing weight that its derivatives need. Override it for speed.
         """
         base = self.log_kernel(n, m, a, values)
         first, second = (self.moment(j, n, m, a, values, base) for j in (1, 2))

@@ -49,9 +49,11 @@ class BlockPattern:
         return self.size == len(self.clusters) ** 2
 
     def blocks(self, flat: Array) -> Iterator[tuple[Indices, Array]]:
-        """Yield the row numbers and diagonal blocks of a flat matrix, for each size.
+        """Yield the row numbers and diagonal blocks of a block-diagonal matrix, with
+        blocks of equal size stacked together.
 
-        The rows are (blocks, size), and the blocks (blocks, size, size).
+        ``flat`` holds the blocks' entries in one vector. The rows are (blocks, size),
+        and the blocks (blocks, size, size).
         """
         for rows in self.groups:
             start = self._start[rows[0, 0]]
@@ -59,9 +61,10 @@ class BlockPattern:
             yield rows, entries.reshape(*rows.shape, -1)
 
     def product(self, left: Any, right: Any) -> Array:
-        """Return the symmetric product ``left'·right`` as a flat block-diagonal matrix.
+        """Return the symmetric, block-diagonal product ``left'·right``, as one vector
+        of its blocks' entries.
 
-        Both are sparse, and each of their rows keeps to one cluster.
+        Both are sparse, and each of their rows is nonzero within one block only.
         """
         if self.is_whole:
             if left.nnz > _FILLED * np.prod(left.shape):
@@ -73,13 +76,15 @@ class BlockPattern:
         return flat
 
     def places(self, rows: Indices, columns: Indices) -> Indices:
-        """Return the positions in the flat array of entries that lie within blocks."""
+        """Return where the entries at ``rows`` and ``columns`` of a block-diagonal
+        matrix lie in the vector that stores its blocks.
+        """
         return self._start[rows] + self._local[columns]
 
     def between(self, flat: Array, left: Any, right: Any) -> Array:
-        """Return the diagonal of ``left·M·right'``, where ``flat`` holds ``M``.
+        """Return the diagonal of ``left·M·right'`` for a block-diagonal matrix ``M``.
 
-        ``left`` and ``right`` are sparse.
+        ``flat`` holds the entries of M's blocks, and ``left`` and ``right`` are sparse.
         """
         size = len(self.clusters)
         if self.is_whole:
@@ -154,11 +159,19 @@ class RidgeFactor:
         return result
 
     def solve(self, right: Array) -> Array:
-        """Return ``(I + Λ'AΛ)⁻¹·right`` for a vector ``right``."""
+        """Solve ``(I + Λ'AΛ)x = right`` for a vector, by the stored Cholesky factor.
+
+        This is the system for standardised random effects: Λ is a root of their
+        covariance, and ``A`` the data's information on them.
+        """
         return self.half_solve(self.half_solve(right[:, None]), True)[:, 0]
 
     def covariance(self) -> Array:
-        """Return ``Λ(I + Λ'AΛ)⁻¹Λ'`` as a flat block-diagonal matrix."""
+        """Return ``Λ(I + Λ'AΛ)⁻¹Λ'``, the conditional covariance of random effects with
+        prior covariance ``ΛΛ'`` and information ``A`` from the data.
+
+        It is block-diagonal, and is returned as one vector of its blocks' entries.
+        """
         parts = []
         for rows, lower in self.lower:
             if rows.shape[1] >= _LARGE:

@@ -70,13 +70,20 @@ class Box:
 
     @cached_property
     def _standard(self) -> tuple[Array | None, Array, Array]:
-        """The box's lower limits, upper limits and root, scaled to a unit diagonal."""
+        """The lower limits, upper limits and Cholesky factor of this rectangular region
+        for a normal vector, with each row divided by the factor's diagonal entry.
+        """
         pivots = np.diagonal(self.root, 0, -2, -1)
         lower = None if self.lower is None else self.lower / pivots
         return lower, self.upper / pivots, self.root / pivots[..., None]
 
     def _given(self, which: slice, shift: Array) -> Truncated:
-        """Return the truncated laws of ``z[which]``, with limits less ``shift``."""
+        """Return the standard normal variables ``which``, truncated to the box's
+        standardised limits minus ``shift``.
+
+        ``shift`` is their conditional mean given the other variables, with any tilt.
+        This is one step of Genz's method for a multivariate normal probability.
+        """
         lower, upper, _ = self._standard
         return Truncated(
             None if lower is None else lower[..., which, None] - shift,
@@ -84,9 +91,11 @@ class Box:
         )
 
     def _tilts(self) -> Array:
-        """Return the shifts of the variables' means that minimise the largest weight.
+        """Return Botev's minimax shifts of the proposal means, for importance sampling
+        of a normal vector truncated to this box.
 
-        These are Botev's tilts, (..., d, 1), found by Newton's method.
+        They minimise the largest importance weight, are (..., d, 1), and are found by
+        Newton's method.
         """
         _, upper, unit = self._standard
         eye = np.eye(unit.shape[-1])
@@ -103,11 +112,13 @@ class Box:
         return np.nan_to_num((unit - eye).swapaxes(-1, -2) @ mean)
 
     def at(self, points: Array, log_weights: Array) -> tuple[Array, Array, Array]:
-        """Map points of the unit cube to weighted values of ``z`` within the box.
+        """Map quadrature points in the unit cube to importance-weighted values of the
+        standard normal vector ``z``, truncated to this box.
 
         ``points``, (k, ..., K), set the first ``k`` variables, and the remaining ones
-        take their conditional means. Return the log weights, (..., K); ``z``, (..., d,
-        K); and the remaining variables' conditional variances.
+        take their conditional means. Return the log weights, (..., K), whose
+        exponentials sum to the box's probability; ``z``, (..., d, K); and the remaining
+        variables' conditional variances.
         """
         unit = self._standard[2]
         k = len(points)
@@ -128,9 +139,10 @@ class Box:
         return logs[..., 0, :] + remaining.log_mass.sum(axis=-2), z, variances
 
     def moments(self, points: Array, log_weights: Array) -> tuple[Array, Array, Array]:
-        """Return the box's log probability, and ``E(x)`` and ``E(xx')`` within the box.
+        """Return the log probability that a normal vector ``x`` lies in this box, and
+        its truncated moments ``E(x)`` and ``E(xx')``.
 
-        Here ``x = root·z``. ``points`` and ``log_weights`` are a rule on the unit cube.
+        ``points`` and ``log_weights`` are a quadrature rule on the unit cube.
         """
         logs, z, variances = self.at(points, log_weights)
         top = logs.max(axis=-1, keepdims=True)

@@ -18,7 +18,7 @@ from numba.core.serialize import dumps
 
 @cache
 def _source_digest() -> bytes:
-    """Return a digest of every source file of the package."""
+    """Return a hash of all the package's source, to detect stale compiled code."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
@@ -26,7 +26,9 @@ def _source_digest() -> bytes:
 
 
 def _seal(payload: bytes) -> bytes:
-    """Return a checksum of a cache entry together with the package's source."""
+    """Return a checksum of cached compiled code together with the package's source, to
+    detect an entry that is damaged or stale.
+    """
     return hashlib.sha256(_source_digest() + payload).digest()
 
 

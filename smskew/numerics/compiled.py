@@ -28,9 +28,11 @@ _KNOTS = 1024
 
 
 def compiled(function: Function) -> Function:
-    """Compile a function for Python to call. A division by zero gives no error.
+    """Decorate a function so that numba compiles it, and caches it on disk, for Python
+    to call.
 
-    It must take a ``Stream`` in place of a Generator.
+    A division by zero gives no error. In place of a numpy Generator, the function must
+    take the generator's addresses from ``stream_of``.
     """
     dispatcher: Any = numba.njit(function, error_model="numpy")
     with suppress(RuntimeError):  # There is no folder to write to.
@@ -52,12 +54,17 @@ def compiled(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """Mark a function for compiled code to call. From Python it runs as Python."""
+    """Decorate a function so that numba-compiled code can call it.
+
+    Called from Python, it runs as plain Python.
+    """
     return cast(Function, register_jitable(error_model="numpy")(function))
 
 
 def innermost(function: Function) -> Function:
-    """Mark an ``inner`` function that makes no array, so counts no references."""
+    """Decorate a function that allocates no array, so that numba-compiled code can call
+    it without the cost of reference counting.
+    """
     return cast(Function, register_jitable(error_model="numpy", _nrt=False)(function))
 
 
@@ -76,7 +83,9 @@ def probit_table() -> Array:
 
 @innermost
 def log_probit(table: Array, x: float) -> tuple[float, float]:
-    """Return ``log Φ(x)`` and its slope, to about 1e-7, from ``probit_table()``."""
+    """Return the log normal distribution function ``log Φ(x)`` and its derivative, to
+    about 1e-7, by interpolating in the ``table`` from ``probit_table()``.
+    """
     if not x > -_LEFT:
         square = x * x
         series = (2.5 / square - 1) / square - np.log(-x) - LOG_2PI / 2

@@ -41,7 +41,9 @@ def truncated_gamma(rng: np.random.Generator, shape: Array, rate: Array) -> Arra
     beyond = x < np.maximum(s - np.sqrt(s), s / 2)
 
     def propose(i: Indices) -> tuple[Array, Array]:
-        """Return proposals for positions ``i``, and their chances of acceptance."""
+        """Return rejection-sampling proposals for the truncated gamma variables at
+        positions ``i``, and their probabilities of acceptance.
+        """
         far = beyond[i]
         rates = x[i]
         gamma = rng.standard_gamma(np.where(far, 1.0, s[i]))

@@ -11,7 +11,7 @@ from smskew.numerics.wald import t_quantile
 
 
 def check_alpha(alpha: float) -> None:
-    """Refuse a level that is no probability."""
+    """Raise ValueError unless the significance level lies strictly between 0 and 1."""
     if not 0 < alpha < 1:
         raise ValueError(
             f"alpha must lie between 0 and 1 (0.05 for 95%); got {alpha!r}."
@@ -31,13 +31,20 @@ class Scales:
     reciprocal: Array | bool = False
 
     def _choose(self, plain: Array, log: Array, logit: Array, inverse: Array) -> Array:
-        """Return, for each value, whichever of the four arrays belongs to its scale."""
+        """Pick, for each parameter, the result for the transformation that suits its
+        range.
+
+        That is ``plain`` if it has no lower limit, ``log`` if it has only a lower one,
+        ``logit`` if it has two, and ``inverse`` if its reciprocal was asked for.
+        """
         bounded = np.where(np.isinf(self.upper), log, logit)
         usual = np.where(np.isinf(self.lower), plain, bounded)
         return np.where(self.reciprocal, inverse, usual)
 
     def free(self, values: Array) -> Array:
-        """Return the values, (..., k), transformed to their unbounded scales."""
+        """Return parameter values, (..., k), on the scales used for Wald intervals:
+        unchanged, log, logit or minus the reciprocal, according to their ranges.
+        """
         with np.errstate(all="ignore"):
             log = np.log(values - self.lower)
             return self._choose(
@@ -45,7 +52,9 @@ class Scales:
             )
 
     def stretch(self, values: Array) -> Array:
-        """Return the derivative of each value with respect to its transformed value."""
+        """Return the derivative of each parameter with respect to its transformed (log,
+        logit or reciprocal) value, for delta-method standard errors.
+        """
         with np.errstate(all="ignore"):
             above = values - self.lower
             between = above * (self.upper - values) / (self.upper - self.lower)

@@ -28,7 +28,11 @@ def _generator(count: int, size: int) -> Indices:
     kernel = 2 * np.pi**2 * ((steps / count - 0.5) ** 2 - 1 / 12)
 
     def terms(multipliers: Indices, place: Array) -> Array:
-        """Return each multiplier's factor of the error criterion, on axis ``place``."""
+        """Return one dimension's factor of the lattice rule's error criterion at every
+        point, for each candidate entry of the generating vector.
+
+        ``place`` is the dimension's index; later dimensions count for less.
+        """
         return 1 + kernel[np.outer(multipliers, steps) % count] * 0.4 / (1 + place / 2)
 
     tried = np.arange(1, count // 2 + 1)

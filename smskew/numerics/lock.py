@@ -20,6 +20,7 @@ def one_at_a_time(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
     @functools.wraps(function)
     def locked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        """Call the wrapped function while holding the package's thread lock."""
         with _LOCK:
             return function(*args, **kwargs)
 

@@ -16,7 +16,7 @@ class MissingValuesError(MissingDataError, ValueError):
 
 
 def listing(values: Iterable[Any], limit: int = 5) -> str:
-    """Quote the first few values, and count the rest."""
+    """Quote the first ``limit`` values for a message, and count the rest."""
     items = list(values)
     shown = ", ".join(repr(item) for item in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
@@ -47,7 +47,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1, advice: str = "") -> int:
-    """Refuse anything but a whole number of at least ``least``."""
+    """Return ``value`` as an int; raise ValueError unless it is a whole number of at
+    least ``least``.
+
+    The message calls the argument ``name``, and ends with ``advice``.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         problem = f"{name} must be a whole number, {least} or more; got {value!r}."
         raise ValueError(f"{problem} {advice}".rstrip())

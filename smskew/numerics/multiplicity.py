@@ -62,17 +62,18 @@ def tukey(
 
 @cache
 def _cube(dimension: int) -> Array:
-    """Return evenly spread points of the unit cube, always the same."""
+    """Return a fixed set of Sobol points in the unit cube, for quasi-Monte Carlo."""
     points = stats.qmc.Sobol(dimension, seed=0).random_base2(15)
     return np.clip(points, 1e-12, 1 - 1e-12)
 
 
 def _rare_excess(limit: float, df: float, root: Array) -> float:
-    """Return the small chance that some t exceeds a limit in size.
+    """Return the small probability that any of several correlated t statistics exceeds
+    ``limit`` in absolute value, for a multiplicity-adjusted p-value.
 
     It is Bonferroni's bound times the mean of one over the number that exceed it, given
-    that one chosen at random does. That is accurate however small the chance. The rows
-    of ``root`` are unit vectors, whose products are the correlations.
+    that one chosen at random does. That is accurate however small the probability. The
+    rows of ``root`` are unit vectors, whose products are the correlations.
     """
     (count, rank) = root.shape
     df = min(df, 1e9)
@@ -96,7 +97,7 @@ def _rare_excess(limit: float, df: float, root: Array) -> float:
 
 @cache
 def _sphere(dimension: int) -> Array:
-    """Return evenly spread unit vectors, always the same."""
+    """Return fixed, evenly spread unit vectors, for integrating over directions."""
     normal = special.ndtri(_cube(dimension))
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
 
@@ -104,9 +105,11 @@ def _sphere(dimension: int) -> Array:
 def largest_t(
     statistics: Array, df: Array, covariance: Array, alpha: float
 ) -> tuple[Array, Array]:
-    """Return p-values and critical values of the largest of correlated t's (Dunnett).
+    """Return simultaneous (Dunnett-type) p-values and critical values for correlated t
+    statistics, from the distribution of the largest in absolute value.
 
-    Along each direction, that largest t is a multiple of the root of an F variable.
+    ``covariance`` is that of the contrasts. The method averages over directions, along
+    each of which that largest t is a multiple of the root of an F variable.
     """
     sd = np.sqrt(np.diag(covariance))
     values, axes = np.linalg.eigh(covariance / np.outer(sd, sd))

@@ -47,7 +47,12 @@ class Evaluation:
     def checked(
         cls, x: Array, value: Array, gradient: Array, hessian: Array
     ) -> Evaluation:
-        """Build an evaluation, marking as undefined points with non-finite numbers."""
+        """Build a record of an objective's value, gradient and Hessian at each
+        parameter vector in ``x``.
+
+        Where any of these is not finite, the value becomes −inf and the derivatives
+        zero, so that the optimiser rejects that vector.
+        """
         usable = np.isfinite(value + gradient.sum(axis=1) + hessian.sum(axis=(1, 2)))
         return cls(
             x,
@@ -58,7 +63,9 @@ class Evaluation:
 
     @classmethod
     def join(cls, batches: list[Evaluation]) -> Evaluation:
-        """Concatenate several batches of evaluated points into one."""
+        """Concatenate batches of parameter vectors, with the objective's values and
+        derivatives at them, into one batch.
+        """
         parts = zip(*(vars(batch).values() for batch in batches), strict=True)
         return cls(*map(np.concatenate, parts))
 
@@ -71,7 +78,9 @@ class Evaluation:
         return len(self.x)
 
     def plus(self, value: Array, gradient: Array, hessian: Array) -> Evaluation:
-        """Return this evaluation with another term's value and derivatives added."""
+        """Return the objective's values, gradients and Hessians with those of another
+        term, such as a penalty, added.
+        """
         with np.errstate(invalid="ignore"):
             return self.checked(
                 self.x,
@@ -81,9 +90,10 @@ class Evaluation:
             )
 
     def amended(self, move: Array, gradient: Array) -> Array:
-        """Return the Hessian after a move, by Powell's damped BFGS update.
+        """Return the approximate Hessian after the optimiser's step ``move``, by
+        Powell's damped BFGS update.
 
-        ``gradient`` is the gradient at the end of the move.
+        ``gradient`` is the gradient at the end of the step.
         """
         expected = (self.hessian @ move[..., None])[..., 0]
         seen = gradient - self.gradient
@@ -94,15 +104,21 @@ class Evaluation:
         return hessian + self_outer(seen) / (seen * move).sum(axis=1)[:, None, None]
 
     def are_distinct(self) -> Array:
-        """Return whether each point is clearly lower than the one before it.
+        """Return whether each objective value is clearly below the one before it, and
+        so belongs to a different local maximum.
 
-        The points must be sorted with the highest first.
+        The values must be sorted with the highest first, which always counts as
+        distinct.
         """
         with np.errstate(invalid="ignore"):
             return np.append(True, -np.diff(self.value) > SAME_PEAK)
 
     def distinct(self, margin: float) -> Evaluation:
-        """Return the distinct peaks within ``margin`` of the highest, highest first."""
+        """Return the distinct local maxima whose objective is within ``margin`` of the
+        highest, highest first.
+
+        Those with nearly equal values count as one.
+        """
         ends = self[np.argsort(-self.value, kind="stable")]
         return ends[ends.are_distinct() & (ends.value > ends.value[0] - margin)]
 
@@ -123,7 +139,12 @@ class Quadratic:
 
     @classmethod
     def of(cls, at: Evaluation, sizes: Array, subjects: int) -> Quadratic:
-        """Build the models at evaluated points, given the coordinates' usual sizes."""
+        """Build quadratic approximations of the objective for Newton steps, from its
+        gradients and Hessians in ``at``.
+
+        The parameters are first rescaled, using their typical magnitudes ``sizes`` and
+        the curvature per subject.
+        """
         diagonal = np.abs(np.diagonal(at.hessian, axis1=1, axis2=2))
         scales = 1 / np.maximum(np.sqrt(diagonal / subjects), 1 / sizes)
         curvature, axes = np.linalg.eigh(
@@ -140,11 +161,15 @@ class Quadratic:
 
     @property
     def concave(self) -> Array:
-        """Whether each model is concave, apart from numerical noise."""
+        """Whether each quadratic approximation of the objective is concave, as it is
+        near a maximum, apart from numerical noise.
+        """
         return self.curvature[:, 0] > -10 * self.flat
 
     def step(self, radius: Array) -> tuple[Array, Array, Array]:
-        """Return the best step within a radius, its scaled length and expected gain."""
+        """Return the trust-region step that maximises each quadratic approximation
+        within ``radius``, its length in rescaled parameters, and the predicted gain.
+        """
         shifted = (
             self.curvature
             - np.minimum(self.curvature[:, :1], 0) * ~self.concave[:, None]
@@ -173,28 +198,36 @@ class Surface(Protocol):
 
     @property
     def counts(self) -> tuple[int, int]:
-        """The numbers of rows (which sets the rounding error) and of subjects."""
+        """The data's numbers of rows and of subjects, which set the optimiser's
+        tolerances and first step length.
+        """
 
     def evaluate(self, x: Array) -> Evaluation:
-        """Return the objective and its derivatives at a batch of points, (B, size)."""
+        """Return the objective's value, gradient and Hessian at each of a batch of
+        parameter vectors ``x``, (B, size).
+        """
 
     def advance(self, origin: Evaluation, move: Array) -> Evaluation:
-        """Return the objective and its derivatives after a move from ``origin``."""
+        """Return the objective's value, gradient and Hessian after the optimiser's step
+        ``move`` from the parameter vectors in ``origin``.
+        """
 
     def local_model(self, at: Evaluation) -> Quadratic:
-        """Return the quadratic models of the objective at evaluated points."""
+        """Return quadratic approximations of the objective for Newton steps, from its
+        gradients and Hessians in ``at``.
+        """
 
 
 @dataclass(frozen=True)
 class Climb:
-    """The end point and iteration count of each climb, in the order of the starts."""
+    """The end point and iteration count of Newton's method from each start."""
 
     ends: Evaluation
     iterations: Array
 
     @property
     def ranking(self) -> Array:
-        """The positions of the climbs in order of their final height, highest first."""
+        """The indices of the optimiser's runs, by final objective, best first."""
         return np.argsort(-self.ends.value, kind="stable")
 
 
@@ -209,9 +242,10 @@ def climb(
 ) -> Climb:
     """Maximise the objective from each start, (B, size), by trust-region Newton steps.
 
-    Only the leader is taken to ``tolerance``. A start is dropped once it is near a peak
-    that lies more than ``margin`` below the leader. After the first few steps, so is
-    each of the lower half that is more than ``race`` behind; it ends as −inf.
+    Only the best run is converged to ``tolerance``. A run is stopped once it is near a
+    local maximum more than ``margin`` below the best. After the first few steps, so is
+    each of the worse half that is more than ``race`` behind; it ends as −inf.
+    ``monitor`` is called with the best value after each step.
     """
     best = (
         starts if isinstance(starts, Evaluation) else objective.evaluate(starts.copy())
@@ -267,7 +301,8 @@ def climb(
 
 
 def _enough(rows: int, subjects: int) -> float:
-    """Return the gain in log-likelihood below which a climb on large data may stop.
+    """Return the predicted gain in log-likelihood below which Newton's method may stop
+    early on large data.
 
     So small a gain would leave the Hessian as it is. For small data it is zero.
     """
@@ -277,7 +312,11 @@ def _enough(rows: int, subjects: int) -> float:
 def _next_radius(
     radius: Array, length: Array, achieved: Array, predicted: Array, noise: float
 ) -> Array:
-    """Return the next trust radii, by how well the last gains were predicted."""
+    """Return the next trust-region radii, by how well the last gains were predicted.
+
+    A radius grows if ``achieved`` was most of ``predicted``, and shrinks to a third of
+    the step's ``length`` if it was little. ``noise`` is the rounding error.
+    """
     ratio = achieved / np.maximum(predicted, noise)
     grown = np.where(ratio > 0.7, np.clip(2.5 * length, radius, 1e3), radius)
     return np.where(ratio < 0.15, length / 3, grown)
@@ -286,16 +325,18 @@ def _next_radius(
 def simplex_peak(
     height: Callable[[Array], Array], x: Array, axes: Array, tolerance: float
 ) -> tuple[Array, bool]:
-    """Maximise ``height`` from ``x`` along ``axes``, by Nelder and Mead's method.
+    """Maximise the function ``height`` from ``x`` by Nelder and Mead's method, moving
+    only along the columns of ``axes``.
 
-    Return the peak, and whether a restart from it gained less than ``tolerance``.
+    Return the maximiser, and whether it converged: that is, whether a restart from it
+    gained less than ``tolerance``.
     """
     zero = np.zeros(axes.shape[1])
     simplex = np.vstack([zero, 0.1 * np.eye(len(zero))])
     options = {"initial_simplex": simplex, "xatol": np.inf, "fatol": tolerance / 30}
 
     def loss(z: Array, start: Array) -> float:
-        """Return minus the height at a move ``z`` along the axes from ``start``."""
+        """Return minus the objective at ``start + axes @ z``, for scipy to minimise."""
         return -float(np.nan_to_num(height((start + axes @ z)[None])[0], nan=-np.inf))
 
     for _ in range(6):

@@ -46,7 +46,9 @@ def log_ndtr2(h: Array, k: Array, rho: Array, bulk: Array | float = BULK) -> Arr
 
 
 def _far(h: Array, k: Array, rho: Array) -> Array:
-    """Return ``log Φ₂(h, k; ρ)`` far in the tail, by Plackett's identity."""
+    """Return the log bivariate normal distribution function ``log Φ₂(h, k; ρ)`` far in
+    the tail, by integrating Plackett's identity.
+    """
     alpha = (h + k) ** 2 / 8
     beta = (h - k) ** 2 / 8
     end = np.arctanh(rho)
@@ -55,7 +57,9 @@ def _far(h: Array, k: Array, rho: Array) -> Array:
     fall = beta * np.exp(2 * peak)
 
     def integrand(i: Indices, d: Array) -> tuple[Array, Array]:
-        """Return the log integrand at ``d`` from its peak, and no statistics."""
+        """Return the log of Plackett's integrand, for integrals ``i`` at distances
+        ``d`` from its maximum, and an empty array as there is nothing to average.
+        """
         height = -rise[i] * np.expm1(-2 * d) - fall[i] * np.expm1(2 * d)
         y = peak[i] + d
         return height - np.logaddexp(y, -y), np.zeros((0, *d.shape))
@@ -72,9 +76,11 @@ def _far(h: Array, k: Array, rho: Array) -> Array:
 
 
 def _reach(growing: Array, shrinking: Array) -> Array:
-    """Return the d where ``growing·e^(2d) + shrinking·e^(−2d)`` rises by ``_DEPTH``.
+    """Return how far from its maximum Plackett's integral for a bivariate normal
+    probability must be taken before the integrand is negligible.
 
-    The rise is measured from ``d = 0``. The integrand is negligible beyond it.
+    That is the d at which ``growing·e^(2d) + shrinking·e^(−2d)`` has risen by
+    ``_DEPTH`` from its value at zero.
     """
     excess = shrinking + _DEPTH - growing
     root = np.sqrt(excess**2 + 4 * growing * _DEPTH)
@@ -87,10 +93,12 @@ def _reach(growing: Array, shrinking: Array) -> Array:
 def log_orthant(
     mean: Array, covariance: Array, order: int, bulk: Array | float = BULK
 ) -> tuple[Array, Array, Array]:
-    """Return ``log P(T > 0)`` for a normal ``T``, and two derivatives in the mean.
+    """Return the log probability that every entry of a normal vector is positive, with
+    its gradient and Hessian in the mean.
 
     ``mean`` is (s, ...) and ``covariance`` (s, s, ...), with ``s`` up to 2. Derivatives
-    above ``order`` may be left at zero.
+    above ``order`` may be left at zero. Bivariate probabilities below ``bulk`` take a
+    slower method that keeps their relative accuracy.
     """
     size = len(mean)
     slope = np.zeros(mean.shape)

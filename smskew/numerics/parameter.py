@@ -22,7 +22,7 @@ class Parameter:
 
 @dataclass(frozen=True)
 class Edge:
-    """A boundary that a component is close to."""
+    """A boundary of the parameter space that some estimates are close to."""
 
     #: The component's search coordinates, moved onto the boundary.
     coordinates: Array
@@ -33,7 +33,7 @@ class Edge:
 
 
 class Nesting(Enum):
-    """Where a simpler component lies within a richer one."""
+    """How a simpler model lies within a richer one, for a likelihood ratio test."""
 
     REGULAR = auto()
     #: One parameter is at the end of its range.

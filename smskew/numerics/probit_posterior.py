@@ -22,11 +22,12 @@ _TOLERANCE = 1e-5
 def beyond_the_mode(
     precision: Array, arguments: Array, slopes: Array
 ) -> tuple[Array, Array]:
-    """Return how a normal density times probit factors differs from its Laplace fit.
+    """Return corrections to the Laplace approximation of a density that is a normal
+    times probit factors ``Φ(a + g'δ)``, by expectation propagation.
 
-    ``precision`` is the normal's, (p, p). The M factors have ``arguments``, (M,), at
-    the mode, which is zero, and ``slopes``, (p, M). The results are the mean, and a
-    square root of the covariance's excess over the inverse curvature at the mode.
+    The mode is at δ = 0. ``precision`` is the normal's, (p, p), and the M factors have
+    ``arguments`` a, (M,), and ``slopes`` g, (p, M). The results are the mean, and a
+    square root of the covariance's excess over the Laplace covariance.
     """
     pull = mills_ratio(arguments)
     firmness = pull * (arguments + pull)

@@ -50,7 +50,11 @@ class Probits:
 
     @cached_property
     def _with_step(self) -> tuple[Array, Array]:
-        """The factors' offsets and slopes, with one more for the step at the kink."""
+        """The offsets and slopes of the factors ``Φ(offset + slopes·y)``, with one more
+        factor that stands for a sharp step in the integrand along the first axis.
+
+        Where there is no such step, the added factor is constant at one.
+        """
         slopes = np.zeros_like(self.slopes[:1])
         slopes[0, 0] = self.side / self.width
         offset = np.where(self.side == 0, 40.0, -self.kink * slopes[0, 0])
@@ -58,9 +62,11 @@ class Probits:
 
     @cached_property
     def normal(self) -> tuple[Array, Array]:
-        """The approximate mean, (q, M), and covariance, (q, q, M), of each integrand.
+        """The mean, (q, M), and covariance, (q, q, M), of a normal approximation to
+        each standard normal density times its probit factors.
 
-        They are found by expectation propagation.
+        They are found by expectation propagation, and tell quadrature where to put its
+        nodes.
         """
         offsets, slopes = self._with_step
         mean = np.zeros_like(slopes[0])
@@ -94,10 +100,12 @@ class Probits:
     def recentre(
         self, height: Callable[[Indices, Array], Array], doubtful: Array
     ) -> None:
-        """Move the approximate means of the ``doubtful`` integrals onto the true ones.
+        """Move the centres of the quadrature onto the integrands' true means, in place,
+        for the integrals marked ``doubtful``.
 
-        ``height`` gives the log integrand, and ``normal`` is changed in place. Far out,
-        a product of factors can be a poor guide to where the mass is.
+        ``height(i, y)`` is the log integrand of integrals ``i``. Far in the tails, the
+        normal approximation ``normal`` can be a poor guide to where the mass is, so its
+        mean is corrected by coarse quadrature.
         """
         mean = self.normal[0]
         which = np.flatnonzero(doubtful)
@@ -110,7 +118,9 @@ class Probits:
             def integrand(
                 i: Indices, y: Array, positions: Indices = which
             ) -> tuple[Array, Array]:
-                """Return the log integrand at ``y``, with ``y`` as the statistic."""
+                """Return the log integrand of integrals ``i`` at ``y``, and ``y``
+                itself, so that quadrature finds the mean of ``y``.
+                """
                 return height(positions[i], y), y
 
             start = height(which, mean[:, None, which])[0]
@@ -122,10 +132,13 @@ class Probits:
     def integrate(
         self, integrand: Integrand, height: Array, rule: Rule
     ) -> tuple[Array, Array]:
-        """Return the log integrals, (M,), and the means of the integrand's statistics.
+        """Integrate M functions over one or two variables, each bounded by a standard
+        normal density times these probit factors.
 
-        ``height`` is the log integrand at the approximate mean. The integrand takes
-        points, (q, K, P), of which only the last axis varies within a subinterval.
+        ``integrand`` returns its log values and some statistics at points, (q, K, P),
+        of which only the last variable varies within a subinterval. ``height`` is its
+        log at the approximate mean. Return the log integrals, (M,), and the statistics'
+        means under each normalised integrand.
         """
         mean, covariance = self.normal
         line = _Line(rule, max(_CELLS // len(self.offsets) // rule.nodes, 1))
@@ -142,7 +155,11 @@ class Probits:
         narrow = np.sqrt(np.maximum(covariance[1, 1] - (tilt * spread) ** 2, 1e-8))
 
         def across(i: Indices, first: Array) -> tuple[Array, Array]:
-            """Integrate over the second axis, at given values of the first."""
+            """Compute the inner integral of the double integrals ``i``, over the second
+            variable at the values ``first`` of the first.
+
+            Return its log, and the conditional means of the integrand's statistics.
+            """
             who = np.tile(i, len(first))
             along = first.ravel()
             centre = mean[1, who] + tilt[who] * (along - mean[0, who])
@@ -150,7 +167,10 @@ class Probits:
             edges = line.edges(offsets, self.slopes[:, 1, who], centre, dead[who])
 
             def slice_of(j: Indices, y: Array) -> tuple[Array, Array]:
-                """Evaluate the integrand along the second axis, with the first held."""
+                """Return a double integral's log integrand and statistics at values
+                ``y`` of the second variable, with the first held fixed for each of
+                ``j``.
+                """
                 return integrand(who[j], np.stack([along[j] + 0 * y, y]))
 
             typical = height[who] + np.log(narrow[who])
@@ -163,10 +183,11 @@ class Probits:
         return line.integrate(across, edges, mean[0], spread, steepness)
 
     def _outer_edges(self, line: _Line, dead: Array) -> Array:
-        """Return the ends of the subintervals on the first of two axes, (4, M).
+        """Return the limits and two break points, (4, M), for the outer integral of
+        each double integral.
 
-        They bracket the kink if it is narrow. The integrand is negligible where a
-        factor's argument is below ``−dead``.
+        The break points bracket any sharp bend of the integrand. It is negligible where
+        a probit factor's argument is below ``−dead``.
         """
         (offsets, slopes) = self._with_step
         centre = self.normal[0][0]
@@ -193,9 +214,12 @@ class _Line:
         return float(np.sqrt(2 * self.rule.depth)) + 0.3
 
     def edges(self, offsets: Array, slopes: Array, centre: Array, dead: Array) -> Array:
-        """Return each range's ends, with its steep factors' tops between them, (4, P).
+        """Return the limits and two break points, (4, P), for integrating a normal
+        density times factors ``Φ(offsets + slopes·y)`` over ``y``.
 
-        The integrand is negligible where a factor's argument is below ``−dead``.
+        The limits lie about ``centre``, and stop where a factor's argument falls below
+        ``−dead``, as the integrand is then negligible. The break points are where a
+        steep factor levels off at one.
         """
         ends = []
         tops = []
@@ -222,10 +246,12 @@ class _Line:
         steepness: Array,
         negligible: Array | float = -np.inf,
     ) -> tuple[Array, Array]:
-        """Return the log integrals along the axis, and the means of the statistics.
+        """Compute many one-dimensional integrals, each by the rule that suits it.
 
-        Gentle integrands take the trapezoid rule about ``centre``. Those with too much
-        ``steepness`` take adaptive subintervals between ``edges``.
+        Smooth integrands take the trapezoid rule about ``centre``. Those whose probit
+        factors have large squared slopes, ``steepness``, take adaptive quadrature
+        between ``edges``. Return the log integrals, and the means of the statistics
+        that ``integrand`` returns beside its log values.
         """
         steps = np.pi * np.sqrt(2 / self.rule.depth / (1 + steepness))
         soft = steps > 1.3 * self.reach / self.rule.nodes
@@ -235,11 +261,15 @@ class _Line:
         width = 2.5 * spread
 
         def evenly(i: Indices, y: Array) -> tuple[Array, Array]:
-            """Evaluate the integrands that take the trapezoid rule."""
+            """Return the log integrand and its statistics at ``y``, where ``i`` counts
+            among the smooth integrands that take the trapezoid rule.
+            """
             return integrand(gentle[i], y)
 
         def drawn_in(i: Indices, x: Array) -> tuple[Array, Array]:
-            """Evaluate the steep integrands on an asinh scale, with its Jacobian."""
+            """Return the steep integrands' log values and statistics after the change
+            of variable ``y = centre + width·sinh x``, including its Jacobian.
+            """
             i = steep[i]
             heights, statistics = integrand(i, centre[i] + width[i] * np.sinh(x))
             return heights + np.log(width[i] * np.cosh(x)), statistics

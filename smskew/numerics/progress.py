@@ -70,7 +70,9 @@ Outcome = TypeVar("Outcome")
 
 
 def seeds(rng: Any, count: int) -> list[np.random.SeedSequence]:
-    """Return an independent seed for each task, whichever worker runs it."""
+    """Return ``count`` independent random seeds derived from ``rng``, one for each
+    parallel task, so that results do not depend on which worker runs it.
+    """
     entropy = np.random.default_rng(rng).integers(2**63, size=4)
     return np.random.SeedSequence(entropy.tolist()).spawn(count)
 

@@ -39,9 +39,11 @@ class Rule:
 
 @cache
 def _lobatto(count: int) -> tuple[Array, Array, Array]:
-    """Return Gauss-Lobatto nodes and weights on (−1, 1), and a matrix for the error.
+    """Return ``count`` Gauss-Lobatto nodes and weights on (−1, 1), and a matrix for
+    estimating the quadrature error.
 
-    The matrix maps weighted values to the last two Legendre coefficients.
+    The matrix maps weighted values of the integrand to the last two coefficients of its
+    Legendre series.
     """
     last = legendre.Legendre.basis(count - 1)
     nodes = np.r_[-1, np.sort(last.deriv().roots().real), 1]
@@ -57,7 +59,11 @@ def integrate(
     negligible: Array | float = -np.inf,
     block: int = 1024,
 ) -> tuple[Array, Array]:
-    """Return adaptive log integrals, (M,), and the statistics' means, (S, M).
+    """Compute M one-dimensional integrals at once, by adaptive quadrature.
+
+    ``integrand`` returns its log values and S statistics at given nodes. The results
+    are the log integrals, (M,), and the statistics' means under each normalised
+    integrand, (S, M).
 
     ``edges``, (E, M), are the ends of each integral's first subintervals. The tolerance
     is relative to the integral, or to ``exp(negligible)`` if that is larger. The
@@ -97,7 +103,11 @@ def integrate(
 
 
 def halved(owner: Indices, left: Array, right: Array) -> tuple[Indices, Array, Array]:
-    """Cut subintervals in two, and return each half's integral and its two ends."""
+    """Bisect subintervals from ``left`` to ``right``, for adaptive quadrature.
+
+    ``owner`` is the index of the integral that each belongs to. Return the same three
+    arrays for the halves.
+    """
     middle = (left + right) / 2
     return np.tile(owner, 2), np.append(left, middle), np.append(middle, right)
 
@@ -105,9 +115,11 @@ def halved(owner: Indices, left: Array, right: Array) -> tuple[Indices, Array, A
 def trapezoid(
     integrand: Integrand, centre: Array, offsets: Array, block: int = 1024
 ) -> tuple[Array, Array]:
-    """Return log integrals and the statistics' means, by the trapezoid rule.
+    """Compute many one-dimensional integrals at once, by the trapezoid rule.
 
-    The nodes lie at evenly spaced ``offsets`` from each integral's centre.
+    The nodes lie at evenly spaced ``offsets`` from each integral's ``centre``.
+    ``integrand`` returns its log values and some statistics there. The results are the
+    log integrals, and the statistics' means under each normalised integrand.
     """
     parts = []
     for owner in np.split(np.arange(len(centre)), range(block, len(centre), block)):
@@ -120,9 +132,11 @@ def trapezoid(
 def _summed(
     heights: Array, statistics: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
-    """Sum a log integrand over its nodes, (K, P), with quadrature weights.
+    """Apply quadrature weights to an integrand whose logs at K nodes are ``heights``,
+    (K, P).
 
-    Return the log of the sum, the statistics' means, and each node's share of the sum.
+    Return the logs of the P integrals, the means of ``statistics``, (S, K, P), under
+    each normalised integrand, and each node's fraction of its integral.
     """
     top = np.maximum(heights.max(axis=0), -1e300)
     values = np.exp(heights - top) * weights
@@ -133,7 +147,9 @@ def _summed(
 
 
 def _added(totals: Array, owner: Indices, terms: Array) -> Array:
-    """Return log totals with each log term added to the total that ``owner`` names."""
+    """Return a copy of ``totals`` with each of ``terms`` added to the total at its
+    index in ``owner``, all on the log scale (log-sum-exp by group).
+    """
     totals = totals.copy()
     np.logaddexp.at(totals, owner, terms)
     return totals
@@ -142,10 +158,12 @@ def _added(totals: Array, owner: Indices, terms: Array) -> Array:
 def _subintervals(
     integrand: Integrand, rule: Rule, owner: Indices, left: Array, right: Array
 ) -> tuple[Array, Array, Array]:
-    """Apply the rule once to each subinterval from ``left`` to ``right``.
+    """Apply Gauss-Lobatto quadrature once to each subinterval from ``left`` to
+    ``right``.
 
-    Return the log mass, the log size of the last Legendre coefficients, which gauges
-    the error, and the statistics' means.
+    ``owner`` is the index of the integral that each belongs to. Return the log integral
+    over each, the log of an error estimate from the last Legendre coefficients, and the
+    means of the statistics that ``integrand`` returns beside its log values.
     """
     nodes, weights, to_series = _lobatto(rule.nodes)
     half = (right - left) / 2
@@ -156,9 +174,11 @@ def _subintervals(
 
 
 def gauss_rule(nodes: Array, logs: Array, count: int) -> tuple[Array, Array]:
-    """Return the ``count`` nodes and weights of Gauss's rule for each discrete law.
+    """Return the nodes and weights of the ``count``-point Gaussian quadrature rule for
+    each of some discrete distributions.
 
-    A law's support, ``nodes``, and its log masses, ``logs``, lie on the last axis.
+    A distribution's support, ``nodes``, and its log masses, ``logs``, lie on the last
+    axis.
     """
     vector = np.exp((logs - np.logaddexp.reduce(logs, axis=-1, keepdims=True)) / 2)
     jacobi = np.zeros((*vector.shape[:-1], count, count))

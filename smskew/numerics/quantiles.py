@@ -41,11 +41,14 @@ def invert(
     bracket: tuple[Array, Array],
     tolerance: float = 1e-7,
 ) -> Array:
-    """Return each distribution's quantile at its level, given a function for its tails.
+    """Return many distributions' quantiles, each at its probability in ``levels``.
 
-    This is Newton's method on the normal score of the mass. A step that would leave the
-    bracket halves it instead. So does one that follows a step of little use, as happens
-    among narrow peaks or atoms.
+    ``tail(i, x, side)`` returns the probability below (side +1) or above (−1) ``x`` for
+    distributions ``i``, and the density there. ``bracket`` bounds the quantiles.
+
+    This is Newton's method from ``start``, on the probit of that probability. A step
+    that would leave the bracket halves it instead. So does one that follows a step of
+    little use, as happens among narrow modes or point masses.
     """
     wanted = special.ndtri(levels)
     x = start.copy()
@@ -78,9 +81,10 @@ def invert(
 def normal_mixture_quantiles(
     means: Array, spreads: Array, level: float, shares: Array | None = None
 ) -> Array:
-    """Return a quantile of each mixture of normals, (components, rows) -> (rows,).
+    """Return the ``level`` quantile of each mixture of normals.
 
-    The components have equal ``shares`` by default.
+    ``means``, the standard deviations ``spreads`` and the mixing proportions ``shares``
+    (equal by default) are (components, rows). The result is (rows,).
     """
     if means.size > _CELLS and means.shape[1] > 1:
         parts = []
@@ -96,7 +100,9 @@ def normal_mixture_quantiles(
     by_component = means + spreads * special.ndtri(level)
 
     def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
-        """Return each mixture's mass on one side of ``x``, and its density there."""
+        """Return the probability below (``side`` +1) or above (−1) ``x`` under the
+        normal mixtures ``i``, and their density there.
+        """
         z = np.clip((x - means[:, i]) / spreads[:, i], -30, 30)
         weight = 1 / len(z) if shares is None else shares[:, i]
         density = (weight * np.exp(-z * z / 2) / spreads[:, i]).sum(axis=0)
@@ -110,10 +116,11 @@ def normal_mixture_quantiles(
 
 
 def quantiles(log_density: LogDensity, count: int, probabilities: Array) -> Array:
-    """Return quantiles, (count, len(probabilities)), of ``count`` log densities.
+    """Return quantiles of ``count`` distributions by integrating their densities.
 
-    Each density should have its bulk near ±1. The result is NaN for one that does not
-    integrate to one.
+    ``log_density(i, x)`` evaluates densities ``i``, each of which should have its bulk
+    near ±1. The result is (count, len(probabilities)), and is NaN for a density that
+    does not integrate to one.
     """
     smallest = min(probabilities.min(), 1 - probabilities.max())
     owner, left, right, series = _subintervals(log_density, count, 1e-7 * smallest)
@@ -133,7 +140,11 @@ def quantiles(log_density: LogDensity, count: int, probabilities: Array) -> Arra
     totals = np.repeat(total, len(probabilities))
 
     def tail(i: Indices, x: Array, side: Array) -> tuple[Array, Array]:
-        """Return the mass on one side of a subinterval's ``x``, and the density."""
+        """Return the probability below (``side`` +1) or above (−1) ``x``, and the
+        density there, from Chebyshev series, to solve for the quantiles ``i``.
+
+        ``x`` runs from −1 to 1 across the subinterval that holds each quantile.
+        """
         mass, density = (
             chebyshev.chebval(x, part[chosen[i]].T, tensor=False) / totals[i]
             for part in (antiderivative, series)

@@ -39,7 +39,9 @@ def log_gamma_ratio(x: Array, h: Array | float) -> Array:
 
 
 def log_gamma_peak(x: Array) -> Array:
-    """Return ``x log x − x − log Γ(x)``, without the cancellation for large x."""
+    """Return ``x log x − x − log Γ(x)``, the log density at 1 of a gamma with shape and
+    rate ``x``, without cancellation for large ``x``.
+    """
     large = np.maximum(x, 30)
     series = (np.log(large) - LOG_2PI) / 2 - _stirling(large)
     return np.where(x > 30, series, x * np.log(x) - x - special.gammaln(x))

@@ -14,7 +14,8 @@ STEP = 1e-4
 
 @cache
 def _offsets(size: int) -> Array:
-    """Return the stencil's displacements from its centre, in steps, (S, size).
+    """Return the displacements of the finite-difference points for a gradient and
+    Hessian in ``size`` dimensions, in units of the step, (S, size).
 
     The centre is first. Then come plus and minus each axis, and plus and minus the sum
     of each pair of axes.
@@ -26,7 +27,11 @@ def _offsets(size: int) -> Array:
 
 @cache
 def _pair_places(size: int) -> Indices:
-    """Return each Hessian entry's position in a list of the axes, then their pairs."""
+    """Return the (size, size) indices that arrange a list of second differences as a
+    symmetric Hessian.
+
+    The list holds the diagonal entries first, and then those below the diagonal.
+    """
     places = np.diag(np.arange(size))
     places[np.tril_indices(size, -1)] = np.arange(size, size * (size + 1) // 2)
     return np.maximum(places, places.T)
@@ -45,11 +50,12 @@ class Stencil:
 
     @property
     def size(self) -> int:
-        """The number of coordinates, ``k``."""
+        """The number of variables, ``k``, in which the function is differentiated."""
         return int(self.centre.shape[1])
 
     def points(self, *, cross: bool = True) -> Array:
-        """Return the points at which to evaluate the function, (B, S, k).
+        """Return the points at which to evaluate a function for central differences,
+        (B, S, k): S points about each of B centres in k dimensions.
 
         Without ``cross``, only the first ``1 + 2k`` are given, as first derivatives
         need.
@@ -58,13 +64,17 @@ class Stencil:
         return self.centre[:, None] + offsets * self.steps[:, None]
 
     def first(self, values: Array) -> Array:
-        """Return first derivatives, (B, k, ...), from the values at the points."""
+        """Return first derivatives by central differences, (B, k, ...), from a
+        function's values at the finite-difference ``points()``.
+        """
         k = self.size
         width = 2 * self.steps.reshape(self.steps.shape + (1,) * (values.ndim - 2))
         return (values[:, 1 : k + 1] - values[:, k + 1 : 2 * k + 1]) / width
 
     def second(self, values: Array) -> Array:
-        """Return the Hessians, (B, k, k), from a scalar function's values, (B, S)."""
+        """Return Hessians by central differences, (B, k, k), from a scalar function's
+        values, (B, S), at the finite-difference ``points()``.
+        """
         k = self.size
         rise = values[:, 1:] - values[:, :1]
         along = rise[:, :k] + rise[:, k : 2 * k]

@@ -20,7 +20,11 @@ _FUNCTIONS = "next_uint64", "next_uint32", "next_double"
 
 
 def stream_of(rng: np.random.Generator) -> Stream:
-    """Return the addresses of a generator, which must outlive their use."""
+    """Return the memory addresses of a random generator's state and functions, so that
+    numba-compiled code can draw from it.
+
+    The generator must outlive their use.
+    """
     interface = rng.bit_generator.ctypes
     functions = (getattr(interface, name) for name in _FUNCTIONS)
     addresses = [ctypes.cast(each, ctypes.c_void_p).value for each in functions]
@@ -28,11 +32,17 @@ def stream_of(rng: np.random.Generator) -> Stream:
 
 
 def _generator_at(_: Any, stream: Any) -> Any:
-    """Return, in compiled code, the Generator that draws from a stream."""
+    """Define the numba intrinsic that rebuilds a numpy random Generator in compiled
+    code, from the array ``stream`` of its memory addresses.
+
+    Return the intrinsic's type signature and its code generator.
+    """
     kind = types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Emit the code that fills a Generator's fields from the stream's addresses."""
+        """Emit the LLVM code that fills a random Generator's fields from an array of
+        memory addresses.
+        """
         data = context.make_array(stream)(context, builder, arguments[0]).data
         generator = cgutils.create_struct_proxy(kind)(context, builder)
         bits_kind = context.data_model_manager[kind].get_type("bit_generator")

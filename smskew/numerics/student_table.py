@@ -66,9 +66,11 @@ def shifted_t_logcdf(nu: Array, n: Array, x: Array) -> Array:
 
 @lru_cache(maxsize=8)  # The chunks of one evaluation share them.
 def _coefficients(degrees: tuple[float, ...]) -> Array:
-    """Return the quintics that interpolate t's log distribution function between knots.
+    """Return the coefficients of piecewise quintic polynomials that interpolate the log
+    distribution function of Student's t.
 
-    There is a table for each of ``degrees``, and the shape is (6, tables · intervals).
+    There is a table for each number of degrees of freedom in ``degrees``, and the shape
+    is (6, tables · intervals).
     """
     df = np.array(degrees)[:, None]
     z = _STEP * np.arange(-_EACH_SIDE, _EACH_SIDE + 1)

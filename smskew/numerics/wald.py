@@ -20,14 +20,19 @@ class Reference(Protocol):
         """Return the t distribution's degrees of freedom for each contrast, (k, p)."""
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
-        """Return a multiplier for the contrasts' F statistic, and its denominator's df.
+        """Return the small-sample multiplier and the denominator degrees of freedom for
+        the F test that all the contrasts are zero.
 
-        The contrasts must be linearly independent.
+        The contrasts, (k, p), must be linearly independent.
         """
 
 
 def sandwiched(left: Array, covariance: Array, right: Array) -> Array:
-    """Return ``left·covariance·right'``, with NaN only where a NaN is really used."""
+    """Return ``left·covariance·right'``, the covariance of two sets of contrasts.
+
+    An unknown (NaN) entry of ``covariance`` spoils only the results that give it a
+    nonzero coefficient.
+    """
     unknown = np.isnan(covariance)
     product = left @ np.where(unknown, 0.0, covariance) @ right.T
     return np.where((left != 0) @ unknown @ (right != 0).T, np.nan, product)
@@ -132,6 +137,11 @@ class Extended:
     others_df: float
 
     def df(self, contrasts: Array) -> Array:
+        """Return the t test's degrees of freedom for each contrast, (k, p).
+
+        A contrast of the fixed effects takes their small-sample df, one of the other
+        parameters takes ``others_df``, and one of both takes the smaller.
+        """
         fixed, others = np.hsplit(contrasts, [self.n_fixed])
         df = np.where(others.any(axis=1), self.others_df, np.inf)
         used = fixed.any(axis=1)
@@ -139,6 +149,12 @@ class Extended:
         return df
 
     def joint(self, contrasts: Array) -> tuple[float, float]:
+        """Return the multiplier and denominator degrees of freedom for a joint F test.
+
+        Contrasts of the fixed effects alone take their small-sample method's. If other
+        parameters are involved, the multiplier is 1 and the df is the least of any one
+        contrast.
+        """
         fixed, others = np.hsplit(contrasts, [self.n_fixed])
         if others.any():
             return 1.0, float(self.df(contrasts[contrasts.any(axis=1)]).min())
