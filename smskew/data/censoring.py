@@ -13,10 +13,10 @@ _FAR = 10
 
 
 def endless_direction(rows: Rows, to_user: Array) -> Array | None:
-    """Return a change of β along which the likelihood rises for ever, or None.
+    """Return a direction of β in which the censored likelihood has no maximum, or None.
 
-    Such a change only takes censored rows further into their ranges. ``to_user`` is the
-    matrix that makes ``X`` orthonormal.
+    As with separation in logistic regression, moving that way only takes censored rows
+    further beyond their limits. ``to_user`` is the matrix that makes ``X`` orthonormal.
     """
     assert rows.censoring is not None
     exog = rows.exog @ to_user
@@ -38,10 +38,12 @@ def endless_direction(rows: Rows, to_user: Array) -> Array | None:
 
 
 def anchored(rows: Rows, centre: Array | float, spread: float) -> Rows:
-    """Return the rows with each far limit replaced by a likelier point of its range.
+    """Return the rows with likelier placeholder responses for far-off censored ones.
 
-    The ranges stay as they are, and so does the likelihood. The starts and the
-    numerical derivatives take the recorded value to be roughly the true one.
+    A censored row's recorded value that lies over ten ``spread``s from ``centre`` moves
+    to the point of its censoring interval nearest to ``centre``. The intervals stay as
+    they are, and so does the likelihood. Starting values and numerical derivatives take
+    the recorded value to be roughly the true one.
     """
     assert rows.censoring is not None
     assert rows.endog is not None

@@ -36,31 +36,58 @@ class RowCovariance:
     is_dense = False
 
     def covariates(self, rows: Rows) -> dict[str, Array]:
-        """Return what each block needs of the rows, (c, rows), by the block's name."""
+        """Return the covariates that each covariance component needs, by its name.
+
+        Each array is (c, rows), such as the columns of a variance formula.
+        """
         return {}
 
     def dense_subjects(self, times: Times) -> Array:
-        """Check the times, and mark the subjects whose correlation matrix is dense."""
+        """Return a mask of the subjects whose serial correlation needs a dense matrix.
+
+        A correlation structure first checks that the ``times`` suit it.
+        """
         return np.zeros(len(times.labels), dtype=bool)
 
     def columns(self, chunk: Chunk, x: Array) -> Array:
-        """Return ``[Z X y]``, with the batch axes of ``x`` if ``Z`` depends on it."""
+        """Return the random design, fixed design and response side by side, ``[Z X
+        y]``.
+
+        ``chunk`` is a batch of subjects, and ``x`` holds the unconstrained covariance
+        parameters. If these rescale ``Z``, the result has the batch axes of ``x``.
+        """
         return chunk.packed
 
     def correlation(self, chunk: Chunk, x: Array) -> Factor:
-        """Return the square root of the errors' serial correlation."""
+        """Return a square root of each subject's serial correlation matrix of errors.
+
+        ``chunk`` is a batch of subjects, and ``x`` holds the unconstrained covariance
+        parameters.
+        """
         return Identity()
 
     def factor(self, chunk: Chunk, x: Array) -> Factor:
-        """Return the square root of the rows' covariance given the random effects."""
+        """Return a square root of each subject's error covariance matrix, over σ².
+
+        ``chunk`` is a batch of subjects, and ``x`` holds the unconstrained covariance
+        parameters.
+        """
         return Identity()
 
     def dispersions(self, chunk: Chunk, x: Array) -> Array:
-        """Return the rows' covariance given the random effects, (..., N, n, n)."""
+        """Return each subject's error covariance matrix over σ², (..., N, n, n).
+
+        ``chunk`` is a batch of subjects, and ``x`` holds the unconstrained covariance
+        parameters.
+        """
         return chunk.squared(Identity())
 
     def designs(self, chunk: Chunk) -> list[Array]:
-        """Return arrays, (n, N), on which subjects of equal covariance agree."""
+        """Return the data, such as times, that a subject's error covariance depends on.
+
+        Each array is (n, N), for the batch of subjects ``chunk``. Subjects who agree on
+        all of them have equal covariances, and can share work.
+        """
         return []
 
 
@@ -87,17 +114,27 @@ class Chunk:
 
     @classmethod
     def empty(cls, q: int, width: int) -> Chunk:
-        """Return a chunk of one subject without rows, with ``width`` columns."""
+        """Return a placeholder batch of one subject who has no observed rows.
+
+        It has ``q`` random effects, and ``width`` columns in ``[Z X y]``.
+        """
         zero = np.zeros((1, 1), dtype=np.intp)
         packed = np.zeros((1, width, 1))
         return cls(packed, 0.0 * zero, zero, zero > 0, zero[0], zero[0], q)
 
     def columns(self, x: Array) -> Array:
-        """Return ``[Z X y]`` at the covariance coordinates ``x``, (..., n, k, N)."""
+        """Return these subjects' random design, fixed design and response, ``[Z X y]``.
+
+        ``x`` holds the unconstrained covariance parameters, which may rescale ``Z``.
+        The result is (..., n, q + p + 1, N).
+        """
         return self.covariance.columns(self, x)
 
     def z(self, x: Array) -> Array:
-        """Return ``Z`` at the covariance coordinates ``x``, (..., n, q, N)."""
+        """Return these subjects' random-effects design ``Z``, (..., n, q, N).
+
+        ``x`` holds the unconstrained covariance parameters, which may rescale it.
+        """
         return self.columns(x)[..., : self.q, :]
 
     @property
@@ -107,7 +144,7 @@ class Chunk:
 
     @property
     def exog_and_response(self) -> Array:
-        """The scaled ``[X y]``, (n, p + 1, N)."""
+        """The scaled fixed design and response side by side, (n, p + 1, N)."""
         return self.packed[:, self.q :]
 
     @property
@@ -121,15 +158,24 @@ class Chunk:
         return self.covariance.is_correlated
 
     def factor(self, x: Array) -> Factor:
-        """Return the square root of the rows' covariance given the random effects."""
+        """Return a square root of each subject's error covariance matrix, over σ².
+
+        ``x`` holds the unconstrained covariance parameters.
+        """
         return self.covariance.factor(self, x)
 
     def dispersions(self, x: Array) -> Array:
-        """Return the rows' covariance over σ² given the effects, (..., N, n, n)."""
+        """Return each subject's error covariance matrix over σ², (..., N, n, n).
+
+        ``x`` holds the unconstrained covariance parameters.
+        """
         return self.covariance.dispersions(self, x)
 
     def whitener(self, x: Array) -> Array:
-        """Return the matrices that whiten each subject's errors, (..., n, n, N)."""
+        """Return the matrices that whiten each subject's errors, (..., n, n, N).
+
+        ``x`` holds the unconstrained covariance parameters.
+        """
         return self.factor(x).whiten(self.identity)
 
     @property
@@ -148,13 +194,16 @@ class Chunk:
 
     @property
     def designs(self) -> list[Array]:
-        """Arrays, (n, N), on which subjects agree if they have the same covariance."""
+        """The arrays, (n, N), that a subject's covariance depends on, such as ``Z``.
+
+        Subjects who agree on all of them have equal covariances, and can share work.
+        """
         z = self.packed[:, : self.q].swapaxes(0, 1)
         return [self.observed, *z, *self.covariance.designs(self)]
 
     @cached_property
     def is_balanced(self) -> bool:
-        """Whether the chunk has several subjects, all with the same covariance."""
+        """Whether this batch has several subjects, all with the same covariance."""
         several = len(self.sizes) == 1 and len(self.subjects) > 1
         return several and all((a == a[..., :1]).all() for a in self.designs)
 
@@ -165,12 +214,14 @@ class Chunk:
 
     @cached_property
     def memo(self) -> dict[str, Any]:
-        """A cache for what other modules derive from this chunk alone."""
+        """A cache for what other modules compute from this batch of subjects alone."""
         return {}
 
     @property
     def cells(self) -> int:
-        """The size of the largest array that one evaluation of the likelihood needs."""
+        """The size of the largest array that one likelihood evaluation needs for this
+        batch of subjects, for limiting memory.
+        """
         n, width, count = self.packed.shape
         widest = max(width, self.q**2, n * (self.dense or self.covariance.is_dense))
         return max(n, self.q + 1) * count * widest
@@ -181,31 +232,38 @@ class Chunk:
         return {k: v for k in _BY_SUBJECT if (v := getattr(self, k)) is not None}
 
     def take(self, which: Indices) -> Chunk:
-        """Return the chunk of the subjects at these positions, which may repeat."""
+        """Return a batch of the subjects at these positions, which may repeat."""
         taken: dict[str, Any] = {k: v.take(which, -1) for k, v in self.arrays.items()}
         covariates = {k: v.take(which, -1) for k, v in self.covariates.items()}
         sizes = self.sizes if len(self.sizes) == 1 else self.sizes[which]
         return replace(self, **taken, covariates=covariates, sizes=sizes)
 
     def with_response(self, response: Array) -> Chunk:
-        """Return the chunk with other scaled responses, (n, N)."""
+        """Return this batch of subjects with its scaled responses replaced, (n, N)."""
         return self._joined(self.packed[:, :-1], response[:, None])
 
     def with_fixed(self, extra: Array) -> Chunk:
-        """Return the chunk with further columns of ``X``, (n, columns, N)."""
+        """Return this batch of subjects with ``extra`` columns of X, (n, k, N)."""
         return self._joined(self.packed[:, :-1], extra, self.packed[:, -1:])
 
     def for_every_response(self) -> Chunk:
-        """Return the first subject, with the identity in place of ``X`` and ``y``."""
+        """Return the first subject alone, with an identity matrix in place of ``[X
+        y]``.
+
+        A linear operation on its columns then gives that operation's matrix, which
+        serves any response of any subject with the same covariance.
+        """
         first = self.take(np.zeros(1, dtype=np.intp))
         return first._joined(first.packed[:, : self.q], first.identity)
 
     def _joined(self, *columns: Array) -> Chunk:
-        """Return the chunk with these arrays, side by side, as its packed columns."""
+        """Return this batch of subjects with ``[Z X y]`` replaced by these arrays, set
+        side by side.
+        """
         return replace(self, packed=np.concatenate(columns, axis=1))
 
     def with_responses(self, responses: Array) -> Chunk:
-        """Return a chunk with a copy of each subject for each set of responses.
+        """Return a batch with a copy of each subject for each set of responses.
 
         ``responses`` is (n, sets, N). The copies run through all subjects, set by set.
         """

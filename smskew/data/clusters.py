@@ -39,7 +39,12 @@ def clusters_of(
 
 
 def units(rows: Rows, names: Names) -> tuple[Indices, pd.Index]:
-    """Return the independent unit that holds each subject, and the units' labels."""
+    """Return each subject's independent cluster, and the clusters' labels.
+
+    Subjects who are linked by levels of grouping factors above or across the subject,
+    such as sites, form one cluster. A factor with one level per cluster gives the
+    labels.
+    """
     outer = [
         r for f, r in zip(names.factors, rows.factors, strict=True) if not f.is_inner
     ]
@@ -52,9 +57,10 @@ def units(rows: Rows, names: Names) -> tuple[Indices, pd.Index]:
 
 
 def take_units(rows: Rows, of_subjects: Indices, chosen: Indices) -> Rows:
-    """Return all the rows of the chosen units; one chosen twice becomes two.
+    """Return all the rows of the ``chosen`` independent clusters, as for a bootstrap.
 
-    ``of_subjects`` holds the independent unit of each subject.
+    ``of_subjects`` holds each subject's cluster. One chosen twice becomes two, with
+    subjects and factor levels of their own.
     """
     order = np.argsort(of_subjects, kind="stable")
     sizes = np.bincount(of_subjects)
@@ -69,9 +75,9 @@ def take_units(rows: Rows, of_subjects: Indices, chosen: Indices) -> Rows:
 
 
 def with_history(fitted: Rows, history: Rows) -> Rows:
-    """Return the fitted rows joined with the rows of a history.
+    """Return the fitted rows joined with further observed rows, for forecasting.
 
-    A subject who is in both keeps only the rows of the history.
+    A subject who is in both keeps only the rows in ``history``.
     """
     replaced = match_labels(fitted.labels, history.labels) >= 0
     kept = take_rows(fitted, np.flatnonzero(~replaced[fitted.codes]))

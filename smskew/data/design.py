@@ -206,7 +206,7 @@ class Encoder(Protocol):
     """A picklable reader that turns further tables into matrices as for the fit."""
 
     def fixed(self, data: Any) -> tuple[NDArray[np.float64], pd.Index]:
-        """Return ``X`` for every row (NaN where incomplete) and the index."""
+        """Return a table's fixed design X (NaN in incomplete rows) and its index."""
 
     def linear(self, data: Any, fixed: Any) -> tuple[NDArray[np.float64], pd.Index]:
         """Return ``Xβ`` plus any offset for every row, and the table's index.
@@ -215,10 +215,13 @@ class Encoder(Protocol):
         """
 
     def random(self, data: Any) -> NDArray[np.float64]:
-        """Return ``Z`` for every row (NaN where incomplete)."""
+        """Return a new table's random-effects design ``Z``, NaN in incomplete rows."""
 
     def rows(self, data: Any, *, response: bool, time: bool) -> Rows:
-        """Return the complete rows; ``time=False`` needs no time column."""
+        """Read a new table's complete rows into arrays, coded as the fitted ones were.
+
+        ``response`` and ``time`` say whether to read those columns, or do without them.
+        """
 
 
 @recorded("design")

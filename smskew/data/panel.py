@@ -45,7 +45,12 @@ class Panel:
         scaling: Scaling,
         covariance: RowCovariance,
     ) -> Panel:
-        """Pack ``rows``, given the ``order`` and ``times`` from :func:`sort_rows`."""
+        """Scale the rows, and pack them into zero-padded batches of similar-sized
+        subjects.
+
+        ``order`` and ``times`` come from :func:`sort_rows`, which sorts by subject and
+        time.
+        """
         dense = covariance.dense_subjects(times)
         covariates = covariance.covariates(rows)
         width = len(scaling.random) + len(scaling.fixed) + 1
@@ -85,16 +90,19 @@ class Panel:
 
     @cached_property
     def n_subjects(self) -> int:
-        """The number of subjects in all the chunks."""
+        """The number of subjects in the data."""
         return sum(len(chunk.subjects) for chunk in self.chunks)
 
     @cached_property
     def n_rows(self) -> int:
-        """The number of rows in all the chunks, not counting padding."""
+        """The number of observed rows in the data, not counting padding."""
         return sum(int(np.count_nonzero(chunk.observed)) for chunk in self.chunks)
 
     def by_subject(self, parts: list[Array]) -> Array:
-        """Join one (..., N) array for each chunk, in the order of the labels."""
+        """Join one (..., N) array per batch of subjects into one over all the subjects.
+
+        Its last axis is in the order of the subjects' labels.
+        """
         result = np.empty((*parts[0].shape[:-1], self.n_subjects))
         for chunk, part in zip(self.chunks, parts, strict=True):
             result[..., chunk.subjects] = part
@@ -102,11 +110,12 @@ class Panel:
 
     @cached_property
     def label_order(self) -> Indices:
-        """The index that sorts subjects from the chunks' order to the labels'."""
+        """The index that reorders subjects from their packed order to their labels'."""
         return np.argsort(np.concatenate([chunk.subjects for chunk in self.chunks]))
 
     def in_order_of_responses(self) -> Panel:
-        """Return the panel's subjects in an order that does not depend on their labels.
+        """Return the data with each batch's subjects sorted by their sum of squared
+        responses.
 
         Draws from a fixed seed then fall to the same subjects however they are named.
         """
@@ -115,15 +124,19 @@ class Panel:
         return Panel(tuple(map(Chunk.take, self.chunks, orders)))
 
     def batches(self, count: int, cells: int = 1 << 19) -> list[slice]:
-        """Split ``count`` parameter points into slices that can be evaluated at once.
+        """Split ``count`` sets of parameter values into slices that fit in memory.
 
-        Each slice needs about ``cells`` numbers at most, but holds at least one point.
+        Evaluating the likelihood of these data for one slice needs about ``cells``
+        numbers at most, but a slice holds at least one set.
         """
         size = max(cells // sum(chunk.cells for chunk in self.chunks), 1)
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def by_row(self, parts: list[Array]) -> Array:
-        """Join each chunk's (n, k, N) array into (rows, k), in the user's order."""
+        """Unpack one padded (n, k, N) array per batch of subjects into one (rows, k).
+
+        The rows are in the user's original order.
+        """
         result = np.empty((self.n_rows, parts[0].shape[1]))
         for chunk, part in zip(self.chunks, parts, strict=True):
             result[chunk.rows[chunk.observed]] = part.swapaxes(1, 2)[chunk.observed]
@@ -131,11 +144,13 @@ class Panel:
 
     @property
     def imputed(self) -> Array:
-        """The scaled responses of the censored rows, chunk after chunk."""
+        """The current scaled responses of all the censored rows, in packed order."""
         return np.concatenate([c.response[c.censored] for c in self.chunks])
 
     def with_imputed(self, values: Array) -> Panel:
-        """Return the panel with ``values`` as the censored rows' scaled responses."""
+        """Return the packed data with ``values`` as the censored rows' scaled
+        responses.
+        """
         chunks = []
         start = 0
         for chunk in self.chunks:
@@ -147,11 +162,17 @@ class Panel:
         return Panel(tuple(chunks))
 
     def under(self, covariance: RowCovariance) -> Panel:
-        """Return the panel under another covariance that reads the same columns."""
+        """Return the same packed data with another model of the errors' covariance.
+
+        That model must use the same covariates.
+        """
         return Panel(tuple(replace(c, covariance=covariance) for c in self.chunks))
 
     def whitened(self, x: Array) -> Panel:
-        """Return the data with independent errors, at covariance coordinates ``x``."""
+        """Return the data transformed to have independent errors of equal variance.
+
+        ``x`` holds the unconstrained covariance parameters to whiten by.
+        """
         chunks = (
             replace(c, packed=c.factor(x).whiten(c.columns(x)), dense=False)
             for c in self.chunks
@@ -175,7 +196,11 @@ class Panel:
 
 
 def _packed(columns: Array, place: Indices, observed: Array) -> Array:
-    """Gather (k, rows) columns at the rows ``place`` into a padded (n, k, N) array."""
+    """Rearrange (k, rows) columns by subject, into a zero-padded (n, k, N) array.
+
+    ``place``, (n, N), holds the positions of each of N subjects' rows, and ``observed``
+    is false for padding.
+    """
     return _padded(columns.take(place, axis=1).swapaxes(0, 1), observed)
 
 
@@ -203,11 +228,12 @@ def sort_rows(rows: Rows, names: Names) -> tuple[Indices, Times]:
 def _partition(
     sizes: Indices, dense: Array, width: int, square: bool
 ) -> Iterator[Indices]:
-    """Yield the subjects of each chunk, largest first, so that padding stays small.
+    """Split the subjects into batches of similar size, and yield each one's indices.
 
-    ``sizes`` counts each subject's rows, which have ``width`` columns. The subjects
-    that ``dense`` marks need a dense correlation matrix, and are kept apart. With
-    ``square``, every subject needs a dense matrix.
+    The largest come first, so that padding stays small. ``sizes`` counts each subject's
+    rows, which have ``width`` columns. The subjects that ``dense`` marks need a dense
+    correlation matrix, and are kept apart. With ``square``, every subject needs a dense
+    matrix.
     """
     for is_dense in (False, True):
         members = np.flatnonzero(dense == is_dense)
@@ -224,7 +250,11 @@ def _partition(
 
 
 def _can_join(group: list[Chunk], piece: Chunk) -> bool:
-    """Return whether a chunk is like a group of others, and fits into one with them."""
+    """Return whether the batch of subjects ``piece`` can merge with those in ``group``.
+
+    They must agree in padded length and in needing dense matrices, and together stay
+    within the limits on a batch's size.
+    """
     return (
         (len(group[0].rows), group[0].dense) == (len(piece.rows), piece.dense)
         and sum(len(chunk.subjects) for chunk in group) + len(piece.subjects)
@@ -234,7 +264,7 @@ def _can_join(group: list[Chunk], piece: Chunk) -> bool:
 
 
 def _join(group: list[Chunk]) -> Chunk:
-    """Return one chunk with the subjects of several chunks of equal length."""
+    """Merge several batches of subjects, of equal padded length, into one."""
     fields: dict[str, Any] = {
         name: np.concatenate([getattr(chunk, name) for chunk in group], axis=-1)
         for name in group[0].arrays

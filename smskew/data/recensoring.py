@@ -9,10 +9,11 @@ from smskew.numerics.arrays import Array
 
 
 def censored_alike(rows: Rows, endog: Array, rng: np.random.Generator) -> Rows:
-    """Return the rows with the responses ``endog``, censored as the old ones were.
+    """Return the rows with simulated responses ``endog``, censored like the real ones.
 
-    The ranges that reach lowest mark limits of detection, whether they are open below
-    or start at some floor. Likewise those that reach highest. The rest are intervals.
+    The censoring intervals that reach lowest mark limits of detection, whether they are
+    open below or start at some floor. Likewise those that reach highest. The rest are
+    taken as interval censoring.
     """
     if rows.censoring is None or rows.endog is None:
         return replace(rows, endog=endog)
@@ -37,10 +38,11 @@ def censored_alike(rows: Rows, endog: Array, rng: np.random.Generator) -> Rows:
 
 
 def _lower_limits(values: Array, censored: Array, rng: np.random.Generator) -> Array:
-    """Return each row's lower limit of detection; −inf for none.
+    """Return each row's lower limit of detection, for censoring simulated data.
 
     A censored row's value is its limit. Another's is at or above its limit, which is
-    drawn from Kaplan and Meier's distribution (Davison and Hinkley, 1997, 3.5).
+    drawn from Kaplan and Meier's distribution (Davison and Hinkley, 1997, 3.5). −inf
+    means no limit.
     """
     limits, counts = np.unique(values[censored], return_counts=True)
     # A value that equals a limit is no evidence of a lower one.
@@ -55,7 +57,11 @@ def _lower_limits(values: Array, censored: Array, rng: np.random.Generator) -> A
 def _in_intervals(
     recorded: Array, widths: Array, exact: Array, endog: Array
 ) -> tuple[Array, Array]:
-    """Return the new responses as they would be recorded, and their intervals' widths.
+    """Interval-censor simulated responses ``endog`` in the way that the real ones were.
+
+    ``recorded`` and ``widths`` are the real intervals' lower ends and widths, and
+    ``exact`` marks the uncensored rows. The results are the new lower ends and widths;
+    a width of zero means an exact value.
 
     Intervals that hold no exact value and do not overlap are bands, which catch any
     response. Otherwise a row that had an interval is rounded to one as wide, and with
@@ -67,7 +73,9 @@ def _in_intervals(
     starts, lengths = np.unique(np.c_[recorded, widths][has_interval], axis=0).T
 
     def inside(values: Array) -> tuple[Array, Array]:
-        """Return the last band to start below each value, and if the value is in it."""
+        """Return the index of the last censoring interval to start below each value,
+        and whether the value lies within it.
+        """
         band = np.searchsorted(starts, values) - 1
         return band, (band >= 0) & (values < (starts + lengths)[band])
 

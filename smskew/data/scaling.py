@@ -88,9 +88,11 @@ class Scaling:
 
     @classmethod
     def of(cls, rows: Rows, blocks: tuple[int, ...]) -> Scaling:
-        """Return the scaling for fitted rows; without a response, ``y`` is not scaled.
+        """Return the scaling that makes X and Z orthonormal and standardises ``y``.
 
-        ``blocks`` holds the sizes of the groups of correlated random effects.
+        ``y`` becomes the residual from a rough regression, over its spread; without a
+        response it is not scaled. ``blocks`` holds the sizes of the groups of
+        correlated random effects.
         """
         count, p = rows.exog.shape
         fixed_root = orthogonalising_root(rows.exog)
@@ -118,9 +120,11 @@ class Scaling:
         return np.linalg.norm(self.fixed_root, axis=0)
 
     def columns(self, rows: Rows, place: Indices) -> Array:
-        """Return the scaled ``[Z X y]`` of some rows, (n, q + p + 1, N).
+        """Return some rows' scaled random design, fixed design and response, ``[Z X
+        y]``.
 
-        ``place``, (n, N), holds the rows' positions. Without a response, ``y`` is zero.
+        ``place``, (n, N), holds the positions of each of N subjects' rows, and the
+        result is (n, q + p + 1, N). Without a response, ``y`` is zero.
         """
         q = len(self.random)
         exog = _taken(rows.exog, place)

@@ -88,10 +88,10 @@ class Times:
             )
 
     def calendar_months(self) -> int:
-        """Return the calendar months in a step of time, or 0 if steps are not months.
+        """Return the number of calendar months in the dates' common step, or 0 if none.
 
-        They are months if each subject keeps to one day of the month. A day that a
-        month lacks falls on its last.
+        The steps count as months if each subject keeps to one day of the month. A day
+        that a month lacks falls on its last.
         """
         if self.names.time_origin is None or not len(self.gaps) or self.gaps.min() < 27:
             return 0

@@ -25,7 +25,11 @@ def places(sizes: Iterable[int]) -> list[slice]:
 
 
 def placed(blocks: Sequence["Block"]) -> dict[str, slice]:
-    """Return where each block lies in a vector that holds them all, by its name."""
+    """Return the slice that each group of parameters takes in their joint vector.
+
+    The groups lie end to end, in order, and the result is keyed by their names. A
+    repeated name raises ValueError.
+    """
     names = [block.name for block in blocks]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"Two blocks are called {repeated[0]!r}. Rename one of them.")
@@ -54,19 +58,26 @@ class Block(ABC):
     @property
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]:
-        """The name and range of each of the block's free parameters."""
+        """The name and allowed range of each estimated parameter in this group."""
 
     @abstractmethod
     def pack(self, estimates: Estimates) -> Array:
-        """Return the block's values, (..., size), taken from all the estimates."""
+        """Extract this group's estimated parameters from all the model's estimates.
+
+        The result is a vector, (..., size), in the user's units and the order of
+        ``params``.
+        """
 
     @abstractmethod
     def unpack(self, values: Array) -> dict[str, Array]:
-        """Return the block's values as named entries for ``Estimates.of``."""
+        """Turn this group's vector of parameters into named arrays, undoing ``pack``.
+
+        ``Estimates.of`` assembles the model's estimates from every group's arrays.
+        """
 
     @cached_property
     def size(self) -> int:
-        """The number of the block's free parameters."""
+        """The number of estimated parameters in this group."""
         return len(self.parameters)
 
     @property
@@ -75,34 +86,49 @@ class Block(ABC):
         return np.reshape([(p.lower, p.upper) for p in self.parameters], (-1, 2)).T
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
-        """Raise ValueError if a user's finite values for the block define no model.
+        """Raise ValueError if values that a user gave for these parameters are invalid.
 
-        ``labels`` are the block's parameters, named as in ``params``.
+        The values, in ``estimates``, are known to be finite. ``labels`` are this
+        group's parameters, named as in ``params``, for the message.
         """
         return
 
     def step_sizes(self, x: Array) -> Array | float:
-        """Return how much each search coordinate must change to matter."""
+        """Return a typical scale for each of this group's unconstrained parameters.
+
+        ``x`` holds their values, as the optimiser sees them. The steps of finite
+        differences are proportional to these scales.
+        """
         return 1.0
 
     def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
-        """Return how much each of the block's values must change to matter.
+        """Return a typical scale for each of this group's parameters, in user units.
 
-        ``scale`` is the σ² of a typical row. The result sizes finite differences.
+        The steps of finite differences in ``params`` are proportional to these scales.
+        ``scale`` is the error σ² of a typical row. The default is each estimate's
+        distance from the nearer end of its range.
         """
         values = self.pack(estimates)
         (lower, upper) = self.ranges
         return np.minimum(values - lower, upper - values)
 
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
-        """Yield each boundary that the search coordinates ``x`` have reached.
+        """Move estimates that are near a boundary of the parameter space onto it.
 
-        ``attempt`` moves the fit onto a boundary if that costs no likelihood.
+        ``x`` holds this group's unconstrained parameters at the maximum.
+        ``attempt(new_x)`` moves the fit there if the log-likelihood does not fall, and
+        returns whether it did. A record of each boundary reached is yielded, with a
+        note for the summary.
         """
         yield from ()
 
     def _onto(self, edge: Edge | None, attempt: Attempt) -> Iterator[Reached]:
-        """Try to move onto an edge, if there is one, and yield it on success."""
+        """Try to move the estimates onto a nearby boundary of the parameter space.
+
+        ``edge`` describes the boundary, or is None if none is near. ``attempt`` makes
+        the move if the log-likelihood does not fall. If so, this yields a record with
+        the summary's note and the positions of the parameters that are pinned there.
+        """
         if edge is not None and attempt(edge.coordinates):
             names = [parameter.name for parameter in self.parameters]
             yield Reached(None, edge.note, [names.index(name) for name in edge.names])
@@ -128,6 +154,11 @@ class FixedEffects(Block):
         return {"fixed": values}
 
     def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        """Return a typical scale for each fixed effect, to size finite differences.
+
+        It is the least-squares standard error from one average row of variance
+        ``scale``.
+        """
         return np.sqrt(scale)[..., None] * np.linalg.norm(self.scaling.fixed, axis=1)
 
 
@@ -138,6 +169,7 @@ class ErrorDispersion(Block):
     parameters = (Parameter("scale", 0.0),)
 
     def step_sizes(self, x: Array) -> Array:
+        """Return ``|x|``, so that finite-difference steps in x = 1/σ are relative."""
         return np.abs(x)
 
     def pack(self, estimates: Estimates) -> Array:
@@ -147,6 +179,7 @@ class ErrorDispersion(Block):
         return {"scale": values[..., 0]}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
+        """Raise ValueError unless the errors' σ² that a user gave is positive."""
         if estimates.scale <= 0:
             raise ValueError(f"scale must be positive; got {estimates.scale:g}.")
 
@@ -163,7 +196,10 @@ class TailBlock(Block):
 
     @property
     def all_parameters(self) -> list[Parameter]:
-        """The tail's parameters, free and held, with the suffix on their names."""
+        """The tail's parameters (such as ν), whether estimated or held fixed.
+
+        Their names end in the suffix, if any, that tells the effects' from the errors'.
+        """
         return [replace(p, name=p.name + self.suffix) for p in self.tail.parameters]
 
     @property
@@ -174,6 +210,11 @@ class TailBlock(Block):
         return getattr(estimates, self.name)[..., self.tail.free]
 
     def unpack(self, values: Array) -> dict[str, Array]:
+        """Return all the tail's parameters (such as ν) from the estimated ``values``.
+
+        Those that are held fixed are filled in. The one key is the field of
+        ``Estimates``.
+        """
         return {self.name: self.tail.complete(values)}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:

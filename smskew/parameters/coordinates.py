@@ -30,64 +30,77 @@ class Parameterization(ABC):
 
     @abstractmethod
     def decode(self, x: Array) -> Point:
-        """Return the model's parameters at the coordinates ``x``."""
+        """Convert the vector ``x`` to the model's parameter values, in scaled units."""
 
     @abstractmethod
     def sizes(self, x: Array) -> Array:
-        """Return how much each coordinate must change to matter, at the most."""
+        """Return a typical scale for each entry of the parameter vector ``x``.
+
+        The steps of finite differences are proportional to these scales.
+        """
 
     @abstractmethod
     def algebra(self, inner: Array) -> tuple[Array, Array, Array]:
-        """Return a ``Point``'s coefficients, dispersion and skew from ``x[inner]``.
+        """Return the residual's coefficients, and the random effects' D/σ² and Δ/σ.
 
-        The coefficients lack the linear part of ``x``. They are in the weight's unit,
-        whose log ``tail_at`` gives.
+        The coefficients turn the columns ``[Z X y]`` into the residual over σ.
+        ``inner`` is the parameter vector up to the effects' tail, without any leading
+        entries that are simply added to X's coefficients. σ is that of a subject whose
+        latent mixing weight equals the unit that ``tail_at`` gives.
         """
 
     @abstractmethod
     def tail_at(self, x: Array) -> tuple[Array, Array]:
-        """Return the values of the effects' tail from its coordinates ``x``.
+        """Return the random effects' tail parameters (such as ν) from their part ``x``
+        of the parameter vector.
 
-        The first result holds all the tail's parameters, free and held. The second is
-        the log of the unit in which the mixing weight is measured.
+        The first result includes those held fixed. The second is the log of the unit, a
+        typical value, in which the latent mixing weight is measured.
         """
 
     @property
     def is_direct(self) -> bool:
-        """Whether ``covariance_at`` alone gives a ``Point``'s covariance coordinates.
+        """Whether the covariance parameters, such as correlations, can be converted for
+        the likelihood without knowing any other parameter.
 
-        It does not if they also depend on another parameter, such as σ.
+        If they also need one, such as σ, ``covariance_at`` is not enough.
         """
         return True
 
     @property
     def is_polynomial(self) -> bool:
-        """Whether the coordinates are entries of a factor of ``D``, with no penalty.
+        """Whether the random effects' dispersion D is quadratic in these parameters.
 
-        The effects' dispersion ``D`` is then a quadratic in them.
+        It is if they are the entries of a square root of D, with no penalty. Its
+        derivatives then need no finite differences.
         """
         return False
 
     @property
     def is_angular(self) -> bool:
-        """Whether the coordinates are a square factor of ``D``, and angles for any Δ.
+        """Whether the random effects are parameterized by a Cholesky factor of their
+        dispersion D, and by angles for any skewness Δ.
 
-        ``D`` is the random effects' dispersion, and Δ their skewness.
+        Exact derivatives are known for that form.
         """
         return False
 
     def covariance_at(self, x: Array) -> Array:
-        """Return a ``Point``'s covariance coordinates from that part of ``x``."""
+        """Return the covariance parameters (correlation, variances and so on) in the
+        likelihood's unconstrained form, from their part ``x`` of the vector.
+        """
         return x
 
     def steps(self, x: Array) -> Array:
-        """Return each coordinate's step for finite differences at ``x``."""
+        """Return the finite-difference step for each entry of the parameter vector."""
         return STEP * self.sizes(x)
 
     def penalty(self, nonlinear: Array) -> Array | float:
-        """Return the penalty to subtract from the log-likelihood.
+        """Return the penalty on skewness and tails, to subtract from the log-
+        likelihood.
 
-        ``nonlinear`` is ``x[..., n_linear:]``.
+        It is zero for an unpenalised fit. ``nonlinear`` is the parameter vector without
+        its leading entries for β, ``x[..., n_linear:]``.
         """
         return 0.0
 
@@ -96,11 +109,14 @@ class Penalty:
     """The penalty of Azzalini and Arellano-Valle (2013), which keeps λ finite."""
 
     def of_skewness(self, tail: Tail, values: Values, shape_squared: Array) -> Array:
-        """Return the penalty on one skewing variable, given its squared shape λ'λ."""
+        """Return the log-likelihood penalty on skewness, from the squared shape λ'λ.
+
+        It keeps λ finite, and depends on the ``tail`` and its parameters ``values``.
+        """
         return tail.skew_penalty(shape_squared, values)
 
     def of_tail(self, tail: Tail, values: Values) -> Array | float:
-        """Return the penalty on a tail's parameters, which is zero in this class."""
+        """Return the log-likelihood penalty on tail parameters such as ν: zero here."""
         return 0.0
 
 
@@ -121,7 +137,11 @@ class SearchCoordinates(Parameterization):
         penalty: Penalty | None = None,
         reach: float = 1.0,
     ) -> None:
-        """Set up coordinates whose origin is the β of the point ``about``, or zero."""
+        """Set up the optimiser's unconstrained parameters for the model ``spec``.
+
+        β is measured from its value in the parameter set ``about``, or from zero. A
+        ``penalty``, or a ``reach`` below one that shrinks Δ, keeps the shape λ finite.
+        """
         super().__init__(spec, spec.p)
         self.origin = np.zeros(spec.p)
         self._penalty = penalty
@@ -136,7 +156,10 @@ class SearchCoordinates(Parameterization):
         self.blocks = [(block, self.at[block.name]) for block in blocks if block.size]
 
     def widened(self, count: int) -> "SearchCoordinates":
-        """Return like coordinates for a model with ``count`` more columns of ``X``."""
+        """Return this parameterization for a model with ``count`` more fixed effects.
+
+        That model lacks any grouping factors above or across the subject.
+        """
         wider = SearchCoordinates(
             self.spec.widened(count), None, self._penalty, self._reach
         )
@@ -145,7 +168,7 @@ class SearchCoordinates(Parameterization):
 
     @property
     def is_penalized(self) -> bool:
-        """Whether a penalty or a shortened reach keeps the shape λ finite."""
+        """Whether a penalty, or a cap on the skewness Δ, keeps the shape λ finite."""
         return self._penalty is not None or self._reach < 1
 
     @property
@@ -161,10 +184,11 @@ class SearchCoordinates(Parameterization):
 
     @property
     def skewing_variables(self) -> list[Array]:
-        """The positions in ``x`` of each skewing variable's coordinates.
+        """For each half-normal skewing variable, the positions of its skewness
+        parameters in the optimiser's vector.
 
-        The errors' variable comes last. Under a penalty, the coordinates are angles
-        whose length is arctan λ.
+        The errors' variable comes last. Under a penalty, those parameters are angles
+        whose norm is arctan λ.
         """
         of_effects = [
             self.at["effects"].start + np.array(v) for v in self.effects.variables
@@ -198,10 +222,12 @@ class SearchCoordinates(Parameterization):
         return self._in_error_units(point, 1)
 
     def _in_error_units(self, point: Point, sign: int) -> Point:
-        """Rescale and shift a point, or with ``sign`` −1 undo that.
+        """Adjust σ and β in a set of parameter values for the errors' tail and
+        skewness.
 
-        A change of either tail or of the errors' skewness then leaves both parts'
-        typical spread, and the mean, about as they were.
+        The optimiser can then change either tail, or the errors' skewness, and leave
+        the mean and the typical spread of effects and errors about as they were.
+        ``sign`` is 1 to adjust, as ``decode`` does, and −1 to undo that.
         """
         spec = self.spec
         errors = self.spec.error_skew
@@ -225,7 +251,10 @@ class SearchCoordinates(Parameterization):
         )
 
     def scale_and_effects(self, inner: Array) -> tuple[Array, Array, Array]:
-        """Return 1/σ, the effects' dispersion D/σ² and their skewness Δ/σ."""
+        """Return 1/σ, and the random effects' dispersion D/σ² and skewness Δ/σ.
+
+        ``inner`` is the optimiser's unconstrained vector, from just after β.
+        """
         of_effects = inner[..., 1 : 1 + self.effects.size]
         dispersion, skew = self.effects.coordinates.decode(of_effects)
         return inner[..., 0], dispersion, self._reach * skew
@@ -255,6 +284,9 @@ class SearchCoordinates(Parameterization):
             return 0.0
 
         def part(at: slice) -> Array:
+            """Return the entries that the slice ``at`` of the full parameter vector
+            names.
+            """
             return nonlinear[..., at.start - self.n_linear : at.stop - self.n_linear]
 
         values = unpack(spec.tail.values(part(self.at["tail"])))
@@ -270,9 +302,10 @@ class SearchCoordinates(Parameterization):
         return total
 
     def encode(self, point: Point) -> Array:
-        """Return the coordinates of a point, undoing ``decode``.
+        """Convert parameter values to the optimiser's unconstrained vector.
 
-        A point that has none is replaced by a valid one nearby, with the same location.
+        This undoes ``decode``. Values that no vector gives are replaced by valid ones
+        nearby, with the same location.
         """
         spec = self.spec
         at = self.at
@@ -290,9 +323,11 @@ class SearchCoordinates(Parameterization):
         return self.with_location(x, wanted)
 
     def with_location(self, x: Array, coefficients: Array) -> Array:
-        """Set β's part of ``x`` so that its mean is the one that ``coefficients`` give.
+        """Set β in the optimiser's vector ``x`` to match another fit's linear
+        predictor.
 
-        ``x`` is changed in place, and returned.
+        ``coefficients`` give that predictor, as the multipliers that turn the columns
+        ``[Z X y]`` into the residual over σ. ``x`` is changed in place, and returned.
         """
         spec = self.spec
         missing = coefficients - self.algebra(x[..., self.inner])[0]

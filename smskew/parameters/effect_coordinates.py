@@ -57,7 +57,7 @@ class Pattern:
 
     @cached_property
     def pattern(self) -> Array:
-        """A mask of the free entries of the effects' dispersion D, (q, q)."""
+        """A mask of the estimated entries of the effects' dispersion D, (q, q)."""
         block = np.repeat(np.arange(len(self.sizes)), self.sizes)
         return block[:, None] == block
 
@@ -78,19 +78,20 @@ class Pattern:
 
     @cached_property
     def splits_a_block(self) -> bool:
-        """Whether a skewed effect is correlated with one whose λ is held at zero."""
+        """Whether a skewed random effect is correlated with one whose shape λ is 0."""
         skewed = list(self.skew_terms)
         return int(self.pattern[skewed].any(axis=0).sum()) > len(skewed)
 
     @property
     def skewed_axes(self) -> Array:
-        """The direction of each skewed effect in the scaled effects, (q, terms)."""
+        """Each skewed random effect's axis after the scaling of Z, (q, terms)."""
         return self.scaling.random_root[:, list(self.skew_terms)]
 
     def loadings(self, skew: Array) -> Array:
-        """Return each skewing variable's loadings on the scaled effects.
+        """Return the matrix that multiplies the random effects' half-normal variables.
 
-        ``skew`` is the scaled Δ, (..., q), and the result is (..., q, variables).
+        It is (..., q, variables). With one such skewing variable, its one column is
+        ``skew``, the scaled Δ, (..., q). Symmetric effects give no column.
         """
         return skew[..., None][..., : len(self.skew_terms[:1])]
 
@@ -108,7 +109,11 @@ class Pattern:
             return lower
 
     def symmetric_factor(self, lower: Array) -> Array:
-        """Rotate a factor of the scaled D into D's symmetric root in user units."""
+        """Return the square root of the effects' dispersion D that defines the shape λ.
+
+        It is ``lower``, a root of the scaled D, rotated to be symmetric in the user's
+        units.
+        """
         left, _, right = np.linalg.svd(self.scaling.random @ lower)
         return lower @ (left @ right).swapaxes(-1, -2)
 
@@ -130,47 +135,65 @@ class Symmetric:
 
     @cached_property
     def factor_entries(self) -> tuple[Indices, Indices]:
-        """The row and the column of each coordinate in the factor ``M = [L Δ]``."""
+        """The row and column of each unconstrained parameter in the matrix ``[L Δ]``.
+
+        ``L`` is the random effects' Cholesky factor, and Δ their skewness.
+        """
         terms = np.array(self.form.skew_terms, dtype=np.intp)
         return np.r_[self.rows, terms], np.r_[self.columns, 0 * terms + self.form.q]
 
     @cached_property
     def _in_row(self) -> Array:
-        """Indicators of the row of ``[L Δ]`` that holds each coordinate, (size, q)."""
+        """A 0/1 matrix, (size, q), of the random effect that each parameter is for."""
         return np.eye(self.form.q)[self.factor_entries[0]]
 
     def _lower(self, x: Array) -> Array:
-        """Return the triangular factor ``L`` at coordinates ``x``, (..., q, q)."""
+        """Return the effects' Cholesky factor, (..., q, q), from its entries in x."""
         lower = np.zeros((*x.shape[:-1], self.form.q, self.form.q))
         lower[..., self.rows, self.columns] = x[..., : self.n_factor]
         return lower
 
     def _entries(self, lower: Array) -> Array:
-        """Return the coordinates of a lower triangular factor, undoing ``_lower``."""
+        """Return a Cholesky factor's free entries as a vector, undoing ``_lower``."""
         return lower[..., self.rows, self.columns]
 
     def _spreads(self, x: Array) -> Array:
-        """Return each effect's spread over σ, but no less than the data can resolve."""
+        """Return each random effect's rough sd over σ, to size finite differences.
+
+        ``x`` holds the optimiser's unconstrained parameters. The variances get 0.2
+        added.
+        """
         if self.is_a_factor:
             return np.sqrt(x * x @ self._in_row[: x.shape[-1]] + 0.2)
         return np.sqrt(np.diagonal(self.decode(x)[0], axis1=-2, axis2=-1) + 0.2)
 
     def decode(self, x: Array) -> tuple[Array, Array]:
-        """Return the effects' dispersion D/σ² and skewness Δ/σ at coordinates ``x``."""
+        """Return the random effects' dispersion D/σ² and skewness Δ/σ from ``x``.
+
+        The optimiser's unconstrained vector ``x`` holds D's Cholesky factor; Δ is zero.
+        """
         return _square(self._lower(x)), np.zeros((*x.shape[:-1], self.form.q))
 
     def encode(self, dispersion: Array, skew: Array) -> Array:
-        """Return the coordinates of D/σ² and Δ/σ, or of valid values nearby."""
+        """Convert the random effects' D/σ² and Δ/σ to unconstrained parameters.
+
+        This undoes ``decode``. Invalid values are replaced by valid ones nearby.
+        """
         return self._entries(self.form.factor(dispersion))
 
     def sizes(self, x: Array) -> Array:
-        """Return how much each coordinate must change to matter."""
+        """Return a typical scale for each unconstrained parameter of D and Δ in ``x``.
+
+        The scales set the steps of finite differences. An entry of D's Cholesky factor
+        takes its random effect's rough sd.
+        """
         return self._spreads(x)[..., self.rows]
 
     def shapes_squared(self, x: Array) -> Array:
-        """Return each skewing variable's squared shape λ'λ, (..., variables).
+        """Return the effects' squared shape λ'λ per skewing variable, for the penalty.
 
-        Only the classes whose skewness coordinates are angles give any.
+        ``x`` holds the optimiser's unconstrained parameters. The result is (...,
+        variables), and is empty unless ``x`` holds the skewness as angles.
         """
         return x[..., :0]
 
@@ -182,6 +205,11 @@ class FreeSkew(Symmetric):
     """
 
     def decode(self, x: Array) -> tuple[Array, Array]:
+        """Return the random effects' dispersion D/σ² and skewness Δ/σ from ``x``.
+
+        The optimiser's unconstrained vector ``x`` holds the entries of a Cholesky
+        factor ``L`` and then Δ, with ``D = LL' + ΔΔ'``.
+        """
         skew = x[..., self.n_factor :]
         return _square(self._lower(x)) + self_outer(skew), skew
 
@@ -190,6 +218,11 @@ class FreeSkew(Symmetric):
         return np.concatenate([self._entries(lower), skew], axis=-1)
 
     def sizes(self, x: Array) -> Array:
+        """Return a typical scale for each unconstrained parameter of D and Δ in ``x``.
+
+        The scales set the steps of finite differences. Each is its random effect's
+        rough sd.
+        """
         return self._spreads(x)[..., self.factor_entries[0]]
 
 
@@ -204,11 +237,16 @@ class SahuSkew(FreeSkew):
 
     @property
     def _axes(self) -> Array:
-        """The unit vector along each skewed effect's loading, (q, terms)."""
+        """Each skewed random effect's unit vector once Z is scaled, (q, terms)."""
         axes = self.form.skewed_axes
         return axes / np.linalg.norm(axes, axis=0)
 
     def decode(self, x: Array) -> tuple[Array, Array]:
+        """Return the random effects' dispersion D/σ² and skewness Δ/σ from ``x``.
+
+        The optimiser's unconstrained vector ``x`` holds a Cholesky factor of the normal
+        part's covariance, and then each skewed effect's own signed skewness.
+        """
         loadings = self._axes * x[..., None, self.n_factor :]
         return _square(self._lower(x)) + _square(loadings), loadings.sum(axis=-1)
 
@@ -227,12 +265,20 @@ class SahuAngles(SahuSkew):
     """
 
     def _reach(self, lower: Array) -> Array:
-        """Return the length at which each loading would have a shape λ of one."""
+        """Return the skewness at which each skewed random effect's shape λ would be 1.
+
+        ``lower`` is the Cholesky factor of the covariance of the effects' normal part.
+        """
         normal = _square(lower) + _RIDGE * np.eye(self.form.q)
         inverse = np.linalg.inv(np.where(np.isfinite(normal), normal, np.nan))
         return (self._axes * (inverse @ self._axes)).sum(axis=-2) ** -0.5
 
     def decode(self, x: Array) -> tuple[Array, Array]:
+        """Return the random effects' dispersion D/σ² and skewness Δ/σ from ``x``.
+
+        The optimiser's unconstrained vector ``x`` holds a Cholesky factor of the normal
+        part's covariance, and then each skewed effect's arctan λ.
+        """
         factor, angles = np.split(x, [self.n_factor], axis=-1)
         lengths = self._reach(self._lower(x)) * np.tan(angles)
         return super().decode(np.concatenate([factor, lengths], axis=-1))
@@ -245,11 +291,20 @@ class SahuAngles(SahuSkew):
         return x
 
     def sizes(self, x: Array) -> Array:
+        """Return a typical scale for each unconstrained parameter of D and Δ in ``x``.
+
+        The scales set the steps of finite differences. An angle's is its absolute
+        cosine.
+        """
         factor, angles = np.split(x, [self.n_factor], axis=-1)
         normal = Symmetric(self.form).sizes(factor)
         return np.concatenate([normal, np.abs(np.cos(angles))], axis=-1)
 
     def shapes_squared(self, x: Array) -> Array:
+        """Return each skewed random effect's squared shape λ², for the penalty on λ.
+
+        The optimiser's unconstrained vector ``x`` ends with the angles arctan λ.
+        """
         return np.tan(x[..., self.n_factor :]) ** 2
 
 
@@ -262,17 +317,33 @@ class BallSkew(Symmetric):
     is_a_factor = False
 
     def _loading(self, lower: Array) -> Array:
-        """Return the columns of D's factor that map the unit ball to the skewness Δ."""
+        """Return the columns of ``lower``, a root of D, for the skewed random effects.
+
+        Their skewness Δ is this matrix times a vector of length at most one.
+        """
         return lower[..., list(self.form.skew_terms)]
 
     def angle(self, x: Array) -> Array:
-        """Return the length of the vector of angles, whose tangent is ``|λ|``."""
+        """Return the angle whose tangent is the size of the random effects' shape λ.
+
+        It is the length of the skewness part of the optimiser's unconstrained vector
+        ``x``.
+        """
         return np.sqrt((x[..., self.n_factor :] ** 2).sum(axis=-1))
 
     def shapes_squared(self, x: Array) -> Array:
+        """Return the random effects' squared shape λ'λ, (..., 1), for the penalty on λ.
+
+        ``x`` holds the optimiser's unconstrained parameters.
+        """
         return np.tan(self.angle(x))[..., None] ** 2
 
     def decode(self, x: Array) -> tuple[Array, Array]:
+        """Return the random effects' dispersion D/σ² and skewness Δ/σ from ``x``.
+
+        The optimiser's unconstrained vector ``x`` holds the Cholesky factor of D, and
+        then a vector of angles that keeps Δ within the range that D allows.
+        """
         lower = self._lower(x)
         inside = in_the_ball(x[..., self.n_factor :])
         return _square(lower), _apply(self._loading(lower), inside)
@@ -285,6 +356,10 @@ class BallSkew(Symmetric):
         return np.concatenate([self._entries(lower), direction], axis=-1)
 
     def sizes(self, x: Array) -> Array:
+        """Return a typical scale for each unconstrained parameter of D and Δ in ``x``.
+
+        The scales set the steps of finite differences. An angle's is one.
+        """
         return np.concatenate(
             [super().sizes(x), np.ones_like(x[..., self.n_factor :])], axis=-1
         )
@@ -299,14 +374,20 @@ class RootSkew(BallSkew):
     """
 
     def _loading(self, lower: Array) -> Array:
+        """Return the skewed effects' columns of D's symmetric root, from its Cholesky.
+
+        Their skewness Δ is this matrix times a vector of length at most one.
+        """
         finite = np.where(np.isfinite(lower), lower, 0.0)
         return super()._loading(self.form.symmetric_factor(finite))
 
     def _lower(self, x: Array) -> Array:
+        """Return D's Cholesky factor from its entries ``x``, squaring the diagonal."""
         entries = x[..., : self.n_factor]
         return super()._lower(np.where(self.form.on_diagonal, entries**2, entries))
 
     def _entries(self, lower: Array) -> Array:
+        """Return a Cholesky factor's free entries, with the diagonal square-rooted."""
         entries = super()._entries(lower)
         return np.where(self.form.on_diagonal, np.sqrt(np.abs(entries)), entries)
 

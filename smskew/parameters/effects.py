@@ -47,6 +47,7 @@ class EffectsBlock(free.Pattern, Block):
 
     @property
     def parameters(self) -> list[Parameter]:
+        """The names and ranges of the free entries of the random effects' D, then Δ."""
         names = ["".join(name.split()) for name in self.names]
         dispersion = [
             Parameter(f"D.{names[i]}", 0.0)
@@ -58,28 +59,40 @@ class EffectsBlock(free.Pattern, Block):
 
     @property
     def variables(self) -> list[list[int]]:
-        """The positions in the block of each skewing variable's entries of Δ."""
+        """For each half-normal skewing variable, the positions of its entries of Δ.
+
+        The positions are among the random effects' parameters, D's entries and then
+        Δ's.
+        """
         return [list(range(self.n_entries, self.size))] if self.skew_terms else []
 
     @property
     def n_skewing(self) -> int:
-        """The number of skewing variables in a subject's effects."""
+        """The number of latent half-normal variables that skew a subject's effects."""
         return len(self.variables)
 
     @property
     def has_free_delta(self) -> bool:
-        """Whether Δ and the normal part can each take any value, whatever the other."""
+        """Whether the effects' skewness Δ and their normal part's covariance are free
+        of each other.
+
+        They are if all the random effects are skewed, and all may be correlated.
+        """
         return len(self.sizes) == 1 and len(self.skew_terms) == self.q
 
     @property
     def linked(self) -> Array:
-        """A mask of the pairs of effects that may share a skewing variable, (q, q)."""
+        """A mask, (q, q), of the pairs of random effects that one latent half-normal
+        variable may skew together.
+        """
         reached = self.pattern[list(self.skew_terms)].any(axis=0)
         return np.outer(reached, reached)
 
     @cached_property
     def coordinates(self) -> free.Symmetric:
-        """The unconstrained coordinates in which the search holds D and Δ."""
+        """The map between the optimiser's unconstrained parameters and the random
+        effects' dispersion D and skewness Δ.
+        """
         if not self.skew_terms:
             return free.Symmetric(self)
         if self.splits_a_block:
@@ -88,32 +101,44 @@ class EffectsBlock(free.Pattern, Block):
         return free.BallSkew(self) if by_angle else free.FreeSkew(self)
 
     def skew_or_none(self, skew: Array) -> Array | None:
-        """Return Δ or a skew argument for a kernel: None for symmetric effects."""
+        """Return ``skew`` as it is if the random effects are skewed, and else None.
+
+        None tells a density to leave out its skewing factor.
+        """
         return skew if self.skew_terms else None
 
     def delta_prior_root(self) -> Array:
-        """Return the matrix that makes a scaled Δ spherical under its default prior."""
+        """Return the matrix that whitens the scaled skewness Δ under its default prior.
+
+        That prior is normal, and the entries of this matrix times Δ are independent
+        with equal variances. It is the identity where the effects share one skewing
+        variable.
+        """
         return np.eye(self.q)
 
     def symmetric(self) -> EffectsBlock:
-        """Return the block of the same effects without skewness."""
+        """Return the parameter group for the same random effects, without skewness."""
         return EffectsBlock(self.scaling, self.sizes, (), self.names)
 
     def involving(self, effects: Array) -> list[int]:
-        """Return the positions of the parameters that involve any of some effects.
+        """Return the positions of the entries of D and Δ that involve some effects.
 
-        ``effects`` holds those effects' positions among all ``q``.
+        ``effects`` holds those random effects' indices. The result indexes this group's
+        parameters, which are the free entries of the dispersion D and then the skewness
+        Δ.
         """
         rows, columns = (np.isin(index, effects) for index in self.entries)
         marks = np.r_[rows | columns, np.isin(self.skew_terms, effects)]
         return np.flatnonzero(marks).tolist()
 
     def pack(self, estimates: Estimates) -> Array:
+        """Return the free entries of the random effects' D and then Δ as one vector."""
         dispersion = estimates.dispersion[..., self.entries[0], self.entries[1]]
         delta = estimates.delta[..., list(self.skew_terms)]
         return np.concatenate([dispersion, delta], axis=-1)
 
     def unpack(self, values: Array) -> dict[str, Array]:
+        """Rebuild the random effects' dispersion D and skewness Δ from a vector."""
         (rows, columns) = self.entries
         terms = list(self.skew_terms)
         entries, free_delta = np.split(values, [self.n_entries], axis=-1)
@@ -128,6 +153,9 @@ class EffectsBlock(free.Pattern, Block):
         return {"dispersion": dispersion, "delta": delta}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
+        """Raise ValueError if a user's random-effects dispersion D is not positive
+        semi-definite, or the skewness Δ is too large for it.
+        """
         root = self.scaling.random_root
         dispersion = root @ estimates.dispersion @ root.T
         loadings = self.loadings(root @ estimates.delta)
@@ -146,15 +174,21 @@ class EffectsBlock(free.Pattern, Block):
         return self.coordinates.sizes(x)
 
     def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        """Return a typical scale for each entry of D and Δ, to size finite differences.
+
+        It is the product of two random effects' sds for D, and one sd for Δ. ``scale``,
+        the error σ² of a typical row, sets a floor under the sds.
+        """
         floor = 1e-3 * scale[..., None] * (self.scaling.random**2).sum(axis=1)
         spread = np.sqrt(np.diagonal(estimates.dispersion, 0, -2, -1) + floor)
         products = spread[..., :, None] * spread[..., None, :]
         return self.pack(replace(estimates, dispersion=products, delta=spread))
 
     def shape(self, point: Point) -> Array:
-        """Return the effects' shape λ at a point, (..., q).
+        """Return the random effects' skew-normal shape vector λ, (..., q).
 
-        On the boundary it is ±inf, in the direction in which it diverges.
+        ``point`` holds the parameter values. Where the skewness is at its limit, λ is
+        ±inf in the direction in which it diverges.
         """
         direction = np.zeros_like(point.skew)
         terms = list(self.skew_terms)
@@ -169,8 +203,18 @@ class EffectsBlock(free.Pattern, Block):
         return symmetric_root(dispersion) @ shape / np.sqrt(1 + shape @ shape)
 
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
+        """Move the random effects' estimates onto a singular D or an infinite shape λ.
+
+        ``x`` holds their unconstrained parameters at the maximum. Only nearby
+        boundaries are tried. ``attempt(new_x)`` moves the fit if the log-likelihood
+        does not fall, and returns whether it did. A record of each boundary reached is
+        yielded.
+        """
+
         def move(dispersion: Array, skew: Array) -> bool:
-            """Try to move the fit to this D and Δ, and return whether it moved."""
+            """Move the fit to this dispersion D and skewness Δ, unless the log-
+            likelihood would fall; return whether it moved.
+            """
             nonlocal x
             offered = self.coordinates.encode(dispersion, skew)
             accepted = attempt(offered)
@@ -198,7 +242,11 @@ class EffectsBlock(free.Pattern, Block):
             yield Reached("skew_re", note)
 
     def _singular(self, block: Array, rank: int) -> Reached:
-        """Return the boundary at which some effects' dispersion has only this rank."""
+        """Return the record, with the summary's note, of a singular estimate of D.
+
+        The random effects at the positions ``block`` have a dispersion matrix of only
+        this ``rank``. At rank zero, all their parameters are marked as pinned.
+        """
         names = " and ".join(self.names[j] for j in block)
         if not rank:
             note = f"The variance of {names} is zero: the data do not need it."
@@ -225,6 +273,7 @@ class SahuEffectsBlock(EffectsBlock):
 
     @property
     def linked(self) -> Array:
+        """The identity mask, (q, q): no two random effects share a skewing variable."""
         return np.eye(self.q, dtype=bool)
 
     @cached_property
@@ -232,10 +281,20 @@ class SahuEffectsBlock(EffectsBlock):
         return free.SahuAngles(self) if self.by_angle else free.SahuSkew(self)
 
     def delta_prior_root(self) -> Array:
+        """Return the matrix that whitens the scaled skewness Δ under its default prior.
+
+        It gives each effect's Δ in the user's units, times the root mean square of its
+        column of Z. These are independent normals of equal variance under that prior.
+        """
         lengths = np.linalg.norm(self.scaling.random_root, axis=0)
         return lengths[:, None] * self.scaling.random
 
     def loadings(self, skew: Array) -> Array:
+        """Return the matrix that multiplies the random effects' half-normal variables.
+
+        Each skewed effect has its own, so this is diag(Δ) taken to scaled units, (...,
+        q, variables). ``skew`` is the scaled Δ, (..., q).
+        """
         delta = skew @ self.scaling.random[list(self.skew_terms)].T
         return self.skewed_axes * delta[..., None, :]
 
@@ -252,9 +311,10 @@ class SahuEffectsBlock(EffectsBlock):
 def _without_smallest(
     dispersion: Array, skew: Array, block: Array, count: int
 ) -> tuple[Array, Array] | None:
-    """Return D and Δ less the ``count`` smallest principal components of a block.
+    """Return the random effects' dispersion D and skewness Δ with D's rank reduced.
 
-    ``block`` holds the positions of its effects. The result is None if those components
+    The ``count`` smallest principal components of the effects at the positions
+    ``block`` are removed, to try a singular fit. The result is None if those components
     are too large to drop. ``dispersion`` is changed in place.
     """
     values, vectors = np.linalg.eigh(dispersion[np.ix_(block, block)])

@@ -40,9 +40,10 @@ _HELD = (
 
 
 def _shared_loading(ratio: Array, sizes: Array | float) -> Array:
-    """Return the loading over σ of independent rows that share a skewing variable.
+    """Return each row's coefficient, over σ, on a shared half-normal skewing variable.
 
-    ``ratio`` is the errors' Δ/σ, and ``sizes`` the number of rows that share it.
+    ``sizes`` independent rows share the variable, and each is less skewed the more they
+    are. ``ratio`` is the errors' Δ/σ, which is the coefficient for a single row.
     """
     return ratio / np.sqrt(1 + (np.maximum(sizes, 1) - 1) * np.minimum(ratio**2, 1))
 
@@ -88,9 +89,12 @@ class ErrorSkewness(Block):
     def of(
         family: Family, constant: Array, times: Times, structure: Correlation | None
     ) -> ErrorSkewness:
-        """Return the block for a family of errors, bound to the fitted rows.
+        """Return the parameter group for the errors' skewness: none, by row or by
+        subject.
 
-        ``constant`` is the regression of a column of ones on the scaled ``X``.
+        ``family`` is the errors' distribution, ``times`` the fitted rows' times, and
+        ``structure`` any serial correlation. ``constant`` is the regression of a column
+        of ones on the scaled ``X``.
         """
         if not family.skewed:
             return ErrorSkewness(constant)
@@ -103,12 +107,15 @@ class ErrorSkewness(Block):
         return SubjectSkewness(constant, sizes, shares, pairs, reach)
 
     def pack(self, estimates: Estimates) -> Array:
+        """Return the errors' skewness Δ as a vector of one; empty if symmetric."""
         return estimates.delta_error[..., None][..., : self.size]
 
     def unpack(self, values: Array) -> dict[str, Array]:
+        """Return the errors' skewness Δ by name, from its vector; zero if symmetric."""
         return {"delta_error": values.sum(axis=-1)}
 
     def check(self, estimates: Estimates, labels: Sequence[Parameter]) -> None:
+        """Raise ValueError if a user's error skewness Δ is larger in size than σ."""
         if estimates.delta_error**2 > estimates.scale * 1.000001:
             raise ValueError(
                 "delta.error is too large: its square cannot exceed scale, the total "
@@ -116,37 +123,58 @@ class ErrorSkewness(Block):
             )
 
     def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        """Return σ, as the scale of finite differences in the errors' skewness Δ."""
         return np.sqrt(estimates.scale)[..., None][..., : self.size]
 
     def settle(self, x: Array, attempt: Attempt) -> Iterator[Reached]:
+        """Move the errors' estimated skewness to its limit, if it is close to it.
+
+        ``x`` is its unconstrained parameter, an angle. ``attempt`` makes the move if
+        the log-likelihood does not fall, and a record of the boundary is then yielded.
+        """
         sine = np.sin(x)
         if (np.abs(sine) > 0.95).any() and attempt(np.copysign(np.pi / 2, sine)):
             yield Reached("skew_error", _SHARP if self.reach == 1 else _HELD)
 
     @property
     def typical_size(self) -> float:
-        """The number of rows that share a skewing variable, averaged over the rows."""
+        """The mean number of rows whose errors share one half-normal skewing variable.
+
+        The mean is over rows. It is 1 unless the errors are skewed by subject.
+        """
         return float(self.sizes @ self.shares)
 
     def ratio(self, length: Array) -> Array:
-        """Return Δ/σ from the length of a typical subject's whitened loadings."""
+        """Return the errors' relative skewness Δ/σ from a typical subject's skewness.
+
+        ``length``, from −1 to 1, is the signed norm of the coefficients that the
+        subject's standardised errors have on their half-normal skewing variable.
+        """
         return length / np.sqrt(self.typical_size * (1 - length**2) + length**2)
 
     def length(self, ratio: Array) -> Array:
-        """Return the length of a typical subject's whitened loadings from Δ/σ."""
+        """Return a typical subject's overall error skewness, from ``ratio`` = Δ/σ.
+
+        The result, from −1 to 1, is the signed norm of the coefficients that the
+        subject's standardised errors have on their half-normal skewing variable.
+        """
         n = self.typical_size
         return np.clip(np.sqrt(n) * _shared_loading(ratio, n), -1, 1)
 
     def values(self, x: Array) -> Array:
-        """Return ``r = Δ/σ`` at the search coordinates ``x``, (..., size).
+        """Return the errors' relative skewness Δ/σ from its unconstrained parameter.
 
-        The sine of ``x``, times ``reach``, is the length of a typical subject's
-        whitened loadings.
+        ``x``, (..., size), is an angle. Its sine times ``reach`` is the norm of a
+        typical subject's standardised coefficients on the half-normal skewing variable.
         """
         return self.ratio(self.reach * np.sin(x.sum(axis=-1)))
 
     def coordinates(self, ratio: Array) -> Array:
-        """Return the search coordinates of ``r = Δ/σ``, (..., size)."""
+        """Return the optimiser's unconstrained angle for the errors' skewness Δ/σ.
+
+        This undoes ``values``. The result is (..., size), so empty for symmetric
+        errors.
+        """
         sine = np.clip(self.length(ratio) / self.reach, -1, 1)
         return np.arcsin(sine)[..., None][..., : self.size]
 
@@ -155,42 +183,75 @@ class ErrorSkewness(Block):
         return HALF_NORMAL_MEAN * _shared_loading(ratio, self.typical_size)
 
     def of_new_row(self, ratio: Array) -> Array:
-        """Return a new row's loading on a skewing variable of its own; zero if none."""
+        """Return the skewness that a new row's error has independently of other rows.
+
+        It is ``ratio``, the errors' Δ/σ, if each row has its own half-normal skewing
+        variable, and otherwise zero.
+        """
         return np.zeros_like(ratio)
 
     def loading(self, ratio: Array, chunk: Chunk) -> Array:
-        """Return the loading over σ of each subject's rows, (..., N or 1).
+        """Return each error's coefficient, over σ, on its half-normal skewing variable.
 
-        ``ratio`` is the errors' Δ/σ, (..., 1).
+        ``ratio`` is the errors' Δ/σ, (..., 1). The result has a value for each subject
+        in the batch ``chunk``, or one for all, (..., N or 1). It falls with the number
+        of rows that share the variable.
         """
         return ratio
 
     def loading_slope(self, ratio: Array, chunk: Chunk) -> Array | float:
-        """Return the derivative of ``loading`` in ``r``."""
+        """Return the derivative of ``loading`` with respect to ``ratio``, the errors'
+        Δ/σ.
+
+        ``loading`` is an error's coefficient on its half-normal skewing variable, for
+        each subject in the batch ``chunk``.
+        """
         return 1.0
 
     def direction(self, chunk: Chunk, covariance: Array) -> Array:
-        """Return the vectors that ``loading`` scales into the whitened loadings.
+        """Return the direction in which each subject's whitened errors are skewed.
 
-        ``covariance`` holds the covariance coordinates. The result is (..., n, N).
+        It is (..., n, N), for the batch of subjects ``chunk``, and here is one for each
+        real row and zero for padding. ``covariance`` holds the unconstrained covariance
+        parameters.
         """
         return chunk.observed * 1.0
 
     def loadings(self, ratio: Array, chunk: Chunk, covariance: Array) -> Array:
-        """Return the rows' whitened loadings over σ, called ``g``, (..., n, N)."""
+        """Return the whitened errors' coefficients on their half-normal skewing
+        variables.
+
+        They are over σ, (..., n, N), for the batch of subjects ``chunk``, and are
+        called ``g``. ``ratio`` is the errors' Δ/σ, and ``covariance`` holds the
+        unconstrained covariance parameters.
+        """
         loading = self.loading(ratio, chunk)[..., None, :]
         return self.direction(chunk, covariance) * loading
 
     def by_variable(self, values: Array, axis: int) -> Array:
-        """Sum ``values`` along ``axis`` over the rows that share a skewing variable."""
+        """Sum ``values`` over the rows whose errors share a half-normal skewing
+        variable.
+
+        ``axis`` runs over a subject's rows. If they share none, ``values`` is
+        unchanged.
+        """
         return values
 
     def skewed(self, errors: Array, loadings: Array, rng: np.random.Generator) -> Array:
-        """Turn standard normal errors, (n, count, N), into ones with these loadings."""
+        """Turn simulated standard normal errors, (n, count, N), into skew-normal ones.
+
+        ``loadings`` are their coefficients on half-normal skewing variables, which are
+        drawn here. If the model's errors are symmetric, they are returned unchanged.
+        """
         return errors
 
     def mean_square(self, estimates: Estimates, serial: Uncorrelated) -> Array:
-        """Return the squared loading over σ², averaged over the fitted rows."""
+        """Return the fitted rows' mean squared skewness (Δ/σ)², for the error variance.
+
+        A row's Δ is its error's coefficient on the half-normal skewing variable. It
+        depends on how many rows share that variable, and on their correlation
+        ``serial``.
+        """
         ratio = estimates.delta_error / np.sqrt(estimates.scale)
         squares = _shared_loading(ratio[..., None], self.sizes) ** 2
         if not self.pairs:
@@ -252,7 +313,12 @@ class SubjectSkewness(_SomeSkewness):
         return (1 + (chunk.sizes - 1) * ratio**2) ** -1.5
 
     def direction(self, chunk: Chunk, covariance: Array) -> Array:
-        """Return ``W·R^½·1``, (..., n, N), where ``W`` whitens by the correlation R."""
+        """Return the direction in which each subject's whitened errors are skewed.
+
+        It is ``W·R^½·1``, (..., n, N), for the batch of subjects ``chunk``, where ``W``
+        whitens by the serial correlation R. ``covariance`` holds the unconstrained
+        covariance parameters.
+        """
         if not chunk.is_correlated:
             return chunk.observed * 1.0
         if "patterns" not in chunk.memo:
@@ -269,6 +335,10 @@ class SubjectSkewness(_SomeSkewness):
         return turned[..., place] * chunk.observed
 
     def by_variable(self, values: Array, axis: int) -> Array:
+        """Sum ``values`` over a subject's rows, which share one skewing variable.
+
+        ``axis`` runs over those rows, and is kept with a length of one.
+        """
         return values.sum(axis=axis, keepdims=True)
 
 

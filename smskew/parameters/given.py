@@ -26,9 +26,11 @@ def assemble(
     variance_params: Any = None,
     factor_cov: Any = None,
 ) -> Array:
-    """Return the vector of free parameters from a user's separate pieces, checked.
+    """Build and validate the vector ``params`` from values that a user gives by name.
 
-    The pieces are the arguments of ``make_params``.
+    The values (fixed effects, random-effects dispersion, error σ², skewness and so on)
+    are the arguments of ``make_params``. ``layout`` has the model's order of
+    parameters.
     """
     spec = layout.spec
     dispersion = _dispersion(layout, dispersion_re)
@@ -120,7 +122,10 @@ def _dispersion(layout: Layout, values: Any) -> Array:
 
 
 def _factors(layout: Layout, factor_cov: Any) -> dict[str, Array]:
-    """Return the free entries of each matrix in ``factor_cov``, by its block's name."""
+    """Validate a user's covariance matrices for grouping factors besides the subject.
+
+    The result holds each matrix's free entries, keyed by its parameter group's name.
+    """
     factors = layout.spec.covariance.factors
     names = [factor.names.name for factor in factors]
     parts = {}
@@ -179,10 +184,10 @@ def _delta_error(
 
 
 def _tails(layout: Layout, values: Any) -> Array:
-    """Return all the parameters of both tails from a user's ``tail_params``.
+    """Return the effects' and errors' tail parameters from a user's ``tail_params``.
 
-    The user may give the free parameters alone, or all of them if the held ones agree
-    with the family's.
+    The user may give the estimated ones (such as ν) alone, or all of them if those that
+    the family holds fixed agree with it. The result has all of them.
     """
     fixed = layout.spec.held_tails
     names = [parameter.name for parameter in layout.spec.tail_parameters]

@@ -82,7 +82,7 @@ class Layout(Parameterization):
         return Scales(lower, upper, inverted)
 
     def _joined(self, parts: list[Array]) -> Array:
-        """Join one array for each block into a vector in the order of ``params``."""
+        """Join one array per group of parameters into a vector like ``params``."""
         return np.concatenate(parts, axis=-1)[..., self.coordinate]
 
     def pack(self, estimates: Estimates) -> Array:
@@ -95,24 +95,27 @@ class Layout(Parameterization):
         return Estimates.of({k: v for part in parts for k, v in part.items()})
 
     def params(self, point: Point) -> Array:
-        """Return the vector of free parameters at a point, in the user's units."""
+        """Convert parameter values in scaled units to the user's vector ``params``."""
         return self.pack(self.spec.estimates(point))
 
     def reading(self, point: Point) -> Array:
-        """Return ``params`` at a point, less the constant that the scaling adds to β.
+        """Return the user's vector ``params``, with β measured from a rough regression.
 
-        That constant would blur small differences between points.
+        ``point`` holds the parameter values in scaled units. The rough coefficients
+        that the scaling takes out are not added back, since they would cost digits in
+        finite differences.
         """
         scaling = replace(self.spec.scaling, offset=np.zeros(self.spec.p))
         return self.pack(replace(self.spec, scaling=scaling).estimates(point))
 
     def decode(self, x: Array) -> Point:
+        """Convert the user's vector of parameters, ``x``, to the scaled units."""
         return self.spec.point(self.unpack(x))
 
     def vector(self, params: Any) -> Array:
         """Return a user's parameters as an array in order, matching any labels.
 
-        A tail's parameters are cut off at their largest values.
+        Tail parameters, such as ν, are capped at the largest values that are allowed.
         """
         if is_labelled(params):
             self._check_labels(list(params.keys()))
@@ -146,7 +149,7 @@ class Layout(Parameterization):
             )
 
     def point(self, params: Any) -> Point:
-        """Check a user's parameters, and return them as a point in scaled units."""
+        """Validate a user's ``params``, and convert them to the fit's scaled units."""
         x = self.vector(params)
         for name, value in zip(self.names, x, strict=True):
             if not np.isfinite(value):
@@ -168,7 +171,13 @@ class Layout(Parameterization):
         return point.coefficients, point.dispersion, point.skew
 
     def tail_at(self, x: Array) -> tuple[Array, Array]:
+        """Return all the effects' tail parameters (such as ν) from the estimated ``x``.
+
+        Those held fixed are filled in. The second result, the log of the unit in which
+        the latent mixing weight is measured, is zero here.
+        """
         return self.spec.tail.complete(x), np.zeros(x.shape[:-1])
 
     def covariance_at(self, x: Array) -> Array:
+        """Convert covariance parameters, such as correlations, to unbounded form."""
         return self.spec.covariance.coordinates(x)

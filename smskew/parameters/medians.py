@@ -17,7 +17,11 @@ def projection(spec: Specification) -> Array:
 
 
 def median_fixed_effects(spec: Specification, estimates: Estimates) -> Array:
-    """Return β plus the random effects' medians, on the columns that they share."""
+    """Return the fixed effects of a subject with each random effect at its median.
+
+    The medians are added to β through the regression of Z on X, so a random slope's
+    goes to the fixed slope. For symmetric effects the result is β.
+    """
     if not estimates.delta.any():
         return estimates.fixed
     values = unpack(estimates.tail)
@@ -26,7 +30,10 @@ def median_fixed_effects(spec: Specification, estimates: Estimates) -> Array:
     shape = (lean / np.sqrt(1 - lean**2))[:, None]
 
     def log_density(effect: Indices, z: Array) -> Array:
-        """Return the log density of some standardised effects' margins at ``z``."""
+        """Return the marginal log density at ``z`` of standardised random effects.
+
+        ``effect`` holds the index of the random effect that each ``z`` belongs to.
+        """
         kernel = spec.tail.log_kernel(np.ones(1), z * z, shape[effect] * z, values)
         return kernel - LOG_2PI / 2
 

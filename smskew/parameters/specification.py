@@ -51,7 +51,7 @@ class Specification:
 
     @cached_property
     def tails(self) -> tuple[TailBlock, TailBlock]:
-        """The blocks of the effects' tail and of the errors' own tail."""
+        """The groups of tail parameters (such as ν) of the effects and the errors."""
         both = self.tail.parameters and self.own_tail.parameters
         return (
             TailBlock(self.tail, "tail", ".re" if both else ""),
@@ -60,7 +60,11 @@ class Specification:
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        """The families' blocks, then the covariance's, in the order of the search."""
+        """All the model's groups of parameters, in the order of the optimiser's vector.
+
+        They are β, σ², the effects' D and Δ, their tail, the errors' skewness and tail,
+        and then the covariance's groups, such as the serial correlation.
+        """
         return (
             FixedEffects(self.fixed_names, self.scaling),
             ErrorDispersion(),
@@ -73,9 +77,10 @@ class Specification:
 
     @cached_property
     def at(self) -> dict[str, slice]:
-        """The slice of the search's vector that each block takes, by the block's name.
+        """The slice of the optimiser's vector that each group of parameters takes.
 
-        The entry "covariance" spans all the covariance blocks.
+        The keys are the groups' names, and "covariance" spans all the covariance's
+        groups.
         """
         at = placed(self.blocks)
         start = at[self.covariance.blocks[0].name].start
@@ -98,12 +103,16 @@ class Specification:
 
     @property
     def has_partner_errors(self) -> bool:
-        """Whether the errors are symmetric, and share the effects' weight."""
+        """Whether the errors are symmetric and share the random effects' heavy tail.
+
+        One latent mixing weight per subject then scales both (it is 1 for normal
+        tails).
+        """
         return self.shared and not self.error_skew.size
 
     @property
     def has_errors_by_row(self) -> bool:
-        """Whether each row has a skewing variable or a weight of its own."""
+        """Whether the errors are skewed or heavy-tailed independently at each row."""
         return self.error_skew.by_row or self.own_tail.by_row
 
     @property
@@ -123,26 +132,30 @@ class Specification:
         return self.of_errors(self.tail, self.own_tail)
 
     def of_errors(self, of_effects: Either, of_own_tail: Either) -> Either:
-        """Choose the first value if the errors share the effects' tail."""
+        """Return whichever of two values applies to the errors' tail.
+
+        It is ``of_effects`` if they share the random effects' tail, else
+        ``of_own_tail``.
+        """
         return of_effects if self.shared else of_own_tail
 
     def error_values(self, at: Point | Estimates) -> Values:
-        """Return the parameters of the errors' tail at a point or in the estimates."""
+        """Return the errors' tail parameters (such as ν) from all the values ``at``."""
         return unpack(self.of_errors(at.tail, at.error_tail))
 
     @property
     def heavy_tail(self) -> Tail:
-        """The effects' tail, or the errors' if the effects' is normal."""
+        """The random effects' tail (such as t), or the errors' if that is normal."""
         return self.error_tail if self.tail.is_normal else self.tail
 
     @property
     def tail_parameters(self) -> list[Parameter]:
-        """The parameters of the effects' tail, then the errors' own, free and held."""
+        """The effects' and then the errors' tail parameters, estimated or fixed."""
         return [parameter for tail in self.tails for parameter in tail.all_parameters]
 
     @property
     def held_tails(self) -> tuple[float | None, ...]:
-        """The value at which each of ``tail_parameters`` is held, or None."""
+        """The value at which each tail parameter is fixed; None if it is estimated."""
         return self.tail.fixed + self.own_tail.fixed
 
     def symmetric(self) -> Specification:
@@ -172,7 +185,7 @@ class Specification:
         )
 
     def estimates(self, point: Point) -> Estimates:
-        """Return a point's parameters in the user's units, undoing the scaling."""
+        """Convert parameter values from the fit's scaled units to the user's units."""
         scaling = self.scaling
         sigma = (scaling.spread * point.sigma)[..., None]
         fixed = sigma * point.coefficients[..., self.q : -1] @ scaling.fixed.T
@@ -196,9 +209,9 @@ class Specification:
         )
 
     def point(self, estimates: Estimates) -> Point:
-        """Return estimates in the user's units as a point in scaled units.
+        """Convert estimates in the user's units to the likelihood's scaled units.
 
-        Centring ties the location to Δ and the tail here.
+        This undoes ``estimates``, and computes the shift that centres skewed effects.
         """
         scaling = self.scaling
         root = self.scaling.random_root
@@ -221,34 +234,44 @@ class Specification:
         )
 
     def _units(self, sigma: Array, at: Point | Estimates) -> tuple[Array, Array]:
-        """Return σ², and σ² over a typical weight, from a typical row's σ, (..., 1)."""
+        """Return the two variances in whose units covariance parameters are held.
+
+        They are σ², and σ² divided by a typical value of the errors' latent mixing
+        weight under the parameters ``at``. ``sigma`` is a typical row's σ, (..., 1).
+        """
         log_unit = self.error_tail.log_unit(self.error_values(at))
         return sigma**2, sigma**2 * np.exp(-np.asarray(log_unit))[..., None]
 
     def _log_reference(self, covariance: dict[str, Array]) -> Array:
-        """Return the log of the reported σ over a typical row's, (...,)."""
+        """Return the log of the ratio of the reported error σ to a typical row's σ.
+
+        The reported one is that of a row with weight one and variance covariates at
+        their origin. ``covariance`` holds the covariance parameters by group.
+        """
         variances = self.covariance.variances
         return variances.reference(covariance[variances.name])
 
     def without_outer(self) -> Specification:
-        """Return the model without the factors above or across the subject.
+        """Return the model without grouping factors above or across the subject.
 
-        It is the subjects' model given those factors' effects.
+        It is the subjects' model given the effects of those factors, such as sites.
         """
         return replace(self, covariance=replace(self.covariance, outer=()))
 
     def own_point(self, point: Point) -> Point:
-        """Return a point without the coordinates of factors above or across subjects.
+        """Drop the parameters of grouping factors above or across the subject.
 
-        The result is a point of the model ``without_outer``.
+        ``point`` is a set of parameter values. Without those of such factors (sites,
+        say), it is one for the model ``without_outer``.
         """
         within = point.covariance[..., : self.covariance.n_within]
         return replace(point, covariance=within)
 
     def widened(self, count: int) -> Specification:
-        """Return the model ``without_outer``, with ``count`` more columns of ``X``.
+        """Return the model with ``count`` more, unscaled, fixed-effect columns.
 
-        The new columns are not scaled.
+        Grouping factors above or across the subject, such as sites, are dropped, so
+        that the new fixed effects can stand in for their effects.
         """
         narrow = self.scaling
         errors = self.error_skew
@@ -272,22 +295,28 @@ class Specification:
         return estimates.scale * np.exp(-2 * self._log_reference(estimates.covariance))
 
     def typical_precision(self, points: Point) -> Array:
-        """Return one over the spread of a typical subject's errors, in scaled units."""
+        """Return 1/σ of a typical subject's errors, for each set of parameter values.
+
+        It is in scaled units, for a subject whose latent mixing weight is of typical
+        size.
+        """
         log_unit = self.error_tail.log_unit(self.error_values(points))
         return np.exp(log_unit / 2) / points.sigma
 
     def error_centring(self, points: Point) -> Array:
-        """Return the multiple of their loadings that centring takes off the errors.
+        """Return the mean of the errors' skewing term, which centring subtracts.
 
-        The result is (..., 1), and zero unless the errors are skewed and centred.
+        It is per unit of skewness Δ, (..., 1), for each set of parameter values in
+        ``points``. It is zero unless the errors are skewed and centred.
         """
         zero = np.zeros((*points.coefficients.shape[:-1], 1))
         return zero + self.centring_of_errors(self.error_values(points))
 
     def centring_of_errors(self, values: Values) -> Array | float:
-        """Return the multiple of their loadings that centring takes off the errors.
+        """Return the mean of the errors' skewing term, which centring subtracts.
 
-        ``values`` are the parameters of the errors' tail.
+        It is per unit of skewness Δ (√(2/π) for normal tails), given the errors' tail
+        parameters ``values``. It is zero unless the errors are skewed and centred.
         """
         if not (self.center and self.error_skew.size):
             return 0.0

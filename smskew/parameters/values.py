@@ -34,16 +34,17 @@ class Estimates:
 
     @classmethod
     def of(cls, parts: dict[str, Array]) -> Estimates:
-        """Return the estimates from the entries that all the blocks unpack.
+        """Build the estimates from a dict of arrays, one for each group of parameters.
 
-        An entry that names no field is taken to be a covariance block's.
+        A key that is not a field's name is taken to name a group of covariance
+        parameters, and goes into ``covariance``. ``parts`` is changed in place.
         """
         family = {name: parts.pop(name) for name in list(cls.__annotations__)[:-1]}
         return cls(**family, covariance=parts)
 
     @property
     def tails(self) -> Array:
-        """The parameters of the effects' tail, then of the errors' own."""
+        """The tail parameters (such as ν) of the random effects, then the errors'."""
         return np.concatenate([self.tail, self.error_tail], axis=-1)
 
     def mean(self) -> Estimates:
@@ -73,7 +74,7 @@ class Point:
     covariance: Array
 
     def _state(self) -> dict[str, Array]:
-        """Return the fields under the names that saved files use."""
+        """Return the fields for saving, under the names that saved files use."""
         return {_SAVED.get(name, name): values for name, values in vars(self).items()}
 
     def _restore(self, fields: dict[str, Array]) -> None:
@@ -99,34 +100,44 @@ class Point:
 
     @property
     def centring(self) -> Array:
-        """The shift that centring takes off the scaled effects, over σ, (..., q)."""
+        """The shift subtracted from skewed random effects to give them mean zero.
+
+        It is in scaled units, divided by σ, (..., q), and zero in an uncentred model.
+        """
         return self.coefficients[..., : self.skew.shape[-1]]
 
     def with_fixed(self, fixed: Array) -> Point:
-        """Return the point with another scaled β, of any length, and the same σ."""
+        """Return these parameter values with the fixed effects β replaced by ``fixed``.
+
+        ``fixed`` is in scaled units, and may have another length. σ is unchanged.
+        """
         precision = self.coefficients[..., -1:]
         parts = self.centring, -fixed * precision, precision
         return replace(self, coefficients=np.concatenate(parts, axis=-1))
 
     def narrowed(self, factor: Array) -> Point:
-        """Return the point with the same β, and every spread divided by ``factor``."""
+        """Return these parameter values with the errors' σ divided by ``factor``.
+
+        The random effects' standard deviations and skewness Δ are held relative to σ,
+        so they shrink alike. The fixed effects β are unchanged.
+        """
         return replace(self, coefficients=self.coefficients * factor[..., None])
 
     @property
     def tails(self) -> Array:
-        """The parameters of the effects' tail, then of the errors' own."""
+        """The tail parameters (such as ν) of the random effects, then the errors'."""
         return np.concatenate([self.tail, self.error_tail], axis=-1)
 
     def repeated(self, count: int) -> Point:
-        """Return a batch of ``count`` copies of one point."""
+        """Return a batch of ``count`` copies of this one set of parameter values."""
         return self[None][np.zeros(count, dtype=int)]
 
     def spread_out(self, most: int) -> Point:
-        """Return up to ``most`` of a batch's points, evenly spaced."""
+        """Thin a batch of parameter sets to at most ``most``, evenly spaced."""
         return self[np.linspace(0, len(self) - 1, min(most, len(self))).astype(int)]
 
     @staticmethod
     def join(batches: Sequence[Point]) -> Point:
-        """Concatenate batches of points along their first axis."""
+        """Concatenate batches of parameter sets into one, along their first axis."""
         fields = {k: [vars(batch)[k] for batch in batches] for k in vars(batches[0])}
         return Point(**{k: np.concatenate(parts) for k, parts in fields.items()})

@@ -38,13 +38,20 @@ class Measure:
     atoms: Array  # (q, C)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-        """Draw random effects from the atoms by their weights, (q, *shape)."""
+        """Draw random effects from this discrete distribution, (q, *shape).
+
+        Each is one Dirichlet process cluster's effects, chosen with that cluster's
+        probability.
+        """
         return self.atoms[:, rng.choice(len(self.weights), shape, p=self.weights)]
 
     def log_terms(self, spec: Specification, panel: Panel, point: Point) -> Array:
-        """Return the log of each atom's weight times each subject's density there.
+        """Return the log joint density of each subject's responses and each cluster.
 
-        The result is (C, N), in scaled units, with the subjects in the chunks' order.
+        It is the log of the Dirichlet process cluster's probability times the
+        responses' density given its random effects, under the parameter values
+        ``point``. The result is (clusters, subjects), in scaled units and the order of
+        the packed data ``panel``.
         """
         rows = ErrorRows(spec, panel, ErrorsLaw.of(spec, point))
         density = rows.log_density(point.fixed, self.atoms.T[..., None])
@@ -82,8 +89,10 @@ class EffectDraws:
         )
 
     def shown_weight(self, spec: Specification) -> Array:
-        """Return the weights to report: the errors', or the effects' if errors are
-        normal.
+        """Return the draws of each subject's latent mixing weight that users are shown.
+
+        A small weight marks an outlier. It is the errors' weight, or the random
+        effects' if the errors are normal.
         """
         return self.weight if spec.error_tail.is_normal else self.error_weight
 
@@ -95,8 +104,9 @@ class EffectDraws:
     def moments(self, problem: Problem) -> Effects:
         """Return the subjects' posterior moments over the draws, in the user's units.
 
-        They are the effects' means and covariances, the mean of the reported weight,
-        and the mean of one over the errors' weight.
+        They are the random effects' means and covariances, the mean of the reported
+        latent mixing weight u (which makes the tail heavy), and the mean of 1/u for the
+        errors.
         """
         spec = problem.spec
         effects = self.in_user_units(problem)
@@ -109,17 +119,20 @@ class EffectDraws:
         )
 
     def _less_levels(self, problem: Problem, j: int) -> Panel:
-        """Return the fitted rows less any outer factors' effects in draw ``j``."""
+        """Return the packed data, with draw ``j``'s effects of grouping factors above
+        or across the subject (such as sites) subtracted from the responses.
+        """
         if self.levels is None:
             return problem.panel
         design = OuterDesign.of(problem.spec, problem.panel)
         return Panel(tuple(design.less(c, self.levels[j]) for c in design.chunks))
 
     def in_chunk(self, problem: Problem, chunk: Chunk, j: int) -> Chunk:
-        """Return a fitted chunk with its responses as draw ``j`` sees them.
+        """Return a batch of fitted subjects with their responses adjusted for draw
+        ``j``.
 
-        Censored responses take their drawn values, and the effects of any outer factors
-        are taken off.
+        Censored responses take their imputed values, and the drawn effects of any
+        grouping factors above or across the subject, such as sites, are subtracted.
         """
         panel = problem.panel
         if self.imputed is not None:
@@ -132,9 +145,10 @@ class EffectDraws:
         return OuterDesign.of(problem.spec, panel).less(chunk, self.levels[j])
 
     def row_weights(self, problem: Problem) -> Array:
-        """Return each row's posterior mean weight, in the user's order of the rows.
+        """Return the posterior mean of each row's latent mixing weight, in user order.
 
-        This serves errors whose rows each have a weight of their own.
+        This is for errors that are heavy-tailed row by row. A small weight marks an
+        outlier.
         """
         spec = problem.spec
         panel = problem.panel
@@ -154,9 +168,11 @@ class EffectDraws:
     def responses(
         self, problem: Problem, j: int, rng: np.random.Generator, new: bool = False
     ) -> Array:
-        """Simulate the fitted rows' responses with new errors, under draw ``j``.
+        """Simulate the fitted rows' responses with new errors, under posterior draw
+        ``j``.
 
-        With ``new``, the subjects are new ones from that draw's distribution ``G``.
+        The subjects keep that draw's random effects. With ``new`` they get new ones,
+        from that draw of the Dirichlet process's distribution ``G``.
         """
         spec = problem.spec
         point = self.points[j]
@@ -181,11 +197,13 @@ class EffectDraws:
         return offset + spec.scaling.spread * problem.panel.by_row(parts)[:, 0]
 
     def conditional_loglike(self, problem: Problem) -> Iterator[Array]:
-        """Yield the subjects' log densities given their effects, (a few draws, N).
+        """Yield each subject's log-likelihood given its drawn random effects.
 
-        A weight is integrated out even if the effects share it. Otherwise such a model
-        would be told more about each subject than those it is compared with. With
-        censored rows, only the effects of any outer factors are given.
+        Each array covers a few draws, (draws, N). The latent mixing weight is
+        integrated out even if the effects share it. Otherwise such a model would be
+        told more about each subject than those it is compared with. With censored rows,
+        only the effects of grouping factors above or across the subject are conditioned
+        on.
         """
         spec = problem.spec
         panel = problem.panel
@@ -208,9 +226,10 @@ class EffectDraws:
             yield _relabelled(problem, density)
 
     def mixture_loglike(self, problem: Problem) -> Iterator[Array]:
-        """Yield the subjects' log densities under each draw of a Dirichlet process.
+        """Yield the subjects' log-likelihoods under each draw of a Dirichlet process.
 
-        Each is (1, N), given that draw's ``G``, with the subject's atom summed out.
+        Each is (1, N), given that draw's discrete distribution of the random effects,
+        and summed over the clusters to which the subject may belong.
         """
         for j, measure in enumerate(self.measures):
             terms = measure.log_terms(problem.spec, problem.panel, self.points[j])
@@ -225,10 +244,11 @@ def new_draws(
     rng: np.random.Generator,
     measures: tuple[Measure, ...] = (),
 ) -> EffectDraws:
-    """Draw every subject's effects and weights given its rows, once at each point.
+    """Draw each subject's random effects and latent mixing weights given its responses.
 
-    If there are ``measures``, each point's effects come from its own distribution
-    ``G``.
+    There is one draw for each set of parameter values in ``points``, from the packed
+    data ``panel``. For a Dirichlet process, ``measures`` holds the discrete
+    distribution of the effects that goes with each set.
     """
     if not measures:
         effects, weight, error_weight = likelihood.draw_effects(panel, points, rng)
@@ -256,10 +276,12 @@ def new_draws(
 def _over_shared_weight(
     rows: ErrorRows, law: EffectsLaw, fixed: Array, effects: Array
 ) -> Array:
-    """Return each subject's log density given its effects, (..., N).
+    """Return each subject's log density of responses given its random effects, (...,
+    N).
 
-    The weight that effects and errors share is integrated out, as ``log f(y, b) − log
-    f(b)``. Each term is a kernel of their one tail.
+    The latent mixing weight that effects and errors share is integrated out, as ``log
+    f(y, b) − log f(b)``. ``rows`` holds the data with the errors' distribution, ``law``
+    is the effects' distribution, and ``fixed`` is β.
     """
     tail = rows.spec.tail
     values = rows.values
@@ -282,6 +304,9 @@ def _over_shared_weight(
 
 
 def _relabelled(problem: Problem, densities: Array) -> Array:
-    """Return subjects' log densities in the labels' order and the user's units."""
+    """Convert subjects' log densities, (draws, N), to the user's order and units.
+
+    They come in the order of the packed data, and for the scaled response.
+    """
     unit = problem.design.rows.sizes * np.log(problem.spec.scaling.spread)
     return densities[:, problem.panel.label_order] - unit

@@ -21,10 +21,11 @@ _MOST_DRAWS = 100
 def factor_effects(
     problem: Problem, points: Point, stored: EffectDraws | None
 ) -> list[tuple[Array, Array]]:
-    """Return the means and variances of each grouping factor's effects given ``y``.
+    """Return the predicted random effects of each grouping factor but the subject.
 
-    Each is (levels, terms), in the user's units, averaged over the points. ``stored``
-    has any effects that were drawn with those points.
+    Each factor gets their means and variances given the responses, (levels, terms), in
+    the user's units. They are averaged over the sets of parameter values ``points``.
+    ``stored`` has any effects that MCMC drew with those values.
     """
     factors = problem.spec.covariance.factors
     outer = problem.spec.covariance.outer
@@ -52,10 +53,11 @@ def factor_effects(
 def _inner_moments(
     problem: Problem, factor: GroupingFactor, points: Point, stored: EffectDraws | None
 ) -> tuple[Array, Array]:
-    """Return the means and variances of the effects of a factor inside the subject.
+    """Return the predicted random effects of a grouping factor inside the subject.
 
-    Each effect is forecast, as a further row that has nothing else in it. Both results
-    are (levels, terms).
+    The results are their means and variances given the responses, (levels, terms),
+    averaged over the parameter sets ``points``. ``stored`` has any effects drawn with
+    those. Each effect is forecast, as a further row that has nothing else in it.
     """
     rows = problem.design.rows
     j = factor.place
@@ -74,12 +76,16 @@ def _inner_moments(
 
 
 def _with_one_effect(rows: Rows, j: int) -> Rows:
-    """Return the rows with designs that each pick out one effect of factor ``j``.
+    """Return rows whose designs each pick out one effect of grouping factor ``j``.
 
-    Successive rows take the factor's terms in turn. All other columns are zero.
+    A forecast of such a row predicts that random effect alone. Successive rows take the
+    factor's terms in turn, and all other columns are zero.
     """
 
     def only(place: int, factor: FactorRows) -> FactorRows:
+        """Return a factor's rows with unit vectors as their design if it is factor
+        ``j``, and otherwise with zeros.
+        """
         count, width = factor.design.shape
         return replace(
             factor, design=np.resize(np.eye(width), (count, width)) * (place == j)

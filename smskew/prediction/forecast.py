@@ -54,11 +54,12 @@ class Forecast:
         stored: EffectDraws | None,
         rng: np.random.Generator | None,
     ) -> Forecast:
-        """Return the forecast of new rows, averaged over a batch of parameter points.
+        """Return the forecast of new rows, averaged over many sets of parameter values.
 
-        ``stored`` has any effects drawn with the points. The moments are exact, unless
-        the effects come as draws. For the quantiles the latent variables are drawn,
-        which needs ``rng`` and leaves normal components.
+        ``points`` holds those sets, such as posterior draws, and ``stored`` any random
+        effects drawn with them. The moments are exact, unless the effects come as
+        draws. For the quantiles the latent variables are drawn, which needs ``rng`` and
+        leaves a mixture of normals.
         """
         zero = np.zeros(len(new.rows.codes))
         if stored is not None:
@@ -118,11 +119,11 @@ def averaged_forecast(
     rng: Any,
     stored: EffectDraws | None = None,
 ) -> pd.DataFrame:
-    """Return a table of forecasts of new rows, averaged over parameter points.
+    """Return a table of forecasts of new rows, averaged over sets of parameter values.
 
-    It has the columns of :meth:`Forecast.table`, on the index of the table ``new``.
-    ``history`` is a table of further observed rows, or None. ``stored`` has any effects
-    drawn with the points.
+    It has the mean, the standard error and, given ``alpha``, a ``1 − alpha`` interval,
+    on the index of the table ``new``. ``history`` is a table of further observed rows,
+    or None. ``stored`` has any random effects drawn with the parameter sets ``points``.
     """
     if history is not None and stored is not None and stored.levels is not None:
         raise ValueError(

@@ -56,17 +56,21 @@ class NormalMixture:
         )
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
-        """Return the stored components' centres and sds, (2, components, rows)."""
+        """Return the mixture components' means and sds, (2, components, rows).
+
+        They were drawn already, so ``count`` and ``rng`` are not used.
+        """
         return np.array([self.centres, self.spreads])
 
 
 def given_effects(
     new: NewRows, points: Point, stored: EffectDraws | None, rng: np.random.Generator
 ) -> NormalMixture:
-    """Return new rows' distribution as normals, given draws of the subjects' effects.
+    """Return new rows' predictive distribution as a mixture of normals, in user units.
 
-    ``stored`` has the fitted subjects' effects at these points, if they were kept. Any
-    other effects are drawn here. The result is in the user's units.
+    Each component conditions on one set of parameter values in ``points``, and on a
+    draw of the subject's random effects. ``stored`` has the fitted subjects' draws, if
+    they were kept. Any other effects are drawn here.
     """
     spec = new.spec
     count = len(new.rows.codes)
@@ -127,11 +131,14 @@ def given_effects(
 def _given_levels(
     new: NewRows, batch: RowBatch, point: Point, stored: EffectDraws | None, j: int
 ) -> tuple[RowBatch, Array | float, Array | float]:
-    """Condition a batch of new rows on draw ``j``'s outer effects and true responses.
+    """Condition a batch of rows to forecast on posterior draw ``j`` of site-like
+    effects.
 
-    The first result is the batch, with those effects taken off its observed rows. The
-    second is what the effects add to each new row's mean, over its σ. The third is the
-    variance, over σ², that levels not yet seen add.
+    Those are the effects of grouping factors above or across the subject, and ``point``
+    holds the draw's parameter values. The first result is the batch; if its errors are
+    correlated, its observed responses lose those effects, and censored ones take their
+    imputed values. The second is what the effects add to each new row's mean, over its
+    σ. The third is the variance, over σ², that levels not yet seen add.
     """
     if stored is None:
         return batch, 0.0, 0.0
@@ -152,9 +159,11 @@ def _known(
     stored: EffectDraws | None,
     rng: np.random.Generator,
 ) -> EffectDraws:
-    """Return draws of the effects and weights of each new row's observed subject.
+    """Return draws of the random effects for rows to forecast whose subjects have data.
 
-    They come from ``stored`` if it has that subject, and are otherwise drawn afresh.
+    There is one, with the subject's latent mixing weights, for each row of ``batch``
+    and each set of parameter values in ``points``. They come from ``stored`` if it has
+    that subject, and are otherwise drawn afresh given the subject's responses.
     """
     which = batch.chunk.subjects[batch.who]
     if stored is None or batch.panel is not new.problem.panel:
@@ -180,11 +189,13 @@ def _new_subjects(
     shape: tuple[int, int],
     rng: np.random.Generator,
 ) -> tuple[Array, ...]:
-    """Draw what a new subject's effects ``b`` add to each new row, over σ.
+    """Draw what an unobserved subject's random effects ``b`` add to each new row, over
+    σ.
 
-    ``z`` is the rows' random design, (q, rows). The results are the draws of ``z'b``,
-    the draws of the errors' weight ``u``, the exact mean and variance of ``z'b``, and
-    ``E(1/u)``.
+    ``point`` holds the parameter values, ``measure`` any Dirichlet process's draw of
+    the effects' distribution, and ``z`` the rows' random design, (q, rows). The results
+    are the draws of ``z'b``, the draws of the errors' latent mixing weight ``u``, the
+    exact mean and variance of ``z'b``, and ``E(1/u)``.
     """
     values = spec.error_values(point)
     effects, weight = draw_subjects(spec, point, shape, rng)

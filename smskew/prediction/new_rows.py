@@ -15,9 +15,12 @@ from smskew.numerics.arrays import Array, Indices
 
 
 def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[Source]]:
-    """Return the new rows, and the sources of observed ones: ``history``, then the fit.
+    """Read the rows to forecast, and gather the observed rows to condition on.
 
-    ``new`` is a table, or rows that have been read already.
+    ``new`` is a table, or rows that have been read already. ``history`` is a table of
+    further observations, or None. The second result lists the observed data sets, each
+    as rows and in packed form: the history's first, then the fitted one. With grouping
+    factors above or across the subject, the two are merged into one.
     """
     timed = problem.spec.covariance.uses_time
     encoder = problem.design.encoder
@@ -34,9 +37,11 @@ def read_tables(problem: Problem, new: Any, history: Any) -> tuple[Rows, list[So
 
 
 def unfitted_rows(problem: Problem, new: Any, places: Indices) -> Rows:
-    """Return a table's rows, with those at some places counted as incomplete.
+    """Read a table's rows for forecasting, leaving out those that were fitted.
 
-    Without a time column, the rest of a subject's rows then follow its fitted ones.
+    ``places`` holds the latter's positions in the table ``new``, and they are marked as
+    incomplete. Without a time column, the rest of a subject's rows then follow its
+    fitted ones.
     """
     rows = read_tables(problem, new, None)[0]
     dropped = np.isin(np.flatnonzero(rows.complete), places)
@@ -72,7 +77,11 @@ def fitted_among(problem: Problem, new: Any) -> tuple[Rows, Indices]:
 
 
 def _identity(rows: Rows, subjects: Indices, *, timed: bool) -> pd.MultiIndex:
-    """Return a key for each row: its subject and time, or else subject and contents."""
+    """Return a key for each row, by which to recognise the rows that were fitted.
+
+    It is the subject and time if ``timed``, and otherwise the subject, the table's
+    index, the response and the fixed design.
+    """
     if timed:
         return pd.MultiIndex.from_arrays([subjects, rows.time])
     index = rows.index[rows.complete].to_flat_index()

@@ -15,7 +15,10 @@ from smskew.parameters import Point
 def draw_responses(
     problem: Problem, point: Point, count: int, rng: np.random.Generator
 ) -> Array:
-    """Simulate new subjects at the fitted rows' covariates and times, (rows, count)."""
+    """Simulate responses of new subjects at the fitted rows' covariates and times.
+
+    ``point`` holds the parameter values. The result is (rows, count), in user units.
+    """
     spec = problem.spec
     panel = problem.panel
     if spec.process is not None:
@@ -33,9 +36,10 @@ def draw_responses(
 def draw_outer(
     problem: Problem, point: Point, count: int, rng: np.random.Generator
 ) -> Array:
-    """Draw what new effects of the factors above or across subjects add to each row.
+    """Simulate what grouping factors above or across subjects add to each fitted row.
 
-    The result is in the user's units, (rows or 1, count).
+    New effects are drawn for their levels, such as sites, under the parameter values
+    ``point``. The result is in the user's units, (rows or 1, count).
     """
     spec = problem.spec
     total = np.zeros((1, count))
@@ -68,6 +72,9 @@ def label_draws(
 def labelled_responses(
     problem: Problem, point: Point, nsim: int | None, rng: Any
 ) -> pd.Series | pd.DataFrame:
-    """Simulate new subjects' responses, and return them on the fitted rows' index."""
+    """Simulate new subjects' responses, and return them on the fitted rows' index.
+
+    ``point`` holds the parameter values. The result is a Series if ``nsim`` is None.
+    """
     draws = draw_responses(problem, point, check_nsim(nsim), np.random.default_rng(rng))
     return label_draws(problem, draws, nsim)

@@ -50,7 +50,11 @@ class CovarianceBlock(Block):
     default_prior: ClassVar[str] = "standard normal in its search coordinates"
 
     def bind(self, rows: Rows, names: Names) -> Self:
-        """Return a copy of the block that is adapted to the fitted rows."""
+        """Return a copy of this covariance component, set up for the fitted rows.
+
+        The copy knows its formula's column names, and whatever else it needs of the
+        data.
+        """
         if self.formula and self.name not in dict(names.covariates):
             raise ValueError(f"The {self.name} has a formula, so use from_formula.")
         bound = copy.copy(self)
@@ -60,78 +64,114 @@ class CovarianceBlock(Block):
         return bound
 
     def _adapt(self, rows: Rows) -> None:
-        """Store whatever the block's coordinates need to know of the fitted rows."""
+        """Let a subclass store what it needs of the fitted rows; here, nothing."""
 
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
     ) -> None:
-        """Refuse rows, or families of effects and errors, that the block rules out."""
+        """Raise ValueError if this covariance component cannot be used in a model.
+
+        ``families`` are the distributions of the random effects and of the errors, and
+        ``center`` says whether skewed ones are shifted to mean zero.
+        """
 
     def covariates(self, rows: Rows) -> Array:
-        """Return the numbers that the block needs of fitted or new rows, (rows, c)."""
+        """Return this covariance component's covariates for fitted or new rows.
+
+        They are (rows, c), and by default are the columns of its formula, if any.
+        """
         return dict(rows.covariates).get(self.name, np.zeros((len(rows.codes), 0)))
 
     @property
     def uses_time(self) -> bool:
-        """Whether the block needs the times of new rows.
+        """Whether this covariance component needs the times of rows to be forecast.
 
         Any subclass that overrides ``covariates`` is assumed to need them.
         """
         return type(self).covariates is not CovarianceBlock.covariates
 
     def designs(self, chunk: Chunk) -> list[Array]:
-        """Return arrays, (n, N), that agree for subjects whom the block treats alike.
+        """Return the data that this component of a subject's covariance depends on.
 
-        The likelihood compares them to find subjects of equal covariance.
+        Each array is (n, N), for the batch of subjects ``chunk``. The likelihood
+        compares them to find subjects of equal covariance, who can share work.
         """
         return list(chunk.covariates[self.name])
 
     def values(self, x: Array) -> Array:
-        """Return the parameters' values at coordinates ``x``, with σ divided out."""
+        """Convert the optimiser's unconstrained ``x`` to these covariance parameters.
+
+        Any that have the response's units are relative to the errors' σ.
+        """
         return x
 
     def coordinates(self, values: Array) -> Array:
-        """Return the coordinates of some ``values``; NaN where they are not valid."""
+        """Convert covariance parameters to the optimiser's unconstrained form.
+
+        This undoes ``values``, and gives NaN for values that are not valid.
+        """
         return values
 
     def units(self, scale: Array, typical: Array) -> Array:
-        """Return the multipliers that take ``values`` to the user's units.
+        """Return the multipliers that take these parameters from units of σ to the
+        user's.
 
-        ``scale`` is σ², (..., 1). ``typical`` is the σ² of a subject whose weight is of
-        typical size.
+        ``scale`` is the errors' σ², (..., 1). ``typical`` is σ² divided by a typical
+        value of the latent mixing weight that makes the tail heavy.
         """
         return scale ** np.array(self.scale_power)
 
     def starts(self) -> Array:
-        """Return coordinates from which to search, (starts, size)."""
+        """Return the optimiser's starting values for these covariance parameters.
+
+        They are in unconstrained form, with a row for each start, (starts, size).
+        """
         return np.zeros((1, self.size))
 
     def from_cube(self, unit: Array) -> Array:
-        """Map the unit cube, on which the default prior is uniform, to coordinates."""
+        """Map numbers in (0, 1) to these covariance parameters, in unconstrained form.
+
+        Uniform numbers give draws from the default prior, as with a quantile function.
+        """
         return special.ndtri(unit)
 
     def to_cube(self, x: Array) -> Array:
-        """Map coordinates to the unit cube, as the inverse of ``from_cube``."""
+        """Map unconstrained covariance parameters to (0, 1), undoing ``from_cube``.
+
+        Under the default prior the results are uniform, as with a distribution
+        function.
+        """
         return special.ndtr(x)
 
     def prior_words(self, spread: float) -> dict[str, str]:
-        """Describe the default prior for a summary, given the response's spread."""
+        """Return descriptions of these parameters' default priors, by label.
+
+        They are for a posterior's summary. ``spread`` is the response's rough residual
+        sd, to which some priors are scaled.
+        """
         return {parameter.name: self.default_prior for parameter in self.parameters}
 
     def is_singular(self, panel: Panel, x: Array) -> Array:
-        """Mark the coordinates at which some rows have next to no error, (...,)."""
+        """Return whether the errors' covariance is nearly singular at the values ``x``.
+
+        Some rows then have next to no error. ``x`` holds sets of this component's
+        unconstrained parameters, each of which gets a flag. ``panel`` is the packed
+        data.
+        """
         return np.zeros(x.shape[:-1], dtype=bool)
 
     def nesting(self, smaller: Self, rows: Rows, its_rows: Rows) -> Nesting | None:
-        """Say how a smaller model's block is a special case of this; None if it is not.
+        """Say how a smaller model's covariance component is nested in this one.
 
-        ``rows`` are those of this block's model, and ``its_rows`` the smaller one's.
+        The answer (regular, on a boundary, or leaving a parameter unidentified) is for
+        likelihood-ratio tests, and is None if it is not nested. ``rows`` are this
+        model's data, and ``its_rows`` the smaller one's.
         """
         same = np.array_equal(self.covariates(rows), smaller.covariates(its_rows))
         return Nesting.REGULAR if same and type(smaller) is type(self) else None
 
     def describe(self, names: Names) -> str:
-        """Return the line that a summary's heading gives to the block."""
+        """Return the line that describes this covariance component atop a summary."""
         return (
             f"With {self.name} {self.formula}."
             if self.formula
@@ -139,9 +179,10 @@ class CovarianceBlock(Block):
         )
 
     def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
-        """Return the heading and table of the block's part of a summary.
+        """Return the heading and the table that show these parameters in a summary.
 
-        ``table`` has the summary's usual columns for the parameters, at ``values``.
+        ``table`` has the summary's usual columns for them, and ``values`` their
+        estimates.
         """
         return self.name[:1].upper() + self.name[1:], table
 
@@ -159,10 +200,15 @@ class CovarianceBlock(Block):
             raise ValueError(self._invalid({p.name: value for p, value in pairs}))
 
     def _invalid(self, given: dict[str, float]) -> str:
-        """Return the error message for values that are outside the block's range."""
+        """Return the error message for invalid parameter values, ``given`` by name."""
         return f"{given} is outside the range of the {self.name}."
 
     def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        """Return a typical scale for each of these parameters, for finite differences.
+
+        It is the most that the parameter changes, in the user's units, per unit of an
+        unconstrained one. ``scale`` is the error σ² of a typical row.
+        """
         units = self.units(scale[..., None], scale[..., None])
         x = self.coordinates(self.pack(estimates) / units)[..., None, :]
         changes = self.values(x + STEP * np.eye(self.size)) - self.values(x)
@@ -174,10 +220,18 @@ class ErrorScale(CovarianceBlock):
 
     @abstractmethod
     def log_scales(self, x: Array, covariates: Array) -> Array:
-        """Return each row's log scale, (..., rows), from (rows, c) covariates."""
+        """Return the log of the multiplier of each row's error sd, (..., rows).
+
+        ``x`` holds this component's unconstrained parameters; ``covariates`` is (rows,
+        c).
+        """
 
     def in_chunk(self, x: Array, covariates: Array) -> Array:
-        """Return ``log_scales`` for packed covariates: (c, n, N) gives (..., n, N)."""
+        """Return the log multipliers of the error sds for a batch of N subjects.
+
+        ``x`` holds this component's unconstrained parameters. ``covariates`` is (c, n,
+        N), for up to n rows per subject, and the result is (..., n, N).
+        """
         n, count = covariates.shape[1:]
         logs = self.log_scales(x, covariates.reshape(len(covariates), n * count).T)
         return logs.reshape(*logs.shape[:-1], n, count)
@@ -185,6 +239,7 @@ class ErrorScale(CovarianceBlock):
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
     ) -> None:
+        """Refuse unequal variances for errors that are skewed by row and uncentred."""
         if families[1].coordinatewise and not center:
             raise ValueError(
                 'Uncentred "sahu-skew-normal" errors take no weights or variance, '
@@ -192,6 +247,11 @@ class ErrorScale(CovarianceBlock):
             )
 
     def is_singular(self, panel: Panel, x: Array) -> Array:
+        """Flag parameter values that multiply or divide some row's error sd by over e⁴.
+
+        The errors' covariance is then nearly singular. ``x`` holds sets of this
+        component's unconstrained parameters, and ``panel`` is the packed data.
+        """
         singular = super().is_singular(panel, x)
         for chunk in panel.chunks:
             covariates = chunk.covariates[self.name]
@@ -205,18 +265,27 @@ class EffectScale(CovarianceBlock):
 
     @abstractmethod
     def log_scales(self, x: Array, covariates: Array) -> Array:
-        """Return the log of each subject's scale for each effect, (..., subjects, q).
+        """Return the log of the multiplier of each subject's random effects.
 
-        The covariates are (subjects, c). A last axis of one scales all effects alike.
+        ``x`` holds this component's unconstrained parameters, and ``covariates`` is
+        (subjects, c). The result is (..., subjects, q); a last axis of one scales all
+        effects alike.
         """
 
     def in_chunk(self, x: Array, covariates: Array) -> Array:
-        """Return the effects' scales from (c, n, N) covariates, (..., q or 1, N)."""
+        """Return the multipliers of the random effects for a batch of N subjects.
+
+        ``x`` holds this component's unconstrained parameters. ``covariates`` is (c, n,
+        N), of which each subject's first row is used. The result is (..., q or 1, N).
+        """
         return np.exp(self.log_scales(x, covariates[:, 0].T)).swapaxes(-1, -2)
 
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
     ) -> None:
+        """Refuse to scale random effects that are absent, from a Dirichlet process, or
+        skewed and uncentred.
+        """
         if not names.random or isinstance(families[0], DirichletProcess):
             raise ValueError(
                 f"The {self.name} needs random effects from one of the named families, "
@@ -243,24 +312,36 @@ class AddedCovariance(CovarianceBlock):
 
     @abstractmethod
     def between(self, x: Array, first: Array, second: Array) -> Array:
-        """Return the covariance over σ² of pairs of one subject's rows.
+        """Return the covariance, over σ², that this adds between two rows of a subject.
 
-        ``first`` and ``second`` hold the two rows' covariates on their last axes. Their
-        other axes broadcast against those of ``x``.
+        ``x`` holds this component's unconstrained parameters. ``first`` and ``second``
+        hold the two rows' covariates on their last axes. Their other axes broadcast
+        against those of ``x``.
         """
 
     def in_chunk(self, x: Array, first: Array, second: Array) -> Array:
-        """Return ``between`` for (c, a, N) and (c, b, N) covariates, (..., a, b, N)."""
+        """Return the added covariance, over σ², between two sets of each subject's
+        rows.
+
+        ``first`` and ``second`` are the covariates of a and of b rows of N subjects,
+        (c, a, N) and (c, b, N). ``x`` holds this component's unconstrained parameters.
+        The result is (..., a, b, N).
+        """
         first, second = (np.moveaxis(side, 0, -1) for side in (first, second))
         return self.between(x[..., None, None, None, :], first[:, None], second[None])
 
     def _refusal(self) -> tuple[str, str]:
-        """Return what error messages call the block, and their advice."""
+        """Return this component's name and a remedy, for the error raised when a model
+        cannot include it.
+        """
         return self.name, "Leave it out."
 
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
     ) -> None:
+        """Refuse this added covariance if the errors are skewed or heavy-tailed by row,
+        or if a subject has too many rows for a dense matrix.
+        """
         errors = families[1]
         what, remedy = self._refusal()
         if errors.skewed or errors.is_by_row:

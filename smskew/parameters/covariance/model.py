@@ -62,46 +62,65 @@ class CovarianceModel(RowCovariance):
 
     @cached_property
     def blocks(self) -> tuple[CovarianceBlock, ...]:
-        """All the covariance blocks, in the order of the coordinates ``x``."""
+        """All the covariance components, in the order of their parameters.
+
+        They are the serial correlation, the error variances, any others within a
+        subject, and the grouping factors above or across the subject.
+        """
         return self.serial, self.variances, *self.others, *self.outer
 
     @cached_property
     def at(self) -> dict[str, slice]:
-        """The slice of the coordinates ``x`` that each block takes, by its name."""
+        """Each component's slice of the vector of covariance parameters, by name."""
         return placed(self.blocks)
 
     def of_kind(self, kind: type[Kind]) -> list[tuple[Kind, slice]]:
-        """Return the blocks of one class, each with its place in ``x``."""
+        """Return the covariance components that are instances of the class ``kind``.
+
+        Each comes with its slice of the vector of covariance parameters.
+        """
         return [(b, self.at[b.name]) for b in self.blocks if isinstance(b, kind)]
 
     @cached_property
     def error_scalers(self) -> list[tuple[ErrorScale, slice]]:
-        """The blocks that scale the rows' errors, each with its place in ``x``."""
+        """The components that multiply the rows' error sds, as a variance formula does.
+
+        Each comes with its slice of the vector of covariance parameters.
+        """
         return self.of_kind(ErrorScale)  # type: ignore[type-abstract]
 
     @cached_property
     def effect_scalers(self) -> list[tuple[EffectScale, slice]]:
-        """The blocks that scale the random effects, each with its place in ``x``."""
+        """The components that multiply each subject's random effects by a scale.
+
+        Each comes with its slice of the vector of covariance parameters.
+        """
         return self.of_kind(EffectScale)  # type: ignore[type-abstract]
 
     @cached_property
     def additions(self) -> list[tuple[AddedCovariance, slice]]:
-        """The blocks that add a process to the errors, each with its place in ``x``."""
+        """The components that add a term to the covariance of a subject's errors.
+
+        Each comes with its slice of the vector of covariance parameters.
+        """
         return self.of_kind(AddedCovariance)  # type: ignore[type-abstract]
 
     @cached_property
     def size(self) -> int:
-        """The number of free parameters in all the covariance blocks."""
+        """The number of estimated parameters in all the covariance components."""
         return sum(block.size for block in self.blocks)
 
     @cached_property
     def estimated(self) -> list[tuple[CovarianceBlock, slice]]:
-        """The blocks that have parameters, each with its place in ``x``."""
+        """The covariance components that have parameters to estimate.
+
+        Each comes with its slice of the vector of covariance parameters.
+        """
         return [(block, self.at[block.name]) for block in self.blocks if block.size]
 
     @cached_property
     def factors(self) -> list[GroupingFactor]:
-        """The grouping factors other than the subject, the inner ones first."""
+        """The grouping factors other than the subject, those nested within it first."""
         return [factor for factor, _ in self.of_kind(GroupingFactor)]
 
     @property
@@ -112,8 +131,9 @@ class CovarianceModel(RowCovariance):
     def visit_design(self, chunk: Chunk, x: Array) -> Array:
         """Return the matrices ``E`` that pick and scale each row's visit.
 
-        The errors' dispersion is ``EΣE'``, where Σ covers all the visits. The result is
-        (..., n, visits, N).
+        A subject's errors have the dispersion ``EΣE'``, where Σ covers all the visits.
+        ``x`` holds the unconstrained covariance parameters. The result is (..., n,
+        visits, N), for the batch of subjects ``chunk``.
         """
         assert self.by_visit is not None
         others = np.where(np.arange(self.size) < self.n_by_visit, 0.0, x)
@@ -121,40 +141,61 @@ class CovarianceModel(RowCovariance):
         return scales[..., None, :] * self.by_visit.marks(chunk)
 
     def part(self, block: CovarianceBlock, x: Array) -> Array:
-        """Return one block's part of the coordinates ``x``."""
+        """Return one component's entries of ``x``, all the covariance parameters."""
         return x[..., self.at[block.name]]
 
     def of_outer(self, x: Array) -> Array:
-        """Return the outer factors' part of the coordinates ``x``."""
+        """Return the entries of the covariance parameters ``x`` that belong to grouping
+        factors above or across the subject, such as sites.
+        """
         return x[..., self.n_within :]
 
     def _each(self, x: Array, method: Callable[[CovarianceBlock], Callable]) -> Array:
-        """Apply a method of each block to its part of ``x``, and join the results."""
+        """Transform the vector ``x`` of covariance parameters, component by component.
+
+        ``method(component)`` gives the function to apply to that component's entries.
+        """
         result = np.empty_like(x)
         for block, at in self.estimated:
             result[..., at] = method(block)(x[..., at])
         return result
 
     def values(self, x: Array) -> Array:
-        """Return the parameters' values at coordinates ``x``, with σ divided out."""
+        """Convert the optimiser's unconstrained ``x`` to all the covariance parameters.
+
+        Any that have the response's units are relative to the errors' σ.
+        """
         return self._each(x, lambda block: block.values)
 
     def coordinates(self, values: Array) -> Array:
-        """Return the coordinates of parameters' values from which σ is divided out."""
+        """Convert all the covariance parameters to the optimiser's unconstrained form.
+
+        This undoes ``values``, so they must be relative to the errors' σ.
+        """
         return self._each(values, lambda block: block.coordinates)
 
     def from_cube(self, unit: Array) -> Array:
-        """Map the unit cube, on which the default prior is uniform, to coordinates."""
+        """Map numbers in (0, 1) to all the covariance parameters, in unconstrained
+        form.
+
+        Uniform numbers give draws from the default prior, as with a quantile function.
+        """
         return self._each(unit, lambda block: block.from_cube)
 
     def to_cube(self, x: Array) -> Array:
-        """Map coordinates to the unit cube, as the inverse of ``from_cube``."""
+        """Map unconstrained covariance parameters to (0, 1), undoing ``from_cube``.
+
+        Under the default prior the results are uniform, as with a distribution
+        function.
+        """
         return self._each(x, lambda block: block.to_cube)
 
     def starts(self, panel: Panel | None = None) -> Array:
-        """Return every combination of the blocks' starts, (starts, size).
+        """Return the optimiser's starting values for the covariance parameters.
 
-        Given the rows, the leading coordinates match the residuals by visit.
+        The rows, (starts, size), are every combination of the components' own starts,
+        in unconstrained form. Given the packed data ``panel``, a covariance over visits
+        starts from the residuals' sds and correlations.
         """
         parts = [block.starts() for block in self.blocks]
         if panel is not None and self.by_visit:
@@ -168,21 +209,29 @@ class CovarianceModel(RowCovariance):
         )
 
     def is_singular(self, panel: Panel, x: Array) -> Array:
-        """Mark the coordinates at which some rows have next to no error, (...,)."""
+        """Return whether the errors' covariance is nearly singular at the values ``x``.
+
+        Some rows then have next to no error. ``x`` holds sets of unconstrained
+        covariance parameters, each of which gets a flag. ``panel`` is the packed data.
+        """
         singular = np.zeros(x.shape[:-1], dtype=bool)
         for block, at in self.estimated:
             singular |= block.is_singular(panel, x[..., at])
         return singular
 
     def simpler(self) -> list[tuple[CovarianceModel, int]]:
-        """Return the models whose serial correlation is one step simpler.
+        """Return the covariance models whose serial correlation has one parameter less.
 
-        Each comes with the coordinate that it lacks, which is ½ in the unit cube.
+        Each comes with the position of the parameter that it lacks. This model reduces
+        to it when ``to_cube`` maps that parameter to ½.
         """
         return [(replace(self, serial=s), place) for s, place in self.serial.simpler()]
 
     def by_row(self, rows: Rows) -> dict[str, Array]:
-        """Return the blocks' covariates with each row as a subject, (c, 1, rows)."""
+        """Return each covariance component's covariates, by the component's name.
+
+        They are (c, 1, rows), laid out as if each row were a subject of its own.
+        """
         return {name: values[:, None] for name, values in self.covariates(rows).items()}
 
     def covariates(self, rows: Rows) -> dict[str, Array]:
@@ -199,9 +248,10 @@ class CovarianceModel(RowCovariance):
         return [array for block in within for array in block.designs(chunk)]
 
     def error_scales(self, x: Array, covariates: dict[str, Array]) -> Array:
-        """Return the multiplier ``S`` of each row's error, (..., n, N).
+        """Return the multiplier ``S`` of each row's error sd, (..., n, N).
 
-        ``covariates`` holds each block's, (c, n, N), by the block's name.
+        ``x`` holds the unconstrained covariance parameters. ``covariates`` holds each
+        component's, (c, n, N) for N subjects, by the component's name.
         """
         logs = np.zeros((*x.shape[:-1], *covariates["correlation"].shape[1:]))
         for block, at in self.error_scalers:
@@ -209,9 +259,11 @@ class CovarianceModel(RowCovariance):
         return np.exp(logs)
 
     def subject_scales(self, x: Array, panel: Panel) -> Array:
-        """Return the multipliers of every subject's effects, in the labels' order.
+        """Return the multipliers of each subject's random effects; one if unscaled.
 
-        The result is (..., subjects or 1, q or 1).
+        ``x`` holds the unconstrained covariance parameters, and ``panel`` the packed
+        data. The result is (..., subjects or 1, q or 1), in the order of the subjects'
+        labels.
         """
         scales = np.ones((1, 1))
         for block, at in self.effect_scalers:
@@ -221,10 +273,11 @@ class CovarianceModel(RowCovariance):
         return scales
 
     def scaled(self, columns: Array, x: Array, covariates: dict[str, Array]) -> Array:
-        """Return the columns with their leading ``Z`` times the effects' multipliers.
+        """Return ``[Z X y]`` with Z multiplied by each subject's random-effect scales.
 
-        ``columns`` is (n, k, N), and gains the batch axes of ``x`` if a block scales
-        the effects.
+        ``x`` holds the unconstrained covariance parameters. ``columns`` is (n, k, N),
+        and gains the batch axes of ``x`` if any component scales the effects. Otherwise
+        it is unchanged.
         """
         for block, at in self.effect_scalers:
             scales = block.in_chunk(x[..., at], covariates[block.name])[..., None, :, :]
@@ -242,7 +295,11 @@ class CovarianceModel(RowCovariance):
         return self.serial.factor(chunk, x[..., : self.serial.size])
 
     def _without_additions(self, chunk: Chunk, x: Array) -> Factor:
-        """Return the square root of the errors' scaled serial correlation, ``SRS``."""
+        """Return a square root of the errors' covariance ``SRS``, without added terms.
+
+        ``R`` is the serial correlation and ``S`` the rows' relative sds, for the batch
+        of subjects ``chunk`` at the unconstrained covariance parameters ``x``.
+        """
         factor = self.correlation(chunk, x)
         for block, at in self.error_scalers:
             logs = block.in_chunk(x[..., at], chunk.covariates[block.name])

@@ -34,43 +34,78 @@ class Uncorrelated(CovarianceBlock):
         return ()
 
     def dense_subjects(self, times: Times) -> Array:
-        """Check the times, and mark the subjects whose ``R`` is a dense matrix."""
+        """Return a mask of the subjects whose serial correlation needs a dense matrix.
+
+        A correlation structure first checks that the ``times`` suit it.
+        """
         return np.zeros(len(times.labels), dtype=bool)
 
     def factor(self, chunk: Chunk, x: Array) -> Factor:
-        """Return the square root of each subject's serial correlation matrix."""
+        """Return a square root of each subject's serial correlation matrix.
+
+        ``chunk`` is a batch of subjects, and ``x`` holds the correlation's
+        unconstrained parameters. Without correlation the root is the identity.
+        """
         return Identity()
 
     def over(self, x: Array, times: Array) -> Array:
-        """Return the serial correlation matrix of rows at the given times."""
+        """Return the serial correlation matrix of rows at the given times.
+
+        ``x`` holds the correlation's unconstrained parameters.
+        """
         return np.eye(len(times))
 
     def starts_near(self, sample: Array) -> Array:
-        """Return starting coordinates near a sample correlation over the visits."""
+        """Return the optimiser's starting values for the serial correlation.
+
+        They are unconstrained parameters, chosen to resemble ``sample``, the residuals'
+        correlation matrix over the visits.
+        """
         return self.starts()
 
     def with_new_rows(self, x: Array, chunk: Chunk, time: Array) -> Array:
-        """Return each row's correlation with one new row of its subject, (n, N)."""
+        """Return the correlation of each observed error with a new row's, for
+        forecasts.
+
+        ``chunk`` is a batch of N subjects with up to n rows each, and ``time`` holds
+        the time of each one's new row. ``x`` holds the correlation's unconstrained
+        parameters. The result is (n, N).
+        """
         return np.zeros(chunk.observed.shape)
 
     def why_no_forecast(
         self, x: Array, chunk: Chunk, time: Array, names: Names
     ) -> Iterator[tuple[Array, str]]:
-        """Yield a mask of the new rows that cannot be forecast, with each reason."""
+        """Yield pairs of a mask of new rows that cannot be forecast, and the reason.
+
+        The serial correlation, with unconstrained parameters ``x``, may be undefined
+        between a new row's ``time`` and its subject's observed rows in the batch
+        ``chunk``.
+        """
         yield from ()
 
     def caution(self, x: Array) -> str:
-        """Return why the first parameter cannot be shown in the user's units, or ""."""
+        """Return a note if the first correlation parameter cannot be reported in the
+        user's units of time, and otherwise an empty string.
+
+        ``x`` holds the correlation's unconstrained parameters.
+        """
         return ""
 
     def simpler(self) -> list[tuple[SerialCorrelation, int]]:
-        """Return the blocks whose correlation structure is one step simpler.
+        """Return the serial correlations nested in this one with one parameter less.
 
-        Each comes with the coordinate that it lacks, which is ½ in the unit cube.
+        Each comes with the position of the parameter that it lacks. This one reduces to
+        it when ``to_cube`` maps that parameter to ½.
         """
         return []
 
     def nesting(self, smaller: Any, rows: Rows, its_rows: Rows) -> Nesting | None:
+        """Return ``REGULAR`` if the smaller model has no correlation parameters either.
+
+        Otherwise return None: it is not nested in this one, for a likelihood-ratio
+        test.
+        """
         return None if smaller.size else Nesting.REGULAR
 
 
@@ -86,11 +121,13 @@ class SerialCorrelation(Uncorrelated):
 
     @property
     def uses_time(self) -> bool:
+        """Whether the correlation structure needs the times of rows to be forecast."""
         return self.structure.uses_time
 
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
     ) -> None:
+        """Warn if the fitted times cast doubt on the chosen correlation structure."""
         if doubt := self.structure.doubt():
             warn(doubt)
 
@@ -106,6 +143,11 @@ class SerialCorrelation(Uncorrelated):
         return chunk.memo["factoriser"](x)
 
     def designs(self, chunk: Chunk) -> list[Array]:
+        """Return the rows' times, by which subjects of equal correlation are found.
+
+        The one array is (n, N), for the batch of subjects ``chunk``. Under a stationary
+        structure, times count from each subject's first.
+        """
         origin = chunk.times[0] * self.structure.is_stationary
         return [np.where(chunk.observed, chunk.times - origin, -np.inf)]
 
@@ -168,6 +210,11 @@ class SerialCorrelation(Uncorrelated):
         return [(SerialCorrelation(s), place) for s, place in self.structure.simpler()]
 
     def nesting(self, smaller: Any, rows: Rows, its_rows: Rows) -> Nesting | None:
+        """Say how a smaller model's serial correlation is nested in this one.
+
+        The answer (regular, on a boundary, or leaving a parameter unidentified) is for
+        likelihood-ratio tests, and is None if it is not nested.
+        """
         fits = smaller.size <= self.size
         return self.structure.nesting(smaller.structure) if fits else None
 

@@ -59,29 +59,44 @@ class EqualVariances(CovarianceBlock):
 
     @property
     def parameters(self) -> list[Parameter]:
+        """The coefficients of the log error sd: later visits', then the formula's.
+
+        There are none if the variances are equal.
+        """
         names = [f"({label})" for label in self.visit_labels[1:]]
         names += [f".{name}" for name in self.names]
         return [Parameter(f"log_sd{name}", testable=True) for name in names]
 
     def reference(self, values: Array) -> Array:
-        """Return the log of the reported σ over a typical row's, (...,)."""
+        """Return the log of the ratio of the reported error σ to a typical row's σ.
+
+        It is zero for equal variances. ``values`` are the log error sd's coefficients.
+        """
         return np.zeros(values.shape[:-1])
 
     def with_reportable_scale(self, x: Array, n_rows: int) -> Any:
-        """Return the block with an origin at which a float can hold the variance.
+        """Return this variance model unchanged, since its σ² can always be reported.
 
-        The origin is the covariates' values at which ``scale`` is reported.
+        A model with variance covariates may have to move the values of them at which σ²
+        is reported, so that it does not overflow.
         """
         return self
 
     def _log_linear(self, rows: Rows) -> Array:
-        """Return the columns, (n, 1 + v), that give the log error scales.
+        """Return the design matrix of the rows' log error sds, (n, 1 + v).
 
-        Their coefficients are one and then the block's coordinates.
+        The first column is an offset, and the rest multiply the unconstrained
+        parameters. For equal variances it is one column of zeros.
         """
         return np.zeros((len(rows.codes), 1))
 
     def nesting(self, smaller: Any, rows: Rows, its_rows: Rows) -> Nesting | None:
+        """Return ``REGULAR`` if a smaller model's error variances are a special case of
+        these, and otherwise None.
+
+        The designs of the log error sd are compared, on this model's ``rows`` and the
+        smaller one's ``its_rows``.
+        """
         big = self._log_linear(rows)
         small = smaller._log_linear(its_rows)
         small[:, 0] -= big[:, 0]
@@ -93,6 +108,12 @@ class EqualVariances(CovarianceBlock):
         return {"log sd": "normal, mean 0, sd 1, for orthonormal columns"}
 
     def section(self, table: pd.DataFrame, values: Array) -> tuple[str, pd.DataFrame]:
+        """Return the heading and table for the variance formula's part of a summary.
+
+        ``table`` has the usual columns for the log sd's coefficients, whose estimates
+        are ``values``. The visits' rows are dropped, and a column of sd ratios is
+        added.
+        """
         rows = table.iloc[self.n_visits :].set_axis(list(self.names))
         ratios = [number(value) for value in np.exp(values[self.n_visits :])]
         return "Log of the error sd", rows.assign(**{"sd ratio": ratios})
@@ -122,9 +143,10 @@ class RowScales(EqualVariances, ErrorScale):
     def of(
         cls, rows: Rows, names: Names, visits: Visits | None, per_visit: bool
     ) -> RowScales | None:
-        """Return the block for the fitted rows, or None if their variances are equal.
+        """Return the model of the rows' error variances, or None if they are all equal.
 
-        With ``per_visit``, each of the ``visits`` has a variance of its own.
+        It covers weights and a variance formula. With ``per_visit``, each of the
+        ``visits`` also has a variance of its own.
         """
         if rows.weights is None and not (names.variance or per_visit):
             return None
@@ -149,29 +171,32 @@ class RowScales(EqualVariances, ErrorScale):
         return self.visits.labels if self.visits else ()
 
     def values(self, x: Array) -> Array:
-        """Return the coefficients γ of the log error sd at coordinates ``x``."""
+        """Return the log error sd's coefficients γ from the optimiser's ``x``."""
         return x @ np.linalg.inv(self.root).T
 
     def coordinates(self, values: Array) -> Array:
         return values @ self.root.T
 
     def reference(self, values: Array) -> Array:
-        """Return the log of the reported σ over a typical row's, (...,).
+        """Return the log of the ratio of the reported error σ to a typical row's σ.
 
-        ``scale`` is reported for a row at the origin, with a weight of one.
+        ``values`` are the log error sd's coefficients. The reported σ is for a row with
+        a weight of one, and variance covariates at their origin (usually zero).
         """
         return -self.mean[0] - values @ self.from_origin
 
     @property
     def from_origin(self) -> Array:
-        """The means of the variance model's columns, measured from the origin."""
+        """The variance covariates' means, less the values at which σ² is reported."""
         return self.mean[1:] if self.origin is None else self.mean[1:] - self.origin
 
     def with_reportable_scale(self, x: Array, n_rows: int) -> RowScales:
-        """Return the block, with the origin moved among the data if it must be.
+        """Return this variance model, with σ² reported nearer the data if it must be.
 
-        The variance at the calendar year zero is too small or too large for a float,
-        at some coordinates ``x`` or within five standard errors of them.
+        σ² is usually reported where the variance covariates are zero. For one such as
+        the calendar year, it could overflow or underflow there, at the unconstrained
+        parameters ``x`` or within five standard errors of them. Round values near such
+        covariates' means are then used instead.
         """
         values = self.values(x)
         distance = np.linalg.norm(np.linalg.solve(self.root.T, self.from_origin))
@@ -189,6 +214,11 @@ class RowScales(EqualVariances, ErrorScale):
         return replace(self, origin=near)
 
     def covariates(self, rows: Rows) -> Array:
+        """Return the design matrix of the rows' log error sds, (rows, 1 + v).
+
+        The first column is the weights' offset. All are centred, and the rest made
+        orthonormal, as for the fitted rows.
+        """
         centred = _raw(rows, self.visits) - self.mean
         return np.c_[centred[:, 0], centred[:, 1:] @ np.linalg.inv(self.root)]
 
@@ -198,6 +228,10 @@ class RowScales(EqualVariances, ErrorScale):
         return covariates[:, 0] + x @ covariates[:, 1:].T
 
     def typical_changes(self, estimates: Estimates, scale: Array) -> Array:
+        """Return a typical scale for each log sd coefficient, for finite differences.
+
+        It is one over its covariate's root mean square about the origin.
+        """
         # With σ held, a change moves the rows by their distance from zero.
         spread = np.linalg.norm(self.root, axis=0)
         return 1 / np.hypot(spread, self.from_origin) + 0 * self.pack(estimates)

@@ -28,17 +28,25 @@ class VisitCovariance:
 
     @property
     def size(self) -> int:
-        """The number of leading coordinates that act through the visits' covariance."""
+        """The number of parameters of the errors' covariance matrix over the visits.
+
+        They come first among the covariance parameters.
+        """
         return self.serial.size + self.log_scales.shape[1]
 
     def matrix(self, x: Array) -> Array:
-        """Return the errors' covariance over σ² by visit, (..., visits, visits)."""
+        """Return the errors' covariance over σ² by visit, (..., visits, visits).
+
+        ``x`` holds the unconstrained covariance parameters.
+        """
         serial, scales = np.split(x[..., : self.size], [self.serial.size], axis=-1)
         correlation = self.serial.over(serial, self.visits.times)
         return correlation * self_outer(np.exp(scales @ self.log_scales.T))
 
     def marks(self, chunk: Chunk) -> Array:
-        """Return a one at each row's visit and zeros elsewhere, (n, visits, N)."""
+        """Return indicators of each row's visit for a batch of subjects, (n, visits,
+        N).
+        """
         if "visits" not in chunk.memo:
             places = self.visits.places(chunk.times)[:, None]
             marks = places == np.c_[: len(self.visits)]
@@ -46,7 +54,12 @@ class VisitCovariance:
         return chunk.memo["visits"]
 
     def starts(self, panel: Panel, residuals: list[Array]) -> Array:
-        """Return starts that match each chunk's rough residuals, (starts, size)."""
+        """Return starting values from the residuals' sds and correlations by visit.
+
+        ``residuals`` has an array for each batch of subjects in the packed data
+        ``panel``. Each row of the result, (starts, size), holds unconstrained
+        parameters.
+        """
         table = np.full((len(self.visits), panel.n_subjects), np.nan)
         start = 0
         for chunk, values in zip(panel.chunks, residuals, strict=True):
