@@ -317,7 +317,7 @@ def test_both_samplers_find_a_scale_of_the_effects(name):
                 "blocks": [SpreadOfFirstEffect("~ dose")],
                 "re_family": smskew.DirichletProcess(),
             },
-            "one of the named families",
+            "A Dirichlet process takes no effect spread",
         ),
     ],
 )

@@ -1,7 +1,7 @@
 """The interface of a tail: the law of a subject's weight ``u``.
 
 Given ``u``, a subject's ``n`` responses are skew-normal with their dispersion
-divided by ``u``. With ``m`` the Mahalanobis distance and ``a`` the skew argument,
+divided by ``u``. With the squared Mahalanobis distance ``m`` and skew argument ``a``,
 the density depends on the tail only through the kernel
 
     K(n, m, a) = E[ u^(n/2) exp(−um/2) · 2Φ(√u·a) ]

@@ -286,10 +286,11 @@ class EffectScale(CovarianceBlock):
         """Refuse to scale random effects that are absent, from a Dirichlet process, or
         skewed and uncentred.
         """
-        if not names.random or isinstance(families[0], DirichletProcess):
+        if not names.random:
+            raise ValueError(f"The {self.name} needs a random effect, as in (1 | id).")
+        if isinstance(families[0], DirichletProcess):
             raise ValueError(
-                f"The {self.name} needs random effects from one of the named families, "
-                'such as re_family="skew-t".'
+                f'A Dirichlet process takes no {self.name}. Use re_family="skew-t".'
             )
         if families[0].skewed and not center:
             raise ValueError(
@@ -330,11 +331,13 @@ class AddedCovariance(CovarianceBlock):
         first, second = (np.moveaxis(side, 0, -1) for side in (first, second))
         return self.between(x[..., None, None, None, :], first[:, None], second[None])
 
-    def _refusal(self) -> tuple[str, str]:
-        """Return this component's name and a remedy, for the error raised when a model
-        cannot include it.
+    def _refusal(self) -> tuple[str, str, str]:
+        """Return the words of the errors raised when a model cannot have this block.
+
+        They are the block's name, the remedy if the errors' family rules it out, and
+        the remedy if a subject has too many rows.
         """
-        return self.name, "Leave it out."
+        return self.name, 'Use error_family="t", or drop it.', "Thin the rows."
 
     def check_model(
         self, rows: Rows, names: Names, families: tuple[Family, Family], center: bool
@@ -343,13 +346,13 @@ class AddedCovariance(CovarianceBlock):
         or if a subject has too many rows for a dense matrix.
         """
         errors = families[1]
-        what, remedy = self._refusal()
+        what, for_family, for_size = self._refusal()
         if errors.skewed or errors.is_by_row:
             kind = "Skewed" if errors.skewed else f'"{errors.name}"'
-            raise ValueError(f"{kind} errors take no {what}. {remedy}")
+            raise ValueError(f"{kind} errors take no {what}. {for_family}")
         if rows.sizes.max() > DENSE_LIMIT:
             raise ValueError(
                 f"A {what} needs a dense matrix for "
                 f"{names.group}={rows.labels[rows.sizes.argmax()]}, which has "
-                f"{rows.sizes.max():,} rows; the limit is {DENSE_LIMIT:,}. {remedy}"
+                f"{rows.sizes.max():,} rows; the limit is {DENSE_LIMIT:,}. {for_size}"
             )

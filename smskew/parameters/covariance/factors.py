@@ -294,9 +294,8 @@ class InnerFactor(GroupingFactor, AddedCovariance):
             f"within {names.group}", "symmetric, with the errors' tail"
         )
 
-    def _refusal(self) -> tuple[str, str]:
-        return (
-            "factor inside the subject",
-            "Write the factors as (1 | id/part), which makes the innermost the "
-            "subject.",
+    def _refusal(self) -> tuple[str, str, str]:
+        remedy = (
+            "Write the factors as (1 | id/part), which makes the innermost the subject."
         )
+        return "factor inside the subject", remedy, remedy
