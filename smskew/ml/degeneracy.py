@@ -35,7 +35,12 @@ class Flaw:
 
 
 def find_flaw(problem: Problem, point: Point) -> Flaw | None:
-    """Return the first reason why some estimates are meaningless, or else None."""
+    """Return the first fault of the design or the data that leaves some parameters
+    without a standard error, or None.
+
+    Examples are fixed effects that are confounded with sites, random effects that
+    cannot be told from the errors, and a tail too heavy to have a useful mean.
+    """
     if confounded := confounded_levels(problem):
         return Flaw(*confounded)
     checks = (

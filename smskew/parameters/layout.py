@@ -109,7 +109,9 @@ class Layout(Parameterization):
         return self.pack(replace(self.spec, scaling=scaling).estimates(point))
 
     def decode(self, x: Array) -> Point:
-        """Convert the user's vector of parameters, ``x``, to the scaled units."""
+        """Convert a vector in the order and units of ``params`` to the form that the
+        likelihood takes, in which the response and the design are standardised.
+        """
         return self.spec.point(self.unpack(x))
 
     def vector(self, params: Any) -> Array:

@@ -219,9 +219,11 @@ class CensoredPredictive:
             return self.posterior.of(self.slopes, self.left[:, None, None], self.who)
 
     def mean(self) -> Array:
+        """Return the forecast mean of each new row, (rows,)."""
         return self.origin + self._moments[0][:, 0]
 
     def variance(self) -> Array:
+        """Return the forecast variance of each new row, (rows,); inf if none."""
         return np.maximum(self._moments[1][:, 0, 0], 0)
 
     def _mixtures(self, count: int) -> Iterator[tuple[Array, Array, Array]]:
@@ -239,6 +241,7 @@ class CensoredPredictive:
             yield means, np.sqrt(self.left[rows] * np.exp(-log_u.T)), np.exp(logs.T)
 
     def quantiles(self, probabilities: Array) -> Array:
+        """Return each new row's forecast quantiles, (rows, probabilities)."""
         count = _FOR_QUANTILES[not self.posterior.spec.tail.is_normal]
         batches = [
             [normal_mixture_quantiles(means, spreads, p, shares) for p in probabilities]
@@ -247,6 +250,9 @@ class CensoredPredictive:
         return np.concatenate(batches, axis=1).T
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the means and sds, (2, count, rows), of equally likely normal
+        distributions whose mixture approximates each new row's forecast.
+        """
         parts = []
         for means, spreads, shares in self._mixtures(_FOR_A_DRAW):
             marks = rng.random((count, 1, shares.shape[1]))

@@ -48,15 +48,21 @@ class OverLevels:
         return self._by_row(lambda part: np.array([part.mean(), part.variance()]))
 
     def mean(self) -> Array:
+        """Return the forecast mean of each new row, (rows,)."""
         return self._moments[0]
 
     def variance(self) -> Array:
+        """Return the forecast variance of each new row, (rows,); inf if none."""
         return self._moments[1]
 
     def quantiles(self, probabilities: Array) -> Array:
+        """Return each new row's forecast quantiles, (rows, probabilities)."""
         return self._by_row(lambda part: part.quantiles(probabilities).T).T
 
     def normals(self, count: int, rng: np.random.Generator) -> Array:
+        """Return the means and sds, (2, count, rows), of equally likely normal
+        distributions whose mixture approximates each new row's forecast.
+        """
         return self._by_row(lambda part: part.normals(count, rng))
 
     def _by_row(self, compute: Callable[[Predictive], Any]) -> Array:

@@ -70,6 +70,7 @@ class _IntegratedPredictive(ABC):
         return None
 
     def mean(self) -> Array:
+        """Return the forecast mean of each new row, (rows,)."""
         return self._uncentred() - self._centring
 
     def _uncentred(self) -> Array:
@@ -80,6 +81,7 @@ class _IntegratedPredictive(ABC):
         return dot(self.z, means) + self._error_mean
 
     def variance(self) -> Array:
+        """Return the forecast variance of each new row, (rows,); inf if none."""
         products = self.z[:, None] * self.z
         covariance = self.posterior.covariance
         endless = (np.isinf(covariance) & (products != 0)).any(axis=(0, 1))
@@ -92,6 +94,7 @@ class _IntegratedPredictive(ABC):
         )
 
     def quantiles(self, probabilities: Array) -> Array:
+        """Return each new row's forecast quantiles, (rows, probabilities)."""
         result = np.tile(self._uncentred()[:, None], len(probabilities))
         uncertain = np.flatnonzero(self.variance() > 1e-12)
         for rows in np.split(uncertain, range(_BATCH, len(uncertain), _BATCH)):

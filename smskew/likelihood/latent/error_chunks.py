@@ -159,8 +159,11 @@ class SubjectSkewedChunk(SymmetricChunk):
         self.slack = np.maximum(1 - self.along(self.loadings), 1e-15)
 
     def along(self, rows: Array) -> Array:
-        """Return ``g'r`` for each half-normal skewing variable, (..., n or 1, N), where
-        ``g`` holds its coefficients in the errors and ``r`` is the residuals ``rows``.
+        """Return the residuals ``rows`` times the errors' skewness loadings, summed
+        over the rows that share a half-normal skewing variable.
+
+        The result is (..., 1, subjects) if a subject's rows share one variable, and
+        (..., rows, subjects) if each row has its own.
         """
         return self.spec.error_skew.by_variable(self.loadings * rows, -2)
 
