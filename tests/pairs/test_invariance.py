@@ -188,6 +188,24 @@ def test_a_fit(model):
     )
 
 
+def test_censored_standard_errors_come_from_the_curvature_at_the_maximum():
+    """The two searches end by different steps, so an outdated Hessian would show."""
+    model = {
+        "family": "normal",
+        "effects": "slope",
+        "correlation": "CAR1",
+        "weights": "weights",
+        "variance": "variance by year",
+        "inner": "eyes",
+        "censoring": "limit",
+    }
+    first, second = (
+        build(model, table, "0 + C(arm, Sum)").fit(cov_type="observed")
+        for table in (DATA, rewritten(DATA))
+    )
+    assert_allclose(second.tvalues["t"], first.tvalues["t"], rtol=2e-3)
+
+
 @pytest.mark.parametrize(
     "model", cases("sample", {"skew-t", "unlike tails", "Dirichlet"})
 )

@@ -30,6 +30,9 @@ from smskew.parameters import Point, Specification
 _ENOUGH = 300
 #: A step this short, in the local model's units, keeps the Hessian that it had.
 _SHORT = 0.03
+#: The length that counts as short in the last climb, whose Hessian gives the standard
+#: errors. A step of 0.03 can change them by more than half a percent.
+_SHORT_AT_LAST = 0.003
 #: The tolerance of the last climb on large data, where the rough rule's own error is
 #: larger than this gain.
 _CLOSE = 0.01
@@ -182,7 +185,8 @@ class CensoredObjective(CostlyObjective):
         """
         if self.extra is not None:
             return super().advance(origin, move)
-        far = np.abs(move / self.local_model(origin).scales).max(axis=1) > _SHORT
+        short = _SHORT if self.rule is ROUGH else _SHORT_AT_LAST
+        far = np.abs(move / self.local_model(origin).scales).max(axis=1) > short
         at = self._whole(origin.x + move, far)
         kept = origin.hessian
         if self.rule is ROUGH and self._is_large:  # It came from some subjects only.
