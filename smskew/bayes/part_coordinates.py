@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from smskew.bayes.effect_coordinates import SampledEffects, SampledSahuEffects, log_sech
-from smskew.bayes.laws import log_logistic, values_at
+from smskew.bayes.laws import Scalar, log_logistic, values_at
 from smskew.bayes.prior import Prior
 from smskew.families import HALF_NORMAL_MEAN, unpack
 from smskew.likelihood.latent.effects import EffectsLaw
@@ -122,31 +122,45 @@ class PartCoordinates:
             self._effects(x) if self._moves_effects[moved].any() else old.effects,
         )
 
-    def _tail(self, x: Array, of_errors: bool) -> tuple[Array, Array, Array]:
+    def _tail_laws(self, x: Array, of_errors: bool) -> tuple[tuple[Scalar, ...], Array]:
+        """Return the priors of the heavy-tail parameters, and their entries of the
+        sampler's unconstrained parameters ``x``.
+
+        They are the errors' own if ``of_errors``, and otherwise the random effects'.
+        """
+        split = self.spec.tails[0].size
+        if of_errors:
+            return self.prior.tail[split:], x[..., self.at["error_tail"]]
+        return self.prior.tail[:split], x[..., self.at["tail"]]
+
+    def _tail(self, x: Array, of_errors: bool) -> tuple[Array, Array]:
         """Read the heavy-tail parameters, such as degrees of freedom, from the
         sampler's unconstrained parameters ``x``.
 
         They are the errors' own if ``of_errors``, and otherwise the random effects'.
-        Return their values, the log of the typical latent mixing weight, and their log
-        prior.
+        Return their values, and the log of the typical latent mixing weight.
         """
-        spec = self.spec
-        split = self.spec.tails[0].size
-        laws = self.prior.tail[split:] if of_errors else self.prior.tail[:split]
-        x = x[..., self.at["error_tail"] if of_errors else self.at["tail"]]
-        values, log_unit = values_at(
-            spec.error_tail if of_errors else spec.tail, laws, x
-        )
-        total = np.zeros_like(log_unit)
+        tail = self.spec.error_tail if of_errors else self.spec.tail
+        return values_at(tail, *self._tail_laws(x, of_errors))
+
+    def _tail_prior(self, x: Array, of_errors: bool) -> Array:
+        """Return the log prior density of the heavy-tail parameters, at the sampler's
+        unconstrained parameters ``x``.
+
+        They are the errors' own if ``of_errors``, and otherwise the random effects'.
+        """
+        laws, entries = self._tail_laws(x, of_errors)
+        total = np.zeros(x.shape[:-1])
         for j, law in enumerate(laws):
-            total += law.log_density(x[..., j])
-        return values, log_unit, total
+            total += law.log_density(entries[..., j])
+        return total
 
     def log_prior(self, x: Array) -> Array:
         """Return the log prior density of the sampler's unconstrained parameters ``x``
         (all but β), with the Jacobian and up to a constant.
         """
-        _, log_unit, total = self._tail(x, of_errors=False)
+        log_unit = self._tail(x, of_errors=False)[1]
+        total = self._tail_prior(x, of_errors=False)
         total += self.effects.log_prior(x[..., self.at["effects"]], log_unit)
         return total + self._error_law(x)[-1]
 
@@ -159,11 +173,9 @@ class PartCoordinates:
         """
         spec = self.spec
         prior = self.prior
-        has_own_tail = not self.spec.shared
-        values, log_unit, total = self._tail(x, has_own_tail)
-        total = total * has_own_tail + self._covariance_prior(
-            x[..., self.at["covariance"]]
-        )
+        values, log_unit = self._tail(x, of_errors=not spec.shared)
+        total = self._tail_prior(x, of_errors=True)
+        total += self._covariance_prior(x[..., self.at["covariance"]])
         length = np.tanh(x[..., self.at["error_skew"]].sum(axis=-1, keepdims=True))
         ratio = self.errors.ratio(length)
         lost = (HALF_NORMAL_MEAN * self.errors.of_new_row(ratio)) ** 2
@@ -232,7 +244,8 @@ class PartCoordinates:
         """
         spec = self.spec
         of_effects = x[..., self.at["effects"]]
-        values, log_unit, total = self._tail(x, of_errors=False)
+        values, log_unit = self._tail(x, of_errors=False)
+        total = self._tail_prior(x, of_errors=False)
         dispersion, skew = self.effects.decode(of_effects)
         unit = np.exp(log_unit / 2)[..., None]
         loadings = spec.effects.loadings(skew)

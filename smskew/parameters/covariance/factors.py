@@ -103,7 +103,7 @@ class GroupingFactor(CovarianceBlock):
 
         A matrix that has a row for each term already is returned as it is.
         """
-        return np.kron(matrix, np.eye(self.width // len(self.root)))
+        return matrix * np.eye(self.width) if self.names.is_tied else matrix
 
     @property
     def to_user(self) -> Array:
