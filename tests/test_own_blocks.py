@@ -303,6 +303,7 @@ def test_both_samplers_find_a_scale_of_the_effects(name):
     ("options", "message"),
     [
         ({"blocks": [SpreadOfFirstEffect("~ t")]}, "constant within a subject"),
+        ({"blocks": [SpreadOfErrors("~ abs(y)")]}, "cannot depend on the response"),
         ({"blocks": [BrownianMotion(), BrownianMotion()]}, "Two blocks are called"),
         (
             {"blocks": [BrownianMotion()], "error_family": "skew-normal"},

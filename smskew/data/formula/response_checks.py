@@ -19,19 +19,27 @@ _FEWEST_ALIKE = 5
 def refuse_response_in_variance(
     rows: Rows, names: Names, encoder: TableEncoder, columns: Mapping[str, Column]
 ) -> None:
-    """Refuse weights or a variance formula that are computed from the response."""
+    """Refuse weights, a variance formula or the formula of a further covariance block
+    that are computed from the response.
+    """
     if rows.endog is None or encoder.response is None:
         return
-    culprits = []
+    formulas = [
+        (part, dict(names.covariates)[block], dict(rows.covariates)[block])
+        for block, part in encoder.covariates
+    ]
     if encoder.variance is not None and rows.exog_var is not None:
+        formulas.append((encoder.variance, names.variance, rows.exog_var))
+    culprits = []
+    for part, labels, design in formulas:
         culprits += [
-            name
-            for name, values in zip(names.variance, rows.exog_var.T, strict=True)
+            label
+            for label, values in zip(labels, design.T, strict=True)
             if _is_monotone_in(rows.endog, values)
         ]
-        if not encoder.variance.pooled:  # A lag of the response is a covariate.
+        if not part.pooled:  # A lag of the response is a covariate.
             measured = _measured_variables(rows, encoder, columns)
-            culprits += [v for v in encoder.variance.variables if v in measured]
+            culprits += [v for v in part.variables if v in measured]
     if rows.weights is not None and _is_monotone_in(rows.endog, rows.weights):
         culprits.append(str(names.weights))
     if culprits:
