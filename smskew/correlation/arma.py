@@ -208,7 +208,9 @@ class ARMA(Correlation):
         return structures
 
     def _adapt(self, times: Times) -> None:
-        """Infer the time step from the data if not given, and store the median gap."""
+        """Set the length of one lag from the data's times, unless ``step`` gives it,
+        and store the median gap between a subject's successive times.
+        """
         if self._step_is_duration and times.names.time_unit != "days":
             raise ValueError(
                 "step is a duration, but time= is not a column of dates or durations."

@@ -65,7 +65,10 @@ class FactorRows:
 
 
 def is_within(inner: Indices, outer: Indices) -> bool:
-    """Return whether rows that share an ``inner`` code also share an ``outer`` one."""
+    """Return whether one grouping factor is nested in another, as eyes are in patients.
+
+    ``inner`` and ``outer`` hold each row's level of the two factors, as integers.
+    """
     homes = np.zeros(inner.max() + 1, dtype=np.intp)
     homes[inner] = outer
     return bool((homes[inner] == outer).all())

@@ -49,7 +49,8 @@ class CR2:
     root: Array
     #: Each subject's ``KK'``, (subjects, p, p).
     own: Array
-    #: Each subject's ``T``, which links it to the others, (subjects, p, p).
+    #: Each subject's matrix ``T`` of the module's formula, (subjects, p, p). It gives
+    #: the covariance that estimating β induces between different subjects' residuals.
     shared: Array
 
     def _wishart_df(self, contrasts: Array) -> float:

@@ -42,7 +42,8 @@ class CovarianceBlock(Block):
     formula: str | None = None
     #: The names of that formula's columns but the intercept, which ``bind`` sets.
     column_names: tuple[str, ...] = ()
-    #: The power of σ² that takes each of ``values`` to the response's units.
+    #: Each parameter is reported as its entry of ``values`` times the error scale σ² to
+    #: this power: 1 for a variance, and 0 for a parameter without units.
     scale_power: ClassVar[float | tuple[float, ...]] = 0
     #: Where the model without this block lies among the models with it.
     absence: ClassVar[Nesting] = Nesting.UNIDENTIFIED
